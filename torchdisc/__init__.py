@@ -1,0 +1,1 @@
+"""Design experiments that tell rival Gaussian-process models apart."""
