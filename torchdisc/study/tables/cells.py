@@ -1,0 +1,65 @@
+"""What a cell or a row looks like, before the decimal mark is known."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+MISSING_WORDS = frozenset(
+    {"", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "-nan", "NULL", "null"}
+)
+# These group thousands whatever the decimal mark is.
+GROUP_MARKS = " '’\u00a0\u2009\u202f"
+_NUMBER = re.compile(
+    rf"[-+−]?(?:[0-9]+\.?|[0-9]*[.,][0-9]+|[0-9]{{1,3}}(?:[.,{GROUP_MARKS}][0-9]{{3}})+"
+    r"(?:[.,][0-9]+)?)(?:[eEdD][-+−]?[0-9]+)?"
+)
+_DAMAGED_NUMBER = re.compile(r"[-+−<>~=']?[.,]?\d|[OoIl][.,]\d|[-+]?inf(inity)?$", re.IGNORECASE)
+_COMMENT_MARK = re.compile(r"(?!#[A-Z/0]+[!?]|#N/A|#\d)(#+|%+|//)\s*")
+
+
+class Row(NamedTuple):
+    """The trimmed cells of a row that is not empty."""
+
+    line: int
+    cells: list[str]
+    starts_quoted: bool = False
+
+
+class StoredNumber(str):
+    """A workbook's numeric cell, to which no decimal mark or thousands separator applies."""
+
+    __slots__ = ()
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def resembles_number(cell: str) -> bool:
+    return _DAMAGED_NUMBER.match(cell) is not None
+
+
+def is_comment(cells: Sequence[str]) -> bool:
+    """Spreadsheet errors such as #DIV/0! and labels such as #12 are not comments."""
+    return _COMMENT_MARK.match(cells[0]) is not None
+
+
+def without_comment_mark(cells: list[str]) -> list[str]:
+    first = _COMMENT_MARK.sub("", cells[0], count=1)
+    return [first, *cells[1:]] if first else cells[1:]
+
+
+def fold(name: str) -> str:
+    """The form in which names are compared, whatever their case, spacing and accent coding."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def count_names(cells: Sequence[str], names: Sequence[str]) -> int:
+    """How many of the names, column numbers aside, are among the cells."""
+    return len({fold(name) for name in names if not is_number(name)} & set(map(fold, cells)))
+
+
+def show(cells: Sequence[str]) -> str:
+    text = " | ".join(cells)
+    return repr(text if len(text) <= 60 else text[:57] + "...")

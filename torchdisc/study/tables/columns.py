@@ -1,0 +1,37 @@
+"""Finding the columns that were asked for."""
+
+import difflib
+from collections.abc import Sequence
+
+from .cells import fold
+
+
+def select_columns(names: list[str], wanted: Sequence[str], hint: str) -> list[int]:
+    """Return the index of each wanted column. `hint` is added when one is unknown."""
+    indices = [_find(names, name.strip(), hint) for name in wanted]
+    for position, index in enumerate(indices):
+        if index in indices[:position]:
+            raise ValueError(f"column {wanted[position]!r} is asked for twice")
+    return indices
+
+
+def _find(names: list[str], wanted: str, hint: str) -> int:
+    named = {index: name for index, name in enumerate(names) if name}
+    found = [index for index, name in named.items() if name == wanted] or [
+        index for index, name in named.items() if fold(name) == fold(wanted)
+    ]
+    if len(found) > 1:
+        places = " and ".join(f"{index + 1} ({names[index]!r})" for index in found)
+        raise ValueError(
+            f"the name {wanted!r} fits columns {places}; rename one, or give the column's number"
+        )
+    if found:
+        return found[0]
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        return int(wanted) - 1
+    by_folded = {fold(name): name for name in named.values()}
+    nearest = difflib.get_close_matches(fold(wanted), by_folded, n=1, cutoff=0.4)
+    suggestion = f" (did you mean {by_folded[nearest[0]]!r}?)" if nearest else ""
+    listed = ", ".join(repr(name or str(index + 1)) for index, name in enumerate(names[:50]))
+    more = f" and {len(names) - 50} more" if len(names) > 50 else ""
+    raise ValueError(f"no column {wanted!r}{suggestion}; the columns are {listed}{more}{hint}")

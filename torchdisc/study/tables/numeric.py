@@ -1,0 +1,128 @@
+"""From cells to numbers: the decimal mark, thousands separators and missing values."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from .cells import GROUP_MARKS, MISSING_WORDS, StoredNumber, is_number, show
+from .options import TableOptions, option
+
+_OTHER_MARK = {".": ",", ",": "."}
+_EITHER_READING = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_PLAIN = {
+    mark: re.compile(rf"[-+]?(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?")
+    for mark in ".,"
+}
+_GROUPED = {
+    mark: re.compile(
+        rf"[-+]?[1-9][0-9]{{0,2}}([{other}{GROUP_MARKS}])[0-9]{{3}}(?:\1[0-9]{{3}})*"
+        rf"(?:[{mark}][0-9]+)?"
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+_TYPOGRAPHY = str.maketrans("−dD", "-ee")  # The minus sign, and Fortran's exponent.
+_NO_VALUE = 1e31
+
+
+def to_numbers(
+    columns: list[list[str]],
+    names: list[str],
+    lines: list[int],
+    context: list[str],
+    separator: str | None,
+    options: TableOptions,
+) -> np.ndarray:
+    """Return rows x columns with NaN where missing. `context` samples all the file's cells."""
+    sentinels = [str(word).strip() for word in options.missing]
+    words = MISSING_WORDS | set(sentinels)
+    mark = options.decimal or _shown_mark(columns, words)
+    doubtful = ""
+    if options.decimal is None:
+        mark = mark or _shown_mark([context], words, unanimous=True)
+        used = {m for m in ".," if any(m in "".join(column) for column in columns)}
+        # 1.234 is a plain decimal unless something points to a decimal-comma locale.
+        doubtful = _OTHER_MARK[mark] if mark else ".," if separator == ";" else ","
+        doubtful = "".join(used & set(doubtful))
+    mark = mark or "."
+    is_plain = _PLAIN[mark].fullmatch
+
+    def convert(cell: str, name: str, line: int) -> float:
+        if cell in words:
+            return math.nan
+        if isinstance(cell, StoredNumber):
+            return float(cell)
+        if doubtful and _EITHER_READING.fullmatch(cell) and cell[-4] in doubtful:
+            raise ValueError(
+                f"line {line}, column {name!r}: the {cell[-4]!r} in {cell!r} could be a decimal "
+                f"mark or a thousands separator; set {option('decimal')} to the decimal mark"
+            )
+        value = float(cell.replace(",", ".")) if is_plain(cell) else _parse(cell, mark)
+        if value is None or math.isinf(value):
+            raise ValueError(f"line {line}, column {name!r}: {_fault(cell, mark)}")
+        return value
+
+    values = np.empty((len(lines), len(columns)))
+    for index, (name, column) in enumerate(zip(names, columns, strict=True)):
+        plain = None if mark in doubtful else _plain_column(column, mark)
+        values[:, index] = plain or [
+            convert(cell, name, line) for cell, line in zip(column, lines, strict=True)
+        ]
+    # The tolerance admits a 1E31 that has been through single precision.
+    values[np.abs(np.abs(values) - _NO_VALUE) < 1e-6 * _NO_VALUE] = np.nan
+    for given, word in zip(options.missing, sentinels, strict=True):
+        # A command line passes -999.25 as text, whatever the file's decimal mark is.
+        code = given if isinstance(given, float) else _parse(word.replace(",", "."), ".")
+        if code is not None:
+            values[values == code] = np.nan
+    return values
+
+
+def _plain_column(column: list[str], mark: str) -> list[float] | None:
+    """The fast path: within these characters, float() accepts plain numbers and nothing else."""
+    if not re.fullmatch(f"[-+0-9eE{mark}]*", "".join(column)):
+        return None
+    try:
+        values = [float(cell.replace(",", ".")) for cell in column]
+    except ValueError:
+        return None
+    return values if all(map(math.isfinite, values)) else None
+
+
+def _parse(cell: str, mark: str) -> float | None:
+    cell = cell.translate(_TYPOGRAPHY)
+    if grouped := _GROUPED[mark].fullmatch(cell):
+        cell = cell.replace(grouped[1], "")
+    return float(cell.replace(",", ".")) if _PLAIN[mark].fullmatch(cell) else None
+
+
+def _shown_mark(
+    columns: Sequence[list[str]], skipped: frozenset[str], unanimous: bool = False
+) -> str | None:
+    """The decimal mark of the first cell that can be read in only one way."""
+    shown = set()
+    for column in columns:
+        for cell in column:
+            if ("." in cell or "," in cell) and type(cell) is str and cell not in skipped:
+                if _EITHER_READING.fullmatch(cell):
+                    continue
+                # A mark that only groups, as in 1.234.567, may be a typo and proves nothing.
+                shown |= {m for m in ".," if m in cell and _parse(cell, m) is not None}
+                if shown and not unanimous:
+                    return shown.pop()
+    return shown.pop() if len(shown) == 1 else None
+
+
+def _fault(cell: str, mark: str) -> str:
+    if cell.startswith("="):
+        return f"the formula {show([cell])} has no stored result; open and save the workbook"
+    if is_number(cell) and _parse(cell, mark) is None and _OTHER_MARK[mark] in cell:
+        return (
+            f"{show([cell])} is not a number with the decimal mark {mark!r}; use one mark "
+            f"throughout, or set {option('decimal')}"
+        )
+    return (
+        f"{show([cell])} is not a finite number; correct or remove it or, if it marks a missing "
+        f"value, add it to {option('missing')}"
+    )

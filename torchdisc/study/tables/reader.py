@@ -1,0 +1,168 @@
+"""The steps from a file to a table of finite numbers."""
+
+import re
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+
+from . import limits
+from .cells import Row, is_comment, is_number, show
+from .columns import select_columns
+from .delimited import text_rows
+from .header import find_header
+from .numeric import to_numbers
+from .options import TableOptions, option
+from .text import decode, naming_the_file, read_bytes
+from .workbook import is_workbook, workbook_rows
+
+_SUMMARY_LABEL = re.compile(r"((grand )?totals?|sum|mean|average|median):?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Finite float64 values (rows x columns), with the file's lines of kept and dropped rows."""
+
+    names: list[str]
+    values: np.ndarray
+    lines: list[int]
+    dropped: list[int]
+
+
+def read_table(
+    path: Path, columns: Sequence[str] | None = None, options: TableOptions | None = None
+) -> Table:
+    """Read the given columns, by name or 1-based number, from a text or .xlsx file.
+
+    Raises ValueError, naming the file and the cause, for whatever cannot be read safely.
+    """
+    with naming_the_file(path):
+        if columns is not None and not columns:
+            raise ValueError("the list of columns to read is empty")
+        return _read(read_bytes(path), columns or (), options or TableOptions())
+
+
+def _read(data: bytes, wanted: Sequence[str], options: TableOptions) -> Table:
+    rows: Iterator[Row]
+    gslib_header, separator, guessed_encoding = None, None, False
+    if is_workbook(data):
+        rows = iter(workbook_rows(data, wanted, options))
+    else:
+        text, guessed_encoding = decode(data, options.encoding, wanted)
+        rows, gslib_header, separator = text_rows(text, wanted, options)
+    head = list(islice(rows, limits.SAMPLE_ROWS))
+    if not head:
+        raise _no_rows(options)
+    if gslib_header:
+        header, first_line, has_header = gslib_header.cells, 0, True
+    else:
+        header, first_line, has_header = find_header(head, wanted, options)
+    head = [row for row in head if row.line >= first_line]
+
+    hint = "" if has_header else f"; no header was found, see {option('header')}"
+    if guessed_encoding and not "".join(header).isascii():
+        hint = f"; the file is not UTF-8, so set {option('encoding')}, for example to cp1252"
+    if wanted:
+        indices = select_columns(header, wanted, hint)
+    else:
+        has_row_names = has_header and not header[0]
+        indices = list(range(has_row_names, len(header)))
+        select_columns(header, [name for name in header if name], hint)  # Refuses duplicates.
+        if has_header and hint:
+            raise ValueError(f"the names {show(header)} may be misread{hint}")
+
+    lines, cells = _collect(chain(head, rows), header, has_header, indices)
+    if not lines:
+        raise _no_rows(options)
+    if not wanted:  # Trailing separators and a sheet's margins are not columns.
+        cells = {index: column for index, column in cells.items() if header[index] or any(column)}
+    names = [header[index] or str(index + 1) for index in cells]
+    context = [cell for row in head for cell in row.cells]
+    values = to_numbers(list(cells.values()), names, lines, context, separator, options)
+    return _without_missing(names, values, lines, options)
+
+
+def _no_rows(options: TableOptions) -> ValueError:
+    skipped = f" after the lines that {option('skip_rows')} skips" if options.skip_rows else ""
+    return ValueError(f"there are no rows of data{skipped}")
+
+
+def _collect(
+    rows: Iterable[Row], header: list[str], has_header: bool, indices: list[int]
+) -> tuple[list[int], dict[int, list[str]]]:
+    """Check the length of every row, and keep the cells of the chosen columns."""
+    width = len(header)
+    required = max((index + 1 for index, name in enumerate(header) if name), default=width)
+    lines: list[int] = []
+    columns: dict[int, list[str]] = {index: [] for index in indices}
+    last_rows: deque[Row] = deque(maxlen=3)
+    max_rows = limits.MAX_CELLS // max(1, len(indices))
+    for row in rows:
+        cells = row.cells
+        if cells[0][:1] in "#%/" and is_comment(cells):
+            if len(cells) != width or not any(map(is_number, cells[1:])):
+                continue
+            raise ValueError(
+                f"line {row.line} ({show(cells)}) could be a comment or a row of data; "
+                "remove the line or its comment mark"
+            )
+        if len(cells) != width:
+            if len(cells) < required or any(cells[width:]):
+                raise _ragged(row, width, has_header, is_first=not lines)
+            cells = cells + [""] * (width - len(cells))
+        lines.append(row.line)
+        last_rows.append(row)
+        for index, column in columns.items():
+            column.append(cells[index])
+        if len(lines) > max_rows:
+            limits.check_limit(len(lines) * len(indices), limits.MAX_CELLS, "cells")
+    for row in last_rows:  # A summary's numbers would pass for a measurement.
+        if row.line != lines[0] and _SUMMARY_LABEL.fullmatch(next(filter(None, row.cells))):
+            raise ValueError(
+                f"line {row.line} ({show(row.cells)}) looks like a summary of the rows above; "
+                "remove it or, if it is data, change its label"
+            )
+    return lines, columns
+
+
+def _ragged(row: Row, width: int, has_header: bool, is_first: bool) -> ValueError:
+    message = (
+        f"line {row.line} ({show(row.cells)}) has {len(row.cells)} cell(s), but "
+        f"{'the header has' if has_header else 'other rows have'} {width}; correct or remove "
+        f"the line or, if it is split wrongly, set {option('separator')}"
+    )
+    if has_header and is_first and len(row.cells) == width + 1:
+        message += f"; if every row starts with an R row name, set {option('header')}"
+    return ValueError(message)
+
+
+def _without_missing(
+    names: list[str], values: np.ndarray, lines: list[int], options: TableOptions
+) -> Table:
+    missing = np.isnan(values)
+    incomplete = missing.any(axis=1)
+    if not incomplete.any():
+        return Table(names, values, lines, [])
+    line_array = np.array(lines)
+    if options.drop_missing and not incomplete.all():
+        kept = ~incomplete
+        return Table(names, values[kept], line_array[kept].tolist(), line_array[~kept].tolist())
+    places = "; ".join(
+        f"column {name!r} on {_list_lines(line_array[mask].tolist())}"
+        for name, mask in zip(names, missing.T, strict=True)
+        if mask.any()
+    )
+    if incomplete.all():
+        raise ValueError(f"every row has missing values: {places}")
+    raise ValueError(
+        f"missing values in {places}; fill them in, or set {option('drop_missing')} to leave "
+        "those rows out"
+    )
+
+
+def _list_lines(lines: list[int]) -> str:
+    more = f" and {len(lines) - 10:,} more" if len(lines) > 10 else ""
+    return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:10]))}{more}"
