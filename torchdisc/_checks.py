@@ -1,0 +1,172 @@
+"""Checks made once, at the door, on what callers pass in."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+MAX_SITES = 10_000
+CPU = torch.device("cpu")
+
+Array = Any
+"""A tensor, a NumPy array or nested lists."""
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def without_gradients(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Record no graph, yet leave autograd usable inside, whatever mode the caller is in."""
+    return torch.inference_mode(False)(torch.no_grad()(function))
+
+
+def device_of(**arguments: Array) -> torch.device:
+    """The device that the tensors among the arguments share; the CPU if there are none."""
+    devices = {name: value.device for name, value in arguments.items() if isinstance(value, Tensor)}
+    if len(set(devices.values())) > 1:
+        places = ", ".join(f"{name} on {device}" for name, device in devices.items())
+        raise ValueError(f"the tensors are on different devices ({places}); move them to one")
+    device = next(iter(devices.values()), CPU)
+    if device.type == "mps":
+        raise ValueError("the MPS device has no float64; move the tensors to the CPU")
+    return device
+
+
+def as_tensor(value: Array, name: str, device: torch.device | None = None) -> Tensor:
+    """`value` as a finite float64 tensor."""
+    if not isinstance(value, Tensor):
+        try:
+            # Adding a float64 zero widens numbers, and refuses text and None.
+            value = torch.from_numpy(np.asarray(np.asarray(value) + np.float64(0), order="C"))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from None
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, not complex")
+    tensor = value.to(device=device or value.device, dtype=torch.float64)
+    if not tensor.isfinite().all():
+        index = (~tensor.isfinite()).nonzero()[0].tolist()
+        raise ValueError(
+            f"{name} holds NaN or an infinite value at index {index}; correct or remove that entry"
+        )
+    return tensor.clone() if tensor.is_inference() else tensor
+
+
+def as_points(
+    value: Array,
+    name: str,
+    device: torch.device | None = None,
+    *,
+    batched: bool = False,
+    like: Tensor | None = None,
+    limit: int | None = MAX_SITES,
+) -> Tensor:
+    """Points as (n, d), or (..., n, d) if `batched`.
+
+    Beside `like`, they take its device, must have its dimension, and may be None or empty.
+    """
+    if like is not None:
+        points = as_tensor([] if value is None else value, name, like.device)
+        if points.shape == (0,):
+            return like.new_empty(0, like.shape[-1])
+    else:
+        points = as_tensor(value, name, device)
+    if points.ndim < 2 or (points.ndim > 2 and not batched) or not points.shape[-1]:
+        raise ValueError(
+            f"{name} must have shape {'(..., n, d)' if batched else '(n, d)'}, one row per site, "
+            f"not {tuple(points.shape)}; sites on a line have shape (n, 1)"
+        )
+    if like is None and not points.shape[-2]:
+        raise ValueError(f"{name} is empty; give at least one site")
+    if like is not None and points.shape[-1] != like.shape[-1]:
+        raise ValueError(
+            f"{name} has dimension {points.shape[-1]} but the other sites have dimension "
+            f"{like.shape[-1]}; give the same coordinates for both"
+        )
+    if limit is not None and points.shape[-2] > limit:
+        raise ValueError(f"{name} has {points.shape[-2]:,} sites; the limit is {limit:,}")
+    return points
+
+
+def as_observations(value: Array, points: Tensor, *, batched: bool = False) -> Tensor:
+    """Observations at `points` (..., n, d), as (n,) or, if `batched`, (..., n)."""
+    y, n = as_tensor(value, "y", points.device), points.shape[-2]
+    if not batched and y.shape == (n, 1):
+        return y[:, 0]
+    if y.ndim == 0 or y.shape[-1] != n or (y.ndim > 1 and not batched):
+        raise ValueError(
+            f"y must have shape ({'..., ' if batched else ''}{n}), one value per site, "
+            f"not {tuple(y.shape)}"
+        )
+    return y
+
+
+def broadcast_batches(**shapes: torch.Size) -> torch.Size:
+    """The common batch shape of the named arguments."""
+    try:
+        return torch.Size(np.broadcast_shapes(*shapes.values()))
+    except ValueError:
+        found = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
+        raise ValueError(f"the leading shapes do not broadcast: {found}") from None
+
+
+def as_prior(value: Array | None, count: int, device: torch.device) -> Tensor:
+    """Prior probabilities of `count` rivals, (count,); equal if None."""
+    if value is None:
+        return torch.full((count,), 1 / count, dtype=torch.float64, device=device)
+    prior = as_tensor(value, "prior", device).detach()
+    if prior.shape != (count,):
+        raise ValueError(
+            f"prior must hold one probability for each of the {count} models, "
+            f"not shape {tuple(prior.shape)}"
+        )
+    if (prior <= 0).any() or abs(prior.sum() - 1) > 1e-6:
+        raise ValueError(f"prior must be positive and sum to 1, not {prior.tolist()}")
+    return prior / prior.sum()
+
+
+def as_bounds(value: Array, device: torch.device | None = None) -> Tensor:
+    """A box as (d, 2)."""
+    bounds = as_tensor(value, "bounds", device)
+    if bounds.ndim != 2 or bounds.shape[1] != 2 or not len(bounds):
+        raise ValueError(
+            f"bounds must hold one (low, high) pair per axis, not shape {tuple(bounds.shape)}"
+        )
+    if (bounds[:, 0] >= bounds[:, 1]).any():
+        raise ValueError(f"bounds must have low < high on every axis, not {bounds.tolist()}")
+    return bounds
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """A whole number of at least `minimum`."""
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def as_number(value: Any, name: str, *, above: float | None = None, least: float = -math.inf) -> float:
+    """One finite number, greater than `above` and no less than `least`."""
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be one finite number, not {value!r}")
+    number = float(value)
+    if above is not None and number <= above:
+        raise ValueError(f"{name} must be greater than {above:g}, not {number:g}")
+    if number < least:
+        raise ValueError(f"{name} must be at least {least:g}, not {number:g}")
+    return number
+
+
+def unknown(what: str, given: object, valid: Iterable[str]) -> ValueError:
+    """The error for a name that is not among the valid ones, with the nearest that is."""
+    names = list(valid)
+    nearest = difflib.get_close_matches(str(given).lower(), names, n=1, cutoff=0.5)
+    hint = f" did you mean {nearest[0]!r}?" if nearest else ""
+    return ValueError(f"unknown {what} {given!r};{hint} (choose from {', '.join(names)})")

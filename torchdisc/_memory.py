@@ -1,0 +1,124 @@
+"""Splitting batched work into chunks that fit a memory budget."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import as_count
+
+CPU_BUDGET = 16 * 2**20
+"""Small enough to stay in the last-level cache, large enough to hide the cost of each call."""
+
+MAX_MATRICES = 2**14
+"""Batched `eigh` is reported to fail on CUDA above about 32,000 matrices."""
+
+MAX_COLUMNS = 2**18
+"""`solve_triangular` is reported to go wrong on CUDA above 524,280 right-hand sides."""
+
+_budget: ContextVar[int | None] = ContextVar("memory_budget", default=None)
+_T = TypeVar("_T")
+
+
+@contextmanager
+def memory_budget(size: int) -> Iterator[None]:
+    """Within the block, aim at `size` bytes of working memory per chunk of work."""
+    token = _budget.set(as_count(size, "the memory budget"))
+    try:
+        yield
+    finally:
+        _budget.reset(token)
+
+
+def budget(device: torch.device) -> int:
+    """Bytes of working memory for one chunk."""
+    if (chosen := _budget.get()) is not None:
+        return chosen
+    if device.type != "cuda":
+        return CPU_BUDGET
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return (torch.cuda.mem_get_info(device)[0] + cached) // 4
+
+
+def in_chunks(
+    work: Callable[[slice], _T],
+    count: int,
+    doubles_each: float,
+    device: torch.device,
+    limit: int = MAX_MATRICES,
+) -> Iterator[_T]:
+    """Yield `work(part)` for consecutive parts of `range(count)`.
+
+    A part that runs out of device memory is halved and tried again, so `work` must have no
+    side effects. With nothing to do, `work` still sees one empty part, which gives the shapes.
+    """
+    size = max(1, min(limit, int(budget(device) / (8 * max(doubles_each, 1)))))
+    start = 0
+    while True:
+        stop = min(start + size, count)
+        try:
+            result = work(slice(start, stop))
+        except torch.OutOfMemoryError:
+            if stop - start <= 1:
+                raise
+            size = (stop - start) // 2
+            continue
+        yield result
+        if stop == count:
+            return
+        start = stop
+
+
+def join_fields(
+    work: Callable[[slice], tuple[Tensor, ...]],
+    count: int,
+    doubles_each: float,
+    device: torch.device,
+    *,
+    dim: int = 0,
+    limit: int = MAX_MATRICES,
+) -> tuple[Tensor, ...]:
+    """Run `work` in chunks and join each of the tensors it returns along `dim`."""
+    joined: list[Tensor] = []
+    start = 0
+    for fields in in_chunks(work, count, doubles_each, device, limit):
+        size = fields[0].shape[dim]
+        if size == count:
+            return fields
+        # Filled in place: small results kept between large temporaries would fragment the heap.
+        joined = joined or [field.new_empty(_resized(field, dim, count)) for field in fields]
+        for whole, field in zip(joined, fields, strict=True):
+            whole.narrow(dim, start, size).copy_(field)
+        start += size
+    return tuple(joined)
+
+
+def join(
+    work: Callable[[slice], Tensor],
+    count: int,
+    doubles_each: float,
+    device: torch.device,
+    *,
+    dim: int = 0,
+    limit: int = MAX_MATRICES,
+) -> Tensor:
+    """Run `work` in chunks and join its results along `dim`."""
+    return join_fields(
+        lambda part: (work(part),), count, doubles_each, device, dim=dim, limit=limit
+    )[0]
+
+
+def join_columns(
+    work: Callable[[slice], Tensor], count: int, doubles_each: float, device: torch.device
+) -> Tensor:
+    """`join` along the last axis, for candidates or draws rather than matrices."""
+    return join(work, count, doubles_each, device, dim=-1, limit=MAX_COLUMNS)
+
+
+def _resized(tensor: Tensor, dim: int, size: int) -> list[int]:
+    shape = list(tensor.shape)
+    shape[dim] = size
+    return shape

@@ -1,0 +1,1 @@
+"""Models and kernels: the only layer that knows GPyTorch's habits."""

@@ -1,0 +1,105 @@
+"""The Matérn correlation of any smoothness, in differentiable torch operations.
+
+With G ~ Gamma(ν), the correlation is k(r) = E[exp(−q/G)] for q = νr²/2. In u = log G the
+integrand is analytic and decays fast, so the trapezoid rule reaches rounding error, and
+integer ν is no special case. The rule is applied only at the Chebyshev points of panels in
+log r, and log k is interpolated between them: the cost per matrix entry is one polynomial.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+MIN_NU, MAX_NU = 0.01, 1000.0
+
+_PANEL_WIDTH = 0.5
+_PANEL_POINTS = 14
+_DEPTH = 40.0  # The rule covers the range where the integrand is within e⁻⁴⁰ of its peak.
+
+
+def matern_correlation(distance: Tensor, rate: float | Tensor, nu: float | Tensor) -> Tensor:
+    """k(distance · rate). `distance` is (..., n, m); tensors `rate` and `nu` are (..., 1, 1)."""
+    if isinstance(nu, Tensor):
+        return _interpolated(distance * rate, nu)
+    if nu not in (0.5, 1.5, 2.5):
+        return _interpolated(distance * rate, distance.new_full((1, 1), nu))
+    exponent = distance * (-math.sqrt(2 * nu) * rate)
+    decay = exponent.exp()
+    if nu == 0.5:
+        return decay
+    if nu == 2.5:
+        exponent = torch.addcmul(exponent, exponent, exponent, value=-1 / 3)
+    return torch.addcmul(decay, exponent, decay, value=-1)
+
+
+def _interpolated(r: Tensor, nu: Tensor) -> Tensor:
+    if not r.numel():
+        return r * nu
+    apart = r > 0
+    position = torch.where(apart, r, 1.0).log() / _PANEL_WIDTH
+    panel = position.detach().floor()
+    first, last = (int(end) for end in torch.stack(panel.aminmax()).tolist())
+    table = _panel_polynomials(nu.reshape(-1, 1, 1), first, last)
+
+    owner = torch.arange(nu.numel(), device=r.device).view(nu.shape)
+    index = owner * (last - first + 1) + (panel.long() - first)
+    offset, flat_index = 2 * (position - panel) - 1, index.flatten()
+    log_value = table[-1].index_select(0, flat_index).view(index.shape)
+    for row in reversed(table[:-1].unbind()):
+        log_value = torch.addcmul(
+            row.index_select(0, flat_index).view(index.shape), log_value, offset
+        )
+    return torch.where(apart, log_value.exp(), 1.0)
+
+
+def _panel_polynomials(nu: Tensor, first: int, last: int) -> Tensor:
+    """Coefficients of log k on panels first..last. nu (B, 1, 1) -> (powers, B · panels)."""
+    powers = torch.arange(_PANEL_POINTS, dtype=nu.dtype, device=nu.device)
+    points = torch.cos(math.pi * (powers + 0.5) / _PANEL_POINTS)
+    panels = torch.arange(first, last + 1, dtype=nu.dtype, device=nu.device)
+    log_r = _PANEL_WIDTH * (panels[:, None] + (points + 1) / 2)
+    nu, log_q = torch.broadcast_tensors(nu, (nu / 2).log() + 2 * log_r)
+    near = log_q < (0.05 * nu.clamp_min(1)).log()
+    values = torch.zeros_like(log_q)
+    for where, rule in ((near, _log_near), (~near, _log_far)):
+        if where.any():
+            values = values.masked_scatter(where, rule(nu[where], log_q[where]))
+    return torch.linalg.solve_ex(points[:, None] ** powers, values.flatten(0, 1).T)[0].contiguous()
+
+
+def _log_near(nu: Tensor, log_q: Tensor) -> Tensor:
+    """log k through 1 − k, which keeps derivatives accurate as r → 0. (K,) -> (K,)."""
+    with torch.no_grad():
+        high = nu.log() + torch.acosh(1 + _DEPTH / nu)
+        # Left of this the integrand is exp(νu) to rounding, and the nodes sum as a series.
+        low = torch.minimum(log_q - 4, (nu * log_q - _DEPTH) / (1 + nu))
+        excess = (nu - 1).clamp_min(1e-3)
+        low = torch.maximum(low, excess.log() - _left_reach(excess))
+        u, step = _nodes(low, high, nu)
+    density = torch.exp(nu[:, None] * u - u.exp() - nu.lgamma()[:, None])
+    terms = -density * torch.expm1(-torch.exp((log_q[:, None] - u).clamp_max(_DEPTH)))
+    return torch.log1p(-step * (terms.sum(-1) + terms[:, 0] / torch.expm1(nu * step)))
+
+
+def _log_far(nu: Tensor, log_q: Tensor) -> Tensor:
+    """log k from nodes about the integrand's peak. (K,) -> (K,)."""
+    with torch.no_grad():
+        curvature = (nu.square() + 4 * log_q.exp()).sqrt()
+        peak = ((nu + curvature) / 2).log()
+        left = torch.minimum(torch.acosh(1 + _DEPTH / 2 / (log_q - peak).exp()), _left_reach(nu))
+        u, step = _nodes(peak - left, peak + torch.acosh(1 + _DEPTH / curvature), curvature)
+    exponent = nu[:, None] * u - u.exp() - (log_q[:, None] - u).exp()
+    return exponent.logsumexp(-1) + step.log() - nu.lgamma()
+
+
+def _left_reach(shape: Tensor) -> Tensor:
+    """How far left of its peak the log-gamma density has surely fallen by the full depth."""
+    return _DEPTH / shape + (2 * _DEPTH / shape).sqrt()
+
+
+def _nodes(low: Tensor, high: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
+    """Even nodes (K, Q) that resolve a peak of this curvature, and their steps (K,)."""
+    count = math.ceil(((high - low) * (16 + 2.2 * curvature).sqrt()).max())
+    step = (high - low) / count
+    return low[:, None] + step[:, None] * torch.arange(count + 1, device=low.device), step

@@ -1,0 +1,121 @@
+"""The rival hypotheses, as callers write them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchdisc._checks import CPU, as_number
+from torchdisc.models.adopt import adopt, split_mean
+from torchdisc.models.placement import private_copy
+from torchdisc.models.process import Process
+from torchdisc.models.translate import translate
+
+ModelLike = Any
+"""A `Model`, a GPyTorch kernel, a GPyTorch `ExactGP` or a BoTorch model."""
+
+
+class Model:
+    """A Gaussian process: any GPyTorch kernel, with a mean and independent noise.
+
+    `mean` is a number, a GPyTorch mean, or a function from points (n, d) to values (n,).
+    `noise` is a variance, and zero means zero. The model keeps float64 copies, so later
+    changes to the kernel do not reach it, and it never changes the kernel.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        *,
+        mean: float | Callable[[Tensor], Tensor] | None = None,
+        noise: float = 0.0,
+        name: str | None = None,
+    ) -> None:
+        if not isinstance(kernel, Kernel):
+            raise ValueError(
+                f"kernel must be a GPyTorch kernel, not {type(kernel).__name__}; "
+                "a whole GPyTorch or BoTorch model can go into `models` as it is"
+            )
+        if name is not None and not isinstance(name, str):
+            raise ValueError(f"name must be a string, not {name!r}")
+        term, values = translate(kernel)
+        values["noise"] = as_number(noise, "noise", least=0)
+        values["mean"], trend = split_mean(mean)
+        self._process = Process(term, values, trend, name)
+        self._kernel: Kernel | None = private_copy(kernel)
+
+    @property
+    def name(self) -> str | None:
+        return self._process.name
+
+    @property
+    def kernel(self) -> Kernel:
+        """A GPyTorch kernel with this model's values; a copy of its own for each caller."""
+        if self._kernel is not None:
+            return private_copy(self._kernel).requires_grad_(True)
+        with CPU:
+            return self._process.term.export(self._process.values)
+
+    @property
+    def mean(self) -> float | Callable[[Tensor], Tensor]:
+        """The constant mean, or the mean function."""
+        process = self._process
+        return float(process.values["mean"]) if process.trend is None else process.mean
+
+    @property
+    def noise(self) -> float:
+        return float(self._process.values["noise"])
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        """Numbers, or lists for ARD. In sums and products, keys look like "0.lengthscale"."""
+        return {
+            name: value.tolist() if isinstance(value, Tensor) else value
+            for name, value in self._process.values.items()
+        }
+
+    def __repr__(self) -> str:
+        return f"Model(name={self.name!r}, hyperparameters={self.hyperparameters})"
+
+
+def as_model(process: Process) -> Model:
+    """The public face of a process whose values have no batch axes."""
+    values = {
+        name: value
+        if not isinstance(value, Tensor)
+        else value.item()
+        if value.numel() == 1
+        else value.detach().flatten().to(CPU)
+        for name, value in process.values.items()
+    }
+    model = Model.__new__(Model)
+    model._process, model._kernel = process.with_values(values), None
+    return model
+
+
+def as_process(model: ModelLike, argument: str = "model") -> Process:
+    """The process behind anything that can stand for a model."""
+    if isinstance(model, Kernel):
+        model = Model(model)
+    if isinstance(model, Model):
+        return model._process
+    if isinstance(model, torch.nn.Module):
+        return adopt(model)
+    raise ValueError(
+        f"{argument} must be a Model, a GPyTorch kernel, an ExactGP or a BoTorch model, "
+        f"not {type(model).__name__}"
+    )
+
+
+def as_rivals(models: Sequence[ModelLike]) -> list[Process]:
+    """Two or more processes; one without a name is named by its position."""
+    if not isinstance(models, Sequence | torch.nn.ModuleList) or len(models) < 2:
+        raise ValueError("models must be a sequence of at least two rival models")
+    rivals = [as_process(model, f"models[{index}]") for index, model in enumerate(models)]
+    return [
+        replace(rival, name=str(index)) if rival.name is None else rival
+        for index, rival in enumerate(rivals)
+    ]

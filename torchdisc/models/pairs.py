@@ -1,0 +1,47 @@
+"""Pairs of points, and the distances between them."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+
+def distances(left: Tensor, right: Tensor) -> Tensor:
+    """Euclidean distances, (..., n, d) and (..., m, d) -> (..., n, m).
+
+    Differences are taken directly: the squared-norm trick loses every digit at map coordinates.
+    """
+    differentiated = torch.is_grad_enabled() and (left.requires_grad or right.requires_grad)
+    if left.is_cpu and not differentiated:
+        return torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist")
+    # This has gradient 0 at distance 0, and avoids cdist's one CUDA block per pair.
+    return torch.linalg.vector_norm(left.unsqueeze(-2) - right.unsqueeze(-3), dim=-1)
+
+
+class Pairs:
+    """Each point of `left` (..., n, d) with each of `right` (..., m, d), giving (..., n, m).
+
+    Without `right`, each point with itself, giving (..., n, 1). Rivals that are evaluated on
+    one object share its distances.
+    """
+
+    def __init__(self, left: Tensor, right: Tensor | None = None) -> None:
+        self.left = left
+        self.right = right
+
+    @cached_property
+    def distance(self) -> Tensor:
+        if self.right is None:
+            return self.left.new_zeros(*self.left.shape[:-1], 1)
+        return distances(self.left, self.right)
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Pairs":
+        """The same pairs after `function` has moved the points."""
+        return Pairs(function(self.left), None if self.right is None else function(self.right))
+
+    def rescaled(self, lengthscale: Tensor) -> "Pairs":
+        """The pairs in units of one lengthscale per axis, (..., d)."""
+        # Centred first, so that the division does not round away small differences.
+        origin = self.left[..., :1, :].detach() if self.left.shape[-2] else 0.0
+        return self.mapped(lambda points: (points - origin) / lengthscale.unsqueeze(-2))
