@@ -1,0 +1,19 @@
+"""Criteria that take settings, and what is needed to write one."""
+
+from torchdisc.criteria.base import Incremental, Predictions
+from torchdisc.criteria.entrywise import Lp
+from torchdisc.criteria.fisher import Ds
+from torchdisc.criteria.integrated import IntegratedMseGap
+from torchdisc.criteria.worst_case import Range, WorstCase
+from torchdisc.gaussian.marginals import Marginals
+
+__all__ = [
+    "Ds",
+    "Incremental",
+    "IntegratedMseGap",
+    "Lp",
+    "Marginals",
+    "Predictions",
+    "Range",
+    "WorstCase",
+]

@@ -1,0 +1,144 @@
+"""What a criterion is: static ones score designs, incremental ones score the next site."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchdisc._memory import join
+from torchdisc.gaussian.extension import Extension
+from torchdisc.gaussian.marginals import Marginals, doubles_per_design
+from torchdisc.models.process import Law, Process
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions:
+    """What M rivals expect of the next noisy observation at P sites, in B situations.
+
+    An incremental criterion is a function of this.
+    """
+
+    mean: Tensor
+    """(M, B, P)."""
+    variance: Tensor
+    """(M, B, P)."""
+    noise: Tensor
+    """The noise variance within `variance`, (M, B, 1)."""
+    prior: Tensor
+    """(M,)."""
+    posterior: Tensor
+    """Model probabilities given the observations, (M, B, 1)."""
+    _extension: Extension | None = field(default=None, repr=False)
+
+    def excess_error(self, truth: int, other: int) -> Tensor:
+        """How much predicting with `other` adds to the mean squared error under `truth`, (B, P)."""
+        if self._extension is None:
+            raise ValueError("excess_error is only for criteria made with needs_y=False")
+        return self._extension.excess_error(truth, other)
+
+
+class Incremental:
+    """A criterion for the next site: `function` maps `Predictions` to scores (B, P).
+
+    With `needs_y=False` it must not read `mean` or `posterior`, and `optimize` can use it.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Predictions], Tensor],
+        *,
+        needs_y: bool = True,
+        name: str | None = None,
+    ) -> None:
+        self.function = function
+        self.needs_y = needs_y
+        self.name = name or getattr(function, "__name__", type(function).__name__)
+
+    def __call__(self, predictions: Predictions, usable: Tensor) -> Tensor:
+        """Scores (B, P), with −inf where not `usable`."""
+        scores = checked_shape(self.name, self.function(predictions), usable.shape)
+        return torch.where(usable, scores, -torch.inf)
+
+
+class Static:
+    """A criterion for whole designs. Subclasses add the updates that make a search fast."""
+
+    name: str
+    updates: Literal["swaps", "additions", "none"] = "none"
+    """The best update that the criterion has; "swaps" includes additions."""
+    follows_kl = False
+    """Whether the `kl` gain is a good enough guide to screen candidates by."""
+    sequential: Incremental | None = None
+    """The form that the criterion takes once there are observations, if it has one."""
+
+    def __call__(self, at: Marginals) -> Tensor:
+        """(B,)."""
+        raise NotImplementedError
+
+    def further_laws(self, rivals: Sequence[Process]) -> list[Law]:
+        """Laws to evaluate beside the rivals, wherever they are evaluated."""
+        return []
+
+    def for_candidates(self, candidates: Tensor) -> "Static":
+        """The criterion with any defaults that depend on the candidates (N, d) filled in."""
+        return self
+
+    def additions(self, extension: Extension, usable: Tensor) -> Tensor:
+        """The value of each design with each candidate added, (B, P); anything if not `usable`."""
+        designs, candidates = usable.nonzero().unbind(-1)
+        scores = extension.points.new_zeros(usable.shape)
+        if not len(designs):
+            return scores
+
+        def work(part: slice) -> Tensor:
+            joined = extension.joined(designs[part], candidates[part])
+            return joined.mask_singular(self(joined))
+
+        laws, _, n, _ = extension.law_crosses.shape
+        values = join(work, len(designs), doubles_per_design(laws, n + 1, 2), usable.device)
+        return scores.index_put((designs, candidates), values)
+
+    def swaps(self, extension: Extension) -> Tensor:
+        """The value of each design with each site replaced by each candidate, (B, n, P)."""
+        raise NotImplementedError
+
+
+class Custom(Static):
+    """A caller's function from `Marginals` to scores (B,)."""
+
+    def __init__(self, function: Callable[[Marginals], Tensor]) -> None:
+        self.function = function
+        self.name = getattr(function, "__name__", type(function).__name__)
+
+    def __call__(self, at: Marginals) -> Tensor:
+        return checked_shape(self.name, self.function(at), at.points.shape[:1])
+
+
+def pair_mean(prior: Tensor, term: Callable[[int, int], Tensor]) -> Tensor:
+    """The mean of term(i, j) over pairs of rivals, weighted by prior[i] · prior[j]."""
+    if len(prior) == 2:
+        return term(0, 1)
+    pairs = list(itertools.combinations(range(len(prior)), 2))
+    weights = torch.stack([prior[i] * prior[j] for i, j in pairs])
+    weights = weights / weights.sum()
+    return total([weight * term(i, j) for weight, (i, j) in zip(weights, pairs, strict=True)])
+
+
+def total(terms: Sequence[Tensor]) -> Tensor:
+    return sum(terms[1:], terms[0])
+
+
+def checked_shape(name: str, scores: object, shape: torch.Size) -> Tensor:
+    if not isinstance(scores, Tensor) or scores.shape != shape:
+        found = tuple(scores.shape) if isinstance(scores, Tensor) else type(scores).__name__
+        raise ValueError(f"criterion {name!r} must return shape {tuple(shape)}, not {found}")
+    return scores.double()
+
+
+def without_nan(name: str, scores: Tensor) -> Tensor:
+    if scores.isnan().any():
+        raise ValueError(f"criterion {name!r} gave NaN; it must give a number, or -inf to refuse")
+    return scores

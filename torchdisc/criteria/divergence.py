@@ -1,0 +1,141 @@
+"""Criteria built on the Kullback–Leibler divergences between the rivals."""
+
+import itertools
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from torchdisc.criteria.base import Incremental, Predictions, Static, pair_mean, total
+from torchdisc.gaussian.extension import Extension
+from torchdisc.gaussian.factor import diagonal, whiten, whiten_vector
+from torchdisc.gaussian.marginals import Marginals
+
+Divergences = Mapping[tuple[int, int], Tensor]
+"""KL(i ‖ j) for every ordered pair of different rivals."""
+
+Combine = Callable[[Divergences, Tensor], Tensor]
+"""Divergences and model probabilities (M, ...) -> the criterion."""
+
+
+def symmetric_sum(divergence: Divergences, probability: Tensor) -> Tensor:
+    """Φ_KL."""
+    return pair_mean(probability, lambda i, j: divergence[i, j] + divergence[j, i])
+
+
+def box_hill_bound(divergence: Divergences, probability: Tensor) -> Tensor:
+    """Φ_U = Σᵢ Σⱼ pᵢ pⱼ KL(i ‖ j)."""
+    return total([probability[i] * probability[j] * value for (i, j), value in divergence.items()])
+
+
+def variational_bound(divergence: Divergences, probability: Tensor) -> Tensor:
+    """Φ_Γ = −Σᵢ pᵢ log Σⱼ pⱼ exp(−KL(i ‖ j))."""
+    terms = []
+    for i, own in enumerate(probability):
+        others = [(probability[j], -value) for (truth, j), value in divergence.items() if truth == i]
+        lost = total([weight * exponent.expm1() for weight, exponent in others])
+        kept = own + total([weight * exponent.exp() for weight, exponent in others])
+        # Each form of the logarithm keeps its digits where the other loses them.
+        logarithm = torch.where(
+            lost > -0.5, lost.clamp_min(-0.5).log1p(), kept.clamp_min(1e-300).log()
+        )
+        terms.append(-own * logarithm)
+    return total(terms)
+
+
+class Divergence(Static):
+    """A function of the divergences, with low-rank updates for additions and swaps."""
+
+    updates = "swaps"
+
+    def __init__(self, name: str, combine: Combine, *, symmetric: bool, bound: bool) -> None:
+        self.name = name
+        self._combine = combine
+        # In a symmetric combination the log-determinants cancel, so their updates are skipped.
+        self._symmetric = symmetric
+        if bound:
+            self.sequential = Incremental(self._given_observations, name=name)
+
+    def __call__(self, at: Marginals) -> Tensor:
+        return self._combine({pair: _divergence(at, *pair) for pair in _pairs(at.prior)}, at.prior)
+
+    def additions(self, extension: Extension, usable: Tensor) -> Tensor:
+        variance = extension.variance
+
+        def doubled_change(truth: int, other: int) -> Tensor:
+            return (variance[truth] + extension.excess_error(truth, other)) / variance[other] - 1
+
+        return self._updated(extension.design, doubled_change, lambda: variance)
+
+    def swaps(self, extension: Extension) -> Tensor:
+        precision = extension.design.precision_diagonal.unsqueeze(-1)
+        return self._updated(
+            extension.design,
+            lambda truth, other: _trace_change_by_swap(extension, truth, other),
+            lambda: extension.swap_variance * precision,
+        )
+
+    def _updated(
+        self,
+        at: Marginals,
+        trace_change: Callable[[int, int], Tensor],
+        determinant_ratio: Callable[[], Tensor],
+    ) -> Tensor:
+        logs = None if self._symmetric else determinant_ratio().log()
+        divergences = {}
+        for truth, other in _pairs(at.prior):
+            change = trace_change(truth, other)
+            if logs is not None:
+                change = change + (logs[other] - logs[truth])
+            before = _divergence(at, truth, other).view(-1, *[1] * (change.ndim - 1))
+            divergences[truth, other] = torch.add(before, change, alpha=0.5)
+        return self._combine(divergences, at.prior)
+
+    def _given_observations(self, next_site: Predictions) -> Tensor:
+        divergences = {}
+        for truth, other in _pairs(next_site.prior):
+            ratio = next_site.variance[truth] / next_site.variance[other]
+            gap = (next_site.mean[truth] - next_site.mean[other]).square()
+            divergences[truth, other] = (ratio - 1 - ratio.log() + gap / next_site.variance[other]) / 2
+        return self._combine(divergences, next_site.posterior)
+
+
+KL = Divergence("kl", symmetric_sum, symmetric=True, bound=False)
+INFORMATION_UPPER = Divergence("information_upper", box_hill_bound, symmetric=True, bound=True)
+INFORMATION_LOWER = Divergence("information_lower", variational_bound, symmetric=False, bound=True)
+
+
+def _pairs(prior: Tensor) -> list[tuple[int, int]]:
+    return list(itertools.permutations(range(len(prior)), 2))
+
+
+def _divergence(at: Marginals, truth: int, other: int) -> Tensor:
+    """KL(truth ‖ other), (B,), as a sum of terms that are each non-negative."""
+    lower, base = at.factor[truth], at.factor[other]
+    excess = whiten(base, lower - base)
+    ratio = diagonal(lower) / diagonal(base)
+    shift = whiten_vector(base, at.mean[truth] - at.mean[other])
+    squares = excess.square().sum((-2, -1)) + shift.square().sum(-1)
+    return squares / 2 + (ratio - 1 - ratio.log()).sum(-1)
+
+
+def _trace_change_by_swap(extension: Extension, truth: int, other: int) -> Tensor:
+    """The change in E_truth[rᵀ K_other⁻¹ r], with r the other's residuals, (B, n, P).
+
+    Leaving out site i adds tᵢ uᵢ to the prediction error at x, where u = K⁻¹r and t is the
+    swap loading, and takes uᵢ² / K⁻¹ᵢᵢ from the quadratic form.
+    """
+    at = extension.design
+    inverse = at.inverse_factor[other]
+    shift = (at.mean[truth] - at.mean[other]).unsqueeze(-1)
+    u_loadings, u_mean = inverse.mT @ (inverse @ at.factor[truth]), inverse.mT @ (inverse @ shift)
+    u_power = u_loadings.square().sum(-1, keepdim=True) + u_mean.square()
+
+    loadings, bias = extension.disagreement(truth, other)
+    error = extension.variance[truth] + loadings.square().sum(-2) + bias.square()
+    t = extension.swap_loading[other]
+    slope = torch.baddbmm(t * u_power, u_loadings, loadings, alpha=-2)
+    slope.addcmul_(u_mean, bias.unsqueeze(-2), value=-2)
+    removed = u_power / at.precision_diagonal[other].unsqueeze(-1)
+    error_without = torch.addcmul(error.unsqueeze(-2), t, slope)
+    return torch.addcdiv(-removed, error_without, extension.swap_variance[other])

@@ -1,0 +1,52 @@
+"""Φ_p: the entry-wise distance between the covariance matrices."""
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import as_number
+from torchdisc.criteria.base import Static, pair_mean
+from torchdisc.gaussian.extension import Extension
+from torchdisc.gaussian.factor import diagonal
+from torchdisc.gaussian.marginals import Marginals
+
+
+def powered_gap(covariances: Tensor, prior: Tensor, p: float) -> Tensor:
+    """|Kᵢ − Kⱼ|ᵖ, averaged over pairs of rivals. (M, ...) -> (...)."""
+
+    def power(i: int, j: int) -> Tensor:
+        gap = (covariances[i] - covariances[j]).abs()
+        if p < 1 and gap.requires_grad:
+            # The derivative at 0 is infinite, and the diagonal is often exactly 0.
+            return torch.where(gap > 0, torch.where(gap > 0, gap, 1.0) ** p, 0.0)
+        return gap**p
+
+    return pair_mean(prior, power)
+
+
+class Lp(Static):
+    """Φ_p = Σ |K₁ − K₀|ᵖ over all entries, for any p > 0. Noise counts; means do not."""
+
+    updates = "swaps"
+
+    def __init__(self, p: float) -> None:
+        self.p = as_number(p, "p", above=0)
+        self.name = f"l{self.p:g}"
+
+    def __call__(self, at: Marginals) -> Tensor:
+        return powered_gap(at.covariance, at.prior, self.p).sum((-2, -1))
+
+    def additions(self, extension: Extension, usable: Tensor) -> Tensor:
+        return self._with_candidates(extension)[0]
+
+    def swaps(self, extension: Extension) -> Tensor:
+        added, cross = self._with_candidates(extension)
+        within = powered_gap(extension.design.covariance, extension.design.prior, self.p)
+        removed = 2 * within.sum(-1) - diagonal(within)
+        return torch.add(added.unsqueeze(-2), cross, alpha=-2) - removed.unsqueeze(-1)
+
+    def _with_candidates(self, extension: Extension) -> tuple[Tensor, Tensor]:
+        """The value with each candidate added (B, P), and the new entries (B, n, P)."""
+        at = extension.design
+        cross = powered_gap(extension.law_crosses, at.prior, self.p)
+        own = powered_gap(extension.law_variances, at.prior, self.p)
+        return self(at).unsqueeze(-1) + 2 * cross.sum(-2) + own, cross

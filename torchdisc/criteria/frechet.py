@@ -1,0 +1,75 @@
+"""Φ_F: the squared Fréchet (Wasserstein) distance between the rivals' distributions."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdisc.criteria.base import Static, pair_mean
+from torchdisc.gaussian.extension import Extension
+from torchdisc.gaussian.factor import diagonal
+from torchdisc.gaussian.marginals import Marginals
+
+_STEP = 0.5
+_LOG_RANGE = (-14.0, 6.0)  # Of t, relative to the largest singular value.
+
+
+class Frechet(Static):
+    """tr[K₀ + K₁ − 2 (K₀K₁)^½] + ‖m₀ − m₁‖²."""
+
+    name = "frechet"
+    updates = "additions"
+
+    def __call__(self, at: Marginals) -> Tensor:
+        def distance(i: int, j: int) -> Tensor:
+            # Singular values have finite gradients where a matrix root through eigh has none.
+            root_trace = torch.linalg.svdvals(at.factor[j].mT @ at.factor[i]).sum(-1)
+            return (_traces_and_means(at, i, j) - 2 * root_trace).clamp_min(0)
+
+        return pair_mean(at.prior, distance)
+
+    def additions(self, extension: Extension, usable: Tensor) -> Tensor:
+        if extension.whitened.requires_grad or not extension.whitened.shape[-2]:
+            return super().additions(extension, usable)
+        at, mean, variance = extension.design, extension.law_means, extension.law_variances
+
+        def distance(i: int, j: int) -> Tensor:
+            added = variance[i] + variance[j] + (mean[i] - mean[j]).square()
+            root_trace = _root_trace_with_candidates(extension, i, j)
+            return _traces_and_means(at, i, j).unsqueeze(-1) + added - 2 * root_trace
+
+        return pair_mean(at.prior, distance)
+
+
+def _traces_and_means(at: Marginals, i: int, j: int) -> Tensor:
+    variances = diagonal(at.covariance)
+    return (variances[i] + variances[j] + (at.mean[i] - at.mean[j]).square()).sum(-1)
+
+
+def _root_trace_with_candidates(extension: Extension, i: int, j: int) -> Tensor:
+    """tr (KᵢKⱼ)^½ with each candidate added, (B, P), from one SVD per design.
+
+    The trace is ∫ log det(I + KᵢKⱼ/t²) dt / π over t > 0. That determinant belongs to the
+    block matrix [[Kᵢ, −t], [t, Kⱼ]], which a new site multiplies by a 2 × 2 Schur complement.
+    """
+    factor = extension.design.factor
+    left, values, right = torch.linalg.svd(factor[j].mT @ factor[i])
+    first, second = right @ extension.whitened[i], left.mT @ extension.whitened[j]
+
+    largest_new = (extension.law_variances[i] * extension.law_variances[j]).amax(-1).sqrt()
+    grid = torch.arange(*_LOG_RANGE, _STEP, dtype=values.dtype, device=values.device)
+    t = torch.maximum(values[:, 0], largest_new).unsqueeze(-1) * grid.exp()
+    weights = t * (_STEP / math.pi)
+    # Past both ends the terms form geometric series.
+    weights[:, :: len(grid) - 1] /= -math.expm1(-_STEP)
+
+    squared = t.square().unsqueeze(-1)
+    damping = 1 / (values.square().unsqueeze(-2) + squared)
+    first_left = torch.baddbmm(extension.variance[i].unsqueeze(-2), squared * damping, first.square())
+    second_left = torch.baddbmm(
+        extension.variance[j].unsqueeze(-2) / squared, damping, second.square()
+    )
+    overlap = (values.unsqueeze(-2) * damping) @ (first * second)
+    growth = (first_left * second_left).addcmul_(overlap, overlap + 2)
+    gain = weights.unsqueeze(-2) @ growth.clamp_min_(-1 + 1e-16).log1p_()
+    return values.sum(-1, keepdim=True) + gain.squeeze(-2)

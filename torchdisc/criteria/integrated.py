@@ -1,0 +1,92 @@
+"""φ_A integrated over a measure, which makes it a criterion for whole designs."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchdisc._checks import Array, as_points, as_tensor
+from torchdisc._memory import MAX_COLUMNS, in_chunks
+from torchdisc.criteria.base import Static, pair_mean, total
+from torchdisc.gaussian.extension import Extension, extend
+from torchdisc.gaussian.marginals import Marginals, covariances
+from torchdisc.models.pairs import Pairs
+
+
+class IntegratedMseGap(Static):
+    """The mean of `mse_gap` over `points` (Q, d), with optional `weights` (Q,).
+
+    Without points, a search integrates over its candidates.
+    """
+
+    name = "integrated_mse_gap"
+    updates = "additions"
+
+    def __init__(self, points: Array | None = None, weights: Array | None = None) -> None:
+        self._measure: tuple[Tensor, Tensor] | None = None
+        if points is None:
+            if weights is not None:
+                raise ValueError("weights need the points that they belong to")
+            return
+        points = as_points(points, "points", limit=None).detach().clone()
+        mass = points.new_ones(len(points))
+        if weights is not None:
+            mass = as_tensor(weights, "weights", points.device).detach()
+        if mass.shape != points.shape[:1] or (mass < 0).any() or not mass.sum() > 0:
+            raise ValueError("weights must be one non-negative number per point, not all zero")
+        self._measure = (points, mass / mass.sum())
+
+    def for_candidates(self, candidates: Tensor) -> Static:
+        return self if self._measure else IntegratedMseGap(candidates)
+
+    def __call__(self, at: Marginals) -> Tensor:
+        def gap(nodes: Extension, mass: Tensor) -> Tensor:
+            gaps = pair_mean(
+                at.prior, lambda i, j: nodes.excess_error(i, j) + nodes.excess_error(j, i)
+            )
+            return gaps @ mass
+
+        return self._integrate(at, gap, 0)
+
+    def additions(self, extension: Extension, usable: Tensor) -> Tensor:
+        at = extension.design
+
+        def gap(nodes: Extension, mass: Tensor) -> Tensor:
+            prior_cross = covariances(at.rivals, Pairs(nodes.points, extension.points))
+            cross = prior_cross - nodes.whitened.mT @ extension.whitened
+            # How far each rival moves its prediction at a node per unit of surprise at x.
+            gain = cross / extension.variance.unsqueeze(-2)
+
+            def excess(truth: int, other: int) -> Tensor:
+                node_loadings, node_bias = nodes.disagreement(truth, other)
+                loadings, bias = extension.disagreement(truth, other)
+                shared = (node_loadings.mT @ loadings).addcmul(node_bias[..., None], bias[:, None])
+                return (
+                    (nodes.excess_error(truth, other) @ mass).unsqueeze(-1)
+                    - 2 * mass @ (gain[other] * shared)
+                    + mass @ gain[other].square() * extension.excess_error(truth, other)
+                    + mass @ (gain[other] - gain[truth]).square() * extension.variance[truth]
+                )
+
+            return pair_mean(at.prior, lambda i, j: excess(i, j) + excess(j, i))
+
+        return self._integrate(at, gap, usable.shape[-1])
+
+    def _integrate(
+        self, at: Marginals, gap: Callable[[Extension, Tensor], Tensor], candidates: int
+    ) -> Tensor:
+        if self._measure is None:
+            raise ValueError(
+                "integrated_mse_gap needs a measure here: "
+                "use torchdisc.criteria.IntegratedMseGap(points)"
+            )
+        points = as_points(self._measure[0], "the measure", like=at.points, limit=None)
+        mass = self._measure[1].to(points.device)
+        doubles = 6 * at.mean[..., :1].numel() * (at.points.shape[-2] + candidates)
+        parts = in_chunks(
+            lambda part: gap(extend(at, points[part]), mass[part]),
+            len(points),
+            doubles,
+            points.device,
+            MAX_COLUMNS,
+        )
+        return total(list(parts))

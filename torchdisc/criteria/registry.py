@@ -1,0 +1,68 @@
+"""Criteria by name."""
+
+import re
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchdisc._checks import unknown
+from torchdisc.criteria.base import Custom, Incremental, Static
+from torchdisc.criteria.divergence import INFORMATION_LOWER, INFORMATION_UPPER, KL
+from torchdisc.criteria.entrywise import Lp
+from torchdisc.criteria.fisher import Ds
+from torchdisc.criteria.frechet import Frechet
+from torchdisc.criteria.incremental import RULES
+from torchdisc.criteria.integrated import IntegratedMseGap
+from torchdisc.criteria.verdict import HitRate, Information
+from torchdisc.gaussian.marginals import Marginals
+
+CriterionLike = str | Static | Incremental | Callable[[Marginals], Tensor]
+
+_STATIC = (KL, Frechet(), Lp(1), Lp(2), INFORMATION_UPPER, INFORMATION_LOWER, Information(), Ds())
+_ALL: tuple[Static | Incremental, ...] = (*_STATIC, HitRate(), IntegratedMseGap(), *RULES)
+NAMED = {criterion.name: criterion for criterion in _ALL}
+
+_KNOWN_AS = {"hunter_reiner": "mean_gap", "box_hill": "information_upper"}
+
+
+def as_criterion(criterion: CriterionLike) -> Static | Incremental:
+    if isinstance(criterion, Static | Incremental):
+        return criterion
+    if isinstance(criterion, str):
+        if criterion in NAMED:
+            return NAMED[criterion]
+        if re.fullmatch(r"l\d+(\.\d+)?", criterion):
+            return Lp(float(criterion[1:]))
+        if criterion in _KNOWN_AS:
+            raise ValueError(f"the {criterion} rule is the criterion {_KNOWN_AS[criterion]!r}")
+        raise unknown("criterion", criterion, NAMED)
+    if callable(criterion) and not isinstance(criterion, type):
+        return Custom(criterion)
+    raise ValueError(f"criterion must be a name, a criterion object or a function: {criterion!r}")
+
+
+def as_static(criterion: CriterionLike) -> Static:
+    found = as_criterion(criterion)
+    if isinstance(found, Incremental):
+        raise ValueError(
+            f"criterion {found.name!r} is incremental: it scores the next site, not a whole "
+            "design. Use score_next, or a static criterion such as 'kl'"
+        )
+    return found
+
+
+def given_observations(criterion: CriterionLike) -> Static | Incremental:
+    """The criterion in the form that it takes when there are observations."""
+    found = as_criterion(criterion)
+    return (found.sequential or found) if isinstance(found, Static) else found
+
+
+def as_sequential(criterion: CriterionLike) -> Incremental:
+    """A rule that reads observations."""
+    found = given_observations(criterion)
+    if not isinstance(found, Incremental) or not found.needs_y:
+        raise ValueError(
+            f"criterion {found.name!r} does not use observations, so every run would take the "
+            "same path. Use optimize and simulate, or a rule such as 'predictive_kl'"
+        )
+    return found

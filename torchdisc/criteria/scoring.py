@@ -1,0 +1,125 @@
+"""Scoring designs, and the sites that could be added to them."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import (
+    Array,
+    as_observations,
+    as_points,
+    as_prior,
+    broadcast_batches,
+    device_of,
+)
+from torchdisc._memory import join, join_columns
+from torchdisc.criteria.base import Incremental, Predictions, Static, without_nan
+from torchdisc.criteria.registry import CriterionLike, as_criterion, as_static, given_observations
+from torchdisc.gaussian.extension import Extension, doubles_per_candidate, extend
+from torchdisc.gaussian.likelihood import log_likelihoods, posterior
+from torchdisc.gaussian.marginals import design_name, doubles_per_design, map_designs, marginals
+from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc.models.process import Law, Process
+
+
+def score(
+    models: Sequence[ModelLike],
+    designs: Array,
+    criterion: CriterionLike,
+    *,
+    prior: Array | None = None,
+) -> Tensor:
+    """A static criterion at designs (..., n, d), as (...). Larger is better; differentiable."""
+    rivals, static = as_rivals(models), as_static(criterion)
+    designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
+    return score_designs(rivals, as_prior(prior, len(rivals), designs.device), designs, static)
+
+
+def score_designs(rivals: Sequence[Process], prior: Tensor, designs: Tensor, static: Static) -> Tensor:
+    values = map_designs(static, rivals, prior, designs, static.further_laws(rivals))
+    if not values.isfinite().all():
+        without_nan(static.name, values)
+        raise ValueError(
+            f"criterion {static.name!r} is not finite on some of the designs: it overflows, "
+            "or a covariance is singular at some of the parameters that it varies"
+        )
+    return values
+
+
+def score_next(
+    models: Sequence[ModelLike],
+    design: Array,
+    candidates: Array,
+    criterion: CriterionLike,
+    *,
+    y: Array | None = None,
+    prior: Array | None = None,
+) -> Tensor:
+    """Score each of candidates (..., N, d) as the next site of design (..., n, d), as (..., N).
+
+    Rules that read observations need y (..., n). A static criterion gives the value of the
+    design with the site added. The score is −inf where a site cannot be used again.
+    """
+    rivals = as_rivals(models)
+    chosen = as_criterion(criterion) if y is None else given_observations(criterion)
+    device = device_of(design=design, candidates=candidates, y=y)
+    candidates = as_points(candidates, "candidates", device, batched=True, limit=None)
+    design = as_points(design, "design", batched=True, like=candidates)
+    (n, dimension), count = design.shape[-2:], candidates.shape[-2]
+    if y is None and n and isinstance(chosen, Incremental) and chosen.needs_y:
+        raise ValueError(f"criterion {chosen.name!r} needs the observations; pass y, one per site")
+    if y is not None:
+        y = as_observations(y, design, batched=True)
+    batch = broadcast_batches(
+        design=design.shape[:-2],
+        candidates=candidates.shape[:-2],
+        y=torch.Size() if y is None else y.shape[:-1],
+    )
+    size = batch.numel()
+    designs = design.expand(*batch, -1, -1).reshape(size, n, dimension)
+    observed = None if y is None else y.expand(*batch, -1).reshape(size, n)
+    if isinstance(chosen, Static) and candidates.ndim == 2:
+        chosen = chosen.for_candidates(candidates)
+    candidates = candidates.expand(*batch, -1, -1).reshape(size, count, dimension)
+    probabilities = as_prior(prior, len(rivals), device)
+    further = further_laws(chosen, rivals)
+    per_candidate = doubles_per_candidate(len(rivals) + len(further), n)
+
+    def work(part: slice) -> Tensor:
+        at = marginals(rivals, probabilities, designs[part], further)
+        at.require_regular(lambda row: design_name(part.start + row, batch))
+
+        def scores(some: slice) -> Tensor:
+            extension = extend(at, candidates[part, some], further)
+            own = None if observed is None else observed[part]
+            return next_scores(chosen, extension, extension.can_add(), own)
+
+        return join_columns(scores, count, per_candidate * len(at.points), device)
+
+    doubles = doubles_per_design(len(rivals), n, dimension) + per_candidate * count
+    return without_nan(chosen.name, join(work, size, doubles, device)).reshape(*batch, count)
+
+
+def further_laws(criterion: Static | Incremental, rivals: Sequence[Process]) -> list[Law]:
+    return criterion.further_laws(rivals) if isinstance(criterion, Static) else []
+
+
+def next_scores(
+    criterion: Static | Incremental, extension: Extension, usable: Tensor, y: Tensor | None = None
+) -> Tensor:
+    """Scores (B, P), −inf where not `usable`. Without y (B, n), the prior means stand in."""
+    if isinstance(criterion, Static):
+        return torch.where(usable, criterion.additions(extension, usable), -torch.inf)
+    return criterion(predictions(extension, y), usable)
+
+
+def predictions(extension: Extension, y: Tensor | None) -> Predictions:
+    at = extension.design
+    noise = torch.stack([rival.noise(extension.points[:, :1]) for rival in at.rivals])
+    if y is None:
+        mean = extension.law_means[: len(at.rivals)]
+        probability = at.prior[:, None].expand(-1, len(at.points))
+    else:
+        mean, probability = extension.predict(y), posterior(at.prior, log_likelihoods(at, y))
+    return Predictions(mean, extension.variance, noise, at.prior, probability[..., None], extension)

@@ -1,0 +1,66 @@
+"""Criteria that measure the verdict itself: its hit rate, and the information gained."""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import CPU
+from torchdisc._memory import join
+from torchdisc.criteria.base import Static, pair_mean, total
+from torchdisc.gaussian.inversion import hit_rate, mutual_information
+from torchdisc.gaussian.likelihood import log_density
+from torchdisc.gaussian.marginals import Marginals
+from torchdisc.gaussian.spectrum import spectrum
+
+_QUASI_DRAWS = 4096
+
+
+class HitRate(Static):
+    """The exact hit rate; with more rivals, its prior-weighted mean over contests of two."""
+
+    name = "hit_rate"
+    follows_kl = True
+
+    def __call__(self, at: Marginals) -> Tensor:
+        def rate(i: int, j: int) -> Tensor:
+            prior = torch.stack([at.prior[i], at.prior[j]])
+            return hit_rate(spectrum(at, i, j), prior / prior.sum())
+
+        return pair_mean(at.prior, rate)
+
+
+class Information(Static):
+    """Φ_Λ, the mutual information of model and data: exact for two rivals, else quasi-Monte Carlo."""
+
+    name = "information"
+    follows_kl = True
+
+    def __call__(self, at: Marginals) -> Tensor:
+        if len(at.rivals) == 2:
+            return mutual_information(spectrum(at), at.prior)
+        count, designs, n = at.mean.shape
+        normals = _quasi_normals(n).to(at.points.device)
+
+        def expected_gain(part: slice) -> Tensor:
+            factor, mean = at.factor[:, part], at.mean[:, part, :, None]
+            gains = []
+            for truth in range(count):
+                y = mean[truth] + factor[truth] @ normals
+                log_prior = at.prior.log()[:, None, None]
+                log_posterior = (log_density(factor, y - mean) + log_prior).log_softmax(0)
+                gain = (log_posterior.exp() * (log_posterior - log_prior)).sum(0).mean(-1)
+                gains.append(at.prior[truth] * gain)
+            return total(gains)
+
+        return join(expected_gain, designs, 3 * count * n * _QUASI_DRAWS, at.points.device)
+
+
+@lru_cache(maxsize=2)
+@torch.inference_mode(False)
+def _quasi_normals(n: int) -> Tensor:
+    """One fixed set of scrambled Sobol normals, (n, draws)."""
+    with CPU:
+        engine = torch.quasirandom.SobolEngine(n, scramble=True, seed=0)
+        uniform = engine.draw(_QUASI_DRAWS, dtype=torch.float64)
+    return torch.special.ndtri(uniform.clamp(1e-10, 1 - 1e-10)).T.contiguous()

@@ -1,0 +1,205 @@
+"""The worst case of a static criterion over sets and ranges of hyperparameters."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import as_number, as_tensor, unknown
+from torchdisc.criteria.base import Static
+from torchdisc.criteria.hardest import Family
+from torchdisc.criteria.registry import CriterionLike, as_static
+from torchdisc.gaussian.extension import Extension
+from torchdisc.gaussian.marginals import Marginals
+from torchdisc.models.kernels import as_smoothness
+from torchdisc.models.process import Law, Process, kind_of
+
+MAX_SCENARIOS = 4096
+_RANGE_NODES = 9
+_RANGE_LENGTH = 4.0  # A range spans this much of a coordinate, so a unit step is a large one.
+
+
+@dataclass(frozen=True)
+class Range:
+    """Every value from `low` to `high`."""
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        if as_number(self.low, "low") >= as_number(self.high, "high"):
+            raise ValueError(f"a Range needs low < high, not {self.low} and {self.high}")
+
+    def at(self, share: Tensor) -> Tensor:
+        if self.low > 0:
+            return self.low * (self.high / self.low) ** share
+        return self.low + (self.high - self.low) * share
+
+
+class _Axis(NamedTuple):
+    """One varied hyperparameter. Its coordinate is a place in a range, or an index into a set."""
+
+    model: int | str
+    key: str
+    values: Range | Tensor
+
+    def nodes(self) -> list[float]:
+        if isinstance(self.values, Range):
+            return [_RANGE_LENGTH * k / (_RANGE_NODES - 1) for k in range(_RANGE_NODES)]
+        return [float(k) for k in range(len(self.values))]
+
+    def at(self, x: Tensor) -> Tensor:
+        if isinstance(self.values, Range):
+            return self.values.at(x / _RANGE_LENGTH)
+        return self.values.to(x.device)[x.detach().long()]
+
+
+class WorstCase(Static):
+    """The minimum of a static criterion over hyperparameters of the rivals.
+
+    `parameters` maps a model's name or position to {hyperparameter: list of values or `Range`}.
+    Every combination counts; a range is scanned and then minimised continuously.
+    """
+
+    def __init__(
+        self,
+        criterion: CriterionLike,
+        parameters: Mapping[int | str, Mapping[str, Range | Sequence[float]]],
+    ) -> None:
+        self._criterion = as_static(criterion)
+        self._parameters = parameters
+        self.name = f"worst_case_{self._criterion.name}"
+        if isinstance(self._criterion, WorstCase):
+            raise ValueError("a WorstCase cannot wrap another; list all parameters in one")
+        if not isinstance(parameters, Mapping) or not all(
+            isinstance(own, Mapping) for own in parameters.values()
+        ):
+            raise ValueError("parameters must look like {1: {'lengthscale': Range(0.5, 2)}}")
+        axes = [
+            _Axis(model, key, _checked(key, values))
+            for model, own in parameters.items()
+            for key, values in own.items()
+        ]
+        # Sets first, so that the scan falls into one block of range nodes per combination.
+        self._axes = sorted(axes, key=lambda axis: isinstance(axis.values, Range))
+        count = math.prod(len(axis.nodes()) for axis in axes)
+        if not axes or count > MAX_SCENARIOS:
+            raise ValueError(
+                f"parameters must give 1 to {MAX_SCENARIOS} combinations, where a range counts "
+                f"as {_RANGE_NODES} values; they give {count if axes else 0}"
+            )
+
+    def for_candidates(self, candidates: Tensor) -> Static:
+        return WorstCase(self._criterion.for_candidates(candidates), self._parameters)
+
+    def __call__(self, at: Marginals) -> Tensor:
+        # The minimiser is held fixed, which by the envelope theorem gives the right gradient.
+        return self._family(at.rivals, at.prior).value(self.hardest(at), at.points)
+
+    @torch.no_grad()
+    def hardest(self, at: Marginals) -> Tensor:
+        """The coordinates of the worst case of each design, (B, A)."""
+        family, points = self._family(at.rivals, at.prior), at.points
+        grid = points.new_tensor(list(itertools.product(*(axis.nodes() for axis in self._axes))))
+        scanned = family.scan(grid, points)
+        ranges = sum(isinstance(axis.values, Range) for axis in self._axes)
+        if not ranges:
+            return grid[scanned.argmin(-1)]
+        block = _RANGE_NODES**ranges
+        offsets = torch.arange(0, len(grid), block, device=grid.device)
+        starts = grid[scanned.view(len(points), -1, block).argmin(-1) + offsets].flatten(0, 1)
+        low, high = starts.clone(), starts.clone()
+        low[:, -ranges:], high[:, -ranges:] = 0, _RANGE_LENGTH
+        repeated = points.repeat_interleave(len(offsets), dim=0)
+        minima = family.descend(starts, low, high, repeated).view(len(points), len(offsets), -1)
+        values = torch.stack([family.value(x, points) for x in minima.unbind(1)], dim=1)
+        return minima[torch.arange(len(points), device=grid.device), values.argmin(-1)]
+
+    def on_scenarios(self, rivals: Sequence[Process], x: Tensor) -> Static:
+        """The minimum over the coordinates x (G, A) alone: an upper bound with fast updates."""
+        return _Scenarios(self._criterion, [self._rivals_at(rivals, row) for row in x])
+
+    def _family(self, rivals: Sequence[Process], prior: Tensor) -> Family:
+        return Family(lambda x: self._rivals_at(rivals, x), self._criterion, prior)
+
+    def _rivals_at(self, rivals: Sequence[Process], x: Tensor) -> list[Process]:
+        varied = list(rivals)
+        for axis, coordinate in zip(self._axes, x.unbind(-1), strict=True):
+            index = _position(axis.model, rivals)
+            value = axis.at(coordinate).unsqueeze(-1)
+            rival = varied[index]
+            varied[index] = rival.with_values(
+                {
+                    name: value.expand(*value.shape[:-1], rival.size(name))
+                    for name in rival.required_names([axis.key])
+                }
+            )
+        return varied
+
+
+class _Scenarios(Static):
+    """The minimum of a criterion over a few fixed sets of rivals."""
+
+    def __init__(self, criterion: Static, scenarios: Sequence[Sequence[Process]]) -> None:
+        self.name, self.updates = criterion.name, criterion.updates
+        self._criterion, self._scenarios = criterion, scenarios
+        self._laws = [[*rivals, *criterion.further_laws(rivals)] for rivals in scenarios]
+
+    def further_laws(self, rivals: Sequence[Process]) -> list[Law]:
+        return [law for laws in self._laws for law in laws]
+
+    def __call__(self, at: Marginals) -> Tensor:
+        cases = (at.select(*case) for case in self._cases())
+        return reduce(torch.minimum, (case.mask_singular(self._criterion(case)) for case in cases))
+
+    def additions(self, extension: Extension, usable: Tensor) -> Tensor:
+        def score(case: Extension) -> Tensor:
+            regular = usable & case.can_add()
+            return self._criterion.additions(case, regular).masked_fill(~regular, -torch.inf)
+
+        return reduce(torch.minimum, (score(extension.select(*case)) for case in self._cases()))
+
+    def swaps(self, extension: Extension) -> Tensor:
+        def score(case: Extension) -> Tensor:
+            return self._criterion.swaps(case).masked_fill(~case.can_swap(), -torch.inf)
+
+        return reduce(torch.minimum, (score(extension.select(*case)) for case in self._cases()))
+
+    def _cases(self) -> list[tuple[Sequence[Process], range]]:
+        """Each scenario's rivals, and where its laws stand among all."""
+        first, size = len(self._scenarios[0]), len(self._laws[0])
+        return [
+            (rivals, range(first + index * size, first + (index + 1) * size))
+            for index, rivals in enumerate(self._scenarios)
+        ]
+
+
+def _position(model: int | str, rivals: Sequence[Process]) -> int:
+    names = [str(rival.name) for rival in rivals]
+    if isinstance(model, int) and 0 <= model < len(rivals):
+        return model
+    if isinstance(model, str) and names.count(model) == 1:
+        return names.index(model)
+    raise unknown("model in the worst case:", model, names)
+
+
+def _checked(key: str, values: Range | Sequence[float]) -> Range | Tensor:
+    if isinstance(values, Range):
+        checked: Range | Tensor = values
+        ends = [values.low, values.high]
+    else:
+        checked = as_tensor(values, key).detach().clone()
+        if checked.ndim != 1 or not len(checked):
+            raise ValueError(f"{key} must be a list of values or a Range, not {values!r}")
+        ends = checked.tolist()
+    for value in ends:
+        if kind_of(key) == "nu":
+            as_smoothness(value)
+        elif key != "mean":
+            as_number(value, key, above=None if key == "noise" else 0, least=0)
+    return checked

@@ -1,0 +1,1 @@
+"""Factorisations, conditioning, likelihoods, fitting and quadratic forms."""

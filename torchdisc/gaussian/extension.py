@@ -1,0 +1,141 @@
+"""Conditioning on a design: what the rivals expect at sites that might be added to it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchdisc.gaussian.factor import SINGULAR, whiten, whiten_vector
+from torchdisc.gaussian.marginals import Marginals, covariances, moments, take
+from torchdisc.models.pairs import Pairs
+from torchdisc.models.process import Law, Process
+
+_SAFE = 100 * SINGULAR
+_TINY = 1e-100
+
+
+@dataclass(frozen=True, eq=False)
+class Extension:
+    """B designs of n sites, each beside P candidates, under M rivals and C laws in all."""
+
+    design: Marginals
+    points: Tensor
+    """(B, P, d)."""
+    law_means: Tensor
+    """(C, B, P)."""
+    law_variances: Tensor
+    """(C, B, P), with the noise."""
+    law_crosses: Tensor
+    """Covariances between design and candidates, (C, B, n, P)."""
+
+    @cached_property
+    def whitened(self) -> Tensor:
+        """L⁻¹ k(x), (M, B, n, P)."""
+        return whiten(self.design.factor, self.law_crosses[: len(self.design.rivals)])
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """The kriging weights K⁻¹ k(x), (M, B, n, P)."""
+        return self.design.inverse_factor.mT @ self.whitened
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """ρ²(x), the variance of the next noisy observation, (M, B, P).
+
+        It is floored far below the level at which a site counts as determined, so that
+        scores that are masked anyway stay finite and leave gradients clean.
+        """
+        remaining = self._prior_variance - self.whitened.square().sum(-2)
+        return torch.maximum(remaining, 1e-6 * SINGULAR * self._prior_variance + _TINY)
+
+    @cached_property
+    def swap_variance(self) -> Tensor:
+        """ρ²(x) once design site i is left out, (M, B, n, P)."""
+        return torch.addcmul(self.variance.unsqueeze(-2), self.weights, self.swap_loading)
+
+    @cached_property
+    def swap_loading(self) -> Tensor:
+        """w_i(x) / K⁻¹_ii, (M, B, n, P)."""
+        return self.weights / self.design.precision_diagonal.unsqueeze(-1)
+
+    def can_add(self) -> Tensor:
+        """Whether each candidate keeps the design regular under every rival, (B, P)."""
+        return (self.variance > SINGULAR * self._prior_variance + _TINY).all(0)
+
+    def can_add_safely(self) -> Tensor:
+        """`can_add` with a margin, for a search, which would otherwise feed on rounding error."""
+        return (self.variance > self._safe_variance()).all(0)
+
+    def can_swap(self) -> Tensor:
+        """Whether each candidate may safely replace each site, (B, n, P)."""
+        return (self.swap_variance - self._safe_variance().unsqueeze(-2)).amin(0) > 0
+
+    def predict(self, y: Tensor) -> Tensor:
+        """Conditional means given observations (B, n), as (M, B, P)."""
+        residual = whiten_vector(self.design.factor, y - self.design.mean)
+        return self._prior_mean + (residual.unsqueeze(-2) @ self.whitened).squeeze(-2)
+
+    def disagreement(self, truth: int, other: int) -> tuple[Tensor, Tensor]:
+        """The other rival's prediction less the true one's, as a random variable under `truth`.
+
+        Returns its loadings on the whitened observations (B, n, P), and its mean (B, P).
+        """
+        design = self.design
+        loadings = design.factor[truth].mT @ (self.weights[other] - self.weights[truth])
+        shift = (design.mean[truth] - design.mean[other]).unsqueeze(-2)
+        bias = (shift @ self.weights[other]).squeeze(-2)
+        return loadings, bias + (self._prior_mean[other] - self._prior_mean[truth])
+
+    def excess_error(self, truth: int, other: int) -> Tensor:
+        """E_truth[e_other²] − ρ²_truth, the cost of predicting with the wrong rival, (B, P)."""
+        loadings, bias = self.disagreement(truth, other)
+        return loadings.square().sum(-2) + bias.square()
+
+    def joined(self, designs: Tensor, candidates: Tensor) -> Marginals:
+        """The marginals of K designs with one candidate appended, from index tensors (K,)."""
+        at = self.design
+        cross = self.law_crosses.mT[:, designs, candidates]
+        last_row = torch.cat([cross, self.law_variances[:, designs, candidates, None]], -1)
+        upper = torch.cat([at.law_covariances[:, designs], cross.unsqueeze(-1)], -1)
+        return replace(
+            at,
+            points=torch.cat([at.points[designs], self.points[designs, candidates, None]], -2),
+            law_means=torch.cat(
+                [at.law_means[:, designs], self.law_means[:, designs, candidates, None]], -1
+            ),
+            law_covariances=torch.cat([upper, last_row.unsqueeze(-2)], -2),
+        )
+
+    def select(self, rivals: Sequence[Process], laws: Sequence[int]) -> "Extension":
+        """The extension under other rivals, which are among the further laws."""
+        fields = (self.law_means, self.law_variances, self.law_crosses)
+        return Extension(
+            self.design.select(rivals, laws), self.points, *(take(field, laws) for field in fields)
+        )
+
+    def _safe_variance(self) -> Tensor:
+        # Rounding error in ρ² grows with the weights.
+        return _SAFE * self._prior_variance * (1 + self.weights.square().sum(-2)) + _TINY
+
+    @property
+    def _prior_mean(self) -> Tensor:
+        return self.law_means[: len(self.design.rivals)]
+
+    @property
+    def _prior_variance(self) -> Tensor:
+        return self.law_variances[: len(self.design.rivals)]
+
+
+def extend(design: Marginals, candidates: Tensor, further: Sequence[Law] = ()) -> Extension:
+    """Set candidates (P, d) or (B, P, d) beside the designs."""
+    laws = [*design.rivals, *further]
+    points = candidates.expand(len(design.points), -1, -1)
+    crosses = covariances(laws, Pairs(design.points, points))
+    return Extension(design, points, *moments(laws, points), crosses)
+
+
+def doubles_per_candidate(laws: int, n: int) -> int:
+    """Working memory for one candidate beside one design."""
+    return 5 * laws * (n + 4)

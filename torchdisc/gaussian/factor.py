@@ -1,0 +1,99 @@
+"""Cholesky factors with checked pivots, and no jitter."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc.models.pairs import Pairs, distances
+from torchdisc.models.process import Process
+
+SINGULAR = 1e-12
+"""A conditional variance below this share of the site's variance is mostly rounding error."""
+
+
+class SingularError(ValueError):
+    """A covariance matrix is not positive definite to working precision."""
+
+
+class Factor(NamedTuple):
+    lower: Tensor
+    """(..., n, n); the identity where `singular`, so that nothing downstream turns NaN."""
+    singular: Tensor
+    """(...)."""
+
+
+def factorise(covariance: Tensor, variance: Tensor | None = None) -> Factor:
+    """Factorise (..., n, n). Pivots are judged against `variance`, by default the diagonal."""
+    lower, info = torch.linalg.cholesky_ex(covariance)
+    variance = diagonal(covariance) if variance is None else variance
+    # LAPACK reports success on about half of the matrices with a repeated row.
+    singular = (info != 0) | ~(diagonal(lower).square() > SINGULAR * variance).all(-1)
+    if singular.any():
+        stand_in = torch.where(singular[..., None, None], identity(covariance), covariance)
+        lower = torch.linalg.cholesky_ex(stand_in)[0]
+    return Factor(lower, singular)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def whiten(lower: Tensor, columns: Tensor) -> Tensor:
+    """L⁻¹ B. (..., n, n) and (..., n, m) -> (..., n, m)."""
+    if columns.stride(-1) == 1 and columns.shape[-1] > 1:
+        # LAPACK is column-major: solving the transposed system saves transposing the data.
+        return torch.linalg.solve_triangular(lower.mT, columns.mT, upper=True, left=False).mT
+    return torch.linalg.solve_triangular(lower, columns, upper=False)
+
+
+def whiten_vector(lower: Tensor, vector: Tensor) -> Tensor:
+    """L⁻¹ v. (..., n, n) and (..., n) -> (..., n)."""
+    return whiten(lower, vector.unsqueeze(-1)).squeeze(-1)
+
+
+def log_determinant(lower: Tensor) -> Tensor:
+    """log det K from its factor. (..., n, n) -> (...)."""
+    return 2 * diagonal(lower).log().sum(-1)
+
+
+def repeated_rows(points: Tensor) -> list[list[int]]:
+    """The groups of rows of (n, d) that hold one and the same site."""
+    groups: dict[tuple[float, ...], list[int]] = {}
+    for row, site in enumerate(points.tolist()):
+        groups.setdefault(tuple(site), []).append(row)
+    return [rows for rows in groups.values() if len(rows) > 1]
+
+
+def singular_error(process: Process, points: Tensor, where: str) -> SingularError:
+    """Say why the covariance of `process` at `points` (n, d) cannot be factorised."""
+    points = points.detach()
+    covariance = process.covariance(Pairs(points, points)) + process.noise(points).diag_embed()
+    if not covariance.isfinite().all():
+        return SingularError(f"the kernel of {process.label} is NaN or infinite on {where}")
+    if not process.is_noisy and (groups := repeated_rows(points)):
+        shown = "; ".join(" and ".join(map(str, rows[:4])) for rows in groups[:5])
+        return SingularError(
+            f"{where} has repeated sites (rows {shown}{'; ...' * (len(groups) > 5)}, counting "
+            f"from 0) and {process.label} has no noise, so its covariance is singular. "
+            "Remove the duplicates, or give the model noise to make them replicates"
+        )
+    start = f"the covariance of {process.label} is not positive definite on {where}"
+    eigenvalues = torch.linalg.eigvalsh(covariance)
+    if eigenvalues[0] < -1e-9 * eigenvalues[-1].abs():
+        return SingularError(
+            f"{start}: it has the eigenvalue {eigenvalues[0]:.3g}. "
+            "Check that the kernel is a valid covariance in this dimension"
+        )
+    gaps = distances(points, points).fill_diagonal_(torch.inf)
+    first, second = divmod(int(gaps.argmin()), len(points))
+    closest = f" (the closest, rows {first} and {second}, are {gaps.min():.3g} apart)"
+    return SingularError(
+        f"{start}: it is singular to working precision, because some sites are determined by the "
+        f"others{closest * (len(points) > 1)}. Add noise, or use fewer sites or sites further "
+        "apart; no jitter is ever added"
+    )

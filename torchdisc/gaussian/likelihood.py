@@ -1,0 +1,66 @@
+"""Exact Gaussian log densities."""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchdisc._checks import Array, as_observations, as_points, broadcast_batches, device_of
+from torchdisc._memory import join, join_columns
+from torchdisc.gaussian.factor import log_determinant, whiten
+from torchdisc.gaussian.marginals import Marginals, design_name, doubles_per_design, marginals
+from torchdisc.models.model import ModelLike, as_process
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+def log_density(lower: Tensor, residuals: Tensor) -> Tensor:
+    """log N(r; 0, LLᵀ) for each column. (..., n, n) and (..., n, D) -> (..., D)."""
+    constant = log_determinant(lower) + lower.shape[-1] * LOG_2PI
+    return -0.5 * (whiten(lower, residuals).square().sum(-2) + constant.unsqueeze(-1))
+
+
+def log_likelihoods(at: Marginals, y: Tensor) -> Tensor:
+    """Each rival's log density of y (B, n), as (M, B)."""
+    return log_density(at.factor, (y - at.mean).unsqueeze(-1)).squeeze(-1)
+
+
+def posterior(prior: Tensor, log_likelihood: Tensor) -> Tensor:
+    """Model probabilities from a prior (M,) and log-likelihoods (M, ...)."""
+    return (log_likelihood.movedim(0, -1) + prior.log()).softmax(-1).movedim(-1, 0)
+
+
+def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
+    """The exact log density of `y` (..., n) at `designs` (..., n, d); leading axes broadcast.
+
+    Each design is factorised once, however many realisations it has.
+    """
+    process = as_process(model)
+    designs = as_points(designs, "designs", device_of(designs=designs, y=y), batched=True)
+    y = as_observations(y, designs, batched=True)
+    batch = broadcast_batches(designs=designs.shape[:-2], y=y.shape[:-1])
+    n, dimension = designs.shape[-2:]
+
+    own = (1,) * (len(batch) + 2 - designs.ndim) + designs.shape[:-2]
+    shared = [axis for axis in range(len(batch)) if own[axis] == 1]
+    order = [axis for axis in range(len(batch)) if own[axis] != 1] + shared
+    flat, draws = designs.reshape(-1, n, dimension), math.prod(batch[axis] for axis in shared)
+    columns = y.expand(*batch, n).permute(*order, -1).reshape(len(flat), draws, n).mT
+
+    def work(part: slice) -> Tensor:
+        at = marginals([process], y.new_ones(1), flat[part])
+        at.require_regular(lambda row: design_name(part.start + row, designs.shape[:-2]))
+        return join_columns(
+            lambda some: log_density(at.factor[0], columns[part, :, some] - at.mean[0, :, :, None]),
+            draws,
+            3 * n * len(at.points),
+            y.device,
+        )
+
+    doubles = doubles_per_design(1, n, dimension) + 3 * n * draws
+    result = join(work, len(flat), doubles, y.device)
+    return result.reshape([batch[axis] for axis in order]).permute(_inverse(order))
+
+
+def _inverse(order: Sequence[int]) -> list[int]:
+    return sorted(range(len(order)), key=order.__getitem__)

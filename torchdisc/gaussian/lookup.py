@@ -1,0 +1,48 @@
+"""Covariances among a fixed set of points, tabulated if the set is small."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdisc._memory import join_columns
+from torchdisc.gaussian.marginals import moments
+from torchdisc.models.pairs import Pairs
+from torchdisc.models.process import Law
+
+_TABLE_DOUBLES = 2**22  # 32 MiB; beyond it, blocks are computed as they are needed.
+
+
+class Covariances:
+    """Covariances and distances among points (T, d), by index."""
+
+    def __init__(self, laws: Sequence[Law], points: Tensor) -> None:
+        self.laws, self.points = laws, points
+        self.means, self.variances = join_columns(
+            lambda part: torch.stack(moments(laws, points[part])), len(points), 16, points.device
+        )
+        self.noises = torch.stack([law.noise(points) for law in laws])
+        self._table: Tensor | None = None
+        if (len(laws) + 1) * len(points) ** 2 <= _TABLE_DOUBLES:
+            self._table = join_columns(
+                lambda part: self._computed(points, points[part]),
+                len(points),
+                4 * len(laws) * len(points),
+                points.device,
+            )
+
+    def block(self, rows: Tensor, columns: Tensor | slice) -> tuple[Tensor, Tensor]:
+        """Covariances (C, B, n, P) and distances (B, n, P) of rows (B, n) with columns (B, P)."""
+        if self._table is None:
+            both = self._computed(self.points[rows], self.points[columns])
+        elif isinstance(columns, slice):
+            both = self._table[:, :, columns].index_select(1, rows.flatten()).unflatten(1, rows.shape)
+        else:
+            index = rows.unsqueeze(-1) * len(self.points) + columns.unsqueeze(-2)
+            flat = self._table.flatten(1)
+            both = flat.gather(1, index.flatten().expand(len(flat), -1)).unflatten(1, index.shape)
+        return both[:-1], both[-1]
+
+    def _computed(self, left: Tensor, right: Tensor) -> Tensor:
+        pairs = Pairs(left, right)
+        return torch.stack([*(law.covariance(pairs) for law in self.laws), pairs.distance])

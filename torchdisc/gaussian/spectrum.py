@@ -1,0 +1,57 @@
+"""Two normal distributions in the basis that diagonalises both covariances."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc.gaussian.factor import diagonal, whiten, whiten_vector
+from torchdisc.gaussian.marginals import Marginals
+
+_EIGENVALUE_SPREAD = 1e4  # Beyond this, small eigenvalues need the slower SVD to keep 11 digits.
+
+
+class Spectrum(NamedTuple):
+    """The second rival is N(0, I) in this basis, and the first is N(shift, diag(ratio))."""
+
+    ratio: Tensor
+    """(B, n), ascending."""
+    shift: Tensor | None
+    """(B, n); None if the means agree."""
+    coupling: Tensor | None = None
+    """(B, n, n) zeros whose gradient is that of the off-diagonal covariances, if it matters."""
+
+
+def spectrum(at: Marginals, first: int = 0, second: int = 1) -> Spectrum:
+    """The joint diagonal form of two of the rivals, differentiable at repeated ratios too."""
+    lower, base = at.factor[first], at.factor[second]
+    # Solving for the difference makes the ratios of identical rivals exactly 1.
+    root = whiten(base, lower - base)
+    root = root + torch.diag_embed(torch.ones_like(diagonal(root)))
+    gap = at.mean[first] - at.mean[second]
+    means_differ = bool(gap.any())
+
+    with torch.no_grad():
+        gram, basis = root @ root.mT, None
+        if means_differ or root.requires_grad:
+            ratio, basis = torch.linalg.eigh(gram)
+        else:
+            ratio = torch.linalg.eigvalsh(gram)
+        spread = ratio[:, 0] * _EIGENVALUE_SPREAD < ratio[:, -1].clamp_min(1)
+        if spread.any():
+            vectors, values, _ = torch.linalg.svd(whiten(base[spread], lower[spread]))
+            ratio[spread] = values.square().flip(-1)
+            if basis is not None:
+                basis[spread] = vectors.flip(-1)
+    if basis is None:
+        return Spectrum(ratio, None)
+
+    shift = (whiten_vector(base, gap).unsqueeze(-2) @ basis).squeeze(-2) if means_differ else None
+    if not root.requires_grad:
+        return Spectrum(ratio, shift)
+    # The basis is held fixed: its own derivative is infinite where two ratios meet.
+    rotated = basis.mT @ root
+    change = rotated @ rotated.mT
+    change = change - change.detach()
+    coupling = change - diagonal(change).diag_embed() if means_differ else None
+    return Spectrum(ratio + diagonal(change), shift, coupling)

@@ -1,0 +1,46 @@
+"""Conditioning on one more site at a time, by rank-one updates."""
+
+import torch
+from torch import Tensor
+
+from torchdisc.gaussian.factor import SINGULAR
+from torchdisc.gaussian.likelihood import LOG_2PI
+
+
+class Tracker:
+    """The predictions of M fixed processes at N sites, in R runs that observe different ones."""
+
+    def __init__(self, mean: Tensor, variance: Tensor, runs: int, size: int) -> None:
+        """Start from prior means and noisy variances (M, N), for up to `size` observations."""
+        count, sites = mean.shape
+        self.mean = mean.unsqueeze(1).repeat(1, runs, 1)
+        self.variance = variance.unsqueeze(1).repeat(1, runs, 1)
+        self.log_likelihood = mean.new_zeros(count, runs)
+        self._floor = SINGULAR * variance.unsqueeze(1)
+        self._rows = mean.new_empty(count, runs, size, sites)
+        self._count = 0
+
+    def at(self, site: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of the next observation at each run's site (R,), (M, R) each."""
+        index = site[:, None].expand(len(self.mean), -1, -1)
+        return self.mean.gather(-1, index)[..., 0], self.variance.gather(-1, index)[..., 0]
+
+    def usable(self) -> Tensor:
+        """The sites that no process already knows to working precision, (R, N)."""
+        return (self.variance > self._floor).all(0)
+
+    def observe(self, site: Tensor, covariance: Tensor, y: Tensor) -> None:
+        """Take in y (R,) at `site` (R,), whose noise-free prior covariances are (M, R, N)."""
+        mean, variance = self.at(site)
+        root = variance.sqrt()
+        innovation = (y - mean) / root
+        self.log_likelihood -= (innovation.square() + variance.log() + LOG_2PI) / 2
+
+        earlier = self._rows[:, :, : self._count].flatten(0, 1)
+        loadings = earlier.gather(-1, site.repeat(len(mean))[:, None, None].expand(-1, self._count, 1))
+        row = torch.baddbmm(covariance.flatten(0, 1).unsqueeze(1), loadings.mT, earlier, alpha=-1)
+        row = row.view_as(covariance).div_(root.unsqueeze(-1))
+        self._rows[:, :, self._count] = row
+        self._count += 1
+        self.mean.addcmul_(row, innovation.unsqueeze(-1))
+        self.variance.addcmul_(row, row, value=-1)

@@ -1,0 +1,1 @@
+"""Finding designs: greedy construction, exchange, continuous refinement and design measures."""

@@ -1,0 +1,33 @@
+"""Regular grids of candidate sites."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import Array, as_bounds, as_count
+
+MAX_GRID_POINTS = 10_000_000
+
+
+def grid(bounds: Array, points_per_axis: int | Sequence[int]) -> Tensor:
+    """A float64 grid (N, d) over `bounds` (d, 2), ends included, with the last axis fastest.
+
+    `points_per_axis` is one count, or one for each axis.
+    """
+    box = as_bounds(bounds)
+    given = points_per_axis if isinstance(points_per_axis, Sequence) else [points_per_axis] * len(box)
+    counts = [as_count(count, "points_per_axis") for count in given]
+    if len(counts) != len(box):
+        raise ValueError(f"points_per_axis has {len(counts)} counts for {len(box)} axes")
+    if math.prod(counts) > MAX_GRID_POINTS:
+        raise ValueError(
+            f"the grid would have {math.prod(counts):,} points; the limit is "
+            f"{MAX_GRID_POINTS:,}. Lower points_per_axis"
+        )
+    axes = [
+        torch.linspace(low, high, count, dtype=box.dtype, device=box.device)
+        for (low, high), count in zip(box.tolist(), counts, strict=True)
+    ]
+    return torch.stack(torch.meshgrid(axes, indexing="ij"), dim=-1).flatten(0, -2)

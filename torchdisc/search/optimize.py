@@ -1,0 +1,133 @@
+"""The best exact design among a finite set of candidates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdisc._checks import (
+    MAX_SITES,
+    Array,
+    as_count,
+    as_points,
+    as_prior,
+    device_of,
+    without_gradients,
+)
+from torchdisc.criteria.base import Incremental, Static
+from torchdisc.criteria.registry import CriterionLike, as_criterion
+from torchdisc.criteria.scoring import score_designs
+from torchdisc.gaussian.marginals import marginals
+from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc.search.multistart import search
+from torchdisc.search.sites import Problem, Sites
+from torchdisc.search.spacing import Spacing
+from torchdisc.search.starts import first_sites, greedy
+
+
+@dataclass(frozen=True)
+class Design:
+    points: Tensor
+    """The new sites, (n, d)."""
+    indices: Tensor | None
+    """Their rows among the candidates, (n,); None after continuous refinement."""
+    value: float
+    """The criterion, with the existing sites; for an incremental one, the last site's score."""
+
+
+class NoRoomError(ValueError):
+    """No design of the size asked for could be found."""
+
+
+@without_gradients
+def optimize(
+    models: Sequence[ModelLike],
+    candidates: Array,
+    n: int,
+    criterion: CriterionLike = "kl",
+    *,
+    existing: Array | None = None,
+    min_distance: float = 0.0,
+    seed: int = 0,
+    prior: Array | None = None,
+    replicates: bool = False,
+    starts: int | None = None,
+) -> Design:
+    """Choose n of candidates (N, d), to be measured beside any `existing` sites (E, d).
+
+    A static criterion is searched by exchange from about `starts` designs, by default as many
+    as suit the problem's size. An incremental one gives its greedy design, in order. No site
+    is used twice unless `replicates` is set, which needs noise.
+    """
+    problem = as_problem(models, candidates, existing, prior, Spacing(min_distance, replicates))
+    count = None if starts is None else as_count(starts, "starts")
+    return best_design(problem, as_count(n, "n"), as_criterion(criterion), as_count(seed, "seed", 0), count)
+
+
+def as_problem(
+    models: Sequence[ModelLike],
+    candidates: Array,
+    existing: Array | None,
+    prior: Array | None,
+    spacing: Spacing,
+) -> Problem:
+    rivals, device = as_rivals(models), device_of(candidates=candidates, existing=existing)
+    candidates = as_points(candidates, "candidates", device, limit=None).detach()
+    existing = as_points(existing, "existing", like=candidates).detach()
+    problem = Problem(rivals, as_prior(prior, len(rivals), device), candidates, existing, spacing)
+    check_problem(problem)
+    return problem
+
+
+def check_problem(problem: Problem) -> None:
+    for rival in problem.rivals:
+        if problem.spacing.replicates and not rival.is_noisy:
+            raise ValueError(f"replicates need noise, and {rival.label} has none")
+    marginals(problem.rivals, problem.prior, problem.existing[None]).require_regular(lambda _: "existing")
+
+
+def check_size(problem: Problem, n: int) -> None:
+    if n > len(problem.candidates) and not problem.spacing.replicates:
+        raise NoRoomError(
+            f"n is {n}, more than the {len(problem.candidates)} candidates; "
+            "lower n or add candidates"
+        )
+    if n + len(problem.existing) > MAX_SITES:
+        raise ValueError(f"n is {n:,}; with the existing sites, the limit is {MAX_SITES:,}")
+
+
+def best_design(
+    problem: Problem, n: int, criterion: Static | Incremental, seed: int, starts: int | None = None
+) -> Design:
+    check_size(problem, n)
+    # Starts are drawn on the host, so they are the same whatever the device.
+    random = np.random.default_rng(seed)
+    if isinstance(criterion, Static):
+        criterion = criterion.for_candidates(problem.candidates)
+        indices = _first(search(problem, criterion, n, starts, random), problem).sort().values
+        points = torch.cat([problem.existing, problem.candidates[indices]])
+        value = score_designs(problem.rivals, problem.prior, points, criterion)
+    elif criterion.needs_y:
+        raise ValueError(
+            f"criterion {criterion.name!r} needs observations, which a design made in advance "
+            "does not have. Use simulate_sequential, Campaign or score_next"
+        )
+    else:
+        sites = Sites(problem, criterion)
+        indices = _first(greedy(sites, first_sites(sites, 1, random), n), problem)
+        value = sites.additions(indices[None, :-1])[0, indices[-1]]
+    return Design(problem.candidates[indices], indices, value.item())
+
+
+def _first(designs: Tensor, problem: Problem) -> Tensor:
+    if len(designs):
+        return designs[0]
+    distance = problem.spacing.min_distance
+    apart = f"at least min_distance={distance:g} apart" if distance else "distinct"
+    raise NoRoomError(
+        f"found no {designs.shape[-1]} candidates that are {apart}, also from any existing "
+        "sites, and whose covariances are positive definite. Lower n"
+        f"{' or min_distance' if distance else ''}, add candidates, or give the models noise"
+    )

@@ -1,0 +1,27 @@
+"""Choosing the best of many scores without letting rounding error break ties.
+
+Symmetric candidates tie in exact arithmetic. If the last bits decided between them, designs
+would depend on the batch, the memory budget and the number of threads.
+"""
+
+import torch
+from torch import Tensor
+
+_DROPPED_BITS = 24  # Leaves a relative resolution of 4e-9.
+
+
+def level(scores: Tensor) -> Tensor:
+    """Float64 scores, rounded so that near-ties become ties."""
+    bits = scores.detach().contiguous().view(torch.int64) + (1 << (_DROPPED_BITS - 1))
+    return bits.bitwise_and_(-(1 << _DROPPED_BITS)).view(torch.float64)
+
+
+def best(scores: Tensor) -> tuple[Tensor, Tensor]:
+    """The highest level along the last axis, and the first index that reaches it."""
+    top, index = level(scores).max(-1)
+    return top, index
+
+
+def ranked(scores: Tensor) -> Tensor:
+    """Indices along the last axis, best first; ties keep their order."""
+    return level(scores).sort(descending=True, stable=True).indices

@@ -1,0 +1,146 @@
+"""The candidates of a search, and the scores of moves among them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc._memory import join, join_columns
+from torchdisc.criteria.base import Incremental, Static, without_nan
+from torchdisc.criteria.divergence import KL
+from torchdisc.criteria.scoring import further_laws, next_scores
+from torchdisc.gaussian.extension import Extension, doubles_per_candidate
+from torchdisc.gaussian.factor import SINGULAR, diagonal
+from torchdisc.gaussian.lookup import Covariances
+from torchdisc.gaussian.marginals import Marginals, doubles_per_design
+from torchdisc.models.pairs import distances
+from torchdisc.models.process import Process
+from torchdisc.search.ranking import level, ranked
+from torchdisc.search.spacing import Spacing
+
+_SCREENING_WORK = 200_000
+_MIN_SCREENED = 32
+
+
+class Problem(NamedTuple):
+    """What a search is given."""
+
+    rivals: Sequence[Process]
+    prior: Tensor
+    candidates: Tensor
+    """(N, d)."""
+    existing: Tensor
+    """(E, d)."""
+    spacing: Spacing
+
+
+class Sites:
+    """A problem under one criterion. Designs are (S, k) indices of candidates."""
+
+    def __init__(self, problem: Problem, criterion: Static | Incremental) -> None:
+        self.problem, self.criterion = problem, criterion
+        self.count, self.device = len(problem.candidates), problem.candidates.device
+        self._points = torch.cat([problem.candidates, problem.existing])
+        self._existing = torch.arange(self.count, len(self._points), device=self.device)
+        laws = [*problem.rivals, *further_laws(criterion, problem.rivals)]
+        self._covariances = Covariances(laws, self._points)
+        self._laws = len(laws)
+
+    @property
+    def static(self) -> Static:
+        assert isinstance(self.criterion, Static)
+        return self.criterion
+
+    def values(self, designs: Tensor) -> Tensor:
+        """The criterion's level, with the existing sites, (S,); −inf if singular."""
+
+        def work(part: slice) -> Tensor:
+            at = self.marginals(designs[part])
+            # Judged given all the other sites, so that the order of the rows cannot matter.
+            redundant = at.precision_diagonal * diagonal(at.covariance) * SINGULAR > 1
+            regular = ~(at.singular | redundant[..., len(self._existing) :].any(-1)).any(0)
+            values = at.points.new_full(regular.shape, -torch.inf)
+            if regular.all():
+                return self.static(at)
+            if regular.any():
+                values[regular] = self.static(self.marginals(designs[part][regular]))
+            return values
+
+        doubles = doubles_per_design(self._laws, self._size(designs), 0)
+        return level(without_nan(self.criterion.name, join(work, len(designs), doubles, self.device)))
+
+    def additions(self, designs: Tensor) -> Tensor:
+        """The score of adding each candidate, (S, N); −inf where it cannot be added."""
+        if not (isinstance(self.criterion, Static) and self.criterion.follows_kl):
+            return self._additions(designs, self.criterion)
+        guide = self._additions(designs, KL)
+        kept = max(_MIN_SCREENED, _SCREENING_WORK // (self._size(designs) + 1) ** 2)
+        shortlist = ranked(guide)[:, :kept]
+        scores = self._additions(designs, self.criterion, shortlist)
+        return torch.full_like(guide, -torch.inf).scatter(1, shortlist, scores)
+
+    def swaps(self, extension: Extension, clashes: Tensor) -> Tensor:
+        """The value after each swap of a new site, (B, k, P); −inf where it is not allowed."""
+        # A candidate may clash with the site that it replaces, but with no other.
+        allowed = extension.can_swap() & (clashes.sum(-2, keepdim=True, dtype=torch.int16) == clashes)
+        scores = torch.where(allowed, self.static.swaps(extension), -torch.inf)
+        return scores[:, len(self._existing) :]
+
+    def marginals(self, designs: Tensor) -> Marginals:
+        rows, known = self._rows(designs), self._covariances
+        matrices = known.block(rows, rows)[0]
+        diagonal(matrices).add_(known.noises[:, rows])
+        problem = self.problem
+        return Marginals(problem.rivals, problem.prior, self._points[rows], known.means[:, rows], matrices)
+
+    def extension(
+        self, at: Marginals, designs: Tensor, columns: Tensor | slice
+    ) -> tuple[Extension, Tensor]:
+        """The designs beside candidates (B, P) or a slice of all, and their clashes (B, n, P)."""
+        known = self._covariances
+        crosses, distance = known.block(self._rows(designs), columns)
+        shape = (self._laws, len(designs), crosses.shape[-1])
+        means, variances = (
+            field[:, columns].reshape(self._laws, -1, shape[-1]).expand(shape)
+            for field in (known.means, known.variances)
+        )
+        points = self._points[columns].expand(len(designs), -1, -1)
+        return Extension(at, points, means, variances, crosses), self.problem.spacing.clash(distance)
+
+    def doubles_per_candidate(self, designs: Tensor) -> int:
+        return doubles_per_candidate(self._laws, self._size(designs))
+
+    def clashes(self, points: Tensor) -> Tensor:
+        """Which candidates clash with any of points (S, k, d), as (S, N)."""
+        candidates, spacing = self.problem.candidates, self.problem.spacing
+        return join_columns(
+            lambda part: spacing.clash(distances(points, candidates[part])).any(-2),
+            self.count,
+            points.numel(),
+            self.device,
+        )
+
+    def _additions(
+        self, designs: Tensor, criterion: Static | Incremental, pool: Tensor | None = None
+    ) -> Tensor:
+        count, doubles = self.count if pool is None else pool.shape[-1], self.doubles_per_candidate(designs)
+
+        def of_designs(part: slice) -> Tensor:
+            at = self.marginals(designs[part])
+
+            def of_candidates(some: slice) -> Tensor:
+                columns = some if pool is None else pool[part, some]
+                extension, clashes = self.extension(at, designs[part], columns)
+                usable = extension.can_add_safely() & ~clashes.any(-2) & ~at.singular.any(0)[:, None]
+                return next_scores(criterion, extension, usable)
+
+            return join_columns(of_candidates, count, doubles * len(at.points), self.device)
+
+        return without_nan(criterion.name, join(of_designs, len(designs), doubles * count, self.device))
+
+    def _rows(self, designs: Tensor) -> Tensor:
+        return torch.cat([self._existing.expand(len(designs), -1), designs], dim=-1)
+
+    def _size(self, designs: Tensor) -> int:
+        return len(self._existing) + designs.shape[-1]
