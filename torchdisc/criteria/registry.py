@@ -57,10 +57,20 @@ def given_observations(criterion: CriterionLike) -> Static | Incremental:
     return (found.sequential or found) if isinstance(found, Static) else found
 
 
+def as_next_site_rule(criterion: CriterionLike) -> Incremental:
+    found = given_observations(criterion)
+    if not isinstance(found, Incremental):
+        raise ValueError(
+            f"criterion {found.name!r} scores whole designs; here a rule for the next site is "
+            "needed, such as 'predictive_kl'"
+        )
+    return found
+
+
 def as_sequential(criterion: CriterionLike) -> Incremental:
     """A rule that reads observations."""
-    found = given_observations(criterion)
-    if not isinstance(found, Incremental) or not found.needs_y:
+    found = as_next_site_rule(criterion)
+    if not found.needs_y:
         raise ValueError(
             f"criterion {found.name!r} does not use observations, so every run would take the "
             "same path. Use optimize and simulate, or a rule such as 'predictive_kl'"

@@ -74,7 +74,7 @@ def fit_at_design(free: Free, points: Tensor, y: Tensor, *, thorough: bool = Fal
         )
 
     fits = Fits(*join_fields(work, len(y), 4 * len(points), y.device, limit=_FITS_AT_ONCE))
-    _require_feasible(free, points.expand(len(y), -1, -1), fits)
+    require_feasible(free, points.expand(len(y), -1, -1), fits)
     return fits
 
 
@@ -93,11 +93,11 @@ def _fit_at_own_designs(free: Free, designs: Tensor, y: Tensor) -> Fits:
         return maximise_likelihood(free.scaled_to(designs[part]), designs[part], y[part])
 
     fits = Fits(*join_fields(work, len(y), 4 * y.shape[-1], y.device, limit=_FITS_AT_ONCE))
-    _require_feasible(free, designs, fits)
+    require_feasible(free, designs, fits)
     return fits
 
 
-def _require_feasible(free: Free, designs: Tensor, fits: Fits) -> None:
+def require_feasible(free: Free, designs: Tensor, fits: Fits) -> None:
     hopeless = fits.log_likelihood.isinf().nonzero()
     if len(hopeless):
         row = int(hopeless[0])

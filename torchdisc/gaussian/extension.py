@@ -7,12 +7,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.factor import SINGULAR, whiten, whiten_vector
+from torchdisc.gaussian.factor import SAFE, SINGULAR, whiten, whiten_vector
 from torchdisc.gaussian.marginals import Marginals, covariances, moments, take
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import Law, Process
 
-_SAFE = 100 * SINGULAR
 _TINY = 1e-100
 
 
@@ -117,7 +116,7 @@ class Extension:
 
     def _safe_variance(self) -> Tensor:
         # Rounding error in ρ² grows with the weights.
-        return _SAFE * self._prior_variance * (1 + self.weights.square().sum(-2)) + _TINY
+        return SAFE * self._prior_variance * (1 + self.weights.square().sum(-2)) + _TINY
 
     @property
     def _prior_mean(self) -> Tensor:

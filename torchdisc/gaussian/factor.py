@@ -11,6 +11,9 @@ from torchdisc.models.process import Process
 SINGULAR = 1e-12
 """A conditional variance below this share of the site's variance is mostly rounding error."""
 
+SAFE = 100 * SINGULAR
+"""The same share for a site that is being chosen, where rounding error would be sought out."""
+
 
 class SingularError(ValueError):
     """A covariance matrix is not positive definite to working precision."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.factor import SINGULAR
+from torchdisc.gaussian.factor import SAFE
 from torchdisc.gaussian.likelihood import LOG_2PI
 
 
@@ -16,7 +16,7 @@ class Tracker:
         self.mean = mean.unsqueeze(1).repeat(1, runs, 1)
         self.variance = variance.unsqueeze(1).repeat(1, runs, 1)
         self.log_likelihood = mean.new_zeros(count, runs)
-        self._floor = SINGULAR * variance.unsqueeze(1)
+        self._floor = SAFE * variance.unsqueeze(1)
         self._rows = mean.new_empty(count, runs, size, sites)
         self._count = 0
 

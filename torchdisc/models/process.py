@@ -34,8 +34,6 @@ class Process:
     values: Values
     trend: OnEachDevice[Callable[[Tensor], Tensor]] | None = None
     name: str | None = None
-    estimated: int = 0
-    """How many of the values were fitted to data."""
 
     def covariance(self, pairs: Pairs) -> Tensor:
         return self.term(pairs, self.values)

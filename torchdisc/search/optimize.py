@@ -72,20 +72,17 @@ def as_problem(
     existing: Array | None,
     prior: Array | None,
     spacing: Spacing,
+    existing_name: str = "existing",
 ) -> Problem:
     rivals, device = as_rivals(models), device_of(candidates=candidates, existing=existing)
     candidates = as_points(candidates, "candidates", device, limit=None).detach()
-    existing = as_points(existing, "existing", like=candidates).detach()
+    existing = as_points(existing, existing_name, like=candidates).detach()
     problem = Problem(rivals, as_prior(prior, len(rivals), device), candidates, existing, spacing)
-    check_problem(problem)
-    return problem
-
-
-def check_problem(problem: Problem) -> None:
     for rival in problem.rivals:
         if problem.spacing.replicates and not rival.is_noisy:
             raise ValueError(f"replicates need noise, and {rival.label} has none")
-    marginals(problem.rivals, problem.prior, problem.existing[None]).require_regular(lambda _: "existing")
+    marginals(problem.rivals, problem.prior, problem.existing[None]).require_regular(lambda _: existing_name)
+    return problem
 
 
 def check_size(problem: Problem, n: int) -> None:
@@ -104,9 +101,11 @@ def best_design(
     check_size(problem, n)
     # Starts are drawn on the host, so they are the same whatever the device.
     random = np.random.default_rng(seed)
+    nothing = problem.candidates.new_empty(1, 0, dtype=torch.long)
     if isinstance(criterion, Static):
         criterion = criterion.for_candidates(problem.candidates)
-        indices = _first(search(problem, criterion, n, starts, random), problem).sort().values
+        found = search(problem, criterion, n, starts, random) if n else nothing
+        indices = _first(found, problem).sort().values
         points = torch.cat([problem.existing, problem.candidates[indices]])
         value = score_designs(problem.rivals, problem.prior, points, criterion)
     elif criterion.needs_y:
@@ -114,6 +113,8 @@ def best_design(
             f"criterion {criterion.name!r} needs observations, which a design made in advance "
             "does not have. Use simulate_sequential, Campaign or score_next"
         )
+    elif not n:
+        indices, value = nothing[0], problem.prior.new_zeros(())
     else:
         sites = Sites(problem, criterion)
         indices = _first(greedy(sites, first_sites(sites, 1, random), n), problem)

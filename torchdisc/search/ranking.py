@@ -7,6 +7,8 @@ would depend on the batch, the memory budget and the number of threads.
 import torch
 from torch import Tensor
 
+from torchdisc.models.pairs import distances
+
 _DROPPED_BITS = 24  # Leaves a relative resolution of 4e-9.
 
 
@@ -25,3 +27,13 @@ def best(scores: Tensor) -> tuple[Tensor, Tensor]:
 def ranked(scores: Tensor) -> Tensor:
     """Indices along the last axis, best first; ties keep their order."""
     return level(scores).sort(descending=True, stable=True).indices
+
+
+def best_or_central(scores: Tensor, candidates: Tensor) -> Tensor:
+    """The index of the best of scores (N,); among ties, of the candidate nearest the centre.
+
+    Under a stationary kernel every first site ties, and the centre leaves the most room.
+    """
+    levels = level(scores)
+    offset = distances(candidates.mean(0, keepdim=True), candidates)[0]
+    return best(torch.where(levels == levels.max(), -offset, -torch.inf))[1]

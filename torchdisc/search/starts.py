@@ -5,7 +5,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchdisc.models.pairs import distances
-from torchdisc.search.ranking import best, level, ranked
+from torchdisc.search.ranking import best, best_or_central, level, ranked
 from torchdisc.search.sites import Sites
 
 
@@ -20,13 +20,11 @@ def greedy(sites: Sites, designs: Tensor, n: int) -> Tensor:
 def first_sites(sites: Sites, count: int, random: Generator) -> Tensor:
     """The best first site, then random usable ones: up to (count, 1)."""
     candidates = sites.problem.candidates
-    scores = level(sites.additions(candidates.new_empty(1, 0, dtype=torch.long))[0])
+    scores = sites.additions(candidates.new_empty(1, 0, dtype=torch.long))[0]
     usable = (scores > -torch.inf).nonzero().squeeze(-1)
     if not len(usable):
         return usable.unsqueeze(-1)
-    # Under a stationary kernel every first site ties, and the centre leaves the most room.
-    offset = distances(candidates.mean(0, keepdim=True), candidates)[0]
-    leader = best(torch.where(scores == scores.max(), -offset, -torch.inf))[1]
+    leader = best_or_central(scores, candidates)
     others = usable[_tensor(random.permutation(len(usable))[: count - 1], sites)]
     return torch.cat([leader.unsqueeze(0), others]).unsqueeze(-1)
 

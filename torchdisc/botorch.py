@@ -1,0 +1,92 @@
+"""Model discrimination as a BoTorch acquisition function."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import Array, as_observations, as_points, as_prior, device_of
+from torchdisc._memory import join
+from torchdisc.criteria.base import total
+from torchdisc.criteria.divergence import KL
+from torchdisc.criteria.pending import expected_scores
+from torchdisc.criteria.registry import NAMED, CriterionLike, as_next_site_rule
+from torchdisc.gaussian.extension import doubles_per_candidate, extend
+from torchdisc.gaussian.factor import diagonal, factorise, identity
+from torchdisc.gaussian.marginals import Marginals, doubles_per_design, marginals, noisy_covariances
+from torchdisc.models.model import ModelLike, as_rivals
+
+try:
+    from botorch.acquisition import AcquisitionFunction
+    from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_transform
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "torchdisc.botorch needs BoTorch; install the extra: pip install '.[botorch]'"
+    ) from error
+
+__all__ = ["Discrimination"]
+
+
+class Discrimination(AcquisitionFunction):
+    """How well measuring at X would tell the models apart, given y (n,) or (n, 1) at x (n, d).
+
+    X is `b x q x d` in the data's own units, and the result is `b`. For `predictive_kl` the q
+    sites and `X_pending` are scored jointly; other rules add up each site's expected score
+    given those before it. Sites that are already known exactly score 0.
+    """
+
+    def __init__(
+        self,
+        models: Sequence[ModelLike],
+        x: Array,
+        y: Array,
+        criterion: CriterionLike = "predictive_kl",
+        *,
+        prior: Array | None = None,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        # There is no single model to hand to the base class.
+        torch.nn.Module.__init__(self)
+        self._rivals, self._rule = as_rivals(models), as_next_site_rule(criterion)
+        x = as_points(x, "x", device_of(x=x, y=y)).detach().clone()
+        self._y = as_observations(y, x).detach().clone()
+        self._data = marginals(self._rivals, as_prior(prior, len(self._rivals), x.device), x[None])
+        self._data.require_regular(lambda _: "x")
+        self.set_X_pending(X_pending)
+
+    @concatenate_pending_points
+    @t_batch_mode_transform(assert_output_shape=False)
+    def forward(self, X: Tensor) -> Tensor:
+        device_of(X=X, x=self._data.points)
+        sites = as_points(X, "X", batched=True, like=self._data.points).flatten(0, -3)
+        (n, dimension), q = self._data.points.shape[-2:], sites.shape[-2]
+        if self._rule is NAMED["predictive_kl"]:
+            score, doubles = self._joint, q * doubles_per_candidate(len(self._rivals), n + q)
+        else:
+            score, doubles = self._chained, doubles_per_design(len(self._rivals), n + q, dimension)
+        values = join(lambda part: score(sites[part]), len(sites), doubles, X.device)
+        return values.reshape(X.shape[:-2]).to(X.dtype)
+
+    def _joint(self, sites: Tensor) -> Tensor:
+        """The rule for several sites at once, which for one site is the paper's. -> (B,)."""
+        extension = extend(self._data, sites.flatten(0, 1))
+        whitened = extension.whitened[:, 0].mT.unflatten(1, sites.shape[:2])
+        mean = extension.predict(self._y[None])[:, 0].unflatten(1, sites.shape[:2])
+        before = noisy_covariances(self._rivals, sites)
+        covariance = before - whitened @ whitened.mT
+        known = factorise(covariance.detach(), diagonal(before)).singular.any(0)
+        covariance = torch.where(known[:, None, None], identity(covariance), covariance)
+        divergence = KL(Marginals(self._rivals, self._data.prior, sites, mean, covariance))
+        return (2 * (divergence + sites.shape[-2])).masked_fill(known, 0.0)
+
+    def _chained(self, sites: Tensor) -> Tensor:
+        new = sites.shape[-2] - (0 if self.X_pending is None else self.X_pending.shape[-2])
+        design = torch.cat([self._data.points.expand(len(sites), -1, -1), sites[:, new:]], dim=-2)
+        scores = []
+        for site in sites[:, :new].split(1, dim=-2):
+            extension = extend(marginals(self._rivals, self._data.prior, design), site)
+            usable = extension.can_add() & ~extension.design.singular.any(0).unsqueeze(-1)
+            scores.append(expected_scores(self._rule, extension, usable, self._y).squeeze(-1))
+            design = torch.cat([design, site], dim=-2)
+        value = total(scores)
+        return torch.where(value > -torch.inf, value, 0.0)

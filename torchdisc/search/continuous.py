@@ -1,0 +1,122 @@
+"""Moving the sites of an exact design continuously, by gradient."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import (
+    Array,
+    as_bounds,
+    as_number,
+    as_points,
+    as_prior,
+    device_of,
+    without_gradients,
+)
+from torchdisc.criteria.registry import CriterionLike, as_static
+from torchdisc.criteria.scoring import score_designs
+from torchdisc.gaussian.marginals import marginals
+from torchdisc.gaussian.minimize import differentiated, minimize
+from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc.models.pairs import distances
+from torchdisc.search.optimize import Design
+from torchdisc.search.spacing import Spacing
+
+MAX_COORDINATES = 1000
+_ROUNDS = 12
+_MARGIN = 1e-6  # The constraint is aimed this far inside, so that the iterates end up feasible.
+
+
+@without_gradients
+def refine(
+    models: Sequence[ModelLike],
+    design: Array,
+    criterion: CriterionLike = "kl",
+    *,
+    bounds: Array,
+    min_distance: float = 0.0,
+    existing: Array | None = None,
+    prior: Array | None = None,
+) -> Design:
+    """Climb from design (n, d) to a local optimum within `bounds` (d, 2); never a worse design.
+
+    Without noise the sites would collapse onto each other, so either every model has noise
+    or `min_distance` is positive. `existing` sites count, and stay where they are.
+    """
+    rivals, static = as_rivals(models), as_static(criterion)
+    device = device_of(design=design, existing=existing)
+    start = as_points(design, "design", device).detach()
+    fixed = as_points(existing, "existing", like=start).detach()
+    box, probabilities = as_bounds(bounds, device), as_prior(prior, len(rivals), device)
+    apart = as_number(min_distance, "min_distance", least=0)
+    if not apart and not all(rival.is_noisy for rival in rivals):
+        raise ValueError(
+            "with no noise the sites collapse onto each other and the covariance becomes "
+            "singular; set min_distance, or give every model noise"
+        )
+    _check_start(start, fixed, box, apart)
+    further = static.further_laws(rivals)
+
+    def value_of(points: Tensor) -> Tensor:
+        at = marginals(rivals, probabilities, torch.cat([fixed, points])[None], further)
+        return at.mask_singular(static(at))
+
+    best = start
+    best_value = score_designs(rivals, probabilities, torch.cat([fixed, start]), static).item()
+    size, unit = abs(best_value) or 1.0, _step_length(start, fixed, box, apart)
+    low, high = (((box[:, end] - start) / unit).view(1, -1) for end in (0, 1))
+
+    def moved(x: Tensor) -> Tensor:
+        return start + unit * x.view_as(start)
+
+    def shortfall(points: Tensor) -> Tensor:
+        return 1 + _MARGIN - _gaps(points, fixed) / apart if apart else points.new_zeros(0)
+
+    # The augmented Lagrangian, with one multiplier for each pair of sites.
+    x, multipliers, stiffness = torch.zeros_like(low), torch.zeros_like(shortfall(start)), 10.0
+    for _ in range(_ROUNDS):
+
+        def loss(x: Tensor, _: Tensor, pull: Tensor = multipliers, k: float = stiffness) -> Tensor:
+            penalty = (pull + k * shortfall(moved(x))).relu().square().sum() / (2 * k)
+            return penalty - value_of(moved(x)) / size
+
+        x = minimize(differentiated(loss), x, low, high, evaluations=200).x
+        points = moved(x).clamp(box[:, 0], box[:, 1])
+        value, excess = value_of(points).item(), shortfall(points)
+        if not (excess > _MARGIN).any():
+            gain = value - best_value
+            if gain > 0:
+                best, best_value = points, value
+            if abs(gain) <= 1e-6 * abs(value):
+                break
+        size = max(size, abs(value)) if value > -torch.inf else size
+        multipliers, stiffness = (multipliers + stiffness * excess).relu(), 3 * stiffness
+    return Design(best.clone(), None, best_value)
+
+
+def _gaps(points: Tensor, fixed: Tensor) -> Tensor:
+    """The distance of each pair of sites of which at least one can move, flat."""
+    first, second = torch.triu_indices(len(points), len(points), 1, device=points.device)
+    return torch.cat([distances(points, points)[first, second], distances(points, fixed).flatten()])
+
+
+def _step_length(start: Tensor, fixed: Tensor, box: Tensor, apart: float) -> float:
+    gaps = _gaps(start, fixed)
+    gaps = gaps[gaps > 0]
+    return max(apart, gaps.min().item() if len(gaps) else (box[:, 1] - box[:, 0]).min().item() / 10) / 2
+
+
+def _check_start(start: Tensor, fixed: Tensor, box: Tensor, apart: float) -> None:
+    if start.numel() > MAX_COORDINATES:
+        raise ValueError(f"design has {start.numel():,} coordinates; the limit is {MAX_COORDINATES:,}")
+    if len(box) != start.shape[-1]:
+        raise ValueError(f"bounds has {len(box)} axes but the design has dimension {start.shape[-1]}")
+    outside = ((start < box[:, 0]) | (start > box[:, 1])).any(-1).nonzero().flatten().tolist()
+    if outside:
+        raise ValueError(f"rows {outside[:10]} of design lie outside bounds; widen the bounds")
+    if apart and Spacing(apart).clash(gaps := _gaps(start, fixed)).any():
+        raise ValueError(
+            f"design has sites {gaps.min():g} apart, closer than min_distance={apart:g}; "
+            "start from optimize(..., min_distance=...)"
+        )

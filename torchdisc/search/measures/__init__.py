@@ -1,0 +1,1 @@
+"""Design measures for φ_p."""

@@ -1,0 +1,87 @@
+"""ψ, Δ and the simplex design of Theorem 2, for isotropic kernels."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import CPU, Array, as_count, as_tensor, device_of, without_gradients
+from torchdisc.gaussian.minimize import differentiated, minimize
+from torchdisc.models.model import ModelLike
+from torchdisc.search.measures.potential import Measure, Potential, as_potential
+
+_SCAN_POINTS = 2000
+
+
+def psi(models: Sequence[ModelLike], distances: Array, *, dimension: int = 1) -> Tensor:
+    """ψ(t) = |K₁(t) − K₀(t)| at distances (...), for kernels isotropic in this dimension."""
+    t = as_tensor(distances, "distances", device_of(distances=distances))
+    potential = as_potential(models, 1, None, t.device)
+    _require_isotropic(potential, as_count(dimension, "dimension"))
+    return _along_axis(potential, t.flatten(), dimension).reshape(t.shape)
+
+
+@without_gradients
+def delta(models: Sequence[ModelLike], *, dimension: int = 1) -> float:
+    """Δ, the distance at which ψ is largest."""
+    potential = as_potential(models, 1, None, CPU)
+    _require_isotropic(potential, as_count(dimension, "dimension"))
+    t = _scan(potential)
+    gaps = _along_axis(potential, t, dimension)
+    top = int(gaps.argmax())
+    if not gaps[top] > 0 or top == len(t) - 1:
+        raise ValueError("ψ has no peak: the kernels are equal, or differ most at infinity")
+    if not top:
+        return 0.0
+    found = minimize(
+        differentiated(lambda x, _: -_along_axis(potential, x[0].exp(), dimension) / gaps[top]),
+        *(t[top + shift].log().view(1, 1) for shift in (0, -1, 1)),
+        tolerance=1e-9,
+    )
+    return found.x.exp().item()
+
+
+@without_gradients
+def simplex(models: Sequence[ModelLike], dimension: int, p: float) -> Measure:
+    """Equal weights on a regular simplex of side Δ, with a vertex at the origin.
+
+    Its gap is taken at the mirror image of a vertex, where the paper shows it to be positive.
+    """
+    side = delta(models, dimension=dimension)
+    if not side:
+        raise ValueError("ψ is largest at distance 0; Theorem 2 needs kernels of equal variance")
+    gram = (1 + torch.eye(dimension, dtype=torch.float64, device=CPU)) / 2
+    points = side * torch.cat([gram.new_zeros(1, dimension), torch.linalg.cholesky(gram)])
+    mirror = 2 * points[1:].mean(0, keepdim=True)
+    weights = points.new_full((dimension + 1,), 1 / (dimension + 1))
+    return as_potential(models, p, None, CPU).measure(points, weights, mirror)
+
+
+def _along_axis(potential: Potential, t: Tensor, dimension: int) -> Tensor:
+    sites = torch.nn.functional.pad(t.unsqueeze(-1), (0, dimension - 1))
+    return potential.between(t.new_zeros(1, dimension), sites)[0]
+
+
+def _scan(potential: Potential) -> Tensor:
+    """Distances from far below the rivals' shortest lengthscale to far above their longest."""
+    device = potential.prior.device
+    lengths = [
+        length
+        for rival in potential.rivals
+        for name in rival.names("lengthscale")
+        for length in rival.tensor(name, device).tolist()
+    ] or [1.0]
+    low, high = math.log10(min(lengths)) - 4, math.log10(max(lengths)) + 2
+    return torch.logspace(low, high, _SCAN_POINTS, dtype=torch.float64, device=device)
+
+
+@torch.no_grad()
+def _require_isotropic(potential: Potential, dimension: int) -> None:
+    t = _scan(potential)[:: _SCAN_POINTS // 40]
+    direction = torch.arange(1, dimension + 1, dtype=t.dtype, device=t.device)
+    direction, origin = direction / direction.norm(), t.median().expand(1, dimension)
+    elsewhere = potential.between(origin, origin + t.unsqueeze(-1) * direction)[0]
+    on_axis = _along_axis(potential, t, dimension)
+    if (elsewhere - on_axis).abs().max() > 1e-6 * on_axis.max():
+        raise ValueError("ψ and Δ need isotropic kernels; these depend on position or direction")

@@ -1,0 +1,98 @@
+"""φ_p of a design measure, its directional derivative, and the gap in Theorem 1."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import Array, as_number, as_points, as_prior, as_tensor, device_of
+from torchdisc._memory import join_columns
+from torchdisc.criteria.entrywise import powered_gap
+from torchdisc.gaussian.marginals import covariances
+from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc.models.pairs import Pairs
+from torchdisc.models.process import Process
+
+
+@dataclass(frozen=True)
+class Measure:
+    points: Tensor
+    """The support, (K, d)."""
+    weights: Tensor
+    """(K,), summing to 1."""
+    value: float
+    """φ_p, in the kernels' own units."""
+    gap: float
+    """The largest violation of Theorem 1, in the units of `value`: judge it against that."""
+
+
+@dataclass(frozen=True)
+class Potential:
+    """ψᵖ(x, x′) = |K₁ − K₀|ᵖ without noise, with the kernels in multiples of `unit`."""
+
+    rivals: Sequence[Process]
+    prior: Tensor
+    p: float
+    unit: float = 1.0
+
+    def between(self, left: Tensor, right: Tensor) -> Tensor:
+        """(..., n, d) and (..., m, d) -> (..., n, m)."""
+        return powered_gap(covariances(self.rivals, Pairs(left, right)) / self.unit, self.prior, self.p)
+
+    def field(self, points: Tensor, weights: Tensor, sites: Tensor) -> Tensor:
+        """∫ ψᵖ(x, x′) dξ(x′) at sites (..., N, d), for support (..., K, d), as (..., N)."""
+        return join_columns(
+            lambda part: (weights.unsqueeze(-2) @ self.between(points, sites[..., part, :])).squeeze(-2),
+            sites.shape[-2],
+            4 * len(self.rivals) * weights.numel(),
+            sites.device,
+        )
+
+    def value(self, points: Tensor, weights: Tensor) -> Tensor:
+        """φ_p, (...)."""
+        return (weights * self.field(points, weights, points)).sum(-1)
+
+    def measure(self, points: Tensor, weights: Tensor, sites: Tensor) -> Measure:
+        """The measure, with Theorem 1 checked on its support and at sites (N, d)."""
+        value = self.value(points, weights)
+        above = self.field(points, weights, sites).max() - value
+        gap = torch.maximum(above, (self.field(points, weights, points) - value).abs().max())
+        return Measure(points, weights, value.item() * self.unit**self.p, gap.item() * self.unit**self.p)
+
+
+def as_potential(models: Sequence[ModelLike], p: float, prior: Array | None, device: torch.device) -> Potential:
+    rivals = as_rivals(models)
+    return Potential(rivals, as_prior(prior, len(rivals), device), as_number(p, "p", above=0))
+
+
+def as_support(points: Array, weights: Array) -> tuple[Tensor, Tensor]:
+    points = as_points(points, "points", device_of(points=points, weights=weights))
+    weights = as_tensor(weights, "weights", points.device)
+    if weights.shape != points.shape[:1] or (weights < 0).any() or abs(weights.sum() - 1) > 1e-6:
+        raise ValueError("weights must be one non-negative number per point, and sum to 1")
+    return points, weights
+
+
+def phi(
+    models: Sequence[ModelLike], points: Array, weights: Array, p: float, *, prior: Array | None = None
+) -> Tensor:
+    """φ_p of the measure with `weights` (K,) on `points` (K, d)."""
+    points, weights = as_support(points, weights)
+    return as_potential(models, p, prior, points.device).value(points, weights)
+
+
+def directional_derivative(
+    models: Sequence[ModelLike],
+    points: Array,
+    weights: Array,
+    p: float,
+    sites: Array,
+    *,
+    prior: Array | None = None,
+) -> Tensor:
+    """F_p(ξ; δ_x) at each of `sites` (N, d), as (N,). At an optimum it is nowhere positive."""
+    points, weights = as_support(points, weights)
+    potential = as_potential(models, p, prior, points.device)
+    field = potential.field(points, weights, as_points(sites, "sites", like=points, limit=None))
+    return 2 * (field - potential.value(points, weights))

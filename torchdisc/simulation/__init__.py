@@ -1,0 +1,1 @@
+"""Draws, hit rates, sequential runs and verdicts on data."""

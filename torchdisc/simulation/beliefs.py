@@ -1,0 +1,85 @@
+"""What the rivals make of each sequential run so far, with fixed or refitted parameters."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdisc._memory import join, join_columns
+from torchdisc.criteria.base import Incremental, Predictions
+from torchdisc.criteria.scoring import next_scores
+from torchdisc.gaussian.estimate import require_feasible
+from torchdisc.gaussian.extension import doubles_per_candidate, extend
+from torchdisc.gaussian.fitting import Fits, maximise_likelihood
+from torchdisc.gaussian.free import Free
+from torchdisc.gaussian.likelihood import posterior
+from torchdisc.gaussian.marginals import marginals
+from torchdisc.gaussian.profile import GrowingProfile, has_profile
+from torchdisc.gaussian.tracking import Tracker
+from torchdisc.simulation.rates import tally, tally_fits, verdicts
+
+
+class FixedBeliefs:
+    """Read off a tracker whose first M processes are the rivals."""
+
+    def __init__(self, tracker: Tracker, prior: Tensor, noise: Tensor) -> None:
+        self._tracker, self._prior, self._noise = tracker, prior, noise
+
+    def update(self, points: Tensor, y: Tensor) -> Tensor:
+        """The tracker has already taken the observations in, and nothing is estimated."""
+        return y[:, :0]
+
+    def tally(self) -> Tensor:
+        """(M, 3)."""
+        log_likelihood = self._tracker.log_likelihood[: len(self._prior)]
+        return tally(verdicts(log_likelihood + self._prior.log()[:, None]))
+
+    def scores(self, rule: Incremental, usable: Tensor) -> Tensor:
+        """(R, N)."""
+        tracker, rivals = self._tracker, slice(len(self._prior))
+        probability = posterior(self._prior, tracker.log_likelihood[rivals]).unsqueeze(-1)
+        noise = self._noise[rivals, None, :1].expand_as(probability)
+        at = Predictions(tracker.mean[rivals], tracker.variance[rivals], noise, self._prior, probability)
+        return rule(at, usable)
+
+
+class RefittedBeliefs:
+    """Refits every rival to every run after each observation."""
+
+    def __init__(self, free: Sequence[Free], prior: Tensor, sites: Tensor, runs: int, size: int) -> None:
+        self._free, self._prior, self._sites = free, prior, sites
+        self._profiles = [GrowingProfile(own, runs, size) if has_profile(own) else None for own in free]
+        self._fits: list[Fits] = []
+
+    def update(self, points: Tensor, y: Tensor) -> Tensor:
+        """Fit y (R, n) at points (R, n, d). Returns all estimates in coordinates, (R, p)."""
+        warm = [fit.x for fit in self._fits] or [None] * len(self._free)
+        self._points, self._y = points, y
+        self._fits = [
+            profile.fit(points, y) if profile else maximise_likelihood(free, points, y, last)
+            for free, profile, last in zip(self._free, self._profiles, warm, strict=True)
+        ]
+        for free, fit in zip(self._free, self._fits, strict=True):
+            require_feasible(free, points, fit)
+        return torch.cat([fit.x for fit in self._fits], dim=-1)
+
+    def tally(self) -> Tensor:
+        return tally_fits(self._fits, self._prior)
+
+    def scores(self, rule: Incremental, usable: Tensor) -> Tensor:
+        (runs, count), device = usable.shape, usable.device
+        doubles = doubles_per_candidate(len(self._free), self._y.shape[-1]) / 2
+
+        def of_runs(part: slice) -> Tensor:
+            rivals = [
+                free.coordinates.at(fit.x[part]) for free, fit in zip(self._free, self._fits, strict=True)
+            ]
+            at = marginals(rivals, self._prior, self._points[part])
+
+            def of_sites(some: slice) -> Tensor:
+                extension = extend(at, self._sites[some])
+                return next_scores(rule, extension, usable[part, some] & extension.can_add(), self._y[part])
+
+            return join_columns(of_sites, count, doubles * len(at.points), device)
+
+        return join(of_runs, runs, doubles * count, device)

@@ -1,0 +1,165 @@
+"""Running a real experiment: ask for sites, tell what was measured."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import Array, as_count, as_observations, as_points, without_gradients
+from torchdisc._memory import join_columns
+from torchdisc.criteria.base import Static, without_nan
+from torchdisc.criteria.pending import expected_scores
+from torchdisc.criteria.registry import CriterionLike, given_observations
+from torchdisc.criteria.scoring import further_laws
+from torchdisc.gaussian.extension import doubles_per_candidate, extend
+from torchdisc.gaussian.free import FitLike, as_free
+from torchdisc.gaussian.marginals import marginals
+from torchdisc.models.model import ModelLike, as_model, as_rivals
+from torchdisc.models.pairs import distances
+from torchdisc.search.optimize import NoRoomError, as_problem, check_size
+from torchdisc.search.ranking import best_or_central
+from torchdisc.search.spacing import Spacing
+from torchdisc.simulation.comparison import Comparison, as_threshold, compare
+
+_SAME_SITE = 2e-7  # Of the coordinates' size: enough for a trip through float32.
+
+
+class Campaign:
+    """Chooses sites among candidates (N, d) as the measurements come in.
+
+    Sites that have been asked for are pending until they are told or cancelled, and later
+    choices allow for them. With `fit`, the models are refitted to all the data. With
+    `threshold`, `ask` gives no more sites once a posterior probability reaches it.
+    """
+
+    def __init__(
+        self,
+        models: Sequence[ModelLike],
+        candidates: Array,
+        *,
+        criterion: CriterionLike = "predictive_kl",
+        fit: FitLike = None,
+        prior: Array | None = None,
+        threshold: float | None = None,
+        min_distance: float = 0.0,
+        replicates: bool = False,
+    ) -> None:
+        noise_is_fitted = any("noise" in free.overrides for free in as_free(fit, as_rivals(models)) or [])
+        self._spacing = Spacing(min_distance, replicates)
+        spacing = Spacing(min_distance) if noise_is_fitted else self._spacing
+        problem = as_problem(models, candidates, None, prior, spacing)
+        self._problem = problem._replace(candidates=problem.candidates.clone(), spacing=self._spacing)
+        self._criterion, self._fit = given_observations(criterion), fit
+        if isinstance(self._criterion, Static):
+            self._criterion = self._criterion.for_candidates(problem.candidates)
+        self._threshold = None if threshold is None else as_threshold(threshold)
+        self._x = self._pending = problem.existing
+        self._y = problem.existing.new_empty(0)
+        self._comparison: Comparison | None = None
+
+    @property
+    def x(self) -> Tensor:
+        """The measured sites, (n, d)."""
+        return self._x.clone()
+
+    @property
+    def y(self) -> Tensor:
+        """(n,)."""
+        return self._y.clone()
+
+    @property
+    def pending(self) -> Tensor:
+        """(q, d)."""
+        return self._pending.clone()
+
+    @property
+    def comparison(self) -> Comparison:
+        """The verdict so far."""
+        if self._comparison is None:
+            raise ValueError("there is nothing to compare yet; tell some measurements first")
+        return self._comparison
+
+    @property
+    def done(self) -> bool:
+        """Whether a posterior probability has reached the threshold."""
+        if self._threshold is None or self._comparison is None:
+            return False
+        return self._comparison.winner is not None
+
+    def tell(self, x: Array, y: Array) -> None:
+        """Add measurements y (k,) at any sites x (k, d). If this raises, nothing has changed."""
+        x = self._as_sites(x)
+        all_x, all_y = torch.cat([self._x, x]), torch.cat([self._y, as_observations(y, x).detach()])
+        if len(x):
+            self._comparison = compare(
+                [as_model(rival) for rival in self._problem.rivals],
+                all_x,
+                all_y,
+                fit=self._fit,
+                prior=self._problem.prior,
+                threshold=self._threshold or 0.95,
+            )
+        self._x, self._y, self._pending = all_x, all_y, self._pending_without(x)[0]
+
+    def add_pending(self, x: Array) -> None:
+        """Note sites (k, d) that are being measured but were not chosen here."""
+        self._pending = torch.cat([self._pending, self._as_sites(x)])
+
+    def cancel(self, x: Array) -> None:
+        """Give up on pending sites (k, d); they may be chosen again."""
+        remaining, unmatched = self._pending_without(self._as_sites(x))
+        if unmatched:
+            raise ValueError(f"rows {unmatched} of x are not pending")
+        self._pending = remaining
+
+    @without_gradients
+    def ask(self, count: int = 1) -> Tensor:
+        """The next sites, (count, d), best first; (0, d) once `done`."""
+        check_size(self._problem._replace(existing=self._x), as_count(count, "count"))
+        pending, candidates = self._pending, self._problem.candidates
+        for _ in range(0 if self.done else count):
+            scores = self._scores(pending)
+            if not scores.max() > -torch.inf:
+                raise NoRoomError(
+                    f"only {len(pending) - len(self._pending)} more candidates can be used: the rest "
+                    "are measured, pending, too close, or already known to working precision"
+                )
+            pending = torch.cat([pending, candidates[best_or_central(scores, candidates), None]])
+        chosen, self._pending = pending[len(self._pending) :].clone(), pending
+        return chosen
+
+    @without_gradients
+    def scores(self) -> Tensor:
+        """The criterion at every candidate, given the data and the pending sites, (N,)."""
+        return self._scores(self._pending)
+
+    def _scores(self, pending: Tensor) -> Tensor:
+        candidates, design = self._problem.candidates, torch.cat([self._x, pending])
+        rivals = as_rivals(self._comparison.models) if self._comparison else self._problem.rivals
+        further = further_laws(self._criterion, rivals)
+        at = marginals(rivals, self._problem.prior, design[None], further)
+        at.require_regular(lambda _: "the measured sites followed by the pending ones")
+
+        def work(part: slice) -> Tensor:
+            extension = extend(at, candidates[part], further)
+            clashes = self._spacing.clash(distances(design, candidates[part])).any(0)
+            return expected_scores(self._criterion, extension, extension.can_add() & ~clashes, self._y)
+
+        doubles = doubles_per_candidate(len(rivals), len(design) + 4 * len(rivals) * len(pending))
+        scores = join_columns(work, len(candidates), doubles, design.device)
+        return without_nan(self._criterion.name, scores[0])
+
+    def _as_sites(self, x: Array) -> Tensor:
+        return as_points(x, "x", like=self._problem.candidates).detach()
+
+    def _pending_without(self, x: Tensor) -> tuple[Tensor, list[int]]:
+        """The pending sites less one match for each row of x, and the rows that had none."""
+        waiting, unmatched = list(range(len(self._pending))), []
+        tolerance = _SAME_SITE * self._problem.candidates.abs().max().item()
+        for row, gaps in enumerate(distances(x, self._pending).tolist()):
+            nearest = min(waiting, key=gaps.__getitem__, default=None)
+            if nearest is not None and gaps[nearest] <= tolerance:
+                waiting.remove(nearest)
+            else:
+                unmatched.append(row)
+        return self._pending[torch.tensor(waiting, dtype=torch.long, device=x.device)], unmatched

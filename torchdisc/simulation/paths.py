@@ -1,0 +1,119 @@
+"""Batches of sequential runs, each on its own path."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc._memory import in_chunks
+from torchdisc.criteria.base import Incremental, without_nan
+from torchdisc.gaussian.free import Free
+from torchdisc.gaussian.lookup import Covariances
+from torchdisc.gaussian.marginals import marginals
+from torchdisc.gaussian.profile import GrowingProfile, has_profile
+from torchdisc.gaussian.tracking import Tracker
+from torchdisc.search.optimize import NoRoomError, check_size
+from torchdisc.search.ranking import best
+from torchdisc.search.sites import Problem
+from torchdisc.simulation.beliefs import FixedBeliefs, RefittedBeliefs
+from torchdisc.simulation.rates import Truth
+from torchdisc.simulation.streams import Purpose, Stream
+
+
+class Paths(NamedTuple):
+    """R runs of n sites."""
+
+    points: Tensor
+    """(R, n, d)."""
+    y: Tensor
+    """(R, n)."""
+    estimates: Tensor
+    """All rivals' coordinates at each size asked for, (R, sizes, p)."""
+
+
+class Runner:
+    """Runs under one truth. They start from `problem.existing`, which counts towards `sizes`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        sizes: Sequence[int],
+        rule: Incremental,
+        truth: Truth,
+        free: Sequence[Free] | None,
+        seed: int,
+    ) -> None:
+        self._problem, self._sizes, self._rule, self._size = problem, sizes, rule, max(sizes)
+        if min(sizes) < len(problem.existing):
+            raise ValueError(
+                f"sizes count the {len(problem.existing)} sites of start, so none can be {min(sizes)}"
+            )
+        check_size(problem, self._size - len(problem.existing))
+        at_start = marginals([truth.process], problem.prior, problem.existing[None])
+        at_start.require_regular(lambda _: "start")
+        self._points = torch.cat([problem.candidates, problem.existing])
+        self._free = free and [own.scaled_to(self._points) for own in free]
+        position = len(problem.rivals) if truth.rival is None else truth.rival
+        self._stream = Stream(seed, Purpose.SEQUENTIAL, position)
+        tracked = [] if free else list(problem.rivals)
+        if free or truth.rival is None:
+            position = len(tracked)
+            tracked.append(truth.process)
+        self._source, self._known = position, Covariances(tracked, self._points)
+
+    def run(self, runs: range, keep: bool) -> tuple[Tensor, Paths | None]:
+        """The tallies (sizes, M, 3) of a range of runs and, with `keep`, their paths."""
+        doubles = len(self._known.laws) * len(self._points) * (self._size + 8) + sum(
+            GrowingProfile.doubles_per_run(own, self._size) for own in self._free or [] if has_profile(own)
+        )
+        # Only part of the state is touched at each step, and a step has a large fixed cost.
+        share = 8 if self._free else 2
+        tallies, kept = self._points.new_zeros(()), []
+        for part, paths in in_chunks(
+            lambda part: self._batch(runs[part]), len(runs), doubles / share, self._points.device
+        ):
+            tallies = tallies + part
+            kept += [paths] * keep
+        return tallies, Paths(*map(torch.cat, zip(*kept, strict=True))) if keep else None
+
+    def _batch(self, runs: range) -> tuple[Tensor, Paths]:
+        problem, known, device = self._problem, self._known, self._points.device
+        candidates, start = len(problem.candidates), len(problem.existing)
+        normals = self._stream.normals(self._size, runs, device).double()
+        tracker = Tracker(known.means, known.variances, len(runs), self._size)
+        beliefs = (
+            RefittedBeliefs(self._free, problem.prior, self._points, len(runs), self._size)
+            if self._free
+            else FixedBeliefs(tracker, problem.prior, known.noises)
+        )
+        points = normals.new_empty(len(runs), self._size, self._points.shape[-1])
+        y = normals.new_empty(len(runs), self._size)
+        allowed = (torch.arange(len(self._points), device=device) < candidates).repeat(len(runs), 1)
+        tallies, estimates = {}, {}
+        for step in range(self._size):
+            if step < start:
+                site = torch.full((len(runs),), candidates + step, device=device)
+            else:
+                site = self._choose(beliefs.scores(self._rule, allowed & tracker.usable()), step)
+            mean, variance = (moment[self._source] for moment in tracker.at(site))
+            points[:, step], y[:, step] = self._points[site], mean + variance.sqrt() * normals[step]
+            covariance, distance = known.block(site.unsqueeze(-1), slice(None))
+            tracker.observe(site, covariance.squeeze(-2), y[:, step])
+            allowed &= ~problem.spacing.clash(distance.squeeze(-2))
+            if (n := step + 1) >= start:
+                estimated = beliefs.update(points[:, :n], y[:, :n])
+                if n in self._sizes:
+                    tallies[n], estimates[n] = beliefs.tally(), estimated
+        paths = Paths(points, y, torch.stack([estimates[n] for n in self._sizes], dim=1))
+        return torch.stack([tallies[n] for n in self._sizes]), paths
+
+    def _choose(self, scores: Tensor, step: int) -> Tensor:
+        top, site = best(scores)
+        if not (top > -torch.inf).all():
+            without_nan(self._rule.name, scores)
+            raise NoRoomError(
+                f"a run has no usable candidate left after {step} sites: the rest are too close, "
+                "or already known to working precision. Lower sizes, or give the models noise"
+            )
+        return site

@@ -1,0 +1,82 @@
+"""From verdicts to hit rates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc.gaussian.fitting import Fits
+from torchdisc.models.model import ModelLike, as_process
+from torchdisc.models.process import Process
+
+_TIE = 1e-12
+
+
+@dataclass(frozen=True)
+class HitRates:
+    """The outcome of a simulation, with leading shape (...)."""
+
+    average: Tensor | None
+    """The prior-weighted share of right verdicts; None if the truth is none of the rivals."""
+    stderr: Tensor | None
+    """The standard error of `average`."""
+    confusion: Tensor
+    """The share of verdicts, (..., truth, chosen)."""
+    draws: int
+    """Per true model."""
+    failed_fits: Tensor
+    """How many fits stopped short of a maximum, (..., truth, fitted)."""
+    fits_on_bound: Tensor
+    """How many fits ended on a bound, (..., truth, fitted)."""
+
+
+class Truth(NamedTuple):
+    process: Process
+    rival: int | None
+    """Its position among the rivals, if it is one."""
+
+
+def as_truths(
+    truth: ModelLike | None, models: Sequence[ModelLike], rivals: Sequence[Process]
+) -> list[Truth]:
+    """Each rival in turn, or the one model given."""
+    everyone = [Truth(rival, index) for index, rival in enumerate(rivals)]
+    if truth is None:
+        return everyone
+    same = [own for own, model in zip(everyone, models, strict=True) if model is truth]
+    return same[:1] or [Truth(as_process(truth, "truth"), None)]
+
+
+def verdicts(log_posterior: Tensor) -> Tensor:
+    """Count the highest of (M, ..., D) over draws, as (..., M). Ties are split evenly."""
+    top = log_posterior.amax(0)
+    winners = (log_posterior >= top - _TIE * (1 + top.abs())).to(log_posterior.dtype)
+    return (winners / winners.sum(0)).sum(-1).movedim(0, -1)
+
+
+def tally(chosen: Tensor) -> Tensor:
+    """Verdicts (..., M) with no fits, as a tally (..., M, 3): chosen, failed fits, fits on a bound."""
+    return torch.nn.functional.pad(chosen.unsqueeze(-1), (0, 2))
+
+
+def tally_fits(fits: Sequence[Fits], prior: Tensor) -> Tensor:
+    """The tally (M, 3) of each rival's fits to the same realisations."""
+    chosen = verdicts(torch.stack([fit.log_likelihood for fit in fits]) + prior.log()[:, None])
+    flags = torch.stack([torch.stack([fit.failed, fit.on_bound.any(-1)]).sum(-1) for fit in fits])
+    return torch.cat([chosen.unsqueeze(-1), flags], dim=-1)
+
+
+def hit_rates(tallies: Tensor, draws: int, prior: Tensor, truths: Sequence[int | None]) -> HitRates:
+    """Summarise tallies (..., T, M, 3), given each truth's position among the rivals."""
+    chosen, failed, on_bound = tallies.unbind(-1)
+    average = stderr = None
+    if None not in truths:
+        hits = torch.stack([chosen[..., row, rival] for row, rival in enumerate(truths)], dim=-1)
+        weights = prior if len(truths) > 1 else prior.new_ones(1)
+        average = (hits / draws * weights).sum(-1).clamp_max(1)
+        # Half a hit and half a miss are added, so that a run with no misses claims no certainty.
+        rate = (hits + 0.5) / (draws + 1)
+        stderr = (weights.square() * rate * (1 - rate) / draws).sum(-1).sqrt()
+    return HitRates(average, stderr, chosen / draws, draws, failed.long(), on_bound.long())

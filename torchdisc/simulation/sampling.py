@@ -1,0 +1,23 @@
+"""Realisations of a model."""
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import Array, as_count, as_points, device_of
+from torchdisc.gaussian.marginals import Marginals, map_designs
+from torchdisc.models.model import ModelLike, as_process
+from torchdisc.simulation.streams import Purpose, Stream, as_seed
+
+
+def sample(model: ModelLike, designs: Array, draws: int, *, seed: int) -> Tensor:
+    """Noisy realisations (draws, ..., n) at designs (..., n, d). Designs share their normals."""
+    process, stream = as_process(model), Stream(as_seed(seed), Purpose.SAMPLE)
+    designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
+    wanted, n, device = range(as_count(draws, "draws")), designs.shape[-2], designs.device
+    normals = stream.normals(n, wanted, device, torch.float64)
+
+    def realise(at: Marginals) -> Tensor:
+        return at.factor[0] @ normals + at.mean[0].unsqueeze(-1)
+
+    prior = designs.new_ones(1)
+    return map_designs(realise, [process], prior, designs, (), 2 * normals.numel()).movedim(-1, 0)
