@@ -150,7 +150,9 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     return int(value)
 
 
-def as_number(value: Any, name: str, *, above: float | None = None, least: float = -math.inf) -> float:
+def as_number(
+    value: Any, name: str, *, above: float | None = None, least: float = -math.inf
+) -> float:
     """One finite number, greater than `above` and no less than `least`."""
     if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
         value = value.item()

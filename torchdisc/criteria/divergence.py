@@ -32,7 +32,9 @@ def variational_bound(divergence: Divergences, probability: Tensor) -> Tensor:
     """Φ_Γ = −Σᵢ pᵢ log Σⱼ pⱼ exp(−KL(i ‖ j))."""
     terms = []
     for i, own in enumerate(probability):
-        others = [(probability[j], -value) for (truth, j), value in divergence.items() if truth == i]
+        others = [
+            (probability[j], -value) for (truth, j), value in divergence.items() if truth == i
+        ]
         lost = total([weight * exponent.expm1() for weight, exponent in others])
         kept = own + total([weight * exponent.exp() for weight, exponent in others])
         # Each form of the logarithm keeps its digits where the other loses them.
@@ -96,7 +98,9 @@ class Divergence(Static):
         for truth, other in _pairs(next_site.prior):
             ratio = next_site.variance[truth] / next_site.variance[other]
             gap = (next_site.mean[truth] - next_site.mean[other]).square()
-            divergences[truth, other] = (ratio - 1 - ratio.log() + gap / next_site.variance[other]) / 2
+            divergences[truth, other] = (
+                ratio - 1 - ratio.log() + gap / next_site.variance[other]
+            ) / 2
         return self._combine(divergences, next_site.posterior)
 
 

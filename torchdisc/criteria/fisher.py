@@ -42,7 +42,9 @@ class Ds(Static):
         process = rivals[0]
         names = process.required_names(self.nuisance + self.interest)
         if len(set(names)) < len(names):
-            raise ValueError(f"ds names a hyperparameter twice among interest and nuisance: {names}")
+            raise ValueError(
+                f"ds names a hyperparameter twice among interest and nuisance: {names}"
+            )
         return [_Derivative(process, name, k) for name in names for k in range(process.size(name))]
 
     def __call__(self, at: Marginals) -> Tensor:

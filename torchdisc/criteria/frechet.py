@@ -65,7 +65,9 @@ def _root_trace_with_candidates(extension: Extension, i: int, j: int) -> Tensor:
 
     squared = t.square().unsqueeze(-1)
     damping = 1 / (values.square().unsqueeze(-2) + squared)
-    first_left = torch.baddbmm(extension.variance[i].unsqueeze(-2), squared * damping, first.square())
+    first_left = torch.baddbmm(
+        extension.variance[i].unsqueeze(-2), squared * damping, first.square()
+    )
     second_left = torch.baddbmm(
         extension.variance[j].unsqueeze(-2) / squared, damping, second.square()
     )

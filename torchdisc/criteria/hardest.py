@@ -32,7 +32,9 @@ class Family:
         """At every node of grid (G, A) for every design (B, n, d), as (B, G)."""
         index = torch.arange(len(points) * len(grid), device=points.device)
         return join(
-            lambda part: self.value(grid[index[part] % len(grid)], points[index[part] // len(grid)]),
+            lambda part: self.value(
+                grid[index[part] % len(grid)], points[index[part] // len(grid)]
+            ),
             len(index),
             self._doubles(points),
             points.device,

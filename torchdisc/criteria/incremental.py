@@ -36,7 +36,9 @@ def kl_gain(at: Predictions, i: int, j: int) -> Tensor:
 
 def predictive_kl(at: Predictions, i: int, j: int) -> Tensor:
     gap = mean_gap(at, i, j)
-    return torch.addcdiv((at.variance[i] + gap) / at.variance[j], at.variance[j] + gap, at.variance[i])
+    return torch.addcdiv(
+        (at.variance[i] + gap) / at.variance[j], at.variance[j] + gap, at.variance[i]
+    )
 
 
 def mean_gap(at: Predictions, i: int, j: int) -> Tensor:

@@ -36,7 +36,9 @@ def score(
     return score_designs(rivals, as_prior(prior, len(rivals), designs.device), designs, static)
 
 
-def score_designs(rivals: Sequence[Process], prior: Tensor, designs: Tensor, static: Static) -> Tensor:
+def score_designs(
+    rivals: Sequence[Process], prior: Tensor, designs: Tensor, static: Static
+) -> Tensor:
     values = map_designs(static, rivals, prior, designs, static.further_laws(rivals))
     if not values.isfinite().all():
         without_nan(static.name, values)

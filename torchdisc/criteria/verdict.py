@@ -31,7 +31,7 @@ class HitRate(Static):
 
 
 class Information(Static):
-    """Φ_Λ, the mutual information of model and data: exact for two rivals, else quasi-Monte Carlo."""
+    """Φ_Λ, the mutual information of model and data; by quasi-Monte Carlo beyond two rivals."""
 
     name = "information"
     follows_kl = True

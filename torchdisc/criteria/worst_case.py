@@ -94,6 +94,13 @@ class WorstCase(Static):
                 f"as {_RANGE_NODES} values; they give {count if axes else 0}"
             )
 
+    def further_laws(self, rivals: Sequence[Process]) -> list[Law]:
+        # None, as the rivals vary by design; but wrong names are refused here, before any work.
+        self._criterion.further_laws(rivals)
+        for axis in self._axes:
+            rivals[_position(axis.model, rivals)].required_names([axis.key])
+        return []
+
     def for_candidates(self, candidates: Tensor) -> Static:
         return WorstCase(self._criterion.for_candidates(candidates), self._parameters)
 

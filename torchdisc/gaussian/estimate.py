@@ -58,7 +58,10 @@ def estimate(model: ModelLike, designs: Array, y: Array, fit: FitLike) -> Estima
     values = free.coordinates.decode(fits.x)
     return Estimates(
         {name: value.reshape(*batch, -1).squeeze(-1) for name, value in values.items()},
-        *(field.reshape(batch) for field in (fits.log_likelihood, fits.failed, fits.on_bound.any(-1))),
+        *(
+            field.reshape(batch)
+            for field in (fits.log_likelihood, fits.failed, fits.on_bound.any(-1))
+        ),
     )
 
 

@@ -35,8 +35,8 @@ def maximise_likelihood(
 ) -> Fits:
     """Fit observations (B, n) at points (B or 1, n, d).
 
-    The default starts are screened by their likelihood, and the best `climbs` are climbed.
-    Earlier estimates `warm` (B, p) take the place of one of those.
+    The default starts are screened by their likelihood, and the best `climbs` are climbed,
+    as are any earlier estimates `warm` (B, p).
     """
     points = points.expand(len(y), -1, -1)
     if not free.count:
@@ -45,9 +45,10 @@ def maximise_likelihood(
 
     box = free.box(points, y)
     everyone = torch.arange(len(y), device=y.device)
-    screened = torch.stack([_over_chunks(free, points, y, x, everyone)[0] for x in box.starts])
-    best = screened.sort(dim=0, stable=True).indices[: climbs - (warm is not None)]
-    starts = box.starts[best, everyone]
+    starts = box.starts[:0]
+    if climbs:
+        screened = torch.stack([_over_chunks(free, points, y, x, everyone)[0] for x in box.starts])
+        starts = box.starts[screened.sort(dim=0, stable=True).indices[:climbs], everyone]
     if warm is not None:
         starts = torch.cat([warm.unsqueeze(0), starts])
     owner = everyone.repeat(len(starts))

@@ -123,7 +123,9 @@ class Free:
         if list(self.lengthscale_limits).index(name) % 2:
             shares.reverse()  # Terms of a sum that start alike would stay alike.
         repeats = len(_NOISE_STARTS) if "noise" in self.overrides else 1
-        return (low, high), [low * (high / low) ** share for share in shares for _ in range(repeats)]
+        return (low, high), [
+            low * (high / low) ** share for share in shares for _ in range(repeats)
+        ]
 
     def _variance_per_unit(self, name: str, points: Tensor) -> Tensor:
         """The sites' mean variance for each unit of the value `name`, (B or 1, 1)."""

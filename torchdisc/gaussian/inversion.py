@@ -134,4 +134,6 @@ def _log_transform(form: Spectrum, s: Tensor) -> Tensor:
 
 def _rows(form: Spectrum, rows: Tensor) -> Spectrum:
     optional = (form.shift, form.coupling)
-    return Spectrum(form.ratio[rows], *(None if field is None else field[rows] for field in optional))
+    return Spectrum(
+        form.ratio[rows], *(None if field is None else field[rows] for field in optional)
+    )

@@ -36,7 +36,9 @@ class Covariances:
         if self._table is None:
             both = self._computed(self.points[rows], self.points[columns])
         elif isinstance(columns, slice):
-            both = self._table[:, :, columns].index_select(1, rows.flatten()).unflatten(1, rows.shape)
+            both = (
+                self._table[:, :, columns].index_select(1, rows.flatten()).unflatten(1, rows.shape)
+            )
         else:
             index = rows.unsqueeze(-1) * len(self.points) + columns.unsqueeze(-2)
             flat = self._table.flatten(1)

@@ -19,9 +19,9 @@ from torchdisc.gaussian.marginals import moments, noisy_covariances
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import kind_of
 
-_SPACING = 0.15
-_HALF = 5  # Nodes on each side of the best one.
-_TOLERANCE = 1e-7  # On the estimated interpolation error of the log-likelihood.
+_SPACING = 0.1
+_HALF = 7  # Nodes on each side of the best one.
+_TOLERANCE = 1e-6  # On the estimated interpolation error of the log-likelihood.
 
 
 def has_profile(free: Free) -> bool:
@@ -56,7 +56,7 @@ class _Grid:
         """Fits from grid values (B, G); `log_det` is +inf at singular nodes."""
         n = y.shape[-1]
         curves = torch.stack([log_det, quadratic.clamp_min(1e-300).log()])
-        best = _lowest_basin(self._deviance(*curves, n)[0][:, _HALF:-_HALF])
+        best = _lowest_basin(self._deviance(curves[0], curves[1], n)[0][:, _HALF:-_HALF])
         values = curves.gather(-1, (best[:, None] + self.offsets).expand(2, -1, -1))
         centre = values[..., _HALF]
         powers = (values - centre.unsqueeze(-1)).nan_to_num(0.0, 0.0, 0.0) @ self.to_powers
@@ -69,7 +69,9 @@ class _Grid:
         # The highest power's share of the interpolant estimates the error of leaving it out.
         nodal = (t.unsqueeze(-1) - (self.offsets[:-1] - _HALF)).prod(-1)
         error = (powers[0, :, -1] + weight * powers[1, :, -1]) * nodal / 2
-        trusted = settled & (error.abs() < _TOLERANCE) & values.isfinite().all(-1).all(0)
+        regular = values.isfinite().all(-1).all(0)
+        trusted, t = settled & (error.abs() < _TOLERANCE) & regular, t * regular
+        log_quadratic = torch.where(regular, log_quadratic, centre[1])
 
         x = (self.nodes[best + _HALF] + t * self.spacing).unsqueeze(-1)
         on_bound = (best + t <= 0) | (best + t >= self.intervals)
@@ -85,7 +87,7 @@ class _Grid:
         doubtful = (~trusted).nonzero().squeeze(-1)
         if len(doubtful):
             sites = points.expand(len(y), -1, -1)[doubtful]
-            redone = maximise_likelihood(self.free, sites, y[doubtful], warm=x[doubtful])
+            redone = maximise_likelihood(self.free, sites, y[doubtful], x[doubtful], climbs=0)
             for field, replacement in zip(fits, redone, strict=True):
                 field[doubtful] = replacement
         return fits

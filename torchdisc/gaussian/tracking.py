@@ -37,7 +37,9 @@ class Tracker:
         self.log_likelihood -= (innovation.square() + variance.log() + LOG_2PI) / 2
 
         earlier = self._rows[:, :, : self._count].flatten(0, 1)
-        loadings = earlier.gather(-1, site.repeat(len(mean))[:, None, None].expand(-1, self._count, 1))
+        loadings = earlier.gather(
+            -1, site.repeat(len(mean))[:, None, None].expand(-1, self._count, 1)
+        )
         row = torch.baddbmm(covariance.flatten(0, 1).unsqueeze(1), loadings.mT, earlier, alpha=-1)
         row = row.view_as(covariance).div_(root.unsqueeze(-1))
         self._rows[:, :, self._count] = row

@@ -50,7 +50,9 @@ def adopt(gp: nn.Module) -> Process:
     values |= {"noise": noise * scale**2, "mean": shift + scale * constant}
     if trend is not None:
         trend = OnEachDevice(_TrendInDataUnits(mean, transform, scale))
-    return Process(term if transform is None else Mapped(term, OnEachDevice(transform)), values, trend)
+    return Process(
+        term if transform is None else Mapped(term, OnEachDevice(transform)), values, trend
+    )
 
 
 class _TrendInDataUnits(nn.Module):

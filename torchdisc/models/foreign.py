@@ -42,7 +42,9 @@ class Foreign(Term):
     def __call__(self, pairs: Pairs, values: Values) -> Tensor:
         left, right = pairs.left, pairs.right
         own = {
-            name: torch.atleast_1d(torch.as_tensor(values[name], dtype=left.dtype, device=left.device))
+            name: torch.atleast_1d(
+                torch.as_tensor(values[name], dtype=left.dtype, device=left.device)
+            )
             for name in self._slots
         }
         if right is None:
@@ -74,7 +76,9 @@ class Foreign(Term):
         count, shape = math.prod(batch), (*batch, left.shape[-2], right.shape[-2])
         if not math.prod(shape):
             return left.new_empty(shape)
-        left, right = (x.expand(*batch, -1, -1).reshape(count, *x.shape[-2:]) for x in (left, right))
+        left, right = (
+            x.expand(*batch, -1, -1).reshape(count, *x.shape[-2:]) for x in (left, right)
+        )
         own = {name: value.expand(*batch, -1).reshape(count, -1) for name, value in own.items()}
         varied = any(math.prod(shape) > 1 for shape in shapes.values())
 
@@ -93,7 +97,9 @@ class Foreign(Term):
         last = one(-1)
         if count > 1 and self._handles_batches:
             try:
-                result = self._call(left, right, own if varied else {k: v[0] for k, v in own.items()})
+                result = self._call(
+                    left, right, own if varied else {k: v[0] for k, v in own.items()}
+                )
                 if not ((result[-1] - last).abs() > 1e-7 * last.abs().max()).any():
                     return result.reshape(shape)
             except torch.OutOfMemoryError:

@@ -80,7 +80,9 @@ def matern(
         raise ValueError(f"lengthscale must be positive, not {lengths.tolist()}")
     with CPU:
         base = MaternKernel(nu, learn_nu=learn_nu, ard_num_dims=ard_dims(lengths))
-    return scaled(set_exactly(base, "lengthscale", lengths), as_number(variance, "variance", above=0))
+    return scaled(
+        set_exactly(base, "lengthscale", lengths), as_number(variance, "variance", above=0)
+    )
 
 
 def scaled(kernel: Kernel, variance: Array) -> ScaleKernel:

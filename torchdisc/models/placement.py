@@ -29,7 +29,9 @@ class OnEachDevice(Generic[_T]):
         if device not in self._placed:
             with torch.inference_mode(False):
                 item = self.copy()
-                self._placed[device] = item.to(device) if isinstance(item, torch.nn.Module) else item
+                self._placed[device] = (
+                    item.to(device) if isinstance(item, torch.nn.Module) else item
+                )
         return self._placed[device]
 
     def copy(self) -> _T:

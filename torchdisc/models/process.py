@@ -77,7 +77,9 @@ class Process:
 
     def tensor(self, name: str, device: torch.device) -> Tensor:
         """A value as (..., k)."""
-        return torch.atleast_1d(torch.as_tensor(self.values[name], dtype=torch.float64, device=device))
+        return torch.atleast_1d(
+            torch.as_tensor(self.values[name], dtype=torch.float64, device=device)
+        )
 
     def names(self, key: str) -> list[str]:
         """The values that `key` refers to: all of that kind, or the one of that full name."""

@@ -57,7 +57,9 @@ class _Builder:
             lengthscale = self._name(prefix + "lengthscale", kernel.lengthscale)
             if kind is stock.RBFKernel:
                 return Isotropic(lengthscale, None)
-            return Isotropic(lengthscale, self._name(prefix + "nu", tidy_smoothness(float(kernel.nu))))
+            return Isotropic(
+                lengthscale, self._name(prefix + "nu", tidy_smoothness(float(kernel.nu)))
+            )
         slots = {}
         for path, name, value in constrained_parameters(kernel):
             label = f"kernel_{name}" if name in ("variance", "noise", "mean") else name

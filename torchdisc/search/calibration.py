@@ -18,7 +18,9 @@ _WIDENING = math.log(10)
 
 
 @without_gradients
-def calibrate(reference: ModelLike, rival: ModelLike, design: Array, criterion: CriterionLike) -> Model:
+def calibrate(
+    reference: ModelLike, rival: ModelLike, design: Array, criterion: CriterionLike
+) -> Model:
     """The rival with the lengthscales that minimise a static criterion on design (n, d)."""
     fixed, varied = as_process(reference, "reference"), as_process(rival, "rival")
     static = as_static(criterion)
@@ -29,7 +31,8 @@ def calibrate(reference: ModelLike, rival: ModelLike, design: Array, criterion: 
         raise ValueError("calibrate needs a rival with a lengthscale, and at least two sites")
     coordinates = Coordinates(varied, list(limits))
     low, high = (
-        coordinates.encode({name: ends[end][None] for name, ends in limits.items()}) for end in (0, 1)
+        coordinates.encode({name: ends[end][None] for name, ends in limits.items()})
+        for end in (0, 1)
     )
     low, high = low - _WIDENING, high + _WIDENING
 
@@ -40,7 +43,11 @@ def calibrate(reference: ModelLike, rival: ModelLike, design: Array, criterion: 
     family = Family(rivals_at, static.for_candidates(points), prior)
     own = coordinates.encode({name: varied.tensor(name, points.device)[None] for name in limits})
     factors = torch.arange(
-        (low - own).min().item(), (high - own).max().item(), _SCAN_STEP, dtype=own.dtype, device=own.device
+        (low - own).min().item(),
+        (high - own).max().item(),
+        _SCAN_STEP,
+        dtype=own.dtype,
+        device=own.device,
     )
     grid = (own + factors.unsqueeze(-1)).clamp(low, high)
     values = family.scan(grid, points[None])[0]

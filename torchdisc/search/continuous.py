@@ -77,7 +77,13 @@ def refine(
     x, multipliers, stiffness = torch.zeros_like(low), torch.zeros_like(shortfall(start)), 10.0
     for _ in range(_ROUNDS):
 
-        def loss(x: Tensor, _: Tensor, pull: Tensor = multipliers, k: float = stiffness) -> Tensor:
+        def loss(
+            x: Tensor,
+            _: Tensor,
+            pull: Tensor = multipliers,
+            k: float = stiffness,
+            size: float = size,
+        ) -> Tensor:
             penalty = (pull + k * shortfall(moved(x))).relu().square().sum() / (2 * k)
             return penalty - value_of(moved(x)) / size
 
@@ -104,14 +110,21 @@ def _gaps(points: Tensor, fixed: Tensor) -> Tensor:
 def _step_length(start: Tensor, fixed: Tensor, box: Tensor, apart: float) -> float:
     gaps = _gaps(start, fixed)
     gaps = gaps[gaps > 0]
-    return max(apart, gaps.min().item() if len(gaps) else (box[:, 1] - box[:, 0]).min().item() / 10) / 2
+    return (
+        max(apart, gaps.min().item() if len(gaps) else (box[:, 1] - box[:, 0]).min().item() / 10)
+        / 2
+    )
 
 
 def _check_start(start: Tensor, fixed: Tensor, box: Tensor, apart: float) -> None:
     if start.numel() > MAX_COORDINATES:
-        raise ValueError(f"design has {start.numel():,} coordinates; the limit is {MAX_COORDINATES:,}")
+        raise ValueError(
+            f"design has {start.numel():,} coordinates; the limit is {MAX_COORDINATES:,}"
+        )
     if len(box) != start.shape[-1]:
-        raise ValueError(f"bounds has {len(box)} axes but the design has dimension {start.shape[-1]}")
+        raise ValueError(
+            f"bounds has {len(box)} axes but the design has dimension {start.shape[-1]}"
+        )
     outside = ((start < box[:, 0]) | (start > box[:, 1])).any(-1).nonzero().flatten().tolist()
     if outside:
         raise ValueError(f"rows {outside[:10]} of design lie outside bounds; widen the bounds")

@@ -49,7 +49,9 @@ def _scan(sites: Sites, designs: Tensor, pool: Tensor | None) -> tuple[Tensor, .
             top, leader = best(scores)
             return top, leader + some.start, scores.amax(-2)
 
-        chunks = in_chunks(of_candidates, count, doubles * len(at.points), sites.device, MAX_COLUMNS)
+        chunks = in_chunks(
+            of_candidates, count, doubles * len(at.points), sites.device, MAX_COLUMNS
+        )
         tops, leaders, by_candidate = zip(*chunks, strict=True)
         top, chunk = torch.stack(tops, dim=-1).max(-1, keepdim=True)
         leader = torch.stack(leaders, dim=-1).gather(-1, chunk)

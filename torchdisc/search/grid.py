@@ -17,7 +17,9 @@ def grid(bounds: Array, points_per_axis: int | Sequence[int]) -> Tensor:
     `points_per_axis` is one count, or one for each axis.
     """
     box = as_bounds(bounds)
-    given = points_per_axis if isinstance(points_per_axis, Sequence) else [points_per_axis] * len(box)
+    given = (
+        points_per_axis if isinstance(points_per_axis, Sequence) else [points_per_axis] * len(box)
+    )
     counts = [as_count(count, "points_per_axis") for count in given]
     if len(counts) != len(box):
         raise ValueError(f"points_per_axis has {len(counts)} counts for {len(box)} axes")

@@ -19,7 +19,9 @@ _SCENARIO_ROUNDS = 30
 _SCENARIO_GAP = 1e-3
 
 
-def search(problem: Problem, criterion: Static, n: int, count: int | None, random: Generator) -> Tensor:
+def search(
+    problem: Problem, criterion: Static, n: int, count: int | None, random: Generator
+) -> Tensor:
     """Local optima (S, n), best first, from about `count` starts; none if n sites do not fit."""
     if isinstance(criterion, WorstCase):
         return _worst_case(problem, criterion, n, count, random)
@@ -37,8 +39,12 @@ def search(problem: Problem, criterion: Static, n: int, count: int | None, rando
         designs = torch.cat([borrowed, own])
     designs = starts.distinct(sites, designs, len(designs))
     if not len(designs):
-        designs = starts.distinct(sites, torch.cat([starts.packed(sites, n), starts.spread(sites, n)]), 2)
-    return starts.distinct(sites, exchange(sites, designs), len(designs)) if len(designs) else designs
+        designs = starts.distinct(
+            sites, torch.cat([starts.packed(sites, n), starts.spread(sites, n)]), 2
+        )
+    return (
+        starts.distinct(sites, exchange(sites, designs), len(designs)) if len(designs) else designs
+    )
 
 
 def _default_starts(problem: Problem, n: int) -> int:

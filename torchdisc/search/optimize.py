@@ -63,7 +63,9 @@ def optimize(
     """
     problem = as_problem(models, candidates, existing, prior, Spacing(min_distance, replicates))
     count = None if starts is None else as_count(starts, "starts")
-    return best_design(problem, as_count(n, "n"), as_criterion(criterion), as_count(seed, "seed", 0), count)
+    return best_design(
+        problem, as_count(n, "n"), as_criterion(criterion), as_count(seed, "seed", 0), count
+    )
 
 
 def as_problem(
@@ -81,7 +83,9 @@ def as_problem(
     for rival in problem.rivals:
         if problem.spacing.replicates and not rival.is_noisy:
             raise ValueError(f"replicates need noise, and {rival.label} has none")
-    marginals(problem.rivals, problem.prior, problem.existing[None]).require_regular(lambda _: existing_name)
+    marginals(problem.rivals, problem.prior, problem.existing[None]).require_regular(
+        lambda _: existing_name
+    )
     return problem
 
 

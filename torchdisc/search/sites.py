@@ -68,7 +68,9 @@ class Sites:
             return values
 
         doubles = doubles_per_design(self._laws, self._size(designs), 0)
-        return level(without_nan(self.criterion.name, join(work, len(designs), doubles, self.device)))
+        return level(
+            without_nan(self.criterion.name, join(work, len(designs), doubles, self.device))
+        )
 
     def additions(self, designs: Tensor) -> Tensor:
         """The score of adding each candidate, (S, N); −inf where it cannot be added."""
@@ -83,7 +85,9 @@ class Sites:
     def swaps(self, extension: Extension, clashes: Tensor) -> Tensor:
         """The value after each swap of a new site, (B, k, P); −inf where it is not allowed."""
         # A candidate may clash with the site that it replaces, but with no other.
-        allowed = extension.can_swap() & (clashes.sum(-2, keepdim=True, dtype=torch.int16) == clashes)
+        allowed = extension.can_swap() & (
+            clashes.sum(-2, keepdim=True, dtype=torch.int16) == clashes
+        )
         scores = torch.where(allowed, self.static.swaps(extension), -torch.inf)
         return scores[:, len(self._existing) :]
 
@@ -92,7 +96,9 @@ class Sites:
         matrices = known.block(rows, rows)[0]
         diagonal(matrices).add_(known.noises[:, rows])
         problem = self.problem
-        return Marginals(problem.rivals, problem.prior, self._points[rows], known.means[:, rows], matrices)
+        return Marginals(
+            problem.rivals, problem.prior, self._points[rows], known.means[:, rows], matrices
+        )
 
     def extension(
         self, at: Marginals, designs: Tensor, columns: Tensor | slice
@@ -106,7 +112,9 @@ class Sites:
             for field in (known.means, known.variances)
         )
         points = self._points[columns].expand(len(designs), -1, -1)
-        return Extension(at, points, means, variances, crosses), self.problem.spacing.clash(distance)
+        return Extension(at, points, means, variances, crosses), self.problem.spacing.clash(
+            distance
+        )
 
     def doubles_per_candidate(self, designs: Tensor) -> int:
         return doubles_per_candidate(self._laws, self._size(designs))
@@ -124,7 +132,10 @@ class Sites:
     def _additions(
         self, designs: Tensor, criterion: Static | Incremental, pool: Tensor | None = None
     ) -> Tensor:
-        count, doubles = self.count if pool is None else pool.shape[-1], self.doubles_per_candidate(designs)
+        count, doubles = (
+            self.count if pool is None else pool.shape[-1],
+            self.doubles_per_candidate(designs),
+        )
 
         def of_designs(part: slice) -> Tensor:
             at = self.marginals(designs[part])
@@ -132,12 +143,16 @@ class Sites:
             def of_candidates(some: slice) -> Tensor:
                 columns = some if pool is None else pool[part, some]
                 extension, clashes = self.extension(at, designs[part], columns)
-                usable = extension.can_add_safely() & ~clashes.any(-2) & ~at.singular.any(0)[:, None]
+                usable = (
+                    extension.can_add_safely() & ~clashes.any(-2) & ~at.singular.any(0)[:, None]
+                )
                 return next_scores(criterion, extension, usable)
 
             return join_columns(of_candidates, count, doubles * len(at.points), self.device)
 
-        return without_nan(criterion.name, join(of_designs, len(designs), doubles * count, self.device))
+        return without_nan(
+            criterion.name, join(of_designs, len(designs), doubles * count, self.device)
+        )
 
     def _rows(self, designs: Tensor) -> Tensor:
         return torch.cat([self._existing.expand(len(designs), -1), designs], dim=-1)

@@ -70,7 +70,9 @@ def spread(sites: Sites, n: int) -> Tensor:
         chosen.append(site)
         gaps.append(room[site])
         room = torch.minimum(room, distances(candidates[site], candidates)[0])
-    return torch.cat(chosen).unsqueeze(0)[~sites.problem.spacing.clash(torch.cat(gaps)).any(0, True)]
+    return torch.cat(chosen).unsqueeze(0)[
+        ~sites.problem.spacing.clash(torch.cat(gaps)).any(0, True)
+    ]
 
 
 def distinct(sites: Sites, designs: Tensor, count: int) -> Tensor:

@@ -39,24 +39,32 @@ class FixedBeliefs:
         tracker, rivals = self._tracker, slice(len(self._prior))
         probability = posterior(self._prior, tracker.log_likelihood[rivals]).unsqueeze(-1)
         noise = self._noise[rivals, None, :1].expand_as(probability)
-        at = Predictions(tracker.mean[rivals], tracker.variance[rivals], noise, self._prior, probability)
+        at = Predictions(
+            tracker.mean[rivals], tracker.variance[rivals], noise, self._prior, probability
+        )
         return rule(at, usable)
 
 
 class RefittedBeliefs:
     """Refits every rival to every run after each observation."""
 
-    def __init__(self, free: Sequence[Free], prior: Tensor, sites: Tensor, runs: int, size: int) -> None:
+    def __init__(
+        self, free: Sequence[Free], prior: Tensor, sites: Tensor, runs: int, size: int
+    ) -> None:
         self._free, self._prior, self._sites = free, prior, sites
-        self._profiles = [GrowingProfile(own, runs, size) if has_profile(own) else None for own in free]
+        self._profiles = [
+            GrowingProfile(own, runs, size) if has_profile(own) else None for own in free
+        ]
         self._fits: list[Fits] = []
 
     def update(self, points: Tensor, y: Tensor) -> Tensor:
         """Fit y (R, n) at points (R, n, d). Returns all estimates in coordinates, (R, p)."""
-        warm = [fit.x for fit in self._fits] or [None] * len(self._free)
+        warm = [self._fits[index].x if self._fits else None for index in range(len(self._free))]
         self._points, self._y = points, y
         self._fits = [
-            profile.fit(points, y) if profile else maximise_likelihood(free, points, y, last)
+            profile.fit(points, y)
+            if profile
+            else maximise_likelihood(free, points, y, last, climbs=1)
             for free, profile, last in zip(self._free, self._profiles, warm, strict=True)
         ]
         for free, fit in zip(self._free, self._fits, strict=True):
@@ -72,13 +80,16 @@ class RefittedBeliefs:
 
         def of_runs(part: slice) -> Tensor:
             rivals = [
-                free.coordinates.at(fit.x[part]) for free, fit in zip(self._free, self._fits, strict=True)
+                free.coordinates.at(fit.x[part])
+                for free, fit in zip(self._free, self._fits, strict=True)
             ]
             at = marginals(rivals, self._prior, self._points[part])
 
             def of_sites(some: slice) -> Tensor:
                 extension = extend(at, self._sites[some])
-                return next_scores(rule, extension, usable[part, some] & extension.can_add(), self._y[part])
+                return next_scores(
+                    rule, extension, usable[part, some] & extension.can_add(), self._y[part]
+                )
 
             return join_columns(of_sites, count, doubles * len(at.points), device)
 

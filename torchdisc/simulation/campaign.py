@@ -44,11 +44,15 @@ class Campaign:
         min_distance: float = 0.0,
         replicates: bool = False,
     ) -> None:
-        noise_is_fitted = any("noise" in free.overrides for free in as_free(fit, as_rivals(models)) or [])
+        noise_is_fitted = any(
+            "noise" in free.overrides for free in as_free(fit, as_rivals(models)) or []
+        )
         self._spacing = Spacing(min_distance, replicates)
         spacing = Spacing(min_distance) if noise_is_fitted else self._spacing
         problem = as_problem(models, candidates, None, prior, spacing)
-        self._problem = problem._replace(candidates=problem.candidates.clone(), spacing=self._spacing)
+        self._problem = problem._replace(
+            candidates=problem.candidates.clone(), spacing=self._spacing
+        )
         self._criterion, self._fit = given_observations(criterion), fit
         if isinstance(self._criterion, Static):
             self._criterion = self._criterion.for_candidates(problem.candidates)
@@ -121,8 +125,8 @@ class Campaign:
             scores = self._scores(pending)
             if not scores.max() > -torch.inf:
                 raise NoRoomError(
-                    f"only {len(pending) - len(self._pending)} more candidates can be used: the rest "
-                    "are measured, pending, too close, or already known to working precision"
+                    f"only {len(pending) - len(self._pending)} more candidates can be used: the "
+                    "rest are measured, pending, too close, or already known to working precision"
                 )
             pending = torch.cat([pending, candidates[best_or_central(scores, candidates), None]])
         chosen, self._pending = pending[len(self._pending) :].clone(), pending
@@ -143,7 +147,9 @@ class Campaign:
         def work(part: slice) -> Tensor:
             extension = extend(at, candidates[part], further)
             clashes = self._spacing.clash(distances(design, candidates[part])).any(0)
-            return expected_scores(self._criterion, extension, extension.can_add() & ~clashes, self._y)
+            return expected_scores(
+                self._criterion, extension, extension.can_add() & ~clashes, self._y
+            )
 
         doubles = doubles_per_candidate(len(rivals), len(design) + 4 * len(rivals) * len(pending))
         scores = join_columns(work, len(candidates), doubles, design.device)

@@ -77,7 +77,9 @@ def compare(
         rivals[index] = as_process(as_model(free.coordinates.at(fits.x)))
         counts[index], failed[index] = free.count, bool(fits.failed)
         flags = fits.on_bound[0].split(free.coordinates.sizes)
-        on_bound[index] = [name for name, flag in zip(free.overrides, flags, strict=True) if flag.any()]
+        on_bound[index] = [
+            name for name, flag in zip(free.overrides, flags, strict=True) if flag.any()
+        ]
     warn_of_failures(sum(failed), len(failed))
 
     at = marginals(rivals, probabilities, x[None]).require_regular(lambda _: "x")

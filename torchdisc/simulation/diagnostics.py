@@ -21,7 +21,9 @@ def fit_checks(at: Marginals, y: Tensor) -> Tensor:
     """
     values, vectors = torch.linalg.eigh(at.covariance[:, 0])
     # The symmetric root keeps each residual with its site, whatever the order of the rows.
-    rotated = (y - at.mean) @ vectors / values.clamp_min(1e-16 * values[:, -1:]).sqrt().unsqueeze(-2)
+    rotated = (
+        (y - at.mean) @ vectors / values.clamp_min(1e-16 * values[:, -1:]).sqrt().unsqueeze(-2)
+    )
     residuals = (rotated @ vectors.mT).squeeze(-2).T
     n, points = len(y), at.points[0]
 

@@ -47,7 +47,8 @@ class Runner:
         self._problem, self._sizes, self._rule, self._size = problem, sizes, rule, max(sizes)
         if min(sizes) < len(problem.existing):
             raise ValueError(
-                f"sizes count the {len(problem.existing)} sites of start, so none can be {min(sizes)}"
+                f"sizes count the {len(problem.existing)} sites of start, "
+                f"so none can be {min(sizes)}"
             )
         check_size(problem, self._size - len(problem.existing))
         at_start = marginals([truth.process], problem.prior, problem.existing[None])
@@ -65,7 +66,9 @@ class Runner:
     def run(self, runs: range, keep: bool) -> tuple[Tensor, Paths | None]:
         """The tallies (sizes, M, 3) of a range of runs and, with `keep`, their paths."""
         doubles = len(self._known.laws) * len(self._points) * (self._size + 8) + sum(
-            GrowingProfile.doubles_per_run(own, self._size) for own in self._free or [] if has_profile(own)
+            GrowingProfile.doubles_per_run(own, self._size)
+            for own in self._free or []
+            if has_profile(own)
         )
         # Only part of the state is touched at each step, and a step has a large fixed cost.
         share = 8 if self._free else 2

@@ -57,7 +57,7 @@ def verdicts(log_posterior: Tensor) -> Tensor:
 
 
 def tally(chosen: Tensor) -> Tensor:
-    """Verdicts (..., M) with no fits, as a tally (..., M, 3): chosen, failed fits, fits on a bound."""
+    """Verdicts (..., M) as a tally (..., M, 3) of verdicts, failed fits and fits on a bound."""
     return torch.nn.functional.pad(chosen.unsqueeze(-1), (0, 2))
 
 

@@ -54,7 +54,9 @@ def simulate_sequential(
     after every observation. `keep` stores the paths, observations and estimates.
     """
     start = as_points(start, "start", device_of(candidates=candidates, start=start))
-    problem = as_problem(models, candidates, start, prior, Spacing(min_distance, replicates), "start")
+    problem = as_problem(
+        models, candidates, start, prior, Spacing(min_distance, replicates), "start"
+    )
     if isinstance(sizes, int) or not len(sizes):
         raise ValueError(f"sizes must list one or more design sizes, not {sizes!r}")
     wanted, count = [as_count(size, "each of sizes") for size in sizes], as_count(runs, "runs")

@@ -49,7 +49,11 @@ def _coefficients(at: Marginals) -> Tensor:
     shift = torch.zeros_like(ratio) if shift is None else _canonical(shift, ratio)
     level = 2 * (at.prior[0] / at.prior[1]).log() - ratio.log().sum(-1, keepdim=True)
     under_first = [ratio - 1, 2 * shift * ratio.sqrt(), level + shift.square().sum(-1, True)]
-    under_second = [1 - 1 / ratio, 2 * shift / ratio, level - (shift.square() / ratio).sum(-1, True)]
+    under_second = [
+        1 - 1 / ratio,
+        2 * shift / ratio,
+        level - (shift.square() / ratio).sum(-1, True),
+    ]
     both = torch.stack([torch.cat(under_first, -1), torch.cat(under_second, -1)], dim=1)
     # Only the sign of the odds matters, so they are scaled into the range of float32.
     return both / both.abs().amax(-1, keepdim=True).clamp_min(1e-300)

@@ -27,7 +27,9 @@ from torchdisc.simulation.streams import as_seed
 Route = Literal["auto", "direct", "spectral"]
 
 
-def exact_hit_rate(models: Sequence[ModelLike], designs: Array, *, prior: Array | None = None) -> Tensor:
+def exact_hit_rate(
+    models: Sequence[ModelLike], designs: Array, *, prior: Array | None = None
+) -> Tensor:
     """The probability of the right verdict between two models, to 1e-9. (..., n, d) -> (...)."""
     if len(as_rivals(models)) != 2:
         raise ValueError(f"exact_hit_rate takes two models, not {len(models)}; use simulate")
@@ -54,9 +56,14 @@ def simulate(
     """
     rivals = as_rivals(models)
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
-    probabilities, truths = as_prior(prior, len(rivals), designs.device), as_truths(truth, models, rivals)
+    probabilities, truths = (
+        as_prior(prior, len(rivals), designs.device),
+        as_truths(truth, models, rivals),
+    )
     count, free = as_count(draws, "draws"), as_free(fit, rivals)
-    tallies = static_tallies(rivals, probabilities, designs, truths, range(count), as_seed(seed), free, route)
+    tallies = static_tallies(
+        rivals, probabilities, designs, truths, range(count), as_seed(seed), free, route
+    )
     rates = hit_rates(tallies, count, probabilities, [own.rival for own in truths])
     if free:
         warn_of_failures(int(rates.failed_fits.sum()), count * rates.failed_fits.numel())

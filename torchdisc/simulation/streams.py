@@ -39,12 +39,14 @@ class Stream:
     def normals(
         self, n: int, draws: range, device: torch.device, dtype: torch.dtype = torch.float32
     ) -> Tensor:
-        """Standard normals (n, len(draws)); a draw is the same in whichever range it is asked for."""
+        """Standard normals (n, len(draws)); a draw is the same in any range that holds it."""
         parts = []
         for block in blocks(draws):
             values = torch.empty(n, BLOCK, dtype=dtype, device=device)
             values.normal_(generator=self.generator(block, device))
-            parts.append(values[:, max(draws.start - block * BLOCK, 0) : draws.stop - block * BLOCK])
+            parts.append(
+                values[:, max(draws.start - block * BLOCK, 0) : draws.stop - block * BLOCK]
+            )
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
 
     def generator(self, block: int, device: torch.device) -> torch.Generator:

@@ -36,7 +36,9 @@ def optimize_measure(
     With `refine`, the support then moves freely within the candidates' bounding box. φ_p is
     not concave, so a gap of zero is necessary for the global optimum but not sufficient.
     """
-    sites = as_points(candidates, "candidates", device_of(candidates=candidates), limit=None).detach()
+    sites = as_points(
+        candidates, "candidates", device_of(candidates=candidates), limit=None
+    ).detach()
     potential = as_potential(models, p, prior, sites.device)
     random = np.random.default_rng(as_count(seed, "seed", 0))
     count = min(_STARTS, max(_REFINED_STARTS, _EFFORT // len(sites)))
@@ -47,10 +49,11 @@ def optimize_measure(
     potential = replace(potential, unit=gaps.max().item())
 
     weights, values = _fedorov_wynn(potential, sites, _first_weights(gaps, random))
-    measures, last = [], torch.inf
+    measures: list[tuple[Tensor, Tensor, Tensor]] = []
+    last = torch.inf
     for row in ranked(values).tolist():
         if abs(values[row] - last) > _TOLERANCE * values[row] and len(measures) < _REFINED_STARTS:
-            support, last = weights[row] > 0, values[row]
+            support, last = weights[row] > 0, values[row].item()
             found = (sites[support], weights[row, support], sites)
             measures.append(_refined(potential, *found) if refine else found)
     values = torch.stack([potential.value(points, mass) for points, mass, _ in measures])
@@ -95,9 +98,15 @@ def _refined(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Support, weights, and the sites (with the field's peaks) at which to check Theorem 1."""
     box = sites.amin(0), sites.amax(0)
-    length = (weights @ distances(points, points) @ weights).item() or (box[1] - box[0]).norm().item() or 1.0
+    length = (
+        (weights @ distances(points, points) @ weights).item()
+        or (box[1] - box[0]).norm().item()
+        or 1.0
+    )
     for round_ in range(_ROUNDS):
-        points, weights = _merged(*_climbed(potential, points, weights, box, length), _MERGE * length)
+        points, weights = _merged(
+            *_climbed(potential, points, weights, box, length), _MERGE * length
+        )
         peaks = _peaks(potential, points, weights, sites, box, length)
         field, value = potential.field(points, weights, peaks), potential.value(points, weights)
         if field.max() - value <= _TOLERANCE * value or round_ == _ROUNDS - 1:
@@ -144,7 +153,9 @@ def _peaks(
     starts = sites[ranked(potential.field(points, weights, sites))[: 8 * len(points) + 32]]
     size, unit = potential.value(points, weights), length / 10
     found = minimize(
-        differentiated(lambda x, rows: -potential.field(points, weights, starts[rows] + unit * x) / size),
+        differentiated(
+            lambda x, rows: -potential.field(points, weights, starts[rows] + unit * x) / size
+        ),
         torch.zeros_like(starts),
         (box[0] - starts) / unit,
         (box[1] - starts) / unit,

@@ -38,12 +38,16 @@ class Potential:
 
     def between(self, left: Tensor, right: Tensor) -> Tensor:
         """(..., n, d) and (..., m, d) -> (..., n, m)."""
-        return powered_gap(covariances(self.rivals, Pairs(left, right)) / self.unit, self.prior, self.p)
+        return powered_gap(
+            covariances(self.rivals, Pairs(left, right)) / self.unit, self.prior, self.p
+        )
 
     def field(self, points: Tensor, weights: Tensor, sites: Tensor) -> Tensor:
         """∫ ψᵖ(x, x′) dξ(x′) at sites (..., N, d), for support (..., K, d), as (..., N)."""
         return join_columns(
-            lambda part: (weights.unsqueeze(-2) @ self.between(points, sites[..., part, :])).squeeze(-2),
+            lambda part: (
+                weights.unsqueeze(-2) @ self.between(points, sites[..., part, :])
+            ).squeeze(-2),
             sites.shape[-2],
             4 * len(self.rivals) * weights.numel(),
             sites.device,
@@ -58,10 +62,14 @@ class Potential:
         value = self.value(points, weights)
         above = self.field(points, weights, sites).max() - value
         gap = torch.maximum(above, (self.field(points, weights, points) - value).abs().max())
-        return Measure(points, weights, value.item() * self.unit**self.p, gap.item() * self.unit**self.p)
+        return Measure(
+            points, weights, value.item() * self.unit**self.p, gap.item() * self.unit**self.p
+        )
 
 
-def as_potential(models: Sequence[ModelLike], p: float, prior: Array | None, device: torch.device) -> Potential:
+def as_potential(
+    models: Sequence[ModelLike], p: float, prior: Array | None, device: torch.device
+) -> Potential:
     rivals = as_rivals(models)
     return Potential(rivals, as_prior(prior, len(rivals), device), as_number(p, "p", above=0))
 
@@ -75,7 +83,12 @@ def as_support(points: Array, weights: Array) -> tuple[Tensor, Tensor]:
 
 
 def phi(
-    models: Sequence[ModelLike], points: Array, weights: Array, p: float, *, prior: Array | None = None
+    models: Sequence[ModelLike],
+    points: Array,
+    weights: Array,
+    p: float,
+    *,
+    prior: Array | None = None,
 ) -> Tensor:
     """φ_p of the measure with `weights` (K,) on `points` (K, d)."""
     points, weights = as_support(points, weights)

@@ -1,0 +1,61 @@
+"""The `torchdisc` command: a thin layer over the library."""
+
+import os
+import sys
+import warnings
+from typing import Annotated
+
+import torch
+import typer
+
+from torchdisc import __version__
+from torchdisc.cli import data, studies
+from torchdisc.cli.terminal import note
+from torchdisc.study.ranks import own_rank, world_size
+from torchdisc.study.stopping import Stopped
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command("run")(studies.run)
+app.command("merge")(studies.merge)
+app.command("example")(studies.example)
+app.command("compare")(data.compare)
+app.command("next")(data.next_sites)
+app.command("size")(data.size)
+
+
+@app.callback(invoke_without_command=True)
+def _options(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Design experiments that tell rival Gaussian-process models apart."""
+    if version:
+        print(__version__)
+        raise typer.Exit
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the program. A user's mistake ends it with one message and status 1."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+            app(arguments, prog_name="torchdisc")
+    except Stopped as stop:
+        _end(f"{stop}; finished work is kept, and the same command carries on", 128 + stop.number)
+    except (ValueError, OSError) as error:
+        _end(f"error: {error}", 1)
+    except (MemoryError, torch.OutOfMemoryError):
+        _end("error: out of memory; use smaller designs or fewer candidates", 1)
+
+
+def _end(message: str, status: int) -> None:
+    if world_size() == 1:
+        note(message)
+        sys.exit(status)
+    note(f"[rank {own_rank()}] {message}")
+    # A normal exit would wait for collectives that the other ranks will never join.
+    os._exit(status)

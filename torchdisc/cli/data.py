@@ -1,0 +1,200 @@
+"""The commands for someone who is running an experiment."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from torch import Tensor
+from typer import Context, Option
+
+import torchdisc.simulation.comparison as comparing
+from torchdisc.cli import measurements, options
+from torchdisc.cli.terminal import note, print_json, print_table, say
+from torchdisc.simulation.campaign import Campaign
+from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
+from torchdisc.study.building import build_fit, build_models, build_prior
+from torchdisc.study.devices import choose_device
+from torchdisc.study.experiment import Experiment, load_experiment
+from torchdisc.study.files import write_csv
+from torchdisc.study.inputs import read_located
+from torchdisc.study.study_file import read_study
+from torchdisc.study.tables import TableOptions
+
+
+def compare(
+    context: Context,
+    study: options.StudyFile,
+    data: options.DataFile,
+    coords: options.Coords,
+    value: options.ValueColumn,
+    log: options.Log = False,
+    fit: options.Fit = "",
+    threshold: Annotated[float, Option(help="The posterior that counts as decided.")] = 0.95,
+    as_json: options.Json = False,
+    device: options.Device = "auto",
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    header: options.Header = None,
+    skip_rows: options.SkipRows = None,
+    missing: options.Missing = None,
+    drop_missing: options.DropMissing = False,
+) -> None:
+    """Say what measurements show about the models. The study needs only [[models]]."""
+    spec, reading = read_study(study), measurements.table_options(context.params)
+    models, free = build_models(spec), build_fit(spec, options.split_names(fit))
+    noise_free = measurements.without_noise(models, free)
+    x, y = measurements.read_measurements(
+        data, coords, value, log, reading, noise_free, choose_device(device)
+    )
+    comparison = comparing.compare(
+        models, x, y, fit=free, prior=build_prior(spec), threshold=threshold
+    )
+    if as_json:
+        print_json(measurements.describe(comparison))
+    else:
+        measurements.print_comparison(comparison, threshold)
+
+
+def next_sites(
+    context: Context,
+    study: options.StudyFile,
+    data: options.DataFile,
+    coords: options.Coords,
+    value: options.ValueColumn,
+    count: Annotated[int, Option(min=1, help="How many sites.")] = 1,
+    pending: Annotated[Path | None, Option(help="A table of sites still being measured.")] = None,
+    criterion: Annotated[str, Option(help="The rule that scores a site.")] = "predictive_kl",
+    threshold: Annotated[
+        float | None, Option(help="Give no sites once a posterior reaches this.")
+    ] = None,
+    log: options.Log = False,
+    fit: options.Fit = "",
+    out: options.SitesOut = None,
+    as_json: options.Json = False,
+    device: options.Device = "auto",
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    header: options.Header = None,
+    skip_rows: options.SkipRows = None,
+    missing: options.Missing = None,
+    drop_missing: options.DropMissing = False,
+) -> None:
+    """Say which of the study's candidates to measure next."""
+    experiment, reading = _load(study, device, out), measurements.table_options(context.params)
+    spec, names = experiment.study, experiment.candidates.names
+    models, free = build_models(spec), build_fit(spec, options.split_names(fit))
+    _require_same_axes(options.split_names(coords), names)
+    noise_free = measurements.without_noise(models, free)
+    x, y = measurements.read_measurements(
+        data, coords, value, log, reading, noise_free, experiment.device
+    )
+    campaign = Campaign(
+        models,
+        experiment.candidates.values.to(experiment.device),
+        criterion=criterion,
+        fit=free,
+        prior=build_prior(spec),
+        threshold=threshold,
+        min_distance=spec.study.min_distance,
+        replicates=spec.study.repeat_sites,
+    )
+    # Existing sites that the data do not cover are measurements still to come.
+    waiting = [experiment.existing] if experiment.existing else []
+    waiting += (
+        [read_located(pending, options.split_names(coords), TableOptions())] if pending else []
+    )
+    for sites in waiting:
+        campaign.add_pending(sites.values)
+    campaign.tell(x, y)
+    chosen = campaign.ask(count)
+    if not as_json:
+        measurements.print_comparison(campaign.comparison, threshold or 0.95)
+    title = (
+        "The threshold is reached: no more sites are needed."
+        if campaign.done
+        else "Measure next at:"
+    )
+    summary = {"done": campaign.done, **measurements.describe(campaign.comparison)}
+    _give_sites(chosen, names, title, summary if as_json else None, out)
+
+
+def size(
+    study: options.StudyFile,
+    hit_rate: Annotated[float, Option(help="The rate of right verdicts to reach.")],
+    criterion: Annotated[str, Option(help="The criterion that the designs optimise.")] = "kl",
+    fit: options.Fit = "",
+    draws: Annotated[int, Option(min=1, help="Per model, where the rate is not exact.")] = 10_000,
+    max_size: Annotated[int, Option(min=1, help="The most sites to try.")] = 200,
+    out: options.SitesOut = None,
+    as_json: options.Json = False,
+    device: options.Device = "auto",
+) -> None:
+    """Say how many measurements reach a hit rate, and where. Ends with status 1 if none do."""
+    experiment = _load(study, device, out)
+    spec, problem = experiment.study, experiment.problem({})
+    sites = "new sites" if experiment.existing else "sites"
+
+    def give(design: RatedDesign, reached: bool) -> None:
+        n, error = len(design.points), f" ± {design.stderr:.4f}" if design.stderr else " (exact)"
+        title = f"{n} {sites} give a hit rate of {design.hit_rate:.4f}{error}"
+        summary = {"reached": reached, "n": n, "hit_rate": design.hit_rate, "stderr": design.stderr}
+        _give_sites(
+            design.points, experiment.candidates.names, title, summary if as_json else None, out
+        )
+
+    try:
+        found = sample_size(
+            build_models(spec),
+            problem.candidates,
+            hit_rate,
+            seed=spec.seed,
+            criterion=criterion,
+            fit=build_fit(spec, options.split_names(fit)),
+            draws=draws,
+            max_size=max_size,
+            existing=problem.existing,
+            min_distance=spec.study.min_distance,
+            replicates=spec.study.repeat_sites,
+            prior=problem.prior,
+        )
+    except UnreachableRateError as error:
+        give(error.best, reached=False)
+        raise
+    give(found, reached=True)
+
+
+def _load(study: Path, device: str, out: Path | None) -> Experiment:
+    if out is not None and (out.exists() or not out.parent.is_dir()):
+        raise ValueError(f"--out must be a new file in a folder that exists, which {out} is not")
+    experiment = load_experiment(study, choose_device(device))
+    for message in experiment.notes + ["[sweep] is for `run`, and is not used here"] * bool(
+        experiment.study.sweep
+    ):
+        note(message)
+    return experiment
+
+
+def _require_same_axes(coords: list[str], columns: list[str]) -> None:
+    given, known = ([name.casefold() for name in names] for names in (coords, columns))
+    if len(given) != len(known) or (given != known and sorted(given) == sorted(known)):
+        raise ValueError(
+            f"--coords is {','.join(coords)} but the candidates have {','.join(columns)}; "
+            "give the same axes in the same order"
+        )
+
+
+def _give_sites(
+    points: Tensor, names: list[str], title: str, summary: dict[str, Any] | None, out: Path | None
+) -> None:
+    sites = points.tolist()
+    if summary is not None:
+        print_json({**summary, "columns": names, "sites": sites})
+    elif sites:
+        print_table(names, [[f"{x:.12g}" for x in site] for site in sites], title)
+    else:
+        say(title)
+    if out is not None:
+        write_csv(out, names, sites)

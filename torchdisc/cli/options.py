@@ -1,0 +1,29 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+StudyFile = Annotated[Path, Argument(metavar="STUDY", help="A study file (TOML).")]
+DataFile = Annotated[Path, Argument(metavar="DATA", help="A table of measurements.")]
+Device = Annotated[str, Option(metavar="auto|cpu|cuda", help="Where to compute.")]
+Coords = Annotated[str, Option(help="The columns of the coordinates, such as x,y.")]
+ValueColumn = Annotated[str, Option(help="The column of the measured values.")]
+Log = Annotated[bool, Option("--log", help="Model the natural logarithm of the values.")]
+Fit = Annotated[str, Option(help="What to estimate: any of lengthscale,variance,noise,mean,nu.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+SitesOut = Annotated[Path | None, Option(help="Also write the sites to this new CSV file.")]
+
+Separator = Annotated[str | None, Option(help="comma, semicolon, tab, space or one character.")]
+Decimal = Annotated[str | None, Option(help="The decimal mark: . or ,")]
+Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1252.")]
+Sheet = Annotated[str | None, Option(help="The sheet of an .xlsx file.")]
+Header = Annotated[bool | None, Option("--header/--no-header", help="Whether there is a header.")]
+SkipRows = Annotated[int | None, Option(min=0, help="Lines to skip at the top.")]
+Missing = Annotated[list[str] | None, Option(help="A value that means missing; may be repeated.")]
+DropMissing = Annotated[bool, Option("--drop-missing", help="Drop rows with missing values.")]
+
+
+def split_names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]

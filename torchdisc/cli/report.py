@@ -1,0 +1,49 @@
+"""The outputs of a finished study: files, and a table on the screen."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from torchdisc.cli.figures import draw_designs, draw_hit_rates, save
+from torchdisc.cli.terminal import note, print_table
+from torchdisc.study.results import load, write_tables
+from torchdisc.study.store import OUTPUTS, Store
+
+_MAX_ROWS = 60
+
+
+def report(folder: Path) -> None:
+    results, plan = load(folder), Store(folder).plan
+    if not results.complete:
+        raise ValueError(
+            f"{len(results.missing)} units in {folder} changed or vanished during the run; "
+            "run the same command again"
+        )
+    write_tables(folder, results)
+    save(draw_hit_rates(results.results, plan), folder / "hit_rates.png")
+    if len(results.designs):
+        save(draw_designs(results.designs, plan), folder / "designs.png")
+
+    table = results.results
+    keys = list(table.columns[: list(table.columns).index("n")])
+    for prefix, parameters in (("", "known"), ("fitted_", "estimated")):
+        if f"{prefix}hit_rate" in table:
+            error = table[f"{prefix}stderr"].max()
+            title = f"Hit rate, parameters {parameters} (standard errors up to {error:.2g})"
+            _print_by_size(table, keys, f"{prefix}hit_rate", title)
+    if "failed_fits" in table:
+        failed, on_bound = table["failed_fits"].sum(), table["fits_on_bound"].sum()
+        note(
+            f"{failed:,} fits failed and {on_bound:,} ended on a bound; results.csv has them by row"
+        )
+    note(f"wrote {', '.join(name for name in OUTPUTS if (folder / name).exists())} in {folder}")
+
+
+def _print_by_size(table: pd.DataFrame, keys: list[str], column: str, title: str) -> None:
+    rows = [
+        [*map(str, identity), *(f"{rate:.3f}" for rate in group[column])]
+        for identity, group in table.groupby(keys, sort=False)
+    ]
+    print_table([*keys, *(f"n={n}" for n in table["n"].unique())], rows[:_MAX_ROWS], title)
+    if len(rows) > _MAX_ROWS:
+        note(f"{len(rows) - _MAX_ROWS:,} more rows are in results.csv")

@@ -1,0 +1,78 @@
+"""The commands that run studies."""
+
+from contextlib import closing
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from torchdisc._checks import unknown
+from torchdisc.cli import options
+from torchdisc.cli.terminal import ProgressReporter, note, say
+from torchdisc.study import shards
+from torchdisc.study.devices import choose_device
+from torchdisc.study.experiment import load_experiment
+from torchdisc.study.plan import make_plan
+from torchdisc.study.ranks import own_rank
+from torchdisc.study.runner import run_study
+from torchdisc.study.workload import workload
+
+
+def run(
+    study: options.StudyFile,
+    out: Annotated[
+        Path | None, Option(help="The study's folder; by default results/<name>.")
+    ] = None,
+    device: options.Device = "auto",
+    shard: Annotated[str | None, Option(metavar="i/k", help="Do only part i of k.")] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the work, and do none.")] = False,
+) -> None:
+    """Find the designs of a study and their hit rates, or carry on where it stopped."""
+    folder = out or Path("results") / study.stem
+    part = None if shard is None else shards.parse_shard(shard)
+    if dry_run:
+        if own_rank() == 0:
+            experiment = load_experiment(study, choose_device(device))
+            for heading, text in workload(experiment, make_plan(experiment), part).items():
+                say(f"{heading + ':':27}{text}")
+            for message in experiment.notes:
+                note(message)
+        return
+    with closing(ProgressReporter()) as reporter:
+        is_leader = run_study(study, folder, device, part, reporter)
+    if is_leader and part:
+        note(f"shard {shard} is finished; once all are, run: torchdisc merge {folder}")
+    elif is_leader:
+        _report(folder)
+
+
+def merge(
+    folders: Annotated[list[Path], Argument(metavar="DIR...", help="The shards' folders.")],
+    out: Annotated[Path | None, Option(help="Where to merge; by default the first folder.")] = None,
+) -> None:
+    """Put the shards of a study together, and name any that are missing."""
+    shards.merge(folders, out or folders[0])
+    _report(out or folders[0])
+
+
+def example(name: Annotated[str | None, Argument(help="Leave out to list them.")] = None) -> None:
+    """Print an example study, to run or to edit."""
+    package = Path(str(files("torchdisc")))
+    # A wheel holds them inside the package; a checkout holds them beside it.
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    examples = {path.stem: path.read_text("utf-8") for path in sorted(folder.glob("*.toml"))}
+    if name is None:
+        for stem, text in examples.items():
+            say(f"{stem:12}{text.splitlines()[0].lstrip('# ')}")
+    elif name in examples:
+        say(examples[name].rstrip())
+    else:
+        raise unknown("example", name, examples)
+
+
+def _report(folder: Path) -> None:
+    # Imported late: pandas and matplotlib cost a second, and only the leading rank needs them.
+    from torchdisc.cli.report import report
+
+    report(folder)

@@ -1,0 +1,165 @@
+"""Plots. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from torchdisc._checks import CPU, Array, as_count, as_number, as_points, as_tensor
+from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc.models.pairs import Pairs
+
+__all__ = ["criterion", "design", "hit_rates", "kernel_difference", "kernels"]
+
+
+def kernels(
+    models: Sequence[ModelLike], max_distance: float, *, dimension: int = 1, ax: Axes | None = None
+) -> Axes:
+    """Each model's covariance between the origin and points along the first axis."""
+    t, curves = _curves(models, max_distance, dimension)
+    ax = _axes(ax)
+    for name, curve in curves:
+        ax.plot(t, curve, label=literal(name))
+    ax.set(xlabel="distance", ylabel="covariance")
+    ax.legend(frameon=False)
+    return ax
+
+
+def kernel_difference(
+    models: Sequence[ModelLike], max_distance: float, *, dimension: int = 1, ax: Axes | None = None
+) -> Axes:
+    """ψ: how far each later model's covariance is from the first's, with its peak marked."""
+    t, ((first, reference), *others) = _curves(models, max_distance, dimension)
+    ax = _axes(ax)
+    for name, curve in others:
+        gap = np.abs(curve - reference)
+        (line,) = ax.plot(t, gap, label=literal(f"{name} against {first}"))
+        ax.axvline(t[gap.argmax()], color=line.get_color(), linestyle=":", linewidth=1)
+    ax.set(xlabel="distance", ylabel="absolute difference")
+    ax.legend(frameon=False)
+    return ax
+
+
+def criterion(
+    candidates: Array, scores: Array, *, label: str = "score", ax: Axes | None = None
+) -> Axes:
+    """Scores (N,) over candidates (N, d): a curve, or a map of the first two axes.
+
+    Candidates that score −inf are left blank.
+    """
+    sites = _sites(candidates, "candidates")
+    values = np.asarray(
+        scores.detach().cpu() if isinstance(scores, torch.Tensor) else scores, float
+    )
+    if values.shape != sites.shape[:1]:
+        raise ValueError(f"scores must have shape ({len(sites)},), not {values.shape}")
+    values, ax = np.where(np.isfinite(values), values, np.nan), _axes(ax)
+    if sites.shape[1] == 1:
+        order = sites[:, 0].argsort()
+        ax.plot(sites[order, 0], values[order], label=literal(label))
+        ax.set_ylabel(literal(label))
+    else:
+        dots = ax.scatter(
+            sites[:, 0],
+            sites[:, 1],
+            c=values,
+            s=min(60, 40_000 / len(sites)),
+            marker="s",
+            linewidths=0,
+        )
+        ax.figure.colorbar(dots, ax=ax, label=literal(label))
+        ax.set_aspect("equal", adjustable="box")
+    return ax
+
+
+def design(
+    points: Array,
+    *,
+    candidates: Array | None = None,
+    existing: Array | None = None,
+    weights: Array | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Sites (n, d) on their first two axes, with areas in proportion to any `weights` (n,)."""
+    sites, ax = _sites(points, "points"), _axes(ax)
+    areas = (
+        np.full(len(sites), 14.0)
+        if weights is None
+        else 900 * _numbers(weights, "weights", len(sites))
+    )
+    layers: list[tuple[Array, str, dict[str, Any]]] = [
+        (candidates, "candidates", {"s": 2, "color": "0.8", "linewidths": 0}),
+        (existing, "existing", {"s": 12, "color": "0.3", "marker": "x", "linewidths": 0.8}),
+        (sites, "points", {"s": areas, "color": "C3", "linewidths": 0}),
+    ]
+    for layer, name, style in layers:
+        if layer is not None and len(layer):
+            ax.scatter(*np.pad(_sites(layer, name), ((0, 0), (0, 1))).T[:2], label=name, **style)
+    if sites.shape[1] == 1:
+        ax.set_yticks([])
+    elif 0.1 < ax.dataLim.height / max(ax.dataLim.width, 1e-300) < 10:
+        ax.set_aspect("equal", adjustable="box")
+    return ax
+
+
+def hit_rates(
+    sizes: Array,
+    rates: Array,
+    stderr: Array | None = None,
+    *,
+    label: str | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Hit rate against design size, ± two standard errors; `style` goes to matplotlib."""
+    n, ax = _numbers(sizes, "sizes", len(sizes)), _axes(ax)
+    order = n.argsort()
+    bars = None if stderr is None else 2 * _numbers(stderr, "stderr", len(n))[order]
+    style = {"marker": "o", "markersize": 3.5, "capsize": 2, "linewidth": 1.2, **style}
+    text = None if label is None else literal(label)
+    ax.errorbar(n[order], _numbers(rates, "rates", len(n))[order], bars, label=text, **style)
+    ax.set(xlabel="design size", ylabel="hit rate")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if label is not None:
+        ax.legend(frameon=False)
+    return ax
+
+
+def literal(text: str) -> str:
+    """Text that matplotlib shows as written: no mathtext, and not hidden from a legend."""
+    printable = "".join(char if char.isprintable() else " " for char in text).replace("$", r"\$")
+    return f" {printable}" if printable.startswith("_") else printable
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    # Only here, as pyplot picks a backend and keeps state.
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _sites(points: Array, name: str) -> np.ndarray:
+    return as_points(points, name, CPU, limit=None).detach().numpy()
+
+
+def _numbers(values: Array, name: str, count: int) -> np.ndarray:
+    array = as_tensor(values, name, CPU).detach().numpy()
+    if array.shape != (count,):
+        raise ValueError(f"{name} must have shape ({count},), not {array.shape}")
+    return array
+
+
+def _curves(
+    models: Sequence[ModelLike], max_distance: float, dimension: int
+) -> tuple[np.ndarray, list[tuple[str, np.ndarray]]]:
+    t = np.linspace(0, as_number(max_distance, "max_distance", above=0), 1001)
+    sites = torch.from_numpy(
+        np.pad(t[:, None], ((0, 0), (0, as_count(dimension, "dimension") - 1)))
+    )
+    pairs = Pairs(sites[:1], sites)
+    return t, [(str(rival.name), rival.covariance(pairs)[0].numpy()) for rival in as_rivals(models)]

@@ -1,0 +1,112 @@
+"""From the tables of a study file to models and criteria."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch import kernels
+
+from torchdisc._checks import unknown
+from torchdisc.criteria import Ds, Range, WorstCase
+from torchdisc.criteria.base import Incremental, Static
+from torchdisc.criteria.registry import as_criterion, as_sequential
+from torchdisc.models.kernels import MaternKernel, ard_dims, scaled, set_exactly
+from torchdisc.models.model import Model
+from torchdisc.study.schema import CriterionSpec, KernelSpec, RangeSpec, Study
+
+
+def build_models(study: Study) -> list[Model]:
+    return [
+        Model(_kernel(spec), mean=spec.mean, noise=spec.noise, name=name)
+        for spec, name in zip(study.models, study.names, strict=True)
+    ]
+
+
+def build_prior(study: Study) -> list[float] | None:
+    return [model.prior for model in study.models if model.prior is not None] or None
+
+
+def build_fit(study: Study, kinds: Sequence[str] | None = None) -> dict[str, Any]:
+    """The study's `fit`, or these kinds with whatever bounds and starts the study gives them."""
+    table = {kind: own.model_dump() for kind, own in study.study.fit.items()}
+    return table if kinds is None else {kind: table.get(kind) for kind in kinds}
+
+
+def build_criterion(spec: CriterionSpec) -> Static | Incremental:
+    criterion = as_criterion(spec.name)
+    roles = spec.model_dump(include={"interest", "nuisance"}, exclude_none=True)
+    if roles:
+        if not isinstance(criterion, Ds):
+            raise ValueError(f"interest and nuisance belong to criterion 'ds', not {spec.name!r}")
+        criterion = Ds(**roles)
+    if spec.worst_case:
+        parameters: dict[int | str, Any] = {
+            model: dict(_varied(key, values) for key, values in own.items())
+            for model, own in spec.worst_case.items()
+        }
+        criterion = WorstCase(criterion, parameters)
+    return as_sequential(criterion) if spec.sequential else criterion
+
+
+def is_sequential(criterion: Static | Incremental) -> bool:
+    return isinstance(criterion, Incremental) and criterion.needs_y
+
+
+def swept(study: Study, settings: dict[str, float]) -> dict[str, Any]:
+    """The study's data with each setting, such as "noise" or "smooth.theta", written into it."""
+    data = study.model_dump(exclude_none=True)
+    for key, value in settings.items():
+        owners = [name for name in study.names if key.startswith(f"{name}.")]
+        if "." in key and not owners:
+            raise unknown(f"model in sweep.{key}:", key.partition(".")[0], study.names)
+        owner = max(owners, key=len, default=None)
+        *terms, field = (key if owner is None else key.removeprefix(f"{owner}.")).split(".")
+        for name, table in zip(study.names, data["models"], strict=True):
+            if owner not in (None, name):
+                continue
+            for term in terms:
+                if not term.isdecimal() or int(term) >= len(table.get("terms", ())):
+                    raise ValueError(f"sweep.{key}: model {name!r} has no term {term}")
+                table = table["terms"][int(term)]
+            table.pop({"theta": "lengthscale", "lengthscale": "theta"}.get(field), None)
+            table[field] = value
+    return data
+
+
+def _varied(key: str, values: RangeSpec | list[float]) -> tuple[str, Range | list[float]]:
+    numbers = [values.low, values.high] if isinstance(values, RangeSpec) else values
+    if key == "theta":
+        if min(numbers, default=0) <= 0:
+            raise ValueError(f"theta must be positive, not {numbers}")
+        key, numbers = "lengthscale", [1 / theta for theta in reversed(numbers)]
+    return key, Range(*numbers) if isinstance(values, RangeSpec) else numbers
+
+
+def _kernel(spec: KernelSpec) -> kernels.Kernel:
+    lengthscale = torch.tensor(
+        spec.lengthscale or spec.theta or 1.0, dtype=torch.float64, device="cpu"
+    )
+    lengthscale = 1 / lengthscale if spec.theta else lengthscale
+    axes: dict[str, Any] = {"ard_num_dims": dims} if (dims := ard_dims(lengthscale)) else {}
+    match spec.kernel:
+        case "sum" | "product":
+            combine = kernels.AdditiveKernel if spec.kernel == "sum" else kernels.ProductKernel
+            kernel = combine(*map(_kernel, spec.terms or ()))
+        case "matern" | "exponential":
+            kernel = MaternKernel(spec.nu or 0.5, **axes)
+        case "rbf":
+            kernel = kernels.RBFKernel(**axes).double()
+        case "rq":
+            kernel = set_exactly(kernels.RQKernel(**axes).double(), "alpha", spec.alpha or 1.0)
+        case "periodic":
+            kernel = kernels.PeriodicKernel(**axes).double()
+            set_exactly(kernel, "period_length", spec.period or 1.0)
+        case "linear":
+            kernel = set_exactly(kernels.LinearKernel().double(), "variance", 1.0)
+        case _:
+            kernel = set_exactly(kernels.ConstantKernel().double(), "constant", 1.0)
+    if kernel.has_lengthscale:
+        set_exactly(kernel, "lengthscale", lengthscale)
+    if spec.dims:
+        kernel.active_dims = torch.tensor(spec.dims, device="cpu")
+    return kernel if spec.variance is None else scaled(kernel, spec.variance)

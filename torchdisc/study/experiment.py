@@ -1,0 +1,90 @@
+"""A study file with its inputs read and its models built."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import as_points
+from torchdisc.models.model import Model
+from torchdisc.models.pairs import distances
+from torchdisc.search.optimize import Problem, as_problem
+from torchdisc.search.spacing import Spacing
+from torchdisc.study.building import build_models, build_prior, swept
+from torchdisc.study.inputs import Located, read_sites
+from torchdisc.study.schema import Study
+from torchdisc.study.study_file import read_study, validated
+
+MAX_VARIANTS = 10_000
+_MAX_CORNER_AXES = 10
+
+
+@dataclass(frozen=True)
+class Experiment:
+    study: Study
+    candidates: Located
+    existing: Located | None
+    device: torch.device
+
+    @property
+    def inputs(self) -> dict[str, Located]:
+        both = {"candidates": self.candidates, "existing": self.existing}
+        return {section: sites for section, sites in both.items() if sites}
+
+    @property
+    def notes(self) -> list[str]:
+        return [note for sites in self.inputs.values() for note in sites.notes]
+
+    @cached_property
+    def variants(self) -> list[dict[str, float]]:
+        """Every combination of the swept values; one empty one if nothing is swept."""
+        sweep = self.study.sweep
+        if (count := math.prod(map(len, sweep.values()))) > MAX_VARIANTS:
+            raise ValueError(f"[sweep] has {count:,} combinations; the limit is {MAX_VARIANTS:,}")
+        return [
+            dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())
+        ]
+
+    def models(self, settings: dict[str, float]) -> list[Model]:
+        return build_models(validated(swept(self.study, settings), f"[sweep] at {settings}"))
+
+    def problem(self, settings: dict[str, float]) -> Problem:
+        models, study = self.models(settings), self.study.study
+        existing = None
+        if self.existing:
+            existing = self.existing.values.to(self.device)
+            noise_free = [str(model.name) for model in models if not model.noise]
+            self.existing.require_distinct(existing.shape[-1], noise_free)
+        spacing = Spacing(study.min_distance, study.repeat_sites)
+        candidates = self.candidates.values.to(self.device)
+        return as_problem(models, candidates, existing, build_prior(self.study), spacing)
+
+    @cached_property
+    def start(self) -> Tensor:
+        """The first sites of incremental and sequential designs, (k, d)."""
+        candidates, start = self.candidates.values.to(self.device), self.study.study.start
+        if start != "corners":
+            return as_points(start, "study.start", like=candidates)
+        if candidates.shape[-1] > _MAX_CORNER_AXES:
+            raise ValueError(
+                f'start = "corners" is limited to {_MAX_CORNER_AXES} axes; list points'
+            )
+        ends = torch.stack(candidates.aminmax(dim=0), dim=-1).tolist()
+        corners = candidates.new_tensor(list(itertools.product(*ends)))
+        nearest = torch.cat([distances(corner[None], candidates).argmin(-1) for corner in corners])
+        return candidates[nearest.unique()]
+
+
+def load_experiment(path: Path, device: torch.device) -> Experiment:
+    study = read_study(path)
+    if study.candidates is None:
+        raise ValueError(f"{path} has no [candidates]; give bounds and points_per_axis, or a file")
+    candidates = read_sites(study.candidates, path.parent, "candidates")
+    existing = None
+    if study.existing is not None:
+        existing = read_sites(study.existing, path.parent, "existing", study.candidates.columns)
+    return Experiment(study, candidates, existing, device)

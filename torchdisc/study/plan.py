@@ -1,0 +1,179 @@
+"""A study as cells, and cells as work units with fixed identities."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
+
+from pydantic import BaseModel
+
+from torchdisc.criteria.base import Incremental, Static
+from torchdisc.criteria.scoring import further_laws
+from torchdisc.gaussian.free import as_free
+from torchdisc.gaussian.marginals import moments
+from torchdisc.gaussian.profile import has_profile
+from torchdisc.search.optimize import Problem, check_size
+from torchdisc.simulation.streams import BLOCK
+from torchdisc.study.building import build_criterion, build_fit, is_sequential
+from torchdisc.study.experiment import Experiment
+
+MAX_CELLS, MAX_UNITS = 100_000, 1_000_000
+_BACKDROP = 4096
+
+# A unit is about a second of one core's work, whatever the machine: its size is part of the study.
+_NORMALS_PER_UNIT = 2**27
+_RUNS_PER_UNIT = 512
+_FITTED_RUNS_PER_UNIT = {True: 64, False: 16}  # By whether the fast fit applies.
+_FITTED_DRAWS_PER_UNIT = {True: 2 * BLOCK, False: 128}
+
+Kind = Literal["search", "known", "fitted"]
+
+
+class Unit(NamedTuple):
+    """One search, or the draws or runs start..stop of every true model."""
+
+    cell: int
+    kind: Kind
+    start: int = 0
+    stop: int = 0
+
+    @property
+    def name(self) -> str:
+        return (
+            f"{self.cell}-search"
+            if self.kind == "search"
+            else f"{self.cell}-{self.kind}-{self.start}"
+        )
+
+
+class Cell(BaseModel):
+    """One design and its hit rates, or one sequential rule at all sizes."""
+
+    settings: dict[str, float]
+    replicate: int
+    criterion: str
+    sizes: list[int]
+    sequential: bool
+    search_seed: int
+    draw_seed: int
+    simulations: dict[Kind, tuple[int, int]]
+    """The draws or runs in all, and per unit."""
+
+
+class Plan(BaseModel):
+    """Everything that identifies a study and is needed to read its units."""
+
+    study: dict[str, Any]
+    inputs: dict[str, str]
+    """The SHA-256 of each section's file."""
+    columns: list[str]
+    prior: list[float]
+    cells: list[Cell]
+    backdrop: list[list[float]]
+    """Some of the candidates, for figures."""
+    existing: list[list[float]]
+
+    def units(self) -> Iterator[Unit]:
+        for index, cell in enumerate(self.cells):
+            if not cell.sequential:
+                yield Unit(index, "search")
+            for kind, (total, step) in cell.simulations.items():
+                for start in range(0, total, step):
+                    yield Unit(index, kind, start, min(start + step, total))
+
+    def shard_of(self, unit: Unit, shards: int) -> int:
+        """A design's first block of draws stays with its search, and the rest go round."""
+        block = (
+            0
+            if unit.kind == "search"
+            else unit.start // self.cells[unit.cell].simulations[unit.kind][1]
+        )
+        return (unit.cell + block) % shards
+
+    def needs_design(self, unit: Unit) -> bool:
+        return unit.kind != "search" and not self.cells[unit.cell].sequential
+
+
+def make_plan(experiment: Experiment) -> Plan:
+    """Lay out the work, and refuse now whatever would otherwise fail hours in."""
+    study, settings = experiment.study, experiment.study.study
+    if not settings.sizes:
+        raise ValueError("study.sizes is missing or empty; list the design sizes under [study]")
+    criteria = {spec.title: build_criterion(spec) for spec in settings.criteria}
+    rows = len(experiment.variants) * settings.replicates * len(criteria) * len(settings.sizes)
+    if rows > MAX_CELLS:
+        raise ValueError(f"the study has {rows:,} rows; the limit is {MAX_CELLS:,}")
+
+    cells: list[Cell] = []
+    for variant in experiment.variants:
+        problem = experiment.problem(variant)
+        _check(experiment, problem, list(criteria.values()))
+        free = as_free(build_fit(study), problem.rivals)
+        is_fast = None if free is None else all(has_profile(own) or not own.count for own in free)
+        for replicate, title in itertools.product(range(settings.replicates), criteria):
+            sequential = is_sequential(criteria[title])
+            for sizes in [settings.sizes] if sequential else [[n] for n in settings.sizes]:
+                width = len(problem.rivals) * (sizes[0] + len(problem.existing))
+                cell = Cell(
+                    settings=variant,
+                    replicate=replicate,
+                    criterion=title,
+                    sizes=sizes,
+                    sequential=sequential,
+                    # The study's seed has 64 bits, so these are distinct by construction.
+                    search_seed=study.seed + (replicate << 64),
+                    draw_seed=study.seed + (len(cells) << 64),
+                    simulations=_simulations(experiment, sequential, width, is_fast),
+                )
+                cells.append(cell)
+    units = sum(-(-total // step) for cell in cells for total, step in cell.simulations.values())
+    if units > MAX_UNITS:
+        raise ValueError(
+            f"the study has {units:,} work units; the limit is {MAX_UNITS:,}. "
+            "Raise study.unit_scale"
+        )
+    candidates = experiment.candidates.values
+    return Plan(
+        study=study.model_dump(mode="json", exclude_none=True),
+        inputs={
+            section: sites.sha256 for section, sites in experiment.inputs.items() if sites.sha256
+        },
+        columns=experiment.candidates.names,
+        prior=problem.prior.tolist(),
+        cells=cells,
+        backdrop=candidates[:: -(-len(candidates) // _BACKDROP)].tolist(),
+        existing=problem.existing.tolist(),
+    )
+
+
+def _simulations(
+    experiment: Experiment, sequential: bool, width: int, is_fast: bool | None
+) -> dict[Kind, tuple[int, int]]:
+    settings = experiment.study.study
+
+    def step(size: int, multiple: int = 1) -> int:
+        return multiple * max(1, round(size * settings.unit_scale / multiple))
+
+    simulations: dict[Kind, tuple[int, int]] = {
+        "known": (settings.runs, step(_RUNS_PER_UNIT))
+        if sequential
+        else (settings.draws, step(_NORMALS_PER_UNIT // width, BLOCK))
+    }
+    if is_fast is not None:
+        sizes = _FITTED_RUNS_PER_UNIT if sequential else _FITTED_DRAWS_PER_UNIT
+        total = settings.fit_runs if sequential else settings.fit_draws
+        simulations["fitted"] = (total, step(sizes[is_fast]))
+    return simulations
+
+
+def _check(experiment: Experiment, problem: Problem, criteria: list[Static | Incremental]) -> None:
+    sizes, start = experiment.study.study.sizes, len(experiment.start)
+    check_size(problem, max(sizes))
+    site = problem.candidates[None, :1]
+    moments(problem.rivals, site)
+    for criterion in criteria:
+        further_laws(criterion, problem.rivals)
+        if isinstance(criterion, Incremental) and min(sizes) < start:
+            raise ValueError(
+                f"sizes count the {start} sites of study.start, so {criterion.name!r} has no "
+                f"design of size {min(sizes)}"
+            )

@@ -1,0 +1,62 @@
+"""The record that each run leaves in the study's folder."""
+
+import json
+import platform
+import secrets
+import time
+from contextlib import suppress
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchdisc.study.files import write_json
+from torchdisc.study.store import FORMAT, Store
+
+
+class Record:
+    def __init__(
+        self, store: Store, shard: tuple[int, int] | None, ranks: list[dict[str, Any]]
+    ) -> None:
+        now = datetime.now(UTC)
+        self._path = store.folder / f"run-{now:%Y%m%dT%H%M%S}-{secrets.token_hex(3)}.json"
+        self._started = time.perf_counter()
+        packages = ("torchdisc", "torch", "gpytorch", "numpy")
+        self._data = {
+            "format": FORMAT,
+            "started": now.isoformat(),
+            "seed": store.plan.study["seed"],
+            "shard": shard,
+            "versions": {"python": platform.python_version()}
+            | {name: version(name) for name in packages},
+            "inputs": store.plan.inputs,
+            "study": store.plan.study,
+        }
+        # If the job is killed outright, this is the status that stays.
+        self.write("running", ranks=ranks)
+
+    def write(self, status: str, **fields: Any) -> None:
+        self._data |= {"status": status, "seconds": time.perf_counter() - self._started, **fields}
+        write_json(self._path, self._data, indent=1)
+
+
+def describe_rank(device: torch.device) -> dict[str, Any]:
+    hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    return {
+        "host": platform.node(),
+        "device": str(device),
+        "hardware": hardware,
+        "threads": torch.get_num_threads(),
+    }
+
+
+def read_records(folder: Path) -> list[dict[str, Any]]:
+    """The readable records, oldest first. No result depends on them."""
+    records = []
+    for path in folder.glob("run-*.json"):
+        with suppress(ValueError, KeyError, TypeError):
+            record = json.loads(path.read_bytes())
+            records.append((str(record["started"]), record))
+    return [record for _, record in sorted(records, key=lambda entry: entry[0])]

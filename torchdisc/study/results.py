@@ -1,0 +1,110 @@
+"""From finished units to tidy tables."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+
+from torchdisc._checks import CPU
+from torchdisc.simulation.rates import hit_rates
+from torchdisc.study.files import write_csv
+from torchdisc.study.plan import Cell, Plan, Unit
+from torchdisc.study.record import read_records
+from torchdisc.study.store import Store
+from torchdisc.study.work import Payload
+
+_COLUMNS = ["value", "hit_rate", "stderr", "exact_hit_rate"]
+_FITTED_COLUMNS = ["fitted_hit_rate", "fitted_stderr", "failed_fits", "fits_on_bound"]
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """A finished or partial study."""
+
+    results: pd.DataFrame
+    """As results.csv. Rates of unfinished rows rest on the draws so far, as `stderr` reflects."""
+    designs: pd.DataFrame
+    """As designs.csv."""
+    missing: list[str]
+    """The units that are unfinished or damaged."""
+    study: dict[str, Any]
+    """The study, with its defaults filled in."""
+    runs: list[dict[str, Any]]
+    """The record of each run on the folder, oldest first."""
+
+    @property
+    def complete(self) -> bool:
+        return not self.missing
+
+
+def load(folder: str | PathLike[str]) -> Results:
+    store = Store(Path(folder))
+    plan, finished = store.plan, store.finished()
+    by_cell: dict[int, dict[Unit, Payload]] = defaultdict(dict)
+    for unit, result in finished.items():
+        by_cell[unit.cell][unit] = result
+
+    keys, rows, sites = key_columns(plan), [], []
+    for index, units in by_cell.items():
+        cell, design = plan.cells[index], units.get(Unit(index, "search"), {})
+        identity = {**cell.settings, "replicate": cell.replicate, "criterion": cell.criterion}
+        for n, rates in zip(cell.sizes, _rates(plan, cell, units), strict=True):
+            rows.append({**identity, "n": n, **design, **rates})
+            sites += [
+                [*(rows[-1][key] for key in keys), *point] for point in design.get("points", ())
+            ]
+    columns = _COLUMNS + _FITTED_COLUMNS * ("fitted" in plan.cells[0].simulations)
+    coordinates = [f"{name} (coordinate)" if name in keys else name for name in plan.columns]
+    types = {name: "Int64" if "fits" in name else "float64" for name in columns}
+    return Results(
+        pd.DataFrame(rows, columns=keys + columns).astype(types),
+        pd.DataFrame(sites, columns=keys + coordinates),
+        [unit.name for unit in plan.units() if unit not in finished],
+        plan.study,
+        read_records(store.folder),
+    )
+
+
+def key_columns(plan: Plan) -> list[str]:
+    """The columns that identify a row: one for each thing varied."""
+    last = plan.cells[-1]
+    return [*last.settings, *["replicate"] * (last.replicate > 0), "criterion", "n"]
+
+
+def write_tables(folder: Path, results: Results) -> None:
+    table = results.results.copy()
+    for name in table.columns.intersection(_COLUMNS + _FITTED_COLUMNS[:2]):
+        # Digits past the twelfth are rounding error, which varies with the number of threads.
+        table[name] = table[name].map(lambda value: float(f"{value:.12g}"))
+    for name, frame in (("designs.csv", results.designs), ("results.csv", table)):
+        cells = frame.astype(object).where(frame.notna(), None)
+        write_csv(folder / name, list(frame.columns), cells.itertuples(index=False))
+
+
+def _rates(plan: Plan, cell: Cell, units: dict[Unit, Payload]) -> list[dict[str, float]]:
+    """The simulated columns, for each of the cell's sizes."""
+    columns: dict[str, list[float]] = {}
+    prior = torch.tensor(plan.prior, dtype=torch.float64, device=CPU)
+    for kind, prefix in (("known", ""), ("fitted", "fitted_")):
+        blocks = [unit for unit in units if unit.kind == kind]
+        if not blocks:
+            continue
+        tallies = prior.new_tensor([units[unit]["tallies"] for unit in blocks]).sum(0)
+        rates = hit_rates(
+            tallies, sum(unit.stop - unit.start for unit in blocks), prior, range(len(prior))
+        )
+        assert rates.average is not None and rates.stderr is not None
+        columns |= {
+            f"{prefix}hit_rate": rates.average.tolist(),
+            f"{prefix}stderr": rates.stderr.tolist(),
+        }
+        if prefix:
+            columns["failed_fits"] = rates.failed_fits.sum((-2, -1)).tolist()
+            columns["fits_on_bound"] = rates.fits_on_bound.sum((-2, -1)).tolist()
+    return [
+        {name: values[row] for name, values in columns.items()} for row in range(len(cell.sizes))
+    ]

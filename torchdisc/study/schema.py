@@ -1,0 +1,202 @@
+"""The keys of a study file."""
+
+import itertools
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from torchdisc._checks import MAX_SITES, unknown
+from torchdisc.study.tables import TableOptions
+
+Positive = Annotated[float, Field(gt=0)]
+Count = Annotated[int, Field(ge=1, le=10**15)]
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+Points = Annotated[list[Annotated[list[float], Field(min_length=1)]], Field(min_length=1)]
+
+_KERNEL_KEYS = {
+    "matern": {"nu", "lengthscale", "theta"},
+    "exponential": {"lengthscale", "theta"},
+    "rbf": {"lengthscale", "theta"},
+    "rq": {"lengthscale", "theta", "alpha"},
+    "periodic": {"lengthscale", "theta", "period"},
+    "linear": set(),
+    "constant": set(),
+    "sum": {"terms"},
+    "product": {"terms"},
+}
+
+
+class Section(BaseModel):
+    """A table that takes no keys but its own, and converts no types."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_unknown_keys(cls, data: Any) -> Any:
+        for key in data if isinstance(data, dict) else ():
+            if key not in cls.model_fields:
+                raise unknown("key", key, cls.model_fields)
+        return data
+
+
+class KernelSpec(Section):
+    kernel: str
+    nu: Positive | None = None
+    lengthscale: Positive | list[Positive] | None = None
+    theta: Positive | list[Positive] | None = None
+    variance: Positive | None = None
+    period: Positive | None = None
+    alpha: Positive | None = None
+    dims: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=1)] | None = None
+    terms: Annotated[list["KernelSpec"], Field(min_length=2)] | None = None
+
+    @model_validator(mode="after")
+    def _keys_suit_the_kernel(self) -> Self:
+        if self.kernel not in _KERNEL_KEYS:
+            raise unknown("kernel", self.kernel, _KERNEL_KEYS)
+        own = _KERNEL_KEYS[self.kernel]
+        for key in sorted(set().union(*_KERNEL_KEYS.values())):
+            given = getattr(self, key)
+            if given is not None and key not in own:
+                raise ValueError(f"a {self.kernel} kernel has no {key}; remove it")
+            if given == [] or (given is None and key in own & {"nu", "terms"}):
+                raise ValueError(f"a {self.kernel} kernel needs a value for {key}")
+        if self.lengthscale is not None and self.theta is not None:
+            raise ValueError("give lengthscale or theta = 1/lengthscale, not both")
+        return self
+
+
+class ModelSpec(KernelSpec):
+    name: Name | None = None
+    noise: Annotated[float, Field(ge=0)] = 0.0
+    mean: float = 0.0
+    prior: Positive | None = None
+
+
+class SitesSpec(Section, TableOptions):
+    """Sites from a grid, a file or a list."""
+
+    bounds: Points | None = None
+    points_per_axis: Count | list[Count] | None = None
+    file: str | None = None
+    points: Points | None = None
+    columns: Annotated[list[Name], Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(source is not None for source in (self.bounds, self.file, self.points)) != 1:
+            raise ValueError("give exactly one of bounds, file and points")
+        if (self.bounds is None) != (self.points_per_axis is None):
+            raise ValueError("bounds and points_per_axis go together")
+        return self
+
+
+class RangeSpec(Section):
+    low: float
+    high: float
+
+
+class CriterionSpec(Section):
+    name: Name
+    label: Name | None = None
+    sequential: bool = False
+    interest: list[str] | None = None
+    nuisance: list[str] | None = None
+    worst_case: dict[str, dict[str, RangeSpec | list[float]]] | None = None
+
+    @property
+    def title(self) -> str:
+        prefix = "worst_case_" if self.worst_case else "sequential_" if self.sequential else ""
+        return self.label or prefix + self.name
+
+
+class FitSpec(Section):
+    bounds: list[float] | None = None
+    start: float | None = None
+
+
+def _named(value: Any) -> Any:
+    return {"name": value} if isinstance(value, str) else value
+
+
+def _fit_table(value: Any) -> Any:
+    """A list of kinds, or a table of kinds with bounds, as one form."""
+    if isinstance(value, list) and all(isinstance(kind, str) for kind in value):
+        return {kind: {} for kind in value}
+    if isinstance(value, dict):
+        return {
+            kind: {"bounds": own} if isinstance(own, list) else own for kind, own in value.items()
+        }
+    raise ValueError('must list what to estimate, such as ["lengthscale"]')
+
+
+class Settings(Section):
+    criteria: Annotated[
+        list[Annotated[CriterionSpec, BeforeValidator(_named)]], Field(min_length=1)
+    ] = [CriterionSpec(name="kl")]
+    sizes: list[Annotated[int, Field(ge=1, le=MAX_SITES)]] = []
+    draws: Count = 100_000
+    replicates: Count = 1
+    start: Literal["corners"] | Points | None = None
+    runs: Count = 1000
+    fit: Annotated[dict[str, FitSpec], BeforeValidator(_fit_table)] = {}
+    fit_draws: Count = 2000
+    fit_runs: Count = 200
+    min_distance: Annotated[float, Field(ge=0)] = 0.0
+    repeat_sites: bool = False
+    starts: Annotated[int, Field(ge=1, le=10_000)] | None = None
+    unit_scale: Positive = 1.0
+
+    @field_validator("draws", "runs", "fit_draws", "fit_runs", mode="before")
+    @classmethod
+    def _allow_exponents(cls, value: Any) -> Any:
+        return int(value) if isinstance(value, float) and value.is_integer() else value
+
+    @model_validator(mode="after")
+    def _rows_are_distinct(self) -> Self:
+        _require_distinct("sizes", self.sizes, "remove one")
+        _require_distinct("criteria", [item.title for item in self.criteria], "give one a label")
+        return self
+
+
+class Study(Section):
+    seed: Annotated[int, Field(ge=0, lt=2**64)] = 0
+    models: Annotated[list[ModelSpec], Field(min_length=2)]
+    candidates: SitesSpec | None = None
+    existing: SitesSpec | None = None
+    study: Settings = Field(default_factory=Settings)
+    sweep: dict[str, Annotated[list[float], Field(min_length=1)]] = {}
+
+    @property
+    def names(self) -> list[str]:
+        return [model.name or str(index) for index, model in enumerate(self.models)]
+
+    @field_validator("sweep", mode="before")
+    @classmethod
+    def _flatten_dotted_keys(cls, table: Any) -> Any:
+        while isinstance(table, dict) and any(isinstance(item, dict) for item in table.values()):
+            table = dict(itertools.chain.from_iterable(map(_one_level_flatter, table.items())))
+        return table
+
+    @model_validator(mode="after")
+    def _models_agree(self) -> Self:
+        _require_distinct("the names of models", self.names, "rename one")
+        if len({model.prior is None for model in self.models}) > 1:
+            raise ValueError("give every model a prior, or none")
+        for key, values in self.sweep.items():
+            _require_distinct(f"the values of sweep.{key}", values, "remove one")
+        return self
+
+
+def _one_level_flatter(entry: tuple[str, Any]) -> list[tuple[str, Any]]:
+    key, item = entry
+    return [(f"{key}.{k}", v) for k, v in item.items()] if isinstance(item, dict) else [entry]
+
+
+def _require_distinct(what: str, items: list[Any], remedy: str) -> None:
+    seen = set()
+    for item in items:
+        if item in seen:
+            raise ValueError(f"{item!r} stands twice among {what}; {remedy}")
+        seen.add(item)

@@ -1,0 +1,103 @@
+"""Computing one work unit."""
+
+import hashlib
+import json
+from functools import lru_cache
+from typing import Any
+
+import torch
+
+from torchdisc._checks import without_gradients
+from torchdisc.criteria.base import Incremental
+from torchdisc.criteria.registry import as_sequential, as_static
+from torchdisc.criteria.scoring import score_designs
+from torchdisc.gaussian.free import as_free
+from torchdisc.gaussian.marginals import marginals
+from torchdisc.search.optimize import Problem, best_design
+from torchdisc.search.ranking import best_or_central
+from torchdisc.simulation.paths import Runner
+from torchdisc.simulation.rates import Truth
+from torchdisc.simulation.static import static_tallies
+from torchdisc.study.building import build_criterion, build_fit
+from torchdisc.study.experiment import Experiment
+from torchdisc.study.plan import Cell, Plan, Unit
+
+Payload = dict[str, Any]
+
+
+def fingerprint(data: Any) -> str:
+    return hashlib.sha256(json.dumps(data, sort_keys=True, allow_nan=False).encode()).hexdigest()
+
+
+class Worker:
+    def __init__(self, experiment: Experiment, plan: Plan) -> None:
+        self._experiment, self._plan = experiment, plan
+        self._criteria = {
+            spec.title: build_criterion(spec) for spec in experiment.study.study.criteria
+        }
+        self._problem = lru_cache(maxsize=8)(lambda settings: experiment.problem(dict(settings)))
+
+    @without_gradients
+    def compute(self, unit: Unit, design: Payload | None) -> Payload:
+        """The unit's result; `design` is that of the cell's search, if the unit needs it."""
+        cell = self._plan.cells[unit.cell]
+        problem = self._problem(tuple(cell.settings.items()))
+        try:
+            if unit.kind == "search":
+                return self._search(cell, problem)
+            return self._simulate(cell, problem, unit, design)
+        except ValueError as error:
+            where = "".join(f", {key} = {value:g}" for key, value in cell.settings.items())
+            sizes = ", ".join(map(str, cell.sizes))
+            raise ValueError(
+                f"criterion {cell.criterion!r}, n = {sizes}{where}: {error}"
+            ) from error
+
+    def _search(self, cell: Cell, problem: Problem) -> Payload:
+        criterion, start = self._criteria[cell.criterion], self._experiment.start
+        start = start if isinstance(criterion, Incremental) else start[:0]
+        begun = _begun(problem, start)
+        count = self._experiment.study.study.starts
+        design = best_design(begun, cell.sizes[0] - len(start), criterion, cell.search_seed, count)
+        exact = None
+        if len(problem.rivals) == 2:
+            everything = torch.cat([begun.existing, design.points])
+            exact = score_designs(
+                problem.rivals, problem.prior, everything, as_static("hit_rate")
+            ).item()
+        points = torch.cat([start, design.points]).tolist()
+        return {"points": points, "value": design.value, "exact_hit_rate": exact}
+
+    def _simulate(
+        self, cell: Cell, problem: Problem, unit: Unit, design: Payload | None
+    ) -> Payload:
+        rivals, draws = problem.rivals, range(unit.start, unit.stop)
+        truths = [Truth(rival, index) for index, rival in enumerate(rivals)]
+        free = as_free(build_fit(self._experiment.study), rivals) if unit.kind == "fitted" else None
+        if design is not None:
+            points = torch.cat([problem.existing, problem.existing.new_tensor(design["points"])])
+            tallies = static_tallies(
+                rivals, problem.prior, points[None], truths, draws, cell.draw_seed, free
+            )
+            return {"design": fingerprint(design["points"]), "tallies": tallies.tolist()}
+
+        start, candidates = self._experiment.start, problem.candidates
+        if not len(start) + len(problem.existing):
+            start = candidates[
+                best_or_central(torch.zeros_like(candidates[:, 0]), candidates), None
+            ]
+        sizes = [size + len(problem.existing) for size in cell.sizes]
+        rule, begun = as_sequential(self._criteria[cell.criterion]), _begun(problem, start)
+        by_truth = [
+            Runner(begun, sizes, rule, truth, free, cell.draw_seed).run(draws, keep=False)[0]
+            for truth in truths
+        ]
+        return {"tallies": torch.stack(by_truth, dim=1).tolist()}
+
+
+def _begun(problem: Problem, start: torch.Tensor) -> Problem:
+    """The problem with the study's starting sites among the existing ones."""
+    existing = torch.cat([problem.existing, start])
+    at = marginals(problem.rivals, problem.prior, existing[None])
+    at.require_regular(lambda _: "the existing sites followed by study.start")
+    return problem._replace(existing=existing)
