@@ -1,0 +1,63 @@
+"""Time and peak memory at the usual size and at ten times it, each in a fresh process."""
+
+import multiprocessing
+import resource
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+
+import torch
+
+import torchdisc as td
+from benchmarks.harness import CORNERS, GRID, MODELS, block, race, random_designs
+
+
+def _candidates(size: int, device: torch.device) -> Callable[[], object]:
+    sites = td.grid([(0, 10), (0, 10)], round(size**0.5 + 0.5)).to(device)
+    return lambda: td.optimize(MODELS, sites, 30)
+
+
+def _designs(size: int, device: torch.device) -> Callable[[], object]:
+    designs = random_designs(1000, 20).repeat(size // 1000, 1, 1).to(device)
+    return lambda: (td.score(MODELS, designs, "kl"), td.simulate(MODELS, designs, draws=10**4, seed=0))
+
+
+def _draws(size: int, device: torch.device) -> Callable[[], object]:
+    return lambda: td.simulate(MODELS, GRID[block(50)].to(device), draws=size, seed=0)
+
+
+def _runs(size: int, device: torch.device) -> Callable[[], object]:
+    sites = GRID.to(device)
+    return lambda: td.simulate_sequential(MODELS, sites, [50], start=sites[CORNERS], runs=size, seed=0)
+
+
+def _sites(size: int, device: torch.device) -> Callable[[], object]:
+    design = td.grid([(0, 40), (0, 40)], 45)[:size].to(device)
+    return lambda: (td.score(MODELS, design, "kl"), td.simulate(MODELS, design, draws=10**4, seed=0))
+
+
+_AXES = {
+    "candidates": (_candidates, 10_000),
+    "designs": (_designs, 10_000),
+    "draws": (_draws, 10**6),
+    "runs": (_runs, 500),
+    "sites": (_sites, 200),
+}
+
+
+def _measure(axis: str, size: int, device: torch.device) -> str:
+    (timing,) = race(device, _AXES[axis][0](size, device), rounds=2)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    on_gpu = f", {torch.cuda.max_memory_allocated() / 2**20:.0f} MiB on the GPU" if device.type == "cuda" else ""
+    return f"{size:>10,} {axis:11}{timing.seconds:7.2f} s, {peak:5.0f} MiB{on_gpu}"
+
+
+def scale(device: torch.device) -> Iterator[str]:
+    # A fork server starts small, so a child's peak is its own and not this process's.
+    context = multiprocessing.get_context("forkserver")
+    for axis, (_, usual) in _AXES.items():
+        for size in (usual, 10 * usual):
+            with ProcessPoolExecutor(1, context) as process:
+                yield process.submit(_measure, axis, size, device).result()
+
+
+CASES = {"scale": scale}
