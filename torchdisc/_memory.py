@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torchdisc._checks import as_count
+from torchdisc._checks import CPU, as_count
 
 CPU_BUDGET = 16 * 2**20
 """Small enough to stay in the last-level cache, large enough to hide the cost of each call."""
@@ -55,6 +56,7 @@ def in_chunks(
     A part that runs out of device memory is halved and tried again, so `work` must have no
     side effects. With nothing to do, `work` still sees one empty part, which gives the shapes.
     """
+    _keep_heap_warm()
     size = max(1, min(limit, int(budget(device) / (8 * max(doubles_each, 1)))))
     start = 0
     while True:
@@ -116,6 +118,16 @@ def join_columns(
 ) -> Tensor:
     """`join` along the last axis, for candidates or draws rather than matrices."""
     return join(work, count, doubles_each, device, dim=-1, limit=MAX_COLUMNS)
+
+
+@cache
+def _keep_heap_warm() -> None:
+    """Allocate and free one large block, untouched.
+
+    Until glibc has seen such a block freed, it hands each chunk's temporaries back to the
+    system, and the next chunk pays a page fault for every 4 KiB of them.
+    """
+    torch.empty(2 * CPU_BUDGET - 2**16, dtype=torch.uint8, device=CPU)
 
 
 def _resized(tensor: Tensor, dim: int, size: int) -> list[int]:

@@ -37,7 +37,9 @@ def race(device: torch.device, *contenders: Callable[[], Any], rounds: int = 5) 
 def verdict(ours: float, baseline: float, target: float, check: str) -> str:
     ratio = baseline / ours
     outcome = "met" if ratio >= target else "MISSED"
-    return f"{ours:9.4g} s against {baseline:9.4g} s: {ratio:7.1f}x ({target:g}x {outcome}); {check}"
+    return (
+        f"{ours:9.4g} s against {baseline:9.4g} s: {ratio:7.1f}x ({target:g}x {outcome}); {check}"
+    )
 
 
 def block(n: int) -> Tensor:

@@ -18,7 +18,10 @@ def _candidates(size: int, device: torch.device) -> Callable[[], object]:
 
 def _designs(size: int, device: torch.device) -> Callable[[], object]:
     designs = random_designs(1000, 20).repeat(size // 1000, 1, 1).to(device)
-    return lambda: (td.score(MODELS, designs, "kl"), td.simulate(MODELS, designs, draws=10**4, seed=0))
+    return lambda: (
+        td.score(MODELS, designs, "kl"),
+        td.simulate(MODELS, designs, draws=10**4, seed=0),
+    )
 
 
 def _draws(size: int, device: torch.device) -> Callable[[], object]:
@@ -27,12 +30,17 @@ def _draws(size: int, device: torch.device) -> Callable[[], object]:
 
 def _runs(size: int, device: torch.device) -> Callable[[], object]:
     sites = GRID.to(device)
-    return lambda: td.simulate_sequential(MODELS, sites, [50], start=sites[CORNERS], runs=size, seed=0)
+    return lambda: td.simulate_sequential(
+        MODELS, sites, [50], start=sites[CORNERS], runs=size, seed=0
+    )
 
 
 def _sites(size: int, device: torch.device) -> Callable[[], object]:
     design = td.grid([(0, 40), (0, 40)], 45)[:size].to(device)
-    return lambda: (td.score(MODELS, design, "kl"), td.simulate(MODELS, design, draws=10**4, seed=0))
+    return lambda: (
+        td.score(MODELS, design, "kl"),
+        td.simulate(MODELS, design, draws=10**4, seed=0),
+    )
 
 
 _AXES = {
@@ -47,7 +55,11 @@ _AXES = {
 def _measure(axis: str, size: int, device: torch.device) -> str:
     (timing,) = race(device, _AXES[axis][0](size, device), rounds=2)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
-    on_gpu = f", {torch.cuda.max_memory_allocated() / 2**20:.0f} MiB on the GPU" if device.type == "cuda" else ""
+    on_gpu = (
+        f", {torch.cuda.max_memory_allocated() / 2**20:.0f} MiB on the GPU"
+        if device.type == "cuda"
+        else ""
+    )
     return f"{size:>10,} {axis:11}{timing.seconds:7.2f} s, {peak:5.0f} MiB{on_gpu}"
 
 

@@ -98,7 +98,9 @@ def exchange_kl(device: torch.device) -> Iterator[str]:
 
     (ours,) = race(device, low_rank)
     (baseline,) = race(device, lambda: baselines.refactorising_exchange(start), rounds=1)
-    yield verdict(ours.seconds, baseline.seconds, 50, f"kl {ours.result:.4f}, {baseline.result:.4f}")
+    yield verdict(
+        ours.seconds, baseline.seconds, 50, f"kl {ours.result:.4f}, {baseline.result:.4f}"
+    )
 
 
 def sequential(device: torch.device) -> Iterator[str]:
@@ -143,7 +145,9 @@ def fitted(device: torch.device) -> Iterator[str]:
     points, draws, share = GRID[block(50)], 20_000, 300
     ours, baseline = race(
         device,
-        lambda: td.simulate(MODELS, points.to(device), draws=draws, seed=0, fit=THETA_BOUNDS).average,
+        lambda: (
+            td.simulate(MODELS, points.to(device), draws=draws, seed=0, fit=THETA_BOUNDS).average
+        ),
         one_thread(lambda: baselines.simulate_fitted(points.numpy(), share)),
     )
     check = f"{ours.result:.3f}, {baseline.result:.3f}"
@@ -157,10 +161,23 @@ def searches(device: torch.device) -> Iterator[str]:
         def search(criterion: Static) -> Callable[[], float]:
             return lambda: td.optimize(MODELS, GRID.to(device), 50, criterion).value
 
-        (ours,), (baseline,) = race(device, search(kind()), rounds=2), race(device, search(generic()), rounds=1)
+        (ours,), (baseline,) = (
+            race(device, search(kind()), rounds=2),
+            race(device, search(generic()), rounds=1),
+        )
         check = f"{kind.name} {ours.result:.5f}, {baseline.result:.5f}"
         yield verdict(ours.seconds, baseline.seconds, 5, check)
 
 
-_ALL = (one_design, many_designs, score_kl, exact_rate, exchange_kl, direct_route, fitted, searches, sequential)
+_ALL = (
+    one_design,
+    many_designs,
+    score_kl,
+    exact_rate,
+    exchange_kl,
+    direct_route,
+    fitted,
+    searches,
+    sequential,
+)
 CASES = {case.__name__: case for case in _ALL}

@@ -30,7 +30,13 @@ class Run(NamedTuple):
 
 def _run(study: str, device: torch.device, ranks: int = 0) -> Run:
     """Under torchrun with single-threaded ranks or, with none, as a plain command."""
-    launcher = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", f"--nproc-per-node={ranks}"]
+    launcher = [
+        "-m",
+        "torch.distributed.run",
+        "--standalone",
+        "--local-addr=127.0.0.1",
+        f"--nproc-per-node={ranks}",
+    ]
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "study.toml").write_text(study, "utf-8")
         command = [sys.executable, *launcher * bool(ranks), "-m", "torchdisc", "run", "study.toml"]
@@ -44,7 +50,11 @@ def _run(study: str, device: torch.device, ranks: int = 0) -> Run:
             check=True,
         )
         seconds = time.perf_counter() - started
-        return Run(seconds, int(done.stdout.split()[-1]) / 2**10, td.load_results(Path(folder, "out")).runs[0])
+        return Run(
+            seconds,
+            int(done.stdout.split()[-1]) / 2**10,
+            td.load_results(Path(folder, "out")).runs[0],
+        )
 
 
 def readme_study(device: torch.device) -> Iterator[str]:
@@ -54,7 +64,9 @@ def readme_study(device: torch.device) -> Iterator[str]:
 
 def ranks(device: torch.device) -> Iterator[str]:
     """A study of 10⁹ draws in all, on one rank and on two."""
-    study = _MODELS_AND_SITES + '[study]\ncriteria = ["kl"]\nsizes = [20, 40]\ndraws = 250_000_000\n'
+    study = (
+        _MODELS_AND_SITES + '[study]\ncriteria = ["kl"]\nsizes = [20, 40]\ndraws = 250_000_000\n'
+    )
     runs = [_run(study, device, count) for count in (1, 2)]
     for count, run in enumerate(runs, 1):
         working = sum(sum(rank["compute_seconds"].values()) for rank in run.record["ranks"])

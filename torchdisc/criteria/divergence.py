@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdisc.criteria.base import Incremental, Predictions, Static, pair_mean, total
 from torchdisc.gaussian.extension import Extension
-from torchdisc.gaussian.factor import diagonal, whiten, whiten_vector
+from torchdisc.gaussian.factor import diagonal, factor_excess, whiten_vector
 from torchdisc.gaussian.marginals import Marginals
 
 Divergences = Mapping[tuple[int, int], Tensor]
@@ -116,10 +116,11 @@ def _pairs(prior: Tensor) -> list[tuple[int, int]]:
 def _divergence(at: Marginals, truth: int, other: int) -> Tensor:
     """KL(truth ‖ other), (B,), as a sum of terms that are each non-negative."""
     lower, base = at.factor[truth], at.factor[other]
-    excess = whiten(base, lower - base)
+    excess = factor_excess(base, lower)
     ratio = diagonal(lower) / diagonal(base)
-    shift = whiten_vector(base, at.mean[truth] - at.mean[other])
-    squares = excess.square().sum((-2, -1)) + shift.square().sum(-1)
+    squares = excess.square().sum((-2, -1))
+    if at.means_differ:
+        squares = squares + whiten_vector(base, at.mean[truth] - at.mean[other]).square().sum(-1)
     return squares / 2 + (ratio - 1 - ratio.log()).sum(-1)
 
 

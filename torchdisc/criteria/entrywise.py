@@ -18,7 +18,7 @@ def powered_gap(covariances: Tensor, prior: Tensor, p: float) -> Tensor:
         if p < 1 and gap.requires_grad:
             # The derivative at 0 is infinite, and the diagonal is often exactly 0.
             return torch.where(gap > 0, torch.where(gap > 0, gap, 1.0) ** p, 0.0)
-        return gap**p
+        return gap if p == 1 else gap**p
 
     return pair_mean(prior, power)
 

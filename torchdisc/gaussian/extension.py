@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.factor import SAFE, SINGULAR, whiten, whiten_vector
+from torchdisc.gaussian.factor import SAFE, SINGULAR, whiten_vector, whiten_wide
 from torchdisc.gaussian.marginals import Marginals, covariances, moments, take
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import Law, Process
@@ -32,7 +32,8 @@ class Extension:
     @cached_property
     def whitened(self) -> Tensor:
         """L⁻¹ k(x), (M, B, n, P)."""
-        return whiten(self.design.factor, self.law_crosses[: len(self.design.rivals)])
+        at = self.design
+        return whiten_wide(at.factor, self.law_crosses[: len(at.rivals)], lambda: at.inverse_factor)
 
     @cached_property
     def weights(self) -> Tensor:
@@ -61,11 +62,11 @@ class Extension:
 
     def can_add(self) -> Tensor:
         """Whether each candidate keeps the design regular under every rival, (B, P)."""
-        return (self.variance > SINGULAR * self._prior_variance + _TINY).all(0)
+        return (self.variance - SINGULAR * self._prior_variance).amin(0) > _TINY
 
     def can_add_safely(self) -> Tensor:
         """`can_add` with a margin, for a search, which would otherwise feed on rounding error."""
-        return (self.variance > self._safe_variance()).all(0)
+        return (self.variance - self._safe_variance()).amin(0) > 0
 
     def can_swap(self) -> Tensor:
         """Whether each candidate may safely replace each site, (B, n, P)."""
@@ -127,11 +128,16 @@ class Extension:
         return self.law_variances[: len(self.design.rivals)]
 
 
-def extend(design: Marginals, candidates: Tensor, further: Sequence[Law] = ()) -> Extension:
-    """Set candidates (P, d) or (B, P, d) beside the designs."""
+def extend(
+    design: Marginals,
+    candidates: Tensor,
+    further: Sequence[Law] = (),
+    distance: Tensor | None = None,
+) -> Extension:
+    """Set candidates (P, d) or (B, P, d) beside the designs, at `distance` (B, n, P) if known."""
     laws = [*design.rivals, *further]
     points = candidates.expand(len(design.points), -1, -1)
-    crosses = covariances(laws, Pairs(design.points, points))
+    crosses = covariances(laws, Pairs(design.points, points, distance))
     return Extension(design, points, *moments(laws, points), crosses)
 
 

@@ -1,10 +1,12 @@
 """Cholesky factors with checked pivots, and no jitter."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdisc.gaussian import interleaved
 from torchdisc.models.pairs import Pairs, distances
 from torchdisc.models.process import Process
 
@@ -13,6 +15,9 @@ SINGULAR = 1e-12
 
 SAFE = 100 * SINGULAR
 """The same share for a site that is being chosen, where rounding error would be sought out."""
+
+
+_TAME = 1e3
 
 
 class SingularError(ValueError):
@@ -28,10 +33,14 @@ class Factor(NamedTuple):
 
 def factorise(covariance: Tensor, variance: Tensor | None = None) -> Factor:
     """Factorise (..., n, n). Pivots are judged against `variance`, by default the diagonal."""
-    lower, info = torch.linalg.cholesky_ex(covariance)
+    if interleaved.suits(covariance):
+        lower, failed = interleaved.cholesky(covariance), covariance.new_zeros((), dtype=torch.bool)
+    else:
+        lower, info = torch.linalg.cholesky_ex(covariance)
+        failed = info != 0
     variance = diagonal(covariance) if variance is None else variance
     # LAPACK reports success on about half of the matrices with a repeated row.
-    singular = (info != 0) | ~(diagonal(lower).square() > SINGULAR * variance).all(-1)
+    singular = failed | ~(diagonal(lower).square() > SINGULAR * variance).all(-1)
     if singular.any():
         stand_in = torch.where(singular[..., None, None], identity(covariance), covariance)
         lower = torch.linalg.cholesky_ex(stand_in)[0]
@@ -52,6 +61,25 @@ def whiten(lower: Tensor, columns: Tensor) -> Tensor:
         # LAPACK is column-major: solving the transposed system saves transposing the data.
         return torch.linalg.solve_triangular(lower.mT, columns.mT, upper=True, left=False).mT
     return torch.linalg.solve_triangular(lower, columns, upper=False)
+
+
+def factor_excess(base: Tensor, lower: Tensor) -> Tensor:
+    """L_base⁻¹ L − I for two factors (..., n, n); exactly 0 where they are the same."""
+    difference = lower - base
+    if interleaved.suits(difference) and base.shape == lower.shape:
+        return interleaved.substitute(base, difference)
+    return whiten(base, difference)
+
+
+def whiten_wide(lower: Tensor, columns: Tensor, inverse: Callable[[], Tensor]) -> Tensor:
+    """`whiten` for many columns: by a product with L⁻¹, which is faster, where that is as exact."""
+    if columns.shape[-1] > 2 * lower.shape[-1] > 0:
+        factor = inverse()
+        # A bound on how much the product can magnify rounding error.
+        condition = factor.detach().abs().sum(-1).amax(-1) * diagonal(lower).detach().amax(-1)
+        if (condition < _TAME).all():
+            return factor @ columns
+    return whiten(lower, columns)
 
 
 def whiten_vector(lower: Tensor, vector: Tensor) -> Tensor:

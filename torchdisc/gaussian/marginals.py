@@ -52,6 +52,11 @@ class Marginals:
         return self._factorisation.singular
 
     @cached_property
+    def means_differ(self) -> bool:
+        """If not, the terms in the means can be skipped: they and their gradients are zero."""
+        return bool((self.mean != self.mean[:1]).any())
+
+    @cached_property
     def inverse_factor(self) -> Tensor:
         """(M, B, n, n)."""
         return whiten(self.factor, identity(self.factor))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import join, join_columns
-from torchdisc.gaussian.factor import SINGULAR, factorise, log_determinant, whiten
+from torchdisc.gaussian.factor import SINGULAR, factorise, identity, log_determinant, whiten
 from torchdisc.gaussian.fitting import Fits, maximise_likelihood
 from torchdisc.gaussian.free import Free
 from torchdisc.gaussian.likelihood import LOG_2PI
@@ -21,6 +21,7 @@ from torchdisc.models.process import kind_of
 
 _SPACING = 0.1
 _HALF = 7  # Nodes on each side of the best one.
+_COARSE = 4
 _TOLERANCE = 1e-6  # On the estimated interpolation error of the log-likelihood.
 
 
@@ -92,6 +93,16 @@ class _Grid:
                 field[doubtful] = replacement
         return fits
 
+    def dips(self, log_det: Tensor, quadratic: Tensor, n: int) -> Tensor:
+        """The nodes (K,) at which some row of `quadratic` (B, K) has a dip that may be its lowest."""
+        deviance = self._deviance(log_det, quadratic.clamp_min(1e-300).log(), n)[0]
+        padded = torch.nn.functional.pad(deviance, (1, 1), value=torch.inf)
+        left, right = padded[:, :-2], padded[:, 2:]
+        # Between its neighbours a dip can hardly go further down than they go up.
+        reach = torch.maximum(*((side - deviance).nan_to_num(0.0, 0.0) for side in (left, right)))
+        contends = deviance - reach <= deviance.amin(-1, keepdim=True)
+        return ((deviance <= left) & (deviance <= right) & contends).any(0)
+
     def _deviance(
         self, log_det: Tensor, log_quadratic: Tensor, n: int
     ) -> tuple[Tensor, Tensor | float, Tensor | float]:
@@ -127,24 +138,41 @@ class SharedProfile:
 
     def fit(self, y: Tensor) -> Fits:
         """(B, n) -> B fits."""
-        grid, n = self._grid, y.shape[-1]
-        columns = (y - self._mean).T.contiguous()
+        grid, columns = self._grid, (y - self._mean).T.contiguous()
+        table = y.new_full((len(grid.nodes), 1 + len(y)), torch.inf)
+        # Every few nodes first, then the rest only where some realisation has a dip.
+        index = torch.arange(len(grid.nodes), device=y.device)
+        coarse = (index - _HALF) % _COARSE == 0
+        coarse[-1 - _HALF] = True
+        coarse[:_HALF] = coarse[-_HALF:] = False
+        table[coarse] = self._at_nodes(grid.nodes[coarse], columns)
+        dips = index[coarse][grid.dips(table[coarse, 0], table[coarse, 1:].T, len(columns))]
+        fine = ((index[:, None] - dips).abs() < _COARSE + _HALF).any(-1) & ~coarse
+        table[fine] = self._at_nodes(grid.nodes[fine], columns)
+        return grid.maximise(table[:, 0].expand(len(y), -1), table[:, 1:].T, self._points, y)
 
-        def at_nodes(part: slice) -> Tensor:
-            process = grid.free.process.with_values({grid.name: grid.nodes[part, None].exp()})
+    def _at_nodes(self, nodes: Tensor, columns: Tensor) -> Tensor:
+        """For each node, log det K and then the quadratic forms of columns (n, B): (G, 1 + B)."""
+        grid, (n, count) = self._grid, columns.shape
+
+        def work(part: slice) -> Tensor:
+            process = grid.free.process.with_values({grid.name: nodes[part, None].exp()})
             points = self._points.expand(part.stop - part.start, -1, -1)
             lower, singular = factorise(noisy_covariances([process], points)[0])
-            quadratic = join_columns(
-                lambda some: whiten(lower, columns[:, some]).square_().sum(-2),
-                len(y),
-                2 * n * len(lower),
-                y.device,
-            )
-            log_det = log_determinant(lower).masked_fill(singular, torch.inf)
-            return torch.cat([log_det.unsqueeze(-1), quadratic], dim=-1)
+            # With many columns a product with the inverse is twice as fast. Any rounding error
+            # that it adds shows as roughness along the grid, which `maximise` looks for.
+            inverse = whiten(lower, identity(lower)).flatten(0, 1) if count > n else None
 
-        table = join(at_nodes, len(grid.nodes), 6 * n * n, y.device).T
-        return grid.maximise(table[:1].expand(len(y), -1), table[1:], self._points, y)
+            def quadratic(some: slice) -> Tensor:
+                if inverse is None:
+                    return whiten(lower, columns[:, some]).square().sum(-2)
+                return (inverse @ columns[:, some]).square_().unflatten(0, (-1, n)).sum(-2)
+
+            log_det = log_determinant(lower).masked_fill(singular, torch.inf)
+            forms = join_columns(quadratic, count, 4 * n * len(lower), nodes.device)
+            return torch.cat([log_det.unsqueeze(-1), forms], dim=-1)
+
+        return join(work, len(nodes), 6 * n * n, nodes.device)
 
 
 class GrowingProfile:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.factor import diagonal, whiten, whiten_vector
+from torchdisc.gaussian.factor import diagonal, factor_excess, identity, whiten, whiten_vector
 from torchdisc.gaussian.marginals import Marginals
 
 _EIGENVALUE_SPREAD = 1e4  # Beyond this, small eigenvalues need the slower SVD to keep 11 digits.
@@ -25,11 +25,8 @@ class Spectrum(NamedTuple):
 def spectrum(at: Marginals, first: int = 0, second: int = 1) -> Spectrum:
     """The joint diagonal form of two of the rivals, differentiable at repeated ratios too."""
     lower, base = at.factor[first], at.factor[second]
-    # Solving for the difference makes the ratios of identical rivals exactly 1.
-    root = whiten(base, lower - base)
-    root = root + torch.diag_embed(torch.ones_like(diagonal(root)))
-    gap = at.mean[first] - at.mean[second]
-    means_differ = bool(gap.any())
+    root = (factor_excess(base, lower) + identity(base)).contiguous()
+    gap, means_differ = at.mean[first] - at.mean[second], at.means_differ
 
     with torch.no_grad():
         gram, basis = root @ root.mT, None

@@ -27,7 +27,7 @@ class Tracker:
 
     def usable(self) -> Tensor:
         """The sites that no process already knows to working precision, (R, N)."""
-        return (self.variance > self._floor).all(0)
+        return (self.variance - self._floor).amin(0) > 0
 
     def observe(self, site: Tensor, covariance: Tensor, y: Tensor) -> None:
         """Take in y (R,) at `site` (R,), whose noise-free prior covariances are (M, R, N)."""

@@ -13,6 +13,7 @@ from torch import Tensor
 
 MIN_NU, MAX_NU = 0.01, 1000.0
 
+_LOG_2 = math.log(2)
 _PANEL_WIDTH = 0.5
 _PANEL_POINTS = 14
 _DEPTH = 40.0  # The rule covers the range where the integrand is within e⁻⁴⁰ of its peak.
@@ -24,13 +25,14 @@ def matern_correlation(distance: Tensor, rate: float | Tensor, nu: float | Tenso
         return _interpolated(distance * rate, nu)
     if nu not in (0.5, 1.5, 2.5):
         return _interpolated(distance * rate, distance.new_full((1, 1), nu))
-    exponent = distance * (-math.sqrt(2 * nu) * rate)
-    decay = exponent.exp()
+    # In base 2, because torch's exp2 is more than twice as fast as its exp on some processors.
+    exponent = distance * (-math.sqrt(2 * nu) / _LOG_2 * rate)
+    decay = exponent.exp2()
     if nu == 0.5:
         return decay
     if nu == 2.5:
-        exponent = torch.addcmul(exponent, exponent, exponent, value=-1 / 3)
-    return torch.addcmul(decay, exponent, decay, value=-1)
+        exponent = torch.addcmul(exponent, exponent, exponent, value=-_LOG_2 / 3)
+    return torch.addcmul(decay, exponent, decay, value=-_LOG_2)
 
 
 def _interpolated(r: Tensor, nu: Tensor) -> Tensor:

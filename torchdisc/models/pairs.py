@@ -1,7 +1,6 @@
 """Pairs of points, and the distances between them."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -23,18 +22,23 @@ class Pairs:
     """Each point of `left` (..., n, d) with each of `right` (..., m, d), giving (..., n, m).
 
     Without `right`, each point with itself, giving (..., n, 1). Rivals that are evaluated on
-    one object share its distances.
+    one object share its distances, which may also be given if they are known.
     """
 
-    def __init__(self, left: Tensor, right: Tensor | None = None) -> None:
+    def __init__(
+        self, left: Tensor, right: Tensor | None = None, distance: Tensor | None = None
+    ) -> None:
         self.left = left
         self.right = right
+        self._distance = distance
 
-    @cached_property
+    @property
     def distance(self) -> Tensor:
         if self.right is None:
             return self.left.new_zeros(*self.left.shape[:-1], 1)
-        return distances(self.left, self.right)
+        if self._distance is None:
+            self._distance = distances(self.left, self.right)
+        return self._distance
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Pairs":
         """The same pairs after `function` has moved the points."""

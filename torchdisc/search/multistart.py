@@ -1,5 +1,7 @@
 """The search for a static criterion: many starts of several kinds, then exchange."""
 
+import math
+
 import torch
 from numpy.random import Generator
 from torch import Tensor
@@ -11,10 +13,11 @@ from torchdisc.search import starts
 from torchdisc.search.exchange import exchange
 from torchdisc.search.sites import Problem, Sites
 
-_EFFORT = 750_000  # Starts × sites × candidates, for a criterion with low-rank swaps.
-_MIN_STARTS, _MAX_STARTS = 3, 48
-_CLUSTERS_PER_START = 4
-_COSTLY_SHARE = {"additions": 6, "none": 12}
+_STARTS = {"swaps": 32, "additions": 4, "none": 2}
+_FULL_EFFORT_CANDIDATES = 4000  # With more candidates, the default number of starts falls.
+_FULL_EFFORT_SITES = 16  # With more sites, there are fewer of the starts that converge slowly.
+_SCREENED_CLUSTERS = 64
+_FINALISTS = 3
 _SCENARIO_ROUNDS = 30
 _SCENARIO_GAP = 1e-3
 
@@ -26,53 +29,33 @@ def search(
     if isinstance(criterion, WorstCase):
         return _worst_case(problem, criterion, n, count, random)
     sites = Sites(problem, criterion)
-    if criterion.updates == "swaps":
-        count = count or _default_starts(problem, n)
-        designs = torch.cat(_starts_by_kind(sites, n, count, random))
-    else:
-        # Exchange is costly here, so it is spent on the best starts only. The `kl` optima are
-        # cheap to find, and are often close to those of other criteria.
-        count = count or max(2, _default_starts(problem, n) // _COSTLY_SHARE[criterion.updates])
-        borrowed = starts.distinct(sites, search(problem, KL, n, None, random), -(-count // 2))
-        own = torch.cat([_starts(sites, n, count, 8 * count, random)])
-        own = starts.distinct(sites, own, max(1, count - len(borrowed)))
-        designs = torch.cat([borrowed, own])
+    designs = _starts(sites, n, count, random)
     designs = starts.distinct(sites, designs, len(designs))
     if not len(designs):
-        designs = starts.distinct(
-            sites, torch.cat([starts.packed(sites, n), starts.spread(sites, n)]), 2
-        )
-    return (
-        starts.distinct(sites, exchange(sites, designs), len(designs)) if len(designs) else designs
-    )
+        last_resorts = torch.cat([starts.packed(sites, n), starts.spread(sites, n)])
+        designs = starts.distinct(sites, last_resorts, len(last_resorts))
+    if not len(designs):
+        return designs
+    return starts.distinct(sites, exchange(sites, designs), len(designs))
 
 
-def _default_starts(problem: Problem, n: int) -> int:
-    size = n + len(problem.existing)
-    work = size * len(problem.candidates) * max(1, size / 50)
-    return min(_MAX_STARTS, max(_MIN_STARTS, int(_EFFORT / work)))
-
-
-def _starts_by_kind(sites: Sites, n: int, count: int, random: Generator) -> list[Tensor]:
+def _starts(sites: Sites, n: int, count: int | None, random: Generator) -> Tensor:
     """Greedy builds lines, and exchange from a cluster builds blocks: neither finds the other."""
-    quarter = max(1, count // 4)
-    compact = max(1, count - 2 * quarter)
-    clusters = starts.clusters(sites, _CLUSTERS_PER_START * compact, n, random)
-    return [
-        starts.greedy(sites, starts.first_sites(sites, quarter, random), n),
-        starts.distinct(sites, clusters, compact),
-        starts.scattered(sites, quarter, n, random),
-    ]
-
-
-def _starts(sites: Sites, n: int, count: int, cheap: int, random: Generator) -> Tensor:
-    return torch.cat(
-        [
-            starts.greedy(sites, starts.first_sites(sites, -(-count // 2), random), n),
-            starts.clusters(sites, cheap, n, random),
-            starts.scattered(sites, count, n, random),
-        ]
-    )
+    updates, size = sites.static.updates, n + len(sites.problem.existing)
+    effort = min(1, _FULL_EFFORT_CANDIDATES / sites.count * min(1, 50 / size) ** 2)
+    total = count or _STARTS[updates] * effort
+    slow = total / 4 * (1 if count else min(1, _FULL_EFFORT_SITES / size) ** 1.5)
+    compact = math.ceil(total / 2)
+    clusters = starts.clusters(sites, max(4 * compact, int(_SCREENED_CLUSTERS * effort)), n, random)
+    lines = starts.greedy(sites, starts.first_sites(sites, math.ceil(slow), random), n)
+    scattered = starts.scattered(sites, math.ceil(slow), n, random)
+    if updates == "swaps":
+        return torch.cat([lines, starts.distinct(sites, clusters, compact), scattered])
+    # Exchange is costly here, so it is spent on the best starts only. The `kl` optima are
+    # cheap to find, and are often close to those of other criteria.
+    borrowed = search(sites.problem, KL, n, None, random)
+    own = torch.cat([lines, clusters, scattered])
+    return torch.cat([starts.distinct(sites, designs, compact) for designs in (borrowed, own)])
 
 
 def _worst_case(
@@ -90,10 +73,10 @@ def _worst_case(
         sites = Sites(problem, relaxed)
         if round_ < 3:
             designs = torch.cat([designs, search(problem, relaxed, n, count, random)])
-        designs = starts.distinct(sites, torch.cat([found, designs]), _MIN_STARTS)
+        designs = starts.distinct(sites, torch.cat([found, designs]), _FINALISTS)
         if not len(designs):
             break
-        designs = starts.distinct(sites, exchange(sites, designs), _MIN_STARTS)
+        designs = starts.distinct(sites, exchange(sites, designs), _FINALISTS)
         found = torch.cat([found, designs[:1]])
         bound, value = sites.values(designs[:1]), exact.values(designs[:1])
         if bound - value <= _SCENARIO_GAP * bound.abs():

@@ -25,7 +25,7 @@ class FixedBeliefs:
     def __init__(self, tracker: Tracker, prior: Tensor, noise: Tensor) -> None:
         self._tracker, self._prior, self._noise = tracker, prior, noise
 
-    def update(self, points: Tensor, y: Tensor) -> Tensor:
+    def update(self, points: Tensor, y: Tensor, distance: Tensor) -> Tensor:
         """The tracker has already taken the observations in, and nothing is estimated."""
         return y[:, :0]
 
@@ -57,10 +57,13 @@ class RefittedBeliefs:
         ]
         self._fits: list[Fits] = []
 
-    def update(self, points: Tensor, y: Tensor) -> Tensor:
-        """Fit y (R, n) at points (R, n, d). Returns all estimates in coordinates, (R, p)."""
+    def update(self, points: Tensor, y: Tensor, distance: Tensor) -> Tensor:
+        """Fit y (R, n) at points (R, n, d), which lie at `distance` (R, n, N) from the sites.
+
+        Returns all estimates in coordinates, (R, p).
+        """
         warm = [self._fits[index].x if self._fits else None for index in range(len(self._free))]
-        self._points, self._y = points, y
+        self._points, self._y, self._distance = points, y, distance
         self._fits = [
             profile.fit(points, y)
             if profile
@@ -86,7 +89,7 @@ class RefittedBeliefs:
             at = marginals(rivals, self._prior, self._points[part])
 
             def of_sites(some: slice) -> Tensor:
-                extension = extend(at, self._sites[some])
+                extension = extend(at, self._sites[some], distance=self._distance[part, :, some])
                 return next_scores(
                     rule, extension, usable[part, some] & extension.can_add(), self._y[part]
                 )

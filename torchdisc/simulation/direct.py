@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdisc._memory import in_chunks, join
 from torchdisc.gaussian.estimate import fit_at_design
-from torchdisc.gaussian.factor import identity, log_determinant, whiten, whiten_vector
+from torchdisc.gaussian.factor import factor_excess, identity, log_determinant, whiten_vector
 from torchdisc.gaussian.free import Free
 from torchdisc.gaussian.marginals import Marginals, map_designs
 from torchdisc.models.process import Process
@@ -54,10 +54,9 @@ def _fixed(at: Marginals, prior: Tensor, source: int) -> Callable[[Tensor], Tens
     product per rival, and none for the truth itself.
     """
     count, factor = len(prior), at.factor
-    roots = whiten(factor[:count], factor[source] - factor[:count]) + identity(factor)
+    roots = factor_excess(factor[:count], factor[source]) + identity(factor)
     shifts = whiten_vector(factor[:count], at.mean[source] - at.mean[:count]).unsqueeze(-1)
     levels = (prior.log()[:, None] - log_determinant(factor[:count]) / 2).unsqueeze(-1)
-    shifted = bool(shifts.any())
 
     def judge(normals: Tensor) -> Tensor:
         own = normals.square().sum(0) if source < count else None
@@ -67,7 +66,11 @@ def _fixed(at: Marginals, prior: Tensor, source: int) -> Callable[[Tensor], Tens
                 return own.expand(part.stop - part.start, -1)
             root = roots[rival, part]
             residual = (root.flatten(0, 1) @ normals).view(len(root), *normals.shape)
-            return (residual.add_(shifts[rival, part]) if shifted else residual).square_().sum(-2)
+            return (
+                (residual.add_(shifts[rival, part]) if at.means_differ else residual)
+                .square_()
+                .sum(-2)
+            )
 
         def of_designs(part: slice) -> Tensor:
             distances = torch.stack([squares(rival, part) for rival in range(count)])

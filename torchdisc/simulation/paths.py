@@ -65,13 +65,13 @@ class Runner:
 
     def run(self, runs: range, keep: bool) -> tuple[Tensor, Paths | None]:
         """The tallies (sizes, M, 3) of a range of runs and, with `keep`, their paths."""
-        doubles = len(self._known.laws) * len(self._points) * (self._size + 8) + sum(
+        doubles = (len(self._known.laws) + 1) * len(self._points) * (self._size + 8) + sum(
             GrowingProfile.doubles_per_run(own, self._size)
             for own in self._free or []
             if has_profile(own)
         )
         # Only part of the state is touched at each step, and a step has a large fixed cost.
-        share = 8 if self._free else 2
+        share = 8 if self._free else 3
         tallies, kept = self._points.new_zeros(()), []
         for part, paths in in_chunks(
             lambda part: self._batch(runs[part]), len(runs), doubles / share, self._points.device
@@ -93,6 +93,7 @@ class Runner:
         points = normals.new_empty(len(runs), self._size, self._points.shape[-1])
         y = normals.new_empty(len(runs), self._size)
         allowed = (torch.arange(len(self._points), device=device) < candidates).repeat(len(runs), 1)
+        gaps = normals.new_empty(len(runs), self._size, len(self._points))
         tallies, estimates = {}, {}
         for step in range(self._size):
             if step < start:
@@ -103,9 +104,10 @@ class Runner:
             points[:, step], y[:, step] = self._points[site], mean + variance.sqrt() * normals[step]
             covariance, distance = known.block(site.unsqueeze(-1), slice(None))
             tracker.observe(site, covariance.squeeze(-2), y[:, step])
-            allowed &= ~problem.spacing.clash(distance.squeeze(-2))
+            gaps[:, step] = distance.squeeze(-2)
+            allowed &= ~problem.spacing.clash(gaps[:, step])
             if (n := step + 1) >= start:
-                estimated = beliefs.update(points[:, :n], y[:, :n])
+                estimated = beliefs.update(points[:, :n], y[:, :n], gaps[:, :n])
                 if n in self._sizes:
                     tallies[n], estimates[n] = beliefs.tally(), estimated
         paths = Paths(points, y, torch.stack([estimates[n] for n in self._sizes], dim=1))

@@ -84,7 +84,7 @@ def _margin(coefficients: Tensor, n: int, stream: Stream, draws: range) -> Tenso
             odds = features.new_empty(some.stop - some.start, features.shape[-1])
             return torch.mm(coefficients[some], features, out=odds).sign_().sum(-1)
 
-        return join(of_designs, count, 4 * features.shape[-1], device)
+        return join(of_designs, count, 2 * features.shape[-1], device)
 
     margin = torch.zeros(count, dtype=torch.float64, device=device)
     doubles = 8 * BLOCK * (width + min(count, 64))
