@@ -46,7 +46,7 @@ class Discrimination(AcquisitionFunction):
         X_pending: Tensor | None = None,
     ) -> None:
         # There is no single model to hand to the base class.
-        torch.nn.Module.__init__(self)
+        super().__init__(model=None)
         self._rivals, self._rule = as_rivals(models), as_next_site_rule(criterion)
         x = as_points(x, "x", device_of(x=x, y=y)).detach().clone()
         self._y = as_observations(y, x).detach().clone()

@@ -75,7 +75,8 @@ def ranks(device: torch.device) -> Iterator[str]:
             f"{count} rank(s): {run.seconds:.1f} s, {run.mebibytes:.0f} MiB (under 2048), "
             f"bookkeeping and idling {overhead:.1%} (under 5%)"
         )
-    yield f"two ranks are {runs[0].seconds / runs[1].seconds:.2f}x as fast as one, start-up included (1.7x)"
+    speedup = runs[0].seconds / runs[1].seconds
+    yield f"two ranks are {speedup:.2f}x as fast as one, start-up included (1.7x)"
 
 
 CASES = {"readme_study": readme_study, "ranks": ranks}

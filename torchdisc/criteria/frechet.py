@@ -60,8 +60,10 @@ def _root_trace_with_candidates(extension: Extension, i: int, j: int) -> Tensor:
     grid = torch.arange(*_LOG_RANGE, _STEP, dtype=values.dtype, device=values.device)
     t = torch.maximum(values[:, 0], largest_new).unsqueeze(-1) * grid.exp()
     weights = t * (_STEP / math.pi)
-    # Past both ends the terms form geometric series.
-    weights[:, :: len(grid) - 1] /= -math.expm1(-_STEP)
+    # Past both ends the terms sum as series: the integrand goes as −2 log t and as 1/t².
+    ratio = math.exp(-_STEP)
+    weights[:, :: len(grid) - 1] /= 1 - ratio
+    low_tail = weights[:, :1] * (2 * _STEP * ratio / (1 - ratio))
 
     squared = t.square().unsqueeze(-1)
     damping = 1 / (values.square().unsqueeze(-2) + squared)
@@ -74,4 +76,4 @@ def _root_trace_with_candidates(extension: Extension, i: int, j: int) -> Tensor:
     overlap = (values.unsqueeze(-2) * damping) @ (first * second)
     growth = (first_left * second_left).addcmul_(overlap, overlap + 2)
     gain = weights.unsqueeze(-2) @ growth.clamp_min_(-1 + 1e-16).log1p_()
-    return values.sum(-1, keepdim=True) + gain.squeeze(-2)
+    return values.sum(-1, keepdim=True) + gain.squeeze(-2) + low_tail

@@ -94,7 +94,7 @@ class _Grid:
         return fits
 
     def dips(self, log_det: Tensor, quadratic: Tensor, n: int) -> Tensor:
-        """The nodes (K,) at which some row of `quadratic` (B, K) has a dip that may be its lowest."""
+        """The nodes (K,) where some row of `quadratic` (B, K) has a dip that may be its lowest."""
         deviance = self._deviance(log_det, quadratic.clamp_min(1e-300).log(), n)[0]
         padded = torch.nn.functional.pad(deviance, (1, 1), value=torch.inf)
         left, right = padded[:, :-2], padded[:, 2:]

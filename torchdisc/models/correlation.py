@@ -1,9 +1,9 @@
 """The Matérn correlation of any smoothness, in differentiable torch operations.
 
-With G ~ Gamma(ν), the correlation is k(r) = E[exp(−q/G)] for q = νr²/2. In u = log G the
-integrand is analytic and decays fast, so the trapezoid rule reaches rounding error, and
-integer ν is no special case. The rule is applied only at the Chebyshev points of panels in
-log r, and log k is interpolated between them: the cost per matrix entry is one polynomial.
+With G gamma-distributed of shape ν and mean 1, the correlation is E[exp(−q/G)] for q = r²/2.
+In u = log G the integrand is analytic and decays fast, so the trapezoid rule reaches rounding
+error, and integer ν is no special case. The rule is applied only at the Chebyshev points of
+panels in log r, and log k is interpolated between them: a matrix entry costs one polynomial.
 """
 
 import math
@@ -61,8 +61,8 @@ def _panel_polynomials(nu: Tensor, first: int, last: int) -> Tensor:
     points = torch.cos(math.pi * (powers + 0.5) / _PANEL_POINTS)
     panels = torch.arange(first, last + 1, dtype=nu.dtype, device=nu.device)
     log_r = _PANEL_WIDTH * (panels[:, None] + (points + 1) / 2)
-    nu, log_q = torch.broadcast_tensors(nu, (nu / 2).log() + 2 * log_r)
-    near = log_q < (0.05 * nu.clamp_min(1)).log()
+    nu, log_q = torch.broadcast_tensors(nu, 2 * log_r - _LOG_2)
+    near = log_q < -3 - nu.clamp_max(1).log()
     values = torch.zeros_like(log_q)
     for where, rule in ((near, _log_near), (~near, _log_far)):
         if where.any():
@@ -73,26 +73,29 @@ def _panel_polynomials(nu: Tensor, first: int, last: int) -> Tensor:
 def _log_near(nu: Tensor, log_q: Tensor) -> Tensor:
     """log k through 1 − k, which keeps derivatives accurate as r → 0. (K,) -> (K,)."""
     with torch.no_grad():
-        high = nu.log() + torch.acosh(1 + _DEPTH / nu)
         # Left of this the integrand is exp(νu) to rounding, and the nodes sum as a series.
-        low = torch.minimum(log_q - 4, (nu * log_q - _DEPTH) / (1 + nu))
+        low = torch.minimum(log_q - 4, (nu * log_q - nu.log() - _DEPTH) / (1 + nu))
         excess = (nu - 1).clamp_min(1e-3)
-        low = torch.maximum(low, excess.log() - _left_reach(excess))
-        u, step = _nodes(low, high, nu)
-    density = torch.exp(nu[:, None] * u - u.exp() - nu.lgamma()[:, None])
-    terms = -density * torch.expm1(-torch.exp((log_q[:, None] - u).clamp_max(_DEPTH)))
+        low = torch.maximum(low, (excess / nu).log() - _left_reach(excess))
+        u, step = _nodes(low, torch.acosh(1 + _DEPTH / nu), nu)
+    lost = -torch.expm1(-torch.exp((log_q[:, None] - u).clamp_max(_DEPTH)))
+    terms = _log_density(nu, u).exp() * lost
     return torch.log1p(-step * (terms.sum(-1) + terms[:, 0] / torch.expm1(nu * step)))
 
 
 def _log_far(nu: Tensor, log_q: Tensor) -> Tensor:
     """log k from nodes about the integrand's peak. (K,) -> (K,)."""
     with torch.no_grad():
-        curvature = (nu.square() + 4 * log_q.exp()).sqrt()
-        peak = ((nu + curvature) / 2).log()
+        curvature = (nu.square() + 4 * nu * log_q.exp()).sqrt()
+        peak = ((1 + curvature / nu) / 2).log()
         left = torch.minimum(torch.acosh(1 + _DEPTH / 2 / (log_q - peak).exp()), _left_reach(nu))
         u, step = _nodes(peak - left, peak + torch.acosh(1 + _DEPTH / curvature), curvature)
-    exponent = nu[:, None] * u - u.exp() - (log_q[:, None] - u).exp()
-    return exponent.logsumexp(-1) + step.log() - nu.lgamma()
+    return (_log_density(nu, u) - (log_q[:, None] - u).exp()).logsumexp(-1) + step.log()
+
+
+def _log_density(nu: Tensor, u: Tensor) -> Tensor:
+    """Of u = log G at nodes (K, Q), arranged so that a large ν costs few digits."""
+    return (nu * (nu.log() - 1) - nu.lgamma())[:, None] - nu[:, None] * (u.expm1() - u)
 
 
 def _left_reach(shape: Tensor) -> Tensor:

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+import torch
+
+import torchdisc as td
+from tests.support import EXAMPLE, THREE, array, close, model, scipy_predict
+
+
+def test_ask_follows_the_rule_with_refitted_models(uniform):
+    sites, x, y = 3 * uniform(50, 2), 3 * uniform(8, 2), uniform(8)
+    campaign = td.Campaign(EXAMPLE, sites, fit=["lengthscale"])
+    campaign.tell(x, y)
+    scores = td.score_next(
+        td.compare(EXAMPLE, x, y, fit=["lengthscale"]).models, x, sites, "predictive_kl", y=y
+    )
+    close(campaign.scores(), scores, 1e-7)
+    assert torch.equal(campaign.ask(), sites[scores.argmax(), None])
+
+
+def test_pending_sites_are_averaged_over_what_they_may_show(uniform):
+    sites, x, y, pending = uniform(5, 2), uniform(4, 2), uniform(4), uniform(2, 2)
+    campaign = td.Campaign(THREE, sites)
+    campaign.tell(x, y)
+    campaign.add_pending(pending)
+    random, expected = np.random.default_rng(0), 0
+    for rival, weight in zip(THREE, array(campaign.comparison.posterior), strict=True):
+        outcomes = random.multivariate_normal(
+            *scipy_predict(rival.hyperparameters, x, y, pending), 20_000
+        )
+        imagined = np.hstack([np.tile(array(y), (20_000, 1)), outcomes])
+        expected += weight * td.score_next(
+            THREE, torch.cat([x, pending]), sites, "predictive_kl", y=imagined
+        ).mean(0)
+    close(campaign.scores(), expected, 0.003)
+
+
+@pytest.mark.parametrize("criterion", ["predictive_kl", "information_lower", "kl_gain", "frechet"])
+def test_a_batch_equals_single_asks_and_pending_is_tracked(criterion, uniform):
+    sites = 3 * uniform(40, 2)
+    together, singly = (
+        td.Campaign(THREE, sites, criterion=criterion, min_distance=0.2) for _ in "ab"
+    )
+    batch = together.ask(4)
+    assert torch.equal(batch, torch.cat([singly.ask() for _ in range(4)]))
+    assert torch.pdist(batch).min() >= 0.2
+    together.tell(batch[1:3].float(), [0.1, 0.2])
+    together.cancel(batch[:1])
+    assert torch.equal(together.pending, batch[3:])
+    with pytest.raises(ValueError, match="not pending"):
+        together.cancel(batch[:1])
+
+
+def test_it_stops_at_the_threshold_with_the_right_verdict(grid):
+    models = [model(0.5), model(2.5)]
+    field = td.sample(models[0], grid, 1, seed=0)[0]
+    campaign = td.Campaign(models, grid, threshold=0.999)
+    while len(sites := campaign.ask(2)):
+        campaign.tell(sites, field[torch.cdist(sites, grid).argmin(-1)])
+    assert campaign.done
+    assert campaign.comparison.posterior[0] >= 0.999
+    assert len(campaign.y) < 30
+
+
+def test_a_refused_call_changes_nothing():
+    campaign = td.Campaign(EXAMPLE, td.grid([(0, 2)], 3))
+    campaign.tell([[0]], [1])
+    with pytest.raises(ValueError, match="repeated sites"):
+        campaign.tell([[5], [0]], [1, 2])
+    with pytest.raises(ValueError, match="only 2 more"):
+        campaign.ask(3)
+    assert (campaign.y.tolist(), len(campaign.pending)) == ([1], 0)
