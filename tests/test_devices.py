@@ -271,7 +271,7 @@ class Cramped(TorchDispatchMode):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: td.score(MIXED[1:], SITES.expand(300, 16, 2), "kl"),
+        lambda: td.score([MIXED[1], THREE[0]], SITES.expand(300, 16, 2), "kl"),
         lambda: td.simulate(EXAMPLE, designs(30), draws=30_000, seed=0).confusion,
         lambda: td.simulate(THREE, designs(9), draws=30_000, seed=0).confusion,
         lambda: sequential(THREE, 300).confusion,

@@ -4,7 +4,8 @@ import sys
 PROGRAM = """
 import sys, gpytorch, torch
 def state():
-    return torch.get_rng_state().tolist(), torch.get_num_threads(), gpytorch.settings.max_cholesky_size.value()
+    limit = gpytorch.settings.max_cholesky_size.value()
+    return torch.get_rng_state().tolist(), torch.get_num_threads(), limit
 before, loaded = state(), set(sys.modules)
 import torchdisc
 assert state() == before

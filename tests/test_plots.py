@@ -31,7 +31,11 @@ def test_kernel_difference_marks_delta(ax):
 def test_criterion_leaves_barred_sites_blank(ax):
     sites = td.grid([(0, 1), (0, 1)], 3)
     scores = td.score_next(EXAMPLE, sites[:2], sites, "kl_gain")
-    close(plots.criterion(sites, scores, ax=ax).collections[0].get_array().compressed(), scores[2:])
+    close(
+        plots.criterion(sites, scores, ax=ax).collections[0].get_array().T.compressed(), scores[2:]
+    )
+    scattered = plots.criterion(sites.repeat(1, 2), scores, ax=Figure().subplots())
+    close(scattered.collections[0].get_array().compressed(), scores[2:])
     curve = plots.criterion([[2], [1]], [5, 7], ax=Figure().subplots()).lines[0]
     assert curve.get_xydata().tolist() == [[1, 7], [2, 5]]
 

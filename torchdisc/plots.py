@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 from matplotlib.ticker import MaxNLocator
 
 from torchdisc._checks import CPU, Array, as_count, as_number, as_points, as_tensor
@@ -39,7 +40,8 @@ def kernel_difference(
         (line,) = ax.plot(t, gap, label=literal(f"{name} against {first}"))
         ax.axvline(t[gap.argmax()], color=line.get_color(), linestyle=":", linewidth=1)
     ax.set(xlabel="distance", ylabel="absolute difference")
-    ax.legend(frameon=False)
+    ax.set_ylim(0, ax.get_ylim()[1] * (1 + 0.1 * len(others)))
+    ax.legend(loc="upper right")
     return ax
 
 
@@ -61,17 +63,17 @@ def criterion(
         order = sites[:, 0].argsort()
         ax.plot(sites[order, 0], values[order], label=literal(label))
         ax.set_ylabel(literal(label))
+        return ax
+    (xs, column), (ys, row) = (np.unique(sites[:, k], return_inverse=True) for k in (0, 1))
+    on_lattice = sites.shape[1] == 2 and min(len(xs), len(ys)) > 1
+    if on_lattice and len(xs) * len(ys) <= 4 * len(sites):
+        cells = np.full((len(ys), len(xs)), np.nan)
+        cells[row, column] = values
+        colours: Collection = ax.pcolormesh(xs, ys, cells, shading="nearest")
     else:
-        dots = ax.scatter(
-            sites[:, 0],
-            sites[:, 1],
-            c=values,
-            s=min(60, 40_000 / len(sites)),
-            marker="s",
-            linewidths=0,
-        )
-        ax.figure.colorbar(dots, ax=ax, label=literal(label))
-        ax.set_aspect("equal", adjustable="box")
+        colours = ax.scatter(sites[:, 0], sites[:, 1], c=values, s=min(30, 30_000 / len(sites)))
+    ax.figure.colorbar(colours, ax=ax, label=literal(label))
+    ax.set_aspect("equal", adjustable="box")
     return ax
 
 

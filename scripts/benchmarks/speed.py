@@ -113,15 +113,17 @@ def sequential(device: torch.device) -> Iterator[str]:
     ours, loop = race(device, batch(2000, None), one_thread(lambda: baselines.sequential(60, None)))
     check = f"a run, θ known; {ours.result:.2f}, {loop.result:.2f}"
     yield verdict(ours.seconds / 2000, loop.seconds / 60, 10, check)
-    ours, loop, botorch = race(
+    ours, loop = race(
         device,
         batch(256, THETA_BOUNDS),
         one_thread(lambda: baselines.sequential(30, baselines.scipy_theta)),
-        lambda: baselines.sequential(2, baselines.botorch_theta),
         rounds=3,
     )
     check = f"a run, θ refitted by SciPy; {ours.result:.2f}, {loop.result:.2f}"
     yield verdict(ours.seconds / 256, loop.seconds / 30, 3, check)
+    (botorch,) = race(
+        device, one_thread(lambda: baselines.sequential(2, baselines.botorch_theta)), rounds=2
+    )
     yield verdict(ours.seconds / 256, botorch.seconds / 2, 50, "a run, θ refitted by BoTorch")
 
 

@@ -80,7 +80,7 @@ def start(*arguments, ranks=0, environment=None, program=("-m", "torchdisc")):
 def finish(process):
     """The exit status and the output; a hang fails the test."""
     try:
-        output = process.communicate(timeout=240)[0]
+        output = process.communicate(timeout=120)[0]
     finally:
         process.kill()
     return process.returncode, output

@@ -83,7 +83,7 @@ def test_shards_merge_into_the_same_tables(numbers, apart, unbroken, tmp_path, c
     study, reference = unbroken
     for number in numbers:
         assert command("merge", tmp_path) == 1
-        refusal = capsys.readouterr().err
+        refusal = capsys.readouterr().err.splitlines()[-1]
         out = tmp_path / f"shard{number}" if apart else tmp_path
         assert command("run", study, "--out", out, "--shard", f"{number}/3", "--device", "cpu") == 0
     assert refusal.count("shard ") == 1

@@ -10,8 +10,8 @@ from torchdisc.gaussian.extension import Extension
 from torchdisc.gaussian.factor import diagonal
 from torchdisc.gaussian.marginals import Marginals
 
-_STEP = 0.5
-_LOG_RANGE = (-14.0, 6.0)  # Of t, relative to the largest singular value.
+_STEP = 0.375
+_LOG_RANGE = (-12.0, 7.5)  # Of t, relative to the largest singular value.
 
 
 class Frechet(Static):

@@ -19,7 +19,7 @@ from torchdisc.study.stopping import Stopped
 
 _POLL_SECONDS = 0.005
 _ARRIVAL = timedelta(minutes=15)
-_LONGEST_UNIT = timedelta(days=7)
+_LONGEST_JOB = timedelta(days=24)
 
 
 class RankError(ValueError):
@@ -59,6 +59,7 @@ class _Distributed(Team):
     def __init__(self, device: torch.device, store: dist.Store) -> None:
         super().__init__(device)
         self._store = store
+        self._tripwire: dist.Work | None = None
         # A rank that fails before this point must not leave the others in init_process_group.
         self.add("arrived", 1)
         deadline = time.monotonic() + _ARRIVAL.total_seconds()
@@ -68,8 +69,12 @@ class _Distributed(Team):
             time.sleep(_POLL_SECONDS)
         backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
         dist.init_process_group(
-            backend, store=store, rank=own_rank(), world_size=world_size(), timeout=_LONGEST_UNIT
+            backend, store=store, rank=own_rank(), world_size=world_size(), timeout=_LONGEST_JOB
         )
+        # Two collectives, each left one party short until the end. Either can finish early only
+        # by failing, which shows a rank that died without a word while the others are busy.
+        self._groups = [dist.new_group(timeout=_LONGEST_JOB, backend="gloo") for _ in range(2)]
+        self._tripwire = _arrive(self._groups[self.is_leader])
         kinds = self.gather(device.type)
         if len(set(kinds)) > 1:
             raise ValueError("some ranks have a GPU and others do not; set --device")
@@ -78,11 +83,13 @@ class _Distributed(Team):
 
     def add(self, counter: str, amount: int) -> int:
         _raise_if_ended(self._store)
+        if self._tripwire and self._tripwire.is_completed():
+            self._tripwire.wait()
         return self._store.add(counter, amount)
 
     def gather(self, item: Any, meanwhile: Callable[[], None] = lambda: None) -> list[Any]:
         # Polled, so that signals get through; on gloo, which notices a dead peer as NCCL does not.
-        arrival = dist.all_reduce(torch.zeros(1, device=CPU), async_op=True)
+        arrival = _arrive(None)
         while not arrival.is_completed():
             _raise_if_ended(self._store)
             meanwhile()
@@ -91,6 +98,12 @@ class _Distributed(Team):
         items: list[Any] = [None] * world_size()
         dist.all_gather_object(items, item)
         return items
+
+    def leave(self) -> None:
+        _arrive(self._groups[not self.is_leader]).wait()
+        if self._tripwire:
+            self._tripwire.wait()
+        dist.destroy_process_group()
 
 
 @contextmanager
@@ -102,7 +115,9 @@ def join_team(device_name: str) -> Iterator[Team]:
     shared, _, _ = next(dist.rendezvous("env://", timeout=_ARRIVAL))
     store = dist.PrefixStore(f"torchdisc/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", shared)
     try:
-        yield _Distributed(choose_device(device_name), store)
+        team = _Distributed(choose_device(device_name), store)
+        yield team
+        team.leave()
     except BaseException as error:
         ending = {
             "rank": own_rank(),
@@ -119,7 +134,11 @@ def join_team(device_name: str) -> Iterator[Team]:
         ):
             raise RankError(f"lost contact with the other ranks: {error}") from error
         raise
-    dist.destroy_process_group()
+
+
+def _arrive(group: dist.ProcessGroup | None) -> dist.Work:
+    """Enter a barrier on the CPU, without waiting for it."""
+    return dist.all_reduce(torch.zeros(1, device=CPU), group=group, async_op=True)
 
 
 def _raise_if_ended(store: dist.Store) -> None:

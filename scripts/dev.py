@@ -1,0 +1,58 @@
+"""Set up .venv with the tested versions, if need be, and run a task in it.
+
+python scripts/dev.py study [options]   the paper's example, into results/example
+python scripts/dev.py test [options]    the tests
+python scripts/dev.py lint              ruff, mypy and the import layers
+python scripts/dev.py setup             nothing more
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+ENVIRONMENT = ROOT / ".venv"
+PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
+TASKS = {
+    "study": [["torchdisc", "run", "configs/example.toml"]],
+    "test": [["pytest", "-n", "2"]],
+    "lint": [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]],
+    "setup": [],
+}
+
+
+def set_up() -> None:
+    recipe = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "constraints.txt"))
+    stamp = ENVIRONMENT / f"installed-{hashlib.sha256(recipe + bytes(ROOT)).hexdigest()[:16]}"
+    if stamp.exists():
+        return
+    print("Installing into .venv; the first time takes a few minutes.", flush=True)
+    venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
+    run(["python", "-m", "pip", "install", "-q", "-c", "constraints.txt", "-e", ".[dev]"])
+    stamp.touch()
+
+
+def run(command: list[str]) -> None:
+    status = subprocess.call([str(PROGRAMS / command[0]), *command[1:]], cwd=ROOT)
+    if status:
+        sys.exit(status)
+
+
+def main() -> None:
+    if sys.version_info < (3, 11):  # noqa: UP036 - this runs before anything checks the version.
+        sys.exit("torchdisc needs Python 3.11 or later")
+    if len(sys.argv) < 2 or sys.argv[1] not in TASKS:
+        sys.exit(__doc__)
+    set_up()
+    try:
+        for command in TASKS[sys.argv[1]]:
+            run(command + sys.argv[2:])
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+if __name__ == "__main__":
+    main()
