@@ -38,14 +38,12 @@ def one_design(device: torch.device) -> Iterator[str]:
     def loop() -> float:
         return baselines.simulate(points.numpy(), 2, draws)
 
-    ours, normals, *loops = race(
+    ours, normals, baseline = race(
         device,
         lambda: td.simulate(MODELS, points.to(device), draws=draws, seed=0).average,
         lambda: [buffer.normal_() for _ in range(10**8 // len(buffer))],
         one_thread(loop),
-        loop,
     )
-    baseline = min(loops)
     yield verdict(ours.seconds, baseline.seconds, 6, f"{ours.result:.4f}, {baseline.result:.4f}")
     yield f"{ours.seconds / normals.seconds:.2f}x the time of its normals alone (at most 1.25x)"
 
@@ -56,14 +54,12 @@ def many_designs(device: torch.device) -> Iterator[str]:
     def loop() -> float:
         return np.mean([baselines.simulate(points, 2, 10**4) for points in designs[:share].numpy()])
 
-    ours, *loops = race(
+    ours, baseline = race(
         device,
         lambda: td.simulate(MODELS, designs.to(device), draws=10**4, seed=0).average[:share].mean(),
         one_thread(loop),
-        loop,
         rounds=8,
     )
-    baseline = min(loops)
     check = f"{ours.result:.3f}, {baseline.result:.3f}"
     yield verdict(ours.seconds, baseline.seconds * 1000 / share, 150, check)
 
@@ -133,13 +129,11 @@ def direct_route(device: torch.device) -> Iterator[str]:
     def loop() -> float:
         return baselines.simulate(points.numpy(), 3, draws)
 
-    ours, *loops = race(
+    ours, baseline = race(
         device,
         lambda: td.simulate(THREE, points.to(device), draws=draws, seed=0).average,
         one_thread(loop),
-        loop,
     )
-    baseline = min(loops)
     yield verdict(ours.seconds, baseline.seconds, 3, f"{ours.result:.4f}, {baseline.result:.4f}")
 
 

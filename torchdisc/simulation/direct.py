@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchdisc._memory import in_chunks, join
+from torchdisc._memory import join
 from torchdisc.gaussian.estimate import fit_at_design
 from torchdisc.gaussian.factor import factor_excess, identity, log_determinant, whiten_vector
 from torchdisc.gaussian.free import Free
 from torchdisc.gaussian.marginals import Marginals, map_designs
 from torchdisc.models.process import Process
 from torchdisc.simulation.rates import Truth, tally, tally_fits, verdicts
-from torchdisc.simulation.streams import BLOCK, Purpose, Stream, blocks, within
+from torchdisc.simulation.streams import Purpose, Stream
 
 
 def direct_tallies(
@@ -31,13 +31,7 @@ def direct_tallies(
         source = len(rivals) if truth.rival is None else truth.rival
         judge = _fixed(at, prior, source) if free is None else _refitted(at, prior, source, free)
         stream = Stream(seed, Purpose.STATIC, source)
-        parts = in_chunks(
-            lambda part: judge(stream.normals(n, within(draws, part), device).double()),
-            len(blocks(draws)),
-            BLOCK * n * (2 + 2 * len(at.points)),
-            device,
-        )
-        return sum(parts, prior.new_zeros(()))
+        return stream.total(lambda stack: judge(_columns(stack)), n, draws, device, 2.5 * n)
 
     return map_designs(
         lambda at: torch.stack([of_truth(at, truth) for truth in truths], dim=1),
@@ -45,6 +39,11 @@ def direct_tallies(
         prior,
         designs,
     )
+
+
+def _columns(stack: Tensor) -> Tensor:
+    """Float32 (K, n, D) -> float64 (n, K · D), in one pass."""
+    return stack.transpose(0, 1).to(torch.float64, memory_format=torch.contiguous_format).flatten(1)
 
 
 def _fixed(at: Marginals, prior: Tensor, source: int) -> Callable[[Tensor], Tensor]:

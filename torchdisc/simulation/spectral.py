@@ -9,15 +9,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdisc._memory import in_chunks, join
+from torchdisc._memory import join
 from torchdisc.gaussian.marginals import Marginals, map_designs
 from torchdisc.gaussian.spectrum import spectrum
 from torchdisc.models.process import Process
 from torchdisc.simulation.rates import tally
-from torchdisc.simulation.streams import BLOCK, Purpose, Stream, blocks, within
+from torchdisc.simulation.streams import Purpose, Stream
 
 _SAME_RATIO = 1e-8
-_EXACT_COUNT = 2**24  # Float32 counts exactly up to here.
+_SERIAL_BLOCKS = 7  # Torch splits an operation over threads from 32,768 elements.
 
 
 def spectral_tallies(
@@ -70,26 +70,40 @@ def _canonical(shift: Tensor, ratio: Tensor) -> Tensor:
 
 def _margin(coefficients: Tensor, n: int, stream: Stream, draws: range) -> Tensor:
     """Verdicts for the first rival less those for the second, (B,); ties count for neither."""
-    count, width = coefficients.shape
-    device = coefficients.device
+    weights, level = coefficients[:, :-1], coefficients[:, -1:]
 
-    def of_blocks(part: slice) -> Tensor:
-        normals = stream.normals(n, within(draws, part), device)
-        features = coefficients.new_empty(width, normals.shape[-1])
-        torch.mul(normals, normals, out=features[:n])
-        features[n:-1], features[-1] = normals[: width - 1 - n], 1
+    def of_draws(normals: Tensor) -> Tensor:
+        if len(weights) == 1 and weights.is_cpu:
+            return _lone_margin(weights[0].tolist(), level.item(), normals)
+        normals = normals.to(weights.dtype)
+        has_means = weights.shape[-1] > n
+        features = torch.cat([normals.square(), normals], 1) if has_means else normals.square_()
 
         def of_designs(some: slice) -> Tensor:
             # With `out`, autocast cannot lower the precision.
-            odds = features.new_empty(some.stop - some.start, features.shape[-1])
-            return torch.mm(coefficients[some], features, out=odds).sign_().sum(-1)
+            odds = features.new_empty(len(features), some.stop - some.start, features.shape[-1])
+            torch.bmm(weights[some].expand(len(features), -1, -1), features, out=odds)
+            return odds.add_(level[some]).sign_().sum(-1).sum(0)
 
-        return join(of_designs, count, 2 * features.shape[-1], device)
+        return join(of_designs, len(weights), 2 * normals[:, 0].numel(), weights.device).double()
 
-    margin = torch.zeros(count, dtype=torch.float64, device=device)
-    doubles = 8 * BLOCK * (width + min(count, 64))
-    for part in in_chunks(of_blocks, len(blocks(draws)), doubles, device, _EXACT_COUNT // BLOCK):
-        margin += part
+    return stream.total(of_draws, n, draws, weights.device, weights.shape[-1])
+
+
+def _lone_margin(weights: list[float], level: float, normals: Tensor) -> Tensor:
+    """The same for one design, (1,), in steps that torch leaves on the calling thread.
+
+    Here drawing is nearly all the work, and it is serial; waking other threads for the rest
+    costs more than it saves.
+    """
+    margin, n = normals.new_zeros(1, dtype=torch.float64), normals.shape[1]
+    for stack in normals.split(_SERIAL_BLOCKS):
+        odds = torch.full_like(stack[:, 0], level)
+        for site, z in enumerate(stack.unbind(1)):
+            odds.addcmul_(z, z, value=weights[site])
+            if len(weights) > n:
+                odds.add_(z, alpha=weights[n + site])
+        margin += odds.sign_().sum()
     return margin
 
 

@@ -7,8 +7,10 @@ the block's identity spelt out in it: different blocks cannot share a stream.
 
 import hashlib
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,10 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import as_count
+from torchdisc._memory import MAX_COLUMNS, in_chunks
 
 BLOCK = 4096
+_MAX_BLOCKS = MAX_COLUMNS // BLOCK  # Also few enough draws for float32 to count exactly.
 _SEED_BYTES = 16
 _TWISTER_WORDS = 624
 _STATE_BYTES, _WORDS_OFFSET = 5056, 24  # The layout of `Generator.get_state()` on the CPU.
@@ -40,14 +44,43 @@ class Stream:
         self, n: int, draws: range, device: torch.device, dtype: torch.dtype = torch.float32
     ) -> Tensor:
         """Standard normals (n, len(draws)); a draw is the same in any range that holds it."""
-        parts = []
-        for block in blocks(draws):
-            values = torch.empty(n, BLOCK, dtype=dtype, device=device)
-            values.normal_(generator=self.generator(block, device))
-            parts.append(
-                values[:, max(draws.start - block * BLOCK, 0) : draws.stop - block * BLOCK]
-            )
-        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
+        return torch.cat(
+            [block for own in self._stacks(n, draws, device, dtype) for block in own], -1
+        )
+
+    def total(
+        self,
+        count: Callable[[Tensor], Tensor],
+        n: int,
+        draws: range,
+        device: torch.device,
+        doubles_per_draw: float,
+    ) -> Tensor:
+        """The sum of `count` over float32 normals, in stacks (K, n, D) that it may overwrite."""
+        blocks = _blocks(draws)
+
+        def work(part: slice) -> Tensor:
+            start, stop = blocks[part].start * BLOCK, blocks[part].stop * BLOCK
+            some = range(max(draws.start, start), min(draws.stop, stop))
+            return reduce(torch.add, map(count, self._stacks(n, some, device, torch.float32)))
+
+        chunks = in_chunks(work, len(blocks), BLOCK * doubles_per_draw, device, _MAX_BLOCKS)
+        return reduce(torch.add, chunks)
+
+    def _stacks(
+        self, n: int, draws: range, device: torch.device, dtype: torch.dtype
+    ) -> list[Tensor]:
+        """The whole blocks of a range as one stack (K, n, BLOCK), between any partial ones."""
+        blocks = _blocks(draws)
+        values = torch.empty(len(blocks), n, BLOCK, dtype=dtype, device=device)
+        for buffer, block in zip(values, blocks, strict=True):
+            buffer.normal_(generator=self.generator(block, device))
+        head, tail = draws.start % BLOCK, draws.stop % BLOCK
+        if len(blocks) == 1:
+            return [values[..., head : tail or BLOCK]]
+        whole = values[bool(head) : len(blocks) - bool(tail)]
+        stacks = [values[: bool(head), :, head:], whole, values[-1:, :, :tail]]
+        return [stack for stack in stacks if stack.numel()]
 
     def generator(self, block: int, device: torch.device) -> torch.Generator:
         identity = self.seed.to_bytes(_SEED_BYTES, "little")
@@ -71,12 +104,6 @@ def as_seed(seed: Any) -> int:
     return int(seed)
 
 
-def blocks(draws: range) -> range:
+def _blocks(draws: range) -> range:
     """The blocks that a range of draws touches."""
     return range(draws.start // BLOCK, -(-draws.stop // BLOCK))
-
-
-def within(draws: range, part: slice) -> range:
-    """The draws that fall in a slice of `blocks(draws)`."""
-    chosen = blocks(draws)[part]
-    return range(max(draws.start, chosen.start * BLOCK), min(draws.stop, chosen.stop * BLOCK))
