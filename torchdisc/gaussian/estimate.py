@@ -22,6 +22,7 @@ from torchdisc.models.model import ModelLike, as_process
 
 _FITS_AT_ONCE = 2**13
 _THOROUGH_CLIMBS = 4
+_FEW_SITES = 500  # With more, likelihoods seldom have several peaks, and each climb is costly.
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,10 @@ def fit_at_design(free: Free, points: Tensor, y: Tensor, *, thorough: bool = Fal
         if has_profile(free):
             return SharedProfile(free, points).fit(y[part])
         return maximise_likelihood(
-            free, points[None], y[part], climbs=_THOROUGH_CLIMBS if thorough else 2
+            free,
+            points[None],
+            y[part],
+            climbs=_THOROUGH_CLIMBS if thorough and len(points) <= _FEW_SITES else 2,
         )
 
     fits = Fits(*join_fields(work, len(y), 4 * len(points), y.device, limit=_FITS_AT_ONCE))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import join_fields
-from torchdisc.gaussian.factor import factorise, identity, whiten
+from torchdisc.gaussian.factor import factorise
 from torchdisc.gaussian.free import Free
 from torchdisc.gaussian.likelihood import log_density
 from torchdisc.gaussian.marginals import noisy_covariances
@@ -94,9 +94,7 @@ def _over_chunks(
             if not gradient:
                 return (value,)
             # The closed form costs a third of differentiating through the factorisation.
-            inverse = whiten(lower, identity(lower))
-            precision = inverse.mT @ inverse
-            solved = inverse.mT @ (inverse @ residual)
+            precision, solved = torch.cholesky_inverse(lower), torch.cholesky_solve(residual, lower)
             pulls = (torch.baddbmm(precision, solved, solved.mT, beta=0.5, alpha=-0.5), solved)
         used = [pair for pair in zip((covariance, residual), pulls, strict=True) if pair[0].grad_fn]
         outputs, weights = zip(*used, strict=True)
