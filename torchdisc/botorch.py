@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_observations, as_points, as_prior, device_of
-from torchdisc._memory import join
+from torchdisc._memory import MAX_COLUMNS, MAX_MATRICES, join
 from torchdisc.criteria.base import total
 from torchdisc.criteria.divergence import KL
 from torchdisc.criteria.pending import expected_scores
@@ -64,7 +64,13 @@ class Discrimination(AcquisitionFunction):
             score, doubles = self._joint, q * doubles_per_candidate(len(self._rivals), n + q)
         else:
             score, doubles = self._chained, doubles_per_design(len(self._rivals), n + q, dimension)
-        values = join(lambda part: score(sites[part]), len(sites), doubles, X.device)
+        values = join(
+            lambda part: score(sites[part]),
+            len(sites),
+            doubles,
+            X.device,
+            limit=min(MAX_MATRICES, MAX_COLUMNS // q),
+        )
         return values.reshape(X.shape[:-2]).to(X.dtype)
 
     def _joint(self, sites: Tensor) -> Tensor:

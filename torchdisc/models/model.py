@@ -53,7 +53,7 @@ class Model:
 
     @property
     def kernel(self) -> Kernel:
-        """A GPyTorch kernel with this model's values; a copy of its own for each caller."""
+        """A fresh GPyTorch kernel with this model's values, on the CPU."""
         if self._kernel is not None:
             return private_copy(self._kernel).requires_grad_(True)
         with CPU:

@@ -5,15 +5,17 @@ from typing import Generic, TypeVar
 
 import torch
 
+from torchdisc._checks import CPU
+
 _T = TypeVar("_T")
 
 
 def private_copy(item: _T, without: object = None) -> _T:
-    """A frozen float64 copy of a module, less one part. A plain function is returned as it is."""
+    """A frozen float64 copy of a module on the CPU, less one part. A function is kept as it is."""
     if not isinstance(item, torch.nn.Module):
         return item
     try:
-        return deepcopy(item, {id(without): None}).double().eval().requires_grad_(False)
+        return deepcopy(item, {id(without): None}).to(CPU).double().eval().requires_grad_(False)
     except (RuntimeError, TypeError) as error:
         raise ValueError(f"{type(item).__name__} cannot be copied: {error}") from error
 

@@ -3,7 +3,6 @@
 from gpytorch import kernels as stock
 from torch import Tensor
 
-from torchdisc._checks import CPU
 from torchdisc.models.foreign import Foreign, constrained_parameters
 from torchdisc.models.kernels import MaternKernel, TransformedKernel, tidy_smoothness
 from torchdisc.models.placement import OnEachDevice, private_copy
@@ -72,6 +71,6 @@ class _Builder:
         if isinstance(value, Tensor):
             if not value.isfinite().all():
                 raise ValueError(f"the kernel's {name} is NaN or infinite; give it a finite value")
-            value = value.item() if value.numel() == 1 else value.flatten().to(CPU)
+            value = value.item() if value.numel() == 1 else value.flatten()
         self.values[name] = value
         return name
