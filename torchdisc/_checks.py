@@ -3,7 +3,8 @@
 import difflib
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -40,11 +41,7 @@ def device_of(**arguments: Array) -> torch.device:
 def as_tensor(value: Array, name: str, device: torch.device | None = None) -> Tensor:
     """`value` as a finite float64 tensor."""
     if not isinstance(value, Tensor):
-        try:
-            # Adding a float64 zero widens numbers, and refuses text and None.
-            value = torch.from_numpy(np.asarray(np.asarray(value) + np.float64(0), order="C"))
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from None
+        value = torch.from_numpy(_as_array(value, name))
     if value.is_complex():
         raise ValueError(f"{name} must be real, not complex")
     tensor = value.to(device=device or value.device, dtype=torch.float64)
@@ -54,6 +51,20 @@ def as_tensor(value: Array, name: str, device: torch.device | None = None) -> Te
             f"{name} holds NaN or an infinite value at index {index}; correct or remove that entry"
         )
     return tensor.clone() if tensor.is_inference() else tensor
+
+
+def _as_array(value: Array, name: str) -> np.ndarray:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; remove those rows")
+    try:
+        array = np.asarray(value)
+        # Data frames with nullable columns arrive as objects.
+        if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and array.ndim):
+            return np.array(array, dtype=np.float64, order="C")
+        cause = f"not {type(value).__name__ if array.dtype.kind == 'O' else array.dtype.name}"
+    except (TypeError, ValueError, RuntimeError) as error:
+        cause = str(error)
+    raise ValueError(f"{name} must be a rectangular array of real numbers: {cause}")
 
 
 def as_points(
@@ -95,11 +106,11 @@ def as_points(
 def as_observations(value: Array, points: Tensor, *, batched: bool = False) -> Tensor:
     """Observations at `points` (..., n, d), as (n,) or, if `batched`, (..., n)."""
     y, n = as_tensor(value, "y", points.device), points.shape[-2]
-    if not batched and y.shape == (n, 1):
-        return y[:, 0]
+    if y.shape[-2:] == (n, 1) and (n > 1 or not batched):
+        y = y.squeeze(-1)
     if y.ndim == 0 or y.shape[-1] != n or (y.ndim > 1 and not batched):
         raise ValueError(
-            f"y must have shape ({'..., ' if batched else ''}{n}), one value per site, "
+            f"y must have shape {f'(..., {n})' if batched else (n,)}, one value per site, "
             f"not {tuple(y.shape)}"
         )
     return y
@@ -164,6 +175,19 @@ def as_number(
     if number < least:
         raise ValueError(f"{name} must be at least {least:g}, not {number:g}")
     return number
+
+
+@contextmanager
+def callers_code(what: str, points: Tensor) -> Iterator[None]:
+    """Report a failure inside a caller's kernel, mean or transform as bad input."""
+    try:
+        yield
+    except (torch.OutOfMemoryError, MemoryError):
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{what} fails on float64 sites of dimension {points.shape[-1]}: {error}"
+        ) from error
 
 
 def unknown(what: str, given: object, valid: Iterable[str]) -> ValueError:

@@ -70,6 +70,10 @@ def test_next_allows_for_pending_sites_and_stops_at_the_threshold(files, tmp_pat
     close(
         printed_json(capsys, *arguments, "--pending", tmp_path / "asked.csv")["sites"], expected[2:]
     )
+    write(tmp_path, files[0].read_text() + '\n[existing]\nfile = "asked.csv"')
+    close(
+        printed_json(capsys, *arguments, "--pending", tmp_path / "asked.csv")["sites"], expected[2:]
+    )
     stopped = printed_json(capsys, *arguments, "--threshold", "0.501")
     assert (stopped["done"], stopped["sites"]) == (True, [])
 

@@ -179,6 +179,8 @@ def test_worst_case_over_sets_and_ranges(uniform):
         ([[0, float("nan")]], "kl", {}, r"designs holds NaN.*\[0, 1\]"),
         ([0, 1], "kl", {}, "shape"),
         ([[0], [1, 2]], "kl", {}, "rectangular"),
+        (np.ma.masked_values([[0, -9]], -9), "kl", {}, "masked"),
+        (None, "kl", {}, "not NoneType"),
         ([["a"]], "kl", {}, "numbers"),
         (np.zeros((0, 2)), "kl", {}, "empty"),
         (np.zeros((10_001, 1)), "kl", {}, "limit is 10,000"),

@@ -51,6 +51,9 @@ ZOO = {
     ),
     "polynomial": lambda: kernels.PolynomialKernel(2),
     "spectral": lambda: kernels.SpectralMixtureKernel(2, ard_num_dims=3),
+    "interpolated": lambda: kernels.GridInterpolationKernel(
+        kernels.RBFKernel(), 8, grid_bounds=[(-1, 2)], active_dims=[1]
+    ),
     "non-stationary": Growing,
     "subclass": Doubled,
 }
@@ -107,6 +110,24 @@ def test_a_kernel_without_batch_support_is_looped_with_a_warning(uniform):
     close(actual, td.score([td.matern(0.5), EXAMPLE[0]], designs, "kl"))
 
 
+def test_a_kernel_that_leaves_autograd_does_not_pass_for_optimised(uniform):
+    class Detached(kernels.RBFKernel):
+        def forward(self, x1, x2, **options):
+            return super().forward(x1, x2, **options).detach()
+
+    rival, x = td.Model(Detached(), noise=0.1), uniform(5, 2)
+    with pytest.raises(ValueError, match="Detached is not differentiable"):
+        td.estimate(rival, x, uniform(5), ["lengthscale", "noise"])
+    with pytest.warns(UserWarning, match="Detached has no gradient"):
+        td.score([rival, EXAMPLE[0]], x.requires_grad_(), "kl")
+
+
+def test_a_mean_function_cannot_change_the_sites(tensor):
+    x = tensor([[1], [2]])
+    td.sample(td.Model(td.matern(1), mean=lambda points: points.sub_(2)), x, 1, seed=0)
+    assert x.tolist() == [[1], [2]]
+
+
 def test_values_are_held_to_float64():
     values = td.Model(td.matern(0.7, 1 / 1.07, 20.1), noise=1e-13, mean=0.1).hyperparameters
     expected = {"nu": 0.7, "lengthscale": 1 / 1.07, "variance": 20.1, "noise": 1e-13, "mean": 0.1}
@@ -161,6 +182,12 @@ def test_only_identifiable_variances_are_free(kernel, free):
         (lambda: kernels.RQKernel(ard_num_dims=3), "RQKernel fails"),
         (lambda: kernels.RBFKernel(active_dims=[2]), "active_dims"),
         (lambda: kernels.MultitaskKernel(kernels.RBFKernel(), 2), "one output"),
+        (lambda: td.Model(td.matern(1), mean=lambda x: x[:, 0] - x.mean()), "depend on the others"),
+        (
+            lambda: td.Model(td.matern(1), mean=gpytorch.means.LinearMean(3)),
+            "mean of model '0' fails",
+        ),
+        (lambda: kernels.GridInterpolationKernel(kernels.RBFKernel(), 8, 2), "grid_bounds"),
         (lambda: 3, r"models\[0\]"),
     ],
 )

@@ -69,3 +69,13 @@ def test_a_refused_call_changes_nothing():
     with pytest.raises(ValueError, match="only 2 more"):
         campaign.ask(3)
     assert (campaign.y.tolist(), len(campaign.pending)) == ([1], 0)
+
+
+def test_rounded_coordinates_do_not_make_a_site_new(device):
+    sites = td.grid([(0, 1), (0, 1)], 4).to(device)
+    campaign = td.Campaign(THREE, sites)
+    for step in range(16):
+        campaign.tell(campaign.ask().float(), [step % 3])
+    assert len(campaign.x.unique(dim=0)) == 16
+    with pytest.raises(ValueError, match="distinct"):
+        td.optimize(THREE, sites, 1, existing=sites.float())

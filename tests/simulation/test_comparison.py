@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import special, stats
@@ -63,3 +64,20 @@ def test_replicates_need_noise_given_or_fitted():
     with pytest.raises(ValueError, match=r"x has repeated sites \(rows 0 and 2"):
         td.compare(EXAMPLE, x, y)
     assert td.compare(EXAMPLE, x, y, fit=["noise"]).models[0].noise > 0.005
+
+
+def test_constant_data_give_no_verdict_after_fitting():
+    models, x = [model(0.5), model(2.5)], td.grid([(0, 1)], 5)
+    result = td.compare(models, x, [1] * 5, fit=["lengthscale", "variance", "mean"])
+    assert result.posterior.max() > 0.99
+    assert result.winner is None
+
+
+def test_data_frames_columns_and_array_bounds_are_accepted():
+    frame = pd.DataFrame({"x": [0, 1, 3], "z": [0.5, 1, 2], "v": [0.1, 0.4, -1]}).convert_dtypes()
+    x, y = frame[["x", "z"]], frame[["v"]]
+    close(
+        td.log_likelihood(EXAMPLE[0], x, y),
+        td.compare(EXAMPLE, x.to_numpy(float), [0.1, 0.4, -1]).log_likelihood[0],
+    )
+    close(td.estimate(EXAMPLE[0], x, y, {"noise": np.array([5, 6])}).hyperparameters["noise"], 5)

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+import torch
 from torch import Tensor
 from typer import Context, Option
 
@@ -106,8 +107,9 @@ def next_sites(
     waiting += (
         [read_located(pending, options.split_names(coords), TableOptions())] if pending else []
     )
-    for sites in waiting:
-        campaign.add_pending(sites.values)
+    if waiting:
+        sites = torch.cat([own.values for own in waiting])
+        campaign.add_pending(sites if spec.study.repeat_sites else sites.unique(dim=0))
     campaign.tell(x, y)
     chosen = campaign.ask(count)
     if not as_json:

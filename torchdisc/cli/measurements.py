@@ -101,7 +101,9 @@ def print_comparison(comparison: Comparison, threshold: float) -> None:
         remarks += ["the fit failed"] * own["failed"] + ["does not fit the data"] * own["rejected"]
         say(f"{own['name']}: {values}" + (f" ({'; '.join(remarks)})" if remarks else ""))
     basis = "posterior by BIC" if charged else "posterior"
-    if summary["winner"] is None:
+    if summary["winner"] is None and comparison.bic_posterior.max() >= threshold:
+        say("The data do not decide yet: they are constant, or too few for what is fitted.")
+    elif summary["winner"] is None:
         say(f"The data do not decide yet: no {basis} reaches {threshold:g}.")
     else:
         say(f"The data favour {summary['winner']}: its {basis} reaches {threshold:g}.")

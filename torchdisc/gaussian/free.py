@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc._checks import as_number, unknown
+from torchdisc._checks import as_number, as_tensor, unknown
 from torchdisc.gaussian.coordinates import Coordinates, lengthscale_limits
 from torchdisc.models.kernels import as_smoothness
 from torchdisc.models.pairs import Pairs
@@ -161,7 +161,7 @@ def _requests(fit: FitLike) -> dict[str, Override]:
         raise ValueError(f"fit must list what to estimate, from {', '.join(KINDS)}; not {fit!r}")
     for key in fit:
         if not isinstance(key, str) or kind_of(key) not in KINDS:
-            raise unknown("entry of fit", key, KINDS)
+            raise unknown("entry of fit (only five kinds can be fitted):", key, KINDS)
     # A fixed order, with full names last so that they override their kind.
     keys = sorted(fit, key=lambda key: (key not in KINDS, KINDS.index(kind_of(key)), key))
     return {key: _override(key, fit[key] if isinstance(fit, Mapping) else None) for key in keys}
@@ -181,6 +181,9 @@ def _override(key: str, given: Any) -> Override:
     start = None if start is None else number(start, "start")
     if bounds is None:
         return Override(None, start)
+    bounds = (
+        as_tensor(bounds, f"the bounds of {key}").tolist() if hasattr(bounds, "shape") else bounds
+    )
     if not isinstance(bounds, Sequence) or len(bounds) != 2:
         raise ValueError(f"the bounds of {key} must be (low, high), not {bounds!r}")
     low, high = number(bounds[0], "lower bound"), number(bounds[1], "upper bound")

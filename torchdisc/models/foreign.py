@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import gpytorch
@@ -12,13 +13,11 @@ from linear_operator import to_dense
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchdisc._checks import broadcast_batches
+from torchdisc._checks import broadcast_batches, callers_code
 from torchdisc.models.kernels import set_exactly
 from torchdisc.models.pairs import Pairs, distances
 from torchdisc.models.placement import OnEachDevice, private_copy
 from torchdisc.models.terms import Term, Values
-
-_KERNEL_ERRORS = (RuntimeError, IndexError, TypeError, ValueError)
 
 
 def constrained_parameters(kernel: Kernel) -> Iterator[tuple[str, str, Tensor]]:
@@ -33,6 +32,10 @@ class Foreign(Term):
     """`kernel`, with `slots` mapping each value's name to its submodule path and attribute."""
 
     def __init__(self, kernel: Kernel, slots: dict[str, tuple[str, str]]) -> None:
+        if any(getattr(module, "grid_is_dynamic", False) for module in kernel.modules()):
+            raise ValueError(
+                "a GridInterpolationKernel without grid_bounds changes with its inputs; set them"
+            )
         self._source = kernel
         self._slots = slots
         self._given = {(path, name): value for path, name, value in constrained_parameters(kernel)}
@@ -82,33 +85,26 @@ class Foreign(Term):
         own = {name: value.expand(*batch, -1).reshape(count, -1) for name, value in own.items()}
         varied = any(math.prod(shape) > 1 for shape in shapes.values())
 
+        name = type(self._source).__name__
+
         def one(index: int) -> Tensor:
-            try:
+            with callers_code(name, left):
                 return self._call(left[index], right[index], {k: v[index] for k, v in own.items()})
-            except torch.OutOfMemoryError:
-                raise
-            except _KERNEL_ERRORS as error:
-                raise ValueError(
-                    f"{type(self._source).__name__} fails on sites of dimension "
-                    f"{left.shape[-1]}: {error}"
-                ) from error
 
         # One member is computed alone as well, to catch a kernel that mixes up batch axes.
         last = one(-1)
+        if torch.is_grad_enabled() and not last.requires_grad:
+            _report_lost_gradient(name, last, (left, right), own)
         if count > 1 and self._handles_batches:
-            try:
+            with suppress(ValueError), callers_code(name, left):
                 result = self._call(
                     left, right, own if varied else {k: v[0] for k, v in own.items()}
                 )
                 if not ((result[-1] - last).abs() > 1e-7 * last.abs().max()).any():
                     return result.reshape(shape)
-            except torch.OutOfMemoryError:
-                raise
-            except _KERNEL_ERRORS:
-                pass
             self._handles_batches = False
             warnings.warn(
-                f"{type(self._source).__name__} does not handle batch dimensions, so it is "
+                f"{name} does not handle batch dimensions, so it is "
                 "called once per matrix, which is slow",
                 stacklevel=2,
             )
@@ -120,6 +116,7 @@ class Foreign(Term):
         for module in kernel.modules():
             if isinstance(module, Kernel):
                 module.batch_shape = batch
+                module._clear_cache()  # Some keep matrices from the values of the last call.
         for name, (path, attribute) in self._slots.items():
             shape = (*batch, *self._given[path, attribute].shape)
             setattr(kernel.get_submodule(path), f"raw_{attribute}", own[name].reshape(shape))
@@ -132,6 +129,19 @@ class Foreign(Term):
                 "only kernels with one output per site are supported"
             )
         return result.to(left.dtype)
+
+
+def _report_lost_gradient(
+    name: str, result: Tensor, points: tuple[Tensor, Tensor], own: dict[str, Tensor]
+) -> None:
+    """A kernel that leaves torch would otherwise look flat, and pass for optimised."""
+    if any(value.requires_grad for value in own.values()):
+        raise ValueError(
+            f"{name} is not differentiable in its hyperparameters, so they cannot be optimised; "
+            "write it in torch operations"
+        )
+    if any(x.requires_grad for x in points) and result.amax() > result.amin():
+        warnings.warn(f"{name} has no gradient in the sites; it is taken as 0", stacklevel=2)
 
 
 def _opened(kernel: Kernel) -> Kernel:

@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchdisc._checks import unknown
+from torchdisc._checks import callers_code, unknown
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.placement import OnEachDevice
 from torchdisc.models.terms import Term, Value, Values
@@ -42,10 +42,12 @@ class Process:
         constant = _at_each(self.values["mean"], points)
         if self.trend is None or not points.numel():
             return constant
-        rows = points.reshape(-1, points.shape[-1])
-        trend = torch.as_tensor(
-            self.trend.on(points.device)(rows), dtype=points.dtype, device=points.device
-        )
+        rows, function = points.reshape(-1, points.shape[-1]), self.trend.on(points.device)
+        with callers_code(f"the mean of {self.label}", rows):
+            trend, alone = (
+                torch.as_tensor(function(some.clone()), dtype=rows.dtype, device=rows.device)
+                for some in (rows, rows[-1:])
+            )
         if trend.shape not in ((len(rows),), (len(rows), 1)):
             raise ValueError(
                 f"the mean of {self.label} must map points (n, d) to values (n,), "
@@ -53,6 +55,8 @@ class Process:
             )
         if not trend.isfinite().all():
             raise ValueError(f"the mean of {self.label} is NaN or infinite at some of the sites")
+        if not ((trend[-1] - alone).abs() <= 1e-5 * trend.abs().max()).all():
+            raise ValueError(f"the mean of {self.label} at one site must not depend on the others")
         return constant + trend.reshape(points.shape[:-1])
 
     def noise(self, points: Tensor) -> Tensor:

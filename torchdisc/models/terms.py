@@ -10,6 +10,7 @@ import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, RBFKernel
 from torch import Tensor
 
+from torchdisc._checks import callers_code
 from torchdisc.models.correlation import matern_correlation
 from torchdisc.models.kernels import MaternKernel, TransformedKernel, ard_dims, scaled, set_exactly
 from torchdisc.models.pairs import Pairs
@@ -157,19 +158,23 @@ class Mapped(Term):
     transform: OnEachDevice[Callable[[Tensor], Tensor]]
 
     def __call__(self, pairs: Pairs, values: Values) -> Tensor:
-        return self.base(pairs.mapped(self.transform.on(pairs.left.device)), values)
+        return self.base(pairs.mapped(self._moved), values)
 
     def export(self, values: Values) -> Kernel:
         return TransformedKernel(self.base.export(values), self.transform.copy())
 
     def lengthscales(self, points: Tensor) -> Iterator[tuple[str, Tensor | None]]:
-        return self.base.lengthscales(self.transform.on(points.device)(points))
+        return self.base.lengthscales(self._moved(points))
 
     def outer_variances(self) -> list[str]:
         return self.base.outer_variances()
 
     def free_variances(self, scale_is_free: bool = False) -> list[str]:
         return self.base.free_variances(scale_is_free)
+
+    def _moved(self, points: Tensor) -> Tensor:
+        with callers_code("a kernel's choice or transform of its inputs", points):
+            return self.transform.on(points.device)(points)
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,13 @@ def as_problem(
     rivals, device = as_rivals(models), device_of(candidates=candidates, existing=existing)
     candidates = as_points(candidates, "candidates", device, limit=None).detach()
     existing = as_points(existing, existing_name, like=candidates).detach()
-    problem = Problem(rivals, as_prior(prior, len(rivals), device), candidates, existing, spacing)
+    problem = Problem(
+        rivals,
+        as_prior(prior, len(rivals), device),
+        candidates,
+        existing,
+        spacing.among(candidates),
+    )
     for rival in problem.rivals:
         if problem.spacing.replicates and not rival.is_noisy:
             raise ValueError(f"replicates need noise, and {rival.label} has none")

@@ -1,24 +1,37 @@
 """Which sites may stand together in one design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchdisc._checks import as_number
+from torchdisc.models.pairs import distances
+
+_SAMPLE = 9
 
 
 @dataclass(frozen=True)
 class Spacing:
     min_distance: float = 0.0
     replicates: bool = False
+    resolution: float = 0.0
+    """Sites this close are one site whose coordinates have been rounded."""
 
     def __post_init__(self) -> None:
         if as_number(self.min_distance, "min_distance", least=0) > 0 and self.replicates:
             raise ValueError("replicates are at distance 0, so they rule out a min_distance")
+
+    def among(self, candidates: Tensor) -> "Spacing":
+        """With a resolution that survives float32, yet is far below the candidates' spacing."""
+        gaps = distances(candidates[:: -(-len(candidates) // _SAMPLE)], candidates)
+        usual = gaps.masked_fill_(gaps == 0, torch.inf).amin(-1).median()
+        resolution = torch.minimum(2e-7 * candidates.abs().max(), usual / 100)
+        return replace(self, resolution=resolution.item())
 
     def clash(self, distance: Tensor) -> Tensor:
         """Whether sites this far apart exclude each other."""
         if self.min_distance > 0:
             # Grid points exactly this far apart must not be parted by rounding.
             return distance < self.min_distance * (1 - 1e-12)
-        return distance < 0 if self.replicates else distance == 0
+        return distance < 0 if self.replicates else distance <= self.resolution

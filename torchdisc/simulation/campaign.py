@@ -21,8 +21,6 @@ from torchdisc.search.ranking import best_or_central
 from torchdisc.search.spacing import Spacing
 from torchdisc.simulation.comparison import Comparison, as_threshold, compare
 
-_SAME_SITE = 2e-7  # Of the coordinates' size: enough for a trip through float32.
-
 
 class Campaign:
     """Chooses sites among candidates (N, d) as the measurements come in.
@@ -47,12 +45,12 @@ class Campaign:
         noise_is_fitted = any(
             "noise" in free.overrides for free in as_free(fit, as_rivals(models)) or []
         )
-        self._spacing = Spacing(min_distance, replicates)
-        spacing = Spacing(min_distance) if noise_is_fitted else self._spacing
-        problem = as_problem(models, candidates, None, prior, spacing)
-        self._problem = problem._replace(
-            candidates=problem.candidates.clone(), spacing=self._spacing
+        spacing = Spacing(min_distance, replicates)
+        problem = as_problem(
+            models, candidates, None, prior, Spacing() if noise_is_fitted else spacing
         )
+        candidates = problem.candidates.clone()
+        self._problem = problem._replace(candidates=candidates, spacing=spacing.among(candidates))
         self._criterion, self._fit = given_observations(criterion), fit
         if isinstance(self._criterion, Static):
             self._criterion = self._criterion.for_candidates(problem.candidates)
@@ -146,7 +144,7 @@ class Campaign:
 
         def work(part: slice) -> Tensor:
             extension = extend(at, candidates[part], further)
-            clashes = self._spacing.clash(distances(design, candidates[part])).any(0)
+            clashes = self._problem.spacing.clash(distances(design, candidates[part])).any(0)
             return expected_scores(
                 self._criterion, extension, extension.can_add() & ~clashes, self._y
             )
@@ -161,10 +159,9 @@ class Campaign:
     def _pending_without(self, x: Tensor) -> tuple[Tensor, list[int]]:
         """The pending sites less one match for each row of x, and the rows that had none."""
         waiting, unmatched = list(range(len(self._pending))), []
-        tolerance = _SAME_SITE * self._problem.candidates.abs().max().item()
         for row, gaps in enumerate(distances(x, self._pending).tolist()):
             nearest = min(waiting, key=gaps.__getitem__, default=None)
-            if nearest is not None and gaps[nearest] <= tolerance:
+            if nearest is not None and gaps[nearest] <= self._problem.spacing.resolution:
                 waiting.remove(nearest)
             else:
                 unmatched.append(row)

@@ -86,6 +86,8 @@ def compare(
     log_likelihood = log_likelihoods(at, y[None])[:, 0]
     bic = y.new_tensor(counts) * math.log(len(y)) - 2 * log_likelihood
     charged = posterior(probabilities, -bic / 2)
+    # Fitted to constant or too few values, likelihoods are held back only by the bounds.
+    is_telling = not any(counts) or (len(y) > max(counts) and y.max() > y.min())
     checks = fit_checks(at, y)
     together = (len(CHECKS) * checks.amin(-1)).clamp_max(1)
     return Comparison(
@@ -95,7 +97,7 @@ def compare(
         free_parameters=counts,
         bic=bic,
         bic_posterior=charged,
-        winner=int(charged.argmax()) if charged.max() >= threshold else None,
+        winner=int(charged.argmax()) if is_telling and charged.max() >= threshold else None,
         fit_checks=dict(zip(CHECKS, torch.unbind(checks, -1), strict=True)),
         goodness_of_fit=together,
         rejected=(together < _REJECTION_LEVEL).tolist(),

@@ -37,7 +37,16 @@ class Experiment:
 
     @property
     def notes(self) -> list[str]:
-        return [note for sites in self.inputs.values() for note in sites.notes]
+        notes, spec = (
+            [note for sites in self.inputs.values() for note in sites.notes],
+            self.study.candidates,
+        )
+        if spec and spec.file and not spec.columns:
+            notes.append(
+                f"{self.candidates.source}: every column is taken as a coordinate "
+                f"({', '.join(self.candidates.names)}); set columns to choose"
+            )
+        return notes
 
     @cached_property
     def variants(self) -> list[dict[str, float]]:
@@ -87,4 +96,5 @@ def load_experiment(path: Path, device: torch.device) -> Experiment:
     existing = None
     if study.existing is not None:
         existing = read_sites(study.existing, path.parent, "existing", study.candidates.columns)
+        as_points(existing.values, "[existing]", like=candidates.values)
     return Experiment(study, candidates, existing, device)
