@@ -56,18 +56,29 @@ def draw_designs(designs: pd.DataFrame, plan: Plan) -> Figure:
     if len(sizes) > _MAX_SIZES:
         wanted = np.geomspace(sizes[0], sizes[-1], _MAX_SIZES)
         sizes = np.unique(sizes[np.abs(sizes[:, None] - wanted).argmin(0)])
-    figure = Figure(
-        figsize=(2.3 * len(criteria) + 1.2, 2.3 * len(sizes) + 0.9), layout="constrained"
+    # Margins are set by hand: a layout engine takes seconds over this many panels.
+    width, height = 2.3 * len(criteria) + 1.3, 2.3 * len(sizes) + 1.2
+    figure = Figure(figsize=(width, height))
+    margins = {
+        "left": 1.1 / width,
+        "right": 1 - 0.2 / width,
+        "bottom": 0.65 / height,
+        "top": 1 - 0.55 / height,
+    }
+    axes = figure.subplots(
+        len(sizes), len(criteria), squeeze=False, gridspec_kw={**margins, "wspace": 0.1}
     )
-    axes = figure.subplots(len(sizes), len(criteria), sharex=True, sharey=True, squeeze=False)
     for (row, column), ax in np.ndenumerate(axes):
         chosen = first[(first["n"] == sizes[row]) & (first["criterion"] == criteria[column])]
         plots.design(
             chosen.iloc[:, len(keys) :], candidates=plan.backdrop, existing=plan.existing, ax=ax
         )
-        ax.set_title(plots.literal(f"{criteria[column]}, n = {sizes[row]}"), fontsize="small")
+        ax.set_title(plots.literal(f"{criteria[column]}, n = {sizes[row]}"), fontsize="small", y=1)
         ax.tick_params(labelsize="x-small")
         ax.locator_params(nbins=3)
+        ax.label_outer()
+        ax.update_datalim(np.pad(first.iloc[:, len(keys) :].to_numpy(), ((0, 0), (0, 1)))[:, :2])
+        ax.autoscale_view()
     for set_label, name in zip((figure.supxlabel, figure.supylabel), plan.columns, strict=False):
         set_label(plots.literal(name), fontsize="medium")
     remarks = [f"{key} = {first[key].iloc[0]:g}" for key in keys[:-2]]

@@ -29,7 +29,32 @@ def search(
     if isinstance(criterion, WorstCase):
         return _worst_case(problem, criterion, n, count, random)
     sites = Sites(problem, criterion)
-    designs = _starts(sites, n, count, random)
+    return _improved(sites, _starts(sites, n, count, random))
+
+
+def _starts(sites: Sites, n: int, count: int | None, random: Generator, share: float = 1) -> Tensor:
+    """Greedy builds lines, and exchange from a cluster builds blocks: neither finds the other."""
+    updates, size = sites.static.updates, n + len(sites.problem.existing)
+    effort = share * min(1, _FULL_EFFORT_CANDIDATES / sites.count * min(1, 50 / size) ** 2)
+    total = count or _STARTS[updates] * effort
+    thinning = 1 if count else min(1, _FULL_EFFORT_SITES / size)
+    slow, compact = total / 4 * thinning**1.5, math.ceil(total / 2)
+    clusters = starts.clusters(sites, max(4 * compact, int(_SCREENED_CLUSTERS * effort)), n, random)
+    lines = starts.greedy(sites, starts.first_sites(sites, math.ceil(slow), random), n)
+    scattered = starts.scattered(sites, math.ceil(slow * thinning), n, random)
+    if updates == "swaps":
+        return torch.cat([lines, starts.distinct(sites, clusters, compact), scattered])
+    # Exchange is costly here, so it is spent on the best starts only. The `kl` optima are
+    # cheap to find, and are often close to those of other criteria.
+    guide = Sites(sites.problem, KL)
+    borrowed = _improved(guide, _starts(guide, n, None, random, share=0.5))
+    own, kept = torch.cat([lines, clusters, scattered]), math.ceil(compact * thinning)
+    return torch.cat([starts.distinct(sites, designs, kept) for designs in (borrowed, own)])
+
+
+def _improved(sites: Sites, designs: Tensor) -> Tensor:
+    """The local optima that exchange reaches from these starts, best first."""
+    n = designs.shape[-1]
     designs = starts.distinct(sites, designs, len(designs))
     if not len(designs):
         last_resorts = torch.cat([starts.packed(sites, n), starts.spread(sites, n)])
@@ -37,25 +62,6 @@ def search(
     if not len(designs):
         return designs
     return starts.distinct(sites, exchange(sites, designs), len(designs))
-
-
-def _starts(sites: Sites, n: int, count: int | None, random: Generator) -> Tensor:
-    """Greedy builds lines, and exchange from a cluster builds blocks: neither finds the other."""
-    updates, size = sites.static.updates, n + len(sites.problem.existing)
-    effort = min(1, _FULL_EFFORT_CANDIDATES / sites.count * min(1, 50 / size) ** 2)
-    total = count or _STARTS[updates] * effort
-    slow = total / 4 * (1 if count else min(1, _FULL_EFFORT_SITES / size) ** 1.5)
-    compact = math.ceil(total / 2)
-    clusters = starts.clusters(sites, max(4 * compact, int(_SCREENED_CLUSTERS * effort)), n, random)
-    lines = starts.greedy(sites, starts.first_sites(sites, math.ceil(slow), random), n)
-    scattered = starts.scattered(sites, math.ceil(slow), n, random)
-    if updates == "swaps":
-        return torch.cat([lines, starts.distinct(sites, clusters, compact), scattered])
-    # Exchange is costly here, so it is spent on the best starts only. The `kl` optima are
-    # cheap to find, and are often close to those of other criteria.
-    borrowed = search(sites.problem, KL, n, None, random)
-    own = torch.cat([lines, clusters, scattered])
-    return torch.cat([starts.distinct(sites, designs, compact) for designs in (borrowed, own)])
 
 
 def _worst_case(
