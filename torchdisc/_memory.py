@@ -44,6 +44,11 @@ def budget(device: torch.device) -> int:
     return (torch.cuda.mem_get_info(device)[0] + cached) // 4
 
 
+def stretch(factor: int, device: torch.device) -> int:
+    """By how much a chunk may exceed the budget, where that only stands for a CPU's cache."""
+    return factor if device.type == "cpu" and _budget.get() is None else 1
+
+
 def in_chunks(
     work: Callable[[slice], _T],
     count: int,

@@ -57,9 +57,6 @@ def identity(like: Tensor) -> Tensor:
 
 def whiten(lower: Tensor, columns: Tensor) -> Tensor:
     """L⁻¹ B. (..., n, n) and (..., n, m) -> (..., n, m)."""
-    if columns.stride(-1) == 1 and columns.shape[-1] > 1:
-        # LAPACK is column-major: solving the transposed system saves transposing the data.
-        return torch.linalg.solve_triangular(lower.mT, columns.mT, upper=True, left=False).mT
     return torch.linalg.solve_triangular(lower, columns, upper=False)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc._memory import in_chunks
+from torchdisc._memory import in_chunks, stretch
 from torchdisc.criteria.base import Incremental, without_nan
 from torchdisc.gaussian.free import Free
 from torchdisc.gaussian.lookup import Covariances
@@ -71,7 +71,7 @@ class Runner:
             if has_profile(own)
         )
         # Only part of the state is touched at each step, and a step has a large fixed cost.
-        share = 8 if self._free else 3
+        share = stretch(16 if self._free else 3, self._points.device)
         tallies, kept = self._points.new_zeros(()), []
         for part, paths in in_chunks(
             lambda part: self._batch(runs[part]), len(runs), doubles / share, self._points.device

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from torchdisc._memory import budget
+from torchdisc._memory import CPU_BUDGET, budget
 from torchdisc.gaussian.marginals import doubles_per_design
 from torchdisc.simulation.streams import BLOCK
 from torchdisc.study.experiment import Experiment
@@ -34,6 +34,7 @@ def workload(experiment: Experiment, plan: Plan, shard: Shard | None) -> dict[st
     )
     if any(cell.sequential for cell in plan.cells):
         doubles += models * n * (count + 100 * n * bool(settings.fit))
+        doubles += 2 * CPU_BUDGET * bool(settings.fit)  # Refitted runs take 16 budgets at once.
     chunks = budget(experiment.device) * (_CHUNKS_ALIVE if experiment.device.type == "cpu" else 2)
     mebibytes = (_LIBRARIES + chunks + 8 * doubles) / 2**20
     return {
