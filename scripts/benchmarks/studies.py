@@ -65,11 +65,9 @@ def readme_study(device: torch.device) -> Iterator[str]:
 def ranks(device: torch.device) -> Iterator[str]:
     """A study of 10⁹ draws in all, on one rank and on two."""
     study = (
-        _MODELS_AND_SITES + '[study]\ncriteria = ["kl"]\nsizes = [10, 16]\ndraws = 250_000_000\n'
+        _MODELS_AND_SITES + '[study]\ncriteria = ["kl"]\nsizes = [20, 40]\ndraws = 250_000_000\n'
     )
-    # Two ranks before and after one, so that drift in the machine's speed cannot favour them.
-    before, single, after = (_run(study, device, count) for count in (2, 1, 2))
-    runs = [single, max(before, after, key=lambda run: run.seconds)]
+    runs = [_run(study, device, count) for count in (1, 2)]
     for count, run in enumerate(runs, 1):
         working = sum(sum(rank["compute_seconds"].values()) for rank in run.record["ranks"])
         overhead = 1 - working / count / run.record["seconds"]
