@@ -6,7 +6,7 @@ import pandas as pd
 
 from torchdisc.cli.figures import draw_designs, draw_hit_rates, save
 from torchdisc.cli.terminal import note, print_table
-from torchdisc.study.results import load, write_tables
+from torchdisc.study.results import key_columns, load, write_tables
 from torchdisc.study.store import OUTPUTS, Store
 
 _MAX_ROWS = 60
@@ -25,7 +25,7 @@ def report(folder: Path) -> None:
         save(draw_designs(results.designs, plan), folder / "designs.png")
 
     table = results.results
-    keys = list(table.columns[: list(table.columns).index("n")])
+    keys = key_columns(plan)[:-1]
     for prefix, parameters in (("", "known"), ("fitted_", "estimated")):
         if f"{prefix}hit_rate" in table:
             error = table[f"{prefix}stderr"].max()

@@ -37,12 +37,11 @@ def expected_scores(
     residuals = outcomes.permute(1, 2, 0, 3).flatten(-2) - at.mean.unsqueeze(-1)
     mean = extension.law_means.unsqueeze(-2) + whiten(at.factor, residuals).mT @ extension.whitened
     probability = posterior(at.prior, log_density(at.factor, residuals)).unsqueeze(-1)
-    noise = torch.stack([rival.noise(extension.points[:, :1]) for rival in at.rivals])
     cases = mean.shape[-2]
     imagined = Predictions(
         mean.flatten(1, 2),
         extension.variance.repeat_interleave(cases, dim=1),
-        noise.repeat_interleave(cases, dim=1),
+        extension.noise.repeat_interleave(cases, dim=1),
         at.prior,
         probability.flatten(1, 2),
     )

@@ -118,10 +118,11 @@ def next_scores(
 
 def predictions(extension: Extension, y: Tensor | None) -> Predictions:
     at = extension.design
-    noise = torch.stack([rival.noise(extension.points[:, :1]) for rival in at.rivals])
     if y is None:
         mean = extension.law_means[: len(at.rivals)]
         probability = at.prior[:, None].expand(-1, len(at.points))
     else:
         mean, probability = extension.predict(y), posterior(at.prior, log_likelihoods(at, y))
-    return Predictions(mean, extension.variance, noise, at.prior, probability[..., None], extension)
+    return Predictions(
+        mean, extension.variance, extension.noise, at.prior, probability[..., None], extension
+    )

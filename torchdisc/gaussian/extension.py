@@ -60,6 +60,11 @@ class Extension:
         """w_i(x) / K⁻¹_ii, (M, B, n, P)."""
         return self.weights / self.design.precision_diagonal.unsqueeze(-1)
 
+    @property
+    def noise(self) -> Tensor:
+        """The part of `variance` that is noise, (M, B, 1)."""
+        return torch.stack([rival.noise(self.points[:, :1]) for rival in self.design.rivals])
+
     def can_add(self) -> Tensor:
         """Whether each candidate keeps the design regular under every rival, (B, P)."""
         return (self.variance - SINGULAR * self._prior_variance).amin(0) > _TINY

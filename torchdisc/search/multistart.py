@@ -19,6 +19,7 @@ _FULL_EFFORT_SITES = 16  # With more sites, there are fewer of the starts that c
 _SCREENED_CLUSTERS = 64
 _FINALISTS = 3
 _SCENARIO_ROUNDS = 30
+_ROUNDS_WITH_FRESH_STARTS = 3
 _SCENARIO_GAP = 1e-3
 
 
@@ -77,7 +78,7 @@ def _worst_case(
     for round_ in range(_SCENARIO_ROUNDS):
         relaxed = criterion.on_scenarios(problem.rivals, scenarios)
         sites = Sites(problem, relaxed)
-        if round_ < 3:
+        if round_ < _ROUNDS_WITH_FRESH_STARTS:
             designs = torch.cat([designs, search(problem, relaxed, n, count, random)])
         designs = starts.distinct(sites, torch.cat([found, designs]), _FINALISTS)
         if not len(designs):

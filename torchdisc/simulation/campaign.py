@@ -143,8 +143,9 @@ class Campaign:
         at.require_regular(lambda _: "the measured sites followed by the pending ones")
 
         def work(part: slice) -> Tensor:
-            extension = extend(at, candidates[part], further)
-            clashes = self._problem.spacing.clash(distances(design, candidates[part])).any(0)
+            distance = distances(design, candidates[part])
+            extension = extend(at, candidates[part], further, distance[None])
+            clashes = self._problem.spacing.clash(distance).any(0)
             return expected_scores(
                 self._criterion, extension, extension.can_add() & ~clashes, self._y
             )

@@ -28,7 +28,7 @@ def direct_tallies(
     n, device = designs.shape[-2], designs.device
 
     def of_truth(at: Marginals, truth: Truth) -> Tensor:
-        source = len(rivals) if truth.rival is None else truth.rival
+        source = truth.position(len(rivals))
         judge = _fixed(at, prior, source) if free is None else _refitted(at, prior, source, free)
         stream = Stream(seed, Purpose.STATIC, source)
         return stream.total(lambda stack: judge(_columns(stack)), n, draws, device, 2.5 * n)

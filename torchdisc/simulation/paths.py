@@ -55,7 +55,7 @@ class Runner:
         at_start.require_regular(lambda _: "start")
         self._points = torch.cat([problem.candidates, problem.existing])
         self._free = free and [own.scaled_to(self._points) for own in free]
-        position = len(problem.rivals) if truth.rival is None else truth.rival
+        position = truth.position(len(problem.rivals))
         self._stream = Stream(seed, Purpose.SEQUENTIAL, position)
         tracked = [] if free else list(problem.rivals)
         if free or truth.rival is None:

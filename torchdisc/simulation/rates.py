@@ -37,6 +37,10 @@ class Truth(NamedTuple):
     rival: int | None
     """Its position among the rivals, if it is one."""
 
+    def position(self, rivals: int) -> int:
+        """Its place with an outsider after the rivals, which also names its random stream."""
+        return rivals if self.rival is None else self.rival
+
 
 def as_truths(
     truth: ModelLike | None, models: Sequence[ModelLike], rivals: Sequence[Process]

@@ -14,7 +14,8 @@ from torchdisc._checks import (
     unknown,
     without_gradients,
 )
-from torchdisc.criteria.scoring import score
+from torchdisc.criteria.scoring import score_designs
+from torchdisc.criteria.verdict import HitRate
 from torchdisc.gaussian.estimate import warn_of_failures
 from torchdisc.gaussian.free import FitLike, Free, as_free
 from torchdisc.models.model import ModelLike, as_rivals
@@ -31,9 +32,11 @@ def exact_hit_rate(
     models: Sequence[ModelLike], designs: Array, *, prior: Array | None = None
 ) -> Tensor:
     """The probability of the right verdict between two models, to 1e-9. (..., n, d) -> (...)."""
-    if len(as_rivals(models)) != 2:
+    rivals = as_rivals(models)
+    if len(rivals) != 2:
         raise ValueError(f"exact_hit_rate takes two models, not {len(models)}; use simulate")
-    return score(models, designs, "hit_rate", prior=prior)
+    designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
+    return score_designs(rivals, as_prior(prior, 2, designs.device), designs, HitRate())
 
 
 @without_gradients
