@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING
 
 from torchdisc import criteria, measures
 from torchdisc._memory import memory_budget
+from torchdisc.analysis.campaign import Campaign
+from torchdisc.analysis.comparison import Comparison, compare
 from torchdisc.criteria.scoring import score, score_next
-from torchdisc.gaussian.estimate import estimate
 from torchdisc.gaussian.likelihood import log_likelihood
+from torchdisc.inference.estimate import estimate
 from torchdisc.models.kernels import MaternKernel, matern
 from torchdisc.models.model import Model
 from torchdisc.search.calibration import calibrate
@@ -21,8 +23,6 @@ from torchdisc.search.grid import grid
 from torchdisc.search.measures.optimal import optimize_measure
 from torchdisc.search.measures.potential import Measure
 from torchdisc.search.optimize import Design, optimize
-from torchdisc.simulation.campaign import Campaign
-from torchdisc.simulation.comparison import Comparison, compare
 from torchdisc.simulation.rates import HitRates
 from torchdisc.simulation.sampling import sample
 from torchdisc.simulation.sequential import simulate_sequential

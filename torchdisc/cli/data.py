@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from typer import Context, Option
 
-import torchdisc.simulation.comparison as comparing
+import torchdisc.analysis.comparison as comparing
+from torchdisc.analysis.campaign import Campaign
 from torchdisc.cli import measurements, options
 from torchdisc.cli.terminal import note, print_json, print_table, say
-from torchdisc.simulation.campaign import Campaign
 from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
 from torchdisc.study.building import build_fit, build_models, build_prior
 from torchdisc.study.devices import choose_device
@@ -18,7 +18,7 @@ from torchdisc.study.experiment import Experiment, load_experiment
 from torchdisc.study.files import write_csv
 from torchdisc.study.inputs import read_located
 from torchdisc.study.study_file import read_study
-from torchdisc.study.tables import TableOptions
+from torchdisc.tables import TableOptions
 
 
 def compare(

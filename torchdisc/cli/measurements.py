@@ -8,12 +8,12 @@ import torch
 from pydantic import ValidationError
 from torch import Tensor
 
+from torchdisc.analysis.comparison import Comparison
 from torchdisc.cli.options import split_names
 from torchdisc.cli.terminal import note, print_table, say
 from torchdisc.models.model import Model
-from torchdisc.simulation.comparison import Comparison
 from torchdisc.study.inputs import read_located
-from torchdisc.study.tables import TableOptions
+from torchdisc.tables import TableOptions
 
 
 def table_options(arguments: Mapping[str, Any]) -> TableOptions:

@@ -1,1 +1,1 @@
-"""Factorisations, conditioning, likelihoods, fitting and quadratic forms."""
+"""Factorisations, conditioning, densities and quadratic forms."""

@@ -8,8 +8,8 @@ import torch
 from torchdisc._checks import Array, as_points, as_prior, device_of, without_gradients
 from torchdisc.criteria.hardest import Family
 from torchdisc.criteria.registry import CriterionLike, as_static
-from torchdisc.gaussian.coordinates import Coordinates, lengthscale_limits
 from torchdisc.gaussian.marginals import marginals
+from torchdisc.inference.coordinates import Coordinates, lengthscale_limits
 from torchdisc.models.model import Model, ModelLike, as_model, as_process
 from torchdisc.models.process import Process
 

@@ -17,7 +17,7 @@ from torchdisc._checks import (
 from torchdisc.criteria.registry import CriterionLike, as_static
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.gaussian.minimize import differentiated, minimize
+from torchdisc.inference.minimize import differentiated, minimize
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.pairs import distances
 from torchdisc.search.optimize import Design

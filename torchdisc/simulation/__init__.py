@@ -1,1 +1,1 @@
-"""Draws, hit rates, sequential runs and verdicts on data."""
+"""Draws, hit rates, sequential runs, sample sizes and random streams."""

@@ -8,14 +8,14 @@ from torch import Tensor
 from torchdisc._memory import join, join_columns
 from torchdisc.criteria.base import Incremental, Predictions
 from torchdisc.criteria.scoring import next_scores
-from torchdisc.gaussian.estimate import require_feasible
 from torchdisc.gaussian.extension import doubles_per_candidate, extend
-from torchdisc.gaussian.fitting import Fits, maximise_likelihood
-from torchdisc.gaussian.free import Free
 from torchdisc.gaussian.likelihood import posterior
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.gaussian.profile import GrowingProfile, has_profile
 from torchdisc.gaussian.tracking import Tracker
+from torchdisc.inference.estimate import require_feasible
+from torchdisc.inference.fitting import Fits, maximise_likelihood
+from torchdisc.inference.free import Free
+from torchdisc.inference.profile import GrowingProfile, has_profile
 from torchdisc.simulation.rates import tally, tally_fits, verdicts
 
 

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import join
-from torchdisc.gaussian.estimate import fit_at_design
 from torchdisc.gaussian.factor import factor_excess, identity, log_determinant, whiten_vector
-from torchdisc.gaussian.free import Free
 from torchdisc.gaussian.marginals import Marginals, map_designs
+from torchdisc.inference.estimate import fit_at_design
+from torchdisc.inference.free import Free
 from torchdisc.models.process import Process
 from torchdisc.simulation.rates import Truth, tally, tally_fits, verdicts
 from torchdisc.simulation.streams import Purpose, Stream

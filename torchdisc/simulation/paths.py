@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchdisc._memory import in_chunks, stretch
 from torchdisc.criteria.base import Incremental, without_nan
-from torchdisc.gaussian.free import Free
 from torchdisc.gaussian.lookup import Covariances
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.gaussian.profile import GrowingProfile, has_profile
 from torchdisc.gaussian.tracking import Tracker
+from torchdisc.inference.free import Free
+from torchdisc.inference.profile import GrowingProfile, has_profile
 from torchdisc.search.optimize import NoRoomError, check_size
 from torchdisc.search.ranking import best
 from torchdisc.search.sites import Problem

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.fitting import Fits
+from torchdisc.inference.fitting import Fits
 from torchdisc.models.model import ModelLike, as_process
 from torchdisc.models.process import Process
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_points, device_of, without_gradients
 from torchdisc.criteria.registry import CriterionLike, as_sequential
-from torchdisc.gaussian.estimate import warn_of_failures
-from torchdisc.gaussian.free import FitLike, Free, as_free
+from torchdisc.inference.estimate import warn_of_failures
+from torchdisc.inference.free import FitLike, Free, as_free
 from torchdisc.models.model import ModelLike
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing

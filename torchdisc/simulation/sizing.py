@@ -7,7 +7,7 @@ import torch
 
 from torchdisc._checks import Array, as_count, as_number, without_gradients
 from torchdisc.criteria.registry import CriterionLike, as_criterion
-from torchdisc.gaussian.free import FitLike, as_free
+from torchdisc.inference.free import FitLike, as_free
 from torchdisc.models.model import ModelLike
 from torchdisc.search.optimize import Design, NoRoomError, as_problem, best_design
 from torchdisc.search.spacing import Spacing

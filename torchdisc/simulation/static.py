@@ -16,8 +16,8 @@ from torchdisc._checks import (
 )
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.criteria.verdict import HitRate
-from torchdisc.gaussian.estimate import warn_of_failures
-from torchdisc.gaussian.free import FitLike, Free, as_free
+from torchdisc.inference.estimate import warn_of_failures
+from torchdisc.inference.free import FitLike, Free, as_free
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.process import Process
 from torchdisc.simulation.direct import direct_tallies

@@ -1,1 +1,1 @@
-"""Study files, tables in and out, work units, resuming and ranks."""
+"""Study files, their plans, their folders, and the ranks that run them."""

@@ -12,7 +12,7 @@ from torchdisc._checks import as_points
 from torchdisc.gaussian.factor import repeated_rows
 from torchdisc.search.grid import grid
 from torchdisc.study.schema import SitesSpec
-from torchdisc.study.tables import TableOptions, read_table
+from torchdisc.tables import TableOptions, read_table
 
 
 @dataclass(frozen=True)

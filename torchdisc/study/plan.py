@@ -8,9 +8,9 @@ from pydantic import BaseModel
 
 from torchdisc.criteria.base import Incremental, Static
 from torchdisc.criteria.scoring import further_laws
-from torchdisc.gaussian.free import as_free
 from torchdisc.gaussian.marginals import moments
-from torchdisc.gaussian.profile import has_profile
+from torchdisc.inference.free import as_free
+from torchdisc.inference.profile import has_profile
 from torchdisc.search.optimize import Problem, check_size
 from torchdisc.simulation.streams import BLOCK
 from torchdisc.study.building import build_criterion, build_fit, is_sequential

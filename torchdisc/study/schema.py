@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from torchdisc._checks import MAX_SITES, unknown
-from torchdisc.study.tables import TableOptions
+from torchdisc.tables import TableOptions
 
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1, le=10**15)]

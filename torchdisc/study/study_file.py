@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from torchdisc.study.schema import Study
-from torchdisc.study.tables import read_text
+from torchdisc.tables import read_text
 
 MAX_BYTES = 2**20
 

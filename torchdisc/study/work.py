@@ -11,8 +11,8 @@ from torchdisc._checks import without_gradients
 from torchdisc.criteria.base import Incremental
 from torchdisc.criteria.registry import as_sequential, as_static
 from torchdisc.criteria.scoring import score_designs
-from torchdisc.gaussian.free import as_free
 from torchdisc.gaussian.marginals import marginals
+from torchdisc.inference.free import as_free
 from torchdisc.search.optimize import Problem, best_design
 from torchdisc.search.ranking import best_or_central
 from torchdisc.simulation.paths import Runner

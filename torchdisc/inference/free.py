@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import as_number, as_tensor, unknown
-from torchdisc.gaussian.coordinates import Coordinates, lengthscale_limits
+from torchdisc.inference.coordinates import Coordinates, lengthscale_limits
 from torchdisc.models.kernels import as_smoothness
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import Process, kind_of

@@ -16,12 +16,12 @@ from torchdisc._checks import (
     device_of,
     without_gradients,
 )
-from torchdisc.gaussian.estimate import fit_at_design, warn_of_failures
-from torchdisc.gaussian.free import FitLike, as_free
+from torchdisc.analysis.diagnostics import CHECKS, fit_checks
 from torchdisc.gaussian.likelihood import log_likelihoods, posterior
 from torchdisc.gaussian.marginals import marginals
+from torchdisc.inference.estimate import fit_at_design, warn_of_failures
+from torchdisc.inference.free import FitLike, as_free
 from torchdisc.models.model import Model, ModelLike, as_model, as_process, as_rivals
-from torchdisc.simulation.diagnostics import CHECKS, fit_checks
 
 _REJECTION_LEVEL = 0.01
 

@@ -6,7 +6,7 @@ import openpyxl
 import pydantic
 import pytest
 
-from torchdisc.study.tables import TableOptions, limits, read_table, read_text
+from torchdisc.tables import TableOptions, limits, read_table, read_text
 
 CLEAN = "x,y,z\n1.5,20,-0.25\n2.5,30,400\n"
 VALUES = [[1.5, 20, -0.25], [2.5, 30, 400]]

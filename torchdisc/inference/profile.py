@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchdisc._memory import join, join_columns
 from torchdisc.gaussian.factor import SINGULAR, factorise, identity, log_determinant, whiten
-from torchdisc.gaussian.fitting import Fits, maximise_likelihood
-from torchdisc.gaussian.free import Free
 from torchdisc.gaussian.likelihood import LOG_2PI
 from torchdisc.gaussian.marginals import moments, noisy_covariances
+from torchdisc.inference.fitting import Fits, maximise_likelihood
+from torchdisc.inference.free import Free
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import kind_of
 

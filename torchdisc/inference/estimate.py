@@ -15,9 +15,9 @@ from torchdisc._checks import (
 )
 from torchdisc._memory import join_fields
 from torchdisc.gaussian.factor import singular_error
-from torchdisc.gaussian.fitting import Fits, maximise_likelihood
-from torchdisc.gaussian.free import FitLike, Free, as_free
-from torchdisc.gaussian.profile import SharedProfile, has_profile
+from torchdisc.inference.fitting import Fits, maximise_likelihood
+from torchdisc.inference.free import FitLike, Free, as_free
+from torchdisc.inference.profile import SharedProfile, has_profile
 from torchdisc.models.model import ModelLike, as_process
 
 _FITS_AT_ONCE = 2**13

@@ -7,19 +7,19 @@ from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_observations, as_points, without_gradients
 from torchdisc._memory import join_columns
+from torchdisc.analysis.comparison import Comparison, as_threshold, compare
 from torchdisc.criteria.base import Static, without_nan
 from torchdisc.criteria.pending import expected_scores
 from torchdisc.criteria.registry import CriterionLike, given_observations
 from torchdisc.criteria.scoring import further_laws
 from torchdisc.gaussian.extension import doubles_per_candidate, extend
-from torchdisc.gaussian.free import FitLike, as_free
 from torchdisc.gaussian.marginals import marginals
+from torchdisc.inference.free import FitLike, as_free
 from torchdisc.models.model import ModelLike, as_model, as_rivals
 from torchdisc.models.pairs import distances
 from torchdisc.search.optimize import NoRoomError, as_problem, check_size
 from torchdisc.search.ranking import best_or_central
 from torchdisc.search.spacing import Spacing
-from torchdisc.simulation.comparison import Comparison, as_threshold, compare
 
 
 class Campaign:

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchdisc._memory import join_fields
 from torchdisc.gaussian.factor import factorise
-from torchdisc.gaussian.free import Free
 from torchdisc.gaussian.likelihood import log_density
 from torchdisc.gaussian.marginals import noisy_covariances
-from torchdisc.gaussian.minimize import minimize
+from torchdisc.inference.free import Free
+from torchdisc.inference.minimize import minimize
 from torchdisc.models.process import Process
 
 _CONVERGED_SLOPE = 1e-3

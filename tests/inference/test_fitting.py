@@ -7,10 +7,10 @@ from scipy.stats import multivariate_normal
 
 import torchdisc as td
 from tests.support import EXAMPLE, array, block, close, model, scipy_law
-from torchdisc.gaussian.fitting import maximise_likelihood
-from torchdisc.gaussian.free import as_free
-from torchdisc.gaussian.minimize import differentiated, minimize
-from torchdisc.gaussian.profile import GrowingProfile, SharedProfile, has_profile
+from torchdisc.inference.fitting import maximise_likelihood
+from torchdisc.inference.free import as_free
+from torchdisc.inference.minimize import differentiated, minimize
+from torchdisc.inference.profile import GrowingProfile, SharedProfile, has_profile
 from torchdisc.models.model import as_process
 
 BOUNDS = {"lengthscale": (0.1, 10), "variance": (0.01, 100), "noise": (1e-3, 10), "nu": (0.3, 8)}

@@ -1,0 +1,1 @@
+"""Real observations: the verdict on them, the fit checks, and the next sites."""
