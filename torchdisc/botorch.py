@@ -11,8 +11,8 @@ from torchdisc.criteria.base import total
 from torchdisc.criteria.divergence import KL
 from torchdisc.criteria.pending import expected_scores
 from torchdisc.criteria.registry import NAMED, CriterionLike, as_next_site_rule
-from torchdisc.gaussian.extension import doubles_per_candidate, extend
 from torchdisc.gaussian.factor import diagonal, factorise, identity
+from torchdisc.gaussian.kriging import doubles_per_candidate, krige
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design, marginals, noisy_covariances
 from torchdisc.models.model import ModelLike, as_rivals
 
@@ -75,9 +75,9 @@ class Discrimination(AcquisitionFunction):
 
     def _joint(self, sites: Tensor) -> Tensor:
         """The rule for several sites at once, which for one site is the paper's. -> (B,)."""
-        extension = extend(self._data, sites.flatten(0, 1))
-        whitened = extension.whitened[:, 0].mT.unflatten(1, sites.shape[:2])
-        mean = extension.predict(self._y[None])[:, 0].unflatten(1, sites.shape[:2])
+        kriging = krige(self._data, sites.flatten(0, 1))
+        whitened = kriging.whitened[:, 0].mT.unflatten(1, sites.shape[:2])
+        mean = kriging.predict(self._y[None])[:, 0].unflatten(1, sites.shape[:2])
         before = noisy_covariances(self._rivals, sites)
         covariance = before - whitened @ whitened.mT
         known = factorise(covariance.detach(), diagonal(before)).singular.any(0)
@@ -90,9 +90,9 @@ class Discrimination(AcquisitionFunction):
         design = torch.cat([self._data.points.expand(len(sites), -1, -1), sites[:, new:]], dim=-2)
         scores = []
         for site in sites[:, :new].split(1, dim=-2):
-            extension = extend(marginals(self._rivals, self._data.prior, design), site)
-            usable = extension.can_add() & ~extension.design.singular.any(0).unsqueeze(-1)
-            scores.append(expected_scores(self._rule, extension, usable, self._y).squeeze(-1))
+            kriging = krige(marginals(self._rivals, self._data.prior, design), site)
+            usable = kriging.can_add() & ~kriging.design.singular.any(0).unsqueeze(-1)
+            scores.append(expected_scores(self._rule, kriging, usable, self._y).squeeze(-1))
             design = torch.cat([design, site], dim=-2)
         value = total(scores)
         return torch.where(value > -torch.inf, value, 0.0)

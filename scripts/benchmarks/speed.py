@@ -13,9 +13,9 @@ from torchdisc.criteria.base import Static
 from torchdisc.criteria.divergence import KL
 from torchdisc.criteria.fisher import Ds
 from torchdisc.criteria.frechet import Frechet
+from torchdisc.search.design_space import DesignSpace
 from torchdisc.search.exchange import exchange
 from torchdisc.search.optimize import as_problem
-from torchdisc.search.sites import Sites
 from torchdisc.search.spacing import Spacing
 
 THETA_BOUNDS = {"lengthscale": (0.1, 10.0)}
@@ -89,7 +89,7 @@ def exchange_kl(device: torch.device) -> Iterator[str]:
     start = block(50).to(device)
 
     def low_rank() -> float:
-        sites = Sites(as_problem(MODELS, GRID.to(device), None, None, Spacing()), KL)
+        sites = DesignSpace(as_problem(MODELS, GRID.to(device), None, None, Spacing()), KL)
         return sites.values(exchange(sites, start[None])).item()
 
     (ours,) = race(device, low_rank)

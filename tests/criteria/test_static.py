@@ -9,8 +9,8 @@ import torchdisc as td
 from tests.support import EXAMPLE, PRIOR, THREE, close, model, scipy_law, scipy_matern
 from torchdisc.criteria import Ds, IntegratedMseGap, Lp, Range, WorstCase
 from torchdisc.criteria.registry import as_static
+from torchdisc.search.design_space import DesignSpace
 from torchdisc.search.optimize import as_problem
-from torchdisc.search.sites import Sites
 from torchdisc.search.spacing import Spacing
 
 NODES = td.grid([(0, 3), (0, 3)], 4)
@@ -74,9 +74,11 @@ def test_fast_additions_equal_scoring_each_design(criterion, n, uniform):
 @pytest.mark.parametrize(("models", "prior"), [(THREE, PRIOR), (EXAMPLE, None)])
 def test_low_rank_swaps_equal_refactorising(criterion, models, prior, uniform):
     candidates, existing = 3 * uniform(20, 2), 3 * uniform(2, 2)
-    sites = Sites(as_problem(models, candidates, existing, prior, Spacing()), as_static(criterion))
+    sites = DesignSpace(
+        as_problem(models, candidates, existing, prior, Spacing()), as_static(criterion)
+    )
     design = torch.arange(5, device=candidates.device)[None]
-    swaps = sites.swaps(*sites.extension(sites.marginals(design), design, slice(0, 20)))[0]
+    swaps = sites.swaps(*sites.kriging(sites.marginals(design), design, slice(0, 20)))[0]
     trials = candidates[:5].repeat(5, 15, 1, 1)
     trials[range(5), :, range(5)] = candidates[5:]
     trials = torch.cat([existing.expand(5, 15, 2, 2), trials], dim=-2)

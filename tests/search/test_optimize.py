@@ -9,7 +9,7 @@ import torchdisc as td
 from tests.support import CORNERS, EXAMPLE, PRIOR, THREE, close, model
 from torchdisc.criteria import IntegratedMseGap, Range, WorstCase
 from torchdisc.criteria.divergence import KL
-from torchdisc.search import exchange, optimize, sites, spacing, starts
+from torchdisc.search import design_space, exchange, optimize, spacing, starts
 
 SIZES = (5, 10, 20, 30, 40, 50)
 BEST_KNOWN = {
@@ -46,7 +46,9 @@ def test_shuffled_and_rotated_candidates(column, grid, uniform):
 
 
 def test_greedy_then_exchange_alone_is_not_enough(grid):
-    space = sites.Sites(optimize.as_problem(EXAMPLE, grid, None, None, spacing.Spacing()), KL)
+    space = design_space.DesignSpace(
+        optimize.as_problem(EXAMPLE, grid, None, None, spacing.Spacing()), KL
+    )
     line = starts.greedy(space, torch.tensor([[312]], device=grid.device), 50)
     assert 12 < space.values(exchange.exchange(space, line)) < 12.5
 

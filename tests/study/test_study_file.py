@@ -5,7 +5,7 @@ import torch
 from tests.study.support import GRID, MODELS, SMALL, command, write
 from tests.support import ROOT, close, scipy_matern
 from torchdisc.study.building import build_models
-from torchdisc.study.experiment import load_experiment
+from torchdisc.study.loading import load_study
 from torchdisc.study.plan import make_plan
 from torchdisc.study.study_file import read_study
 
@@ -102,6 +102,6 @@ def test_kernels_follow_their_documented_formulas(tmp_path):
     "path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.stem
 )
 def test_the_examples_are_valid_and_printed_whole(path, capsys):
-    assert make_plan(load_experiment(path, torch.device("cpu"))).cells
+    assert make_plan(load_study(path, torch.device("cpu"))).cells
     assert command("example", path.stem) == 0
     assert capsys.readouterr().out == path.read_text("utf-8")

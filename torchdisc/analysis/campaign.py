@@ -11,8 +11,8 @@ from torchdisc.analysis.comparison import Comparison, as_threshold, compare
 from torchdisc.criteria.base import Static, without_nan
 from torchdisc.criteria.pending import expected_scores
 from torchdisc.criteria.registry import CriterionLike, given_observations
-from torchdisc.criteria.scoring import further_laws
-from torchdisc.gaussian.extension import doubles_per_candidate, extend
+from torchdisc.criteria.scoring import extra_fields
+from torchdisc.gaussian.kriging import doubles_per_candidate, krige
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.free import FitLike, as_free
 from torchdisc.models.model import ModelLike, as_model, as_rivals
@@ -138,17 +138,15 @@ class Campaign:
     def _scores(self, pending: Tensor) -> Tensor:
         candidates, design = self._problem.candidates, torch.cat([self._x, pending])
         rivals = as_rivals(self._comparison.models) if self._comparison else self._problem.rivals
-        further = further_laws(self._criterion, rivals)
-        at = marginals(rivals, self._problem.prior, design[None], further)
+        extra = extra_fields(self._criterion, rivals)
+        at = marginals(rivals, self._problem.prior, design[None], extra)
         at.require_regular(lambda _: "the measured sites followed by the pending ones")
 
         def work(part: slice) -> Tensor:
             distance = distances(design, candidates[part])
-            extension = extend(at, candidates[part], further, distance[None])
+            kriging = krige(at, candidates[part], extra, distance[None])
             clashes = self._problem.spacing.clash(distance).any(0)
-            return expected_scores(
-                self._criterion, extension, extension.can_add() & ~clashes, self._y
-            )
+            return expected_scores(self._criterion, kriging, kriging.can_add() & ~clashes, self._y)
 
         doubles = doubles_per_candidate(len(rivals), len(design) + 4 * len(rivals) * len(pending))
         scores = join_columns(work, len(candidates), doubles, design.device)

@@ -14,9 +14,9 @@ from torchdisc.cli.terminal import note, print_json, print_table, say
 from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
 from torchdisc.study.building import build_fit, build_models, build_prior
 from torchdisc.study.devices import choose_device
-from torchdisc.study.experiment import Experiment, load_experiment
 from torchdisc.study.files import write_csv
-from torchdisc.study.inputs import read_located
+from torchdisc.study.inputs import read_rows
+from torchdisc.study.loading import LoadedStudy, load_study
 from torchdisc.study.study_file import read_study
 from torchdisc.tables import TableOptions
 
@@ -84,17 +84,17 @@ def next_sites(
     drop_missing: options.DropMissing = False,
 ) -> None:
     """Say which of the study's candidates to measure next."""
-    experiment, reading = _load(study, device, out), measurements.table_options(context.params)
-    spec, names = experiment.study, experiment.candidates.names
+    loaded, reading = _load(study, device, out), measurements.table_options(context.params)
+    spec, names = loaded.study, loaded.candidates.names
     models, free = build_models(spec), build_fit(spec, options.split_names(fit))
     _require_same_axes(options.split_names(coords), names)
     noise_free = measurements.without_noise(models, free)
     x, y = measurements.read_measurements(
-        data, coords, value, log, reading, noise_free, experiment.device
+        data, coords, value, log, reading, noise_free, loaded.device
     )
     campaign = Campaign(
         models,
-        experiment.candidates.values.to(experiment.device),
+        loaded.candidates.values.to(loaded.device),
         criterion=criterion,
         fit=free,
         prior=build_prior(spec),
@@ -103,10 +103,8 @@ def next_sites(
         replicates=spec.study.repeat_sites,
     )
     # Existing sites that the data do not cover are measurements still to come.
-    waiting = [experiment.existing] if experiment.existing else []
-    waiting += (
-        [read_located(pending, options.split_names(coords), TableOptions())] if pending else []
-    )
+    waiting = [loaded.existing] if loaded.existing else []
+    waiting += [read_rows(pending, options.split_names(coords), TableOptions())] if pending else []
     if waiting:
         sites = torch.cat([own.values for own in waiting])
         campaign.add_pending(sites if spec.study.repeat_sites else sites.unique(dim=0))
@@ -135,16 +133,16 @@ def size(
     device: options.Device = "auto",
 ) -> None:
     """Say how many measurements reach a hit rate, and where. Ends with status 1 if none do."""
-    experiment = _load(study, device, out)
-    spec, problem = experiment.study, experiment.problem({})
-    sites = "new sites" if experiment.existing else "sites"
+    loaded = _load(study, device, out)
+    spec, problem = loaded.study, loaded.problem({})
+    sites = "new sites" if loaded.existing else "sites"
 
     def give(design: RatedDesign, reached: bool) -> None:
         n, error = len(design.points), f" ± {design.stderr:.4f}" if design.stderr else " (exact)"
         title = f"{n} {sites} give a hit rate of {design.hit_rate:.4f}{error}"
         summary = {"reached": reached, "n": n, "hit_rate": design.hit_rate, "stderr": design.stderr}
         _give_sites(
-            design.points, experiment.candidates.names, title, summary if as_json else None, out
+            design.points, loaded.candidates.names, title, summary if as_json else None, out
         )
 
     try:
@@ -168,15 +166,15 @@ def size(
     give(found, reached=True)
 
 
-def _load(study: Path, device: str, out: Path | None) -> Experiment:
+def _load(study: Path, device: str, out: Path | None) -> LoadedStudy:
     if out is not None and (out.exists() or not out.parent.is_dir()):
         raise ValueError(f"--out must be a new file in a folder that exists, which {out} is not")
-    experiment = load_experiment(study, choose_device(device))
-    for message in experiment.notes + ["[sweep] is for `run`, and is not used here"] * bool(
-        experiment.study.sweep
+    loaded = load_study(study, choose_device(device))
+    for message in loaded.notes + ["[sweep] is for `run`, and is not used here"] * bool(
+        loaded.study.sweep
     ):
         note(message)
-    return experiment
+    return loaded
 
 
 def _require_same_axes(coords: list[str], columns: list[str]) -> None:

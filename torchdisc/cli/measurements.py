@@ -12,7 +12,7 @@ from torchdisc.analysis.comparison import Comparison
 from torchdisc.cli.options import split_names
 from torchdisc.cli.terminal import note, print_table, say
 from torchdisc.models.model import Model
-from torchdisc.study.inputs import read_located
+from torchdisc.study.inputs import read_rows
 from torchdisc.tables import TableOptions
 
 
@@ -41,7 +41,7 @@ def read_measurements(
     names = split_names(coords)
     if not names:
         raise ValueError("--coords is empty; name the columns of the coordinates, such as x,y")
-    table = read_located(path, [*names, value], options)
+    table = read_rows(path, [*names, value], options)
     for message in table.notes:
         note(message)
     table.require_distinct(len(names), noise_free)

@@ -12,11 +12,11 @@ from torchdisc.cli import options
 from torchdisc.cli.terminal import ProgressReporter, note, say
 from torchdisc.study import shards
 from torchdisc.study.devices import choose_device
-from torchdisc.study.experiment import load_experiment
+from torchdisc.study.dry_run import describe_work
+from torchdisc.study.loading import load_study
 from torchdisc.study.plan import make_plan
 from torchdisc.study.ranks import own_rank
 from torchdisc.study.runner import run_study
-from torchdisc.study.workload import workload
 
 
 def run(
@@ -33,10 +33,10 @@ def run(
     part = None if shard is None else shards.parse_shard(shard)
     if dry_run:
         if own_rank() == 0:
-            experiment = load_experiment(study, choose_device(device))
-            for heading, text in workload(experiment, make_plan(experiment), part).items():
+            loaded = load_study(study, choose_device(device))
+            for heading, text in describe_work(loaded, make_plan(loaded), part).items():
                 say(f"{heading + ':':27}{text}")
-            for message in experiment.notes:
+            for message in loaded.notes:
                 note(message)
         return
     with closing(ProgressReporter()) as reporter:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import join
-from torchdisc.gaussian.extension import Extension
+from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design
-from torchdisc.models.process import Law, Process
+from torchdisc.models.process import GaussianProcess, RandomField
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +31,13 @@ class Predictions:
     """(M,)."""
     posterior: Tensor
     """Model probabilities given the observations, (M, B, 1)."""
-    _extension: Extension | None = field(default=None, repr=False)
+    _kriging: Kriging | None = field(default=None, repr=False)
 
     def excess_error(self, truth: int, other: int) -> Tensor:
         """How much predicting with `other` adds to the mean squared error under `truth`, (B, P)."""
-        if self._extension is None:
+        if self._kriging is None:
             raise ValueError("excess_error is only for criteria made with needs_y=False")
-        return self._extension.excess_error(truth, other)
+        return self._kriging.excess_error(truth, other)
 
 
 class Incremental:
@@ -78,30 +78,30 @@ class Static:
         """(B,)."""
         raise NotImplementedError
 
-    def further_laws(self, rivals: Sequence[Process]) -> list[Law]:
-        """Laws to evaluate beside the rivals, wherever they are evaluated."""
+    def extra_fields(self, rivals: Sequence[GaussianProcess]) -> list[RandomField]:
+        """Fields to evaluate beside the rivals, wherever they are evaluated."""
         return []
 
     def for_candidates(self, candidates: Tensor) -> "Static":
         """The criterion with any defaults that depend on the candidates (N, d) filled in."""
         return self
 
-    def additions(self, extension: Extension, usable: Tensor) -> Tensor:
+    def additions(self, kriging: Kriging, usable: Tensor) -> Tensor:
         """The value of each design with each candidate added, (B, P); anything if not `usable`."""
         designs, candidates = usable.nonzero().unbind(-1)
-        scores = extension.points.new_zeros(usable.shape)
+        scores = kriging.points.new_zeros(usable.shape)
         if not len(designs):
             return scores
 
         def work(part: slice) -> Tensor:
-            joined = extension.joined(designs[part], candidates[part])
+            joined = kriging.joined(designs[part], candidates[part])
             return joined.mask_singular(self(joined))
 
-        laws, _, n, _ = extension.law_crosses.shape
-        values = join(work, len(designs), doubles_per_design(laws, n + 1, 2), usable.device)
+        fields, _, n, _ = kriging.field_crosses.shape
+        values = join(work, len(designs), doubles_per_design(fields, n + 1, 2), usable.device)
         return scores.index_put((designs, candidates), values)
 
-    def swaps(self, extension: Extension) -> Tensor:
+    def swaps(self, kriging: Kriging) -> Tensor:
         """The value of each design with each site replaced by each candidate, (B, n, P)."""
         raise NotImplementedError
 

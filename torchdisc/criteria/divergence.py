@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchdisc.criteria.base import Incremental, Predictions, Static, pair_mean, total
-from torchdisc.gaussian.extension import Extension
 from torchdisc.gaussian.factor import diagonal, factor_excess, whiten_vector
+from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.marginals import Marginals
 
 Divergences = Mapping[tuple[int, int], Tensor]
@@ -61,20 +61,20 @@ class Divergence(Static):
     def __call__(self, at: Marginals) -> Tensor:
         return self._combine({pair: _divergence(at, *pair) for pair in _pairs(at.prior)}, at.prior)
 
-    def additions(self, extension: Extension, usable: Tensor) -> Tensor:
-        variance = extension.variance
+    def additions(self, kriging: Kriging, usable: Tensor) -> Tensor:
+        variance = kriging.variance
 
         def doubled_change(truth: int, other: int) -> Tensor:
-            return (variance[truth] + extension.excess_error(truth, other)) / variance[other] - 1
+            return (variance[truth] + kriging.excess_error(truth, other)) / variance[other] - 1
 
-        return self._updated(extension.design, doubled_change, lambda: variance)
+        return self._updated(kriging.design, doubled_change, lambda: variance)
 
-    def swaps(self, extension: Extension) -> Tensor:
-        precision = extension.design.precision_diagonal.unsqueeze(-1)
+    def swaps(self, kriging: Kriging) -> Tensor:
+        precision = kriging.design.precision_diagonal.unsqueeze(-1)
         return self._updated(
-            extension.design,
-            lambda truth, other: _trace_change_by_swap(extension, truth, other),
-            lambda: extension.swap_variance * precision,
+            kriging.design,
+            lambda truth, other: _trace_change_by_swap(kriging, truth, other),
+            lambda: kriging.swap_variance * precision,
         )
 
     def _updated(
@@ -124,23 +124,23 @@ def _divergence(at: Marginals, truth: int, other: int) -> Tensor:
     return squares / 2 + (ratio - 1 - ratio.log()).sum(-1)
 
 
-def _trace_change_by_swap(extension: Extension, truth: int, other: int) -> Tensor:
+def _trace_change_by_swap(kriging: Kriging, truth: int, other: int) -> Tensor:
     """The change in E_truth[rᵀ K_other⁻¹ r], with r the other's residuals, (B, n, P).
 
     Leaving out site i adds tᵢ uᵢ to the prediction error at x, where u = K⁻¹r and t is the
     swap loading, and takes uᵢ² / K⁻¹ᵢᵢ from the quadratic form.
     """
-    at = extension.design
+    at = kriging.design
     inverse = at.inverse_factor[other]
     shift = (at.mean[truth] - at.mean[other]).unsqueeze(-1)
     u_loadings, u_mean = inverse.mT @ (inverse @ at.factor[truth]), inverse.mT @ (inverse @ shift)
     u_power = u_loadings.square().sum(-1, keepdim=True) + u_mean.square()
 
-    loadings, bias = extension.disagreement(truth, other)
-    error = extension.variance[truth] + loadings.square().sum(-2) + bias.square()
-    t = extension.swap_loading[other]
+    loadings, bias = kriging.disagreement(truth, other)
+    error = kriging.variance[truth] + loadings.square().sum(-2) + bias.square()
+    t = kriging.swap_loading[other]
     slope = torch.baddbmm(t * u_power, u_loadings, loadings, alpha=-2)
     slope.addcmul_(u_mean, bias.unsqueeze(-2), value=-2)
     removed = u_power / at.precision_diagonal[other].unsqueeze(-1)
     error_without = torch.addcmul(error.unsqueeze(-2), t, slope)
-    return torch.addcdiv(-removed, error_without, extension.swap_variance[other])
+    return torch.addcdiv(-removed, error_without, kriging.swap_variance[other])

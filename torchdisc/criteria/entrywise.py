@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchdisc._checks import as_number
 from torchdisc.criteria.base import Static, pair_mean
-from torchdisc.gaussian.extension import Extension
 from torchdisc.gaussian.factor import diagonal
+from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.marginals import Marginals
 
 
@@ -35,18 +35,18 @@ class Lp(Static):
     def __call__(self, at: Marginals) -> Tensor:
         return powered_gap(at.covariance, at.prior, self.p).sum((-2, -1))
 
-    def additions(self, extension: Extension, usable: Tensor) -> Tensor:
-        return self._with_candidates(extension)[0]
+    def additions(self, kriging: Kriging, usable: Tensor) -> Tensor:
+        return self._with_candidates(kriging)[0]
 
-    def swaps(self, extension: Extension) -> Tensor:
-        added, cross = self._with_candidates(extension)
-        within = powered_gap(extension.design.covariance, extension.design.prior, self.p)
+    def swaps(self, kriging: Kriging) -> Tensor:
+        added, cross = self._with_candidates(kriging)
+        within = powered_gap(kriging.design.covariance, kriging.design.prior, self.p)
         removed = 2 * within.sum(-1) - diagonal(within)
         return torch.add(added.unsqueeze(-2), cross, alpha=-2) - removed.unsqueeze(-1)
 
-    def _with_candidates(self, extension: Extension) -> tuple[Tensor, Tensor]:
+    def _with_candidates(self, kriging: Kriging) -> tuple[Tensor, Tensor]:
         """The value with each candidate added (B, P), and the new entries (B, n, P)."""
-        at = extension.design
-        cross = powered_gap(extension.law_crosses, at.prior, self.p)
-        own = powered_gap(extension.law_variances, at.prior, self.p)
+        at = kriging.design
+        cross = powered_gap(kriging.field_crosses, at.prior, self.p)
+        own = powered_gap(kriging.field_variances, at.prior, self.p)
         return self(at).unsqueeze(-1) + 2 * cross.sum(-2) + own, cross

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchdisc.criteria.base import Static, total
-from torchdisc.gaussian.extension import Extension
+from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.marginals import Marginals
 from torchdisc.models.pairs import Pairs
-from torchdisc.models.process import Law, Process
+from torchdisc.models.process import GaussianProcess, RandomField
 
 # Sixth-order central differences in the logarithm: good to about 1e-12 for any kernel, and
 # unlike nested autograd they leave the result differentiable in the design.
@@ -38,7 +38,7 @@ class Ds(Static):
         if "mean" in self.interest + self.nuisance:
             raise ValueError("ds is about the covariance, which the mean does not inform; omit it")
 
-    def further_laws(self, rivals: Sequence[Process]) -> list[Law]:
+    def extra_fields(self, rivals: Sequence[GaussianProcess]) -> list[RandomField]:
         process = rivals[0]
         names = process.required_names(self.nuisance + self.interest)
         if len(set(names)) < len(names):
@@ -50,19 +50,19 @@ class Ds(Static):
     def __call__(self, at: Marginals) -> Tensor:
         return self._schur_determinant(_information(at), at.rivals[0])
 
-    def additions(self, extension: Extension, usable: Tensor) -> Tensor:
+    def additions(self, kriging: Kriging, usable: Tensor) -> Tensor:
         # The new observation is N(wᵀy, ρ²) given the others, and adds that law's information.
-        at, derivatives = extension.design, slice(len(extension.design.rivals), None)
-        weights, variance = extension.weights[0], extension.variance[0]
-        cross = extension.law_crosses[derivatives]
-        remainder = cross - at.law_covariances[derivatives] @ weights
+        at, derivatives = kriging.design, slice(len(kriging.design.rivals), None)
+        weights, variance = kriging.weights[0], kriging.variance[0]
+        cross = kriging.field_crosses[derivatives]
+        remainder = cross - at.field_covariances[derivatives] @ weights
         of_mean = at.inverse_factor[0] @ remainder
-        of_variance = extension.law_variances[derivatives] - (weights * (cross + remainder)).sum(-2)
+        of_variance = kriging.field_variances[derivatives] - (weights * (cross + remainder)).sum(-2)
         gained = (of_mean[:, None] * of_mean).sum(-2) / variance
         gained = gained + of_variance[:, None] * of_variance / (2 * variance.square())
         return self._schur_determinant(_information(at).unsqueeze(-1) + gained, at.rivals[0])
 
-    def _schur_determinant(self, information: Tensor, process: Process) -> Tensor:
+    def _schur_determinant(self, information: Tensor, process: GaussianProcess) -> Tensor:
         """By elimination, nuisance first. (p, p, ...) -> (...)."""
         nuisances = sum(process.size(name) for name in process.required_names(self.nuisance))
         original, value = information, torch.ones_like(information[0, 0])
@@ -80,7 +80,7 @@ class Ds(Static):
 def _information(at: Marginals) -> Tensor:
     """½ tr(K⁻¹ ∂ₐK K⁻¹ ∂ᵦK), (p, p, B)."""
     inverse = at.inverse_factor[0]
-    whitened = inverse @ at.law_covariances[len(at.rivals) :] @ inverse.mT
+    whitened = inverse @ at.field_covariances[len(at.rivals) :] @ inverse.mT
     return (whitened[:, None] * whitened).sum((-2, -1)) / 2
 
 
@@ -88,7 +88,7 @@ def _information(at: Marginals) -> Tensor:
 class _Derivative:
     """The derivative of a process's covariance in one component of one value."""
 
-    process: Process
+    process: GaussianProcess
     name: str
     component: int
 

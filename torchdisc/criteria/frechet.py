@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchdisc.criteria.base import Static, pair_mean
-from torchdisc.gaussian.extension import Extension
 from torchdisc.gaussian.factor import diagonal
+from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.marginals import Marginals
 
 _STEP = 0.375
@@ -28,14 +28,14 @@ class Frechet(Static):
 
         return pair_mean(at.prior, distance)
 
-    def additions(self, extension: Extension, usable: Tensor) -> Tensor:
-        if extension.whitened.requires_grad or not extension.whitened.shape[-2]:
-            return super().additions(extension, usable)
-        at, mean, variance = extension.design, extension.law_means, extension.law_variances
+    def additions(self, kriging: Kriging, usable: Tensor) -> Tensor:
+        if kriging.whitened.requires_grad or not kriging.whitened.shape[-2]:
+            return super().additions(kriging, usable)
+        at, mean, variance = kriging.design, kriging.field_means, kriging.field_variances
 
         def distance(i: int, j: int) -> Tensor:
             added = variance[i] + variance[j] + (mean[i] - mean[j]).square()
-            root_trace = _root_trace_with_candidates(extension, i, j)
+            root_trace = _root_trace_with_candidates(kriging, i, j)
             return _traces_and_means(at, i, j).unsqueeze(-1) + added - 2 * root_trace
 
         return pair_mean(at.prior, distance)
@@ -46,17 +46,17 @@ def _traces_and_means(at: Marginals, i: int, j: int) -> Tensor:
     return (variances[i] + variances[j] + (at.mean[i] - at.mean[j]).square()).sum(-1)
 
 
-def _root_trace_with_candidates(extension: Extension, i: int, j: int) -> Tensor:
+def _root_trace_with_candidates(kriging: Kriging, i: int, j: int) -> Tensor:
     """tr (KᵢKⱼ)^½ with each candidate added, (B, P), from one SVD per design.
 
     The trace is ∫ log det(I + KᵢKⱼ/t²) dt / π over t > 0. That determinant belongs to the
     block matrix [[Kᵢ, −t], [t, Kⱼ]], which a new site multiplies by a 2 × 2 Schur complement.
     """
-    factor = extension.design.factor
+    factor = kriging.design.factor
     left, values, right = torch.linalg.svd(factor[j].mT @ factor[i])
-    first, second = right @ extension.whitened[i], left.mT @ extension.whitened[j]
+    first, second = right @ kriging.whitened[i], left.mT @ kriging.whitened[j]
 
-    largest_new = (extension.law_variances[i] * extension.law_variances[j]).amax(-1).sqrt()
+    largest_new = (kriging.field_variances[i] * kriging.field_variances[j]).amax(-1).sqrt()
     grid = torch.arange(*_LOG_RANGE, _STEP, dtype=values.dtype, device=values.device)
     t = torch.maximum(values[:, 0], largest_new).unsqueeze(-1) * grid.exp()
     weights = t * (_STEP / math.pi)
@@ -67,11 +67,9 @@ def _root_trace_with_candidates(extension: Extension, i: int, j: int) -> Tensor:
 
     squared = t.square().unsqueeze(-1)
     damping = 1 / (values.square().unsqueeze(-2) + squared)
-    first_left = torch.baddbmm(
-        extension.variance[i].unsqueeze(-2), squared * damping, first.square()
-    )
+    first_left = torch.baddbmm(kriging.variance[i].unsqueeze(-2), squared * damping, first.square())
     second_left = torch.baddbmm(
-        extension.variance[j].unsqueeze(-2) / squared, damping, second.square()
+        kriging.variance[j].unsqueeze(-2) / squared, damping, second.square()
     )
     overlap = (values.unsqueeze(-2) * damping) @ (first * second)
     growth = (first_left * second_left).addcmul_(overlap, overlap + 2)

@@ -10,21 +10,21 @@ from torchdisc._memory import join, join_fields
 from torchdisc.criteria.base import Static, without_nan
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
 from torchdisc.inference.minimize import differentiated, minimize
-from torchdisc.models.process import Process
+from torchdisc.models.process import GaussianProcess
 
 
 @dataclass(frozen=True)
-class Family:
+class RivalFamily:
     """Rivals that depend on coordinates x (K, A), judged by a static criterion."""
 
-    rivals_at: Callable[[Tensor], Sequence[Process]]
+    rivals_at: Callable[[Tensor], Sequence[GaussianProcess]]
     criterion: Static
     prior: Tensor
 
     def value(self, x: Tensor, points: Tensor) -> Tensor:
         """At x (K, A) and designs (K, n, d), as (K,); −inf where singular."""
         rivals = self.rivals_at(x)
-        at = marginals(rivals, self.prior, points, self.criterion.further_laws(rivals))
+        at = marginals(rivals, self.prior, points, self.criterion.extra_fields(rivals))
         return without_nan(self.criterion.name, at.mask_singular(self.criterion(at)))
 
     @torch.no_grad()

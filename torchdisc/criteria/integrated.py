@@ -7,7 +7,7 @@ from torch import Tensor
 from torchdisc._checks import Array, as_points, as_tensor
 from torchdisc._memory import MAX_COLUMNS, in_chunks
 from torchdisc.criteria.base import Static, pair_mean, total
-from torchdisc.gaussian.extension import Extension, extend
+from torchdisc.gaussian.kriging import Kriging, krige
 from torchdisc.gaussian.marginals import Marginals, covariances
 from torchdisc.models.pairs import Pairs
 
@@ -39,7 +39,7 @@ class IntegratedMseGap(Static):
         return self if self._measure else IntegratedMseGap(candidates)
 
     def __call__(self, at: Marginals) -> Tensor:
-        def gap(nodes: Extension, mass: Tensor) -> Tensor:
+        def gap(nodes: Kriging, mass: Tensor) -> Tensor:
             gaps = pair_mean(
                 at.prior, lambda i, j: nodes.excess_error(i, j) + nodes.excess_error(j, i)
             )
@@ -47,24 +47,24 @@ class IntegratedMseGap(Static):
 
         return self._integrate(at, gap, 0)
 
-    def additions(self, extension: Extension, usable: Tensor) -> Tensor:
-        at = extension.design
+    def additions(self, kriging: Kriging, usable: Tensor) -> Tensor:
+        at = kriging.design
 
-        def gap(nodes: Extension, mass: Tensor) -> Tensor:
-            prior_cross = covariances(at.rivals, Pairs(nodes.points, extension.points))
-            cross = prior_cross - nodes.whitened.mT @ extension.whitened
+        def gap(nodes: Kriging, mass: Tensor) -> Tensor:
+            prior_cross = covariances(at.rivals, Pairs(nodes.points, kriging.points))
+            cross = prior_cross - nodes.whitened.mT @ kriging.whitened
             # How far each rival moves its prediction at a node per unit of surprise at x.
-            gain = cross / extension.variance.unsqueeze(-2)
+            gain = cross / kriging.variance.unsqueeze(-2)
 
             def excess(truth: int, other: int) -> Tensor:
                 node_loadings, node_bias = nodes.disagreement(truth, other)
-                loadings, bias = extension.disagreement(truth, other)
+                loadings, bias = kriging.disagreement(truth, other)
                 shared = (node_loadings.mT @ loadings).addcmul(node_bias[..., None], bias[:, None])
                 return (
                     (nodes.excess_error(truth, other) @ mass).unsqueeze(-1)
                     - 2 * mass @ (gain[other] * shared)
-                    + mass @ gain[other].square() * extension.excess_error(truth, other)
-                    + mass @ (gain[other] - gain[truth]).square() * extension.variance[truth]
+                    + mass @ gain[other].square() * kriging.excess_error(truth, other)
+                    + mass @ (gain[other] - gain[truth]).square() * kriging.variance[truth]
                 )
 
             return pair_mean(at.prior, lambda i, j: excess(i, j) + excess(j, i))
@@ -72,7 +72,7 @@ class IntegratedMseGap(Static):
         return self._integrate(at, gap, usable.shape[-1])
 
     def _integrate(
-        self, at: Marginals, gap: Callable[[Extension, Tensor], Tensor], candidates: int
+        self, at: Marginals, gap: Callable[[Kriging, Tensor], Tensor], candidates: int
     ) -> Tensor:
         if self._measure is None:
             raise ValueError(
@@ -83,7 +83,7 @@ class IntegratedMseGap(Static):
         mass = self._measure[1].to(points.device)
         doubles = 6 * at.mean[..., :1].numel() * (at.points.shape[-2] + candidates)
         parts = in_chunks(
-            lambda part: gap(extend(at, points[part]), mass[part]),
+            lambda part: gap(krige(at, points[part]), mass[part]),
             len(points),
             doubles,
             points.device,

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from torchdisc.criteria.base import Incremental, Predictions, Static
 from torchdisc.criteria.scoring import next_scores
-from torchdisc.gaussian.extension import Extension
 from torchdisc.gaussian.factor import whiten, whiten_vector
+from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.likelihood import log_density, posterior
 
 
 def expected_scores(
-    criterion: Static | Incremental, extension: Extension, usable: Tensor, y: Tensor
+    criterion: Static | Incremental, kriging: Kriging, usable: Tensor, y: Tensor
 ) -> Tensor:
     """Scores (B, P) when y (k,) covers only the first k sites of the designs.
 
@@ -21,12 +21,12 @@ def expected_scores(
     points of each rival's predictive distribution that match its mean and covariance. That is
     exact for rules that are quadratic in the predicted means.
     """
-    at = extension.design
+    at = kriging.design
     (count, designs, n), known = at.mean.shape, len(y)
     if n == known:
-        return next_scores(criterion, extension, usable, y.expand(designs, -1))
+        return next_scores(criterion, kriging, usable, y.expand(designs, -1))
     if isinstance(criterion, Static) or not criterion.needs_y:
-        return next_scores(criterion, extension, usable)
+        return next_scores(criterion, kriging, usable)
 
     head, residual = at.factor[..., :known, :known], y - at.mean[..., :known]
     weights = posterior(at.prior, log_density(head, residual.unsqueeze(-1)).squeeze(-1))
@@ -35,13 +35,13 @@ def expected_scores(
     outcomes = centre.unsqueeze(-1) + torch.cat([spread, -spread], dim=-1)
 
     residuals = outcomes.permute(1, 2, 0, 3).flatten(-2) - at.mean.unsqueeze(-1)
-    mean = extension.law_means.unsqueeze(-2) + whiten(at.factor, residuals).mT @ extension.whitened
+    mean = kriging.field_means.unsqueeze(-2) + whiten(at.factor, residuals).mT @ kriging.whitened
     probability = posterior(at.prior, log_density(at.factor, residuals)).unsqueeze(-1)
     cases = mean.shape[-2]
     imagined = Predictions(
         mean.flatten(1, 2),
-        extension.variance.repeat_interleave(cases, dim=1),
-        extension.noise.repeat_interleave(cases, dim=1),
+        kriging.variance.repeat_interleave(cases, dim=1),
+        kriging.noise.repeat_interleave(cases, dim=1),
         at.prior,
         probability.flatten(1, 2),
     )

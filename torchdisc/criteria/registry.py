@@ -11,9 +11,10 @@ from torchdisc.criteria.divergence import INFORMATION_LOWER, INFORMATION_UPPER, 
 from torchdisc.criteria.entrywise import Lp
 from torchdisc.criteria.fisher import Ds
 from torchdisc.criteria.frechet import Frechet
+from torchdisc.criteria.hit_rate import HitRate
 from torchdisc.criteria.incremental import RULES
+from torchdisc.criteria.information import Information
 from torchdisc.criteria.integrated import IntegratedMseGap
-from torchdisc.criteria.verdict import HitRate, Information
 from torchdisc.gaussian.marginals import Marginals
 
 CriterionLike = str | Static | Incremental | Callable[[Marginals], Tensor]

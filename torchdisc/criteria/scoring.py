@@ -16,11 +16,11 @@ from torchdisc._checks import (
 from torchdisc._memory import join, join_columns
 from torchdisc.criteria.base import Incremental, Predictions, Static, without_nan
 from torchdisc.criteria.registry import CriterionLike, as_criterion, as_static, given_observations
-from torchdisc.gaussian.extension import Extension, doubles_per_candidate, extend
+from torchdisc.gaussian.kriging import Kriging, doubles_per_candidate, krige
 from torchdisc.gaussian.likelihood import log_likelihoods, posterior
 from torchdisc.gaussian.marginals import design_name, doubles_per_design, map_designs, marginals
 from torchdisc.models.model import ModelLike, as_rivals
-from torchdisc.models.process import Law, Process
+from torchdisc.models.process import GaussianProcess, RandomField
 
 
 def score(
@@ -37,9 +37,9 @@ def score(
 
 
 def score_designs(
-    rivals: Sequence[Process], prior: Tensor, designs: Tensor, static: Static
+    rivals: Sequence[GaussianProcess], prior: Tensor, designs: Tensor, static: Static
 ) -> Tensor:
-    values = map_designs(static, rivals, prior, designs, static.further_laws(rivals))
+    values = map_designs(static, rivals, prior, designs, static.extra_fields(rivals))
     if not values.isfinite().all():
         without_nan(static.name, values)
         raise ValueError(
@@ -85,17 +85,17 @@ def score_next(
         chosen = chosen.for_candidates(candidates)
     candidates = candidates.expand(*batch, -1, -1).reshape(size, count, dimension)
     probabilities = as_prior(prior, len(rivals), device)
-    further = further_laws(chosen, rivals)
-    per_candidate = doubles_per_candidate(len(rivals) + len(further), n)
+    extra = extra_fields(chosen, rivals)
+    per_candidate = doubles_per_candidate(len(rivals) + len(extra), n)
 
     def work(part: slice) -> Tensor:
-        at = marginals(rivals, probabilities, designs[part], further)
+        at = marginals(rivals, probabilities, designs[part], extra)
         at.require_regular(lambda row: design_name(part.start + row, batch))
 
         def scores(some: slice) -> Tensor:
-            extension = extend(at, candidates[part, some], further)
+            kriging = krige(at, candidates[part, some], extra)
             own = None if observed is None else observed[part]
-            return next_scores(chosen, extension, extension.can_add(), own)
+            return next_scores(chosen, kriging, kriging.can_add(), own)
 
         return join_columns(scores, count, per_candidate * len(at.points), device)
 
@@ -103,26 +103,28 @@ def score_next(
     return without_nan(chosen.name, join(work, size, doubles, device)).reshape(*batch, count)
 
 
-def further_laws(criterion: Static | Incremental, rivals: Sequence[Process]) -> list[Law]:
-    return criterion.further_laws(rivals) if isinstance(criterion, Static) else []
+def extra_fields(
+    criterion: Static | Incremental, rivals: Sequence[GaussianProcess]
+) -> list[RandomField]:
+    return criterion.extra_fields(rivals) if isinstance(criterion, Static) else []
 
 
 def next_scores(
-    criterion: Static | Incremental, extension: Extension, usable: Tensor, y: Tensor | None = None
+    criterion: Static | Incremental, kriging: Kriging, usable: Tensor, y: Tensor | None = None
 ) -> Tensor:
     """Scores (B, P), −inf where not `usable`. Without y (B, n), the prior means stand in."""
     if isinstance(criterion, Static):
-        return torch.where(usable, criterion.additions(extension, usable), -torch.inf)
-    return criterion(predictions(extension, y), usable)
+        return torch.where(usable, criterion.additions(kriging, usable), -torch.inf)
+    return criterion(predictions(kriging, y), usable)
 
 
-def predictions(extension: Extension, y: Tensor | None) -> Predictions:
-    at = extension.design
+def predictions(kriging: Kriging, y: Tensor | None) -> Predictions:
+    at = kriging.design
     if y is None:
-        mean = extension.law_means[: len(at.rivals)]
+        mean = kriging.field_means[: len(at.rivals)]
         probability = at.prior[:, None].expand(-1, len(at.points))
     else:
-        mean, probability = extension.predict(y), posterior(at.prior, log_likelihoods(at, y))
+        mean, probability = kriging.predict(y), posterior(at.prior, log_likelihoods(at, y))
     return Predictions(
-        mean, extension.variance, extension.noise, at.prior, probability[..., None], extension
+        mean, kriging.variance, kriging.noise, at.prior, probability[..., None], kriging
     )

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torchdisc._checks import as_number, as_tensor, unknown
 from torchdisc.criteria.base import Static
-from torchdisc.criteria.hardest import Family
+from torchdisc.criteria.hardest import RivalFamily
 from torchdisc.criteria.registry import CriterionLike, as_static
-from torchdisc.gaussian.extension import Extension
+from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.marginals import Marginals
 from torchdisc.models.kernels import as_smoothness
-from torchdisc.models.process import Law, Process, kind_of
+from torchdisc.models.process import GaussianProcess, RandomField, kind_of
 
 MAX_SCENARIOS = 4096
 _RANGE_NODES = 9
@@ -94,9 +94,9 @@ class WorstCase(Static):
                 f"as {_RANGE_NODES} values; they give {count if axes else 0}"
             )
 
-    def further_laws(self, rivals: Sequence[Process]) -> list[Law]:
+    def extra_fields(self, rivals: Sequence[GaussianProcess]) -> list[RandomField]:
         # None, as the rivals vary by design; but wrong names are refused here, before any work.
-        self._criterion.further_laws(rivals)
+        self._criterion.extra_fields(rivals)
         for axis in self._axes:
             rivals[_position(axis.model, rivals)].required_names([axis.key])
         return []
@@ -127,14 +127,14 @@ class WorstCase(Static):
         values = torch.stack([family.value(x, points) for x in minima.unbind(1)], dim=1)
         return minima[torch.arange(len(points), device=grid.device), values.argmin(-1)]
 
-    def on_scenarios(self, rivals: Sequence[Process], x: Tensor) -> Static:
+    def on_scenarios(self, rivals: Sequence[GaussianProcess], x: Tensor) -> Static:
         """The minimum over the coordinates x (G, A) alone: an upper bound with fast updates."""
         return _Scenarios(self._criterion, [self._rivals_at(rivals, row) for row in x])
 
-    def _family(self, rivals: Sequence[Process], prior: Tensor) -> Family:
-        return Family(lambda x: self._rivals_at(rivals, x), self._criterion, prior)
+    def _family(self, rivals: Sequence[GaussianProcess], prior: Tensor) -> RivalFamily:
+        return RivalFamily(lambda x: self._rivals_at(rivals, x), self._criterion, prior)
 
-    def _rivals_at(self, rivals: Sequence[Process], x: Tensor) -> list[Process]:
+    def _rivals_at(self, rivals: Sequence[GaussianProcess], x: Tensor) -> list[GaussianProcess]:
         varied = list(rivals)
         for axis, coordinate in zip(self._axes, x.unbind(-1), strict=True):
             index = _position(axis.model, rivals)
@@ -152,41 +152,41 @@ class WorstCase(Static):
 class _Scenarios(Static):
     """The minimum of a criterion over a few fixed sets of rivals."""
 
-    def __init__(self, criterion: Static, scenarios: Sequence[Sequence[Process]]) -> None:
+    def __init__(self, criterion: Static, scenarios: Sequence[Sequence[GaussianProcess]]) -> None:
         self.name, self.updates = criterion.name, criterion.updates
         self._criterion, self._scenarios = criterion, scenarios
-        self._laws = [[*rivals, *criterion.further_laws(rivals)] for rivals in scenarios]
+        self._fields = [[*rivals, *criterion.extra_fields(rivals)] for rivals in scenarios]
 
-    def further_laws(self, rivals: Sequence[Process]) -> list[Law]:
-        return [law for laws in self._laws for law in laws]
+    def extra_fields(self, rivals: Sequence[GaussianProcess]) -> list[RandomField]:
+        return [field for fields in self._fields for field in fields]
 
     def __call__(self, at: Marginals) -> Tensor:
         cases = (at.select(*case) for case in self._cases())
         return reduce(torch.minimum, (case.mask_singular(self._criterion(case)) for case in cases))
 
-    def additions(self, extension: Extension, usable: Tensor) -> Tensor:
-        def score(case: Extension) -> Tensor:
+    def additions(self, kriging: Kriging, usable: Tensor) -> Tensor:
+        def score(case: Kriging) -> Tensor:
             regular = usable & case.can_add()
             return self._criterion.additions(case, regular).masked_fill(~regular, -torch.inf)
 
-        return reduce(torch.minimum, (score(extension.select(*case)) for case in self._cases()))
+        return reduce(torch.minimum, (score(kriging.select(*case)) for case in self._cases()))
 
-    def swaps(self, extension: Extension) -> Tensor:
-        def score(case: Extension) -> Tensor:
+    def swaps(self, kriging: Kriging) -> Tensor:
+        def score(case: Kriging) -> Tensor:
             return self._criterion.swaps(case).masked_fill(~case.can_swap(), -torch.inf)
 
-        return reduce(torch.minimum, (score(extension.select(*case)) for case in self._cases()))
+        return reduce(torch.minimum, (score(kriging.select(*case)) for case in self._cases()))
 
-    def _cases(self) -> list[tuple[Sequence[Process], range]]:
-        """Each scenario's rivals, and where its laws stand among all."""
-        first, size = len(self._scenarios[0]), len(self._laws[0])
+    def _cases(self) -> list[tuple[Sequence[GaussianProcess], range]]:
+        """Each scenario's rivals, and where its fields stand among all."""
+        first, size = len(self._scenarios[0]), len(self._fields[0])
         return [
             (rivals, range(first + index * size, first + (index + 1) * size))
             for index, rivals in enumerate(self._scenarios)
         ]
 
 
-def _position(model: int | str, rivals: Sequence[Process]) -> int:
+def _position(model: int | str, rivals: Sequence[GaussianProcess]) -> int:
     names = [str(rival.name) for rival in rivals]
     if isinstance(model, int) and 0 <= model < len(rivals):
         return model

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdisc.gaussian import interleaved
 from torchdisc.models.pairs import Pairs, distances
-from torchdisc.models.process import Process
+from torchdisc.models.process import GaussianProcess
 
 SINGULAR = 1e-12
 """A conditional variance below this share of the site's variance is mostly rounding error."""
@@ -97,7 +97,7 @@ def repeated_rows(points: Tensor) -> list[list[int]]:
     return [rows for rows in groups.values() if len(rows) > 1]
 
 
-def singular_error(process: Process, points: Tensor, where: str) -> SingularError:
+def singular_error(process: GaussianProcess, points: Tensor, where: str) -> SingularError:
     """Say why the covariance of `process` at `points` (n, d) cannot be factorised."""
     points = points.detach()
     covariance = process.covariance(Pairs(points, points)) + process.noise(points).diag_embed()

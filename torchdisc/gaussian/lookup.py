@@ -8,26 +8,26 @@ from torch import Tensor
 from torchdisc._memory import join_columns
 from torchdisc.gaussian.marginals import moments
 from torchdisc.models.pairs import Pairs
-from torchdisc.models.process import Law
+from torchdisc.models.process import RandomField
 
 _TABLE_DOUBLES = 2**22  # 32 MiB; beyond it, blocks are computed as they are needed.
 
 
-class Covariances:
+class CovarianceTable:
     """Covariances and distances among points (T, d), by index."""
 
-    def __init__(self, laws: Sequence[Law], points: Tensor) -> None:
-        self.laws, self.points = laws, points
+    def __init__(self, fields: Sequence[RandomField], points: Tensor) -> None:
+        self.fields, self.points = fields, points
         self.means, self.variances = join_columns(
-            lambda part: torch.stack(moments(laws, points[part])), len(points), 16, points.device
+            lambda part: torch.stack(moments(fields, points[part])), len(points), 16, points.device
         )
-        self.noises = torch.stack([law.noise(points) for law in laws])
+        self.noises = torch.stack([field.noise(points) for field in fields])
         self._table: Tensor | None = None
-        if (len(laws) + 1) * len(points) ** 2 <= _TABLE_DOUBLES:
+        if (len(fields) + 1) * len(points) ** 2 <= _TABLE_DOUBLES:
             self._table = join_columns(
                 lambda part: self._computed(points, points[part]),
                 len(points),
-                4 * len(laws) * len(points),
+                4 * len(fields) * len(points),
                 points.device,
             )
 
@@ -47,4 +47,4 @@ class Covariances:
 
     def _computed(self, left: Tensor, right: Tensor) -> Tensor:
         pairs = Pairs(left, right)
-        return torch.stack([*(law.covariance(pairs) for law in self.laws), pairs.distance])
+        return torch.stack([*(field.covariance(pairs) for field in self.fields), pairs.distance])

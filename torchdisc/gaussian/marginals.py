@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdisc._memory import join
 from torchdisc.gaussian.factor import Factor, diagonal, factorise, identity, singular_error, whiten
 from torchdisc.models.pairs import Pairs
-from torchdisc.models.process import Law, Process
+from torchdisc.models.process import GaussianProcess, RandomField
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,25 +21,25 @@ class Marginals:
     `points` are public; the other members may change.
     """
 
-    rivals: Sequence[Process]
+    rivals: Sequence[GaussianProcess]
     prior: Tensor
     """(M,)."""
     points: Tensor
     """(B, n, d)."""
-    law_means: Tensor
-    """(C, B, n): the rivals, then the further laws that the criterion asked for."""
-    law_covariances: Tensor
+    field_means: Tensor
+    """(C, B, n): the rivals, then the extra fields that the criterion asked for."""
+    field_covariances: Tensor
     """(C, B, n, n)."""
 
     @property
     def mean(self) -> Tensor:
         """(M, B, n)."""
-        return self.law_means[: len(self.rivals)]
+        return self.field_means[: len(self.rivals)]
 
     @property
     def covariance(self) -> Tensor:
         """(M, B, n, n), with the noise."""
-        return self.law_covariances[: len(self.rivals)]
+        return self.field_covariances[: len(self.rivals)]
 
     @property
     def factor(self) -> Tensor:
@@ -79,13 +79,13 @@ class Marginals:
             raise singular_error(self.rivals[rival], self.points[design], describe(design))
         return self
 
-    def select(self, rivals: Sequence[Process], laws: Sequence[int]) -> "Marginals":
-        """The marginals of other rivals, which are among the further laws."""
+    def select(self, rivals: Sequence[GaussianProcess], fields: Sequence[int]) -> "Marginals":
+        """The marginals of other rivals, which are among the extra fields."""
         return replace(
             self,
             rivals=rivals,
-            law_means=take(self.law_means, laws),
-            law_covariances=take(self.law_covariances, laws),
+            field_means=take(self.field_means, fields),
+            field_covariances=take(self.field_covariances, fields),
         )
 
     @cached_property
@@ -94,48 +94,51 @@ class Marginals:
 
 
 def marginals(
-    rivals: Sequence[Process], prior: Tensor, points: Tensor, further: Sequence[Law] = ()
+    rivals: Sequence[GaussianProcess],
+    prior: Tensor,
+    points: Tensor,
+    extra: Sequence[RandomField] = (),
 ) -> Marginals:
-    """Evaluate the rivals, and any further laws, at designs (B, n, d)."""
-    laws = [*rivals, *further]
-    means = torch.stack([law.mean(points) for law in laws])
-    return Marginals(rivals, prior, points, means, noisy_covariances(laws, points))
+    """Evaluate the rivals, and any extra fields, at designs (B, n, d)."""
+    fields = [*rivals, *extra]
+    means = torch.stack([field.mean(points) for field in fields])
+    return Marginals(rivals, prior, points, means, noisy_covariances(fields, points))
 
 
-def noisy_covariances(laws: Sequence[Law], points: Tensor) -> Tensor:
+def noisy_covariances(fields: Sequence[RandomField], points: Tensor) -> Tensor:
     """(..., n, d) -> (C, ..., n, n)."""
-    matrices = covariances(laws, Pairs(points, points))
-    diagonal(matrices).add_(torch.stack([law.noise(points) for law in laws]))
+    matrices = covariances(fields, Pairs(points, points))
+    diagonal(matrices).add_(torch.stack([field.noise(points) for field in fields]))
     return matrices
 
 
-def covariances(laws: Sequence[Law], pairs: Pairs) -> Tensor:
+def covariances(fields: Sequence[RandomField], pairs: Pairs) -> Tensor:
     """Noise-free covariances, (C, ..., n, m)."""
-    return torch.stack([law.covariance(pairs) for law in laws])
+    return torch.stack([field.covariance(pairs) for field in fields])
 
 
-def moments(laws: Sequence[Law], points: Tensor) -> tuple[Tensor, Tensor]:
+def moments(fields: Sequence[RandomField], points: Tensor) -> tuple[Tensor, Tensor]:
     """Means and noisy variances. (..., N, d) -> (C, ..., N) each."""
     pairs = Pairs(points)
-    variances = [law.covariance(pairs).squeeze(-1) + law.noise(points) for law in laws]
-    return torch.stack([law.mean(points) for law in laws]), torch.stack(variances)
+    variances = [field.covariance(pairs).squeeze(-1) + field.noise(points) for field in fields]
+    return torch.stack([field.mean(points) for field in fields]), torch.stack(variances)
 
 
 def take(stack: Tensor, positions: Sequence[int]) -> Tensor:
     return torch.stack([stack[position] for position in positions])
 
 
-def doubles_per_design(laws: int, n: int, dimension: int) -> int:
+def doubles_per_design(fields: int, n: int, dimension: int) -> int:
     """Working memory for the marginals of one design."""
-    return n * n * (4 * laws + dimension)
+    return n * n * (4 * fields + dimension)
 
 
 def map_designs(
     function: Callable[[Marginals], Tensor],
-    rivals: Sequence[Process],
+    rivals: Sequence[GaussianProcess],
     prior: Tensor,
     designs: Tensor,
-    further: Sequence[Law] = (),
+    extra: Sequence[RandomField] = (),
     extra_doubles: int = 0,
 ) -> Tensor:
     """Apply `function` to designs (..., n, d) in chunks, refusing singular ones. -> (..., *)."""
@@ -143,10 +146,10 @@ def map_designs(
     flat = designs.reshape(batch.numel(), n, dimension)
 
     def work(part: slice) -> Tensor:
-        at = marginals(rivals, prior, flat[part], further)
+        at = marginals(rivals, prior, flat[part], extra)
         return function(at.require_regular(lambda row: design_name(part.start + row, batch)))
 
-    doubles = doubles_per_design(len(rivals) + len(further), n, dimension) + extra_doubles
+    doubles = doubles_per_design(len(rivals) + len(extra), n, dimension) + extra_doubles
     result = join(work, len(flat), doubles, designs.device)
     return result.reshape((*batch, *result.shape[1:]))
 

@@ -7,7 +7,7 @@ from torchdisc.gaussian.factor import SAFE
 from torchdisc.gaussian.likelihood import LOG_2PI
 
 
-class Tracker:
+class SequentialKriging:
     """The predictions of M fixed processes at N sites, in R runs that observe different ones."""
 
     def __init__(self, mean: Tensor, variance: Tensor, runs: int, size: int) -> None:

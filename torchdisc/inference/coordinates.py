@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdisc._memory import join_columns
 from torchdisc.models.pairs import distances
-from torchdisc.models.process import Process, kind_of
+from torchdisc.models.process import GaussianProcess, kind_of
 
 _SPACING_SAMPLE = 1024
 
@@ -17,7 +17,7 @@ _SPACING_SAMPLE = 1024
 class Coordinates:
     """Some values of a process as one vector: logarithms, but the mean as it is."""
 
-    process: Process
+    process: GaussianProcess
     names: Sequence[str]
 
     @property
@@ -41,12 +41,14 @@ class Coordinates:
             for name, part in zip(self.names, x.split(self.sizes, dim=-1), strict=True)
         }
 
-    def at(self, x: Tensor) -> Process:
+    def at(self, x: Tensor) -> GaussianProcess:
         """The process with a batch of values, from (B, p)."""
         return self.process.with_values(self.decode(x))
 
 
-def lengthscale_limits(process: Process, points: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
+def lengthscale_limits(
+    process: GaussianProcess, points: Tensor
+) -> dict[str, tuple[Tensor, Tensor]]:
     """For each lengthscale, the range that sites (..., n, d) can resolve, as (..., k) each.
 
     It runs from a fifth of the closest spacing to ten times the sites' extent. With one

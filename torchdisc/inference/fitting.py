@@ -11,7 +11,7 @@ from torchdisc.gaussian.likelihood import log_density
 from torchdisc.gaussian.marginals import noisy_covariances
 from torchdisc.inference.free import Free
 from torchdisc.inference.minimize import minimize
-from torchdisc.models.process import Process
+from torchdisc.models.process import GaussianProcess
 
 _CONVERGED_SLOPE = 1e-3
 _FLAT = 1e-9
@@ -105,6 +105,6 @@ def _over_chunks(
     return join_fields(work, len(x), doubles, y.device)
 
 
-def _moments(process: Process, points: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+def _moments(process: GaussianProcess, points: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """The covariance (K, n, n) and the residual (K, n, 1)."""
     return noisy_covariances([process], points)[0], (y - process.mean(points)).unsqueeze(-1)

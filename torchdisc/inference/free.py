@@ -11,7 +11,7 @@ from torchdisc._checks import as_number, as_tensor, unknown
 from torchdisc.inference.coordinates import Coordinates, lengthscale_limits
 from torchdisc.models.kernels import as_smoothness
 from torchdisc.models.pairs import Pairs
-from torchdisc.models.process import Process, kind_of
+from torchdisc.models.process import GaussianProcess, kind_of
 
 KINDS = ("lengthscale", "variance", "noise", "mean", "nu")
 
@@ -46,7 +46,7 @@ class Box(NamedTuple):
 class Free:
     """The estimated values of one process."""
 
-    process: Process
+    process: GaussianProcess
     overrides: Mapping[str, Override]
     lengthscale_limits: Mapping[str, tuple[Tensor, Tensor]] | None = None
 
@@ -134,7 +134,7 @@ class Free:
         return (alone.mean(-2) / huge).clamp_min(1e-100)
 
 
-def as_free(fit: FitLike, processes: Sequence[Process]) -> list[Free] | None:
+def as_free(fit: FitLike, processes: Sequence[GaussianProcess]) -> list[Free] | None:
     """Read `fit`, which applies to every process or is a list with one entry for each."""
     if isinstance(fit, list | tuple) and fit and not any(isinstance(item, str) for item in fit):
         if len(fit) != len(processes):

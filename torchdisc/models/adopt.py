@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torchdisc._checks import as_number
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.placement import OnEachDevice, private_copy
-from torchdisc.models.process import Process
+from torchdisc.models.process import GaussianProcess
 from torchdisc.models.terms import Mapped
 from torchdisc.models.translate import translate
 
@@ -31,7 +31,7 @@ def split_mean(mean: Any) -> tuple[float, Trend | None]:
     return (0.0, OnEachDevice(mean)) if callable(mean) else (as_number(mean, "mean"), None)
 
 
-def adopt(gp: nn.Module) -> Process:
+def adopt(gp: nn.Module) -> GaussianProcess:
     """The prior process of `gp`, in the units of the data that it was given."""
     if not isinstance(gp, ExactGP):
         raise _refusal(gp, "it is not an ExactGP")
@@ -43,14 +43,14 @@ def adopt(gp: nn.Module) -> Process:
     noise, (shift, scale), transform = _noise(gp), _outcome_units(gp), _input_transform(gp)
     term, values = translate(kernel)
     constant, trend = split_mean(mean)
-    _check_forward(gp, Process(term, {**values, "mean": constant}, trend))
+    _check_forward(gp, GaussianProcess(term, {**values, "mean": constant}, trend))
 
     for name in term.outer_variances():
         values[name] *= scale**2
     values |= {"noise": noise * scale**2, "mean": shift + scale * constant}
     if trend is not None:
         trend = OnEachDevice(_TrendInDataUnits(mean, transform, scale))
-    return Process(
+    return GaussianProcess(
         term if transform is None else Mapped(term, OnEachDevice(transform)), values, trend
     )
 
@@ -117,7 +117,7 @@ def _links(transform: nn.Module | None) -> list[Any]:
 
 
 @torch.no_grad()
-def _check_forward(gp: ExactGP, process: Process) -> None:
+def _check_forward(gp: ExactGP, process: GaussianProcess) -> None:
     """Refuse a model whose `forward` does more than call its mean and its kernel."""
     if gp.train_inputs is None or len(gp.train_inputs) != 1 or gp.train_inputs[0].ndim != 2:
         raise _refusal(gp, "it needs one (n, d) tensor of training inputs to be checked on")

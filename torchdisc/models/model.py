@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdisc._checks import CPU, as_number
 from torchdisc.models.adopt import adopt, split_mean
 from torchdisc.models.placement import private_copy
-from torchdisc.models.process import Process
+from torchdisc.models.process import GaussianProcess
 from torchdisc.models.translate import translate
 
 ModelLike = Any
@@ -44,7 +44,7 @@ class Model:
         term, values = translate(kernel)
         values["noise"] = as_number(noise, "noise", least=0)
         values["mean"], trend = split_mean(mean)
-        self._process = Process(term, values, trend, name)
+        self._process = GaussianProcess(term, values, trend, name)
         self._kernel: Kernel | None = private_copy(kernel)
 
     @property
@@ -81,7 +81,7 @@ class Model:
         return f"Model(name={self.name!r}, hyperparameters={self.hyperparameters})"
 
 
-def as_model(process: Process) -> Model:
+def as_model(process: GaussianProcess) -> Model:
     """The public face of a process whose values have no batch axes."""
     values = {
         name: value
@@ -96,7 +96,7 @@ def as_model(process: Process) -> Model:
     return model
 
 
-def as_process(model: ModelLike, argument: str = "model") -> Process:
+def as_process(model: ModelLike, argument: str = "model") -> GaussianProcess:
     """The process behind anything that can stand for a model."""
     if isinstance(model, Kernel):
         model = Model(model)
@@ -110,7 +110,7 @@ def as_process(model: ModelLike, argument: str = "model") -> Process:
     )
 
 
-def as_rivals(models: Sequence[ModelLike]) -> list[Process]:
+def as_rivals(models: Sequence[ModelLike]) -> list[GaussianProcess]:
     """Two or more processes; one without a name is named by its position."""
     if not isinstance(models, Sequence | torch.nn.ModuleList) or len(models) < 2:
         raise ValueError("models must be a sequence of at least two rival models")

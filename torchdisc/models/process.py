@@ -13,7 +13,7 @@ from torchdisc.models.placement import OnEachDevice
 from torchdisc.models.terms import Term, Value, Values
 
 
-class Law(Protocol):
+class RandomField(Protocol):
     """Anything with a mean, a covariance function and a noise variance."""
 
     def covariance(self, pairs: Pairs) -> Tensor:
@@ -27,7 +27,7 @@ class Law(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Process:
+class GaussianProcess:
     """A term with its values, which include "noise" and a constant "mean" added to `trend`."""
 
     term: Term
@@ -71,7 +71,7 @@ class Process:
         noise = self.values["noise"]
         return isinstance(noise, Tensor) or noise > 0
 
-    def with_values(self, values: Mapping[str, Value]) -> "Process":
+    def with_values(self, values: Mapping[str, Value]) -> "GaussianProcess":
         return replace(self, values={**self.values, **values})
 
     def size(self, name: str) -> int:

@@ -6,12 +6,12 @@ import warnings
 import torch
 
 from torchdisc._checks import Array, as_points, as_prior, device_of, without_gradients
-from torchdisc.criteria.hardest import Family
+from torchdisc.criteria.hardest import RivalFamily
 from torchdisc.criteria.registry import CriterionLike, as_static
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.coordinates import Coordinates, lengthscale_limits
 from torchdisc.models.model import Model, ModelLike, as_model, as_process
-from torchdisc.models.process import Process
+from torchdisc.models.process import GaussianProcess
 
 _SCAN_STEP = 0.4
 _WIDENING = math.log(10)
@@ -36,11 +36,11 @@ def calibrate(
     )
     low, high = low - _WIDENING, high + _WIDENING
 
-    def rivals_at(x: torch.Tensor) -> list[Process]:
+    def rivals_at(x: torch.Tensor) -> list[GaussianProcess]:
         return [fixed, coordinates.at(x)]
 
     # All lengthscales are scanned together, in their given proportions, and then freed.
-    family = Family(rivals_at, static.for_candidates(points), prior)
+    family = RivalFamily(rivals_at, static.for_candidates(points), prior)
     own = coordinates.encode({name: varied.tensor(name, points.device)[None] for name in limits})
     factors = torch.arange(
         (low - own).min().item(),

@@ -56,10 +56,10 @@ def refine(
             "singular; set min_distance, or give every model noise"
         )
     _check_start(start, fixed, box, apart)
-    further = static.further_laws(rivals)
+    extra = static.extra_fields(rivals)
 
     def value_of(points: Tensor) -> Tensor:
-        at = marginals(rivals, probabilities, torch.cat([fixed, points])[None], further)
+        at = marginals(rivals, probabilities, torch.cat([fixed, points])[None], extra)
         return at.mask_singular(static(at))
 
     best = start

@@ -10,8 +10,8 @@ from torchdisc.criteria.base import Static
 from torchdisc.criteria.divergence import KL
 from torchdisc.criteria.worst_case import WorstCase
 from torchdisc.search import starts
+from torchdisc.search.design_space import DesignProblem, DesignSpace
 from torchdisc.search.exchange import exchange
-from torchdisc.search.sites import Problem, Sites
 
 _STARTS = {"swaps": 32, "additions": 4, "none": 2}
 _FULL_EFFORT_CANDIDATES = 4000  # With more candidates, the default number of starts falls.
@@ -24,52 +24,54 @@ _SCENARIO_GAP = 1e-3
 
 
 def search(
-    problem: Problem, criterion: Static, n: int, count: int | None, random: Generator
+    problem: DesignProblem, criterion: Static, n: int, count: int | None, random: Generator
 ) -> Tensor:
     """Local optima (S, n), best first, from about `count` starts; none if n sites do not fit."""
     if isinstance(criterion, WorstCase):
         return _worst_case(problem, criterion, n, count, random)
-    sites = Sites(problem, criterion)
-    return _improved(sites, _starts(sites, n, count, random))
+    space = DesignSpace(problem, criterion)
+    return _improved(space, _starts(space, n, count, random))
 
 
-def _starts(sites: Sites, n: int, count: int | None, random: Generator, share: float = 1) -> Tensor:
+def _starts(
+    space: DesignSpace, n: int, count: int | None, random: Generator, share: float = 1
+) -> Tensor:
     """Greedy builds lines, and exchange from a cluster builds blocks: neither finds the other."""
-    updates, size = sites.static.updates, n + len(sites.problem.existing)
-    effort = share * min(1, _FULL_EFFORT_CANDIDATES / sites.count * min(1, 50 / size) ** 2)
+    updates, size = space.static.updates, n + len(space.problem.existing)
+    effort = share * min(1, _FULL_EFFORT_CANDIDATES / space.count * min(1, 50 / size) ** 2)
     total = count or _STARTS[updates] * effort
     thinning = 1 if count else min(1, _FULL_EFFORT_SITES / size)
     slow, compact = total / 4 * thinning**1.5, math.ceil(total / 2)
-    clusters = starts.clusters(sites, max(4 * compact, int(_SCREENED_CLUSTERS * effort)), n, random)
-    lines = starts.greedy(sites, starts.first_sites(sites, math.ceil(slow), random), n)
-    scattered = starts.scattered(sites, math.ceil(slow * thinning), n, random)
+    clusters = starts.clusters(space, max(4 * compact, int(_SCREENED_CLUSTERS * effort)), n, random)
+    lines = starts.greedy(space, starts.first_sites(space, math.ceil(slow), random), n)
+    scattered = starts.scattered(space, math.ceil(slow * thinning), n, random)
     if updates == "swaps":
-        return torch.cat([lines, starts.distinct(sites, clusters, compact), scattered])
+        return torch.cat([lines, starts.distinct(space, clusters, compact), scattered])
     # Exchange is costly here, so it is spent on the best starts only. The `kl` optima are
     # cheap to find, and are often close to those of other criteria.
-    guide = Sites(sites.problem, KL)
+    guide = DesignSpace(space.problem, KL)
     borrowed = _improved(guide, _starts(guide, n, None, random, share=0.5))
     own, kept = torch.cat([lines, clusters, scattered]), math.ceil(compact * thinning)
-    return torch.cat([starts.distinct(sites, designs, kept) for designs in (borrowed, own)])
+    return torch.cat([starts.distinct(space, designs, kept) for designs in (borrowed, own)])
 
 
-def _improved(sites: Sites, designs: Tensor) -> Tensor:
+def _improved(space: DesignSpace, designs: Tensor) -> Tensor:
     """The local optima that exchange reaches from these starts, best first."""
     n = designs.shape[-1]
-    designs = starts.distinct(sites, designs, len(designs))
+    designs = starts.distinct(space, designs, len(designs))
     if not len(designs):
-        last_resorts = torch.cat([starts.packed(sites, n), starts.spread(sites, n)])
-        designs = starts.distinct(sites, last_resorts, len(last_resorts))
+        last_resorts = torch.cat([starts.packed(space, n), starts.spread(space, n)])
+        designs = starts.distinct(space, last_resorts, len(last_resorts))
     if not len(designs):
         return designs
-    return starts.distinct(sites, exchange(sites, designs), len(designs))
+    return starts.distinct(space, exchange(space, designs), len(designs))
 
 
 def _worst_case(
-    problem: Problem, criterion: WorstCase, n: int, count: int | None, random: Generator
+    problem: DesignProblem, criterion: WorstCase, n: int, count: int | None, random: Generator
 ) -> Tensor:
     """Search under a few scenarios, and add the true worst case of the result until it is known."""
-    exact = Sites(problem, criterion)
+    exact = DesignSpace(problem, criterion)
     designs = search(problem, KL, n, None, random)
     if not len(designs):
         return designs
@@ -77,15 +79,15 @@ def _worst_case(
     found = designs[:1]
     for round_ in range(_SCENARIO_ROUNDS):
         relaxed = criterion.on_scenarios(problem.rivals, scenarios)
-        sites = Sites(problem, relaxed)
+        space = DesignSpace(problem, relaxed)
         if round_ < _ROUNDS_WITH_FRESH_STARTS:
             designs = torch.cat([designs, search(problem, relaxed, n, count, random)])
-        designs = starts.distinct(sites, torch.cat([found, designs]), _FINALISTS)
+        designs = starts.distinct(space, torch.cat([found, designs]), _FINALISTS)
         if not len(designs):
             break
-        designs = starts.distinct(sites, exchange(sites, designs), _FINALISTS)
+        designs = starts.distinct(space, exchange(space, designs), _FINALISTS)
         found = torch.cat([found, designs[:1]])
-        bound, value = sites.values(designs[:1]), exact.values(designs[:1])
+        bound, value = space.values(designs[:1]), exact.values(designs[:1])
         if bound - value <= _SCENARIO_GAP * bound.abs():
             break
         scenarios = torch.cat([scenarios, criterion.hardest(exact.marginals(designs[:1]))])

@@ -21,8 +21,8 @@ from torchdisc.criteria.registry import CriterionLike, as_criterion
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc.search.design_space import DesignProblem, DesignSpace
 from torchdisc.search.multistart import search
-from torchdisc.search.sites import Problem, Sites
 from torchdisc.search.spacing import Spacing
 from torchdisc.search.starts import first_sites, greedy
 
@@ -75,11 +75,11 @@ def as_problem(
     prior: Array | None,
     spacing: Spacing,
     existing_name: str = "existing",
-) -> Problem:
+) -> DesignProblem:
     rivals, device = as_rivals(models), device_of(candidates=candidates, existing=existing)
     candidates = as_points(candidates, "candidates", device, limit=None).detach()
     existing = as_points(existing, existing_name, like=candidates).detach()
-    problem = Problem(
+    problem = DesignProblem(
         rivals,
         as_prior(prior, len(rivals), device),
         candidates,
@@ -95,7 +95,7 @@ def as_problem(
     return problem
 
 
-def check_size(problem: Problem, n: int) -> None:
+def check_size(problem: DesignProblem, n: int) -> None:
     if n > len(problem.candidates) and not problem.spacing.replicates:
         raise NoRoomError(
             f"n is {n}, more than the {len(problem.candidates)} candidates; "
@@ -106,7 +106,11 @@ def check_size(problem: Problem, n: int) -> None:
 
 
 def best_design(
-    problem: Problem, n: int, criterion: Static | Incremental, seed: int, starts: int | None = None
+    problem: DesignProblem,
+    n: int,
+    criterion: Static | Incremental,
+    seed: int,
+    starts: int | None = None,
 ) -> Design:
     check_size(problem, n)
     # Starts are drawn on the host, so they are the same whatever the device.
@@ -126,13 +130,13 @@ def best_design(
     elif not n:
         indices, value = nothing[0], problem.prior.new_zeros(())
     else:
-        sites = Sites(problem, criterion)
-        indices = _first(greedy(sites, first_sites(sites, 1, random), n), problem)
-        value = sites.additions(indices[None, :-1])[0, indices[-1]]
+        space = DesignSpace(problem, criterion)
+        indices = _first(greedy(space, first_sites(space, 1, random), n), problem)
+        value = space.additions(indices[None, :-1])[0, indices[-1]]
     return Design(problem.candidates[indices], indices, value.item())
 
 
-def _first(designs: Tensor, problem: Problem) -> Tensor:
+def _first(designs: Tensor, problem: DesignProblem) -> Tensor:
     if len(designs):
         return designs[0]
     distance = problem.spacing.min_distance

@@ -5,63 +5,63 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchdisc.models.pairs import distances
+from torchdisc.search.design_space import DesignSpace
 from torchdisc.search.ranking import best, best_or_central, level, ranked
-from torchdisc.search.sites import Sites
 
 
-def greedy(sites: Sites, designs: Tensor, n: int) -> Tensor:
+def greedy(space: DesignSpace, designs: Tensor, n: int) -> Tensor:
     """Grow designs (S, k) to (S', n), always by the best site."""
     while len(designs) and designs.shape[-1] < n:
-        top, site = best(sites.additions(designs))
+        top, site = best(space.additions(designs))
         designs = torch.cat([designs, site.unsqueeze(-1)], dim=-1)[top > -torch.inf]
     return designs if len(designs) else designs.new_empty(0, n)
 
 
-def first_sites(sites: Sites, count: int, random: Generator) -> Tensor:
+def first_sites(space: DesignSpace, count: int, random: Generator) -> Tensor:
     """The best first site, then random usable ones: up to (count, 1)."""
-    candidates = sites.problem.candidates
-    scores = sites.additions(candidates.new_empty(1, 0, dtype=torch.long))[0]
+    candidates = space.problem.candidates
+    scores = space.additions(candidates.new_empty(1, 0, dtype=torch.long))[0]
     usable = (scores > -torch.inf).nonzero().squeeze(-1)
     if not len(usable):
         return usable.unsqueeze(-1)
     leader = best_or_central(scores, candidates)
-    others = usable[_tensor(random.permutation(len(usable))[: count - 1], sites)]
+    others = usable[_tensor(random.permutation(len(usable))[: count - 1], space)]
     return torch.cat([leader.unsqueeze(0), others]).unsqueeze(-1)
 
 
-def clusters(sites: Sites, count: int, n: int, random: Generator) -> Tensor:
+def clusters(space: DesignSpace, count: int, n: int, random: Generator) -> Tensor:
     """The sites nearest to random places, some of them in stretched neighbourhoods."""
-    candidates = sites.problem.candidates
+    candidates = space.problem.candidates
     dimension = candidates.shape[-1]
-    centres = candidates[_tensor(random.integers(sites.count, size=count), sites)]
+    centres = candidates[_tensor(random.integers(space.count, size=count), space)]
     # Off the candidates by up to their local spacing, so that shapes are not all symmetric.
     gaps = distances(centres, candidates)
     spacing = gaps.masked_fill(gaps == 0, torch.inf).amin(-1, keepdim=True).nan_to_num(posinf=0.0)
-    centres = centres + spacing * _tensor(random.uniform(-0.5, 0.5, (count, dimension)), sites)
-    axes = _tensor(random.normal(size=(count, 1, dimension)), sites)
-    axes = axes / axes.norm(dim=-1, keepdim=True) * _tensor(random.random((count, 1, 1)), sites)
+    centres = centres + spacing * _tensor(random.uniform(-0.5, 0.5, (count, dimension)), space)
+    axes = _tensor(random.normal(size=(count, 1, dimension)), space)
+    axes = axes / axes.norm(dim=-1, keepdim=True) * _tensor(random.random((count, 1, 1)), space)
     offsets = candidates - centres.unsqueeze(-2)
     closeness = 0.5 * (offsets * axes).sum(-1).square() - offsets.square().sum(-1)
-    return _by_priority(sites, closeness, n)
+    return _by_priority(space, closeness, n)
 
 
-def scattered(sites: Sites, count: int, n: int, random: Generator) -> Tensor:
+def scattered(space: DesignSpace, count: int, n: int, random: Generator) -> Tensor:
     """Sites at random."""
-    return _by_priority(sites, _tensor(random.random((count, sites.count)), sites), n)
+    return _by_priority(space, _tensor(random.random((count, space.count)), space), n)
 
 
-def packed(sites: Sites, n: int) -> Tensor:
+def packed(space: DesignSpace, n: int) -> Tensor:
     """Sites in coordinate order, which fits the most in under a minimum distance."""
-    order = torch.arange(sites.count, device=sites.device)
-    for axis in reversed(sites.problem.candidates.unbind(-1)):
+    order = torch.arange(space.count, device=space.device)
+    for axis in reversed(space.problem.candidates.unbind(-1)):
         order = order[axis[order].sort(stable=True).indices]
-    return _by_priority(sites, -order.argsort().double().unsqueeze(0), n)
+    return _by_priority(space, -order.argsort().double().unsqueeze(0), n)
 
 
-def spread(sites: Sites, n: int) -> Tensor:
+def spread(space: DesignSpace, n: int) -> Tensor:
     """Each site as far as possible from the earlier ones: the likeliest design to be regular."""
-    candidates, existing = sites.problem.candidates, sites.problem.existing
-    room = candidates.new_full((sites.count,), torch.inf)
+    candidates, existing = space.problem.candidates, space.problem.existing
+    room = candidates.new_full((space.count,), torch.inf)
     for point in existing:
         room = torch.minimum(room, distances(point[None], candidates)[0])
     chosen, gaps = [], []
@@ -71,32 +71,32 @@ def spread(sites: Sites, n: int) -> Tensor:
         gaps.append(room[site])
         room = torch.minimum(room, distances(candidates[site], candidates)[0])
     return torch.cat(chosen).unsqueeze(0)[
-        ~sites.problem.spacing.clash(torch.cat(gaps)).any(0, True)
+        ~space.problem.spacing.clash(torch.cat(gaps)).any(0, True)
     ]
 
 
-def distinct(sites: Sites, designs: Tensor, count: int) -> Tensor:
+def distinct(space: DesignSpace, designs: Tensor, count: int) -> Tensor:
     """Up to `count` regular designs, best first, of different value: copies by symmetry go."""
     if not len(designs):
         return designs
-    values = sites.values(designs)
+    values = space.values(designs)
     order = ranked(values)
     values = values[order]
     is_new = torch.cat([values.new_ones(1, dtype=torch.bool), values[1:] != values[:-1]])
     return designs[order[is_new & (values > -torch.inf)][:count]]
 
 
-def _by_priority(sites: Sites, priority: Tensor, n: int) -> Tensor:
+def _by_priority(space: DesignSpace, priority: Tensor, n: int) -> Tensor:
     """Take sites in order of priority (S, N), passing over those that clash. -> (S', n)."""
-    candidates = sites.problem.candidates
-    priority = level(priority).masked_fill(sites.clashes(sites.problem.existing[None]), -torch.inf)
+    candidates = space.problem.candidates
+    priority = level(priority).masked_fill(space.clashes(space.problem.existing[None]), -torch.inf)
     chosen = []
     for _ in range(n):
         top, site = priority.max(-1)
         chosen.append(site)
-        priority.masked_fill_(sites.clashes(candidates[site].unsqueeze(-2)), -torch.inf)
+        priority.masked_fill_(space.clashes(candidates[site].unsqueeze(-2)), -torch.inf)
     return torch.stack(chosen, dim=-1)[top > -torch.inf]
 
 
-def _tensor(array: object, sites: Sites) -> Tensor:
-    return torch.as_tensor(array, device=sites.device)
+def _tensor(array: object, space: DesignSpace) -> Tensor:
+    return torch.as_tensor(array, device=space.device)

@@ -8,10 +8,10 @@ from torch import Tensor
 from torchdisc._memory import join, join_columns
 from torchdisc.criteria.base import Incremental, Predictions
 from torchdisc.criteria.scoring import next_scores
-from torchdisc.gaussian.extension import doubles_per_candidate, extend
+from torchdisc.gaussian.kriging import doubles_per_candidate, krige
 from torchdisc.gaussian.likelihood import posterior
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.gaussian.tracking import Tracker
+from torchdisc.gaussian.tracking import SequentialKriging
 from torchdisc.inference.estimate import require_feasible
 from torchdisc.inference.fitting import Fits, maximise_likelihood
 from torchdisc.inference.free import Free
@@ -22,8 +22,8 @@ from torchdisc.simulation.rates import tally, tally_fits, verdicts
 class FixedBeliefs:
     """Read off a tracker whose first M processes are the rivals."""
 
-    def __init__(self, tracker: Tracker, prior: Tensor, noise: Tensor) -> None:
-        self._tracker, self._prior, self._noise = tracker, prior, noise
+    def __init__(self, kriging: SequentialKriging, prior: Tensor, noise: Tensor) -> None:
+        self._kriging, self._prior, self._noise = kriging, prior, noise
 
     def update(self, points: Tensor, y: Tensor, distance: Tensor) -> Tensor:
         """The tracker has already taken the observations in, and nothing is estimated."""
@@ -31,16 +31,16 @@ class FixedBeliefs:
 
     def tally(self) -> Tensor:
         """(M, 3)."""
-        log_likelihood = self._tracker.log_likelihood[: len(self._prior)]
+        log_likelihood = self._kriging.log_likelihood[: len(self._prior)]
         return tally(verdicts(log_likelihood + self._prior.log()[:, None]))
 
     def scores(self, rule: Incremental, usable: Tensor) -> Tensor:
         """(R, N)."""
-        tracker, rivals = self._tracker, slice(len(self._prior))
-        probability = posterior(self._prior, tracker.log_likelihood[rivals]).unsqueeze(-1)
+        kriging, rivals = self._kriging, slice(len(self._prior))
+        probability = posterior(self._prior, kriging.log_likelihood[rivals]).unsqueeze(-1)
         noise = self._noise[rivals, None, :1].expand_as(probability)
         at = Predictions(
-            tracker.mean[rivals], tracker.variance[rivals], noise, self._prior, probability
+            kriging.mean[rivals], kriging.variance[rivals], noise, self._prior, probability
         )
         return rule(at, usable)
 
@@ -89,9 +89,9 @@ class RefittedBeliefs:
             at = marginals(rivals, self._prior, self._points[part])
 
             def of_sites(some: slice) -> Tensor:
-                extension = extend(at, self._sites[some], distance=self._distance[part, :, some])
+                kriging = krige(at, self._sites[some], distance=self._distance[part, :, some])
                 return next_scores(
-                    rule, extension, usable[part, some] & extension.can_add(), self._y[part]
+                    rule, kriging, usable[part, some] & kriging.can_add(), self._y[part]
                 )
 
             return join_columns(of_sites, count, doubles * len(at.points), device)

@@ -10,13 +10,13 @@ from torchdisc.gaussian.factor import factor_excess, identity, log_determinant, 
 from torchdisc.gaussian.marginals import Marginals, map_designs
 from torchdisc.inference.estimate import fit_at_design
 from torchdisc.inference.free import Free
-from torchdisc.models.process import Process
+from torchdisc.models.process import GaussianProcess
 from torchdisc.simulation.rates import Truth, tally, tally_fits, verdicts
 from torchdisc.simulation.streams import Purpose, Stream
 
 
 def direct_tallies(
-    rivals: Sequence[Process],
+    rivals: Sequence[GaussianProcess],
     prior: Tensor,
     designs: Tensor,
     truths: Sequence[Truth],

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torchdisc._memory import in_chunks, stretch
 from torchdisc.criteria.base import Incremental, without_nan
-from torchdisc.gaussian.lookup import Covariances
+from torchdisc.gaussian.lookup import CovarianceTable
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.gaussian.tracking import Tracker
+from torchdisc.gaussian.tracking import SequentialKriging
 from torchdisc.inference.free import Free
 from torchdisc.inference.profile import GrowingProfile, has_profile
+from torchdisc.search.design_space import DesignProblem
 from torchdisc.search.optimize import NoRoomError, check_size
 from torchdisc.search.ranking import best
-from torchdisc.search.sites import Problem
 from torchdisc.simulation.beliefs import FixedBeliefs, RefittedBeliefs
 from torchdisc.simulation.rates import Truth
 from torchdisc.simulation.streams import Purpose, Stream
@@ -32,12 +32,12 @@ class Paths(NamedTuple):
     """All rivals' coordinates at each size asked for, (R, sizes, p)."""
 
 
-class Runner:
+class SequentialRuns:
     """Runs under one truth. They start from `problem.existing`, which counts towards `sizes`."""
 
     def __init__(
         self,
-        problem: Problem,
+        problem: DesignProblem,
         sizes: Sequence[int],
         rule: Incremental,
         truth: Truth,
@@ -61,11 +61,11 @@ class Runner:
         if free or truth.rival is None:
             position = len(tracked)
             tracked.append(truth.process)
-        self._source, self._known = position, Covariances(tracked, self._points)
+        self._source, self._known = position, CovarianceTable(tracked, self._points)
 
     def run(self, runs: range, keep: bool) -> tuple[Tensor, Paths | None]:
         """The tallies (sizes, M, 3) of a range of runs and, with `keep`, their paths."""
-        doubles = (len(self._known.laws) + 1) * len(self._points) * (self._size + 8) + sum(
+        doubles = (len(self._known.fields) + 1) * len(self._points) * (self._size + 8) + sum(
             GrowingProfile.doubles_per_run(own, self._size)
             for own in self._free or []
             if has_profile(own)
@@ -84,11 +84,11 @@ class Runner:
         problem, known, device = self._problem, self._known, self._points.device
         candidates, start = len(problem.candidates), len(problem.existing)
         normals = self._stream.normals(self._size, runs, device).double()
-        tracker = Tracker(known.means, known.variances, len(runs), self._size)
+        kriging = SequentialKriging(known.means, known.variances, len(runs), self._size)
         beliefs = (
             RefittedBeliefs(self._free, problem.prior, self._points, len(runs), self._size)
             if self._free
-            else FixedBeliefs(tracker, problem.prior, known.noises)
+            else FixedBeliefs(kriging, problem.prior, known.noises)
         )
         points = normals.new_empty(len(runs), self._size, self._points.shape[-1])
         y = normals.new_empty(len(runs), self._size)
@@ -99,11 +99,11 @@ class Runner:
             if step < start:
                 site = torch.full((len(runs),), candidates + step, device=device)
             else:
-                site = self._choose(beliefs.scores(self._rule, allowed & tracker.usable()), step)
-            mean, variance = (moment[self._source] for moment in tracker.at(site))
+                site = self._choose(beliefs.scores(self._rule, allowed & kriging.usable()), step)
+            mean, variance = (moment[self._source] for moment in kriging.at(site))
             points[:, step], y[:, step] = self._points[site], mean + variance.sqrt() * normals[step]
             covariance, distance = known.block(site.unsqueeze(-1), slice(None))
-            tracker.observe(site, covariance.squeeze(-2), y[:, step])
+            kriging.observe(site, covariance.squeeze(-2), y[:, step])
             gaps[:, step] = distance.squeeze(-2)
             allowed &= ~problem.spacing.clash(gaps[:, step])
             if (n := step + 1) >= start:

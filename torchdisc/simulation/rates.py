@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdisc.inference.fitting import Fits
 from torchdisc.models.model import ModelLike, as_process
-from torchdisc.models.process import Process
+from torchdisc.models.process import GaussianProcess
 
 _TIE = 1e-12
 
@@ -33,7 +33,7 @@ class HitRates:
 
 
 class Truth(NamedTuple):
-    process: Process
+    process: GaussianProcess
     rival: int | None
     """Its position among the rivals, if it is one."""
 
@@ -43,7 +43,7 @@ class Truth(NamedTuple):
 
 
 def as_truths(
-    truth: ModelLike | None, models: Sequence[ModelLike], rivals: Sequence[Process]
+    truth: ModelLike | None, models: Sequence[ModelLike], rivals: Sequence[GaussianProcess]
 ) -> list[Truth]:
     """Each rival in turn, or the one model given."""
     everyone = [Truth(rival, index) for index, rival in enumerate(rivals)]

@@ -13,7 +13,7 @@ from torchdisc.inference.free import FitLike, Free, as_free
 from torchdisc.models.model import ModelLike
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
-from torchdisc.simulation.paths import Runner
+from torchdisc.simulation.paths import SequentialRuns
 from torchdisc.simulation.rates import HitRates, as_truths, hit_rates
 from torchdisc.simulation.streams import as_seed
 
@@ -63,7 +63,7 @@ def simulate_sequential(
     rule, free = as_sequential(criterion), as_free(fit, problem.rivals)
     truths = as_truths(truth, models, problem.rivals)
     outcomes = [
-        Runner(problem, wanted, rule, own, free, as_seed(seed)).run(range(count), keep)
+        SequentialRuns(problem, wanted, rule, own, free, as_seed(seed)).run(range(count), keep)
         for own in truths
     ]
     tallies = torch.stack([tally for tally, _ in outcomes], dim=1)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdisc._memory import join
 from torchdisc.gaussian.marginals import Marginals, map_designs
 from torchdisc.gaussian.spectrum import spectrum
-from torchdisc.models.process import Process
+from torchdisc.models.process import GaussianProcess
 from torchdisc.simulation.rates import tally
 from torchdisc.simulation.streams import Purpose, Stream
 
@@ -21,7 +21,7 @@ _SERIAL_BLOCKS = 7  # Torch splits an operation over threads from 32,768 element
 
 
 def spectral_tallies(
-    rivals: Sequence[Process],
+    rivals: Sequence[GaussianProcess],
     prior: Tensor,
     designs: Tensor,
     truths: Sequence[int],

@@ -14,12 +14,12 @@ from torchdisc._checks import (
     unknown,
     without_gradients,
 )
+from torchdisc.criteria.hit_rate import HitRate
 from torchdisc.criteria.scoring import score_designs
-from torchdisc.criteria.verdict import HitRate
 from torchdisc.inference.estimate import warn_of_failures
 from torchdisc.inference.free import FitLike, Free, as_free
 from torchdisc.models.model import ModelLike, as_rivals
-from torchdisc.models.process import Process
+from torchdisc.models.process import GaussianProcess
 from torchdisc.simulation.direct import direct_tallies
 from torchdisc.simulation.rates import HitRates, Truth, as_truths, hit_rates
 from torchdisc.simulation.spectral import spectral_tallies
@@ -74,7 +74,7 @@ def simulate(
 
 
 def static_tallies(
-    rivals: Sequence[Process],
+    rivals: Sequence[GaussianProcess],
     prior: Tensor,
     designs: Tensor,
     truths: Sequence[Truth],

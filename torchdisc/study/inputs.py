@@ -16,7 +16,7 @@ from torchdisc.tables import TableOptions, read_table
 
 
 @dataclass(frozen=True)
-class Located:
+class SourcedRows:
     """Rows of numbers (n, k), and where they came from."""
 
     values: Tensor
@@ -59,20 +59,20 @@ def listed(numbers: Sequence[int], noun: str = "lines") -> str:
     return f"{noun} {', '.join(map(str, numbers[:20]))}{', ...' * (len(numbers) > 20)}"
 
 
-def read_located(path: Path, columns: Sequence[str] | None, options: TableOptions) -> Located:
+def read_rows(path: Path, columns: Sequence[str] | None, options: TableOptions) -> SourcedRows:
     table = read_table(path, columns, options)
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
     values = torch.from_numpy(table.values.copy())
-    return Located(values, table.names, str(path), table.lines, table.dropped, digest)
+    return SourcedRows(values, table.names, str(path), table.lines, table.dropped, digest)
 
 
 def read_sites(
     spec: SitesSpec, folder: Path, section: str, columns: list[str] | None = None
-) -> Located:
+) -> SourcedRows:
     """The sites of one section; a file's path is relative to `folder`."""
     if spec.file is not None:
-        return read_located(folder / Path(spec.file).expanduser(), spec.columns or columns, spec)
+        return read_rows(folder / Path(spec.file).expanduser(), spec.columns or columns, spec)
     if spec.points_per_axis is not None:
         points = grid(spec.bounds, spec.points_per_axis)
     else:
@@ -82,4 +82,4 @@ def read_sites(
         raise ValueError(
             f"{section}.columns must hold {points.shape[-1]} different names, one per axis"
         )
-    return Located(points, names, f"[{section}]")
+    return SourcedRows(points, names, f"[{section}]")

@@ -7,14 +7,14 @@ from typing import Any, Literal, NamedTuple
 from pydantic import BaseModel
 
 from torchdisc.criteria.base import Incremental, Static
-from torchdisc.criteria.scoring import further_laws
+from torchdisc.criteria.scoring import extra_fields
 from torchdisc.gaussian.marginals import moments
 from torchdisc.inference.free import as_free
 from torchdisc.inference.profile import has_profile
-from torchdisc.search.optimize import Problem, check_size
+from torchdisc.search.optimize import DesignProblem, check_size
 from torchdisc.simulation.streams import BLOCK
 from torchdisc.study.building import build_criterion, build_fit, is_sequential
-from torchdisc.study.experiment import Experiment
+from torchdisc.study.loading import LoadedStudy
 
 MAX_CELLS, MAX_UNITS = 100_000, 1_000_000
 _BACKDROP = 4096
@@ -93,20 +93,20 @@ class Plan(BaseModel):
         return unit.kind != "search" and not self.cells[unit.cell].sequential
 
 
-def make_plan(experiment: Experiment) -> Plan:
+def make_plan(loaded: LoadedStudy) -> Plan:
     """Lay out the work, and refuse now whatever would otherwise fail hours in."""
-    study, settings = experiment.study, experiment.study.study
+    study, settings = loaded.study, loaded.study.study
     if not settings.sizes:
         raise ValueError("study.sizes is missing or empty; list the design sizes under [study]")
     criteria = {spec.title: build_criterion(spec) for spec in settings.criteria}
-    rows = len(experiment.variants) * settings.replicates * len(criteria) * len(settings.sizes)
+    rows = len(loaded.variants) * settings.replicates * len(criteria) * len(settings.sizes)
     if rows > MAX_CELLS:
         raise ValueError(f"the study has {rows:,} rows; the limit is {MAX_CELLS:,}")
 
     cells: list[Cell] = []
-    for variant in experiment.variants:
-        problem = experiment.problem(variant)
-        _check(experiment, problem, list(criteria.values()))
+    for variant in loaded.variants:
+        problem = loaded.problem(variant)
+        _check(loaded, problem, list(criteria.values()))
         free = as_free(build_fit(study), problem.rivals)
         is_fast = None if free is None else all(has_profile(own) or not own.count for own in free)
         for replicate, title in itertools.product(range(settings.replicates), criteria):
@@ -122,7 +122,7 @@ def make_plan(experiment: Experiment) -> Plan:
                     # The study's seed has 64 bits, so these are distinct by construction.
                     search_seed=study.seed + (replicate << 64),
                     draw_seed=study.seed + (len(cells) << 64),
-                    simulations=_simulations(experiment, sequential, width, is_fast),
+                    simulations=_simulations(loaded, sequential, width, is_fast),
                 )
                 cells.append(cell)
     units = sum(-(-total // step) for cell in cells for total, step in cell.simulations.values())
@@ -131,13 +131,11 @@ def make_plan(experiment: Experiment) -> Plan:
             f"the study has {units:,} work units; the limit is {MAX_UNITS:,}. "
             "Raise study.unit_scale"
         )
-    candidates = experiment.candidates.values
+    candidates = loaded.candidates.values
     return Plan(
         study=study.model_dump(mode="json", exclude_none=True),
-        inputs={
-            section: sites.sha256 for section, sites in experiment.inputs.items() if sites.sha256
-        },
-        columns=experiment.candidates.names,
+        inputs={section: sites.sha256 for section, sites in loaded.inputs.items() if sites.sha256},
+        columns=loaded.candidates.names,
         prior=problem.prior.tolist(),
         cells=cells,
         backdrop=candidates[:: -(-len(candidates) // _BACKDROP)].tolist(),
@@ -146,9 +144,9 @@ def make_plan(experiment: Experiment) -> Plan:
 
 
 def _simulations(
-    experiment: Experiment, sequential: bool, width: int, is_fast: bool | None
+    loaded: LoadedStudy, sequential: bool, width: int, is_fast: bool | None
 ) -> dict[Kind, tuple[int, int]]:
-    settings = experiment.study.study
+    settings = loaded.study.study
 
     def step(size: int, multiple: int = 1) -> int:
         return multiple * max(1, round(size * settings.unit_scale / multiple))
@@ -165,13 +163,15 @@ def _simulations(
     return simulations
 
 
-def _check(experiment: Experiment, problem: Problem, criteria: list[Static | Incremental]) -> None:
-    sizes, start = experiment.study.study.sizes, len(experiment.start)
+def _check(
+    loaded: LoadedStudy, problem: DesignProblem, criteria: list[Static | Incremental]
+) -> None:
+    sizes, start = loaded.study.study.sizes, len(loaded.start)
     check_size(problem, max(sizes))
     site = problem.candidates[None, :1]
     moments(problem.rivals, site)
     for criterion in criteria:
-        further_laws(criterion, problem.rivals)
+        extra_fields(criterion, problem.rivals)
         if isinstance(criterion, Incremental) and min(sizes) < start:
             raise ValueError(
                 f"sizes count the {start} sites of study.start, so {criterion.name!r} has no "

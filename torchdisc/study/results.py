@@ -15,7 +15,7 @@ from torchdisc.study.files import write_csv
 from torchdisc.study.plan import Cell, Plan, Unit
 from torchdisc.study.record import read_records
 from torchdisc.study.store import Store
-from torchdisc.study.work import Payload
+from torchdisc.study.units import Payload
 
 _COLUMNS = ["value", "hit_rate", "stderr", "exact_hit_rate"]
 _FITTED_COLUMNS = ["fitted_hit_rate", "fitted_stderr", "failed_fits", "fits_on_bound"]

@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
-from torchdisc.study.experiment import load_experiment
+from torchdisc.study.loading import load_study
 from torchdisc.study.plan import Plan, Unit, make_plan
 from torchdisc.study.ranks import Team, join_team
 from torchdisc.study.record import Record, describe_rank
 from torchdisc.study.shards import Shard
 from torchdisc.study.stopping import Stopped, stop_on_signals
 from torchdisc.study.store import CHECKPOINT, Store
-from torchdisc.study.work import Worker
+from torchdisc.study.units import Worker
 
 
 class Reporter(Protocol):
@@ -30,11 +30,11 @@ def run_study(
 ) -> bool:
     """Compute and store the missing units. Returns whether this is the leading rank."""
     with stop_on_signals() as check_signals, join_team(device) as team:
-        experiment = load_experiment(path, team.device)
-        plan = make_plan(experiment)
+        loaded = load_study(path, team.device)
+        plan = make_plan(loaded)
         if team.is_leader:
             Store.create(folder, plan)
-            for note in experiment.notes:
+            for note in loaded.notes:
                 reporter.note(note)
         ranks = team.gather(describe_rank(team.device))
         if not (folder / CHECKPOINT).exists():
@@ -44,7 +44,7 @@ def run_study(
         store = Store(folder)
         store.require_same(plan)
 
-        job = _Job(team, store, Worker(experiment, store.plan), reporter, check_signals)
+        job = _Job(team, store, Worker(loaded, store.plan), reporter, check_signals)
         record = Record(store, shard, ranks) if team.is_leader else None
         try:
             job.run(shard)

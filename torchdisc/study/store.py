@@ -15,7 +15,7 @@ from typing import Any
 from torchdisc.study.files import explained, partial_path, write_json
 from torchdisc.study.plan import Plan, Unit
 from torchdisc.study.study_file import validated
-from torchdisc.study.work import Payload, fingerprint
+from torchdisc.study.units import Payload, fingerprint
 
 FORMAT = 1
 CHECKPOINT = "checkpoint"

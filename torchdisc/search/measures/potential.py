@@ -12,7 +12,7 @@ from torchdisc.criteria.entrywise import powered_gap
 from torchdisc.gaussian.marginals import covariances
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.pairs import Pairs
-from torchdisc.models.process import Process
+from torchdisc.models.process import GaussianProcess
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Measure:
 class Potential:
     """ψᵖ(x, x′) = |K₁ − K₀|ᵖ without noise, with the kernels in multiples of `unit`."""
 
-    rivals: Sequence[Process]
+    rivals: Sequence[GaussianProcess]
     prior: Tensor
     p: float
     unit: float = 1.0

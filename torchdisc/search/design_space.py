@@ -9,13 +9,13 @@ from torch import Tensor
 from torchdisc._memory import join, join_columns
 from torchdisc.criteria.base import Incremental, Static, without_nan
 from torchdisc.criteria.divergence import KL
-from torchdisc.criteria.scoring import further_laws, next_scores
-from torchdisc.gaussian.extension import Extension, doubles_per_candidate
+from torchdisc.criteria.scoring import extra_fields, next_scores
 from torchdisc.gaussian.factor import SINGULAR, diagonal
-from torchdisc.gaussian.lookup import Covariances
+from torchdisc.gaussian.kriging import Kriging, doubles_per_candidate
+from torchdisc.gaussian.lookup import CovarianceTable
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design
 from torchdisc.models.pairs import distances
-from torchdisc.models.process import Process
+from torchdisc.models.process import GaussianProcess
 from torchdisc.search.ranking import level, ranked
 from torchdisc.search.spacing import Spacing
 
@@ -23,10 +23,10 @@ _SCREENING_WORK = 200_000
 _MIN_SCREENED = 32
 
 
-class Problem(NamedTuple):
+class DesignProblem(NamedTuple):
     """What a search is given."""
 
-    rivals: Sequence[Process]
+    rivals: Sequence[GaussianProcess]
     prior: Tensor
     candidates: Tensor
     """(N, d)."""
@@ -35,17 +35,17 @@ class Problem(NamedTuple):
     spacing: Spacing
 
 
-class Sites:
+class DesignSpace:
     """A problem under one criterion. Designs are (S, k) indices of candidates."""
 
-    def __init__(self, problem: Problem, criterion: Static | Incremental) -> None:
+    def __init__(self, problem: DesignProblem, criterion: Static | Incremental) -> None:
         self.problem, self.criterion = problem, criterion
         self.count, self.device = len(problem.candidates), problem.candidates.device
         self._points = torch.cat([problem.candidates, problem.existing])
         self._existing = torch.arange(self.count, len(self._points), device=self.device)
-        laws = [*problem.rivals, *further_laws(criterion, problem.rivals)]
-        self._covariances = Covariances(laws, self._points)
-        self._laws = len(laws)
+        fields = [*problem.rivals, *extra_fields(criterion, problem.rivals)]
+        self._covariances = CovarianceTable(fields, self._points)
+        self._fields = len(fields)
 
     @property
     def static(self) -> Static:
@@ -67,7 +67,7 @@ class Sites:
                 values[regular] = self.static(self.marginals(designs[part][regular]))
             return values
 
-        doubles = doubles_per_design(self._laws, self._size(designs), 0)
+        doubles = doubles_per_design(self._fields, self._size(designs), 0)
         return level(
             without_nan(self.criterion.name, join(work, len(designs), doubles, self.device))
         )
@@ -82,13 +82,11 @@ class Sites:
         scores = self._additions(designs, self.criterion, shortlist)
         return torch.full_like(guide, -torch.inf).scatter(1, shortlist, scores)
 
-    def swaps(self, extension: Extension, clashes: Tensor) -> Tensor:
+    def swaps(self, kriging: Kriging, clashes: Tensor) -> Tensor:
         """The value after each swap of a new site, (B, k, P); −inf where it is not allowed."""
         # A candidate may clash with the site that it replaces, but with no other.
-        allowed = extension.can_swap() & (
-            clashes.sum(-2, keepdim=True, dtype=torch.int16) == clashes
-        )
-        scores = torch.where(allowed, self.static.swaps(extension), -torch.inf)
+        allowed = kriging.can_swap() & (clashes.sum(-2, keepdim=True, dtype=torch.int16) == clashes)
+        scores = torch.where(allowed, self.static.swaps(kriging), -torch.inf)
         return scores[:, len(self._existing) :]
 
     def marginals(self, designs: Tensor) -> Marginals:
@@ -100,24 +98,22 @@ class Sites:
             problem.rivals, problem.prior, self._points[rows], known.means[:, rows], matrices
         )
 
-    def extension(
+    def kriging(
         self, at: Marginals, designs: Tensor, columns: Tensor | slice
-    ) -> tuple[Extension, Tensor]:
+    ) -> tuple[Kriging, Tensor]:
         """The designs beside candidates (B, P) or a slice of all, and their clashes (B, n, P)."""
         known = self._covariances
         crosses, distance = known.block(self._rows(designs), columns)
-        shape = (self._laws, len(designs), crosses.shape[-1])
+        shape = (self._fields, len(designs), crosses.shape[-1])
         means, variances = (
-            field[:, columns].reshape(self._laws, -1, shape[-1]).expand(shape)
-            for field in (known.means, known.variances)
+            moment[:, columns].reshape(self._fields, -1, shape[-1]).expand(shape)
+            for moment in (known.means, known.variances)
         )
         points = self._points[columns].expand(len(designs), -1, -1)
-        return Extension(at, points, means, variances, crosses), self.problem.spacing.clash(
-            distance
-        )
+        return Kriging(at, points, means, variances, crosses), self.problem.spacing.clash(distance)
 
     def doubles_per_candidate(self, designs: Tensor) -> int:
-        return doubles_per_candidate(self._laws, self._size(designs))
+        return doubles_per_candidate(self._fields, self._size(designs))
 
     def clashes(self, points: Tensor) -> Tensor:
         """Which candidates clash with any of points (S, k, d), as (S, N)."""
@@ -142,11 +138,9 @@ class Sites:
 
             def of_candidates(some: slice) -> Tensor:
                 columns = some if pool is None else pool[part, some]
-                extension, clashes = self.extension(at, designs[part], columns)
-                usable = (
-                    extension.can_add_safely() & ~clashes.any(-2) & ~at.singular.any(0)[:, None]
-                )
-                return next_scores(criterion, extension, usable)
+                kriging, clashes = self.kriging(at, designs[part], columns)
+                usable = kriging.can_add_safely() & ~clashes.any(-2) & ~at.singular.any(0)[:, None]
+                return next_scores(criterion, kriging, usable)
 
             return join_columns(of_candidates, count, doubles * len(at.points), self.device)
 

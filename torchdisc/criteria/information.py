@@ -1,4 +1,4 @@
-"""Criteria that measure the verdict itself: its hit rate, and the information gained."""
+"""The mutual information of model and data as a criterion."""
 
 from functools import lru_cache
 
@@ -7,27 +7,13 @@ from torch import Tensor
 
 from torchdisc._checks import CPU
 from torchdisc._memory import join
-from torchdisc.criteria.base import Static, pair_mean, total
-from torchdisc.gaussian.inversion import hit_rate, mutual_information
+from torchdisc.criteria.base import Static, total
 from torchdisc.gaussian.likelihood import log_density
 from torchdisc.gaussian.marginals import Marginals
+from torchdisc.gaussian.quadratic_forms import mutual_information
 from torchdisc.gaussian.spectrum import spectrum
 
 _QUASI_DRAWS = 4096
-
-
-class HitRate(Static):
-    """The exact hit rate; with more rivals, its prior-weighted mean over contests of two."""
-
-    name = "hit_rate"
-    follows_kl = True
-
-    def __call__(self, at: Marginals) -> Tensor:
-        def rate(i: int, j: int) -> Tensor:
-            prior = torch.stack([at.prior[i], at.prior[j]])
-            return hit_rate(spectrum(at, i, j), prior / prior.sum())
-
-        return pair_mean(at.prior, rate)
 
 
 class Information(Static):

@@ -12,10 +12,10 @@ from torch import Tensor
 from torchdisc._checks import as_points
 from torchdisc.models.model import Model
 from torchdisc.models.pairs import distances
-from torchdisc.search.optimize import Problem, as_problem
+from torchdisc.search.optimize import DesignProblem, as_problem
 from torchdisc.search.spacing import Spacing
 from torchdisc.study.building import build_models, build_prior, swept
-from torchdisc.study.inputs import Located, read_sites
+from torchdisc.study.inputs import SourcedRows, read_sites
 from torchdisc.study.schema import Study
 from torchdisc.study.study_file import read_study, validated
 
@@ -24,14 +24,14 @@ _MAX_CORNER_AXES = 10
 
 
 @dataclass(frozen=True)
-class Experiment:
+class LoadedStudy:
     study: Study
-    candidates: Located
-    existing: Located | None
+    candidates: SourcedRows
+    existing: SourcedRows | None
     device: torch.device
 
     @property
-    def inputs(self) -> dict[str, Located]:
+    def inputs(self) -> dict[str, SourcedRows]:
         both = {"candidates": self.candidates, "existing": self.existing}
         return {section: sites for section, sites in both.items() if sites}
 
@@ -61,7 +61,7 @@ class Experiment:
     def models(self, settings: dict[str, float]) -> list[Model]:
         return build_models(validated(swept(self.study, settings), f"[sweep] at {settings}"))
 
-    def problem(self, settings: dict[str, float]) -> Problem:
+    def problem(self, settings: dict[str, float]) -> DesignProblem:
         models, study = self.models(settings), self.study.study
         existing = None
         if self.existing:
@@ -88,7 +88,7 @@ class Experiment:
         return candidates[nearest.unique()]
 
 
-def load_experiment(path: Path, device: torch.device) -> Experiment:
+def load_study(path: Path, device: torch.device) -> LoadedStudy:
     study = read_study(path)
     if study.candidates is None:
         raise ValueError(f"{path} has no [candidates]; give bounds and points_per_axis, or a file")
@@ -97,4 +97,4 @@ def load_experiment(path: Path, device: torch.device) -> Experiment:
     if study.existing is not None:
         existing = read_sites(study.existing, path.parent, "existing", study.candidates.columns)
         as_points(existing.values, "[existing]", like=candidates.values)
-    return Experiment(study, candidates, existing, device)
+    return LoadedStudy(study, candidates, existing, device)

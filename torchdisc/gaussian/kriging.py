@@ -10,30 +10,32 @@ from torch import Tensor
 from torchdisc.gaussian.factor import SAFE, SINGULAR, whiten_vector, whiten_wide
 from torchdisc.gaussian.marginals import Marginals, covariances, moments, take
 from torchdisc.models.pairs import Pairs
-from torchdisc.models.process import Law, Process
+from torchdisc.models.process import GaussianProcess, RandomField
 
 _TINY = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
-class Extension:
-    """B designs of n sites, each beside P candidates, under M rivals and C laws in all."""
+class Kriging:
+    """B designs of n sites, each beside P candidates, under M rivals and C fields in all."""
 
     design: Marginals
     points: Tensor
     """(B, P, d)."""
-    law_means: Tensor
+    field_means: Tensor
     """(C, B, P)."""
-    law_variances: Tensor
+    field_variances: Tensor
     """(C, B, P), with the noise."""
-    law_crosses: Tensor
+    field_crosses: Tensor
     """Covariances between design and candidates, (C, B, n, P)."""
 
     @cached_property
     def whitened(self) -> Tensor:
         """L⁻¹ k(x), (M, B, n, P)."""
         at = self.design
-        return whiten_wide(at.factor, self.law_crosses[: len(at.rivals)], lambda: at.inverse_factor)
+        return whiten_wide(
+            at.factor, self.field_crosses[: len(at.rivals)], lambda: at.inverse_factor
+        )
 
     @cached_property
     def weights(self) -> Tensor:
@@ -101,23 +103,25 @@ class Extension:
     def joined(self, designs: Tensor, candidates: Tensor) -> Marginals:
         """The marginals of K designs with one candidate appended, from index tensors (K,)."""
         at = self.design
-        cross = self.law_crosses.mT[:, designs, candidates]
-        last_row = torch.cat([cross, self.law_variances[:, designs, candidates, None]], -1)
-        upper = torch.cat([at.law_covariances[:, designs], cross.unsqueeze(-1)], -1)
+        cross = self.field_crosses.mT[:, designs, candidates]
+        last_row = torch.cat([cross, self.field_variances[:, designs, candidates, None]], -1)
+        upper = torch.cat([at.field_covariances[:, designs], cross.unsqueeze(-1)], -1)
         return replace(
             at,
             points=torch.cat([at.points[designs], self.points[designs, candidates, None]], -2),
-            law_means=torch.cat(
-                [at.law_means[:, designs], self.law_means[:, designs, candidates, None]], -1
+            field_means=torch.cat(
+                [at.field_means[:, designs], self.field_means[:, designs, candidates, None]], -1
             ),
-            law_covariances=torch.cat([upper, last_row.unsqueeze(-2)], -2),
+            field_covariances=torch.cat([upper, last_row.unsqueeze(-2)], -2),
         )
 
-    def select(self, rivals: Sequence[Process], laws: Sequence[int]) -> "Extension":
-        """The extension under other rivals, which are among the further laws."""
-        fields = (self.law_means, self.law_variances, self.law_crosses)
-        return Extension(
-            self.design.select(rivals, laws), self.points, *(take(field, laws) for field in fields)
+    def select(self, rivals: Sequence[GaussianProcess], fields: Sequence[int]) -> "Kriging":
+        """The kriging under other rivals, which are among the extra fields."""
+        stacks = (self.field_means, self.field_variances, self.field_crosses)
+        return Kriging(
+            self.design.select(rivals, fields),
+            self.points,
+            *(take(stack, fields) for stack in stacks),
         )
 
     def _safe_variance(self) -> Tensor:
@@ -126,26 +130,26 @@ class Extension:
 
     @property
     def _prior_mean(self) -> Tensor:
-        return self.law_means[: len(self.design.rivals)]
+        return self.field_means[: len(self.design.rivals)]
 
     @property
     def _prior_variance(self) -> Tensor:
-        return self.law_variances[: len(self.design.rivals)]
+        return self.field_variances[: len(self.design.rivals)]
 
 
-def extend(
+def krige(
     design: Marginals,
     candidates: Tensor,
-    further: Sequence[Law] = (),
+    extra: Sequence[RandomField] = (),
     distance: Tensor | None = None,
-) -> Extension:
+) -> Kriging:
     """Set candidates (P, d) or (B, P, d) beside the designs, at `distance` (B, n, P) if known."""
-    laws = [*design.rivals, *further]
+    fields = [*design.rivals, *extra]
     points = candidates.expand(len(design.points), -1, -1)
-    crosses = covariances(laws, Pairs(design.points, points, distance))
-    return Extension(design, points, *moments(laws, points), crosses)
+    crosses = covariances(fields, Pairs(design.points, points, distance))
+    return Kriging(design, points, *moments(fields, points), crosses)
 
 
-def doubles_per_candidate(laws: int, n: int) -> int:
+def doubles_per_candidate(fields: int, n: int) -> int:
     """Working memory for one candidate beside one design."""
-    return 5 * laws * (n + 4)
+    return 5 * fields * (n + 4)

@@ -13,13 +13,13 @@ from torchdisc.criteria.registry import as_sequential, as_static
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.free import as_free
-from torchdisc.search.optimize import Problem, best_design
+from torchdisc.search.optimize import DesignProblem, best_design
 from torchdisc.search.ranking import best_or_central
-from torchdisc.simulation.paths import Runner
+from torchdisc.simulation.paths import SequentialRuns
 from torchdisc.simulation.rates import Truth
 from torchdisc.simulation.static import static_tallies
 from torchdisc.study.building import build_criterion, build_fit
-from torchdisc.study.experiment import Experiment
+from torchdisc.study.loading import LoadedStudy
 from torchdisc.study.plan import Cell, Plan, Unit
 
 Payload = dict[str, Any]
@@ -30,12 +30,10 @@ def fingerprint(data: Any) -> str:
 
 
 class Worker:
-    def __init__(self, experiment: Experiment, plan: Plan) -> None:
-        self._experiment, self._plan = experiment, plan
-        self._criteria = {
-            spec.title: build_criterion(spec) for spec in experiment.study.study.criteria
-        }
-        self._problem = lru_cache(maxsize=8)(lambda settings: experiment.problem(dict(settings)))
+    def __init__(self, loaded: LoadedStudy, plan: Plan) -> None:
+        self._loaded, self._plan = loaded, plan
+        self._criteria = {spec.title: build_criterion(spec) for spec in loaded.study.study.criteria}
+        self._problem = lru_cache(maxsize=8)(lambda settings: loaded.problem(dict(settings)))
 
     @without_gradients
     def compute(self, unit: Unit, design: Payload | None) -> Payload:
@@ -53,11 +51,11 @@ class Worker:
                 f"criterion {cell.criterion!r}, n = {sizes}{where}: {error}"
             ) from error
 
-    def _search(self, cell: Cell, problem: Problem) -> Payload:
-        criterion, start = self._criteria[cell.criterion], self._experiment.start
+    def _search(self, cell: Cell, problem: DesignProblem) -> Payload:
+        criterion, start = self._criteria[cell.criterion], self._loaded.start
         start = start if isinstance(criterion, Incremental) else start[:0]
         begun = _begun(problem, start)
-        count = self._experiment.study.study.starts
+        count = self._loaded.study.study.starts
         design = best_design(begun, cell.sizes[0] - len(start), criterion, cell.search_seed, count)
         exact = None
         if len(problem.rivals) == 2:
@@ -69,11 +67,11 @@ class Worker:
         return {"points": points, "value": design.value, "exact_hit_rate": exact}
 
     def _simulate(
-        self, cell: Cell, problem: Problem, unit: Unit, design: Payload | None
+        self, cell: Cell, problem: DesignProblem, unit: Unit, design: Payload | None
     ) -> Payload:
         rivals, draws = problem.rivals, range(unit.start, unit.stop)
         truths = [Truth(rival, index) for index, rival in enumerate(rivals)]
-        free = as_free(build_fit(self._experiment.study), rivals) if unit.kind == "fitted" else None
+        free = as_free(build_fit(self._loaded.study), rivals) if unit.kind == "fitted" else None
         if design is not None:
             points = torch.cat([problem.existing, problem.existing.new_tensor(design["points"])])
             tallies = static_tallies(
@@ -81,7 +79,7 @@ class Worker:
             )
             return {"design": fingerprint(design["points"]), "tallies": tallies.tolist()}
 
-        start, candidates = self._experiment.start, problem.candidates
+        start, candidates = self._loaded.start, problem.candidates
         if not len(start) + len(problem.existing):
             start = candidates[
                 best_or_central(torch.zeros_like(candidates[:, 0]), candidates), None
@@ -89,13 +87,15 @@ class Worker:
         sizes = [size + len(problem.existing) for size in cell.sizes]
         rule, begun = as_sequential(self._criteria[cell.criterion]), _begun(problem, start)
         by_truth = [
-            Runner(begun, sizes, rule, truth, free, cell.draw_seed).run(draws, keep=False)[0]
+            SequentialRuns(begun, sizes, rule, truth, free, cell.draw_seed).run(draws, keep=False)[
+                0
+            ]
             for truth in truths
         ]
         return {"tallies": torch.stack(by_truth, dim=1).tolist()}
 
 
-def _begun(problem: Problem, start: torch.Tensor) -> Problem:
+def _begun(problem: DesignProblem, start: torch.Tensor) -> DesignProblem:
     """The problem with the study's starting sites among the existing ones."""
     existing = torch.cat([problem.existing, start])
     at = marginals(problem.rivals, problem.prior, existing[None])

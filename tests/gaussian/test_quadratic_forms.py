@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import torchdisc as td
 from tests.support import EXAMPLE, THREE, block, close, model, scipy_law
-from torchdisc.gaussian.inversion import hit_rate, mutual_information
+from torchdisc.gaussian.quadratic_forms import hit_rate, mutual_information
 from torchdisc.gaussian.spectrum import Spectrum
 
 
