@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
 
@@ -188,6 +188,12 @@ def callers_code(what: str, points: Tensor) -> Iterator[None]:
         raise ValueError(
             f"{what} fails on float64 sites of dimension {points.shape[-1]}: {error}"
         ) from error
+
+
+def first_few(items: Sequence[object], limit: int, separator: str = ", ") -> str:
+    """The items as text, cut short with an ellipsis after `limit` of them."""
+    shown = [str(item) for item in items[:limit]]
+    return separator.join([*shown, "..."] if len(items) > limit else shown)
 
 
 def unknown(what: str, given: object, valid: Iterable[str]) -> ValueError:

@@ -170,10 +170,10 @@ def _load(study: Path, device: str, out: Path | None) -> LoadedStudy:
     if out is not None and (out.exists() or not out.parent.is_dir()):
         raise ValueError(f"--out must be a new file in a folder that exists, which {out} is not")
     loaded = load_study(study, choose_device(device))
-    for message in loaded.notes + ["[sweep] is for `run`, and is not used here"] * bool(
-        loaded.study.sweep
-    ):
+    for message in loaded.notes:
         note(message)
+    if loaded.study.sweep:
+        note("[sweep] is for `run`, and is not used here")
     return loaded
 
 

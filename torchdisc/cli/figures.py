@@ -82,7 +82,8 @@ def draw_designs(designs: pd.DataFrame, plan: Plan) -> Figure:
     for set_label, name in zip((figure.supxlabel, figure.supylabel), plan.columns, strict=False):
         set_label(plots.literal(name), fontsize="medium")
     remarks = [f"{key} = {first[key].iloc[0]:g}" for key in keys[:-2]]
-    remarks += [f"first 2 of {len(plan.columns)} axes"] * (len(plan.columns) > 2)
+    if len(plan.columns) > 2:
+        remarks.append(f"first 2 of {len(plan.columns)} axes")
     if remarks:
         figure.suptitle(plots.literal(", ".join(remarks)), fontsize="small")
     return figure

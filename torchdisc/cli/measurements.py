@@ -15,6 +15,8 @@ from torchdisc.models.model import Model
 from torchdisc.study.inputs import read_rows
 from torchdisc.tables import TableOptions
 
+_REMARKS = {"failed": "the fit failed", "rejected": "does not fit the data"}
+
 
 def table_options(arguments: Mapping[str, Any]) -> TableOptions:
     """The reader's options among a command's arguments."""
@@ -98,7 +100,7 @@ def print_comparison(comparison: Comparison, threshold: float) -> None:
             f"{key} {_short(value)}" for key, value in own["hyperparameters"].items()
         )
         remarks = [f"{name} ended on a bound" for name in own["on_bound"]]
-        remarks += ["the fit failed"] * own["failed"] + ["does not fit the data"] * own["rejected"]
+        remarks += [text for key, text in _REMARKS.items() if own[key]]
         say(f"{own['name']}: {values}" + (f" ({'; '.join(remarks)})" if remarks else ""))
     basis = "posterior by BIC" if charged else "posterior"
     if summary["winner"] is None and comparison.bic_posterior.max() >= threshold:

@@ -71,12 +71,20 @@ class Static:
     """The best update that the criterion has; "swaps" includes additions."""
     follows_kl = False
     """Whether the `kl` gain is a good enough guide to screen candidates by."""
+    needs_regular = True
+    """Whether the value rests on factorising the rivals' covariances."""
     sequential: Incremental | None = None
     """The form that the criterion takes once there are observations, if it has one."""
 
     def __call__(self, at: Marginals) -> Tensor:
         """(B,)."""
         raise NotImplementedError
+
+    def unless_singular(self, at: Marginals) -> Tensor:
+        """The value (B,), or −inf where it would rest on the stand-in for a singular matrix."""
+        if not self.needs_regular:
+            return self(at)
+        return self(at).masked_fill(at.singular.any(0), -torch.inf)
 
     def extra_fields(self, rivals: Sequence[GaussianProcess]) -> list[RandomField]:
         """Fields to evaluate beside the rivals, wherever they are evaluated."""
@@ -94,8 +102,7 @@ class Static:
             return scores
 
         def work(part: slice) -> Tensor:
-            joined = kriging.joined(designs[part], candidates[part])
-            return joined.mask_singular(self(joined))
+            return self.unless_singular(kriging.joined(designs[part], candidates[part]))
 
         fields, _, n, _ = kriging.field_crosses.shape
         values = join(work, len(designs), doubles_per_design(fields, n + 1, 2), usable.device)

@@ -27,6 +27,7 @@ class Lp(Static):
     """Φ_p = Σ |K₁ − K₀|ᵖ over all entries, for any p > 0. Noise counts; means do not."""
 
     updates = "swaps"
+    needs_regular = False
 
     def __init__(self, p: float) -> None:
         self.p = as_number(p, "p", above=0)

@@ -72,7 +72,7 @@ class Ds(Static):
             informed = pivot > 1e-12 * original[index, index]
             if index >= nuisances:
                 value = value * torch.where(informed, pivot, 0.0)
-            column = information[1:, 0] * informed / torch.where(informed, pivot, 1.0)
+            column = information[1:, 0] / torch.where(informed, pivot, torch.inf)
             information = information[1:, 1:] - column[:, None] * information[0, 1:]
         return value
 

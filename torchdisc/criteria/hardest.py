@@ -25,7 +25,7 @@ class RivalFamily:
         """At x (K, A) and designs (K, n, d), as (K,); −inf where singular."""
         rivals = self.rivals_at(x)
         at = marginals(rivals, self.prior, points, self.criterion.extra_fields(rivals))
-        return without_nan(self.criterion.name, at.mask_singular(self.criterion(at)))
+        return without_nan(self.criterion.name, self.criterion.unless_singular(at))
 
     @torch.no_grad()
     def scan(self, grid: Tensor, points: Tensor) -> Tensor:

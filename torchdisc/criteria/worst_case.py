@@ -66,6 +66,8 @@ class WorstCase(Static):
     Every combination counts; a range is scanned and then minimised continuously.
     """
 
+    needs_regular = False  # Not at the stated values; each case is checked at its own.
+
     def __init__(
         self,
         criterion: CriterionLike,
@@ -152,6 +154,8 @@ class WorstCase(Static):
 class _Scenarios(Static):
     """The minimum of a criterion over a few fixed sets of rivals."""
 
+    needs_regular = False
+
     def __init__(self, criterion: Static, scenarios: Sequence[Sequence[GaussianProcess]]) -> None:
         self.name, self.updates = criterion.name, criterion.updates
         self._criterion, self._scenarios = criterion, scenarios
@@ -162,7 +166,7 @@ class _Scenarios(Static):
 
     def __call__(self, at: Marginals) -> Tensor:
         cases = (at.select(*case) for case in self._cases())
-        return reduce(torch.minimum, (case.mask_singular(self._criterion(case)) for case in cases))
+        return reduce(torch.minimum, map(self._criterion.unless_singular, cases))
 
     def additions(self, kriging: Kriging, usable: Tensor) -> Tensor:
         def score(case: Kriging) -> Tensor:

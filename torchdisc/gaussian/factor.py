@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdisc._checks import first_few
 from torchdisc.gaussian import interleaved
 from torchdisc.models.pairs import Pairs, distances
 from torchdisc.models.process import GaussianProcess
@@ -104,9 +105,9 @@ def singular_error(process: GaussianProcess, points: Tensor, where: str) -> Sing
     if not covariance.isfinite().all():
         return SingularError(f"the kernel of {process.label} is NaN or infinite on {where}")
     if not process.is_noisy and (groups := repeated_rows(points)):
-        shown = "; ".join(" and ".join(map(str, rows[:4])) for rows in groups[:5])
+        shown = first_few([" and ".join(map(str, rows[:4])) for rows in groups], 5, "; ")
         return SingularError(
-            f"{where} has repeated sites (rows {shown}{'; ...' * (len(groups) > 5)}, counting "
+            f"{where} has repeated sites (rows {shown}, counting "
             f"from 0) and {process.label} has no noise, so its covariance is singular. "
             "Remove the duplicates, or give the model noise to make them replicates"
         )
@@ -117,11 +118,13 @@ def singular_error(process: GaussianProcess, points: Tensor, where: str) -> Sing
             f"{start}: it has the eigenvalue {eigenvalues[0]:.3g}. "
             "Check that the kernel is a valid covariance in this dimension"
         )
-    gaps = distances(points, points).fill_diagonal_(torch.inf)
-    first, second = divmod(int(gaps.argmin()), len(points))
-    closest = f" (the closest, rows {first} and {second}, are {gaps.min():.3g} apart)"
+    closest = ""
+    if len(points) > 1:
+        gaps = distances(points, points).fill_diagonal_(torch.inf)
+        first, second = divmod(int(gaps.argmin()), len(points))
+        closest = f" (the closest, rows {first} and {second}, are {gaps.min():.3g} apart)"
     return SingularError(
         f"{start}: it is singular to working precision, because some sites are determined by the "
-        f"others{closest * (len(points) > 1)}. Add noise, or use fewer sites or sites further "
+        f"others{closest}. Add noise, or use fewer sites or sites further "
         "apart; no jitter is ever added"
     )

@@ -66,12 +66,6 @@ class Marginals:
         """The reciprocal of each site's variance given all the others, (M, B, n)."""
         return self.inverse_factor.square().sum(-2)
 
-    def mask_singular(self, values: Tensor) -> Tensor:
-        """`values` (B,), with −inf where they rest on the stand-in for a singular matrix."""
-        if "_factorisation" not in vars(self):
-            return values
-        return values.masked_fill(self.singular.any(0), -torch.inf)
-
     def require_regular(self, describe: Callable[[int], str]) -> "Marginals":
         """Raise if any design is singular; `describe` names a design from its position."""
         if self.singular.any():

@@ -65,7 +65,7 @@ def _decaying_side(form: Spectrum, prior: Tensor) -> Tensor:
     if form.shift is not None:
         pull = form.shift.square() / (1 - form.ratio) / 2
         rate = rate + torch.where(form.ratio == 1, 0.0, pull).sum(-1)
-    return 1 - 2 * (rate > 0).to(rate.dtype)
+    return torch.where(rate > 0, -1.0, 1.0).to(rate.dtype)
 
 
 def _trapezoid(

@@ -12,6 +12,7 @@ from torchdisc._checks import CPU, as_number
 from torchdisc.models.adopt import adopt, split_mean
 from torchdisc.models.placement import private_copy
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.terms import Value
 from torchdisc.models.translate import translate
 
 ModelLike = Any
@@ -83,17 +84,16 @@ class Model:
 
 def as_model(process: GaussianProcess) -> Model:
     """The public face of a process whose values have no batch axes."""
-    values = {
-        name: value
-        if not isinstance(value, Tensor)
-        else value.item()
-        if value.numel() == 1
-        else value.detach().flatten().to(CPU)
-        for name, value in process.values.items()
-    }
+    values = {name: _unbatched(value) for name, value in process.values.items()}
     model = Model.__new__(Model)
     model._process, model._kernel = process.with_values(values), None
     return model
+
+
+def _unbatched(value: Value) -> Value:
+    if not isinstance(value, Tensor):
+        return value
+    return value.item() if value.numel() == 1 else value.detach().flatten().to(CPU)
 
 
 def as_process(model: ModelLike, argument: str = "model") -> GaussianProcess:

@@ -60,7 +60,7 @@ def refine(
 
     def value_of(points: Tensor) -> Tensor:
         at = marginals(rivals, probabilities, torch.cat([fixed, points])[None], extra)
-        return at.mask_singular(static(at))
+        return static.unless_singular(at)
 
     best = start
     best_value = score_designs(rivals, probabilities, torch.cat([fixed, start]), static).item()

@@ -77,7 +77,8 @@ class SequentialRuns:
             lambda part: self._batch(runs[part]), len(runs), doubles / share, self._points.device
         ):
             tallies = tallies + part
-            kept += [paths] * keep
+            if keep:
+                kept.append(paths)
         return tallies, Paths(*map(torch.cat, zip(*kept, strict=True))) if keep else None
 
     def _batch(self, runs: range) -> tuple[Tensor, Paths]:

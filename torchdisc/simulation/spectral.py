@@ -64,7 +64,7 @@ def _canonical(shift: Tensor, ratio: Tensor) -> Tensor:
     leads = torch.ones_like(ratio, dtype=torch.bool)
     leads[:, 1:] = ratio[:, 1:] > ratio[:, :-1] * (1 + _SAME_RATIO)
     position = torch.arange(ratio.shape[-1], device=ratio.device)
-    leader = (position * leads).cummax(-1).values
+    leader = torch.where(leads, position, 0).cummax(-1).values
     return torch.zeros_like(shift).scatter_add(-1, leader, shift.square()).sqrt()
 
 

@@ -78,8 +78,12 @@ class Stream:
         head, tail = draws.start % BLOCK, draws.stop % BLOCK
         if len(blocks) == 1:
             return [values[..., head : tail or BLOCK]]
-        whole = values[bool(head) : len(blocks) - bool(tail)]
-        stacks = [values[: bool(head), :, head:], whole, values[-1:, :, :tail]]
+        first_whole, last_whole = 1 if head else 0, -1 if tail else None
+        stacks = [
+            values[:first_whole, :, head:],
+            values[first_whole:last_whole],
+            values[-1:, :, :tail],
+        ]
         return [stack for stack in stacks if stack.numel()]
 
     def generator(self, block: int, device: torch.device) -> torch.Generator:

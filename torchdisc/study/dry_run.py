@@ -23,9 +23,9 @@ def describe_work(loaded: LoadedStudy, plan: Plan, shard: Shard | None) -> dict[
             amounts["searches"] += 1
         else:
             noun = "sequential runs" if plan.cells[unit.cell].sequential else "draws"
-            amounts[noun + ", refitted" * (unit.kind == "fitted")] += models * (
-                unit.stop - unit.start
-            )
+            if unit.kind == "fitted":
+                noun += ", refitted"
+            amounts[noun] += models * (unit.stop - unit.start)
 
     count, dimension = loaded.candidates.values.shape
     n = max(settings.sizes) + len(plan.existing)
@@ -33,8 +33,9 @@ def describe_work(loaded: LoadedStudy, plan: Plan, shard: Shard | None) -> dict[
         doubles_per_design(models, n, dimension) + 4 * n * BLOCK + count * (40 * dimension + 60)
     )
     if any(cell.sequential for cell in plan.cells):
-        doubles += models * n * (count + 100 * n * bool(settings.fit))
-        doubles += 2 * CPU_BUDGET * bool(settings.fit)  # Refitted runs take 16 budgets at once.
+        doubles += models * n * count
+        if settings.fit:
+            doubles += 100 * models * n * n + 2 * CPU_BUDGET  # These take 16 budgets at once.
     chunks = budget(loaded.device) * (_CHUNKS_ALIVE if loaded.device.type == "cpu" else 2)
     mebibytes = (_LIBRARIES + chunks + 8 * doubles) / 2**20
     return {

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchdisc._checks import as_points
+from torchdisc._checks import as_points, first_few
 from torchdisc.gaussian.factor import repeated_rows
 from torchdisc.search.grid import grid
 from torchdisc.study.schema import SitesSpec
@@ -46,9 +46,7 @@ class SourcedRows:
     def require_distinct(self, dimension: int, noise_free: Sequence[str]) -> None:
         """Refuse repeated sites if any model is without noise."""
         if noise_free and (groups := repeated_rows(self.values[:, :dimension])):
-            shown = "; ".join(self.rows(rows) for rows in groups[:20]) + "; ..." * (
-                len(groups) > 20
-            )
+            shown = first_few([self.rows(rows) for rows in groups[:21]], 20, "; ")
             raise ValueError(
                 f"{self.source} has repeated sites ({shown}), and model {noise_free[0]!r} has no "
                 "noise. Give it noise, or fit the noise, to treat them as replicates"
@@ -56,7 +54,7 @@ class SourcedRows:
 
 
 def listed(numbers: Sequence[int], noun: str = "lines") -> str:
-    return f"{noun} {', '.join(map(str, numbers[:20]))}{', ...' * (len(numbers) > 20)}"
+    return f"{noun} {first_few(numbers, 20)}"
 
 
 def read_rows(path: Path, columns: Sequence[str] | None, options: TableOptions) -> SourcedRows:

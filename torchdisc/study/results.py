@@ -57,7 +57,7 @@ def load(folder: str | PathLike[str]) -> Results:
             sites += [
                 [*(rows[-1][key] for key in keys), *point] for point in design.get("points", ())
             ]
-    columns = _COLUMNS + _FITTED_COLUMNS * ("fitted" in plan.cells[0].simulations)
+    columns = _COLUMNS + (_FITTED_COLUMNS if "fitted" in plan.cells[0].simulations else [])
     coordinates = [f"{name} (coordinate)" if name in keys else name for name in plan.columns]
     types = {name: "Int64" if "fits" in name else "float64" for name in columns}
     return Results(
@@ -72,7 +72,8 @@ def load(folder: str | PathLike[str]) -> Results:
 def key_columns(plan: Plan) -> list[str]:
     """The columns that identify a row: one for each thing varied."""
     last = plan.cells[-1]
-    return [*last.settings, *["replicate"] * (last.replicate > 0), "criterion", "n"]
+    replicate = ["replicate"] if last.replicate else []
+    return [*last.settings, *replicate, "criterion", "n"]
 
 
 def write_tables(folder: Path, results: Results) -> None:

@@ -165,4 +165,5 @@ def _without_missing(
 
 def _list_lines(lines: list[int]) -> str:
     more = f" and {len(lines) - 10:,} more" if len(lines) > 10 else ""
-    return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:10]))}{more}"
+    noun = "lines" if len(lines) > 1 else "line"
+    return f"{noun} {', '.join(map(str, lines[:10]))}{more}"

@@ -86,8 +86,9 @@ def _fedorov_wynn(potential: Potential, sites: Tensor, weights: Tensor) -> tuple
         bend = 2 * slope + value - row.gather(-1, site)
         limit = torch.where(adding, 1.0, -held / (1 - held).clamp_min(1e-12))
         inside = slope.abs() < bend * limit.abs()
-        share = torch.where(inside, slope / bend, limit) * (slope != 0)
-        remaining = (held + share * (1 - held)) * (inside | adding | (slope == 0))
+        share = torch.where(inside, slope / bend, limit).masked_fill(slope == 0, 0.0)
+        emptied = ~(inside | adding | (slope == 0))
+        remaining = (held + share * (1 - held)).masked_fill(emptied, 0.0)
         weights = (weights * (1 - share)).scatter(-1, site, remaining)
         field = field.lerp(row, share)
     return weights, (weights * field).sum(-1)
@@ -168,6 +169,6 @@ def _merged(points: Tensor, weights: Tensor, radius: float) -> tuple[Tensor, Ten
     """Drop weightless points, and pool those within `radius` at their centre of mass."""
     points, weights = points[weights > 1e-10], weights[weights > 1e-10]
     leader = (distances(points, points) <= radius).int().argmax(-1)
-    member = (leader.unique().unsqueeze(-1) == leader) * weights
+    member = torch.where(leader.unique().unsqueeze(-1) == leader, weights, 0.0)
     mass = member.sum(-1)
     return member @ points / mass.unsqueeze(-1), mass / mass.sum()
