@@ -1,7 +1,7 @@
 """Design experiments that tell rival Gaussian-process models apart.
 
-The names below are public, as are those in `__all__` of `criteria`, `measures`, `plots` and
-`botorch`. Everything else is private and may change.
+The names below are public, as are those in `__all__` of `criteria`, `measures`, `plots`,
+`botorch` and `study.tables`. Everything else is private and may change.
 """
 
 from importlib.metadata import version

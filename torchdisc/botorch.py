@@ -48,6 +48,7 @@ class Discrimination(AcquisitionFunction):
         # There is no single model to hand to the base class.
         super().__init__(model=None)
         self._rivals, self._rule = as_rivals(models), as_next_site_rule(criterion)
+        self._is_joint = self._rule is NAMED["predictive_kl"]
         x = as_points(x, "x", device_of(x=x, y=y)).detach().clone()
         self._y = as_observations(y, x).detach().clone()
         self._data = marginals(self._rivals, as_prior(prior, len(self._rivals), x.device), x[None])
@@ -60,7 +61,7 @@ class Discrimination(AcquisitionFunction):
         device_of(X=X, x=self._data.points)
         sites = as_points(X, "X", batched=True, like=self._data.points).flatten(0, -3)
         (n, dimension), q = self._data.points.shape[-2:], sites.shape[-2]
-        if self._rule is NAMED["predictive_kl"]:
+        if self._is_joint:
             score, doubles = self._joint, q * doubles_per_candidate(len(self._rivals), n + q)
         else:
             score, doubles = self._chained, doubles_per_design(len(self._rivals), n + q, dimension)

@@ -16,6 +16,8 @@ from benchmarks.harness import CORNERS, GRID, NUS, THETAS
 
 FitTheta = Callable[[int, np.ndarray, np.ndarray, float], float]
 
+_THREADS = torch.get_num_threads()
+
 
 def matern(model: int, distance: np.ndarray, theta: float | None = None) -> np.ndarray:
     z = np.sqrt(2 * NUS[model]) * (theta or THETAS[model]) * distance
@@ -65,6 +67,25 @@ def simulate_fitted(points: np.ndarray, draws: int) -> float:
         for y in random.standard_normal((draws, len(points))) @ lower.T:
             hits += np.argmin([best_theta(model, distance, y)[1] for model in range(2)]) == truth
     return hits / 2 / draws
+
+
+def gpboost_fits(points: np.ndarray, y: np.ndarray, threads: int) -> np.ndarray:
+    """The maximised log-likelihoods of a Matérn 3/2 with its variance, noise and mean."""
+    # Imported late, so that the other cases run without it.
+    import gpboost
+
+    def fit(values: np.ndarray) -> float:
+        model = gpboost.GPModel(
+            gp_coords=points, cov_function="matern", cov_fct_shape=1.5, num_parallel_threads=threads
+        )
+        model.fit(y=values, X=np.ones((len(points), 1)))
+        return -model.get_current_neg_log_likelihood()
+
+    try:
+        return np.array([fit(values) for values in y])
+    finally:
+        # GPBoost sets the thread count of the OpenMP runtime, which torch may share.
+        torch.set_num_threads(_THREADS)
 
 
 def scipy_theta(model: int, sites: np.ndarray, y: np.ndarray, last: float) -> float:

@@ -18,6 +18,7 @@ from torchdisc.search.exchange import exchange
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
 
+ALL_FOUR = ["lengthscale", "variance", "noise", "mean"]
 THETA_BOUNDS = {"lengthscale": (0.1, 10.0)}
 
 
@@ -150,6 +151,28 @@ def fitted(device: torch.device) -> Iterator[str]:
     yield verdict(ours.seconds, baseline.seconds * draws / share, 50, check)
 
 
+def four_parameters(device: torch.device) -> Iterator[str]:
+    points, share = GRID[block(50)], 200
+    truth = td.Model(td.matern(1.5), noise=0.1, mean=1.0)
+    y = td.sample(truth, points, 2000, seed=0)
+
+    def peer(threads: int) -> Callable[[], object]:
+        return lambda: baselines.gpboost_fits(
+            points.numpy(), y[:share].contiguous().numpy(), threads
+        )
+
+    ours, *peers = race(
+        device,
+        lambda: td.estimate(MODELS[0], points.to(device), y.to(device), ALL_FOUR).log_likelihood,
+        peer(1),
+        peer(torch.get_num_threads()),
+    )
+    baseline = min(peers, key=lambda timing: timing.seconds)
+    lead = ours.result[:share].cpu().numpy() - baseline.result
+    check = f"log-likelihood above GPBoost's by {lead.min():.1e} to {lead.max():.1e}"
+    yield verdict(ours.seconds, baseline.seconds * len(y) / share, 10, check)
+
+
 def searches(device: torch.device) -> Iterator[str]:
     for kind in (Frechet, Ds):
         generic = type("Generic", (kind,), {"updates": "none", "additions": Static.additions})
@@ -173,6 +196,7 @@ _ALL = (
     exchange_kl,
     direct_route,
     fitted,
+    four_parameters,
     searches,
     sequential,
 )

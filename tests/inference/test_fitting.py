@@ -7,11 +7,7 @@ from scipy.stats import multivariate_normal
 
 import torchdisc as td
 from tests.support import EXAMPLE, array, block, close, model, scipy_law
-from torchdisc.inference.fitting import maximise_likelihood
-from torchdisc.inference.free import as_free
 from torchdisc.inference.minimize import differentiated, minimize
-from torchdisc.inference.profile import GrowingProfile, SharedProfile, has_profile
-from torchdisc.models.model import as_process
 
 BOUNDS = {"lengthscale": (0.1, 10), "variance": (0.01, 100), "noise": (1e-3, 10), "nu": (0.3, 8)}
 
@@ -57,21 +53,6 @@ def test_against_scipy_fit_by_fit(rival, kinds, uniform):
         reached = scipy_log_likelihood(rival.hyperparameters | values, x, y[row])
         close(fits.log_likelihood[row], reached, 0, 2e-6)
         assert reached >= scipy_maximum(rival, x, y[row], kinds) - 2e-6
-
-
-@pytest.mark.parametrize("kinds", [["lengthscale"], ["lengthscale", "variance"]])
-@pytest.mark.parametrize("kernel", [td.matern(2.5), gpytorch.kernels.RQKernel()])
-def test_the_grid_paths_match_the_general_one(kinds, kernel, grid):
-    x = block(grid, 4, 5)
-    y = td.sample(EXAMPLE[0], x, 60, seed=2)
-    free = as_free(kinds, [as_process(kernel)])[0].scaled_to(x)
-    assert has_profile(free)
-    general = maximise_likelihood(free, x[None], y, climbs=4)
-    growing = GrowingProfile(free, len(y), len(x))
-    growing.fit(x[:7].expand(len(y), -1, -1), y[:, :7])
-    for fast in (SharedProfile(free, x).fit(y), growing.fit(x.expand(len(y), -1, -1), y)):
-        close(fast.log_likelihood, general.log_likelihood, 0, 2e-6)
-        close(fast.x, general.x, 0, 1e-3)
 
 
 def test_the_grid_finds_the_global_maximum_of_small_samples(uniform):

@@ -79,8 +79,8 @@ def test_any_kernel_gives_gpytorchs_matrices_and_variances(name, uniform):
 @pytest.mark.parametrize("name", ZOO)
 def test_batched_values_match_a_loop_over_exported_kernels(name, uniform):
     process, x, other = as_process(randomised(name)), uniform(3, 3, 3), uniform(3, 3, 3)
-    names = process.names("lengthscale") + process.names("variance")
-    values = {key: 0.5 + uniform(3, process.size(key)) for key in names}
+    found = process.find("lengthscale") + process.find("variance")
+    values = {own.name: 0.5 + uniform(3, own.size) for own in found}
     batched = process.with_values(values).covariance(Pairs(x, other))
     for row in range(3):
         one = as_model(process.with_values({key: value[row] for key, value in values.items()}))
@@ -116,8 +116,12 @@ def test_a_kernel_that_leaves_autograd_does_not_pass_for_optimised(uniform):
             return super().forward(x1, x2, **options).detach()
 
     rival, x = td.Model(Detached(), noise=0.1), uniform(5, 2)
+    y, fit = x.sum(-1), {"lengthscale": None, "noise": (0.01, 1)}
+    on_the_surface = td.compare([rival, td.Model(kernels.RBFKernel(), noise=0.1)], x, y, fit=fit)
+    close(*on_the_surface.log_likelihood)
+    assert on_the_surface.stderr[0]["lengthscale"] is None
     with pytest.raises(ValueError, match="Detached is not differentiable"):
-        td.estimate(rival, x, uniform(5), ["lengthscale", "noise"])
+        td.estimate(Detached(ard_num_dims=2), x, y, fit)
     with pytest.warns(UserWarning, match="Detached has no gradient"):
         td.score([rival, EXAMPLE[0]], x.requires_grad_(), "kl")
 
@@ -166,7 +170,7 @@ def test_means_as_numbers_modules_and_functions(uniform):
     ],
 )
 def test_only_identifiable_variances_are_free(kernel, free):
-    assert as_process(kernel).names("variance") == free
+    assert [own.name for own in as_process(kernel).find("variance")] == free
 
 
 @pytest.mark.parametrize(

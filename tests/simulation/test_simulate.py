@@ -111,7 +111,7 @@ def test_known_parameters_flatter_a_design(grid):
 
 def test_fits_on_bounds_are_counted_and_a_pinned_fit_equals_none(grid):
     design, pinned = block(grid, 3, 3), {"variance": (1 - 1e-9, 1 + 1e-9)}
-    rates = td.simulate(EXAMPLE, design, draws=200, seed=0, fit=[pinned, []])
+    rates = td.simulate(EXAMPLE, design, draws=200, seed=0, fit=[pinned, []], verdict="likelihood")
     assert rates.fits_on_bound[:, 1].tolist() == [0, 0]
     assert (rates.fits_on_bound[:, 0] == 200).all()
     close(

@@ -150,3 +150,23 @@ def test_a_stored_study_of_format_1_opens_and_resumes(tmp_path):
         command("run", tmp_path / "study.toml", "--out", tmp_path / "out", "--device", "cpu") == 0
     )
     assert tables(tmp_path / "out") == expected
+
+
+def test_a_stored_study_keeps_the_verdict_rule_that_it_began_with(tmp_path, capsys):
+    """Its rivals fit different numbers of parameters, and its tables are the release's own."""
+    shutil.copytree(ROOT / "tests" / "study" / "format_1_uncharged", tmp_path, dirs_exist_ok=True)
+    study, out, expected = tmp_path / "study.toml", tmp_path / "out", tables(tmp_path / "out")
+    (out / "checkpoint" / "units" / "0-fitted-0.json").unlink()
+    assert command("run", study, "--out", out, "--device", "cpu") == 0
+    assert 'began with verdict = "likelihood"' in capsys.readouterr().err
+    assert tables(out) == expected
+
+    assert command("run", study, "--out", tmp_path / "fresh", "--device", "cpu") == 0
+    assert tables(tmp_path / "fresh")[0] != expected[0]
+    text = study.read_text()
+    write(tmp_path, f'{text}verdict = "bic"\n')
+    assert command("run", study, "--out", out) == 1
+    assert "study.verdict: 'likelihood' there, 'bic' here" in capsys.readouterr().err
+    write(tmp_path, f'{text}verdict = "likelihood"\n')
+    assert command("run", study, "--out", tmp_path / "chosen", "--device", "cpu") == 0
+    assert tables(tmp_path / "chosen") == expected

@@ -7,27 +7,39 @@ from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_observations, as_points, without_gradients
 from torchdisc._memory import join_columns
-from torchdisc.analysis.comparison import Comparison, as_threshold, compare
+from torchdisc.analysis.comparison import Comparison, Weighing, weigh
 from torchdisc.criteria.base import Static, without_nan
 from torchdisc.criteria.pending import expected_scores
 from torchdisc.criteria.registry import CriterionLike, given_observations
 from torchdisc.criteria.scoring import extra_fields
 from torchdisc.gaussian.kriging import doubles_per_candidate, krige
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.inference.free import FitLike, as_free
-from torchdisc.models.model import ModelLike, as_model, as_rivals
+from torchdisc.inference.request import FitLike
+from torchdisc.inference.verdict import VerdictRule, as_fitting, as_threshold
+from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.pairs import distances
-from torchdisc.search.optimize import NoRoomError, as_problem, check_size
+from torchdisc.search.optimize import NoRoomError, as_problem, check_size, require_noise
 from torchdisc.search.ranking import best_or_central
 from torchdisc.search.spacing import Spacing
 
 
 class Campaign:
-    """Chooses sites among candidates (N, d) as the measurements come in.
+    """Chooses sites as the measurements come in.
 
     Sites that have been asked for are pending until they are told or cancelled, and later
-    choices allow for them. With `fit`, the models are refitted to all the data. With
-    `threshold`, `ask` gives no more sites once a posterior probability reaches it.
+    choices allow for them.
+
+    Args:
+        models: The rivals.
+        candidates: The sites to choose from, (N, d).
+        criterion: The rule that scores the next site.
+        prior: The rivals' probabilities, (M,); equal by default.
+        threshold: The posterior probability at which `ask` gives no more sites.
+        min_distance: Between any two sites.
+        replicates: Whether a site may be measured again, which needs noise, given or fitted.
+        fit: What every rival estimates anew from all the data so far.
+        reml: Whether to fit by restricted maximum likelihood.
+        verdict: `"bic"` charges each rival for what it fits; `"likelihood"` does not.
     """
 
     def __init__(
@@ -41,23 +53,25 @@ class Campaign:
         threshold: float | None = None,
         min_distance: float = 0.0,
         replicates: bool = False,
+        reml: bool = False,
+        verdict: VerdictRule = "bic",
     ) -> None:
-        noise_is_fitted = any(
-            "noise" in free.overrides for free in as_free(fit, as_rivals(models)) or []
-        )
         spacing = Spacing(min_distance, replicates)
-        problem = as_problem(
-            models, candidates, None, prior, Spacing() if noise_is_fitted else spacing
-        )
+        problem = as_problem(models, candidates, None, prior, Spacing())
+        self._fitting = as_fitting(fit, problem.rivals, reml, verdict)
+        if replicates:
+            requests = self._fitting.requests if self._fitting else []
+            fitted = [own.process for own in requests if own.frees_noise]
+            require_noise([rival for rival in problem.rivals if rival not in fitted])
         candidates = problem.candidates.clone()
         self._problem = problem._replace(candidates=candidates, spacing=spacing.among(candidates))
-        self._criterion, self._fit = given_observations(criterion), fit
+        self._criterion = given_observations(criterion)
         if isinstance(self._criterion, Static):
             self._criterion = self._criterion.for_candidates(problem.candidates)
         self._threshold = None if threshold is None else as_threshold(threshold)
         self._x = self._pending = problem.existing
         self._y = problem.existing.new_empty(0)
-        self._comparison: Comparison | None = None
+        self._weighing: Weighing | None = None
 
     @property
     def x(self) -> Tensor:
@@ -77,30 +91,26 @@ class Campaign:
     @property
     def comparison(self) -> Comparison:
         """The verdict so far."""
-        if self._comparison is None:
+        if self._weighing is None:
             raise ValueError("there is nothing to compare yet; tell some measurements first")
-        return self._comparison
+        return self._weighing.comparison
 
     @property
     def done(self) -> bool:
         """Whether a posterior probability has reached the threshold."""
-        if self._threshold is None or self._comparison is None:
+        if self._threshold is None or self._weighing is None:
             return False
-        return self._comparison.winner is not None
+        return self.comparison.winner is not None
 
     def tell(self, x: Array, y: Array) -> None:
         """Add measurements y (k,) at any sites x (k, d). If this raises, nothing has changed."""
         x = self._as_sites(x)
         all_x, all_y = torch.cat([self._x, x]), torch.cat([self._y, as_observations(y, x).detach()])
         if len(x):
-            self._comparison = compare(
-                [as_model(rival) for rival in self._problem.rivals],
-                all_x,
-                all_y,
-                fit=self._fit,
-                prior=self._problem.prior,
-                threshold=self._threshold or 0.95,
-            )
+            as_points(all_x, "x")  # Refuses more sites than the limit.
+            rivals, prior = self._problem.rivals, self._problem.prior
+            threshold = self._threshold or 0.95
+            self._weighing = weigh(rivals, self._fitting, prior, all_x, all_y, threshold)
         self._x, self._y, self._pending = all_x, all_y, self._pending_without(x)[0]
 
     def add_pending(self, x: Array) -> None:
@@ -137,7 +147,10 @@ class Campaign:
 
     def _scores(self, pending: Tensor) -> Tensor:
         candidates, design = self._problem.candidates, torch.cat([self._x, pending])
-        rivals = as_rivals(self._comparison.models) if self._comparison else self._problem.rivals
+        rivals, log_weight = self._problem.rivals, None
+        if self._weighing:
+            rivals = as_rivals(self.comparison.models)
+            log_weight = self._weighing.log_weight.unsqueeze(-1)
         extra = extra_fields(self._criterion, rivals)
         at = marginals(rivals, self._problem.prior, design[None], extra)
         at.require_regular(lambda _: "the measured sites followed by the pending ones")
@@ -146,7 +159,9 @@ class Campaign:
             distance = distances(design, candidates[part])
             kriging = krige(at, candidates[part], extra, distance[None])
             clashes = self._problem.spacing.clash(distance).any(0)
-            return expected_scores(self._criterion, kriging, kriging.can_add() & ~clashes, self._y)
+            return expected_scores(
+                self._criterion, kriging, kriging.can_add() & ~clashes, self._y, log_weight
+            )
 
         doubles = doubles_per_candidate(len(rivals), len(design) + 4 * len(rivals) * len(pending))
         scores = join_columns(work, len(candidates), doubles, design.device)

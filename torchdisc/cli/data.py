@@ -17,6 +17,7 @@ from torchdisc.study.devices import choose_device
 from torchdisc.study.files import write_csv
 from torchdisc.study.inputs import read_rows
 from torchdisc.study.loading import LoadedStudy, load_study
+from torchdisc.study.schema import Study
 from torchdisc.study.study_file import read_study
 from torchdisc.tables import TableOptions
 
@@ -29,6 +30,8 @@ def compare(
     value: options.ValueColumn,
     log: options.Log = False,
     fit: options.Fit = "",
+    reml: options.Reml = False,
+    verdict: options.Verdict = None,
     threshold: Annotated[float, Option(help="The posterior that counts as decided.")] = 0.95,
     as_json: options.Json = False,
     device: options.Device = "auto",
@@ -43,13 +46,13 @@ def compare(
 ) -> None:
     """Say what measurements show about the models. The study needs only [[models]]."""
     spec, reading = read_study(study), measurements.table_options(context.params)
-    models, free = build_models(spec), build_fit(spec, options.split_names(fit))
-    noise_free = measurements.without_noise(models, free)
+    models, fitting = build_models(spec), _fitting(spec, fit, reml, verdict)
+    noise_free = measurements.without_noise(models, fitting["fit"])
     x, y = measurements.read_measurements(
         data, coords, value, log, reading, noise_free, choose_device(device)
     )
     comparison = comparing.compare(
-        models, x, y, fit=free, prior=build_prior(spec), threshold=threshold
+        models, x, y, prior=build_prior(spec), threshold=threshold, **fitting
     )
     if as_json:
         print_json(measurements.describe(comparison))
@@ -71,6 +74,8 @@ def next_sites(
     ] = None,
     log: options.Log = False,
     fit: options.Fit = "",
+    reml: options.Reml = False,
+    verdict: options.Verdict = None,
     out: options.SitesOut = None,
     as_json: options.Json = False,
     device: options.Device = "auto",
@@ -86,9 +91,9 @@ def next_sites(
     """Say which of the study's candidates to measure next."""
     loaded, reading = _load(study, device, out), measurements.table_options(context.params)
     spec, names = loaded.study, loaded.candidates.names
-    models, free = build_models(spec), build_fit(spec, options.split_names(fit))
+    models, fitting = build_models(spec), _fitting(spec, fit, reml, verdict)
     _require_same_axes(options.split_names(coords), names)
-    noise_free = measurements.without_noise(models, free)
+    noise_free = measurements.without_noise(models, fitting["fit"])
     x, y = measurements.read_measurements(
         data, coords, value, log, reading, noise_free, loaded.device
     )
@@ -96,11 +101,11 @@ def next_sites(
         models,
         loaded.candidates.values.to(loaded.device),
         criterion=criterion,
-        fit=free,
         prior=build_prior(spec),
         threshold=threshold,
         min_distance=spec.study.min_distance,
         replicates=spec.study.repeat_sites,
+        **fitting,
     )
     # Existing sites that the data do not cover are measurements still to come.
     waiting = [loaded.existing] if loaded.existing else []
@@ -126,6 +131,8 @@ def size(
     hit_rate: Annotated[float, Option(help="The rate of right verdicts to reach.")],
     criterion: Annotated[str, Option(help="The criterion that the designs optimise.")] = "kl",
     fit: options.Fit = "",
+    reml: options.Reml = False,
+    verdict: options.Verdict = None,
     draws: Annotated[int, Option(min=1, help="Per model, where the rate is not exact.")] = 10_000,
     max_size: Annotated[int, Option(min=1, help="The most sites to try.")] = 200,
     out: options.SitesOut = None,
@@ -152,18 +159,28 @@ def size(
             hit_rate,
             seed=spec.seed,
             criterion=criterion,
-            fit=build_fit(spec, options.split_names(fit)),
             draws=draws,
             max_size=max_size,
             existing=problem.existing,
             min_distance=spec.study.min_distance,
             replicates=spec.study.repeat_sites,
             prior=problem.prior,
+            **_fitting(spec, fit, reml, verdict),
         )
     except UnreachableRateError as error:
         give(error.best, reached=False)
         raise
     give(found, reached=True)
+
+
+def _fitting(spec: Study, fit: str, reml: bool, verdict: str | None) -> dict[str, Any]:
+    """The library's keywords for these flags, with the study's settings where a flag is absent."""
+    names = options.split_names(fit)
+    return {
+        "fit": build_fit(spec, names),
+        "reml": reml or (spec.study.reml and bool(names)),
+        "verdict": verdict or spec.study.verdict or "bic",
+    }
 
 
 def _load(study: Path, device: str, out: Path | None) -> LoadedStudy:

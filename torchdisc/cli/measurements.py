@@ -10,12 +10,17 @@ from torch import Tensor
 
 from torchdisc.analysis.comparison import Comparison
 from torchdisc.cli.options import split_names
-from torchdisc.cli.terminal import note, print_table, say
-from torchdisc.models.model import Model
+from torchdisc.cli.terminal import note, print_table, say, say_list
+from torchdisc.inference.request import as_requests
+from torchdisc.models.model import Model, as_rivals
 from torchdisc.study.inputs import read_rows
 from torchdisc.tables import TableOptions
 
-_REMARKS = {"failed": "the fit failed", "rejected": "does not fit the data"}
+_REMARKS = {
+    "failed": "the fit failed",
+    "unconfirmed": "the climbs disagreed and reached this maximum only once",
+    "rejected": "does not fit the data",
+}
 
 
 def table_options(arguments: Mapping[str, Any]) -> TableOptions:
@@ -56,7 +61,9 @@ def read_measurements(
 
 
 def without_noise(models: Sequence[Model], fit: Mapping[str, Any]) -> list[str]:
-    return [str(model.name) for model in models if not model.noise and "noise" not in fit]
+    rivals = as_rivals(models)
+    fitted = [own.process for own in as_requests(fit, rivals) or [] if own.frees_noise]
+    return [str(rival.name) for rival in rivals if not rival.is_noisy and rival not in fitted]
 
 
 def describe(comparison: Comparison) -> dict[str, Any]:
@@ -75,11 +82,15 @@ def describe(comparison: Comparison) -> dict[str, Any]:
             "rejected": comparison.rejected[index],
             "failed": comparison.failed[index],
             "on_bound": comparison.on_bound[index],
+            "unconfirmed": comparison.unconfirmed[index],
+            "fitted": comparison.fitted[index],
+            "fixed": comparison.fixed[index],
+            "stderr": comparison.stderr[index],
         }
         for index, model in enumerate(comparison.models)
     ]
     winner = None if comparison.winner is None else models[comparison.winner]["name"]
-    return {"models": models, "winner": winner}
+    return {"models": models, "winner": winner, "verdict": comparison.verdict}
 
 
 def print_comparison(comparison: Comparison, threshold: float) -> None:
@@ -96,14 +107,11 @@ def print_comparison(comparison: Comparison, threshold: float) -> None:
         ],
     )
     for own in models:
-        values = ", ".join(
-            f"{key} {_short(value)}" for key, value in own["hyperparameters"].items()
-        )
-        remarks = [f"{name} ended on a bound" for name in own["on_bound"]]
-        remarks += [text for key, text in _REMARKS.items() if own[key]]
-        say(f"{own['name']}: {values}" + (f" ({'; '.join(remarks)})" if remarks else ""))
-    basis = "posterior by BIC" if charged else "posterior"
-    if summary["winner"] is None and comparison.bic_posterior.max() >= threshold:
+        _print_parameters(own)
+    by_bic = comparison.verdict == "bic"
+    basis = "posterior by BIC" if charged and by_bic else "posterior"
+    deciding = comparison.bic_posterior if by_bic else comparison.posterior
+    if summary["winner"] is None and deciding.max() >= threshold:
         say("The data do not decide yet: they are constant, or too few for what is fitted.")
     elif summary["winner"] is None:
         say(f"The data do not decide yet: no {basis} reaches {threshold:g}.")
@@ -113,5 +121,20 @@ def print_comparison(comparison: Comparison, threshold: float) -> None:
         say("All of the models fail the goodness-of-fit check, so even the best is a poor account.")
 
 
-def _short(value: float | list[float]) -> str:
-    return f"[{', '.join(map(_short, value))}]" if isinstance(value, list) else f"{value:.6g}"
+def _print_parameters(model: dict[str, Any]) -> None:
+    remarks = [f"{name} ended on a bound" for name in model["on_bound"]]
+    remarks += [text for key, text in _REMARKS.items() if model[key]]
+    say(model["name"] + (f" ({'; '.join(remarks)})" if remarks else ""))
+    for group in ("fitted", "fixed"):
+        values = [
+            f"{name} {_short(model['hyperparameters'][name], model['stderr'].get(name))}"
+            for name in model[group]
+        ]
+        if values:
+            say_list(f"  {group + ':':8}", values)
+
+
+def _short(value: Any, error: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_short, value, error or [None] * len(value)))}]"
+    return f"{value:.6g}" if error is None else f"{value:.6g} ± {float(f'{error:.2g}'):g}"

@@ -11,7 +11,11 @@ Device = Annotated[str, Option(metavar="auto|cpu|cuda", help="Where to compute."
 Coords = Annotated[str, Option(help="The columns of the coordinates, such as x,y.")]
 ValueColumn = Annotated[str, Option(help="The column of the measured values.")]
 Log = Annotated[bool, Option("--log", help="Model the natural logarithm of the values.")]
-Fit = Annotated[str, Option(help="What to estimate: any of lengthscale,variance,noise,mean,nu.")]
+Fit = Annotated[str, Option(help="What to estimate: names such as lengthscale,noise, or all.")]
+Reml = Annotated[bool, Option("--reml", help="Fit by restricted maximum likelihood.")]
+Verdict = Annotated[
+    str | None, Option(metavar="bic|likelihood", help="Whether fitted parameters are charged for.")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 SitesOut = Annotated[Path | None, Option(help="Also write the sites to this new CSV file.")]
 

@@ -36,6 +36,8 @@ def report(folder: Path) -> None:
         note(
             f"{failed:,} fits failed and {on_bound:,} ended on a bound; results.csv has them by row"
         )
+    if "unconfirmed_fits" in table:
+        note(f"{table['unconfirmed_fits'].sum():,} fits reached their highest maximum only once")
     note(f"wrote {', '.join(name for name in OUTPUTS if (folder / name).exists())} in {folder}")
 
 

@@ -13,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 _SECONDS_BETWEEN_LINES = 10
+_COLUMNS = 80
 
 
 def printable(text: str) -> str:
@@ -34,6 +35,18 @@ def note(message: str) -> None:
 
 def say(message: str) -> None:
     _write(printable(message), sys.stdout)
+
+
+def say_list(heading: str, items: Sequence[str]) -> None:
+    """Items after a heading, on as many lines as it takes to keep each item whole."""
+    lines = [heading + items[0]]
+    for item in items[1:]:
+        if len(lines[-1]) + len(item) + len(", ,") <= _COLUMNS:
+            lines[-1] += f", {item}"
+        else:
+            lines[-1] += ","
+            lines.append(" " * len(heading) + item)
+    say("\n".join(lines))
 
 
 def print_json(data: Any) -> None:

@@ -26,7 +26,7 @@ class Predictions:
     variance: Tensor
     """(M, B, P)."""
     noise: Tensor
-    """The noise variance within `variance`, (M, B, 1)."""
+    """The noise variance within `variance`, (M, B, 1); (M, B, P) if it differs by site."""
     prior: Tensor
     """(M,)."""
     posterior: Tensor

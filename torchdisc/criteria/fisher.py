@@ -1,6 +1,7 @@
 """Φ_Ds: Fisher information about some of the first rival's hyperparameters."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +11,7 @@ from torchdisc.criteria.base import Static, total
 from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.marginals import Marginals
 from torchdisc.models.pairs import Pairs
+from torchdisc.models.parameters import Parameter, Role, Transform
 from torchdisc.models.process import GaussianProcess, RandomField
 
 # Sixth-order central differences in the logarithm: good to about 1e-12 for any kernel, and
@@ -35,17 +37,18 @@ class Ds(Static):
         self.nuisance = [nuisance] if isinstance(nuisance, str) else list(nuisance)
         if not self.interest:
             raise ValueError("interest is empty; name a hyperparameter, such as 'nu'")
-        if "mean" in self.interest + self.nuisance:
-            raise ValueError("ds is about the covariance, which the mean does not inform; omit it")
 
     def extra_fields(self, rivals: Sequence[GaussianProcess]) -> list[RandomField]:
         process = rivals[0]
-        names = process.required_names(self.nuisance + self.interest)
+        parameters = process.require(self.nuisance + self.interest)
+        names = [own.name for own in parameters]
+        if any(own.role is Role.COEFFICIENT for own in parameters):
+            raise ValueError("ds is about the covariance, which the mean does not inform; omit it")
         if len(set(names)) < len(names):
             raise ValueError(
                 f"ds names a hyperparameter twice among interest and nuisance: {names}"
             )
-        return [_Derivative(process, name, k) for name in names for k in range(process.size(name))]
+        return [_Derivative(process, own, k) for own in parameters for k in range(own.size)]
 
     def __call__(self, at: Marginals) -> Tensor:
         return self._schur_determinant(_information(at), at.rivals[0])
@@ -64,7 +67,7 @@ class Ds(Static):
 
     def _schur_determinant(self, information: Tensor, process: GaussianProcess) -> Tensor:
         """By elimination, nuisance first. (p, p, ...) -> (...)."""
-        nuisances = sum(process.size(name) for name in process.required_names(self.nuisance))
+        nuisances = sum(own.size for own in process.require(self.nuisance))
         original, value = information, torch.ones_like(information[0, 0])
         for index in range(len(original)):
             pivot = information[0, 0]
@@ -89,24 +92,33 @@ class _Derivative:
     """The derivative of a process's covariance in one component of one value."""
 
     process: GaussianProcess
-    name: str
+    parameter: Parameter
     component: int
 
     def covariance(self, pairs: Pairs) -> Tensor:
-        if self.name == "noise":
-            return torch.zeros_like(self.process.covariance(pairs))
-        value = self.process.tensor(self.name, pairs.left.device)
-        chosen = torch.arange(value.shape[-1], device=value.device) == self.component
-
-        def shifted(steps: int) -> Tensor:
-            moved = value * torch.exp(chosen.to(value.dtype) * (steps * _STEP))
-            return self.process.with_values({self.name: moved}).covariance(pairs)
-
-        slope = total([weight * (shifted(steps) - shifted(-steps)) for steps, weight in _STENCIL])
-        return slope / (_STEP * value[..., self.component, None, None])
+        return self._slope(lambda process: process.covariance(pairs), pairs.left.device, 2)
 
     def mean(self, points: Tensor) -> Tensor:
         return points.new_zeros(points.shape[:-1])
 
     def noise(self, points: Tensor) -> Tensor:
-        return points.new_full(points.shape[:-1], float(self.name == "noise"))
+        return self._slope(lambda process: process.noise(points), points.device, 1)
+
+    def _slope(
+        self, quantity: Callable[[GaussianProcess], Tensor], device: torch.device, axes: int
+    ) -> Tensor:
+        """The derivative of a quantity that has this many axes over the sites."""
+        value = self.parameter.tensor(device)
+        chosen = torch.arange(value.shape[-1], device=device) == self.component
+        # Steps are relative where they can be, which a noise of zero cannot.
+        is_relative = (value > 0) & (self.parameter.transform is Transform.LOG)
+
+        def shifted(steps: int) -> Tensor:
+            step = steps * _STEP
+            moved = torch.where(is_relative, value * math.exp(step), value + step)
+            values = {self.parameter.name: torch.where(chosen, moved, value)}
+            return quantity(self.process.with_values(values))
+
+        slope = total([weight * (shifted(steps) - shifted(-steps)) for steps, weight in _STENCIL])
+        unit = _STEP * torch.where(is_relative, value, 1.0)[..., self.component]
+        return slope / unit.reshape(unit.shape + (1,) * axes)

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchdisc.criteria.base import Incremental, Predictions, pair_mean
 
+_PairRule = Callable[[Predictions, int, int], Tensor]
 
-def _over_pairs(rule: Callable[[Predictions, int, int], Tensor], *, needs_y: bool) -> Incremental:
-    return Incremental(
-        lambda at: pair_mean(at.prior, lambda i, j: rule(at, i, j)),
-        needs_y=needs_y,
-        name=rule.__name__,
-    )
+
+def _over_pairs(rule: _PairRule, *, needs_y: bool) -> Incremental:
+    return Incremental(partial(_pair_mean_of, rule), needs_y=needs_y, name=rule.__name__)
+
+
+def _pair_mean_of(rule: _PairRule, at: Predictions) -> Tensor:
+    return pair_mean(at.prior, partial(rule, at))
 
 
 def mse_gap(at: Predictions, i: int, j: int) -> Tensor:

@@ -17,8 +17,9 @@ from torchdisc._memory import join, join_columns
 from torchdisc.criteria.base import Incremental, Predictions, Static, without_nan
 from torchdisc.criteria.registry import CriterionLike, as_criterion, as_static, given_observations
 from torchdisc.gaussian.kriging import Kriging, doubles_per_candidate, krige
-from torchdisc.gaussian.likelihood import log_likelihoods, posterior
+from torchdisc.gaussian.likelihood import log_likelihoods
 from torchdisc.gaussian.marginals import design_name, doubles_per_design, map_designs, marginals
+from torchdisc.inference.verdict import posterior
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.process import GaussianProcess, RandomField
 
@@ -110,21 +111,28 @@ def extra_fields(
 
 
 def next_scores(
-    criterion: Static | Incremental, kriging: Kriging, usable: Tensor, y: Tensor | None = None
+    criterion: Static | Incremental,
+    kriging: Kriging,
+    usable: Tensor,
+    y: Tensor | None = None,
+    log_weight: Tensor | None = None,
 ) -> Tensor:
-    """Scores (B, P), −inf where not `usable`. Without y (B, n), the prior means stand in."""
+    """Scores (B, P), −inf where not `usable`. Without y (B, n), the prior means stand in.
+
+    `log_weight` (M, B) is what y says for each rival, if that is not its plain likelihood.
+    """
     if isinstance(criterion, Static):
         return torch.where(usable, criterion.additions(kriging, usable), -torch.inf)
-    return criterion(predictions(kriging, y), usable)
-
-
-def predictions(kriging: Kriging, y: Tensor | None) -> Predictions:
     at = kriging.design
     if y is None:
         mean = kriging.field_means[: len(at.rivals)]
         probability = at.prior[:, None].expand(-1, len(at.points))
     else:
-        mean, probability = kriging.predict(y), posterior(at.prior, log_likelihoods(at, y))
-    return Predictions(
+        mean = kriging.predict(y)
+        probability = posterior(
+            at.prior, log_likelihoods(at, y) if log_weight is None else log_weight
+        )
+    predictions = Predictions(
         mean, kriging.variance, kriging.noise, at.prior, probability[..., None], kriging
     )
+    return criterion(predictions, usable)

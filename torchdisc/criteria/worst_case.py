@@ -16,8 +16,7 @@ from torchdisc.criteria.hardest import RivalFamily
 from torchdisc.criteria.registry import CriterionLike, as_static
 from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.marginals import Marginals
-from torchdisc.models.kernels import as_smoothness
-from torchdisc.models.process import GaussianProcess, RandomField, kind_of
+from torchdisc.models.process import GaussianProcess, RandomField
 
 MAX_SCENARIOS = 4096
 _RANGE_NODES = 9
@@ -52,6 +51,11 @@ class _Axis(NamedTuple):
         if isinstance(self.values, Range):
             return [_RANGE_LENGTH * k / (_RANGE_NODES - 1) for k in range(_RANGE_NODES)]
         return [float(k) for k in range(len(self.values))]
+
+    def extremes(self) -> list[float]:
+        if isinstance(self.values, Range):
+            return [self.values.low, self.values.high]
+        return [end.item() for end in self.values.aminmax()]
 
     def at(self, x: Tensor) -> Tensor:
         if isinstance(self.values, Range):
@@ -100,7 +104,9 @@ class WorstCase(Static):
         # None, as the rivals vary by design; but wrong names are refused here, before any work.
         self._criterion.extra_fields(rivals)
         for axis in self._axes:
-            rivals[_position(axis.model, rivals)].required_names([axis.key])
+            for parameter in rivals[_position(axis.model, rivals)].require([axis.key]):
+                for value in axis.extremes():
+                    parameter.checked(value, axis.key)
         return []
 
     def for_candidates(self, candidates: Tensor) -> Static:
@@ -144,8 +150,8 @@ class WorstCase(Static):
             rival = varied[index]
             varied[index] = rival.with_values(
                 {
-                    name: value.expand(*value.shape[:-1], rival.size(name))
-                    for name in rival.required_names([axis.key])
+                    own.name: value.expand(*value.shape[:-1], own.size)
+                    for own in rival.require([axis.key])
                 }
             )
         return varied
@@ -201,16 +207,8 @@ def _position(model: int | str, rivals: Sequence[GaussianProcess]) -> int:
 
 def _checked(key: str, values: Range | Sequence[float]) -> Range | Tensor:
     if isinstance(values, Range):
-        checked: Range | Tensor = values
-        ends = [values.low, values.high]
-    else:
-        checked = as_tensor(values, key).detach().clone()
-        if checked.ndim != 1 or not len(checked):
-            raise ValueError(f"{key} must be a list of values or a Range, not {values!r}")
-        ends = checked.tolist()
-    for value in ends:
-        if kind_of(key) == "nu":
-            as_smoothness(value)
-        elif key != "mean":
-            as_number(value, key, above=None if key == "noise" else 0, least=0)
+        return values
+    checked = as_tensor(values, key).detach().clone()
+    if checked.ndim != 1 or not len(checked):
+        raise ValueError(f"{key} must be a list of values or a Range, not {values!r}")
     return checked

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.gaussian.factor import SAFE, SINGULAR, whiten_vector, whiten_wide
-from torchdisc.gaussian.marginals import Marginals, covariances, moments, take
+from torchdisc.gaussian.marginals import Marginals, covariances, moments, noise_at, take
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess, RandomField
 
@@ -64,8 +64,8 @@ class Kriging:
 
     @property
     def noise(self) -> Tensor:
-        """The part of `variance` that is noise, (M, B, 1)."""
-        return torch.stack([rival.noise(self.points[:, :1]) for rival in self.design.rivals])
+        """The part of `variance` that is noise, (M, B, 1) or (M, B, P)."""
+        return noise_at(self.design.rivals, self.points)
 
     def can_add(self) -> Tensor:
         """Whether each candidate keeps the design regular under every rival, (B, P)."""
@@ -146,7 +146,9 @@ def krige(
     """Set candidates (P, d) or (B, P, d) beside the designs, at `distance` (B, n, P) if known."""
     fields = [*design.rivals, *extra]
     points = candidates.expand(len(design.points), -1, -1)
-    crosses = covariances(fields, Pairs(design.points, points, distance))
+    pairs = Pairs(design.points, points, distance)
+    # Stacking would copy, and this is the largest tensor of a sequential step.
+    crosses = covariances(fields, pairs) if fields[1:] else fields[0].covariance(pairs).unsqueeze(0)
     return Kriging(design, points, *moments(fields, points), crosses)
 
 

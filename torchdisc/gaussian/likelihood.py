@@ -25,11 +25,6 @@ def log_likelihoods(at: Marginals, y: Tensor) -> Tensor:
     return log_density(at.factor, (y - at.mean).unsqueeze(-1)).squeeze(-1)
 
 
-def posterior(prior: Tensor, log_likelihood: Tensor) -> Tensor:
-    """Model probabilities from a prior (M,) and log-likelihoods (M, ...)."""
-    return (log_likelihood.movedim(0, -1) + prior.log()).softmax(-1).movedim(-1, 0)
-
-
 def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
     """The exact log density of `y` (..., n) at `designs` (..., n, d); leading axes broadcast.
 

@@ -118,6 +118,13 @@ def moments(fields: Sequence[RandomField], points: Tensor) -> tuple[Tensor, Tens
     return torch.stack([field.mean(points) for field in fields]), torch.stack(variances)
 
 
+def noise_at(rivals: Sequence[GaussianProcess], points: Tensor) -> Tensor:
+    """Noise variances (M, ..., N) at points (..., N, d); (M, ..., 1) if none differs by site."""
+    if all(rival.noise_function.is_uniform for rival in rivals):
+        points = points[..., :1, :]
+    return torch.stack([rival.noise(points) for rival in rivals])
+
+
 def take(stack: Tensor, positions: Sequence[int]) -> Tensor:
     return torch.stack([stack[position] for position in positions])
 

@@ -1,7 +1,8 @@
 """Maximum likelihood as callers ask for it."""
 
-import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 from torch import Tensor
 
@@ -13,16 +14,12 @@ from torchdisc._checks import (
     device_of,
     without_gradients,
 )
-from torchdisc._memory import join_fields
-from torchdisc.gaussian.factor import singular_error
-from torchdisc.inference.fitting import Fits, maximise_likelihood
-from torchdisc.inference.free import FitLike, Free, as_free
-from torchdisc.inference.profile import SharedProfile, has_profile
+from torchdisc.inference.fits import Fits
+from torchdisc.inference.fitting import maximise_likelihood, warn_of_doubts
+from torchdisc.inference.free import FreeParameters, free_at
+from torchdisc.inference.request import FitLike, as_requests
+from torchdisc.inference.uncertainty import standard_errors
 from torchdisc.models.model import ModelLike, as_process
-
-_FITS_AT_ONCE = 2**13
-_THOROUGH_CLIMBS = 4
-_FEW_SITES = 500  # With more, likelihoods seldom have several peaks, and each climb is costly.
 
 
 @dataclass(frozen=True)
@@ -30,83 +27,86 @@ class Estimates:
     """Independent maximum-likelihood fits, with leading shape (...)."""
 
     hyperparameters: dict[str, Tensor]
-    """The estimated values: (...) each, or (..., d) with one lengthscale per axis."""
+    """The estimated values: (...) each, or (..., k) for one with several components."""
     log_likelihood: Tensor
+    """With `reml`, the restricted one."""
     failed: Tensor
     """Where the fit stopped short of a maximum; its entries are then the best ones reached."""
     on_bound: Tensor
     """Where some estimate ended on a bound."""
+    unconfirmed: Tensor
+    """Where climbs ended at different maxima, and only one of them at the highest."""
+    fitted: list[str]
+    """The names of what was estimated."""
+    fixed: list[str]
+    """The names of what stayed as the model has it."""
+    _errors: Callable[[], dict[str, Tensor]] = field(repr=False, compare=False)
+
+    @cached_property
+    def stderr(self) -> dict[str, Tensor]:
+        """Standard errors, shaped as `hyperparameters`; inf where one would mean nothing.
+
+        They can cost more than the fits, so they are computed when they are first read.
+        """
+        return self._errors()
 
 
 @without_gradients
-def estimate(model: ModelLike, designs: Array, y: Array, fit: FitLike) -> Estimates:
-    """Fit `model` to each of y (..., n) at designs (..., n, d); leading axes broadcast."""
+def estimate(
+    model: ModelLike, designs: Array, y: Array, fit: FitLike, *, reml: bool = False
+) -> Estimates:
+    """Fit a model to each of many data sets, by maximum likelihood.
+
+    Args:
+        model: A `Model`, a GPyTorch kernel or `ExactGP`, or a BoTorch model.
+        designs: The sites, (..., n, d). Data sets that share a design share most of the work.
+        y: The observations, (..., n); leading axes broadcast against those of `designs`.
+        fit: What to estimate: names, `"all"`, or a mapping from names to bounds.
+        reml: Whether to maximise the restricted likelihood, which allows for the fitted mean.
+
+    Returns:
+        `Estimates` with the broadcast leading shape.
+    """
     process = as_process(model)
-    designs = as_points(designs, "designs", device_of(designs=designs, y=y), batched=True)
-    y = as_observations(y, designs, batched=True)
-    free = (as_free(fit, [process]) or [Free(process, {})])[0]
-    if not free.count:
+    designs = as_points(designs, "designs", device_of(designs=designs, y=y), batched=True).detach()
+    y = as_observations(y, designs, batched=True).detach()
+    requests = as_requests(fit, [process], reml)
+    if not requests or not requests[0].overrides:
         raise ValueError("fit is empty; name what to estimate, such as ['lengthscale']")
     batch = broadcast_batches(designs=designs.shape[:-2], y=y.shape[:-1])
     if not batch.numel():
         raise ValueError("y holds no data sets; give at least one")
-    y = y.expand(*batch, -1).reshape(-1, y.shape[-1])
-    if designs.shape[:-2].numel() == 1:
-        fits = fit_at_design(free, designs.reshape(designs.shape[-2:]), y)
-    else:
-        fits = _fit_at_own_designs(free, designs.expand(*batch, -1, -1).flatten(0, -3), y)
-    warn_of_failures(int(fits.failed.sum()), len(y))
-    values = free.coordinates.decode(fits.x)
+
+    # The axes along which designs differ go first, and the rest count as realisations.
+    own = (1,) * (len(batch) + 2 - designs.ndim) + designs.shape[:-2]
+    order = sorted(range(len(batch)), key=lambda axis: own[axis] == 1)
+    points = designs.reshape(-1, *designs.shape[-2:]).clone()
+    y = y.expand(*batch, -1).permute(*order, -1).reshape(len(points), -1, y.shape[-1]).clone()
+    arrange = partial(_arranged, [batch[axis] for axis in order], order)
+
+    free = free_at(requests[0], points)
+    fits = maximise_likelihood(free, points, y)
+    warn_of_doubts(int(fits.failed.sum()), int(fits.unconfirmed.sum()), len(fits.x))
     return Estimates(
-        {name: value.reshape(*batch, -1).squeeze(-1) for name, value in values.items()},
-        *(
-            field.reshape(batch)
-            for field in (fits.log_likelihood, fits.failed, fits.on_bound.any(-1))
-        ),
+        hyperparameters=free.coordinates.by_place(free.estimates(arrange(fits.x))),
+        log_likelihood=arrange(fits.log_likelihood),
+        failed=arrange(fits.failed),
+        on_bound=arrange(fits.on_bound.any(-1)),
+        unconfirmed=arrange(fits.unconfirmed),
+        fitted=free.fitted,
+        fixed=free.fixed,
+        _errors=partial(_errors, free, points, y, Fits(*map(Tensor.clone, fits)), arrange),
     )
 
 
-def fit_at_design(free: Free, points: Tensor, y: Tensor, *, thorough: bool = False) -> Fits:
-    """Fit realisations (B, n) at one design (n, d), by the fastest route that applies."""
-    free = free.scaled_to(points)
-
-    def work(part: slice) -> tuple[Tensor, ...]:
-        if has_profile(free):
-            return SharedProfile(free, points).fit(y[part])
-        return maximise_likelihood(
-            free,
-            points[None],
-            y[part],
-            climbs=_THOROUGH_CLIMBS if thorough and len(points) <= _FEW_SITES else 2,
-        )
-
-    fits = Fits(*join_fields(work, len(y), 4 * len(points), y.device, limit=_FITS_AT_ONCE))
-    require_feasible(free, points.expand(len(y), -1, -1), fits)
-    return fits
+def _arranged(shape: list[int], order: list[int], flat: Tensor) -> Tensor:
+    """(D · R, ...) with the caller's leading axes again."""
+    return flat.reshape((*shape, *flat.shape[1:])).movedim(list(range(len(order))), order)
 
 
-def warn_of_failures(failed: int, total: int) -> None:
-    if failed:
-        warnings.warn(
-            f"{failed} of {total} fits stopped short of a maximum, usually at a covariance that is "
-            "singular to working precision; the best values reached are used. Fitting a noise "
-            "or narrowing the bounds avoids this",
-            stacklevel=3,
-        )
-
-
-def _fit_at_own_designs(free: Free, designs: Tensor, y: Tensor) -> Fits:
-    def work(part: slice) -> tuple[Tensor, ...]:
-        return maximise_likelihood(free.scaled_to(designs[part]), designs[part], y[part])
-
-    fits = Fits(*join_fields(work, len(y), 4 * y.shape[-1], y.device, limit=_FITS_AT_ONCE))
-    require_feasible(free, designs, fits)
-    return fits
-
-
-def require_feasible(free: Free, designs: Tensor, fits: Fits) -> None:
-    hopeless = fits.log_likelihood.isinf().nonzero()
-    if len(hopeless):
-        row = int(hopeless[0])
-        values = {k: v[0] for k, v in free.coordinates.decode(fits.x[row, None]).items()}
-        raise singular_error(free.process.with_values(values), designs[row], "the design")
+@without_gradients
+def _errors(
+    free: FreeParameters, points: Tensor, y: Tensor, fits: Fits, arrange: Callable[[Tensor], Tensor]
+) -> dict[str, Tensor]:
+    errors = arrange(standard_errors(free, points, y, fits))
+    return free.coordinates.by_place(free.coordinates.split(errors))

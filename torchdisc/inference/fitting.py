@@ -1,110 +1,172 @@
-"""Batched maximum likelihood for any kernel and any set of free hyperparameters."""
+"""Batched maximum likelihood, by the surface where a model has one and by climbing where not."""
 
-from typing import NamedTuple
+import warnings
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_fields
-from torchdisc.gaussian.factor import factorise
+from torchdisc._memory import join_fields, stretch
+from torchdisc.gaussian.factor import singular_error
 from torchdisc.gaussian.likelihood import log_density
-from torchdisc.gaussian.marginals import noisy_covariances
-from torchdisc.inference.free import Free
-from torchdisc.inference.minimize import minimize
-from torchdisc.models.process import GaussianProcess
+from torchdisc.gaussian.marginals import doubles_per_design, marginals
+from torchdisc.inference.box import Box, box_for
+from torchdisc.inference.climbing import NO_SEARCH, Effort, climb, full_effort
+from torchdisc.inference.fits import Fits, unfitted
+from torchdisc.inference.free import FreeParameters
+from torchdisc.inference.growing import GrowingSlices
+from torchdisc.inference.profile import ProfileLikelihood
+from torchdisc.inference.scan import region_for, scan, scan_stride
+from torchdisc.inference.summit import Summit
+from torchdisc.inference.surface import USUAL_STRIDE, Surface, lattice_for, surface_form
+from torchdisc.inference.trend import trend_at
 
-_CONVERGED_SLOPE = 1e-3
-_FLAT = 1e-9
-
-
-class Fits(NamedTuple):
-    """B independent fits."""
-
-    x: Tensor
-    """The estimates in coordinates, (B, p)."""
-    log_likelihood: Tensor
-    """(B,); −inf where no start had a regular covariance."""
-    failed: Tensor
-    """(B,)."""
-    on_bound: Tensor
-    """(B, p)."""
+_FITS_AT_ONCE = 2**13
+# With more sites and fewer realisations, a climb costs less than the eigenvectors of a stencil.
+_MANY_SITES, _FEW_REALISATIONS = 300, 4
+_NOTABLE_SHARE = 0.05  # Of fits that are unconfirmed; a large batch always has a few.
 
 
 def maximise_likelihood(
-    free: Free, points: Tensor, y: Tensor, warm: Tensor | None = None, climbs: int = 2
+    free: FreeParameters,
+    points: Tensor,
+    y: Tensor,
+    *,
+    effort: Effort | None = None,
+    warm: Tensor | None = None,
+    growing: GrowingSlices | None = None,
 ) -> Fits:
-    """Fit observations (B, n) at points (B or 1, n, d).
+    """Fit observations (D, R, n) at designs (D, n, d), as D · R fits.
 
-    The default starts are screened by their likelihood, and the best `climbs` are climbed,
-    as are any earlier estimates `warm` (B, p).
+    Off the surface, `effort` replaces the usual one and earlier estimates `warm` (D · R, p) are
+    climbed too. `growing` supplies the surface of sequential runs.
     """
-    points = points.expand(len(y), -1, -1)
-    if not free.count:
-        value = _over_chunks(free, points, y, y[:, :0], torch.arange(len(y), device=y.device))[0]
-        return Fits(y[:, :0], -value, value.isinf(), y[:, :0] > 0)
+    (designs, count, n), form = y.shape, surface_form(free)
+    if free.reml and n <= free.removed:
+        raise ValueError(
+            f"REML needs more sites than the {free.removed} coefficients of the mean, not {n}"
+        )
+    doubles = 400 * free.width + 4 * n
+    if form:
+        doubles = 600 + 6 * n if form.has_one_ratio else 100 * (n + 8)
+    # Factorisations are shared within a chunk, so it pays to go beyond the cache.
+    doubles = doubles // stretch(8, y.device)
 
-    box = free.box(points, y)
-    everyone = torch.arange(len(y), device=y.device)
-    starts = box.starts[:0]
-    if climbs:
-        screened = torch.stack([_over_chunks(free, points, y, x, everyone)[0] for x in box.starts])
-        starts = box.starts[screened.sort(dim=0, stable=True).indices[:climbs], everyone]
-    if warm is not None:
-        starts = torch.cat([warm.unsqueeze(0), starts])
-    owner = everyone.repeat(len(starts))
-    unit = box.unit[owner]
+    def of_designs(part: slice) -> tuple[Tensor, ...]:
+        own = free.of_designs(part)
 
-    def objective(scaled: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = _over_chunks(free, points, y, scaled * unit[rows], owner[rows], True)
-        return value, gradient * unit[rows]
+        def of_realisations(some: slice) -> tuple[Tensor, ...]:
+            given = None if warm is None else warm.view(designs, count, -1)[part, some]
+            fits = _fit(own, points[part], y[part, some], effort or full_effort(n), given, growing)
+            return tuple(member.unflatten(0, (part.stop - part.start, -1)) for member in fits)
 
-    found = minimize(
-        objective, starts.flatten(0, 1) / unit, box.low[owner] / unit, box.high[owner] / unit
-    )
-    winner = found.value.view(len(starts), -1).argmin(0) * len(y) + everyone
-    x, value = found.x[winner] * box.unit, found.value[winner]
+        each = doubles * (part.stop - part.start)
+        return join_fields(of_realisations, count, each, y.device, dim=1, limit=_FITS_AT_ONCE)
 
-    # On a plateau the climb stops short of the bound that it is heading for.
-    on_bound = torch.zeros_like(x, dtype=torch.bool)
-    for column in range(x.shape[-1]):
-        low, high = box.low[:, column], box.high[:, column]
-        trial = x.clone()
-        nearer = torch.where(x[:, column] - low < high - x[:, column], low, high)
-        trial[:, column] = torch.where(nearer.isfinite(), nearer, x[:, column])
-        there = _over_chunks(free, points, y, trial, everyone)[0]
-        on_bound[:, column] = nearer.isfinite() & there.isfinite() & (there <= value + _FLAT)
-        x = torch.where(on_bound[:, column, None], trial, x)
-        value = torch.where(on_bound[:, column], there, value)
-    return Fits(x, -value, value.isinf() | (found.slope[winner] > _CONVERGED_SLOPE), on_bound)
+    if growing:
+        members = of_designs(slice(0, designs))
+    else:
+        members = join_fields(of_designs, designs, doubles * (count + 4), y.device)
+    fits = Fits(*(member.flatten(0, 1) for member in members))
+    _require_regular(free, points, fits)
+    return fits
 
 
-def _over_chunks(
-    free: Free, points: Tensor, y: Tensor, x: Tensor, owner: Tensor, gradient: bool = False
-) -> tuple[Tensor, ...]:
-    """Minus the log-likelihood of data sets `owner` (K,) at x (K, p), and perhaps its gradient."""
-
-    def work(part: slice) -> tuple[Tensor, ...]:
-        here = x[part].detach().requires_grad_(gradient)
-        with torch.set_grad_enabled(gradient):
-            process = free.coordinates.at(here)
-            covariance, residual = _moments(process, points[owner[part]], y[owner[part]])
-        with torch.no_grad():
-            lower, singular = factorise(covariance)
-            value = -log_density(lower, residual).squeeze(-1).masked_fill(singular, -torch.inf)
-            if not gradient:
-                return (value,)
-            # The closed form costs a third of differentiating through the factorisation.
-            precision, solved = torch.cholesky_inverse(lower), torch.cholesky_solve(residual, lower)
-            pulls = (torch.baddbmm(precision, solved, solved.mT, beta=0.5, alpha=-0.5), solved)
-        used = [pair for pair in zip((covariance, residual), pulls, strict=True) if pair[0].grad_fn]
-        outputs, weights = zip(*used, strict=True)
-        return value, torch.autograd.grad(outputs, here, weights, materialize_grads=True)[0]
-
-    n, dimension = points.shape[-2:]
-    doubles = (10 + 2 * dimension) * n * n + (200_000 if "nu" in free.overrides else 0)
-    return join_fields(work, len(x), doubles, y.device)
+def warn_of_doubts(failed: int, unconfirmed: int, total: int) -> None:
+    if failed:
+        warnings.warn(
+            f"{failed} of {total} fits stopped short of a maximum, usually at a covariance that is "
+            "singular to working precision; the best values reached are used. Fitting a noise "
+            "or narrowing the bounds avoids this",
+            stacklevel=3,
+        )
+    if unconfirmed > _NOTABLE_SHARE * total:
+        warnings.warn(
+            f"in {unconfirmed} of {total} fits the climbs ended at different maxima and reached "
+            "the highest only once, so there may be a higher one. Bounds or a start in fit "
+            "narrow the search",
+            stacklevel=3,
+        )
 
 
-def _moments(process: GaussianProcess, points: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """The covariance (K, n, n) and the residual (K, n, 1)."""
-    return noisy_covariances([process], points)[0], (y - process.mean(points)).unsqueeze(-1)
+def _fit(
+    free: FreeParameters,
+    points: Tensor,
+    y: Tensor,
+    effort: Effort,
+    warm: Tensor | None,
+    growing: GrowingSlices | None,
+) -> Fits:
+    if not free.width:
+        return _as_stated(free, points, y)
+    trend = trend_at(free.process, free.linear, points)
+    if free.reml and (trend.aliased.any(0) != trend.aliased.all(0)).any():
+        raise ValueError("REML needs the same coefficients to be determined at every design")
+    residuals, weights = trend.residuals(y)
+    box, form = box_for(free, points, residuals), surface_form(free)
+    likelihood = ProfileLikelihood(free, points, y, trend, box)
+    everyone = torch.arange(len(box.low), device=y.device)
+    if form is None:
+        fits = climb(likelihood, everyone, effort, None if warm is None else warm.flatten(0, 1))
+        return _with_bounded_mean(free, points, y, box, fits)
+
+    count, n = y.shape[1:]
+    lattice = growing.lattice if growing else lattice_for(free, form, points, scan_stride(form, n))
+    surface = Surface(free, form, lattice, points, trend, residuals)
+    if growing:
+        surface.adopt(growing.slices(points, y[:, 0]), USUAL_STRIDE)
+    region = region_for(surface, box, points)
+    basins, summit = scan(surface, region), Summit(surface, region, box)
+    if form.shape and not form.has_one_ratio and n > _MANY_SITES and count < _FEW_REALISATIONS:
+        climbs = climb(
+            likelihood, basins.fits, NO_SEARCH, summit.as_estimates(basins.x, basins.fits)
+        )
+        winner = basins.lowest(-climbs.log_likelihood, len(everyone))
+        fits = Fits(*(member[winner] for member in climbs))
+        in_doubt = fits.log_likelihood.isinf()
+    else:
+        fits, in_doubt = summit.fit(basins, trend, weights.flatten(0, 1))
+
+    # What the interpolation cannot vouch for is finished on the likelihood itself.
+    for attempt in (NO_SEARCH, effort):
+        rows = in_doubt.nonzero().squeeze(-1)
+        if not len(rows):
+            break
+        fits.overwrite(rows, climb(likelihood, rows, attempt, fits.x[rows]))
+        in_doubt = fits.log_likelihood.isinf()
+    return _with_bounded_mean(free, points, y, box, fits)
+
+
+def _with_bounded_mean(
+    free: FreeParameters, points: Tensor, y: Tensor, box: Box, fits: Fits
+) -> Fits:
+    """Climb again, with no closed form, where that has taken a coefficient out of its bounds."""
+    columns = [own for own in free.coordinates.columns(free.linear) if own not in free.redundant]
+    if not columns:
+        return fits
+    rows = ((fits.x < box.low) | (fits.x > box.high))[:, columns].any(-1).nonzero().squeeze(-1)
+    if len(rows):
+        plain = replace(free, linear=[])
+        likelihood = ProfileLikelihood(plain, points, y, trend_at(free.process, [], points), box)
+        fits.overwrite(rows, climb(likelihood, rows, full_effort(y.shape[-1]), fits.x[rows]))
+    return fits
+
+
+def _as_stated(free: FreeParameters, points: Tensor, y: Tensor) -> Fits:
+    """The likelihoods of a model that has nothing to fit."""
+
+    def work(part: slice) -> tuple[Tensor]:
+        at = marginals([free.process], y.new_ones(1), points[part])
+        value = log_density(at.factor[0], (y[part] - at.mean[0].unsqueeze(-2)).mT)
+        return (value.masked_fill(at.singular[0].unsqueeze(-1), -torch.inf),)
+
+    doubles = doubles_per_design(1, *points.shape[-2:]) + 2 * y[0].numel()
+    return unfitted(join_fields(work, len(points), doubles, y.device)[0].flatten())
+
+
+def _require_regular(free: FreeParameters, points: Tensor, fits: Fits) -> None:
+    hopeless = fits.log_likelihood.isinf().nonzero()
+    if len(hopeless):
+        row = int(hopeless[0])
+        design = points[row // (len(fits.x) // len(points))]
+        raise singular_error(free.coordinates.at(fits.x[row].nan_to_num(0.0)), design, "the design")

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdisc.gaussian.factor import identity
+
 Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """Points (K, p) of the problems numbered (K,) -> values (K,), +inf if infeasible, and gradients."""
 
@@ -21,6 +23,8 @@ class Minimum(NamedTuple):
     """(B,)."""
     slope: Tensor
     """The largest component of the projected gradient, (B,)."""
+    gain: Tensor
+    """What one more full step would be expected to gain, (B,)."""
 
 
 def differentiated(function: Callable[[Tensor, Tensor], Tensor]) -> Objective:
@@ -45,11 +49,13 @@ def minimize(
     *,
     tolerance: float = 1e-6,
     evaluations: int = 400,
+    least_gain: float = 0.0,
 ) -> Minimum:
     """Projected BFGS from `start` (B, p), within bounds that broadcast to it.
 
     Variables should be scaled so that a step of 1 is a large one. Each round costs one
     evaluation per unfinished problem, whether it is taking a new step or shortening one.
+    A problem also ends with a step that was expected to gain, and gained, less than `least_gain`.
     """
     low, high = low.expand_as(start), high.expand_as(start)
     x = start.clamp(low, high)
@@ -62,7 +68,7 @@ def minimize(
 
     for _ in range(evaluations):
         free = _free(x[rows], gradient[rows], low[rows], high[rows])
-        slope = gradient[rows] * free
+        slope = torch.where(free, gradient[rows], 0.0)
         step = _newton_step(hessian[rows], slope, free) * fraction[rows, None]
         going = (slope.abs().amax(-1) > tolerance) & (step.abs().amax(-1) > _SMALLEST_STEP)
         kept = going.nonzero().squeeze(-1)
@@ -85,8 +91,15 @@ def minimize(
         shrink = (-expected / (2 * (after - before - expected))).nan_to_num(0.0).clamp(0.1, 0.5)
         # Once the expected gain is lost in the value's rounding, no shorter step can be judged.
         shrink = shrink.masked_fill(expected.abs() < 1e-14 * before.abs(), 0.0)
-        fraction[rows] = torch.where(accepted, 1.0, fraction[rows] * shrink)
-    return Minimum(x, value, (gradient * _free(x, gradient, low, high)).abs().amax(-1))
+        is_spent = torch.maximum(-(step * old_gradient).sum(-1), before - after) < least_gain
+        is_spent &= ~accepted | (fraction[rows] == 1)
+        fraction[rows] = torch.where(accepted, 1.0, fraction[rows] * shrink).masked_fill(
+            is_spent, 0
+        )
+    free = _free(x, gradient, low, high)
+    slope = torch.where(free, gradient, 0.0)
+    gain = -(slope * _newton_step(hessian, slope, free)).sum(-1) / 2
+    return Minimum(x, value, slope.abs().amax(-1), gain)
 
 
 def _evaluate(objective: Objective, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,7 +115,7 @@ def _free(x: Tensor, gradient: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 def _newton_step(hessian: Tensor, slope: Tensor, free: Tensor) -> Tensor:
     both = free.unsqueeze(-1) & free.unsqueeze(-2)
-    reduced = hessian * both + (~free).to(hessian.dtype).diag_embed()
+    reduced = torch.where(both, hessian, identity(hessian))
     lower, info = torch.linalg.cholesky_ex(reduced)
     half = torch.linalg.solve_triangular(lower, -slope.unsqueeze(-1), upper=False)
     step = torch.linalg.solve_triangular(lower.mT, half, upper=True).squeeze(-1)

@@ -1,34 +1,26 @@
 """Taking kernel, mean and noise from a fitted GPyTorch or BoTorch model."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import gpytorch
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
-from gpytorch.means import ConstantMean, Mean, ZeroMean
+from gpytorch.means import Mean
 from gpytorch.models import ExactGP
 from linear_operator import to_dense
-from torch import Tensor, nn
+from torch import nn
 
-from torchdisc._checks import as_number
+from torchdisc.models.means import FunctionMean, declare_mean
+from torchdisc.models.noise import Noise, UniformNoise, as_noise_level
 from torchdisc.models.pairs import Pairs
-from torchdisc.models.placement import OnEachDevice, private_copy
+from torchdisc.models.parameters import Declarations, Parameter, Role
+from torchdisc.models.placement import OnEachDevice, faithful_copy
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.slots import own_slot, read
 from torchdisc.models.terms import Mapped
-from torchdisc.models.translate import translate
-
-Trend = OnEachDevice[Callable[[Tensor], Tensor]]
-
-
-def split_mean(mean: Any) -> tuple[float, Trend | None]:
-    """A mean as a constant, and a function if it varies."""
-    if mean is None or type(mean) is ZeroMean:
-        return 0.0, None
-    if type(mean) is ConstantMean:
-        return as_number(private_copy(mean).constant, "mean"), None
-    return (0.0, OnEachDevice(mean)) if callable(mean) else (as_number(mean, "mean"), None)
+from torchdisc.models.translate import declare_kernel, with_variance
 
 
 def adopt(gp: nn.Module) -> GaussianProcess:
@@ -37,31 +29,31 @@ def adopt(gp: nn.Module) -> GaussianProcess:
         raise _refusal(gp, "it is not an ExactGP")
     if getattr(gp, "num_outputs", 1) != 1:
         raise _refusal(gp, f"it has {gp.num_outputs} outputs")
-    kernel, mean = _only_child(gp, Kernel), _only_child(gp, Mean)
-    if kernel.batch_shape:
-        raise _refusal(gp, f"it is a batch of models, with batch_shape {tuple(kernel.batch_shape)}")
-    noise, (shift, scale), transform = _noise(gp), _outcome_units(gp), _input_transform(gp)
-    term, values = translate(kernel)
-    constant, trend = split_mean(mean)
-    _check_forward(gp, GaussianProcess(term, {**values, "mean": constant}, trend))
+    if batch := _only_child(gp, Kernel).batch_shape:
+        raise _refusal(gp, f"it is a batch of models, with batch_shape {tuple(batch)}")
+    (shift, scale), transform = _outcome_units(gp), _input_transform(gp)
+    # Copied whole, which keeps the ties between its parts.
+    copy, declarations = faithful_copy(gp, without=gp.prediction_strategy), Declarations()
+    kernel = declare_kernel(_only_child(copy, Kernel), declarations)
+    noise = _declare_noise(copy, declarations)
+    mean = declare_mean(_only_child(copy, Mean), declarations)
+    parameters = declarations.parameters
+    own_units = GaussianProcess(kernel, mean, noise, dict(parameters))
+    _check_forward(copy, own_units)
 
-    for name in term.outer_variances():
-        values[name] *= scale**2
-    values |= {"noise": noise * scale**2, "mean": shift + scale * constant}
-    if trend is not None:
-        trend = OnEachDevice(_TrendInDataUnits(mean, transform, scale))
+    variances = own_units.scale_factors(parameters)
+    if not variances:
+        kernel = with_variance(kernel, "variance", declarations)
+        variances = [kernel.variance]
+    for name in (*variances, noise.level):
+        parameters[name] = parameters[name].rescaled(scale**2)
+    parameters[mean.constant] = parameters[mean.constant].rescaled(scale, shift)
+    moved = None if transform is None else OnEachDevice(transform)
+    if isinstance(mean, FunctionMean):
+        mean = replace(mean, transform=moved, scale=scale)
     return GaussianProcess(
-        term if transform is None else Mapped(term, OnEachDevice(transform)), values, trend
+        kernel if moved is None else Mapped(kernel, moved), mean, noise, parameters
     )
-
-
-class _TrendInDataUnits(nn.Module):
-    def __init__(self, mean: Mean, transform: nn.Module | None, scale: float) -> None:
-        super().__init__()
-        self.mean, self.transform, self.scale = mean, transform or nn.Identity(), scale
-
-    def forward(self, points: Tensor) -> Tensor:
-        return self.scale * self.mean(self.transform(points))
 
 
 def _refusal(gp: nn.Module, cause: str) -> ValueError:
@@ -78,14 +70,27 @@ def _only_child(gp: ExactGP, kind: type) -> Any:
     return children[0]
 
 
-def _noise(gp: ExactGP) -> float:
+def _declare_noise(gp: ExactGP, declarations: Declarations) -> Noise:
     kind = type(gp.likelihood)
-    if kind not in (GaussianLikelihood, FixedNoiseGaussianLikelihood):
+    if kind is GaussianLikelihood:
+        owner = gp.likelihood.noise_covar
+        slot = own_slot(owner, "raw_noise")
+        level = as_noise_level(read(owner, slot, "noise", Role.NOISE))
+        return UniformNoise(declarations.add(level, slot.storage(owner)))
+    if kind is not FixedNoiseGaussianLikelihood:
         raise _refusal(gp, f"its likelihood is a {kind.__name__}")
-    noise = private_copy(gp.likelihood).noise.double().flatten()
+    noise = gp.likelihood.noise.detach().flatten()
     if (noise != noise[0]).any():
         raise _refusal(gp, f"its {kind.__name__} has a noise that differs from site to site")
-    return noise[0].item()
+    level = Parameter(
+        "noise",
+        noise[0].item(),
+        Role.NOISE,
+        # What is learnt comes on top of the known part.
+        constraint=(gp.likelihood.noise_covar.noise.flatten()[0].item(), torch.inf),
+        frozen=gp.likelihood.second_noise_covar is None,
+    )
+    return UniformNoise(declarations.add(as_noise_level(level)))
 
 
 def _outcome_units(gp: ExactGP) -> tuple[float, float]:
@@ -99,7 +104,7 @@ def _outcome_units(gp: ExactGP) -> tuple[float, float]:
     return shift, scale
 
 
-def _input_transform(gp: ExactGP) -> nn.Module | None:
+def _input_transform(gp: ExactGP) -> Any:
     transform = getattr(gp, "input_transform", None)
     for link in _links(transform):
         name = type(link).__name__
@@ -121,12 +126,10 @@ def _check_forward(gp: ExactGP, process: GaussianProcess) -> None:
     """Refuse a model whose `forward` does more than call its mean and its kernel."""
     if gp.train_inputs is None or len(gp.train_inputs) != 1 or gp.train_inputs[0].ndim != 2:
         raise _refusal(gp, "it needs one (n, d) tensor of training inputs to be checked on")
-    # Caches from earlier predictions can hold graphs, which cannot be copied.
-    copy = private_copy(gp, without=gp.prediction_strategy)
     # In eval mode BoTorch holds transformed inputs, and `forward` transforms no further.
-    points = copy.train_inputs[0][:16].double()
+    points = gp.train_inputs[0][:16].double()
     with gpytorch.settings.lazily_evaluate_kernels(False):
-        prior = copy.forward(points)
+        prior = gp.forward(points)
     covariance = to_dense(prior.lazy_covariance_matrix)
     try:
         ours = (process.mean(points), process.covariance(Pairs(points, points)))

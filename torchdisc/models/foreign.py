@@ -8,48 +8,40 @@ from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.kernels import Kernel, PeriodicKernel
+from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchdisc._checks import broadcast_batches, callers_code
-from torchdisc.models.kernels import set_exactly
 from torchdisc.models.pairs import Pairs, distances
-from torchdisc.models.placement import OnEachDevice, private_copy
-from torchdisc.models.terms import Term, Values
+from torchdisc.models.parameters import Values, as_components
+from torchdisc.models.placement import OnEachDevice, faithful_copy
+from torchdisc.models.slots import Slot, Writer, opened
+from torchdisc.models.terms import Input, Term
+
+_Call = Callable[[Tensor, Tensor, dict[str, Tensor]], Tensor]
 
 
-def constrained_parameters(kernel: Kernel) -> Iterator[tuple[str, str, Tensor]]:
-    """The submodule path, name and value of each hyperparameter that has a constraint."""
-    for full_name, raw, constraint in kernel.named_parameters_and_constraints():
-        path, _, name = full_name.rpartition(".")
-        if constraint is not None and name.startswith("raw_"):
-            yield path, name.removeprefix("raw_"), constraint.transform(raw)
+class NotDifferentiableError(ValueError):
+    """A gradient is needed of a kernel that leaves torch."""
 
 
 class Foreign(Term):
-    """`kernel`, with `slots` mapping each value's name to its submodule path and attribute."""
+    """`kernel`, with the name of the value that goes into each of its slots."""
 
-    def __init__(self, kernel: Kernel, slots: dict[str, tuple[str, str]]) -> None:
-        if any(getattr(module, "grid_is_dynamic", False) for module in kernel.modules()):
-            raise ValueError(
-                "a GridInterpolationKernel without grid_bounds changes with its inputs; set them"
-            )
-        self._source = kernel
-        self._slots = slots
-        self._given = {(path, name): value for path, name, value in constrained_parameters(kernel)}
-        self._working = OnEachDevice(_opened(kernel))
-        self._handles_batches = True
+    def __init__(self, kernel: Kernel, slots: list[tuple[str, Slot]]) -> None:
+        _require_one_function(kernel)
+        self._source, self._slots, self._name = kernel, slots, type(kernel).__name__
+        self._working = OnEachDevice(_with_exact_distances(opened(kernel)))
+        self._batch_shapes = [module._batch_shape for module in _kernels_in(kernel)]
+        self._in_training: bool | None = None
+        self._refused: set[tuple[str, frozenset[str]]] = set()
+        """The ways of batching that have failed, with the values that were varied."""
 
     def __call__(self, pairs: Pairs, values: Values) -> Tensor:
         left, right = pairs.left, pairs.right
-        own = {
-            name: torch.atleast_1d(
-                torch.as_tensor(values[name], dtype=left.dtype, device=left.device)
-            )
-            for name in self._slots
-        }
+        own = {name: as_components(values[name], left.device) for name, _ in self._slots}
         if right is None:
             # Each point is a batch of its own: kernels disagree about what diag=True returns.
             points = left.unsqueeze(-2)
@@ -57,21 +49,20 @@ class Foreign(Term):
             return self._broadcast(points, points, own).squeeze(-1)
         return self._broadcast(left, right, own)
 
-    def export(self, values: Values) -> Kernel:
-        kernel = private_copy(self._source).requires_grad_(True)
-        for name, (path, attribute) in self._slots.items():
-            given = self._given[path, attribute].flatten()
-            value = torch.as_tensor(values[name], dtype=given.dtype, device=given.device)
-            if (value != given).any():
-                set_exactly(kernel.get_submodule(path), attribute, value)
+    def export(self, writer: Writer) -> Kernel:
+        kernel = faithful_copy(self._source)
+        for name, slot in self._slots:
+            writer.write(kernel, slot, name)
+        # Through training mode, which is when kernels drop what they computed from old values.
+        kernel.train()
         return kernel
 
-    def lengthscales(self, points: Tensor) -> Iterator[tuple[str, Tensor | None]]:
-        for name, (path, attribute) in self._slots.items():
-            if attribute == "lengthscale":
-                owner = self._source.get_submodule(path)
-                dims = slice(None) if owner.active_dims is None else owner.active_dims.tolist()
-                yield name, None if isinstance(owner, PeriodicKernel) else points[..., dims]
+    def inputs(self, points: Tensor) -> Iterator[Input]:
+        for name, slot in self._slots:
+            dims = getattr(self._source.get_submodule(slot.path), "active_dims", None)
+            axes = [] if dims is None else dims.tolist()
+            is_usable = axes and max(axes) < points.shape[-1]
+            yield Input(name, points[..., axes] if is_usable else points, False)
 
     def _broadcast(self, left: Tensor, right: Tensor, own: dict[str, Tensor]) -> Tensor:
         shapes = {name: value.shape[:-1] for name, value in own.items()}
@@ -82,45 +73,61 @@ class Foreign(Term):
         left, right = (
             x.expand(*batch, -1, -1).reshape(count, *x.shape[-2:]) for x in (left, right)
         )
-        own = {name: value.expand(*batch, -1).reshape(count, -1) for name, value in own.items()}
-        varied = any(math.prod(shape) > 1 for shape in shapes.values())
-
-        name = type(self._source).__name__
+        varied = frozenset(name for name, own_shape in shapes.items() if math.prod(own_shape) > 1)
+        own = {
+            name: value.expand(*batch, -1).reshape(count, -1) if name in varied else value.flatten()
+            for name, value in own.items()
+        }
 
         def one(index: int) -> Tensor:
-            with callers_code(name, left):
-                return self._call(left[index], right[index], {k: v[index] for k, v in own.items()})
+            values = {k: v[index] if k in varied else v for k, v in own.items()}
+            if self._in_training is None:
+                self._in_training = self._settle_mode(left[index, :4], right[index, :4], values)
+            with callers_code(self._name, left):
+                return self._call(left[index], right[index], values)
 
         # One member is computed alone as well, to catch a kernel that mixes up batch axes.
         last = one(-1)
         if torch.is_grad_enabled() and not last.requires_grad:
-            _report_lost_gradient(name, last, (left, right), own)
-        if count > 1 and self._handles_batches:
-            with suppress(ValueError), callers_code(name, left):
-                result = self._call(
-                    left, right, own if varied else {k: v[0] for k, v in own.items()}
-                )
+            _report_lost_gradient(self._name, last, (left, right), own)
+        if count == 1:
+            return last.reshape(shape)
+
+        ways: dict[str, _Call] = {"batch axes": self._call}
+        if varied:
+            axes = {name: 0 if name in varied else None for name in own}
+            ways["vmap"] = torch.vmap(self._call, (0, 0, axes))
+        untried = [way for way in ways if (way, varied) not in self._refused]
+        for way in untried:
+            with suppress(ValueError), callers_code(self._name, left):
+                result = ways[way](left, right, own)
                 if not ((result[-1] - last).abs() > 1e-7 * last.abs().max()).any():
                     return result.reshape(shape)
-            self._handles_batches = False
+            self._refused.add((way, varied))
+        if untried:
             warnings.warn(
-                f"{name} does not handle batch dimensions, so it is "
+                f"{self._name} does not handle batch dimensions, so it is "
                 "called once per matrix, which is slow",
                 stacklevel=2,
             )
         return torch.stack([*map(one, range(count - 1)), last]).reshape(shape)
 
-    def _call(self, left: Tensor, right: Tensor, own: dict[str, Tensor]) -> Tensor:
+    def _call(
+        self, left: Tensor, right: Tensor, own: dict[str, Tensor], training: bool | None = None
+    ) -> Tensor:
         kernel = self._working.on(left.device)
-        batch = next((value.shape[:-1] for value in own.values()), torch.Size())
-        for module in kernel.modules():
-            if isinstance(module, Kernel):
-                module.batch_shape = batch
-                module._clear_cache()  # Some keep matrices from the values of the last call.
-        for name, (path, attribute) in self._slots.items():
-            shape = (*batch, *self._given[path, attribute].shape)
-            setattr(kernel.get_submodule(path), f"raw_{attribute}", own[name].reshape(shape))
-        with gpytorch.settings.lazily_evaluate_kernels(False), _ExactCdist():
+        batch = max((value.shape[:-1] for value in own.values()), key=len, default=torch.Size())
+        for name, slot in self._slots:
+            # GPyTorch expects the batch axes on every value that it knows of.
+            value = own[name].expand(*batch, -1) if slot.is_constrained else own[name]
+            slot.fill(kernel, value.reshape((*value.shape[:-1], *slot.shape)).clone())
+        for module, own_batch in zip(_kernels_in(kernel), self._batch_shapes, strict=True):
+            module._batch_shape = batch + own_batch
+            module.training = bool(self._in_training if training is None else training)
+            module._clear_cache()  # Some keep matrices from the values of the last call.
+        # Tracing turns off hand-written gradients, which assume GPyTorch's own distance.
+        lazy, tracing = gpytorch.settings.lazily_evaluate_kernels, gpytorch.settings.trace_mode
+        with lazy(False), tracing(), _ExactCdist():
             result = to_dense(kernel(left, right))
         expected = (*left.shape[:-1], right.shape[-2])
         if result.shape != expected:
@@ -130,13 +137,65 @@ class Foreign(Term):
             )
         return result.to(left.dtype)
 
+    @torch.no_grad()
+    def _settle_mode(self, left: Tensor, right: Tensor, own: dict[str, Tensor]) -> bool:
+        """Whether to call the kernel in training mode; a kernel that is random is refused.
+
+        Out of training, some kernels keep what they computed from earlier values. So training
+        mode is used wherever it is the same function.
+        """
+        if left.is_meta:
+            return False
+        manages_caches = any(
+            type(module)._clear_cache is not Kernel._clear_cache
+            for module in _kernels_in(self._source)
+        )
+        with torch.random.fork_rng([left.device] if left.is_cuda else []):
+            fresh = None
+            with suppress(ValueError), callers_code(self._name, left):
+                if not manages_caches:
+                    fresh = self._call(left, right, own, training=True)
+                    self._working.on(left.device).eval()
+            before = _generator_states(left.device)
+            with callers_code(self._name, left):
+                settled = self._call(left, right, own, training=False)
+            if not all(map(torch.equal, before, _generator_states(left.device))):
+                raise ValueError(
+                    f"{self._name} draws random numbers when it is called, so it is not one "
+                    "kernel; draw them when it is built"
+                )
+        return fresh is not None and torch.allclose(fresh, settled, rtol=1e-10, atol=0)
+
+
+def _kernels_in(kernel: Kernel) -> list[Kernel]:
+    return [module for module in kernel.modules() if isinstance(module, Kernel)]
+
+
+def _require_one_function(kernel: Kernel) -> None:
+    """Refuse the stock kernels that take their final form only when they are called."""
+    for module in _kernels_in(kernel):
+        if getattr(module, "grid_is_dynamic", False):
+            raise ValueError(
+                "a GridInterpolationKernel without grid_bounds changes with its inputs; set them"
+            )
+        if isinstance(module, gpytorch.kernels.RFFKernel) and not hasattr(module, "randn_weights"):
+            raise ValueError(
+                "an RFFKernel without num_dims draws its weights when it is first called, so it "
+                "is not yet one kernel; give it num_dims"
+            )
+
+
+def _generator_states(device: torch.device) -> list[Tensor]:
+    on_device = [torch.cuda.get_rng_state(device)] if device.type == "cuda" else []
+    return [torch.get_rng_state(), *on_device]
+
 
 def _report_lost_gradient(
     name: str, result: Tensor, points: tuple[Tensor, Tensor], own: dict[str, Tensor]
 ) -> None:
     """A kernel that leaves torch would otherwise look flat, and pass for optimised."""
     if any(value.requires_grad for value in own.values()):
-        raise ValueError(
+        raise NotDifferentiableError(
             f"{name} is not differentiable in its hyperparameters, so they cannot be optimised; "
             "write it in torch operations"
         )
@@ -144,17 +203,14 @@ def _report_lost_gradient(
         warnings.warn(f"{name} has no gradient in the sites; it is taken as 0", stacklevel=2)
 
 
-def _opened(kernel: Kernel) -> Kernel:
-    """A copy whose hyperparameters are plain attributes and whose distances are exact."""
-    kernel = private_copy(kernel)
-    for path, name, _ in list(constrained_parameters(kernel)):
-        owner = kernel.get_submodule(path)
-        owner.constraint_for_parameter_name(f"raw_{name}")._transform = None
-        delattr(owner, f"raw_{name}")
-    for module in kernel.modules():
-        if isinstance(module, Kernel) and type(module).covar_dist is Kernel.covar_dist:
+def _with_exact_distances(kernel: Kernel) -> Kernel:
+    for module in _kernels_in(kernel):
+        if getattr(module.covar_dist, "__func__", None) is _STOCK_DISTANCE:
             module.covar_dist = _exact_covar_dist
     return kernel
+
+
+_STOCK_DISTANCE = Kernel.covar_dist
 
 
 def _exact_covar_dist(

@@ -68,6 +68,12 @@ class TransformedKernel(Kernel):
         return self.base_kernel(self.transform(x1), self.transform(x2), diag=diag, **options)
 
 
+class OuterScaleKernel(ScaleKernel):
+    """A `ScaleKernel` that does not take batch axes inside its base kernel for its own."""
+
+    batch_shape = torch.Size()
+
+
 def matern(
     nu: float, lengthscale: Array = 1.0, variance: float = 1.0, *, learn_nu: bool = False
 ) -> ScaleKernel:

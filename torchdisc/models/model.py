@@ -8,12 +8,15 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchdisc._checks import CPU, as_number
-from torchdisc.models.adopt import adopt, split_mean
-from torchdisc.models.placement import private_copy
+from torchdisc._checks import CPU
+from torchdisc.models.adopt import adopt
+from torchdisc.models.means import ConstantMean, declare_mean
+from torchdisc.models.noise import declare_noise
+from torchdisc.models.parameters import Declarations, Value
+from torchdisc.models.placement import faithful_copy
 from torchdisc.models.process import GaussianProcess
-from torchdisc.models.terms import Value
-from torchdisc.models.translate import translate
+from torchdisc.models.slots import Writer
+from torchdisc.models.translate import declare_kernel
 
 ModelLike = Any
 """A `Model`, a GPyTorch kernel, a GPyTorch `ExactGP` or a BoTorch model."""
@@ -42,11 +45,18 @@ class Model:
             )
         if name is not None and not isinstance(name, str):
             raise ValueError(f"name must be a string, not {name!r}")
-        term, values = translate(kernel)
-        values["noise"] = as_number(noise, "noise", least=0)
-        values["mean"], trend = split_mean(mean)
-        self._process = GaussianProcess(term, values, trend, name)
-        self._kernel: Kernel | None = private_copy(kernel)
+        if isinstance(mean, torch.nn.Module):
+            # Copied together, which keeps any ties between them.
+            kernel, mean = faithful_copy(torch.nn.ModuleList([kernel, mean]))
+        else:
+            kernel = faithful_copy(kernel)
+        declarations = Declarations()
+        term = declare_kernel(kernel, declarations)
+        noise_function = declare_noise(noise, declarations)
+        self._process = GaussianProcess(
+            term, declare_mean(mean, declarations), noise_function, declarations.parameters, name
+        )
+        self._kernel: Kernel | None = kernel
 
     @property
     def name(self) -> str | None:
@@ -56,26 +66,29 @@ class Model:
     def kernel(self) -> Kernel:
         """A fresh GPyTorch kernel with this model's values, on the CPU."""
         if self._kernel is not None:
-            return private_copy(self._kernel).requires_grad_(True)
-        with CPU:
-            return self._process.term.export(self._process.values)
+            return faithful_copy(self._kernel)
+        with CPU, torch.no_grad():
+            return self._process.kernel.export(Writer(self._process.parameters))
 
     @property
     def mean(self) -> float | Callable[[Tensor], Tensor]:
         """The constant mean, or the mean function."""
         process = self._process
-        return float(process.values["mean"]) if process.trend is None else process.mean
+        if isinstance(process.mean_function, ConstantMean):
+            return float(process.values[process.mean_function.constant])
+        return process.mean
 
     @property
     def noise(self) -> float:
-        return float(self._process.values["noise"])
+        return float(self._process.values[self._process.noise_function.level])
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
         """Numbers, or lists for ARD. In sums and products, keys look like "0.lengthscale"."""
         return {
-            name: value.tolist() if isinstance(value, Tensor) else value
-            for name, value in self._process.values.items()
+            place: own.value.tolist() if isinstance(own.value, Tensor) else own.value
+            for own in self._process.parameters.values()
+            for place in own.places
         }
 
     def __repr__(self) -> str:

@@ -1,23 +1,44 @@
 """Private float64 copies of callers' modules, on whichever device the points are."""
 
+from collections.abc import Iterator
 from copy import deepcopy
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
+from torch import Tensor, nn
 
 from torchdisc._checks import CPU
 
 _T = TypeVar("_T")
 
 
-def private_copy(item: _T, without: object = None) -> _T:
-    """A frozen float64 copy of a module on the CPU, less one part. A function is kept as it is."""
-    if not isinstance(item, torch.nn.Module):
+@torch.inference_mode(False)
+@torch.no_grad()
+def faithful_copy(item: _T, without: object = None) -> _T:
+    """A float64 copy of a module on the CPU, less one part. A function is kept as it is."""
+    if not isinstance(item, nn.Module):
         return item
+    # Caches from earlier calls can hold graphs, which cannot be copied.
+    copied: dict[int, Any] = {
+        id(tensor): tensor.detach().clone()
+        for tensor in (*item.buffers(), *(tensor for *_, tensor in _loose_tensors(item)))
+        if not tensor.is_leaf
+    }
     try:
-        return deepcopy(item, {id(without): None}).to(CPU).double().eval().requires_grad_(False)
+        copy = deepcopy(item, {**copied, id(without): None})
     except (RuntimeError, TypeError) as error:
         raise ValueError(f"{type(item).__name__} cannot be copied: {error}") from error
+    _move(copy, CPU)
+    copy.eval()  # Not chained: some modules return None from this.
+    return copy
+
+
+def private_copy(item: _T) -> _T:
+    """A `faithful_copy` that records no gradients."""
+    copy = faithful_copy(item)
+    if isinstance(copy, nn.Module):
+        copy.requires_grad_(False)
+    return copy
 
 
 class OnEachDevice(Generic[_T]):
@@ -31,10 +52,29 @@ class OnEachDevice(Generic[_T]):
         if device not in self._placed:
             with torch.inference_mode(False):
                 item = self.copy()
-                self._placed[device] = (
-                    item.to(device) if isinstance(item, torch.nn.Module) else item
-                )
+                if isinstance(item, nn.Module):
+                    _move(item, device)
+                self._placed[device] = item
         return self._placed[device]
 
     def copy(self) -> _T:
         return private_copy(self._item)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Working copies hold the last call's values, and belong to this process's devices.
+        return {"_item": self._item, "_placed": {}}
+
+
+def _move(module: nn.Module, device: torch.device) -> None:
+    module.to(device).double()
+    for owner, attribute, tensor in list(_loose_tensors(module)):
+        dtype = torch.float64 if tensor.is_floating_point() else tensor.dtype
+        vars(owner)[attribute] = tensor.to(device, dtype)
+
+
+def _loose_tensors(module: nn.Module) -> Iterator[tuple[nn.Module, str, Tensor]]:
+    """Tensors that are neither parameters nor buffers, and so are missed by `to`."""
+    for owner in module.modules():
+        for attribute, item in vars(owner).items():
+            if isinstance(item, Tensor):
+                yield owner, attribute, item

@@ -1,16 +1,18 @@
 """A Gaussian process in the form that the numerical layers use."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
-import torch
 from torch import Tensor
 
-from torchdisc._checks import callers_code, unknown
+from torchdisc._checks import unknown
+from torchdisc.models.means import Mean
+from torchdisc.models.noise import Noise
 from torchdisc.models.pairs import Pairs
-from torchdisc.models.placement import OnEachDevice
-from torchdisc.models.terms import Term, Value, Values
+from torchdisc.models.parameters import Parameter, Role, Values
+from torchdisc.models.terms import Term
 
 
 class RandomField(Protocol):
@@ -28,39 +30,26 @@ class RandomField(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class GaussianProcess:
-    """A term with its values, which include "noise" and a constant "mean" added to `trend`."""
+    """A kernel, a mean and a noise, with the parameters that they declared."""
 
-    term: Term
-    values: Values
-    trend: OnEachDevice[Callable[[Tensor], Tensor]] | None = None
+    kernel: Term
+    mean_function: Mean
+    noise_function: Noise
+    parameters: dict[str, Parameter]
     name: str | None = None
 
+    @cached_property
+    def values(self) -> Values:
+        return {name: parameter.value for name, parameter in self.parameters.items()}
+
     def covariance(self, pairs: Pairs) -> Tensor:
-        return self.term(pairs, self.values)
+        return self.kernel(pairs, self.values)
 
     def mean(self, points: Tensor) -> Tensor:
-        constant = _at_each(self.values["mean"], points)
-        if self.trend is None or not points.numel():
-            return constant
-        rows, function = points.reshape(-1, points.shape[-1]), self.trend.on(points.device)
-        with callers_code(f"the mean of {self.label}", rows):
-            trend, alone = (
-                torch.as_tensor(function(some.clone()), dtype=rows.dtype, device=rows.device)
-                for some in (rows, rows[-1:])
-            )
-        if trend.shape not in ((len(rows),), (len(rows), 1)):
-            raise ValueError(
-                f"the mean of {self.label} must map points (n, d) to values (n,), "
-                f"but gave {tuple(trend.shape)} for {tuple(rows.shape)}"
-            )
-        if not trend.isfinite().all():
-            raise ValueError(f"the mean of {self.label} is NaN or infinite at some of the sites")
-        if not ((trend[-1] - alone).abs() <= 1e-5 * trend.abs().max()).all():
-            raise ValueError(f"the mean of {self.label} at one site must not depend on the others")
-        return constant + trend.reshape(points.shape[:-1])
+        return self.mean_function(points, self.values, self.label)
 
     def noise(self, points: Tensor) -> Tensor:
-        return _at_each(self.values["noise"], points)
+        return self.noise_function(points, self.values)
 
     @property
     def label(self) -> str:
@@ -68,43 +57,48 @@ class GaussianProcess:
 
     @property
     def is_noisy(self) -> bool:
-        noise = self.values["noise"]
-        return isinstance(noise, Tensor) or noise > 0
+        level = self.values[self.noise_function.level]
+        return isinstance(level, Tensor) or level > 0 or not self.noise_function.is_uniform
 
-    def with_values(self, values: Mapping[str, Value]) -> "GaussianProcess":
-        return replace(self, values={**self.values, **values})
+    def with_values(self, values: Values) -> "GaussianProcess":
+        changed = {name: replace(self.parameters[name], value=v) for name, v in values.items()}
+        return replace(self, parameters=self.parameters | changed)
 
-    def size(self, name: str) -> int:
-        """The number of components of a value."""
-        value = self.values[name]
-        return value.shape[-1] if isinstance(value, Tensor) else 1
+    def find(self, key: str, among: Collection[str] | None = None) -> list[Parameter]:
+        """The parameters that `key` refers to: all of that kind, or the one of that full name.
 
-    def tensor(self, name: str, device: torch.device) -> Tensor:
-        """A value as (..., k)."""
-        return torch.atleast_1d(
-            torch.as_tensor(self.values[name], dtype=torch.float64, device=device)
-        )
+        Of variances, only those that data can tell apart count. `among` limits the choice.
+        """
+        among = self.parameters if among is None else among
+        found = [
+            own
+            for own in self.parameters.values()
+            if own.name in among and (key in own.kinds or own.has_name(key))
+        ]
+        if any(own.role is Role.VARIANCE and key in own.kinds for own in found):
+            identifiable = self.kernel.identifiable_variances(among)
+            return [own for own in found if own.name in identifiable]
+        return found
 
-    def names(self, key: str) -> list[str]:
-        """The values that `key` refers to: all of that kind, or the one of that full name."""
-        if key == "variance":
-            return self.term.free_variances()
-        return [name for name in self.values if key in (name, kind_of(name))]
-
-    def required_names(self, keys: Iterable[str]) -> list[str]:
-        """`names` of each key, all of which the process must have."""
+    def require(self, keys: Iterable[str]) -> list[Parameter]:
+        """`find` for each key, all of which the process must have and be able to vary."""
+        found = []
         for key in keys:
-            if not self.names(key):
-                raise unknown(f"hyperparameter of {self.label}:", key, self.values)
-        return [name for key in keys for name in self.names(key)]
+            if not (named := self.find(key)):
+                raise unknown(f"hyperparameter of {self.label}:", key, self.parameters)
+            found += named
+        self.require_variable(found)
+        return found
 
+    def require_variable(self, parameters: Iterable[Parameter]) -> None:
+        for own in parameters:
+            if own.obstacle:
+                raise ValueError(f"{own.name} of {self.label} cannot be varied: {own.obstacle}")
 
-def kind_of(name: str) -> str:
-    """The kind of a value such as "0.lengthscale"."""
-    return name.rpartition(".")[2]
-
-
-def _at_each(value: Value, points: Tensor) -> Tensor:
-    if isinstance(value, Tensor):
-        return value.to(points.device) + points.new_zeros(points.shape[:-1])
-    return points.new_full(points.shape[:-1], value)
+    def scale_factors(self, among: Collection[str]) -> list[str]:
+        """Variances that, multiplied by c, multiply the kernel by c; none if there are no such."""
+        outer = self.kernel.outer_variances(among)
+        # One that is also used further in would enter as a power.
+        if any(outer.count(name) != len(self.parameters[name].places) for name in outer):
+            return []
+        return list(dict.fromkeys(outer))

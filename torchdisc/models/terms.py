@@ -2,24 +2,32 @@
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, RBFKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
 from torchdisc._checks import callers_code
 from torchdisc.models.correlation import matern_correlation
-from torchdisc.models.kernels import MaternKernel, TransformedKernel, ard_dims, scaled, set_exactly
+from torchdisc.models.kernels import MaternKernel, OuterScaleKernel, TransformedKernel, ard_dims
 from torchdisc.models.pairs import Pairs
+from torchdisc.models.parameters import Value, Values
 from torchdisc.models.placement import OnEachDevice
+from torchdisc.models.slots import Writer, own_slot
 
-Value = float | Tensor
-"""A number, or (..., k): k components, with leading axes that broadcast against the points'."""
 
-Values = Mapping[str, Value]
+class Input(NamedTuple):
+    """The sites as the term that reads a parameter sees them."""
+
+    parameter: str
+    points: Tensor
+    """(..., n, d)."""
+    is_euclidean: bool
+    """Whether the term is known to measure plain distances between these points."""
 
 
 def for_matrices(value: Value, like: Tensor) -> Value:
@@ -35,19 +43,19 @@ class Term(ABC):
         """The covariance of each pair, (..., n, m)."""
 
     @abstractmethod
-    def export(self, values: Values) -> Kernel:
+    def export(self, writer: Writer) -> Kernel:
         """The same function as a GPyTorch kernel."""
 
-    def lengthscales(self, points: Tensor) -> Iterator[tuple[str, Tensor | None]]:
-        """Each lengthscale's name, and the points as it measures them; None if it has no unit."""
-        return iter(())
+    @abstractmethod
+    def inputs(self, points: Tensor) -> Iterator[Input]:
+        """For each parameter that may have the unit of a distance."""
 
-    def outer_variances(self) -> list[str]:
-        """Variances that together rescale the whole term; none if that cannot be done."""
+    def outer_variances(self, among: Collection[str]) -> list[str]:
+        """Variances of `among` that together rescale the whole term; none if they cannot."""
         return []
 
-    def free_variances(self, scale_is_free: bool = False) -> list[str]:
-        """The variances that data can identify, given whether an outer factor is estimated."""
+    def identifiable_variances(self, among: Collection[str], covered: bool = False) -> list[str]:
+        """Those of `among` that data can tell apart; `covered` if an outer factor is one."""
         return []
 
 
@@ -69,16 +77,16 @@ class Isotropic(Term):
             return torch.exp(distance.square() * (-0.5 * rate**2))
         return matern_correlation(distance, rate, for_matrices(values[self.nu], distance))
 
-    def export(self, values: Values) -> Kernel:
-        dims = ard_dims(values[self.lengthscale])
-        if self.nu is None:
-            kernel = RBFKernel(ard_num_dims=dims).double()
-        else:
-            kernel = MaternKernel(float(values[self.nu]), ard_num_dims=dims)
-        return set_exactly(kernel, "lengthscale", values[self.lengthscale])
+    def export(self, writer: Writer) -> Kernel:
+        dims = ard_dims(writer.parameters[self.lengthscale].value)
+        kernel = (RBFKernel if self.nu is None else MaternKernel)(ard_num_dims=dims).double()
+        writer.write(kernel, own_slot(kernel, "raw_lengthscale"), self.lengthscale)
+        if self.nu is not None:
+            writer.write(kernel, own_slot(kernel, "raw_nu"), self.nu)
+        return kernel
 
-    def lengthscales(self, points: Tensor) -> Iterator[tuple[str, Tensor | None]]:
-        yield self.lengthscale, points
+    def inputs(self, points: Tensor) -> Iterator[Input]:
+        yield Input(self.lengthscale, points, True)
 
     @staticmethod
     def _check_dimension(lengthscales: int, dimension: int) -> None:
@@ -102,17 +110,23 @@ class Scale(Term):
             return base
         return base * for_matrices(variance, base)
 
-    def export(self, values: Values) -> Kernel:
-        return scaled(self.base.export(values), values[self.variance])
+    def export(self, writer: Writer) -> Kernel:
+        base = self.base.export(writer)
+        has_inner_batch = any(own.batch_shape for own in base.sub_kernels())
+        kernel = (OuterScaleKernel if has_inner_batch else ScaleKernel)(base).double()
+        writer.write(kernel, own_slot(kernel, "raw_outputscale"), self.variance)
+        return kernel
 
-    def lengthscales(self, points: Tensor) -> Iterator[tuple[str, Tensor | None]]:
-        return self.base.lengthscales(points)
+    def inputs(self, points: Tensor) -> Iterator[Input]:
+        return self.base.inputs(points)
 
-    def outer_variances(self) -> list[str]:
-        return [self.variance]
+    def outer_variances(self, among: Collection[str]) -> list[str]:
+        return [self.variance] if self.variance in among else self.base.outer_variances(among)
 
-    def free_variances(self, scale_is_free: bool = False) -> list[str]:
-        return ([] if scale_is_free else [self.variance]) + self.base.free_variances(True)
+    def identifiable_variances(self, among: Collection[str], covered: bool = False) -> list[str]:
+        if covered or self.variance not in among:
+            return self.base.identifiable_variances(among, covered)
+        return [self.variance, *self.base.identifiable_variances(among, True)]
 
 
 @dataclass(frozen=True)
@@ -126,27 +140,27 @@ class Combination(Term):
         combine = operator.add if self.is_sum else operator.mul
         return reduce(combine, (part(pairs, values) for part in self.parts))
 
-    def export(self, values: Values) -> Kernel:
+    def export(self, writer: Writer) -> Kernel:
         kind = AdditiveKernel if self.is_sum else ProductKernel
-        return kind(*(part.export(values) for part in self.parts))
+        return kind(*(part.export(writer) for part in self.parts))
 
-    def lengthscales(self, points: Tensor) -> Iterator[tuple[str, Tensor | None]]:
+    def inputs(self, points: Tensor) -> Iterator[Input]:
         for part in self.parts:
-            yield from part.lengthscales(points)
+            yield from part.inputs(points)
 
-    def outer_variances(self) -> list[str]:
-        outer = [part.outer_variances() for part in self.parts]
+    def outer_variances(self, among: Collection[str]) -> list[str]:
+        outer = [part.outer_variances(among) for part in self.parts]
         if self.is_sum:
             return [name for names in outer for name in names] if all(outer) else []
         return next(filter(None, outer), [])
 
-    def free_variances(self, scale_is_free: bool = False) -> list[str]:
+    def identifiable_variances(self, among: Collection[str], covered: bool = False) -> list[str]:
         names = []
         # An outer factor stands in for one summand's variance, and for every factor's.
-        covered = scale_is_free and bool(self.outer_variances())
+        covered = covered and bool(self.outer_variances(among))
         for part in self.parts:
-            names += part.free_variances(covered)
-            covered = not self.is_sum and (covered or bool(part.outer_variances()))
+            names += part.identifiable_variances(among, covered)
+            covered = not self.is_sum and (covered or bool(part.outer_variances(among)))
         return names
 
 
@@ -160,17 +174,17 @@ class Mapped(Term):
     def __call__(self, pairs: Pairs, values: Values) -> Tensor:
         return self.base(pairs.mapped(self._moved), values)
 
-    def export(self, values: Values) -> Kernel:
-        return TransformedKernel(self.base.export(values), self.transform.copy())
+    def export(self, writer: Writer) -> Kernel:
+        return TransformedKernel(self.base.export(writer), self.transform.copy())
 
-    def lengthscales(self, points: Tensor) -> Iterator[tuple[str, Tensor | None]]:
-        return self.base.lengthscales(self._moved(points))
+    def inputs(self, points: Tensor) -> Iterator[Input]:
+        return self.base.inputs(self._moved(points))
 
-    def outer_variances(self) -> list[str]:
-        return self.base.outer_variances()
+    def outer_variances(self, among: Collection[str]) -> list[str]:
+        return self.base.outer_variances(among)
 
-    def free_variances(self, scale_is_free: bool = False) -> list[str]:
-        return self.base.free_variances(scale_is_free)
+    def identifiable_variances(self, among: Collection[str], covered: bool = False) -> list[str]:
+        return self.base.identifiable_variances(among, covered)
 
     def _moved(self, points: Tensor) -> Tensor:
         with callers_code("a kernel's choice or transform of its inputs", points):

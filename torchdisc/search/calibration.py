@@ -4,13 +4,17 @@ import math
 import warnings
 
 import torch
+from torch import Tensor
 
 from torchdisc._checks import Array, as_points, as_prior, device_of, without_gradients
 from torchdisc.criteria.hardest import RivalFamily
 from torchdisc.criteria.registry import CriterionLike, as_static
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.inference.coordinates import Coordinates, lengthscale_limits
+from torchdisc.inference.box import site_bounds
+from torchdisc.inference.free import FreeParameters, free_at
+from torchdisc.inference.request import as_requests
 from torchdisc.models.model import Model, ModelLike, as_model, as_process
+from torchdisc.models.parameters import Parameter, as_components
 from torchdisc.models.process import GaussianProcess
 
 _SCAN_STEP = 0.4
@@ -26,22 +30,21 @@ def calibrate(
     static = as_static(criterion)
     points = as_points(design, "design", device_of(design=design)).detach()
     prior = as_prior(None, 2, points.device)
-    limits = lengthscale_limits(varied, points)
-    if not limits or len(points) < 2:
+    if not varied.find("lengthscale") or len(points) < 2:
         raise ValueError("calibrate needs a rival with a lengthscale, and at least two sites")
-    coordinates = Coordinates(varied, list(limits))
-    low, high = (
-        coordinates.encode({name: ends[end][None] for name, ends in limits.items()})
-        for end in (0, 1)
-    )
-    low, high = low - _WIDENING, high + _WIDENING
+    free = free_at((as_requests("lengthscale", [varied]) or [])[0], points[None])
+    coordinates = free.coordinates
+    ranges = [_range(free, own, points) for own in coordinates.parameters]
+    low, high = (torch.cat(ends, dim=-1) for ends in zip(*ranges, strict=True))
 
-    def rivals_at(x: torch.Tensor) -> list[GaussianProcess]:
+    def rivals_at(x: Tensor) -> list[GaussianProcess]:
         return [fixed, coordinates.at(x)]
 
     # All lengthscales are scanned together, in their given proportions, and then freed.
     family = RivalFamily(rivals_at, static.for_candidates(points), prior)
-    own = coordinates.encode({name: varied.tensor(name, points.device)[None] for name in limits})
+    own = coordinates.encode(
+        {each.name: each.tensor(points.device)[None] for each in coordinates.parameters}
+    )
     factors = torch.arange(
         (low - own).min().item(),
         (high - own).max().item(),
@@ -61,4 +64,13 @@ def calibrate(
             "design can resolve; the rival is given that end",
             stacklevel=2,
         )
-    return as_model(coordinates.at(x))
+    return as_model(varied.with_values(free.estimates(x)))
+
+
+def _range(free: FreeParameters, parameter: Parameter, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Wider than a fit's, but within the constraint; in logarithms, (1, k) each."""
+    low, high = site_bounds(free, parameter, points[None])
+    least, most = (
+        as_components(end, points.device).clamp_min(0).log() for end in parameter.constraint
+    )
+    return (low - _WIDENING).maximum(least), (high + _WIDENING).minimum(most)

@@ -34,6 +34,11 @@ class DesignProblem(NamedTuple):
     """(E, d)."""
     spacing: Spacing
 
+    @property
+    def all_sites(self) -> Tensor:
+        """The candidates, then the existing sites, (N + E, d)."""
+        return torch.cat([self.candidates, self.existing])
+
 
 class DesignSpace:
     """A problem under one criterion. Designs are (S, k) indices of candidates."""
@@ -41,7 +46,7 @@ class DesignSpace:
     def __init__(self, problem: DesignProblem, criterion: Static | Incremental) -> None:
         self.problem, self.criterion = problem, criterion
         self.count, self.device = len(problem.candidates), problem.candidates.device
-        self._points = torch.cat([problem.candidates, problem.existing])
+        self._points = problem.all_sites
         self._existing = torch.arange(self.count, len(self._points), device=self.device)
         fields = [*problem.rivals, *extra_fields(criterion, problem.rivals)]
         self._covariances = CovarianceTable(fields, self._points)

@@ -21,6 +21,7 @@ from torchdisc.criteria.registry import CriterionLike, as_criterion
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc.models.process import GaussianProcess
 from torchdisc.search.design_space import DesignProblem, DesignSpace
 from torchdisc.search.multistart import search
 from torchdisc.search.spacing import Spacing
@@ -86,13 +87,18 @@ def as_problem(
         existing,
         spacing.among(candidates),
     )
-    for rival in problem.rivals:
-        if problem.spacing.replicates and not rival.is_noisy:
-            raise ValueError(f"replicates need noise, and {rival.label} has none")
+    if spacing.replicates:
+        require_noise(rivals)
     marginals(problem.rivals, problem.prior, problem.existing[None]).require_regular(
         lambda _: existing_name
     )
     return problem
+
+
+def require_noise(rivals: Sequence[GaussianProcess]) -> None:
+    for rival in rivals:
+        if not rival.is_noisy:
+            raise ValueError(f"replicates need noise, and {rival.label} has none")
 
 
 def check_size(problem: DesignProblem, n: int) -> None:

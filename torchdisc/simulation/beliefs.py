@@ -1,44 +1,43 @@
 """What the rivals make of each sequential run so far, with fixed or refitted parameters."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join, join_columns
+from torchdisc._memory import MAX_COLUMNS, join_fields
 from torchdisc.criteria.base import Incremental, Predictions
-from torchdisc.criteria.scoring import next_scores
 from torchdisc.gaussian.kriging import doubles_per_candidate, krige
-from torchdisc.gaussian.likelihood import posterior
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.gaussian.tracking import SequentialKriging
-from torchdisc.inference.estimate import require_feasible
-from torchdisc.inference.fitting import Fits, maximise_likelihood
-from torchdisc.inference.free import Free
-from torchdisc.inference.profile import GrowingProfile, has_profile
-from torchdisc.simulation.rates import tally, tally_fits, verdicts
+from torchdisc.inference.climbing import BRIEF
+from torchdisc.inference.fits import Fits
+from torchdisc.inference.fitting import maximise_likelihood
+from torchdisc.inference.free import FreeParameters
+from torchdisc.inference.growing import GrowingSlices, can_grow
+from torchdisc.inference.surface import surface_form
+from torchdisc.inference.verdict import Judge, count_verdicts, posterior
+from torchdisc.simulation.rates import tally, tally_fits
 
 
 class FixedBeliefs:
-    """Read off a tracker whose first M processes are the rivals."""
+    """Read off a kriging whose first M processes are the rivals."""
 
     def __init__(self, kriging: SequentialKriging, prior: Tensor, noise: Tensor) -> None:
         self._kriging, self._prior, self._noise = kriging, prior, noise
 
-    def update(self, points: Tensor, y: Tensor, distance: Tensor) -> Tensor:
-        """The tracker has already taken the observations in, and nothing is estimated."""
-        return y[:, :0]
+    def observe(self, points: Tensor, y: Tensor, distance: Tensor) -> None:
+        """The kriging has already taken the observation in, and nothing is estimated."""
 
-    def tally(self) -> Tensor:
-        """(M, 3)."""
+    def verdict(self) -> tuple[Tensor, Tensor]:
+        """The tally (M, 4), and no estimates, (R, 0)."""
         log_likelihood = self._kriging.log_likelihood[: len(self._prior)]
-        return tally(verdicts(log_likelihood + self._prior.log()[:, None]))
+        chosen = count_verdicts(log_likelihood + self._prior.log()[:, None])
+        return tally(chosen), log_likelihood.T[:, :0]
 
     def scores(self, rule: Incremental, usable: Tensor) -> Tensor:
         """(R, N)."""
         kriging, rivals = self._kriging, slice(len(self._prior))
         probability = posterior(self._prior, kriging.log_likelihood[rivals]).unsqueeze(-1)
-        noise = self._noise[rivals, None, :1].expand_as(probability)
+        noise = self._noise.unsqueeze(1).expand(-1, len(usable), -1)
         at = Predictions(
             kriging.mean[rivals], kriging.variance[rivals], noise, self._prior, probability
         )
@@ -48,52 +47,72 @@ class FixedBeliefs:
 class RefittedBeliefs:
     """Refits every rival to every run after each observation."""
 
-    def __init__(
-        self, free: Sequence[Free], prior: Tensor, sites: Tensor, runs: int, size: int
-    ) -> None:
-        self._free, self._prior, self._sites = free, prior, sites
-        self._profiles = [
-            GrowingProfile(own, runs, size) if has_profile(own) else None for own in free
+    def __init__(self, judge: Judge, prior: Tensor, sites: Tensor, runs: int, size: int) -> None:
+        self._judge, self._prior, self._sites = judge, prior, sites
+        self._growing = [
+            GrowingSlices(own, sites, runs, size) if can_grow(own) else None for own in judge.free
         ]
+        self._distance = sites.new_empty(runs, size, len(sites))
         self._fits: list[Fits] = []
+        self._fitted_size = 0
+        self._noise_is_uniform = all(own.process.noise_function.is_uniform for own in judge.free)
 
-    def update(self, points: Tensor, y: Tensor, distance: Tensor) -> Tensor:
-        """Fit y (R, n) at points (R, n, d), which lie at `distance` (R, n, N) from the sites.
+    def observe(self, points: Tensor, y: Tensor, distance: Tensor) -> None:
+        """Note y (R, n) at points (R, n, d), the last of which lie at `distance` (R, N)."""
+        self._points, self._y = points, y.unsqueeze(1)
+        self._distance[:, y.shape[-1] - 1] = distance
 
-        Returns all estimates in coordinates, (R, p).
+    def verdict(self) -> tuple[Tensor, Tensor]:
+        """The tally (M, 4), and all estimates in coordinates, (R, p).
+
+        A brief search serves to choose a site, but a verdict gets the full one. The path does
+        not use its result, so that it is the same whichever sizes are asked for.
         """
-        warm = [self._fits[index].x if self._fits else None for index in range(len(self._free))]
-        self._points, self._y, self._distance = points, y, distance
-        self._fits = [
-            profile.fit(points, y)
-            if profile
-            else maximise_likelihood(free, points, y, last, climbs=1)
-            for free, profile, last in zip(self._free, self._profiles, warm, strict=True)
+        fits = [
+            fit
+            if surface_form(free)
+            else maximise_likelihood(free, self._points, self._y, warm=fit.x)
+            for free, fit in zip(self._judge.free, self._current_fits(), strict=True)
         ]
-        for free, fit in zip(self._free, self._fits, strict=True):
-            require_feasible(free, points, fit)
-        return torch.cat([fit.x for fit in self._fits], dim=-1)
+        tallies = tally_fits(self._judge, fits, self._prior, self._y.shape[-1])
+        return tallies, torch.cat([fit.x for fit in fits], dim=-1)
 
-    def tally(self) -> Tensor:
-        return tally_fits(self._fits, self._prior)
+    def _current_fits(self) -> list[Fits]:
+        if self._fitted_size < self._y.shape[-1]:
+            warm = [self._fits[k].x if self._fits else None for k in range(len(self._prior))]
+            self._fits = [
+                maximise_likelihood(free, self._points, self._y, effort=BRIEF, warm=x, growing=own)
+                for free, own, x in zip(self._judge.free, self._growing, warm, strict=True)
+            ]
+            self._fitted_size = self._y.shape[-1]
+        return self._fits
 
     def scores(self, rule: Incremental, usable: Tensor) -> Tensor:
-        (runs, count), device = usable.shape, usable.device
-        doubles = doubles_per_candidate(len(self._free), self._y.shape[-1]) / 2
+        """(R, N)."""
+        fits, n = self._current_fits(), self._y.shape[-1]
+        log_weight = self._judge.log_weight(torch.stack([fit.log_likelihood for fit in fits]), n)
+        each = (self._predict(free, fit) for free, fit in zip(self._judge.free, fits, strict=True))
+        mean, variance, noise, is_new = map(torch.stack, zip(*each, strict=True))
+        probability = posterior(self._prior, log_weight).unsqueeze(-1)
+        return rule(
+            Predictions(mean, variance, noise, self._prior, probability), usable & is_new.all(0)
+        )
 
-        def of_runs(part: slice) -> Tensor:
-            rivals = [
-                free.coordinates.at(fit.x[part])
-                for free, fit in zip(self._free, self._fits, strict=True)
-            ]
-            at = marginals(rivals, self._prior, self._points[part])
+    def _predict(self, free: FreeParameters, fit: Fits) -> tuple[Tensor, ...]:
+        """One rival's mean, variance and noise at every site, and where it has more to learn."""
+        (runs, _, n), count, device = self._y.shape, len(self._sites), self._y.device
+        doubles = doubles_per_candidate(1, n) / 2
 
-            def of_sites(some: slice) -> Tensor:
-                kriging = krige(at, self._sites[some], distance=self._distance[part, :, some])
-                return next_scores(
-                    rule, kriging, usable[part, some] & kriging.can_add(), self._y[part]
-                )
+        def of_runs(part: slice) -> tuple[Tensor, ...]:
+            at = marginals([free.coordinates.at(fit.x[part])], self._prior, self._points[part])
 
-            return join_columns(of_sites, count, doubles * len(at.points), device)
+            def of_sites(some: slice) -> tuple[Tensor, ...]:
+                kriging = krige(at, self._sites[some], distance=self._distance[part, :n, some])
+                return kriging.predict(self._y[part, 0])[0], kriging.variance[0], kriging.can_add()
 
-        return join(of_runs, runs, doubles * count, device)
+            each = doubles * len(at.points)
+            return join_fields(of_sites, count, each, device, dim=-1, limit=MAX_COLUMNS)
+
+        mean, variance, is_new = join_fields(of_runs, runs, doubles * count, device)
+        sites = self._sites[: 1 if self._noise_is_uniform else None].expand(runs, -1, -1)
+        return mean, variance, free.coordinates.at(fit.x).noise(sites), is_new

@@ -8,10 +8,10 @@ from torch import Tensor
 from torchdisc._memory import join
 from torchdisc.gaussian.factor import factor_excess, identity, log_determinant, whiten_vector
 from torchdisc.gaussian.marginals import Marginals, map_designs
-from torchdisc.inference.estimate import fit_at_design
-from torchdisc.inference.free import Free
+from torchdisc.inference.fitting import maximise_likelihood
+from torchdisc.inference.verdict import Fitting, count_verdicts
 from torchdisc.models.process import GaussianProcess
-from torchdisc.simulation.rates import Truth, tally, tally_fits, verdicts
+from torchdisc.simulation.rates import TALLY, Truth, tally, tally_fits
 from torchdisc.simulation.streams import Purpose, Stream
 
 
@@ -22,16 +22,16 @@ def direct_tallies(
     truths: Sequence[Truth],
     draws: range,
     seed: int,
-    free: Sequence[Free] | None,
+    fitting: Fitting | None,
 ) -> Tensor:
-    """Designs (..., n, d) -> (..., T, M, 3). With `free`, every rival is refitted to every draw."""
+    """Designs (..., n, d) -> (..., T, M, 4). With `fitting`, rivals are refitted to each draw."""
     n, device = designs.shape[-2], designs.device
 
     def of_truth(at: Marginals, truth: Truth) -> Tensor:
         source = truth.position(len(rivals))
-        judge = _fixed(at, prior, source) if free is None else _refitted(at, prior, source, free)
+        count = _refitted(at, prior, source, fitting) if fitting else _fixed(at, prior, source)
         stream = Stream(seed, Purpose.STATIC, source)
-        return stream.total(lambda stack: judge(_columns(stack)), n, draws, device, 2.5 * n)
+        return stream.total(lambda stack: count(_columns(stack)), n, draws, device, 2.5 * n)
 
     return map_designs(
         lambda at: torch.stack([of_truth(at, truth) for truth in truths], dim=1),
@@ -47,7 +47,7 @@ def _columns(stack: Tensor) -> Tensor:
 
 
 def _fixed(at: Marginals, prior: Tensor, source: int) -> Callable[[Tensor], Tensor]:
-    """From normals (n, D) to a tally (B, M, 3).
+    """From normals (n, D) to a tally (B, M, 4).
 
     A realisation is y = m + Lz, so rival j's whitened residual is Lⱼ⁻¹L z + Lⱼ⁻¹(m − mⱼ): one
     product per rival, and none for the truth itself.
@@ -73,7 +73,7 @@ def _fixed(at: Marginals, prior: Tensor, source: int) -> Callable[[Tensor], Tens
 
         def of_designs(part: slice) -> Tensor:
             distances = torch.stack([squares(rival, part) for rival in range(count)])
-            return verdicts(torch.add(levels[:, part], distances, alpha=-0.5))
+            return count_verdicts(torch.add(levels[:, part], distances, alpha=-0.5))
 
         doubles = (len(normals) + 4 * count) * normals.shape[-1]
         return tally(join(of_designs, len(at.points), doubles, normals.device))
@@ -82,13 +82,18 @@ def _fixed(at: Marginals, prior: Tensor, source: int) -> Callable[[Tensor], Tens
 
 
 def _refitted(
-    at: Marginals, prior: Tensor, source: int, free: Sequence[Free]
+    at: Marginals, prior: Tensor, source: int, fitting: Fitting
 ) -> Callable[[Tensor], Tensor]:
-    def judge(normals: Tensor) -> Tensor:
-        tallies = prior.new_zeros(len(at.points), len(prior), 3)
-        for design, points in enumerate(at.points):
+    judges = [fitting.at(points) for points in at.points]
+
+    def count(normals: Tensor) -> Tensor:
+        tallies = prior.new_zeros(len(judges), len(prior), TALLY)
+        for design, judge in enumerate(judges):
             y = at.mean[source, design] + (at.factor[source, design] @ normals).T
-            tallies[design] = tally_fits([fit_at_design(own, points, y) for own in free], prior)
+            fits = [
+                maximise_likelihood(own, at.points[design, None], y[None]) for own in judge.free
+            ]
+            tallies[design] = tally_fits(judge, fits, prior, y.shape[-1])
         return tallies
 
-    return judge
+    return count

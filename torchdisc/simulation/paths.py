@@ -9,10 +9,10 @@ from torch import Tensor
 from torchdisc._memory import in_chunks, stretch
 from torchdisc.criteria.base import Incremental, without_nan
 from torchdisc.gaussian.lookup import CovarianceTable
-from torchdisc.gaussian.marginals import marginals
+from torchdisc.gaussian.marginals import marginals, noise_at
 from torchdisc.gaussian.tracking import SequentialKriging
-from torchdisc.inference.free import Free
-from torchdisc.inference.profile import GrowingProfile, has_profile
+from torchdisc.inference.growing import GrowingSlices, can_grow
+from torchdisc.inference.verdict import Judge
 from torchdisc.search.design_space import DesignProblem
 from torchdisc.search.optimize import NoRoomError, check_size
 from torchdisc.search.ranking import best
@@ -41,7 +41,7 @@ class SequentialRuns:
         sizes: Sequence[int],
         rule: Incremental,
         truth: Truth,
-        free: Sequence[Free] | None,
+        judge: Judge | None,
         seed: int,
     ) -> None:
         self._problem, self._sizes, self._rule, self._size = problem, sizes, rule, max(sizes)
@@ -53,25 +53,24 @@ class SequentialRuns:
         check_size(problem, self._size - len(problem.existing))
         at_start = marginals([truth.process], problem.prior, problem.existing[None])
         at_start.require_regular(lambda _: "start")
-        self._points = torch.cat([problem.candidates, problem.existing])
-        self._free = free and [own.scaled_to(self._points) for own in free]
+        self._points, self._judge = problem.all_sites, judge
         position = truth.position(len(problem.rivals))
         self._stream = Stream(seed, Purpose.SEQUENTIAL, position)
-        tracked = [] if free else list(problem.rivals)
-        if free or truth.rival is None:
+        tracked = [] if judge else list(problem.rivals)
+        if judge or truth.rival is None:
             position = len(tracked)
             tracked.append(truth.process)
         self._source, self._known = position, CovarianceTable(tracked, self._points)
 
     def run(self, runs: range, keep: bool) -> tuple[Tensor, Paths | None]:
-        """The tallies (sizes, M, 3) of a range of runs and, with `keep`, their paths."""
+        """The tallies (sizes, M, 4) of a range of runs and, with `keep`, their paths."""
         doubles = (len(self._known.fields) + 1) * len(self._points) * (self._size + 8) + sum(
-            GrowingProfile.doubles_per_run(own, self._size)
-            for own in self._free or []
-            if has_profile(own)
+            GrowingSlices.doubles_per_run(own, self._points, self._size)
+            for own in (self._judge.free if self._judge else [])
+            if can_grow(own)
         )
         # Only part of the state is touched at each step, and a step has a large fixed cost.
-        share = stretch(16 if self._free else 3, self._points.device)
+        share = stretch(16 if self._judge else 3, self._points.device)
         tallies, kept = self._points.new_zeros(()), []
         for part, paths in in_chunks(
             lambda part: self._batch(runs[part]), len(runs), doubles / share, self._points.device
@@ -87,14 +86,13 @@ class SequentialRuns:
         normals = self._stream.normals(self._size, runs, device).double()
         kriging = SequentialKriging(known.means, known.variances, len(runs), self._size)
         beliefs = (
-            RefittedBeliefs(self._free, problem.prior, self._points, len(runs), self._size)
-            if self._free
-            else FixedBeliefs(kriging, problem.prior, known.noises)
+            RefittedBeliefs(self._judge, problem.prior, self._points, len(runs), self._size)
+            if self._judge
+            else FixedBeliefs(kriging, problem.prior, noise_at(problem.rivals, self._points))
         )
         points = normals.new_empty(len(runs), self._size, self._points.shape[-1])
         y = normals.new_empty(len(runs), self._size)
         allowed = (torch.arange(len(self._points), device=device) < candidates).repeat(len(runs), 1)
-        gaps = normals.new_empty(len(runs), self._size, len(self._points))
         tallies, estimates = {}, {}
         for step in range(self._size):
             if step < start:
@@ -105,12 +103,10 @@ class SequentialRuns:
             points[:, step], y[:, step] = self._points[site], mean + variance.sqrt() * normals[step]
             covariance, distance = known.block(site.unsqueeze(-1), slice(None))
             kriging.observe(site, covariance.squeeze(-2), y[:, step])
-            gaps[:, step] = distance.squeeze(-2)
-            allowed &= ~problem.spacing.clash(gaps[:, step])
-            if (n := step + 1) >= start:
-                estimated = beliefs.update(points[:, :n], y[:, :n], gaps[:, :n])
-                if n in self._sizes:
-                    tallies[n], estimates[n] = beliefs.tally(), estimated
+            allowed &= ~problem.spacing.clash(distance.squeeze(-2))
+            beliefs.observe(points[:, : step + 1], y[:, : step + 1], distance.squeeze(-2))
+            if step + 1 in self._sizes:
+                tallies[step + 1], estimates[step + 1] = beliefs.verdict()
         paths = Paths(points, y, torch.stack([estimates[n] for n in self._sizes], dim=1))
         return torch.stack([tallies[n] for n in self._sizes]), paths
 

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_points, device_of, without_gradients
 from torchdisc.criteria.registry import CriterionLike, as_sequential
-from torchdisc.inference.estimate import warn_of_failures
-from torchdisc.inference.free import FitLike, Free, as_free
+from torchdisc.inference.request import FitLike
+from torchdisc.inference.verdict import Judge, VerdictRule, as_fitting
 from torchdisc.models.model import ModelLike
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
 from torchdisc.simulation.paths import SequentialRuns
-from torchdisc.simulation.rates import HitRates, as_truths, hit_rates
+from torchdisc.simulation.rates import HitRates, as_truths, hit_rates, warn_about_fits
 from torchdisc.simulation.streams import as_seed
 
 
@@ -46,12 +46,30 @@ def simulate_sequential(
     min_distance: float = 0.0,
     replicates: bool = False,
     keep: bool = False,
+    reml: bool = False,
+    verdict: VerdictRule = "bic",
 ) -> SequentialRates:
-    """Simulate `runs` experiments per true model, each choosing its own next site.
+    """Simulate experiments that each choose their own next site, as a `Campaign` would.
 
-    A run measures `start` (k, d), then the best of candidates (N, d) by `criterion`, and gives
-    a verdict at each of `sizes`, which count the start. With `fit`, the rivals are refitted
-    after every observation. `keep` stores the paths, observations and estimates.
+    Args:
+        models: The rivals.
+        candidates: The sites to choose from, (N, d).
+        sizes: The numbers of sites at which a verdict is given; they count the start.
+        start: The sites that every run measures first, (k, d).
+        runs: Experiments for each true model.
+        seed: Fixes the draws.
+        criterion: The rule that scores the next site.
+        truth: The one model to draw from; by default each rival in turn.
+        prior: The rivals' probabilities, (M,); equal by default.
+        min_distance: Between any two sites of a run.
+        replicates: Whether a site may be measured again, which needs noise.
+        keep: Whether to return the paths, observations and estimates.
+        fit: What every rival estimates anew after each observation.
+        reml: Whether to fit by restricted maximum likelihood.
+        verdict: `"bic"` charges each rival for what it fits; `"likelihood"` does not.
+
+    Returns:
+        `HitRates` with a leading axis over `sizes`.
     """
     start = as_points(start, "start", device_of(candidates=candidates, start=start))
     problem = as_problem(
@@ -60,26 +78,26 @@ def simulate_sequential(
     if isinstance(sizes, int) or not len(sizes):
         raise ValueError(f"sizes must list one or more design sizes, not {sizes!r}")
     wanted, count = [as_count(size, "each of sizes") for size in sizes], as_count(runs, "runs")
-    rule, free = as_sequential(criterion), as_free(fit, problem.rivals)
+    rule, fitting = as_sequential(criterion), as_fitting(fit, problem.rivals, reml, verdict)
+    judge = fitting.at(problem.all_sites) if fitting else None
     truths = as_truths(truth, models, problem.rivals)
     outcomes = [
-        SequentialRuns(problem, wanted, rule, own, free, as_seed(seed)).run(range(count), keep)
+        SequentialRuns(problem, wanted, rule, own, judge, as_seed(seed)).run(range(count), keep)
         for own in truths
     ]
     tallies = torch.stack([tally for tally, _ in outcomes], dim=1)
     rates = hit_rates(tallies, count, problem.prior, [own.rival for own in truths])
-    warn_of_failures(int(rates.failed_fits.sum()), count * rates.failed_fits.numel())
+    warn_about_fits(rates)
     if not keep:
         return SequentialRates(**vars(rates))
     points, y, x = map(torch.stack, zip(*(paths for _, paths in outcomes), strict=True))
-    return SequentialRates(**vars(rates), paths=points, observations=y, estimates=_decoded(x, free))
+    estimates = _decoded(x, judge) if judge else None
+    return SequentialRates(**vars(rates), paths=points, observations=y, estimates=estimates)
 
 
-def _decoded(x: Tensor, free: Sequence[Free] | None) -> list[dict[str, Tensor]] | None:
-    if free is None:
-        return None
-    parts = x.split([own.count for own in free], dim=-1)
+def _decoded(x: Tensor, judge: Judge) -> list[dict[str, Tensor]]:
+    parts = x.split([own.width for own in judge.free], dim=-1)
     return [
-        {name: value.squeeze(-1) for name, value in own.coordinates.decode(part).items()}
-        for own, part in zip(free, parts, strict=True)
+        own.coordinates.by_place(own.estimates(part))
+        for own, part in zip(judge.free, parts, strict=True)
     ]

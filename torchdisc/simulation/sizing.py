@@ -7,7 +7,8 @@ import torch
 
 from torchdisc._checks import Array, as_count, as_number, without_gradients
 from torchdisc.criteria.registry import CriterionLike, as_criterion
-from torchdisc.inference.free import FitLike, as_free
+from torchdisc.inference.request import FitLike
+from torchdisc.inference.verdict import VerdictRule, as_fitting
 from torchdisc.models.model import ModelLike
 from torchdisc.search.optimize import Design, NoRoomError, as_problem, best_design
 from torchdisc.search.spacing import Spacing
@@ -47,18 +48,41 @@ def sample_size(
     min_distance: float = 0.0,
     replicates: bool = False,
     prior: Array | None = None,
+    reml: bool = False,
+    verdict: VerdictRule = "bic",
 ) -> RatedDesign:
-    """The smallest design found among candidates (N, d) that reaches `hit_rate`.
+    """The smallest design found that reaches a hit rate, by doubling the size and bisecting.
 
-    The size is doubled, up to `max_size` new sites, and then bisected. Rates are exact for two
-    fixed models, and otherwise come from `draws` realisations of each. If the `existing` sites
-    suffice, the design is empty.
+    Args:
+        models: The rivals.
+        candidates: The sites to choose from, (N, d).
+        hit_rate: The share of right verdicts to reach.
+        seed: Fixes the searches and the draws.
+        criterion: What each design is optimised for.
+        draws: Realisations of each model, unless the rate is exact, as for two fixed models.
+        max_size: The most new sites to try.
+        existing: Sites that are measured anyway, (E, d). If they suffice, the design is empty.
+        min_distance: Between new sites, and from existing ones.
+        replicates: Whether a site may be measured again, which needs noise.
+        prior: The rivals' probabilities, (M,); equal by default.
+        fit: What every rival estimates from the data before the verdict.
+        reml: Whether to fit by restricted maximum likelihood.
+        verdict: `"bic"` charges each rival for what it fits; `"likelihood"` does not.
+
+    Returns:
+        A `Design` with its `hit_rate` and `stderr`.
+
+    Raises:
+        UnreachableRateError: If no size is enough; it holds the best design.
     """
     problem = as_problem(models, candidates, existing, prior, Spacing(min_distance, replicates))
     if not 0 < as_number(hit_rate, "hit_rate") < 1:
         raise ValueError(f"hit_rate must lie strictly between 0 and 1, not {hit_rate}")
     chosen, seed = as_criterion(criterion), as_count(seed, "seed", 0)
-    is_exact = len(problem.rivals) == 2 and as_free(fit, problem.rivals) is None
+    fitting = as_fitting(fit, problem.rivals, reml, verdict)
+    is_exact = len(problem.rivals) == 2 and fitting is None
+    # Smaller designs leave the restricted likelihood no observations.
+    fewest = fitting.at(problem.all_sites).free[0].removed + 1 if fitting else 1
     limit = as_count(max_size, "max_size")
     limit = limit if replicates else min(limit, len(problem.candidates))
     tried: dict[int, RatedDesign] = {}
@@ -67,8 +91,19 @@ def sample_size(
         points = torch.cat([problem.existing, design.points])
         if is_exact:
             rate, stderr = exact_hit_rate(models, points, prior=prior).item(), 0.0
+        elif len(points) < fewest:
+            rate, stderr = problem.prior.max().item(), 0.0
         else:
-            rates = simulate(models, points, draws=draws, seed=seed, fit=fit, prior=prior)
+            rates = simulate(
+                models,
+                points,
+                draws=draws,
+                seed=seed,
+                fit=fit,
+                prior=prior,
+                reml=reml,
+                verdict=verdict,
+            )
             assert rates.average is not None and rates.stderr is not None
             rate, stderr = rates.average.item(), rates.stderr.item()
         return RatedDesign(**vars(design), hit_rate=rate, stderr=stderr)

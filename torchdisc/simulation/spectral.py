@@ -28,7 +28,7 @@ def spectral_tallies(
     draws: range,
     seed: int,
 ) -> Tensor:
-    """Designs (..., n, d) -> (..., T, 2, 3)."""
+    """Designs (..., n, d) -> (..., T, 2, 4)."""
     n, device = designs.shape[-2], designs.device
     coefficients = map_designs(_coefficients, rivals, prior, designs).reshape(-1, 2, 2 * n + 1)
     if not coefficients[..., n:-1].any():

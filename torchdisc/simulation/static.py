@@ -16,12 +16,12 @@ from torchdisc._checks import (
 )
 from torchdisc.criteria.hit_rate import HitRate
 from torchdisc.criteria.scoring import score_designs
-from torchdisc.inference.estimate import warn_of_failures
-from torchdisc.inference.free import FitLike, Free, as_free
+from torchdisc.inference.request import FitLike
+from torchdisc.inference.verdict import Fitting, VerdictRule, as_fitting
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.process import GaussianProcess
 from torchdisc.simulation.direct import direct_tallies
-from torchdisc.simulation.rates import HitRates, Truth, as_truths, hit_rates
+from torchdisc.simulation.rates import HitRates, Truth, as_truths, hit_rates, warn_about_fits
 from torchdisc.simulation.spectral import spectral_tallies
 from torchdisc.simulation.streams import as_seed
 
@@ -50,12 +50,28 @@ def simulate(
     truth: ModelLike | None = None,
     prior: Array | None = None,
     route: Route = "auto",
+    reml: bool = False,
+    verdict: VerdictRule = "bic",
 ) -> HitRates:
-    """How often the highest posterior is the true model's, at designs (..., n, d).
+    """How often the verdict that `compare` would give goes to the true model.
 
-    Each model in turn, or `truth` alone, yields `draws` realisations. With `fit`, every rival
-    is refitted to each of them before the verdict. All designs share their random normals, so
-    a design's result does not depend on its batch, and the errors of two are correlated.
+    All designs share their random normals, so a design's result does not depend on its batch,
+    and the errors of two are correlated.
+
+    Args:
+        models: The rivals.
+        designs: The sites, (..., n, d).
+        draws: Realisations of each true model.
+        seed: Fixes the draws.
+        truth: The one model to draw from; by default each rival in turn.
+        prior: The rivals' probabilities, (M,); equal by default.
+        route: `"direct"`, or `"spectral"` for two fixed models; by default the faster.
+        fit: What every rival estimates from the data before the verdict.
+        reml: Whether to fit by restricted maximum likelihood.
+        verdict: `"bic"` charges each rival for what it fits; `"likelihood"` does not.
+
+    Returns:
+        `HitRates` with leading shape (...).
     """
     rivals = as_rivals(models)
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
@@ -63,13 +79,13 @@ def simulate(
         as_prior(prior, len(rivals), designs.device),
         as_truths(truth, models, rivals),
     )
-    count, free = as_count(draws, "draws"), as_free(fit, rivals)
+    count, fitting = as_count(draws, "draws"), as_fitting(fit, rivals, reml, verdict)
     tallies = static_tallies(
-        rivals, probabilities, designs, truths, range(count), as_seed(seed), free, route
+        rivals, probabilities, designs, truths, range(count), as_seed(seed), fitting, route
     )
     rates = hit_rates(tallies, count, probabilities, [own.rival for own in truths])
-    if free:
-        warn_of_failures(int(rates.failed_fits.sum()), count * rates.failed_fits.numel())
+    if fitting:
+        warn_about_fits(rates)
     return rates
 
 
@@ -80,14 +96,14 @@ def static_tallies(
     truths: Sequence[Truth],
     draws: range,
     seed: int,
-    free: Sequence[Free] | None,
+    fitting: Fitting | None,
     route: Route = "auto",
 ) -> Tensor:
-    """Tallies (..., T, M, 3) of a range of draws; those of adjoining ranges add up."""
+    """Tallies (..., T, M, 4) of a range of draws; those of adjoining ranges add up."""
     if route not in ("auto", "direct", "spectral"):
         raise unknown("route", route, ("auto", "direct", "spectral"))
     positions = [truth.rival for truth in truths if truth.rival is not None]
-    applies = len(rivals) == 2 and free is None and len(positions) == len(truths)
+    applies = len(rivals) == 2 and fitting is None and len(positions) == len(truths)
     if route == "spectral" and not applies:
         raise ValueError(
             "route 'spectral' needs two models, no fit, and a truth that is one of the two; "
@@ -95,4 +111,4 @@ def static_tallies(
         )
     if applies and route != "direct":
         return spectral_tallies(rivals, prior, designs, positions, draws, seed)
-    return direct_tallies(rivals, prior, designs, truths, draws, seed, free)
+    return direct_tallies(rivals, prior, designs, truths, draws, seed, fitting)

@@ -10,8 +10,10 @@ from torchdisc._checks import unknown
 from torchdisc.criteria import Ds, Range, WorstCase
 from torchdisc.criteria.base import Incremental, Static
 from torchdisc.criteria.registry import as_criterion, as_sequential
+from torchdisc.inference.verdict import Fitting, VerdictRule, as_fitting
 from torchdisc.models.kernels import MaternKernel, ard_dims, scaled, set_exactly
 from torchdisc.models.model import Model
+from torchdisc.models.process import GaussianProcess
 from torchdisc.study.schema import CriterionSpec, KernelSpec, RangeSpec, Study
 
 
@@ -26,10 +28,18 @@ def build_prior(study: Study) -> list[float] | None:
     return [model.prior for model in study.models if model.prior is not None] or None
 
 
-def build_fit(study: Study, kinds: Sequence[str] | None = None) -> dict[str, Any]:
-    """The study's `fit`, or these kinds with whatever bounds and starts the study gives them."""
-    table = {kind: own.model_dump() for kind, own in study.study.fit.items()}
-    return table if kinds is None else {kind: table.get(kind) for kind in kinds}
+def build_fit(study: Study, names: Sequence[str] | None = None) -> dict[str, Any]:
+    """The study's `fit`, or these names with whatever bounds and starts the study gives them."""
+    table = {name: own.model_dump() for name, own in study.study.fit.items()}
+    if names is None:
+        return table
+    return {name: table.get(name) for name in names} | (table if "all" in names else {})
+
+
+def build_fitting(
+    study: Study, rivals: Sequence[GaussianProcess], verdict: VerdictRule
+) -> Fitting | None:
+    return as_fitting(build_fit(study), rivals, study.study.reml, verdict)
 
 
 def build_criterion(spec: CriterionSpec) -> Static | Incremental:

@@ -9,11 +9,12 @@ from pydantic import BaseModel
 from torchdisc.criteria.base import Incremental, Static
 from torchdisc.criteria.scoring import extra_fields
 from torchdisc.gaussian.marginals import moments
-from torchdisc.inference.free import as_free
-from torchdisc.inference.profile import has_profile
+from torchdisc.inference.growing import can_grow
+from torchdisc.inference.surface import surface_form
+from torchdisc.inference.verdict import Judge, VerdictRule
 from torchdisc.search.optimize import DesignProblem, check_size
 from torchdisc.simulation.streams import BLOCK
-from torchdisc.study.building import build_criterion, build_fit, is_sequential
+from torchdisc.study.building import build_criterion, build_fitting, is_sequential
 from torchdisc.study.loading import LoadedStudy
 
 MAX_CELLS, MAX_UNITS = 100_000, 1_000_000
@@ -22,8 +23,8 @@ _BACKDROP = 4096
 # A unit is about a second of one core's work, whatever the machine: its size is part of the study.
 _NORMALS_PER_UNIT = 2**27
 _RUNS_PER_UNIT = 512
-_FITTED_RUNS_PER_UNIT = {True: 64, False: 16}  # By whether the fast fit applies.
-_FITTED_DRAWS_PER_UNIT = {True: 2 * BLOCK, False: 128}
+_FITTED_RUNS_PER_UNIT = {True: 64, False: 16}  # By whether the factors can be kept up.
+_FITTED_DRAWS_PER_UNIT = {True: 2 * BLOCK, False: 128}  # By whether the fits share a surface.
 
 Kind = Literal["search", "known", "fitted"]
 
@@ -72,6 +73,11 @@ class Plan(BaseModel):
     """Some of the candidates, for figures."""
     existing: list[list[float]]
 
+    @property
+    def verdict(self) -> VerdictRule:
+        """Plans that do not name their rule are from when likelihoods were compared uncharged."""
+        return self.study["study"].get("verdict", "likelihood")
+
     def units(self) -> Iterator[Unit]:
         for index, cell in enumerate(self.cells):
             if not cell.sequential:
@@ -93,7 +99,7 @@ class Plan(BaseModel):
         return unit.kind != "search" and not self.cells[unit.cell].sequential
 
 
-def make_plan(loaded: LoadedStudy) -> Plan:
+def make_plan(loaded: LoadedStudy, default_verdict: VerdictRule = "bic") -> Plan:
     """Lay out the work, and refuse now whatever would otherwise fail hours in."""
     study, settings = loaded.study, loaded.study.study
     if not settings.sizes:
@@ -104,11 +110,12 @@ def make_plan(loaded: LoadedStudy) -> Plan:
         raise ValueError(f"the study has {rows:,} rows; the limit is {MAX_CELLS:,}")
 
     cells: list[Cell] = []
+    verdict = settings.verdict or default_verdict
     for variant in loaded.variants:
         problem = loaded.problem(variant)
         _check(loaded, problem, list(criteria.values()))
-        free = as_free(build_fit(study), problem.rivals)
-        is_fast = None if free is None else all(has_profile(own) or not own.count for own in free)
+        fitting = build_fitting(study, problem.rivals, verdict)
+        judge = fitting.at(problem.all_sites) if fitting else None
         for replicate, title in itertools.product(range(settings.replicates), criteria):
             sequential = is_sequential(criteria[title])
             for sizes in [settings.sizes] if sequential else [[n] for n in settings.sizes]:
@@ -122,7 +129,7 @@ def make_plan(loaded: LoadedStudy) -> Plan:
                     # The study's seed has 64 bits, so these are distinct by construction.
                     search_seed=study.seed + (replicate << 64),
                     draw_seed=study.seed + (len(cells) << 64),
-                    simulations=_simulations(loaded, sequential, width, is_fast),
+                    simulations=_simulations(loaded, sequential, width, judge),
                 )
                 cells.append(cell)
     units = sum(-(-total // step) for cell in cells for total, step in cell.simulations.values())
@@ -132,8 +139,10 @@ def make_plan(loaded: LoadedStudy) -> Plan:
             "Raise study.unit_scale"
         )
     candidates = loaded.candidates.values
+    resolved = study.model_dump(mode="json", exclude_none=True)
+    resolved["study"]["verdict"] = verdict
     return Plan(
-        study=study.model_dump(mode="json", exclude_none=True),
+        study=resolved,
         inputs={section: sites.sha256 for section, sites in loaded.inputs.items() if sites.sha256},
         columns=loaded.candidates.names,
         prior=problem.prior.tolist(),
@@ -144,7 +153,7 @@ def make_plan(loaded: LoadedStudy) -> Plan:
 
 
 def _simulations(
-    loaded: LoadedStudy, sequential: bool, width: int, is_fast: bool | None
+    loaded: LoadedStudy, sequential: bool, width: int, judge: Judge | None
 ) -> dict[Kind, tuple[int, int]]:
     settings = loaded.study.study
 
@@ -156,7 +165,9 @@ def _simulations(
         if sequential
         else (settings.draws, step(_NORMALS_PER_UNIT // width, BLOCK))
     }
-    if is_fast is not None:
+    if judge:
+        is_quick = can_grow if sequential else surface_form
+        is_fast = all(is_quick(own) for own in judge.free if own.width)
         sizes = _FITTED_RUNS_PER_UNIT if sequential else _FITTED_DRAWS_PER_UNIT
         total = settings.fit_runs if sequential else settings.fit_draws
         simulations["fitted"] = (total, step(sizes[is_fast]))

@@ -15,7 +15,7 @@ from torchdisc.study.files import write_csv
 from torchdisc.study.plan import Cell, Plan, Unit
 from torchdisc.study.record import read_records
 from torchdisc.study.store import Store
-from torchdisc.study.units import Payload
+from torchdisc.study.units import Payload, read_tallies
 
 _COLUMNS = ["value", "hit_rate", "stderr", "exact_hit_rate"]
 _FITTED_COLUMNS = ["fitted_hit_rate", "fitted_stderr", "failed_fits", "fits_on_bound"]
@@ -58,6 +58,8 @@ def load(folder: str | PathLike[str]) -> Results:
                 [*(rows[-1][key] for key in keys), *point] for point in design.get("points", ())
             ]
     columns = _COLUMNS + (_FITTED_COLUMNS if "fitted" in plan.cells[0].simulations else [])
+    if any(row.get("unconfirmed_fits") for row in rows):
+        columns.append("unconfirmed_fits")
     coordinates = [f"{name} (coordinate)" if name in keys else name for name in plan.columns]
     types = {name: "Int64" if "fits" in name else "float64" for name in columns}
     return Results(
@@ -94,7 +96,7 @@ def _rates(plan: Plan, cell: Cell, units: dict[Unit, Payload]) -> list[dict[str,
         blocks = [unit for unit in units if unit.kind == kind]
         if not blocks:
             continue
-        tallies = prior.new_tensor([units[unit]["tallies"] for unit in blocks]).sum(0)
+        tallies = torch.stack([read_tallies(units[unit]) for unit in blocks]).sum(0)
         rates = hit_rates(
             tallies, sum(unit.stop - unit.start for unit in blocks), prior, range(len(prior))
         )
@@ -105,6 +107,7 @@ def _rates(plan: Plan, cell: Cell, units: dict[Unit, Payload]) -> list[dict[str,
         }
         if prefix:
             columns["failed_fits"] = rates.failed_fits.sum((-2, -1)).tolist()
+            columns["unconfirmed_fits"] = tallies[..., -1].sum((-2, -1)).tolist()
             columns["fits_on_bound"] = rates.fits_on_bound.sum((-2, -1)).tolist()
     return [
         {name: values[row] for name, values in columns.items()} for row in range(len(cell.sizes))

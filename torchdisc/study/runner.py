@@ -13,7 +13,7 @@ from torchdisc.study.ranks import Team, join_team
 from torchdisc.study.record import Record, describe_rank
 from torchdisc.study.shards import Shard
 from torchdisc.study.stopping import Stopped, stop_on_signals
-from torchdisc.study.store import CHECKPOINT, Store
+from torchdisc.study.store import CHECKPOINT, Store, stored_verdict
 from torchdisc.study.units import Worker
 
 
@@ -31,11 +31,13 @@ def run_study(
     """Compute and store the missing units. Returns whether this is the leading rank."""
     with stop_on_signals() as check_signals, join_team(device) as team:
         loaded = load_study(path, team.device)
-        plan = make_plan(loaded)
+        plan = make_plan(loaded, stored_verdict(folder))
         if team.is_leader:
             Store.create(folder, plan)
             for note in loaded.notes:
                 reporter.note(note)
+            if loaded.study.study.fit and plan.verdict != (loaded.study.study.verdict or "bic"):
+                reporter.note(f'this study began with verdict = "{plan.verdict}", and keeps to it')
         ranks = team.gather(describe_rank(team.device))
         if not (folder / CHECKPOINT).exists():
             raise ValueError(

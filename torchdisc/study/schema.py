@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from torchdisc._checks import MAX_SITES, unknown
+from torchdisc.inference.verdict import VerdictRule
 from torchdisc.tables import TableOptions
 
 Positive = Annotated[float, Field(gt=0)]
@@ -122,6 +123,7 @@ def _named(value: Any) -> Any:
 
 def _fit_table(value: Any) -> Any:
     """A list of kinds, or a table of kinds with bounds, as one form."""
+    value = [value] if isinstance(value, str) else value
     if isinstance(value, list) and all(isinstance(kind, str) for kind in value):
         return {kind: {} for kind in value}
     if isinstance(value, dict):
@@ -141,6 +143,9 @@ class Settings(Section):
     start: Literal["corners"] | Points | None = None
     runs: Count = 1000
     fit: Annotated[dict[str, FitSpec], BeforeValidator(_fit_table)] = {}
+    reml: bool = False
+    verdict: VerdictRule | None = None
+    """None stands for the rule of the folder, or "bic" in a new one."""
     fit_draws: Count = 2000
     fit_runs: Count = 200
     min_distance: Annotated[float, Field(ge=0)] = 0.0

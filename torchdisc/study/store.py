@@ -12,6 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from torchdisc.inference.verdict import VerdictRule
 from torchdisc.study.files import explained, partial_path, write_json
 from torchdisc.study.plan import Plan, Unit
 from torchdisc.study.study_file import validated
@@ -50,6 +51,8 @@ class Store:
     def require_same(self, plan: Plan) -> None:
         # Both pass through today's schema, so that keys added since have their defaults.
         there, here = (validated(own.study, "the study").model_dump() for own in (self.plan, plan))
+        for data, own in ((there, self.plan), (here, plan)):
+            data["study"]["verdict"] = own.verdict if data["study"]["fit"] else None
         changes = list(_differences(there, here, ""))
         if list(there["sweep"]) != list(here["sweep"]) and not changes:
             changes.append("the keys of [sweep] are in another order")
@@ -100,6 +103,11 @@ class Store:
     def _envelope(self, unit: Unit, result: Payload) -> dict[str, Any]:
         checksum = fingerprint([self._identity, unit.name, result])
         return {"format": FORMAT, "result": result, "sha256": checksum}
+
+
+def stored_verdict(folder: Path) -> VerdictRule:
+    """The rule that the study in `folder` began with; the usual one if there is none yet."""
+    return _read_plan(folder)[0].verdict if (folder / CHECKPOINT / "plan.json").is_file() else "bic"
 
 
 def _read_plan(folder: Path) -> tuple[Plan, str]:

@@ -6,19 +6,19 @@ from functools import lru_cache
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torchdisc._checks import without_gradients
+from torchdisc._checks import CPU, without_gradients
 from torchdisc.criteria.base import Incremental
 from torchdisc.criteria.registry import as_sequential, as_static
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.inference.free import as_free
 from torchdisc.search.optimize import DesignProblem, best_design
 from torchdisc.search.ranking import best_or_central
 from torchdisc.simulation.paths import SequentialRuns
 from torchdisc.simulation.rates import Truth
 from torchdisc.simulation.static import static_tallies
-from torchdisc.study.building import build_criterion, build_fit
+from torchdisc.study.building import build_criterion, build_fitting
 from torchdisc.study.loading import LoadedStudy
 from torchdisc.study.plan import Cell, Plan, Unit
 
@@ -71,13 +71,15 @@ class Worker:
     ) -> Payload:
         rivals, draws = problem.rivals, range(unit.start, unit.stop)
         truths = [Truth(rival, index) for index, rival in enumerate(rivals)]
-        free = as_free(build_fit(self._loaded.study), rivals) if unit.kind == "fitted" else None
+        fitting = None
+        if unit.kind == "fitted":
+            fitting = build_fitting(self._loaded.study, rivals, self._plan.verdict)
         if design is not None:
             points = torch.cat([problem.existing, problem.existing.new_tensor(design["points"])])
             tallies = static_tallies(
-                rivals, problem.prior, points[None], truths, draws, cell.draw_seed, free
+                rivals, problem.prior, points[None], truths, draws, cell.draw_seed, fitting
             )
-            return {"design": fingerprint(design["points"]), "tallies": tallies.tolist()}
+            return {"design": fingerprint(design["points"]), **_stored(tallies)}
 
         start, candidates = self._loaded.start, problem.candidates
         if not len(start) + len(problem.existing):
@@ -86,16 +88,30 @@ class Worker:
             ]
         sizes = [size + len(problem.existing) for size in cell.sizes]
         rule, begun = as_sequential(self._criteria[cell.criterion]), _begun(problem, start)
+        judge = fitting.at(begun.all_sites) if fitting else None
         by_truth = [
-            SequentialRuns(begun, sizes, rule, truth, free, cell.draw_seed).run(draws, keep=False)[
+            SequentialRuns(begun, sizes, rule, truth, judge, cell.draw_seed).run(draws, keep=False)[
                 0
             ]
             for truth in truths
         ]
-        return {"tallies": torch.stack(by_truth, dim=1).tolist()}
+        return _stored(torch.stack(by_truth, dim=1))
 
 
-def _begun(problem: DesignProblem, start: torch.Tensor) -> DesignProblem:
+def _stored(tallies: Tensor) -> Payload:
+    """Tallies (sizes, T, M, 4) as the format has them, with the last count apart if it is not 0."""
+    stored = {"tallies": tallies[..., :-1].tolist()}
+    return stored | {"unconfirmed": tallies[..., -1].tolist()} if tallies[..., -1].any() else stored
+
+
+def read_tallies(payload: Payload) -> Tensor:
+    """A simulation unit's tallies, (sizes, T, M, 4)."""
+    tallies = torch.tensor(payload["tallies"], dtype=torch.float64, device=CPU)
+    unconfirmed = tallies.new_tensor(payload.get("unconfirmed", 0)).expand(tallies.shape[:-1])
+    return torch.cat([tallies, unconfirmed.unsqueeze(-1)], dim=-1)
+
+
+def _begun(problem: DesignProblem, start: Tensor) -> DesignProblem:
     """The problem with the study's starting sites among the existing ones."""
     existing = torch.cat([problem.existing, start])
     at = marginals(problem.rivals, problem.prior, existing[None])

@@ -69,8 +69,8 @@ def _scan(potential: Potential) -> Tensor:
     lengths = [
         length
         for rival in potential.rivals
-        for name in rival.names("lengthscale")
-        for length in rival.tensor(name, device).tolist()
+        for parameter in rival.find("lengthscale")
+        for length in parameter.tensor(device).tolist()
     ] or [1.0]
     low, high = math.log10(min(lengths)) - 4, math.log10(max(lengths)) + 2
     return torch.logspace(low, high, _SCAN_POINTS, dtype=torch.float64, device=device)

@@ -1,0 +1,159 @@
+"""Maximum likelihood for any model: rounds of climbs from different basins, until they agree."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc.inference.fits import Fits, snap_to_bounds
+from torchdisc.inference.minimize import minimize
+from torchdisc.inference.profile import ProfileLikelihood
+from torchdisc.inference.starts import Starts
+
+MAX_SEARCHED = 500
+
+_SAME_HEIGHT = 0.005
+_CONVERGED = 1e-3  # In the slope, or in the gain that one more step promises.
+_FLAT = 1e-9
+_LEAST_GAIN = 1e-8
+
+
+class Effort(NamedTuple):
+    screened: int
+    """Starts whose likelihood is looked at in a round, for each coordinate."""
+    climbs: int
+    """In a round."""
+    rounds: int
+    """At most."""
+
+
+NO_SEARCH = Effort(0, 0, 1)
+"""Only the starts that are given."""
+BRIEF = Effort(4, 1, 1)
+
+
+def full_effort(n: int) -> Effort:
+    """Less for many sites, where climbs cost more and likelihoods have fewer rival peaks."""
+    if n <= 300:
+        return Effort(16, 4, 6)
+    return Effort(10, 3, 3) if n <= 2000 else Effort(4, 2, 2)
+
+
+class _Climbs(NamedTuple):
+    """S for each of B fits."""
+
+    x: Tensor
+    """(S, B, p)."""
+    cost: Tensor
+    """(S, B)."""
+    stalled: Tensor
+    """(S, B)."""
+
+
+def climb(
+    likelihood: ProfileLikelihood, fits: Tensor, effort: Effort, given: Tensor | None = None
+) -> Fits:
+    """Maximise for these fits (B,). The starts `given` (B, p) are always climbed."""
+    free, box, searched = likelihood.free, likelihood.box.rows(fits), likelihood.searched
+    if len(searched) > MAX_SEARCHED:
+        raise ValueError(
+            f"{free.process.label} has {len(searched):,} values to fit that have no closed form; "
+            f"the limit is {MAX_SEARCHED}. Name fewer in fit, or freeze some"
+        )
+    x = box.stated if given is None else given.nan_to_num(0.0).clamp(box.low, box.high)
+    stalled = unconfirmed = torch.zeros_like(fits, dtype=torch.bool)
+    if searched:
+        has_start = any(own.start is not None for own in free.overrides.values())
+        first = [] if given is None else [x]
+        first += [box.stated] if effort.climbs and (has_start or effort.rounds > 1) else []
+        x, stalled, unconfirmed = _search(likelihood, fits, effort, first)
+
+    at = likelihood(x, fits)
+    x, _, on_bound = snap_to_bounds(
+        lambda trial, _: likelihood(trial, fits, rescale=False).cost,
+        at.x,
+        at.cost,
+        (box.low, box.high),
+        searched,
+        _FLAT,
+    )
+    at = likelihood(x, fits, rescale=False)
+    return Fits(at.x, -at.cost, stalled | at.cost.isinf(), on_bound, unconfirmed)
+
+
+def _search(
+    likelihood: ProfileLikelihood, fits: Tensor, effort: Effort, first: list[Tensor]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The best points (B, p), where they are stalled, and where they were reached only once."""
+    starts, rows = Starts(likelihood, fits), torch.arange(len(fits), device=fits.device)
+    count = effort.screened * min(len(likelihood.searched) + 1, 12)
+    ends = _Climbs(*(own[:0] for own in _blank(likelihood.box.rows(fits).low, 1)))
+    best = None
+    for round_ in range(effort.rounds):
+        chosen = [point.unsqueeze(0) for point in first] if not round_ else []
+        if effort.climbs:
+            near = None if best is None else ends.x[best, rows]
+            trial = starts.spread(round_ * count, count, rows, near)
+            at = likelihood(trial.flatten(0, 1), fits[rows].repeat(count))
+            screened = (at.x.view_as(trial), at.cost.view(count, -1))
+            chosen.append(starts.distinct(*screened, rows, effort.climbs, ends.x[:, rows]))
+        new = _blank(ends.x.new_empty(ends.x.shape[1:]), sum(map(len, chosen)))
+        reached = _descend(likelihood, starts, torch.cat(chosen), fits, rows)
+        for whole, part in zip(new, reached, strict=True):
+            whole[:, rows] = part
+        before = ends.cost[:, rows].amin(0) if round_ else None
+        ends = _Climbs(*map(torch.cat, zip(ends, new, strict=True)))
+
+        lowest, best = ends.cost[:, rows].min(0)
+        arrivals = (ends.cost[:, rows] <= lowest + _SAME_HEIGHT).sum(0)
+        # One more round follows any disagreement, and any round that has found something better.
+        is_settled = (
+            arrivals == len(ends.cost)
+            if before is None
+            else ((arrivals >= 3) & (lowest >= before - _SAME_HEIGHT))
+        )
+        going = (~is_settled).nonzero().squeeze(-1)
+        rows, best = rows[going], best[going]
+        if not len(rows):
+            break
+
+    lowest, best = ends.cost.min(0)
+    everyone = torch.arange(len(fits), device=fits.device)
+    at_the_top = ends.cost <= lowest + _SAME_HEIGHT
+    stalled = ~(at_the_top & ~ends.stalled).any(0)
+    disagree = (ends.cost.isfinite() & ~at_the_top).any(0)
+    return ends.x[best, everyone], stalled, disagree & (at_the_top.sum(0) == 1)
+
+
+def _blank(like: Tensor, count: int) -> _Climbs:
+    """Climbs that were not made, for points like (B, p)."""
+    cost = like.new_full((count, len(like)), torch.inf)
+    return _Climbs(
+        like.new_zeros(count, *like.shape), cost, torch.ones_like(cost, dtype=torch.bool)
+    )
+
+
+def _descend(
+    likelihood: ProfileLikelihood, starts: Starts, x: Tensor, fits: Tensor, rows: Tensor
+) -> _Climbs:
+    """From x (S, B, p), for the fits `fits[rows]`."""
+    searched, owners = likelihood.searched, fits[rows].repeat(len(x))
+    start, unit = x.flatten(0, 1), starts.units(x, rows).flatten(0, 1)[:, searched]
+    low, high = (end[:, searched] for end in likelihood.box.rows(owners)[:2])
+
+    def unscaled(scaled: Tensor, some: Tensor | slice) -> Tensor:
+        point = start[some].clone()
+        point[:, searched] = (scaled * unit[some]).clamp(low[some], high[some])
+        return point
+
+    def objective(scaled: Tensor, some: Tensor) -> tuple[Tensor, Tensor]:
+        at = likelihood(unscaled(scaled, some), owners[some], gradient=True)
+        return at.cost, at.gradient[:, searched] * unit[some]
+
+    found = minimize(
+        objective, start[:, searched] / unit, low / unit, high / unit, least_gain=_LEAST_GAIN
+    )
+    stalled = (found.slope > _CONVERGED) & (found.gain > _CONVERGED)
+    # With the closed forms filled in, so that equal maxima stand at equal points.
+    reached = likelihood(unscaled(found.x, slice(None)), owners).x
+    return _Climbs(reached.view_as(x), found.value.view(len(x), -1), stalled.view(len(x), -1))

@@ -1,0 +1,102 @@
+"""Newton's method for many small bounded problems, with the batch axis last."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Expansion(NamedTuple):
+    """A function of p variables, to second order, at K points."""
+
+    value: Tensor
+    """(K,); +inf where it does not exist."""
+    gradient: Tensor
+    """(p, K)."""
+    hessian: Tensor
+    """(p, p, K)."""
+    error: Tensor
+    """The likely error of `value`, (K,)."""
+
+
+class Descent(NamedTuple):
+    x: Tensor
+    """(p, K)."""
+    value: Tensor
+    """(K,)."""
+    doubt: Tensor
+    """How far each value may be from its minimum, by error or by stopping short, (K,)."""
+    curvature: Tensor
+    """Along each variable, (p, K)."""
+
+
+_LAST_GAIN = 1e-6  # A step that promises less is taken on trust, and ends the descent.
+_SHORT_STEP = 0.01
+_STEPS = 60
+
+
+def newton(
+    expand: Callable[[Tensor, Tensor], Expansion],
+    start: Tensor,
+    low: Tensor,
+    high: Tensor,
+    reach: Tensor,
+) -> Descent:
+    """Minimise from `start` (p, K), with steps no longer than `reach` (p, 1).
+
+    `expand` takes points and the numbers of their problems.
+    """
+    rows = torch.arange(start.shape[-1], device=start.device)
+    x, at, fraction = start, expand(start, rows), torch.ones_like(start[0])
+    found = start.new_empty(2 * len(start) + 2, len(rows))
+    for remaining in reversed(range(_STEPS)):
+        step = _step(at, x, low, high, reach)
+        gain = -(at.gradient * step).sum(0)
+        going = (gain * fraction > _LAST_GAIN).nonzero().squeeze(-1)
+        if len(going) < len(rows) or not remaining:
+            # On a plateau a small gain can belong to a long step, which cannot be trusted.
+            is_short = (gain <= _LAST_GAIN) & (step.abs().amax(0) < _SHORT_STEP)
+            last = torch.where(is_short, (x + step).clamp(low, high), x)
+            value = at.value + (at.gradient * (last - x)).sum(0).nan_to_num(0.0) / 2
+            doubt = torch.where(is_short, at.error, at.error + gain.abs() / 2)
+            found[:, rows] = torch.cat([last, value[None], doubt[None], at.hessian.diagonal().T])
+        if not len(going) or not remaining:
+            break
+        if len(going) < len(rows):
+            rows, x, low, high, fraction, step = (
+                each[..., going] for each in (rows, x, low, high, fraction, step)
+            )
+            at = Expansion(*(member[..., going] for member in at))
+
+        # The step ends at the first bound that it meets, so that it keeps its direction.
+        room = torch.where(step > 0, high - x, x - low) / step.abs()
+        room = torch.where(room > 0, room * (1 + 1e-9), torch.inf).amin(0)
+        trial = (x + step * torch.minimum(fraction, room)).clamp(low, high)
+        there = expand(trial, rows)
+        accepted = (there.value < at.value) | ((room < 1e-6) & (there.value < torch.inf))
+        x = torch.where(accepted, trial, x)
+        at = Expansion(*(torch.where(accepted, *pair) for pair in zip(there, at, strict=True)))
+        fraction = torch.where(accepted, 1.0, torch.minimum(fraction, room) / 4)
+    count = len(start)
+    return Descent(found[:count], found[count], found[count + 1], found[count + 2 :])
+
+
+def _step(at: Expansion, x: Tensor, low: Tensor, high: Tensor, reach: Tensor) -> Tensor:
+    """The damped Newton step of the variables that are not pressed against a bound."""
+    pressed = ((x <= low) & (at.gradient >= 0)) | ((x >= high) & (at.gradient <= 0))
+    # Damping by the slope keeps flat directions in reach, and fades as the minimum nears.
+    damping = at.gradient.abs() / reach + 1e-9
+    matrix, right, rows = at.hessian, -at.gradient, []
+    for index in range(len(x)):
+        pivot = (matrix[0, 0].abs() + damping[index]).masked_fill_(pressed[index], torch.inf)
+        rows.append((matrix[0, 1:], right[0], pivot))
+        if len(matrix) > 1:
+            column = matrix[1:, 0] / pivot
+            matrix = torch.addcmul(matrix[1:, 1:], column.unsqueeze(1), matrix[0, 1:], value=-1)
+            right = torch.addcmul(right[1:], column, right[0], value=-1)
+    step = x[:0]
+    for others, own, pivot in reversed(rows):
+        known = own - (others * step).sum(0) if len(step) else own
+        step = torch.cat([(known / pivot).unsqueeze(0), step])
+    return step / (step.abs() / reach).amax(0).clamp_min(1)

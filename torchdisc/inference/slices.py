@@ -1,0 +1,175 @@
+"""The likelihood of many realisations under P correlation matrices, each factorised once.
+
+With K = R + τI, all that the likelihood needs is log det K and the generalised residual sum of
+squares S. For REML, which has `removed` the trend's dimensions, the determinant is that of the
+contrasts that are left.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc._memory import MAX_COLUMNS, join_fields
+from torchdisc.gaussian.factor import (
+    SINGULAR,
+    diagonal,
+    factorise,
+    identity,
+    log_determinant,
+    whiten,
+)
+from torchdisc.inference.trend import regress
+
+_TINY = 1e-200
+_THINNEST_BAND = 12
+
+
+class CholeskySlices(NamedTuple):
+    """For one τ, which the matrices include."""
+
+    log_det: Tensor
+    """(P,); +inf where singular."""
+    log_squares: Tensor
+    """(P, R)."""
+    corrections: Tensor
+    """Generalised less ordinary least-squares weights, (P, R, c)."""
+
+    def table(self, slots: Tensor, realisations: slice, _: Tensor) -> tuple[Tensor, Tensor]:
+        """log det K (D, G, 1, 1) and log S (D, G, R, 1) for the slices `slots` (D, G)."""
+        return self.log_det[slots, None, None], self.log_squares[:, realisations][slots, :, None]
+
+    def statistics(self, slots: Tensor, realisations: Tensor, _: Tensor) -> Tensor:
+        """Both for slots (W, K) and realisations (K,), as (1, 2, W, K)."""
+        flat = slots * self.log_squares.shape[-1] + realisations
+        return torch.stack([self.log_det.take(slots), self.log_squares.take(flat)]).unsqueeze(0)
+
+    def correction(self, slots: Tensor, realisations: Tensor, _: Tensor) -> Tensor:
+        """(W, K, c)."""
+        return self.corrections[slots, realisations]
+
+
+def cholesky_slices(
+    covariance: Tensor, basis: Tensor, residuals: Tensor, removed: int
+) -> CholeskySlices:
+    """From (P, n, n), an orthonormal basis ([P,] n, c) and residuals ([P,] R, n)."""
+    lower, singular = factorise(covariance)
+    (count, n), whitened_basis = residuals.shape[-2:], whiten(lower, basis)
+    is_wide = count > n and residuals.ndim == 2 and not basis.shape[-1]
+    bands = _bands_of_inverse(lower) if is_wide else []
+
+    def work(part: slice) -> tuple[Tensor, Tensor]:
+        columns = residuals[..., part, :].mT
+        if not is_wide:
+            regression = regress(whitened_basis, whiten(lower, columns))
+            return regression.residuals.square_().sum(-2), regression.weights
+        squares = columns.new_zeros(len(lower), columns.shape[-1])
+        for band in bands:
+            whitened = band @ columns[: band.shape[-1]]
+            squares += whitened.square_().unflatten(0, (len(lower), -1)).sum(-2)
+        return squares, squares[:, None][:, :0]
+
+    doubles = (2 if is_wide else 4) * n * len(lower)
+    squares, weights = join_fields(work, count, doubles, lower.device, dim=-1, limit=MAX_COLUMNS)
+    log_det = log_determinant(lower)
+    if removed:
+        log_det += regress(whitened_basis, whitened_basis[..., :0]).log_det
+    log_squares = squares.clamp_min_(_TINY).log_()
+    return CholeskySlices(log_det.masked_fill(singular, torch.inf), log_squares, weights.mT)
+
+
+def _bands_of_inverse(lower: Tensor) -> list[Tensor]:
+    """L⁻¹ in bands of rows, less the zeros to their right, each stacked for all P matrices.
+
+    With many columns, products with these are three times as fast as solving. Any rounding error
+    that they add shows as roughness along ψ, which the interpolation looks for.
+    """
+    inverse, n = whiten(lower, identity(lower)), lower.shape[-1]
+    height = max(_THINNEST_BAND, -(-n // 4))
+    return [
+        inverse[:, top : top + height, : top + height].flatten(0, 1) for top in range(0, n, height)
+    ]
+
+
+class EigenSlices(NamedTuple):
+    """For every τ, at O(n) each: S = Σ z² / (λ + τ) over the eigenvectors of the contrasts."""
+
+    spectrum: Tensor
+    """The eigenvalues whose product is the determinant, ascending, (P, m)."""
+    eigenvalues: Tensor
+    """λ, (P, n); +inf along the trend."""
+    rotated: Tensor
+    """z, (P, R, n)."""
+    coupling: Tensor
+    """The covariance of the trend's basis with each eigenvector, (P, c, n)."""
+    variance: Tensor
+    """The largest entry of each matrix, (P,)."""
+
+    def table(self, slots: Tensor, realisations: slice, log_ratio: Tensor) -> tuple[Tensor, Tensor]:
+        """log det K (D, G, 1, T) and log S (D, G, R, T) for slots (D, G) and log τ (D, T)."""
+        ratio = log_ratio.exp()[:, None, None, :]
+        shifted = self.spectrum[slots].unsqueeze(-1) + ratio
+        regular = shifted[..., :1, :] > SINGULAR * self.variance[slots, None, None]
+        log_det = torch.where(regular, shifted.log().sum(-2, keepdim=True), torch.inf)
+        weights = torch.where(regular, 1 / (self.eigenvalues[slots].unsqueeze(-1) + ratio), 0.0)
+        squares = self.rotated[:, realisations][slots].square_() @ weights
+        return log_det, squares.clamp_min_(_TINY).log_()
+
+    def statistics(self, slots: Tensor, realisations: Tensor, log_ratio: Tensor) -> Tensor:
+        """Both, then two derivatives in log τ (K,), for slots (W, K): (3, 2, W, K)."""
+        ratio = log_ratio.exp()
+        shifted = _rows(self.spectrum, slots).add_(ratio.unsqueeze(-1))
+        regular = shifted[..., 0] > SINGULAR * self.variance[slots]
+        log_det = torch.where(regular, shifted.log().sum(-1), torch.inf)
+        det_slope = ratio * shifted.reciprocal_().sum(-1)
+        det_bend = det_slope - ratio.square() * shifted.square_().sum(-1)
+
+        shifted = _rows(self.eigenvalues, slots).add_(ratio.unsqueeze(-1))
+        terms = self._rotated(slots, realisations).square_()
+        squares = terms.div_(shifted).sum(-1).clamp_min(_TINY)
+        slope = -ratio * terms.div_(shifted).sum(-1) / squares
+        bend = slope - slope.square() + 2 * ratio.square() * terms.div_(shifted).sum(-1) / squares
+        orders = (log_det, squares.log(), det_slope, slope, det_bend, bend)
+        return torch.stack(orders).unflatten(0, (3, 2))
+
+    def correction(self, slots: Tensor, realisations: Tensor, log_ratio: Tensor) -> Tensor:
+        """Generalised less ordinary least-squares weights, (W, K, c)."""
+        shifted = _rows(self.eigenvalues, slots).add_(log_ratio.exp().unsqueeze(-1))
+        solved = self._rotated(slots, realisations).div_(shifted)
+        return -(_rows(self.coupling, slots) * solved.unsqueeze(-2)).sum(-1)
+
+    def _rotated(self, slots: Tensor, realisations: Tensor) -> Tensor:
+        return _rows(self.rotated.flatten(0, 1), slots * self.rotated.shape[1] + realisations)
+
+
+def eigen_slices(covariance: Tensor, basis: Tensor, residuals: Tensor, removed: int) -> EigenSlices:
+    """From (P, n, n), an orthonormal basis ([P,] n, c) and residuals ([P,] R, n)."""
+    is_finite = covariance.sum((-2, -1), keepdim=True).isfinite()
+    covariance = torch.where(is_finite, covariance, -identity(covariance))
+    variance = diagonal(covariance).abs().amax(-1).clamp_min(_TINY)
+    # The trend is projected out and given the eigenvalue −variance, which sorts it first.
+    spread = covariance @ basis
+    within = basis.mT @ spread - variance[:, None, None] * identity(spread)
+    half = (spread - basis @ within / 2) @ basis.mT
+    eigenvalues, vectors = torch.linalg.eigh(covariance - half - half.mT)
+    del half
+
+    spectrum = eigenvalues[:, removed:]
+    if basis.shape[-1] and not removed:
+        spectrum = torch.linalg.eigvalsh(covariance)
+    rank = basis.square().sum((-2, -1)).round().unsqueeze(-1)
+    along_trend = torch.arange(eigenvalues.shape[-1], device=basis.device) < rank
+    return EigenSlices(
+        spectrum,
+        eigenvalues.masked_fill(along_trend, torch.inf),
+        residuals @ vectors,
+        spread.mT @ vectors,
+        variance,
+    )
+
+
+Slices = CholeskySlices | EigenSlices
+
+
+def _rows(table: Tensor, index: Tensor) -> Tensor:
+    return table.index_select(0, index.flatten()).unflatten(0, index.shape)

@@ -1,0 +1,116 @@
+"""The part of the mean that is linear in its coefficients, and so has a closed form."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc.gaussian.factor import identity, log_determinant, whiten
+from torchdisc.inference.coordinates import Coordinates
+from torchdisc.models.parameters import Role
+from torchdisc.models.process import GaussianProcess
+
+_ALIASED = 1e-10  # Of a column's length, what may remain once the earlier ones are taken out.
+_PROBED_SITES = 256
+
+
+class Trend(NamedTuple):
+    """At D designs, the mean is `offset` plus any combination of the c columns of `basis`."""
+
+    offset: Tensor
+    """(D, n)."""
+    basis: Tensor
+    """(D, n, c): orthonormal, but zero where `aliased`."""
+    triangle: Tensor
+    """(D, c, c), which takes the model's coefficients to weights on the basis."""
+    aliased: Tensor
+    """(D, c): the coefficients whose effect the earlier ones already have. They are set to 0."""
+
+    def residuals(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Ordinary least squares for (D, R, n): its residuals, and its weights (D, R, c)."""
+        centred = y - self.offset.unsqueeze(-2)
+        weights = centred @ self.basis
+        if not weights.shape[-1]:
+            return centred, weights
+        return centred - weights @ self.basis.mT, weights
+
+    def coefficients(self, weights: Tensor, designs: Tensor) -> Tensor:
+        """The model's coefficients for weights (B, c) at these designs (B,)."""
+        inverse = torch.linalg.solve_triangular(self.triangle, identity(self.triangle), upper=True)
+        return (inverse[designs] * weights.unsqueeze(-2)).sum(-1)
+
+
+def trend_at(process: GaussianProcess, names: Sequence[str], points: Tensor) -> Trend:
+    """The trend of the linear coefficients `names` at designs (D, n, d)."""
+    coordinates = Coordinates(process, names)
+    count = sum(coordinates.sizes)
+    offset = coordinates.at(points.new_zeros(count)).mean(points)
+    triangle = points.new_zeros(len(points), count, count)
+    basis, aliased = offset.new_zeros(*offset.shape, count), triangle.sum(-1) > 0
+    # Gram–Schmidt, twice over, rather than QR: it passes over aliased columns in their order.
+    for index, unit in enumerate(identity(triangle)):
+        column = (coordinates.at(unit).mean(points) - offset).unsqueeze(-1)
+        length = column.norm(dim=-2)
+        for _ in range(2):
+            overlap = basis.mT @ column
+            column = column - basis @ overlap
+            triangle[..., index] += overlap.squeeze(-1)
+        remaining = column.norm(dim=-2)
+        is_new = remaining > _ALIASED * length
+        basis[..., index] = torch.where(is_new, column.squeeze(-1) / remaining, 0.0)
+        triangle[:, index, index] = torch.where(is_new, remaining, 1.0).squeeze(-1)
+        aliased[:, index] = ~is_new.squeeze(-1)
+    return Trend(offset, basis, triangle, aliased)
+
+
+class Regression(NamedTuple):
+    """Generalised least squares on whitened columns."""
+
+    residuals: Tensor
+    """(..., n, R)."""
+    weights: Tensor
+    """(..., c, R)."""
+    directions: Tensor
+    """(..., n, c): the whitened basis, made orthonormal."""
+    log_det: Tensor
+    """log det XᵀK⁻¹X, (...)."""
+
+
+def regress(basis: Tensor, columns: Tensor) -> Regression:
+    """From L⁻¹X (..., n, c) and L⁻¹y (..., n, R). A zero column of X gets the weight 0."""
+    if not basis.shape[-1]:
+        return Regression(columns, columns[..., :0, :], basis, basis.new_zeros(basis.shape[:-2]))
+    gram = basis.mT @ basis
+    gram = gram + (gram.diagonal(dim1=-2, dim2=-1) == 0).diag_embed()
+    lower = torch.linalg.cholesky_ex(gram)[0]
+    directions = whiten(lower, basis.mT).mT
+    overlap = directions.mT @ columns
+    weights = torch.linalg.solve_triangular(lower.mT, overlap, upper=True)
+    return Regression(columns - directions @ overlap, weights, directions, log_determinant(lower))
+
+
+def linear_coefficients(
+    process: GaussianProcess, names: Sequence[str], points: Tensor
+) -> list[str]:
+    """Those of `names` whose effect on the mean is the same wherever all of them stand."""
+    own = [process.parameters[name] for name in names]
+    own = [parameter for parameter in own if parameter.role is Role.COEFFICIENT]
+    rows = points.flatten(0, -2)
+    rows = rows[None, :: -(-len(rows) // _PROBED_SITES)]
+    # Four arbitrary places, far apart and on both sides of zero.
+    reach = rows.new_tensor([0.3, -1.0, 3.0, -9.0]).unsqueeze(-1)
+    steps, places = {}, {}
+    for index, parameter in enumerate(own):
+        pattern = torch.arange(parameter.size, dtype=rows.dtype, device=rows.device)
+        steps[parameter.name] = 1 + torch.sin(index + 2.4 * pattern) / 2
+        places[parameter.name] = reach * steps[parameter.name].flip(0)
+
+    def is_linear(name: str) -> bool:
+        before = process.with_values(places).mean(rows)
+        after = process.with_values(places | {name: places[name] + steps[name]}).mean(rows)
+        effect = after - before
+        return bool(((effect - effect[0]).abs() <= 1e-11 * after.abs().max()).all())
+
+    constant = process.mean_function.constant
+    return [each.name for each in own if each.name == constant or is_linear(each.name)]

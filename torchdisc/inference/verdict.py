@@ -1,0 +1,109 @@
+"""The one rule that turns likelihoods into a verdict, on real data and in simulations alike."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import as_number, unknown
+from torchdisc.inference.free import FreeParameters, free_at
+from torchdisc.inference.request import FitLike, FitRequest, as_requests
+from torchdisc.inference.trend import trend_at
+from torchdisc.models.process import GaussianProcess
+
+VerdictRule = Literal["bic", "likelihood"]
+
+_TIE = 1e-12
+_FIT_ERROR = 1e-5
+"""Charged for a parameter under any rule, so that a larger model cannot win by its fit's error."""
+
+
+def posterior(prior: Tensor, log_weight: Tensor) -> Tensor:
+    """Model probabilities from a prior (M,) and what the data say, in logarithms, (M, ...)."""
+    return (log_weight.movedim(0, -1) + prior.log()).softmax(-1).movedim(-1, 0)
+
+
+def count_verdicts(log_posterior: Tensor) -> Tensor:
+    """Count the highest of (M, ..., D) over draws, as (..., M). Ties are split evenly."""
+    top = log_posterior.amax(0)
+    winners = (log_posterior >= top - _TIE * (1 + top.abs())).to(log_posterior.dtype)
+    return (winners / winners.sum(0)).sum(-1).movedim(0, -1)
+
+
+def as_threshold(threshold: float) -> float:
+    if not 0.5 < as_number(threshold, "threshold") < 1:
+        raise ValueError(f"threshold must lie strictly between 0.5 and 1, not {threshold}")
+    return float(threshold)
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """Weighs rivals that are fitted at known sites."""
+
+    free: Sequence[FreeParameters]
+    rule: VerdictRule
+
+    def bic(self, log_likelihood: Tensor, n: int) -> Tensor:
+        """From maximised log-likelihoods (M, ...) of n observations."""
+        charges = [own.count * math.log(n - own.removed) / 2 for own in self.free]
+        return -2 * self._charged(log_likelihood, charges)
+
+    def can_tell(self, n: int) -> bool:
+        """With no more values than parameters, only the bounds hold a likelihood back."""
+        return n > max(own.count for own in self.free)
+
+    def log_weight(self, log_likelihood: Tensor, n: int) -> Tensor:
+        """What the data say for each rival, (M, ...), to be added to its log prior."""
+        if self.rule == "likelihood":
+            return self._charged(log_likelihood, [_FIT_ERROR * own.count for own in self.free])
+        if not self.can_tell(n):
+            return torch.zeros_like(log_likelihood)
+        return -self.bic(log_likelihood, n) / 2
+
+    @staticmethod
+    def _charged(log_likelihood: Tensor, charges: list[float]) -> Tensor:
+        return (log_likelihood.movedim(0, -1) - log_likelihood.new_tensor(charges)).movedim(-1, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitting:
+    """How rivals are to be fitted and then weighed."""
+
+    requests: Sequence[FitRequest]
+    rule: VerdictRule
+
+    def at(self, points: Tensor) -> Judge:
+        """For one design (n, d), or for any designs taken from these sites."""
+        free = [free_at(request, points[None]) for request in self.requests]
+        if free[0].reml:
+            _require_one_form(free, points[None])
+        return Judge(free, self.rule)
+
+
+def as_fitting(
+    fit: FitLike, rivals: Sequence[GaussianProcess], reml: bool, verdict: str
+) -> Fitting | None:
+    """Read a call's `fit`, `reml` and `verdict`; None if nothing is fitted."""
+    rules: tuple[VerdictRule, ...] = get_args(VerdictRule)
+    if verdict not in rules:
+        raise unknown("verdict", verdict, rules)
+    requests = as_requests(fit, rivals, reml)
+    return Fitting(requests, rules[rules.index(verdict)]) if requests else None
+
+
+def _require_one_form(free: Sequence[FreeParameters], points: Tensor) -> None:
+    """Restricted likelihoods are of the residuals, so all rivals must leave the same ones."""
+    first, *others = (trend_at(own.process, own.linear, points) for own in free)
+    for own, trend in zip(free[1:], others, strict=True):
+        gap = (trend.offset - first.offset).unsqueeze(-1)
+        columns = torch.cat([trend.basis, gap / gap.norm().clamp_min(1e-300)], dim=-1)
+        outside = columns - first.basis @ (first.basis.mT @ columns)
+        if own.removed != free[0].removed or outside.abs().max() > 1e-7:
+            raise ValueError(
+                f"REML cannot compare {free[0].process.label} with {own.process.label}: their "
+                "means differ in form, so their restricted likelihoods are of different data. "
+                "Give both the same fitted mean, or fit without reml"
+            )

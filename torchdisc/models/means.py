@@ -1,0 +1,132 @@
+"""The mean of a model: a constant, and perhaps a function with parameters of its own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from gpytorch import means as stock
+from torch import Tensor, nn
+
+from torchdisc._checks import as_number, broadcast_batches, callers_code
+from torchdisc.models.parameters import (
+    Declarations,
+    Parameter,
+    Role,
+    Transform,
+    Values,
+    as_components,
+    at_each_site,
+)
+from torchdisc.models.placement import OnEachDevice
+from torchdisc.models.slots import Slot, opened, own_slot, read, slots_of
+
+_GROUP = "mean"
+
+
+class Mean(ABC):
+    constant: str
+    """The parameter that is added at every site."""
+
+    @abstractmethod
+    def __call__(self, points: Tensor, values: Values, owner: str) -> Tensor:
+        """(..., n, d) -> (..., n). `owner` is what an error calls the model."""
+
+
+@dataclass(frozen=True)
+class ConstantMean(Mean):
+    constant: str
+
+    def __call__(self, points: Tensor, values: Values, owner: str) -> Tensor:
+        return at_each_site(values[self.constant], points)
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionMean(Mean):
+    """The constant plus `scale` times a function of the sites, after any `transform` of them."""
+
+    constant: str
+    function: OnEachDevice[Any]
+    slots: list[tuple[str, Slot]]
+    transform: OnEachDevice[Callable[[Tensor], Tensor]] | None = None
+    scale: float = 1.0
+
+    def __call__(self, points: Tensor, values: Values, owner: str) -> Tensor:
+        constant = at_each_site(values[self.constant], points)
+        if not points.numel():
+            return constant
+        own = {name: as_components(values[name], points.device) for name, _ in self.slots}
+        if all(value.ndim == 1 for value in own.values()):
+            rows = points.reshape(-1, points.shape[-1])
+            trend = self._checked(rows, own, owner).reshape(points.shape[:-1])
+        else:
+            trend = self._batched(points, own, owner)
+        return constant + self.scale * trend
+
+    def _checked(self, rows: Tensor, own: dict[str, Tensor], owner: str) -> Tensor:
+        with callers_code(f"the mean of {owner}", rows):
+            trend, alone = self._call(rows, own), self._call(rows[-1:], own)
+        if trend.shape not in ((len(rows),), (len(rows), 1)):
+            raise ValueError(
+                f"the mean of {owner} must map points (n, d) to values (n,), "
+                f"but gave {tuple(trend.shape)} for {tuple(rows.shape)}"
+            )
+        if not trend.isfinite().all():
+            raise ValueError(f"the mean of {owner} is NaN or infinite at some of the sites")
+        if not ((trend[-1] - alone).abs() <= 1e-5 * trend.abs().max()).all():
+            raise ValueError(f"the mean of {owner} at one site must not depend on the others")
+        return trend
+
+    def _batched(self, points: Tensor, own: dict[str, Tensor], owner: str) -> Tensor:
+        """With other values for each member of a batch. Trial values may give NaN."""
+        shapes = {name: value.shape[:-1] for name, value in own.items()}
+        batch = broadcast_batches(points=points.shape[:-2], **shapes)
+        sites = points.expand(*batch, -1, -1).flatten(0, -3)
+        own = {name: value.expand(*batch, -1).flatten(0, -2) for name, value in own.items()}
+        with callers_code(f"the mean of {owner}", points):
+            try:
+                trend = torch.vmap(self._call)(sites, own)
+            except RuntimeError:  # It branches on values, which vmap cannot follow.
+                members = ({k: v[index] for k, v in own.items()} for index in range(len(sites)))
+                trend = torch.stack(list(map(self._call, sites, members)))
+        return trend.reshape(*batch, -1)
+
+    def _call(self, rows: Tensor, own: dict[str, Tensor]) -> Tensor:
+        function = self.function.on(rows.device)
+        for name, slot in self.slots:
+            slot.fill(function, own[name].reshape(slot.shape))
+        rows = rows.clone()
+        if self.transform is not None:
+            rows = self.transform.on(rows.device)(rows)
+        return torch.as_tensor(function(rows), dtype=rows.dtype, device=rows.device)
+
+
+def declare_mean(mean: Any, declarations: Declarations) -> Mean:
+    """From what a caller gives as `mean`; a module must be a `faithful_copy`."""
+    if type(mean) is stock.ConstantMean and not mean.batch_shape:
+        slot = own_slot(mean, "raw_constant")
+        constant = _in_group(read(mean, slot, _GROUP, Role.COEFFICIENT))
+        return ConstantMean(declarations.add(constant, slot.storage(mean)))
+    if mean is None or type(mean) is stock.ZeroMean:
+        mean = 0.0
+    if not callable(mean):
+        return ConstantMean(declarations.add(_constant(as_number(mean, "mean"))))
+
+    slots = []
+    if isinstance(mean, nn.Module):
+        for slot in slots_of(mean):
+            name = ".".join(filter(None, (_GROUP, slot.path, slot.word)))
+            parameter = _in_group(read(mean, slot, name, Role.COEFFICIENT))
+            slots.append((declarations.add(parameter, slot.storage(mean)), slot))
+        mean = opened(mean)
+    # Declared last, so that it gives way to an intercept of the function's own.
+    return FunctionMean(declarations.add(_constant(0.0)), OnEachDevice(mean), slots)
+
+
+def _constant(value: float) -> Parameter:
+    return _in_group(Parameter(_GROUP, value, Role.COEFFICIENT, Transform.IDENTITY))
+
+
+def _in_group(parameter: Parameter) -> Parameter:
+    return replace(parameter, kinds=(), group=_GROUP)
