@@ -12,7 +12,7 @@ from torchdisc.models.pairs import Pairs
 from torchdisc.models.parameters import Parameter, Role, Transform, as_components
 
 # Bounds, then the part in which starts are spread; in units of the data's variance.
-_VARIANCE = (1e-6, 1e6), (1e-3, 10.0)
+_VARIANCE = (1e-6, 1e6), (1e-4, 1.0)
 _NOISE = (1e-10, 1e2), (1e-6, 1.0)
 # The same for anything else that is positive, in units of its stated value.
 _POSITIVE = (1e-4, 1e4), (1e-2, 1e2)

@@ -14,6 +14,7 @@ MAX_SEARCHED = 500
 
 _SAME_HEIGHT = 0.005
 _CONVERGED = 1e-3  # In the slope, or in the gain that one more step promises.
+_IDLE_ROUNDS = 2
 _FLAT = 1e-9
 _LEAST_GAIN = 1e-8
 
@@ -21,22 +22,27 @@ _LEAST_GAIN = 1e-8
 class Effort(NamedTuple):
     screened: int
     """Starts whose likelihood is looked at in a round, for each coordinate."""
-    climbs: int
-    """In a round."""
-    rounds: int
-    """At most."""
+    climbs: tuple[int, ...]
+    """In each round that may be needed."""
 
 
-NO_SEARCH = Effort(0, 0, 1)
+NO_SEARCH = Effort(0, (0,))
 """Only the starts that are given."""
-BRIEF = Effort(4, 1, 1)
+BRIEF = Effort(4, (1,))
 
 
 def full_effort(n: int) -> Effort:
     """Less for many sites, where climbs cost more and likelihoods have fewer rival peaks."""
-    if n <= 300:
-        return Effort(16, 4, 6)
-    return Effort(10, 3, 3) if n <= 2000 else Effort(4, 2, 2)
+    if n <= 150:
+        return Effort(20, (6, *[12] * 5))
+    if n <= 500:
+        return Effort(12, (4, *[6] * 4))
+    return Effort(10, (3, 3, 3, 3)) if n <= 2000 else Effort(4, (2, 2))
+
+
+def simulation_effort(n: int) -> Effort:
+    """The first rounds of the full effort: a rare, slight shortfall hardly moves a hit rate."""
+    return Effort(10, (3, 3)) if n <= 2000 else full_effort(n)
 
 
 class _Climbs(NamedTuple):
@@ -65,7 +71,7 @@ def climb(
     if searched:
         has_start = any(own.start is not None for own in free.overrides.values())
         first = [] if given is None else [x]
-        first += [box.stated] if effort.climbs and (has_start or effort.rounds > 1) else []
+        first += [box.stated] if any(effort.climbs) and (has_start or effort.climbs[1:]) else []
         x, stalled, unconfirmed = _search(likelihood, fits, effort, first)
 
     at = likelihood(x, fits)
@@ -88,30 +94,29 @@ def _search(
     starts, rows = Starts(likelihood, fits), torch.arange(len(fits), device=fits.device)
     count = effort.screened * min(len(likelihood.searched) + 1, 12)
     ends = _Climbs(*(own[:0] for own in _blank(likelihood.box.rows(fits).low, 1)))
-    best = None
-    for round_ in range(effort.rounds):
+    best: Tensor | None = None
+    totals: list[int] = []
+    for round_, climbs in enumerate(effort.climbs):
         chosen = [point.unsqueeze(0) for point in first] if not round_ else []
-        if effort.climbs:
-            near = None if best is None else ends.x[best, rows]
+        if climbs:
+            near = None if best is None else (ends.x[best, rows], ends.cost[best, rows])
             trial = starts.spread(round_ * count, count, rows, near)
             at = likelihood(trial.flatten(0, 1), fits[rows].repeat(count))
             screened = (at.x.view_as(trial), at.cost.view(count, -1))
-            chosen.append(starts.distinct(*screened, rows, effort.climbs, ends.x[:, rows]))
+            chosen.append(starts.distinct(*screened, rows, climbs, ends.x[:, rows]))
         new = _blank(ends.x.new_empty(ends.x.shape[1:]), sum(map(len, chosen)))
         reached = _descend(likelihood, starts, torch.cat(chosen), fits, rows)
         for whole, part in zip(new, reached, strict=True):
             whole[:, rows] = part
-        before = ends.cost[:, rows].amin(0) if round_ else None
         ends = _Climbs(*map(torch.cat, zip(ends, new, strict=True)))
 
         lowest, best = ends.cost[:, rows].min(0)
-        arrivals = (ends.cost[:, rows] <= lowest + _SAME_HEIGHT).sum(0)
-        # One more round follows any disagreement, and any round that has found something better.
-        is_settled = (
-            arrivals == len(ends.cost)
-            if before is None
-            else ((arrivals >= 3) & (lowest >= before - _SAME_HEIGHT))
-        )
+        at_the_top = ends.cost[:, rows] <= lowest + _SAME_HEIGHT
+        # The best has stood since before the last few rounds, and has been reached again.
+        totals.append(len(ends.cost))
+        earlier = totals[-1 - _IDLE_ROUNDS] if round_ >= _IDLE_ROUNDS else 0
+        has_stood = at_the_top[:earlier].any(0) & (at_the_top.sum(0) > 1)
+        is_settled = at_the_top.all(0) | has_stood
         going = (~is_settled).nonzero().squeeze(-1)
         rows, best = rows[going], best[going]
         if not len(rows):

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import CPU
+from torchdisc.gaussian.likelihood import LOG_2PI
 from torchdisc.inference.periodogram import PEAKS, strong_periods
 from torchdisc.inference.profile import ProfileLikelihood
-from torchdisc.models.parameters import Parameter, Role
+from torchdisc.models.parameters import Parameter, Role, Transform
 
 _APART = 0.2  # Of a coordinate's likely range: starts that differ by less count as one.
 _FROM_THE_SPECTRUM = 0.85
+_WEAK = (0.02, 2.0)  # Of the variance that the best fit leaves unexplained.
 _REDRAWN = 0.35  # The share of the best point's coordinates that a start beside it changes.
 
 
@@ -21,6 +23,7 @@ class Starts:
 
     def __init__(self, likelihood: ProfileLikelihood, fits: Tensor) -> None:
         self._likelihood, self._fits, self._box = likelihood, fits, likelihood.box.rows(fits)
+        self._residuals = likelihood.trend.residuals(likelihood.y)[0].flatten(0, 1)[fits]
         self._cycles: dict[int, Tensor] = {}
         """For each period or frequency, coordinates worth trying, (B, Q)."""
         self._extents: dict[int, tuple[float, Tensor]] = {}
@@ -32,8 +35,13 @@ class Starts:
             if name in free.overrides and parameter.role in (Role.PERIOD, Role.FREQUENCY):
                 self._add_cycles(parameter, seen)
 
-    def spread(self, first: int, count: int, rows: Tensor, best: Tensor | None) -> Tensor:
-        """Points `first` onwards of a fixed sequence. Every other one stays near `best` (B, p)."""
+    def spread(
+        self, first: int, count: int, rows: Tensor, best: tuple[Tensor, Tensor] | None
+    ) -> Tensor:
+        """Points `first` onwards of a fixed sequence.
+
+        Given the `best` points (B, p) and their costs (B,), every other one stays near those.
+        """
         box, width = self._box.rows(rows), self._box.low.shape[-1]
         uniform = _sobol(2 * width, first + count)[first:].to(rows.device)
         shares, choices = uniform[:, None].split(width, dim=-1)
@@ -43,10 +51,39 @@ class Starts:
             index = (share * cycles.shape[-1]).long().clamp_max(cycles.shape[-1] - 1)
             x[..., column] = torch.where(share[:, None] < 1, cycles[rows].T[index], x[..., column])
         if best is not None:
-            searched = choices[..., self._likelihood.searched]
-            redrawn = choices <= searched.amin(-1, keepdim=True).clamp_min(_REDRAWN)
-            x[::2] = torch.where(redrawn, x, best)[::2]
+            searched = choices[::2, :, self._likelihood.searched]
+            redrawn = choices[::2] <= searched.amin(-1, keepdim=True).clamp_min(_REDRAWN)
+            x[::2] = self._beside(*best, rows, x[::2], shares[::2], redrawn)
         return x.clamp(box.low, box.high)
+
+    def _beside(
+        self,
+        best: Tensor,
+        cost: Tensor,
+        rows: Tensor,
+        fresh: Tensor,
+        shares: Tensor,
+        redrawn: Tensor,
+    ) -> Tensor:
+        """`best` with some coordinates redrawn, and with any term that has died out revived.
+
+        A rival maximum often differs by a weak term, about as large as the best fit leaves
+        unexplained, so that is where variances are redrawn.
+        """
+        free, n = self._likelihood.free, self._likelihood.y.shape[-1]
+        unexplained = 2 * cost / (n - free.removed) - 1 - LOG_2PI
+        share_left = (unexplained - self._residuals[rows].square().mean(-1).log()).nan_to_num(
+            0, 0, 0
+        )
+        x = torch.where(redrawn, fresh, best)
+        for own in free.coordinates.parameters:
+            if own.role in (Role.VARIANCE, Role.NOISE) and own.transform is Transform.LOG:
+                (column,) = free.coordinates.columns([own.name])
+                weakest = self._box.likely_high[rows, column] + share_left + math.log(_WEAK[0])
+                weak = weakest + shares[..., column] * math.log(_WEAK[1] / _WEAK[0])
+                is_dead = best[:, column] < weakest
+                x[..., column] = torch.where(redrawn[..., column] | is_dead, weak, best[:, column])
+        return x
 
     def units(self, x: Tensor, rows: Tensor) -> Tensor:
         """The length of a large step along each coordinate at x (..., B, p)."""
@@ -87,7 +124,7 @@ class Starts:
 
     def _add_cycles(self, parameter: Parameter, seen: Tensor) -> None:
         likelihood, dimension = self._likelihood, seen.shape[-1]
-        residuals = likelihood.trend.residuals(likelihood.y)[0].flatten(0, 1)[self._fits]
+        residuals = self._residuals
         sign = 1.0 if parameter.role is Role.PERIOD else -1.0
         extents = (seen.amax(-2) - seen.amin(-2)).clamp_min(1e-300)
         for component, column in enumerate(likelihood.free.coordinates.columns([parameter.name])):

@@ -8,7 +8,7 @@ from torchdisc.criteria.base import Incremental, Predictions
 from torchdisc.gaussian.kriging import doubles_per_candidate, krige
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.gaussian.tracking import SequentialKriging
-from torchdisc.inference.climbing import BRIEF
+from torchdisc.inference.climbing import BRIEF, simulation_effort
 from torchdisc.inference.fits import Fits
 from torchdisc.inference.fitting import maximise_likelihood
 from torchdisc.inference.free import FreeParameters
@@ -65,13 +65,14 @@ class RefittedBeliefs:
     def verdict(self) -> tuple[Tensor, Tensor]:
         """The tally (M, 4), and all estimates in coordinates, (R, p).
 
-        A brief search serves to choose a site, but a verdict gets the full one. The path does
+        A brief search serves to choose a site, but a verdict gets a longer one. The path does
         not use its result, so that it is the same whichever sizes are asked for.
         """
+        effort = simulation_effort(self._y.shape[-1])
         fits = [
             fit
             if surface_form(free)
-            else maximise_likelihood(free, self._points, self._y, warm=fit.x)
+            else maximise_likelihood(free, self._points, self._y, effort=effort, warm=fit.x)
             for free, fit in zip(self._judge.free, self._current_fits(), strict=True)
         ]
         tallies = tally_fits(self._judge, fits, self._prior, self._y.shape[-1])

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchdisc._memory import join
 from torchdisc.gaussian.factor import factor_excess, identity, log_determinant, whiten_vector
 from torchdisc.gaussian.marginals import Marginals, map_designs
+from torchdisc.inference.climbing import simulation_effort
 from torchdisc.inference.fitting import maximise_likelihood
 from torchdisc.inference.verdict import Fitting, count_verdicts
 from torchdisc.models.process import GaussianProcess
@@ -85,13 +86,15 @@ def _refitted(
     at: Marginals, prior: Tensor, source: int, fitting: Fitting
 ) -> Callable[[Tensor], Tensor]:
     judges = [fitting.at(points) for points in at.points]
+    effort = simulation_effort(at.points.shape[-2])
 
     def count(normals: Tensor) -> Tensor:
         tallies = prior.new_zeros(len(judges), len(prior), TALLY)
         for design, judge in enumerate(judges):
             y = at.mean[source, design] + (at.factor[source, design] @ normals).T
             fits = [
-                maximise_likelihood(own, at.points[design, None], y[None]) for own in judge.free
+                maximise_likelihood(own, at.points[design, None], y[None], effort=effort)
+                for own in judge.free
             ]
             tallies[design] = tally_fits(judge, fits, prior, y.shape[-1])
         return tallies
