@@ -57,3 +57,15 @@ def scipy_predict(values, x, y, sites):
     return values["mean"] + weights.T @ (array(y) - mean), scipy_law(values, sites)[
         1
     ] - cross.T @ weights
+
+
+def unknown(lengthscale=(0.3, 3), noise_ratio=(1e-4, 0.1)):
+    return {
+        "lengthscale": lengthscale,
+        "noise_ratio": noise_ratio,
+        "variance": "any",
+        "mean": "any",
+    }
+
+
+UNKNOWN = [td.Model(td.matern(nu), unknown=unknown(), name=str(nu)) for nu in (0.5, 2.5)]

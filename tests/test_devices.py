@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchdisc as td
-from tests.support import EXAMPLE, THREE, close, model
+from tests.support import EXAMPLE, THREE, UNKNOWN, close, model
 from torchdisc import _memory, measures
 from torchdisc.botorch import Discrimination
 from torchdisc.criteria import IntegratedMseGap, Range, WorstCase
@@ -86,6 +86,21 @@ CALLS = {
     "compare": lambda: td.compare(MIXED, X, Y, fit=ALL[:3]).goodness_of_fit,
     "sample_size": lambda: td.sample_size(EXAMPLE, SITES, 0.55, existing=X[:1]).points,
     "campaign": campaign,
+    "unknown": lambda: [
+        td.optimize(UNKNOWN, SITES, 3, existing=X[:1]).points,
+        td.simulate(UNKNOWN, X, draws=5, seed=0, threshold=0.6).undecided,
+        td.simulate_sequential(
+            UNKNOWN, SITES, [4], start=X[:1], runs=2, seed=0, threshold=0.6
+        ).mean_size,
+        td.compare(UNKNOWN, X, Y).widened_posterior,
+        Discrimination(UNKNOWN, X, Y)(SITES[1:3]),
+    ],
+    "sampled": lambda: (
+        td.simulate([td.Model(MIXED[2], unknown="priors"), THREE[0]], X, draws=2, seed=0).confusion
+    ),
+    "baselines": lambda: [
+        td.optimize(EXAMPLE, SITES, 3, own).points for own in ("random", "space_filling")
+    ],
     "botorch": lambda: [Discrimination(MIXED, X, Y, rule)(SITES[1:3]) for rule in RULES[2:5]],
 }
 

@@ -9,11 +9,13 @@ from torchdisc._checks import Array, as_observations, as_points, as_prior, devic
 from torchdisc._memory import MAX_COLUMNS, MAX_MATRICES, join
 from torchdisc.criteria.base import total
 from torchdisc.criteria.divergence import KL
+from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, NextSiteInformation
 from torchdisc.criteria.pending import expected_scores
-from torchdisc.criteria.registry import NAMED, CriterionLike, as_next_site_rule
+from torchdisc.criteria.registry import NAMED, CriterionLike, as_next_site_rule, for_next_sites
 from torchdisc.gaussian.factor import diagonal, factorise, identity
 from torchdisc.gaussian.kriging import doubles_per_candidate, krige
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design, marginals, noisy_covariances
+from torchdisc.inference.evidence import has_unknowns
 from torchdisc.models.model import ModelLike, as_rivals
 
 try:
@@ -26,6 +28,8 @@ except ModuleNotFoundError as error:
 
 __all__ = ["Discrimination"]
 
+_NODES = 64  # Of each posterior, whatever the batch, so that the function stays the same.
+
 
 class Discrimination(AcquisitionFunction):
     """How well measuring at X would tell the models apart, given y (n,) or (n, 1) at x (n, d).
@@ -33,6 +37,15 @@ class Discrimination(AcquisitionFunction):
     X is `b x q x d` in the data's own units, and the result is `b`. For `predictive_kl` the q
     sites and `X_pending` are scored jointly; other rules add up each site's expected score
     given those before it. Sites that are already known exactly score 0.
+
+    Args:
+        models: The rivals.
+        x: The sites measured so far.
+        y: The observations there.
+        criterion: By default `"predictive_kl"`, or `"mutual_information"` if any parameter is
+            unknown.
+        prior: The rivals' probabilities, (M,); equal by default.
+        X_pending: Sites that are still being measured, (k, d).
     """
 
     def __init__(
@@ -40,19 +53,27 @@ class Discrimination(AcquisitionFunction):
         models: Sequence[ModelLike],
         x: Array,
         y: Array,
-        criterion: CriterionLike = "predictive_kl",
+        criterion: CriterionLike | None = None,
         *,
         prior: Array | None = None,
         X_pending: Tensor | None = None,
     ) -> None:
         # There is no single model to hand to the base class.
         super().__init__(model=None)
-        self._rivals, self._rule = as_rivals(models), as_next_site_rule(criterion)
+        self._rivals = as_rivals(models)
+        self._rule = as_next_site_rule(for_next_sites(criterion, self._rivals))
         self._is_joint = self._rule is NAMED["predictive_kl"]
         x = as_points(x, "x", device_of(x=x, y=y)).detach().clone()
         self._y = as_observations(y, x).detach().clone()
-        self._data = marginals(self._rivals, as_prior(prior, len(self._rivals), x.device), x[None])
-        self._data.require_regular(lambda _: "x")
+        probabilities = as_prior(prior, len(self._rivals), x.device)
+        self._data = marginals(self._rivals, probabilities, x[None])
+        self._information = self._log_weight = None
+        if has_unknowns(self._rivals):
+            information = NextSiteInformation.given(self._rivals, probabilities, x, self._y)
+            self._log_weight = torch.stack([own.log for own in information.evidences])
+            self._information = information if self._rule is MUTUAL_INFORMATION else None
+        if self._information is None:
+            self._data.require_regular(lambda _: "x")
         self.set_X_pending(X_pending)
 
     @concatenate_pending_points
@@ -61,7 +82,9 @@ class Discrimination(AcquisitionFunction):
         device_of(X=X, x=self._data.points)
         sites = as_points(X, "X", batched=True, like=self._data.points).flatten(0, -3)
         (n, dimension), q = self._data.points.shape[-2:], sites.shape[-2]
-        if self._is_joint:
+        if self._information:
+            score, doubles = self._informative, 8 * len(self._rivals) * _NODES * (n + q + 32) ** 2
+        elif self._is_joint:
             score, doubles = self._joint, q * doubles_per_candidate(len(self._rivals), n + q)
         else:
             score, doubles = self._chained, doubles_per_design(len(self._rivals), n + q, dimension)
@@ -86,6 +109,18 @@ class Discrimination(AcquisitionFunction):
         divergence = KL(Marginals(self._rivals, self._data.prior, sites, mean, covariance))
         return (2 * (divergence + sites.shape[-2])).masked_fill(known, 0.0)
 
+    def _informative(self, sites: Tensor) -> Tensor:
+        """The mutual information of each site in turn, given those before it. -> (B,)."""
+        assert self._information is not None
+        new = sites.shape[-2] - (0 if self.X_pending is None else self.X_pending.shape[-2])
+        scores = []
+        for index in range(new):
+            pending = torch.cat([sites[:, new:], sites[:, :index]], dim=-2)
+            scorer = self._information.beside(pending, _NODES)
+            scores.append(scorer(sites[:, index, None]).squeeze(-1))
+        value = total(scores)
+        return torch.where(value > -torch.inf, value, 0.0)
+
     def _chained(self, sites: Tensor) -> Tensor:
         new = sites.shape[-2] - (0 if self.X_pending is None else self.X_pending.shape[-2])
         design = torch.cat([self._data.points.expand(len(sites), -1, -1), sites[:, new:]], dim=-2)
@@ -93,7 +128,9 @@ class Discrimination(AcquisitionFunction):
         for site in sites[:, :new].split(1, dim=-2):
             kriging = krige(marginals(self._rivals, self._data.prior, design), site)
             usable = kriging.can_add() & ~kriging.design.singular.any(0).unsqueeze(-1)
-            scores.append(expected_scores(self._rule, kriging, usable, self._y).squeeze(-1))
+            scores.append(
+                expected_scores(self._rule, kriging, usable, self._y, self._log_weight).squeeze(-1)
+            )
             design = torch.cat([design, site], dim=-2)
         value = total(scores)
         return torch.where(value > -torch.inf, value, 0.0)

@@ -26,6 +26,11 @@ def test_four_parameter_fits_reach_an_independent_scan(seed):
     assert fits.log_likelihood > maximum - regimes.SHORT
 
 
+def test_two_noise_levels_that_peak_between_the_same_scanned_lengthscales():
+    fits, maximum = regimes.four_parameters(480)
+    assert fits.log_likelihood > maximum - 1e-4
+
+
 def test_a_season_on_a_trend_with_little_noise(tensor):
     data = tensor(np.loadtxt(ROOT / "tests/inference/trend_season.csv", delimiter=",", skiprows=1))
     models = [td.matern(1.5), gpytorch.kernels.RBFKernel()]

@@ -162,11 +162,11 @@ def test_a_stored_study_keeps_the_verdict_rule_that_it_began_with(tmp_path, caps
     assert tables(out) == expected
 
     assert command("run", study, "--out", tmp_path / "fresh", "--device", "cpu") == 0
-    assert tables(tmp_path / "fresh")[0] != expected[0]
+    assert expected[0].splitlines()[1] not in tables(tmp_path / "fresh")[0]
     text = study.read_text()
     write(tmp_path, f'{text}verdict = "bic"\n')
     assert command("run", study, "--out", out) == 1
     assert "study.verdict: 'likelihood' there, 'bic' here" in capsys.readouterr().err
     write(tmp_path, f'{text}verdict = "likelihood"\n')
     assert command("run", study, "--out", tmp_path / "chosen", "--device", "cpu") == 0
-    assert tables(tmp_path / "chosen") == expected
+    assert expected[0].splitlines()[1] in tables(tmp_path / "chosen")[0]

@@ -8,16 +8,20 @@ from torch import Tensor
 from torchdisc._checks import Array, as_count, as_observations, as_points, without_gradients
 from torchdisc._memory import join_columns
 from torchdisc.analysis.comparison import Comparison, Weighing, weigh
+from torchdisc.analysis.integration import leaves_nothing_over
 from torchdisc.criteria.base import Static, without_nan
+from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, NextSiteInformation
 from torchdisc.criteria.pending import expected_scores
-from torchdisc.criteria.registry import CriterionLike, given_observations
+from torchdisc.criteria.registry import CriterionLike, for_next_sites, given_observations
 from torchdisc.criteria.scoring import extra_fields
 from torchdisc.gaussian.kriging import doubles_per_candidate, krige
 from torchdisc.gaussian.marginals import marginals
+from torchdisc.inference.evidence import integrands_for
 from torchdisc.inference.request import FitLike
-from torchdisc.inference.verdict import VerdictRule, as_fitting, as_threshold
+from torchdisc.inference.verdict import VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.pairs import distances
+from torchdisc.search.opening import can_predict, opening_scores
 from torchdisc.search.optimize import NoRoomError, as_problem, check_size, require_noise
 from torchdisc.search.ranking import best_or_central
 from torchdisc.search.spacing import Spacing
@@ -32,7 +36,8 @@ class Campaign:
     Args:
         models: The rivals.
         candidates: The sites to choose from, (N, d).
-        criterion: The rule that scores the next site.
+        criterion: The rule that scores the next site: by default `"predictive_kl"`, or
+            `"mutual_information"` if any parameter is unknown.
         prior: The rivals' probabilities, (M,); equal by default.
         threshold: The posterior probability at which `ask` gives no more sites.
         min_distance: Between any two sites.
@@ -47,7 +52,7 @@ class Campaign:
         models: Sequence[ModelLike],
         candidates: Array,
         *,
-        criterion: CriterionLike = "predictive_kl",
+        criterion: CriterionLike | None = None,
         fit: FitLike = None,
         prior: Array | None = None,
         threshold: float | None = None,
@@ -58,17 +63,20 @@ class Campaign:
     ) -> None:
         spacing = Spacing(min_distance, replicates)
         problem = as_problem(models, candidates, None, prior, Spacing())
-        self._fitting = as_fitting(fit, problem.rivals, reml, verdict)
+        self._procedure = procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
+        self._integrand = None
+        if procedure.integrates:
+            self._integrand = integrands_for(problem.rivals, problem.candidates)[0]
         if replicates:
-            requests = self._fitting.requests if self._fitting else []
+            requests = procedure.fitting.requests if procedure.fitting else []
             fitted = [own.process for own in requests if own.frees_noise]
             require_noise([rival for rival in problem.rivals if rival not in fitted])
         candidates = problem.candidates.clone()
         self._problem = problem._replace(candidates=candidates, spacing=spacing.among(candidates))
-        self._criterion = given_observations(criterion)
+        self._criterion = given_observations(for_next_sites(criterion, problem.rivals))
+        self._integrates = procedure.integrates and self._criterion is MUTUAL_INFORMATION
         if isinstance(self._criterion, Static):
             self._criterion = self._criterion.for_candidates(problem.candidates)
-        self._threshold = None if threshold is None else as_threshold(threshold)
         self._x = self._pending = problem.existing
         self._y = problem.existing.new_empty(0)
         self._weighing: Weighing | None = None
@@ -92,13 +100,17 @@ class Campaign:
     def comparison(self) -> Comparison:
         """The verdict so far."""
         if self._weighing is None:
-            raise ValueError("there is nothing to compare yet; tell some measurements first")
+            advice = "tell some measurements first"
+            if self._integrand:
+                fewest = self._integrand.fewest_sites
+                advice = f'what is "any" needs at least {fewest} measurements, which must vary'
+            raise ValueError(f"there is nothing to compare yet; {advice}")
         return self._weighing.comparison
 
     @property
     def done(self) -> bool:
         """Whether a posterior probability has reached the threshold."""
-        if self._threshold is None or self._weighing is None:
+        if self._procedure.threshold is None or self._weighing is None:
             return False
         return self.comparison.winner is not None
 
@@ -106,11 +118,9 @@ class Campaign:
         """Add measurements y (k,) at any sites x (k, d). If this raises, nothing has changed."""
         x = self._as_sites(x)
         all_x, all_y = torch.cat([self._x, x]), torch.cat([self._y, as_observations(y, x).detach()])
-        if len(x):
-            as_points(all_x, "x")  # Refuses more sites than the limit.
+        if len(x) and self._can_weigh(as_points(all_x, "x"), all_y):
             rivals, prior = self._problem.rivals, self._problem.prior
-            threshold = self._threshold or 0.95
-            self._weighing = weigh(rivals, self._fitting, prior, all_x, all_y, threshold)
+            self._weighing = weigh(rivals, self._procedure, prior, all_x, all_y)
         self._x, self._y, self._pending = all_x, all_y, self._pending_without(x)[0]
 
     def add_pending(self, x: Array) -> None:
@@ -147,10 +157,14 @@ class Campaign:
 
     def _scores(self, pending: Tensor) -> Tensor:
         candidates, design = self._problem.candidates, torch.cat([self._x, pending])
+        if self._integrates:
+            return self._information(pending)
         rivals, log_weight = self._problem.rivals, None
         if self._weighing:
-            rivals = as_rivals(self.comparison.models)
             log_weight = self._weighing.log_weight.unsqueeze(-1)
+            rivals = as_rivals(self.comparison.models) if self._procedure.fitting else rivals
+        if isinstance(self._criterion, Static):
+            rivals = self._criterion.subjects(rivals)
         extra = extra_fields(self._criterion, rivals)
         at = marginals(rivals, self._problem.prior, design[None], extra)
         at.require_regular(lambda _: "the measured sites followed by the pending ones")
@@ -166,6 +180,28 @@ class Campaign:
         doubles = doubles_per_candidate(len(rivals), len(design) + 4 * len(rivals) * len(pending))
         scores = join_columns(work, len(candidates), doubles, design.device)
         return without_nan(self._criterion.name, scores[0])
+
+    def _information(self, pending: Tensor) -> Tensor:
+        problem, design = self._problem, torch.cat([self._x, pending])
+        if not self._weighing or not (found := self._weighing.integration):
+            return opening_scores(problem, design)
+        information = NextSiteInformation(
+            found.integrands, found.evidences, problem.prior, self._x, self._y
+        )
+        clashes = join_columns(
+            lambda part: problem.spacing.clash(distances(design, problem.candidates[part])).any(0),
+            len(problem.candidates),
+            design.numel(),
+            design.device,
+        )
+        return information.among(problem.candidates, pending).masked_fill(clashes, -torch.inf)
+
+    def _can_weigh(self, x: Tensor, y: Tensor) -> bool:
+        """The first few measurements may only serve to settle what is "any"."""
+        integrand = self._integrand
+        return not integrand or (
+            can_predict(integrand, x) and not leaves_nothing_over(integrand, x, y)
+        )
 
     def _as_sites(self, x: Array) -> Tensor:
         return as_points(x, "x", like=self._problem.candidates).detach()

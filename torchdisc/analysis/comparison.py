@@ -1,7 +1,7 @@
 """The verdict on real observations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -16,18 +16,27 @@ from torchdisc._checks import (
     without_gradients,
 )
 from torchdisc.analysis.diagnostics import CHECKS, fit_checks
+from torchdisc.analysis.integration import Integration, integrate
 from torchdisc.gaussian.likelihood import log_likelihoods
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.inference.fits import Fits, unfitted
+from torchdisc.inference.fits import Fits
 from torchdisc.inference.fitting import maximise_likelihood, warn_of_doubts
 from torchdisc.inference.free import FreeParameters
-from torchdisc.inference.request import FitLike, FitRequest
+from torchdisc.inference.request import FitLike
 from torchdisc.inference.uncertainty import standard_errors
-from torchdisc.inference.verdict import Fitting, VerdictRule, as_fitting, as_threshold, posterior
+from torchdisc.inference.verdict import (
+    Fitting,
+    Procedure,
+    VerdictRule,
+    as_procedure,
+    as_threshold,
+    posterior,
+)
 from torchdisc.models.model import Model, ModelLike, as_model, as_process, as_rivals
 from torchdisc.models.process import GaussianProcess
 
 _REJECTION_LEVEL = 0.01
+_USUAL_THRESHOLD = 0.95
 
 
 @dataclass(frozen=True)
@@ -35,11 +44,11 @@ class Comparison:
     """What the data say about M rivals."""
 
     models: list[Model]
-    """As fitted."""
+    """As fitted, or with unknown parameters at their posterior medians."""
     log_likelihood: Tensor
     """(M,), at the fitted values; with `reml`, the restricted one."""
     posterior: Tensor
-    """(M,), from those likelihoods and the prior."""
+    """(M,), from the prior and the evidence, or from the maximised likelihoods."""
     free_parameters: list[int]
     bic: Tensor
     """(M,); lower is better."""
@@ -57,8 +66,8 @@ class Comparison:
     """Where a fit stopped short of a maximum."""
     on_bound: list[list[str]]
     """For each rival, the estimates that ended on a bound."""
-    verdict: VerdictRule = field(default="bic", kw_only=True)
-    """Which posterior decides: `bic_posterior` for "bic", and `posterior` for "likelihood"."""
+    verdict: str = field(default="bic", kw_only=True)
+    """What decides: `bic_posterior` for "bic", and `posterior` for "likelihood" or "evidence"."""
     fitted: list[list[str]] = field(default_factory=list, kw_only=True)
     """For each rival, the names of what was estimated."""
     fixed: list[list[str]] = field(default_factory=list, kw_only=True)
@@ -67,6 +76,14 @@ class Comparison:
     """For each rival, the standard errors of its estimates; None where one would mean nothing."""
     unconfirmed: list[bool] = field(default_factory=list, kw_only=True)
     """Where climbs ended at different maxima, and only one of them at the highest."""
+    log_evidence: Tensor | None = field(default=None, kw_only=True)
+    """(M,): the log-likelihood with the unknown parameters integrated out; None with `fit`."""
+    evidence_error: Tensor | None = field(default=None, kw_only=True)
+    """(M,): the likely size of its numerical error."""
+    intervals: list[dict[str, Any]] = field(default_factory=list, kw_only=True)
+    """For each rival, central 95% credible intervals (low, high) of its unknown parameters."""
+    widened_posterior: Tensor | None = field(default=None, kw_only=True)
+    """(M,): `posterior` if every range were twice as wide; None if no prior is a range."""
 
 
 @without_gradients
@@ -81,7 +98,7 @@ def compare(
     reml: bool = False,
     verdict: VerdictRule = "bic",
 ) -> Comparison:
-    """Weigh the models against observations.
+    """Weigh the models against observations, integrating over any unknown parameters.
 
     Args:
         models: The rivals.
@@ -99,61 +116,92 @@ def compare(
     rivals = as_rivals(models)
     x = as_points(x, "x", device_of(x=x, y=y)).detach()
     y, probabilities = as_observations(y, x).detach(), as_prior(prior, len(rivals), x.device)
-    fitting = as_fitting(fit, rivals, reml, verdict)
-    return weigh(rivals, fitting, probabilities, x, y, as_threshold(threshold)).comparison
+    procedure = as_procedure(rivals, fit, reml, verdict, as_threshold(threshold))
+    return weigh(rivals, procedure, probabilities, x, y).comparison
 
 
 class Weighing(NamedTuple):
     comparison: Comparison
     log_weight: Tensor
     """What the data say for each rival under the verdict rule, (M,)."""
+    integration: Integration | None = None
 
 
 @without_gradients
 def weigh(
-    rivals: Sequence[GaussianProcess],
-    fitting: Fitting | None,
-    prior: Tensor,
-    x: Tensor,
-    y: Tensor,
-    threshold: float,
+    rivals: Sequence[GaussianProcess], procedure: Procedure, prior: Tensor, x: Tensor, y: Tensor
 ) -> Weighing:
     """`compare`, for arguments that have been checked."""
-    judge = (fitting or Fitting([FitRequest(rival, {}) for rival in rivals], "bic")).at(x)
-    fits = [
-        maximise_likelihood(free, x[None], y[None, None])
-        if free.width
-        else unfitted(y.new_zeros(1))
-        for free in judge.free
-    ]
+    threshold = procedure.threshold or _USUAL_THRESHOLD
+    if procedure.fitting:
+        return _by_fitting(procedure.fitting, prior, x, y, threshold)
+    if procedure.integrates:
+        return _by_evidence(rivals, prior, x, y, threshold)
+    comparison = _as_stated(rivals, prior, x, y, threshold)
+    exact = replace(
+        comparison,
+        log_evidence=comparison.log_likelihood,
+        evidence_error=torch.zeros_like(comparison.log_likelihood),
+    )
+    return Weighing(exact, comparison.log_likelihood)
+
+
+def _as_stated(
+    rivals: Sequence[GaussianProcess], prior: Tensor, x: Tensor, y: Tensor, threshold: float
+) -> Comparison:
+    """With every parameter taken as known."""
+    models = [as_model(rival) for rival in rivals]
+    at = marginals([as_process(model) for model in models], prior, x[None])
+    log_likelihood = log_likelihoods(at.require_regular(lambda _: "x"), y[None])[:, 0]
+    probability, checks = posterior(prior, log_likelihood), fit_checks(at, y)
+    together = (len(CHECKS) * checks.amin(-1)).clamp_max(1)
+    return Comparison(
+        models=models,
+        log_likelihood=log_likelihood,
+        posterior=probability,
+        free_parameters=[0 for _ in models],
+        bic=-2 * log_likelihood,
+        bic_posterior=probability,
+        winner=_winner(probability, threshold),
+        fit_checks=dict(zip(CHECKS, torch.unbind(checks, -1), strict=True)),
+        goodness_of_fit=together,
+        rejected=(together < _REJECTION_LEVEL).tolist(),
+        failed=[False for _ in models],
+        on_bound=[[] for _ in models],
+        fitted=[[] for _ in models],
+        fixed=[list(model.hyperparameters) for model in models],
+        stderr=[{} for _ in models],
+        unconfirmed=[False for _ in models],
+        intervals=[{} for _ in models],
+    )
+
+
+def _by_fitting(
+    fitting: Fitting, prior: Tensor, x: Tensor, y: Tensor, threshold: float
+) -> Weighing:
+    judge = fitting.at(x)
+    fits = [maximise_likelihood(free, x[None], y[None, None]) for free in judge.free]
     pairs = list(zip(judge.free, fits, strict=True))
     failed, unconfirmed = [bool(fit.failed) for fit in fits], [bool(f.unconfirmed) for f in fits]
     warn_of_doubts(sum(failed), sum(unconfirmed), len(fits))
 
-    models = [as_model(free.process.with_values(free.estimates(fit.x))) for free, fit in pairs]
-    at = marginals([as_process(model) for model in models], prior, x[None])
-    at.require_regular(lambda _: "x")
-    log_likelihood = log_likelihoods(at, y[None])[:, 0]
+    rivals = [free.process.with_values(free.estimates(fit.x)) for free, fit in pairs]
+    stated = _as_stated(rivals, prior, x, y, threshold)
+    log_likelihood = stated.log_likelihood
     if judge.free[0].removed:
         log_likelihood = torch.cat([fit.log_likelihood for fit in fits])
     bic, log_weight = judge.bic(log_likelihood, len(y)), judge.log_weight(log_likelihood, len(y))
-    deciding = posterior(prior, log_weight)
     counts = [free.count for free in judge.free]
     # Fitted to constant values, as to too few, likelihoods are held back only by the bounds.
     is_telling = judge.can_tell(len(y)) and (not any(counts) or y.max() > y.min())
-    checks = fit_checks(at, y)
-    together = (len(CHECKS) * checks.amin(-1)).clamp_max(1)
-    comparison = Comparison(
-        models=models,
+    comparison = replace(
+        stated,
         log_likelihood=log_likelihood,
         posterior=posterior(prior, log_likelihood),
         free_parameters=counts,
         bic=bic,
         bic_posterior=posterior(prior, -bic / 2),
-        winner=int(deciding.argmax()) if is_telling and deciding.max() >= threshold else None,
-        fit_checks=dict(zip(CHECKS, torch.unbind(checks, -1), strict=True)),
-        goodness_of_fit=together,
-        rejected=(together < _REJECTION_LEVEL).tolist(),
+        winner=_winner(posterior(prior, log_weight), threshold) if is_telling else None,
         failed=failed,
         on_bound=[_on_bound(free, fit) for free, fit in pairs],
         verdict=judge.rule,
@@ -163,6 +211,35 @@ def weigh(
         unconfirmed=unconfirmed,
     )
     return Weighing(comparison, log_weight)
+
+
+def _by_evidence(
+    rivals: Sequence[GaussianProcess], prior: Tensor, x: Tensor, y: Tensor, threshold: float
+) -> Weighing:
+    found = integrate(rivals, prior, x, y, threshold)
+    stated = _as_stated(found.medians, prior, x, y, threshold)
+    probability = posterior(prior, found.log_evidence)
+    comparison = replace(
+        stated,
+        posterior=probability,
+        bic=-2 * found.log_evidence,
+        bic_posterior=probability,
+        winner=_winner(probability, threshold),
+        verdict="evidence",
+        fixed=[
+            [name for name in names if name not in intervals]
+            for names, intervals in zip(stated.fixed, found.intervals, strict=True)
+        ],
+        log_evidence=found.log_evidence,
+        evidence_error=found.error,
+        intervals=found.intervals,
+        widened_posterior=found.widened_posterior,
+    )
+    return Weighing(comparison, found.log_evidence, found)
+
+
+def _winner(probability: Tensor, threshold: float) -> int | None:
+    return int(probability.argmax()) if probability.max() >= threshold else None
 
 
 def _on_bound(free: FreeParameters, fit: Fits) -> list[str]:

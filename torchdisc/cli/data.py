@@ -1,5 +1,6 @@
 """The commands for someone who is running an experiment."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,13 +10,13 @@ from typer import Context, Option
 
 import torchdisc.analysis.comparison as comparing
 from torchdisc.analysis.campaign import Campaign
-from torchdisc.cli import measurements, options
+from torchdisc.cli import measurements, options, ranges
 from torchdisc.cli.terminal import note, print_json, print_table, say
 from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
 from torchdisc.study.building import build_fit, build_models, build_prior
 from torchdisc.study.devices import choose_device
 from torchdisc.study.files import write_csv
-from torchdisc.study.inputs import read_rows
+from torchdisc.study.inputs import read_rows, read_sites
 from torchdisc.study.loading import LoadedStudy, load_study
 from torchdisc.study.schema import Study
 from torchdisc.study.study_file import read_study
@@ -30,6 +31,7 @@ def compare(
     value: options.ValueColumn,
     log: options.Log = False,
     fit: options.Fit = "",
+    unknown: options.Unknown = "",
     reml: options.Reml = False,
     verdict: options.Verdict = None,
     threshold: Annotated[float, Option(help="The posterior that counts as decided.")] = 0.95,
@@ -46,11 +48,16 @@ def compare(
 ) -> None:
     """Say what measurements show about the models. The study needs only [[models]]."""
     spec, reading = read_study(study), measurements.table_options(context.params)
-    models, fitting = build_models(spec), _fitting(spec, fit, reml, verdict)
-    noise_free = measurements.without_noise(models, fitting["fit"])
-    x, y = measurements.read_measurements(
-        data, coords, value, log, reading, noise_free, choose_device(device)
-    )
+    fitting, chosen = _fitting(spec, fit, reml, verdict), choose_device(device)
+    table = measurements.read_measurements(data, coords, value, reading)
+    x, y = measurements.sites_and_values(table, value, log, chosen)
+    if unknown:
+        sites = (
+            read_sites(spec.candidates, study.parent, "candidates").values if spec.candidates else x
+        )
+        spec = _with_unknowns(spec, unknown, sites, as_json)
+    models = build_models(spec)
+    table.require_distinct(x.shape[-1], measurements.without_noise(models, fitting["fit"]))
     comparison = comparing.compare(
         models, x, y, prior=build_prior(spec), threshold=threshold, **fitting
     )
@@ -68,12 +75,16 @@ def next_sites(
     value: options.ValueColumn,
     count: Annotated[int, Option(min=1, help="How many sites.")] = 1,
     pending: Annotated[Path | None, Option(help="A table of sites still being measured.")] = None,
-    criterion: Annotated[str, Option(help="The rule that scores a site.")] = "predictive_kl",
+    criterion: Annotated[
+        str | None,
+        Option(help="By default predictive_kl, or mutual_information with unknowns."),
+    ] = None,
     threshold: Annotated[
         float | None, Option(help="Give no sites once a posterior reaches this.")
     ] = None,
     log: options.Log = False,
     fit: options.Fit = "",
+    unknown: options.Unknown = "",
     reml: options.Reml = False,
     verdict: options.Verdict = None,
     out: options.SitesOut = None,
@@ -90,13 +101,13 @@ def next_sites(
 ) -> None:
     """Say which of the study's candidates to measure next."""
     loaded, reading = _load(study, device, out), measurements.table_options(context.params)
-    spec, names = loaded.study, loaded.candidates.names
+    spec = _with_unknowns(loaded.study, unknown, loaded.candidates.values, as_json)
     models, fitting = build_models(spec), _fitting(spec, fit, reml, verdict)
+    names = loaded.candidates.names
     _require_same_axes(options.split_names(coords), names)
-    noise_free = measurements.without_noise(models, fitting["fit"])
-    x, y = measurements.read_measurements(
-        data, coords, value, log, reading, noise_free, loaded.device
-    )
+    table = measurements.read_measurements(data, coords, value, reading)
+    x, y = measurements.sites_and_values(table, value, log, loaded.device)
+    table.require_distinct(x.shape[-1], measurements.without_noise(models, fitting["fit"]))
     campaign = Campaign(
         models,
         loaded.candidates.values.to(loaded.device),
@@ -129,8 +140,15 @@ def next_sites(
 def size(
     study: options.StudyFile,
     hit_rate: Annotated[float, Option(help="The rate of right verdicts to reach.")],
-    criterion: Annotated[str, Option(help="The criterion that the designs optimise.")] = "kl",
+    criterion: Annotated[
+        str | None,
+        Option(help="What the designs optimise: kl, or evidence if parameters are unknown."),
+    ] = None,
+    threshold: Annotated[
+        float | None, Option(help="The posterior that a verdict needs to count.")
+    ] = None,
     fit: options.Fit = "",
+    unknown: options.Unknown = "",
     reml: options.Reml = False,
     verdict: options.Verdict = None,
     draws: Annotated[int, Option(min=1, help="Per model, where the rate is not exact.")] = 10_000,
@@ -141,7 +159,8 @@ def size(
 ) -> None:
     """Say how many measurements reach a hit rate, and where. Ends with status 1 if none do."""
     loaded = _load(study, device, out)
-    spec, problem = loaded.study, loaded.problem({})
+    spec = _with_unknowns(loaded.study, unknown, loaded.candidates.values, as_json)
+    problem = replace(loaded, study=spec).problem({})
     sites = "new sites" if loaded.existing else "sites"
 
     def give(design: RatedDesign, reached: bool) -> None:
@@ -165,6 +184,7 @@ def size(
             min_distance=spec.study.min_distance,
             replicates=spec.study.repeat_sites,
             prior=problem.prior,
+            threshold=spec.study.threshold if threshold is None else threshold,
             **_fitting(spec, fit, reml, verdict),
         )
     except UnreachableRateError as error:
@@ -181,6 +201,15 @@ def _fitting(spec: Study, fit: str, reml: bool, verdict: str | None) -> dict[str
         "reml": reml or (spec.study.reml and bool(names)),
         "verdict": verdict or spec.study.verdict or "bic",
     }
+
+
+def _with_unknowns(spec: Study, names: str, sites: Tensor, as_json: bool) -> Study:
+    """The study under `--unknown`, whose priors are shown so that they can be kept."""
+    if not options.split_names(names):
+        return spec
+    spec = ranges.with_ranges(spec, options.split_names(names), sites)
+    (note if as_json else say)("\n".join([*ranges.as_toml(spec), ""]))
+    return spec
 
 
 def _load(study: Path, device: str, out: Path | None) -> LoadedStudy:

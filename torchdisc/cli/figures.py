@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torchdisc import plots
 from torchdisc.study.files import write_atomically
 from torchdisc.study.plan import Plan
-from torchdisc.study.results import key_columns
+from torchdisc.study.results import key_columns, simulation_kinds
 
 _MAX_PANELS, _MAX_CRITERIA, _MAX_SIZES = 12, 12, 4
 _MARKERS = "osD^vP*X<>hp"
@@ -20,7 +20,7 @@ def draw_hit_rates(table: pd.DataFrame, plan: Plan) -> Figure:
     """A panel for each swept combination and each kind of simulation; replicates are pooled."""
     swept = list(plan.cells[0].settings)
     variants = list(table.groupby(swept, sort=False)) if swept else [((), table)]
-    kinds = [("", "known"), ("fitted_", "estimated")][: len(plan.cells[0].simulations)]
+    kinds = simulation_kinds(plan)
     panels = [(variant, kind) for variant in variants for kind in kinds]
     shown = panels[:_MAX_PANELS]
     columns = min(len(shown), 2 if len(kinds) == 2 or len(shown) == 4 else 3)

@@ -12,6 +12,13 @@ Coords = Annotated[str, Option(help="The columns of the coordinates, such as x,y
 ValueColumn = Annotated[str, Option(help="The column of the measured values.")]
 Log = Annotated[bool, Option("--log", help="Model the natural logarithm of the values.")]
 Fit = Annotated[str, Option(help="What to estimate: names such as lengthscale,noise, or all.")]
+Unknown = Annotated[
+    str,
+    Option(
+        help="What to integrate over, with ranges from the sites: "
+        "all, or any of lengthscale,noise_ratio,variance,mean."
+    ),
+]
 Reml = Annotated[bool, Option("--reml", help="Fit by restricted maximum likelihood.")]
 Verdict = Annotated[
     str | None, Option(metavar="bic|likelihood", help="Whether fitted parameters are charged for.")

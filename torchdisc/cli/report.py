@@ -6,7 +6,7 @@ import pandas as pd
 
 from torchdisc.cli.figures import draw_designs, draw_hit_rates, save
 from torchdisc.cli.terminal import note, print_table
-from torchdisc.study.results import key_columns, load, write_tables
+from torchdisc.study.results import key_columns, load, simulation_kinds, write_tables
 from torchdisc.study.store import OUTPUTS, Store
 
 _MAX_ROWS = 60
@@ -26,11 +26,25 @@ def report(folder: Path) -> None:
 
     table = results.results
     keys = key_columns(plan)[:-1]
-    for prefix, parameters in (("", "known"), ("fitted_", "estimated")):
-        if f"{prefix}hit_rate" in table:
-            error = table[f"{prefix}stderr"].max()
-            title = f"Hit rate, parameters {parameters} (standard errors up to {error:.2g})"
-            _print_by_size(table, keys, f"{prefix}hit_rate", title)
+    for prefix, parameters in simulation_kinds(plan):
+        error = table[f"{prefix}stderr"].max()
+        title = f"Hit rate, parameters {parameters} (standard errors up to {error:.2g})"
+        _print_by_size(table, keys, f"{prefix}hit_rate", title)
+        if plan.names:
+            worst = table[[f"{prefix}hit_rate_{name}" for name in plan.names]].min(axis=1)
+            _print_by_size(
+                table.assign(**{" worst": worst}),
+                keys,
+                " worst",
+                "The same for the model that is recognised least often",
+            )
+        if f"{prefix}wrong" in table:
+            threshold = plan.study["study"]["threshold"]
+            _print_by_size(table, keys, f"{prefix}wrong", f"Wrong verdicts at {threshold:g}")
+            if any(cell.sequential for cell in plan.cells):
+                _print_by_size(table, keys, f"{prefix}mean_size", "Sites taken, on average", ".1f")
+    if "unsettled" in table and (unsettled := table["unsettled"].sum()):
+        note(f"{unsettled:,} evidences did not reach their tolerance; results.csv has them by row")
     if "failed_fits" in table:
         failed, on_bound = table["failed_fits"].sum(), table["fits_on_bound"].sum()
         note(
@@ -41,9 +55,11 @@ def report(folder: Path) -> None:
     note(f"wrote {', '.join(name for name in OUTPUTS if (folder / name).exists())} in {folder}")
 
 
-def _print_by_size(table: pd.DataFrame, keys: list[str], column: str, title: str) -> None:
+def _print_by_size(
+    table: pd.DataFrame, keys: list[str], column: str, title: str, form: str = ".3f"
+) -> None:
     rows = [
-        [*map(str, identity), *(f"{rate:.3f}" for rate in group[column])]
+        [*map(str, identity), *(format(rate, form) for rate in group[column])]
         for identity, group in table.groupby(keys, sort=False)
     ]
     print_table([*keys, *(f"n={n}" for n in table["n"].unique())], rows[:_MAX_ROWS], title)

@@ -4,8 +4,9 @@ from torchdisc.criteria.base import Incremental, Predictions
 from torchdisc.criteria.entrywise import Lp
 from torchdisc.criteria.fisher import Ds
 from torchdisc.criteria.integrated import IntegratedMseGap
-from torchdisc.criteria.worst_case import Range, WorstCase
+from torchdisc.criteria.worst_case import WorstCase
 from torchdisc.gaussian.marginals import Marginals
+from torchdisc.models.priors import Range
 
 __all__ = [
     "Ds",

@@ -73,12 +73,18 @@ class Static:
     """Whether the `kl` gain is a good enough guide to screen candidates by."""
     needs_regular = True
     """Whether the value rests on factorising the rivals' covariances."""
+    integrates = False
+    """Whether it leaves the rivals' stated values aside, where they have priors instead."""
     sequential: Incremental | None = None
     """The form that the criterion takes once there are observations, if it has one."""
 
     def __call__(self, at: Marginals) -> Tensor:
         """(B,)."""
         raise NotImplementedError
+
+    def subjects(self, rivals: Sequence[GaussianProcess]) -> Sequence[GaussianProcess]:
+        """The rivals as a design must suit them: at typical values, if the stated ones are idle."""
+        return [rival.typical() for rival in rivals] if self.integrates else rivals
 
     def unless_singular(self, at: Marginals) -> Tensor:
         """The value (B,), or −inf where it would rest on the stand-in for a singular matrix."""

@@ -1,29 +1,61 @@
 """Criteria by name."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
 from torchdisc._checks import unknown
 from torchdisc.criteria.base import Custom, Incremental, Static
+from torchdisc.criteria.baselines import Random, SpaceFilling
 from torchdisc.criteria.divergence import INFORMATION_LOWER, INFORMATION_UPPER, KL
 from torchdisc.criteria.entrywise import Lp
+from torchdisc.criteria.evidence import EvidenceCriterion
 from torchdisc.criteria.fisher import Ds
 from torchdisc.criteria.frechet import Frechet
 from torchdisc.criteria.hit_rate import HitRate
 from torchdisc.criteria.incremental import RULES
 from torchdisc.criteria.information import Information
 from torchdisc.criteria.integrated import IntegratedMseGap
+from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
 from torchdisc.gaussian.marginals import Marginals
+from torchdisc.inference.evidence import has_unknowns
+from torchdisc.models.process import GaussianProcess
 
 CriterionLike = str | Static | Incremental | Callable[[Marginals], Tensor]
 
 _STATIC = (KL, Frechet(), Lp(1), Lp(2), INFORMATION_UPPER, INFORMATION_LOWER, Information(), Ds())
-_ALL: tuple[Static | Incremental, ...] = (*_STATIC, HitRate(), IntegratedMseGap(), *RULES)
+_ALL: tuple[Static | Incremental, ...] = (
+    *_STATIC,
+    HitRate(),
+    IntegratedMseGap(),
+    EvidenceCriterion(),
+    Random(),
+    SpaceFilling(),
+    *RULES,
+    MUTUAL_INFORMATION,
+)
 NAMED = {criterion.name: criterion for criterion in _ALL}
 
 _KNOWN_AS = {"hunter_reiner": "mean_gap", "box_hill": "information_upper"}
+
+
+def for_designs(
+    criterion: CriterionLike | None, rivals: Sequence[GaussianProcess]
+) -> CriterionLike:
+    """The criterion, or the default for these rivals."""
+    if criterion is not None:
+        return criterion
+    return "evidence" if has_unknowns(rivals) else "kl"
+
+
+def for_next_sites(
+    criterion: CriterionLike | None, rivals: Sequence[GaussianProcess]
+) -> CriterionLike:
+    """The rule, or the default for these rivals."""
+    if criterion is not None:
+        return criterion
+    return "mutual_information" if has_unknowns(rivals) else "predictive_kl"
 
 
 def as_criterion(criterion: CriterionLike) -> Static | Incremental:

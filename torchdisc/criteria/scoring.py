@@ -15,10 +15,18 @@ from torchdisc._checks import (
 )
 from torchdisc._memory import join, join_columns
 from torchdisc.criteria.base import Incremental, Predictions, Static, without_nan
-from torchdisc.criteria.registry import CriterionLike, as_criterion, as_static, given_observations
+from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, NextSiteInformation
+from torchdisc.criteria.registry import (
+    CriterionLike,
+    as_criterion,
+    as_static,
+    for_designs,
+    given_observations,
+)
 from torchdisc.gaussian.kriging import Kriging, doubles_per_candidate, krige
 from torchdisc.gaussian.likelihood import log_likelihoods
 from torchdisc.gaussian.marginals import design_name, doubles_per_design, map_designs, marginals
+from torchdisc.inference.evidence import has_unknowns
 from torchdisc.inference.verdict import posterior
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.process import GaussianProcess, RandomField
@@ -27,12 +35,20 @@ from torchdisc.models.process import GaussianProcess, RandomField
 def score(
     models: Sequence[ModelLike],
     designs: Array,
-    criterion: CriterionLike,
+    criterion: CriterionLike | None = None,
     *,
     prior: Array | None = None,
 ) -> Tensor:
-    """A static criterion at designs (..., n, d), as (...). Larger is better; differentiable."""
-    rivals, static = as_rivals(models), as_static(criterion)
+    """A static criterion at designs (..., n, d), as (...). Larger is better; differentiable.
+
+    Args:
+        models: The rivals.
+        designs: The sites.
+        criterion: By default `"kl"`, or `"evidence"` if any parameter is unknown.
+        prior: The rivals' probabilities, (M,); equal by default.
+    """
+    rivals = as_rivals(models)
+    static = as_static(for_designs(criterion, rivals))
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
     return score_designs(rivals, as_prior(prior, len(rivals), designs.device), designs, static)
 
@@ -40,6 +56,7 @@ def score(
 def score_designs(
     rivals: Sequence[GaussianProcess], prior: Tensor, designs: Tensor, static: Static
 ) -> Tensor:
+    rivals = static.subjects(rivals)
     values = map_designs(static, rivals, prior, designs, static.extra_fields(rivals))
     if not values.isfinite().all():
         without_nan(static.name, values)
@@ -86,6 +103,16 @@ def score_next(
         chosen = chosen.for_candidates(candidates)
     candidates = candidates.expand(*batch, -1, -1).reshape(size, count, dimension)
     probabilities = as_prior(prior, len(rivals), device)
+    if chosen is MUTUAL_INFORMATION and has_unknowns(rivals):
+        if observed is None:
+            raise ValueError(f"criterion {chosen.name!r} needs the observations; pass y")
+        rows = [
+            NextSiteInformation.given(rivals, probabilities, *each[:2]).among(each[2])
+            for each in zip(designs, observed, candidates, strict=True)
+        ]
+        return torch.stack(rows).reshape(*batch, count)
+    if isinstance(chosen, Static):
+        rivals = list(chosen.subjects(rivals))
     extra = extra_fields(chosen, rivals)
     per_candidate = doubles_per_candidate(len(rivals) + len(extra), n)
 

@@ -3,41 +3,24 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdisc._checks import as_number, as_tensor, unknown
+from torchdisc._checks import as_tensor, unknown
 from torchdisc.criteria.base import Static
 from torchdisc.criteria.hardest import RivalFamily
 from torchdisc.criteria.registry import CriterionLike, as_static
 from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.marginals import Marginals
+from torchdisc.models.priors import Range
 from torchdisc.models.process import GaussianProcess, RandomField
 
 MAX_SCENARIOS = 4096
 _RANGE_NODES = 9
 _RANGE_LENGTH = 4.0  # A range spans this much of a coordinate, so a unit step is a large one.
-
-
-@dataclass(frozen=True)
-class Range:
-    """Every value from `low` to `high`."""
-
-    low: float
-    high: float
-
-    def __post_init__(self) -> None:
-        if as_number(self.low, "low") >= as_number(self.high, "high"):
-            raise ValueError(f"a Range needs low < high, not {self.low} and {self.high}")
-
-    def at(self, share: Tensor) -> Tensor:
-        if self.low > 0:
-            return self.low * (self.high / self.low) ** share
-        return self.low + (self.high - self.low) * share
 
 
 class _Axis(NamedTuple):
@@ -82,6 +65,10 @@ class WorstCase(Static):
         self.name = f"worst_case_{self._criterion.name}"
         if isinstance(self._criterion, WorstCase):
             raise ValueError("a WorstCase cannot wrap another; list all parameters in one")
+        if self._criterion.integrates:
+            raise ValueError(
+                f"{self._criterion.name!r} is not about stated values, so it has no worst case"
+            )
         if not isinstance(parameters, Mapping) or not all(
             isinstance(own, Mapping) for own in parameters.values()
         ):

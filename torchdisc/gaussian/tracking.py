@@ -10,13 +10,14 @@ from torchdisc.gaussian.likelihood import LOG_2PI
 class SequentialKriging:
     """The predictions of M fixed processes at N sites, in R runs that observe different ones."""
 
-    def __init__(self, mean: Tensor, variance: Tensor, runs: int, size: int) -> None:
-        """Start from prior means and noisy variances (M, N), for up to `size` observations."""
-        count, sites = mean.shape
-        self.mean = mean.unsqueeze(1).repeat(1, runs, 1)
-        self.variance = variance.unsqueeze(1).repeat(1, runs, 1)
+    def __init__(self, mean: Tensor, variance: Tensor, size: int) -> None:
+        """Start from prior means and noisy variances (M, R, N), for up to `size` observations."""
+        count, runs, sites = mean.shape
+        self.mean, self.variance = (
+            own.clone(memory_format=torch.contiguous_format) for own in (mean, variance)
+        )
         self.log_likelihood = mean.new_zeros(count, runs)
-        self._floor = SAFE * variance.unsqueeze(1)
+        self._floor = SAFE * variance
         self._rows = mean.new_empty(count, runs, size, sites)
         self._count = 0
 

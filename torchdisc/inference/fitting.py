@@ -18,7 +18,7 @@ from torchdisc.inference.growing import GrowingSlices
 from torchdisc.inference.profile import ProfileLikelihood
 from torchdisc.inference.scan import region_for, scan, scan_stride
 from torchdisc.inference.summit import Summit
-from torchdisc.inference.surface import USUAL_STRIDE, Surface, lattice_for, surface_form
+from torchdisc.inference.surface import Surface, lattice_for, surface_form
 from torchdisc.inference.trend import trend_at
 
 _FITS_AT_ONCE = 2**13
@@ -114,7 +114,7 @@ def _fit(
     lattice = growing.lattice if growing else lattice_for(free, form, points, scan_stride(form, n))
     surface = Surface(free, form, lattice, points, trend, residuals)
     if growing:
-        surface.adopt(growing.slices(points, y[:, 0]), USUAL_STRIDE)
+        surface.adopt(growing.slices(points, y[:, 0]))
     region = region_for(surface, box, points)
     basins, summit = scan(surface, region), Summit(surface, region, box)
     if form.shape and not form.has_one_ratio and n > _MANY_SITES and count < _FEW_REALISATIONS:

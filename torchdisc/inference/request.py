@@ -53,6 +53,12 @@ def as_requests(
         raise ValueError("reml is a way of fitting, so it needs fit, with the mean among it")
     else:
         return None
+    for process in processes:
+        if process.unknowns:
+            raise ValueError(
+                f"{process.label} has unknown parameters, which are integrated over, while fit "
+                "maximises; the two cannot be weighed against each other. Use unknown or fit"
+            )
     return [FitRequest(*pair, reml) for pair in zip(processes, chosen, strict=True)]
 
 

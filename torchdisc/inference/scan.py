@@ -18,6 +18,7 @@ from torchdisc.models.pairs import Pairs
 VARIANCE, SHAPE, NOISE = range(3)
 
 _BASINS = 4
+_NOTICEABLE = 0.002
 _RIDGE_SLOPE = 3  # How fast log τ falls along the ridge, as the log lengthscale grows.
 _WHITE = 1e5  # The τ beyond which the kernel no longer matters.
 
@@ -79,11 +80,10 @@ class Basins(NamedTuple):
         position = torch.arange(len(value), device=value.device)
         if len(value) == count:
             return position
-        table = value.new_full((count, _BASINS), torch.inf).index_put_(
-            (self.fits, self.ranks), value
-        )
-        first = torch.searchsorted(self.fits, position[:count])
-        return first + table.argmin(-1)
+        table = value.new_full((count, _BASINS + 2), torch.inf)
+        positions = torch.zeros_like(table, dtype=torch.long)
+        table[self.fits, self.ranks], positions[self.fits, self.ranks] = value, position
+        return positions.gather(-1, table.argmin(-1, keepdim=True)).squeeze(-1)
 
 
 def scan(surface: Surface, region: Region) -> Basins:
@@ -174,6 +174,23 @@ def _dips(deviance: Tensor, drift: int) -> tuple[Tensor, Tensor, Tensor, Tensor]
         depth += torch.maximum(*(flat.gather(-1, side) for side in sides)) - value
     contends = ~(value - depth / 2 > value[..., :1])
     contends[..., 1:] &= value[..., 1:].isfinite()
+    if columns == 1 or rows == 1:
+        return row, column, value, contends
+
+    # The minimum lies between rows, so a neighbouring row that prefers quite another column may
+    # be the edge of a basin that no row crosses.
+    next_rows = (row[..., :1] + torch.arange(-1, 2, 2, device=row.device)).clamp(0, rows - 1)
+    along = deviance.gather(-2, next_rows.unsqueeze(-1).expand(*next_rows.shape, columns))
+    own_best, own_column = along.min(-1)
+    followed = drifted.flatten(-2).gather(-1, next_rows * columns + column[..., :1])
+    is_apart = (own_best < followed - _NOTICEABLE) & (
+        (own_column - column[..., :1]).abs() > 3 * drift
+    )
+    further = (next_rows, own_column, own_best, is_apart)
+    row, column, value, contends = (
+        torch.cat(pair, dim=-1)
+        for pair in zip((row, column, value, contends), further, strict=True)
+    )
     return row, column, value, contends
 
 

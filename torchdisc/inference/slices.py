@@ -35,7 +35,9 @@ class CholeskySlices(NamedTuple):
     corrections: Tensor
     """Generalised less ordinary least-squares weights, (P, R, c)."""
 
-    def table(self, slots: Tensor, realisations: slice, _: Tensor) -> tuple[Tensor, Tensor]:
+    def table(
+        self, slots: Tensor, realisations: slice | Tensor, _: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """log det K (D, G, 1, 1) and log S (D, G, R, 1) for the slices `slots` (D, G)."""
         return self.log_det[slots, None, None], self.log_squares[:, realisations][slots, :, None]
 
@@ -105,7 +107,9 @@ class EigenSlices(NamedTuple):
     variance: Tensor
     """The largest entry of each matrix, (P,)."""
 
-    def table(self, slots: Tensor, realisations: slice, log_ratio: Tensor) -> tuple[Tensor, Tensor]:
+    def table(
+        self, slots: Tensor, realisations: slice | Tensor, log_ratio: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """log det K (D, G, 1, T) and log S (D, G, R, T) for slots (D, G) and log τ (D, T)."""
         ratio = log_ratio.exp()[:, None, None, :]
         shifted = self.spectrum[slots].unsqueeze(-1) + ratio

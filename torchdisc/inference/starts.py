@@ -1,15 +1,14 @@
 """Where climbs begin: all over the box, at the data's periods, and beside the best so far."""
 
 import math
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 
-from torchdisc._checks import CPU
 from torchdisc.gaussian.likelihood import LOG_2PI
 from torchdisc.inference.periodogram import PEAKS, strong_periods
 from torchdisc.inference.profile import ProfileLikelihood
+from torchdisc.inference.sobol import sobol
 from torchdisc.models.parameters import Parameter, Role, Transform
 
 _APART = 0.2  # Of a coordinate's likely range: starts that differ by less count as one.
@@ -43,7 +42,7 @@ class Starts:
         Given the `best` points (B, p) and their costs (B,), every other one stays near those.
         """
         box, width = self._box.rows(rows), self._box.low.shape[-1]
-        uniform = _sobol(2 * width, first + count)[first:].to(rows.device)
+        uniform = sobol(first + count, 2 * width, rows.device)[first:]
         shares, choices = uniform[:, None].split(width, dim=-1)
         x = torch.lerp(box.likely_low, box.likely_high, shares)
         for column, cycles in self._cycles.items():
@@ -141,11 +140,3 @@ class Starts:
             tried = [peaks, highest, highest + math.log(2), highest + math.log(3)]
             self._cycles[column] = sign * torch.cat(tried, dim=-1)
             self._extents[column] = sign, extents[:, axes].amax(-1).log().expand(len(residuals))
-
-
-@lru_cache(maxsize=16)
-@torch.inference_mode(False)
-def _sobol(dimension: int, count: int) -> Tensor:
-    with CPU:
-        engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=0)
-        return engine.draw(count, dtype=torch.float64)

@@ -13,13 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdisc._memory import in_chunks
-from torchdisc.gaussian.factor import diagonal
 from torchdisc.inference.box import site_bounds
 from torchdisc.inference.free import FreeParameters
-from torchdisc.inference.slices import Slices, cholesky_slices, eigen_slices
+from torchdisc.inference.slices import Slices
+from torchdisc.inference.store import Residuals, SliceStore
 from torchdisc.inference.trend import Trend
-from torchdisc.models.pairs import Pairs
 from torchdisc.models.parameters import Parameter, Role, Transform
 from torchdisc.models.process import GaussianProcess
 
@@ -125,43 +123,28 @@ class Surface:
         residuals: Tensor,
     ) -> None:
         self.free, self.form, self.lattice = free, form, lattice
-        self._points, self._basis, self._residuals = points, trend.basis, residuals
         self.shape = residuals.shape
         self.freedom = residuals.shape[-1] - free.removed
         """The number of values whose likelihood it is."""
         self._process = unit_process(free, form)
-        self._shared = Pairs(points, points) if len(points) == 1 else None
-        shape = (len(points), lattice.intervals + 1 + 2 * MARGIN)
-        self._slots = torch.full(shape, -1, dtype=torch.long, device=points.device)
-        self._slices: Slices | None = None
-        self._filled = 0
-        self._adopted_stride: int | None = None
+        data = Residuals(points, trend.basis, residuals, free.removed)
+        nodes = lattice.intervals + 1 + 2 * MARGIN
+        self._store = SliceStore(self._process_at, nodes, data, form.has_one_ratio)
+        self._is_adopted = False
 
     @property
     def slices(self) -> Slices:
-        assert self._slices is not None
-        return self._slices
+        return self._store.slices
 
-    def adopt(self, slices: Slices, stride: int) -> None:
-        """Start from slices that are known at every `stride`-th node of each design in turn."""
-        self._slices, self._filled, self._adopted_stride = slices, len(slices[0]), stride
-        known = torch.arange(self._filled, device=self._slots.device)
-        self._slots[:, ::stride] = known.view(len(self._slots), -1)
+    def adopt(self, slices: Slices) -> None:
+        """Start from slices that are known at the usual stride, for each design in turn."""
+        self._store.adopt(slices, USUAL_STRIDE)
+        self._is_adopted = True
 
     def slots(self, designs: Tensor, nodes: Tensor, stride: int) -> Tensor:
         """Where in `slices` these nodes, all multiples of `stride`, stand once computed."""
-        index, known = designs * self._slots.shape[-1] + MARGIN + nodes, self._slots.view(-1)
-        if self._adopted_stride and stride % self._adopted_stride == 0:
-            return known.take(index)
-        needed = torch.zeros_like(known, dtype=torch.bool).index_fill_(0, index.flatten(), True)
-        missing = (needed & (known < 0)).nonzero().squeeze(-1)
-        if len(missing):
-            first = self._filled
-            self._compute(
-                missing // self._slots.shape[-1], missing % self._slots.shape[-1] - MARGIN
-            )
-            known[missing] = torch.arange(first, self._filled, device=known.device)
-        return known.take(index)
+        known = self._is_adopted and stride % USUAL_STRIDE == 0
+        return self._store.slots(designs, MARGIN + nodes, known=known)
 
     def stencil(self, designs: Tensor, place: Tensor, width: int, stride: int) -> Stencil:
         """The nodes that interpolate at `place` (K,), the coordinate of ψ. Width 1 needs a node."""
@@ -174,41 +157,11 @@ class Surface:
         powers[:, 1:] = ((position - centre) / half).unsqueeze(-1)
         return Stencil(slots, (matrix @ powers.cumprod_(-1).T).view(4, width, -1), step * half)
 
-    def _compute(self, designs: Tensor, nodes: Tensor) -> None:
-        (count, n), dimension = self._residuals.shape[1:], self._points.shape[-1]
-        own = 0 if self._shared else designs
-
-        def work(part: slice) -> Slices:
-            some = designs[part]
-            process, points = self._process, self._points if self._shared else self._points[some]
-            if self.form.shape:
-                place = self.lattice.low[some] + self.lattice.step[some] * nodes[part]
-                process = process.with_values({self.form.shape.name: place.exp().unsqueeze(-1)})
-            covariance = process.covariance(self._shared or Pairs(points, points))
-            covariance = covariance.expand(len(some), -1, -1)
-            index = own if isinstance(own, int) else some
-            data = (self._basis[index], self._residuals[index], self.free.removed)
-            if not self.form.has_one_ratio:
-                return eigen_slices(covariance, *data)
-            covariance = covariance.contiguous()
-            diagonal(covariance).add_(process.noise(points))
-            return cholesky_slices(covariance, *data)
-
-        doubles = (7 + dimension) * n * n + (0 if self.form.has_one_ratio else 2 * n * count)
-        for slices in in_chunks(work, len(nodes), doubles, nodes.device):
-            self._store(slices, len(nodes))
-
-    def _store(self, slices: Slices, expected: int) -> None:
-        start, stop = self._filled, self._filled + len(slices[0])
-        if self._slices is None or stop > len(self._slices[0]):
-            room = min(self._slots.numel(), 2 * (start + expected))
-            larger = type(slices)(*(own.new_empty(room, *own.shape[1:]) for own in slices))
-            for new, old in zip(larger, self._slices or (), strict=False):
-                new[:start] = old[:start]
-            self._slices = larger
-        for stored, own in zip(self._slices, slices, strict=True):
-            stored[start:stop] = own
-        self._filled = stop
+    def _process_at(self, designs: Tensor, nodes: Tensor) -> GaussianProcess:
+        if self.form.shape is None:
+            return self._process
+        place = self.lattice.low[designs] + self.lattice.step[designs] * (nodes - MARGIN)
+        return self._process.with_values({self.form.shape.name: place.exp().unsqueeze(-1)})
 
 
 @cache

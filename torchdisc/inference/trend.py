@@ -37,20 +37,34 @@ class Trend(NamedTuple):
 
     def coefficients(self, weights: Tensor, designs: Tensor) -> Tensor:
         """The model's coefficients for weights (B, c) at these designs (B,)."""
+        return (self.to_basis()[designs] * weights.unsqueeze(-2)).sum(-1)
+
+    def to_basis(self) -> Tensor:
+        """(D, c, c), which takes the model's columns to the basis, and weights to coefficients."""
         inverse = torch.linalg.solve_triangular(self.triangle, identity(self.triangle), upper=True)
-        return (inverse[designs] * weights.unsqueeze(-2)).sum(-1)
+        return inverse.masked_fill(self.aliased.unsqueeze(-2), 0.0)
+
+
+def trend_columns(
+    process: GaussianProcess, names: Sequence[str], points: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean without the linear coefficients `names` (..., n), and their columns (..., n, c)."""
+    coordinates = Coordinates(process, names)
+    count = sum(coordinates.sizes)
+    offset = coordinates.at(points.new_zeros(count)).mean(points)
+    units = torch.eye(count, dtype=points.dtype, device=points.device)
+    columns = [coordinates.at(unit).mean(points) - offset for unit in units]
+    return offset, torch.stack(columns, dim=-1) if count else offset.unsqueeze(-1)[..., :0]
 
 
 def trend_at(process: GaussianProcess, names: Sequence[str], points: Tensor) -> Trend:
     """The trend of the linear coefficients `names` at designs (D, n, d)."""
-    coordinates = Coordinates(process, names)
-    count = sum(coordinates.sizes)
-    offset = coordinates.at(points.new_zeros(count)).mean(points)
-    triangle = points.new_zeros(len(points), count, count)
-    basis, aliased = offset.new_zeros(*offset.shape, count), triangle.sum(-1) > 0
+    offset, columns = trend_columns(process, names, points)
+    triangle = points.new_zeros(len(points), columns.shape[-1], columns.shape[-1])
+    basis, aliased = torch.zeros_like(columns), triangle.sum(-1) > 0
     # Gram–Schmidt, twice over, rather than QR: it passes over aliased columns in their order.
-    for index, unit in enumerate(identity(triangle)):
-        column = (coordinates.at(unit).mean(points) - offset).unsqueeze(-1)
+    for index in range(columns.shape[-1]):
+        column = columns[..., index, None]
         length = column.norm(dim=-2)
         for _ in range(2):
             overlap = basis.mT @ column
@@ -64,6 +78,14 @@ def trend_at(process: GaussianProcess, names: Sequence[str], points: Tensor) -> 
     return Trend(offset, basis, triangle, aliased)
 
 
+def same_span(first: Tensor, second: Tensor) -> bool:
+    """Whether two orthonormal bases (D, n, c) hold the same vectors."""
+    return all(
+        bool(((one - other @ (other.mT @ one)).abs() < 1e-7).all())
+        for one, other in ((first, second), (second, first))
+    )
+
+
 class Regression(NamedTuple):
     """Generalised least squares on whitened columns."""
 
@@ -73,21 +95,25 @@ class Regression(NamedTuple):
     """(..., c, R)."""
     directions: Tensor
     """(..., n, c): the whitened basis, made orthonormal."""
-    log_det: Tensor
-    """log det XᵀK⁻¹X, (...)."""
+    root: Tensor
+    """The Cholesky factor of XᵀK⁻¹X, (..., c, c)."""
+
+    @property
+    def log_det(self) -> Tensor:
+        return log_determinant(self.root)
 
 
 def regress(basis: Tensor, columns: Tensor) -> Regression:
     """From L⁻¹X (..., n, c) and L⁻¹y (..., n, R). A zero column of X gets the weight 0."""
     if not basis.shape[-1]:
-        return Regression(columns, columns[..., :0, :], basis, basis.new_zeros(basis.shape[:-2]))
+        return Regression(columns, columns[..., :0, :], basis, basis[..., :0, :])
     gram = basis.mT @ basis
     gram = gram + (gram.diagonal(dim1=-2, dim2=-1) == 0).diag_embed()
     lower = torch.linalg.cholesky_ex(gram)[0]
     directions = whiten(lower, basis.mT).mT
     overlap = directions.mT @ columns
     weights = torch.linalg.solve_triangular(lower.mT, overlap, upper=True)
-    return Regression(columns - directions @ overlap, weights, directions, log_determinant(lower))
+    return Regression(columns - directions @ overlap, weights, directions, lower)
 
 
 def linear_coefficients(

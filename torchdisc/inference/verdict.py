@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdisc._checks import as_number, unknown
 from torchdisc.inference.free import FreeParameters, free_at
 from torchdisc.inference.request import FitLike, FitRequest, as_requests
-from torchdisc.inference.trend import trend_at
+from torchdisc.inference.trend import same_span, trend_at
 from torchdisc.models.process import GaussianProcess
 
 VerdictRule = Literal["bic", "likelihood"]
@@ -26,11 +26,16 @@ def posterior(prior: Tensor, log_weight: Tensor) -> Tensor:
     return (log_weight.movedim(0, -1) + prior.log()).softmax(-1).movedim(-1, 0)
 
 
-def count_verdicts(log_posterior: Tensor) -> Tensor:
-    """Count the highest of (M, ..., D) over draws, as (..., M). Ties are split evenly."""
+def verdicts(log_posterior: Tensor, threshold: float | None = None) -> Tensor:
+    """Each rival's share of the verdict on (M, ...): 1 for the highest, with ties split evenly.
+
+    All are 0 where no probability reaches `threshold`.
+    """
+    if threshold is not None:
+        return (log_posterior.softmax(0) >= threshold).to(log_posterior.dtype)
     top = log_posterior.amax(0)
     winners = (log_posterior >= top - _TIE * (1 + top.abs())).to(log_posterior.dtype)
-    return (winners / winners.sum(0)).sum(-1).movedim(0, -1)
+    return winners / winners.sum(0)
 
 
 def as_threshold(threshold: float) -> float:
@@ -83,15 +88,39 @@ class Fitting:
         return Judge(free, self.rule)
 
 
-def as_fitting(
-    fit: FitLike, rivals: Sequence[GaussianProcess], reml: bool, verdict: str
-) -> Fitting | None:
-    """Read a call's `fit`, `reml` and `verdict`; None if nothing is fitted."""
+@dataclass(frozen=True, eq=False)
+class Procedure:
+    """How an analyst gets from data to a verdict."""
+
+    fitting: Fitting | None = None
+    integrates: bool = False
+    """Whether rivals are weighed by their evidence."""
+    threshold: float | None = None
+    """The posterior that a verdict needs; without one, the highest wins."""
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the highest posterior of fixed rivals wins, which has an exact rate."""
+        return not (self.fitting or self.integrates or self.threshold)
+
+
+def as_procedure(
+    rivals: Sequence[GaussianProcess],
+    fit: FitLike = None,
+    reml: bool = False,
+    verdict: str = "bic",
+    threshold: float | None = None,
+) -> Procedure:
+    """Read these arguments of a call."""
     rules: tuple[VerdictRule, ...] = get_args(VerdictRule)
     if verdict not in rules:
         raise unknown("verdict", verdict, rules)
     requests = as_requests(fit, rivals, reml)
-    return Fitting(requests, rules[rules.index(verdict)]) if requests else None
+    return Procedure(
+        Fitting(requests, rules[rules.index(verdict)]) if requests else None,
+        any(rival.unknowns for rival in rivals),
+        None if threshold is None else as_threshold(threshold),
+    )
 
 
 def _require_one_form(free: Sequence[FreeParameters], points: Tensor) -> None:
@@ -99,9 +128,8 @@ def _require_one_form(free: Sequence[FreeParameters], points: Tensor) -> None:
     first, *others = (trend_at(own.process, own.linear, points) for own in free)
     for own, trend in zip(free[1:], others, strict=True):
         gap = (trend.offset - first.offset).unsqueeze(-1)
-        columns = torch.cat([trend.basis, gap / gap.norm().clamp_min(1e-300)], dim=-1)
-        outside = columns - first.basis @ (first.basis.mT @ columns)
-        if own.removed != free[0].removed or outside.abs().max() > 1e-7:
+        outside = gap - first.basis @ (first.basis.mT @ gap)
+        if not same_span(first.basis, trend.basis) or outside.norm() > 1e-7 * gap.norm():
             raise ValueError(
                 f"REML cannot compare {free[0].process.label} with {own.process.label}: their "
                 "means differ in form, so their restricted likelihoods are of different data. "

@@ -19,14 +19,22 @@ from torchdisc.models.parameters import Declarations, Parameter, Role
 from torchdisc.models.placement import OnEachDevice, faithful_copy
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.slots import own_slot, read
+from torchdisc.models.stated_priors import declare_priors
 from torchdisc.models.terms import Mapped
 from torchdisc.models.translate import declare_kernel, with_variance
 
 
-def adopt(gp: nn.Module) -> GaussianProcess:
+def adopt(gp: nn.Module, with_priors: bool = False) -> GaussianProcess:
     """The prior process of `gp`, in the units of the data that it was given."""
     if not isinstance(gp, ExactGP):
         raise _refusal(gp, "it is not an ExactGP")
+    if getattr(gp, "_is_fully_bayesian", False):
+        raise ValueError(
+            f"{type(gp).__name__} is fully Bayesian, and keeps its priors in a sampler that cannot "
+            "be read. State them on a kernel instead, such as Model(MaternKernel(ard_num_dims=d), "
+            "unknown={'lengthscale': LogNormal(0.0, 1.0), 'noise_ratio': (1e-4, 1), "
+            "'variance': 'any', 'mean': 'any'})"
+        )
     if getattr(gp, "num_outputs", 1) != 1:
         raise _refusal(gp, f"it has {gp.num_outputs} outputs")
     if batch := _only_child(gp, Kernel).batch_shape:
@@ -37,6 +45,8 @@ def adopt(gp: nn.Module) -> GaussianProcess:
     kernel = declare_kernel(_only_child(copy, Kernel), declarations)
     noise = _declare_noise(copy, declarations)
     mean = declare_mean(_only_child(copy, Mean), declarations)
+    if with_priors:
+        declare_priors(copy, declarations)
     parameters = declarations.parameters
     own_units = GaussianProcess(kernel, mean, noise, dict(parameters))
     _check_forward(copy, own_units)

@@ -1,6 +1,6 @@
 """The rival hypotheses, as callers write them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,10 +12,11 @@ from torchdisc._checks import CPU
 from torchdisc.models.adopt import adopt
 from torchdisc.models.means import ConstantMean, declare_mean
 from torchdisc.models.noise import declare_noise
-from torchdisc.models.parameters import Declarations, Value
+from torchdisc.models.parameters import Declarations, unbatched
 from torchdisc.models.placement import faithful_copy
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.slots import Writer
+from torchdisc.models.stated_priors import as_unknowns, declare_priors, wants_registered
 from torchdisc.models.translate import declare_kernel
 
 ModelLike = Any
@@ -25,38 +26,45 @@ ModelLike = Any
 class Model:
     """A Gaussian process: any GPyTorch kernel, with a mean and independent noise.
 
-    `mean` is a number, a GPyTorch mean, or a function from points (n, d) to values (n,).
-    `noise` is a variance, and zero means zero. The model keeps float64 copies, so later
-    changes to the kernel do not reach it, and it never changes the kernel.
+    The model keeps float64 copies, so later changes to the kernel do not reach it, and it never
+    changes the kernel.
+
+    Args:
+        kernel: A GPyTorch kernel; or a whole GPyTorch or BoTorch model, with its mean and noise.
+        mean: A number, a GPyTorch mean, or a function from points (n, d) to values (n,).
+        noise: A variance; zero means zero.
+        name: What results and errors call the model.
+        unknown: Priors on what is not known, by name: `(low, high)`, a torch distribution, or
+            `"any"` for `"variance"` and `"mean"`. `"noise_ratio"` is noise over variance.
+            `"priors"`, for one name or for the whole, takes the priors that `kernel` carries.
     """
 
     def __init__(
         self,
-        kernel: Kernel,
+        kernel: Kernel | torch.nn.Module,
         *,
         mean: float | Callable[[Tensor], Tensor] | None = None,
         noise: float = 0.0,
         name: str | None = None,
+        unknown: Mapping[str, Any] | str | None = None,
     ) -> None:
-        if not isinstance(kernel, Kernel):
-            raise ValueError(
-                f"kernel must be a GPyTorch kernel, not {type(kernel).__name__}; "
-                "a whole GPyTorch or BoTorch model can go into `models` as it is"
-            )
         if name is not None and not isinstance(name, str):
             raise ValueError(f"name must be a string, not {name!r}")
-        if isinstance(mean, torch.nn.Module):
-            # Copied together, which keeps any ties between them.
-            kernel, mean = faithful_copy(torch.nn.ModuleList([kernel, mean]))
+        self._kernel: Kernel | None = None
+        if isinstance(kernel, Kernel):
+            self._kernel, process = _from_parts(kernel, mean, noise, wants_registered(unknown))
+        elif not isinstance(kernel, torch.nn.Module):
+            raise ValueError(
+                f"kernel must be a GPyTorch kernel, an ExactGP or a BoTorch model, "
+                f"not {type(kernel).__name__}"
+            )
+        elif mean is not None or noise:
+            raise ValueError(f"a {type(kernel).__name__} has its own mean and noise; give neither")
         else:
-            kernel = faithful_copy(kernel)
-        declarations = Declarations()
-        term = declare_kernel(kernel, declarations)
-        noise_function = declare_noise(noise, declarations)
-        self._process = GaussianProcess(
-            term, declare_mean(mean, declarations), noise_function, declarations.parameters, name
+            process = adopt(kernel, wants_registered(unknown))
+        self._process: GaussianProcess = replace(
+            process, name=name, unknowns=as_unknowns(unknown, process)
         )
-        self._kernel: Kernel | None = kernel
 
     @property
     def name(self) -> str | None:
@@ -91,22 +99,50 @@ class Model:
             for place in own.places
         }
 
+    @property
+    def unknown(self) -> list[str]:
+        """The names of the parameters that are unknown."""
+        process, unknowns = self._process, self._process.unknowns
+        if unknowns is None:
+            return []
+        names = {*unknowns.flat, *(axis.parameter for axis in unknowns.axes)}
+        if unknowns.any_scale:
+            names.update(process.scale_factors(process.parameters))
+            names.update([process.noise_function.level] if process.is_noisy else [])
+        return [
+            place
+            for own in process.parameters.values()
+            if own.name in names
+            for place in own.places
+        ]
+
     def __repr__(self) -> str:
-        return f"Model(name={self.name!r}, hyperparameters={self.hyperparameters})"
+        unknown = f", unknown={self.unknown}" if self.unknown else ""
+        return f"Model(name={self.name!r}, hyperparameters={self.hyperparameters}{unknown})"
+
+
+def _from_parts(
+    kernel: Kernel, mean: Any, noise: Any, with_priors: bool
+) -> tuple[Kernel, GaussianProcess]:
+    """A private copy of the kernel, and the process."""
+    has_module = isinstance(mean, torch.nn.Module)
+    # Copied together, which keeps any ties between them.
+    parts = faithful_copy(torch.nn.ModuleList([kernel, mean] if has_module else [kernel]))
+    declarations = Declarations()
+    term = declare_kernel(parts[0], declarations)
+    noise_function = declare_noise(noise, declarations)
+    mean_function = declare_mean(parts[1] if has_module else mean, declarations)
+    if with_priors:
+        declare_priors(parts, declarations)
+    return parts[0], GaussianProcess(term, mean_function, noise_function, declarations.parameters)
 
 
 def as_model(process: GaussianProcess) -> Model:
     """The public face of a process whose values have no batch axes."""
-    values = {name: _unbatched(value) for name, value in process.values.items()}
+    values = {name: unbatched(value) for name, value in process.values.items()}
     model = Model.__new__(Model)
     model._process, model._kernel = process.with_values(values), None
     return model
-
-
-def _unbatched(value: Value) -> Value:
-    if not isinstance(value, Tensor):
-        return value
-    return value.item() if value.numel() == 1 else value.detach().flatten().to(CPU)
 
 
 def as_process(model: ModelLike, argument: str = "model") -> GaussianProcess:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import as_number
+from torchdisc.models.priors import TabulatedPrior
 
 Value = float | Tensor
 """A number, or (..., k): k components, with leading axes that broadcast against the points'."""
@@ -75,6 +76,8 @@ class Parameter:
     """Whether it is what rivals usually differ in, so that "all" leaves it alone."""
     obstacle: str | None = None
     """Why it cannot be varied, if it cannot."""
+    prior: tuple[TabulatedPrior, ...] = ()
+    """For each component, the prior that its module carries, if that was asked for."""
 
     @property
     def places(self) -> tuple[str, ...]:
@@ -105,7 +108,9 @@ class Parameter:
     def rescaled(self, scale: float, shift: float = 0.0) -> "Parameter":
         """The same parameter in units where it reads `shift + scale * value`."""
         low, high = (shift + scale * end for end in self.constraint)
-        return replace(self, value=shift + scale * self.value, constraint=(low, high))
+        move = (math.log(scale), 1.0) if self.transform is Transform.LOG else (shift, scale)
+        prior = tuple(own.moved(*move) for own in self.prior)
+        return replace(self, value=shift + scale * self.value, constraint=(low, high), prior=prior)
 
 
 class Declarations:
@@ -114,6 +119,9 @@ class Declarations:
     def __init__(self) -> None:
         self.parameters: dict[str, Parameter] = {}
         self._by_storage: dict[Tensor, str] = {}
+
+    def name_of(self, storage: Tensor) -> str | None:
+        return self._by_storage.get(storage)
 
     def add(self, parameter: Parameter, storage: Tensor | None = None) -> str:
         """Returns the name that its value is read by. `storage` is the tensor that holds it."""
@@ -143,6 +151,13 @@ def as_components(value: Value, device: torch.device | None) -> Tensor:
     if device is None:
         device = value.device if isinstance(value, Tensor) else torch.device("cpu")
     return torch.atleast_1d(torch.as_tensor(value, dtype=torch.float64, device=device))
+
+
+def unbatched(value: Value) -> Value:
+    """A value with no batch axes as a number, or as (k,) on the CPU."""
+    if not isinstance(value, Tensor):
+        return value
+    return value.item() if value.numel() == 1 else value.detach().flatten().to("cpu", copy=True)
 
 
 def at_each_site(value: Value, points: Tensor) -> Tensor:

@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
-from torchdisc._checks import unknown
+from torchdisc._checks import CPU, unknown
 from torchdisc.models.means import Mean
 from torchdisc.models.noise import Noise
 from torchdisc.models.pairs import Pairs
-from torchdisc.models.parameters import Parameter, Role, Values
+from torchdisc.models.parameters import Parameter, Role, Values, as_components, unbatched
 from torchdisc.models.terms import Term
+from torchdisc.models.unknowns import Unknowns
 
 
 class RandomField(Protocol):
@@ -37,6 +39,7 @@ class GaussianProcess:
     noise_function: Noise
     parameters: dict[str, Parameter]
     name: str | None = None
+    unknowns: Unknowns | None = None
 
     @cached_property
     def values(self) -> Values:
@@ -63,6 +66,31 @@ class GaussianProcess:
     def with_values(self, values: Values) -> "GaussianProcess":
         changed = {name: replace(self.parameters[name], value=v) for name, v in values.items()}
         return replace(self, parameters=self.parameters | changed)
+
+    def at(self, u: Tensor) -> "GaussianProcess":
+        """With the unknown parameters at the points u (..., p) of their priors."""
+        if not self.unknowns:
+            return self
+        values = self.unknowns.values(u, self.parameters)
+        if self.unknowns.relative_noise:
+            everything, level = {**self.values, **values}, self.noise_function.level
+            variances = self.kernel.outer_variances(self.parameters)
+            variance = sum(as_components(everything[name], u.device) for name in variances)
+            values[level] = values[level] * variance
+        return self.with_values(values)
+
+    def typical(self) -> "GaussianProcess":
+        """With each unknown parameter at the median of its prior."""
+        if not self.unknowns:
+            return self
+        half = torch.full((len(self.unknowns.axes),), 0.5, dtype=torch.float64, device=CPU)
+        values = self.at(self.unknowns.quantile(half)).values
+        return self.with_values({name: unbatched(value) for name, value in values.items()})
+
+    @property
+    def coefficients(self) -> list[str]:
+        """The names of the mean's parameters."""
+        return [own.name for own in self.parameters.values() if own.role is Role.COEFFICIENT]
 
     def find(self, key: str, among: Collection[str] | None = None) -> list[Parameter]:
         """The parameters that `key` refers to: all of that kind, or the one of that full name.

@@ -10,7 +10,7 @@ from gpytorch.constraints import GreaterThan, Interval, LessThan, Positive
 from torch import Tensor, nn
 
 from torchdisc._checks import CPU
-from torchdisc.models.parameters import Parameter, Role, Transform, Value, as_components
+from torchdisc.models.parameters import Parameter, Role, Transform, as_components, unbatched
 from torchdisc.models.placement import private_copy
 
 _LARGEST_RAW = 700.0  # Stands for the infinite raw value of a parameter on its bound.
@@ -60,7 +60,7 @@ def read(module: nn.Module, slot: Slot, name: str, role: Role) -> Parameter:
     """The record of what a slot holds, with its constraint and whether it is frozen."""
     raw, constraint = slot.storage(module), slot.constraint(module)
     record = Parameter(
-        name, _plain(raw), role, Transform.IDENTITY, (slot.word,), frozen=not raw.requires_grad
+        name, unbatched(raw), role, Transform.IDENTITY, (slot.word,), frozen=not raw.requires_grad
     )
     if constraint is None:
         return record
@@ -71,9 +71,9 @@ def read(module: nn.Module, slot: Slot, name: str, role: Role) -> Parameter:
     is_positive = (low >= 0).all() and role is not Role.COEFFICIENT and not from_zero
     return replace(
         record,
-        value=_plain(value),
+        value=unbatched(value),
         transform=Transform.LOG if is_positive else Transform.IDENTITY,
-        constraint=(_plain(low), _plain(high)),
+        constraint=(unbatched(low), unbatched(high)),
     )
 
 
@@ -139,7 +139,3 @@ def _exact_constraint(parameter: Parameter, shape: torch.Size) -> Interval:
 
 def _constraint(owner: nn.Module, attribute: str) -> Any:
     return getattr(owner, "_constraints", {}).get(f"{attribute}_constraint")
-
-
-def _plain(value: Tensor) -> Value:
-    return value.item() if value.numel() == 1 else value.detach().flatten().clone()

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -28,11 +29,15 @@ def calibrate(
     """The rival with the lengthscales that minimise a static criterion on design (n, d)."""
     fixed, varied = as_process(reference, "reference"), as_process(rival, "rival")
     static = as_static(criterion)
+    if static.integrates:
+        raise ValueError(f"{static.name!r} is not about stated values, so it cannot calibrate them")
     points = as_points(design, "design", device_of(design=design)).detach()
     prior = as_prior(None, 2, points.device)
     if not varied.find("lengthscale") or len(points) < 2:
         raise ValueError("calibrate needs a rival with a lengthscale, and at least two sites")
-    free = free_at((as_requests("lengthscale", [varied]) or [])[0], points[None])
+    free = free_at(
+        (as_requests("lengthscale", [replace(varied, unknowns=None)]) or [])[0], points[None]
+    )
     coordinates = free.coordinates
     ranges = [_range(free, own, points) for own in coordinates.parameters]
     low, high = (torch.cat(ends, dim=-1) for ends in zip(*ranges, strict=True))

@@ -14,7 +14,7 @@ from torchdisc._checks import (
     device_of,
     without_gradients,
 )
-from torchdisc.criteria.registry import CriterionLike, as_static
+from torchdisc.criteria.registry import CriterionLike, as_static, for_designs
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.minimize import differentiated, minimize
@@ -32,7 +32,7 @@ _MARGIN = 1e-6  # The constraint is aimed this far inside, so that the iterates 
 def refine(
     models: Sequence[ModelLike],
     design: Array,
-    criterion: CriterionLike = "kl",
+    criterion: CriterionLike | None = None,
     *,
     bounds: Array,
     min_distance: float = 0.0,
@@ -42,9 +42,20 @@ def refine(
     """Climb from design (n, d) to a local optimum within `bounds` (d, 2); never a worse design.
 
     Without noise the sites would collapse onto each other, so either every model has noise
-    or `min_distance` is positive. `existing` sites count, and stay where they are.
+    or `min_distance` is positive.
+
+    Args:
+        models: The rivals.
+        design: Where the sites begin.
+        criterion: By default `"kl"`, or `"evidence"` if any parameter is unknown.
+        bounds: The low and high end of each axis.
+        min_distance: Between any two sites.
+        existing: Sites that count, and stay where they are, (E, d).
+        prior: The rivals' probabilities, (M,); equal by default.
     """
-    rivals, static = as_rivals(models), as_static(criterion)
+    stated = as_rivals(models)
+    static = as_static(for_designs(criterion, stated))
+    rivals = static.subjects(stated)
     device = device_of(design=design, existing=existing)
     start = as_points(design, "design", device).detach()
     fixed = as_points(existing, "existing", like=start).detach()

@@ -7,10 +7,14 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchdisc.criteria.base import Static
+from torchdisc.criteria.baselines import Random, SpaceFilling
 from torchdisc.criteria.divergence import KL
+from torchdisc.criteria.evidence import EvidenceCriterion
 from torchdisc.criteria.worst_case import WorstCase
 from torchdisc.search import starts
+from torchdisc.search.baselines import random_design, space_filling_design
 from torchdisc.search.design_space import DesignProblem, DesignSpace
+from torchdisc.search.evidence import search_evidence
 from torchdisc.search.exchange import exchange
 
 _STARTS = {"swaps": 32, "additions": 4, "none": 2}
@@ -30,6 +34,12 @@ def search(
     if isinstance(criterion, WorstCase):
         return _worst_case(problem, criterion, n, count, random)
     space = DesignSpace(problem, criterion)
+    if isinstance(criterion, EvidenceCriterion):
+        return search_evidence(space, n, count, random)
+    if isinstance(criterion, Random):
+        return random_design(space, n, random)
+    if isinstance(criterion, SpaceFilling):
+        return space_filling_design(space, n, random)
     return _improved(space, _starts(space, n, count, random))
 
 

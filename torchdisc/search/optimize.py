@@ -17,9 +17,11 @@ from torchdisc._checks import (
     without_gradients,
 )
 from torchdisc.criteria.base import Incremental, Static
-from torchdisc.criteria.registry import CriterionLike, as_criterion
+from torchdisc.criteria.evidence import EvidenceCriterion
+from torchdisc.criteria.registry import CriterionLike, as_criterion, for_designs
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.gaussian.marginals import marginals
+from torchdisc.inference.evidence import integrands_for
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.process import GaussianProcess
 from torchdisc.search.design_space import DesignProblem, DesignSpace
@@ -47,7 +49,7 @@ def optimize(
     models: Sequence[ModelLike],
     candidates: Array,
     n: int,
-    criterion: CriterionLike = "kl",
+    criterion: CriterionLike | None = None,
     *,
     existing: Array | None = None,
     min_distance: float = 0.0,
@@ -56,17 +58,32 @@ def optimize(
     replicates: bool = False,
     starts: int | None = None,
 ) -> Design:
-    """Choose n of candidates (N, d), to be measured beside any `existing` sites (E, d).
+    """Choose the best n candidates.
 
-    A static criterion is searched by exchange from about `starts` designs, by default as many
-    as suit the problem's size. An incremental one gives its greedy design, in order. No site
-    is used twice unless `replicates` is set, which needs noise.
+    Args:
+        models: The rivals.
+        candidates: The sites to choose from, (N, d).
+        n: How many new sites.
+        criterion: By default `"kl"`, or `"evidence"` if any parameter is unknown. A static one is
+            searched by exchange, and an incremental one gives its greedy design, in order.
+        existing: Sites that are measured anyway, (E, d).
+        min_distance: Between new sites, and from existing ones.
+        seed: Fixes the starts of the search.
+        prior: The rivals' probabilities, (M,); equal by default.
+        replicates: Whether a site may be used twice, which needs noise.
+        starts: About how many designs the search starts from; by default as suits the size.
+
+    Returns:
+        A `Design` of the new sites.
     """
     problem = as_problem(models, candidates, existing, prior, Spacing(min_distance, replicates))
     count = None if starts is None else as_count(starts, "starts")
-    return best_design(
-        problem, as_count(n, "n"), as_criterion(criterion), as_count(seed, "seed", 0), count
-    )
+    chosen, size = as_criterion(for_designs(criterion, problem.rivals)), as_count(n, "n")
+    if isinstance(chosen, EvidenceCriterion):
+        integrands_for(problem.rivals, problem.all_sites)[0].require_sites(
+            size + len(problem.existing)
+        )
+    return best_design(problem, size, chosen, as_count(seed, "seed", 0), count)
 
 
 def as_problem(
@@ -89,15 +106,15 @@ def as_problem(
     )
     if spacing.replicates:
         require_noise(rivals)
-    marginals(problem.rivals, problem.prior, problem.existing[None]).require_regular(
-        lambda _: existing_name
-    )
+    marginals(
+        [rival.typical() for rival in rivals], problem.prior, problem.existing[None]
+    ).require_regular(lambda _: existing_name)
     return problem
 
 
 def require_noise(rivals: Sequence[GaussianProcess]) -> None:
     for rival in rivals:
-        if not rival.is_noisy:
+        if not rival.typical().is_noisy:
             raise ValueError(f"replicates need noise, and {rival.label} has none")
 
 
@@ -124,6 +141,7 @@ def best_design(
     nothing = problem.candidates.new_empty(1, 0, dtype=torch.long)
     if isinstance(criterion, Static):
         criterion = criterion.for_candidates(problem.candidates)
+        problem = problem._replace(rivals=criterion.subjects(problem.rivals))
         found = search(problem, criterion, n, starts, random) if n else nothing
         indices = _first(found, problem).sort().values
         points = torch.cat([problem.existing, problem.candidates[indices]])

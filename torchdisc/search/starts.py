@@ -45,6 +45,21 @@ def clusters(space: DesignSpace, count: int, n: int, random: Generator) -> Tenso
     return _by_priority(space, closeness, n)
 
 
+def nested(space: DesignSpace, count: int, n: int, random: Generator) -> Tensor:
+    """A few clusters each, from one tight block to sites scattered all over."""
+    candidates, priorities = space.problem.candidates, []
+    for _ in range(count):
+        groups = round(n ** random.uniform(0, 0.7))
+        centres = candidates[_tensor(random.integers(space.count, size=groups), space)]
+        # Ranks, so that every cluster takes as many sites, however dense the candidates are there.
+        rank = (
+            level(distances(centres, candidates)).argsort(dim=-1, stable=True).argsort(-1).amin(0)
+        )
+        looseness = random.uniform(0, 2.5) * _tensor(random.gumbel(size=space.count), space)
+        priorities.append(looseness - 2 * (rank + 1.0).double().log())
+    return _by_priority(space, torch.stack(priorities), n)
+
+
 def scattered(space: DesignSpace, count: int, n: int, random: Generator) -> Tensor:
     """Sites at random."""
     return _by_priority(space, _tensor(random.random((count, space.count)), space), n)
@@ -58,15 +73,16 @@ def packed(space: DesignSpace, n: int) -> Tensor:
     return _by_priority(space, -order.argsort().double().unsqueeze(0), n)
 
 
-def spread(space: DesignSpace, n: int) -> Tensor:
+def spread(space: DesignSpace, n: int, first: Tensor | None = None) -> Tensor:
     """Each site as far as possible from the earlier ones: the likeliest design to be regular."""
     candidates, existing = space.problem.candidates, space.problem.existing
     room = candidates.new_full((space.count,), torch.inf)
     for point in existing:
         room = torch.minimum(room, distances(point[None], candidates)[0])
-    chosen, gaps = [], []
+    chosen: list[Tensor] = []
+    gaps = []
     for _ in range(n):
-        site = best(room.unsqueeze(0))[1]
+        site = best(room.unsqueeze(0))[1] if chosen or first is None else first.view(1)
         chosen.append(site)
         gaps.append(room[site])
         room = torch.minimum(room, distances(candidates[site], candidates)[0])

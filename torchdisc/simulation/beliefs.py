@@ -1,5 +1,7 @@
 """What the rivals make of each sequential run so far, with fixed or refitted parameters."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -14,8 +16,19 @@ from torchdisc.inference.fitting import maximise_likelihood
 from torchdisc.inference.free import FreeParameters
 from torchdisc.inference.growing import GrowingSlices, can_grow
 from torchdisc.inference.surface import surface_form
-from torchdisc.inference.verdict import Judge, count_verdicts, posterior
-from torchdisc.simulation.rates import tally, tally_fits
+from torchdisc.inference.verdict import Judge, posterior
+from torchdisc.simulation.rates import Count, flags_of
+
+
+class Weights(NamedTuple):
+    """What R runs say so far."""
+
+    log_weight: Tensor
+    """For each rival, (M, R)."""
+    flags: dict[Count, Tensor]
+    """(M, R) each."""
+    estimates: Tensor
+    """All rivals' coordinates, (R, p)."""
 
 
 class FixedBeliefs:
@@ -24,19 +37,18 @@ class FixedBeliefs:
     def __init__(self, kriging: SequentialKriging, prior: Tensor, noise: Tensor) -> None:
         self._kriging, self._prior, self._noise = kriging, prior, noise
 
-    def observe(self, points: Tensor, y: Tensor, distance: Tensor) -> None:
+    def observe(self, points: Tensor, y: Tensor, distance: Tensor, going: Tensor) -> None:
         """The kriging has already taken the observation in, and nothing is estimated."""
 
-    def verdict(self) -> tuple[Tensor, Tensor]:
-        """The tally (M, 4), and no estimates, (R, 0)."""
+    def weights(self) -> Weights:
         log_likelihood = self._kriging.log_likelihood[: len(self._prior)]
-        chosen = count_verdicts(log_likelihood + self._prior.log()[:, None])
-        return tally(chosen), log_likelihood.T[:, :0]
+        return Weights(log_likelihood, {}, log_likelihood.T[:, :0])
 
-    def scores(self, rule: Incremental, usable: Tensor) -> Tensor:
-        """(R, N)."""
+    def scores(self, rule: Incremental, usable: Tensor, log_weight: Tensor | None = None) -> Tensor:
+        """(R, N). `log_weight` (M, R) replaces the rivals' likelihoods."""
         kriging, rivals = self._kriging, slice(len(self._prior))
-        probability = posterior(self._prior, kriging.log_likelihood[rivals]).unsqueeze(-1)
+        log_weight = kriging.log_likelihood[rivals] if log_weight is None else log_weight
+        probability = posterior(self._prior, log_weight).unsqueeze(-1)
         noise = self._noise.unsqueeze(1).expand(-1, len(usable), -1)
         at = Predictions(
             kriging.mean[rivals], kriging.variance[rivals], noise, self._prior, probability
@@ -57,13 +69,13 @@ class RefittedBeliefs:
         self._fitted_size = 0
         self._noise_is_uniform = all(own.process.noise_function.is_uniform for own in judge.free)
 
-    def observe(self, points: Tensor, y: Tensor, distance: Tensor) -> None:
+    def observe(self, points: Tensor, y: Tensor, distance: Tensor, going: Tensor) -> None:
         """Note y (R, n) at points (R, n, d), the last of which lie at `distance` (R, N)."""
         self._points, self._y = points, y.unsqueeze(1)
         self._distance[:, y.shape[-1] - 1] = distance
 
-    def verdict(self) -> tuple[Tensor, Tensor]:
-        """The tally (M, 4), and all estimates in coordinates, (R, p).
+    def weights(self) -> Weights:
+        """For a verdict.
 
         A brief search serves to choose a site, but a verdict gets a longer one. The path does
         not use its result, so that it is the same whichever sizes are asked for.
@@ -75,8 +87,9 @@ class RefittedBeliefs:
             else maximise_likelihood(free, self._points, self._y, effort=effort, warm=fit.x)
             for free, fit in zip(self._judge.free, self._current_fits(), strict=True)
         ]
-        tallies = tally_fits(self._judge, fits, self._prior, self._y.shape[-1])
-        return tallies, torch.cat([fit.x for fit in fits], dim=-1)
+        log_likelihood = torch.stack([fit.log_likelihood for fit in fits])
+        log_weight = self._judge.log_weight(log_likelihood, self._y.shape[-1])
+        return Weights(log_weight, flags_of(fits), torch.cat([fit.x for fit in fits], dim=-1))
 
     def _current_fits(self) -> list[Fits]:
         if self._fitted_size < self._y.shape[-1]:

@@ -1,4 +1,4 @@
-"""Simulating by drawing realisations and evaluating every rival's likelihood."""
+"""Simulating fixed rivals by drawing realisations and evaluating every likelihood."""
 
 from collections.abc import Callable, Sequence
 
@@ -8,12 +8,11 @@ from torch import Tensor
 from torchdisc._memory import join
 from torchdisc.gaussian.factor import factor_excess, identity, log_determinant, whiten_vector
 from torchdisc.gaussian.marginals import Marginals, map_designs
-from torchdisc.inference.climbing import simulation_effort
-from torchdisc.inference.fitting import maximise_likelihood
-from torchdisc.inference.verdict import Fitting, count_verdicts
+from torchdisc.inference.verdict import verdicts
 from torchdisc.models.process import GaussianProcess
-from torchdisc.simulation.rates import TALLY, Truth, tally, tally_fits
-from torchdisc.simulation.streams import Purpose, Stream
+from torchdisc.simulation.rates import Count, tally
+from torchdisc.simulation.streams import Purpose, Stream, as_columns
+from torchdisc.simulation.truths import Truth
 
 
 def direct_tallies(
@@ -23,16 +22,16 @@ def direct_tallies(
     truths: Sequence[Truth],
     draws: range,
     seed: int,
-    fitting: Fitting | None,
+    threshold: float | None,
 ) -> Tensor:
-    """Designs (..., n, d) -> (..., T, M, 4). With `fitting`, rivals are refitted to each draw."""
+    """Designs (..., n, d) -> (..., T, M, 5)."""
     n, device = designs.shape[-2], designs.device
 
     def of_truth(at: Marginals, truth: Truth) -> Tensor:
         source = truth.position(len(rivals))
-        count = _refitted(at, prior, source, fitting) if fitting else _fixed(at, prior, source)
+        count = _fixed(at, prior, source, threshold)
         stream = Stream(seed, Purpose.STATIC, source)
-        return stream.total(lambda stack: count(_columns(stack)), n, draws, device, 2.5 * n)
+        return stream.total(lambda stack: count(as_columns(stack)), n, draws, device, 2.5 * n)
 
     return map_designs(
         lambda at: torch.stack([of_truth(at, truth) for truth in truths], dim=1),
@@ -42,13 +41,10 @@ def direct_tallies(
     )
 
 
-def _columns(stack: Tensor) -> Tensor:
-    """Float32 (K, n, D) -> float64 (n, K · D), in one pass."""
-    return stack.transpose(0, 1).to(torch.float64, memory_format=torch.contiguous_format).flatten(1)
-
-
-def _fixed(at: Marginals, prior: Tensor, source: int) -> Callable[[Tensor], Tensor]:
-    """From normals (n, D) to a tally (B, M, 4).
+def _fixed(
+    at: Marginals, prior: Tensor, source: int, threshold: float | None
+) -> Callable[[Tensor], Tensor]:
+    """From normals (n, D) to a tally (B, M, 5).
 
     A realisation is y = m + Lz, so rival j's whitened residual is Lⱼ⁻¹L z + Lⱼ⁻¹(m − mⱼ): one
     product per rival, and none for the truth itself.
@@ -74,29 +70,9 @@ def _fixed(at: Marginals, prior: Tensor, source: int) -> Callable[[Tensor], Tens
 
         def of_designs(part: slice) -> Tensor:
             distances = torch.stack([squares(rival, part) for rival in range(count)])
-            return count_verdicts(torch.add(levels[:, part], distances, alpha=-0.5))
+            return verdicts(torch.add(levels[:, part], distances, alpha=-0.5), threshold).sum(-1).T
 
         doubles = (len(normals) + 4 * count) * normals.shape[-1]
-        return tally(join(of_designs, len(at.points), doubles, normals.device))
+        return tally({Count.VERDICTS: join(of_designs, len(at.points), doubles, normals.device)})
 
     return judge
-
-
-def _refitted(
-    at: Marginals, prior: Tensor, source: int, fitting: Fitting
-) -> Callable[[Tensor], Tensor]:
-    judges = [fitting.at(points) for points in at.points]
-    effort = simulation_effort(at.points.shape[-2])
-
-    def count(normals: Tensor) -> Tensor:
-        tallies = prior.new_zeros(len(judges), len(prior), TALLY)
-        for design, judge in enumerate(judges):
-            y = at.mean[source, design] + (at.factor[source, design] @ normals).T
-            fits = [
-                maximise_likelihood(own, at.points[design, None], y[None], effort=effort)
-                for own in judge.free
-            ]
-            tallies[design] = tally_fits(judge, fits, prior, y.shape[-1])
-        return tallies
-
-    return count

@@ -8,28 +8,35 @@ from torch import Tensor
 
 from torchdisc._memory import in_chunks, stretch
 from torchdisc.criteria.base import Incremental, without_nan
+from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
 from torchdisc.gaussian.lookup import CovarianceTable
 from torchdisc.gaussian.marginals import marginals, noise_at
-from torchdisc.gaussian.tracking import SequentialKriging
+from torchdisc.inference.evidence import integrands_for
 from torchdisc.inference.growing import GrowingSlices, can_grow
-from torchdisc.inference.verdict import Judge
+from torchdisc.inference.verdict import Procedure, verdicts
 from torchdisc.search.design_space import DesignProblem
+from torchdisc.search.opening import with_opening_sites
 from torchdisc.search.optimize import NoRoomError, check_size
 from torchdisc.search.ranking import best
-from torchdisc.simulation.beliefs import FixedBeliefs, RefittedBeliefs
-from torchdisc.simulation.rates import Truth
+from torchdisc.simulation.beliefs import FixedBeliefs, RefittedBeliefs, Weights
+from torchdisc.simulation.posterior_beliefs import PosteriorBeliefs
+from torchdisc.simulation.rates import Count, tally
 from torchdisc.simulation.streams import Purpose, Stream
+from torchdisc.simulation.truths import Truth
+from torchdisc.simulation.world import World
 
 
 class Paths(NamedTuple):
-    """R runs of n sites."""
+    """R runs of up to n sites. Those that stopped early are filled up with NaN."""
 
     points: Tensor
     """(R, n, d)."""
     y: Tensor
     """(R, n)."""
     estimates: Tensor
-    """All rivals' coordinates at each size asked for, (R, sizes, p)."""
+    """All rivals' coordinates at each size asked for, or where the run stopped, (R, sizes, p)."""
+    lengths: Tensor
+    """(R,)."""
 
 
 class SequentialRuns:
@@ -41,36 +48,49 @@ class SequentialRuns:
         sizes: Sequence[int],
         rule: Incremental,
         truth: Truth,
-        judge: Judge | None,
+        procedure: Procedure,
         seed: int,
     ) -> None:
-        self._problem, self._sizes, self._rule, self._size = problem, sizes, rule, max(sizes)
+        self._sizes, self._rule, self._size, self._truth = sizes, rule, max(sizes), truth
         if min(sizes) < len(problem.existing):
             raise ValueError(
                 f"sizes count the {len(problem.existing)} sites of start, "
                 f"so none can be {min(sizes)}"
             )
         check_size(problem, self._size - len(problem.existing))
-        at_start = marginals([truth.process], problem.prior, problem.existing[None])
+        self._threshold, self._integrands = procedure.threshold, []
+        if procedure.integrates:
+            self._integrands = integrands_for(problem.rivals, problem.all_sites)
+            problem = with_opening_sites(problem, self._integrands[0])
+            self._integrands[0].require_sites(min(sizes))
+        at_start = marginals([truth.process.typical()], problem.prior, problem.existing[None])
         at_start.require_regular(lambda _: "start")
-        self._points, self._judge = problem.all_sites, judge
-        position = truth.position(len(problem.rivals))
-        self._stream = Stream(seed, Purpose.SEQUENTIAL, position)
-        tracked = [] if judge else list(problem.rivals)
-        if judge or truth.rival is None:
-            position = len(tracked)
+        self._problem, self._points = problem, problem.all_sites
+        self._judge = procedure.fitting.at(self._points) if procedure.fitting else None
+        self._stream = Stream(seed, Purpose.SEQUENTIAL, truth.position(len(problem.rivals)))
+
+        # Whatever is the same in every run is tracked from one table: the rivals, if their stated
+        # values are used, and a truth with nothing to draw.
+        self._reads_stated = not self._judge and not (
+            self._integrands and rule is MUTUAL_INFORMATION
+        )
+        tracked = list(problem.rivals) if self._reads_stated else []
+        self._source = None if truth.width else truth.rival
+        if not truth.width and (not self._reads_stated or truth.rival is None):
+            self._source = len(tracked)
             tracked.append(truth.process)
-        self._source, self._known = position, CovarianceTable(tracked, self._points)
+        self._known = CovarianceTable(tracked, self._points) if tracked else None
 
     def run(self, runs: range, keep: bool) -> tuple[Tensor, Paths | None]:
-        """The tallies (sizes, M, 4) of a range of runs and, with `keep`, their paths."""
-        doubles = (len(self._known.fields) + 1) * len(self._points) * (self._size + 8) + sum(
+        """The tallies (sizes, M, 5) of a range of runs and, with `keep`, their paths."""
+        tracked = len(self._known.fields) if self._known else 1
+        doubles = (tracked + 1) * len(self._points) * (self._size + 8) + sum(
             GrowingSlices.doubles_per_run(own, self._points, self._size)
             for own in (self._judge.free if self._judge else [])
             if can_grow(own)
         )
         # Only part of the state is touched at each step, and a step has a large fixed cost.
-        share = stretch(16 if self._judge else 3, self._points.device)
+        share = stretch(16 if self._judge or self._integrands else 3, self._points.device)
         tallies, kept = self._points.new_zeros(()), []
         for part, paths in in_chunks(
             lambda part: self._batch(runs[part]), len(runs), doubles / share, self._points.device
@@ -81,41 +101,91 @@ class SequentialRuns:
         return tallies, Paths(*map(torch.cat, zip(*kept, strict=True))) if keep else None
 
     def _batch(self, runs: range) -> tuple[Tensor, Paths]:
-        problem, known, device = self._problem, self._known, self._points.device
+        problem, device, count = self._problem, self._points.device, len(runs)
         candidates, start = len(problem.candidates), len(problem.existing)
-        normals = self._stream.normals(self._size, runs, device).double()
-        kriging = SequentialKriging(known.means, known.variances, len(runs), self._size)
-        beliefs = (
-            RefittedBeliefs(self._judge, problem.prior, self._points, len(runs), self._size)
-            if self._judge
-            else FixedBeliefs(kriging, problem.prior, noise_at(problem.rivals, self._points))
-        )
-        points = normals.new_empty(len(runs), self._size, self._points.shape[-1])
-        y = normals.new_empty(len(runs), self._size)
-        allowed = (torch.arange(len(self._points), device=device) < candidates).repeat(len(runs), 1)
+        normals = self._stream.normals(self._truth.width + self._size, runs, device).double()
+        world = World(self._truth, self._known, self._source, self._points, normals)
+        beliefs = self._beliefs(world, count)
+        points = normals.new_empty(count, self._size, self._points.shape[-1])
+        y = normals.new_empty(count, self._size)
+        allowed = (torch.arange(len(self._points), device=device) < candidates).repeat(count, 1)
+        outcomes = _Outcomes(problem.prior, self._threshold, count, self._size)
         tallies, estimates = {}, {}
         for step in range(self._size):
             if step < start:
-                site = torch.full((len(runs),), candidates + step, device=device)
+                site = torch.full((count,), candidates + step, device=device)
             else:
-                site = self._choose(beliefs.scores(self._rule, allowed & kriging.usable()), step)
-            mean, variance = (moment[self._source] for moment in kriging.at(site))
-            points[:, step], y[:, step] = self._points[site], mean + variance.sqrt() * normals[step]
-            covariance, distance = known.block(site.unsqueeze(-1), slice(None))
-            kriging.observe(site, covariance.squeeze(-2), y[:, step])
-            allowed &= ~problem.spacing.clash(distance.squeeze(-2))
-            beliefs.observe(points[:, : step + 1], y[:, : step + 1], distance.squeeze(-2))
-            if step + 1 in self._sizes:
-                tallies[step + 1], estimates[step + 1] = beliefs.verdict()
-        paths = Paths(points, y, torch.stack([estimates[n] for n in self._sizes], dim=1))
+                scores = beliefs.scores(self._rule, allowed & world.usable())
+                site = self._choose(scores, outcomes.going, step)
+            points[:, step], n = self._points[site], step + 1
+            y[:, step], distance = world.measure(site)
+            allowed &= ~problem.spacing.clash(distance)
+            beliefs.observe(points[:, :n], y[:, :n], distance, outcomes.going)
+            if n in self._sizes or (self._threshold and n >= start):
+                outcomes.update(beliefs.weights(), n)
+            is_over = bool(self._threshold) and not outcomes.going.any()
+            for size in self._sizes:
+                if size == n or (size > n and is_over):
+                    tallies[size], estimates[size] = outcomes.at(size)
+            if is_over:
+                break
+
+        unused = torch.arange(self._size, device=device) >= outcomes.lengths.unsqueeze(-1)
+        paths = Paths(
+            points.masked_fill_(unused.unsqueeze(-1), torch.nan),
+            y.masked_fill_(unused, torch.nan),
+            torch.stack([estimates[n] for n in self._sizes], dim=1),
+            outcomes.lengths,
+        )
         return torch.stack([tallies[n] for n in self._sizes]), paths
 
-    def _choose(self, scores: Tensor, step: int) -> Tensor:
+    def _beliefs(
+        self, world: World, runs: int
+    ) -> FixedBeliefs | RefittedBeliefs | PosteriorBeliefs:
+        problem, stated = self._problem, None
+        if self._judge:
+            return RefittedBeliefs(self._judge, problem.prior, self._points, runs, self._size)
+        if self._reads_stated:
+            noise = noise_at(problem.rivals, self._points)
+            stated = FixedBeliefs(world.krigings[0], problem.prior, noise)
+        if stated and not self._integrands:
+            return stated
+        return PosteriorBeliefs(
+            self._integrands, problem.prior, self._points, runs, self._size, stated
+        )
+
+    def _choose(self, scores: Tensor, going: Tensor, step: int) -> Tensor:
         top, site = best(scores)
-        if not (top > -torch.inf).all():
-            without_nan(self._rule.name, scores)
+        if not ((top > -torch.inf) | ~going).all():
+            without_nan(self._rule.name, scores[going])
             raise NoRoomError(
                 f"a run has no usable candidate left after {step} sites: the rest are too close, "
                 "or already known to working precision. Lower sizes, or give the models noise"
             )
         return site
+
+
+class _Outcomes:
+    """Each run's latest verdict, which stays once it has reached the threshold."""
+
+    def __init__(self, prior: Tensor, threshold: float | None, runs: int, size: int) -> None:
+        self._log_prior, self._threshold = prior.log().unsqueeze(-1), threshold
+        self.going = torch.ones(runs, dtype=torch.bool, device=prior.device)
+        self.lengths = torch.full((runs,), size, device=prior.device)
+        self._tallies = self._estimates = prior.new_zeros(())
+
+    def update(self, weights: Weights, n: int) -> None:
+        chosen = verdicts(weights.log_weight + self._log_prior, self._threshold)
+        tallies, going = tally({Count.VERDICTS: chosen, **weights.flags}), self.going.unsqueeze(-1)
+        self._tallies = torch.where(going, tallies, self._tallies)
+        self._estimates = torch.where(going, weights.estimates, self._estimates)
+        if self._threshold:
+            stopping = self.going & (chosen.sum(0) > 0)
+            self.going, self.lengths = self.going & ~stopping, self.lengths.masked_fill(stopping, n)
+
+    def at(self, size: int) -> tuple[Tensor, Tensor]:
+        """The tally (M, 5) and the estimates (R, p) of runs that may go on to this size."""
+        total = self._tallies.sum(1)
+        saved = (size - self.lengths).clamp_min(0)
+        total[:, Count.SITES_SAVED] = (self._tallies[..., Count.VERDICTS] * saved).sum(-1)
+        return total, self._estimates

@@ -1,19 +1,27 @@
 """From verdicts to hit rates."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from enum import IntEnum
 
 import torch
 from torch import Tensor
 
 from torchdisc.inference.fits import Fits
 from torchdisc.inference.fitting import warn_of_doubts
-from torchdisc.inference.verdict import Judge, count_verdicts
-from torchdisc.models.model import ModelLike, as_process
-from torchdisc.models.process import GaussianProcess
+from torchdisc.inference.verdict import Procedure
 
-TALLY = 4
+
+class Count(IntEnum):
+    """The last axis of a tally (..., M, 5), whose entries add up over draws."""
+
+    VERDICTS = 0
+    FAILED = 1
+    ON_BOUND = 2
+    UNCONFIRMED = 3
+    SITES_SAVED = 4
+    """By the runs that stopped early with a verdict for this rival."""
 
 
 @dataclass(frozen=True)
@@ -25,68 +33,66 @@ class HitRates:
     stderr: Tensor | None
     """The standard error of `average`."""
     confusion: Tensor
-    """The share of verdicts, (..., truth, chosen)."""
+    """The share of verdicts, (..., truth, chosen). With a threshold, the rest is undecided."""
     draws: int
     """Per true model."""
     failed_fits: Tensor
-    """How many fits stopped short of a maximum, (..., truth, fitted)."""
+    """How many fits, or integrals, fell short of their tolerance, (..., truth, rival)."""
     fits_on_bound: Tensor
-    """How many fits ended on a bound, (..., truth, fitted)."""
+    """How many fits ended on a bound, (..., truth, rival)."""
     unconfirmed_fits: Tensor | None = field(default=None, kw_only=True)
-    """In how many the climbs disagreed and reached the best only once, (..., truth, fitted)."""
+    """In how many the climbs disagreed and reached the best only once, (..., truth, rival)."""
+    right: Tensor | None = field(default=None, kw_only=True)
+    """Each truth's share of right verdicts, (..., truth); None if it is none of the rivals."""
+
+    @property
+    def undecided(self) -> Tensor:
+        """The share in which no posterior reached the threshold, (..., truth)."""
+        rest = 1 - self.confusion.sum(-1)
+        return rest.masked_fill(rest < 1e-12, 0.0)
+
+    @property
+    def wrong(self) -> Tensor | None:
+        """The share of verdicts for another rival, (..., truth); None as for `right`."""
+        return None if self.right is None else (self.confusion.sum(-1) - self.right).clamp_min(0)
 
 
-class Truth(NamedTuple):
-    process: GaussianProcess
-    rival: int | None
-    """Its position among the rivals, if it is one."""
-
-    def position(self, rivals: int) -> int:
-        """Its place with an outsider after the rivals, which also names its random stream."""
-        return rivals if self.rival is None else self.rival
+def tally(counts: dict[Count, Tensor]) -> Tensor:
+    """Counts of one shape (...) as (..., 5), with 0 for those left out."""
+    zero = torch.zeros_like(counts[Count.VERDICTS])
+    return torch.stack([counts.get(count, zero).to(zero.dtype) for count in Count], dim=-1)
 
 
-def as_truths(
-    truth: ModelLike | None, models: Sequence[ModelLike], rivals: Sequence[GaussianProcess]
-) -> list[Truth]:
-    """Each rival in turn, or the one model given."""
-    everyone = [Truth(rival, index) for index, rival in enumerate(rivals)]
-    if truth is None:
-        return everyone
-    same = [own for own, model in zip(everyone, models, strict=True) if model is truth]
-    return same[:1] or [Truth(as_process(truth, "truth"), None)]
+def flags_of(fits: Sequence[Fits]) -> dict[Count, Tensor]:
+    """What went wrong in each rival's fits to the same B realisations, (M, B) each."""
+    return {
+        Count.FAILED: torch.stack([fit.failed for fit in fits]),
+        Count.ON_BOUND: torch.stack([fit.on_bound.any(-1) for fit in fits]),
+        Count.UNCONFIRMED: torch.stack([fit.unconfirmed for fit in fits]),
+    }
 
 
-def tally(chosen: Tensor) -> Tensor:
-    """Verdicts (..., M) as a tally (..., M, 4).
-
-    It holds verdicts, failed fits, fits on a bound and unconfirmed fits.
-    """
-    return torch.nn.functional.pad(chosen.unsqueeze(-1), (0, TALLY - 1))
-
-
-def tally_fits(judge: Judge, fits: Sequence[Fits], prior: Tensor, n: int) -> Tensor:
-    """The tally (M, 4) of each rival's fits to the same realisations of n sites."""
-    log_weight = judge.log_weight(torch.stack([fit.log_likelihood for fit in fits]), n)
-    chosen = count_verdicts(log_weight + prior.log()[:, None])
-    flags = [torch.stack([fit.failed, fit.on_bound.any(-1), fit.unconfirmed]) for fit in fits]
-    return torch.cat([chosen.unsqueeze(-1), torch.stack(flags).sum(-1)], dim=-1)
-
-
-def warn_about_fits(rates: HitRates) -> None:
+def warn_about(rates: HitRates, procedure: Procedure) -> None:
     assert rates.unconfirmed_fits is not None
-    failed, unconfirmed = rates.failed_fits.sum(), rates.unconfirmed_fits.sum()
-    warn_of_doubts(int(failed), int(unconfirmed), rates.draws * rates.failed_fits.numel())
+    total = rates.draws * rates.failed_fits.numel()
+    if procedure.fitting:
+        warn_of_doubts(int(rates.failed_fits.sum()), int(rates.unconfirmed_fits.sum()), total)
+    elif procedure.integrates and (failed := int(rates.failed_fits.sum())) > total / 100:
+        warnings.warn(
+            f"{failed} of {total} evidences did not reach their tolerance, so their verdicts "
+            "may be off. Narrow the priors, or give the models a noise_ratio if they have no noise",
+            stacklevel=3,
+        )
 
 
 def hit_rates(tallies: Tensor, draws: int, prior: Tensor, truths: Sequence[int | None]) -> HitRates:
-    """Summarise tallies (..., T, M, 4), given each truth's position among the rivals."""
-    chosen, failed, on_bound, unconfirmed = tallies.unbind(-1)
-    average = stderr = None
+    """Summarise tallies (..., T, M, 5), given each truth's position among the rivals."""
+    chosen = tallies[..., Count.VERDICTS]
+    average = stderr = right = None
     if None not in truths:
         hits = torch.stack([chosen[..., row, rival] for row, rival in enumerate(truths)], dim=-1)
-        weights = prior if len(truths) > 1 else prior.new_ones(1)
-        average = (hits / draws * weights).sum(-1).clamp_max(1)
+        weights, right = prior if len(truths) > 1 else prior.new_ones(1), hits / draws
+        average = (right * weights).sum(-1).clamp_max(1)
         # Half a hit and half a miss are added, so that a run with no misses claims no certainty.
         rate = (hits + 0.5) / (draws + 1)
         stderr = (weights.square() * rate * (1 - rate) / draws).sum(-1).sqrt()
@@ -95,7 +101,25 @@ def hit_rates(tallies: Tensor, draws: int, prior: Tensor, truths: Sequence[int |
         stderr,
         chosen / draws,
         draws,
-        failed.long(),
-        on_bound.long(),
-        unconfirmed_fits=unconfirmed.long(),
+        tallies[..., Count.FAILED].long(),
+        tallies[..., Count.ON_BOUND].long(),
+        unconfirmed_fits=tallies[..., Count.UNCONFIRMED].long(),
+        right=right,
     )
+
+
+def mean_sizes(tallies: Tensor, runs: int, sizes: Sequence[int]) -> Tensor:
+    """The sites that a run takes, of up to each of `sizes`. (sizes, T, M, 5) -> (sizes, T)."""
+    return tallies.new_tensor(sizes).unsqueeze(-1) - tallies[..., Count.SITES_SAVED].sum(-1) / runs
+
+
+def hits(tallies: Tensor, prior: Tensor) -> Tensor:
+    """Right verdicts, weighted by the prior. (..., M, M, 5) -> (...)."""
+    return tallies[..., Count.VERDICTS].diagonal(dim1=-2, dim2=-1) @ prior
+
+
+def between_designs(rates: Tensor, draws: Tensor) -> Tensor:
+    """The standard error of the pooled rates (K,) of random designs, each with its draws (K,)."""
+    shares = draws / draws.sum()
+    deviations = shares * (rates - shares @ rates)
+    return (deviations.square().sum() * len(rates) / (len(rates) - 1)).sqrt()

@@ -1,21 +1,22 @@
 """Hit rates of designs that adapt to the observations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_points, device_of, without_gradients
-from torchdisc.criteria.registry import CriterionLike, as_sequential
+from torchdisc.criteria.registry import CriterionLike, as_sequential, for_next_sites
 from torchdisc.inference.request import FitLike
-from torchdisc.inference.verdict import Judge, VerdictRule, as_fitting
+from torchdisc.inference.verdict import Judge, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
 from torchdisc.simulation.paths import SequentialRuns
-from torchdisc.simulation.rates import HitRates, as_truths, hit_rates, warn_about_fits
+from torchdisc.simulation.rates import HitRates, hit_rates, mean_sizes, warn_about
 from torchdisc.simulation.streams import as_seed
+from torchdisc.simulation.truths import as_truths
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,10 @@ class SequentialRates(HitRates):
     """(truth, run, n)."""
     estimates: list[dict[str, Tensor]] | None = None
     """For each rival, its fitted values as (truth, run, size), with a further axis for ARD."""
+    lengths: Tensor | None = field(default=None, kw_only=True)
+    """The sites that each run took, (truth, run). Past them, paths and observations are NaN."""
+    mean_size: Tensor = field(kw_only=True)
+    """The sites that a run takes on average, (sizes, truth): fewer than allowed if runs stop."""
 
 
 @without_gradients
@@ -40,7 +45,7 @@ def simulate_sequential(
     runs: int,
     seed: int,
     fit: FitLike = None,
-    criterion: CriterionLike = "predictive_kl",
+    criterion: CriterionLike | None = None,
     truth: ModelLike | None = None,
     prior: Array | None = None,
     min_distance: float = 0.0,
@@ -48,6 +53,7 @@ def simulate_sequential(
     keep: bool = False,
     reml: bool = False,
     verdict: VerdictRule = "bic",
+    threshold: float | None = None,
 ) -> SequentialRates:
     """Simulate experiments that each choose their own next site, as a `Campaign` would.
 
@@ -58,8 +64,10 @@ def simulate_sequential(
         start: The sites that every run measures first, (k, d).
         runs: Experiments for each true model.
         seed: Fixes the draws.
-        criterion: The rule that scores the next site.
-        truth: The one model to draw from; by default each rival in turn.
+        criterion: The rule that scores the next site: by default `"predictive_kl"`, or
+            `"mutual_information"` if any parameter is unknown.
+        truth: The one model to draw from; by default each rival in turn. Its unknown
+            parameters are drawn from their priors, anew for each run.
         prior: The rivals' probabilities, (M,); equal by default.
         min_distance: Between any two sites of a run.
         replicates: Whether a site may be measured again, which needs noise.
@@ -67,6 +75,8 @@ def simulate_sequential(
         fit: What every rival estimates anew after each observation.
         reml: Whether to fit by restricted maximum likelihood.
         verdict: `"bic"` charges each rival for what it fits; `"likelihood"` does not.
+        threshold: The posterior at which a run stops with its verdict. Then `sizes` are the most
+            that it may take, and a run that takes them all without reaching it is undecided.
 
     Returns:
         `HitRates` with a leading axis over `sizes`.
@@ -78,21 +88,22 @@ def simulate_sequential(
     if isinstance(sizes, int) or not len(sizes):
         raise ValueError(f"sizes must list one or more design sizes, not {sizes!r}")
     wanted, count = [as_count(size, "each of sizes") for size in sizes], as_count(runs, "runs")
-    rule, fitting = as_sequential(criterion), as_fitting(fit, problem.rivals, reml, verdict)
-    judge = fitting.at(problem.all_sites) if fitting else None
+    rule = as_sequential(for_next_sites(criterion, problem.rivals))
+    procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
     truths = as_truths(truth, models, problem.rivals)
     outcomes = [
-        SequentialRuns(problem, wanted, rule, own, judge, as_seed(seed)).run(range(count), keep)
+        SequentialRuns(problem, wanted, rule, own, procedure, as_seed(seed)).run(range(count), keep)
         for own in truths
     ]
     tallies = torch.stack([tally for tally, _ in outcomes], dim=1)
-    rates = hit_rates(tallies, count, problem.prior, [own.rival for own in truths])
-    warn_about_fits(rates)
+    summary = hit_rates(tallies, count, problem.prior, [own.rival for own in truths])
+    rates = SequentialRates(**vars(summary), mean_size=mean_sizes(tallies, count, wanted))
+    warn_about(rates, procedure)
     if not keep:
-        return SequentialRates(**vars(rates))
-    points, y, x = map(torch.stack, zip(*(paths for _, paths in outcomes), strict=True))
-    estimates = _decoded(x, judge) if judge else None
-    return SequentialRates(**vars(rates), paths=points, observations=y, estimates=estimates)
+        return rates
+    points, y, x, lengths = map(torch.stack, zip(*(paths for _, paths in outcomes), strict=True))
+    estimates = _decoded(x, procedure.fitting.at(problem.all_sites)) if procedure.fitting else None
+    return replace(rates, paths=points, observations=y, estimates=estimates, lengths=lengths)
 
 
 def _decoded(x: Tensor, judge: Judge) -> list[dict[str, Tensor]]:

@@ -1,18 +1,26 @@
 """The smallest design that reaches a hit rate."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_number, without_gradients
-from torchdisc.criteria.registry import CriterionLike, as_criterion
+from torchdisc.criteria.baselines import RANDOM_DESIGNS, Random
+from torchdisc.criteria.registry import CriterionLike, as_criterion, for_designs
+from torchdisc.inference.evidence import integrands_for
 from torchdisc.inference.request import FitLike
-from torchdisc.inference.verdict import VerdictRule, as_fitting
+from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike
+from torchdisc.search.design_space import DesignProblem
 from torchdisc.search.optimize import Design, NoRoomError, as_problem, best_design
 from torchdisc.search.spacing import Spacing
-from torchdisc.simulation.static import exact_hit_rate, simulate
+from torchdisc.simulation.rates import between_designs, hit_rates, hits, warn_about
+from torchdisc.simulation.static import exact_hit_rate, static_tallies
+from torchdisc.simulation.streams import as_seed
+from torchdisc.simulation.truths import Truth, as_truths
 
 
 @dataclass(frozen=True)
@@ -40,7 +48,7 @@ def sample_size(
     hit_rate: float,
     *,
     seed: int = 0,
-    criterion: CriterionLike = "kl",
+    criterion: CriterionLike | None = None,
     fit: FitLike = None,
     draws: int = 10_000,
     max_size: int = 200,
@@ -50,6 +58,7 @@ def sample_size(
     prior: Array | None = None,
     reml: bool = False,
     verdict: VerdictRule = "bic",
+    threshold: float | None = None,
 ) -> RatedDesign:
     """The smallest design found that reaches a hit rate, by doubling the size and bisecting.
 
@@ -58,7 +67,8 @@ def sample_size(
         candidates: The sites to choose from, (N, d).
         hit_rate: The share of right verdicts to reach.
         seed: Fixes the searches and the draws.
-        criterion: What each design is optimised for.
+        criterion: What each design is optimised for, as in `optimize`. For `"random"`, the rate
+            is the mean over many designs, and the result is one of them.
         draws: Realisations of each model, unless the rate is exact, as for two fixed models.
         max_size: The most new sites to try.
         existing: Sites that are measured anyway, (E, d). If they suffice, the design is empty.
@@ -68,6 +78,7 @@ def sample_size(
         fit: What every rival estimates from the data before the verdict.
         reml: Whether to fit by restricted maximum likelihood.
         verdict: `"bic"` charges each rival for what it fits; `"likelihood"` does not.
+        threshold: The posterior that a verdict needs to count as a hit.
 
     Returns:
         A `Design` with its `hit_rate` and `stderr`.
@@ -78,40 +89,31 @@ def sample_size(
     problem = as_problem(models, candidates, existing, prior, Spacing(min_distance, replicates))
     if not 0 < as_number(hit_rate, "hit_rate") < 1:
         raise ValueError(f"hit_rate must lie strictly between 0 and 1, not {hit_rate}")
-    chosen, seed = as_criterion(criterion), as_count(seed, "seed", 0)
-    fitting = as_fitting(fit, problem.rivals, reml, verdict)
-    is_exact = len(problem.rivals) == 2 and fitting is None
-    # Smaller designs leave the restricted likelihood no observations.
-    fewest = fitting.at(problem.all_sites).free[0].removed + 1 if fitting else 1
+    chosen, seed = as_criterion(for_designs(criterion, problem.rivals)), as_seed(seed)
+    procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
+    count, fewest = as_count(draws, "draws"), _fewest_sites(problem, procedure)
+    truths = as_truths(None, models, problem.rivals)
     limit = as_count(max_size, "max_size")
     limit = limit if replicates else min(limit, len(problem.candidates))
     tried: dict[int, RatedDesign] = {}
 
-    def rated(design: Design) -> RatedDesign:
-        points = torch.cat([problem.existing, design.points])
-        if is_exact:
-            rate, stderr = exact_hit_rate(models, points, prior=prior).item(), 0.0
-        elif len(points) < fewest:
-            rate, stderr = problem.prior.max().item(), 0.0
+    def rated(n: int) -> RatedDesign:
+        seeds = range(min(RANDOM_DESIGNS, count) if isinstance(chosen, Random) and n else 1)
+        designs = [best_design(problem, n, chosen, seed + (k << 128)) for k in seeds]
+        points = torch.stack([torch.cat([problem.existing, own.points]) for own in designs])
+        if points.shape[-2] < fewest:
+            rate, stderr = (0.0 if threshold else problem.prior.max().item()), 0.0
+        elif len(problem.rivals) == 2 and procedure.is_plain:
+            rates = exact_hit_rate(models, points, prior=prior)
+            rate, stderr = _pooled(rates, torch.ones_like(rates), 0.0)
         else:
-            rates = simulate(
-                models,
-                points,
-                draws=draws,
-                seed=seed,
-                fit=fit,
-                prior=prior,
-                reml=reml,
-                verdict=verdict,
-            )
-            assert rates.average is not None and rates.stderr is not None
-            rate, stderr = rates.average.item(), rates.stderr.item()
-        return RatedDesign(**vars(design), hit_rate=rate, stderr=stderr)
+            rate, stderr = _simulated(problem, procedure, truths, points, count, seed)
+        return RatedDesign(**vars(designs[0]), hit_rate=rate, stderr=stderr)
 
     def is_enough(n: int) -> bool:
         """True also where n sites do not fit, since no larger size can then help."""
         try:
-            tried[n] = rated(best_design(problem, n, chosen, seed))
+            tried[n] = rated(n)
         except NoRoomError:
             if n == 1:
                 raise
@@ -119,7 +121,7 @@ def sample_size(
         return tried[n].hit_rate >= hit_rate
 
     if len(problem.existing):
-        tried[0] = rated(best_design(problem, 0, chosen, seed))
+        tried[0] = rated(0)
         if tried[0].hit_rate >= hit_rate:
             return tried[0]
     low, high = 0, 1
@@ -139,3 +141,43 @@ def sample_size(
         f"the best found is {closest.hit_rate:.4f}, with {len(closest.points)}",
         closest,
     )
+
+
+def _fewest_sites(problem: DesignProblem, procedure: Procedure) -> int:
+    """Smaller designs leave no observations over for a verdict."""
+    if procedure.fitting:
+        return procedure.fitting.at(problem.all_sites).free[0].removed + 1
+    if procedure.integrates:
+        return integrands_for(problem.rivals, problem.all_sites)[0].fewest_sites
+    return 1
+
+
+def _simulated(
+    problem: DesignProblem,
+    procedure: Procedure,
+    truths: Sequence[Truth],
+    designs: Tensor,
+    draws: int,
+    seed: int,
+) -> tuple[float, float]:
+    """The hit rate and its standard error, with the draws shared out among designs (K, n, d)."""
+    rivals, prior, positions = problem.rivals, problem.prior, [own.rival for own in truths]
+    edges = [draws * index // len(designs) for index in range(len(designs) + 1)]
+    shares = [range(*pair) for pair in itertools.pairwise(edges)]
+    tallies = torch.stack(
+        [
+            static_tallies(rivals, prior, points, truths, share, seed, procedure)
+            for points, share in zip(designs, shares, strict=True)
+        ]
+    )
+    overall = hit_rates(tallies.sum(0), draws, prior, positions)
+    warn_about(overall, procedure)
+    assert overall.stderr is not None
+    counts = prior.new_tensor([len(share) for share in shares])
+    return _pooled(hits(tallies, prior) / counts, counts, overall.stderr.item())
+
+
+def _pooled(rates: Tensor, draws: Tensor, least_error: float) -> tuple[float, float]:
+    """The mean of rates (K,) by their draws (K,), and its standard error."""
+    error = between_designs(rates, draws).item() if len(rates) > 1 else 0.0
+    return (rates @ draws / draws.sum()).item(), max(error, least_error)

@@ -13,7 +13,7 @@ from torchdisc._memory import join
 from torchdisc.gaussian.marginals import Marginals, map_designs
 from torchdisc.gaussian.spectrum import spectrum
 from torchdisc.models.process import GaussianProcess
-from torchdisc.simulation.rates import tally
+from torchdisc.simulation.rates import Count, tally
 from torchdisc.simulation.streams import Purpose, Stream
 
 _SAME_RATIO = 1e-8
@@ -28,7 +28,7 @@ def spectral_tallies(
     draws: range,
     seed: int,
 ) -> Tensor:
-    """Designs (..., n, d) -> (..., T, 2, 4)."""
+    """Designs (..., n, d) -> (..., T, 2, 5)."""
     n, device = designs.shape[-2], designs.device
     coefficients = map_designs(_coefficients, rivals, prior, designs).reshape(-1, 2, 2 * n + 1)
     if not coefficients[..., n:-1].any():
@@ -40,7 +40,7 @@ def spectral_tallies(
     ]
     first = (len(draws) + torch.stack(margins, dim=-1)) / 2
     chosen = torch.stack([first, len(draws) - first], dim=-1)
-    return tally(chosen.reshape(*designs.shape[:-2], len(truths), 2))
+    return tally({Count.VERDICTS: chosen.reshape(*designs.shape[:-2], len(truths), 2)})
 
 
 def _coefficients(at: Marginals) -> Tensor:

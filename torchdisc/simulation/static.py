@@ -16,14 +16,17 @@ from torchdisc._checks import (
 )
 from torchdisc.criteria.hit_rate import HitRate
 from torchdisc.criteria.scoring import score_designs
+from torchdisc.inference.evidence import has_unknowns
 from torchdisc.inference.request import FitLike
-from torchdisc.inference.verdict import Fitting, VerdictRule, as_fitting
+from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.process import GaussianProcess
+from torchdisc.simulation.analysed import analysed_tallies
 from torchdisc.simulation.direct import direct_tallies
-from torchdisc.simulation.rates import HitRates, Truth, as_truths, hit_rates, warn_about_fits
+from torchdisc.simulation.rates import HitRates, hit_rates, warn_about
 from torchdisc.simulation.spectral import spectral_tallies
 from torchdisc.simulation.streams import as_seed
+from torchdisc.simulation.truths import Truth, as_truths
 
 Route = Literal["auto", "direct", "spectral"]
 
@@ -35,6 +38,11 @@ def exact_hit_rate(
     rivals = as_rivals(models)
     if len(rivals) != 2:
         raise ValueError(f"exact_hit_rate takes two models, not {len(models)}; use simulate")
+    if has_unknowns(rivals):
+        raise ValueError(
+            "exact_hit_rate needs known parameters, and these models have unknown ones; "
+            "use simulate, which draws them from their priors"
+        )
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
     return score_designs(rivals, as_prior(prior, 2, designs.device), designs, HitRate())
 
@@ -52,6 +60,7 @@ def simulate(
     route: Route = "auto",
     reml: bool = False,
     verdict: VerdictRule = "bic",
+    threshold: float | None = None,
 ) -> HitRates:
     """How often the verdict that `compare` would give goes to the true model.
 
@@ -63,12 +72,14 @@ def simulate(
         designs: The sites, (..., n, d).
         draws: Realisations of each true model.
         seed: Fixes the draws.
-        truth: The one model to draw from; by default each rival in turn.
+        truth: The one model to draw from; by default each rival in turn. Its unknown
+            parameters are drawn from their priors, anew for each realisation.
         prior: The rivals' probabilities, (M,); equal by default.
         route: `"direct"`, or `"spectral"` for two fixed models; by default the faster.
         fit: What every rival estimates from the data before the verdict.
         reml: Whether to fit by restricted maximum likelihood.
         verdict: `"bic"` charges each rival for what it fits; `"likelihood"` does not.
+        threshold: The posterior that a verdict needs; by default the highest wins.
 
     Returns:
         `HitRates` with leading shape (...).
@@ -79,13 +90,12 @@ def simulate(
         as_prior(prior, len(rivals), designs.device),
         as_truths(truth, models, rivals),
     )
-    count, fitting = as_count(draws, "draws"), as_fitting(fit, rivals, reml, verdict)
+    count, procedure = as_count(draws, "draws"), as_procedure(rivals, fit, reml, verdict, threshold)
     tallies = static_tallies(
-        rivals, probabilities, designs, truths, range(count), as_seed(seed), fitting, route
+        rivals, probabilities, designs, truths, range(count), as_seed(seed), procedure, route
     )
     rates = hit_rates(tallies, count, probabilities, [own.rival for own in truths])
-    if fitting:
-        warn_about_fits(rates)
+    warn_about(rates, procedure)
     return rates
 
 
@@ -96,19 +106,21 @@ def static_tallies(
     truths: Sequence[Truth],
     draws: range,
     seed: int,
-    fitting: Fitting | None,
+    procedure: Procedure,
     route: Route = "auto",
 ) -> Tensor:
-    """Tallies (..., T, M, 4) of a range of draws; those of adjoining ranges add up."""
+    """Tallies (..., T, M, 5) of a range of draws; those of adjoining ranges add up."""
     if route not in ("auto", "direct", "spectral"):
         raise unknown("route", route, ("auto", "direct", "spectral"))
     positions = [truth.rival for truth in truths if truth.rival is not None]
-    applies = len(rivals) == 2 and fitting is None and len(positions) == len(truths)
+    applies = len(rivals) == 2 and procedure.is_plain and len(positions) == len(truths)
     if route == "spectral" and not applies:
         raise ValueError(
-            "route 'spectral' needs two models, no fit, and a truth that is one of the two; "
-            "use route 'direct'"
+            "route 'spectral' needs two models, no unknowns, fit or threshold, and a truth that is "
+            "one of the two; use route 'direct'"
         )
     if applies and route != "direct":
         return spectral_tallies(rivals, prior, designs, positions, draws, seed)
-    return direct_tallies(rivals, prior, designs, truths, draws, seed, fitting)
+    if procedure.fitting or procedure.integrates or any(truth.width for truth in truths):
+        return analysed_tallies(rivals, prior, designs, truths, draws, seed, procedure)
+    return direct_tallies(rivals, prior, designs, truths, draws, seed, procedure.threshold)

@@ -102,6 +102,11 @@ class Stream:
         return generator.set_state(torch.from_numpy(state))
 
 
+def as_columns(stack: Tensor) -> Tensor:
+    """Float32 (K, n, D) -> float64 (n, K · D), in one pass."""
+    return stack.transpose(0, 1).to(torch.float64, memory_format=torch.contiguous_format).flatten(1)
+
+
 def as_seed(seed: Any) -> int:
     if as_count(seed, "seed", 0) >> (8 * _SEED_BYTES):
         raise ValueError(f"seed must be below 2**{8 * _SEED_BYTES}")

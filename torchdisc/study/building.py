@@ -10,16 +10,35 @@ from torchdisc._checks import unknown
 from torchdisc.criteria import Ds, Range, WorstCase
 from torchdisc.criteria.base import Incremental, Static
 from torchdisc.criteria.registry import as_criterion, as_sequential
-from torchdisc.inference.verdict import Fitting, VerdictRule, as_fitting
+from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
 from torchdisc.models.kernels import MaternKernel, ard_dims, scaled, set_exactly
 from torchdisc.models.model import Model
 from torchdisc.models.process import GaussianProcess
-from torchdisc.study.schema import CriterionSpec, KernelSpec, RangeSpec, Study
+from torchdisc.study.schema import (
+    CriterionSpec,
+    DistributionSpec,
+    KernelSpec,
+    ModelSpec,
+    RangeSpec,
+    Study,
+)
+
+_DISTRIBUTIONS = {
+    "Beta": ("concentration1", "concentration0"),
+    "Exponential": ("rate",),
+    "Gamma": ("concentration", "rate"),
+    "HalfCauchy": ("scale",),
+    "HalfNormal": ("scale",),
+    "InverseGamma": ("concentration", "rate"),
+    "LogNormal": ("loc", "scale"),
+    "Normal": ("loc", "scale"),
+    "Uniform": ("low", "high"),
+}
 
 
 def build_models(study: Study) -> list[Model]:
     return [
-        Model(_kernel(spec), mean=spec.mean, noise=spec.noise, name=name)
+        Model(_kernel(spec), mean=spec.mean, noise=spec.noise, name=name, unknown=_unknown(spec))
         for spec, name in zip(study.models, study.names, strict=True)
     ]
 
@@ -36,10 +55,12 @@ def build_fit(study: Study, names: Sequence[str] | None = None) -> dict[str, Any
     return {name: table.get(name) for name in names} | (table if "all" in names else {})
 
 
-def build_fitting(
-    study: Study, rivals: Sequence[GaussianProcess], verdict: VerdictRule
-) -> Fitting | None:
-    return as_fitting(build_fit(study), rivals, study.study.reml, verdict)
+def build_procedure(
+    study: Study, rivals: Sequence[GaussianProcess], verdict: VerdictRule, fitted: bool = True
+) -> Procedure:
+    """With the study's `fit`, or without it."""
+    fit, reml = (build_fit(study), study.study.reml) if fitted else (None, False)
+    return as_procedure(rivals, fit, reml, verdict, study.study.threshold)
 
 
 def build_criterion(spec: CriterionSpec) -> Static | Incremental:
@@ -81,6 +102,33 @@ def swept(study: Study, settings: dict[str, float]) -> dict[str, Any]:
             table.pop({"theta": "lengthscale", "lengthscale": "theta"}.get(field), None)
             table[field] = value
     return data
+
+
+def _unknown(spec: ModelSpec) -> dict[str, Any]:
+    priors: dict[str, Any] = {}
+    for key, given in (spec.unknown or {}).items():
+        if isinstance(given, DistributionSpec):
+            priors[key] = _distribution(given, key)
+        else:
+            priors[key] = given
+        if key.rpartition(".")[2] == "theta":
+            raise ValueError(f"unknown.{key}: state the prior on lengthscale, which is 1/theta")
+    return priors
+
+
+def _distribution(spec: DistributionSpec, key: str) -> torch.distributions.Distribution:
+    names = {name.lower(): name for name in _DISTRIBUTIONS}
+    name = names.get(spec.distribution.lower().replace("_", ""))
+    if name is None:
+        raise unknown(f"distribution in unknown.{key}:", spec.distribution, _DISTRIBUTIONS)
+    given, expected = spec.model_extra or {}, _DISTRIBUTIONS[name]
+    if given.keys() != set(expected):
+        raise ValueError(f"unknown.{key}: a {name} takes {' and '.join(expected)}")
+    arguments = {k: torch.tensor(v, dtype=torch.float64, device="cpu") for k, v in given.items()}
+    try:
+        return getattr(torch.distributions, name)(**arguments, validate_args=True)
+    except ValueError:
+        raise ValueError(f"unknown.{key}: {given} is no valid {name}") from None
 
 
 def _varied(key: str, values: RangeSpec | list[float]) -> tuple[str, Range | list[float]]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import as_points
-from torchdisc.models.model import Model
+from torchdisc.models.model import Model, as_rivals
 from torchdisc.models.pairs import distances
 from torchdisc.search.optimize import DesignProblem, as_problem
 from torchdisc.search.spacing import Spacing
@@ -66,7 +66,7 @@ class LoadedStudy:
         existing = None
         if self.existing:
             existing = self.existing.values.to(self.device)
-            noise_free = [str(model.name) for model in models if not model.noise]
+            noise_free = [str(own.name) for own in as_rivals(models) if not own.typical().is_noisy]
             self.existing.require_distinct(existing.shape[-1], noise_free)
         spacing = Spacing(study.min_distance, study.repeat_sites)
         candidates = self.candidates.values.to(self.device)

@@ -7,15 +7,19 @@ from typing import Any, Literal, NamedTuple
 from pydantic import BaseModel
 
 from torchdisc.criteria.base import Incremental, Static
+from torchdisc.criteria.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.scoring import extra_fields
 from torchdisc.gaussian.marginals import moments
+from torchdisc.inference.evidence import integrands_for
 from torchdisc.inference.growing import can_grow
+from torchdisc.inference.quadrature import grid_axes
 from torchdisc.inference.surface import surface_form
 from torchdisc.inference.verdict import Judge, VerdictRule
 from torchdisc.search.optimize import DesignProblem, check_size
 from torchdisc.simulation.streams import BLOCK
-from torchdisc.study.building import build_criterion, build_fitting, is_sequential
+from torchdisc.study.building import build_criterion, build_procedure, is_sequential
 from torchdisc.study.loading import LoadedStudy
+from torchdisc.study.schema import Settings
 
 MAX_CELLS, MAX_UNITS = 100_000, 1_000_000
 _BACKDROP = 4096
@@ -25,6 +29,8 @@ _NORMALS_PER_UNIT = 2**27
 _RUNS_PER_UNIT = 512
 _FITTED_RUNS_PER_UNIT = {True: 64, False: 16}  # By whether the factors can be kept up.
 _FITTED_DRAWS_PER_UNIT = {True: 2 * BLOCK, False: 128}  # By whether the fits share a surface.
+_UNKNOWN_RUNS = {True: 64, False: 4}  # By whether every evidence is a quadrature.
+_UNKNOWN_DRAWS = {True: 2 * BLOCK, False: 512}
 
 Kind = Literal["search", "known", "fitted"]
 
@@ -58,6 +64,8 @@ class Cell(BaseModel):
     draw_seed: int
     simulations: dict[Kind, tuple[int, int]]
     """The draws or runs in all, and per unit."""
+    averaged: bool = False
+    """Whether each unit of draws takes a random design of its own."""
 
 
 class Plan(BaseModel):
@@ -72,11 +80,17 @@ class Plan(BaseModel):
     backdrop: list[list[float]]
     """Some of the candidates, for figures."""
     existing: list[list[float]]
+    names: list[str] = []
+    """The models, if the results have a column for each."""
 
     @property
     def verdict(self) -> VerdictRule:
         """Plans that do not name their rule are from when likelihoods were compared uncharged."""
         return self.study["study"].get("verdict", "likelihood")
+
+    @property
+    def has_unknowns(self) -> bool:
+        return any(model.get("unknown") for model in self.study["models"])
 
     def units(self) -> Iterator[Unit]:
         for index, cell in enumerate(self.cells):
@@ -96,7 +110,8 @@ class Plan(BaseModel):
         return (unit.cell + block) % shards
 
     def needs_design(self, unit: Unit) -> bool:
-        return unit.kind != "search" and not self.cells[unit.cell].sequential
+        cell = self.cells[unit.cell]
+        return unit.kind != "search" and not cell.sequential and not cell.averaged
 
 
 def make_plan(loaded: LoadedStudy, default_verdict: VerdictRule = "bic") -> Plan:
@@ -114,12 +129,15 @@ def make_plan(loaded: LoadedStudy, default_verdict: VerdictRule = "bic") -> Plan
     for variant in loaded.variants:
         problem = loaded.problem(variant)
         _check(loaded, problem, list(criteria.values()))
-        fitting = build_fitting(study, problem.rivals, verdict)
+        fitting = build_procedure(study, problem.rivals, verdict).fitting
         judge = fitting.at(problem.all_sites) if fitting else None
+        on_a_grid = _check_unknowns(problem, min(settings.sizes)) if study.has_unknowns else None
         for replicate, title in itertools.product(range(settings.replicates), criteria):
             sequential = is_sequential(criteria[title])
             for sizes in [settings.sizes] if sequential else [[n] for n in settings.sizes]:
                 width = len(problem.rivals) * (sizes[0] + len(problem.existing))
+                steps = _unit_sizes(sequential, width, judge, on_a_grid)
+                averaged = isinstance(criteria[title], Random)
                 cell = Cell(
                     settings=variant,
                     replicate=replicate,
@@ -129,7 +147,8 @@ def make_plan(loaded: LoadedStudy, default_verdict: VerdictRule = "bic") -> Plan
                     # The study's seed has 64 bits, so these are distinct by construction.
                     search_seed=study.seed + (replicate << 64),
                     draw_seed=study.seed + (len(cells) << 64),
-                    simulations=_simulations(loaded, sequential, width, judge),
+                    simulations=_simulations(loaded.study.study, sequential, averaged, steps),
+                    averaged=averaged,
                 )
                 cells.append(cell)
     units = sum(-(-total // step) for cell in cells for total, step in cell.simulations.values())
@@ -149,29 +168,51 @@ def make_plan(loaded: LoadedStudy, default_verdict: VerdictRule = "bic") -> Plan
         cells=cells,
         backdrop=candidates[:: -(-len(candidates) // _BACKDROP)].tolist(),
         existing=problem.existing.tolist(),
+        names=study.names if study.has_unknowns or settings.fit or settings.threshold else [],
     )
 
 
-def _simulations(
-    loaded: LoadedStudy, sequential: bool, width: int, judge: Judge | None
+def _unit_sizes(
+    sequential: bool, width: int, judge: Judge | None, on_a_grid: bool | None
 ) -> dict[Kind, tuple[int, int]]:
-    settings = loaded.study.study
-
-    def step(size: int, multiple: int = 1) -> int:
-        return multiple * max(1, round(size * settings.unit_scale / multiple))
-
-    simulations: dict[Kind, tuple[int, int]] = {
-        "known": (settings.runs, step(_RUNS_PER_UNIT))
-        if sequential
-        else (settings.draws, step(_NORMALS_PER_UNIT // width, BLOCK))
+    """For each kind of simulation, the draws or runs of a unit, and what they are a multiple of."""
+    if on_a_grid is not None:
+        return {"known": ((_UNKNOWN_RUNS if sequential else _UNKNOWN_DRAWS)[on_a_grid], 1)}
+    sizes: dict[Kind, tuple[int, int]] = {
+        "known": (_RUNS_PER_UNIT, 1) if sequential else (_NORMALS_PER_UNIT // width, BLOCK)
     }
     if judge:
         is_quick = can_grow if sequential else surface_form
         is_fast = all(is_quick(own) for own in judge.free if own.width)
-        sizes = _FITTED_RUNS_PER_UNIT if sequential else _FITTED_DRAWS_PER_UNIT
-        total = settings.fit_runs if sequential else settings.fit_draws
-        simulations["fitted"] = (total, step(sizes[is_fast]))
+        sizes["fitted"] = (
+            (_FITTED_RUNS_PER_UNIT if sequential else _FITTED_DRAWS_PER_UNIT)[is_fast],
+            1,
+        )
+    return sizes
+
+
+def _simulations(
+    settings: Settings, sequential: bool, averaged: bool, sizes: dict[Kind, tuple[int, int]]
+) -> dict[Kind, tuple[int, int]]:
+    totals = {
+        "known": settings.runs if sequential else settings.draws,
+        "fitted": settings.fit_runs if sequential else settings.fit_draws,
+    }
+    simulations = {}
+    for kind, (size, multiple) in sizes.items():
+        step = multiple * max(1, round(min(size * settings.unit_scale, 1e18) / multiple))
+        if averaged:
+            # A unit is a design here, so its size is part of the result, and not to be scaled.
+            step = min(max(size, multiple), -(-totals[kind] // RANDOM_DESIGNS))
+        simulations[kind] = (totals[kind], step)
     return simulations
+
+
+def _check_unknowns(problem: DesignProblem, smallest: int) -> bool:
+    """Returns whether every evidence is a quadrature."""
+    integrands = integrands_for(problem.rivals, problem.all_sites)
+    integrands[0].require_sites(smallest + len(problem.existing))
+    return all(map(grid_axes, integrands))
 
 
 def _check(

@@ -10,15 +10,17 @@ import pandas as pd
 import torch
 
 from torchdisc._checks import CPU
-from torchdisc.simulation.rates import hit_rates
+from torchdisc.simulation.rates import Count, between_designs, hit_rates, hits, mean_sizes
 from torchdisc.study.files import write_csv
-from torchdisc.study.plan import Cell, Plan, Unit
+from torchdisc.study.plan import Cell, Kind, Plan, Unit
 from torchdisc.study.record import read_records
 from torchdisc.study.store import Store
 from torchdisc.study.units import Payload, read_tallies
 
 _COLUMNS = ["value", "hit_rate", "stderr", "exact_hit_rate"]
 _FITTED_COLUMNS = ["fitted_hit_rate", "fitted_stderr", "failed_fits", "fits_on_bound"]
+_COUNTS = ("failed_fits", "fits_on_bound", "unconfirmed_fits", "unsettled")
+_PREFIXES: dict[Kind, str] = {"known": "", "fitted": "fitted_"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +62,9 @@ def load(folder: str | PathLike[str]) -> Results:
     columns = _COLUMNS + (_FITTED_COLUMNS if "fitted" in plan.cells[0].simulations else [])
     if any(row.get("unconfirmed_fits") for row in rows):
         columns.append("unconfirmed_fits")
+    columns += _further_columns(plan)
     coordinates = [f"{name} (coordinate)" if name in keys else name for name in plan.columns]
-    types = {name: "Int64" if "fits" in name else "float64" for name in columns}
+    types = {name: "Int64" if name in _COUNTS else "float64" for name in columns}
     return Results(
         pd.DataFrame(rows, columns=keys + columns).astype(types),
         pd.DataFrame(sites, columns=keys + coordinates),
@@ -78,9 +81,24 @@ def key_columns(plan: Plan) -> list[str]:
     return [*last.settings, *replicate, "criterion", "n"]
 
 
+def simulation_kinds(plan: Plan) -> list[tuple[str, str]]:
+    """The prefix of each kind's columns, and what it takes the parameters to be."""
+    words = {"known": "unknown" if plan.has_unknowns else "known", "fitted": "estimated"}
+    return [(_PREFIXES[kind], words[kind]) for kind in plan.cells[0].simulations]
+
+
+def _further_columns(plan: Plan) -> list[str]:
+    """Those that only some studies have."""
+    own = [f"hit_rate_{name}" for name in plan.names]
+    if plan.study["study"].get("threshold"):
+        own += ["wrong", "undecided", "mean_size"]
+    columns = [_PREFIXES[kind] + name for kind in plan.cells[0].simulations for name in own]
+    return columns + (["unsettled"] if plan.has_unknowns else [])
+
+
 def write_tables(folder: Path, results: Results) -> None:
     table = results.results.copy()
-    for name in table.columns.intersection(_COLUMNS + _FITTED_COLUMNS[:2]):
+    for name in table.loc[:, _COLUMNS[0] :].select_dtypes("float64").columns:
         # Digits past the twelfth are rounding error, which varies with the number of threads.
         table[name] = table[name].map(lambda value: float(f"{value:.12g}"))
     for name, frame in (("designs.csv", results.designs), ("results.csv", table)):
@@ -92,23 +110,36 @@ def _rates(plan: Plan, cell: Cell, units: dict[Unit, Payload]) -> list[dict[str,
     """The simulated columns, for each of the cell's sizes."""
     columns: dict[str, list[float]] = {}
     prior = torch.tensor(plan.prior, dtype=torch.float64, device=CPU)
-    for kind, prefix in (("known", ""), ("fitted", "fitted_")):
+    for kind, prefix in _PREFIXES.items():
         blocks = [unit for unit in units if unit.kind == kind]
         if not blocks:
             continue
-        tallies = torch.stack([read_tallies(units[unit]) for unit in blocks]).sum(0)
-        rates = hit_rates(
-            tallies, sum(unit.stop - unit.start for unit in blocks), prior, range(len(prior))
-        )
+        each = torch.stack([read_tallies(units[unit]) for unit in blocks])
+        tallies, draws = each.sum(0), [unit.stop - unit.start for unit in blocks]
+        rates = hit_rates(tallies, sum(draws), prior, range(len(prior)))
         assert rates.average is not None and rates.stderr is not None
-        columns |= {
-            f"{prefix}hit_rate": rates.average.tolist(),
-            f"{prefix}stderr": rates.stderr.tolist(),
+        assert rates.right is not None and rates.wrong is not None
+        stderr, counts = rates.stderr, prior.new_tensor(draws)
+        if cell.averaged and len(blocks) > 1:
+            stderr = stderr.maximum(between_designs(hits(each[:, 0], prior) / counts, counts))
+        found = {
+            "hit_rate": rates.average,
+            "stderr": stderr,
+            "wrong": rates.wrong @ prior,
+            "undecided": rates.undecided @ prior,
+            "mean_size": mean_sizes(tallies, sum(draws), cell.sizes) @ prior,
+            **{f"hit_rate_{name}": rates.right[:, k] for k, name in enumerate(plan.names)},
         }
+        columns |= {prefix + name: values.tolist() for name, values in found.items()}
+        totals = tallies.sum((-3, -2)).T.tolist()
         if prefix:
-            columns["failed_fits"] = rates.failed_fits.sum((-2, -1)).tolist()
-            columns["unconfirmed_fits"] = tallies[..., -1].sum((-2, -1)).tolist()
-            columns["fits_on_bound"] = rates.fits_on_bound.sum((-2, -1)).tolist()
+            columns["failed_fits"], columns["fits_on_bound"] = (
+                totals[Count.FAILED],
+                totals[Count.ON_BOUND],
+            )
+            columns["unconfirmed_fits"] = totals[Count.UNCONFIRMED]
+        else:
+            columns["unsettled"] = totals[Count.FAILED]
     return [
         {name: values[row] for name, values in columns.items()} for row in range(len(cell.sizes))
     ]

@@ -68,11 +68,21 @@ class KernelSpec(Section):
         return self
 
 
+class DistributionSpec(BaseModel):
+    """A torch distribution by its name and arguments."""
+
+    model_config = ConfigDict(extra="allow", strict=True, allow_inf_nan=False, frozen=True)
+    __pydantic_extra__: dict[str, float]
+
+    distribution: str
+
+
 class ModelSpec(KernelSpec):
     name: Name | None = None
     noise: Annotated[float, Field(ge=0)] = 0.0
     mean: float = 0.0
     prior: Positive | None = None
+    unknown: dict[str, Literal["any"] | list[float] | Points | DistributionSpec] | None = None
 
 
 class SitesSpec(Section, TableOptions):
@@ -146,6 +156,8 @@ class Settings(Section):
     reml: bool = False
     verdict: VerdictRule | None = None
     """None stands for the rule of the folder, or "bic" in a new one."""
+    threshold: Annotated[float, Field(gt=0.5, lt=1)] | None = None
+    truth: Literal["priors", "stated"] = "priors"
     fit_draws: Count = 2000
     fit_runs: Count = 200
     min_distance: Annotated[float, Field(ge=0)] = 0.0
@@ -176,6 +188,20 @@ class Study(Section):
     @property
     def names(self) -> list[str]:
         return [model.name or str(index) for index, model in enumerate(self.models)]
+
+    @property
+    def has_unknowns(self) -> bool:
+        return any(model.unknown for model in self.models)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_to_the_evidence(cls, data: Any) -> Any:
+        if not isinstance(data, dict) or not isinstance(data.get("study", {}), dict):
+            return data
+        models = data["models"] if isinstance(data.get("models"), list) else []
+        if any(isinstance(model, dict) and model.get("unknown") for model in models):
+            return data | {"study": {"criteria": ["evidence"]} | data.get("study", {})}
+        return data
 
     @field_validator("sweep", mode="before")
     @classmethod

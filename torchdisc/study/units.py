@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -10,19 +11,25 @@ from torch import Tensor
 
 from torchdisc._checks import CPU, without_gradients
 from torchdisc.criteria.base import Incremental
-from torchdisc.criteria.registry import as_sequential, as_static
+from torchdisc.criteria.baselines import RANDOM_DESIGNS
+from torchdisc.criteria.hit_rate import HitRate
+from torchdisc.criteria.registry import as_sequential
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.gaussian.marginals import marginals
+from torchdisc.inference.verdict import Procedure
 from torchdisc.search.optimize import DesignProblem, best_design
 from torchdisc.search.ranking import best_or_central
 from torchdisc.simulation.paths import SequentialRuns
-from torchdisc.simulation.rates import Truth
+from torchdisc.simulation.rates import Count
 from torchdisc.simulation.static import static_tallies
-from torchdisc.study.building import build_criterion, build_fitting
+from torchdisc.simulation.truths import Truth
+from torchdisc.study.building import build_criterion, build_procedure
 from torchdisc.study.loading import LoadedStudy
-from torchdisc.study.plan import Cell, Plan, Unit
+from torchdisc.study.plan import Cell, Kind, Plan, Unit
 
 Payload = dict[str, Any]
+
+_FURTHER_COUNTS = {"unconfirmed": Count.UNCONFIRMED, "sites_saved": Count.SITES_SAVED}
 
 
 def fingerprint(data: Any) -> str:
@@ -57,30 +64,49 @@ class Worker:
         begun = _begun(problem, start)
         count = self._loaded.study.study.starts
         design = best_design(begun, cell.sizes[0] - len(start), criterion, cell.search_seed, count)
-        exact = None
-        if len(problem.rivals) == 2:
-            everything = torch.cat([begun.existing, design.points])
-            exact = score_designs(
-                problem.rivals, problem.prior, everything, as_static("hit_rate")
-            ).item()
-        points = torch.cat([start, design.points]).tolist()
-        return {"points": points, "value": design.value, "exact_hit_rate": exact}
+        points, exact = torch.cat([start, design.points]).tolist(), None
+        if len(problem.rivals) == 2 and self._procedure(problem, "known").is_plain:
+            designs = [torch.cat([begun.existing, design.points])]
+            if cell.averaged:
+                designs = [self._random_design(cell, problem, k) for k in range(RANDOM_DESIGNS)]
+            rates = score_designs(problem.rivals, problem.prior, torch.stack(designs), HitRate())
+            exact = rates.mean().item()
+        return {
+            "points": points,
+            "value": None if cell.averaged else design.value,
+            "exact_hit_rate": exact,
+        }
 
     def _simulate(
         self, cell: Cell, problem: DesignProblem, unit: Unit, design: Payload | None
     ) -> Payload:
         rivals, draws = problem.rivals, range(unit.start, unit.stop)
-        truths = [Truth(rival, index) for index, rival in enumerate(rivals)]
-        fitting = None
-        if unit.kind == "fitted":
-            fitting = build_fitting(self._loaded.study, rivals, self._plan.verdict)
-        if design is not None:
-            points = torch.cat([problem.existing, problem.existing.new_tensor(design["points"])])
-            tallies = static_tallies(
-                rivals, problem.prior, points[None], truths, draws, cell.draw_seed, fitting
+        sources = rivals
+        if self._loaded.study.study.truth == "stated":
+            sources = [replace(rival, unknowns=None) for rival in rivals]
+        truths = [Truth(source, index) for index, source in enumerate(sources)]
+        procedure, seed = self._procedure(problem, unit.kind), cell.draw_seed
+        if cell.sequential:
+            return _stored(self._sequential(cell, problem, truths, procedure, draws))
+        if design is None:
+            points = self._random_design(
+                cell, problem, unit.start // cell.simulations[unit.kind][1]
             )
-            return {"design": fingerprint(design["points"]), **_stored(tallies)}
+        else:
+            points = torch.cat([problem.existing, problem.existing.new_tensor(design["points"])])
+        tallies = static_tallies(
+            rivals, problem.prior, points[None], truths, draws, seed, procedure
+        )
+        return _stored(tallies) | ({"design": fingerprint(design["points"])} if design else {})
 
+    def _sequential(
+        self,
+        cell: Cell,
+        problem: DesignProblem,
+        truths: list[Truth],
+        procedure: Procedure,
+        runs: range,
+    ) -> Tensor:
         start, candidates = self._loaded.start, problem.candidates
         if not len(start) + len(problem.existing):
             start = candidates[
@@ -88,32 +114,43 @@ class Worker:
             ]
         sizes = [size + len(problem.existing) for size in cell.sizes]
         rule, begun = as_sequential(self._criteria[cell.criterion]), _begun(problem, start)
-        judge = fitting.at(begun.all_sites) if fitting else None
         by_truth = [
-            SequentialRuns(begun, sizes, rule, truth, judge, cell.draw_seed).run(draws, keep=False)[
-                0
-            ]
+            SequentialRuns(begun, sizes, rule, truth, procedure, cell.draw_seed).run(runs, False)[0]
             for truth in truths
         ]
-        return _stored(torch.stack(by_truth, dim=1))
+        return torch.stack(by_truth, dim=1)
+
+    def _random_design(self, cell: Cell, problem: DesignProblem, number: int) -> Tensor:
+        """With the existing sites. Design 0 is the one that the cell's search shows."""
+        seed = cell.search_seed + (number << 128)
+        design = best_design(problem, cell.sizes[0], self._criteria[cell.criterion], seed)
+        return torch.cat([problem.existing, design.points])
+
+    def _procedure(self, problem: DesignProblem, kind: Kind) -> Procedure:
+        study = self._loaded.study
+        return build_procedure(study, problem.rivals, self._plan.verdict, kind == "fitted")
 
 
 def _stored(tallies: Tensor) -> Payload:
-    """Tallies (sizes, T, M, 4) as the format has them, with the last count apart if it is not 0."""
-    stored = {"tallies": tallies[..., :-1].tolist()}
-    return stored | {"unconfirmed": tallies[..., -1].tolist()} if tallies[..., -1].any() else stored
+    """Tallies (sizes, T, M, 5) as the format has them: three counts, and any others by name."""
+    further = {key: tallies[..., count] for key, count in _FURTHER_COUNTS.items()}
+    stored = {key: counts.tolist() for key, counts in further.items() if counts.any()}
+    return {"tallies": tallies[..., : -len(further)].tolist(), **stored}
 
 
 def read_tallies(payload: Payload) -> Tensor:
-    """A simulation unit's tallies, (sizes, T, M, 4)."""
+    """A simulation unit's tallies, (sizes, T, M, 5)."""
     tallies = torch.tensor(payload["tallies"], dtype=torch.float64, device=CPU)
-    unconfirmed = tallies.new_tensor(payload.get("unconfirmed", 0)).expand(tallies.shape[:-1])
-    return torch.cat([tallies, unconfirmed.unsqueeze(-1)], dim=-1)
+    further = [
+        tallies.new_tensor(payload.get(key, 0)).expand(tallies.shape[:-1])
+        for key in _FURTHER_COUNTS
+    ]
+    return torch.cat([tallies, torch.stack(further, dim=-1)], dim=-1)
 
 
 def _begun(problem: DesignProblem, start: Tensor) -> DesignProblem:
     """The problem with the study's starting sites among the existing ones."""
     existing = torch.cat([problem.existing, start])
-    at = marginals(problem.rivals, problem.prior, existing[None])
+    at = marginals([rival.typical() for rival in problem.rivals], problem.prior, existing[None])
     at.require_regular(lambda _: "the existing sites followed by study.start")
     return problem._replace(existing=existing)

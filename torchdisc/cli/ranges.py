@@ -1,0 +1,103 @@
+"""`--unknown`: priors that follow the sites, for a study file that states none."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import unknown
+from torchdisc._memory import join_columns
+from torchdisc.models.model import as_rivals
+from torchdisc.models.pairs import distances
+from torchdisc.models.parameters import Parameter, Role
+from torchdisc.models.process import GaussianProcess
+from torchdisc.models.unknowns import NOISE_RATIO
+from torchdisc.study.building import build_models
+from torchdisc.study.schema import Study
+from torchdisc.study.study_file import validated
+
+_KINDS = ("lengthscale", NOISE_RATIO, "variance", "mean")
+_NOISE_RATIO = [1e-4, 1.0]
+_FURTHER_VARIANCE = (0.01, 100.0)  # Of a sum's later terms, in units of their stated value.
+_SAMPLE = 512
+
+
+def with_ranges(study: Study, names: Sequence[str], sites: Tensor) -> Study:
+    """The study with these kinds unknown, at sites (N, d). Priors that it states are kept."""
+    for name in names:
+        if name not in (*_KINDS, "all"):
+            raise unknown(
+                "entry of --unknown (give others in the study file):", name, (*_KINDS, "all")
+            )
+    kinds = _KINDS if "all" in names else names
+    data = study.model_dump(exclude_none=True)
+    for table, rival in zip(data["models"], as_rivals(build_models(study)), strict=True):
+        stated = table.get("unknown", {})
+        table["unknown"] = _priors(rival, kinds, stated, sites) | stated
+    return validated(data, "--unknown")
+
+
+def as_toml(study: Study) -> list[str]:
+    """For each model, a comment and the line to put under its [[models]]."""
+    lines = []
+    for name, model in zip(study.names, study.model_dump()["models"], strict=True):
+        lines += [f"# under the model {name!r}", f"unknown = {_inline(model['unknown'] or {})}"]
+    return lines
+
+
+def _priors(
+    rival: GaussianProcess, kinds: Sequence[str], stated: dict[str, Any], sites: Tensor
+) -> dict[str, Any]:
+    covered = {own.name for key in stated for own in rival.find(key)}
+    priors: dict[str, Any] = {}
+    if "lengthscale" in kinds:
+        for name, seen, _ in rival.kernel.inputs(sites):
+            own = rival.parameters[name]
+            if own.role is Role.LENGTH and name not in covered:
+                priors[name] = _lengthscale_range(own, seen)
+    if NOISE_RATIO in kinds and rival.noise_function.level not in covered:
+        priors[NOISE_RATIO] = _NOISE_RATIO
+    if "variance" in kinds:
+        priors["variance"] = "any"
+        for own in rival.find("variance")[1:]:
+            priors[own.name] = [_rounded(factor * float(own.value)) for factor in _FURTHER_VARIANCE]
+    if "mean" in kinds:
+        priors["mean"] = "any"
+    return priors
+
+
+def _lengthscale_range(parameter: Parameter, seen: Tensor) -> list[Any]:
+    """From the usual distance between neighbours to the extent, on each axis if it has several."""
+    extent = seen.amax(0) - seen.amin(0)
+    if parameter.size == 1:
+        extent = extent.norm().unsqueeze(0)
+    if not (extent > 0).all():
+        raise ValueError(
+            f"--unknown cannot take a range for {parameter.name} from sites that do not differ"
+        )
+    scaled = seen / extent
+    sample = scaled[:: -(-len(scaled) // _SAMPLE)]
+
+    def nearest(part: slice) -> Tensor:
+        gaps = distances(sample[part], scaled)
+        return gaps.masked_fill_(gaps == 0, torch.inf).amin(-1)
+
+    spacing = join_columns(nearest, len(sample), scaled.numel(), scaled.device).median()
+    ranges = [[_rounded(min(spacing.item(), 0.1) * end), _rounded(end)] for end in extent.tolist()]
+    return ranges[0] if parameter.size == 1 else ranges
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.2g}")
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, dict):
+        keys = [key if key.isidentifier() else json.dumps(key) for key in value]
+        entries = [f"{key} = {_inline(own)}" for key, own in zip(keys, value.values(), strict=True)]
+        return f"{{ {', '.join(entries)} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    return json.dumps(value).removesuffix(".0")

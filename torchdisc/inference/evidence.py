@@ -1,0 +1,84 @@
+"""The evidence for a model with unknown parameters: its likelihood, averaged over the prior."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdisc._memory import join_fields, stretch
+from torchdisc.gaussian.factor import singular_error
+from torchdisc.inference.importance import integrate_by_sampling, sampling_for
+from torchdisc.inference.integrand import Evidence, Integrand, integrand_for
+from torchdisc.inference.quadrature import grid_axes, integrate_on_grid
+from torchdisc.inference.trend import same_span, trend_at
+from torchdisc.models.process import GaussianProcess
+
+_AT_ONCE = 2**13
+
+
+def has_unknowns(rivals: Sequence[GaussianProcess]) -> bool:
+    return any(rival.unknowns for rival in rivals)
+
+
+def integrands_for(rivals: Sequence[GaussianProcess], sites: Tensor) -> list[Integrand]:
+    """For designs taken from sites (N, d). Rivals must share their improper priors."""
+    first, *others = integrands = [integrand_for(rival, sites) for rival in rivals]
+    basis = trend_at(first.process, first.unknowns.flat, sites[None]).basis
+    for other in others:
+        if other.unknowns.any_scale != first.unknowns.any_scale:
+            differs = 'one has a variance of "any" and the other has not. Say the same in both'
+        elif not same_span(basis, trend_at(other.process, other.unknowns.flat, sites[None]).basis):
+            differs = (
+                'they do not have "any" on the same terms of the mean. Say the same in both, and '
+                "give a coefficient that only one has a range or a normal prior"
+            )
+        else:
+            continue
+        raise ValueError(
+            f'{first.process.label} and {other.process.label} cannot be compared: "any" is an '
+            f"improper prior, whose arbitrary constant cancels only if both have it, but {differs}"
+        )
+    return integrands
+
+
+def evidence(
+    integrand: Integrand, points: Tensor, y: Tensor, *, nodes: int = 0, fine: bool = False
+) -> Evidence:
+    """Of y (D, R, n) at designs (D, n, d), as D · R rows, each with this many posterior `nodes`.
+
+    `fine` is for real data: it resolves the posterior for quantiles, and samples longer.
+    """
+    (designs, count, n), axes = y.shape, grid_axes(integrand)
+    sampling = sampling_for(n, fine)
+    width = len(integrand.unknowns.axes)
+    # Factorisations are shared within a chunk, so it pays to go beyond the cache.
+    doubles = 80 * (n + 8) if axes else 4 * sampling.size * (width + 6)
+    doubles = (doubles + nodes * width) // stretch(8, y.device)
+
+    def of_designs(part: slice) -> tuple[Tensor, ...]:
+        def work(some: slice) -> tuple[Tensor, ...]:
+            if axes:
+                found = integrate_on_grid(integrand, axes, points[part], y[part, some], nodes, fine)
+            else:
+                found = integrate_by_sampling(
+                    integrand, points[part], y[part, some], nodes, sampling
+                )
+            return tuple(
+                own.unflatten(0, (part.stop - part.start, some.stop - some.start)) for own in found
+            )
+
+        each = doubles * (part.stop - part.start)
+        return join_fields(work, count, each, y.device, dim=1, limit=_AT_ONCE)
+
+    members = join_fields(of_designs, designs, doubles * (count + 4), y.device)
+    found = Evidence(*(member.flatten(0, 1) for member in members))
+    hopeless = (found.log == -torch.inf).nonzero()
+    if len(hopeless):
+        design = points[int(hopeless[0]) // count]
+        raise singular_error(integrand.process.typical(), design, "the design")
+    return found
+
+
+def is_unsettled(integrand: Integrand, found: Evidence) -> Tensor:
+    """Where the integral of a simulation did not reach its tolerance, (B,)."""
+    return found.error > (0.01 if grid_axes(integrand) else sampling_for(0, False).tolerance)

@@ -1,0 +1,103 @@
+"""Slices of a likelihood surface, each factorised when it is first needed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc._memory import in_chunks
+from torchdisc.gaussian.factor import diagonal
+from torchdisc.inference.slices import Slices, cholesky_slices, eigen_slices
+from torchdisc.models.pairs import Pairs
+from torchdisc.models.process import GaussianProcess
+
+
+class Residuals(NamedTuple):
+    """R realisations at each of D designs, less their least-squares trend."""
+
+    points: Tensor
+    """(D, n, d)."""
+    basis: Tensor
+    """Of the trend, (D, n, c)."""
+    values: Tensor
+    """(D, R, n)."""
+    removed: int
+    """The trend's dimensions, if the likelihood is that of the contrasts; otherwise 0."""
+
+
+class SliceStore:
+    """For nodes 0 to `nodes` − 1 of each design. With `one_ratio`, slices include the noise."""
+
+    def __init__(
+        self,
+        process_at: Callable[[Tensor, Tensor], GaussianProcess],
+        nodes: int,
+        data: Residuals,
+        one_ratio: bool,
+    ) -> None:
+        """`process_at` takes designs and nodes (P,), and gives a process with P values."""
+        self._process_at, self._data, self._one_ratio = process_at, data, one_ratio
+        points = data.points
+        self._shared = Pairs(points, points) if len(points) == 1 else None
+        self._slots = torch.full((len(points), nodes), -1, dtype=torch.long, device=points.device)
+        self._slices: Slices | None = None
+        self._filled = 0
+
+    @property
+    def slices(self) -> Slices:
+        assert self._slices is not None
+        return self._slices
+
+    def adopt(self, slices: Slices, stride: int) -> None:
+        """Start from slices that are known at every `stride`-th node of each design in turn."""
+        self._slices, self._filled = slices, len(slices[0])
+        known = torch.arange(self._filled, device=self._slots.device)
+        self._slots[:, ::stride] = known.view(len(self._slots), -1)
+
+    def slots(self, designs: Tensor, nodes: Tensor, *, known: bool = False) -> Tensor:
+        """Where in `slices` these nodes stand; they are computed first, unless `known`."""
+        width, slots = self._slots.shape[-1], self._slots.view(-1)
+        index = designs * width + nodes
+        if not known:
+            needed = torch.zeros_like(slots, dtype=torch.bool).index_fill_(0, index.flatten(), True)
+            missing = (needed & (slots < 0)).nonzero().squeeze(-1)
+            if len(missing):
+                first = self._filled
+                self._compute(missing // width, missing % width)
+                slots[missing] = torch.arange(first, self._filled, device=slots.device)
+        return slots.take(index)
+
+    def _compute(self, designs: Tensor, nodes: Tensor) -> None:
+        data = self._data
+        (count, n), dimension = data.values.shape[1:], data.points.shape[-1]
+
+        def work(part: slice) -> Slices:
+            some = designs[part]
+            process = self._process_at(some, nodes[part])
+            points = data.points if self._shared else data.points[some]
+            covariance = process.covariance(self._shared or Pairs(points, points))
+            covariance = covariance.expand(len(some), -1, -1)
+            index = 0 if self._shared else some
+            own = (data.basis[index], data.values[index], data.removed)
+            if not self._one_ratio:
+                return eigen_slices(covariance, *own)
+            covariance = covariance.contiguous()
+            diagonal(covariance).add_(process.noise(points))
+            return cholesky_slices(covariance, *own)
+
+        doubles = (7 + dimension) * n * n + (0 if self._one_ratio else 2 * n * count)
+        for slices in in_chunks(work, len(nodes), doubles, nodes.device):
+            self._store(slices, len(nodes))
+
+    def _store(self, slices: Slices, expected: int) -> None:
+        start, stop = self._filled, self._filled + len(slices[0])
+        if self._slices is None or stop > len(self._slices[0]):
+            room = min(self._slots.numel(), 2 * (start + expected))
+            larger = type(slices)(*(own.new_empty(room, *own.shape[1:]) for own in slices))
+            for new, old in zip(larger, self._slices or (), strict=False):
+                new[:start] = old[:start]
+            self._slices = larger
+        for stored, own in zip(self._slices, slices, strict=True):
+            stored[start:stop] = own
+        self._filled = stop

@@ -1,0 +1,181 @@
+"""Priors on one number, each as a density over the unit interval.
+
+A place u in [0, 1] stands for a coordinate of the parameter. Integrals, draws and design
+criteria all work in u, and so treat every prior alike.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchdisc._checks import CPU, as_number
+
+_TABLE = 8193
+_DEPTH = 500.0  # How far below its peak a log density is followed.
+_FURTHEST_LOG = 30.0  # And how far from its median, in the logarithm of a positive parameter.
+
+
+@dataclass(frozen=True)
+class Range:
+    """Every value from `low` to `high`."""
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        if as_number(self.low, "low") >= as_number(self.high, "high"):
+            raise ValueError(f"a Range needs low < high, not {self.low} and {self.high}")
+
+    def at(self, share: Tensor) -> Tensor:
+        if self.low > 0:
+            return self.low * (self.high / self.low) ** share
+        return self.low + (self.high - self.low) * share
+
+
+class Prior(ABC):
+    @abstractmethod
+    def coordinate(self, u: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def log_density(self, u: Tensor) -> Tensor:
+        """Per unit of u."""
+
+    @abstractmethod
+    def quantile(self, probability: Tensor) -> Tensor:
+        """The u below which this much of the prior lies."""
+
+    def widened(self, least: float, most: float) -> "Prior":
+        """A range of twice the width, within these coordinates; any other prior as it is."""
+        return self
+
+
+@dataclass(frozen=True)
+class UniformPrior(Prior):
+    """Uniform in the coordinate."""
+
+    low: float
+    high: float
+
+    def coordinate(self, u: Tensor) -> Tensor:
+        return self.low + (self.high - self.low) * u
+
+    def log_density(self, u: Tensor) -> Tensor:
+        return torch.zeros_like(u)
+
+    def quantile(self, probability: Tensor) -> Tensor:
+        return probability
+
+    def widened(self, least: float, most: float) -> Prior:
+        margin = (self.high - self.low) / 2
+        low, high = max(self.low - margin, least), min(self.high + margin, most)
+        return UniformPrior(min(low, self.low), max(high, self.high))
+
+
+@dataclass(frozen=True, eq=False)
+class TabulatedPrior(Prior):
+    """The coordinate is `centre + spread · sinh t`, for t even in u, which draws long tails in."""
+
+    centre: float
+    spread: float
+    first: float
+    last: float
+    log_densities: Tensor
+    """At even steps of u."""
+    probabilities: Tensor
+    """Cumulative, at the same steps."""
+
+    def coordinate(self, u: Tensor) -> Tensor:
+        return self.centre + self.spread * torch.sinh(self.first + (self.last - self.first) * u)
+
+    def log_density(self, u: Tensor) -> Tensor:
+        table, position = self.log_densities.to(u.device), u * (_TABLE - 1)
+        index = position.long().clamp(0, _TABLE - 2)
+        return torch.lerp(table[index], table[index + 1], position - index)
+
+    def quantile(self, probability: Tensor) -> Tensor:
+        table = self.probabilities.to(probability.device)
+        index = torch.searchsorted(table, probability.contiguous()).clamp(1, _TABLE - 1)
+        below, above = table[index - 1], table[index]
+        within = ((probability - below) / (above - below)).nan_to_num(0.5).clamp(0, 1)
+        return (index - 1 + within) / (_TABLE - 1)
+
+    def moved(self, shift: float, scale: float) -> "TabulatedPrior":
+        """For the coordinate `shift + scale * x`."""
+        return replace(self, centre=shift + scale * self.centre, spread=scale * self.spread)
+
+
+@torch.no_grad()
+def tabulate(
+    distribution: Distribution,
+    component: int,
+    is_log: bool,
+    limits: tuple[float, float],
+    label: str,
+) -> TabulatedPrior:
+    """One component of a distribution on a parameter's value, cut to the `limits` of that value."""
+    if distribution.event_shape.numel() > 1 or getattr(distribution.support, "is_discrete", False):
+        raise ValueError(
+            f"the prior of {label}, a {type(distribution).__name__}, must be continuous and "
+            "independent from one component to the next"
+        )
+    with torch.random.fork_rng([]), CPU:
+        torch.default_generator.manual_seed(0)
+        sample = distribution.sample((2048,))
+    shape, device = sample.shape[1:], sample.device
+    sample = sample.reshape(len(sample), -1).to(CPU, torch.float64)
+    column = component % sample.shape[-1]
+    support = getattr(distribution.support, "base_constraint", distribution.support)
+    low, high = (
+        torch.as_tensor(getattr(support, name, end), device=CPU)
+        .expand(shape)
+        .flatten()[column]
+        .item()
+        for name, end in (("lower_bound", -math.inf), ("upper_bound", math.inf))
+    )
+    low, high = max(low, limits[0], 0.0 if is_log else -math.inf), min(high, limits[1])
+    inside = sample[(low < sample[:, column]) & (sample[:, column] < high), column]
+    if len(inside) < 8:
+        raise ValueError(f"the prior of {label} lies outside the values that it may take")
+
+    ends = inside.new_tensor([low, high])
+    inside, ends = (inside.log(), ends.log()) if is_log else (inside, ends)
+    first, centre, third = inside.quantile(inside.new_tensor([0.25, 0.5, 0.75])).tolist()
+    spread = max((third - first) / 1.35, 1e-12 * abs(centre), 1e-300)
+    furthest = _FURTHEST_LOG if is_log else 1e7 * spread
+    reach = ((ends - centre).clamp(-furthest, furthest) / spread).asinh()
+
+    def log_densities(t: Tensor) -> Tensor:
+        x = centre + spread * t.sinh()
+        value = (x.exp() if is_log else x).unsqueeze(-1)
+        # Every component is given a value that it accepts, and then only this one is read.
+        values = sample[:1].expand(len(t), -1).clone()
+        values[:, column, None] = value
+        log_density = distribution.log_prob(values.view(-1, *shape).to(device)).to(CPU)
+        log_density = log_density.reshape(len(t), -1)[:, column].nan_to_num(-1e4, 1e4, -1e4)
+        return log_density + t.cosh().log() + (x if is_log else 0.0)
+
+    def even(start: float, stop: float) -> Tensor:
+        margin = 1e-7 * (stop - start)  # A support may leave out its ends.
+        return torch.linspace(
+            start + margin, stop - margin, _TABLE, dtype=torch.float64, device=CPU
+        )
+
+    t = even(*reach.tolist())
+    table = log_densities(t)
+    is_cut = (ends - centre).abs() > furthest
+    if (table[[0, -1]][is_cut] > table.max() + math.log(1e-3)).any():
+        raise ValueError(
+            f"the prior of {label} is too vague to integrate over; give it a range instead"
+        )
+    start, stop = t[table > table.max() - _DEPTH][[0, -1]].tolist()
+    table = log_densities(even(start, stop))
+    # A density may be infinite at an end of its support.
+    table[[0, -1]] = torch.minimum(table[[0, -1]], table[[1, -2]] + 1)
+    table = table - table.max()
+    cumulative = torch.cumulative_trapezoid(table.exp(), dx=1 / (_TABLE - 1))
+    probabilities = torch.nn.functional.pad(cumulative / cumulative[-1], (1, 0))
+    return TabulatedPrior(centre, spread, start, stop, table - cumulative[-1].log(), probabilities)

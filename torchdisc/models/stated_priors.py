@@ -1,0 +1,185 @@
+"""Reading `unknown`: ranges, distributions, "any", and the priors that GPyTorch modules carry."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torchdisc._checks import CPU, as_number, as_tensor, unknown
+from torchdisc.models.parameters import Declarations, Parameter, Role, Transform
+from torchdisc.models.priors import Prior, Range, TabulatedPrior, UniformPrior, tabulate
+from torchdisc.models.process import GaussianProcess
+from torchdisc.models.slots import Slot, slots_of
+from torchdisc.models.unknowns import NOISE_RATIO, Axis, Unknowns, allowed
+
+ANY, REGISTERED = "any", "priors"
+MAX_AXES = 40
+
+
+def wants_registered(given: Any) -> bool:
+    entries = given.values() if isinstance(given, Mapping) else [given]
+    return any(_is(entry, REGISTERED) for entry in entries)
+
+
+def declare_priors(module: nn.Module, declarations: Declarations) -> None:
+    """Put the priors registered in a `faithful_copy` on the records of their parameters."""
+    for owner in module.modules():
+        for title, (distribution, closure, _) in getattr(owner, "_priors", {}).items():
+            slot = next((own for own in slots_of(owner) if _is_on(closure, owner, own)), None)
+            name = None if slot is None else declarations.name_of(slot.storage(owner))
+            if name is None or declarations.parameters[name].prior:
+                raise ValueError(
+                    f"the prior {title!r} of {type(owner).__name__} is not the one prior of one "
+                    "parameter, so it cannot be carried over; state the priors in unknown={...}"
+                )
+            parameter = declarations.parameters[name]
+            declarations.parameters[name] = replace(
+                parameter, prior=_tables(distribution, parameter)
+            )
+
+
+def as_unknowns(given: Any, process: GaussianProcess) -> Unknowns | None:
+    """None if nothing is unknown."""
+    if _is(given, REGISTERED):
+        carriers = [own for own in process.parameters.values() if own.prior and not own.frozen]
+        if not carriers:
+            raise ValueError(
+                'unknown="priors" needs priors, and the model carries none; register them on the '
+                "kernel, or give ranges such as unknown={'lengthscale': (0.3, 3)}"
+            )
+        return _assembled(process, {own.name: (own, REGISTERED) for own in carriers}, False)
+    if given is not None and not (
+        isinstance(given, Mapping) and all(isinstance(k, str) for k in given)
+    ):
+        raise ValueError(
+            "unknown must map names to priors, such as {'lengthscale': (0.3, 3), 'mean': 'any'}, "
+            f'or be "priors"; not {given!r}'
+        )
+    if not given:
+        return None
+
+    chosen: dict[str, tuple[Parameter, Any]] = {}
+    any_scale = False
+    # From the general to the particular, so that a full name overrides its kind.
+    for key in sorted(given, key=lambda key: key.count(".")):
+        entry, found = given[key], _named(key, given[key], process)
+        if _is(entry, ANY) and all(own.role is Role.VARIANCE and key in own.kinds for own in found):
+            any_scale = True
+            continue
+        if any(own.role is Role.NOISE and own.name in chosen for own in found):
+            raise ValueError(f"give a prior for noise or for {NOISE_RATIO}, not both")
+        chosen |= {own.name: (own, entry) for own in found}
+    return _assembled(process, chosen, any_scale, NOISE_RATIO in given)
+
+
+def _named(key: str, entry: Any, process: GaussianProcess) -> list[Parameter]:
+    if key == NOISE_RATIO:
+        level = process.parameters[process.noise_function.level]
+        return [replace(level, constraint=(0.0, math.inf), prior=())]
+    if _is(entry, ANY) and (group := [p for p in process.parameters.values() if p.group == key]):
+        return [own for own in group if not own.frozen] or group
+    if not process.find(key):
+        words = [word for own in process.parameters.values() for word in (*own.kinds, *own.places)]
+        raise unknown("entry of unknown:", key, dict.fromkeys([*words, NOISE_RATIO]))
+    found = process.require([key])
+    return [own for own in found if not own.frozen] or found
+
+
+def _assembled(
+    process: GaussianProcess,
+    chosen: Mapping[str, tuple[Parameter, Any]],
+    any_scale: bool,
+    relative_noise: bool = False,
+) -> Unknowns:
+    axes, flat = [], []
+    for name in filter(chosen.__contains__, process.parameters):
+        parameter, entry = chosen[name]
+        label = NOISE_RATIO if relative_noise and parameter.role is Role.NOISE else name
+        if not _is(entry, ANY):
+            priors = _priors(entry, parameter, label)
+            axes += [Axis(name, component, prior) for component, prior in enumerate(priors)]
+        elif parameter.role is Role.COEFFICIENT:
+            flat.append(name)
+        else:
+            raise ValueError(
+                f'only "variance" and "mean" can be "any": with that prior on {label} the '
+                "evidence does not exist. Give a range"
+            )
+    if any_scale and not relative_noise and process.noise_function.level in chosen:
+        raise ValueError(
+            f'a variance of "any" leaves the unit of the data open, so the noise cannot have a '
+            f"prior in that unit; give {NOISE_RATIO} instead"
+        )
+    if (any_scale or relative_noise) and not process.scale_factors(process.parameters):
+        raise ValueError(f'"any" and {NOISE_RATIO} need a kernel with an overall variance')
+    if len(axes) > MAX_AXES:
+        raise ValueError(f"{len(axes)} numbers are unknown; the limit is {MAX_AXES}")
+    return Unknowns(axes, relative_noise, any_scale, flat)
+
+
+def _priors(entry: Any, parameter: Parameter, label: str) -> tuple[Prior, ...]:
+    """One for each component."""
+    if _is(entry, REGISTERED):
+        if not parameter.prior:
+            raise ValueError(f"{label} carries no prior; give it a range or a distribution")
+        return parameter.prior
+    if isinstance(entry, Distribution):
+        return _tables(entry, parameter)
+    if isinstance(entry, Range):
+        entry = (entry.low, entry.high)
+    ends = (
+        None if isinstance(entry, str | Mapping) else as_tensor(entry, f"the range of {label}", CPU)
+    )
+    if ends is None or ends.shape not in ((2,), (parameter.size, 2)):
+        raise ValueError(
+            f'the prior of {label} must be (low, high), a torch distribution, "any" or "priors", '
+            f"not {entry!r}"
+        )
+    return tuple(
+        _range(low, high, parameter, label) for low, high in ends.expand(parameter.size, 2).tolist()
+    )
+
+
+def _range(low: float, high: float, parameter: Parameter, label: str) -> Prior:
+    is_log = parameter.transform is Transform.LOG
+    for end in (low, high):
+        what = f"each end of the range of {label}"
+        parameter.checked(as_number(end, what, above=0 if is_log else None), what)
+    if low >= high:
+        raise ValueError(f"the range of {label} needs low < high, not {low:g} and {high:g}")
+    return UniformPrior(math.log(low), math.log(high)) if is_log else UniformPrior(low, high)
+
+
+def _tables(distribution: Distribution, parameter: Parameter) -> tuple[TabulatedPrior, ...]:
+    count = distribution.batch_shape.numel()
+    if count not in (1, parameter.size):
+        raise ValueError(
+            f"the prior of {parameter.name} has {count} components, and it has {parameter.size}"
+        )
+    is_log = parameter.transform is Transform.LOG
+    return tuple(
+        tabulate(distribution, index, is_log, allowed(parameter, index), parameter.name)
+        for index in range(parameter.size)
+    )
+
+
+def _is(entry: Any, word: str) -> bool:
+    return isinstance(entry, str) and entry == word
+
+
+@torch.no_grad()
+def _is_on(closure: Any, owner: nn.Module, slot: Slot) -> bool:
+    """Whether a prior's closure reads just this slot's value, which shows when that is moved."""
+    raw, constraint = slot.storage(owner), slot.constraint(owner)
+    slot.fill(owner, raw + 0.37)
+    try:
+        value = slot.storage(owner)
+        value = value if constraint is None else constraint.transform(value)
+        read: Tensor = closure(owner)
+    finally:
+        slot.fill(owner, raw)
+    return read.numel() == value.numel() and torch.equal(read.flatten(), value.flatten())

@@ -1,0 +1,67 @@
+"""The models that data are drawn from."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc._memory import join
+from torchdisc.gaussian.factor import factorise, singular_error
+from torchdisc.gaussian.marginals import doubles_per_design, marginals
+from torchdisc.models.model import ModelLike, as_process
+from torchdisc.models.pairs import Pairs
+from torchdisc.models.process import GaussianProcess
+
+
+class Truth(NamedTuple):
+    process: GaussianProcess
+    rival: int | None
+    """Its position among the rivals, if it is one."""
+
+    def position(self, rivals: int) -> int:
+        """Its place with an outsider after the rivals, which also names its random stream."""
+        return rivals if self.rival is None else self.rival
+
+    @property
+    def width(self) -> int:
+        """How many parameters each realisation draws. What is "any" keeps its stated value."""
+        return len(self.process.unknowns.axes) if self.process.unknowns else 0
+
+    def drawn(self, normals: Tensor) -> GaussianProcess:
+        """With parameters from the prior, one set for each row of normals (..., width)."""
+        if not self.process.unknowns:
+            return self.process
+        return self.process.at(self.process.unknowns.quantile(torch.special.ndtr(normals)))
+
+    def realisations(self, points: Tensor, normals: Tensor) -> Tensor:
+        """At designs (D, n, d), from normals (width + n, R), as (D, R, n)."""
+        if not self.width:
+            at = marginals([self.process], normals.new_ones(1), points)
+            at.require_regular(lambda _: "the design")
+            return at.mean[0].unsqueeze(-2) + (at.factor[0] @ normals).mT
+
+        def work(part: slice) -> Tensor:
+            parameters, noise = normals[:, part].T.split([self.width, points.shape[-2]], dim=-1)
+            process, sites = self.drawn(parameters), points.unsqueeze(1)
+            covariance = process.covariance(Pairs(sites, sites)) + process.noise(sites).diag_embed()
+            lower, singular = factorise(covariance)
+            if singular.any():
+                design, draw = singular.nonzero()[0].tolist()
+                where = "the design, at parameters drawn from its prior"
+                raise singular_error(self.drawn(parameters[draw]), points[design], where)
+            return process.mean(sites) + (lower @ noise.unsqueeze(-1)).squeeze(-1)
+
+        doubles = len(points) * doubles_per_design(1, *points.shape[-2:])
+        return join(work, normals.shape[-1], doubles, points.device, dim=1)
+
+
+def as_truths(
+    truth: ModelLike | None, models: Sequence[ModelLike], rivals: Sequence[GaussianProcess]
+) -> list[Truth]:
+    """Each rival in turn, or the one model given."""
+    everyone = [Truth(rival, index) for index, rival in enumerate(rivals)]
+    if truth is None:
+        return everyone
+    same = [own for own, model in zip(everyone, models, strict=True) if model is truth]
+    return same[:1] or [Truth(as_process(truth, "truth"), None)]
