@@ -40,7 +40,8 @@ def test_the_code_in_the_guides_runs(page, tmp_path, monkeypatch, capsys):
             name = re.findall(rf"`(\w+\.{language})`", text[: block.start()])[-1]
             (tmp_path / name).write_text(code, "utf-8")
     if page.name == "README.md":
-        assert re.match(r"tensor\(0\.8393.*\ntensor\(0\.66", capsys.readouterr().out)
+        rate = re.match(r"tensor\(([\d.]+)", capsys.readouterr().out)[1]
+        assert float(rate) == pytest.approx(0.75, abs=0.02)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -51,9 +51,9 @@ def evidence(
     (designs, count, n), axes = y.shape, grid_axes(integrand)
     sampling = sampling_for(n, fine)
     width = len(integrand.unknowns.axes)
-    # Factorisations are shared within a chunk, so it pays to go beyond the cache.
+    # Factorisations are shared within a chunk, so it pays to go beyond the cache as they grow.
     doubles = 80 * (n + 8) if axes else 4 * sampling.size * (width + 6)
-    doubles = (doubles + nodes * width) // stretch(8, y.device)
+    doubles = (doubles + nodes * width) // stretch(min(8, 1 + n // 32), y.device)
 
     def of_designs(part: slice) -> tuple[Tensor, ...]:
         def work(some: slice) -> tuple[Tensor, ...]:

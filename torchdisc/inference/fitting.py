@@ -16,7 +16,7 @@ from torchdisc.inference.fits import Fits, unfitted
 from torchdisc.inference.free import FreeParameters
 from torchdisc.inference.growing import GrowingSlices
 from torchdisc.inference.profile import ProfileLikelihood
-from torchdisc.inference.scan import region_for, scan, scan_stride
+from torchdisc.inference.scan import near_floor, region_for, scan, scan_stride
 from torchdisc.inference.summit import Summit
 from torchdisc.inference.surface import Surface, lattice_for, surface_form
 from torchdisc.inference.trend import trend_at
@@ -117,7 +117,9 @@ def _fit(
         surface.adopt(growing.slices(points, y[:, 0]))
     region = region_for(surface, box, points)
     basins, summit = scan(surface, region), Summit(surface, region, box)
-    if form.shape and not form.has_one_ratio and n > _MANY_SITES and count < _FEW_REALISATIONS:
+    is_large = n > _MANY_SITES and count < _FEW_REALISATIONS
+    # Near the floor of the noise, rounding stalls a line search; Newton's method needs none.
+    if form.shape and not form.has_one_ratio and is_large and not near_floor(basins, region):
         climbs = climb(
             likelihood, basins.fits, NO_SEARCH, summit.as_estimates(basins.x, basins.fits)
         )

@@ -7,7 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.factor import SINGULAR, factorise, identity, log_determinant, whiten
+from torchdisc.gaussian.factor import (
+    SINGULAR,
+    factorise,
+    identity,
+    log_determinant,
+    whiten,
+    whiten_wide,
+)
 from torchdisc.gaussian.marginals import moments, noisy_covariances
 from torchdisc.inference.integrand import Integrand
 from torchdisc.inference.trend import regress, trend_columns
@@ -101,11 +108,15 @@ class Conditioned:
     def _krige(self, sites: Tensor, distance: Tensor | None) -> tuple[Tensor, ...]:
         """Universal kriging: the trend's own uncertainty adds to the variance."""
         cross = self.process.covariance(Pairs(self._points, sites, distance))
-        whitened, basis = whiten(self._lower, cross), self._basis_at(sites)
+        whitened = whiten_wide(
+            self._lower, cross, lambda: whiten(self._lower, identity(self._lower))
+        )
+        basis = self._basis_at(sites)
         mean, variance = (own[0] for own in moments([self.process], self._for_each_node(sites)))
         location = mean.unsqueeze(-2) + self._fit.residuals.mT @ whitened
         location = location + (basis @ self._fit.weights).mT
-        unexplained = whiten(self._fit.root, basis.mT - self._basis.mT @ whitened)
+        inverse_root = whiten(self._fit.root, identity(self._fit.root))
+        unexplained = inverse_root @ (basis.mT - self._basis.mT @ whitened)
         return location, whitened, unexplained, variance
 
     def _basis_at(self, sites: Tensor) -> Tensor:

@@ -93,7 +93,7 @@ class SliceStore:
     def _store(self, slices: Slices, expected: int) -> None:
         start, stop = self._filled, self._filled + len(slices[0])
         if self._slices is None or stop > len(self._slices[0]):
-            room = min(self._slots.numel(), 2 * (start + expected))
+            room = min(self._slots.numel(), 3 * (start + expected) // 2)
             larger = type(slices)(*(own.new_empty(room, *own.shape[1:]) for own in slices))
             for new, old in zip(larger, self._slices or (), strict=False):
                 new[:start] = old[:start]

@@ -49,6 +49,9 @@ def trend_columns(
     process: GaussianProcess, names: Sequence[str], points: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The mean without the linear coefficients `names` (..., n), and their columns (..., n, c)."""
+    if list(names) == [process.mean_function.constant]:
+        offset = process.with_values({names[0]: 0.0}).mean(points)
+        return offset, torch.ones_like(offset).unsqueeze(-1)
     coordinates = Coordinates(process, names)
     count = sum(coordinates.sizes)
     offset = coordinates.at(points.new_zeros(count)).mean(points)
