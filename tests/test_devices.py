@@ -43,6 +43,19 @@ def campaign():
     return own.scores()
 
 
+def field_data():
+    sites = torch.cat([SITES, SITES[:, :1] > 1, 0.1 + SITES[:, 1:] / 10], dim=-1)
+    options = {"covariates": [td.Covariate(2, levels=[0, 1])], "errors": 3}
+    turned = td.RotatedKernel(td.PoweredExponentialKernel(ard_num_dims=2), 20)
+    flat = [td.Model(own, coordinates=2, **options) for own in (turned, td.SphericalKernel())]
+    globe = [td.Model(td.matern(nu, 99), lonlat=True, **options) for nu in (0.5, 1.5)]
+    x = sites[[0, 5, 6, 11]]
+    return [
+        td.compare(flat, x, Y, fit=["mean", "angle"]).loo_residuals,
+        td.optimize(globe, sites, 2, existing=x.round(decimals=1)).points,
+    ]
+
+
 def sequential(models, runs=2, **options):
     return td.simulate_sequential(models, SITES, [4, 6], start=X[:3], runs=runs, seed=0, **options)
 
@@ -95,6 +108,7 @@ CALLS = {
         td.compare(UNKNOWN, X, Y).widened_posterior,
         Discrimination(UNKNOWN, X, Y)(SITES[1:3]),
     ],
+    "field data": field_data,
     "sampled": lambda: (
         td.simulate([td.Model(MIXED[2], unknown="priors"), THREE[0]], X, draws=2, seed=0).confusion
     ),

@@ -10,11 +10,19 @@ from typing import TYPE_CHECKING
 
 from torchdisc import criteria, measures
 from torchdisc._memory import memory_budget
+from torchdisc._progress import progress
 from torchdisc.analysis.campaign import Campaign
 from torchdisc.analysis.comparison import Comparison, compare
 from torchdisc.criteria.scoring import score, score_next
 from torchdisc.gaussian.likelihood import log_likelihood
 from torchdisc.inference.estimate import estimate
+from torchdisc.models.covariates import Covariate
+from torchdisc.models.geostatistical import (
+    PoweredExponentialKernel,
+    RotatedKernel,
+    SphericalKernel,
+    WendlandKernel,
+)
 from torchdisc.models.kernels import MaternKernel, matern
 from torchdisc.models.model import Model
 from torchdisc.search.calibration import calibrate
@@ -36,12 +44,17 @@ __version__ = version("torchdisc")
 __all__ = [
     "Campaign",
     "Comparison",
+    "Covariate",
     "Design",
     "HitRates",
     "MaternKernel",
     "Measure",
     "Model",
+    "PoweredExponentialKernel",
+    "RotatedKernel",
+    "SphericalKernel",
     "UnreachableRateError",
+    "WendlandKernel",
     "calibrate",
     "compare",
     "criteria",
@@ -55,6 +68,7 @@ __all__ = [
     "memory_budget",
     "optimize",
     "optimize_measure",
+    "progress",
     "refine",
     "sample",
     "sample_size",

@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
@@ -11,11 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdisc._days import with_days
+
 MAX_SITES = 10_000
 CPU = torch.device("cpu")
 
 Array = Any
-"""A tensor, a NumPy array or nested lists."""
+"""A tensor, a NumPy array, a data frame or nested lists. Dates count as days."""
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -57,7 +60,7 @@ def _as_array(value: Array, name: str) -> np.ndarray:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; remove those rows")
     try:
-        array = np.asarray(value)
+        array = np.asarray(with_days(value))
         # Data frames with nullable columns arrive as objects.
         if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and array.ndim):
             return np.array(array, dtype=np.float64, order="C")
@@ -100,7 +103,28 @@ def as_points(
         )
     if limit is not None and points.shape[-2] > limit:
         raise ValueError(f"{name} has {points.shape[-2]:,} sites; the limit is {limit:,}")
+    _warn_if_coarse(value, points, name)
     return points
+
+
+def _warn_if_coarse(value: Array, points: Tensor, name: str) -> None:
+    """Short floats far from zero, such as Julian dates in float32, have already lost digits."""
+    kind = str(getattr(value, "dtype", "")).removeprefix("torch.")
+    if kind not in ("float32", "float16", "bfloat16") or not points.numel():
+        return
+    rows = points.detach().flatten(0, -2)
+    low, high = rows.aminmax(dim=0)
+    step = torch.finfo(getattr(torch, kind)).eps * torch.maximum(-low, high).log2().floor().exp2()
+    coarseness = (step / (high - low)).nan_to_num(0.0, 0.0)
+    worst = coarseness.max().item()
+    may_have_merged = worst > 1e-5 and points.ndim == 2 and len(rows.unique(dim=0)) < len(rows)
+    if worst > 1e-3 or may_have_merged:
+        warnings.warn(
+            f"{name} is {kind}, which holds values of this size only to "
+            f"{step[coarseness.argmax()]:.2g}, so sites may have moved or merged. Build it as "
+            "float64, or subtract an origin first",
+            stacklevel=5,
+        )
 
 
 def as_observations(value: Array, points: Tensor, *, batched: bool = False) -> Tensor:

@@ -68,7 +68,7 @@ def test_botorch_transforms_are_carried_into_the_datas_units(training, linear):
     ("make", "cause"),
     [
         (lambda: SingleTaskGP(X, Y, outcome_transform=Log()), "outcome transform Log"),
-        (lambda: SingleTaskGP(X, Y, Y / 100), "FixedNoiseGaussianLikelihood"),
+        (lambda: SingleTaskGP(X[:1].expand_as(X), Y, Y / 100), "several noise variances"),
         (lambda: SingleTaskGP(X, Y.repeat(1, 2)), "2 outputs"),
         (lambda: SingleTaskGP(X.repeat(2, 1, 1), Y.repeat(2, 1, 1)), "batch"),
         (lambda: SingleTaskGP(X, Y, input_transform=AppendFeatures(X[:2])), "AppendFeatures"),

@@ -6,7 +6,12 @@ import subprocess
 import sys
 import time
 
+import torch
+
 from torchdisc.cli import main
+from torchdisc.study.building import build_models
+from torchdisc.study.inputs import SourcedRows
+from torchdisc.study.sites import Layout
 
 MODELS = """
 seed = 3
@@ -106,3 +111,9 @@ def wait_for_units(process, folder, count):
 
 def tables(folder):
     return [(folder / name).read_text("utf-8") for name in ("results.csv", "designs.csv")]
+
+
+def models_of(study):
+    """For sites in a plane with no other columns."""
+    sites = SourcedRows(torch.zeros(1, 2), ["x", "y"], "sites", [None, None])
+    return build_models(study, sites, Layout(["x", "y"]))

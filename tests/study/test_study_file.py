@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from tests.study.support import GRID, MODELS, SMALL, command, write
+from tests.study.support import GRID, MODELS, SMALL, command, models_of, write
 from tests.support import ROOT, close, scipy_matern
-from torchdisc.study.building import build_models
 from torchdisc.study.loading import load_study
 from torchdisc.study.plan import make_plan
 from torchdisc.study.study_file import read_study
@@ -89,7 +88,7 @@ def test_kernels_follow_their_documented_formulas(tmp_path):
         ] },
     ]
     """
-    kernel = build_models(read_study(write(tmp_path, MODELS + text)))[2].kernel
+    kernel = models_of(read_study(write(tmp_path, MODELS + text)))[2].kernel
     x = np.array([[0.1, 0.4], [0.6, 1.3]])
     squared = ((x[0] - x[1]) ** 2).sum()
     periodic = 4 * np.exp(-2 * np.sin(np.pi * 0.5 / 0.9) ** 2 / 1.7)

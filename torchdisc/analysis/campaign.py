@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_observations, as_points, without_gradients
 from torchdisc._memory import join_columns
+from torchdisc._progress import step
 from torchdisc.analysis.comparison import Comparison, Weighing, weigh
 from torchdisc.analysis.integration import leaves_nothing_over
 from torchdisc.criteria.base import Static, without_nan
@@ -20,10 +21,10 @@ from torchdisc.inference.evidence import integrands_for
 from torchdisc.inference.request import FitLike
 from torchdisc.inference.verdict import VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike, as_rivals
-from torchdisc.models.pairs import distances
 from torchdisc.search.opening import can_predict, opening_scores
 from torchdisc.search.optimize import NoRoomError, as_problem, check_size, require_noise
 from torchdisc.search.ranking import best_or_central
+from torchdisc.search.records import CandidateFinder
 from torchdisc.search.spacing import Spacing
 
 
@@ -31,7 +32,8 @@ class Campaign:
     """Chooses sites as the measurements come in.
 
     Sites that have been asked for are pending until they are told or cancelled, and later
-    choices allow for them.
+    choices allow for them. A site that was written down with rounded coordinates takes the
+    candidate that it plainly stands for.
 
     Args:
         models: The rivals.
@@ -72,7 +74,10 @@ class Campaign:
             fitted = [own.process for own in requests if own.frees_noise]
             require_noise([rival for rival in problem.rivals if rival not in fitted])
         candidates = problem.candidates.clone()
-        self._problem = problem._replace(candidates=candidates, spacing=spacing.among(candidates))
+        self._problem = problem._replace(
+            candidates=candidates, spacing=spacing.among(candidates, problem.space)
+        )
+        self._finder = CandidateFinder(candidates, problem.space)
         self._criterion = given_observations(for_next_sites(criterion, problem.rivals))
         self._integrates = procedure.integrates and self._criterion is MUTUAL_INFORMATION
         if isinstance(self._criterion, Static):
@@ -139,14 +144,16 @@ class Campaign:
         """The next sites, (count, d), best first; (0, d) once `done`."""
         check_size(self._problem._replace(existing=self._x), as_count(count, "count"))
         pending, candidates = self._pending, self._problem.candidates
-        for _ in range(0 if self.done else count):
+        positions = self._problem.space(candidates)
+        for index in range(0 if self.done else count):
+            step(f"choosing site {index + 1} of {count}")
             scores = self._scores(pending)
             if not scores.max() > -torch.inf:
                 raise NoRoomError(
                     f"only {len(pending) - len(self._pending)} more candidates can be used: the "
                     "rest are measured, pending, too close, or already known to working precision"
                 )
-            pending = torch.cat([pending, candidates[best_or_central(scores, candidates), None]])
+            pending = torch.cat([pending, candidates[best_or_central(scores, positions), None]])
         chosen, self._pending = pending[len(self._pending) :].clone(), pending
         return chosen
 
@@ -156,9 +163,13 @@ class Campaign:
         return self._scores(self._pending)
 
     def _scores(self, pending: Tensor) -> Tensor:
+        scores = self._information(pending) if self._integrates else self._expected(pending)
+        if not self._problem.spacing.replicates:
+            scores[self._finder.taken_by(torch.cat([self._x, pending]))] = -torch.inf
+        return scores
+
+    def _expected(self, pending: Tensor) -> Tensor:
         candidates, design = self._problem.candidates, torch.cat([self._x, pending])
-        if self._integrates:
-            return self._information(pending)
         rivals, log_weight = self._problem.rivals, None
         if self._weighing:
             log_weight = self._weighing.log_weight.unsqueeze(-1)
@@ -170,7 +181,7 @@ class Campaign:
         at.require_regular(lambda _: "the measured sites followed by the pending ones")
 
         def work(part: slice) -> Tensor:
-            distance = distances(design, candidates[part])
+            distance = self._problem.space.distances(design, candidates[part])
             kriging = krige(at, candidates[part], extra, distance[None])
             clashes = self._problem.spacing.clash(distance).any(0)
             return expected_scores(
@@ -189,7 +200,9 @@ class Campaign:
             found.integrands, found.evidences, problem.prior, self._x, self._y
         )
         clashes = join_columns(
-            lambda part: problem.spacing.clash(distances(design, problem.candidates[part])).any(0),
+            lambda part: problem.spacing.clash(
+                problem.space.distances(design, problem.candidates[part])
+            ).any(0),
             len(problem.candidates),
             design.numel(),
             design.device,
@@ -209,10 +222,14 @@ class Campaign:
     def _pending_without(self, x: Tensor) -> tuple[Tensor, list[int]]:
         """The pending sites less one match for each row of x, and the rows that had none."""
         waiting, unmatched = list(range(len(self._pending))), []
-        for row, gaps in enumerate(distances(x, self._pending).tolist()):
-            nearest = min(waiting, key=gaps.__getitem__, default=None)
-            if nearest is not None and gaps[nearest] <= self._problem.spacing.resolution:
-                waiting.remove(nearest)
+        all_gaps = self._problem.space.distances(x, self._pending).tolist()
+        told = self._finder.rows_of(x) if waiting else [set() for _ in all_gaps]
+        asked = self._finder.rows_of(self._pending)
+        for row, gaps in enumerate(all_gaps):
+            resolution = self._problem.spacing.resolution
+            same = [own for own in waiting if gaps[own] <= resolution or asked[own] & told[row]]
+            if same:
+                waiting.remove(min(same, key=gaps.__getitem__))
             else:
                 unmatched.append(row)
         return self._pending[torch.tensor(waiting, dtype=torch.long, device=x.device)], unmatched

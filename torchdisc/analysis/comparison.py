@@ -15,14 +15,14 @@ from torchdisc._checks import (
     device_of,
     without_gradients,
 )
-from torchdisc.analysis.diagnostics import CHECKS, fit_checks
+from torchdisc._progress import step
+from torchdisc.analysis.diagnostics import CHECKS, examine
 from torchdisc.analysis.integration import Integration, integrate
-from torchdisc.gaussian.likelihood import log_likelihoods
-from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.fits import Fits
 from torchdisc.inference.fitting import maximise_likelihood, warn_of_doubts
 from torchdisc.inference.free import FreeParameters
 from torchdisc.inference.request import FitLike
+from torchdisc.inference.trend import require_full_rank
 from torchdisc.inference.uncertainty import standard_errors
 from torchdisc.inference.verdict import (
     Fitting,
@@ -84,6 +84,12 @@ class Comparison:
     """For each rival, central 95% credible intervals (low, high) of its unknown parameters."""
     widened_posterior: Tensor | None = field(default=None, kw_only=True)
     """(M,): `posterior` if every range were twice as wide; None if no prior is a range."""
+    loo_residuals: Tensor | None = field(default=None, kw_only=True)
+    """(M, n): each observation less its prediction from the others, in predicted deviations."""
+    loo_error: Tensor | None = field(default=None, kw_only=True)
+    """(M,): the root mean square of those misses, in the unit of y."""
+    loo_log_score: Tensor | None = field(default=None, kw_only=True)
+    """(M,): their mean log density; higher is better. All three hold `models` fixed."""
 
 
 @without_gradients
@@ -113,11 +119,20 @@ def compare(
     Returns:
         A `Comparison`, with the models as fitted.
     """
-    rivals = as_rivals(models)
     x = as_points(x, "x", device_of(x=x, y=y)).detach()
+    rivals = as_rivals(models, x)
     y, probabilities = as_observations(y, x).detach(), as_prior(prior, len(rivals), x.device)
     procedure = as_procedure(rivals, fit, reml, verdict, as_threshold(threshold))
+    require_estimable(rivals, procedure, x)
     return weigh(rivals, procedure, probabilities, x, y).comparison
+
+
+def require_estimable(rivals: Sequence[GaussianProcess], procedure: Procedure, x: Tensor) -> None:
+    """Refuse sites (n, d) that leave a covariate's fitted or flat coefficient undetermined."""
+    for request in procedure.fitting.requests if procedure.fitting else ():
+        require_full_rank(request.process, request.overrides, x)
+    for rival in rivals:
+        require_full_rank(rival, rival.unknowns.flat if rival.unknowns else [], x)
 
 
 class Weighing(NamedTuple):
@@ -151,9 +166,9 @@ def _as_stated(
 ) -> Comparison:
     """With every parameter taken as known."""
     models = [as_model(rival) for rival in rivals]
-    at = marginals([as_process(model) for model in models], prior, x[None])
-    log_likelihood = log_likelihoods(at.require_regular(lambda _: "x"), y[None])[:, 0]
-    probability, checks = posterior(prior, log_likelihood), fit_checks(at, y)
+    found = examine([as_process(model) for model in models], x, y)
+    log_likelihood, checks = found.log_likelihood, found.checks
+    probability = posterior(prior, log_likelihood)
     together = (len(CHECKS) * checks.amin(-1)).clamp_max(1)
     return Comparison(
         models=models,
@@ -173,6 +188,9 @@ def _as_stated(
         stderr=[{} for _ in models],
         unconfirmed=[False for _ in models],
         intervals=[{} for _ in models],
+        loo_residuals=found.loo_miss / found.loo_variance.sqrt(),
+        loo_error=found.loo_miss.square().mean(-1).sqrt(),
+        loo_log_score=found.loo_log_density.mean(-1),
     )
 
 
@@ -180,7 +198,10 @@ def _by_fitting(
     fitting: Fitting, prior: Tensor, x: Tensor, y: Tensor, threshold: float
 ) -> Weighing:
     judge = fitting.at(x)
-    fits = [maximise_likelihood(free, x[None], y[None, None]) for free in judge.free]
+    fits = []
+    for free in judge.free:
+        step(f"fitting {free.process.label}")
+        fits.append(maximise_likelihood(free, x[None], y[None, None]))
     pairs = list(zip(judge.free, fits, strict=True))
     failed, unconfirmed = [bool(fit.failed) for fit in fits], [bool(f.unconfirmed) for f in fits]
     warn_of_doubts(sum(failed), sum(unconfirmed), len(fits))

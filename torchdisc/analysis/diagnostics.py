@@ -1,52 +1,143 @@
 """Goodness of fit: could these observations have come from this model at all?"""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_columns
-from torchdisc.gaussian.marginals import Marginals
-from torchdisc.models.pairs import distances
+from torchdisc._memory import join, join_columns
+from torchdisc._progress import step
+from torchdisc.gaussian.factor import diagonal, factorise, singular_error, whiten, whiten_vector
+from torchdisc.gaussian.likelihood import LOG_2PI, log_density
+from torchdisc.models.pairs import Pairs, distances
+from torchdisc.models.process import GaussianProcess
 from torchdisc.simulation.streams import Purpose, Stream
 
 CHECKS = ("size", "shape", "pattern")
-_DRAWS = 4095
+_MANY_SITES = 1200
+_DRAWS, _DRAWS_FOR_MANY = 4095, 1023
 _NEIGHBOURS = 4
+_BLOCK = 1024
 
 
-def fit_checks(at: Marginals, y: Tensor) -> Tensor:
-    """P-values (M, 3) for observations (n,) at a batch of one design.
+class Examination(NamedTuple):
+    """Of M models on n observations."""
 
-    Under a model the decorrelated residuals are independent standard normals. The checks are
-    of their sum of squares, their skewness and kurtosis, and the likeness of neighbours.
+    log_likelihood: Tensor
+    """(M,)."""
+    checks: Tensor
+    """P-values, (M, 3)."""
+    loo_miss: Tensor
+    """Each observation less its prediction from all the others, (M, n)."""
+    loo_variance: Tensor
+    """(M, n)."""
+
+    @property
+    def loo_log_density(self) -> Tensor:
+        variance = self.loo_variance
+        return -(LOG_2PI + variance.log() + self.loo_miss.square() / variance) / 2
+
+
+def examine(processes: Sequence[GaussianProcess], x: Tensor, y: Tensor) -> Examination:
+    """For observations (n,) at sites (n, d), with two matrices (n, n) in memory at a time."""
+    order = _shuffled(x, y) if len(y) > _MANY_SITES else torch.arange(len(y), device=y.device)
+    each = [_residuals(process, x, y, order) for process in processes]
+    log_likelihood, decorrelated, miss, variance = map(torch.stack, zip(*each, strict=True))
+    checks, back = _p_values(decorrelated.T, processes[0].space(x[order])), order.argsort()
+    return Examination(log_likelihood, checks, miss[:, back], variance[:, back])
+
+
+def _shuffled(x: Tensor, y: Tensor) -> Tensor:
+    """An order that looks random, and does not depend on the order of the rows."""
+    by_value = np.lexsort(torch.cat([y[None], x.T]).cpu().numpy())
+    return torch.as_tensor(np.random.default_rng(0).permutation(by_value), device=y.device)
+
+
+def _residuals(process: GaussianProcess, x: Tensor, y: Tensor, order: Tensor) -> tuple[Tensor, ...]:
+    """The log-likelihood; and in `order`, decorrelated residuals, and the leave-one-out ones."""
+    step(f"checking {process.label} against the data")
+    sites, n = x[order][None], len(y)
+    residual = y[order] - process.mean(sites)[0]
+    covariance = join(
+        lambda part: process.covariance(Pairs(sites[:, part], sites))[0],
+        n,
+        (4 + x.shape[-1]) * n,
+        y.device,
+    ).contiguous()
+    diagonal(covariance).add_(process.noise(sites)[0])
+    lower, singular = factorise(covariance)
+    if singular:
+        raise singular_error(process, x, "x")
+    whitened = whiten_vector(lower, residual)
+    # Either root makes the residuals independent. The symmetric one keeps each closest to its
+    # own site, and costs over ten times as much.
+    decorrelated = whitened if n > _MANY_SITES else _by_symmetric_root(covariance, residual)
+    del covariance
+    weights = torch.linalg.solve_triangular(lower.mT, whitened[:, None], upper=True)[:, 0]
+    precision = _precision_diagonal(lower)
+    log_likelihood = log_density(lower, residual[:, None])[0]
+    return log_likelihood, decorrelated, weights / precision, 1 / precision
+
+
+def _by_symmetric_root(covariance: Tensor, residual: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(covariance)
+    return vectors @ (residual @ vectors / values.clamp_min(1e-16 * values[-1]).sqrt())
+
+
+def _precision_diagonal(lower: Tensor) -> Tensor:
+    """The diagonal of K⁻¹, from blocks of columns of L⁻¹, which are zero above the diagonal."""
+    blocks = []
+    for start in range(0, len(lower), _BLOCK):
+        size = len(lower) - start
+        units = torch.eye(size, min(size, _BLOCK), dtype=lower.dtype, device=lower.device)
+        blocks.append(whiten(lower[start:, start:], units).square().sum(0))
+    return torch.cat(blocks)
+
+
+def _p_values(residuals: Tensor, positions: Tensor) -> Tensor:
+    """(n, M) -> (M, 3). Under a model the residuals are independent standard normals.
+
+    The checks are of their sum of squares, their skewness and kurtosis, and the likeness
+    of neighbours.
     """
-    values, vectors = torch.linalg.eigh(at.covariance[:, 0])
-    # The symmetric root keeps each residual with its site, whatever the order of the rows.
-    rotated = (
-        (y - at.mean) @ vectors / values.clamp_min(1e-16 * values[:, -1:]).sqrt().unsqueeze(-2)
-    )
-    residuals = (rotated @ vectors.mT).squeeze(-2).T
-    n, points = len(y), at.points[0]
-
-    half, squares = y.new_full((), n / 2), residuals.square().sum(0) / 2
+    n, device = len(residuals), residuals.device
+    half, squares = residuals.new_full((), n / 2), residuals.square().sum(0) / 2
     tails = torch.special.gammainc(half, squares), torch.special.gammaincc(half, squares)
     size = (2 * torch.minimum(*tails)).clamp_max(1)
     if n < 3:
         return torch.stack([size, torch.ones_like(size), torch.ones_like(size)], dim=-1)
 
-    gaps = distances(points, points).fill_diagonal_(torch.inf)
-    neighbours = gaps.sort(stable=True).indices[:, : min(_NEIGHBOURS, n // 3)]
-    normals = Stream(0, Purpose.DIAGNOSTIC).normals(n, range(_DRAWS), y.device)
+    neighbours, draws = _neighbours(positions), _DRAWS_FOR_MANY if n > _MANY_SITES else _DRAWS
+    normals = Stream(0, Purpose.DIAGNOSTIC).normals(n, range(draws), device)
     null = join_columns(
-        lambda part: _statistics(normals[:, part].double(), neighbours), _DRAWS, 10 * n, y.device
+        lambda part: _statistics(normals[:, part].double(), neighbours), draws, 10 * n, device
     )
     beyond = (null.unsqueeze(-2) >= _statistics(residuals, neighbours).unsqueeze(-1)).sum(-1)
-    return torch.cat([size.unsqueeze(0), (1 + beyond).double() / (1 + _DRAWS)]).T
+    return torch.cat([size.unsqueeze(0), (1 + beyond).double() / (1 + draws)]).T
+
+
+def _neighbours(positions: Tensor) -> Tensor:
+    """The few others nearest to each; among equals, the earliest. (n, d) -> (n, k)."""
+    n = len(positions)
+
+    def work(part: slice) -> Tensor:
+        gaps = distances(positions[part], positions)
+        gaps.diagonal(part.start).fill_(torch.inf)
+        nearest = []
+        for _ in range(min(_NEIGHBOURS, n // 3)):
+            nearest.append(gaps.argmin(-1, keepdim=True))
+            gaps.scatter_(-1, nearest[-1], torch.inf)
+        return torch.cat(nearest, dim=-1)
+
+    return join(work, n, positions.numel(), positions.device)
 
 
 def _statistics(residuals: Tensor, neighbours: Tensor) -> Tensor:
     """Jarque–Bera's statistic and the size of Moran's, each up to a factor. (n, D) -> (2, D)."""
     centred = residuals - residuals.mean(0)
     z = centred / centred.square().mean(0).sqrt().clamp_min(1e-300)
-    shape = z.pow(3).mean(0).square() + (z.pow(4).mean(0) - 3).square() / 4
+    shape = z.pow(3).mean(0).square() + (z.square().square().mean(0) - 3).square() / 4
     pattern = (z * z[neighbours].mean(1)).mean(0) + 1 / (len(z) - 1)
     return torch.stack([shape, pattern.abs()])

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdisc._progress import step
 from torchdisc.gaussian.factor import diagonal
 from torchdisc.inference.credible import NODES, posterior_quantiles
 from torchdisc.inference.evidence import evidence, integrands_for
@@ -46,7 +47,10 @@ def integrate(
             'y does not vary about the mean, so with a variance of "any" no evidence exists; '
             "check the values, or give the variance a range"
         )
-    found = [evidence(own, x[None], y[None, None], nodes=NODES, fine=True) for own in integrands]
+    found = []
+    for integrand in integrands:
+        step(f"integrating over the unknowns of {integrand.process.label}")
+        found.append(evidence(integrand, x[None], y[None, None], nodes=NODES, fine=True))
     log_evidence, error = (torch.cat([own[k] for own in found]) for k in range(2))
     _warn_if_in_doubt(prior, log_evidence, error, threshold)
 
@@ -94,6 +98,7 @@ def _widened(integrand: Integrand, found: Evidence, x: Tensor, y: Tensor) -> Ten
     unknowns = integrand.unknowns.widened(process.parameters, process.noise_function.level)
     if list(unknowns.axes) == list(integrand.unknowns.axes):
         return found.log
+    step(f"integrating over wider ranges of {process.label}")
     wider = Integrand(replace(process, unknowns=unknowns), unknowns, integrand.removed)
     return evidence(wider, x[None], y[None, None], fine=grid_axes(wider) is None).log
 

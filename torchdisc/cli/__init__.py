@@ -1,8 +1,11 @@
 """The `torchdisc` command: a thin layer over the library."""
 
 import os
+import re
 import sys
 import warnings
+from collections.abc import Callable
+from functools import cache
 from typing import Annotated
 
 import torch
@@ -42,14 +45,23 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the program. A user's mistake ends it with one message and status 1."""
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+            warnings.showwarning = _each_warning_once()
             app(arguments, prog_name="torchdisc")
     except Stopped as stop:
         _end(f"{stop}; finished work is kept, and the same command carries on", 128 + stop.number)
     except (ValueError, OSError) as error:
         _end(f"error: {error}", 1)
-    except (MemoryError, torch.OutOfMemoryError):
-        _end("error: out of memory; use smaller designs or fewer candidates", 1)
+    except (MemoryError, RuntimeError) as error:
+        # On the CPU, torch reports it as a plain RuntimeError.
+        is_memory = isinstance(error, MemoryError | torch.OutOfMemoryError)
+        if not is_memory and not re.search("can't allocate memory|bad_alloc", str(error)):
+            raise
+        _end("error: out of memory; use fewer rows, smaller designs or fewer candidates", 1)
+
+
+def _each_warning_once() -> Callable[..., None]:
+    show = cache(lambda text: note(f"warning: {text}"))
+    return lambda message, *_, **__: show(str(message))
 
 
 def _end(message: str, status: int) -> None:

@@ -10,17 +10,22 @@ from typer import Context, Option
 
 import torchdisc.analysis.comparison as comparing
 from torchdisc.analysis.campaign import Campaign
-from torchdisc.cli import measurements, options, ranges
-from torchdisc.cli.terminal import note, print_json, print_table, say
+from torchdisc.cli import field, options, pictures, ranges, verdicts
+from torchdisc.cli.figures import save
+from torchdisc.cli.terminal import note, print_json, print_table, say, working
+from torchdisc.criteria.registry import as_criterion, for_next_sites
+from torchdisc.inference.verdict import as_procedure
+from torchdisc.models.model import as_rivals
 from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
 from torchdisc.study.building import build_fit, build_models, build_prior
 from torchdisc.study.devices import choose_device
 from torchdisc.study.files import write_csv
-from torchdisc.study.inputs import read_rows, read_sites
+from torchdisc.study.inputs import SourcedRows
 from torchdisc.study.loading import LoadedStudy, load_study
 from torchdisc.study.schema import Study
+from torchdisc.study.sites import Layout, aligned, layout_for, read_coordinates, stated_axes
 from torchdisc.study.study_file import read_study
-from torchdisc.tables import TableOptions
+from torchdisc.tables.forms import written
 
 
 def compare(
@@ -29,6 +34,8 @@ def compare(
     data: options.DataFile,
     coords: options.Coords,
     value: options.ValueColumn,
+    errors: options.Errors = None,
+    lonlat: options.LonLat = False,
     log: options.Log = False,
     fit: options.Fit = "",
     unknown: options.Unknown = "",
@@ -45,26 +52,43 @@ def compare(
     skip_rows: options.SkipRows = None,
     missing: options.Missing = None,
     drop_missing: options.DropMissing = False,
+    day_first: options.DayFirst = None,
+    plot: options.Plot = None,
 ) -> None:
     """Say what measurements show about the models. The study needs only [[models]]."""
-    spec, reading = read_study(study), measurements.table_options(context.params)
+    spec, reading = read_study(study), field.table_options(context.params)
     fitting, chosen = _fitting(spec, fit, reml, verdict), choose_device(device)
-    table = measurements.read_measurements(data, coords, value, reading)
-    x, y = measurements.sites_and_values(table, value, log, chosen)
+    pictures.require_writable(plot)
+    names, section = field.coordinate_names(coords), spec.candidates
+    if section:
+        errors, lonlat = errors or section.errors, lonlat or bool(section.lonlat)
+        if axes := stated_axes(spec, study.parent):
+            field.require_same_axes(names, axes)
+    layout = layout_for(spec, names, errors, lonlat)
+    measured = field.read_measurements(data, layout, value, log, reading)
+    measured = measured._replace(sites=aligned([measured.sites], spec, layout)[0])
     if unknown:
-        sites = (
-            read_sites(spec.candidates, study.parent, "candidates").values if spec.candidates else x
+        sites = measured.sites
+        if section:
+            sites = _at_candidates(sites, read_coordinates(spec, study.parent))
+        spec = _with_unknowns(spec, unknown, (sites, layout, measured), as_json)
+    models = build_models(spec, measured.sites, layout)
+    field.free_covariates(spec, models, fitting["fit"])
+    measured.sites.require_distinct(len(names), field.without_noise(models, fitting["fit"]))
+    x, y = measured.sites.values.to(chosen), measured.y.to(chosen)
+    with working():
+        comparison = comparing.compare(
+            models, x, y, prior=build_prior(spec), threshold=threshold, **fitting
         )
-        spec = _with_unknowns(spec, unknown, sites, as_json)
-    models = build_models(spec)
-    table.require_distinct(x.shape[-1], measurements.without_noise(models, fitting["fit"]))
-    comparison = comparing.compare(
-        models, x, y, prior=build_prior(spec), threshold=threshold, **fitting
-    )
-    if as_json:
-        print_json(measurements.describe(comparison))
-    else:
-        measurements.print_comparison(comparison, threshold)
+    try:
+        if plot:
+            title = verdicts.conclusion(comparison, threshold)
+            save(pictures.draw_verdict(comparison, measured, layout, title), plot)
+    finally:
+        if as_json:
+            print_json({**verdicts.describe(comparison), "rows": len(y)})
+        else:
+            verdicts.print_comparison(comparison, threshold)
 
 
 def next_sites(
@@ -82,6 +106,8 @@ def next_sites(
     threshold: Annotated[
         float | None, Option(help="Give no sites once a posterior reaches this.")
     ] = None,
+    errors: options.Errors = None,
+    lonlat: options.LonLat = False,
     log: options.Log = False,
     fit: options.Fit = "",
     unknown: options.Unknown = "",
@@ -98,43 +124,67 @@ def next_sites(
     skip_rows: options.SkipRows = None,
     missing: options.Missing = None,
     drop_missing: options.DropMissing = False,
+    day_first: options.DayFirst = None,
+    plot: options.Plot = None,
 ) -> None:
     """Say which of the study's candidates to measure next."""
-    loaded, reading = _load(study, device, out), measurements.table_options(context.params)
-    spec = _with_unknowns(loaded.study, unknown, loaded.candidates.values, as_json)
-    models, fitting = build_models(spec), _fitting(spec, fit, reml, verdict)
-    names = loaded.candidates.names
-    _require_same_axes(options.split_names(coords), names)
-    table = measurements.read_measurements(data, coords, value, reading)
-    x, y = measurements.sites_and_values(table, value, log, loaded.device)
-    table.require_distinct(x.shape[-1], measurements.without_noise(models, fitting["fit"]))
-    campaign = Campaign(
-        models,
-        loaded.candidates.values.to(loaded.device),
-        criterion=criterion,
-        prior=build_prior(spec),
-        threshold=threshold,
-        min_distance=spec.study.min_distance,
-        replicates=spec.study.repeat_sites,
-        **fitting,
-    )
+    loaded, reading = _load(study, device, out, lonlat), field.table_options(context.params)
+    pictures.require_writable(plot)
+    names = field.coordinate_names(coords)
+    field.require_same_axes(names, loaded.layout.coordinates)
+    own_names = replace(loaded.layout, coordinates=names, errors=errors or loaded.layout.errors)
+    measured = field.read_measurements(data, own_names, value, log, reading)
+    if errors and not loaded.layout.errors:
+        loaded = _with_usual_error(loaded, errors, measured.sites.values[:, -1].median().item())
     # Existing sites that the data do not cover are measurements still to come.
-    waiting = [loaded.existing] if loaded.existing else []
-    waiting += [read_rows(pending, options.split_names(coords), TableOptions())] if pending else []
-    if waiting:
-        sites = torch.cat([own.values for own in waiting])
-        campaign.add_pending(sites if spec.study.repeat_sites else sites.unique(dim=0))
-    campaign.tell(x, y)
-    chosen = campaign.ask(count)
-    if not as_json:
-        measurements.print_comparison(campaign.comparison, threshold or 0.95)
-    title = (
-        "The threshold is reached: no more sites are needed."
-        if campaign.done
-        else "Measure next at:"
+    waiting, layout = [loaded.existing], loaded.layout
+    if pending:
+        waiting.append(field.read_pending(pending, [own_names, layout], loaded.candidates, reading))
+    tables = [loaded.candidates, measured.sites, *filter(None, waiting)]
+    candidates, sites, *expected = aligned(tables, loaded.study, layout)
+    measured = measured._replace(sites=sites)
+
+    spec = _with_unknowns(loaded.study, unknown, (candidates, layout, measured), as_json)
+    models, fitting = build_models(spec, candidates, layout), _fitting(spec, fit, reml, verdict)
+    field.require_seen_levels(
+        sites, candidates, field.free_covariates(spec, models, fitting["fit"])
     )
-    summary = {"done": campaign.done, **measurements.describe(campaign.comparison)}
-    _give_sites(chosen, names, title, summary if as_json else None, out)
+    sites.require_distinct(len(names), field.without_noise(models, fitting["fit"]))
+    x, y = sites.values.to(loaded.device), measured.y.to(loaded.device)
+    rivals = as_rivals(models, x)
+    comparing.require_estimable(rivals, as_procedure(rivals, **fitting, threshold=None), x)
+    with working():
+        campaign = Campaign(
+            models,
+            candidates.values.to(loaded.device),
+            criterion=criterion,
+            prior=build_prior(spec),
+            threshold=threshold,
+            min_distance=spec.study.min_distance,
+            replicates=spec.study.repeat_sites,
+            **fitting,
+        )
+        if expected:
+            points = torch.cat([own.values for own in expected])
+            campaign.add_pending(points if spec.study.repeat_sites else points.unique(dim=0))
+        campaign.tell(x, y)
+        scores, still_pending = campaign.scores() if plot else None, campaign.pending
+        chosen = campaign.ask(count)
+    try:
+        if plot and scores is not None:
+            marked = {"measured": x, "pending": still_pending, "chosen": chosen}
+            label = as_criterion(for_next_sites(criterion, rivals)).name
+            save(pictures.draw_next(candidates, scores, label, marked, layout), plot)
+    finally:
+        if not as_json:
+            verdicts.print_comparison(campaign.comparison, threshold or 0.95)
+        title = (
+            "The threshold is reached: no more sites are needed."
+            if campaign.done
+            else "Measure next at:"
+        )
+        summary = {"done": campaign.done, **verdicts.describe(campaign.comparison), "rows": len(y)}
+        _give_sites(chosen, candidates, title, summary if as_json else None, out)
 
 
 def size(
@@ -147,6 +197,8 @@ def size(
     threshold: Annotated[
         float | None, Option(help="The posterior that a verdict needs to count.")
     ] = None,
+    errors: options.Errors = None,
+    lonlat: options.LonLat = False,
     fit: options.Fit = "",
     unknown: options.Unknown = "",
     reml: options.Reml = False,
@@ -158,35 +210,39 @@ def size(
     device: options.Device = "auto",
 ) -> None:
     """Say how many measurements reach a hit rate, and where. Ends with status 1 if none do."""
-    loaded = _load(study, device, out)
-    spec = _with_unknowns(loaded.study, unknown, loaded.candidates.values, as_json)
-    problem = replace(loaded, study=spec).problem({})
+    loaded = _load(study, device, out, lonlat, errors)
+    spec = _with_unknowns(loaded.study, unknown, (loaded.candidates, loaded.layout, None), as_json)
+    problem, models = (
+        replace(loaded, study=spec).problem({}),
+        build_models(spec, loaded.candidates, loaded.layout),
+    )
+    fitting = _fitting(spec, fit, reml, verdict)
+    field.free_covariates(spec, models, fitting["fit"])
     sites = "new sites" if loaded.existing else "sites"
 
     def give(design: RatedDesign, reached: bool) -> None:
         n, error = len(design.points), f" ± {design.stderr:.4f}" if design.stderr else " (exact)"
         title = f"{n} {sites} give a hit rate of {design.hit_rate:.4f}{error}"
         summary = {"reached": reached, "n": n, "hit_rate": design.hit_rate, "stderr": design.stderr}
-        _give_sites(
-            design.points, loaded.candidates.names, title, summary if as_json else None, out
-        )
+        _give_sites(design.points, loaded.candidates, title, summary if as_json else None, out)
 
     try:
-        found = sample_size(
-            build_models(spec),
-            problem.candidates,
-            hit_rate,
-            seed=spec.seed,
-            criterion=criterion,
-            draws=draws,
-            max_size=max_size,
-            existing=problem.existing,
-            min_distance=spec.study.min_distance,
-            replicates=spec.study.repeat_sites,
-            prior=problem.prior,
-            threshold=spec.study.threshold if threshold is None else threshold,
-            **_fitting(spec, fit, reml, verdict),
-        )
+        with working():
+            found = sample_size(
+                models,
+                problem.candidates,
+                hit_rate,
+                seed=spec.seed,
+                criterion=criterion,
+                draws=draws,
+                max_size=max_size,
+                existing=problem.existing,
+                min_distance=spec.study.min_distance,
+                replicates=spec.study.repeat_sites,
+                prior=problem.prior,
+                threshold=spec.study.threshold if threshold is None else threshold,
+                **fitting,
+            )
     except UnreachableRateError as error:
         give(error.best, reached=False)
         raise
@@ -203,19 +259,38 @@ def _fitting(spec: Study, fit: str, reml: bool, verdict: str | None) -> dict[str
     }
 
 
-def _with_unknowns(spec: Study, names: str, sites: Tensor, as_json: bool) -> Study:
+def _with_unknowns(
+    spec: Study,
+    names: str,
+    source: tuple[SourcedRows, Layout, field.Measurements | None],
+    as_json: bool,
+) -> Study:
     """The study under `--unknown`, whose priors are shown so that they can be kept."""
     if not options.split_names(names):
         return spec
-    spec = ranges.with_ranges(spec, options.split_names(names), sites)
+    spec = ranges.with_ranges(spec, options.split_names(names), *source)
     (note if as_json else say)("\n".join([*ranges.as_toml(spec), ""]))
     return spec
 
 
-def _load(study: Path, device: str, out: Path | None) -> LoadedStudy:
+def _at_candidates(data: SourcedRows, coordinates: Tensor) -> SourcedRows:
+    """Rows like the data's at the candidates' coordinates (N, d), which is all that ranges read."""
+    values = data.values[:1].repeat(len(coordinates), 1)
+    values[:, : coordinates.shape[-1]] = coordinates
+    return replace(data, values=values)
+
+
+def _load(
+    path: Path, device: str, out: Path | None, lonlat: bool, errors: str | None = None
+) -> LoadedStudy:
+    """The flags stand in for the keys of [candidates]."""
     if out is not None and (out.exists() or not out.parent.is_dir()):
         raise ValueError(f"--out must be a new file in a folder that exists, which {out} is not")
-    loaded = load_study(study, choose_device(device))
+    study = read_study(path)
+    if study.candidates:
+        flags = {key: own for key, own in (("lonlat", lonlat), ("errors", errors)) if own}
+        study = study.model_copy(update={"candidates": study.candidates.model_copy(update=flags)})
+    loaded = load_study(path, choose_device(device), study)
     for message in loaded.notes:
         note(message)
     if loaded.study.sweep:
@@ -223,24 +298,26 @@ def _load(study: Path, device: str, out: Path | None) -> LoadedStudy:
     return loaded
 
 
-def _require_same_axes(coords: list[str], columns: list[str]) -> None:
-    given, known = ([name.casefold() for name in names] for names in (coords, columns))
-    if len(given) != len(known) or (given != known and sorted(given) == sorted(known)):
-        raise ValueError(
-            f"--coords is {','.join(coords)} but the candidates have {','.join(columns)}; "
-            "give the same axes in the same order"
-        )
+def _with_usual_error(loaded: LoadedStudy, name: str, error: float) -> LoadedStudy:
+    note(f"[candidates] has no errors, so new sites get the data's median {name}, {error:.3g}")
+    return replace(
+        loaded,
+        candidates=field.with_error_bars(loaded.candidates, name, error),
+        existing=loaded.existing and field.with_error_bars(loaded.existing, name, error),
+        layout=replace(loaded.layout, errors=name),
+    )
 
 
 def _give_sites(
-    points: Tensor, names: list[str], title: str, summary: dict[str, Any] | None, out: Path | None
+    points: Tensor, like: SourcedRows, title: str, summary: dict[str, Any] | None, out: Path | None
 ) -> None:
-    sites = points.tolist()
+    sites = written(points.tolist(), like.forms)
     if summary is not None:
-        print_json({**summary, "columns": names, "sites": sites})
+        print_json({**summary, "columns": like.names, "sites": sites})
     elif sites:
-        print_table(names, [[f"{x:.12g}" for x in site] for site in sites], title)
+        cells = [[own if isinstance(own, str) else f"{own:.12g}" for own in site] for site in sites]
+        print_table(like.names, cells, title)
     else:
         say(title)
     if out is not None:
-        write_csv(out, names, sites)
+        write_csv(out, like.names, sites)

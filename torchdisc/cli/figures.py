@@ -1,18 +1,25 @@
 """The two figures of a study."""
 
 import io
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib import dates
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchdisc import plots
 from torchdisc.study.files import write_atomically
 from torchdisc.study.plan import Plan
 from torchdisc.study.results import key_columns, simulation_kinds
+from torchdisc.tables.dates import read_dates
+from torchdisc.tables.forms import Form
 
 _MAX_PANELS, _MAX_CRITERIA, _MAX_SIZES = 12, 12, 4
+IMAGE_FORMATS = ("png", "pdf", "svg")
 _MARKERS = "osD^vP*X<>hp"
 
 
@@ -56,6 +63,11 @@ def draw_designs(designs: pd.DataFrame, plan: Plan) -> Figure:
     if len(sizes) > _MAX_SIZES:
         wanted = np.geomspace(sizes[0], sizes[-1], _MAX_SIZES)
         sizes = np.unique(sizes[np.abs(sizes[:, None] - wanted).argmin(0)])
+    names = plan.columns[: len(plan.columns) - plan.attributes]
+    sites = _as_numbers(first.iloc[:, len(keys) : len(keys) + len(names)])
+    backdrop, existing = (
+        [row[: len(names)] for row in own] for own in (plan.backdrop, plan.existing)
+    )
     # Margins are set by hand: a layout engine takes seconds over this many panels.
     width, height = 2.3 * len(criteria) + 1.3, 2.3 * len(sizes) + 1.2
     figure = Figure(figsize=(width, height))
@@ -69,27 +81,53 @@ def draw_designs(designs: pd.DataFrame, plan: Plan) -> Figure:
         len(sizes), len(criteria), squeeze=False, gridspec_kw={**margins, "wspace": 0.1}
     )
     for (row, column), ax in np.ndenumerate(axes):
-        chosen = first[(first["n"] == sizes[row]) & (first["criterion"] == criteria[column])]
-        plots.design(
-            chosen.iloc[:, len(keys) :], candidates=plan.backdrop, existing=plan.existing, ax=ax
-        )
+        chosen = ((first["n"] == sizes[row]) & (first["criterion"] == criteria[column])).to_numpy()
+        plots.design(sites[chosen], candidates=backdrop, existing=existing, ax=ax)
         ax.set_title(plots.literal(f"{criteria[column]}, n = {sizes[row]}"), fontsize="small", y=1)
         ax.tick_params(labelsize="x-small")
         ax.locator_params(nbins=3)
+        show_dates(ax, plan.forms[: len(names)], 4)
         ax.label_outer()
-        ax.update_datalim(np.pad(first.iloc[:, len(keys) :].to_numpy(), ((0, 0), (0, 1)))[:, :2])
+        ax.update_datalim(np.pad(sites, ((0, 0), (0, 1)))[:, :2])
         ax.autoscale_view()
-    for set_label, name in zip((figure.supxlabel, figure.supylabel), plan.columns, strict=False):
+    for set_label, name in zip((figure.supxlabel, figure.supylabel), names, strict=False):
         set_label(plots.literal(name), fontsize="medium")
     remarks = [f"{key} = {first[key].iloc[0]:g}" for key in keys[:-2]]
-    if len(plan.columns) > 2:
-        remarks.append(f"first 2 of {len(plan.columns)} axes")
+    if len(names) > 2:
+        remarks.append(f"first 2 of {len(names)} axes")
     if remarks:
         figure.suptitle(plots.literal(", ".join(remarks)), fontsize="small")
     return figure
 
 
+def show_dates(ax: Axes, forms: Sequence[Form], most_ticks: int = 8) -> None:
+    """Label the axes whose values are days from 1970-01-01, as Matplotlib's dates are."""
+    for axis, form in zip((ax.xaxis, ax.yaxis), forms, strict=False):
+        if isinstance(form, str):
+            locator = dates.AutoDateLocator(minticks=2, maxticks=most_ticks)
+            axis.set_major_locator(locator)
+            axis.set_major_formatter(
+                dates.ConciseDateFormatter(locator, show_offset=form != "time")
+            )
+
+
 def save(figure: Figure, path: Path) -> None:
+    """In the format that the name ends in."""
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        figure.savefig(image, format=path.suffix[1:].lower(), dpi=110)
     write_atomically(path, image.getvalue())
+    no_font = "the font lacks some characters of the labels, which the figures show as boxes"
+    texts = (str(own.message) for own in caught)
+    for text in dict.fromkeys(no_font if "missing from" in text else text for text in texts):
+        warnings.warn(text, stacklevel=1)
+
+
+def _as_numbers(table: pd.DataFrame) -> np.ndarray:
+    """Coordinates (n, d) from numbers and from the dates that stand in designs.csv."""
+    columns = [own.tolist() for _, own in table.items()]
+    for index, own in enumerate(columns):
+        if isinstance(own[0], str):
+            columns[index] = read_dates(own, own, (), None).days
+    return np.array(columns).T

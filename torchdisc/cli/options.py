@@ -1,5 +1,6 @@
 """Arguments and options that several commands share."""
 
+import csv
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +11,11 @@ DataFile = Annotated[Path, Argument(metavar="DATA", help="A table of measurement
 Device = Annotated[str, Option(metavar="auto|cpu|cuda", help="Where to compute.")]
 Coords = Annotated[str, Option(help="The columns of the coordinates, such as x,y.")]
 ValueColumn = Annotated[str, Option(help="The column of the measured values.")]
+Errors = Annotated[str | None, Option(help="The column of known standard deviations.")]
+LonLat = Annotated[
+    bool, Option("--lonlat", help="The coordinates are longitude,latitude; distances are in km.")
+]
+Plot = Annotated[Path | None, Option(help="Also draw a picture: a .png, .pdf or .svg file.")]
 Log = Annotated[bool, Option("--log", help="Model the natural logarithm of the values.")]
 Fit = Annotated[str, Option(help="What to estimate: names such as lengthscale,noise, or all.")]
 Unknown = Annotated[
@@ -36,5 +42,12 @@ Missing = Annotated[list[str] | None, Option(help="A value that means missing; m
 DropMissing = Annotated[bool, Option("--drop-missing", help="Drop rows with missing values.")]
 
 
+DayFirst = Annotated[
+    bool | None, Option("--day-first/--month-first", help="How to read a date such as 01/02/2020.")
+]
+
+
 def split_names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
+    """At the commas that are not between double quotes."""
+    names = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
+    return [name.strip() for name in names if name.strip()]

@@ -9,13 +9,17 @@ from torch import Tensor
 
 from torchdisc._checks import unknown
 from torchdisc._memory import join_columns
-from torchdisc.models.model import as_rivals
+from torchdisc.cli.field import Measurements
+from torchdisc.inference.trend import trend_at
+from torchdisc.models.model import as_stated_rivals
 from torchdisc.models.pairs import distances
 from torchdisc.models.parameters import Parameter, Role
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.unknowns import NOISE_RATIO
 from torchdisc.study.building import build_models
+from torchdisc.study.inputs import SourcedRows
 from torchdisc.study.schema import Study
+from torchdisc.study.sites import Layout
 from torchdisc.study.study_file import validated
 
 _KINDS = ("lengthscale", NOISE_RATIO, "variance", "mean")
@@ -24,7 +28,13 @@ _FURTHER_VARIANCE = (0.01, 100.0)  # Of a sum's later terms, in units of their s
 _SAMPLE = 512
 
 
-def with_ranges(study: Study, names: Sequence[str], sites: Tensor) -> Study:
+def with_ranges(
+    study: Study,
+    names: Sequence[str],
+    sites: SourcedRows,
+    layout: Layout,
+    data: Measurements | None,
+) -> Study:
     """The study with these kinds unknown, at sites (N, d). Priors that it states are kept."""
     for name in names:
         if name not in (*_KINDS, "all"):
@@ -32,11 +42,17 @@ def with_ranges(study: Study, names: Sequence[str], sites: Tensor) -> Study:
                 "entry of --unknown (give others in the study file):", name, (*_KINDS, "all")
             )
     kinds = _KINDS if "all" in names else names
-    data = study.model_dump(exclude_none=True)
-    for table, rival in zip(data["models"], as_rivals(build_models(study)), strict=True):
+    tables, rivals = (
+        study.model_dump(exclude_none=True),
+        as_stated_rivals(build_models(study, sites, layout)),
+    )
+    for table, rival in zip(tables["models"], rivals, strict=True):
         stated = table.get("unknown", {})
-        table["unknown"] = _priors(rival, kinds, stated, sites) | stated
-    return validated(data, "--unknown")
+        priors = _priors(rival, kinds, stated, sites.values)
+        if layout.errors and "variance" in priors:  # Error bars have a unit, which rules out "any".
+            priors |= _variance_ranges(rival, data and _spread(rivals, data))
+        table["unknown"] = priors | stated
+    return validated(tables, "--unknown")
 
 
 def as_toml(study: Study) -> list[str]:
@@ -53,7 +69,7 @@ def _priors(
     covered = {own.name for key in stated for own in rival.find(key)}
     priors: dict[str, Any] = {}
     if "lengthscale" in kinds:
-        for name, seen, _ in rival.kernel.inputs(sites):
+        for name, seen, _ in rival.inputs(sites):
             own = rival.parameters[name]
             if own.role is Role.LENGTH and name not in covered:
                 priors[name] = _lengthscale_range(own, seen)
@@ -68,10 +84,29 @@ def _priors(
     return priors
 
 
+def _variance_ranges(rival: GaussianProcess, spread: float | None) -> dict[str, list[float]]:
+    """Around the data's variance or, without data, the stated ones."""
+    variances = rival.find("variance")
+    names = ["variance", *(own.name for own in variances[1:])]
+    return {
+        name: [_rounded(factor * (spread or float(own.value))) for factor in _FURTHER_VARIANCE]
+        for name, own in zip(names, variances, strict=True)
+    }
+
+
+def _spread(rivals: Sequence[GaussianProcess], data: Measurements) -> float:
+    """The least variance that any rival's trend leaves in the data."""
+    x, y = data.sites.values[None], data.y[None, None]
+    return min(
+        trend_at(own, own.coefficients, x).residuals(y)[0].square().mean().item() for own in rivals
+    )
+
+
 def _lengthscale_range(parameter: Parameter, seen: Tensor) -> list[Any]:
     """From the usual distance between neighbours to the extent, on each axis if it has several."""
     extent = seen.amax(0) - seen.amin(0)
-    if parameter.size == 1:
+    is_per_axis = parameter.size == len(extent) > 1
+    if not is_per_axis:
         extent = extent.norm().unsqueeze(0)
     if not (extent > 0).all():
         raise ValueError(
@@ -86,7 +121,7 @@ def _lengthscale_range(parameter: Parameter, seen: Tensor) -> list[Any]:
 
     spacing = join_columns(nearest, len(sample), scaled.numel(), scaled.device).median()
     ranges = [[_rounded(min(spacing.item(), 0.1) * end), _rounded(end)] for end in extent.tolist()]
-    return ranges[0] if parameter.size == 1 else ranges
+    return ranges if is_per_axis else ranges[0]
 
 
 def _rounded(value: float) -> float:

@@ -62,6 +62,8 @@ def _print_by_size(
         [*map(str, identity), *(format(rate, form) for rate in group[column])]
         for identity, group in table.groupby(keys, sort=False)
     ]
-    print_table([*keys, *(f"n={n}" for n in table["n"].unique())], rows[:_MAX_ROWS], title)
+    print_table(
+        [*keys, *(f"n={n}" for n in table["n"].unique())], rows[:_MAX_ROWS], title, len(keys)
+    )
     if len(rows) > _MAX_ROWS:
         note(f"{len(rows) - _MAX_ROWS:,} more rows are in results.csv")

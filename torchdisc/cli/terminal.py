@@ -2,15 +2,20 @@
 
 import json
 import sys
+import textwrap
 import time
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
+
+from torchdisc._progress import progress
 
 _SECONDS_BETWEEN_LINES = 10
 _COLUMNS = 80
@@ -53,21 +58,39 @@ def print_json(data: Any) -> None:
     print(json.dumps(data, indent=2, allow_nan=False))
 
 
+def say_wrapped(message: str) -> None:
+    say(textwrap.fill(printable(message), _COLUMNS, break_long_words=False, break_on_hyphens=False))
+
+
 def print_table(
-    header: Sequence[str], rows: Iterable[Sequence[str]], title: str | None = None
+    header: Sequence[str], rows: Iterable[Sequence[str]], title: str | None = None, keys: int = 1
 ) -> None:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for index, name in enumerate(header):
-        table.add_column(Text(printable(name)), justify="right" if index else "left")
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
+    """Columns that do not fit go into a further table, which repeats the first `keys`."""
+    cells = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [2 + max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    groups = [list(range(min(keys + 1, len(header))))]
+    for column in range(keys + 1, len(header)):
+        if sum(widths[own] for own in (*groups[-1], column)) - 2 > _COLUMNS:
+            groups.append(list(range(keys)))
+        groups[-1].append(column)
     if title:
-        say(title)
-    # Wide enough that no number is ever cut short.
-    console = Console(width=10_000)
-    with console.capture() as captured:
-        console.print(table)
-    _write(captured.get(), sys.stdout)
+        say_wrapped(title)
+    for group in groups:
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for column in group:
+            table.add_column(Text(cells[0][column]), justify="right" if column else "left")
+        for row in cells[1:]:
+            table.add_row(*(Text(row[column]) for column in group))
+        # Wide enough that no number is ever cut short.
+        console = Console(width=10_000)
+        with console.capture() as captured:
+            console.print(table)
+        _write(captured.get(), sys.stdout)
+
+
+def working() -> AbstractContextManager[None]:
+    """On a terminal, show what the library is doing."""
+    return progress() if sys.stderr.isatty() else nullcontext()
 
 
 class ProgressReporter:

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchdisc.criteria.base import Static
 from torchdisc.gaussian.marginals import Marginals
-from torchdisc.models.pairs import distances
 
 RANDOM_DESIGNS = 32
 """How many designs a hit rate of `random` is averaged over."""
@@ -23,7 +22,7 @@ class SpaceFilling(Static):
         if n < 2:
             return at.points.new_zeros(len(at.points))
         first, second = torch.triu_indices(n, n, 1, device=at.points.device)
-        return distances(at.points, at.points)[:, first, second].amin(-1)
+        return at.rivals[0].space.distances(at.points, at.points)[:, first, second].amin(-1)
 
 
 class Random(Static):

@@ -81,10 +81,10 @@ def score_next(
     Rules that read observations need y (..., n). A static criterion gives the value of the
     design with the site added. The score is −inf where a site cannot be used again.
     """
-    rivals = as_rivals(models)
     chosen = as_criterion(criterion) if y is None else given_observations(criterion)
     device = device_of(design=design, candidates=candidates, y=y)
     candidates = as_points(candidates, "candidates", device, batched=True, limit=None)
+    rivals = as_rivals(models, candidates.detach() if candidates.ndim == 2 else None)
     design = as_points(design, "design", batched=True, like=candidates)
     (n, dimension), count = design.shape[-2:], candidates.shape[-2]
     if y is None and n and isinstance(chosen, Incremental) and chosen.needs_y:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdisc._checks import first_few
 from torchdisc.gaussian import interleaved
-from torchdisc.models.pairs import Pairs, distances
+from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
 SINGULAR = 1e-12
@@ -104,7 +104,7 @@ def singular_error(process: GaussianProcess, points: Tensor, where: str) -> Sing
     covariance = process.covariance(Pairs(points, points)) + process.noise(points).diag_embed()
     if not covariance.isfinite().all():
         return SingularError(f"the kernel of {process.label} is NaN or infinite on {where}")
-    if not process.is_noisy and (groups := repeated_rows(points)):
+    if not process.is_noisy and (groups := repeated_rows(process.space.coordinates(points))):
         shown = first_few([" and ".join(map(str, rows[:4])) for rows in groups], 5, "; ")
         return SingularError(
             f"{where} has repeated sites (rows {shown}, counting "
@@ -120,7 +120,7 @@ def singular_error(process: GaussianProcess, points: Tensor, where: str) -> Sing
         )
     closest = ""
     if len(points) > 1:
-        gaps = distances(points, points).fill_diagonal_(torch.inf)
+        gaps = process.space.distances(points, points).fill_diagonal_(torch.inf)
         first, second = divmod(int(gaps.argmin()), len(points))
         closest = f" (the closest, rows {first} and {second}, are {gaps.min():.3g} apart)"
     return SingularError(

@@ -9,6 +9,7 @@ from torchdisc._memory import join_columns
 from torchdisc.gaussian.marginals import moments
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import RandomField
+from torchdisc.models.space import Space
 
 _TABLE_DOUBLES = 2**22  # 32 MiB; beyond it, blocks are computed as they are needed.
 
@@ -16,8 +17,8 @@ _TABLE_DOUBLES = 2**22  # 32 MiB; beyond it, blocks are computed as they are nee
 class CovarianceTable:
     """Covariances and distances among points (T, d), by index."""
 
-    def __init__(self, fields: Sequence[RandomField], points: Tensor) -> None:
-        self.fields, self.points = fields, points
+    def __init__(self, fields: Sequence[RandomField], points: Tensor, space: Space) -> None:
+        self.fields, self.points, self._space = fields, points, space
         self.means, self.variances = join_columns(
             lambda part: torch.stack(moments(fields, points[part])), len(points), 16, points.device
         )
@@ -47,4 +48,5 @@ class CovarianceTable:
 
     def _computed(self, left: Tensor, right: Tensor) -> Tensor:
         pairs = Pairs(left, right)
-        return torch.stack([*(field.covariance(pairs) for field in self.fields), pairs.distance])
+        distance = self._space.pairs(pairs).distance
+        return torch.stack([*(field.covariance(pairs) for field in self.fields), distance])

@@ -52,6 +52,13 @@ def box_for(free: FreeParameters, points: Tensor, residuals: Tensor) -> Box:
     return Box(low, high, stated, *likely)
 
 
+def with_least_noise(free: FreeParameters, box: Box, least: Tensor) -> Box:
+    """With every member's noise at least `least` (B,)."""
+    floor = torch.full_like(box.low, -torch.inf)
+    floor[:, free.coordinates.columns([str(free.noise)])] = least.log().unsqueeze(-1)
+    return Box(*(torch.maximum(member, floor) for member in box))
+
+
 def site_bounds(free: FreeParameters, parameter: Parameter, points: Tensor) -> Interval:
     """The bounds (D, k), in coordinates, of a parameter whose range owes nothing to the data."""
     low, high = _limits(free, parameter, points, points.new_ones(len(points), 1, 1))[:2, :, 0]
@@ -120,7 +127,9 @@ def _defaults(
         return multiples(power / _variance_per_unit(free, parameter, points), *_VARIANCE)
     if parameter.transform is Transform.LOG:
         return multiples(stated, *_POSITIVE)
-    reach = math.pi * stated.abs().clamp_min(1)  # A whole turn, should it be an angle.
+    reach = math.pi * stated.abs().clamp_min(1)  # A whole turn, should it be in radians.
+    if parameter.role is Role.ANGLE:
+        reach = torch.full_like(stated, 90.0)
     return (stated - torch.inf, stated + torch.inf), (stated - reach, stated + reach)
 
 

@@ -18,6 +18,7 @@ from torchdisc.inference.fits import Fits
 from torchdisc.inference.fitting import maximise_likelihood, warn_of_doubts
 from torchdisc.inference.free import FreeParameters, free_at
 from torchdisc.inference.request import FitLike, as_requests
+from torchdisc.inference.trend import require_full_rank
 from torchdisc.inference.uncertainty import standard_errors
 from torchdisc.models.model import ModelLike, as_process
 
@@ -84,6 +85,7 @@ def estimate(
     y = y.expand(*batch, -1).permute(*order, -1).reshape(len(points), -1, y.shape[-1]).clone()
     arrange = partial(_arranged, [batch[axis] for axis in order], order)
 
+    require_full_rank(process, requests[0].overrides, points.flatten(0, 1))
     free = free_at(requests[0], points)
     fits = maximise_likelihood(free, points, y)
     warn_of_doubts(int(fits.failed.sum()), int(fits.unconfirmed.sum()), len(fits.x))

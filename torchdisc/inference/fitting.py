@@ -10,7 +10,7 @@ from torchdisc._memory import join_fields, stretch
 from torchdisc.gaussian.factor import singular_error
 from torchdisc.gaussian.likelihood import log_density
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
-from torchdisc.inference.box import Box, box_for
+from torchdisc.inference.box import Box, box_for, has_floor, with_least_noise
 from torchdisc.inference.climbing import NO_SEARCH, Effort, climb, full_effort
 from torchdisc.inference.fits import Fits, unfitted
 from torchdisc.inference.free import FreeParameters
@@ -24,6 +24,7 @@ from torchdisc.inference.trend import trend_at
 _FITS_AT_ONCE = 2**13
 # With more sites and fewer realisations, a climb costs less than the eigenvectors of a stencil.
 _MANY_SITES, _FEW_REALISATIONS = 300, 4
+_SPIKE_CUTS = (1e-6, 1e-4, 1e-3, 1e-2)  # Of the residuals' variance.
 _NOTABLE_SHARE = 0.05  # Of fits that are unconfirmed; a large batch always has a few.
 
 
@@ -57,7 +58,9 @@ def maximise_likelihood(
 
         def of_realisations(some: slice) -> tuple[Tensor, ...]:
             given = None if warm is None else warm.view(designs, count, -1)[part, some]
-            fits = _fit(own, points[part], y[part, some], effort or full_effort(n), given, growing)
+            work = effort or full_effort(n)
+            fits = _fit(own, points[part], y[part, some], work, given, growing)
+            _leave_spikes(own, points[part], y[part, some], work, fits)
             return tuple(member.unflatten(0, (part.stop - part.start, -1)) for member in fits)
 
         each = doubles * (part.stop - part.start)
@@ -89,6 +92,32 @@ def warn_of_doubts(failed: int, unconfirmed: int, total: int) -> None:
         )
 
 
+def _leave_spikes(
+    free: FreeParameters, points: Tensor, y: Tensor, effort: Effort, fits: Fits
+) -> None:
+    """Replace, in place, each maximum that owes its height only to the least noise allowed.
+
+    Where the mean explains the replicates of a site exactly, the likelihood rises without end as
+    the noise vanishes. The highest true maximum, if there is one, shows once that is cut off.
+    """
+    if not free.noise or not has_floor(free) or not free.process.noise_function.is_uniform:
+        return
+    (column,), (count, n) = free.coordinates.columns([free.noise]), y.shape[1:]
+    is_least = fits.x[:, column] < y.var(-1, correction=0).log().flatten()
+    is_pressed = (fits.on_bound[:, column] & is_least).view(-1, count)
+    if not is_pressed.any():
+        return
+    has_replicates = (free.process.space.distances(points, points) == 0).sum((-2, -1)) > n
+    for design in (has_replicates & is_pressed.any(-1)).nonzero().flatten().tolist():
+        rows, own = is_pressed[design].nonzero().squeeze(-1), slice(design, design + 1)
+        for share in _SPIKE_CUTS:
+            again = _fit(free.of_designs(own), points[own], y[own, rows], effort, None, None, share)
+            is_true = ~again.on_bound[:, column] & again.log_likelihood.isfinite()
+            fits.overwrite(design * count + rows[is_true], Fits(*(m[is_true] for m in again)))
+            if not len(rows := rows[~is_true]):
+                break
+
+
 def _fit(
     free: FreeParameters,
     points: Tensor,
@@ -96,7 +125,9 @@ def _fit(
     effort: Effort,
     warm: Tensor | None,
     growing: GrowingSlices | None,
+    least_noise: float = 0.0,
 ) -> Fits:
+    """`least_noise` raises the lower bound to that share of the residuals' variance."""
     if not free.width:
         return _as_stated(free, points, y)
     trend = trend_at(free.process, free.linear, points)
@@ -104,6 +135,8 @@ def _fit(
         raise ValueError("REML needs the same coefficients to be determined at every design")
     residuals, weights = trend.residuals(y)
     box, form = box_for(free, points, residuals), surface_form(free)
+    if least_noise:
+        box = with_least_noise(free, box, least_noise * residuals.square().mean(-1).flatten())
     likelihood = ProfileLikelihood(free, points, y, trend, box)
     everyone = torch.arange(len(box.low), device=y.device)
     if form is None:

@@ -86,6 +86,8 @@ class FreeParameters:
         values = self.coordinates.decode(x)
         for own in self.coordinates.parameters:
             limits = self.overrides[own.name].bounds or own.constraint
+            if own.role is Role.ANGLE and not self.overrides[own.name].bounds:
+                values[own.name] = values[own.name] % 180
             values[own.name] = values[own.name].clamp(
                 *(as_components(end, x.device) for end in limits)
             )

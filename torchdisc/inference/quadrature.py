@@ -19,7 +19,7 @@ from torchdisc._memory import join_fields
 from torchdisc.inference.integrand import Evidence, Integrand
 from torchdisc.inference.sobol import sobol
 from torchdisc.inference.store import Residuals, SliceStore
-from torchdisc.models.parameters import Role
+from torchdisc.models.parameters import Role, at_each_site
 from torchdisc.models.process import GaussianProcess
 
 TOLERANCE = 2e-4
@@ -153,7 +153,8 @@ class _Grid:
         u = self._points(shape.places.unsqueeze(-1), noise.places)
         log_prior = self._integrand.unknowns.log_density(u)
         process = self._integrand.process.at(u[0])
-        log_noise = process.noise(self._like.new_zeros(len(u[0]), 1, 1)).log().view(1, -1)
+        level = process.values[process.noise_function.level]
+        log_noise = at_each_site(level, self._like.new_zeros(len(u[0]), 1, 1)).log().view(1, -1)
         log_weights = shape.log_weights.unsqueeze(-1) + noise.log_weights
 
         def of_designs(some: slice) -> tuple[Tensor, ...]:

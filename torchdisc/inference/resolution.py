@@ -24,7 +24,7 @@ def resolvable(
 ) -> dict[str, Interval]:
     """The range (D, k) of each of `names` that is measured against sites (D, n, d)."""
     ranges: dict[str, Interval] = {}
-    for name, seen, is_euclidean in process.kernel.inputs(points):
+    for name, seen, is_euclidean in process.inputs(points):
         parameter = process.parameters[name]
         if name not in names:
             continue

@@ -29,7 +29,7 @@ class Starts:
         """For each, the sign that makes its coordinate a log period, and the log extent (B,)."""
         free, designs = likelihood.free, fits // likelihood.y.shape[1]
         points = likelihood.points if len(likelihood.points) == 1 else likelihood.points[designs]
-        for name, seen, _ in free.process.kernel.inputs(points):
+        for name, seen, _ in free.process.inputs(points):
             parameter = free.process.parameters[name]
             if name in free.overrides and parameter.role in (Role.PERIOD, Role.FREQUENCY):
                 self._add_cycles(parameter, seen)

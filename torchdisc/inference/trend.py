@@ -1,6 +1,7 @@
 """The part of the mean that is linear in its coefficients, and so has a closed form."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchdisc.gaussian.factor import identity, log_determinant, whiten
 from torchdisc.inference.coordinates import Coordinates
+from torchdisc.models.covariates import regressors_of
 from torchdisc.models.parameters import Role
 from torchdisc.models.process import GaussianProcess
 
@@ -79,6 +81,24 @@ def trend_at(process: GaussianProcess, names: Sequence[str], points: Tensor) -> 
         triangle[:, index, index] = torch.where(is_new, remaining, 1.0).squeeze(-1)
         aliased[:, index] = ~is_new.squeeze(-1)
     return Trend(offset, basis, triangle, aliased)
+
+
+def require_full_rank(process: GaussianProcess, names: Collection[str], points: Tensor) -> None:
+    """Refuse sites (n, d) that leave a covariate's coefficient among `names` undetermined."""
+    regressors = [own for own in regressors_of(process.mean_function) if own.parameter in names]
+    if not regressors:
+        return
+    constant = [name for name in names if name == process.mean_function.constant]
+    terms = [*constant, *(own.parameter for own in regressors)]
+    aliased = trend_at(process, terms, points[None]).aliased[0, len(constant) :].tolist()
+    for own in itertools.compress(regressors, aliased):
+        cause = f"its column follows from {', '.join(terms[: terms.index(own.parameter)])}"
+        if not own(points).any():
+            cause = "it is 0 at every site" if own.level is None else "no site has that level"
+        raise ValueError(
+            f"the trend of {process.label} is rank-deficient on these {len(points)} sites: "
+            f"{own.parameter} cannot be estimated, since {cause}. Remove it, or add sites"
+        )
 
 
 def same_span(first: Tensor, second: Tensor) -> bool:

@@ -13,7 +13,7 @@ from linear_operator import to_dense
 from torch import nn
 
 from torchdisc.models.means import FunctionMean, declare_mean
-from torchdisc.models.noise import Noise, UniformNoise, as_noise_level
+from torchdisc.models.noise import Noise, SiteNoise, TrainingNoise, UniformNoise, as_noise_level
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.parameters import Declarations, Parameter, Role
 from torchdisc.models.placement import OnEachDevice, faithful_copy
@@ -43,7 +43,8 @@ def adopt(gp: nn.Module, with_priors: bool = False) -> GaussianProcess:
     # Copied whole, which keeps the ties between its parts.
     copy, declarations = faithful_copy(gp, without=gp.prediction_strategy), Declarations()
     kernel = declare_kernel(_only_child(copy, Kernel), declarations)
-    noise = _declare_noise(copy, declarations)
+    moved = None if transform is None else OnEachDevice(transform)
+    noise = _declare_noise(copy, declarations, scale, moved)
     mean = declare_mean(_only_child(copy, Mean), declarations)
     if with_priors:
         declare_priors(copy, declarations)
@@ -58,7 +59,6 @@ def adopt(gp: nn.Module, with_priors: bool = False) -> GaussianProcess:
     for name in (*variances, noise.level):
         parameters[name] = parameters[name].rescaled(scale**2)
     parameters[mean.constant] = parameters[mean.constant].rescaled(scale, shift)
-    moved = None if transform is None else OnEachDevice(transform)
     if isinstance(mean, FunctionMean):
         mean = replace(mean, transform=moved, scale=scale)
     return GaussianProcess(
@@ -80,7 +80,9 @@ def _only_child(gp: ExactGP, kind: type) -> Any:
     return children[0]
 
 
-def _declare_noise(gp: ExactGP, declarations: Declarations) -> Noise:
+def _declare_noise(
+    gp: ExactGP, declarations: Declarations, scale: float, transform: OnEachDevice[Any] | None
+) -> Noise:
     kind = type(gp.likelihood)
     if kind is GaussianLikelihood:
         owner = gp.likelihood.noise_covar
@@ -91,7 +93,7 @@ def _declare_noise(gp: ExactGP, declarations: Declarations) -> Noise:
         raise _refusal(gp, f"its likelihood is a {kind.__name__}")
     noise = gp.likelihood.noise.detach().flatten()
     if (noise != noise[0]).any():
-        raise _refusal(gp, f"its {kind.__name__} has a noise that differs from site to site")
+        return _declare_training_noise(gp, declarations, scale, transform)
     level = Parameter(
         "noise",
         noise[0].item(),
@@ -101,6 +103,23 @@ def _declare_noise(gp: ExactGP, declarations: Declarations) -> Noise:
         frozen=gp.likelihood.second_noise_covar is None,
     )
     return UniformNoise(declarations.add(as_noise_level(level)))
+
+
+def _declare_training_noise(
+    gp: ExactGP, declarations: Declarations, scale: float, transform: OnEachDevice[Any] | None
+) -> Noise:
+    """From variances that differ between the training sites; any learnt noise is the level."""
+    known, learnt = gp.likelihood.noise_covar.noise.flatten(), gp.likelihood.second_noise_covar
+    sites = gp.train_inputs[0].detach().double() if gp.train_inputs else known[:0]
+    if sites.ndim != 2 or len(sites) != len(known):
+        raise _refusal(gp, "its noise does not have one variance for each training site")
+    rows = torch.cat([sites, known.unsqueeze(-1)], dim=-1)
+    if len(sites.unique(dim=0)) < len(rows.unique(dim=0)):
+        raise _refusal(gp, "one site has several noise variances, which need a column of errors")
+    value = 0.0 if learnt is None else learnt.noise.item()
+    level = as_noise_level(Parameter("noise", value, Role.NOISE, frozen=learnt is None))
+    function = TrainingNoise(sites, scale**2 * known.detach().double(), transform)
+    return SiteNoise(declarations.add(level), (OnEachDevice(function),))
 
 
 def _outcome_units(gp: ExactGP) -> tuple[float, float]:

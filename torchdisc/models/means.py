@@ -124,6 +124,11 @@ def declare_mean(mean: Any, declarations: Declarations) -> Mean:
     return FunctionMean(declarations.add(_constant(0.0)), OnEachDevice(mean), slots)
 
 
+def declare_coefficient(term: str, value: float, declarations: Declarations) -> str:
+    """One more number that enters the mean linearly."""
+    return declarations.add(replace(_constant(value), name=f"{_GROUP}.{term}"))
+
+
 def _constant(value: float) -> Parameter:
     return _in_group(Parameter(_GROUP, value, Role.COEFFICIENT, Transform.IDENTITY))
 

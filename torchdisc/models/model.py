@@ -10,12 +10,15 @@ from torch import Tensor
 
 from torchdisc._checks import CPU
 from torchdisc.models.adopt import adopt
+from torchdisc.models.covariates import Covariate, declare_covariates
 from torchdisc.models.means import ConstantMean, declare_mean
 from torchdisc.models.noise import declare_noise
 from torchdisc.models.parameters import Declarations, unbatched
 from torchdisc.models.placement import faithful_copy
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.rivals import require_one_space, with_comparable_trends
 from torchdisc.models.slots import Writer
+from torchdisc.models.space import as_space
 from torchdisc.models.stated_priors import as_unknowns, declare_priors, wants_registered
 from torchdisc.models.translate import declare_kernel
 
@@ -32,11 +35,18 @@ class Model:
     Args:
         kernel: A GPyTorch kernel; or a whole GPyTorch or BoTorch model, with its mean and noise.
         mean: A number, a GPyTorch mean, or a function from points (n, d) to values (n,).
-        noise: A variance; zero means zero.
+        noise: A variance, where zero means zero; or a function from sites (n, d) to known
+            variances (n,), on top of which a fitted or unknown `"noise"` comes.
         name: What results and errors call the model.
         unknown: Priors on what is not known, by name: `(low, high)`, a torch distribution, or
             `"any"` for `"variance"` and `"mean"`. `"noise_ratio"` is noise over variance.
             `"priors"`, for one name or for the whole, takes the priors that `kernel` carries.
+        coordinates: How many leading columns of the sites are coordinates; by default all. Only
+            those reach the kernel and count in distances. Rivals must agree in it.
+        lonlat: Whether the coordinates are longitude and latitude in degrees. The kernel then
+            sees points on a sphere of 6,371 km, so distances are chords in km.
+        covariates: Columns that enter the mean linearly, as numbers from 0 or `Covariate`s.
+        errors: The column of known standard deviations, whose squares add to the noise.
     """
 
     def __init__(
@@ -44,26 +54,40 @@ class Model:
         kernel: Kernel | torch.nn.Module,
         *,
         mean: float | Callable[[Tensor], Tensor] | None = None,
-        noise: float = 0.0,
+        noise: float | Callable[[Tensor], Tensor] = 0.0,
         name: str | None = None,
         unknown: Mapping[str, Any] | str | None = None,
+        coordinates: int | None = None,
+        lonlat: bool = False,
+        covariates: Sequence[int | Covariate] = (),
+        errors: int | None = None,
     ) -> None:
         if name is not None and not isinstance(name, str):
             raise ValueError(f"name must be a string, not {name!r}")
         self._kernel: Kernel | None = None
         if isinstance(kernel, Kernel):
-            self._kernel, process = _from_parts(kernel, mean, noise, wants_registered(unknown))
+            self._kernel, process = _from_parts(
+                kernel, mean, noise, covariates, errors, wants_registered(unknown)
+            )
         elif not isinstance(kernel, torch.nn.Module):
             raise ValueError(
                 f"kernel must be a GPyTorch kernel, an ExactGP or a BoTorch model, "
                 f"not {type(kernel).__name__}"
             )
-        elif mean is not None or noise:
+        elif mean is not None or noise or covariates or errors is not None:
             raise ValueError(f"a {type(kernel).__name__} has its own mean and noise; give neither")
         else:
             process = adopt(kernel, wants_registered(unknown))
+        space = as_space(coordinates, lonlat)
+        if space.dimension is None and (covariates or errors is not None):
+            raise ValueError(
+                "with covariates or errors, say how many leading columns of the sites are "
+                "coordinates, such as coordinates=2, and say the same in every rival"
+            )
+        if errors is not None and space.dimension and errors < space.dimension:
+            raise ValueError(f"errors is column {errors}, which is one of the coordinates")
         self._process: GaussianProcess = replace(
-            process, name=name, unknowns=as_unknowns(unknown, process)
+            process, name=name, unknowns=as_unknowns(unknown, process), space=space
         )
 
     @property
@@ -88,6 +112,7 @@ class Model:
 
     @property
     def noise(self) -> float:
+        """The variance that every site has, on top of any known one of its own."""
         return float(self._process.values[self._process.noise_function.level])
 
     @property
@@ -122,7 +147,7 @@ class Model:
 
 
 def _from_parts(
-    kernel: Kernel, mean: Any, noise: Any, with_priors: bool
+    kernel: Kernel, mean: Any, noise: Any, covariates: Any, errors: Any, with_priors: bool
 ) -> tuple[Kernel, GaussianProcess]:
     """A private copy of the kernel, and the process."""
     has_module = isinstance(mean, torch.nn.Module)
@@ -130,8 +155,9 @@ def _from_parts(
     parts = faithful_copy(torch.nn.ModuleList([kernel, mean] if has_module else [kernel]))
     declarations = Declarations()
     term = declare_kernel(parts[0], declarations)
-    noise_function = declare_noise(noise, declarations)
+    noise_function = declare_noise(noise, errors, declarations)
     mean_function = declare_mean(parts[1] if has_module else mean, declarations)
+    mean_function = declare_covariates(mean_function, covariates, declarations)
     if with_priors:
         declare_priors(parts, declarations)
     return parts[0], GaussianProcess(term, mean_function, noise_function, declarations.parameters)
@@ -159,12 +185,22 @@ def as_process(model: ModelLike, argument: str = "model") -> GaussianProcess:
     )
 
 
-def as_rivals(models: Sequence[ModelLike]) -> list[GaussianProcess]:
-    """Two or more processes; one without a name is named by its position."""
+def as_rivals(models: Sequence[ModelLike], sites: Tensor | None = None) -> list[GaussianProcess]:
+    """Two or more processes; one without a name is named by its position.
+
+    `sites` (N, d) are the candidates or the data, if the call has such.
+    """
+    return with_comparable_trends(as_stated_rivals(models), sites)
+
+
+def as_stated_rivals(models: Sequence[ModelLike]) -> list[GaussianProcess]:
+    """`as_rivals`, for a call that has no use for their priors."""
     if not isinstance(models, Sequence | torch.nn.ModuleList) or len(models) < 2:
         raise ValueError("models must be a sequence of at least two rival models")
     rivals = [as_process(model, f"models[{index}]") for index, model in enumerate(models)]
-    return [
+    rivals = [
         replace(rival, name=str(index)) if rival.name is None else rival
         for index, rival in enumerate(rivals)
     ]
+    require_one_space(rivals)
+    return rivals

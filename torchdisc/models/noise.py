@@ -1,12 +1,16 @@
 """The variance that each observation has on top of the process's."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
-from torchdisc._checks import as_number
+from torchdisc._checks import as_count, as_number, callers_code
+from torchdisc._memory import join_columns
+from torchdisc.models.pairs import distances
 from torchdisc.models.parameters import (
     Declarations,
     Parameter,
@@ -15,6 +19,8 @@ from torchdisc.models.parameters import (
     Values,
     at_each_site,
 )
+from torchdisc.models.placement import OnEachDevice, faithful_copy
+from torchdisc.models.space import column_of
 
 
 class Noise(ABC):
@@ -38,10 +44,84 @@ class UniformNoise(Noise):
         return at_each_site(values[self.level], points)
 
 
-def declare_noise(noise: Any, declarations: Declarations) -> Noise:
-    """From what a caller gives as `noise`."""
-    level = Parameter("noise", as_number(noise, "noise", least=0), Role.NOISE)
-    return UniformNoise(declarations.add(as_noise_level(level)))
+@dataclass(frozen=True, eq=False)
+class SiteNoise(Noise):
+    """`level` on top of known variances, each a function from sites (n, d) to (n,)."""
+
+    level: str
+    known: tuple[OnEachDevice[Callable[[Tensor], Tensor]], ...]
+    is_uniform = False
+
+    def __call__(self, points: Tensor, values: Values) -> Tensor:
+        noise = at_each_site(values[self.level], points)
+        for function in self.known if points.numel() else ():
+            rows = points.reshape(-1, points.shape[-1])
+            noise = noise + _checked(function.on(rows.device), rows).view(points.shape[:-1])
+        return noise
+
+
+@dataclass(frozen=True)
+class ErrorBars:
+    """The variances that a column of standard deviations stands for."""
+
+    column: int
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        errors = column_of(rows, self.column, "errors")
+        return errors * errors.abs()  # A negative one keeps its sign, and is refused.
+
+
+@dataclass(eq=False)
+class TrainingNoise:
+    """Variances (n,) that are known at sites (n, d); elsewhere their mean, as in BoTorch."""
+
+    sites: Tensor
+    variances: Tensor
+    transform: OnEachDevice[Callable[[Tensor], Tensor]] | None
+    """Takes sites to the form in which they are stored."""
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        rows = rows.detach()
+        rows = rows if self.transform is None else self.transform.on(rows.device)(rows)
+        sites, variances = self.sites.to(rows.device), self.variances.to(rows.device)
+        resolution = 1e-6 * (sites.amax(0) - sites.amin(0)).norm()
+
+        def work(part: slice) -> Tensor:
+            gap, nearest = distances(rows[part], sites).min(-1)
+            return torch.where(gap <= resolution, variances[nearest], variances.mean())
+
+        return join_columns(work, len(rows), sites.numel(), rows.device)
+
+
+def declare_noise(noise: Any, errors: Any, declarations: Declarations) -> Noise:
+    """From what a caller gives as `noise` and `errors`."""
+    known: list[Any] = [] if errors is None else [ErrorBars(as_count(errors, "errors", 0))]
+    if callable(noise):
+        known.append(faithful_copy(noise) if isinstance(noise, nn.Module) else noise)
+        noise = 0.0
+    parameter = Parameter("noise", as_number(noise, "noise", least=0), Role.NOISE)
+    level = declarations.add(as_noise_level(parameter))
+    return SiteNoise(level, tuple(map(OnEachDevice, known))) if known else UniformNoise(level)
+
+
+def _checked(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    def call(sites: Tensor) -> Tensor:
+        with callers_code("the noise", sites):
+            found = torch.as_tensor(function(sites.clone()), dtype=rows.dtype, device=rows.device)
+        if found.shape not in ((len(sites),), (len(sites), 1)):
+            raise ValueError(
+                "noise must map sites (n, d) to variances (n,), but gave "
+                f"{tuple(found.shape)} for {tuple(sites.shape)}. Error bars that belong to "
+                "particular rows go in a column of the sites; see errors"
+            )
+        return found.flatten()
+
+    variances, alone = call(rows), call(rows[-1:])
+    if not (variances.isfinite() & (variances >= 0)).all():
+        raise ValueError("the noise or the error bar is negative, NaN or infinite at some site")
+    if (variances[-1] - alone).abs() > 1e-5 * variances.max():
+        raise ValueError("the noise at one site must not depend on the others")
+    return variances
 
 
 def as_noise_level(parameter: Parameter) -> Parameter:

@@ -22,7 +22,8 @@ class Pairs:
     """Each point of `left` (..., n, d) with each of `right` (..., m, d), giving (..., n, m).
 
     Without `right`, each point with itself, giving (..., n, 1). Rivals that are evaluated on
-    one object share its distances, which may also be given if they are known.
+    one object share its distances, which may also be given if they are known: for sites with
+    further columns, those between their positions.
     """
 
     def __init__(
@@ -31,6 +32,7 @@ class Pairs:
         self.left = left
         self.right = right
         self._distance = distance
+        self._placed: dict[Callable[[Tensor], Tensor], Pairs] = {}
 
     @property
     def distance(self) -> Tensor:
@@ -43,6 +45,13 @@ class Pairs:
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Pairs":
         """The same pairs after `function` has moved the points."""
         return Pairs(function(self.left), None if self.right is None else function(self.right))
+
+    def placed(self, space: Callable[[Tensor], Tensor]) -> "Pairs":
+        """The pairs of the sites' positions, which rivals in one space share."""
+        if space not in self._placed:
+            self._placed[space] = self.mapped(space)
+            self._placed[space]._distance = self._distance
+        return self._placed[space]
 
     def rescaled(self, lengthscale: Tensor) -> "Pairs":
         """The pairs in units of one lengthscale per axis, (..., d)."""

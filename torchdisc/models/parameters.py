@@ -25,6 +25,8 @@ class Role(Enum):
     """A distance over which correlation decays."""
     PERIOD = auto()
     FREQUENCY = auto()
+    ANGLE = auto()
+    """In degrees; a half turn changes nothing in a stationary kernel."""
     VARIANCE = auto()
     """A factor on one term of the covariance."""
     NOISE = auto()
@@ -40,16 +42,29 @@ class Transform(Enum):
 
     LOG = auto()
     IDENTITY = auto()
+    RADIANS = auto()
+    """For a value in degrees."""
+
+    @property
+    def unit(self) -> float:
+        """The coordinate of a value of 1, on a scale that is linear."""
+        return math.pi / 180 if self is Transform.RADIANS else 1.0
 
     def forward(self, value: Tensor) -> Tensor:
+        if self is Transform.RADIANS:
+            return value.deg2rad()
         return value.log() if self is Transform.LOG else value
 
     def inverse(self, coordinate: Tensor) -> Tensor:
+        if self is Transform.RADIANS:
+            return coordinate.rad2deg()
         return coordinate.exp() if self is Transform.LOG else coordinate
 
     def slope(self, coordinate: Tensor) -> Tensor:
         """The derivative of the value in its coordinate."""
-        return coordinate.exp() if self is Transform.LOG else torch.ones_like(coordinate)
+        if self is Transform.LOG:
+            return coordinate.exp()
+        return torch.full_like(coordinate, 1 / self.unit)
 
 
 @dataclass(frozen=True, eq=False)

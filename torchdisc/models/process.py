@@ -1,19 +1,21 @@
 """A Gaussian process in the form that the numerical layers use."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchdisc._checks import CPU, unknown
+from torchdisc.models.covariates import Regressor
 from torchdisc.models.means import Mean
 from torchdisc.models.noise import Noise
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.parameters import Parameter, Role, Values, as_components, unbatched
-from torchdisc.models.terms import Term
+from torchdisc.models.space import Space
+from torchdisc.models.terms import Input, Term
 from torchdisc.models.unknowns import Unknowns
 
 
@@ -40,13 +42,28 @@ class GaussianProcess:
     parameters: dict[str, Parameter]
     name: str | None = None
     unknowns: Unknowns | None = None
+    space: Space = Space()  # noqa: RUF009 (it is immutable)
+    effects: tuple[Regressor, ...] = ()
+    """Covariates with normal coefficients, of one process deviation for each of their own."""
 
     @cached_property
     def values(self) -> Values:
         return {name: parameter.value for name, parameter in self.parameters.items()}
 
     def covariance(self, pairs: Pairs) -> Tensor:
-        return self.kernel(pairs, self.values)
+        covariance = self.kernel(self.space.pairs(pairs), self.values)
+        if not self.effects:
+            return covariance
+        left = self._standardised_effects(pairs.left)
+        if pairs.right is None:
+            products = left.square().sum(-1, keepdim=True)
+        else:
+            products = left @ self._standardised_effects(pairs.right).mT
+        return covariance + self._variance(self.values, left.device).unsqueeze(-1) * products
+
+    def inputs(self, points: Tensor) -> Iterator[Input]:
+        """The sites as each parameter that may have the unit of a distance sees them."""
+        return self.kernel.inputs(self.space(points))
 
     def mean(self, points: Tensor) -> Tensor:
         return self.mean_function(points, self.values, self.label)
@@ -73,10 +90,8 @@ class GaussianProcess:
             return self
         values = self.unknowns.values(u, self.parameters)
         if self.unknowns.relative_noise:
-            everything, level = {**self.values, **values}, self.noise_function.level
-            variances = self.kernel.outer_variances(self.parameters)
-            variance = sum(as_components(everything[name], u.device) for name in variances)
-            values[level] = values[level] * variance
+            level = self.noise_function.level
+            values[level] = values[level] * self._variance({**self.values, **values}, u.device)
         return self.with_values(values)
 
     def typical(self) -> "GaussianProcess":
@@ -130,3 +145,11 @@ class GaussianProcess:
         if any(outer.count(name) != len(self.parameters[name].places) for name in outer):
             return []
         return list(dict.fromkeys(outer))
+
+    def _variance(self, values: Values, device: torch.device) -> Tensor:
+        """The sum of the terms' variances, (..., 1)."""
+        names = self.kernel.outer_variances(self.parameters)
+        return reduce(torch.add, (as_components(values[name], device) for name in names))
+
+    def _standardised_effects(self, points: Tensor) -> Tensor:
+        return torch.stack([own.standardised(points) for own in self.effects], dim=-1)

@@ -114,6 +114,11 @@ def _assembled(
             f'a variance of "any" leaves the unit of the data open, so the noise cannot have a '
             f"prior in that unit; give {NOISE_RATIO} instead"
         )
+    if any_scale and not process.noise_function.is_uniform:
+        raise ValueError(
+            'known error bars fix the unit of the data, so the variance cannot be "any"; '
+            "give it a range"
+        )
     if (any_scale or relative_noise) and not process.scale_factors(process.parameters):
         raise ValueError(f'"any" and {NOISE_RATIO} need a kernel with an overall variance')
     if len(axes) > MAX_AXES:
@@ -151,7 +156,9 @@ def _range(low: float, high: float, parameter: Parameter, label: str) -> Prior:
         parameter.checked(as_number(end, what, above=0 if is_log else None), what)
     if low >= high:
         raise ValueError(f"the range of {label} needs low < high, not {low:g} and {high:g}")
-    return UniformPrior(math.log(low), math.log(high)) if is_log else UniformPrior(low, high)
+    if is_log:
+        return UniformPrior(math.log(low), math.log(high))
+    return UniformPrior(low * parameter.transform.unit, high * parameter.transform.unit)
 
 
 def _tables(distribution: Distribution, parameter: Parameter) -> tuple[TabulatedPrior, ...]:
@@ -162,7 +169,9 @@ def _tables(distribution: Distribution, parameter: Parameter) -> tuple[Tabulated
         )
     is_log = parameter.transform is Transform.LOG
     return tuple(
-        tabulate(distribution, index, is_log, allowed(parameter, index), parameter.name)
+        tabulate(distribution, index, is_log, allowed(parameter, index), parameter.name).moved(
+            0.0, parameter.transform.unit
+        )
         for index in range(parameter.size)
     )
 

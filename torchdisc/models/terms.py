@@ -13,9 +13,10 @@ from torch import Tensor
 
 from torchdisc._checks import callers_code
 from torchdisc.models.correlation import matern_correlation
+from torchdisc.models.geostatistical import RadialKernel, RotatedKernel, rotate
 from torchdisc.models.kernels import MaternKernel, OuterScaleKernel, TransformedKernel, ard_dims
 from torchdisc.models.pairs import Pairs
-from torchdisc.models.parameters import Value, Values
+from torchdisc.models.parameters import Value, Values, as_components
 from torchdisc.models.placement import OnEachDevice
 from torchdisc.models.slots import Writer, own_slot
 
@@ -67,12 +68,7 @@ class Isotropic(Term):
     nu: str | None
 
     def __call__(self, pairs: Pairs, values: Values) -> Tensor:
-        lengthscale = values[self.lengthscale]
-        if isinstance(lengthscale, Tensor) and lengthscale.shape[-1] > 1:
-            self._check_dimension(lengthscale.shape[-1], pairs.left.shape[-1])
-            pairs, lengthscale = pairs.rescaled(lengthscale.to(pairs.left.device)), 1.0
-        distance = pairs.distance
-        rate = 1 / for_matrices(lengthscale, distance)
+        distance, rate = _distance_and_rate(pairs, values[self.lengthscale])
         if self.nu is None:
             return torch.exp(distance.square() * (-0.5 * rate**2))
         return matern_correlation(distance, rate, for_matrices(values[self.nu], distance))
@@ -88,13 +84,42 @@ class Isotropic(Term):
     def inputs(self, points: Tensor) -> Iterator[Input]:
         yield Input(self.lengthscale, points, True)
 
-    @staticmethod
-    def _check_dimension(lengthscales: int, dimension: int) -> None:
-        if lengthscales != dimension:
-            raise ValueError(
-                f"a kernel has {lengthscales} lengthscales (ard_num_dims) but the sites have "
-                f"dimension {dimension}; give one lengthscale, or one per axis"
-            )
+
+@dataclass(frozen=True)
+class Radial(Term):
+    """One of the geostatistical correlations."""
+
+    family: type[RadialKernel]
+    lengthscale: str
+    power: str | None
+
+    def __call__(self, pairs: Pairs, values: Values) -> Tensor:
+        self.family.require_valid(pairs.left.shape[-1])
+        distance, rate = _distance_and_rate(pairs, values[self.lengthscale])
+        shape = [for_matrices(values[self.power], distance)] if self.power else []
+        return self.family.correlation(distance * rate, *shape)
+
+    def export(self, writer: Writer) -> Kernel:
+        kernel = self.family(ard_num_dims=ard_dims(writer.parameters[self.lengthscale].value))
+        writer.write(kernel, own_slot(kernel, "raw_lengthscale"), self.lengthscale)
+        if self.power:
+            writer.write(kernel, own_slot(kernel, "raw_power"), self.power)
+        return kernel
+
+    def inputs(self, points: Tensor) -> Iterator[Input]:
+        yield Input(self.lengthscale, points, True)
+
+
+def _distance_and_rate(pairs: Pairs, lengthscale: Value) -> tuple[Tensor, Value]:
+    """Two factors whose product is the distance in lengthscales."""
+    if not isinstance(lengthscale, Tensor) or lengthscale.shape[-1] == 1:
+        return pairs.distance, 1 / for_matrices(lengthscale, pairs.left)
+    if lengthscale.shape[-1] != pairs.left.shape[-1]:
+        raise ValueError(
+            f"a kernel has {lengthscale.shape[-1]} lengthscales (ard_num_dims) but the sites have "
+            f"dimension {pairs.left.shape[-1]}; give one lengthscale, or one per axis"
+        )
+    return pairs.rescaled(lengthscale.to(pairs.left.device)).distance, 1.0
 
 
 @dataclass(frozen=True)
@@ -189,6 +214,35 @@ class Mapped(Term):
     def _moved(self, points: Tensor) -> Tensor:
         with callers_code("a kernel's choice or transform of its inputs", points):
             return self.transform.on(points.device)(points)
+
+
+@dataclass(frozen=True)
+class Rotated(Term):
+    """`base` on axes that are turned by an angle."""
+
+    base: Term
+    angle: str
+
+    def __call__(self, pairs: Pairs, values: Values) -> Tensor:
+        degrees = as_components(values[self.angle], pairs.left.device)
+        return self.base(pairs.mapped(lambda points: rotate(points, degrees)), values)
+
+    def export(self, writer: Writer) -> Kernel:
+        kernel = RotatedKernel(self.base.export(writer))
+        writer.write(kernel, own_slot(kernel, "angle"), self.angle)
+        return kernel
+
+    def inputs(self, points: Tensor) -> Iterator[Input]:
+        # A lengthscale may come to lie in any direction. With a third, empty axis none is
+        # matched to an axis of the sites, and each is measured against their whole extent.
+        for own in self.base.inputs(points):
+            yield own._replace(points=torch.nn.functional.pad(own.points, (0, 1)))
+
+    def outer_variances(self, among: Collection[str]) -> list[str]:
+        return self.base.outer_variances(among)
+
+    def identifiable_variances(self, among: Collection[str], covered: bool = False) -> list[str]:
+        return self.base.identifiable_variances(among, covered)
 
 
 @dataclass(frozen=True)

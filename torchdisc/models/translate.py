@@ -10,6 +10,14 @@ from linear_operator import to_dense
 from torchdisc._checks import CPU
 from torchdisc.models.correlation import MAX_NU, MIN_NU
 from torchdisc.models.foreign import Foreign
+from torchdisc.models.geostatistical import (
+    MAX_POWER,
+    PoweredExponentialKernel,
+    RadialKernel,
+    RotatedKernel,
+    SphericalKernel,
+    WendlandKernel,
+)
 from torchdisc.models.kernels import (
     MaternKernel,
     OuterScaleKernel,
@@ -20,9 +28,19 @@ from torchdisc.models.pairs import Pairs
 from torchdisc.models.parameters import Declarations, Parameter, Role, Transform
 from torchdisc.models.placement import OnEachDevice, faithful_copy
 from torchdisc.models.slots import Slot, own_slot, read, slots_of
-from torchdisc.models.terms import Columns, Combination, Isotropic, Mapped, Scale, Term
+from torchdisc.models.terms import (
+    Columns,
+    Combination,
+    Isotropic,
+    Mapped,
+    Radial,
+    Rotated,
+    Scale,
+    Term,
+)
 
 _MATERNS = (stock.MaternKernel, MaternKernel)
+_RADIAL = (SphericalKernel, WendlandKernel, PoweredExponentialKernel)
 _RESERVED = ("variance", "noise", "mean")
 _ROLES = {
     "lengthscale": Role.LENGTH,
@@ -33,8 +51,22 @@ _ROLES = {
 }
 
 
+MAX_DEPTH = 12
+"""GPyTorch's cost of finding a kernel's batch shape grows exponentially with its depth."""
+
+
+def require_shallow(kernel: torch.nn.Module) -> None:
+    depth = max(path.count("kernels.") for path, _ in kernel.named_modules())
+    if depth > MAX_DEPTH:
+        raise ValueError(
+            f"the kernel has sums and products nested {depth} deep; the limit is {MAX_DEPTH}. "
+            "List the terms of a sum side by side"
+        )
+
+
 def declare_kernel(kernel: stock.Kernel, declarations: Declarations) -> Term:
     """The term for a `faithful_copy`. Every summand gets a variance, of 1 if it had none."""
+    require_shallow(kernel)
     if kernel.batch_shape:
         raise ValueError(
             f"the kernel has batch_shape {tuple(kernel.batch_shape)}; a model is one process, "
@@ -79,6 +111,17 @@ class _Translator:
         if kind is TransformedKernel:
             base = self.term(kernel.base_kernel, prefix, needs_variance)
             return Mapped(base, OnEachDevice(kernel.transform))
+        if kind is RotatedKernel:
+            base, slot = (
+                self.term(kernel.base_kernel, prefix, needs_variance),
+                own_slot(kernel, "angle"),
+            )
+            angle = replace(
+                read(kernel, slot, prefix + "angle", Role.ANGLE), transform=Transform.RADIANS
+            )
+            return Rotated(base, self._declarations.add(angle, slot.storage(kernel)))
+        if kind in _RADIAL:
+            return self._radial(kernel, prefix)
         if kind in (stock.RBFKernel, *_MATERNS) and _evaluates_as_stock(kernel):
             return self._isotropic(kernel, prefix)
         slots = [(self._declare(kernel, slot, prefix), slot) for slot in slots_of(kernel)]
@@ -93,6 +136,10 @@ class _Translator:
         nu = Parameter(prefix + "nu", float(kernel.nu), Role.SHAPE, kinds=("nu",))
         return Isotropic(lengthscale, self._declarations.add(_as_smoothness(nu)))
 
+    def _radial(self, kernel: RadialKernel, prefix: str) -> Radial:
+        names = {slot.word: self._declare(kernel, slot, prefix) for slot in slots_of(kernel)}
+        return Radial(type(kernel), names["lengthscale"], names.get("power"))
+
     def _declare(self, kernel: stock.Kernel, slot: Slot, prefix: str) -> str:
         owner = kernel.get_submodule(slot.path)
         word = f"kernel_{slot.word}" if slot.word in _RESERVED else slot.word
@@ -105,6 +152,10 @@ class _Translator:
             record = positive if is_positive else replace(record, role=Role.SHAPE)
         if isinstance(owner, stock.PeriodicKernel) and word == "lengthscale":
             record = replace(record, role=Role.SHAPE, bounds=(0.01, 100.0))  # It has no unit.
+        if isinstance(owner, PoweredExponentialKernel) and word == "power":
+            record = replace(
+                record, transform=Transform.LOG, domain=(0.0, MAX_POWER), bounds=(0.1, MAX_POWER)
+            )
         if isinstance(owner, MaternKernel) and word == "nu":
             record = _as_smoothness(record)
         return self._declarations.add(record, slot.storage(kernel))

@@ -42,7 +42,8 @@ def space_filling_design(space: DesignSpace, n: int, random: Generator) -> Tenso
 
 def _relaxed(space: DesignSpace, design: Tensor) -> Tensor:
     problem, design = space.problem, design.clone()
-    gaps = distances(torch.cat([problem.candidates[design], problem.existing]), problem.candidates)
+    positions = space.positions
+    gaps = distances(torch.cat([positions[design], problem.space(problem.existing)]), positions)
     for _ in range(_SWEEPS):
         before = design.clone()
         for position in range(len(design)):
@@ -52,9 +53,7 @@ def _relaxed(space: DesignSpace, design: Tensor) -> Tensor:
             design[position] = torch.where(
                 room[site] > room[design[position]] * (1 + 1e-9), site, design[position]
             )
-            gaps[position] = distances(
-                problem.candidates[design[position, None]], problem.candidates
-            )[0]
+            gaps[position] = distances(positions[design[position, None]], positions)[0]
         if torch.equal(before, design):
             break
     return design

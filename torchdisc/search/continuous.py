@@ -20,6 +20,7 @@ from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.minimize import differentiated, minimize
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.pairs import distances
+from torchdisc.models.space import Space
 from torchdisc.search.optimize import Design
 from torchdisc.search.spacing import Spacing
 
@@ -66,7 +67,9 @@ def refine(
             "with no noise the sites collapse onto each other and the covariance becomes "
             "singular; set min_distance, or give every model noise"
         )
-    _check_start(start, fixed, box, apart)
+    space = stated[0].space
+    space.require_movable(start, "refine")
+    _check_start(start, fixed, box, apart, space)
     extra = static.extra_fields(rivals)
 
     def value_of(points: Tensor) -> Tensor:
@@ -75,14 +78,21 @@ def refine(
 
     best = start
     best_value = score_designs(rivals, probabilities, torch.cat([fixed, start]), static).item()
-    size, unit = abs(best_value) or 1.0, _step_length(start, fixed, box, apart)
+    size, unit = (
+        abs(best_value) or 1.0,
+        _step_length(start, fixed, box, 0.0 if space.lonlat else apart),
+    )
     low, high = (((box[:, end] - start) / unit).view(1, -1) for end in (0, 1))
 
     def moved(x: Tensor) -> Tensor:
         return start + unit * x.view_as(start)
 
     def shortfall(points: Tensor) -> Tensor:
-        return 1 + _MARGIN - _gaps(points, fixed) / apart if apart else points.new_zeros(0)
+        return (
+            1 + _MARGIN - _gaps(space(points), space(fixed)) / apart
+            if apart
+            else points.new_zeros(0)
+        )
 
     # The augmented Lagrangian, with one multiplier for each pair of sites.
     x, multipliers, stiffness = torch.zeros_like(low), torch.zeros_like(shortfall(start)), 10.0
@@ -127,7 +137,7 @@ def _step_length(start: Tensor, fixed: Tensor, box: Tensor, apart: float) -> flo
     )
 
 
-def _check_start(start: Tensor, fixed: Tensor, box: Tensor, apart: float) -> None:
+def _check_start(start: Tensor, fixed: Tensor, box: Tensor, apart: float, space: Space) -> None:
     if start.numel() > MAX_COORDINATES:
         raise ValueError(
             f"design has {start.numel():,} coordinates; the limit is {MAX_COORDINATES:,}"
@@ -139,7 +149,7 @@ def _check_start(start: Tensor, fixed: Tensor, box: Tensor, apart: float) -> Non
     outside = ((start < box[:, 0]) | (start > box[:, 1])).any(-1).nonzero().flatten().tolist()
     if outside:
         raise ValueError(f"rows {outside[:10]} of design lie outside bounds; widen the bounds")
-    if apart and Spacing(apart).clash(gaps := _gaps(start, fixed)).any():
+    if apart and Spacing(apart).clash(gaps := _gaps(space(start), space(fixed))).any():
         raise ValueError(
             f"design has sites {gaps.min():g} apart, closer than min_distance={apart:g}; "
             "start from optimize(..., min_distance=...)"

@@ -14,9 +14,10 @@ from torchdisc.gaussian.factor import SINGULAR, diagonal
 from torchdisc.gaussian.kriging import Kriging, doubles_per_candidate
 from torchdisc.gaussian.lookup import CovarianceTable
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design
-from torchdisc.models.pairs import distances
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.space import Space
 from torchdisc.search.ranking import level, ranked
+from torchdisc.search.records import CandidateFinder
 from torchdisc.search.spacing import Spacing
 
 _SCREENING_WORK = 200_000
@@ -33,6 +34,28 @@ class DesignProblem(NamedTuple):
     existing: Tensor
     """(E, d)."""
     spacing: Spacing
+    rows: Tensor | None = None
+    """Of the candidates among the caller's, (N,), if some of those have been left out."""
+
+    @property
+    def space(self) -> Space:
+        return self.spacing.space
+
+    def without_recorded(self) -> "DesignProblem":
+        """Without the candidates that existing sites stand for, but were rounded away from."""
+        if self.spacing.replicates or not len(self.existing):
+            return self
+        found = CandidateFinder(self.candidates, self.space).taken_by(self.existing)
+        taken = torch.tensor(found, dtype=torch.long, device=self.candidates.device)
+        gaps = self.space.distances(self.existing, self.candidates[taken])
+        is_kept = torch.ones_like(self.candidates[:, 0], dtype=torch.bool)
+        is_kept[taken] = self.spacing.clash(gaps).any(0)  # The spacing already bars those.
+        if is_kept.all():
+            return self
+        if not is_kept.any():
+            raise ValueError("every candidate is among the existing sites; add candidates")
+        rows = is_kept.nonzero().squeeze(-1) if self.rows is None else self.rows[is_kept]
+        return self._replace(candidates=self.candidates[is_kept], rows=rows)
 
     @property
     def all_sites(self) -> Tensor:
@@ -49,7 +72,9 @@ class DesignSpace:
         self._points = problem.all_sites
         self._existing = torch.arange(self.count, len(self._points), device=self.device)
         fields = [*problem.rivals, *extra_fields(criterion, problem.rivals)]
-        self._covariances = CovarianceTable(fields, self._points)
+        self._covariances = CovarianceTable(fields, self._points, problem.space)
+        self.positions = problem.space(problem.candidates)
+        """Of the candidates, (N, ·)."""
         self._fields = len(fields)
 
     @property
@@ -124,7 +149,7 @@ class DesignSpace:
         """Which candidates clash with any of points (S, k, d), as (S, N)."""
         candidates, spacing = self.problem.candidates, self.problem.spacing
         return join_columns(
-            lambda part: spacing.clash(distances(points, candidates[part])).any(-2),
+            lambda part: spacing.clash(spacing.space.distances(points, candidates[part])).any(-2),
             self.count,
             points.numel(),
             self.device,

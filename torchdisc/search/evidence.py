@@ -14,7 +14,6 @@ from torch import Tensor
 from torchdisc._memory import join_columns
 from torchdisc.criteria.evidence import Divergences, Nodes, values_at
 from torchdisc.inference.evidence import integrands_for
-from torchdisc.models.pairs import distances
 from torchdisc.search import starts
 from torchdisc.search.design_space import DesignSpace
 from torchdisc.search.ranking import level, ranked
@@ -85,13 +84,13 @@ class _Exchange:
         gains = join_columns(
             lambda part: at.swap_gains(sites[part]), len(pool), doubles, pool.device
         )
-        clashes = problem.spacing.clash(distances(at.points[0], sites))
+        clashes = problem.spacing.clash(problem.space.distances(at.points[0], sites))
         # A candidate may clash with the site that it replaces, but with no other.
         allowed = (clashes.sum(0) == clashes)[fixed:] & (design.unsqueeze(-1) != pool)
         gains = torch.where(allowed, gains[fixed:].nan_to_num(-torch.inf), -torch.inf)
         table, crowded = (
             level(gains).cpu().numpy(),
-            problem.spacing.clash(distances(sites, sites)).cpu().numpy(),
+            problem.spacing.clash(problem.space.distances(sites, sites)).cpu().numpy(),
         )
 
         swaps: list[tuple[int, int]] = []
@@ -113,7 +112,7 @@ class _Exchange:
             return torch.arange(len(candidates), device=design.device)
         own = self._points(design[None])[0]
         own = own[torch.as_tensor(random.permutation(len(own))[: _POOL // 3], device=own.device)]
-        gaps = level(distances(own, candidates))
+        gaps = level(self._problem.space.distances(own, candidates))
         near = gaps.topk(_NEIGHBOURS, largest=False).indices.unique().cpu().numpy()
         near = random.permutation(near)[: 3 * _POOL // 4]
         anywhere = random.choice(len(candidates), _POOL - len(near), replace=False)

@@ -7,7 +7,6 @@ from torchdisc.criteria.evidence import Nodes, values_at
 from torchdisc.inference.evidence import integrands_for
 from torchdisc.inference.integrand import Integrand
 from torchdisc.inference.trend import trend_at
-from torchdisc.models.pairs import distances
 from torchdisc.search.design_space import DesignProblem
 from torchdisc.search.optimize import NoRoomError
 from torchdisc.search.ranking import best_or_central, ranked
@@ -20,7 +19,7 @@ def can_predict(integrand: Integrand, points: Tensor) -> bool:
     if len(points) < integrand.fewest_sites:
         return False
     trend = trend_at(integrand.process, integrand.unknowns.flat, points[None])
-    return int((~trend.aliased).sum()) == integrand.removed
+    return int((~trend.aliased).sum()) >= integrand.removed
 
 
 def opening_scores(problem: DesignProblem, design: Tensor) -> Tensor:
@@ -33,7 +32,7 @@ def opening_scores(problem: DesignProblem, design: Tensor) -> Tensor:
     integrands = integrands_for(problem.rivals, problem.all_sites)
     if not len(design):
         return problem.prior.max().expand(len(candidates)).clone()
-    gaps = distances(design, candidates)
+    gaps = problem.space.distances(design, candidates)
     closeness = (-gaps.amin(0)).masked_fill(problem.spacing.clash(gaps).any(0), -torch.inf)
     order = ranked(closeness)
     order = order[closeness[order] > -torch.inf]
@@ -59,6 +58,6 @@ def with_opening_sites(problem: DesignProblem, integrand: Integrand) -> DesignPr
             raise NoRoomError(
                 f'too few usable candidates: what is "any" needs {integrand.fewest_sites} sites'
             )
-        site = problem.candidates[best_or_central(scores, problem.candidates), None]
+        site = problem.candidates[best_or_central(scores, problem.space(problem.candidates)), None]
         existing = torch.cat([existing, site])
     return problem._replace(existing=existing)

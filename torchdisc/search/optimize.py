@@ -16,12 +16,14 @@ from torchdisc._checks import (
     device_of,
     without_gradients,
 )
+from torchdisc._progress import step
 from torchdisc.criteria.base import Incremental, Static
 from torchdisc.criteria.evidence import EvidenceCriterion
 from torchdisc.criteria.registry import CriterionLike, as_criterion, for_designs
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.evidence import integrands_for
+from torchdisc.inference.trend import require_full_rank
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.process import GaussianProcess
 from torchdisc.search.design_space import DesignProblem, DesignSpace
@@ -94,22 +96,25 @@ def as_problem(
     spacing: Spacing,
     existing_name: str = "existing",
 ) -> DesignProblem:
-    rivals, device = as_rivals(models), device_of(candidates=candidates, existing=existing)
+    device = device_of(candidates=candidates, existing=existing)
     candidates = as_points(candidates, "candidates", device, limit=None).detach()
     existing = as_points(existing, existing_name, like=candidates).detach()
+    rivals = as_rivals(models, candidates)
     problem = DesignProblem(
         rivals,
         as_prior(prior, len(rivals), device),
         candidates,
         existing,
-        spacing.among(candidates),
+        spacing.among(candidates, rivals[0].space),
     )
     if spacing.replicates:
         require_noise(rivals)
     marginals(
         [rival.typical() for rival in rivals], problem.prior, problem.existing[None]
     ).require_regular(lambda _: existing_name)
-    return problem
+    for rival in rivals:
+        require_full_rank(rival, rival.unknowns.flat if rival.unknowns else [], problem.all_sites)
+    return problem.without_recorded()
 
 
 def require_noise(rivals: Sequence[GaussianProcess]) -> None:
@@ -136,6 +141,7 @@ def best_design(
     starts: int | None = None,
 ) -> Design:
     check_size(problem, n)
+    step(f"searching for {n} sites")
     # Starts are drawn on the host, so they are the same whatever the device.
     random = np.random.default_rng(seed)
     nothing = problem.candidates.new_empty(1, 0, dtype=torch.long)
@@ -157,7 +163,8 @@ def best_design(
         space = DesignSpace(problem, criterion)
         indices = _first(greedy(space, first_sites(space, 1, random), n), problem)
         value = space.additions(indices[None, :-1])[0, indices[-1]]
-    return Design(problem.candidates[indices], indices, value.item())
+    rows = indices if problem.rows is None else problem.rows[indices]
+    return Design(problem.candidates[indices], rows, value.item())
 
 
 def _first(designs: Tensor, problem: DesignProblem) -> Tensor:

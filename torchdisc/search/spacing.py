@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdisc._checks import as_number
 from torchdisc.models.pairs import distances
+from torchdisc.models.space import Space
 
 _SAMPLE = 9
 
@@ -17,17 +18,19 @@ class Spacing:
     replicates: bool = False
     resolution: float = 0.0
     """Sites this close are one site whose coordinates have been rounded."""
+    space: Space = Space()  # noqa: RUF009 (it is immutable)
 
     def __post_init__(self) -> None:
         if as_number(self.min_distance, "min_distance", least=0) > 0 and self.replicates:
             raise ValueError("replicates are at distance 0, so they rule out a min_distance")
 
-    def among(self, candidates: Tensor) -> "Spacing":
+    def among(self, sites: Tensor, space: Space) -> "Spacing":
         """With a resolution that survives float32, yet is far below the candidates' spacing."""
+        candidates = space(sites)
         gaps = distances(candidates[:: -(-len(candidates) // _SAMPLE)], candidates)
         usual = gaps.masked_fill_(gaps == 0, torch.inf).amin(-1).median()
         resolution = torch.minimum(2e-7 * candidates.abs().max(), usual / 100)
-        return replace(self, resolution=resolution.item())
+        return replace(self, resolution=resolution.item(), space=space)
 
     def clash(self, distance: Tensor) -> Tensor:
         """Whether sites this far apart exclude each other."""

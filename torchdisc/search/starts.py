@@ -24,14 +24,14 @@ def first_sites(space: DesignSpace, count: int, random: Generator) -> Tensor:
     usable = (scores > -torch.inf).nonzero().squeeze(-1)
     if not len(usable):
         return usable.unsqueeze(-1)
-    leader = best_or_central(scores, candidates)
+    leader = best_or_central(scores, space.positions)
     others = usable[_tensor(random.permutation(len(usable))[: count - 1], space)]
     return torch.cat([leader.unsqueeze(0), others]).unsqueeze(-1)
 
 
 def clusters(space: DesignSpace, count: int, n: int, random: Generator) -> Tensor:
     """The sites nearest to random places, some of them in stretched neighbourhoods."""
-    candidates = space.problem.candidates
+    candidates = space.positions
     dimension = candidates.shape[-1]
     centres = candidates[_tensor(random.integers(space.count, size=count), space)]
     # Off the candidates by up to their local spacing, so that shapes are not all symmetric.
@@ -47,7 +47,7 @@ def clusters(space: DesignSpace, count: int, n: int, random: Generator) -> Tenso
 
 def nested(space: DesignSpace, count: int, n: int, random: Generator) -> Tensor:
     """A few clusters each, from one tight block to sites scattered all over."""
-    candidates, priorities = space.problem.candidates, []
+    candidates, priorities = space.positions, []
     for _ in range(count):
         groups = round(n ** random.uniform(0, 0.7))
         centres = candidates[_tensor(random.integers(space.count, size=groups), space)]
@@ -68,14 +68,14 @@ def scattered(space: DesignSpace, count: int, n: int, random: Generator) -> Tens
 def packed(space: DesignSpace, n: int) -> Tensor:
     """Sites in coordinate order, which fits the most in under a minimum distance."""
     order = torch.arange(space.count, device=space.device)
-    for axis in reversed(space.problem.candidates.unbind(-1)):
+    for axis in reversed(space.positions.unbind(-1)):
         order = order[axis[order].sort(stable=True).indices]
     return _by_priority(space, -order.argsort().double().unsqueeze(0), n)
 
 
 def spread(space: DesignSpace, n: int, first: Tensor | None = None) -> Tensor:
     """Each site as far as possible from the earlier ones: the likeliest design to be regular."""
-    candidates, existing = space.problem.candidates, space.problem.existing
+    candidates, existing = space.positions, space.problem.space(space.problem.existing)
     room = candidates.new_full((space.count,), torch.inf)
     for point in existing:
         room = torch.minimum(room, distances(point[None], candidates)[0])

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import join
+from torchdisc._progress import step
 from torchdisc.inference.climbing import simulation_effort
 from torchdisc.inference.evidence import evidence, integrands_for, is_unsettled
 from torchdisc.inference.fitting import maximise_likelihood
 from torchdisc.inference.verdict import Fitting, Procedure, verdicts
+from torchdisc.models.covariates import regressors_of
 from torchdisc.models.process import GaussianProcess
 from torchdisc.simulation.rates import Count, flags_of, tally
 from torchdisc.simulation.streams import BLOCK, Purpose, Stream, as_columns
@@ -38,6 +40,7 @@ def analysed_tallies(
             each = tally({Count.VERDICTS: chosen, **flags}).unflatten(1, (len(points), -1))
             return each.sum(2).transpose(0, 1)
 
+        step(f"analysing {len(draws):,} draws of {truth.process.label} at {n} sites")
         stream = Stream(seed, Purpose.STATIC, truth.position(len(rivals)))
         return stream.total(count, truth.width + n, draws, flat.device, 2.5 * n * len(points))
 
@@ -49,8 +52,10 @@ def analysed_tallies(
         analyst = _fitter(fitting, points) if fitting else _integrator(rivals, points)
         return torch.stack([of_truth(truth, points, analyst) for truth in truths], dim=1)
 
-    # What counts as a free parameter can depend on the sites, so fits take one design at a time.
-    limit = 1 if procedure.fitting else BLOCK
+    # What counts as a free parameter can depend on the sites, and so can the flat coefficients
+    # that they determine. Then designs are taken one at a time.
+    has_covariates = any(regressors_of(rival.mean_function) for rival in rivals)
+    limit = 1 if procedure.fitting or has_covariates else BLOCK
     doubles = 4 * n * min(len(draws), BLOCK)
     tallies = join(of_designs, len(flat), doubles, flat.device, limit=limit)
     return tallies.reshape(*designs.shape[:-2], *tallies.shape[1:])

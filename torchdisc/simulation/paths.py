@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdisc import _progress
 from torchdisc._memory import in_chunks, stretch
 from torchdisc.criteria.base import Incremental, without_nan
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
@@ -79,7 +80,7 @@ class SequentialRuns:
         if not truth.width and (not self._reads_stated or truth.rival is None):
             self._source = len(tracked)
             tracked.append(truth.process)
-        self._known = CovarianceTable(tracked, self._points) if tracked else None
+        self._known = CovarianceTable(tracked, self._points, problem.space) if tracked else None
 
     def run(self, runs: range, keep: bool) -> tuple[Tensor, Paths | None]:
         """The tallies (sizes, M, 5) of a range of runs and, with `keep`, their paths."""
@@ -91,11 +92,12 @@ class SequentialRuns:
         )
         # Only part of the state is touched at each step, and a step has a large fixed cost.
         share = stretch(16 if self._judge or self._integrands else 3, self._points.device)
-        tallies, kept = self._points.new_zeros(()), []
+        tallies, kept, done = self._points.new_zeros(()), [], 0
         for part, paths in in_chunks(
             lambda part: self._batch(runs[part]), len(runs), doubles / share, self._points.device
         ):
-            tallies = tallies + part
+            tallies, done = tallies + part, done + len(paths.y)
+            _progress.step(f"{done} of {len(runs)} runs under {self._truth.process.label}")
             if keep:
                 kept.append(paths)
         return tallies, Paths(*map(torch.cat, zip(*kept, strict=True))) if keep else None

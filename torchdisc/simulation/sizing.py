@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_number, without_gradients
+from torchdisc._progress import step
 from torchdisc.criteria.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.registry import CriterionLike, as_criterion, for_designs
 from torchdisc.inference.evidence import integrands_for
@@ -107,6 +108,7 @@ def sample_size(
             rates = exact_hit_rate(models, points, prior=prior)
             rate, stderr = _pooled(rates, torch.ones_like(rates), 0.0)
         else:
+            step(f"simulating {n} sites")
             rate, stderr = _simulated(problem, procedure, truths, points, count, seed)
         return RatedDesign(**vars(designs[0]), hit_rate=rate, stderr=stderr)
 

@@ -1,6 +1,7 @@
 """The models that data are drawn from."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from torchdisc.gaussian.marginals import doubles_per_design, marginals
 from torchdisc.models.model import ModelLike, as_process
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.rivals import require_one_space
 
 
 class Truth(NamedTuple):
@@ -64,4 +66,8 @@ def as_truths(
     if truth is None:
         return everyone
     same = [own for own, model in zip(everyone, models, strict=True) if model is truth]
-    return same[:1] or [Truth(as_process(truth, "truth"), None)]
+    if same:
+        return same[:1]
+    process = as_process(truth, "truth")
+    require_one_space([rivals[0], replace(process, name=process.name or "truth")])
+    return [Truth(process, None)]

@@ -25,6 +25,7 @@ class World:
         normals: Tensor,
     ) -> None:
         self._known, self._source, self._sites = known, source, sites
+        self._space = truth.process.space
         parameters, normals = normals[: truth.width], normals[truth.width :]
         (size, runs), self._normals = normals.shape, iter(normals)
         self.krigings: list[SequentialKriging] = []
@@ -55,4 +56,4 @@ class World:
             pairs = Pairs(pairs.left, pairs.right, distance)
         if self._source is None:
             self.krigings[-1].observe(site, self._process.covariance(pairs).transpose(0, 1), y)
-        return y, pairs.distance.squeeze(-2)
+        return y, self._space.pairs(pairs).distance.squeeze(-2)

@@ -6,14 +6,22 @@ from typing import Any
 import torch
 from gpytorch import kernels
 
-from torchdisc._checks import unknown
+from torchdisc._checks import first_few, unknown
 from torchdisc.criteria import Ds, Range, WorstCase
 from torchdisc.criteria.base import Incremental, Static
 from torchdisc.criteria.registry import as_criterion, as_sequential
 from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
+from torchdisc.models.covariates import Covariate
+from torchdisc.models.geostatistical import (
+    PoweredExponentialKernel,
+    RotatedKernel,
+    SphericalKernel,
+    WendlandKernel,
+)
 from torchdisc.models.kernels import MaternKernel, ard_dims, scaled, set_exactly
 from torchdisc.models.model import Model
 from torchdisc.models.process import GaussianProcess
+from torchdisc.study.inputs import SourcedRows
 from torchdisc.study.schema import (
     CriterionSpec,
     DistributionSpec,
@@ -22,6 +30,7 @@ from torchdisc.study.schema import (
     RangeSpec,
     Study,
 )
+from torchdisc.study.sites import Layout
 
 _DISTRIBUTIONS = {
     "Beta": ("concentration1", "concentration0"),
@@ -36,9 +45,22 @@ _DISTRIBUTIONS = {
 }
 
 
-def build_models(study: Study) -> list[Model]:
+def build_models(study: Study, sites: SourcedRows, layout: Layout) -> list[Model]:
+    """For tables like `sites`, which are the candidates or, without any, the data."""
     return [
-        Model(_kernel(spec), mean=spec.mean, noise=spec.noise, name=name, unknown=_unknown(spec))
+        Model(
+            _kernel(spec, layout),
+            mean=spec.mean,
+            noise=spec.noise,
+            name=name,
+            unknown=_unknown(spec),
+            coordinates=len(layout.coordinates)
+            if layout.attributes or study.has_covariates
+            else None,
+            lonlat=layout.lonlat,
+            covariates=[_covariate(own, spec, sites, layout) for own in spec.all_covariates],
+            errors=sites.values.shape[-1] - 1 if layout.errors else None,
+        )
         for spec, name in zip(study.models, study.names, strict=True)
     ]
 
@@ -104,6 +126,27 @@ def swept(study: Study, settings: dict[str, float]) -> dict[str, Any]:
     return data
 
 
+def _covariate(name: str, spec: ModelSpec, sites: SourcedRows, layout: Layout) -> Covariate:
+    column, given = layout.column_of(name), (spec.coefficients or {}).get(name)
+    labels, reference = sites.forms[column], sites.values[:, column]
+    if not isinstance(labels, list):
+        if isinstance(given, dict):
+            raise ValueError(f"{name} is not a factor, so its coefficient is one number")
+        return Covariate(column, name, coefficient=given or 0.0, reference=reference)
+    if isinstance(given, float) or (given or {}).keys() - labels[1:]:
+        raise ValueError(
+            f"the coefficients of the factor {name} are a table of its levels after the first "
+            f"({labels[0]!r}), which are {first_few(list(map(repr, labels[1:])), 20)}; not {given}"
+        )
+    return Covariate(
+        column,
+        name,
+        levels={label: code for code, label in enumerate(labels)},
+        coefficient=[(given or {}).get(label, 0.0) for label in labels[1:]],
+        reference=reference,
+    )
+
+
 def _unknown(spec: ModelSpec) -> dict[str, Any]:
     priors: dict[str, Any] = {}
     for key, given in (spec.unknown or {}).items():
@@ -140,18 +183,29 @@ def _varied(key: str, values: RangeSpec | list[float]) -> tuple[str, Range | lis
     return key, Range(*numbers) if isinstance(values, RangeSpec) else numbers
 
 
-def _kernel(spec: KernelSpec) -> kernels.Kernel:
+def _kernel(spec: KernelSpec, layout: Layout) -> kernels.Kernel:
     lengthscale = torch.tensor(
         spec.lengthscale or spec.theta or 1.0, dtype=torch.float64, device="cpu"
     )
     lengthscale = 1 / lengthscale if spec.theta else lengthscale
     axes: dict[str, Any] = {"ard_num_dims": dims} if (dims := ard_dims(lengthscale)) else {}
+    if layout.lonlat and (axes or spec.dims or spec.kernel == "periodic"):
+        raise ValueError(
+            "with lonlat, distances are chords of a sphere, which has no axes: a kernel takes one "
+            "lengthscale in km, and no dims, angle or period"
+        )
     match spec.kernel:
         case "sum" | "product":
             combine = kernels.AdditiveKernel if spec.kernel == "sum" else kernels.ProductKernel
-            kernel = combine(*map(_kernel, spec.terms or ()))
+            kernel = combine(*(_kernel(term, layout) for term in spec.terms or ()))
         case "matern" | "exponential":
             kernel = MaternKernel(spec.nu or 0.5, **axes)
+        case "spherical":
+            kernel = SphericalKernel(**axes)
+        case "wendland":
+            kernel = WendlandKernel(**axes)
+        case "powered_exponential":
+            kernel = PoweredExponentialKernel(spec.power or 1.5, **axes)
         case "rbf":
             kernel = kernels.RBFKernel(**axes).double()
         case "rq":
@@ -165,6 +219,8 @@ def _kernel(spec: KernelSpec) -> kernels.Kernel:
             kernel = set_exactly(kernels.ConstantKernel().double(), "constant", 1.0)
     if kernel.has_lengthscale:
         set_exactly(kernel, "lengthscale", lengthscale)
+    if spec.angle is not None:
+        kernel = RotatedKernel(kernel, spec.angle)
     if spec.dims:
         kernel.active_dims = torch.tensor(spec.dims, device="cpu")
     return kernel if spec.variance is None else scaled(kernel, spec.variance)

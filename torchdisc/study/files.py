@@ -49,10 +49,14 @@ def write_json(path: Path, data: Any, indent: int | None = None) -> None:
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    write_atomically(path, "".join(map(_line, (header, *rows))).encode())
+
+
+def _line(row: Sequence[Any]) -> str:
     buffer = io.StringIO()
-    writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerows(map(_as_text, row) for row in (header, *rows))
-    write_atomically(path, buffer.getvalue().encode())
+    # The writer quotes only the line breaks that it would write itself.
+    csv.writer(buffer, lineterminator="\r\n").writerow(map(_as_text, row))
+    return buffer.getvalue().removesuffix("\r\n") + "\n"
 
 
 def _as_text(cell: Any) -> Any:

@@ -8,11 +8,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchdisc._checks import as_points, first_few
+from torchdisc._checks import first_few
 from torchdisc.gaussian.factor import repeated_rows
-from torchdisc.search.grid import grid
-from torchdisc.study.schema import SitesSpec
-from torchdisc.tables import TableOptions, read_table
+from torchdisc.tables import TableOptions
+from torchdisc.tables.forms import Form
+from torchdisc.tables.reader import read_with_factors
 
 
 @dataclass(frozen=True)
@@ -22,17 +22,20 @@ class SourcedRows:
     values: Tensor
     names: list[str]
     source: str
+    forms: Sequence[Form]
     lines: Sequence[int] | None = None
     dropped: Sequence[int] = ()
     sha256: str | None = None
 
     @property
     def notes(self) -> list[str]:
-        if not self.dropped:
+        if self.lines is None:
             return []
+        used = f"{self.source}: {len(self.values):,} row{'s' if len(self.values) > 1 else ''} used"
+        if not self.dropped:
+            return [used]
         return [
-            f"{self.source}: dropped {len(self.dropped)} rows with missing values "
-            f"({listed(self.dropped)})"
+            f"{used}; dropped {len(self.dropped)} rows with missing values ({listed(self.dropped)})"
         ]
 
     def rows(self, rows: Sequence[int]) -> str:
@@ -57,27 +60,14 @@ def listed(numbers: Sequence[int], noun: str = "lines") -> str:
     return f"{noun} {first_few(numbers, 20)}"
 
 
-def read_rows(path: Path, columns: Sequence[str] | None, options: TableOptions) -> SourcedRows:
-    table = read_table(path, columns, options)
+def read_rows(
+    path: Path, columns: Sequence[str] | None, options: TableOptions, factors: Sequence[str] = ()
+) -> SourcedRows:
+    """The columns `factors` may hold text."""
+    table = read_with_factors(path, columns, options, factors)
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
     values = torch.from_numpy(table.values.copy())
-    return SourcedRows(values, table.names, str(path), table.lines, table.dropped, digest)
-
-
-def read_sites(
-    spec: SitesSpec, folder: Path, section: str, columns: list[str] | None = None
-) -> SourcedRows:
-    """The sites of one section; a file's path is relative to `folder`."""
-    if spec.file is not None:
-        return read_rows(folder / Path(spec.file).expanduser(), spec.columns or columns, spec)
-    if spec.points_per_axis is not None:
-        points = grid(spec.bounds, spec.points_per_axis)
-    else:
-        points = as_points(spec.points, f"{section}.points", limit=None)
-    names = spec.columns or [f"x{axis + 1}" for axis in range(points.shape[-1])]
-    if len(set(names)) != points.shape[-1] or len(names) != points.shape[-1]:
-        raise ValueError(
-            f"{section}.columns must hold {points.shape[-1]} different names, one per axis"
-        )
-    return SourcedRows(points, names, f"[{section}]")
+    return SourcedRows(
+        values, table.names, str(path), table.forms, table.lines, table.dropped, digest
+    )

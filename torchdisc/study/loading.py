@@ -11,12 +11,12 @@ from torch import Tensor
 
 from torchdisc._checks import as_points
 from torchdisc.models.model import Model, as_rivals
-from torchdisc.models.pairs import distances
 from torchdisc.search.optimize import DesignProblem, as_problem
 from torchdisc.search.spacing import Spacing
 from torchdisc.study.building import build_models, build_prior, swept
-from torchdisc.study.inputs import SourcedRows, read_sites
+from torchdisc.study.inputs import SourcedRows
 from torchdisc.study.schema import Study
+from torchdisc.study.sites import Layout, aligned, completed, read_candidates, read_existing
 from torchdisc.study.study_file import read_study, validated
 
 MAX_VARIANTS = 10_000
@@ -29,6 +29,7 @@ class LoadedStudy:
     candidates: SourcedRows
     existing: SourcedRows | None
     device: torch.device
+    layout: Layout
 
     @property
     def inputs(self) -> dict[str, SourcedRows]:
@@ -42,9 +43,10 @@ class LoadedStudy:
             self.study.candidates,
         )
         if spec and spec.file and not spec.columns:
+            other = "other " if self.layout.attributes else ""
             notes.append(
-                f"{self.candidates.source}: every column is taken as a coordinate "
-                f"({', '.join(self.candidates.names)}); set columns to choose"
+                f"{self.candidates.source}: every {other}column is taken as a coordinate "
+                f"({', '.join(self.layout.coordinates)}); set columns to choose"
             )
         return notes
 
@@ -59,7 +61,8 @@ class LoadedStudy:
         ]
 
     def models(self, settings: dict[str, float]) -> list[Model]:
-        return build_models(validated(swept(self.study, settings), f"[sweep] at {settings}"))
+        study = validated(swept(self.study, settings), f"[sweep] at {settings}")
+        return build_models(study, self.candidates, self.layout)
 
     def problem(self, settings: dict[str, float]) -> DesignProblem:
         models, study = self.models(settings), self.study.study
@@ -67,7 +70,7 @@ class LoadedStudy:
         if self.existing:
             existing = self.existing.values.to(self.device)
             noise_free = [str(own.name) for own in as_rivals(models) if not own.typical().is_noisy]
-            self.existing.require_distinct(existing.shape[-1], noise_free)
+            self.existing.require_distinct(len(self.layout.coordinates), noise_free)
         spacing = Spacing(study.min_distance, study.repeat_sites)
         candidates = self.candidates.values.to(self.device)
         return as_problem(models, candidates, existing, build_prior(self.study), spacing)
@@ -76,25 +79,32 @@ class LoadedStudy:
     def start(self) -> Tensor:
         """The first sites of incremental and sequential designs, (k, d)."""
         candidates, start = self.candidates.values.to(self.device), self.study.study.start
+        coordinates = self.layout.space.coordinates(candidates)
         if start != "corners":
-            return as_points(start, "study.start", like=candidates)
-        if candidates.shape[-1] > _MAX_CORNER_AXES:
+            if not start or len(start[0]) != coordinates.shape[-1]:
+                return as_points(start, "study.start", like=candidates)
+            points, names = as_points(start, "study.start"), list(self.layout.coordinates)
+            bare = SourcedRows(points, names, "study.start", [None] * len(names))
+            return completed(bare, self.candidates, self.layout).values.to(self.device)
+        if coordinates.shape[-1] > _MAX_CORNER_AXES:
             raise ValueError(
                 f'start = "corners" is limited to {_MAX_CORNER_AXES} axes; list points'
             )
-        ends = torch.stack(candidates.aminmax(dim=0), dim=-1).tolist()
+        ends = torch.stack(coordinates.aminmax(dim=0), dim=-1).tolist()
         corners = candidates.new_tensor(list(itertools.product(*ends)))
-        nearest = torch.cat([distances(corner[None], candidates).argmin(-1) for corner in corners])
-        return candidates[nearest.unique()]
+        nearest = [self.layout.space.distances(own[None], candidates).argmin(-1) for own in corners]
+        return candidates[torch.cat(nearest).unique()]
 
 
-def load_study(path: Path, device: torch.device) -> LoadedStudy:
-    study = read_study(path)
+def load_study(path: Path, device: torch.device, study: Study | None = None) -> LoadedStudy:
+    """`study` stands in for the file's contents."""
+    study = study or read_study(path)
     if study.candidates is None:
         raise ValueError(f"{path} has no [candidates]; give bounds and points_per_axis, or a file")
-    candidates = read_sites(study.candidates, path.parent, "candidates")
-    existing = None
+    candidates, layout = read_candidates(study, path.parent)
+    tables = [candidates]
     if study.existing is not None:
-        existing = read_sites(study.existing, path.parent, "existing", study.candidates.columns)
-        as_points(existing.values, "[existing]", like=candidates.values)
-    return LoadedStudy(study, candidates, existing, device)
+        by_name = bool(study.candidates.columns)
+        tables.append(read_existing(study.existing, path.parent, candidates, layout, by_name))
+    candidates, *existing = aligned(tables, study, layout)
+    return LoadedStudy(study, candidates, next(iter(existing), None), device, layout)

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel
 
+from torchdisc.analysis.comparison import require_estimable
 from torchdisc.criteria.base import Incremental, Static
 from torchdisc.criteria.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.scoring import extra_fields
@@ -20,6 +21,7 @@ from torchdisc.simulation.streams import BLOCK
 from torchdisc.study.building import build_criterion, build_procedure, is_sequential
 from torchdisc.study.loading import LoadedStudy
 from torchdisc.study.schema import Settings
+from torchdisc.tables.forms import Form
 
 MAX_CELLS, MAX_UNITS = 100_000, 1_000_000
 _BACKDROP = 4096
@@ -82,6 +84,10 @@ class Plan(BaseModel):
     existing: list[list[float]]
     names: list[str] = []
     """The models, if the results have a column for each."""
+    forms: list[Form] = []
+    """How each of `columns` is written, if any is not a number."""
+    attributes: int = 0
+    """How many of the last columns are not coordinates."""
 
     @property
     def verdict(self) -> VerdictRule:
@@ -129,7 +135,9 @@ def make_plan(loaded: LoadedStudy, default_verdict: VerdictRule = "bic") -> Plan
     for variant in loaded.variants:
         problem = loaded.problem(variant)
         _check(loaded, problem, list(criteria.values()))
-        fitting = build_procedure(study, problem.rivals, verdict).fitting
+        procedure = build_procedure(study, problem.rivals, verdict)
+        fitting = procedure.fitting
+        require_estimable(problem.rivals, procedure, problem.all_sites)
         judge = fitting.at(problem.all_sites) if fitting else None
         on_a_grid = _check_unknowns(problem, min(settings.sizes)) if study.has_unknowns else None
         for replicate, title in itertools.product(range(settings.replicates), criteria):
@@ -164,6 +172,8 @@ def make_plan(loaded: LoadedStudy, default_verdict: VerdictRule = "bic") -> Plan
         study=resolved,
         inputs={section: sites.sha256 for section, sites in loaded.inputs.items() if sites.sha256},
         columns=loaded.candidates.names,
+        forms=list(loaded.candidates.forms) if any(loaded.candidates.forms) else [],
+        attributes=len(loaded.layout.attributes),
         prior=problem.prior.tolist(),
         cells=cells,
         backdrop=candidates[:: -(-len(candidates) // _BACKDROP)].tolist(),

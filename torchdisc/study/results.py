@@ -16,6 +16,7 @@ from torchdisc.study.plan import Cell, Kind, Plan, Unit
 from torchdisc.study.record import read_records
 from torchdisc.study.store import Store
 from torchdisc.study.units import Payload, read_tallies
+from torchdisc.tables.forms import written
 
 _COLUMNS = ["value", "hit_rate", "stderr", "exact_hit_rate"]
 _FITTED_COLUMNS = ["fitted_hit_rate", "fitted_stderr", "failed_fits", "fits_on_bound"]
@@ -50,15 +51,15 @@ def load(folder: str | PathLike[str]) -> Results:
     for unit, result in finished.items():
         by_cell[unit.cell][unit] = result
 
-    keys, rows, sites = key_columns(plan), [], []
+    keys, rows, labels, points = key_columns(plan), [], [], []
     for index, units in by_cell.items():
         cell, design = plan.cells[index], units.get(Unit(index, "search"), {})
         identity = {**cell.settings, "replicate": cell.replicate, "criterion": cell.criterion}
         for n, rates in zip(cell.sizes, _rates(plan, cell, units), strict=True):
             rows.append({**identity, "n": n, **design, **rates})
-            sites += [
-                [*(rows[-1][key] for key in keys), *point] for point in design.get("points", ())
-            ]
+            points += design.get("points", [])
+            labels += [[rows[-1][key] for key in keys]] * len(design.get("points", []))
+    sites = [own + site for own, site in zip(labels, written(points, plan.forms), strict=True)]
     columns = _COLUMNS + (_FITTED_COLUMNS if "fitted" in plan.cells[0].simulations else [])
     if any(row.get("unconfirmed_fits") for row in rows):
         columns.append("unconfirmed_fits")

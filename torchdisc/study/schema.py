@@ -1,24 +1,36 @@
 """The keys of a study file."""
 
 import itertools
+from datetime import date
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from torchdisc._checks import MAX_SITES, unknown
 from torchdisc.inference.verdict import VerdictRule
+from torchdisc.models.translate import MAX_DEPTH
 from torchdisc.tables import TableOptions
+from torchdisc.tables.dates import is_date, read_dates
 
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1, le=10**15)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 Points = Annotated[list[Annotated[list[float], Field(min_length=1)]], Field(min_length=1)]
 
+_OTHER_NAMES = {
+    "rbf": ("gaussian", "gau", "squared_exponential", "expquad", "se"),
+    "powered_exponential": ("stable", "exc", "power_exponential"),
+    "rq": ("rational_quadratic", "cauchy"),
+}
+_RADIAL = {"lengthscale", "theta", "angle"}
 _KERNEL_KEYS = {
-    "matern": {"nu", "lengthscale", "theta"},
-    "exponential": {"lengthscale", "theta"},
-    "rbf": {"lengthscale", "theta"},
-    "rq": {"lengthscale", "theta", "alpha"},
+    "matern": {"nu", *_RADIAL},
+    "exponential": _RADIAL,
+    "rbf": _RADIAL,
+    "rq": {"alpha", *_RADIAL},
+    "spherical": _RADIAL,
+    "wendland": _RADIAL,
+    "powered_exponential": {"power", *_RADIAL},
     "periodic": {"lengthscale", "theta", "period"},
     "linear": set(),
     "constant": set(),
@@ -49,11 +61,16 @@ class KernelSpec(Section):
     variance: Positive | None = None
     period: Positive | None = None
     alpha: Positive | None = None
+    power: Annotated[float, Field(gt=0, le=2)] | None = None
+    angle: float | None = None
     dims: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=1)] | None = None
     terms: Annotated[list["KernelSpec"], Field(min_length=2)] | None = None
 
     @model_validator(mode="after")
     def _keys_suit_the_kernel(self) -> Self:
+        for name, others in _OTHER_NAMES.items():
+            if self.kernel.lower().replace("-", "_").replace(" ", "_") in others:
+                raise ValueError(f"unknown kernel {self.kernel!r}; here it is called {name!r}")
         if self.kernel not in _KERNEL_KEYS:
             raise unknown("kernel", self.kernel, _KERNEL_KEYS)
         own = _KERNEL_KEYS[self.kernel]
@@ -65,7 +82,16 @@ class KernelSpec(Section):
                 raise ValueError(f"a {self.kernel} kernel needs a value for {key}")
         if self.lengthscale is not None and self.theta is not None:
             raise ValueError("give lengthscale or theta = 1/lengthscale, not both")
+        lengths = self.lengthscale or self.theta
+        if self.angle is not None and not (isinstance(lengths, list) and len(lengths) == 2):
+            raise ValueError("an angle needs two lengthscales: along it, and across")
+        if self.depth > MAX_DEPTH:
+            raise ValueError(f"terms are nested more than {MAX_DEPTH} deep; list them side by side")
         return self
+
+    @property
+    def depth(self) -> int:
+        return max((1 + term.depth for term in self.terms or ()), default=0)
 
 
 class DistributionSpec(BaseModel):
@@ -83,6 +109,39 @@ class ModelSpec(KernelSpec):
     mean: float = 0.0
     prior: Positive | None = None
     unknown: dict[str, Literal["any"] | list[float] | Points | DistributionSpec] | None = None
+    covariates: list[Name] | None = None
+    factors: list[Name] | None = None
+    coefficients: dict[str, float | dict[str, float]] | None = None
+
+    @property
+    def all_covariates(self) -> list[str]:
+        """A factor may be listed among the covariates too."""
+        covariates = self.covariates or []
+        return [*covariates, *(name for name in self.factors or () if name not in covariates)]
+
+    @model_validator(mode="after")
+    def _coefficients_have_covariates(self) -> Self:
+        _require_distinct("covariates", self.all_covariates, "remove one")
+        for name in self.coefficients or ():
+            if name not in self.all_covariates:
+                raise unknown("covariate in coefficients:", name, self.all_covariates)
+        return self
+
+
+def _with_days(rows: Any) -> tuple[Any, list[tuple[int, int]]]:
+    """Rows with days in place of TOML's dates and of ISO text, and where those stood."""
+    if not isinstance(rows, list) or not all(isinstance(row, list) for row in rows):
+        return rows, []
+    days = {
+        (i, j): read_dates([str(cell)], ["a date"], (), None).days[0]
+        for i, row in enumerate(rows)
+        for j, cell in enumerate(row)
+        if isinstance(cell, str | date) and is_date(str(cell))
+    }
+    converted = [
+        [days.get((i, j), cell) for j, cell in enumerate(row)] for i, row in enumerate(rows)
+    ]
+    return converted, list(days)
 
 
 class SitesSpec(Section, TableOptions):
@@ -93,6 +152,20 @@ class SitesSpec(Section, TableOptions):
     file: str | None = None
     points: Points | None = None
     columns: Annotated[list[Name], Field(min_length=1)] | None = None
+    errors: Name | None = None
+    lonlat: bool | None = None
+    dates: list[int] | None = None
+    """The axes of `bounds` or `points` that are days from 1970-01-01."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _dates_to_days(cls, data: Any) -> Any:
+        for key in ("bounds", "points") if isinstance(data, dict) else ():
+            rows, places = _with_days(data.get(key))
+            if places:
+                axes = {row if key == "bounds" else column for row, column in places}
+                data = data | {key: rows, "dates": sorted(axes)}
+        return data
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -170,6 +243,11 @@ class Settings(Section):
     def _allow_exponents(cls, value: Any) -> Any:
         return int(value) if isinstance(value, float) and value.is_integer() else value
 
+    @field_validator("start", mode="before")
+    @classmethod
+    def _allow_dates(cls, value: Any) -> Any:
+        return _with_days(value)[0]
+
     @model_validator(mode="after")
     def _rows_are_distinct(self) -> Self:
         _require_distinct("sizes", self.sizes, "remove one")
@@ -192,6 +270,10 @@ class Study(Section):
     @property
     def has_unknowns(self) -> bool:
         return any(model.unknown for model in self.models)
+
+    @property
+    def has_covariates(self) -> bool:
+        return any(model.all_covariates for model in self.models)
 
     @model_validator(mode="before")
     @classmethod

@@ -1,5 +1,6 @@
 """Reading a study file, with errors in its author's terms."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,26 @@ MAX_BYTES = 2**20
 def read_study(path: Path) -> Study:
     if path.is_file() and path.stat().st_size > MAX_BYTES:
         raise ValueError(f"{path} is over 1 MiB, the limit for a study; put sites in a table file")
+    text = read_text(path)
     try:
-        data = tomllib.loads(read_text(path))
+        data = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ValueError(f"{path} is not valid TOML: {error}") from None
+        raise ValueError(f"{path} is not valid TOML: {error}{_remedy(text, str(error))}") from None
     return validated(data, str(path))
+
+
+def _remedy(text: str, message: str) -> str:
+    """For the slips that word processors and Windows paths cause."""
+    number = re.search(r"at line (\d+)", message)
+    line = text.split("\n")[int(number[1]) - 1] if number else ""
+    if re.search("[\u2018-\u201f\u00ab\u00bb]", line):
+        return '. That line has curly quotes; use straight ones (")'
+    if re.search(r'"[^"]*\\', line):
+        return (
+            ". Between double quotes a backslash starts an escape; write a Windows path with "
+            "forward slashes, or between single quotes"
+        )
+    return ""
 
 
 def validated(data: Any, source: str) -> Study:

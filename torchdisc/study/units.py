@@ -110,7 +110,7 @@ class Worker:
         start, candidates = self._loaded.start, problem.candidates
         if not len(start) + len(problem.existing):
             start = candidates[
-                best_or_central(torch.zeros_like(candidates[:, 0]), candidates), None
+                best_or_central(torch.zeros_like(candidates[:, 0]), problem.space(candidates)), None
             ]
         sizes = [size + len(problem.existing) for size in cell.sizes]
         rule, begun = as_sequential(self._criteria[cell.criterion]), _begun(problem, start)
@@ -153,4 +153,4 @@ def _begun(problem: DesignProblem, start: Tensor) -> DesignProblem:
     existing = torch.cat([problem.existing, start])
     at = marginals([rival.typical() for rival in problem.rivals], problem.prior, existing[None])
     at.require_regular(lambda _: "the existing sites followed by study.start")
-    return problem._replace(existing=existing)
+    return problem._replace(existing=existing).without_recorded()

@@ -18,6 +18,16 @@ _DAMAGED_NUMBER = re.compile(r"[-+−<>~=']?[.,]?\d|[OoIl][.,]\d|[-+]?inf(inity)
 _COMMENT_MARK = re.compile(r"(?!#[A-Z/0]+[!?]|#N/A|#\d)(#+|%+|//)\s*")
 
 
+_UNIT = re.compile(
+    r"\s*(\t|  |[(\[,]| / ).*|[ _](k?m|cm|mm|met(er|re)s|ft|feet|deg(rees)?|days|pp[mb])$",
+    re.IGNORECASE,
+)
+
+
+class TableError(ValueError):
+    """A fault that a caller may want to tell from others."""
+
+
 class Row(NamedTuple):
     """The trimmed cells of a row that is not empty."""
 
@@ -55,9 +65,20 @@ def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+def without_text_mark(cell: str) -> str:
+    """Undo the apostrophe that keeps a spreadsheet from running text as a formula."""
+    return cell[1:] if re.match(r"'\s*[-=+@]", cell) else cell
+
+
+def without_unit(name: str) -> str:
+    """ "X" for "X (m)", "X [m]", "X, m" or "X meters"."""
+    return _UNIT.sub("", name, count=1)
+
+
 def count_names(cells: Sequence[str], names: Sequence[str]) -> int:
     """How many of the names, column numbers aside, are among the cells."""
-    return len({fold(name) for name in names if not is_number(name)} & set(map(fold, cells)))
+    known = {fold(without_text_mark(cell)) for cell in cells}
+    return len({fold(name) for name in names if not is_number(name)} & known)
 
 
 def show(cells: Sequence[str]) -> str:

@@ -3,7 +3,11 @@
 import difflib
 from collections.abc import Sequence
 
-from .cells import fold
+from .cells import TableError, fold, without_text_mark, without_unit
+
+
+class NoColumnError(TableError):
+    """No column has a name that was asked for."""
 
 
 def select_columns(names: list[str], wanted: Sequence[str], hint: str) -> list[int]:
@@ -17,9 +21,13 @@ def select_columns(names: list[str], wanted: Sequence[str], hint: str) -> list[i
 
 def _find(names: list[str], wanted: str, hint: str) -> int:
     named = {index: name for index, name in enumerate(names) if name}
-    found = [index for index, name in named.items() if name == wanted] or [
-        index for index, name in named.items() if fold(name) == fold(wanted)
-    ]
+    found = (
+        [index for index, name in named.items() if name == wanted]
+        or [index for index, name in named.items() if fold(without_text_mark(name)) == fold(wanted)]
+        or [index for index, name in named.items() if fold(name) == fold(wanted)]
+    )
+    if not found and not wanted.isdecimal():
+        found = [index for index, name in named.items() if fold(without_unit(name)) == fold(wanted)]
     if len(found) > 1:
         places = " and ".join(f"{index + 1} ({names[index]!r})" for index in found)
         raise ValueError(
@@ -34,4 +42,6 @@ def _find(names: list[str], wanted: str, hint: str) -> int:
     suggestion = f" (did you mean {by_folded[nearest[0]]!r}?)" if nearest else ""
     listed = ", ".join(repr(name or str(index + 1)) for index, name in enumerate(names[:50]))
     more = f" and {len(names) - 50} more" if len(names) > 50 else ""
-    raise ValueError(f"no column {wanted!r}{suggestion}; the columns are {listed}{more}{hint}")
+    if any("," in name for name in names):
+        hint += '; in a list, put a name with a comma in "double quotes", or give its number'
+    raise NoColumnError(f"no column {wanted!r}{suggestion}; the columns are {listed}{more}{hint}")

@@ -8,8 +8,10 @@ from itertools import chain, islice
 
 from . import limits
 from .cells import MISSING_WORDS, Row, count_names, is_comment, is_number
+from .dates import is_date
 from .options import TableOptions, option
 
+_NAMES_COMMA = re.compile(r',(?=(?:[^"]*"[^"]*")*[^"]*$)')
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 
 
@@ -57,6 +59,8 @@ def _split(lines: list[str], start: int, separator: str) -> Iterator[Row]:
     def prepare(line: str) -> str:
         if line.startswith("# ") and line.count('"') % 2:
             line = line.replace('"', "")
+        if separator == " " and len(line) < 10_000 and is_comment([line]):
+            line = _NAMES_COMMA.sub(" ", line)  # NumPy writes a header just as it was typed.
         return (line.replace("\t", " ").strip() if separator == " " else line) + "\n"
 
     # Only an unclosed quote joins the extra last line to a row. Strict mode would find that
@@ -87,6 +91,19 @@ def _swallows(lines: list[str], separator: str) -> bool:
     return sum(len(row) == len(rows[0]) and any(map(is_number, row)) for row in rows) > 1
 
 
+def _has_mixed_blanks(lines: list[str]) -> bool:
+    """Whether rows of numbers line up if tabs and spaces both separate, and not by tabs alone."""
+    rows = [line.strip() for line in lines if all(map(is_number, line.split()))]
+    widths, tabs = {len(row.split()) for row in rows}, {row.count("\t") for row in rows}
+    is_padded = any(re.search(r"\d  +[-+.\d]", row) for row in rows)
+    return (
+        2 * len(rows) > len(lines)
+        and len(widths) == 1
+        and max(tabs) > 0
+        and (len(tabs) > 1 or is_padded)
+    )
+
+
 def _detect_separator(lines: list[str], wanted: Sequence[str], options: TableOptions) -> str:
     def cells(line: str, separator: str) -> list[str]:
         # One line at a time and cut short, so that a bad line is reported later, in its place.
@@ -96,6 +113,10 @@ def _detect_separator(lines: list[str], wanted: Sequence[str], options: TableOpt
 
     closed = [line.replace('"', "") if line.count('"') % 2 else line for line in lines]
     data = [line for line in closed if re.search("[0-9]", line) and not is_comment([line])]
+    if data and all(is_date(line.strip()) for line in data[1:] or data):
+        return "\t"  # One column, whose cells may hold spaces and commas.
+    if _has_mixed_blanks(data):
+        return " "
     data = data[len(data) // 2 :][-50:] or closed[-1:]  # Titles are in the first half.
 
     def numeric_length(separator: str) -> int:

@@ -13,6 +13,7 @@ from .cells import (
     show,
     without_comment_mark,
 )
+from .dates import is_date
 from .options import TableOptions, option
 
 
@@ -50,7 +51,11 @@ class _Shape:
 
     def __init__(self, head: list[Row], options: TableOptions) -> None:
         self.missing = MISSING_WORDS | {str(word).strip() for word in options.missing}
-        rows = [r for r in head if any(map(is_number, r.cells)) and not is_comment(r.cells)]
+        rows = [row for row in head if not is_comment(row.cells)]
+        # A header may hold dates too, so they mark rows of data only where no number does.
+        has_numbers = any(is_number(cell) for row in rows for cell in row.cells)
+        self.is_value = is_value = is_number if has_numbers else is_date
+        rows = [row for row in rows if any(map(is_value, row.cells))]
         late = rows[len(rows) // 2 :] or head[-1:]
         widths = Counter(len(row.cells) for row in rows)
         self.width = max((len(row.cells) for row in late), key=widths.__getitem__)
@@ -61,7 +66,7 @@ class _Shape:
         self.numeric = [
             index
             for index, column in enumerate(columns)
-            if 2 * sum(map(is_number, column)) >= max(1, sum(c not in self.missing for c in column))
+            if 2 * sum(map(is_value, column)) >= max(1, sum(c not in self.missing for c in column))
         ]
 
     def numeric_cells(self, cells: list[str]) -> list[str]:
@@ -73,7 +78,7 @@ class _Shape:
             len(row.cells) >= self.used_width
             and not is_comment(row.cells)
             and any(cells)
-            and all(is_number(cell) or cell in self.missing for cell in cells)
+            and all(self.is_value(cell) or cell in self.missing for cell in cells)
         )
 
     def names(self, row: Row) -> list[str]:

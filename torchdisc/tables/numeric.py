@@ -75,7 +75,9 @@ def to_numbers(
         # A command line passes -999.25 as text, whatever the file's decimal mark is.
         code = given if isinstance(given, float) else _parse(word.replace(",", "."), ".")
         if code is not None:
-            values[values == code] = np.nan
+            # The extremes of single precision are printed to many different lengths.
+            slack = 1e-2 * abs(code) if abs(code) > _NO_VALUE else 0.0
+            values[np.abs(values - code) <= slack] = np.nan
     return values
 
 

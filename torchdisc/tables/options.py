@@ -6,6 +6,8 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 _SEPARATOR_WORDS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 
+_SWITCHES = {"header": "--header/--no-header", "day_first": "--day-first/--month-first"}
+
 
 class TableOptions(BaseModel):
     """How to read a table. None means detect."""
@@ -20,6 +22,7 @@ class TableOptions(BaseModel):
     skip_rows: int | None = Field(default=None, ge=0)
     missing: list[str | float] = Field(default_factory=list)
     drop_missing: bool = False
+    day_first: bool | None = None
 
     @field_validator("separator")
     @classmethod
@@ -37,5 +40,5 @@ class TableOptions(BaseModel):
 
 def option(name: str) -> str:
     """Name an option for readers of both study files and the command line."""
-    flag = "--header/--no-header" if name == "header" else "--" + name.replace("_", "-")
+    flag = _SWITCHES.get(name, "--" + name.replace("_", "-"))
     return f"the option {name} ({flag})"

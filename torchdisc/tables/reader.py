@@ -1,25 +1,23 @@
 """The steps from a file to a table of finite numbers."""
 
-import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
 from . import limits
-from .cells import Row, is_comment, is_number, show
+from .cells import Row, TableError, is_comment, is_number, show
 from .columns import select_columns
 from .delimited import text_rows
+from .forms import Form, to_values
 from .header import find_header
-from .numeric import to_numbers
 from .options import TableOptions, option
+from .suspects import SUMMARY_ROWS, list_lines, refuse_codes, refuse_summaries
 from .text import decode, naming_the_file, read_bytes
 from .workbook import is_workbook, workbook_rows
-
-_SUMMARY_LABEL = re.compile(r"((grand )?totals?|sum|mean|average|median):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,12 @@ class Table:
     values: np.ndarray
     lines: list[int]
     dropped: list[int]
+    forms: list[Form] = field(default_factory=list)
+    """How each column was written. Dates have become days from 1970-01-01."""
+
+
+class NoRowsError(TableError):
+    """The file has no rows of data."""
 
 
 def read_table(
@@ -39,13 +43,22 @@ def read_table(
 
     Raises ValueError, naming the file and the cause, for whatever cannot be read safely.
     """
+    return read_with_factors(path, columns, options or TableOptions(), ())
+
+
+def read_with_factors(
+    path: Path, columns: Sequence[str] | None, options: TableOptions, factors: Sequence[str]
+) -> Table:
+    """`read_table`, where the columns `factors` may hold text, which is coded 0, 1, ..."""
     with naming_the_file(path):
         if columns is not None and not columns:
             raise ValueError("the list of columns to read is empty")
-        return _read(read_bytes(path), columns or (), options or TableOptions())
+        return _read(read_bytes(path), columns or (), options, factors)
 
 
-def _read(data: bytes, wanted: Sequence[str], options: TableOptions) -> Table:
+def _read(
+    data: bytes, wanted: Sequence[str], options: TableOptions, factors: Sequence[str]
+) -> Table:
     rows: Iterator[Row]
     gslib_header, separator, guessed_encoding = None, None, False
     if is_workbook(data):
@@ -81,13 +94,23 @@ def _read(data: bytes, wanted: Sequence[str], options: TableOptions) -> Table:
         cells = {index: column for index, column in cells.items() if header[index] or any(column)}
     names = [header[index] or str(index + 1) for index in cells]
     context = [cell for row in head for cell in row.cells]
-    values = to_numbers(list(cells.values()), names, lines, context, separator, options)
-    return _without_missing(names, values, lines, options)
+    if wanted:
+        texts = [position for position, name in enumerate(wanted) if name in factors]
+    else:
+        texts = select_columns(names, factors, hint)
+    values, forms = to_values(
+        list(cells.values()), names, lines, context, separator, options, texts
+    )
+    # Whoever has named the codes for no data knows what the other values are.
+    for name, column, form in zip(names, values.T, forms, strict=True):
+        if form is None and not options.missing:
+            refuse_codes(name, column, lines)
+    return replace(_without_missing(names, values, lines, options), forms=forms)
 
 
 def _no_rows(options: TableOptions) -> ValueError:
     skipped = f" after the lines that {option('skip_rows')} skips" if options.skip_rows else ""
-    return ValueError(f"there are no rows of data{skipped}")
+    return NoRowsError(f"there are no rows of data{skipped}")
 
 
 def _collect(
@@ -98,7 +121,7 @@ def _collect(
     required = max((index + 1 for index, name in enumerate(header) if name), default=width)
     lines: list[int] = []
     columns: dict[int, list[str]] = {index: [] for index in indices}
-    last_rows: deque[Row] = deque(maxlen=3)
+    last_rows: deque[Row] = deque(maxlen=SUMMARY_ROWS)
     max_rows = limits.MAX_CELLS // max(1, len(indices))
     for row in rows:
         cells = row.cells
@@ -119,12 +142,7 @@ def _collect(
             column.append(cells[index])
         if len(lines) > max_rows:
             limits.check_limit(len(lines) * len(indices), limits.MAX_CELLS, "cells")
-    for row in last_rows:  # A summary's numbers would pass for a measurement.
-        if row.line != lines[0] and _SUMMARY_LABEL.fullmatch(next(filter(None, row.cells))):
-            raise ValueError(
-                f"line {row.line} ({show(row.cells)}) looks like a summary of the rows above; "
-                "remove it or, if it is data, change its label"
-            )
+    refuse_summaries([row for row in last_rows if row.line != lines[0]])
     return lines, columns
 
 
@@ -151,7 +169,7 @@ def _without_missing(
         kept = ~incomplete
         return Table(names, values[kept], line_array[kept].tolist(), line_array[~kept].tolist())
     places = "; ".join(
-        f"column {name!r} on {_list_lines(line_array[mask].tolist())}"
+        f"column {name!r} on {list_lines(line_array[mask].tolist())}"
         for name, mask in zip(names, missing.T, strict=True)
         if mask.any()
     )
@@ -161,9 +179,3 @@ def _without_missing(
         f"missing values in {places}; fill them in, or set {option('drop_missing')} to leave "
         "those rows out"
     )
-
-
-def _list_lines(lines: list[int]) -> str:
-    more = f" and {len(lines) - 10:,} more" if len(lines) > 10 else ""
-    noun = "lines" if len(lines) > 1 else "line"
-    return f"{noun} {', '.join(map(str, lines[:10]))}{more}"

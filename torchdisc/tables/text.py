@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from . import limits
-from .cells import fold
+from .cells import TableError, fold
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -50,7 +50,8 @@ def naming_the_file(path: Path) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        kind = type(error) if isinstance(error, TableError) else ValueError
+        raise kind(f"{path}: {error}") from None
 
 
 def read_bytes(path: Path) -> bytes:

@@ -40,6 +40,7 @@ def optimize_measure(
         candidates, "candidates", device_of(candidates=candidates), limit=None
     ).detach()
     potential = as_potential(models, p, prior, sites.device)
+    potential.rivals[0].space.require_movable(sites, "optimize_measure")
     random = np.random.default_rng(as_count(seed, "seed", 0))
     count = min(_STARTS, max(_REFINED_STARTS, _EFFORT // len(sites)))
     centres = sites[torch.as_tensor(random.integers(len(sites), size=count), device=sites.device)]

@@ -10,7 +10,7 @@ from torchdisc._checks import Array, as_number, as_points, as_prior, as_tensor, 
 from torchdisc._memory import join_columns
 from torchdisc.criteria.entrywise import powered_gap
 from torchdisc.gaussian.marginals import covariances
-from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc.models.model import ModelLike, as_stated_rivals
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
@@ -70,7 +70,7 @@ class Potential:
 def as_potential(
     models: Sequence[ModelLike], p: float, prior: Array | None, device: torch.device
 ) -> Potential:
-    rivals = as_rivals(models)
+    rivals = as_stated_rivals(models)
     return Potential(rivals, as_prior(prior, len(rivals), device), as_number(p, "p", above=0))
 
 

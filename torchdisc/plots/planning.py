@@ -1,4 +1,4 @@
-"""Plots. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Plots of models, criteria, designs and hit rates."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,11 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.ticker import MaxNLocator
 
-from torchdisc._checks import CPU, Array, as_count, as_number, as_points, as_tensor
-from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc._checks import Array, as_count, as_number
+from torchdisc.models.model import ModelLike, as_stated_rivals
 from torchdisc.models.pairs import Pairs
-
-__all__ = ["criterion", "design", "hit_rates", "kernel_difference", "kernels"]
+from torchdisc.plots.canvas import as_axes, as_sites, as_values, literal
 
 
 def kernels(
@@ -21,7 +20,7 @@ def kernels(
 ) -> Axes:
     """Each model's covariance between the origin and points along the first axis."""
     t, curves = _curves(models, max_distance, dimension)
-    ax = _axes(ax)
+    ax = as_axes(ax)
     for name, curve in curves:
         ax.plot(t, curve, label=literal(name))
     ax.set(xlabel="distance", ylabel="covariance")
@@ -34,7 +33,7 @@ def kernel_difference(
 ) -> Axes:
     """ψ: how far each later model's covariance is from the first's, with its peak marked."""
     t, ((first, reference), *others) = _curves(models, max_distance, dimension)
-    ax = _axes(ax)
+    ax = as_axes(ax)
     for name, curve in others:
         gap = np.abs(curve - reference)
         (line,) = ax.plot(t, gap, label=literal(f"{name} against {first}"))
@@ -52,13 +51,13 @@ def criterion(
 
     Candidates that score −inf are left blank.
     """
-    sites = _sites(candidates, "candidates")
+    sites = as_sites(candidates, "candidates")
     values = np.asarray(
         scores.detach().cpu() if isinstance(scores, torch.Tensor) else scores, float
     )
     if values.shape != sites.shape[:1]:
         raise ValueError(f"scores must have shape ({len(sites)},), not {values.shape}")
-    values, ax = np.where(np.isfinite(values), values, np.nan), _axes(ax)
+    values, ax = np.where(np.isfinite(values), values, np.nan), as_axes(ax)
     if sites.shape[1] == 1:
         order = sites[:, 0].argsort()
         ax.plot(sites[order, 0], values[order], label=literal(label))
@@ -86,11 +85,11 @@ def design(
     ax: Axes | None = None,
 ) -> Axes:
     """Sites (n, d) on their first two axes, with areas in proportion to any `weights` (n,)."""
-    sites, ax = _sites(points, "points"), _axes(ax)
+    sites, ax = as_sites(points, "points"), as_axes(ax)
     areas = (
         np.full(len(sites), 14.0)
         if weights is None
-        else 900 * _numbers(weights, "weights", len(sites))
+        else 900 * as_values(weights, "weights", len(sites))
     )
     layers: list[tuple[Array, str, dict[str, Any]]] = [
         (candidates, "candidates", {"s": 2, "color": "0.8", "linewidths": 0}),
@@ -99,7 +98,7 @@ def design(
     ]
     for layer, name, style in layers:
         if layer is not None and len(layer):
-            ax.scatter(*np.pad(_sites(layer, name), ((0, 0), (0, 1))).T[:2], label=name, **style)
+            ax.scatter(*np.pad(as_sites(layer, name), ((0, 0), (0, 1))).T[:2], label=name, **style)
     if sites.shape[1] == 1:
         ax.set_yticks([])
     elif 0.1 < ax.dataLim.height / max(ax.dataLim.width, 1e-300) < 10:
@@ -117,43 +116,17 @@ def hit_rates(
     **style: Any,
 ) -> Axes:
     """Hit rate against design size, ± two standard errors; `style` goes to matplotlib."""
-    n, ax = _numbers(sizes, "sizes", len(sizes)), _axes(ax)
+    n, ax = as_values(sizes, "sizes", len(sizes)), as_axes(ax)
     order = n.argsort()
-    bars = None if stderr is None else 2 * _numbers(stderr, "stderr", len(n))[order]
+    bars = None if stderr is None else 2 * as_values(stderr, "stderr", len(n))[order]
     style = {"marker": "o", "markersize": 3.5, "capsize": 2, "linewidth": 1.2, **style}
     text = None if label is None else literal(label)
-    ax.errorbar(n[order], _numbers(rates, "rates", len(n))[order], bars, label=text, **style)
+    ax.errorbar(n[order], as_values(rates, "rates", len(n))[order], bars, label=text, **style)
     ax.set(xlabel="design size", ylabel="hit rate")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if label is not None:
         ax.legend(frameon=False)
     return ax
-
-
-def literal(text: str) -> str:
-    """Text that matplotlib shows as written: no mathtext, and not hidden from a legend."""
-    printable = "".join(char if char.isprintable() else " " for char in text).replace("$", r"\$")
-    return f" {printable}" if printable.startswith("_") else printable
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    # Only here, as pyplot picks a backend and keeps state.
-    from matplotlib import pyplot
-
-    return pyplot.subplots(layout="constrained")[1]
-
-
-def _sites(points: Array, name: str) -> np.ndarray:
-    return as_points(points, name, CPU, limit=None).detach().numpy()
-
-
-def _numbers(values: Array, name: str, count: int) -> np.ndarray:
-    array = as_tensor(values, name, CPU).detach().numpy()
-    if array.shape != (count,):
-        raise ValueError(f"{name} must have shape ({count},), not {array.shape}")
-    return array
 
 
 def _curves(
@@ -164,4 +137,8 @@ def _curves(
         np.pad(t[:, None], ((0, 0), (0, as_count(dimension, "dimension") - 1)))
     )
     pairs = Pairs(sites[:1], sites)
-    return t, [(str(rival.name), rival.covariance(pairs)[0].numpy()) for rival in as_rivals(models)]
+    rivals = as_stated_rivals(models)
+    if rivals[0].space.dimension:  # The kernel's own space, which on the globe is in km.
+        width = 3 if rivals[0].space.lonlat else rivals[0].space.dimension
+        pairs = pairs.mapped(lambda points: torch.nn.functional.pad(points[:, :1], (0, width - 1)))
+    return t, [(str(own.name), own.kernel(pairs, own.values)[0].numpy()) for own in rivals]

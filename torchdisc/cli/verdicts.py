@@ -1,71 +1,18 @@
-"""Reading a file of measurements, and presenting the verdict on it."""
+"""Presenting the verdict on measurements."""
 
 import math
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
-import torch
-from pydantic import ValidationError
-from torch import Tensor
-
 from torchdisc.analysis.comparison import Comparison
-from torchdisc.cli.options import split_names
-from torchdisc.cli.terminal import note, print_table, say, say_list
-from torchdisc.inference.request import as_requests
-from torchdisc.models.model import Model, as_rivals
-from torchdisc.study.inputs import SourcedRows, read_rows
-from torchdisc.tables import TableOptions
+from torchdisc.cli.terminal import print_table, say, say_list, say_wrapped
 
+_OPTIONAL = ("log_evidence", "evidence_error", "widened_posterior", "loo_error", "loo_log_score")
 _REMARKS = {
     "failed": "the fit failed",
     "unconfirmed": "the climbs disagreed and reached this maximum only once",
     "rejected": "does not fit the data",
 }
-
-
-def table_options(arguments: Mapping[str, Any]) -> TableOptions:
-    """The reader's options among a command's arguments."""
-    given = {
-        name: arguments[name] for name in TableOptions.model_fields if arguments[name] is not None
-    }
-    try:
-        return TableOptions(**given)
-    except ValidationError as error:
-        problem = error.errors()[0]
-        raise ValueError(f"--{problem['loc'][0]}: {problem['msg']}".replace("_", "-", 1)) from None
-
-
-def read_measurements(path: Path, coords: str, value: str, options: TableOptions) -> SourcedRows:
-    """The coordinates, and then the values."""
-    names = split_names(coords)
-    if not names:
-        raise ValueError("--coords is empty; name the columns of the coordinates, such as x,y")
-    table = read_rows(path, [*names, value], options)
-    for message in table.notes:
-        note(message)
-    return table
-
-
-def sites_and_values(
-    table: SourcedRows, value: str, log: bool, device: torch.device
-) -> tuple[Tensor, Tensor]:
-    """(n, d) and (n,)."""
-    x, y = table.values[:, :-1].to(device), table.values[:, -1].to(device)
-    if log and (rows := (y <= 0).nonzero().flatten().tolist()):
-        raise ValueError(
-            f"--log needs positive values, and {value} in {table.source} is not "
-            f"({table.rows(rows)})"
-        )
-    return x, y.log() if log else y
-
-
-def without_noise(models: Sequence[Model], fit: Mapping[str, Any]) -> list[str]:
-    rivals = as_rivals(models)
-    fitted = [own.process for own in as_requests(fit, rivals) or [] if own.frees_noise]
-    return [
-        str(rival.name) for rival in rivals if not rival.typical().is_noisy and rival not in fitted
-    ]
 
 
 def describe(comparison: Comparison) -> dict[str, Any]:
@@ -91,18 +38,26 @@ def describe(comparison: Comparison) -> dict[str, Any]:
             "intervals": comparison.intervals[index],
             **{
                 key: None if (values := getattr(comparison, key)) is None else values[index].item()
-                for key in ("log_evidence", "evidence_error", "widened_posterior")
+                for key in _OPTIONAL
             },
         }
         for index, model in enumerate(comparison.models)
     ]
     winner = None if comparison.winner is None else models[comparison.winner]["name"]
-    return {"models": models, "winner": winner, "verdict": comparison.verdict}
+    none_fits = all(comparison.rejected)
+    return {
+        "models": models,
+        "winner": None if none_fits else winner,
+        "verdict": comparison.verdict,
+        "none_fits": none_fits,
+    }
 
 
 def print_comparison(comparison: Comparison, threshold: float) -> None:
-    summary = describe(comparison)
-    models, charged = summary["models"], len(set(comparison.free_parameters)) > 1
+    models, charged = describe(comparison)["models"], len(set(comparison.free_parameters)) > 1
+    if all(comparison.rejected):
+        say_wrapped(f"All of the models fail the goodness-of-fit check. {_remedy(comparison)}")
+        say("")
     columns = {"log_likelihood": ".4f", "posterior": ".4f", "goodness_of_fit": ".3g"}
     if comparison.verdict == "evidence":
         columns = {"log_evidence": ".4f", "posterior": ".4f", "goodness_of_fit": ".3g"}
@@ -110,33 +65,54 @@ def print_comparison(comparison: Comparison, threshold: float) -> None:
             columns["widened_posterior"] = ".4f"
     if charged:
         columns |= {"free_parameters": "d", "bic": ".2f", "bic_posterior": ".4f"}
+    columns |= {"loo_error": ".4g", "loo_log_score": ".3f"}
     print_table(
         ["model", *columns],
         [
-            [own["name"], *(format(own[key], form) for key, form in columns.items())]
+            [own["name"], *(_number(own[key], form) for key, form in columns.items())]
             for own in models
         ],
     )
     for own in models:
         _print_parameters(own)
-    by_bic = comparison.verdict == "bic"
+    say_wrapped(conclusion(comparison, threshold))
+
+
+def conclusion(comparison: Comparison, threshold: float) -> str:
+    by_bic, winner = comparison.verdict == "bic", comparison.winner
+    charged = len(set(comparison.free_parameters)) > 1
     basis = "posterior by BIC" if charged and by_bic else "posterior"
     deciding = comparison.bic_posterior if by_bic else comparison.posterior
-    if summary["winner"] is None and deciding.max() >= threshold:
-        say("The data do not decide yet: they are constant, or too few for what is fitted.")
-    elif summary["winner"] is None:
-        say(f"The data do not decide yet: no {basis} reaches {threshold:g}.")
-    else:
-        say(f"The data favour {summary['winner']}: its {basis} reaches {threshold:g}.")
-    widened = comparison.widened_posterior
-    if (
-        widened is not None
-        and comparison.winner is not None
-        and widened[comparison.winner] < threshold
-    ):
-        say("That rests on the ranges: with each twice as wide, it does not.")
     if all(comparison.rejected):
-        say("All of the models fail the goodness-of-fit check, so even the best is a poor account.")
+        least_wrong = comparison.models[int(deciding.argmax())].name
+        return f"No model fits the data, so there is no verdict. The least wrong is {least_wrong}."
+    if winner is None and deciding.max() >= threshold:
+        return "The data do not decide yet: they are constant, or too few for what is fitted."
+    if winner is None:
+        return f"The data do not decide yet: no {basis} reaches {threshold:g}."
+    text = f"The data favour {comparison.models[winner].name}: its {basis} reaches {threshold:g}."
+    widened = comparison.widened_posterior
+    if widened is not None and widened[winner] < threshold:
+        text += " That rests on the ranges: with each twice as wide, it does not."
+    return text
+
+
+def _remedy(comparison: Comparison) -> str:
+    """For the check that even the best model fails by most."""
+    best = int(comparison.goodness_of_fit.argmax())
+    check = min(comparison.fit_checks, key=lambda name: comparison.fit_checks[name][best].item())
+    if check == "size":
+        return (
+            "The data's level or spread is not the models'. Estimate those with --fit all, or "
+            "integrate over them with --unknown all."
+        )
+    if check == "shape":
+        return "The residuals are skewed or have outliers. Try --log, and look at --plot."
+    return "Neighbouring residuals follow a pattern. Try --fit all, covariates or a second term."
+
+
+def _number(value: float, form: str) -> str:
+    return format(value, form if abs(value) < 1e10 else ".6e")
 
 
 def _print_parameters(model: dict[str, Any]) -> None:

@@ -1,0 +1,177 @@
+"""Reading the files that come back from the field, beside a study."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from pydantic import ValidationError
+from torch import Tensor
+
+from torchdisc._checks import first_few
+from torchdisc.cli.options import split_names
+from torchdisc.cli.terminal import note
+from torchdisc.inference.request import as_requests
+from torchdisc.models.covariates import regressors_of
+from torchdisc.models.model import Model, as_stated_rivals
+from torchdisc.study.inputs import SourcedRows, read_rows
+from torchdisc.study.schema import Study
+from torchdisc.study.sites import Layout, checked, completed, labels_in
+from torchdisc.tables import TableOptions, read_text
+from torchdisc.tables.cells import without_text_mark
+from torchdisc.tables.columns import NoColumnError
+from torchdisc.tables.reader import NoRowsError
+
+
+class Measurements(NamedTuple):
+    sites: SourcedRows
+    y: Tensor
+    """(n,)."""
+    label: str
+    """What y is."""
+
+
+def table_options(arguments: Mapping[str, Any]) -> TableOptions:
+    """The reader's options among a command's arguments."""
+    given = {
+        name: arguments[name] for name in TableOptions.model_fields if arguments[name] is not None
+    }
+    try:
+        return TableOptions(**given)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise ValueError(f"--{problem['loc'][0]}: {problem['msg']}".replace("_", "-", 1)) from None
+
+
+def coordinate_names(coords: str) -> list[str]:
+    if not (names := split_names(coords)):
+        raise ValueError("--coords is empty; name the columns of the coordinates, such as x,y")
+    return names
+
+
+def require_same_axes(coords: Sequence[str], columns: Sequence[str]) -> None:
+    given, known = ([name.casefold() for name in names] for names in (coords, columns))
+    if len(given) != len(known) or (given != known and sorted(given) == sorted(known)):
+        raise ValueError(
+            f"--coords is {','.join(coords)} but the candidates have {','.join(columns)}; "
+            "give the same axes in the same order"
+        )
+
+
+def read_measurements(
+    path: Path, layout: Layout, value: str, log: bool, options: TableOptions
+) -> Measurements:
+    """`layout` has the names of this file's columns."""
+    columns = [*layout.coordinates, *layout.attributes, value]
+    table = read_rows(path, columns, options, layout.covariates)
+    for message in table.notes:
+        note(message)
+    y, label = table.values[:, -1], table.names[-1]
+    if table.forms[-1]:
+        raise ValueError(f"--value must be a column of numbers, and {label!r} holds dates")
+    if log and (rows := (y <= 0).nonzero().flatten().tolist()):
+        raise ValueError(
+            f"--log needs positive values, and {value} in {table.source} is not "
+            f"({table.rows(rows)})"
+        )
+    values = table.values[:, :-1].clone()
+    if log and layout.errors:
+        note(f"--log: each {layout.errors} is divided by its {label}, to be an error of the log")
+        values[:, -1] /= y
+    sites = replace(table, values=values, names=table.names[:-1], forms=table.forms[:-1])
+    return Measurements(
+        checked(sites, layout), y.log() if log else y, f"log {label}" if log else label
+    )
+
+
+def read_pending(
+    path: Path, layouts: Sequence[Layout], candidates: SourcedRows, options: TableOptions
+) -> SourcedRows | None:
+    """Under the first of these names that the file has; None if it has no rows.
+
+    The data's options apply, unless the file is as `--out` writes it or cannot be read by them.
+    """
+    errors = []
+    plain = TableOptions(missing=options.missing, day_first=options.day_first)
+    for reading in [plain] if _is_ours(path, candidates.names) else [options, plain]:
+        try:
+            sites = _read_sites(path, layouts, candidates, reading)
+        except NoRowsError:
+            if reading.skip_rows:
+                continue
+            note(f"{path}: no rows, so nothing is pending")
+            return None
+        except ValueError as error:
+            errors.append(error)
+            continue
+        for message in sites.notes:
+            note(message)
+        return sites
+    raise errors[0]
+
+
+def require_seen_levels(data: SourcedRows, candidates: SourcedRows, columns: Sequence[int]) -> None:
+    """Refuse candidates with a level whose coefficient the data cannot give."""
+    for column in columns:
+        unseen = sorted({*labels_in(candidates, column)} - {*labels_in(data, column)})
+        if isinstance(data.forms[column], list) and unseen:
+            raise ValueError(
+                f"{candidates.names[column]} has the level {first_few(list(map(repr, unseen)), 9)} "
+                f"among the candidates but not in {data.source}, so its effect is unknown. "
+                "Correct the spelling, measure one such site first, or leave those candidates out"
+            )
+
+
+def without_noise(models: Sequence[Model], fit: Mapping[str, Any]) -> list[str]:
+    rivals = as_stated_rivals(models)
+    fitted = [own.process for own in as_requests(fit, rivals) or [] if own.frees_noise]
+    return [
+        str(rival.name) for rival in rivals if not rival.typical().is_noisy and rival not in fitted
+    ]
+
+
+def with_error_bars(sites: SourcedRows, name: str, error: float) -> SourcedRows:
+    values = torch.nn.functional.pad(sites.values, (0, 1), value=error)
+    return replace(sites, values=values, names=[*sites.names, name], forms=[*sites.forms, None])
+
+
+def free_covariates(study: Study, models: Sequence[Model], fit: Mapping[str, Any]) -> list[int]:
+    """The columns with a fitted or flat coefficient. Those that are held at 0 get a note."""
+    rivals, columns = as_stated_rivals(models), set()
+    requests = as_requests(fit, rivals)
+    for index, (rival, spec) in enumerate(zip(rivals, study.models, strict=True)):
+        free = {*(requests[index].overrides if requests else ()), *models[index].unknown}
+        regressors = regressors_of(rival.mean_function)
+        columns |= {own.column for own in regressors if own.parameter in free}
+        held = [own.parameter for own in regressors if own.parameter not in free]
+        if held and spec.coefficients is None:
+            note(
+                f"warning: {first_few(held, 9)} of {rival.label} is held at 0. Fit the mean, "
+                "make it unknown, or state coefficients"
+            )
+    return sorted(columns)
+
+
+def _read_sites(
+    path: Path, layouts: Sequence[Layout], candidates: SourcedRows, options: TableOptions
+) -> SourcedRows:
+    errors = []
+    for attributes in (True, False):
+        for layout in layouts:
+            columns = [*layout.coordinates, *(layout.attributes if attributes else ())]
+            try:
+                sites = read_rows(path, columns, options, layout.covariates)
+            except NoColumnError as error:
+                errors.append(error)
+                continue
+            return checked(sites, layout) if attributes else completed(sites, candidates, layout)
+    raise errors[0]
+
+
+def _is_ours(path: Path, names: Sequence[str]) -> bool:
+    try:
+        header = read_text(path).partition("\n")[0]
+    except ValueError:
+        return False
+    return len(names) > 1 and list(map(without_text_mark, split_names(header))) == list(names)

@@ -1,0 +1,148 @@
+"""Columns of the sites that enter the mean linearly: numbers, and factors."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import CPU, Array, as_count, as_number, as_tensor, first_few
+from torchdisc.models.means import Mean, declare_coefficient
+from torchdisc.models.parameters import Declarations, Values, at_each_site
+from torchdisc.models.space import column_of
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """A column of the sites that enters a model's mean linearly.
+
+    Args:
+        column: Its place among the columns, from 0.
+        name: Its coefficient is the parameter `"mean.<name>"`; by default the column's number.
+        levels: For a factor, the codes that the column may hold, or a mapping from labels to codes.
+            Each level after the first has a coefficient `"mean.<name>=<label>"`.
+        coefficient: The stated value; for a factor, one for each level after the first.
+        reference: The column's values among the candidates or the data, (N,). They scale the
+            prior of a coefficient that is `"any"` in only some rivals.
+    """
+
+    column: int
+    name: str | None = None
+    _: KW_ONLY
+    levels: Sequence[float] | Mapping[str, float] | None = None
+    coefficient: Array = 0.0
+    reference: Array | None = None
+
+
+class Regressor(NamedTuple):
+    """One column of the trend's design matrix."""
+
+    parameter: str
+    column: int
+    level: float | None
+    """The code that it indicates; None for a number."""
+    standard: tuple[float, float] | None = None
+    """Its mean and standard deviation among the candidates or the data."""
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """(..., n, d) -> (..., n)."""
+        return self._of(column_of(points, self.column, f"the covariate of {self.parameter}"))
+
+    def standardised(self, points: Tensor) -> Tensor:
+        assert self.standard is not None
+        return (self(points) - self.standard[0]) / self.standard[1]
+
+    def with_reference(self, values: Tensor) -> "Regressor":
+        """With `standard` taken from the column's values (N,)."""
+        own = self._of(values)
+        return self._replace(standard=(own.mean().item(), own.std(correction=0).item()))
+
+    def _of(self, values: Tensor) -> Tensor:
+        return values if self.level is None else (values == self.level).to(values.dtype)
+
+
+class Factor(NamedTuple):
+    name: str
+    column: int
+    codes: tuple[float, ...]
+
+    def require_known(self, points: Tensor, owner: str) -> None:
+        values = column_of(points, self.column, f"the factor {self.name}")
+        is_unseen = ~torch.isin(values, values.new_tensor(self.codes))
+        if is_unseen.any():
+            unseen = [f"{code:g}" for code in values[is_unseen].unique().tolist()]
+            raise ValueError(
+                f"the factor {self.name} of {owner} has no level {first_few(unseen, 5)}; "
+                f"its levels are {first_few([f'{code:g}' for code in self.codes], 20)}"
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class CovariateMean(Mean):
+    """`base`, plus each regressor times its coefficient."""
+
+    constant: str
+    base: Mean
+    regressors: tuple[Regressor, ...]
+    factors: tuple[Factor, ...]
+
+    def __call__(self, points: Tensor, values: Values, owner: str) -> Tensor:
+        for factor in self.factors:
+            factor.require_known(points, owner)
+        mean = self.base(points, values, owner)
+        for own in self.regressors:
+            mean = mean + at_each_site(values[own.parameter], points) * own(points)
+        return mean
+
+    def without(self, parameters: Sequence[str]) -> "CovariateMean":
+        kept = tuple(own for own in self.regressors if own.parameter not in parameters)
+        return replace(self, regressors=kept)
+
+
+def declare_covariates(base: Mean, covariates: Any, declarations: Declarations) -> Mean:
+    """From what a caller gives as `covariates`."""
+    if isinstance(covariates, str) or not isinstance(covariates, Sequence):
+        raise ValueError(f"covariates must list column numbers or Covariates, not {covariates!r}")
+    regressors: list[Regressor] = []
+    factors, columns = [], set()
+    for given in covariates:
+        covariate = given if isinstance(given, Covariate) else Covariate(given)
+        column = as_count(covariate.column, "the column of a covariate", 0)
+        name = str(column if covariate.name is None else covariate.name)
+        if column in columns:
+            raise ValueError(f"column {column} stands twice among the covariates")
+        columns.add(column)
+        terms: dict[str, float | None] = {name: None}
+        if covariate.levels is not None:
+            levels = _levels(covariate.levels, name)
+            factors.append(Factor(name, column, tuple(levels.values())))
+            terms = {f"{name}={label}": code for label, code in list(levels.items())[1:]}
+        stated = as_tensor(covariate.coefficient, f"the coefficient of {name}", CPU).flatten()
+        if len(stated) not in (1, len(terms)):
+            raise ValueError(f"{name} has {len(terms)} coefficient(s), not {len(stated)}")
+        for (term, code), value in zip(terms.items(), stated.expand(len(terms)), strict=True):
+            own = Regressor(declare_coefficient(term, value.item(), declarations), column, code)
+            if covariate.reference is not None:
+                own = own.with_reference(as_tensor(covariate.reference, "reference", CPU))
+            regressors.append(own)
+    if not columns:
+        return base
+    return CovariateMean(base.constant, base, tuple(regressors), tuple(factors))
+
+
+def regressors_of(mean: Mean) -> tuple[Regressor, ...]:
+    return mean.regressors if isinstance(mean, CovariateMean) else ()
+
+
+def _levels(given: Any, name: str) -> dict[str, float]:
+    what = f"the levels of {name}"
+    if isinstance(given, Mapping):
+        levels = {str(label): as_number(code, f"each of {what}") for label, code in given.items()}
+        count = len(given)
+    else:
+        codes = as_tensor(given, what, CPU).flatten().tolist()
+        levels, count = {f"{code:.15g}": code for code in codes}, len(codes)
+    if not count or len(set(levels.values())) != count:
+        raise ValueError(f"{what} must be one or more different codes, not {given!r}")
+    return levels

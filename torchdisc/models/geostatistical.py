@@ -1,0 +1,144 @@
+"""Kernels from geostatistics, and rotated anisotropy."""
+
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchdisc._checks import as_number
+from torchdisc.models.pairs import distances
+
+MAX_POWER = 2.0
+
+
+class RadialKernel(Kernel):
+    """A correlation that depends on r alone, the distance in lengthscales."""
+
+    has_lengthscale = True
+    most_dimensions: int | None = None
+    """Beyond it, the function is no covariance."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.double()
+
+    @staticmethod
+    def correlation(r: Tensor, *shape: float | Tensor) -> Tensor:
+        raise NotImplementedError
+
+    @classmethod
+    def require_valid(cls, dimension: int) -> None:
+        if cls.most_dimensions is not None and dimension > cls.most_dimensions:
+            raise ValueError(
+                f"the {cls.__name__.removesuffix('Kernel').lower()} kernel is a covariance in at "
+                f"most {cls.most_dimensions} dimensions, and the sites have {dimension}; choose "
+                "some axes, or a Matérn"
+            )
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **options: Any) -> Tensor:
+        if options.get("last_dim_is_batch"):
+            raise ValueError("last_dim_is_batch is deprecated in GPyTorch and not supported here")
+        self.require_valid(x1.shape[-1])
+        origin = x1[..., :1, :].detach().double()
+        left, right = ((x.double() - origin) / self.lengthscale.double() for x in (x1, x2))
+        r = (left - right).norm(dim=-1, keepdim=True) if diag else distances(left, right)
+        value = self.correlation(r, *self._shape()).to(x1.dtype)
+        return value.squeeze(-1) if diag else value
+
+    def _shape(self) -> tuple[Tensor, ...]:
+        return ()
+
+
+class SphericalKernel(RadialKernel):
+    """k(r) = 1 − 3r/2 + r³/2 up to r = 1, and 0 beyond; in up to three dimensions.
+
+    The lengthscale is the range. Keywords are those of any GPyTorch kernel.
+    """
+
+    most_dimensions = 3
+
+    @staticmethod
+    def correlation(r: Tensor, *shape: float | Tensor) -> Tensor:
+        return (1 - r).relu().square() * (1 + r / 2)
+
+
+class WendlandKernel(RadialKernel):
+    """k(r) = (1 − r)⁴(1 + 4r) up to r = 1, and 0 beyond; in up to three dimensions.
+
+    The lengthscale is the range. Keywords are those of any GPyTorch kernel.
+    """
+
+    most_dimensions = 3
+
+    @staticmethod
+    def correlation(r: Tensor, *shape: float | Tensor) -> Tensor:
+        return (1 - r).relu().square().square() * (1 + 4 * r)
+
+
+class PoweredExponentialKernel(RadialKernel):
+    """k(r) = exp(−r^power), in any dimension.
+
+    Args:
+        power: Above 0 and at most 2. Other keywords are those of any GPyTorch kernel.
+    """
+
+    def __init__(self, power: float = 1.5, **options: Any) -> None:
+        super().__init__(**options)
+        raw = torch.zeros(*self.batch_shape, 1, 1, dtype=torch.float64)
+        self.register_parameter("raw_power", torch.nn.Parameter(raw))
+        self.register_constraint("raw_power", Interval(0, MAX_POWER).double())
+        self.power = power
+
+    @property
+    def power(self) -> Any:
+        return self.raw_power_constraint.transform(self.raw_power)
+
+    @power.setter
+    def power(self, value: float) -> None:
+        if as_number(value, "power", above=0) > MAX_POWER:
+            raise ValueError(
+                f"power must be at most 2, or the kernel is no covariance; not {value}"
+            )
+        with torch.no_grad():
+            share = torch.full_like(self.raw_power, float(value) / MAX_POWER)
+            self.raw_power.copy_(share.logit().clamp_max(40))
+
+    @staticmethod
+    def correlation(r: Tensor, *shape: float | Tensor) -> Tensor:
+        apart = r > 0  # The power has no finite slope at 0.
+        return torch.where(apart, (-(torch.where(apart, r, 1.0) ** shape[0])).exp(), 1.0)
+
+    def _shape(self) -> tuple[Tensor, ...]:
+        return (self.power,)
+
+
+class RotatedKernel(Kernel):
+    """A kernel in the plane whose axes are turned; with two lengthscales, rotated anisotropy.
+
+    Args:
+        base_kernel: A stationary kernel of two axes.
+        angle: Degrees anticlockwise from the sites' first axis to the kernel's.
+            Other keywords are those of any GPyTorch kernel.
+    """
+
+    def __init__(self, base_kernel: Kernel, angle: float = 0.0, **options: Any) -> None:
+        super().__init__(**options)
+        self.base_kernel = base_kernel
+        degrees = torch.full((1,), as_number(angle, "angle"), dtype=torch.float64)
+        self.register_parameter("angle", torch.nn.Parameter(degrees))
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **options: Any) -> Any:
+        left, right = (rotate(x, self.angle.to(x.dtype)) for x in (x1, x2))
+        return self.base_kernel(left, right, diag=diag, **options)
+
+
+def rotate(points: Tensor, degrees: Tensor) -> Tensor:
+    """Points (..., n, 2) on axes that are turned anticlockwise by `degrees` (..., 1)."""
+    if points.shape[-1] != 2:
+        raise ValueError(
+            f"an angle needs two axes in a plane, and the kernel is given {points.shape[-1]}"
+        )
+    (x, y), cos, sin = points.unbind(-1), degrees.deg2rad().cos(), degrees.deg2rad().sin()
+    return torch.stack([cos * x + sin * y, cos * y - sin * x], dim=-1)

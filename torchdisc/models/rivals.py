@@ -1,0 +1,76 @@
+"""What models must have in common to be weighed against each other."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchdisc.models.covariates import CovariateMean, Regressor, regressors_of
+from torchdisc.models.process import GaussianProcess
+from torchdisc.models.space import column_of
+
+
+def require_one_space(processes: Sequence[GaussianProcess]) -> None:
+    for other in processes[1:]:
+        if other.space != processes[0].space:
+            raise ValueError(
+                f"{processes[0].label} and {other.label} read the sites differently; give every "
+                "model the same coordinates and lonlat"
+            )
+
+
+def with_comparable_trends(
+    rivals: Sequence[GaussianProcess], sites: Tensor | None
+) -> list[GaussianProcess]:
+    """Give a normal prior to each covariate's coefficient that is flat in only some rivals.
+
+    A flat prior's arbitrary constant would decide the verdict. `sites` (N, d) are the candidates or
+    the data, which scale the prior unless the covariate has a reference of its own.
+    """
+    flat = [
+        [
+            own
+            for own in regressors_of(rival.mean_function)
+            if rival.unknowns and own.parameter in rival.unknowns.flat
+        ]
+        for rival in rivals
+    ]
+    shared = set.intersection(*({(own.column, own.level) for own in each} for each in flat))
+    return [
+        _with_effects(rival, [own for own in each if (own.column, own.level) not in shared], sites)
+        for rival, each in zip(rivals, flat, strict=True)
+    ]
+
+
+def _with_effects(
+    rival: GaussianProcess, regressors: Sequence[Regressor], sites: Tensor | None
+) -> GaussianProcess:
+    """Move these from the mean to the covariance, which integrates their coefficients out."""
+    if not regressors:
+        return rival
+    assert rival.unknowns and isinstance(rival.mean_function, CovariateMean)
+    names = [own.parameter for own in regressors]
+    return replace(
+        rival,
+        mean_function=rival.mean_function.without(names),
+        parameters={name: own for name, own in rival.parameters.items() if name not in names},
+        unknowns=replace(rival.unknowns, flat=[n for n in rival.unknowns.flat if n not in names]),
+        effects=tuple(_standardised(own, rival, sites) for own in regressors),
+    )
+
+
+def _standardised(own: Regressor, rival: GaussianProcess, sites: Tensor | None) -> Regressor:
+    if own.standard is None and sites is not None:
+        own = own.with_reference(column_of(sites, own.column, f"the covariate of {own.parameter}"))
+    if own.standard is None:
+        raise ValueError(
+            f'{own.parameter} is "any" in {rival.label} but not in every rival, so it takes '
+            "a normal prior, whose scale must not depend on the design. Give its Covariate the "
+            "candidates' values as reference"
+        )
+    if not own.standard[1] > 1e-12 * abs(own.standard[0]):
+        raise ValueError(
+            f"the trend of {rival.label} is rank-deficient: the covariate of {own.parameter} "
+            "is the same at every site. Remove it"
+        )
+    return own

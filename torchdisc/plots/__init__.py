@@ -1,0 +1,17 @@
+"""Plots. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from torchdisc.plots.canvas import literal as literal
+from torchdisc.plots.data import measurements, next_sites, residuals, variogram
+from torchdisc.plots.planning import criterion, design, hit_rates, kernel_difference, kernels
+
+__all__ = [
+    "criterion",
+    "design",
+    "hit_rates",
+    "kernel_difference",
+    "kernels",
+    "measurements",
+    "next_sites",
+    "residuals",
+    "variogram",
+]

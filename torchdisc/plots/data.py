@@ -1,0 +1,147 @@
+"""Plots of measurements, and of what the rivals make of them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
+
+from torchdisc._checks import CPU, Array, as_count, as_observations, as_points, as_tensor
+from torchdisc.analysis.comparison import Comparison
+from torchdisc.analysis.variogram import variogram as empirical_variogram
+from torchdisc.models.model import ModelLike, as_process
+from torchdisc.plots.canvas import as_axes, as_sites, as_values, literal, on_one_map, set_map_aspect
+from torchdisc.plots.planning import criterion
+
+_MARKS: dict[str, dict[str, Any]] = {
+    "measured": {"marker": "o", "ms": 3, "mfc": "white", "mec": "0.2", "mew": 0.6, "ls": ""},
+    "pending": {"marker": "s", "ms": 6, "mfc": "C1", "mec": "0.2", "ls": ""},
+    "chosen": {"marker": "*", "ms": 13, "mfc": "C3", "mec": "white", "ls": ""},
+}
+
+
+def variogram(
+    models: Sequence[ModelLike], x: Array, y: Array, *, bins: int = 15, ax: Axes | None = None
+) -> Axes:
+    """The empirical variogram as dots, under the line that each model expects.
+
+    Args:
+        models: One or more, such as a `Comparison`'s. Each one's own mean is taken out of y.
+        x: The sites, (n, d). Above 2,000, a sample is used.
+        y: The observations, (n,).
+        bins: The number of distance classes.
+        ax: Where to draw.
+    """
+    sites, ax = as_points(x, "x", CPU).detach(), as_axes(ax)
+    values, first = as_observations(y, sites).detach(), None
+    for index, model in enumerate(models):
+        process = as_process(model, f"models[{index}]")
+        found = empirical_variogram(process, sites, values, as_count(bins, "bins"))
+        (line,) = ax.plot(found.distance, found.expected, label=literal(process.name or str(index)))
+        if first is None:
+            first = found.empirical
+            ax.plot(found.distance, first, "o", color="0.2", markersize=4, label="data")
+        elif not torch.allclose(first, found.empirical, rtol=0.02, atol=0):
+            label = literal(f"data less the trend of {process.name or index}")
+            ax.plot(
+                found.distance,
+                found.empirical,
+                "o",
+                c=line.get_color(),
+                mfc="none",
+                ms=4,
+                label=label,
+            )
+        ax.set_xlabel("distance (km)" if process.space.lonlat else "distance")
+    ax.set(ylabel="semivariance", xlim=(0, None), ylim=(0, None))
+    ax.legend(frameon=False)
+    return ax
+
+
+def residuals(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
+    """Leave-one-out residuals against normal quantiles; a good model's lie on the line.
+
+    Args:
+        comparison: The result of `compare`, or a campaign's.
+        ax: Where to draw.
+    """
+    if getattr(comparison, "loo_residuals", None) is None:
+        raise ValueError("residuals needs the Comparison that compare returns")
+    ordered, ax = as_tensor(comparison.loo_residuals, "residuals", CPU).sort().values, as_axes(ax)
+    n = ordered.shape[-1]
+    quantiles = torch.special.ndtri((torch.arange(n, device=CPU).double() + 0.5) / n)
+    ax.axline((0, 0), slope=1, color="0.6", linewidth=1)
+    for model, own in zip(comparison.models, ordered, strict=True):
+        ax.plot(quantiles, own, ".", markersize=4, label=literal(str(model.name)))
+    ax.set(xlabel="normal quantile", ylabel="leave-one-out residual, standardised")
+    ax.legend(frameon=False)
+    return ax
+
+
+def measurements(
+    x: Array, y: Array, *, label: str = "value", lonlat: bool = False, ax: Axes | None = None
+) -> Axes:
+    """Observations along their one coordinate, or as colours on a map of the first two.
+
+    Args:
+        x: The coordinates, (n, d).
+        y: The observations, (n,).
+        label: What they are.
+        lonlat: Whether the coordinates are longitude and latitude.
+        ax: Where to draw.
+    """
+    (sites,), ax = on_one_map([as_sites(x, "x")], lonlat), as_axes(ax)
+    values = as_values(y, "y", len(sites))
+    if sites.shape[1] == 1:
+        ax.plot(sites[:, 0], values, ".", color="0.2", markersize=4)
+        ax.set_ylabel(literal(label))
+        return ax
+    dots = ax.scatter(sites[:, 0], sites[:, 1], c=values, s=min(24, 20_000 / len(sites)), lw=0)
+    ax.figure.colorbar(dots, ax=ax, label=literal(label))
+    set_map_aspect(ax, lonlat)
+    return ax
+
+
+def next_sites(
+    candidates: Array,
+    scores: Array,
+    chosen: Array,
+    *,
+    measured: Array | None = None,
+    pending: Array | None = None,
+    label: str = "score",
+    lonlat: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """A criterion over the candidates, with the chosen sites numbered in order.
+
+    Args:
+        candidates: Their coordinates, (N, d).
+        scores: Such as `Campaign.scores()` before `ask`, (N,).
+        chosen: (k, d).
+        measured: (n, d).
+        pending: (q, d).
+        label: The criterion's name.
+        lonlat: Whether the coordinates are longitude and latitude.
+        ax: Where to draw.
+    """
+    like = as_points(candidates, "candidates", CPU, limit=None).detach()
+    given = {"measured": measured, "pending": pending, "chosen": chosen}
+    layers = [as_points(own, name, like=like).detach().numpy() for name, own in given.items()]
+    sites, *layers = on_one_map([like.numpy(), *layers], lonlat)
+    ax = criterion(sites, scores, label=label, ax=ax)
+    # On a line, sites are marked along the foot of the plot.
+    frame = ax.transData if sites.shape[1] > 1 else ax.get_xaxis_transform()
+    layers = [np.pad(own, ((0, 0), (0, 1)), constant_values=0.03)[:, :2] for own in layers]
+    for name, layer in zip(given, layers, strict=True):
+        if len(layer):
+            ax.plot(*layer.T, label=name, transform=frame, **_MARKS[name])
+    for number, place in enumerate(layers[-1].tolist(), 1):
+        text = ax.annotate(str(number), place, (5, 5), frame, "offset points", color="C3")
+        text.set(weight="bold", path_effects=[withStroke(linewidth=2.5, foreground="white")])
+    if sites.shape[1] > 1:
+        set_map_aspect(ax, lonlat)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
+    return ax

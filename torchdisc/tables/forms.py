@@ -1,0 +1,69 @@
+"""Columns that do not hold plain numbers: dates, and the levels of a factor."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from .cells import MISSING_WORDS, is_number, without_text_mark
+from .dates import DateForm, is_date, read_dates, write_dates
+from .numeric import to_numbers
+from .options import TableOptions
+
+Form = DateForm | list[str] | None
+"""How a column was written: as dates, as the labels that its codes stand for, or as numbers."""
+
+MAX_LEVELS = 100
+_SAMPLE = 200
+
+
+def to_values(
+    columns: list[list[str]],
+    names: list[str],
+    lines: list[int],
+    context: list[str],
+    separator: str | None,
+    options: TableOptions,
+    may_be_text: Collection[int],
+) -> tuple[np.ndarray, list[Form]]:
+    """Rows x columns with NaN where missing, and each column's form."""
+    missing = MISSING_WORDS | {str(word).strip() for word in options.missing}
+    values = np.empty((len(lines), len(columns)))
+    forms: list[Form] = [None] * len(columns)
+    for index, (name, column) in enumerate(zip(names, columns, strict=True)):
+        sample = [cell for cell in column[:: len(column) // _SAMPLE + 1] if cell not in missing]
+        sample = sample or [cell for cell in column if cell not in missing]
+        if 2 * sum(map(is_date, sample)) > len(sample):
+            places = [f"line {line}, column {name!r}" for line in lines]
+            values[:, index], forms[index] = read_dates(column, places, missing, options.day_first)
+        elif index in may_be_text and 2 * sum(map(is_number, sample)) < len(sample):
+            labels = [None if cell in missing else without_text_mark(cell) for cell in column]
+            forms[index] = levels = levels_of(name, set(filter(None, labels)))
+            codes = {label: code for code, label in enumerate(levels)}
+            values[:, index] = [codes[label] if label else np.nan for label in labels]
+    plain = [index for index, form in enumerate(forms) if form is None]
+    cells, titles = [columns[index] for index in plain], [names[index] for index in plain]
+    values[:, plain] = to_numbers(cells, titles, lines, context, separator, options)
+    return values, forms
+
+
+def levels_of(name: str, labels: Collection[str]) -> list[str]:
+    """In order, numbers by their value. The first is a factor's baseline."""
+    if len(labels) > MAX_LEVELS:
+        raise ValueError(
+            f"column {name!r} has {len(labels):,} levels as a factor; the limit is {MAX_LEVELS}"
+        )
+    return sorted(labels, key=lambda label: (len(label) if label.isdecimal() else np.inf, label))
+
+
+def written(rows: Sequence[Sequence[float]], forms: Sequence[Form]) -> list[list[Any]]:
+    """Rows of numbers, with dates and labels as text again."""
+    if not rows or not any(forms):
+        return [list(row) for row in rows]
+    columns: list[Sequence[Any]] = []
+    for column, form in zip(zip(*rows, strict=True), forms, strict=True):
+        if isinstance(form, list):
+            columns.append([form[round(code)] for code in column])
+        else:
+            columns.append(write_dates(column, form) if form else column)
+    return [list(row) for row in zip(*columns, strict=True)]
