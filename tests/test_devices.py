@@ -29,6 +29,7 @@ MIXED = [
     + gpytorch.kernels.LinearKernel(),
     SingleTaskGP(X, Y[:, None], input_transform=Normalize(2)),
 ]
+RADIAL = [td.RotatedKernel(td.PoweredExponentialKernel(ard_num_dims=2), 20), td.SphericalKernel()]
 ALL = ["lengthscale", "variance", "noise", "mean", "nu"]
 STATIC = [name for name, own in NAMED.items() if isinstance(own, Static)]
 RULES = [name for name, own in NAMED.items() if isinstance(own, Incremental)]
@@ -46,8 +47,7 @@ def campaign():
 def field_data():
     sites = torch.cat([SITES, SITES[:, :1] > 1, 0.1 + SITES[:, 1:] / 10], dim=-1)
     options = {"covariates": [td.Covariate(2, levels=[0, 1])], "errors": 3}
-    turned = td.RotatedKernel(td.PoweredExponentialKernel(ard_num_dims=2), 20)
-    flat = [td.Model(own, coordinates=2, **options) for own in (turned, td.SphericalKernel())]
+    flat = [td.Model(own, coordinates=2, **options) for own in RADIAL]
     globe = [td.Model(td.matern(nu, 99), lonlat=True, **options) for nu in (0.5, 1.5)]
     x = sites[[0, 5, 6, 11]]
     return [

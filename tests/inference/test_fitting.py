@@ -7,6 +7,7 @@ from scipy.stats import multivariate_normal
 
 import torchdisc as td
 from tests.support import EXAMPLE, array, block, close, model, scipy_law
+from torchdisc.inference import fitting, profile
 from torchdisc.inference.minimize import differentiated, minimize
 
 BOUNDS = {"lengthscale": (0.1, 10), "variance": (0.01, 100), "noise": (1e-3, 10), "nu": (0.3, 8)}
@@ -127,3 +128,19 @@ def test_minimize_solves_bounded_rosenbrock_problems_independently(uniform):
         differentiated(rosenbrock), start, start.new_tensor(-2), torch.cat([high, 9 * high], 1)
     )
     close(found.x[:, 0], high[:, 0].clamp_max(1), 0, 1e-4)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize("fit", ["all", ["noise", "mean"]])
+def test_large_tables_reach_the_same_maximum_by_rows(monkeypatch, fit, reml):
+    x = np.random.default_rng(0).random((150, 2)) * 6
+    y = td.sample(td.Model(td.matern(1.5), noise=0.1), x, 2, seed=0)
+    expected = td.estimate(td.matern(1.5), x, y, fit, reml=reml)
+    errors = expected.stderr
+    monkeypatch.setattr(profile, "LARGE_TABLE", 100)
+    monkeypatch.setattr(fitting, "_PILOT_SITES", 50)
+    with td.memory_budget(10**6):
+        found = td.estimate(td.matern(1.5), x, y, fit, reml=reml)
+        close(found.log_likelihood, expected.log_likelihood, 0, 1e-5)
+        for name in found.fitted:
+            close(found.stderr[name], errors[name], 0.01)

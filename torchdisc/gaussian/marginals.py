@@ -106,6 +106,20 @@ def noisy_covariances(fields: Sequence[RandomField], points: Tensor) -> Tensor:
     return matrices
 
 
+def noisy_covariance_by_rows(field: RandomField, points: Tensor) -> Tensor:
+    """(B or 1, n, d) -> (B, n, n), with no temporary as large as the result."""
+    n, dimension = points.shape[-2:]
+    covariance = join(
+        lambda rows: field.covariance(Pairs(points[:, rows], points)),
+        n,
+        (4 + dimension) * n * len(points),
+        points.device,
+        dim=-2,
+    ).contiguous()
+    diagonal(covariance).add_(field.noise(points))
+    return covariance
+
+
 def covariances(fields: Sequence[RandomField], pairs: Pairs) -> Tensor:
     """Noise-free covariances, (C, ..., n, m)."""
     return torch.stack([field.covariance(pairs) for field in fields])

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from torchdisc._memory import join_fields, stretch
 from torchdisc.gaussian.factor import singular_error
 from torchdisc.gaussian.likelihood import log_density
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
+from torchdisc.inference import profile
 from torchdisc.inference.box import Box, box_for, has_floor, with_least_noise
 from torchdisc.inference.climbing import NO_SEARCH, Effort, climb, full_effort
 from torchdisc.inference.fits import Fits, unfitted
@@ -20,10 +22,12 @@ from torchdisc.inference.scan import near_floor, region_for, scan, scan_stride
 from torchdisc.inference.summit import Summit
 from torchdisc.inference.surface import Surface, lattice_for, surface_form
 from torchdisc.inference.trend import trend_at
+from torchdisc.models.pairs import distances
 
 _FITS_AT_ONCE = 2**13
 # With more sites and fewer realisations, a climb costs less than the eigenvectors of a stencil.
 _MANY_SITES, _FEW_REALISATIONS = 300, 4
+_PILOT_SITES = 1500
 _SPIKE_CUTS = (1e-6, 1e-4, 1e-3, 1e-2)  # Of the residuals' variance.
 _NOTABLE_SHARE = 0.05  # Of fits that are unconfirmed; a large batch always has a few.
 
@@ -139,6 +143,8 @@ def _fit(
         box = with_least_noise(free, box, least_noise * residuals.square().mean(-1).flatten())
     likelihood = ProfileLikelihood(free, points, y, trend, box)
     everyone = torch.arange(len(box.low), device=y.device)
+    if points.shape[-2] > profile.LARGE_TABLE and likelihood.searched and not growing:
+        return _with_bounded_mean(free, points, y, box, _from_pilots(likelihood, effort))
     if form is None:
         fits = climb(likelihood, everyone, effort, None if warm is None else warm.flatten(0, 1))
         return _with_bounded_mean(free, points, y, box, fits)
@@ -170,6 +176,32 @@ def _fit(
         fits.overwrite(rows, climb(likelihood, rows, attempt, fits.x[rows]))
         in_doubt = fits.log_likelihood.isinf()
     return _with_bounded_mean(free, points, y, box, fits)
+
+
+def _from_pilots(likelihood: ProfileLikelihood, effort: Effort) -> Fits:
+    """For large tables: climb from the maxima of two subsets, which are searched in full.
+
+    A scattered subset shows the long scales, and a compact one the short.
+    """
+    free, points, y = likelihood.free, likelihood.points, likelihood.y
+    positions, everyone = (
+        free.process.space(points),
+        torch.arange(len(likelihood.box.low), device=y.device),
+    )
+    scattered = torch.as_tensor(np.random.default_rng(0).permutation(y.shape[-1]), device=y.device)
+    offsets = distances(positions.median(-2, keepdim=True).values, positions)[:, 0]
+    starts = []
+    for order in (scattered.expand(len(points), -1), offsets.argsort(stable=True)):
+        rows = order[:, :_PILOT_SITES]
+        subset = points.take_along_dim(rows[..., None], -2), y.take_along_dim(rows[:, None], -1)
+        starts.append(_fit(free, *subset, effort, None, None).x)
+    fits = climb(likelihood, everyone, NO_SEARCH, starts[0])
+    is_apart = (starts[1] - fits.x)[:, likelihood.searched].abs().amax(-1) > 1
+    if len(rows := is_apart.nonzero().squeeze(-1)):
+        other = climb(likelihood, rows, NO_SEARCH, starts[1][rows])
+        is_higher = other.log_likelihood > fits.log_likelihood[rows]
+        fits.overwrite(rows[is_higher], Fits(*(member[is_higher] for member in other)))
+    return fits
 
 
 def _with_bounded_mean(

@@ -5,13 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_fields
+from torchdisc._memory import in_chunks, join_fields
 from torchdisc.gaussian.factor import diagonal, factorise, log_determinant, whiten
 from torchdisc.gaussian.likelihood import LOG_2PI
+from torchdisc.gaussian.marginals import noisy_covariance_by_rows
 from torchdisc.inference.box import NOISE_FLOOR, Box, floored, has_floor
 from torchdisc.inference.free import FreeParameters
 from torchdisc.inference.trend import Trend, regress
 from torchdisc.models.pairs import Pairs
+from torchdisc.models.process import GaussianProcess
+
+LARGE_TABLE = 4000
+"""With more sites, autograd's ten or so matrices would take over a gigabyte."""
 
 _DOUBLES_FOR_ANY_NU = 200_000  # The Matérn's table, when each matrix has a ν of its own.
 
@@ -36,6 +41,7 @@ class ProfileLikelihood:
         self.free, self.box, self.points, self.trend = free, box, points, trend
         self.y = y
         self._shared = Pairs(points, points) if len(points) == 1 else None
+        self._by_rows = points.shape[-2] > LARGE_TABLE
         self._linear = free.coordinates.columns(free.linear)
         self._scale = free.coordinates.columns(free.scale)
         self.searched = [
@@ -63,10 +69,12 @@ class ProfileLikelihood:
         x = x.clone()
         x[:, self._linear] = 0
         with torch.set_grad_enabled(gradient):
-            covariance, mean, used = self._moments(x.requires_grad_(gradient), designs)
+            points = self.points if self._shared else self.points[designs]
+            process, covariance, used = self._model(x.requires_grad_(gradient), points)
+            mean, noise = (own(points).expand(len(x), -1) for own in (process.mean, process.noise))
 
         with torch.no_grad():
-            lower, singular = factorise(covariance.detach())
+            lower, singular = factorise(_noisy(process, covariance, noise, points))
             residual = (self.y.flatten(0, 1)[fits] - mean).unsqueeze(-1)
             whitened = whiten(lower, torch.cat([self.trend.basis[designs], residual], dim=-1))
             regression = regress(whitened[..., :-1], whitened[..., -1:])
@@ -91,40 +99,70 @@ class ProfileLikelihood:
             outward = [regression.residuals / scale.sqrt()[:, None, None]]
             outward += [regression.directions] if self.free.reml else []
             solved = torch.linalg.solve_triangular(lower.mT, torch.cat(outward, -1), upper=True)
-            pulls = (
-                torch.baddbmm(
-                    torch.cholesky_inverse(lower), solved, solved.mT, beta=0.5, alpha=-0.5
-                ),
-                -solved[..., 0] / scale.sqrt().unsqueeze(-1),
-                (freedom - squares / scale) / 2,
-            )
-        pairs = zip((covariance, mean, log_scale), pulls, strict=True)
-        live = [pair for pair in pairs if pair[0].grad_fn]
-        if not live:
-            return Evaluation(cost, torch.zeros_like(found), found)
-        outputs, weights = zip(*live, strict=True)
-        slope = torch.autograd.grad(outputs, x, weights, materialize_grads=True)[0]
-        return Evaluation(cost, slope, found)
+            pull = torch.cholesky_inverse(lower).baddbmm_(solved, solved.mT, beta=0.5, alpha=-0.5)
+            pulls = [
+                (noise, diagonal(pull)),
+                (mean, -solved[..., 0] / scale.sqrt().unsqueeze(-1)),
+                (log_scale, (freedom - squares / scale) / 2),
+            ]
+        if covariance is not None:
+            return Evaluation(cost, _chained(x, [(covariance, pull), *pulls]), found)
 
-    def _moments(self, x: Tensor, designs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The covariance (K, n, n), the mean less its trend (K, n), and x as it was used."""
-        free, points = self.free, self.points if self._shared else self.points[designs]
+        @torch.enable_grad()
+        def of_rows(rows: slice) -> Tensor:
+            block = process.covariance(Pairs(points[:, rows], points)).expand(len(x), -1, -1)
+            return _chained(x, [(block, pull[:, rows])])
+
+        n, dimension = points.shape[-2:]
+        parts = in_chunks(of_rows, n, (10 + 2 * dimension) * n * len(x), x.device)
+        return Evaluation(cost, sum(parts, _chained(x, pulls)), found)
+
+    def _model(self, x: Tensor, points: Tensor) -> tuple[GaussianProcess, Tensor | None, Tensor]:
+        """The process without its trend, its kernel's matrices (K, n, n), and x as it was used.
+
+        For a large table the matrices are left to be computed by rows, with no graph kept.
+        """
+        free = self.free
         values = free.coordinates.decode(x)
         for name in free.linear:
             values[name] = torch.zeros_like(values[name][0])
-        process = free.process.with_values(values)
-        covariance = process.covariance(self._shared or Pairs(points, points))
-        covariance = covariance.expand(len(x), -1, -1)
+        process, covariance = free.process.with_values(values), None
+        if not self._by_rows:
+            covariance = process.covariance(self._shared or Pairs(points, points))
+            covariance = covariance.expand(len(x), -1, -1)
         if free.noise and has_floor(free):
             (column,) = free.coordinates.columns([free.noise])
-            floor = (NOISE_FLOOR * diagonal(covariance).amax(-1)).clamp_min(1e-300).log()
+            variance = (
+                process.covariance(Pairs(points))[..., 0]
+                if covariance is None
+                else diagonal(covariance)
+            )
+            floor = (NOISE_FLOOR * variance.amax(-1)).clamp_min(1e-300).log()
             x = x.select_scatter(floored(x[:, column], floor), 1, column)
             process = process.with_values({free.noise: x[:, column, None].exp()})
-        noisy = covariance.clone(memory_format=torch.contiguous_format)
-        diagonal(noisy).add_(process.noise(points))
-        return noisy, process.mean(points).expand(len(x), -1), x
+        return process, covariance, x
 
     def _within_bounds(self, log_scale: Tensor, x: Tensor, fits: Tensor) -> Tensor:
         """The nearest common factor that keeps every variance within its bounds."""
         low, high, here = (each[:, self._scale] for each in (*self.box.rows(fits)[:2], x))
         return log_scale.clamp((low - here).amax(-1), (high - here).amin(-1))
+
+
+def _noisy(
+    process: GaussianProcess, covariance: Tensor | None, noise: Tensor, points: Tensor
+) -> Tensor:
+    """(K, n, n), from the kernel's matrices if they are known, and the noise (K, n)."""
+    if covariance is None:
+        return noisy_covariance_by_rows(process, points.expand(len(noise), -1, -1))
+    noisy = covariance.clone(memory_format=torch.contiguous_format)
+    diagonal(noisy).add_(noise)
+    return noisy
+
+
+def _chained(x: Tensor, pulls: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """The gradient in x, from tensors that depend on it and the gradient in each."""
+    live = [pair for pair in pulls if pair[0].grad_fn]
+    if not live:
+        return torch.zeros_like(x)
+    outputs, weights = zip(*live, strict=True)
+    return torch.autograd.grad(outputs, x, weights, retain_graph=True, materialize_grads=True)[0]
