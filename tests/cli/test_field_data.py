@@ -97,7 +97,9 @@ def test_a_study_has_trends_errors_and_existing_sites(survey, ask, tmp_path):
     study += 'errors = "sd"\n[existing]\npoints = [[0.42, 0]]\n[study]\nsizes = [8]\ndraws = 100\n'
     study += 'min_distance = 0.5\nfit = ["mean"]\nfit_draws = 10\nruns = 2\nfit_runs = 1\n'
     study += 'criteria = ["kl", "predictive_kl"]\nstart = [[2.5, 2.5]]\n'
-    assert "49 rows used" in ask("run", study, "--out", "out")
+    text = ask("run", study, "--out", "out")
+    assert "49 rows used" in text
+    assert "held at 0" in text
     results = td.load_results(tmp_path / "out")
     design = results.designs.merge(pd.read_csv("sites.csv").round(9), on="soil", suffixes=("", "_"))
     assert np.isclose(design.height, design.height_).sum() == 8
@@ -255,3 +257,9 @@ def test_a_font_without_the_characters_gives_one_warning(ask, tmp_path):
         + '[study]\nsizes = [3]\ndraws = 10\ncriteria = [{name = "kl", label = "粗い模型"}]'
     )
     assert ask("run", study, "--out", tmp_path / "out").count("warning:") == 1
+
+
+def test_serial_numbers_are_not_set_beside_dates(ask, tmp_path):
+    study = models() + "[candidates]\nbounds = [[2000-01-01, 2020-01-01]]\npoints_per_axis = 6\n"
+    data = write(tmp_path, "t,v\n43835,1\n43864,2\n", "data.csv")
+    assert "the same way" in ask("next", study, data, "--coords", "t", "--value", "v", status=1)

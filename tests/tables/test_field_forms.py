@@ -134,3 +134,15 @@ def test_codes_for_no_data_are_named(tmp_path):
         read(tmp_path, text)
     assert len(read(tmp_path, text, missing=["NA"]).values) == 11
     assert len(read(tmp_path, "v\n-99\n-60\n-3\n40\n999\n500\n").values) == 6
+
+
+def test_a_level_is_not_split_by_its_spelling_or_encoding(tmp_path):
+    def levels(content):
+        (tmp_path / "t.csv").write_bytes(content)
+        return read_with_factors(tmp_path / "t.csv", None, TableOptions(), ["soil"]).forms[1]
+
+    assert levels("x,soil\n1,l\u00f6ss\n2,lo\u0308ss\n".encode()) == ["löss"]
+    with pytest.raises(ValueError, match="'Clay' and 'clay'"):
+        levels(b"x,soil\n1,clay\n2,Clay\n")
+    with pytest.raises(ValueError, match="--encoding"):
+        levels("x,soil\n1,löss\n2,clay\n".encode("cp1252"))

@@ -12,7 +12,7 @@ import torch
 import typer
 
 from torchdisc import __version__
-from torchdisc.cli import data, studies
+from torchdisc.cli import data, sizing, studies
 from torchdisc.cli.terminal import note
 from torchdisc.study.ranks import own_rank, world_size
 from torchdisc.study.stopping import Stopped
@@ -28,7 +28,7 @@ app.command("merge")(studies.merge)
 app.command("example")(studies.example)
 app.command("compare")(data.compare)
 app.command("next")(data.next_sites)
-app.command("size")(data.size)
+app.command("size")(sizing.size)
 
 
 @app.callback(invoke_without_command=True)

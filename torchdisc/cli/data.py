@@ -1,8 +1,8 @@
-"""The commands for someone who is running an experiment."""
+"""The commands for someone who has measurements."""
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import torch
 from torch import Tensor
@@ -10,22 +10,19 @@ from typer import Context, Option
 
 import torchdisc.analysis.comparison as comparing
 from torchdisc.analysis.campaign import Campaign
-from torchdisc.cli import field, options, pictures, ranges, verdicts
+from torchdisc.cli import field, options, pictures, verdicts
 from torchdisc.cli.figures import save
-from torchdisc.cli.terminal import note, print_json, print_table, say, working
+from torchdisc.cli.shared import fitting_options, give_sites, load, with_unknowns
+from torchdisc.cli.terminal import note, print_json, working
 from torchdisc.criteria.registry import as_criterion, for_next_sites
 from torchdisc.inference.verdict import as_procedure
 from torchdisc.models.model import as_rivals
-from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
-from torchdisc.study.building import build_fit, build_models, build_prior
+from torchdisc.study.building import build_models, build_prior
 from torchdisc.study.devices import choose_device
-from torchdisc.study.files import write_csv
 from torchdisc.study.inputs import SourcedRows
-from torchdisc.study.loading import LoadedStudy, load_study
-from torchdisc.study.schema import Study
-from torchdisc.study.sites import Layout, aligned, layout_for, read_coordinates, stated_axes
+from torchdisc.study.loading import LoadedStudy
+from torchdisc.study.sites import aligned, layout_for, read_coordinates, stated_axes
 from torchdisc.study.study_file import read_study
-from torchdisc.tables.forms import written
 
 
 def compare(
@@ -57,7 +54,7 @@ def compare(
 ) -> None:
     """Say what measurements show about the models. The study needs only [[models]]."""
     spec, reading = read_study(study), field.table_options(context.params)
-    fitting, chosen = _fitting(spec, fit, reml, verdict), choose_device(device)
+    fitting, chosen = fitting_options(spec, fit, reml, verdict), choose_device(device)
     pictures.require_writable(plot)
     names, section = field.coordinate_names(coords), spec.candidates
     if section:
@@ -71,7 +68,7 @@ def compare(
         sites = measured.sites
         if section:
             sites = _at_candidates(sites, read_coordinates(spec, study.parent))
-        spec = _with_unknowns(spec, unknown, (sites, layout, measured), as_json)
+        spec = with_unknowns(spec, unknown, (sites, layout, measured), as_json)
     models = build_models(spec, measured.sites, layout)
     field.free_covariates(spec, models, fitting["fit"])
     measured.sites.require_distinct(len(names), field.without_noise(models, fitting["fit"]))
@@ -128,7 +125,7 @@ def next_sites(
     plot: options.Plot = None,
 ) -> None:
     """Say which of the study's candidates to measure next."""
-    loaded, reading = _load(study, device, out, lonlat), field.table_options(context.params)
+    loaded, reading = load(study, device, out, lonlat), field.table_options(context.params)
     pictures.require_writable(plot)
     names = field.coordinate_names(coords)
     field.require_same_axes(names, loaded.layout.coordinates)
@@ -144,8 +141,11 @@ def next_sites(
     candidates, sites, *expected = aligned(tables, loaded.study, layout)
     measured = measured._replace(sites=sites)
 
-    spec = _with_unknowns(loaded.study, unknown, (candidates, layout, measured), as_json)
-    models, fitting = build_models(spec, candidates, layout), _fitting(spec, fit, reml, verdict)
+    spec = with_unknowns(loaded.study, unknown, (candidates, layout, measured), as_json)
+    models, fitting = (
+        build_models(spec, candidates, layout),
+        fitting_options(spec, fit, reml, verdict),
+    )
     field.require_seen_levels(
         sites, candidates, field.free_covariates(spec, models, fitting["fit"])
     )
@@ -184,93 +184,7 @@ def next_sites(
             else "Measure next at:"
         )
         summary = {"done": campaign.done, **verdicts.describe(campaign.comparison), "rows": len(y)}
-        _give_sites(chosen, candidates, title, summary if as_json else None, out)
-
-
-def size(
-    study: options.StudyFile,
-    hit_rate: Annotated[float, Option(help="The rate of right verdicts to reach.")],
-    criterion: Annotated[
-        str | None,
-        Option(help="What the designs optimise: kl, or evidence if parameters are unknown."),
-    ] = None,
-    threshold: Annotated[
-        float | None, Option(help="The posterior that a verdict needs to count.")
-    ] = None,
-    errors: options.Errors = None,
-    lonlat: options.LonLat = False,
-    fit: options.Fit = "",
-    unknown: options.Unknown = "",
-    reml: options.Reml = False,
-    verdict: options.Verdict = None,
-    draws: Annotated[int, Option(min=1, help="Per model, where the rate is not exact.")] = 10_000,
-    max_size: Annotated[int, Option(min=1, help="The most sites to try.")] = 200,
-    out: options.SitesOut = None,
-    as_json: options.Json = False,
-    device: options.Device = "auto",
-) -> None:
-    """Say how many measurements reach a hit rate, and where. Ends with status 1 if none do."""
-    loaded = _load(study, device, out, lonlat, errors)
-    spec = _with_unknowns(loaded.study, unknown, (loaded.candidates, loaded.layout, None), as_json)
-    problem, models = (
-        replace(loaded, study=spec).problem({}),
-        build_models(spec, loaded.candidates, loaded.layout),
-    )
-    fitting = _fitting(spec, fit, reml, verdict)
-    field.free_covariates(spec, models, fitting["fit"])
-    sites = "new sites" if loaded.existing else "sites"
-
-    def give(design: RatedDesign, reached: bool) -> None:
-        n, error = len(design.points), f" ± {design.stderr:.4f}" if design.stderr else " (exact)"
-        title = f"{n} {sites} give a hit rate of {design.hit_rate:.4f}{error}"
-        summary = {"reached": reached, "n": n, "hit_rate": design.hit_rate, "stderr": design.stderr}
-        _give_sites(design.points, loaded.candidates, title, summary if as_json else None, out)
-
-    try:
-        with working():
-            found = sample_size(
-                models,
-                problem.candidates,
-                hit_rate,
-                seed=spec.seed,
-                criterion=criterion,
-                draws=draws,
-                max_size=max_size,
-                existing=problem.existing,
-                min_distance=spec.study.min_distance,
-                replicates=spec.study.repeat_sites,
-                prior=problem.prior,
-                threshold=spec.study.threshold if threshold is None else threshold,
-                **fitting,
-            )
-    except UnreachableRateError as error:
-        give(error.best, reached=False)
-        raise
-    give(found, reached=True)
-
-
-def _fitting(spec: Study, fit: str, reml: bool, verdict: str | None) -> dict[str, Any]:
-    """The library's keywords for these flags, with the study's settings where a flag is absent."""
-    names = options.split_names(fit)
-    return {
-        "fit": build_fit(spec, names),
-        "reml": reml or (spec.study.reml and bool(names)),
-        "verdict": verdict or spec.study.verdict or "bic",
-    }
-
-
-def _with_unknowns(
-    spec: Study,
-    names: str,
-    source: tuple[SourcedRows, Layout, field.Measurements | None],
-    as_json: bool,
-) -> Study:
-    """The study under `--unknown`, whose priors are shown so that they can be kept."""
-    if not options.split_names(names):
-        return spec
-    spec = ranges.with_ranges(spec, options.split_names(names), *source)
-    (note if as_json else say)("\n".join([*ranges.as_toml(spec), ""]))
-    return spec
+        give_sites(chosen, candidates, title, summary if as_json else None, out)
 
 
 def _at_candidates(data: SourcedRows, coordinates: Tensor) -> SourcedRows:
@@ -278,24 +192,6 @@ def _at_candidates(data: SourcedRows, coordinates: Tensor) -> SourcedRows:
     values = data.values[:1].repeat(len(coordinates), 1)
     values[:, : coordinates.shape[-1]] = coordinates
     return replace(data, values=values)
-
-
-def _load(
-    path: Path, device: str, out: Path | None, lonlat: bool, errors: str | None = None
-) -> LoadedStudy:
-    """The flags stand in for the keys of [candidates]."""
-    if out is not None and (out.exists() or not out.parent.is_dir()):
-        raise ValueError(f"--out must be a new file in a folder that exists, which {out} is not")
-    study = read_study(path)
-    if study.candidates:
-        flags = {key: own for key, own in (("lonlat", lonlat), ("errors", errors)) if own}
-        study = study.model_copy(update={"candidates": study.candidates.model_copy(update=flags)})
-    loaded = load_study(path, choose_device(device), study)
-    for message in loaded.notes:
-        note(message)
-    if loaded.study.sweep:
-        note("[sweep] is for `run`, and is not used here")
-    return loaded
 
 
 def _with_usual_error(loaded: LoadedStudy, name: str, error: float) -> LoadedStudy:
@@ -306,18 +202,3 @@ def _with_usual_error(loaded: LoadedStudy, name: str, error: float) -> LoadedStu
         existing=loaded.existing and field.with_error_bars(loaded.existing, name, error),
         layout=replace(loaded.layout, errors=name),
     )
-
-
-def _give_sites(
-    points: Tensor, like: SourcedRows, title: str, summary: dict[str, Any] | None, out: Path | None
-) -> None:
-    sites = written(points.tolist(), like.forms)
-    if summary is not None:
-        print_json({**summary, "columns": like.names, "sites": sites})
-    elif sites:
-        cells = [[own if isinstance(own, str) else f"{own:.12g}" for own in site] for site in sites]
-        print_table(like.names, cells, title)
-    else:
-        say(title)
-    if out is not None:
-        write_csv(out, like.names, sites)

@@ -50,6 +50,17 @@ class LoadedStudy:
             )
         return notes
 
+    @property
+    def unstated_trends(self) -> list[str]:
+        """Warnings for a study, whose true models have the stated coefficients."""
+        return [
+            f"warning: the covariates of model {name!r} are held at 0 wherever they are not "
+            'fitted. State coefficients, or make the mean "any"'
+            for name, model in zip(self.study.names, self.study.models, strict=True)
+            if model.all_covariates and model.coefficients is None
+            if not any(key.startswith("mean") for key in model.unknown or ())
+        ]
+
     @cached_property
     def variants(self) -> list[dict[str, float]]:
         """Every combination of the swept values; one empty one if nothing is swept."""

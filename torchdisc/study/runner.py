@@ -34,7 +34,7 @@ def run_study(
         plan = make_plan(loaded, stored_verdict(folder))
         if team.is_leader:
             Store.create(folder, plan)
-            for note in loaded.notes:
+            for note in (*loaded.notes, *loaded.unstated_trends):
                 reporter.note(note)
             if loaded.study.study.fit and plan.verdict != (loaded.study.study.verdict or "bic"):
                 reporter.note(f'this study began with verdict = "{plan.verdict}", and keeps to it')

@@ -19,6 +19,7 @@ from torchdisc.tables.columns import NoColumnError, select_columns
 from torchdisc.tables.forms import Form, levels_of
 
 _FAR = 10  # Times the spans of two columns together.
+_OTHER_EPOCH = 20_000  # Days; a spreadsheet's serial numbers are 25,569 ahead.
 
 
 @dataclass(frozen=True)
@@ -192,7 +193,9 @@ def _common_form(tables: Sequence[SourcedRows], column: int) -> Form:
         spans = first.max() - first.min() + second.max() - second.min()
         gap = (first.mean() - second.mean()).abs()
         forms = {dated[0].forms[column], other.forms[column]}
-        if (None in forms and gap > _FAR * (spans + 1)) or ("time" in forms and len(forms) > 1):
+        if (None in forms and gap > (_FAR * (spans + 1)).clamp_max(_OTHER_EPOCH)) or (
+            "time" in forms and len(forms) > 1
+        ):
             raise ValueError(
                 f"{dated[0].names[column]!r} holds dates or times in {dated[0].source}, and "
                 f"{other.source} has something else there; write both in the same way"

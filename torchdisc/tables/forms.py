@@ -1,11 +1,12 @@
 """Columns that do not hold plain numbers: dates, and the levels of a factor."""
 
+import unicodedata
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
-from .cells import MISSING_WORDS, is_number, without_text_mark
+from .cells import MISSING_WORDS, fold, is_number, without_text_mark
 from .dates import DateForm, is_date, read_dates, write_dates
 from .numeric import to_numbers
 from .options import TableOptions
@@ -37,7 +38,7 @@ def to_values(
             places = [f"line {line}, column {name!r}" for line in lines]
             values[:, index], forms[index] = read_dates(column, places, missing, options.day_first)
         elif index in may_be_text and 2 * sum(map(is_number, sample)) < len(sample):
-            labels = [None if cell in missing else without_text_mark(cell) for cell in column]
+            labels = [None if cell in missing else _label(cell) for cell in column]
             forms[index] = levels = levels_of(name, set(filter(None, labels)))
             codes = {label: code for code, label in enumerate(levels)}
             values[:, index] = [codes[label] if label else np.nan for label in labels]
@@ -47,12 +48,23 @@ def to_values(
     return values, forms
 
 
+def _label(cell: str) -> str:
+    return unicodedata.normalize("NFC", without_text_mark(cell))
+
+
 def levels_of(name: str, labels: Collection[str]) -> list[str]:
     """In order, numbers by their value. The first is a factor's baseline."""
     if len(labels) > MAX_LEVELS:
         raise ValueError(
             f"column {name!r} has {len(labels):,} levels as a factor; the limit is {MAX_LEVELS}"
         )
+    spellings: dict[str, str] = {}
+    for label in sorted(labels):
+        if (other := spellings.setdefault(fold(label).rstrip("."), label)) != label:
+            raise ValueError(
+                f"column {name!r} has the levels {other!r} and {label!r}; spell them alike or, "
+                "if they differ, rename one"
+            )
     return sorted(labels, key=lambda label: (len(label) if label.isdecimal() else np.inf, label))
 
 

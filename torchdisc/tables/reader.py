@@ -101,6 +101,12 @@ def _read(
     values, forms = to_values(
         list(cells.values()), names, lines, context, separator, options, texts
     )
+    labels = [label for form in forms if isinstance(form, list) for label in form]
+    if guessed_encoding and not "".join(labels).isascii():
+        raise ValueError(
+            f"the levels {show(labels)} may be misread; the file is not UTF-8, so set "
+            f"{option('encoding')}, for example to cp1252"
+        )
     # Whoever has named the codes for no data knows what the other values are.
     for name, column, form in zip(names, values.T, forms, strict=True):
         if form is None and not options.missing:
