@@ -90,8 +90,10 @@ def test_a_spike_at_no_noise_is_not_taken_for_the_maximum():
     true = optimize.minimize(cost, [0.5, -0.5, -2], method="Nelder-Mead")
     assert true.x[2] > -6
     assert optimize.minimize(lambda p: cost([*p, -20]), [0, 0], method="Nelder-Mead").fun < true.fun
-    found = td.estimate(rivals(covariates=TREND[:1])[0], x, y, "all")
-    close(found.log_likelihood, -true.fun, 0, 1e-4)
+    model = rivals(covariates=TREND[:1])[0]
+    with pytest.warns(UserWarning, match="rises without end"):
+        close(td.estimate(model, x, y, "all").log_likelihood, -true.fun, 0, 1e-4)
+    assert td.estimate(model, x, y, {"all": None, "noise": (1e-9, 9)}).log_likelihood > -true.fun
 
 
 def test_a_covariate_that_only_one_rival_has_gets_a_normal_prior():

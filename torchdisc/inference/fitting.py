@@ -64,7 +64,14 @@ def maximise_likelihood(
             given = None if warm is None else warm.view(designs, count, -1)[part, some]
             work = effort or full_effort(n)
             fits = _fit(own, points[part], y[part, some], work, given, growing)
-            _leave_spikes(own, points[part], y[part, some], work, fits)
+            # Simulations, which set their own effort, would say it for every batch.
+            if _leave_spikes(own, points[part], y[part, some], work, fits) and effort is None:
+                warnings.warn(
+                    f"the mean of {free.process.label} can explain a repeated site exactly, so its "
+                    "likelihood rises without end as the noise vanishes. The highest true maximum "
+                    "is used instead; bounds on the noise in fit turn this off",
+                    stacklevel=1,
+                )
             return tuple(member.unflatten(0, (part.stop - part.start, -1)) for member in fits)
 
         each = doubles * (part.stop - part.start)
@@ -98,19 +105,20 @@ def warn_of_doubts(failed: int, unconfirmed: int, total: int) -> None:
 
 def _leave_spikes(
     free: FreeParameters, points: Tensor, y: Tensor, effort: Effort, fits: Fits
-) -> None:
-    """Replace, in place, each maximum that owes its height only to the least noise allowed.
+) -> bool:
+    """Replace, in place, any maximum that owes its height to the least noise; say if one did.
 
     Where the mean explains the replicates of a site exactly, the likelihood rises without end as
     the noise vanishes. The highest true maximum, if there is one, shows once that is cut off.
     """
     if not free.noise or not has_floor(free) or not free.process.noise_function.is_uniform:
-        return
+        return False
     (column,), (count, n) = free.coordinates.columns([free.noise]), y.shape[1:]
     is_least = fits.x[:, column] < y.var(-1, correction=0).log().flatten()
     is_pressed = (fits.on_bound[:, column] & is_least).view(-1, count)
     if not is_pressed.any():
-        return
+        return False
+    before = fits.log_likelihood.clone()
     has_replicates = (free.process.space.distances(points, points) == 0).sum((-2, -1)) > n
     for design in (has_replicates & is_pressed.any(-1)).nonzero().flatten().tolist():
         rows, own = is_pressed[design].nonzero().squeeze(-1), slice(design, design + 1)
@@ -120,6 +128,7 @@ def _leave_spikes(
             fits.overwrite(design * count + rows[is_true], Fits(*(m[is_true] for m in again)))
             if not len(rows := rows[~is_true]):
                 break
+    return not torch.equal(before, fits.log_likelihood)
 
 
 def _fit(
