@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # One study on several nodes, with one rank per GPU:
 #   sbatch --nodes=2 --gpus-per-node=4 scripts/slurm_nodes.sbatch STUDY.toml DIR
-# Submit it with torchdisc's environment active. Without GPUs, set RANKS_PER_NODE.
+# Submit it with torchdisc's environment active. Without GPUs, set RANKS_PER_NODE and DEVICE=cpu.
 #SBATCH --job-name=torchdisc
 #SBATCH --ntasks-per-node=1
 #SBATCH --exclusive
@@ -24,4 +24,4 @@ export PET_SIGNALS_TO_HANDLE=SIGTERM,SIGINT,SIGHUP,SIGQUIT,SIGUSR1
 srun --kill-on-bad-exit bash -c 'exec torchrun --node-rank="$SLURM_NODEID" "$@"' torchrun \
     --nnodes="$SLURM_JOB_NUM_NODES" --nproc-per-node="${RANKS_PER_NODE:-gpu}" \
     --master-addr="${MASTER_ADDR:-$head_node}" --master-port="$port" \
-    -m torchdisc run "$study" --out "$folder"
+    -m torchdisc run "$study" --out "$folder" --device "${DEVICE:-cuda}"

@@ -263,3 +263,58 @@ def test_serial_numbers_are_not_set_beside_dates(ask, tmp_path):
     study = models() + "[candidates]\nbounds = [[2000-01-01, 2020-01-01]]\npoints_per_axis = 6\n"
     data = write(tmp_path, "t,v\n43835,1\n43864,2\n", "data.csv")
     assert "the same way" in ask("next", study, data, "--coords", "t", "--value", "v", status=1)
+
+
+def test_existing_sites_keep_the_columns_that_they_have(survey, ask, tmp_path):
+    trend = models('covariates = ["soil"]\ncoefficients = {soil = {sand = 1}}', "")
+    study = trend + FILE + 'errors = "sd"\n[study]\nsizes = [2]\ndraws = 9\n[existing]\n'
+    write(tmp_path, "x,y,sd\n0,0,50\n", "some.csv")
+    values = []
+    for index, source in enumerate(
+        ['file = "some.csv"', 'points = [[0, 0, "sand", 50]]', "points = [[0, 0]]"]
+    ):
+        ask("run", study + source, "--out", index)
+        values.append(td.load_results(str(index)).results.value[0])
+    assert values[0] == values[1] != values[2]
+    assert "write those" in ask("run", study + "points = [[0, 0, 1, 50]]", status=1)
+
+
+def test_stated_levels_hold_without_the_baseline_and_can_be_swept(survey, ask):
+    trend = 'covariates = ["soil"]\ncoefficients = {soil = {clay = 2, sand = 1}}'
+    part = survey[survey.soil != "=peat"]
+    part.to_csv("part.csv")
+    found = ask("compare", models(trend), "part.csv", *XY, "--json")["models"][0]
+    expected = td.Model(td.matern(0.5), noise=0.05)
+    residuals = part.v - part.soil.map({"clay": 2, "sand": 1})
+    close(found["log_likelihood"], td.log_likelihood(expected, part[["x", "y"]], residuals))
+    sweep = "[study]\nsizes = [2]\ndraws = 9\n[sweep]\nm0.coefficients.soil.sand = [1, 9]"
+    ask("run", models(trend) + FILE + sweep, "--out", "out")
+    assert td.load_results("out").results.value.diff()[1] > 50
+
+
+def test_longitudes_may_be_written_either_way(survey, ask):
+    found = []
+    for east in (survey.x + 179, (survey.x + 359) % 360 - 180):
+        survey.assign(x=east).to_csv("globe.csv")
+        drift = models('covariates = ["x"]\nlengthscale = 90')
+        found.append(ask("compare", drift, "globe.csv", *XY, "--lonlat", "--fit", "mean", "--json"))
+    close(*(own["models"][0]["log_likelihood"] for own in found))
+
+    rivals = [td.Model(td.matern(nu, 500), noise=0.1, lonlat=True) for nu in (0.5, 1.5)]
+    campaign = td.Campaign(rivals, [[180.26, 0.26], [181.26, 0.26], [182.26, 0.26]])
+    campaign.tell([[-179.7, 0.3], [-178.7, 0.3]], [1, 0])
+    assert campaign.scores().isfinite().tolist() == [False, False, True]
+    polar = td.grid([(-180, 180), (80, 90)], 3)
+    assert td.score(rivals, td.optimize(rivals, polar, 5).points, "space_filling") > 500
+
+
+@pytest.mark.filterwarnings("default")
+def test_dates_stand_for_that_days_candidate_and_zones_are_not_mixed(ask, tmp_path):
+    study = models() + '[candidates]\nfile = "days.csv"\ncolumns = ["date"]\n'
+    days = "date\n" + "".join(f"2020-01-0{day}T14:00\n" for day in range(1, 6))
+    write(tmp_path, days, "days.csv")
+    arguments = [FAULTS / "dates.csv", "--coords", "date", "--value", "v", "--count", 2]
+    sites = ask("next", study, *arguments, "--json")["sites"]
+    assert sorted(sites) == [["2020-01-03T14:00:00"], ["2020-01-04T14:00:00"]]
+    write(tmp_path, days.replace(":00", ":00+09:00"), "days.csv")
+    assert "zone" in ask("next", study, *arguments, status=1)

@@ -12,6 +12,7 @@ from torchdisc.cli import main
 from torchdisc.study.building import build_models
 from torchdisc.study.inputs import SourcedRows
 from torchdisc.study.sites import Layout
+from torchdisc.study.store import stored_plan
 
 MODELS = """
 seed = 3
@@ -117,3 +118,7 @@ def models_of(study):
     """For sites in a plane with no other columns."""
     sites = SourcedRows(torch.zeros(1, 2), ["x", "y"], "sites", [None, None])
     return build_models(study, sites, Layout(["x", "y"]))
+
+
+def cells(folder):
+    return stored_plan(folder).cells

@@ -11,6 +11,7 @@ import torchdisc as td
 from tests.study.support import (
     GRID,
     SMALL,
+    cells,
     command,
     finish,
     start,
@@ -74,12 +75,13 @@ def test_damaged_units_are_reported_and_recomputed(unbroken, tmp_path, capsys):
     study, reference = unbroken
     shutil.copytree(reference / "checkpoint", tmp_path / "checkpoint")
     folder = tmp_path / "checkpoint" / "units"
-    (folder / "0-search.json").write_bytes(b"\xff\x00")
-    (folder / "1-known-0.json").write_text(
-        (folder / "1-known-0.json").read_text().replace("[[[[", "[[[[1")
-    )
-    shutil.copy(folder / "2-known-0.json", folder / "3-known-0.json")
-    assert td.load_results(tmp_path).missing == ["0-search", "1-known-0", "3-known-0"]
+    rows = [cell.row(cell.sizes[0]) for cell in cells(tmp_path)]
+    names = [f"{rows[0]}-search", *(f"{row}-known-0-{{}}" for row in rows[1:4])]
+    first, second, third, fourth = (next(folder.glob(f"{name.format('*')}.json")) for name in names)
+    first.write_bytes(b"\xff\x00")
+    second.write_text(second.read_text().replace("[[[[", "[[[[1"))
+    shutil.copy(third, fourth)
+    assert td.load_results(tmp_path).missing == [first.stem, second.stem, fourth.stem]
     assert command("run", study, "--out", tmp_path, "--device", "cpu") == 0
     assert capsys.readouterr().err.count("is damaged") == 3
     assert tables(tmp_path) == tables(reference)
@@ -103,7 +105,7 @@ def test_another_study_or_a_changed_file_is_refused_with_the_difference(tmp_path
     ("name", "content", "cause"),
     [
         ("results.csv", "mine", "not this study's"),
-        ("checkpoint/plan.json", '{"format": 2}', "format 2"),
+        ("checkpoint/plan.json", '{"format": 3}', "format 3"),
         ("checkpoint/plan.json", '{"format": 1', "damaged"),
         ("checkpoint/model.pt", "weights", "holds no study"),
     ],
@@ -162,11 +164,12 @@ def test_a_stored_study_keeps_the_verdict_rule_that_it_began_with(tmp_path, caps
     assert tables(out) == expected
 
     assert command("run", study, "--out", tmp_path / "fresh", "--device", "cpu") == 0
-    assert expected[0].splitlines()[1] not in tables(tmp_path / "fresh")[0]
     text = study.read_text()
     write(tmp_path, f'{text}verdict = "bic"\n')
     assert command("run", study, "--out", out) == 1
     assert "study.verdict: 'likelihood' there, 'bic' here" in capsys.readouterr().err
     write(tmp_path, f'{text}verdict = "likelihood"\n')
     assert command("run", study, "--out", tmp_path / "chosen", "--device", "cpu") == 0
-    assert expected[0].splitlines()[1] in tables(tmp_path / "chosen")[0]
+    chosen, fresh = (td.load_results(tmp_path / own).results for own in ("chosen", "fresh"))
+    assert chosen.hit_rate[0] == fresh.hit_rate[0]
+    assert chosen.fitted_hit_rate_two[0] != fresh.fitted_hit_rate_two[0]

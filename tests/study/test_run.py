@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 import torchdisc as td
-from tests.study.support import MODELS, SMALL, command, write
+from tests.study.support import MODELS, SMALL, cells, command, write
 from tests.support import EXAMPLE, close, model
 
 SITES = td.grid([(0, 3), (0, 3)], 7)
@@ -53,16 +53,15 @@ def test_the_tables_hold_what_the_library_computes(tmp_path, capsys):
 def test_units_add_up_to_one_call_of_the_library(unbroken):
     loaded = td.load_results(unbroken[1])
     table, points = loaded.results, loaded.designs.iloc[:5, 2:].to_numpy()
-    close(table.hit_rate[0], td.simulate(EXAMPLE, points, draws=30_000, seed=3).average)
-    fitted = td.simulate(EXAMPLE, points, draws=40, seed=3, fit=["lengthscale"])
+    seeds = [cell.draw_seed for cell in cells(unbroken[1])]
+    close(table.hit_rate[0], td.simulate(EXAMPLE, points, draws=30_000, seed=seeds[0]).average)
+    fitted = td.simulate(EXAMPLE, points, draws=40, seed=seeds[0], fit=["lengthscale"])
     close(
         [table.fitted_hit_rate[0], table.fits_on_bound[0]],
         [fitted.average, fitted.fits_on_bound.sum()],
     )
     corners = SITES[[0, 6, 42, 48]]
-    runs = td.simulate_sequential(
-        EXAMPLE, SITES, [5, 7], start=corners, runs=24, seed=3 + (6 << 64)
-    )
+    runs = td.simulate_sequential(EXAMPLE, SITES, [5, 7], start=corners, runs=24, seed=seeds[6])
     close(table.hit_rate[table.criterion == "predictive_kl"], runs.average)
     close(loaded.designs.query("criterion == 'kl_gain' and n == 5").iloc[:4, 2:], corners)
 
@@ -135,6 +134,7 @@ def test_a_dry_run_prints_the_work_and_does_none(tmp_path, capsys):
     lines = dict(map(str.strip, line.split(":")) for line in capsys.readouterr().out.splitlines())
     assert (lines["searches"], lines["draws"], lines["work units"]) == ("4", "40,000", "8")
     assert "MiB" in lines["memory"]
+    assert lines["time"].startswith("about ")
     assert not (tmp_path / "out").exists()
 
 

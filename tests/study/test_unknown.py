@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchdisc as td
-from tests.study.support import GRID, MODELS, command, finish, start, tables, units, write
+from tests.study.support import GRID, MODELS, cells, command, finish, start, tables, units, write
 from tests.support import EXAMPLE, UNKNOWN, close, model
 
 PRIORS = "unknown = { lengthscale = [0.3, 3], noise_ratio = [1e-4, 0.1], "
@@ -38,14 +38,15 @@ def test_a_study_gives_the_librarys_numbers_on_ranks_and_after_a_restart(tmp_pat
     assert "recognised least often" in capsys.readouterr().out
     design = td.optimize(UNKNOWN, SITES, 5, seed=3)
     close(designs.iloc[:5, 2:], design.points)
-    rates = td.simulate(UNKNOWN, design.points, draws=128, seed=3, threshold=0.7)
+    seeds = [cell.draw_seed for cell in cells(tmp_path / "out")]
+    rates = td.simulate(UNKNOWN, design.points, draws=128, seed=seeds[0], threshold=0.7)
     own = ["hit_rate_rough", "hit_rate_smooth", "wrong", "undecided"]
     close(
         results.loc[0, own].astype(float),
         [*rates.right, rates.wrong.mean(), rates.undecided.mean()],
     )
     runs = td.simulate_sequential(
-        UNKNOWN, SITES, [5, 8], start=SITES[24:25], runs=8, seed=3 + (4 << 64), threshold=0.7
+        UNKNOWN, SITES, [5, 8], start=SITES[24:25], runs=8, seed=seeds[4], threshold=0.7
     )
     close(results.mean_size[4:], runs.mean_size.mean(-1))
     assert results.exact_hit_rate.isna().all()

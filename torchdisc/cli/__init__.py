@@ -14,7 +14,7 @@ import typer
 from torchdisc import __version__
 from torchdisc.cli import data, sizing, studies
 from torchdisc.cli.terminal import note
-from torchdisc.study.ranks import own_rank, world_size
+from torchdisc.study.launch import own_rank, world_size
 from torchdisc.study.stopping import Stopped
 
 app = typer.Typer(

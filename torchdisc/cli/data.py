@@ -1,5 +1,6 @@
 """The commands for someone who has measurements."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -17,12 +18,14 @@ from torchdisc.cli.terminal import note, print_json, working
 from torchdisc.criteria.registry import as_criterion, for_next_sites
 from torchdisc.inference.verdict import as_procedure
 from torchdisc.models.model import as_rivals
+from torchdisc.study.alignment import aligned, on_candidates_days
 from torchdisc.study.building import build_models, build_prior
 from torchdisc.study.devices import choose_device
 from torchdisc.study.inputs import SourcedRows
 from torchdisc.study.loading import LoadedStudy
-from torchdisc.study.sites import aligned, layout_for, read_coordinates, stated_axes
+from torchdisc.study.sites import layout_for, read_coordinates, stated_axes
 from torchdisc.study.study_file import read_study
+from torchdisc.tables.columns import NoColumnError
 
 
 def compare(
@@ -125,7 +128,10 @@ def next_sites(
     plot: options.Plot = None,
 ) -> None:
     """Say which of the study's candidates to measure next."""
-    loaded, reading = load(study, device, out, lonlat), field.table_options(context.params)
+    loaded, reading = (
+        _load_with_errors(study, device, out, lonlat, errors),
+        field.table_options(context.params),
+    )
     pictures.require_writable(plot)
     names = field.coordinate_names(coords)
     field.require_same_axes(names, loaded.layout.coordinates)
@@ -139,6 +145,7 @@ def next_sites(
         waiting.append(field.read_pending(pending, [own_names, layout], loaded.candidates, reading))
     tables = [loaded.candidates, measured.sites, *filter(None, waiting)]
     candidates, sites, *expected = aligned(tables, loaded.study, layout)
+    sites, *expected = (on_candidates_days(own, candidates, layout) for own in (sites, *expected))
     measured = measured._replace(sites=sites)
 
     spec = with_unknowns(loaded.study, unknown, (candidates, layout, measured), as_json)
@@ -192,6 +199,17 @@ def _at_candidates(data: SourcedRows, coordinates: Tensor) -> SourcedRows:
     values = data.values[:1].repeat(len(coordinates), 1)
     values[:, : coordinates.shape[-1]] = coordinates
     return replace(data, values=values)
+
+
+def _load_with_errors(
+    path: Path, device: str, out: Path | None, lonlat: bool, errors: str | None
+) -> LoadedStudy:
+    """With the candidates' own column of that name, if their file has one."""
+    section = read_study(path).candidates
+    if errors and section and section.file and not section.errors:
+        with suppress(NoColumnError):
+            return load(path, device, out, lonlat, errors)
+    return load(path, device, out, lonlat)
 
 
 def _with_usual_error(loaded: LoadedStudy, name: str, error: float) -> LoadedStudy:

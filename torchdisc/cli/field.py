@@ -15,9 +15,10 @@ from torchdisc.cli.terminal import note
 from torchdisc.inference.request import as_requests
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.model import Model, as_stated_rivals
+from torchdisc.study.alignment import labels_in
 from torchdisc.study.inputs import SourcedRows, read_rows
 from torchdisc.study.schema import Study
-from torchdisc.study.sites import Layout, checked, completed, labels_in
+from torchdisc.study.sites import Layout, checked, read_like
 from torchdisc.tables import TableOptions, read_text
 from torchdisc.tables.cells import without_text_mark
 from torchdisc.tables.columns import NoColumnError
@@ -157,15 +158,11 @@ def _read_sites(
     path: Path, layouts: Sequence[Layout], candidates: SourcedRows, options: TableOptions
 ) -> SourcedRows:
     errors = []
-    for attributes in (True, False):
-        for layout in layouts:
-            columns = [*layout.coordinates, *(layout.attributes if attributes else ())]
-            try:
-                sites = read_rows(path, columns, options, layout.covariates)
-            except NoColumnError as error:
-                errors.append(error)
-                continue
-            return checked(sites, layout) if attributes else completed(sites, candidates, layout)
+    for layout in layouts:
+        try:
+            return read_like(path, layout, candidates, options)
+        except NoColumnError as error:
+            errors.append(error)
     raise errors[0]
 
 

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 
 from torchdisc import plots
 from torchdisc.study.files import write_atomically
-from torchdisc.study.plan import Plan
 from torchdisc.study.results import key_columns, simulation_kinds
+from torchdisc.study.work import Plan
 from torchdisc.tables.dates import read_dates
 from torchdisc.tables.forms import Form
 

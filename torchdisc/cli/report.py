@@ -1,24 +1,17 @@
 """The outputs of a finished study: files, and a table on the screen."""
 
-from pathlib import Path
-
 import pandas as pd
 
 from torchdisc.cli.figures import draw_designs, draw_hit_rates, save
 from torchdisc.cli.terminal import note, print_table
-from torchdisc.study.results import key_columns, load, simulation_kinds, write_tables
+from torchdisc.study.results import key_columns, simulation_kinds, tabulate, write_tables
 from torchdisc.study.store import OUTPUTS, Store
 
 _MAX_ROWS = 60
 
 
-def report(folder: Path) -> None:
-    results, plan = load(folder), Store(folder).plan
-    if not results.complete:
-        raise ValueError(
-            f"{len(results.missing)} units in {folder} changed or vanished during the run; "
-            "run the same command again"
-        )
+def report(store: Store) -> None:
+    results, plan, folder = tabulate(store), store.plan, store.folder
     write_tables(folder, results)
     save(draw_hit_rates(results.results, plan), folder / "hit_rates.png")
     if len(results.designs):

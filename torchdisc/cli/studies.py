@@ -13,10 +13,10 @@ from torchdisc.cli.terminal import ProgressReporter, note, say
 from torchdisc.study import shards
 from torchdisc.study.devices import choose_device
 from torchdisc.study.dry_run import describe_work
+from torchdisc.study.launch import own_rank
 from torchdisc.study.loading import load_study
-from torchdisc.study.plan import make_plan
-from torchdisc.study.ranks import own_rank
-from torchdisc.study.runner import run_study
+from torchdisc.study.runner import planned, run_study
+from torchdisc.study.store import Store
 
 
 def run(
@@ -26,7 +26,9 @@ def run(
     ] = None,
     device: options.Device = "auto",
     shard: Annotated[str | None, Option(metavar="i/k", help="Do only part i of k.")] = None,
-    dry_run: Annotated[bool, Option("--dry-run", help="Print the work, and do none.")] = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Print the work, its time and its memory.")
+    ] = False,
 ) -> None:
     """Find the designs of a study and their hit rates, or carry on where it stopped."""
     folder = out or Path("results") / study.stem
@@ -34,17 +36,17 @@ def run(
     if dry_run:
         if own_rank() == 0:
             loaded = load_study(study, choose_device(device))
-            for heading, text in describe_work(loaded, make_plan(loaded), part).items():
+            for heading, text in describe_work(loaded, planned(loaded, folder)[0], part).items():
                 say(f"{heading + ':':27}{text}")
             for message in loaded.notes:
                 note(message)
         return
     with closing(ProgressReporter()) as reporter:
-        is_leader = run_study(study, folder, device, part, reporter)
-    if is_leader and part:
+        store = run_study(study, folder, device, part, reporter)
+    if store and part:
         note(f"shard {shard} is finished; once all are, run: torchdisc merge {folder}")
-    elif is_leader:
-        _report(folder)
+    elif store:
+        _report(store)
 
 
 def merge(
@@ -52,8 +54,7 @@ def merge(
     out: Annotated[Path | None, Option(help="Where to merge; by default the first folder.")] = None,
 ) -> None:
     """Put the shards of a study together, and name any that are missing."""
-    shards.merge(folders, out or folders[0])
-    _report(out or folders[0])
+    _report(shards.merge(folders, out or folders[0]))
 
 
 def example(name: Annotated[str | None, Argument(help="Leave out to list them.")] = None) -> None:
@@ -71,8 +72,8 @@ def example(name: Annotated[str | None, Argument(help="Leave out to list them.")
         raise unknown("example", name, examples)
 
 
-def _report(folder: Path) -> None:
+def _report(store: Store) -> None:
     # Imported late: pandas and matplotlib cost a second, and only the leading rank needs them.
     from torchdisc.cli.report import report
 
-    report(folder)
+    report(store)

@@ -3,9 +3,10 @@
 import json
 import sys
 import textwrap
+import threading
 import time
-from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from typing import Any
 
 from rich import box
@@ -16,6 +17,7 @@ from rich.table import Table
 from rich.text import Text
 
 from torchdisc._progress import progress
+from torchdisc.study.dry_run import duration
 
 _SECONDS_BETWEEN_LINES = 10
 _COLUMNS = 80
@@ -88,38 +90,79 @@ def print_table(
         _write(captured.get(), sys.stdout)
 
 
-def working() -> AbstractContextManager[None]:
-    """On a terminal, show what the library is doing."""
-    return progress() if sys.stderr.isatty() else nullcontext()
+@contextmanager
+def working() -> Iterator[None]:
+    """Show what the library is doing: on a terminal at once, and in a log if it takes long."""
+    if sys.stderr.isatty():
+        with progress():
+            yield
+        return
+    with closing(_Log()) as log, progress(log.update):
+        yield
+
+
+class _Log:
+    """Repeats the latest news every so often, even while one step goes on."""
+
+    def __init__(self) -> None:
+        self._news, self._over = "", threading.Event()
+        threading.Thread(target=self._repeat, daemon=True).start()
+
+    def update(self, news: str) -> None:
+        self._news = news
+
+    def show(self) -> None:
+        if self._news:
+            note(f"{time.strftime('%H:%M:%S')} {self._news}")
+
+    def close(self) -> None:
+        self._over.set()
+
+    def _repeat(self) -> None:
+        started = time.monotonic()
+        # Ever more rarely, so that a long job leaves a short log.
+        while not self._over.wait(max(_SECONDS_BETWEEN_LINES, (time.monotonic() - started) / 20)):
+            self.show()
 
 
 class ProgressReporter:
-    """Bars on a terminal; otherwise plain lines, a few to the minute."""
+    """Bars on a terminal; otherwise plain lines. Both give the time left in the stage."""
 
     def __init__(self) -> None:
         self._bars: Progress | None = None
+        self._log: _Log | None = None
         self._tasks: dict[str, TaskID] = {}
-        self._last_line, self._last_time = "", 0.0
+        self._started: dict[str, float] = {}
+        self._last: tuple[str, int] | None = None
 
     def note(self, message: str) -> None:
         note(message)
 
     def progress(self, stage: str, done: int, total: int) -> None:
+        if (stage, done) == self._last:
+            return
+        self._last = stage, done
+        spent = time.monotonic() - self._started.setdefault(stage, time.monotonic())
+        left = f"about {duration(spent * (total - done) / done)} left" if 0 < done < total else ""
         if not sys.stderr.isatty():
-            line, now = f"{stage}: {done}/{total} units", time.monotonic()
-            is_due = done in (0, total) or now - self._last_time > _SECONDS_BETWEEN_LINES
-            if is_due and line != self._last_line:
-                note(f"{time.strftime('%H:%M:%S')} {line}")
-                self._last_line, self._last_time = line, now
+            self._log = self._log or _Log()
+            self._log.update(f"{stage}: {done}/{total} units" + (left and f", {left}"))
+            if done in (0, total):
+                self._log.show()
             return
         if self._bars is None:
             columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-            self._bars = Progress(*columns, console=Console(stderr=True), refresh_per_second=4)
+            console = Console(stderr=True)
+            self._bars = Progress(
+                *columns, "{task.fields[left]}", console=console, refresh_per_second=4
+            )
             self._bars.start()
         if stage not in self._tasks:
-            self._tasks[stage] = self._bars.add_task(stage, total=total)
-        self._bars.update(self._tasks[stage], completed=done)
+            self._tasks[stage] = self._bars.add_task(stage, total=total, left="")
+        self._bars.update(self._tasks[stage], completed=done, left=left)
 
     def close(self) -> None:
         if self._bars is not None:
             self._bars.stop()
+        if self._log is not None:
+            self._log.close()

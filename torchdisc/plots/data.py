@@ -11,6 +11,7 @@ from matplotlib.patheffects import withStroke
 from torchdisc._checks import CPU, Array, as_count, as_observations, as_points, as_tensor
 from torchdisc.analysis.comparison import Comparison
 from torchdisc.analysis.variogram import variogram as empirical_variogram
+from torchdisc.models.covariates import regressors_of
 from torchdisc.models.model import ModelLike, as_process
 from torchdisc.plots.canvas import as_axes, as_sites, as_values, literal, on_one_map, set_map_aspect
 from torchdisc.plots.planning import criterion
@@ -41,8 +42,9 @@ def variogram(
         found = empirical_variogram(process, sites, values, as_count(bins, "bins"))
         (line,) = ax.plot(found.distance, found.expected, label=literal(process.name or str(index)))
         if first is None:
-            first = found.empirical
-            ax.plot(found.distance, first, "o", color="0.2", markersize=4, label="data")
+            first, has_trend = found.empirical, regressors_of(process.mean_function)
+            label = literal(f"data less the trend of {process.name or 0}") if has_trend else "data"
+            ax.plot(found.distance, first, "o", color="0.2", markersize=4, label=label)
         elif not torch.allclose(first, found.empirical, rtol=0.02, atol=0):
             label = literal(f"data less the trend of {process.name or index}")
             ax.plot(
@@ -139,7 +141,10 @@ def next_sites(
         if len(layer):
             ax.plot(*layer.T, label=name, transform=frame, **_MARKS[name])
     for number, place in enumerate(layers[-1].tolist(), 1):
-        text = ax.annotate(str(number), place, (5, 5), frame, "offset points", color="C3")
+        lift = 5 + (
+            12 * (number - 1) % 60 if sites.shape[1] == 1 else 0
+        )  # Neighbours would overlap.
+        text = ax.annotate(str(number), place, (5, lift), frame, "offset points", color="C3")
         text.set(weight="bold", path_effects=[withStroke(linewidth=2.5, foreground="white")])
     if sites.shape[1] > 1:
         set_map_aspect(ax, lonlat)

@@ -10,6 +10,7 @@ from torchdisc.models.pairs import distances
 from torchdisc.models.space import Space
 
 _SAMPLE = 9
+_ROUNDING = 1e-14  # As parts two longitudes of one pole.
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,11 @@ class Spacing:
         """With a resolution that survives float32, yet is far below the candidates' spacing."""
         candidates = space(sites)
         gaps = distances(candidates[:: -(-len(candidates) // _SAMPLE)], candidates)
-        usual = gaps.masked_fill_(gaps == 0, torch.inf).amin(-1).median()
+        usual = (
+            gaps.masked_fill_(gaps <= _ROUNDING * candidates.abs().max(), torch.inf)
+            .amin(-1)
+            .median()
+        )
         resolution = torch.minimum(2e-7 * candidates.abs().max(), usual / 100)
         return replace(self, resolution=resolution.item(), space=space)
 

@@ -1,5 +1,6 @@
 """From the tables of a study file to models and criteria."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -50,7 +51,7 @@ def build_models(study: Study, sites: SourcedRows, layout: Layout) -> list[Model
     return [
         Model(
             _kernel(spec, layout),
-            mean=spec.mean,
+            mean=_mean(spec, sites, layout),
             noise=spec.noise,
             name=name,
             unknown=_unknown(spec),
@@ -117,6 +118,13 @@ def swept(study: Study, settings: dict[str, float]) -> dict[str, Any]:
         for name, table in zip(study.names, data["models"], strict=True):
             if owner not in (None, name):
                 continue
+            if terms[:1] == ["coefficients"]:
+                for term in terms:
+                    table = table.setdefault(term, {})
+                    if not isinstance(table, dict):
+                        raise ValueError(f"sweep.{key}: {term} is not a factor")
+                table[field] = value
+                continue
             for term in terms:
                 if not term.isdecimal() or int(term) >= len(table.get("terms", ())):
                     raise ValueError(f"sweep.{key}: model {name!r} has no term {term}")
@@ -133,18 +141,31 @@ def _covariate(name: str, spec: ModelSpec, sites: SourcedRows, layout: Layout) -
         if isinstance(given, dict):
             raise ValueError(f"{name} is not a factor, so its coefficient is one number")
         return Covariate(column, name, coefficient=given or 0.0, reference=reference)
-    if isinstance(given, float) or (given or {}).keys() - labels[1:]:
+    if isinstance(given, float):
         raise ValueError(
-            f"the coefficients of the factor {name} are a table of its levels after the first "
-            f"({labels[0]!r}), which are {first_few(list(map(repr, labels[1:])), 20)}; not {given}"
+            f"the coefficients of the factor {name} are a table of its levels, which are "
+            f"{first_few(list(map(repr, labels)), 20)}; not {given}"
         )
+    if absent := sorted((given or {}).keys() - labels):
+        warnings.warn(f"no site has the level {absent[0]!r} of {name}", stacklevel=1)
+    baseline, *others = ((given or {}).get(label, 0.0) for label in labels)
     return Covariate(
         column,
         name,
         levels={label: code for code, label in enumerate(labels)},
-        coefficient=[(given or {}).get(label, 0.0) for label in labels[1:]],
+        coefficient=[own - baseline for own in others],
         reference=reference,
     )
+
+
+def _mean(spec: ModelSpec, sites: SourcedRows, layout: Layout) -> float:
+    """With the stated effect of each factor's first level, which the others are measured from."""
+    mean = spec.mean
+    for name, given in (spec.coefficients or {}).items():
+        labels = sites.forms[layout.column_of(name)]
+        if isinstance(given, dict) and isinstance(labels, list):
+            mean += given.get(labels[0], 0.0)
+    return mean
 
 
 def _unknown(spec: ModelSpec) -> dict[str, Any]:

@@ -1,14 +1,13 @@
 """The device that a command runs on."""
 
-import os
-
 import torch
 
 from torchdisc._checks import CPU, unknown
+from torchdisc.study.launch import local_rank
 
 
 def choose_device(name: str) -> torch.device:
-    """For "auto", "cpu" or "cuda"; under torchrun, the GPU of this local rank."""
+    """For "auto", "cpu" or "cuda"; in a job of several ranks, the GPU of this local rank."""
     if name not in ("auto", "cpu", "cuda"):
         raise unknown("device", name, ("auto", "cpu", "cuda"))
     if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
@@ -16,12 +15,13 @@ def choose_device(name: str) -> torch.device:
     if not torch.cuda.is_available():
         cause = "no GPU is visible" if torch.version.cuda else "this PyTorch is built without CUDA"
         raise ValueError(f"device cuda is not available: {cause}. Use --device cpu")
-    index, count = int(os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
+    count = torch.cuda.device_count()
+    index = local_rank() if count > 1 else 0  # A launcher may show each task only its own.
     if index >= count:
         raise ValueError(
             f"local rank {index} has no GPU of its own, as {count} are visible; "
-            "lower --nproc-per-node, or use --device cpu"
+            "start fewer ranks on each node, or use --device cpu"
         )
-    # NCCL needs this, and so does batched eigh on any GPU but the first.
+    # Batched eigh needs this on any GPU but the first.
     torch.cuda.set_device(index)
     return torch.device("cuda", index)

@@ -1,51 +1,127 @@
 """What a study will take, for a dry run."""
 
+import math
+import time
 from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
-from torchdisc._memory import CPU_BUDGET, budget
-from torchdisc.gaussian.marginals import doubles_per_design
-from torchdisc.simulation.streams import BLOCK
+import numpy as np
+
 from torchdisc.study.loading import LoadedStudy
-from torchdisc.study.plan import Plan
-from torchdisc.study.shards import Shard
+from torchdisc.study.resources import memory_available, memory_needed
+from torchdisc.study.schedule import pending
+from torchdisc.study.shards import Shard, ownership
+from torchdisc.study.store import Store
+from torchdisc.study.units import Worker
+from torchdisc.study.work import Kind, Plan, Task
 
-_LIBRARIES = 450 * 2**20  # Python, torch and the rest, once loaded.
-_CHUNKS_ALIVE = 10  # Nested chunks, the covariance table and the allocator's slack.
+_SAMPLED_CANDIDATES = 5000
+_SMALLEST_SAMPLE = 8
+_LONG_ENOUGH = 0.1  # Seconds, for a sample of draws.
+_TOO_LONG = 1.5  # Seconds, after which no larger size is tried.
 
 
-def describe_work(loaded: LoadedStudy, plan: Plan, shard: Shard | None) -> dict[str, str]:
-    """Lines of a summary, by their headings."""
-    units = [unit for unit in plan.units() if not shard or shard.owns(plan, unit)]
-    models, settings = len(plan.prior), loaded.study.study
+def describe_work(loaded: LoadedStudy, store: Store, shard: Shard | None) -> dict[str, str]:
+    """Lines of a summary, by their headings. Work that the folder already holds is left out."""
+    plan, settings = store.plan, loaded.study.study
+    tasks, finished = pending(store, ownership(store, shard), check=False)
+    work = _at_most(plan, tasks) if plan.target else tasks
     amounts: Counter[str] = Counter()
-    for unit in units:
-        if unit.kind == "search":
+    for task in work:
+        if task.kind == "search":
             amounts["searches"] += 1
         else:
-            noun = "sequential runs" if plan.cells[unit.cell].sequential else "draws"
-            if unit.kind == "fitted":
+            noun = "sequential runs" if plan.cells[task.cell].sequential else "draws"
+            if task.kind == "fitted":
                 noun += ", refitted"
-            amounts[noun] += models * (unit.stop - unit.start)
+            amounts[noun] += len(plan.prior) * (task.stop - task.start)
 
-    count, dimension = loaded.candidates.values.shape
-    n = max(settings.sizes) + len(plan.existing)
-    doubles = (
-        doubles_per_design(models, n, dimension) + 4 * n * BLOCK + count * (40 * dimension + 60)
-    )
-    if any(cell.sequential for cell in plan.cells):
-        doubles += models * n * count
-        if settings.fit:
-            doubles += 100 * models * n * n + 2 * CPU_BUDGET  # These take 16 budgets at once.
-    chunks = budget(loaded.device) * (_CHUNKS_ALIVE if loaded.device.type == "cpu" else 2)
-    mebibytes = (_LIBRARIES + chunks + 8 * doubles) / 2**20
+    count, needed = len(loaded.candidates.values), memory_needed(loaded)
+    fits = needed <= (memory_available(loaded.device) or math.inf)
+    bound = "at most " if plan.target else ""
     return {
         "models": ", ".join(loaded.study.names),
-        "candidates": f"{count:,} in {dimension} dimensions",
+        "candidates": f"{count:,} in {len(loaded.layout.coordinates)} dimensions",
         "criteria": ", ".join(spec.title for spec in settings.criteria),
         "sizes": ", ".join(map(str, settings.sizes)),
         "sweep": f"{len(loaded.variants):,} combinations, {settings.replicates:,} replicates",
         "rows": f"{sum(len(cell.sizes) for cell in plan.cells):,}",
-        **{noun: f"{amount:,}" for noun, amount in amounts.items()},
-        "work units": f"{len(units):,}",
-        "memory": f"about {mebibytes:,.0f} MiB per rank, on {loaded.device}",
+        **{noun: f"{bound * (noun != 'searches')}{amount:,}" for noun, amount in amounts.items()},
+        "work units": f"{len(tasks):,}" + (" to begin with" if plan.target else ""),
+        **({"finished units": f"{finished:,}"} if finished else {}),
+        "memory": f"about {needed / 2**20:,.0f} MiB per rank, on {loaded.device}"
+        + ("" if fits else ", which is more than there is here"),
+        "time": f"{bound}{_time(loaded, plan, work)}",
     }
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{math.ceil(seconds)} s"
+
+
+def _at_most(plan: Plan, tasks: Sequence[Task]) -> list[Task]:
+    """One task for each unfinished row, with the draws that a hit rate of one half would need."""
+    most = math.ceil(sum(p * p for p in plan.prior) / (2 * (plan.target or 1)) ** 2)
+    firsts = {(task.cell, task.kind): task for task in sorted(tasks, reverse=True)}
+    return [
+        task if task.kind == "search" else task._replace(stop=max(task.stop, most))
+        for task in firsts.values()
+    ]
+
+
+def _time(loaded: LoadedStudy, plan: Plan, tasks: Sequence[Task]) -> str:
+    """From small samples of each criterion's work, scaled to the sizes and the candidates."""
+    sites = loaded.candidates.values
+    stride = -(-len(sites) // _SAMPLED_CANDIDATES)
+    if stride > 1:
+        rows = np.sort(np.random.default_rng(0).choice(len(sites), len(sites) // stride, False))
+        loaded = replace(loaded, candidates=replace(loaded.candidates, values=sites[rows]))
+    worker, total = Worker(loaded, plan), 0.0
+    groups: dict[tuple[str, Kind], list[Task]] = {}
+    for task in tasks:
+        cell = plan.cells[task.cell]
+        # The draws at a fixed design cost the same whatever criterion chose it.
+        title = cell.criterion if task.kind == "search" or cell.sequential else ""
+        groups.setdefault((title, task.kind), []).append(task)
+    for (title, kind), own in groups.items():
+        sizes = [max(task.sizes) for task in own]
+        try:
+            each = _by_size(partial(_seconds, worker, own[0]), sizes, len(loaded.start))
+        except ValueError as error:
+            return f"unknown, as a sample fails with {error}".replace(":", ",")
+        counts = [1 if kind == "search" else task.stop - task.start for task in own]
+        total += float(each @ np.array(counts, float)) * (stride if title else 1)
+    return f"about {duration(total)} for one rank like this"
+
+
+def _by_size(seconds: Callable[[int], float], sizes: Sequence[int], least: int) -> np.ndarray:
+    """Timed at sizes that double while that is quick, and extended by a power law."""
+    largest = max(sizes)
+    tried = [min(largest, max(_SMALLEST_SAMPLE, least))]
+    started, times = time.perf_counter(), [seconds(tried[0])]
+    while tried[-1] < largest and (len(tried) < 2 or time.perf_counter() - started < _TOO_LONG):
+        tried.append(min(largest, 2 * tried[-1]))
+        times.append(seconds(tried[-1]))
+    known, log_times, wanted = np.log(tried), np.log(times), np.log(sizes)
+    power = np.clip(np.diff(log_times[-2:]) / np.diff(known[-2:]), 1, 3).sum() or 1
+    return np.exp(np.interp(wanted, known, log_times) + power * (wanted - known[-1]).clip(0))
+
+
+def _seconds(worker: Worker, task: Task, size: int) -> float:
+    """Of a search, or of one draw or run."""
+    started = time.perf_counter()
+    if task.kind == "search":
+        worker.compute(task._replace(sizes=(size,)), None)
+        return time.perf_counter() - started
+    count, spent = 1, [0.0]
+    while spent[-1] < _LONG_ENOUGH or len(spent) < 3:
+        count, started = 4 * count, time.perf_counter()
+        worker.sample(task._replace(start=0, stop=count, sizes=(size,)))
+        spent.append(time.perf_counter() - started)
+    # The last increase leaves out what a unit costs however few its draws.
+    return max(spent[-1] - spent[-2], spent[-1] / 4) / (0.75 * count)

@@ -13,10 +13,11 @@ from torchdisc._checks import as_points
 from torchdisc.models.model import Model, as_rivals
 from torchdisc.search.optimize import DesignProblem, as_problem
 from torchdisc.search.spacing import Spacing
+from torchdisc.study.alignment import aligned
 from torchdisc.study.building import build_models, build_prior, swept
 from torchdisc.study.inputs import SourcedRows
 from torchdisc.study.schema import Study
-from torchdisc.study.sites import Layout, aligned, completed, read_candidates, read_existing
+from torchdisc.study.sites import Layout, completed, read_candidates, read_existing
 from torchdisc.study.study_file import read_study, validated
 
 MAX_VARIANTS = 10_000

@@ -1,14 +1,11 @@
-"""A study as cells, and cells as work units with fixed identities."""
+"""Laying a study out as cells, each named by what it computes."""
 
 import itertools
-from collections.abc import Iterator
-from typing import Any, Literal, NamedTuple
-
-from pydantic import BaseModel
+import math
 
 from torchdisc.analysis.comparison import require_estimable
 from torchdisc.criteria.base import Incremental, Static
-from torchdisc.criteria.baselines import RANDOM_DESIGNS, Random
+from torchdisc.criteria.baselines import Random
 from torchdisc.criteria.scoring import extra_fields
 from torchdisc.gaussian.marginals import moments
 from torchdisc.inference.evidence import integrands_for
@@ -18,106 +15,23 @@ from torchdisc.inference.surface import surface_form
 from torchdisc.inference.verdict import Judge, VerdictRule
 from torchdisc.search.optimize import DesignProblem, check_size
 from torchdisc.simulation.streams import BLOCK
+from torchdisc.study import identity
 from torchdisc.study.building import build_criterion, build_procedure, is_sequential
 from torchdisc.study.loading import LoadedStudy
 from torchdisc.study.schema import Settings
-from torchdisc.tables.forms import Form
+from torchdisc.study.work import Cell, Kind, Plan
 
 MAX_CELLS, MAX_UNITS = 100_000, 1_000_000
 _BACKDROP = 4096
 
-# A unit is about a second of one core's work, whatever the machine: its size is part of the study.
+# A unit is about a second of one core's work, whatever the machine.
 _NORMALS_PER_UNIT = 2**27
 _RUNS_PER_UNIT = 512
 _FITTED_RUNS_PER_UNIT = {True: 64, False: 16}  # By whether the factors can be kept up.
 _FITTED_DRAWS_PER_UNIT = {True: 2 * BLOCK, False: 128}  # By whether the fits share a surface.
+_FIRST_RUNS, _FIRST_DRAWS = 32, 512  # Of a row with a target, unless its draws are cheap.
 _UNKNOWN_RUNS = {True: 64, False: 4}  # By whether every evidence is a quadrature.
 _UNKNOWN_DRAWS = {True: 2 * BLOCK, False: 512}
-
-Kind = Literal["search", "known", "fitted"]
-
-
-class Unit(NamedTuple):
-    """One search, or the draws or runs start..stop of every true model."""
-
-    cell: int
-    kind: Kind
-    start: int = 0
-    stop: int = 0
-
-    @property
-    def name(self) -> str:
-        return (
-            f"{self.cell}-search"
-            if self.kind == "search"
-            else f"{self.cell}-{self.kind}-{self.start}"
-        )
-
-
-class Cell(BaseModel):
-    """One design and its hit rates, or one sequential rule at all sizes."""
-
-    settings: dict[str, float]
-    replicate: int
-    criterion: str
-    sizes: list[int]
-    sequential: bool
-    search_seed: int
-    draw_seed: int
-    simulations: dict[Kind, tuple[int, int]]
-    """The draws or runs in all, and per unit."""
-    averaged: bool = False
-    """Whether each unit of draws takes a random design of its own."""
-
-
-class Plan(BaseModel):
-    """Everything that identifies a study and is needed to read its units."""
-
-    study: dict[str, Any]
-    inputs: dict[str, str]
-    """The SHA-256 of each section's file."""
-    columns: list[str]
-    prior: list[float]
-    cells: list[Cell]
-    backdrop: list[list[float]]
-    """Some of the candidates, for figures."""
-    existing: list[list[float]]
-    names: list[str] = []
-    """The models, if the results have a column for each."""
-    forms: list[Form] = []
-    """How each of `columns` is written, if any is not a number."""
-    attributes: int = 0
-    """How many of the last columns are not coordinates."""
-
-    @property
-    def verdict(self) -> VerdictRule:
-        """Plans that do not name their rule are from when likelihoods were compared uncharged."""
-        return self.study["study"].get("verdict", "likelihood")
-
-    @property
-    def has_unknowns(self) -> bool:
-        return any(model.get("unknown") for model in self.study["models"])
-
-    def units(self) -> Iterator[Unit]:
-        for index, cell in enumerate(self.cells):
-            if not cell.sequential:
-                yield Unit(index, "search")
-            for kind, (total, step) in cell.simulations.items():
-                for start in range(0, total, step):
-                    yield Unit(index, kind, start, min(start + step, total))
-
-    def shard_of(self, unit: Unit, shards: int) -> int:
-        """A design's first block of draws stays with its search, and the rest go round."""
-        block = (
-            0
-            if unit.kind == "search"
-            else unit.start // self.cells[unit.cell].simulations[unit.kind][1]
-        )
-        return (unit.cell + block) % shards
-
-    def needs_design(self, unit: Unit) -> bool:
-        cell = self.cells[unit.cell]
-        return unit.kind != "search" and not cell.sequential and not cell.averaged
 
 
 def make_plan(loaded: LoadedStudy, default_verdict: VerdictRule = "bic") -> Plan:
@@ -132,7 +46,10 @@ def make_plan(loaded: LoadedStudy, default_verdict: VerdictRule = "bic") -> Plan
 
     cells: list[Cell] = []
     verdict = settings.verdict or default_verdict
+    sites = {name: identity.sites_digest(own, loaded.layout) for name, own in loaded.inputs.items()}
+    digests = {spec.title: identity.criterion_digest(spec) for spec in settings.criteria}
     for variant in loaded.variants:
+        models = identity.models_digest(study, variant)
         problem = loaded.problem(variant)
         _check(loaded, problem, list(criteria.values()))
         procedure = build_procedure(study, problem.rivals, verdict)
@@ -146,20 +63,29 @@ def make_plan(loaded: LoadedStudy, default_verdict: VerdictRule = "bic") -> Plan
                 width = len(problem.rivals) * (sizes[0] + len(problem.existing))
                 steps = _unit_sizes(sequential, width, judge, on_a_grid)
                 averaged = isinstance(criteria[title], Random)
+                key = identity.cell_key(
+                    models, digests[title], replicate, None if sequential else sizes[0]
+                )
+                name, draw_seed = identity.name_and_seed(key, sites, study.seed)
                 cell = Cell(
+                    name=name,
+                    key=key,
                     settings=variant,
                     replicate=replicate,
                     criterion=title,
                     sizes=sizes,
                     sequential=sequential,
-                    # The study's seed has 64 bits, so these are distinct by construction.
+                    # The study's seed has 64 bits, so replicates cannot share one.
                     search_seed=study.seed + (replicate << 64),
-                    draw_seed=study.seed + (len(cells) << 64),
+                    draw_seed=draw_seed,
                     simulations=_simulations(loaded.study.study, sequential, averaged, steps),
                     averaged=averaged,
                 )
                 cells.append(cell)
-    units = sum(-(-total // step) for cell in cells for total, step in cell.simulations.values())
+    most = math.ceil(0.25 / settings.stderr**2) if settings.stderr else 0
+    units = sum(
+        -(-max(total, most) // step) for cell in cells for total, step in cell.simulations.values()
+    )
     if units > MAX_UNITS:
         raise ValueError(
             f"the study has {units:,} work units; the limit is {MAX_UNITS:,}. "
@@ -171,6 +97,7 @@ def make_plan(loaded: LoadedStudy, default_verdict: VerdictRule = "bic") -> Plan
     return Plan(
         study=resolved,
         inputs={section: sites.sha256 for section, sites in loaded.inputs.items() if sites.sha256},
+        sites=sites,
         columns=loaded.candidates.names,
         forms=list(loaded.candidates.forms) if any(loaded.candidates.forms) else [],
         attributes=len(loaded.layout.attributes),
@@ -211,9 +138,10 @@ def _simulations(
     simulations = {}
     for kind, (size, multiple) in sizes.items():
         step = multiple * max(1, round(min(size * settings.unit_scale, 1e18) / multiple))
-        if averaged:
-            # A unit is a design here, so its size is part of the result, and not to be scaled.
-            step = min(max(size, multiple), -(-totals[kind] // RANDOM_DESIGNS))
+        if settings.stderr:
+            # Random designs are judged only once each has had its turn.
+            is_cheap = averaged or multiple == BLOCK
+            totals[kind] = _FIRST_RUNS if sequential else BLOCK if is_cheap else _FIRST_DRAWS
         simulations[kind] = (totals[kind], step)
     return simulations
 

@@ -1,8 +1,8 @@
-"""The processes of one job, as started by torchrun. Results travel through the folder."""
+"""The processes of one job. They only coordinate, over gloo: nothing travels between GPUs."""
 
 import itertools
 import json
-import os
+import secrets
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -15,6 +15,7 @@ import torch.distributed as dist
 
 from torchdisc._checks import CPU
 from torchdisc.study.devices import choose_device
+from torchdisc.study.launch import meeting_place, own_rank, under_srun, world_size
 from torchdisc.study.stopping import Stopped
 
 _POLL_SECONDS = 0.005
@@ -26,19 +27,11 @@ class RankError(ValueError):
     """Another rank has ended the job."""
 
 
-def world_size() -> int:
-    return int(os.environ.get("WORLD_SIZE", "1"))
-
-
-def own_rank() -> int:
-    return int(os.environ.get("RANK", "0")) if world_size() > 1 else 0
-
-
 class Team:
     """A job of one process."""
 
     def __init__(self, device: torch.device) -> None:
-        self.device, self.is_leader = device, own_rank() == 0
+        self.device, self.is_leader = device, True
         self._counters: Counter[str] = Counter()
 
     def add(self, counter: str, amount: int) -> int:
@@ -58,7 +51,7 @@ class Team:
 class _Distributed(Team):
     def __init__(self, device: torch.device, store: dist.Store) -> None:
         super().__init__(device)
-        self._store = store
+        self._store, self.is_leader = store, own_rank() == 0
         self._tripwire: dist.Work | None = None
         # A rank that fails before this point must not leave the others in init_process_group.
         self.add("arrived", 1)
@@ -67,9 +60,8 @@ class _Distributed(Team):
             if time.monotonic() > deadline:
                 raise RankError(f"not all {world_size()} ranks had started after {_ARRIVAL}")
             time.sleep(_POLL_SECONDS)
-        backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
         dist.init_process_group(
-            backend, store=store, rank=own_rank(), world_size=world_size(), timeout=_LONGEST_JOB
+            "gloo", store=store, rank=own_rank(), world_size=world_size(), timeout=_LONGEST_JOB
         )
         # Two collectives, each left one party short until the end. Either can finish early only
         # by failing, which shows a rank that died without a word while the others are busy.
@@ -78,8 +70,6 @@ class _Distributed(Team):
         kinds = self.gather(device.type)
         if len(set(kinds)) > 1:
             raise ValueError("some ranks have a GPU and others do not; set --device")
-        # On GPUs this goes through NCCL, so a fault in the fabric shows before any work is done.
-        dist.all_reduce(torch.ones(1, device=device))
 
     def add(self, counter: str, amount: int) -> int:
         _raise_if_ended(self._store)
@@ -88,7 +78,7 @@ class _Distributed(Team):
         return self._store.add(counter, amount)
 
     def gather(self, item: Any, meanwhile: Callable[[], None] = lambda: None) -> list[Any]:
-        # Polled, so that signals get through; on gloo, which notices a dead peer as NCCL does not.
+        # Polled, so that signals get through.
         arrival = _arrive(None)
         while not arrival.is_completed():
             _raise_if_ended(self._store)
@@ -107,18 +97,29 @@ class _Distributed(Team):
 
 
 @contextmanager
-def join_team(device_name: str) -> Iterator[Team]:
-    """Join the job. Whatever ends this rank early is passed on, and ends the others too."""
+def join_team(device_name: str, errand: object) -> Iterator[Team]:
+    """Join the job. Whatever ends this rank early is passed on, and ends the others too.
+
+    Tasks of one srun that were given different errands, such as a shard each, work alone.
+    """
     if world_size() == 1:
         yield Team(choose_device(device_name))
         return
-    shared, _, _ = next(dist.rendezvous("env://", timeout=_ARRIVAL))
-    store = dist.PrefixStore(f"torchdisc/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", shared)
+    shared = meeting_place(_ARRIVAL)
+    store = dist.PrefixStore(f"torchdisc/{_agree_on_attempt(shared)}", shared)
+    is_joined = True
     try:
         team = _Distributed(choose_device(device_name), store)
+        if under_srun() and len(set(team.gather(errand))) > 1:
+            team.leave()
+            is_joined = False
+            yield Team(team.device)
+            return
         yield team
         team.leave()
     except BaseException as error:
+        if not is_joined:
+            raise
         ending = {
             "rank": own_rank(),
             "cause": str(error) or repr(error),
@@ -134,6 +135,32 @@ def join_team(device_name: str) -> Iterator[Team]:
         ):
             raise RankError(f"lost contact with the other ranks: {error}") from error
         raise
+
+
+def _agree_on_attempt(store: dist.Store) -> str:
+    """A name that only the processes now alive share.
+
+    The store outlives a restart, and each node counts restarts for itself. So every rank calls in
+    under a fresh name, and the leader answers whatever names it finds until all have heard.
+    """
+    fresh, deadline = secrets.token_hex(8), time.monotonic() + _ARRIVAL.total_seconds()
+    waiting = list(range(1, world_size()))
+    if own_rank():
+        store.set(f"torchdisc/call/{own_rank()}", fresh)
+    while time.monotonic() < deadline:
+        if not own_rank():
+            waiting = [rank for rank in waiting if not store.check([f"torchdisc/{fresh}/{rank}"])]
+            if not waiting:
+                return fresh
+            for key in (f"torchdisc/call/{rank}" for rank in waiting):
+                if store.check([key]):
+                    store.set(f"torchdisc/answer/{store.get(key).decode()}", fresh)
+        elif store.check([f"torchdisc/answer/{fresh}"]):
+            attempt = store.get(f"torchdisc/answer/{fresh}").decode()
+            store.set(f"torchdisc/{attempt}/{own_rank()}", "heard")
+            return attempt
+        time.sleep(10 * _POLL_SECONDS)
+    raise RankError(f"not all {world_size()} ranks had started after {_ARRIVAL}")
 
 
 def _arrive(group: dist.ProcessGroup | None) -> dist.Work:

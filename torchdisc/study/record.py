@@ -1,9 +1,11 @@
 """The record that each run leaves in the study's folder."""
 
 import json
+import os
 import platform
 import secrets
 import time
+from collections import Counter
 from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -50,6 +52,16 @@ def describe_rank(device: torch.device) -> dict[str, Any]:
         "hardware": hardware,
         "threads": torch.get_num_threads(),
     }
+
+
+def describe_devices(ranks: list[dict[str, Any]]) -> str:
+    """One line on what the job runs on."""
+    kinds = Counter(f"{own['device'].partition(':')[0]} ({own['hardware']})" for own in ranks)
+    text = ", ".join(f"{n} rank{'s' * (n > 1)} on {kind}" for kind, n in kinds.items())
+    has_gpus = any(os.environ.get(name) for name in ("SLURM_JOB_GPUS", "SLURM_STEP_GPUS"))
+    if has_gpus and not torch.cuda.is_available():
+        text += "; warning: this job has GPUs, and PyTorch cannot use them"
+    return f"running {text}"
 
 
 def read_records(folder: Path) -> list[dict[str, Any]]:

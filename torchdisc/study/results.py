@@ -1,26 +1,24 @@
 """From finished units to tidy tables."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import torch
 
-from torchdisc._checks import CPU
-from torchdisc.simulation.rates import Count, between_designs, hit_rates, hits, mean_sizes
+from torchdisc.simulation.rates import Count, mean_sizes
 from torchdisc.study.files import write_csv
-from torchdisc.study.plan import Cell, Kind, Plan, Unit
+from torchdisc.study.pooling import Pooled, pooled
 from torchdisc.study.record import read_records
+from torchdisc.study.schedule import coverage, kinds_of
 from torchdisc.study.store import Store
-from torchdisc.study.units import Payload, read_tallies
+from torchdisc.study.work import Kind, Plan
 from torchdisc.tables.forms import written
 
 _COLUMNS = ["value", "hit_rate", "stderr", "exact_hit_rate"]
 _FITTED_COLUMNS = ["fitted_hit_rate", "fitted_stderr", "failed_fits", "fits_on_bound"]
-_COUNTS = ("failed_fits", "fits_on_bound", "unconfirmed_fits", "unsettled")
+_COUNTS = ("failed_fits", "fits_on_bound", "unconfirmed_fits", "unsettled", "draws", "fitted_draws")
 _PREFIXES: dict[Kind, str] = {"known": "", "fitted": "fitted_"}
 
 
@@ -45,20 +43,32 @@ class Results:
 
 
 def load(folder: str | PathLike[str]) -> Results:
-    store = Store(Path(folder))
-    plan, finished = store.plan, store.finished()
-    by_cell: dict[int, dict[Unit, Payload]] = defaultdict(dict)
-    for unit, result in finished.items():
-        by_cell[unit.cell][unit] = result
+    return tabulate(Store.open(Path(folder)))
 
-    keys, rows, labels, points = key_columns(plan), [], [], []
-    for index, units in by_cell.items():
-        cell, design = plan.cells[index], units.get(Unit(index, "search"), {})
-        identity = {**cell.settings, "replicate": cell.replicate, "criterion": cell.criterion}
-        for n, rates in zip(cell.sizes, _rates(plan, cell, units), strict=True):
-            rows.append({**identity, "n": n, **design, **rates})
-            points += design.get("points", [])
-            labels += [[rows[-1][key] for key in keys]] * len(design.get("points", []))
+
+def tabulate(store: Store) -> Results:
+    plan, missing = store.plan, []
+    keys, labels, points = key_columns(plan), [], []
+    rows: list[dict[str, Any]] = []
+    for cell, n in ((own, size) for own in plan.cells for size in own.sizes):
+        found = {kind: coverage(store, cell, n, kind, bool) for kind in kinds_of(cell)}
+        missing += [unit.name for own in found.values() for unit in own.gaps]
+        if not any(own.units for own in found.values()):
+            continue
+        row: dict[str, Any] = {
+            **cell.settings,
+            "replicate": cell.replicate,
+            "criterion": cell.criterion,
+            "n": n,
+        }
+        for kind, (units, _) in found.items():
+            if units and kind == "search":
+                row |= store.read(units[0]) or {}
+            elif units:
+                row |= _rates(plan, _PREFIXES[kind], n, pooled(store, cell, units))
+        rows.append(row)
+        points += row.get("points", [])
+        labels += [[row[key] for key in keys]] * len(row.get("points", []))
     sites = [own + site for own, site in zip(labels, written(points, plan.forms), strict=True)]
     columns = _COLUMNS + (_FITTED_COLUMNS if "fitted" in plan.cells[0].simulations else [])
     if any(row.get("unconfirmed_fits") for row in rows):
@@ -69,7 +79,7 @@ def load(folder: str | PathLike[str]) -> Results:
     return Results(
         pd.DataFrame(rows, columns=keys + columns).astype(types),
         pd.DataFrame(sites, columns=keys + coordinates),
-        [unit.name for unit in plan.units() if unit not in finished],
+        list(dict.fromkeys(missing)),
         plan.study,
         read_records(store.folder),
     )
@@ -93,6 +103,8 @@ def _further_columns(plan: Plan) -> list[str]:
     own = [f"hit_rate_{name}" for name in plan.names]
     if plan.study["study"].get("threshold"):
         own += ["wrong", "undecided", "mean_size"]
+    if plan.target:
+        own.append("draws")
     columns = [_PREFIXES[kind] + name for kind in plan.cells[0].simulations for name in own]
     return columns + (["unsettled"] if plan.has_unknowns else [])
 
@@ -107,40 +119,25 @@ def write_tables(folder: Path, results: Results) -> None:
         write_csv(folder / name, list(frame.columns), cells.itertuples(index=False))
 
 
-def _rates(plan: Plan, cell: Cell, units: dict[Unit, Payload]) -> list[dict[str, float]]:
-    """The simulated columns, for each of the cell's sizes."""
-    columns: dict[str, list[float]] = {}
-    prior = torch.tensor(plan.prior, dtype=torch.float64, device=CPU)
-    for kind, prefix in _PREFIXES.items():
-        blocks = [unit for unit in units if unit.kind == kind]
-        if not blocks:
-            continue
-        each = torch.stack([read_tallies(units[unit]) for unit in blocks])
-        tallies, draws = each.sum(0), [unit.stop - unit.start for unit in blocks]
-        rates = hit_rates(tallies, sum(draws), prior, range(len(prior)))
-        assert rates.average is not None and rates.stderr is not None
-        assert rates.right is not None and rates.wrong is not None
-        stderr, counts = rates.stderr, prior.new_tensor(draws)
-        if cell.averaged and len(blocks) > 1:
-            stderr = stderr.maximum(between_designs(hits(each[:, 0], prior) / counts, counts))
-        found = {
-            "hit_rate": rates.average,
-            "stderr": stderr,
-            "wrong": rates.wrong @ prior,
-            "undecided": rates.undecided @ prior,
-            "mean_size": mean_sizes(tallies, sum(draws), cell.sizes) @ prior,
-            **{f"hit_rate_{name}": rates.right[:, k] for k, name in enumerate(plan.names)},
-        }
-        columns |= {prefix + name: values.tolist() for name, values in found.items()}
-        totals = tallies.sum((-3, -2)).T.tolist()
-        if prefix:
-            columns["failed_fits"], columns["fits_on_bound"] = (
-                totals[Count.FAILED],
-                totals[Count.ON_BOUND],
-            )
-            columns["unconfirmed_fits"] = totals[Count.UNCONFIRMED]
-        else:
-            columns["unsettled"] = totals[Count.FAILED]
-    return [
-        {name: values[row] for name, values in columns.items()} for row in range(len(cell.sizes))
-    ]
+def _rates(plan: Plan, prefix: str, n: int, row: Pooled) -> dict[str, float]:
+    """The simulated columns of one kind."""
+    rates, prior = row.rates, row.tallies.new_tensor(plan.prior)
+    assert rates.average is not None and rates.right is not None and rates.wrong is not None
+    found: dict[str, Any] = {
+        "hit_rate": rates.average,
+        "stderr": row.stderr,
+        "draws": rates.draws,
+        "wrong": rates.wrong @ prior,
+        "undecided": rates.undecided @ prior,
+        "mean_size": mean_sizes(row.tallies[None], rates.draws, [n]) @ prior,
+        **{f"hit_rate_{name}": rates.right[k] for k, name in enumerate(plan.names)},
+    }
+    columns = {prefix + name: float(value) for name, value in found.items()}
+    totals = row.tallies.sum((0, 1)).tolist()
+    if not prefix:
+        return columns | {"unsettled": totals[Count.FAILED]}
+    return columns | {
+        "failed_fits": totals[Count.FAILED],
+        "fits_on_bound": totals[Count.ON_BOUND],
+        "unconfirmed_fits": totals[Count.UNCONFIRMED],
+    }

@@ -1,5 +1,6 @@
 """Running whatever of a study is still to be done."""
 
+import itertools
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -7,14 +8,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
-from torchdisc.study.loading import load_study
-from torchdisc.study.plan import Plan, Unit, make_plan
+from torchdisc.study.identity import fingerprint
+from torchdisc.study.loading import LoadedStudy, load_study
+from torchdisc.study.plan import make_plan
 from torchdisc.study.ranks import Team, join_team
-from torchdisc.study.record import Record, describe_rank
-from torchdisc.study.shards import Shard
+from torchdisc.study.record import Record, describe_devices, describe_rank
+from torchdisc.study.resources import require_memory
+from torchdisc.study.schedule import pending
+from torchdisc.study.shards import Shard, ownership
 from torchdisc.study.stopping import Stopped, stop_on_signals
-from torchdisc.study.store import CHECKPOINT, Store, stored_verdict
-from torchdisc.study.units import Worker
+from torchdisc.study.store import CHECKPOINT, Store, stored_plan
+from torchdisc.study.units import Payload, Worker
+from torchdisc.study.work import Plan, Task, Unit
 
 
 class Reporter(Protocol):
@@ -27,24 +32,31 @@ class Reporter(Protocol):
 
 def run_study(
     path: Path, folder: Path, device: str, shard: Shard | None, reporter: Reporter
-) -> bool:
-    """Compute and store the missing units. Returns whether this is the leading rank."""
-    with stop_on_signals() as check_signals, join_team(device) as team:
+) -> Store | None:
+    """Compute and store the missing units. The leading rank gets them back."""
+    errand = (str(path.resolve()), str(folder.resolve()), shard)
+    with stop_on_signals() as check_signals, join_team(device, errand) as team:
         loaded = load_study(path, team.device)
-        plan = make_plan(loaded, stored_verdict(folder))
+        require_memory(loaded)
+        store, stored = planned(loaded, folder)
+        plan = store.plan
         if team.is_leader:
-            Store.create(folder, plan)
+            store.publish(stored)
             for note in (*loaded.notes, *loaded.unstated_trends):
                 reporter.note(note)
             if loaded.study.study.fit and plan.verdict != (loaded.study.study.verdict or "bic"):
                 reporter.note(f'this study began with verdict = "{plan.verdict}", and keeps to it')
         ranks = team.gather(describe_rank(team.device))
-        if not (folder / CHECKPOINT).exists():
+        # A listing, because a network file system may remember that the folder was not there.
+        if CHECKPOINT not in (own.name for own in folder.glob("*")):
             raise ValueError(
                 f"this rank cannot see {folder}; --out must be on a shared file system"
             )
-        store = Store(folder)
-        store.require_same(plan)
+        work = [(cell.name, cell.sizes) for cell in plan.cells], plan.study["study"]
+        if len(set(team.gather(fingerprint(work)))) > 1:
+            raise ValueError("the ranks have read different studies; was a file being edited?")
+        if team.is_leader:
+            reporter.note(describe_devices(ranks))
 
         job = _Job(team, store, Worker(loaded, store.plan), reporter, check_signals)
         record = Record(store, shard, ranks) if team.is_leader else None
@@ -60,7 +72,14 @@ def run_study(
             raise
         if record:
             record.write("finished", ranks=[a | b for a, b in zip(ranks, timings, strict=True)])
-    return team.is_leader
+    return store if team.is_leader else None
+
+
+def planned(loaded: LoadedStudy, folder: Path) -> tuple[Store, Plan | None]:
+    """The study on top of whatever the folder holds, and the plan that it held."""
+    stored = stored_plan(folder)
+    plan = make_plan(loaded, stored.verdict if stored else "bic")
+    return Store.extending(folder, stored, plan), stored
 
 
 @dataclass
@@ -74,53 +93,68 @@ class _Job:
     seconds: dict[str, float] = field(default_factory=dict)
 
     def run(self, shard: Shard | None) -> None:
-        # Draws wait for their designs, and are only then checked against them.
-        for stage, second in (("designs and sequential runs", False), ("draws", True)):
-            pending = self._pending(shard, second) if self.team.is_leader else None
-            self._run_stage(stage, self.team.gather(pending)[0])
+        """In rounds, since a target or a damaged unit can call for more."""
+        cells = self.store.plan.cells
+        for round_ in itertools.count():
+            tasks = self._pending(shard, not round_) if self.team.is_leader else None
+            if not (tasks := self.team.gather(tasks, meanwhile=self.check_signals)[0]):
+                return
+            # Draws wait for their designs.
+            waits = [own.kind != "search" and cells[own.cell].has_one_design for own in tasks]
+            for stage, second in (("designs and sequential runs", False), ("draws", True)):
+                if own := [task for task, flag in zip(tasks, waits, strict=True) if flag == second]:
+                    self._run_stage(f"{stage}, round {round_ + 1}" if round_ else stage, own)
 
-    def _pending(self, shard: Shard | None, second: bool) -> list[Unit]:
-        plan, finished = self.store.plan, self.store.finished()
-        own = [unit for unit in plan.units() if not shard or shard.owns(plan, unit)]
-        if not second:
-            for name in self.store.damaged:
-                self.reporter.note(f"unit {name} is damaged, and will be recomputed")
-            if done := sum(unit in finished for unit in own):
-                self.reporter.note(f"resuming: {done} of {len(own)} units are finished")
-        pending = [unit for unit in own if unit not in finished]
-        # A shard finds for itself any design that its draws need.
-        searches = {Unit(unit.cell, "search") for unit in pending if plan.needs_design(unit)}
-        wanted = {*pending, *(searches - finished.keys())}
-        staged = [unit for unit in wanted if plan.needs_design(unit) == second]
-        return sorted(staged, key=lambda unit: (_longest_first(plan, unit), unit))
+    def _pending(self, shard: Shard | None, is_first: bool) -> list[Task]:
+        """Finished units are known by their names, and only read once nothing else is left."""
+        owns, reported = ownership(self.store, shard), len(self.store.damaged)
+        tasks, finished = pending(self.store, owns, check=False)
+        if not tasks:
+            tasks, finished = pending(self.store, owns, check=True)
+        for name in dict.fromkeys(self.store.damaged[reported:]):
+            self.reporter.note(f"unit {name} is damaged, and will be recomputed")
+        if is_first and finished:
+            total = finished + sum(len(task.sizes) for task in tasks)
+            self.reporter.note(f"resuming: {finished} of {total} units are finished")
+        return sorted(tasks, key=lambda task: (_longest_first(task), task))
 
-    def _run_stage(self, stage: str, units: list[Unit]) -> None:
+    def _run_stage(self, stage: str, tasks: list[Task]) -> None:
         def report(amount: int = 0) -> None:
             self.check_signals()
             done = self.team.add(f"done/{stage}", amount)
-            if self.team.is_leader and units:
-                self.reporter.progress(stage, done, len(units))
+            if self.team.is_leader:
+                self.reporter.progress(stage, done, len(tasks))
 
         report()
-        for index in self.team.claims(f"claimed/{stage}", len(units)):
-            self._compute(units[index])
+        results: dict[Unit, Payload] = {}
+        for index in self.team.claims(f"claimed/{stage}", len(tasks)):
+            results |= self._compute(tasks[index])
             report(1)
-        self.team.gather(None, meanwhile=report)
+        for brought in self.team.gather(results, meanwhile=report):
+            for unit, result in brought.items():
+                self.store.remember(unit, result)
         report()
 
-    def _compute(self, unit: Unit) -> None:
-        design = None
-        if self.store.plan.needs_design(unit):
-            search = Unit(unit.cell, "search")
+    def _compute(self, task: Task) -> dict[Unit, Payload]:
+        cell, design = self.store.plan.cells[task.cell], None
+        if task.kind != "search" and cell.has_one_design:
+            search = Unit(cell.row(task.sizes[0]), "search")
             # Absent only if a network file system lags behind; the search gives the same again.
-            design = self.store.read(search) or self.worker.compute(search, None)
+            design = self.store.read(search)
+            design = (
+                design
+                or self.worker.compute(Task(task.cell, "search", 0, 0, task.sizes), None)[search]
+            )
+            self.store.remember(search, design)
         started = time.perf_counter()
-        result = self.worker.compute(unit, design)
-        self.seconds[unit.kind] = self.seconds.get(unit.kind, 0) + time.perf_counter() - started
-        self.store.write(unit, result)
-        self.units += 1
+        results = self.worker.compute(task, design)
+        self.seconds[task.kind] = self.seconds.get(task.kind, 0) + time.perf_counter() - started
+        for unit, result in results.items():
+            self.store.write(unit, result)
+        self.units += len(results)
+        return results
 
 
-def _longest_first(plan: Plan, unit: Unit) -> tuple[bool, int]:
-    """A rough order that leaves short units for the end, where ranks would otherwise idle."""
-    return unit.kind != "fitted", -max(plan.cells[unit.cell].sizes)
+def _longest_first(task: Task) -> tuple[bool, int]:
+    """A rough order that leaves short tasks for the end, where ranks would otherwise idle."""
+    return task.kind != "fitted", -max(task.sizes)

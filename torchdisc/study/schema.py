@@ -150,7 +150,10 @@ class SitesSpec(Section, TableOptions):
     bounds: Points | None = None
     points_per_axis: Count | list[Count] | None = None
     file: str | None = None
-    points: Points | None = None
+    points: (
+        Annotated[list[Annotated[list[float | str], Field(min_length=1)]], Field(min_length=1)]
+        | None
+    ) = None
     columns: Annotated[list[Name], Field(min_length=1)] | None = None
     errors: Name | None = None
     lonlat: bool | None = None
@@ -222,6 +225,7 @@ class Settings(Section):
     ] = [CriterionSpec(name="kl")]
     sizes: list[Annotated[int, Field(ge=1, le=MAX_SITES)]] = []
     draws: Count = 100_000
+    stderr: Annotated[float, Field(ge=1e-7, lt=1)] | None = None
     replicates: Count = 1
     start: Literal["corners"] | Points | None = None
     runs: Count = 1000

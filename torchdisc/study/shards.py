@@ -1,22 +1,27 @@
 """Splitting a study over independent jobs, and putting it together again."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from torchdisc.study.files import write_atomically
-from torchdisc.study.plan import Plan, Unit
 from torchdisc.study.record import read_records
-from torchdisc.study.store import CHECKPOINT, Store
+from torchdisc.study.schedule import kinds_of, pending, shard_of
+from torchdisc.study.store import CHECKPOINT, Store, stored_plan
+from torchdisc.study.work import Task, Unit
 
 
 class Shard(NamedTuple):
     number: int
     total: int
 
-    def owns(self, plan: Plan, unit: Unit) -> bool:
-        return plan.shard_of(unit, self.total) == self.number % self.total
+
+def ownership(store: Store, shard: Shard | None) -> Callable[[int, Unit], bool]:
+    """Whether a unit of the cell at some position is this job's."""
+    if shard is None:
+        return lambda *_: True
+    return lambda cell, unit: shard_of(store, cell, unit, shard.total) == shard.number % shard.total
 
 
 def parse_shard(text: str) -> Shard:
@@ -27,31 +32,40 @@ def parse_shard(text: str) -> Shard:
     return Shard(int(match[1]), int(match[2]))
 
 
-def merge(folders: Sequence[Path], out: Path) -> None:
-    """Gather the shards' units in `out`, and refuse unless they make the whole study."""
+def merge(folders: Sequence[Path], out: Path) -> Store:
+    """Gather the shards' units in `out`, and refuse unless they make the study as last run."""
     found = [path.parent for folder in folders for path in _checkpoints(folder)]
     if not found:
         raise ValueError(f"no study is stored in {', '.join(map(str, folders))}")
-    sources = [Store(folder) for folder in found]
-    for source in sources[1:]:
-        source.require_same(sources[0].plan)
-    target = Store.create(out, sources[0].plan)
-    have = target.finished()
+    plans = {folder: Store.open(folder).plan for folder in found}
+    newest = max(found, key=lambda own: (own / CHECKPOINT / "plan.json").stat().st_mtime_ns)
+    plan, stored = plans[newest], stored_plan(out)
+    sources = [Store.extending(folder, own, plan) for folder, own in plans.items()]
+    target = Store.extending(out, stored, plan)
     for source in sources:
-        for unit, result in source.finished().items():
-            if unit not in have:
+        if plans[source.folder].origin != target.plan.origin:
+            raise ValueError(
+                f"{source.folder} and {newest} draw different numbers, since only one of them "
+                "began in format 1; they cannot be merged"
+            )
+    target.publish(stored)
+    rows = [
+        (cell.row(n), kind) for cell in plan.cells for n in cell.sizes for kind in kinds_of(cell)
+    ]
+    for source in sources:
+        for unit in (unit for row in rows for unit in source.units_of(*row)):
+            if not target.read(unit) and (result := source.read(unit)):
                 target.write(unit, result)
-                have[unit] = result
         for record in source.folder.glob("run-*.json"):
             if not (out / record.name).exists():
                 write_atomically(out / record.name, record.read_bytes())
 
-    have = target.finished()
-    if missing := [unit for unit in target.plan.units() if unit not in have]:
+    if missing := pending(target, ownership(target, None), check=True)[0]:
         raise ValueError(
             f"{len(missing)} units are unfinished or damaged{_by_shard(target, missing)}. "
             f"Run those and merge again, or run the study with --out {out} to finish it"
         )
+    return target
 
 
 def _checkpoints(folder: Path) -> list[Path]:
@@ -59,7 +73,7 @@ def _checkpoints(folder: Path) -> list[Path]:
     return sorted([*folder.glob(CHECKPOINT), *folder.glob(f"*/{CHECKPOINT}")])
 
 
-def _by_shard(store: Store, missing: Sequence[Unit]) -> str:
+def _by_shard(store: Store, missing: Sequence[Task]) -> str:
     shards = [
         Shard(*record["shard"]) for record in read_records(store.folder) if record.get("shard")
     ]
@@ -68,6 +82,8 @@ def _by_shard(store: Store, missing: Sequence[Unit]) -> str:
     total = shards[-1].total
     seen = {shard.number for shard in shards if shard.total == total}
     zero = "0/{0}" if 0 in seen else "{0}/{0}" if total in seen else "0/{0} (the same as {0}/{0})"
-    numbers = sorted({store.plan.shard_of(unit, total) for unit in missing})
+    numbers = sorted(
+        {shard_of(store, own.cell, Unit("", own.kind, own.start), total) for own in missing}
+    )
     names = [f"shard {f'{number}/{total}' if number else zero.format(total)}" for number in numbers]
     return f"; missing: {', '.join(names)}"

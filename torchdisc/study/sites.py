@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import torch
 from torch import Tensor
 
 from torchdisc._checks import as_points, first_few
@@ -14,12 +13,10 @@ from torchdisc.search.grid import grid
 from torchdisc.search.records import CandidateFinder
 from torchdisc.study.inputs import SourcedRows, read_rows
 from torchdisc.study.schema import SitesSpec, Study
+from torchdisc.tables import TableOptions
 from torchdisc.tables.cells import fold
 from torchdisc.tables.columns import NoColumnError, select_columns
 from torchdisc.tables.forms import Form, levels_of
-
-_FAR = 10  # Times the spans of two columns together.
-_OTHER_EPOCH = 20_000  # Days; a spreadsheet's serial numbers are 25,569 ahead.
 
 
 @dataclass(frozen=True)
@@ -97,22 +94,34 @@ def read_existing(
     """`by_name` says whether a file has the candidates' columns, unless it names its own."""
     if spec.lonlat not in (None, layout.lonlat) or (spec.errors and not layout.errors):
         raise ValueError("[existing] has lonlat or errors, so [candidates] needs them too")
-    attributes = replace(layout, errors=spec.errors or layout.errors).attributes
-    coordinates = spec.columns or (layout.coordinates if by_name or attributes else None)
-    rows = spec.points or spec.bounds
-    width = len(rows[0] if spec.points else rows) if rows else None
-    if width == len(layout.coordinates) or not attributes:
-        sites = _read_section(
-            spec, folder, "existing", coordinates if spec.file else spec.columns, []
-        )
-        as_points(sites.values, "[existing]", like=candidates.values[:, : len(layout.coordinates)])
-        return completed(sites, candidates, layout)
-    try:
-        return checked(_read_section(spec, folder, "existing", coordinates, attributes), layout)
-    except NoColumnError:
-        return completed(
-            _read_section(spec, folder, "existing", coordinates, []), candidates, layout
-        )
+    layout, dimension = (
+        replace(layout, errors=spec.errors or layout.errors),
+        len(layout.coordinates),
+    )
+    if spec.file is not None and (spec.columns or by_name or layout.attributes):
+        own = replace(layout, coordinates=spec.columns or layout.coordinates)
+        if len(own.coordinates) != dimension:
+            raise ValueError(f"existing.columns must name {dimension} axes, as the candidates have")
+        return read_like(folder / Path(spec.file).expanduser(), own, candidates, spec)
+    if spec.points and len(spec.points[0]) != dimension and layout.attributes:
+        names = spec.columns or layout.coordinates
+        return checked(_read_section(spec, folder, "existing", names, layout.attributes), layout)
+    sites = _read_section(spec, folder, "existing", spec.columns, [])
+    as_points(sites.values, "[existing]", like=candidates.values[:, :dimension])
+    return completed(sites, candidates, layout)
+
+
+def read_like(
+    path: Path, layout: Layout, candidates: SourcedRows, options: TableOptions
+) -> SourcedRows:
+    """Sites from a file, with their candidates' values in any further columns that it lacks."""
+    present = []
+    for name in layout.attributes:
+        with suppress(NoColumnError):
+            read_rows(path, [*layout.coordinates, name], options, layout.covariates)
+            present.append(name)
+    sites = read_rows(path, [*layout.coordinates, *present], options, layout.covariates)
+    return completed(sites, candidates, layout, present)
 
 
 def checked(sites: SourcedRows, layout: Layout) -> SourcedRows:
@@ -129,78 +138,24 @@ def checked(sites: SourcedRows, layout: Layout) -> SourcedRows:
     return sites
 
 
-def completed(sites: SourcedRows, candidates: SourcedRows, layout: Layout) -> SourcedRows:
-    """Bare coordinates, with the other columns of the candidates that they stand for."""
-    dimension = len(layout.coordinates)
-    if not layout.attributes:
+def completed(
+    sites: SourcedRows, candidates: SourcedRows, layout: Layout, present: Sequence[str] = ()
+) -> SourcedRows:
+    """Coordinates and the attributes `present`, with the rest from the sites' candidates."""
+    dimension, lacking = len(layout.coordinates), [n for n in layout.attributes if n not in present]
+    if not lacking:
         return checked(sites, layout)
     found = CandidateFinder(candidates.values, layout.space).rows_of(sites.values)
     if lost := [row for row, own in enumerate(found) if len(own) != 1]:
         raise ValueError(
-            f"{sites.source} lacks the columns {', '.join(layout.attributes)}, and has sites that "
-            f"are not one candidate's ({sites.rows(lost)}); add those columns"
+            f"{sites.source} lacks {', '.join(lacking)}, and has sites that are not one "
+            f"candidate's ({sites.rows(lost)}); add those columns"
         )
-    attributes = candidates.values[[min(own) for own in found], dimension:]
-    return replace(
-        sites,
-        values=torch.cat([sites.values, attributes], dim=-1),
-        names=[*sites.names, *candidates.names[dimension:]],
-        forms=[*sites.forms, *candidates.forms[dimension:]],
-    )
-
-
-def aligned(tables: Sequence[SourcedRows], study: Study, layout: Layout) -> list[SourcedRows]:
-    """The tables with one coding of each factor, and one form for each column."""
-    values, forms = [own.values.clone() for own in tables], []
-    factors = {layout.column_of(name) for model in study.models for name in model.factors or ()}
-    numbers = {
-        layout.column_of(name)
-        for model in study.models
-        for name in model.covariates or ()
-        if name not in (model.factors or ())
-    }
-    for column, name in enumerate(tables[0].names):
-        has_labels = any(isinstance(own.forms[column], list) for own in tables)
-        if not has_labels and column not in factors:
-            forms.append(_common_form(tables, column))
-            continue
-        if column < len(layout.coordinates) or column not in factors | numbers:
-            raise ValueError(f"column {name!r} must hold numbers, and cannot be a factor")
-        if column in numbers and not has_labels:
-            raise ValueError(
-                f"{name!r} is a factor in one model, so list it in every model's factors"
-            )
-        labels = [labels_in(own, column) for own in tables]
-        levels = levels_of(name, set().union(*labels))
-        codes = {label: code for code, label in enumerate(levels)}
-        for table, own in zip(values, labels, strict=True):
-            table[:, column] = table.new_tensor([codes[label] for label in own])
-        forms.append(levels)
-    return [replace(own, values=v, forms=forms) for own, v in zip(tables, values, strict=True)]
-
-
-def labels_in(table: SourcedRows, column: int) -> list[str]:
-    form, values = table.forms[column], table.values[:, column].tolist()
-    return [form[round(v)] if isinstance(form, list) else f"{v:.15g}" for v in values]
-
-
-def _common_form(tables: Sequence[SourcedRows], column: int) -> Form:
-    """Numbers beside dates are taken as days, unless they lie nowhere near."""
-    filled = [own for own in tables if len(own.values)]
-    dated = [own for own in filled if own.forms[column]]
-    for other in filled if dated else ():
-        first, second = (own.values[:, column] for own in (dated[0], other))
-        spans = first.max() - first.min() + second.max() - second.min()
-        gap = (first.mean() - second.mean()).abs()
-        forms = {dated[0].forms[column], other.forms[column]}
-        if (None in forms and gap > (_FAR * (spans + 1)).clamp_max(_OTHER_EPOCH)) or (
-            "time" in forms and len(forms) > 1
-        ):
-            raise ValueError(
-                f"{dated[0].names[column]!r} holds dates or times in {dated[0].source}, and "
-                f"{other.source} has something else there; write both in the same way"
-            )
-    return dated[0].forms[column] if dated else None
+    values, forms = candidates.values[[min(own) for own in found]], list(candidates.forms)
+    given = [*range(dimension), *(dimension + layout.attributes.index(name) for name in present)]
+    for source, column in enumerate(given):
+        values[:, column], forms[column] = sites.values[:, source], sites.forms[source]
+    return checked(replace(sites, values=values, names=candidates.names, forms=forms), layout)
 
 
 def _coordinates_in(study: Study, spec: SitesSpec, folder: Path) -> list[str]:
@@ -234,10 +189,19 @@ def _read_section(
     if spec.file is not None:
         columns = [*coordinates, *attributes] if coordinates else None
         return read_rows(folder / Path(spec.file).expanduser(), columns, spec, attributes)
+    levels: dict[int, Form] = {}
     if spec.points_per_axis is not None:
+        if spec.lonlat and spec.bounds and spec.bounds[0][0] > spec.bounds[0][-1]:
+            raise ValueError("across the date line, let longitudes run past 180, as in [170, 190]")
         points = grid(spec.bounds, spec.points_per_axis)
     else:
-        points = as_points(spec.points, f"{section}.points", limit=None)
+        rows = [list(row) for row in spec.points or ()]
+        for column in {k for row in rows for k, cell in enumerate(row) if isinstance(cell, str)}:
+            filled = [row for row in rows if column < len(row)]
+            levels[column] = labels = levels_of(section, {str(row[column]) for row in filled})
+            for row in filled:
+                row[column] = labels.index(str(row[column]))
+        points = as_points(rows, f"{section}.points", limit=None)
     names = [*(coordinates or [f"x{axis + 1}" for axis in range(points.shape[-1])]), *attributes]
     if len(set(names)) != points.shape[-1] or len(names) != points.shape[-1]:
         if attributes:
@@ -245,5 +209,7 @@ def _read_section(
         raise ValueError(
             f"{section}.columns must hold {points.shape[-1]} different names, one per axis"
         )
-    forms: list[Form] = ["date" if k in (spec.dates or ()) else None for k in range(len(names))]
+    forms: list[Form] = [
+        "date" if k in (spec.dates or ()) else levels.get(k) for k in range(len(names))
+    ]
     return SourcedRows(points, names, f"[{section}]", forms=forms)

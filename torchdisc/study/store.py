@@ -1,164 +1,198 @@
 """The folder of a study: its plan and its finished units.
 
-There are no locks, which a killed job would leave behind. The plan appears by one atomic
+There are no locks, which a killed job would leave behind. The first plan appears by one atomic
 rename that only one job can win; units are deterministic and replace files atomically, so two
-jobs that compute the same unit do no harm.
+jobs that compute the same unit do no harm. No unit is ever deleted.
 """
 
 import json
+import os
+import re
 import shutil
-from collections.abc import Iterator
+from collections import defaultdict
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from torchdisc.inference.verdict import VerdictRule
+from torchdisc.study import format_1
+from torchdisc.study.changes import conflicts
 from torchdisc.study.files import explained, partial_path, write_json
-from torchdisc.study.plan import Plan, Unit
-from torchdisc.study.study_file import validated
-from torchdisc.study.units import Payload, fingerprint
+from torchdisc.study.identity import fingerprint
+from torchdisc.study.units import Payload, of_one_size
+from torchdisc.study.work import Kind, Plan, Unit
 
-FORMAT = 1
+FORMAT = 2
 CHECKPOINT = "checkpoint"
 OUTPUTS = ("results.csv", "designs.csv", "hit_rates.png", "designs.png")
 
+_UNIT_FILE = re.compile(r"(\w+_n\d+)-(?:search|(known|fitted)-(\d+)-(\d+))\.json")
+
 
 class Store:
-    def __init__(self, folder: Path) -> None:
-        """Open the study that `folder` holds."""
-        self.folder = folder
-        self.plan, self._identity = _read_plan(folder)
+    """The units of `plan` in `folder`. Each file is read at most once."""
+
+    def __init__(self, folder: Path, plan: Plan) -> None:
+        self.folder, self.plan = folder, plan
         self.damaged: list[str] = []
         """The units that `read` has found damaged."""
+        self._results: dict[Unit, Payload | None] = {}
+        self._units = folder / CHECKPOINT / "units"
 
     @classmethod
-    def create(cls, folder: Path, plan: Plan) -> "Store":
-        """Open or make `folder` for this plan; refuse one that holds anything else."""
-        checkpoint = folder / CHECKPOINT
-        foreign = [name for name in OUTPUTS if (folder / name).exists()]
-        if not checkpoint.exists():
-            if foreign:
-                raise ValueError(
-                    f"{folder} holds a {foreign[0]} that is not this study's; use another folder"
-                )
-            _publish(checkpoint, plan)
-        store = cls(folder)
-        store.require_same(plan)
-        with explained(checkpoint):
-            (checkpoint / "units").mkdir(exist_ok=True)
-        return store
+    def open(cls, folder: Path) -> "Store":
+        """The study that `folder` holds, as it was last run."""
+        if (plan := stored_plan(folder)) is None:
+            raise _no_study(folder)
+        return cls(folder, plan)
 
-    def require_same(self, plan: Plan) -> None:
-        # Both pass through today's schema, so that keys added since have their defaults.
-        there, here = (validated(own.study, "the study").model_dump() for own in (self.plan, plan))
-        for data, own in ((there, self.plan), (here, plan)):
-            data["study"]["verdict"] = own.verdict if data["study"]["fit"] else None
-        changes = list(_differences(there, here, ""))
-        if list(there["sweep"]) != list(here["sweep"]) and not changes:
-            changes.append("the keys of [sweep] are in another order")
-        changes += [
-            f"the {section} file {plan.study[section]['file']} has changed"
-            for section, digest in plan.inputs.items()
-            if self.plan.inputs.get(section, digest) != digest
-        ]
-        if changes:
+    @classmethod
+    def extending(cls, folder: Path, stored: Plan | None, plan: Plan) -> "Store":
+        """For running `plan` on top of the one in `folder`, if they agree. Nothing is written."""
+        if stored and (found := conflicts(stored, plan)):
             raise ValueError(
-                f"{self.folder} holds a different study, and is left as it is; use another folder."
-                + "".join(f"\n  {change}" for change in changes[:20])
+                f"{folder} holds a different study, and is left as it is; use another folder."
+                + "".join(f"\n  {change}" for change in found[:20])
             )
+        if stored and stored.origin:
+            # Its results keep the columns that they began with.
+            plan = format_1.continuing(plan, stored.origin).model_copy(
+                update={"names": stored.names}
+            )
+        return cls(folder, plan)
+
+    def publish(self, stored: Plan | None) -> None:
+        """Make this the folder's plan, in place of `stored`."""
+        checkpoint = self.folder / CHECKPOINT
+        if stored is None:
+            for name in OUTPUTS:
+                if (self.folder / name).exists() and not checkpoint.exists():
+                    raise ValueError(
+                        f"{self.folder} holds a {name} that is not this study's; use another folder"
+                    )
+            if not _begin(checkpoint, self.plan):
+                stored = stored_plan(self.folder)
+                Store.extending(self.folder, stored, self.plan)
+        if stored is not None and stored != self.plan:
+            _write_plan(checkpoint, self.plan)
+        with explained(checkpoint):
+            self._units.mkdir(exist_ok=True)
+
+    def units_of(self, row: str, kind: Kind) -> list[Unit]:
+        """Those that seem to be there, from the names of the files alone."""
+        listed = self._listing.get((row, kind), ())
+        return [unit for unit in listed if self._results.get(unit, True)]
 
     def read(self, unit: Unit) -> Payload | None:
-        """The unit's result, or None if it is unfinished or damaged."""
+        """None if the unit is unfinished, damaged, or made for another design than its row's."""
+        if unit not in self._results:
+            result = self._load(unit.name, None)
+            if result is None and unit in self._old_files:
+                result = self._load(*self._old_files[unit])
+            self._results[unit] = result
+        result = self._results[unit]
+        if result and "design" in result:
+            design = self.read(Unit(unit.row, "search"))
+            if design and fingerprint(design["points"]) != result["design"]:
+                self._results[unit] = result = None
+        return result
+
+    def write(self, unit: Unit, result: Payload) -> None:
+        checksum = fingerprint([unit.name, result])
+        envelope = {"format": FORMAT, "result": result, "sha256": checksum}
+        write_json(self._units / f"{unit.name}.json", envelope)
+        self._results[unit] = result
+
+    def remember(self, unit: Unit, result: Payload) -> None:
+        """Note a unit that this job has written: a network file system may not show it yet."""
+        self._results[unit] = result
+        if "_listing" in vars(self):
+            self._listing[unit.row, unit.kind].add(unit)
+
+    @cached_property
+    def _listing(self) -> dict[tuple[str, Kind], set[Unit]]:
+        listing: dict[tuple[str, Kind], set[Unit]] = defaultdict(set)
+        names = set(os.listdir(self._units)) if self._units.is_dir() else set()  # noqa: PTH208
+        for match in filter(None, map(_UNIT_FILE.fullmatch, names)):
+            kind = cast("Kind", match[2] or "search")
+            listing[match[1], kind].add(
+                Unit(match[1], kind, int(match[3] or 0), int(match[4] or 0))
+            )
+        known = [unit for unit, result in self._results.items() if result]
+        old = [unit for unit, file in self._old_files.items() if f"{file.stem}.json" in names]
+        for unit in (*known, *old):
+            listing[unit.row, unit.kind].add(unit)
+        return listing
+
+    @cached_property
+    def _old_files(self) -> dict[Unit, format_1.OldFile]:
+        return dict(format_1.old_files(self.plan.origin)) if self.plan.origin else {}
+
+    def _load(self, stem: str, position: int | None) -> Payload | None:
+        """With a `position`, from a file of format 1."""
+        origin = [] if position is None or not self.plan.origin else [self.plan.origin.sha256]
         try:
-            stored = json.loads(self._path(unit).read_bytes())
-            if stored == self._envelope(unit, stored["result"]):
-                return stored["result"]
+            stored = json.loads((self._units / f"{stem}.json").read_bytes())
+            result = stored["result"]
+            if stored["sha256"] == fingerprint([*origin, stem, result]):
+                return (
+                    result
+                    if position is None or "points" in result
+                    else of_one_size(result, position)
+                )
         except FileNotFoundError:
             return None
         except (ValueError, KeyError, TypeError):
             pass
-        self.damaged.append(unit.name)
+        self.damaged.append(stem)
         return None
 
-    def write(self, unit: Unit, result: Payload) -> None:
-        write_json(self._path(unit), self._envelope(unit, result))
 
-    def finished(self) -> dict[Unit, Payload]:
-        """Every sound unit, less any draws that were made for another design than the cell's."""
-        self.damaged.clear()
-        units = {unit: result for unit in self.plan.units() if (result := self.read(unit))}
-        designs = {
-            unit.cell: fingerprint(own["points"]) for unit, own in units.items() if "points" in own
-        }
-        return {
-            unit: result
-            for unit, result in units.items()
-            if "design" not in result
-            or designs.get(unit.cell, result["design"]) == result["design"]
-        }
-
-    def _path(self, unit: Unit) -> Path:
-        return self.folder / CHECKPOINT / "units" / f"{unit.name}.json"
-
-    def _envelope(self, unit: Unit, result: Payload) -> dict[str, Any]:
-        checksum = fingerprint([self._identity, unit.name, result])
-        return {"format": FORMAT, "result": result, "sha256": checksum}
-
-
-def stored_verdict(folder: Path) -> VerdictRule:
-    """The rule that the study in `folder` began with; the usual one if there is none yet."""
-    return _read_plan(folder)[0].verdict if (folder / CHECKPOINT / "plan.json").is_file() else "bic"
-
-
-def _read_plan(folder: Path) -> tuple[Plan, str]:
+def stored_plan(folder: Path) -> Plan | None:
+    """None if the folder holds no study yet."""
     path = folder / CHECKPOINT / "plan.json"
+    if not path.parent.exists():
+        return None
     if not path.is_file():
-        raise ValueError(f"{folder} holds no study: there is no {CHECKPOINT}/plan.json in it")
-    version = FORMAT
+        raise _no_study(folder)
+    version: Any = FORMAT
     with suppress(ValueError, KeyError, TypeError):
         stored = json.loads(path.read_bytes())
-        version = stored["format"]
-        if version == FORMAT and fingerprint(stored["plan"]) == stored["sha256"]:
-            return Plan.model_validate(stored["plan"]), stored["sha256"]
-    if version != FORMAT:
+        version, data, checksum = stored["format"], stored.get("plan"), stored.get("sha256")
+        if version in (1, FORMAT) and fingerprint(data) == checksum:
+            return format_1.migrated(data, checksum) if version == 1 else Plan.model_validate(data)
+    if version not in (1, FORMAT):
         raise ValueError(
-            f"{folder} is in format {version!r}, and this torchdisc reads format {FORMAT}; "
+            f"{folder} is in format {version!r}, and this torchdisc reads up to format {FORMAT}; "
             "upgrade it"
         )
     raise ValueError(f"{path} is damaged; restore it, or use another folder")
 
 
-def _publish(checkpoint: Path, plan: Plan) -> None:
-    draft, data = partial_path(checkpoint), plan.model_dump(mode="json")
+def _no_study(folder: Path) -> ValueError:
+    return ValueError(f"{folder} holds no study: there is no {CHECKPOINT}/plan.json in it")
+
+
+def _write_plan(checkpoint: Path, plan: Plan) -> None:
+    data = plan.model_dump(mode="json")
+    write_json(
+        checkpoint / "plan.json", {"format": FORMAT, "plan": data, "sha256": fingerprint(data)}
+    )
+
+
+def _begin(checkpoint: Path, plan: Plan) -> bool:
+    """Returns False if another job got there first."""
+    draft = partial_path(checkpoint)
     try:
         with explained(checkpoint):
             draft.mkdir(parents=True)
-            write_json(
-                draft / "plan.json", {"format": FORMAT, "plan": data, "sha256": fingerprint(data)}
-            )
+            _write_plan(draft, plan)
             try:
                 draft.rename(checkpoint)
             except OSError:
                 if not checkpoint.exists():
                     raise
+                return False
     finally:
         shutil.rmtree(draft, ignore_errors=True)
-
-
-def _differences(there: Any, here: Any, place: str) -> Iterator[str]:
-    if isinstance(there, dict) and isinstance(here, dict):
-        for key in {**there, **here}:
-            yield from _differences(there.get(key), here.get(key), f"{place}.{key}".lstrip("."))
-    elif there != here:
-        lists = isinstance(there, list) and isinstance(here, list) and len(there) == len(here)
-        if lists and isinstance(there[0], dict):
-            for index, pair in enumerate(zip(there, here, strict=True)):
-                yield from _differences(*pair, f"{place}[{index}]")
-        else:
-            yield f"{place}: {_brief(there)} there, {_brief(here)} here"
-
-
-def _brief(value: Any) -> str:
-    if isinstance(value, list) and value and isinstance(value[0], dict):
-        value = [item.get("label") or item.get("name") or item.get("kernel") for item in value]
-    return "not set" if value is None else repr(value)[:200]
+    return True

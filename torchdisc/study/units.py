@@ -1,7 +1,6 @@
 """Computing one work unit."""
 
-import hashlib
-import json
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from torchdisc._checks import CPU, without_gradients
 from torchdisc.criteria.base import Incremental
-from torchdisc.criteria.baselines import RANDOM_DESIGNS
+from torchdisc.criteria.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.hit_rate import HitRate
 from torchdisc.criteria.registry import as_sequential
 from torchdisc.criteria.scoring import score_designs
@@ -24,16 +23,27 @@ from torchdisc.simulation.rates import Count
 from torchdisc.simulation.static import static_tallies
 from torchdisc.simulation.truths import Truth
 from torchdisc.study.building import build_criterion, build_procedure
+from torchdisc.study.identity import fingerprint
 from torchdisc.study.loading import LoadedStudy
-from torchdisc.study.plan import Cell, Kind, Plan, Unit
+from torchdisc.study.work import Cell, Kind, Plan, Task, Unit
 
 Payload = dict[str, Any]
 
+_SHORTEST_TURN = 128
 _FURTHER_COUNTS = {"unconfirmed": Count.UNCONFIRMED, "sites_saved": Count.SITES_SAVED}
 
 
-def fingerprint(data: Any) -> str:
-    return hashlib.sha256(json.dumps(data, sort_keys=True, allow_nan=False).encode()).hexdigest()
+def random_block(draw: int) -> tuple[int, int]:
+    """The random design that a draw belongs to, and the draw at which the next takes over.
+
+    The designs take turns, and the turns double in length as the draws do.
+    """
+    length = (
+        max(_SHORTEST_TURN, 2 ** (draw.bit_length() - 1) // RANDOM_DESIGNS)
+        if draw
+        else _SHORTEST_TURN
+    )
+    return draw // length % RANDOM_DESIGNS, (draw // length + 1) * length
 
 
 class Worker:
@@ -43,20 +53,31 @@ class Worker:
         self._problem = lru_cache(maxsize=8)(lambda settings: loaded.problem(dict(settings)))
 
     @without_gradients
-    def compute(self, unit: Unit, design: Payload | None) -> Payload:
-        """The unit's result; `design` is that of the cell's search, if the unit needs it."""
-        cell = self._plan.cells[unit.cell]
+    def compute(self, task: Task, design: Payload | None) -> dict[Unit, Payload]:
+        """The task's units; `design` is the result of the row's search, if the task needs it."""
+        cell = self._plan.cells[task.cell].model_copy(update={"sizes": list(task.sizes)})
         problem = self._problem(tuple(cell.settings.items()))
+        units = [Unit(cell.row(size), task.kind, task.start, task.stop) for size in task.sizes]
         try:
-            if unit.kind == "search":
-                return self._search(cell, problem)
-            return self._simulate(cell, problem, unit, design)
+            if task.kind == "search":
+                return {units[0]: self._search(cell, problem)}
+            result = self._simulate(cell, problem, task, design)
+            return {unit: of_one_size(result, index) for index, unit in enumerate(units)}
         except ValueError as error:
             where = "".join(f", {key} = {value:g}" for key, value in cell.settings.items())
             sizes = ", ".join(map(str, cell.sizes))
             raise ValueError(
                 f"criterion {cell.criterion!r}, n = {sizes}{where}: {error}"
             ) from error
+
+    @without_gradients
+    def sample(self, task: Task) -> None:
+        """Do work like that of a task of draws, at a random design, so that it can be timed."""
+        cell, design = self._plan.cells[task.cell], None
+        if not cell.sequential:
+            problem = self._problem(tuple(cell.settings.items()))
+            design = {"points": best_design(problem, task.sizes[0], Random(), 0).points.tolist()}
+        self.compute(task, design)
 
     def _search(self, cell: Cell, problem: DesignProblem) -> Payload:
         criterion, start = self._criteria[cell.criterion], self._loaded.start
@@ -78,20 +99,18 @@ class Worker:
         }
 
     def _simulate(
-        self, cell: Cell, problem: DesignProblem, unit: Unit, design: Payload | None
+        self, cell: Cell, problem: DesignProblem, task: Task, design: Payload | None
     ) -> Payload:
-        rivals, draws = problem.rivals, range(unit.start, unit.stop)
+        rivals, draws = problem.rivals, range(task.start, task.stop)
         sources = rivals
         if self._loaded.study.study.truth == "stated":
             sources = [replace(rival, unknowns=None) for rival in rivals]
         truths = [Truth(source, index) for index, source in enumerate(sources)]
-        procedure, seed = self._procedure(problem, unit.kind), cell.draw_seed
+        procedure, seed = self._procedure(problem, task.kind), cell.draw_seed
         if cell.sequential:
             return _stored(self._sequential(cell, problem, truths, procedure, draws))
         if design is None:
-            points = self._random_design(
-                cell, problem, unit.start // cell.simulations[unit.kind][1]
-            )
+            points = self._random_design(cell, problem, random_block(task.start)[0])
         else:
             points = torch.cat([problem.existing, problem.existing.new_tensor(design["points"])])
         tallies = static_tallies(
@@ -138,12 +157,20 @@ def _stored(tallies: Tensor) -> Payload:
     return {"tallies": tallies[..., : -len(further)].tolist(), **stored}
 
 
-def read_tallies(payload: Payload) -> Tensor:
-    """A simulation unit's tallies, (sizes, T, M, 5)."""
-    tallies = torch.tensor(payload["tallies"], dtype=torch.float64, device=CPU)
+def of_one_size(result: Payload, position: int) -> Payload:
+    """From the tallies of several sizes."""
+    return {
+        key: value if key == "design" else value[position : position + 1]
+        for key, value in result.items()
+    }
+
+
+def read_tallies(results: Sequence[Payload]) -> Tensor:
+    """The tallies of K units of one size, (K, T, M, 5)."""
+    tallies = torch.tensor([own["tallies"][0] for own in results], dtype=torch.float64, device=CPU)
+    zeros = [tallies.new_zeros(tallies.shape[1:-1]).tolist()]
     further = [
-        tallies.new_tensor(payload.get(key, 0)).expand(tallies.shape[:-1])
-        for key in _FURTHER_COUNTS
+        tallies.new_tensor([own.get(key, zeros)[0] for own in results]) for key in _FURTHER_COUNTS
     ]
     return torch.cat([tallies, torch.stack(further, dim=-1)], dim=-1)
 

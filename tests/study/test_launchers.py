@@ -1,0 +1,118 @@
+"""Jobs as srun and torchrun start them, with real processes on loopback."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import torchdisc as td
+from tests.study.support import (
+    SMALL,
+    command,
+    finish,
+    free_port,
+    start,
+    tables,
+    wait_for_units,
+    write,
+)
+from torchdisc.cli.terminal import ProgressReporter
+from torchdisc.study import launch
+from torchdisc.study.devices import choose_device
+
+LONGER = SMALL.replace("5000", "2e6\nunit_scale = 0.004")
+
+
+def srun(*commands):
+    shared = {"SLURM_NTASKS": "2", "SLURM_STEP_ID": "0", "SLURM_JOB_ID": "7"}
+    shared |= {"SLURM_STEP_NODELIST": "node", "MASTER_PORT": str(free_port())}
+    tasks = [
+        start("run", *own, environment=shared | {"SLURM_PROCID": str(k), "SLURM_LOCALID": str(k)})
+        for k, own in enumerate(commands)
+    ]
+    return list(map(finish, tasks))
+
+
+def test_the_tasks_of_srun_share_the_work(unbroken, tmp_path):
+    arguments = [unbroken[0], "--out", tmp_path, "--device", "cpu"]
+    (status, output), other = srun(arguments, arguments)
+    assert (status, other) == (0, (0, ""))
+    assert "running 2 ranks on cpu" in output
+    assert tables(tmp_path) == tables(unbroken[1])
+    (record,) = td.load_results(tmp_path).runs
+    assert min(rank["units"] for rank in record["ranks"]) > 0
+
+
+def test_tasks_with_a_shard_each_still_work_alone(tmp_path):
+    arguments = [write(tmp_path, SMALL), "--out", tmp_path / "out", "--shard"]
+    assert [own[0] for own in srun([*arguments, "0/2"], [*arguments, "1/2"])] == [0, 0]
+    assert command("merge", tmp_path / "out") == 0
+
+
+def test_a_restart_on_one_of_two_nodes_carries_on(tmp_path):
+    study, out, port = write(tmp_path, LONGER), tmp_path / "out", free_port()
+    agents = [
+        start(
+            *("run", study, "--out", out, "--device", "cpu"),
+            program=(
+                *("-m", "torch.distributed.run", "--nnodes=2", f"--node-rank={node}"),
+                *("--master-addr=127.0.0.1", f"--master-port={port}", "--max-restarts=2"),
+                *("-m", "torchdisc"),
+            ),
+        )
+        for node in range(2)
+    ]
+    try:
+        wait_for_units(agents[0], out, 8)
+        children = subprocess.check_output(["pgrep", "-P", str(agents[1].pid)], text=True)
+        os.kill(int(children.split()[0]), signal.SIGKILL)
+        endings = list(map(finish, agents))
+    finally:
+        for agent in agents:
+            agent.terminate()
+    assert [status for status, _ in endings] == [0, 0], endings
+    results = td.load_results(out)
+    assert results.complete
+    assert len(results.runs) > 1
+
+
+@pytest.mark.parametrize(
+    ("variables", "size"),
+    [
+        ({"SLURM_STEP_ID": "3"}, 4),
+        ({}, 1),
+        ({"SLURM_STEP_ID": "3", "SLURM_STEP_NUM_TASKS": "1"}, 1),
+        ({"SLURM_STEP_ID": "3", "SLURM_PTY_PORT": "9"}, 1),
+        ({"SLURM_STEP_ID": "3", "WORLD_SIZE": "8"}, 8),
+    ],
+)
+def test_only_a_step_of_several_tasks_is_a_team(variables, size, monkeypatch):
+    monkeypatch.setattr(os, "environ", {"SLURM_NTASKS": "4", "SLURM_PROCID": "0"} | variables)
+    assert launch.world_size() == size
+    assert launch.first_host("rack[2-3]n[07,09-11],login") == "rack2n07"
+
+
+@pytest.mark.parametrize("variables", [{"LOCAL_RANK": "1"}, {"SLURM_LOCALID": "1"}])
+@pytest.mark.parametrize(("visible", "index"), [(1, 0), (4, 1)])
+def test_each_task_takes_its_own_gpu(variables, visible, index, monkeypatch):
+    step = {"SLURM_STEP_ID": "0", "SLURM_PROCID": "1"} if "SLURM_LOCALID" in variables else {}
+    monkeypatch.setattr(os, "environ", variables | step)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: visible)
+    monkeypatch.setattr(torch.cuda, "set_device", lambda _: None)
+    assert choose_device("auto") == torch.device("cuda", index)
+
+
+def test_a_log_gives_the_time_left(monkeypatch, capsys):
+    clock, reporter = [0.0], ProgressReporter()
+    monkeypatch.setattr("time.monotonic", lambda: clock[0])
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: False)
+    reporter.progress("draws", 0, 10)
+    clock[0] = 120
+    reporter.progress("draws", 2, 10)
+    reporter._log.show()
+    reporter.close()
+    assert "draws: 2/10 units, about 8 min left" in capsys.readouterr().err

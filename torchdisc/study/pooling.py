@@ -1,0 +1,43 @@
+"""Adding up the units of one row."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import CPU
+from torchdisc.criteria.baselines import RANDOM_DESIGNS
+from torchdisc.simulation.rates import HitRates, between_designs, hit_rates, hits
+from torchdisc.study.store import Store
+from torchdisc.study.units import random_block, read_tallies
+from torchdisc.study.work import Cell, Unit
+
+
+class Pooled(NamedTuple):
+    tallies: Tensor
+    """(T, M, 5)."""
+    rates: HitRates
+    stderr: float
+    """With the scatter between random designs."""
+    of_draws: float
+    """Without it: the part that more draws would reduce."""
+
+
+def pooled(store: Store, cell: Cell, units: Sequence[Unit]) -> Pooled:
+    """Of sound units, at least one."""
+    each = read_tallies([store.read(unit) or {} for unit in units])
+    prior, draws = each.new_tensor(store.plan.prior), [unit.stop - unit.start for unit in units]
+    rates = hit_rates(each.sum(0), sum(draws), prior, range(len(prior)))
+    assert rates.stderr is not None
+    stderr = rates.stderr.item()
+    designs = [random_block(unit.start)[0] for unit in units] if cell.averaged else []
+    if len(set(designs)) > 1:
+        index = torch.tensor(designs, device=CPU)
+        right, counts = (
+            prior.new_zeros(RANDOM_DESIGNS).index_add(0, index, own)
+            for own in (hits(each, prior), prior.new_tensor(draws))
+        )
+        used = counts > 0
+        stderr = max(stderr, between_designs(right[used] / counts[used], counts[used]).item())
+    return Pooled(each.sum(0), rates, stderr, rates.stderr.item())

@@ -1,0 +1,104 @@
+"""What a study's folder records: its cells, and the units that their work is stored in."""
+
+from typing import Any, Literal, NamedTuple
+
+from pydantic import BaseModel
+
+from torchdisc.inference.verdict import VerdictRule
+from torchdisc.tables.forms import Form
+
+Kind = Literal["search", "known", "fitted"]
+
+
+class Unit(NamedTuple):
+    """One row's search, or its draws or runs start..stop of every true model."""
+
+    row: str
+    kind: Kind
+    start: int = 0
+    stop: int = 0
+
+    @property
+    def name(self) -> str:
+        if self.kind == "search":
+            return f"{self.row}-search"
+        return f"{self.row}-{self.kind}-{self.start}-{self.stop}"
+
+
+class Task(NamedTuple):
+    """What a rank computes at one go: a unit or, of a sequential rule, one for each size."""
+
+    cell: int
+    kind: Kind
+    start: int
+    stop: int
+    sizes: tuple[int, ...]
+
+
+class Cell(BaseModel):
+    """One design and its hit rates, or one sequential rule at all sizes."""
+
+    name: str = ""
+    key: str = ""
+    settings: dict[str, float]
+    replicate: int
+    criterion: str
+    sizes: list[int]
+    sequential: bool
+    search_seed: int
+    draw_seed: int
+    simulations: dict[Kind, tuple[int, int]]
+    """The draws or runs in all (under a target, the first block), and the most in a unit."""
+    averaged: bool = False
+    """Whether its draws are shared out among random designs."""
+
+    def row(self, size: int) -> str:
+        return f"{self.name}_n{size}"
+
+    @property
+    def has_one_design(self) -> bool:
+        return not self.sequential and not self.averaged
+
+
+class Origin(BaseModel):
+    """The format 1 study that a folder began as. Its cells keep their streams and files."""
+
+    sha256: str
+    cells: list[Cell]
+
+
+class Plan(BaseModel):
+    """The study as it was last run, with all that is needed to read its units."""
+
+    study: dict[str, Any]
+    inputs: dict[str, str]
+    """The SHA-256 of each section's file."""
+    sites: dict[str, str] = {}
+    """A digest of each section's values; format 1 had none."""
+    columns: list[str]
+    prior: list[float]
+    cells: list[Cell]
+    backdrop: list[list[float]]
+    """Some of the candidates, for figures."""
+    existing: list[list[float]]
+    names: list[str] = []
+    """The models, if the results have a column for each."""
+    forms: list[Form] = []
+    """How each of `columns` is written, if any is not a number."""
+    attributes: int = 0
+    """How many of the last columns are not coordinates."""
+    origin: Origin | None = None
+
+    @property
+    def verdict(self) -> VerdictRule:
+        """Plans that do not name their rule are from when likelihoods were compared uncharged."""
+        return self.study["study"].get("verdict", "likelihood")
+
+    @property
+    def has_unknowns(self) -> bool:
+        return any(model.get("unknown") for model in self.study["models"])
+
+    @property
+    def target(self) -> float | None:
+        """The standard error that each row draws for."""
+        return self.study["study"].get("stderr")
