@@ -1,9 +1,10 @@
 """Running whatever of a study is still to be done."""
 
+import gc
 import itertools
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
@@ -75,6 +76,19 @@ def run_study(
     return store if team.is_leader else None
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Plans are millions of small objects, which the cycle collector would keep revisiting."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_collector_paused()
 def planned(loaded: LoadedStudy, folder: Path) -> tuple[Store, Plan | None]:
     """The study on top of whatever the folder holds, and the plan that it held."""
     stored = stored_plan(folder)
@@ -105,6 +119,7 @@ class _Job:
                 if own := [task for task, flag in zip(tasks, waits, strict=True) if flag == second]:
                     self._run_stage(f"{stage}, round {round_ + 1}" if round_ else stage, own)
 
+    @_collector_paused()
     def _pending(self, shard: Shard | None, is_first: bool) -> list[Task]:
         """Finished units are known by their names, and only read once nothing else is left."""
         owns, reported = ownership(self.store, shard), len(self.store.damaged)
