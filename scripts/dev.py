@@ -18,7 +18,7 @@ ENVIRONMENT = ROOT / ".venv"
 PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 TASKS = {
     "study": [["torchdisc", "run", "configs/example.toml"]],
-    "test": [["pytest", "-n", "2"]],
+    "test": [["pytest", "-n", "2", "--dist", "worksteal"]],
     "lint": [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]],
     "setup": [],
 }
@@ -47,6 +47,8 @@ def main() -> None:
     if len(sys.argv) < 2 or sys.argv[1] not in TASKS:
         sys.exit(__doc__)
     set_up()
+    # The tests start many processes, each of which might otherwise compile the package anew.
+    run(["python", "-m", "compileall", "-q", "torchdisc"])
     try:
         for command in TASKS[sys.argv[1]]:
             run(command + sys.argv[2:])

@@ -1,10 +1,13 @@
 import pytest
+import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS, so that it is limited too)
 import torch
+from threadpoolctl import threadpool_limits
 
 import torchdisc as td
 
 # The suite runs in several processes, which should not fight over the cores.
 torch.set_num_threads(1)
+threadpool_limits(1)
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])

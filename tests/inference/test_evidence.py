@@ -41,7 +41,9 @@ def test_quadrature_against_brute_force_in_many_regimes(seed):
     assert abs(quadrature_error(seed, (5, 20, 50))) < 1e-3
 
 
-@pytest.mark.parametrize("lengths", [(0.01, 100), (0.01, 0.2)])
+@pytest.mark.parametrize(
+    "lengths", [(0.01, 100), pytest.param((0.01, 0.2), marks=pytest.mark.slow)]
+)
 def test_the_nodes_follow_a_posterior_that_is_narrow_or_pressed_against_a_bound(lengths, uniform):
     x = 60 * uniform(400, 1)
     y = td.sample(model(2.5, 0.5, noise=1e-3), x, 1, seed=0)[0]

@@ -63,7 +63,9 @@ def stamps(folder):
     return {path: path.stat().st_mtime_ns for path in units(folder)}
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "seed", [pytest.param(0, marks=pytest.mark.slow), pytest.param(1, marks=pytest.mark.slow), 2]
+)
 def test_edits_kills_and_ranks_end_at_a_fresh_run_of_the_last_file(
     seed, run, tmp_path, monkeypatch
 ):

@@ -17,7 +17,9 @@ from tests.study.support import (
 )
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize(
+    "ranks", [pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow), 3]
+)
 def test_any_number_of_ranks_gives_the_same_tables(ranks, unbroken, tmp_path):
     study, reference = unbroken
     if ranks == 3:  # Carries on from another job's first units.

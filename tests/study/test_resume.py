@@ -47,7 +47,14 @@ def test_sigkill_at_random_moments_changes_nothing(unbroken, tmp_path):
     assert all(path.stat().st_mtime_ns == written for path, written in kept.items())
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1, signal.SIGINT])
+@pytest.mark.parametrize(
+    "number",
+    [
+        signal.SIGTERM,
+        pytest.param(signal.SIGUSR1, marks=pytest.mark.slow),
+        pytest.param(signal.SIGINT, marks=pytest.mark.slow),
+    ],
+)
 def test_signals_stop_cleanly(number, tmp_path):
     process = start(
         "run", write(tmp_path, SMALL.replace("5000", "1e10")), "--out", tmp_path / "out"

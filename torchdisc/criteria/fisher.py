@@ -40,7 +40,10 @@ class Ds(Static):
 
     def extra_fields(self, rivals: Sequence[GaussianProcess]) -> list[RandomField]:
         process = rivals[0]
-        parameters = process.require(self.nuisance + self.interest)
+        try:
+            parameters = process.require(self.nuisance + self.interest)
+        except ValueError as error:
+            raise ValueError(f"{error}. ds is about those named in interest and nuisance") from None
         names = [own.name for own in parameters]
         if any(own.role is Role.COEFFICIENT for own in parameters):
             raise ValueError("ds is about the covariance, which the mean does not inform; omit it")
