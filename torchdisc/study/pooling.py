@@ -20,8 +20,12 @@ class Pooled(NamedTuple):
     rates: HitRates
     stderr: float
     """With the scatter between random designs."""
-    of_draws: float
-    """Without it: the part that more draws would reduce."""
+
+    @property
+    def of_draws(self) -> float:
+        """The standard error without that scatter: the part that more draws would reduce."""
+        assert self.rates.stderr is not None
+        return self.rates.stderr.item()
 
 
 def pooled(store: Store, cell: Cell, units: Sequence[Unit]) -> Pooled:
@@ -40,4 +44,4 @@ def pooled(store: Store, cell: Cell, units: Sequence[Unit]) -> Pooled:
         )
         used = counts > 0
         stderr = max(stderr, between_designs(right[used] / counts[used], counts[used]).item())
-    return Pooled(each.sum(0), rates, stderr, rates.stderr.item())
+    return Pooled(each.sum(0), rates, stderr)
