@@ -1,10 +1,9 @@
 """Checks made once, at the door, on what callers pass in."""
 
-import difflib
 import math
 import numbers
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
 
@@ -212,17 +211,3 @@ def callers_code(what: str, points: Tensor) -> Iterator[None]:
         raise ValueError(
             f"{what} fails on float64 sites of dimension {points.shape[-1]}: {error}"
         ) from error
-
-
-def first_few(items: Sequence[object], limit: int, separator: str = ", ") -> str:
-    """The items as text, cut short with an ellipsis after `limit` of them."""
-    shown = [str(item) for item in items[:limit]]
-    return separator.join([*shown, "..."] if len(items) > limit else shown)
-
-
-def unknown(what: str, given: object, valid: Iterable[str]) -> ValueError:
-    """The error for a name that is not among the valid ones, with the nearest that is."""
-    names = list(valid)
-    nearest = difflib.get_close_matches(str(given).lower(), names, n=1, cutoff=0.5)
-    hint = f" did you mean {nearest[0]!r}?" if nearest else ""
-    return ValueError(f"unknown {what} {given!r};{hint} (choose from {', '.join(names)})")

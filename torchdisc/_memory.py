@@ -20,7 +20,10 @@ MAX_MATRICES = 2**14
 MAX_COLUMNS = 2**18
 """`solve_triangular` is reported to go wrong on CUDA above 524,280 right-hand sides."""
 
+_SHARE_OF_FREE = 8  # Chunks nest, and each level may take this part of a GPU's free memory.
+
 _budget: ContextVar[int | None] = ContextVar("memory_budget", default=None)
+_free: ContextVar[dict[torch.device, int] | None] = ContextVar("free_memory", default=None)
 _T = TypeVar("_T")
 
 
@@ -40,13 +43,33 @@ def budget(device: torch.device) -> int:
         return chosen
     if device.type != "cuda":
         return CPU_BUDGET
-    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return (torch.cuda.mem_get_info(device)[0] + cached) // 4
+    known = _free.get()
+    if known is None or device not in known:
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        known = {} if known is None else known
+        known[device] = torch.cuda.mem_get_info(device)[0] + cached
+    return known[device] // _SHARE_OF_FREE
+
+
+@contextmanager
+def asking_once() -> Iterator[None]:
+    """Within the block or the decorated call, a GPU is asked for its free memory only once."""
+    token = _free.set({}) if _free.get() is None else None
+    try:
+        yield
+    finally:
+        if token:
+            _free.reset(token)
 
 
 def stretch(factor: int, device: torch.device) -> int:
     """By how much a chunk may exceed the budget, where that only stands for a CPU's cache."""
     return factor if device.type == "cpu" and _budget.get() is None else 1
+
+
+def most_at_once(on_a_cpu: int, device: torch.device) -> int:
+    """A limit on a chunk that keeps a CPU's work in its cache, and would leave a GPU idle."""
+    return on_a_cpu if device.type == "cpu" else MAX_COLUMNS
 
 
 def in_chunks(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_observations, as_points, as_prior, device_of
-from torchdisc._memory import MAX_COLUMNS, MAX_MATRICES, join
+from torchdisc._memory import MAX_COLUMNS, MAX_MATRICES, asking_once, join
 from torchdisc.criteria.base import total
 from torchdisc.criteria.divergence import KL
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, NextSiteInformation
@@ -78,6 +78,7 @@ class Discrimination(AcquisitionFunction):
 
     @concatenate_pending_points
     @t_batch_mode_transform(assert_output_shape=False)
+    @asking_once()
     def forward(self, X: Tensor) -> Tensor:
         device_of(X=X, x=self._data.points)
         sites = as_points(X, "X", batched=True, like=self._data.points).flatten(0, -3)

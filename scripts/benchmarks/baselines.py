@@ -131,7 +131,7 @@ def sequential(runs: int, fit: FitTheta | None, size: int = 50) -> float:
             factors = [factor(own[:, chosen]) for own in rows]
             if len(chosen) == size:
                 break
-            moments = [_predict(lower, own, y) for lower, own in zip(factors, rows, strict=True)]
+            moments = [predict(lower, own, y) for lower, own in zip(factors, rows, strict=True)]
             (mean0, variance0), (mean1, variance1) = moments
             gap = (mean0 - mean1) ** 2
             scores = (variance0 + gap) / variance1 + (variance1 + gap) / variance0
@@ -140,14 +140,14 @@ def sequential(runs: int, fit: FitTheta | None, size: int = 50) -> float:
             mean, variance = (moment[site] for moment in moments[truth])
             if fit:
                 lower = factor(known[truth][np.ix_(chosen, chosen)])
-                mean, variance = _predict(lower, known[truth][chosen, site], y)
+                mean, variance = predict(lower, known[truth][chosen, site], y)
             y = np.append(y, mean + np.sqrt(variance) * random.standard_normal())
             chosen.append(site)
         hits += np.argmin([deviance(lower, y) for lower in factors]) == truth
     return hits / runs
 
 
-def _predict(lower: np.ndarray, cross: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def predict(lower: np.ndarray, cross: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     whitened = whiten(lower, cross)
     variance = 1 - np.einsum("i...,i...->...", whitened, whitened)
     return whiten(lower, y) @ whitened, np.maximum(variance, 1e-15)

@@ -14,6 +14,15 @@ THREE = [td.Model(td.matern(nu, 1 / theta)) for nu, theta in zip(NUS, THETAS, st
 MODELS = THREE[:2]
 GRID = td.grid([(0, 10), (0, 10)], 25)
 CORNERS = [0, 24, 600, 624]
+LENGTHSCALES, NOISE_RATIOS = (0.3, 3), (1e-4, 0.1)
+_PRIORS = {
+    "lengthscale": LENGTHSCALES,
+    "noise_ratio": NOISE_RATIOS,
+    "variance": "any",
+    "mean": "any",
+}
+UNKNOWN = [td.Model(td.matern(nu), unknown=_PRIORS) for nu in NUS[:2]]
+ALL_FOUR = ["lengthscale", "variance", "noise", "mean"]
 
 
 class Timing(NamedTuple):

@@ -101,6 +101,6 @@ def test_kernels_follow_their_documented_formulas(tmp_path):
     "path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.stem
 )
 def test_the_examples_are_valid_and_printed_whole(path, capsys):
-    assert make_plan(load_study(path, torch.device("cpu"))).cells
+    assert make_plan(load_study(path)).cells
     assert command("example", path.stem) == 0
     assert capsys.readouterr().out == path.read_text("utf-8")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_observations, as_points, without_gradients
-from torchdisc._memory import join_columns
+from torchdisc._memory import asking_once, join_columns
 from torchdisc._progress import step
 from torchdisc.analysis.comparison import Comparison, Weighing, weigh
 from torchdisc.analysis.integration import leaves_nothing_over
@@ -119,6 +119,7 @@ class Campaign:
             return False
         return self.comparison.winner is not None
 
+    @asking_once()
     def tell(self, x: Array, y: Array) -> None:
         """Add measurements y (k,) at any sites x (k, d). If this raises, nothing has changed."""
         x = self._as_sites(x)
@@ -140,6 +141,7 @@ class Campaign:
         self._pending = remaining
 
     @without_gradients
+    @asking_once()
     def ask(self, count: int = 1) -> Tensor:
         """The next sites, (count, d), best first; (0, d) once `done`."""
         check_size(self._problem._replace(existing=self._x), as_count(count, "count"))
@@ -158,6 +160,7 @@ class Campaign:
         return chosen
 
     @without_gradients
+    @asking_once()
     def scores(self) -> Tensor:
         """The criterion at every candidate, given the data and the pending sites, (N,)."""
         return self._scores(self._pending)
@@ -182,7 +185,7 @@ class Campaign:
 
         def work(part: slice) -> Tensor:
             distance = self._problem.space.distances(design, candidates[part])
-            kriging = krige(at, candidates[part], extra, distance[None])
+            kriging = krige(at, candidates[part], extra)
             clashes = self._problem.spacing.clash(distance).any(0)
             return expected_scores(
                 self._criterion, kriging, kriging.can_add() & ~clashes, self._y, log_weight

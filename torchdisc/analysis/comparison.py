@@ -15,6 +15,7 @@ from torchdisc._checks import (
     device_of,
     without_gradients,
 )
+from torchdisc._memory import asking_once
 from torchdisc._progress import step
 from torchdisc.analysis.diagnostics import CHECKS, examine
 from torchdisc.analysis.integration import Integration, integrate
@@ -93,6 +94,7 @@ class Comparison:
 
 
 @without_gradients
+@asking_once()
 def compare(
     models: Sequence[ModelLike],
     x: Array,

@@ -8,12 +8,11 @@ from collections.abc import Callable
 from functools import cache
 from typing import Annotated
 
-import torch
 import typer
 
 from torchdisc import __version__
-from torchdisc.cli import data, sizing, studies
-from torchdisc.cli.terminal import note
+from torchdisc.cli import commands
+from torchdisc.cli.messages import note
 from torchdisc.study.launch import own_rank, world_size
 from torchdisc.study.stopping import Stopped
 
@@ -23,12 +22,13 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command("run")(studies.run)
-app.command("merge")(studies.merge)
-app.command("example")(studies.example)
-app.command("compare")(data.compare)
-app.command("next")(data.next_sites)
-app.command("size")(sizing.size)
+app.command("run")(commands.run)
+app.command("merge")(commands.merge)
+app.command("example")(commands.example)
+app.command("compare")(commands.compare)
+app.command("next")(commands.next_sites)
+app.command("size")(commands.size)
+app.command("check")(commands.check)
 
 
 @app.callback(invoke_without_command=True)
@@ -52,9 +52,9 @@ def main(arguments: list[str] | None = None) -> None:
     except (ValueError, OSError) as error:
         _end(f"error: {error}", 1)
     except (MemoryError, RuntimeError) as error:
-        # On the CPU, torch reports it as a plain RuntimeError.
-        is_memory = isinstance(error, MemoryError | torch.OutOfMemoryError)
-        if not is_memory and not re.search("can't allocate memory|bad_alloc", str(error)):
+        # Torch raises a RuntimeError, of a class of its own only on a GPU.
+        said = re.search("can't allocate memory|bad_alloc|OutOfMemory", repr(error))
+        if not said and not isinstance(error, MemoryError):
             raise
         _end("error: out of memory; use fewer rows, smaller designs or fewer candidates", 1)
 

@@ -9,9 +9,9 @@ import torch
 from pydantic import ValidationError
 from torch import Tensor
 
-from torchdisc._checks import first_few
+from torchdisc._text import first_few
+from torchdisc.cli.messages import note
 from torchdisc.cli.options import split_names
-from torchdisc.cli.terminal import note
 from torchdisc.inference.request import as_requests
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.model import Model, as_stated_rivals

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdisc._checks import unknown
 from torchdisc._memory import join_columns
+from torchdisc._text import unknown
 from torchdisc.cli.field import Measurements
 from torchdisc.inference.trend import trend_at
 from torchdisc.models.model import as_stated_rivals

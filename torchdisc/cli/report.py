@@ -3,7 +3,8 @@
 import pandas as pd
 
 from torchdisc.cli.figures import draw_designs, draw_hit_rates, save
-from torchdisc.cli.terminal import note, print_table
+from torchdisc.cli.messages import note
+from torchdisc.cli.terminal import print_table
 from torchdisc.study.results import key_columns, simulation_kinds, tabulate, write_tables
 from torchdisc.study.store import OUTPUTS, Store
 

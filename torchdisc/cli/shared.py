@@ -1,12 +1,15 @@
 """Steps that `compare`, `next` and `size` have in common."""
 
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchdisc.cli import field, options, ranges
-from torchdisc.cli.terminal import note, print_json, print_table, say
+from torchdisc.cli.messages import note, say
+from torchdisc.cli.terminal import print_json, print_table
 from torchdisc.study.building import build_fit
 from torchdisc.study.devices import choose_device
 from torchdisc.study.files import write_csv
@@ -14,45 +17,51 @@ from torchdisc.study.inputs import SourcedRows
 from torchdisc.study.loading import LoadedStudy, load_study
 from torchdisc.study.schema import Study
 from torchdisc.study.sites import Layout
-from torchdisc.study.study_file import read_study
 from torchdisc.tables.forms import written
 
+_LAWS = 100  # About how many likelihoods a fit or an integral takes.
+_OPERATIONS_PER_SECOND = 2e10  # Of one core.
 
-def fitting_options(spec: Study, fit: str, reml: bool, verdict: str | None) -> dict[str, Any]:
-    """The library's keywords for these flags, with the study's settings where a flag is absent."""
-    names = options.split_names(fit)
+
+def fitting_options(spec: Study, given: Namespace) -> dict[str, Any]:
+    """The library's keywords for the flags, with the study's settings where a flag is absent."""
+    names = options.split_names(given.fit)
     return {
         "fit": build_fit(spec, names),
-        "reml": reml or (spec.study.reml and bool(names)),
-        "verdict": verdict or spec.study.verdict or "bic",
+        "reml": given.reml or (spec.study.reml and bool(names)),
+        "verdict": given.verdict or spec.study.verdict or "bic",
     }
 
 
 def with_unknowns(
     spec: Study,
-    names: str,
-    source: tuple[SourcedRows, Layout, field.Measurements | None],
-    as_json: bool,
+    given: Namespace,
+    sites: SourcedRows,
+    layout: Layout,
+    data: field.Measurements | None,
 ) -> Study:
     """The study under `--unknown`, whose priors are shown so that they can be kept."""
-    if not options.split_names(names):
+    if not (names := options.split_names(given.unknown)):
         return spec
-    spec = ranges.with_ranges(spec, options.split_names(names), *source)
-    (note if as_json else say)("\n".join([*ranges.as_toml(spec), ""]))
+    spec = ranges.with_ranges(spec, names, sites, layout, data)
+    (note if given.as_json else say)("\n".join([*ranges.as_toml(spec), ""]))
     return spec
 
 
-def load(
-    path: Path, device: str, out: Path | None, lonlat: bool, errors: str | None = None
-) -> LoadedStudy:
-    """The flags stand in for the keys of [candidates]."""
-    if out is not None and (out.exists() or not out.parent.is_dir()):
+def device_for(given: Namespace, spec: Study, n: int, candidates: int = 0) -> torch.device:
+    """For weighing the models on n rows, and predicting at the candidates."""
+    laws = len(spec.models) * (_LAWS if given.fit or spec.has_unknowns else 1)
+    return choose_device(given.device, laws * n * n * (n / 3 + candidates) / _OPERATIONS_PER_SECOND)
+
+
+def load(given: Namespace, study: Study, errors: str | None) -> LoadedStudy:
+    """`--lonlat` and `errors` stand in for the keys of [candidates]."""
+    if (out := given.out) is not None and (out.exists() or not out.parent.is_dir()):
         raise ValueError(f"--out must be a new file in a folder that exists, which {out} is not")
-    study = read_study(path)
     if study.candidates:
-        flags = {key: own for key, own in (("lonlat", lonlat), ("errors", errors)) if own}
+        flags = {key: own for key, own in (("lonlat", given.lonlat), ("errors", errors)) if own}
         study = study.model_copy(update={"candidates": study.candidates.model_copy(update=flags)})
-    loaded = load_study(path, choose_device(device), study)
+    loaded = load_study(given.study, study)
     for message in loaded.notes:
         note(message)
     if loaded.study.sweep:

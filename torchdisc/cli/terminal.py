@@ -1,4 +1,4 @@
-"""What the commands print. Results go to standard output, everything else to standard error."""
+"""Tables, lists and progress on a terminal or in a log."""
 
 import json
 import sys
@@ -17,31 +17,11 @@ from rich.table import Table
 from rich.text import Text
 
 from torchdisc._progress import progress
-from torchdisc.study.dry_run import duration
+from torchdisc._text import duration
+from torchdisc.cli.messages import note, printable, say, write
 
 _SECONDS_BETWEEN_LINES = 10
 _COLUMNS = 80
-
-
-def printable(text: str) -> str:
-    """Text with its control characters spelt out, so that a name cannot drive the terminal."""
-    return "".join(
-        char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text
-    )
-
-
-def _write(text: str, stream: Any) -> None:
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
-    stream.flush()
-
-
-def note(message: str) -> None:
-    _write(printable(message), sys.stderr)
-
-
-def say(message: str) -> None:
-    _write(printable(message), sys.stdout)
 
 
 def say_list(heading: str, items: Sequence[str]) -> None:
@@ -87,7 +67,7 @@ def print_table(
         console = Console(width=10_000)
         with console.capture() as captured:
             console.print(table)
-        _write(captured.get(), sys.stdout)
+        write(captured.get(), sys.stdout)
 
 
 @contextmanager

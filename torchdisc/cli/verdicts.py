@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchdisc.analysis.comparison import Comparison
-from torchdisc.cli.terminal import print_table, say, say_list, say_wrapped
+from torchdisc.cli.messages import say
+from torchdisc.cli.terminal import print_table, say_list, say_wrapped
 
 _OPTIONAL = ("log_evidence", "evidence_error", "widened_posterior", "loo_error", "loo_log_score")
 _REMARKS = {

@@ -82,6 +82,12 @@ class Static:
         """(B,)."""
         raise NotImplementedError
 
+    def fused(
+        self, rivals: Sequence[GaussianProcess], prior: Tensor, designs: Tensor
+    ) -> Tensor | None:
+        """The value at designs (B, n, d) from a compiled kernel; None if that cannot give it."""
+        return None
+
     def subjects(self, rivals: Sequence[GaussianProcess]) -> Sequence[GaussianProcess]:
         """The rivals as a design must suit them: at typical values, if the stated ones are idle."""
         return [rival.typical() for rival in rivals] if self.integrates else rivals

@@ -1,15 +1,18 @@
 """Criteria built on the Kullback–Leibler divergences between the rivals."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
+from torchdisc import compiled
+from torchdisc._memory import join
 from torchdisc.criteria.base import Incremental, Predictions, Static, pair_mean, total
-from torchdisc.gaussian.factor import diagonal, factor_excess, whiten_vector
+from torchdisc.gaussian.factor import SINGULAR, diagonal, factor_excess, whiten_vector
 from torchdisc.gaussian.kriging import Kriging
-from torchdisc.gaussian.marginals import Marginals
+from torchdisc.gaussian.marginals import Marginals, doubles_per_design
+from torchdisc.models.process import GaussianProcess
 
 Divergences = Mapping[tuple[int, int], Tensor]
 """KL(i ‖ j) for every ordered pair of different rivals."""
@@ -60,6 +63,23 @@ class Divergence(Static):
 
     def __call__(self, at: Marginals) -> Tensor:
         return self._combine({pair: _divergence(at, *pair) for pair in _pairs(at.prior)}, at.prior)
+
+    def fused(
+        self, rivals: Sequence[GaussianProcess], prior: Tensor, designs: Tensor
+    ) -> Tensor | None:
+        count, n, dimension = designs.shape
+        if not (kernels := compiled.kernels(count * n * n * (n + compiled.ENTRY), designs, n=n)):
+            return None
+
+        def work(part: slice) -> Tensor:
+            found = kernels.divergences(rivals, designs[part], SINGULAR)
+            return self._combine({pair: found[pair] for pair in _pairs(prior)}, prior)
+
+        is_dense = any(rival.decay(designs) is None for rival in rivals)
+        doubles = doubles_per_design(len(rivals), n, dimension) if is_dense else 6 * len(rivals) * n
+        values = join(work, count, doubles, designs.device)
+        # The plain route says which design is singular, and why.
+        return None if values.isnan().any() else values
 
     def additions(self, kriging: Kriging, usable: Tensor) -> Tensor:
         variance = kriging.variance

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.criteria.base import Static, pair_mean
+from torchdisc.gaussian.eigen import decomposed
 from torchdisc.gaussian.factor import diagonal
 from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.marginals import Marginals
@@ -23,7 +24,7 @@ class Frechet(Static):
     def __call__(self, at: Marginals) -> Tensor:
         def distance(i: int, j: int) -> Tensor:
             # Singular values have finite gradients where a matrix root through eigh has none.
-            root_trace = torch.linalg.svdvals(at.factor[j].mT @ at.factor[i]).sum(-1)
+            root_trace = decomposed(torch.linalg.svdvals, at.factor[j].mT @ at.factor[i]).sum(-1)
             return (_traces_and_means(at, i, j) - 2 * root_trace).clamp_min(0)
 
         return pair_mean(at.prior, distance)
@@ -53,7 +54,7 @@ def _root_trace_with_candidates(kriging: Kriging, i: int, j: int) -> Tensor:
     block matrix [[Kᵢ, −t], [t, Kⱼ]], which a new site multiplies by a 2 × 2 Schur complement.
     """
     factor = kriging.design.factor
-    left, values, right = torch.linalg.svd(factor[j].mT @ factor[i])
+    left, values, right = decomposed(torch.linalg.svd, factor[j].mT @ factor[i])
     first, second = right @ kriging.whitened[i], left.mT @ kriging.whitened[j]
 
     largest_new = (kriging.field_variances[i] * kriging.field_variances[j]).amax(-1).sqrt()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdisc import compiled
 from torchdisc._checks import without_gradients
 from torchdisc._memory import join_columns
 from torchdisc.criteria.base import Incremental, Predictions
@@ -14,7 +15,7 @@ from torchdisc.gaussian.factor import factorise
 from torchdisc.inference.credible import affordable_nodes
 from torchdisc.inference.evidence import evidence, integrands_for
 from torchdisc.inference.integrand import Evidence, Integrand
-from torchdisc.inference.predictive import Conditioned, Mixtures, equal_weights, mixtures_at
+from torchdisc.inference.predictive import Conditioned, Mixtures, mixtures_at
 from torchdisc.inference.sobol import sobol
 from torchdisc.inference.verdict import posterior
 from torchdisc.models.process import GaussianProcess
@@ -24,12 +25,18 @@ _MOST_NODES = 256
 _FANTASIES = 8  # For each rival.
 
 
-def information(mixtures: Mixtures, probability: Tensor, outcomes: int = _OUTCOMES) -> Tensor:
+def information(mixtures: Mixtures, probability: Tensor, rough: bool = False) -> Tensor:
     """In nats, (B, P), given the rivals' probabilities (M, B, 1).
 
     Outcomes are spread from the narrowest rival's centre, ever wider towards the tails. Each
-    rival's density is normalised over them, so the result is a true mutual information.
+    rival's density is normalised over them, so the result is a true mutual information. `rough`
+    takes each mixture for one component, which is good enough to draw up a shortlist.
     """
+    outcomes = _OUTCOMES // 3 if rough else _OUTCOMES
+    operations = compiled.ENTRY * outcomes * mixtures.location.numel()
+    if kernels := compiled.kernels(operations, *mixtures[:3], probability):
+        return kernels.information(*mixtures, _tail(mixtures), probability, outcomes, rough)
+    mixtures = mixtures.collapsed() if rough else mixtures
 
     def work(part: slice) -> Tensor:
         own = mixtures._replace(
@@ -58,11 +65,15 @@ def _outcomes(mixtures: Mixtures, count: int) -> tuple[Tensor, Tensor]:
     summary = mixtures.collapsed()
     width, narrowest = summary.scale[:, 0].min(0)
     centre = summary.location[:, 0].gather(0, narrowest.unsqueeze(0))[0]
-    tail = 6 + 300 / mixtures.freedom**2 + 20 / mixtures.freedom
-    reach = ((summary.location - centre).abs() + tail * summary.scale).amax((0, 1))
+    reach = ((summary.location - centre).abs() + _tail(mixtures) * summary.scale).amax((0, 1))
     steps = torch.linspace(-1, 1, count, dtype=centre.dtype, device=centre.device)
     t = steps[:, None, None] * (reach / width).asinh()
     return centre + width * t.sinh(), t.cosh().log()
+
+
+def _tail(mixtures: Mixtures) -> float:
+    """How many scales from its centre a component has all but died away."""
+    return 6 + 300 / mixtures.freedom**2 + 20 / mixtures.freedom
 
 
 def mutual_information(at: Predictions) -> Tensor:
@@ -98,7 +109,7 @@ class PosteriorInformation:
 
         self._is_scaled = integrands[0].unknowns.any_scale
         self._rivals = given(points, y.unsqueeze(-1))
-        self._log_weight = equal_weights(self._rivals)
+        self._log_weight = y.new_zeros(len(nodes), nodes[0].shape[1], len(points), 1)
         log_weight = log_weight.expand(-1, len(points)).unsqueeze(-1)
         self._share = torch.ones_like(log_weight[0])
         """Of each imagined outcome, (B, F)."""
@@ -111,32 +122,27 @@ class PosteriorInformation:
             values = torch.cat([y.unsqueeze(-1).expand(-1, -1, imagined.shape[-1]), imagined], -2)
             before, self._rivals = self._rivals, given(torch.cat([points, pending], -2), values)
             gains = zip(self._rivals, before, strict=True)
-            self._log_weight = self._log_weight + torch.stack(
-                [new.log_likelihood - old.log_likelihood for new, old in gains]
+            self._log_weight = torch.stack(
+                [
+                    (new.log_likelihood - old.log_likelihood).masked_fill(
+                        old.singular[..., None], -1e300
+                    )
+                    for new, old in gains
+                ]
             )
             log_weight = log_weight + self._log_weight.logsumexp(1)
         self._probability = posterior(prior, log_weight).flatten(1).unsqueeze(-1)
 
-    @property
-    def doubles_per_site(self) -> int:
-        """Working memory for one candidate beside all the designs."""
-        rivals, nodes, designs, outcomes = self._log_weight.shape
-        return 3 * nodes * designs * (self._rivals[0].freedom + 4 * rivals * outcomes)
-
-    def __call__(
-        self, sites: Tensor, distance: Tensor | None = None, *, rough: bool = False
-    ) -> Tensor:
-        """At sites (B, P, d), as (B, P); −inf where a rival already knows the site.
-
-        `rough` takes each mixture for one component, which is good enough to draw up a shortlist.
-        """
-        mixtures, is_new = mixtures_at(
-            self._rivals, self._log_weight, sites, self._is_scaled, distance
+    def __call__(self, sites: Tensor, *, rough: bool = False) -> Tensor:
+        """At sites (B, P, d), as (B, P); −inf where a rival already knows the site."""
+        doubles = len(sites) * sum(own.doubles_per_site(sites) for own in self._rivals)
+        return join_columns(
+            lambda part: self._at(sites[:, part], rough), sites.shape[1], doubles, sites.device
         )
-        if rough:
-            scores = information(mixtures.collapsed(), self._probability, _OUTCOMES // 3)
-        else:
-            scores = information(mixtures, self._probability)
+
+    def _at(self, sites: Tensor, rough: bool) -> Tensor:
+        mixtures, is_new = mixtures_at(self._rivals, self._log_weight, sites, self._is_scaled)
+        scores = information(mixtures, self._probability, rough)
         scores = (scores.unflatten(0, self._share.shape) * self._share.unsqueeze(-1)).sum(1)
         return torch.where(is_new, scores, -torch.inf)
 
@@ -192,9 +198,4 @@ class NextSiteInformation(NamedTuple):
         n, outcomes = len(self.y) + len(pending), 2 * _FANTASIES if len(pending) else 1
         work = n**3 + len(candidates) * (n**2 + 400 * _OUTCOMES * outcomes)
         scorer = self.beside(pending[None], affordable_nodes(work, 16, _MOST_NODES))
-        return join_columns(
-            lambda part: scorer(candidates[None, part])[0],
-            len(candidates),
-            scorer.doubles_per_site,
-            candidates.device,
-        )
+        return scorer(candidates[None])[0]

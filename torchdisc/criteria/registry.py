@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from torchdisc._checks import unknown
+from torchdisc._text import unknown
 from torchdisc.criteria.base import Custom, Incremental, Static
 from torchdisc.criteria.baselines import Random, SpaceFilling
 from torchdisc.criteria.divergence import INFORMATION_LOWER, INFORMATION_UPPER, KL

@@ -13,7 +13,7 @@ from torchdisc._checks import (
     broadcast_batches,
     device_of,
 )
-from torchdisc._memory import join, join_columns
+from torchdisc._memory import asking_once, join, join_columns
 from torchdisc.criteria.base import Incremental, Predictions, Static, without_nan
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, NextSiteInformation
 from torchdisc.criteria.registry import (
@@ -32,6 +32,7 @@ from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.process import GaussianProcess, RandomField
 
 
+@asking_once()
 def score(
     models: Sequence[ModelLike],
     designs: Array,
@@ -57,7 +58,11 @@ def score_designs(
     rivals: Sequence[GaussianProcess], prior: Tensor, designs: Tensor, static: Static
 ) -> Tensor:
     rivals = static.subjects(rivals)
-    values = map_designs(static, rivals, prior, designs, static.extra_fields(rivals))
+    batch = designs.shape[:-2]
+    values = static.fused(rivals, prior, designs.reshape(batch.numel(), *designs.shape[-2:]))
+    if values is None:
+        values = map_designs(static, rivals, prior, designs, static.extra_fields(rivals))
+    values = values.reshape(batch)
     if not values.isfinite().all():
         without_nan(static.name, values)
         raise ValueError(
@@ -67,6 +72,7 @@ def score_designs(
     return values
 
 
+@asking_once()
 def score_next(
     models: Sequence[ModelLike],
     design: Array,

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc._checks import as_tensor, unknown
+from torchdisc._checks import as_tensor
+from torchdisc._text import unknown
 from torchdisc.criteria.base import Static
 from torchdisc.criteria.hardest import RivalFamily
 from torchdisc.criteria.registry import CriterionLike, as_static

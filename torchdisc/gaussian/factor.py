@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc._checks import first_few
+from torchdisc._text import first_few
 from torchdisc.gaussian import interleaved
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
@@ -17,8 +17,8 @@ SINGULAR = 1e-12
 SAFE = 100 * SINGULAR
 """The same share for a site that is being chosen, where rounding error would be sought out."""
 
-
 _TAME = 1e3
+_HALVED = 300
 
 
 class SingularError(ValueError):
@@ -83,6 +83,23 @@ def whiten_wide(lower: Tensor, columns: Tensor, inverse: Callable[[], Tensor]) -
 def whiten_vector(lower: Tensor, vector: Tensor) -> Tensor:
     """L⁻¹ v. (..., n, n) and (..., n) -> (..., n)."""
     return whiten(lower, vector.unsqueeze(-1)).squeeze(-1)
+
+
+def inverse_from(lower: Tensor) -> Tensor:
+    """K⁻¹ from its factor, (..., n, n). Large ones go by halves, as products are far faster."""
+    n, half = lower.shape[-1], lower.shape[-1] // 2
+    if n < _HALVED:
+        return torch.cholesky_inverse(lower)
+    first, second = slice(half), slice(half, n)
+    head, inverse = lower[..., first, first], lower.new_empty(lower.shape)
+    weights = torch.linalg.solve_triangular(
+        head, lower[..., second, first], upper=False, left=False
+    )
+    inverse[..., second, second] = inverse_from(lower[..., second, second])
+    inverse[..., second, first] = (inverse[..., second, second] @ weights).neg_()
+    inverse[..., first, second] = inverse[..., second, first].mT
+    inverse[..., first, first] = inverse_from(head).sub_(inverse[..., first, second] @ weights)
+    return inverse
 
 
 def log_determinant(lower: Tensor) -> Tensor:

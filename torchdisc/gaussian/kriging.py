@@ -137,16 +137,11 @@ class Kriging:
         return self.field_variances[: len(self.design.rivals)]
 
 
-def krige(
-    design: Marginals,
-    candidates: Tensor,
-    extra: Sequence[RandomField] = (),
-    distance: Tensor | None = None,
-) -> Kriging:
-    """Set candidates (P, d) or (B, P, d) beside the designs, at `distance` (B, n, P) if known."""
+def krige(design: Marginals, candidates: Tensor, extra: Sequence[RandomField] = ()) -> Kriging:
+    """Set candidates (P, d) or (B, P, d) beside the designs."""
     fields = [*design.rivals, *extra]
     points = candidates.expand(len(design.points), -1, -1)
-    pairs = Pairs(design.points, points, distance)
+    pairs = Pairs(design.points, points)
     # Stacking would copy, and this is the largest tensor of a sequential step.
     crosses = covariances(fields, pairs) if fields[1:] else fields[0].covariance(pairs).unsqueeze(0)
     return Kriging(design, points, *moments(fields, points), crosses)

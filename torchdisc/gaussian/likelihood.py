@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchdisc._checks import Array, as_observations, as_points, broadcast_batches, device_of
-from torchdisc._memory import join, join_columns
+from torchdisc._memory import asking_once, join, join_columns
 from torchdisc.gaussian.factor import log_determinant, whiten
 from torchdisc.gaussian.marginals import Marginals, design_name, doubles_per_design, marginals
 from torchdisc.models.model import ModelLike, as_process
@@ -25,6 +25,7 @@ def log_likelihoods(at: Marginals, y: Tensor) -> Tensor:
     return log_density(at.factor, (y - at.mean).unsqueeze(-1)).squeeze(-1)
 
 
+@asking_once()
 def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
     """The exact log density of `y` (..., n) at `designs` (..., n, d); leading axes broadcast.
 

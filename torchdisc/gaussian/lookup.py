@@ -5,13 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_columns
+from torchdisc._memory import budget, join_columns, stretch
 from torchdisc.gaussian.marginals import moments
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import RandomField
 from torchdisc.models.space import Space
-
-_TABLE_DOUBLES = 2**22  # 32 MiB; beyond it, blocks are computed as they are needed.
 
 
 class CovarianceTable:
@@ -24,13 +22,20 @@ class CovarianceTable:
         )
         self.noises = torch.stack([field.noise(points) for field in fields])
         self._table: Tensor | None = None
-        if (len(fields) + 1) * len(points) ** 2 <= _TABLE_DOUBLES:
+        # Beyond this, blocks are computed as they are needed.
+        if 8 * (len(fields) + 1) * len(points) ** 2 <= budget(points.device) * stretch(
+            2, points.device
+        ):
             self._table = join_columns(
                 lambda part: self._computed(points, points[part]),
                 len(points),
                 4 * len(fields) * len(points),
                 points.device,
             )
+
+    @property
+    def is_tabulated(self) -> bool:
+        return self._table is not None
 
     def block(self, rows: Tensor, columns: Tensor | slice) -> tuple[Tensor, Tensor]:
         """Covariances (C, B, n, P) and distances (B, n, P) of rows (B, n) with columns (B, P)."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdisc.gaussian.eigen import decomposed
 from torchdisc.gaussian.factor import diagonal, factor_excess, identity, whiten, whiten_vector
 from torchdisc.gaussian.marginals import Marginals
 
@@ -31,12 +32,12 @@ def spectrum(at: Marginals, first: int = 0, second: int = 1) -> Spectrum:
     with torch.no_grad():
         gram, basis = root @ root.mT, None
         if means_differ or root.requires_grad:
-            ratio, basis = torch.linalg.eigh(gram)
+            ratio, basis = decomposed(torch.linalg.eigh, gram)
         else:
-            ratio = torch.linalg.eigvalsh(gram)
+            ratio = decomposed(torch.linalg.eigvalsh, gram)
         spread = ratio[:, 0] * _EIGENVALUE_SPREAD < ratio[:, -1].clamp_min(1)
         if spread.any():
-            vectors, values, _ = torch.linalg.svd(whiten(base[spread], lower[spread]))
+            vectors, values, _ = decomposed(torch.linalg.svd, whiten(base[spread], lower[spread]))
             ratio[spread] = values.square().flip(-1)
             if basis is not None:
                 basis[spread] = vectors.flip(-1)

@@ -14,6 +14,7 @@ from torchdisc._checks import (
     device_of,
     without_gradients,
 )
+from torchdisc._memory import asking_once
 from torchdisc.inference.fits import Fits
 from torchdisc.inference.fitting import maximise_likelihood, warn_of_doubts
 from torchdisc.inference.free import FreeParameters, free_at
@@ -53,6 +54,7 @@ class Estimates:
 
 
 @without_gradients
+@asking_once()
 def estimate(
     model: ModelLike, designs: Array, y: Array, fit: FitLike, *, reml: bool = False
 ) -> Estimates:
@@ -107,6 +109,7 @@ def _arranged(shape: list[int], order: list[int], flat: Tensor) -> Tensor:
 
 
 @without_gradients
+@asking_once()
 def _errors(
     free: FreeParameters, points: Tensor, y: Tensor, fits: Fits, arrange: Callable[[Tensor], Tensor]
 ) -> dict[str, Tensor]:

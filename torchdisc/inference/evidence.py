@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_fields, stretch
+from torchdisc._memory import join_fields, most_at_once, stretch
 from torchdisc.gaussian.factor import singular_error
 from torchdisc.inference.importance import integrate_by_sampling, sampling_for
 from torchdisc.inference.integrand import Evidence, Integrand, integrand_for
-from torchdisc.inference.quadrature import grid_axes, integrate_on_grid
+from torchdisc.inference.quadrature import doubles_per_data_set, grid_axes, integrate_on_grid
 from torchdisc.inference.trend import same_span, trend_at
 from torchdisc.models.process import GaussianProcess
 
-_AT_ONCE = 2**13
+_AT_ONCE = 2**14
 
 
 def has_unknowns(rivals: Sequence[GaussianProcess]) -> bool:
@@ -51,9 +51,12 @@ def evidence(
     (designs, count, n), axes = y.shape, grid_axes(integrand)
     sampling = sampling_for(n, fine)
     width = len(integrand.unknowns.axes)
+    doubles, shared = 4 * sampling.size * (width + 6), 16 * sampling.size * (width + 6)
+    if axes:
+        doubles, shared = doubles_per_data_set(integrand, axes, count, n)
     # Factorisations are shared within a chunk, so it pays to go beyond the cache as they grow.
-    doubles = 80 * (n + 8) if axes else 4 * sampling.size * (width + 6)
-    doubles = (doubles + nodes * width) // stretch(min(8, 1 + n // 32), y.device)
+    share = stretch(min(8, 2 + n // 32), y.device)
+    doubles = (doubles + nodes * width) // share
 
     def of_designs(part: slice) -> tuple[Tensor, ...]:
         def work(some: slice) -> tuple[Tensor, ...]:
@@ -68,9 +71,11 @@ def evidence(
             )
 
         each = doubles * (part.stop - part.start)
-        return join_fields(work, count, each, y.device, dim=1, limit=_AT_ONCE)
+        return join_fields(
+            work, count, each, y.device, dim=1, limit=most_at_once(_AT_ONCE, y.device)
+        )
 
-    members = join_fields(of_designs, designs, doubles * (count + 4), y.device)
+    members = join_fields(of_designs, designs, doubles * count + shared // share, y.device)
     found = Evidence(*(member.flatten(0, 1) for member in members))
     hopeless = (found.log == -torch.inf).nonzero()
     if len(hopeless):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_fields, stretch
+from torchdisc._memory import join_fields, most_at_once, stretch
 from torchdisc.gaussian.factor import singular_error
 from torchdisc.gaussian.likelihood import log_density
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
@@ -75,7 +75,14 @@ def maximise_likelihood(
             return tuple(member.unflatten(0, (part.stop - part.start, -1)) for member in fits)
 
         each = doubles * (part.stop - part.start)
-        return join_fields(of_realisations, count, each, y.device, dim=1, limit=_FITS_AT_ONCE)
+        return join_fields(
+            of_realisations,
+            count,
+            each,
+            y.device,
+            dim=1,
+            limit=most_at_once(_FITS_AT_ONCE, y.device),
+        )
 
     if growing:
         members = of_designs(slice(0, designs))
@@ -160,14 +167,26 @@ def _fit(
 
     count, n = y.shape[1:]
     lattice = growing.lattice if growing else lattice_for(free, form, points, scan_stride(form, n))
-    surface = Surface(free, form, lattice, points, trend, residuals)
+    is_climbed = (
+        bool(form.shape)
+        and not form.has_one_ratio
+        and n > _MANY_SITES
+        and count < _FEW_REALISATIONS
+    )
+    scan_only = is_climbed and y.is_cpu
+    surface = Surface(free, form, lattice, points, trend, residuals, scan_only)
     if growing:
         surface.adopt(growing.slices(points, y[:, 0]))
     region = region_for(surface, box, points)
-    basins, summit = scan(surface, region), Summit(surface, region, box)
-    is_large = n > _MANY_SITES and count < _FEW_REALISATIONS
+    basins = scan(surface, region)
     # Near the floor of the noise, rounding stalls a line search; Newton's method needs none.
-    if form.shape and not form.has_one_ratio and is_large and not near_floor(basins, region):
+    if is_climbed and near_floor(basins, region):
+        is_climbed = False
+        if scan_only:
+            surface = Surface(free, form, lattice, points, trend, residuals)
+            basins = scan(surface, region)
+    summit = Summit(surface, region, box)
+    if is_climbed:
         climbs = climb(
             likelihood, basins.fits, NO_SEARCH, summit.as_estimates(basins.x, basins.fits)
         )

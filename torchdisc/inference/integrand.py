@@ -58,11 +58,15 @@ class Integrand(NamedTuple):
         return trend
 
     def log_likelihood(self, log_det: Tensor, log_squares: Tensor, n: int) -> Tensor:
+        level, misfit, slope = self.terms(log_det, log_squares, n)
+        return torch.add(level, misfit, alpha=-slope)
+
+    def terms(self, log_det: Tensor, log_squares: Tensor, n: int) -> tuple[Tensor, Tensor, float]:
+        """The log-likelihood is a level, less a misfit of the data times a slope."""
         m = n - self.removed
         if self.unknowns.any_scale:
-            constant = math.lgamma(m / 2) - m / 2 * math.log(math.pi)
-            return torch.add(constant - log_det / 2, log_squares, alpha=-m / 2)
-        return torch.add(-(m * LOG_2PI + log_det) / 2, log_squares.exp(), alpha=-0.5)
+            return math.lgamma(m / 2) - m / 2 * math.log(math.pi) - log_det / 2, log_squares, m / 2
+        return -(m * LOG_2PI + log_det) / 2, log_squares.exp(), 0.5
 
 
 def integrand_for(process: GaussianProcess, sites: Tensor) -> Integrand:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import in_chunks, join_fields
-from torchdisc.gaussian.factor import diagonal, factorise, log_determinant, whiten
+from torchdisc.gaussian.factor import diagonal, factorise, inverse_from, log_determinant, whiten
 from torchdisc.gaussian.likelihood import LOG_2PI
 from torchdisc.gaussian.marginals import noisy_covariance_by_rows
 from torchdisc.inference.box import NOISE_FLOOR, Box, floored, has_floor
@@ -99,7 +99,7 @@ class ProfileLikelihood:
             outward = [regression.residuals / scale.sqrt()[:, None, None]]
             outward += [regression.directions] if self.free.reml else []
             solved = torch.linalg.solve_triangular(lower.mT, torch.cat(outward, -1), upper=True)
-            pull = torch.cholesky_inverse(lower).baddbmm_(solved, solved.mT, beta=0.5, alpha=-0.5)
+            pull = inverse_from(lower).baddbmm_(solved, solved.mT, beta=0.5, alpha=-0.5)
             pulls = [
                 (noise, diagonal(pull)),
                 (mean, -solved[..., 0] / scale.sqrt().unsqueeze(-1)),

@@ -7,16 +7,19 @@ hardly grows as it narrows.
 """
 
 import math
-from functools import cache
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchdisc import compiled
 from torchdisc._checks import CPU
 from torchdisc._memory import join_fields
+from torchdisc.gaussian.factor import identity
+from torchdisc.inference.clenshaw_curtis import Rule, place
+from torchdisc.inference.grid_sums import GridSums, grid_sums
 from torchdisc.inference.integrand import Evidence, Integrand
+from torchdisc.inference.slices import EigenSlices
 from torchdisc.inference.sobol import sobol
 from torchdisc.inference.store import Residuals, SliceStore
 from torchdisc.models.parameters import Role, at_each_site
@@ -53,96 +56,108 @@ def grid_axes(integrand: Integrand) -> GridAxes | None:
     return GridAxes(others[0] if others else None, noise)
 
 
-class _Rule(NamedTuple):
-    """Some nodes of a rule with this many intervals; none of them along an axis that is absent."""
+def doubles_per_data_set(
+    integrand: Integrand, axes: GridAxes, count: int, n: int
+) -> tuple[int, int]:
+    """What the grid keeps for each of `count` data sets at a design, and for the design itself."""
+    nodes = 4 * (_first_intervals(integrand, axes, n)[0] + 1)
+    if axes.noise is None:
+        return 2 * nodes + 4 * n, _FINEST
+    if _keeps_eigenvectors(axes, count, n):
+        return nodes + 4 * n, _FINEST + nodes * n * n
+    return nodes * n, _FINEST + 3 * nodes * n
 
-    intervals: int
-    nodes: Tensor
 
-    @property
-    def places(self) -> Tensor:
-        return _place(self.nodes.double() / max(self.intervals, 1))
+def _keeps_eigenvectors(axes: GridAxes, count: int, n: int) -> bool:
+    return axes.noise is not None and count >= n
 
-    @property
-    def log_weights(self) -> Tensor:
-        return _log_weights(self.intervals, self.nodes.device)[self.nodes]
 
-    @property
-    def to_coarser(self) -> Tensor:
-        """Factors that turn its weights into those of the rule with every second node."""
-        if not self.intervals:
-            return torch.ones_like(self.log_weights)
-        coarser = _log_weights(self.intervals // 2, self.nodes.device)[self.nodes // 2]
-        return torch.where(self.nodes % 2 == 0, (coarser - self.log_weights).exp(), 0.0)
-
-    def doubled(self, kept: Tensor) -> "_Rule":
-        """With the neighbourhoods of the nodes `kept` (G,) at half the spacing."""
-        around = 2 * self.nodes[kept].unsqueeze(-1) + torch.arange(-2, 3, device=kept.device)
-        return _Rule(2 * self.intervals, around.clamp(0, 2 * self.intervals).unique())
+def _first_intervals(integrand: Integrand, axes: GridAxes, n: int) -> list[int]:
+    """Of the first rule along each axis."""
+    counts = [0, 0]
+    for side, index in enumerate(axes):
+        if index is None:
+            continue
+        name, _, prior = integrand.unknowns.axes[index]
+        counts[side] = 16
+        if n <= _MANY_SITES:
+            # Ripples between nodes go unseen, so a wide prior starts with more of them.
+            shares = torch.tensor([0.5, 0.5 + 1 / 16], dtype=torch.float64, device=CPU)
+            step = prior.coordinate(place(shares)).diff().item()
+            counts[side] *= 2 ** math.ceil(math.log2(min(max(step / _WIDEST_STEPS[side], 1), 16)))
+        if integrand.process.parameters[name].role in (Role.PERIOD, Role.FREQUENCY):
+            counts[side] = _FINEST // 4
+    return counts
 
 
 def integrate_on_grid(
     integrand: Integrand, axes: GridAxes, points: Tensor, y: Tensor, nodes: int, fine: bool
 ) -> Evidence:
     """For y (D, R, n) at designs (D, n, d), with this many posterior `nodes` for each."""
-    grid = _Grid(integrand, axes, points, y)
-    designs, realisations = (torch.arange(size, device=y.device) for size in y.shape[:2])
-    rules = grid.first_rules()
+    grid, shape = _Grid(integrand, axes, points, y), y.shape[:2]
     found = Evidence(
-        y.new_zeros(y.shape[:2]),
-        y.new_full(y.shape[:2], torch.inf),
-        y.new_zeros(*y.shape[:2], nodes, len(integrand.unknowns.axes)),
+        y.new_zeros(shape),
+        y.new_zeros(shape),
+        y.new_zeros(*shape, nodes, len(integrand.unknowns.axes)),
     )
-    while True:
-        log, errors, drawn, *kept = grid.sums(rules, designs, realisations, nodes, fine)
+    first = [
+        Rule(count, torch.arange(count + 1, device=y.device))
+        for count in _first_intervals(integrand, axes, y.shape[-1])
+    ]
+    # Each data set refines only the axes that it needs, so the others cannot change its result.
+    waiting = {(0, 0): _Stage(first, torch.ones_like(found.log, dtype=torch.bool))}
+    while waiting:
+        doublings = min(waiting, key=sum)
+        rules, is_open = waiting.pop(doublings)
+        designs, realisations = (is_open.any(axis).nonzero().squeeze(-1) for axis in (1, 0))
         pairs = designs.unsqueeze(-1), realisations
-        is_open = found.error[pairs] > TOLERANCE
-        for whole, part in zip(found, (log, errors.sum(-1), drawn), strict=True):
-            mask = is_open.view(*is_open.shape, *[1] * (part.ndim - 2))
-            whole[pairs] = torch.where(mask, part, whole[pairs])
-        is_rough = (errors > TOLERANCE / 2) & (is_open & (errors.sum(-1) > TOLERANCE))[..., None]
-        flags = is_rough.flatten(0, 1).any(0).tolist()
-        is_open = is_rough.any(-1)
-        refine = [
-            flag and rule.intervals < _FINEST for flag, rule in zip(flags, rules, strict=True)
-        ]
-        if not any(refine):
-            return Evidence(*(member.flatten(0, 1) for member in found))
-        rules = [
-            rule.doubled((own & is_open.unsqueeze(-1)).flatten(0, 1).any(0)) if flag else rule
-            for rule, own, flag in zip(rules, kept, refine, strict=True)
-        ]
-        designs, realisations = designs[is_open.any(1)], realisations[is_open.any(0)]
+        log, errors, drawn, *kept = grid.sums(rules, designs, realisations, nodes, fine)
+        here, error = is_open[pairs], errors.sum(-1)
+        for whole, part in zip(found, (log, error, drawn), strict=True):
+            whole[pairs] = torch.where(
+                here.view(*here.shape, *[1] * (part.ndim - 2)), part, whole[pairs]
+            )
+
+        limits = [TOLERANCE / 2 if rule.intervals < _FINEST else math.inf for rule in rules]
+        is_rough = (errors > errors.new_tensor(limits)) & (here & (error > TOLERANCE)).unsqueeze(-1)
+        needs = is_rough[..., 0] + 2 * is_rough[..., 1]
+        for need in filter(None, needs.unique().tolist()):
+            flags, group = (need % 2, need // 2), needs == need
+            finer = [
+                rule.doubled((own & group.unsqueeze(-1)).flatten(0, 1).any(0)) if flag else rule
+                for rule, own, flag in zip(rules, kept, flags, strict=True)
+            ]
+            stage = _Stage(finer, torch.zeros_like(is_open).index_put_(pairs, group))
+            key = doublings[0] + flags[0], doublings[1] + flags[1]
+            waiting[key] = waiting[key].joined(stage) if key in waiting else stage
+    return Evidence(*(member.flatten(0, 1) for member in found))
+
+
+class _Stage(NamedTuple):
+    """A rule for each axis, and the data sets (D, R) that they are for."""
+
+    rules: list[Rule]
+    is_open: Tensor
+
+    def joined(self, other: "_Stage") -> "_Stage":
+        rules = [own.joined(more) for own, more in zip(self.rules, other.rules, strict=True)]
+        return _Stage(rules, self.is_open | other.is_open)
 
 
 class _Grid:
     def __init__(self, integrand: Integrand, axes: GridAxes, points: Tensor, y: Tensor) -> None:
         self._integrand, self._axes, self._n, self._like = integrand, axes, y.shape[-1], y
         trend = integrand.trend(points)
-        data = Residuals(points, trend.basis, trend.residuals(y)[0], integrand.removed)
+        self._residuals = trend.residuals(y)[0]
+        # Many residuals are turned to the eigenbasis a few at a time, and never stored there.
+        self._rotates = _keeps_eigenvectors(axes, *y.shape[1:])
+        stored = identity(y).expand(len(y), -1, -1) if self._rotates else self._residuals
+        data = Residuals(points, trend.basis, stored, integrand.removed)
         nodes = 1 if axes.shape is None else _FINEST + 1
         self._store = SliceStore(self._process_at, nodes, data, axes.noise is None)
 
-    def first_rules(self) -> list[_Rule]:
-        counts = [0, 0]
-        for side, index in enumerate(self._axes):
-            if index is None:
-                continue
-            name, _, prior = self._integrand.unknowns.axes[index]
-            counts[side] = 16
-            if self._n <= _MANY_SITES:
-                # Ripples between nodes go unseen, so a wide prior starts with more of them.
-                middle = prior.coordinate(
-                    _place(torch.tensor([0.5, 0.5 + 1 / 16], dtype=torch.float64, device=CPU))
-                )
-                shortfall = min(max(middle.diff().item() / _WIDEST_STEPS[side], 1), 16)
-                counts[side] *= 2 ** math.ceil(math.log2(shortfall))
-            if self._integrand.process.parameters[name].role in (Role.PERIOD, Role.FREQUENCY):
-                counts[side] = _FINEST // 4
-        return [_Rule(count, torch.arange(count + 1, device=self._like.device)) for count in counts]
-
     def sums(
-        self, rules: list[_Rule], designs: Tensor, realisations: Tensor, nodes: int, fine: bool
+        self, rules: list[Rule], designs: Tensor, realisations: Tensor, nodes: int, fine: bool
     ) -> tuple[Tensor, ...]:
         """Each (D, R, ...): the log integral, its error along each axis, posterior nodes, and
         for each axis the nodes that may have mass near them."""
@@ -157,52 +172,56 @@ class _Grid:
         log_noise = at_each_site(level, self._like.new_zeros(len(u[0]), 1, 1)).log().view(1, -1)
         log_weights = shape.log_weights.unsqueeze(-1) + noise.log_weights
 
+        sharpness = 2 * math.pi**2 / (_FINE if fine else _MARGIN)
+
         def of_designs(some: slice) -> tuple[Tensor, ...]:
+            slices, rotate = self._store.slices, None
+            if self._rotates and isinstance(slices, EigenSlices):
+                rotate = slices.rotating(slots[some], log_noise)
+
             def work(part: slice) -> tuple[Tensor, ...]:
-                table = self._store.slices.table(slots[some], realisations[part], log_noise)
-                log_f = self._integrand.log_likelihood(*table, self._n).transpose(1, 2) + log_prior
-                return self._summary(log_f.nan_to_num_(-1e300), log_weights, rules, nodes, fine)
+                if rotate:
+                    table = rotate(self._residuals[designs[some, None], realisations[part]])
+                else:
+                    table = slices.table(slots[some], realisations[part], log_noise)
+                level, misfit, slope = self._integrand.terms(*table, self._n)
+                level, misfit = level.transpose(1, 2) + log_prior, misfit.transpose(1, 2)
+                sums = grid_sums(level, misfit, slope, log_weights, sharpness, nodes > 0)
+                return self._summary(sums, rules, nodes, fine)
 
             each = doubles * len(slots[some])
             return join_fields(work, len(realisations), each, slots.device, dim=1)
 
-        doubles = len(shape.nodes) * (8 * len(noise.nodes) + self._n) + 4 * nodes * len(noise.nodes)
-        weights = len(shape.nodes) * len(noise.nodes) * self._n * 3
-        return join_fields(of_designs, len(designs), doubles + weights, slots.device)
+        rows, columns, n = len(shape.nodes), len(noise.nodes), self._n
+        doubles, shared = rows * (8 * columns + n), rows * n * (3 * columns + n * self._rotates)
+        if compiled.kernels(compiled.ENTRY * slots.numel() * len(realisations) * columns, slots):
+            doubles = rows * columns * (1 if self._rotates else 4)
+            shared *= self._rotates or len(realisations) > 1
+        doubles += 4 * nodes * columns
+        return join_fields(of_designs, len(designs), doubles + shared, slots.device)
 
     def _summary(
-        self, log_f: Tensor, log_weights: Tensor, rules: list[_Rule], nodes: int, fine: bool
+        self, sums: GridSums, rules: list[Rule], nodes: int, fine: bool
     ) -> tuple[Tensor, ...]:
-        """From the log integrand (D, R, G, T)."""
-        top = log_f.amax((-2, -1), keepdim=True)
-        log_f = log_f - top
-        mass = (log_f + log_weights).exp_()
-        total = mass.sum((-2, -1), keepdim=True)
-        errors, kept = [], []
-        for rule, axis, other in zip(rules, (-2, -1), (-1, -2), strict=True):
-            bend = _second_difference(log_f, axis).abs_()
-            # A peak between two nodes rises above them by less than its second difference.
-            kept.append(torch.add(log_f, bend, alpha=0.5).amax(other) > -_NEGLIGIBLE)
-            aliasing = (
-                bend.reciprocal_().mul_(-2 * math.pi**2 / (_FINE if fine else _MARGIN)).exp_()
-            )
-            as_a_peak = 2 * aliasing.mul_(mass).sum((-2, -1)) / total[..., 0, 0]
-            change = mass.sum(other) @ rule.to_coarser / total[..., 0, 0] - 1
-            errors.append(torch.maximum(as_a_peak, change.abs() ** _CONVERGENCE))
-        log = (top + total.log())[..., 0, 0]
-        log = log.masked_fill(log < -1e299, -torch.inf)
-        return log, torch.stack(errors, -1), self._draw(mass, rules, nodes, fine), *kept
+        shares = sums.shape_share, sums.noise_share
+        changes = [
+            (own * rule.to_coarser).sum(-1) - 1 for own, rule in zip(shares, rules, strict=True)
+        ]
+        errors = torch.maximum(sums.aliasing, torch.stack(changes, -1).abs() ** _CONVERGENCE)
+        drawn = errors.new_empty(*sums.log.shape, 0, len(self._integrand.unknowns.axes))
+        if nodes:
+            drawn = self._draw(sums.mass, rules, nodes, fine)
+        log = sums.log.masked_fill(sums.log < -1e299, -torch.inf)
+        return log, errors, drawn, sums.shape_reach > -_NEGLIGIBLE, sums.noise_reach > -_NEGLIGIBLE
 
-    def _draw(self, mass: Tensor, rules: list[_Rule], count: int, spread: bool) -> Tensor:
+    def _draw(self, mass: Tensor, rules: list[Rule], count: int, spread: bool) -> Tensor:
         """Quasi-random nodes by their `mass` (D, R, G, T); `spread` moves each within its cell."""
-        if not count:
-            return mass.new_empty(*mass.shape[:2], 0, len(self._integrand.unknowns.axes))
         uniform = sobol(count, 2, mass.device).expand(*mass.shape[:2], -1, -1)
         row, row_offset = pick(mass.sum(-1), uniform[..., 0])
         given_row = mass.gather(-2, row.unsqueeze(-1).expand(-1, -1, -1, mass.shape[-1]))
         column, column_offset = (own.squeeze(-1) for own in pick(given_row, uniform[..., 1:]))
         places = [
-            _place(
+            place(
                 (rule.nodes[index].double() + (offset - 0.5 if spread else 0.0))
                 / max(rule.intervals, 1)
             )
@@ -219,8 +238,8 @@ class _Grid:
         return torch.stack(columns, -1) if columns else places[None].unsqueeze(-1)[..., :0]
 
     def _process_at(self, _: Tensor, nodes: Tensor) -> GaussianProcess:
-        place = _place(nodes.double() / _FINEST)
-        return self._integrand.process.at(self._points(place, place))
+        places = place(nodes.double() / _FINEST)
+        return self._integrand.process.at(self._points(places, places))
 
 
 def pick(mass: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
@@ -230,31 +249,3 @@ def pick(mass: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
     index = torch.searchsorted(cumulative, target.contiguous()).clamp_max(mass.shape[-1] - 1)
     within = 1 - (cumulative.gather(-1, index) - target) / mass.gather(-1, index)
     return index, within.nan_to_num(0.5).clamp(0, 1)
-
-
-def _place(share: Tensor) -> Tensor:
-    """The Chebyshev point at this share of the way along a rule."""
-    return (1 - torch.cos(math.pi * share)) / 2
-
-
-def _second_difference(values: Tensor, axis: int) -> Tensor:
-    """With the ends reflected, as the integrand is in the angle of the Chebyshev points."""
-    size = values.shape[axis]
-    if size == 1:
-        return torch.zeros_like(values)
-    ends = values.narrow(axis, 1, 1), values.narrow(axis, size - 2, 1)
-    padded = torch.cat([ends[0], values, ends[1]], axis)
-    return (padded.narrow(axis, 0, size) + padded.narrow(axis, 2, size)).add_(values, alpha=-2)
-
-
-@cache
-@torch.inference_mode(False)
-def _log_weights(intervals: int, device: torch.device) -> Tensor:
-    """Of the Clenshaw–Curtis rule on [0, 1], from the integrals of the Chebyshev polynomials."""
-    weights = np.ones(1)
-    if intervals:
-        moments = np.zeros(intervals + 1)
-        moments[::2] = 1 / (1 - np.arange(0, intervals + 1, 2.0) ** 2)
-        weights = 2 * np.fft.irfft(moments)[: intervals + 1]
-        weights[[0, -1]] /= 2
-    return torch.from_numpy(np.log(weights)).to(device)

@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from torchdisc._checks import as_number, as_tensor, unknown
+from torchdisc._checks import as_number, as_tensor
+from torchdisc._text import unknown
 from torchdisc.models.parameters import Parameter, Role, Transform
 from torchdisc.models.process import GaussianProcess
 

@@ -5,12 +5,15 @@ squares S. For REML, which has `removed` the trend's dimensions, the determinant
 contrasts that are left.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdisc import compiled
 from torchdisc._memory import MAX_COLUMNS, join_fields
+from torchdisc.gaussian.eigen import decomposed
 from torchdisc.gaussian.factor import (
     SINGULAR,
     diagonal,
@@ -23,6 +26,7 @@ from torchdisc.inference.trend import regress
 
 _TINY = 1e-200
 _THINNEST_BAND = 12
+_SHARED = 8  # From this many realisations on, products with shared weights are faster.
 
 
 class CholeskySlices(NamedTuple):
@@ -97,7 +101,7 @@ class EigenSlices(NamedTuple):
     """For every τ, at O(n) each: S = Σ z² / (λ + τ) over the eigenvectors of the contrasts."""
 
     spectrum: Tensor
-    """The eigenvalues whose product is the determinant, ascending, (P, m)."""
+    """The eigenvalues whose product is the determinant, the least first, (P, m)."""
     eigenvalues: Tensor
     """λ, (P, n); +inf along the trend."""
     rotated: Tensor
@@ -110,14 +114,35 @@ class EigenSlices(NamedTuple):
     def table(
         self, slots: Tensor, realisations: slice | Tensor, log_ratio: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """log det K (D, G, 1, T) and log S (D, G, R, T) for slots (D, G) and log τ (D, T)."""
-        ratio = log_ratio.exp()[:, None, None, :]
-        shifted = self.spectrum[slots].unsqueeze(-1) + ratio
-        regular = shifted[..., :1, :] > SINGULAR * self.variance[slots, None, None]
-        log_det = torch.where(regular, shifted.log().sum(-2, keepdim=True), torch.inf)
-        weights = torch.where(regular, 1 / (self.eigenvalues[slots].unsqueeze(-1) + ratio), 0.0)
-        squares = self.rotated[:, realisations][slots].square_() @ weights
+        """log det K (D, G, 1 or R, T) and log S (D, G, R, T) for slots (D, G) and log τ (D, T)."""
+        chosen = torch.arange(self.rotated.shape[1], device=slots.device)[realisations]
+        work = (
+            compiled.ENTRY
+            * slots.numel()
+            * len(chosen)
+            * log_ratio.shape[-1]
+            * self.rotated.shape[-1]
+        )
+        if len(chosen) < _SHARED and (kernels := compiled.kernels(work, self.rotated)):
+            members = self.spectrum, self.eigenvalues, self.rotated, self.variance
+            return kernels.tabulated(members, slots, chosen, log_ratio.exp(), SINGULAR)
+        log_det, weights = self._shifted(slots, log_ratio)
+        squares = self._rotated(slots.unsqueeze(-1), chosen).square_() @ weights
         return log_det, squares.clamp_min_(_TINY).log_()
+
+    def rotating(
+        self, slots: Tensor, log_ratio: Tensor
+    ) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """`table` as a function of any residuals (D, R, n), if those in the slices are I."""
+        (log_det, weights), vectors = self._shifted(slots, log_ratio), _rows(self.rotated, slots)
+
+        def table(residuals: Tensor) -> tuple[Tensor, Tensor]:
+            if kernels := compiled.kernels(vectors.numel() * residuals.shape[1], residuals):
+                return log_det, kernels.projected(vectors, weights, residuals)
+            squares = (residuals.unsqueeze(1) @ vectors).square_() @ weights
+            return log_det, squares.clamp_min_(_TINY).log_()
+
+        return table
 
     def statistics(self, slots: Tensor, realisations: Tensor, log_ratio: Tensor) -> Tensor:
         """Both, then two derivatives in log τ (K,), for slots (W, K): (3, 2, W, K)."""
@@ -142,6 +167,16 @@ class EigenSlices(NamedTuple):
         solved = self._rotated(slots, realisations).div_(shifted)
         return -(_rows(self.coupling, slots) * solved.unsqueeze(-2)).sum(-1)
 
+    def _shifted(self, slots: Tensor, log_ratio: Tensor) -> tuple[Tensor, Tensor]:
+        """log det K (D, G, 1, T), and 1 / (λ + τ) as (D, G, n, T)."""
+        ratio = log_ratio.exp()[:, None, None, :]
+        shifted = self.spectrum[slots].unsqueeze(-1) + ratio
+        regular = shifted[..., :1, :] > SINGULAR * self.variance[slots, None, None]
+        log_det = torch.where(regular, shifted.log().sum(-2, keepdim=True), torch.inf)
+        return log_det, torch.where(
+            regular, 1 / (self.eigenvalues[slots].unsqueeze(-1) + ratio), 0.0
+        )
+
     def _rotated(self, slots: Tensor, realisations: Tensor) -> Tensor:
         return _rows(self.rotated.flatten(0, 1), slots * self.rotated.shape[1] + realisations)
 
@@ -155,24 +190,37 @@ def eigen_slices(covariance: Tensor, basis: Tensor, residuals: Tensor, removed: 
     spread = covariance @ basis
     within = basis.mT @ spread - variance[:, None, None] * identity(spread)
     half = (spread - basis @ within / 2) @ basis.mT
-    eigenvalues, vectors = torch.linalg.eigh(covariance - half - half.mT)
+    eigenvalues, vectors = decomposed(torch.linalg.eigh, covariance - half - half.mT)
     del half
 
     spectrum = eigenvalues[:, removed:]
     if basis.shape[-1] and not removed:
-        spectrum = torch.linalg.eigvalsh(covariance)
+        spectrum = decomposed(torch.linalg.eigvalsh, covariance)
+    eigenvalues = _off_the_trend(eigenvalues, basis)
+    return EigenSlices(spectrum, eigenvalues, residuals @ vectors, spread.mT @ vectors, variance)
+
+
+def fused_eigen_slices(
+    diagonalise: Callable[[Tensor, Tensor], tuple[Tensor, ...]],
+    basis: Tensor,
+    residuals: Tensor,
+    removed: int,
+) -> EigenSlices:
+    """The same from a compiled kernel, which takes a basis and the vectors to carry along."""
+    is_few = residuals.shape[-2] <= residuals.shape[-1]
+    carried = residuals if is_few else identity(residuals)
+    eigenvalues, coupling, rotated, variance = diagonalise(basis, carried)
+    spectrum = eigenvalues[:, removed:]
+    if basis.shape[-1] and not removed:
+        spectrum = diagonalise(basis[..., :0], carried[..., :0, :])[0]
+    rotated = rotated if is_few else residuals @ rotated
+    return EigenSlices(spectrum, _off_the_trend(eigenvalues, basis), rotated, coupling, variance)
+
+
+def _off_the_trend(eigenvalues: Tensor, basis: Tensor) -> Tensor:
     rank = basis.square().sum((-2, -1)).round().unsqueeze(-1)
     along_trend = torch.arange(eigenvalues.shape[-1], device=basis.device) < rank
-    return EigenSlices(
-        spectrum,
-        eigenvalues.masked_fill(along_trend, torch.inf),
-        residuals @ vectors,
-        spread.mT @ vectors,
-        variance,
-    )
-
-
-Slices = CholeskySlices | EigenSlices
+    return eigenvalues.masked_fill(along_trend, torch.inf)
 
 
 def _rows(table: Tensor, index: Tensor) -> Tensor:

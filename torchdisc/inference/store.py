@@ -1,16 +1,27 @@
 """Slices of a likelihood surface, each factorised when it is first needed."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdisc import compiled
 from torchdisc._memory import in_chunks
 from torchdisc.gaussian.factor import diagonal
-from torchdisc.inference.slices import Slices, cholesky_slices, eigen_slices
+from torchdisc.inference.slices import (
+    CholeskySlices,
+    EigenSlices,
+    cholesky_slices,
+    eigen_slices,
+    fused_eigen_slices,
+)
+from torchdisc.inference.tridiagonal import TridiagonalSlices, tridiagonal_slices
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
+
+Slices = CholeskySlices | EigenSlices | TridiagonalSlices
 
 
 class Residuals(NamedTuple):
@@ -27,7 +38,10 @@ class Residuals(NamedTuple):
 
 
 class SliceStore:
-    """For nodes 0 to `nodes` − 1 of each design. With `one_ratio`, slices include the noise."""
+    """For nodes 0 to `nodes` − 1 of each design.
+
+    With `one_ratio`, slices include the noise. With `scan_only`, they need only give tables.
+    """
 
     def __init__(
         self,
@@ -35,9 +49,11 @@ class SliceStore:
         nodes: int,
         data: Residuals,
         one_ratio: bool,
+        scan_only: bool = False,
     ) -> None:
         """`process_at` takes designs and nodes (P,), and gives a process with P values."""
         self._process_at, self._data, self._one_ratio = process_at, data, one_ratio
+        self._decompose = tridiagonal_slices if scan_only else eigen_slices
         points = data.points
         self._shared = Pairs(points, points) if len(points) == 1 else None
         self._slots = torch.full((len(points), nodes), -1, dtype=torch.long, device=points.device)
@@ -59,34 +75,40 @@ class SliceStore:
         """Where in `slices` these nodes stand; they are computed first, unless `known`."""
         width, slots = self._slots.shape[-1], self._slots.view(-1)
         index = designs * width + nodes
-        if not known:
-            needed = torch.zeros_like(slots, dtype=torch.bool).index_fill_(0, index.flatten(), True)
-            missing = (needed & (slots < 0)).nonzero().squeeze(-1)
-            if len(missing):
-                first = self._filled
-                self._compute(missing // width, missing % width)
-                slots[missing] = torch.arange(first, self._filled, device=slots.device)
+        if not known and len(missing := index[slots.take(index) < 0].unique()):
+            first = self._filled
+            self._compute(missing // width, missing % width)
+            slots[missing] = torch.arange(first, self._filled, device=slots.device)
         return slots.take(index)
 
     def _compute(self, designs: Tensor, nodes: Tensor) -> None:
         data = self._data
         (count, n), dimension = data.values.shape[1:], data.points.shape[-1]
 
+        operations = 3 * len(nodes) * n * n * (n + compiled.ENTRY)
+        kernels = None if self._one_ratio else compiled.kernels(operations, data.points, n=n)
+
         def work(part: slice) -> Slices:
             some = designs[part]
-            process = self._process_at(some, nodes[part])
+            process, index = self._process_at(some, nodes[part]), 0 if self._shared else some
             points = data.points if self._shared else data.points[some]
+            own = (data.basis[index], data.values[index], data.removed)
+            if kernels:
+                return fused_eigen_slices(
+                    partial(kernels.diagonalised, process, points, len(some)), *own
+                )
             covariance = process.covariance(self._shared or Pairs(points, points))
             covariance = covariance.expand(len(some), -1, -1)
-            index = 0 if self._shared else some
-            own = (data.basis[index], data.values[index], data.removed)
             if not self._one_ratio:
-                return eigen_slices(covariance, *own)
+                return self._decompose(covariance, *own)
             covariance = covariance.contiguous()
             diagonal(covariance).add_(process.noise(points))
             return cholesky_slices(covariance, *own)
 
-        doubles = (7 + dimension) * n * n + (0 if self._one_ratio else 2 * n * count)
+        doubles = (7 + dimension) * n * n
+        if kernels and self._process_at(designs[:1], nodes[:1]).decay(data.points) is not None:
+            doubles = (4 + dimension + 2 * data.basis.shape[-1]) * n
+        doubles += 0 if self._one_ratio else 2 * n * count
         for slices in in_chunks(work, len(nodes), doubles, nodes.device):
             self._store(slices, len(nodes))
 

@@ -139,7 +139,7 @@ class Summit:
 
         def work(part: slice) -> tuple[Tensor]:
             slots, weights = stencil.slots[:, part], stencil.weights[:, None, :, part]
-            table = surface.slices.statistics(slots, realisations[part], log_ratio[part])
+            table = surface.smooth_slices.statistics(slots, realisations[part], log_ratio[part])
             centre = table[0, :, width // 2]
             along = (weights * (table[0] - centre.unsqueeze(1))).sum(-2)
             along[0] += centre
@@ -167,7 +167,9 @@ class Summit:
 
         def work(part: slice) -> tuple[Tensor]:
             slots = stencil.slots[:, part]
-            corrections = surface.slices.correction(slots, realisations[part], log_ratio[part])
+            corrections = surface.smooth_slices.correction(
+                slots, realisations[part], log_ratio[part]
+            )
             return ((stencil.weights[0, :, part, None] * corrections).sum(0),)
 
         doubles = 4 * self._width * weights.shape[-1] * surface.shape[-1]

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchdisc.inference.box import site_bounds
 from torchdisc.inference.free import FreeParameters
-from torchdisc.inference.slices import Slices
-from torchdisc.inference.store import Residuals, SliceStore
+from torchdisc.inference.slices import CholeskySlices, EigenSlices
+from torchdisc.inference.store import Residuals, Slices, SliceStore
 from torchdisc.inference.trend import Trend
 from torchdisc.models.parameters import Parameter, Role, Transform
 from torchdisc.models.process import GaussianProcess
@@ -121,6 +121,7 @@ class Surface:
         points: Tensor,
         trend: Trend,
         residuals: Tensor,
+        scan_only: bool = False,
     ) -> None:
         self.free, self.form, self.lattice = free, form, lattice
         self.shape = residuals.shape
@@ -129,12 +130,18 @@ class Surface:
         self._process = unit_process(free, form)
         data = Residuals(points, trend.basis, residuals, free.removed)
         nodes = lattice.intervals + 1 + 2 * MARGIN
-        self._store = SliceStore(self._process_at, nodes, data, form.has_one_ratio)
+        self._store = SliceStore(self._process_at, nodes, data, form.has_one_ratio, scan_only)
         self._is_adopted = False
 
     @property
     def slices(self) -> Slices:
         return self._store.slices
+
+    @property
+    def smooth_slices(self) -> CholeskySlices | EigenSlices:
+        """The slices of a surface that is not only for a scan."""
+        assert isinstance(self.slices, CholeskySlices | EigenSlices)
+        return self.slices
 
     def adopt(self, slices: Slices) -> None:
         """Start from slices that are known at the usual stride, for each design in turn."""

@@ -35,7 +35,7 @@ class Trend(NamedTuple):
         weights = centred @ self.basis
         if not weights.shape[-1]:
             return centred, weights
-        return centred - weights @ self.basis.mT, weights
+        return torch.baddbmm(centred, weights, self.basis.mT, alpha=-1), weights
 
     def coefficients(self, weights: Tensor, designs: Tensor) -> Tensor:
         """The model's coefficients for weights (B, c) at these designs (B,)."""

@@ -8,7 +8,8 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from torchdisc._checks import as_number, unknown
+from torchdisc._checks import as_number
+from torchdisc._text import unknown
 from torchdisc.inference.free import FreeParameters, free_at
 from torchdisc.inference.request import FitLike, FitRequest, as_requests
 from torchdisc.inference.trend import same_span, trend_at
@@ -81,10 +82,11 @@ class Fitting:
     rule: VerdictRule
 
     def at(self, points: Tensor) -> Judge:
-        """For one design (n, d), or for any designs taken from these sites."""
-        free = [free_at(request, points[None]) for request in self.requests]
+        """For designs (D, n, d), or for any that are taken from the sites (N, d)."""
+        designs = points if points.ndim == 3 else points[None]
+        free = [free_at(request, designs) for request in self.requests]
         if free[0].reml:
-            _require_one_form(free, points[None])
+            _require_one_form(free, designs)
         return Judge(free, self.rule)
 
 

@@ -14,6 +14,14 @@ from torch import Tensor
 MIN_NU, MAX_NU = 0.01, 1000.0
 
 _LOG_2 = math.log(2)
+CLOSED_FORMS = {
+    0.5: (1, 0, 0, -1 / _LOG_2, 0),
+    1.5: (1, math.sqrt(3), 0, -math.sqrt(3) / _LOG_2, 0),
+    2.5: (1, math.sqrt(5), 5 / 3, -math.sqrt(5) / _LOG_2, 0),
+    math.inf: (1, 0, 0, 0, -0.5 / _LOG_2),
+}
+"""By ν, the coefficients of `Term.decay` at a lengthscale of 1."""
+
 _PANEL_WIDTH = 0.5
 _PANEL_POINTS = 14
 _DEPTH = 40.0  # The rule covers the range where the integrand is within e⁻⁴⁰ of its peak.
@@ -23,7 +31,7 @@ def matern_correlation(distance: Tensor, rate: float | Tensor, nu: float | Tenso
     """k(distance · rate). `distance` is (..., n, m); tensors `rate` and `nu` are (..., 1, 1)."""
     if isinstance(nu, Tensor):
         return _interpolated(distance * rate, nu)
-    if nu not in (0.5, 1.5, 2.5):
+    if nu not in CLOSED_FORMS:
         return _interpolated(distance * rate, distance.new_full((1, 1), nu))
     # In base 2, because torch's exp2 is more than twice as fast as its exp on some processors.
     exponent = distance * (-math.sqrt(2 * nu) / _LOG_2 * rate)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+_FEW_AXES = 3  # With more, all the differences at once would outgrow the memory budget.
+
 
 def distances(left: Tensor, right: Tensor) -> Tensor:
     """Euclidean distances, (..., n, d) and (..., m, d) -> (..., n, m).
@@ -14,8 +16,14 @@ def distances(left: Tensor, right: Tensor) -> Tensor:
     differentiated = torch.is_grad_enabled() and (left.requires_grad or right.requires_grad)
     if left.is_cpu and not differentiated:
         return torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist")
-    # This has gradient 0 at distance 0, and avoids cdist's one CUDA block per pair.
-    return torch.linalg.vector_norm(left.unsqueeze(-2) - right.unsqueeze(-3), dim=-1)
+    # Either way avoids cdist's one CUDA block per pair, and the first has gradient 0 at 0.
+    if differentiated or left.shape[-1] <= _FEW_AXES:
+        return torch.linalg.vector_norm(left.unsqueeze(-2) - right.unsqueeze(-3), dim=-1)
+    squares = (left[..., :, None, 0] - right[..., None, :, 0]).square_()
+    for axis in range(1, left.shape[-1]):
+        gap = left[..., :, None, axis] - right[..., None, :, axis]
+        squares.addcmul_(gap, gap)
+    return squares.sqrt_()
 
 
 class Pairs:

@@ -8,7 +8,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchdisc._checks import CPU, unknown
+from torchdisc._checks import CPU
+from torchdisc._text import unknown
 from torchdisc.models.covariates import Regressor
 from torchdisc.models.means import Mean
 from torchdisc.models.noise import Noise
@@ -60,6 +61,10 @@ class GaussianProcess:
         else:
             products = left @ self._standardised_effects(pairs.right).mT
         return covariance + self._variance(self.values, left.device).unsqueeze(-1) * products
+
+    def decay(self, points: Tensor) -> Tensor | None:
+        """As `Term.decay`, in the distances between the positions of such points."""
+        return None if self.effects else self.kernel.decay(self.values, points.device)
 
     def inputs(self, points: Tensor) -> Iterator[Input]:
         """The sites as each parameter that may have the unit of a distance sees them."""

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchdisc._checks import CPU, as_number, as_tensor, unknown
+from torchdisc._checks import CPU, as_number, as_tensor
+from torchdisc._text import unknown
 from torchdisc.models.parameters import Declarations, Parameter, Role, Transform
 from torchdisc.models.priors import Prior, Range, TabulatedPrior, UniformPrior, tabulate
 from torchdisc.models.process import GaussianProcess

@@ -1,5 +1,6 @@
 """A kernel as a tree of terms whose hyperparameters are passed in, and so can be batched."""
 
+import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
@@ -12,7 +13,7 @@ from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, RBFKernel, S
 from torch import Tensor
 
 from torchdisc._checks import callers_code
-from torchdisc.models.correlation import matern_correlation
+from torchdisc.models.correlation import CLOSED_FORMS, matern_correlation
 from torchdisc.models.geostatistical import RadialKernel, RotatedKernel, rotate
 from torchdisc.models.kernels import MaternKernel, OuterScaleKernel, TransformedKernel, ard_dims
 from torchdisc.models.pairs import Pairs
@@ -51,6 +52,10 @@ class Term(ABC):
     def inputs(self, points: Tensor) -> Iterator[Input]:
         """For each parameter that may have the unit of a distance."""
 
+    def decay(self, values: Values, device: torch.device) -> Tensor | None:
+        """Coefficients (..., 5), if at distance r it is (p₀ + p₁r + p₂r²) 2^(e₁r + e₂r²)."""
+        return None
+
     def outer_variances(self, among: Collection[str]) -> list[str]:
         """Variances of `among` that together rescale the whole term; none if they cannot."""
         return []
@@ -72,6 +77,15 @@ class Isotropic(Term):
         if self.nu is None:
             return torch.exp(distance.square() * (-0.5 * rate**2))
         return matern_correlation(distance, rate, for_matrices(values[self.nu], distance))
+
+    def decay(self, values: Values, device: torch.device) -> Tensor | None:
+        lengthscale = as_components(values[self.lengthscale], device)
+        nu = math.inf if self.nu is None else values[self.nu]
+        if lengthscale.shape[-1] > 1 or isinstance(nu, Tensor) or nu not in CLOSED_FORMS:
+            return None
+        rate = 1 / lengthscale
+        powers = torch.cat([torch.ones_like(rate), rate, rate * rate, rate, rate * rate], dim=-1)
+        return powers * rate.new_tensor(CLOSED_FORMS[nu])
 
     def export(self, writer: Writer) -> Kernel:
         dims = ard_dims(writer.parameters[self.lengthscale].value)
@@ -134,6 +148,12 @@ class Scale(Term):
         if isinstance(variance, float) and variance == 1:
             return base
         return base * for_matrices(variance, base)
+
+    def decay(self, values: Values, device: torch.device) -> Tensor | None:
+        if (base := self.base.decay(values, device)) is None:
+            return None
+        is_factor = torch.arange(base.shape[-1], device=device) < 3
+        return base * torch.where(is_factor, as_components(values[self.variance], device), 1.0)
 
     def export(self, writer: Writer) -> Kernel:
         base = self.base.export(writer)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_points, as_prior, device_of, without_gradients
+from torchdisc._memory import asking_once
 from torchdisc.criteria.hardest import RivalFamily
 from torchdisc.criteria.registry import CriterionLike, as_static
 from torchdisc.gaussian.marginals import marginals
@@ -23,6 +24,7 @@ _WIDENING = math.log(10)
 
 
 @without_gradients
+@asking_once()
 def calibrate(
     reference: ModelLike, rival: ModelLike, design: Array, criterion: CriterionLike
 ) -> Model:

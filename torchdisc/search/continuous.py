@@ -14,6 +14,7 @@ from torchdisc._checks import (
     device_of,
     without_gradients,
 )
+from torchdisc._memory import asking_once
 from torchdisc.criteria.registry import CriterionLike, as_static, for_designs
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.gaussian.marginals import marginals
@@ -30,6 +31,7 @@ _MARGIN = 1e-6  # The constraint is aimed this far inside, so that the iterates 
 
 
 @without_gradients
+@asking_once()
 def refine(
     models: Sequence[ModelLike],
     design: Array,

@@ -16,7 +16,7 @@ from torchdisc.gaussian.lookup import CovarianceTable
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.space import Space
-from torchdisc.search.ranking import level, ranked
+from torchdisc.search.ranking import leading, level
 from torchdisc.search.records import CandidateFinder
 from torchdisc.search.spacing import Spacing
 
@@ -108,7 +108,7 @@ class DesignSpace:
             return self._additions(designs, self.criterion)
         guide = self._additions(designs, KL)
         kept = max(_MIN_SCREENED, _SCREENING_WORK // (self._size(designs) + 1) ** 2)
-        shortlist = ranked(guide)[:, :kept]
+        shortlist = leading(guide, kept)
         scores = self._additions(designs, self.criterion, shortlist)
         return torch.full_like(guide, -torch.inf).scatter(1, shortlist, scores)
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchdisc._memory import MAX_COLUMNS, in_chunks, join_fields
 from torchdisc.criteria.base import without_nan
 from torchdisc.search.design_space import DesignSpace
-from torchdisc.search.ranking import best, level, ranked
+from torchdisc.search.ranking import best, leading, level
 
 _POOL_BASE = 32
 
@@ -25,7 +25,7 @@ def _by_best_swaps(space: DesignSpace, designs: Tensor, values: Tensor) -> None:
     pool_size = _POOL_BASE + designs.shape[-1]
     while len(active):
         tops, leaders, by_candidate = _scan(space, designs[active], None)
-        pool = torch.cat([leaders, ranked(by_candidate)[:, :pool_size], designs[active]], dim=-1)
+        pool = torch.cat([leaders, leading(by_candidate, pool_size), designs[active]], dim=-1)
         improved = _swap(space, designs, values, active, tops, leaders)
         active = rows = active[improved]
         pool = pool[improved]

@@ -16,6 +16,7 @@ from torchdisc._checks import (
     device_of,
     without_gradients,
 )
+from torchdisc._memory import asking_once
 from torchdisc._progress import step
 from torchdisc.criteria.base import Incremental, Static
 from torchdisc.criteria.evidence import EvidenceCriterion
@@ -47,6 +48,7 @@ class NoRoomError(ValueError):
 
 
 @without_gradients
+@asking_once()
 def optimize(
     models: Sequence[ModelLike],
     candidates: Array,

@@ -29,6 +29,17 @@ def ranked(scores: Tensor) -> Tensor:
     return level(scores).sort(descending=True, stable=True).indices
 
 
+def leading(scores: Tensor, count: int) -> Tensor:
+    """The first `count` of `ranked`, without sorting the rest."""
+    size = scores.shape[-1]
+    if not count < size <= 1 << _DROPPED_BITS:
+        return ranked(scores)[..., :count]
+    # As integers in the same order, whose dropped bits have room for the index.
+    levels = level(scores)
+    keys = levels.abs().view(torch.int64) * torch.where(levels < 0, -1, 1)
+    return keys.sub_(torch.arange(size, device=scores.device)).topk(count).indices
+
+
 def best_or_central(scores: Tensor, candidates: Tensor) -> Tensor:
     """The index of the best of scores (N,); among ties, of the candidate nearest the centre.
 

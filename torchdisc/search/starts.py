@@ -4,6 +4,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from torchdisc._memory import in_chunks
 from torchdisc.models.pairs import distances
 from torchdisc.search.design_space import DesignSpace
 from torchdisc.search.ranking import best, best_or_central, level, ranked
@@ -35,14 +36,18 @@ def clusters(space: DesignSpace, count: int, n: int, random: Generator) -> Tenso
     dimension = candidates.shape[-1]
     centres = candidates[_tensor(random.integers(space.count, size=count), space)]
     # Off the candidates by up to their local spacing, so that shapes are not all symmetric.
-    gaps = distances(centres, candidates)
-    spacing = gaps.masked_fill(gaps == 0, torch.inf).amin(-1, keepdim=True).nan_to_num(posinf=0.0)
-    centres = centres + spacing * _tensor(random.uniform(-0.5, 0.5, (count, dimension)), space)
+    shifts = _tensor(random.uniform(-0.5, 0.5, (count, dimension)), space)
     axes = _tensor(random.normal(size=(count, 1, dimension)), space)
     axes = axes / axes.norm(dim=-1, keepdim=True) * _tensor(random.random((count, 1, 1)), space)
-    offsets = candidates - centres.unsqueeze(-2)
-    closeness = 0.5 * (offsets * axes).sum(-1).square() - offsets.square().sum(-1)
-    return _by_priority(space, closeness, n)
+
+    def of_centres(part: slice) -> Tensor:
+        gaps = distances(centres[part], candidates)
+        spacing = gaps.masked_fill(gaps == 0, torch.inf).amin(-1, True).nan_to_num(posinf=0.0)
+        offsets = candidates - (centres[part] + spacing * shifts[part]).unsqueeze(-2)
+        closeness = 0.5 * (offsets * axes[part]).sum(-1).square() - offsets.square().sum(-1)
+        return _by_priority(space, closeness, n)
+
+    return torch.cat(list(in_chunks(of_centres, count, 2 * candidates.numel(), space.device)))
 
 
 def nested(space: DesignSpace, count: int, n: int, random: Generator) -> Tensor:

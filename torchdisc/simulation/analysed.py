@@ -5,17 +5,21 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchdisc import compiled
 from torchdisc._memory import join
 from torchdisc._progress import step
 from torchdisc.inference.climbing import simulation_effort
 from torchdisc.inference.evidence import evidence, integrands_for, is_unsettled
 from torchdisc.inference.fitting import maximise_likelihood
+from torchdisc.inference.trend import linear_coefficients, trend_at
 from torchdisc.inference.verdict import Fitting, Procedure, verdicts
-from torchdisc.models.covariates import regressors_of
 from torchdisc.models.process import GaussianProcess
 from torchdisc.simulation.rates import Count, flags_of, tally
 from torchdisc.simulation.streams import BLOCK, Purpose, Stream, as_columns
 from torchdisc.simulation.truths import Truth
+
+_MANY_DRAWS = 512
+_LAWS = 50  # About how many likelihoods a realisation is given.
 
 _Analyst = Callable[[Tensor], tuple[Tensor, dict[Count, Tensor]]]
 """From realisations (D, R, n) to what they say for each rival, and flags: (M, D · R) each."""
@@ -45,24 +49,42 @@ def analysed_tallies(
         return stream.total(count, truth.width + n, draws, flat.device, 2.5 * n * len(points))
 
     def of_designs(part: slice) -> Tensor:
-        points = flat[part]
-        if not len(points):
-            return prior.new_zeros(0, len(truths), len(rivals), len(Count))
-        fitting = procedure.fitting
-        analyst = _fitter(fitting, points) if fitting else _integrator(rivals, points)
-        return torch.stack([of_truth(truth, points, analyst) for truth in truths], dim=1)
+        tallies = prior.new_zeros(len(flat[part]), len(truths), len(rivals), len(Count))
+        for rows in _alike(rivals, procedure.fitting, flat[part]):
+            points, fitting = flat[part][rows], procedure.fitting
+            analyst = _fitter(fitting, points) if fitting else _integrator(rivals, points)
+            tallies[rows] = torch.stack([of_truth(truth, points, analyst) for truth in truths], 1)
+        return tallies
 
-    # What counts as a free parameter can depend on the sites, and so can the flat coefficients
-    # that they determine. Then designs are taken one at a time.
-    has_covariates = any(regressors_of(rival.mean_function) for rival in rivals)
-    limit = 1 if procedure.fitting or has_covariates else BLOCK
+    # On a CPU, many draws are work enough, and share more if their design is alone.
+    limit = 1 if flat.is_cpu and len(draws) >= _MANY_DRAWS else BLOCK
     doubles = 4 * n * min(len(draws), BLOCK)
-    tallies = join(of_designs, len(flat), doubles, flat.device, limit=limit)
+    likelihoods = _LAWS * len(flat) * len(truths) * len(draws)
+    with compiled.expecting(likelihoods * n * (n + compiled.ENTRY)):
+        tallies = join(of_designs, len(flat), doubles, flat.device, limit=limit)
     return tallies.reshape(*designs.shape[:-2], *tallies.shape[1:])
 
 
+def _alike(
+    rivals: Sequence[GaussianProcess], fitting: Fitting | None, points: Tensor
+) -> list[Tensor]:
+    """Groups of designs (D, n, d), as rows, that determine the same coefficients of each mean.
+
+    What a rival is charged for, and what it integrates out, depend on that.
+    """
+    if len(points) < 2:
+        return [torch.arange(1, device=points.device)] * len(points)
+    aliased = [torch.zeros_like(points[:, 0, :1], dtype=torch.bool)]
+    for index, rival in enumerate(rivals):
+        flat = rival.unknowns.flat if rival.unknowns else []
+        names = list(fitting.requests[index].overrides if fitting else flat)
+        aliased.append(trend_at(rival, linear_coefficients(rival, names, points), points).aliased)
+    kinds, kind = torch.cat(aliased, dim=-1).unique(dim=0, return_inverse=True)
+    return [(kind == index).nonzero().squeeze(-1) for index in range(len(kinds))]
+
+
 def _fitter(fitting: Fitting, points: Tensor) -> _Analyst:
-    judge, n = fitting.at(points[0]), points.shape[-2]
+    judge, n = fitting.at(points), points.shape[-2]
 
     def analyse(y: Tensor) -> tuple[Tensor, dict[Count, Tensor]]:
         effort = simulation_effort(n)
@@ -74,7 +96,7 @@ def _fitter(fitting: Fitting, points: Tensor) -> _Analyst:
 
 
 def _integrator(rivals: Sequence[GaussianProcess], points: Tensor) -> _Analyst:
-    integrands = integrands_for(rivals, points.flatten(0, 1))
+    integrands = integrands_for(rivals, points[0])
 
     def analyse(y: Tensor) -> tuple[Tensor, dict[Count, Tensor]]:
         found = [evidence(own, points, y) for own in integrands]

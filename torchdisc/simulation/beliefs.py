@@ -5,8 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdisc import compiled
 from torchdisc._memory import MAX_COLUMNS, join_fields
 from torchdisc.criteria.base import Incremental, Predictions
+from torchdisc.gaussian.factor import SINGULAR
 from torchdisc.gaussian.kriging import doubles_per_candidate, krige
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.gaussian.tracking import SequentialKriging
@@ -37,7 +39,7 @@ class FixedBeliefs:
     def __init__(self, kriging: SequentialKriging, prior: Tensor, noise: Tensor) -> None:
         self._kriging, self._prior, self._noise = kriging, prior, noise
 
-    def observe(self, points: Tensor, y: Tensor, distance: Tensor, going: Tensor) -> None:
+    def observe(self, points: Tensor, y: Tensor, going: Tensor) -> None:
         """The kriging has already taken the observation in, and nothing is estimated."""
 
     def weights(self) -> Weights:
@@ -64,15 +66,13 @@ class RefittedBeliefs:
         self._growing = [
             GrowingSlices(own, sites, runs, size) if can_grow(own) else None for own in judge.free
         ]
-        self._distance = sites.new_empty(runs, size, len(sites))
         self._fits: list[Fits] = []
         self._fitted_size = 0
         self._noise_is_uniform = all(own.process.noise_function.is_uniform for own in judge.free)
 
-    def observe(self, points: Tensor, y: Tensor, distance: Tensor, going: Tensor) -> None:
-        """Note y (R, n) at points (R, n, d), the last of which lie at `distance` (R, N)."""
+    def observe(self, points: Tensor, y: Tensor, going: Tensor) -> None:
+        """Note y (R, n) at points (R, n, d)."""
         self._points, self._y = points, y.unsqueeze(1)
-        self._distance[:, y.shape[-1] - 1] = distance
 
     def weights(self) -> Weights:
         """For a verdict.
@@ -116,16 +116,29 @@ class RefittedBeliefs:
         """One rival's mean, variance and noise at every site, and where it has more to learn."""
         (runs, _, n), count, device = self._y.shape, len(self._sites), self._y.device
         doubles = doubles_per_candidate(1, n) / 2
+        kernels = compiled.kernels(runs * n * (n + count) * (n + compiled.ENTRY), self._y, n=n)
+        if kernels and free.coordinates.at(fit.x[:1]).decay(self._sites) is not None:
+            doubles = 6
 
         def of_runs(part: slice) -> tuple[Tensor, ...]:
-            at = marginals([free.coordinates.at(fit.x[part])], self._prior, self._points[part])
+            process, points, y = (
+                free.coordinates.at(fit.x[part]),
+                self._points[part],
+                self._y[part, 0],
+            )
+            at = None if kernels else marginals([process], self._prior, points)
 
             def of_sites(some: slice) -> tuple[Tensor, ...]:
-                kriging = krige(at, self._sites[some], distance=self._distance[part, :n, some])
-                return kriging.predict(self._y[part, 0])[0], kriging.variance[0], kriging.can_add()
+                if at:
+                    kriging = krige(at, self._sites[some])
+                    return kriging.predict(y)[0], kriging.variance[0], kriging.can_add()
+                sites = self._sites[some].expand(len(y), -1, -1)
+                mean, scale, is_new, _ = kernels.kriged(
+                    process, 1, points, y, points[..., :0], sites, sites[..., :0], 0, SINGULAR
+                )
+                return mean[0], scale[0].square(), is_new
 
-            each = doubles * len(at.points)
-            return join_fields(of_sites, count, each, device, dim=-1, limit=MAX_COLUMNS)
+            return join_fields(of_sites, count, doubles * len(y), device, dim=-1, limit=MAX_COLUMNS)
 
         mean, variance, is_new = join_fields(of_runs, runs, doubles * count, device)
         sites = self._sites[: 1 if self._noise_is_uniform else None].expand(runs, -1, -1)

@@ -1,15 +1,18 @@
 """Batches of sequential runs, each on its own path."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdisc import _progress
-from torchdisc._memory import in_chunks, stretch
-from torchdisc.criteria.base import Incremental, without_nan
+from torchdisc import _progress, compiled
+from torchdisc._memory import budget, in_chunks, stretch
+from torchdisc.criteria.base import Incremental
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
+from torchdisc.criteria.registry import as_next_site_rule
+from torchdisc.gaussian.factor import SAFE
 from torchdisc.gaussian.lookup import CovarianceTable
 from torchdisc.gaussian.marginals import marginals, noise_at
 from torchdisc.inference.evidence import integrands_for
@@ -17,14 +20,19 @@ from torchdisc.inference.growing import GrowingSlices, can_grow
 from torchdisc.inference.verdict import Procedure, verdicts
 from torchdisc.search.design_space import DesignProblem
 from torchdisc.search.opening import with_opening_sites
-from torchdisc.search.optimize import NoRoomError, check_size
-from torchdisc.search.ranking import best
+from torchdisc.search.optimize import check_size
 from torchdisc.simulation.beliefs import FixedBeliefs, RefittedBeliefs, Weights
 from torchdisc.simulation.posterior_beliefs import PosteriorBeliefs
 from torchdisc.simulation.rates import Count, tally
 from torchdisc.simulation.streams import Purpose, Stream
 from torchdisc.simulation.truths import Truth
+from torchdisc.simulation.walks import Beliefs, FinishedWalk, SteppedWalk
 from torchdisc.simulation.world import World
+
+_LAWS = 20  # About how many fixed laws' work a rival makes that is fitted or integrated.
+
+_Finisher = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+"""From normals (R, size) to the rest of what a `FinishedWalk` takes."""
 
 
 class Paths(NamedTuple):
@@ -84,17 +92,17 @@ class SequentialRuns:
 
     def run(self, runs: range, keep: bool) -> tuple[Tensor, Paths | None]:
         """The tallies (sizes, M, 5) of a range of runs and, with `keep`, their paths."""
-        tracked = len(self._known.fields) if self._known else 1
-        doubles = (tracked + 1) * len(self._points) * (self._size + 8) + sum(
-            GrowingSlices.doubles_per_run(own, self._points, self._size)
-            for own in (self._judge.free if self._judge else [])
-            if can_grow(own)
-        )
-        # Only part of the state is touched at each step, and a step has a large fixed cost.
-        share = stretch(16 if self._judge or self._integrands else 3, self._points.device)
+        steps = len(runs) * self._size * len(self._points)
+        laws = len(self._problem.rivals) * (_LAWS if self._judge or self._integrands else 1)
+        with compiled.expecting(steps * laws * (self._size + compiled.ENTRY)):
+            return self._run(runs, keep)
+
+    def _run(self, runs: range, keep: bool) -> tuple[Tensor, Paths | None]:
+        finish = self._compiled(len(runs))
+        doubles = (8 + self._points.shape[-1]) * self._size if finish else self._doubles_per_run()
         tallies, kept, done = self._points.new_zeros(()), [], 0
         for part, paths in in_chunks(
-            lambda part: self._batch(runs[part]), len(runs), doubles / share, self._points.device
+            lambda part: self._batch(runs[part], finish), len(runs), doubles, self._points.device
         ):
             tallies, done = tallies + part, done + len(paths.y)
             _progress.step(f"{done} of {len(runs)} runs under {self._truth.process.label}")
@@ -102,29 +110,63 @@ class SequentialRuns:
                 kept.append(paths)
         return tallies, Paths(*map(torch.cat, zip(*kept, strict=True))) if keep else None
 
-    def _batch(self, runs: range) -> tuple[Tensor, Paths]:
+    def _doubles_per_run(self) -> float:
+        krigings = (len(self._known.fields) if self._known else 0) + (self._source is None)
+        doubles = len(self._points) * (
+            krigings * (self._size + 4) + 8 * len(self._problem.rivals)
+        ) + sum(
+            GrowingSlices.doubles_per_run(own, self._points, self._size)
+            for own in (self._judge.free if self._judge else [])
+            if can_grow(own)
+        )
+        # Only part of the state is touched at each step, and a step has a large fixed cost.
+        return doubles / stretch(12 if self._judge or self._integrands else 2, self._points.device)
+
+    def _compiled(self, runs: int) -> _Finisher | None:
+        """If everything is fixed, the rule is a compiled one, and a table of covariances pays."""
+        known, problem, count = self._known, self._problem, len(self._points)
+        if not known or self._source is None or self._judge or self._integrands:
+            return None
+        device, laws = self._points.device, len(known.fields)
+        kernels = compiled.kernels(runs, self._points)
+        is_affordable = 8 * (laws + 1) * count**2 <= budget(device) * stretch(16, device)
+        if (
+            not kernels
+            or not is_affordable
+            or (not known.is_tabulated and runs * self._size < count)
+        ):
+            return None
+        if not any(self._rule is as_next_site_rule(name) for name in kernels.RULES):
+            return None
+        every_site = torch.arange(count, device=device)
+
+        def rows(part: slice) -> tuple[Tensor, Tensor]:
+            covariance, distance = known.block(every_site[None, part], slice(None))
+            return covariance[:, 0], problem.spacing.clash(distance)
+
+        moments = torch.stack([known.means, known.variances, known.noises])
+        sequences = kernels.Sequences(rows, moments, len(problem.candidates), SAFE)
+        # A little late, so that it is `_Outcomes` that decides when a run has stopped.
+        stop = (self._threshold or 1) + 1e-9
+        return partial(sequences, problem.prior, self._rule.name, self._source, stop)
+
+    def _batch(self, runs: range, finish: _Finisher | None) -> tuple[Tensor, Paths]:
         problem, device, count = self._problem, self._points.device, len(runs)
-        candidates, start = len(problem.candidates), len(problem.existing)
         normals = self._stream.normals(self._truth.width + self._size, runs, device).double()
-        world = World(self._truth, self._known, self._source, self._points, normals)
-        beliefs = self._beliefs(world, count)
-        points = normals.new_empty(count, self._size, self._points.shape[-1])
-        y = normals.new_empty(count, self._size)
-        allowed = (torch.arange(len(self._points), device=device) < candidates).repeat(count, 1)
+        walk: SteppedWalk | FinishedWalk
+        if finish:
+            walk = FinishedWalk(self._points, *finish(normals.T))
+        else:
+            world = World(self._truth, self._known, self._source, self._points, normals)
+            walk = SteppedWalk(
+                problem, self._rule, world, self._beliefs(world, count), count, self._size
+            )
         outcomes = _Outcomes(problem.prior, self._threshold, count, self._size)
         tallies, estimates = {}, {}
-        for step in range(self._size):
-            if step < start:
-                site = torch.full((count,), candidates + step, device=device)
-            else:
-                scores = beliefs.scores(self._rule, allowed & world.usable())
-                site = self._choose(scores, outcomes.going, step)
-            points[:, step], n = self._points[site], step + 1
-            y[:, step], distance = world.measure(site)
-            allowed &= ~problem.spacing.clash(distance)
-            beliefs.observe(points[:, :n], y[:, :n], distance, outcomes.going)
-            if n in self._sizes or (self._threshold and n >= start):
-                outcomes.update(beliefs.weights(), n)
+        for n in range(1, self._size + 1):
+            walk.advance(n - 1, outcomes.going)
+            if n in self._sizes or (self._threshold and n >= len(problem.existing)):
+                outcomes.update(walk.weights(), n)
             is_over = bool(self._threshold) and not outcomes.going.any()
             for size in self._sizes:
                 if size == n or (size > n and is_over):
@@ -134,16 +176,14 @@ class SequentialRuns:
 
         unused = torch.arange(self._size, device=device) >= outcomes.lengths.unsqueeze(-1)
         paths = Paths(
-            points.masked_fill_(unused.unsqueeze(-1), torch.nan),
-            y.masked_fill_(unused, torch.nan),
+            walk.points.masked_fill_(unused.unsqueeze(-1), torch.nan),
+            walk.y.masked_fill_(unused, torch.nan),
             torch.stack([estimates[n] for n in self._sizes], dim=1),
             outcomes.lengths,
         )
         return torch.stack([tallies[n] for n in self._sizes]), paths
 
-    def _beliefs(
-        self, world: World, runs: int
-    ) -> FixedBeliefs | RefittedBeliefs | PosteriorBeliefs:
+    def _beliefs(self, world: World, runs: int) -> Beliefs:
         problem, stated = self._problem, None
         if self._judge:
             return RefittedBeliefs(self._judge, problem.prior, self._points, runs, self._size)
@@ -152,19 +192,7 @@ class SequentialRuns:
             stated = FixedBeliefs(world.krigings[0], problem.prior, noise)
         if stated and not self._integrands:
             return stated
-        return PosteriorBeliefs(
-            self._integrands, problem.prior, self._points, runs, self._size, stated
-        )
-
-    def _choose(self, scores: Tensor, going: Tensor, step: int) -> Tensor:
-        top, site = best(scores)
-        if not ((top > -torch.inf) | ~going).all():
-            without_nan(self._rule.name, scores[going])
-            raise NoRoomError(
-                f"a run has no usable candidate left after {step} sites: the rest are too close, "
-                "or already known to working precision. Lower sizes, or give the models noise"
-            )
-        return site
+        return PosteriorBeliefs(self._integrands, problem.prior, self._points, stated)
 
 
 class _Outcomes:

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join, join_columns
+from torchdisc import compiled
+from torchdisc._memory import join
 from torchdisc.criteria.base import Incremental
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, PosteriorInformation
 from torchdisc.inference.evidence import evidence, is_unsettled
 from torchdisc.inference.integrand import Evidence, Integrand
-from torchdisc.search.ranking import ranked
+from torchdisc.search.ranking import leading
 from torchdisc.simulation.beliefs import FixedBeliefs, Weights
 from torchdisc.simulation.rates import Count
 
@@ -31,17 +32,16 @@ class PosteriorBeliefs:
         integrands: Sequence[Integrand],
         prior: Tensor,
         sites: Tensor,
-        runs: int,
-        size: int,
         stated: FixedBeliefs | None,
     ) -> None:
         self._integrands, self._prior, self._sites, self._stated = integrands, prior, sites, stated
-        self._distance = sites.new_empty(runs, size, len(sites))
+        self._have_decays = all(
+            own.process.typical().decay(sites) is not None for own in integrands
+        )
         self._found: list[Evidence] | None = None
 
-    def observe(self, points: Tensor, y: Tensor, distance: Tensor, going: Tensor) -> None:
-        """Note y (R, n) at points (R, n, d), the last of which lie at `distance` (R, N)."""
-        self._distance[:, y.shape[-1] - 1] = distance
+    def observe(self, points: Tensor, y: Tensor, going: Tensor) -> None:
+        """Note y (R, n) at points (R, n, d)."""
         self._going, self._runs, self._found = going.nonzero().squeeze(-1), len(going), None
         self._points, self._y = points[self._going], y[self._going]
 
@@ -61,21 +61,16 @@ class PosteriorBeliefs:
         usable = usable[self._going]
 
         def of_runs(part: slice) -> Tensor:
-            rough, runs = self._scorer(part, _SCREENING_NODES), self._going[part]
-            sites, distance = self._sites.expand(len(runs), -1, -1), self._distance[runs, :n]
-            scores = join_columns(
-                lambda some: rough(sites[:, some], distance[..., some], rough=True),
-                count,
-                rough.doubles_per_site,
-                runs.device,
-            )
-            scores = torch.where(usable[part], scores, -torch.inf)
-            shortlist = ranked(scores)[:, :_SHORTLIST]
+            sites = self._sites.expand(len(usable[part]), -1, -1)
+            scores = self._scorer(part, _SCREENING_NODES)(sites, rough=True)
+            shortlist = leading(torch.where(usable[part], scores, -torch.inf), _SHORTLIST)
             closer = self._scorer(part, _NODES)(self._sites[shortlist])
             closer = torch.where(usable[part].gather(-1, shortlist), closer, -torch.inf)
             return torch.full_like(scores, -torch.inf).scatter(-1, shortlist, closer)
 
         doubles = 4 * len(self._prior) * _NODES * n * (n + _SHORTLIST)
+        if compiled.kernels(usable.numel() * n * n, usable, n=n) and self._have_decays:
+            doubles = len(self._prior) * _SCREENING_NODES * count
         return self._for_all_runs(join(of_runs, len(usable), doubles, usable.device), 0)
 
     def _scorer(self, part: slice, nodes: int) -> PosteriorInformation:

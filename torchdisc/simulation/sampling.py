@@ -4,11 +4,13 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_points, device_of
+from torchdisc._memory import asking_once
 from torchdisc.gaussian.marginals import Marginals, map_designs
 from torchdisc.models.model import ModelLike, as_process
 from torchdisc.simulation.streams import Purpose, Stream, as_seed
 
 
+@asking_once()
 def sample(model: ModelLike, designs: Array, draws: int, *, seed: int) -> Tensor:
     """Noisy realisations (draws, ..., n) at designs (..., n, d). Designs share their normals."""
     process, stream = as_process(model), Stream(as_seed(seed), Purpose.SAMPLE)

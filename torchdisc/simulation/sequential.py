@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_points, device_of, without_gradients
+from torchdisc._memory import asking_once
 from torchdisc.criteria.registry import CriterionLike, as_sequential, for_next_sites
 from torchdisc.inference.request import FitLike
 from torchdisc.inference.verdict import Judge, VerdictRule, as_procedure
@@ -36,6 +37,7 @@ class SequentialRates(HitRates):
 
 
 @without_gradients
+@asking_once()
 def simulate_sequential(
     models: Sequence[ModelLike],
     candidates: Array,

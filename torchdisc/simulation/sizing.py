@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_number, without_gradients
+from torchdisc._memory import asking_once
 from torchdisc._progress import step
 from torchdisc.criteria.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.registry import CriterionLike, as_criterion, for_designs
@@ -43,6 +44,7 @@ class UnreachableRateError(ValueError):
 
 
 @without_gradients
+@asking_once()
 def sample_size(
     models: Sequence[ModelLike],
     candidates: Array,

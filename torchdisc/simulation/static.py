@@ -5,15 +5,9 @@ from typing import Literal
 
 from torch import Tensor
 
-from torchdisc._checks import (
-    Array,
-    as_count,
-    as_points,
-    as_prior,
-    device_of,
-    unknown,
-    without_gradients,
-)
+from torchdisc._checks import Array, as_count, as_points, as_prior, device_of, without_gradients
+from torchdisc._memory import asking_once
+from torchdisc._text import unknown
 from torchdisc.criteria.hit_rate import HitRate
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.inference.evidence import has_unknowns
@@ -31,6 +25,7 @@ from torchdisc.simulation.truths import Truth, as_truths
 Route = Literal["auto", "direct", "spectral"]
 
 
+@asking_once()
 def exact_hit_rate(
     models: Sequence[ModelLike], designs: Array, *, prior: Array | None = None
 ) -> Tensor:
@@ -48,6 +43,7 @@ def exact_hit_rate(
 
 
 @without_gradients
+@asking_once()
 def simulate(
     models: Sequence[ModelLike],
     designs: Array,

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdisc import compiled
 from torchdisc._memory import join
-from torchdisc.gaussian.factor import factorise, singular_error
+from torchdisc.gaussian.factor import SINGULAR, factorise, singular_error
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
 from torchdisc.models.model import ModelLike, as_process
 from torchdisc.models.pairs import Pairs
@@ -43,19 +44,31 @@ class Truth(NamedTuple):
             at.require_regular(lambda _: "the design")
             return at.mean[0].unsqueeze(-2) + (at.factor[0] @ normals).mT
 
+        count, n, dimension = points.shape
+        kernels = compiled.kernels(
+            count * normals.shape[-1] * n * n * (n + compiled.ENTRY), points, n=n
+        )
+
         def work(part: slice) -> Tensor:
-            parameters, noise = normals[:, part].T.split([self.width, points.shape[-2]], dim=-1)
+            parameters, noise = normals[:, part].T.split([self.width, n], dim=-1)
             process, sites = self.drawn(parameters), points.unsqueeze(1)
-            covariance = process.covariance(Pairs(sites, sites)) + process.noise(sites).diag_embed()
-            lower, singular = factorise(covariance)
+            if kernels:
+                centred = kernels.realisations(process, sites, noise, SINGULAR)
+                singular = centred[..., -1].isnan()
+            else:
+                covariance = process.covariance(Pairs(sites, sites))
+                lower, singular = factorise(covariance + process.noise(sites).diag_embed())
+                centred = (lower @ noise.unsqueeze(-1)).squeeze(-1)
             if singular.any():
                 design, draw = singular.nonzero()[0].tolist()
                 where = "the design, at parameters drawn from its prior"
                 raise singular_error(self.drawn(parameters[draw]), points[design], where)
-            return process.mean(sites) + (lower @ noise.unsqueeze(-1)).squeeze(-1)
+            return process.mean(sites) + centred
 
-        doubles = len(points) * doubles_per_design(1, *points.shape[-2:])
-        return join(work, normals.shape[-1], doubles, points.device, dim=1)
+        doubles = doubles_per_design(1, n, dimension)
+        if kernels and self.drawn(normals[: self.width, 0]).decay(points) is not None:
+            doubles = (6 + dimension) * n
+        return join(work, normals.shape[-1], count * doubles, points.device, dim=1)
 
 
 def as_truths(

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchdisc._checks import first_few
+from torchdisc._text import first_few
 from torchdisc.search.records import CandidateFinder
 from torchdisc.study.inputs import SourcedRows
 from torchdisc.study.schema import Study

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from gpytorch import kernels
 
-from torchdisc._checks import first_few, unknown
+from torchdisc._text import first_few, unknown
 from torchdisc.criteria import Ds, Range, WorstCase
 from torchdisc.criteria.base import Incremental, Static
 from torchdisc.criteria.registry import as_criterion, as_sequential
@@ -32,6 +32,7 @@ from torchdisc.study.schema import (
     Study,
 )
 from torchdisc.study.sites import Layout
+from torchdisc.study.study_file import validated
 
 _DISTRIBUTIONS = {
     "Beta": ("concentration1", "concentration0"),
@@ -106,8 +107,8 @@ def is_sequential(criterion: Static | Incremental) -> bool:
     return isinstance(criterion, Incremental) and criterion.needs_y
 
 
-def swept(study: Study, settings: dict[str, float]) -> dict[str, Any]:
-    """The study's data with each setting, such as "noise" or "smooth.theta", written into it."""
+def swept(study: Study, settings: dict[str, float]) -> Study:
+    """The study with each setting, such as "noise" or "smooth.theta", written into it."""
     data = study.model_dump(exclude_none=True)
     for key, value in settings.items():
         owners = [name for name in study.names if key.startswith(f"{name}.")]
@@ -131,7 +132,7 @@ def swept(study: Study, settings: dict[str, float]) -> dict[str, Any]:
                 table = table["terms"][int(term)]
             table.pop({"theta": "lengthscale", "lengthscale": "theta"}.get(field), None)
             table[field] = value
-    return data
+    return validated(data, f"[sweep] at {settings}")
 
 
 def _covariate(name: str, spec: ModelSpec, sites: SourcedRows, layout: Layout) -> Covariate:

@@ -1,16 +1,34 @@
 """The device that a command runs on."""
 
+import math
+
 import torch
 
-from torchdisc._checks import CPU, unknown
+from torchdisc._checks import CPU
+from torchdisc._text import unknown
 from torchdisc.study.launch import local_rank
 
+WORTH_A_GPU = 5.0
+"""Seconds of one core's work. Less than that is mostly small operations, each of which a GPU
+takes longer to launch than a CPU takes to do."""
 
-def choose_device(name: str) -> torch.device:
-    """For "auto", "cpu" or "cuda"; in a job of several ranks, the GPU of this local rank."""
+_CANDIDATES_PER_SECOND = 4000  # Of a search.
+
+
+def search_seconds(candidates: int) -> float:
+    return candidates / _CANDIDATES_PER_SECOND
+
+
+def choose_device(name: str, seconds: float = math.inf) -> torch.device:
+    """For "auto", "cpu" or "cuda"; in a job of several ranks, the GPU of this local rank.
+
+    Under "auto", work of few `seconds` on one core stays on the CPU.
+    """
     if name not in ("auto", "cpu", "cuda"):
         raise unknown("device", name, ("auto", "cpu", "cuda"))
-    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+    if name == "cpu" or (
+        name == "auto" and (seconds < WORTH_A_GPU or not torch.cuda.is_available())
+    ):
         return CPU
     if not torch.cuda.is_available():
         cause = "no GPU is visible" if torch.version.cuda else "this PyTorch is built without CUDA"

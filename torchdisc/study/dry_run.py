@@ -9,13 +9,14 @@ from functools import partial
 
 import numpy as np
 
+from torchdisc._text import duration
 from torchdisc.study.loading import LoadedStudy
 from torchdisc.study.resources import memory_available, memory_needed
 from torchdisc.study.schedule import pending
 from torchdisc.study.shards import Shard, ownership
 from torchdisc.study.store import Store
 from torchdisc.study.units import Worker
-from torchdisc.study.work import Kind, Plan, Task
+from torchdisc.study.work import Kind, Plan, Task, most_draws
 
 _SAMPLED_CANDIDATES = 5000
 _SMALLEST_SAMPLE = 8
@@ -57,16 +58,9 @@ def describe_work(loaded: LoadedStudy, store: Store, shard: Shard | None) -> dic
     }
 
 
-def duration(seconds: float) -> str:
-    for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.0f} {unit}"
-    return f"{math.ceil(seconds)} s"
-
-
 def _at_most(plan: Plan, tasks: Sequence[Task]) -> list[Task]:
     """One task for each unfinished row, with the draws that a hit rate of one half would need."""
-    most = math.ceil(sum(p * p for p in plan.prior) / (2 * (plan.target or 1)) ** 2)
+    most = most_draws(plan.prior, plan.target)
     firsts = {(task.cell, task.kind): task for task in sorted(tasks, reverse=True)}
     return [
         task if task.kind == "search" else task._replace(stop=max(task.stop, most))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from torchdisc.study.building import swept
 from torchdisc.study.identity import cell_key, criterion_digest, models_digest
 from torchdisc.study.study_file import validated
 from torchdisc.study.work import Origin, Plan, Unit
@@ -20,7 +21,7 @@ def migrated(data: dict[str, Any], sha256: str) -> Plan:
     study = validated(plan.study, "the stored study")
     criteria = {spec.title: criterion_digest(spec) for spec in study.study.criteria}
     variants = {tuple(cell.settings.items()) for cell in plan.cells}
-    models = {own: models_digest(study, dict(own)) for own in variants}
+    models = {own: models_digest(swept(study, dict(own))) for own in variants}
     for index, cell in enumerate(plan.cells):
         size = None if cell.sequential else cell.sizes[0]
         own = models[tuple(cell.settings.items())]

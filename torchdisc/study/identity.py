@@ -4,11 +4,9 @@ import hashlib
 import json
 from typing import Any
 
-from torchdisc.study.building import swept
 from torchdisc.study.inputs import SourcedRows
 from torchdisc.study.schema import CriterionSpec, Study
 from torchdisc.study.sites import Layout
-from torchdisc.study.study_file import validated
 
 _NAME_DIGITS, _SEED_DIGITS = 20, 32
 
@@ -25,11 +23,11 @@ def sites_digest(sites: SourcedRows, layout: Layout) -> str:
     return fingerprint([values.shape, hashlib.sha256(values.tobytes()).hexdigest(), roles])
 
 
-def models_digest(study: Study, settings: dict[str, float]) -> str:
-    """Of the models under one combination of the sweep. Keys at their defaults are left out,
-    so that keys added in later releases change nothing."""
-    models = validated(swept(study, settings), "the study").models
-    return fingerprint([own.model_dump(exclude_defaults=True, exclude={"name"}) for own in models])
+def models_digest(study: Study) -> str:
+    """Keys at their defaults are left out, so that keys added in later releases change nothing."""
+    return fingerprint(
+        [own.model_dump(exclude_defaults=True, exclude={"name"}) for own in study.models]
+    )
 
 
 def criterion_digest(criterion: CriterionSpec) -> str:

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchdisc._checks import first_few
+from torchdisc._text import first_few
 from torchdisc.gaussian.factor import repeated_rows
 from torchdisc.tables import TableOptions
 from torchdisc.tables.forms import Form

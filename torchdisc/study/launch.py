@@ -3,8 +3,10 @@
 import os
 import re
 from datetime import timedelta
+from typing import TYPE_CHECKING
 
-import torch.distributed as dist
+if TYPE_CHECKING:
+    from torch.distributed import Store
 
 _STEP_MARKS = ("SLURM_STEP_ID", "SLURM_STEPID", "SLURM_STEP_NUM_TASKS")
 
@@ -31,8 +33,11 @@ def local_rank() -> int:
     return _number("SLURM_LOCALID" if under_srun() else "LOCAL_RANK")
 
 
-def meeting_place(timeout: timedelta) -> dist.Store:
+def meeting_place(timeout: timedelta) -> "Store":
     """The key-value store that all ranks share."""
+    # Imported late, since every command asks for its rank.
+    import torch.distributed as dist
+
     if not under_srun():
         return next(dist.rendezvous("env://", timeout=timeout))[0]
     nodes = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_JOB_NODELIST", "")

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,16 +10,16 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchdisc._checks import as_points
+from torchdisc._checks import CPU, as_points
 from torchdisc.models.model import Model, as_rivals
 from torchdisc.search.optimize import DesignProblem, as_problem
 from torchdisc.search.spacing import Spacing
 from torchdisc.study.alignment import aligned
-from torchdisc.study.building import build_models, build_prior, swept
+from torchdisc.study.building import build_models, build_prior
 from torchdisc.study.inputs import SourcedRows
 from torchdisc.study.schema import Study
 from torchdisc.study.sites import Layout, completed, read_candidates, read_existing
-from torchdisc.study.study_file import read_study, validated
+from torchdisc.study.study_file import read_study
 
 MAX_VARIANTS = 10_000
 _MAX_CORNER_AXES = 10
@@ -29,8 +30,8 @@ class LoadedStudy:
     study: Study
     candidates: SourcedRows
     existing: SourcedRows | None
-    device: torch.device
     layout: Layout
+    device: torch.device = CPU
 
     @property
     def inputs(self) -> dict[str, SourcedRows]:
@@ -72,12 +73,11 @@ class LoadedStudy:
             dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())
         ]
 
-    def models(self, settings: dict[str, float]) -> list[Model]:
-        study = validated(swept(self.study, settings), f"[sweep] at {settings}")
+    def models(self, study: Study) -> list[Model]:
         return build_models(study, self.candidates, self.layout)
 
-    def problem(self, settings: dict[str, float]) -> DesignProblem:
-        models, study = self.models(settings), self.study.study
+    def problem(self, models: Sequence[Model]) -> DesignProblem:
+        study = self.study.study
         existing = None
         if self.existing:
             existing = self.existing.values.to(self.device)
@@ -108,7 +108,7 @@ class LoadedStudy:
         return candidates[torch.cat(nearest).unique()]
 
 
-def load_study(path: Path, device: torch.device, study: Study | None = None) -> LoadedStudy:
+def load_study(path: Path, study: Study | None = None) -> LoadedStudy:
     """`study` stands in for the file's contents."""
     study = study or read_study(path)
     if study.candidates is None:
@@ -119,4 +119,4 @@ def load_study(path: Path, device: torch.device, study: Study | None = None) -> 
         by_name = bool(study.candidates.columns)
         tables.append(read_existing(study.existing, path.parent, candidates, layout, by_name))
     candidates, *existing = aligned(tables, study, layout)
-    return LoadedStudy(study, candidates, next(iter(existing), None), device, layout)
+    return LoadedStudy(study, candidates, next(iter(existing), None), layout)

@@ -5,7 +5,7 @@ import math
 
 from torchdisc.analysis.comparison import require_estimable
 from torchdisc.criteria.base import Incremental, Static
-from torchdisc.criteria.baselines import Random
+from torchdisc.criteria.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.scoring import extra_fields
 from torchdisc.gaussian.marginals import moments
 from torchdisc.inference.evidence import integrands_for
@@ -16,15 +16,19 @@ from torchdisc.inference.verdict import Judge, VerdictRule
 from torchdisc.search.optimize import DesignProblem, check_size
 from torchdisc.simulation.streams import BLOCK
 from torchdisc.study import identity
-from torchdisc.study.building import build_criterion, build_procedure, is_sequential
+from torchdisc.study.building import build_criterion, build_procedure, is_sequential, swept
+from torchdisc.study.devices import search_seconds
 from torchdisc.study.loading import LoadedStudy
 from torchdisc.study.schema import Settings
-from torchdisc.study.work import Cell, Kind, Plan
+from torchdisc.study.work import Cell, Kind, Plan, most_draws
 
 MAX_CELLS, MAX_UNITS = 100_000, 1_000_000
 _BACKDROP = 4096
 
-# A unit is about a second of one core's work, whatever the machine.
+GPU_UNITS = 64
+"""How many times larger a unit is on a GPU, so that each operation outweighs its launch."""
+
+# On a CPU, a unit is a few seconds of one core's work.
 _NORMALS_PER_UNIT = 2**27
 _RUNS_PER_UNIT = 512
 _FITTED_RUNS_PER_UNIT = {True: 64, False: 16}  # By whether the factors can be kept up.
@@ -34,8 +38,13 @@ _UNKNOWN_RUNS = {True: 64, False: 4}  # By whether every evidence is a quadratur
 _UNKNOWN_DRAWS = {True: 2 * BLOCK, False: 512}
 
 
-def make_plan(loaded: LoadedStudy, default_verdict: VerdictRule = "bic") -> Plan:
-    """Lay out the work, and refuse now whatever would otherwise fail hours in."""
+def make_plan(
+    loaded: LoadedStudy, default_verdict: VerdictRule = "bic", least_for_gpu: float = math.inf
+) -> Plan:
+    """Lay out the work, and refuse now whatever would otherwise fail hours in.
+
+    A row's search or draws go to a GPU if they would take one core `least_for_gpu` seconds.
+    """
     study, settings = loaded.study, loaded.study.study
     if not settings.sizes:
         raise ValueError("study.sizes is missing or empty; list the design sizes under [study]")
@@ -49,8 +58,8 @@ def make_plan(loaded: LoadedStudy, default_verdict: VerdictRule = "bic") -> Plan
     sites = {name: identity.sites_digest(own, loaded.layout) for name, own in loaded.inputs.items()}
     digests = {spec.title: identity.criterion_digest(spec) for spec in settings.criteria}
     for variant in loaded.variants:
-        models = identity.models_digest(study, variant)
-        problem = loaded.problem(variant)
+        varied = swept(study, variant)
+        models, problem = identity.models_digest(varied), loaded.problem(loaded.models(varied))
         _check(loaded, problem, list(criteria.values()))
         procedure = build_procedure(study, problem.rivals, verdict)
         fitting = procedure.fitting
@@ -63,6 +72,8 @@ def make_plan(loaded: LoadedStudy, default_verdict: VerdictRule = "bic") -> Plan
                 width = len(problem.rivals) * (sizes[0] + len(problem.existing))
                 steps = _unit_sizes(sequential, width, judge, on_a_grid)
                 averaged = isinstance(criteria[title], Random)
+                seconds = _seconds(settings, problem, sequential, averaged, steps)
+                on_gpu = [kind for kind, own in seconds.items() if own >= least_for_gpu]
                 key = identity.cell_key(
                     models, digests[title], replicate, None if sequential else sizes[0]
                 )
@@ -78,11 +89,12 @@ def make_plan(loaded: LoadedStudy, default_verdict: VerdictRule = "bic") -> Plan
                     # The study's seed has 64 bits, so replicates cannot share one.
                     search_seed=study.seed + (replicate << 64),
                     draw_seed=draw_seed,
-                    simulations=_simulations(loaded.study.study, sequential, averaged, steps),
+                    simulations=_simulations(settings, sequential, averaged, steps, on_gpu),
+                    on_gpu=on_gpu,
                     averaged=averaged,
                 )
                 cells.append(cell)
-    most = math.ceil(0.25 / settings.stderr**2) if settings.stderr else 0
+    most = most_draws(problem.prior.tolist(), settings.stderr)
     units = sum(
         -(-max(total, most) // step) for cell in cells for total, step in cell.simulations.values()
     )
@@ -128,16 +140,43 @@ def _unit_sizes(
     return sizes
 
 
-def _simulations(
-    settings: Settings, sequential: bool, averaged: bool, sizes: dict[Kind, tuple[int, int]]
-) -> dict[Kind, tuple[int, int]]:
-    totals = {
+def _totals(settings: Settings, sequential: bool) -> dict[Kind, int]:
+    return {
         "known": settings.runs if sequential else settings.draws,
         "fitted": settings.fit_runs if sequential else settings.fit_draws,
     }
-    simulations = {}
+
+
+def _seconds(
+    settings: Settings,
+    problem: DesignProblem,
+    sequential: bool,
+    averaged: bool,
+    sizes: dict[Kind, tuple[int, int]],
+) -> dict[Kind, float]:
+    """Roughly, how much work of each kind a row has that can be done in large batches."""
+    most, totals = (
+        most_draws(problem.prior.tolist(), settings.stderr),
+        _totals(settings, sequential),
+    )
+    seconds = {
+        kind: (most or totals[kind]) / max(size, 1) / (RANDOM_DESIGNS if averaged else 1)
+        for kind, (size, _) in sizes.items()
+    }
+    return seconds if sequential else {"search": search_seconds(len(problem.candidates)), **seconds}
+
+
+def _simulations(
+    settings: Settings,
+    sequential: bool,
+    averaged: bool,
+    sizes: dict[Kind, tuple[int, int]],
+    on_gpu: list[Kind],
+) -> dict[Kind, tuple[int, int]]:
+    totals, simulations = _totals(settings, sequential), {}
     for kind, (size, multiple) in sizes.items():
-        step = multiple * max(1, round(min(size * settings.unit_scale, 1e18) / multiple))
+        scale = settings.unit_scale * (GPU_UNITS if kind in on_gpu else 1)
+        step = multiple * max(1, round(min(size * scale, 1e18) / multiple))
         if settings.stderr:
             # Random designs are judged only once each has had its turn.
             is_cheap = averaged or multiple == BLOCK

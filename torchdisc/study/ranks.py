@@ -49,17 +49,9 @@ class Team:
 
 
 class _Distributed(Team):
-    def __init__(self, device: torch.device, store: dist.Store) -> None:
-        super().__init__(device)
+    def __init__(self, device_name: str, store: dist.Store) -> None:
+        super().__init__(CPU)
         self._store, self.is_leader = store, own_rank() == 0
-        self._tripwire: dist.Work | None = None
-        # A rank that fails before this point must not leave the others in init_process_group.
-        self.add("arrived", 1)
-        deadline = time.monotonic() + _ARRIVAL.total_seconds()
-        while self.add("arrived", 0) < world_size():
-            if time.monotonic() > deadline:
-                raise RankError(f"not all {world_size()} ranks had started after {_ARRIVAL}")
-            time.sleep(_POLL_SECONDS)
         dist.init_process_group(
             "gloo", store=store, rank=own_rank(), world_size=world_size(), timeout=_LONGEST_JOB
         )
@@ -67,13 +59,15 @@ class _Distributed(Team):
         # by failing, which shows a rank that died without a word while the others are busy.
         self._groups = [dist.new_group(timeout=_LONGEST_JOB, backend="gloo") for _ in range(2)]
         self._tripwire = _arrive(self._groups[self.is_leader])
-        kinds = self.gather(device.type)
+        # Only now, since a rank that failed earlier would leave the others in init_process_group.
+        self.device = choose_device(device_name)
+        kinds = self.gather(self.device.type)
         if len(set(kinds)) > 1:
             raise ValueError("some ranks have a GPU and others do not; set --device")
 
     def add(self, counter: str, amount: int) -> int:
         _raise_if_ended(self._store)
-        if self._tripwire and self._tripwire.is_completed():
+        if self._tripwire.is_completed():
             self._tripwire.wait()
         return self._store.add(counter, amount)
 
@@ -91,8 +85,7 @@ class _Distributed(Team):
 
     def leave(self) -> None:
         _arrive(self._groups[not self.is_leader]).wait()
-        if self._tripwire:
-            self._tripwire.wait()
+        self._tripwire.wait()
         dist.destroy_process_group()
 
 
@@ -109,7 +102,7 @@ def join_team(device_name: str, errand: object) -> Iterator[Team]:
     store = dist.PrefixStore(f"torchdisc/{_agree_on_attempt(shared)}", shared)
     is_joined = True
     try:
-        team = _Distributed(choose_device(device_name), store)
+        team = _Distributed(device_name, store)
         if under_srun() and len(set(team.gather(errand))) > 1:
             team.leave()
             is_joined = False

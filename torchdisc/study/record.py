@@ -14,6 +14,7 @@ from typing import Any
 
 import torch
 
+from torchdisc.compiled import cpu_backend
 from torchdisc.study.files import write_json
 from torchdisc.study.store import FORMAT, Store
 
@@ -50,6 +51,7 @@ def describe_rank(device: torch.device) -> dict[str, Any]:
         "host": platform.node(),
         "device": str(device),
         "hardware": hardware,
+        "backend": cpu_backend(),
         "threads": torch.get_num_threads(),
     }
 
@@ -58,6 +60,7 @@ def describe_devices(ranks: list[dict[str, Any]]) -> str:
     """One line on what the job runs on."""
     kinds = Counter(f"{own['device'].partition(':')[0]} ({own['hardware']})" for own in ranks)
     text = ", ".join(f"{n} rank{'s' * (n > 1)} on {kind}" for kind, n in kinds.items())
+    text += f"; CPU backend {', '.join(sorted({own['backend'] for own in ranks}))}"
     has_gpus = any(os.environ.get(name) for name in ("SLURM_JOB_GPUS", "SLURM_STEP_GPUS"))
     if has_gpus and not torch.cuda.is_available():
         text += "; warning: this job has GPUs, and PyTorch cannot use them"

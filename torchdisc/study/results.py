@@ -1,7 +1,5 @@
 """From finished units to tidy tables."""
 
-from dataclasses import dataclass
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +11,7 @@ from torchdisc.study.pooling import Pooled, pooled
 from torchdisc.study.record import read_records
 from torchdisc.study.schedule import coverage, kinds_of
 from torchdisc.study.store import Store
+from torchdisc.study.stored import Results
 from torchdisc.study.work import Kind, Plan
 from torchdisc.tables.forms import written
 
@@ -20,30 +19,6 @@ _COLUMNS = ["value", "hit_rate", "stderr", "exact_hit_rate"]
 _FITTED_COLUMNS = ["fitted_hit_rate", "fitted_stderr", "failed_fits", "fits_on_bound"]
 _COUNTS = ("failed_fits", "fits_on_bound", "unconfirmed_fits", "unsettled", "draws", "fitted_draws")
 _PREFIXES: dict[Kind, str] = {"known": "", "fitted": "fitted_"}
-
-
-@dataclass(frozen=True, eq=False)
-class Results:
-    """A finished or partial study."""
-
-    results: pd.DataFrame
-    """As results.csv. Rates of unfinished rows rest on the draws so far, as `stderr` reflects."""
-    designs: pd.DataFrame
-    """As designs.csv."""
-    missing: list[str]
-    """The units that are unfinished or damaged."""
-    study: dict[str, Any]
-    """The study, with its defaults filled in."""
-    runs: list[dict[str, Any]]
-    """The record of each run on the folder, oldest first."""
-
-    @property
-    def complete(self) -> bool:
-        return not self.missing
-
-
-def load(folder: str | PathLike[str]) -> Results:
-    return tabulate(Store.open(Path(folder)))
 
 
 def tabulate(store: Store) -> Results:

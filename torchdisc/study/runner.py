@@ -2,13 +2,18 @@
 
 import gc
 import itertools
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Protocol
 
+import torch
+
+from torchdisc._checks import CPU
+from torchdisc.study.devices import WORTH_A_GPU
 from torchdisc.study.identity import fingerprint
 from torchdisc.study.loading import LoadedStudy, load_study
 from torchdisc.study.plan import make_plan
@@ -37,9 +42,9 @@ def run_study(
     """Compute and store the missing units. The leading rank gets them back."""
     errand = (str(path.resolve()), str(folder.resolve()), shard)
     with stop_on_signals() as check_signals, join_team(device, errand) as team:
-        loaded = load_study(path, team.device)
-        require_memory(loaded)
-        store, stored = planned(loaded, folder)
+        loaded = load_study(path)
+        require_memory(replace(loaded, device=team.device))
+        loaded, store, stored = planned(loaded, folder, team.device, device == "auto")
         plan = store.plan
         if team.is_leader:
             store.publish(stored)
@@ -47,7 +52,7 @@ def run_study(
                 reporter.note(note)
             if loaded.study.study.fit and plan.verdict != (loaded.study.study.verdict or "bic"):
                 reporter.note(f'this study began with verdict = "{plan.verdict}", and keeps to it')
-        ranks = team.gather(describe_rank(team.device))
+        ranks = team.gather(describe_rank(loaded.device))
         # A listing, because a network file system may remember that the folder was not there.
         if CHECKPOINT not in (own.name for own in folder.glob("*")):
             raise ValueError(
@@ -89,11 +94,20 @@ def _collector_paused() -> Iterator[None]:
 
 
 @_collector_paused()
-def planned(loaded: LoadedStudy, folder: Path) -> tuple[Store, Plan | None]:
-    """The study on top of whatever the folder holds, and the plan that it held."""
-    stored = stored_plan(folder)
-    plan = make_plan(loaded, stored.verdict if stored else "bic")
-    return Store.extending(folder, stored, plan), stored
+def planned(
+    loaded: LoadedStudy, folder: Path, device: torch.device, is_optional: bool
+) -> tuple[LoadedStudy, Store, Plan | None]:
+    """The study on the device that it will use, on top of what the folder holds; and that plan.
+
+    If a GPU `is_optional`, it gets only the rows that are large enough.
+    """
+    stored, least = stored_plan(folder), WORTH_A_GPU if is_optional else 0
+    plan = make_plan(
+        loaded, stored.verdict if stored else "bic", math.inf if device == CPU else least
+    )
+    if any(cell.on_gpu for cell in plan.cells):
+        loaded = replace(loaded, device=device)
+    return loaded, Store.extending(folder, stored, plan), stored
 
 
 @dataclass

@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from torchdisc._checks import MAX_SITES, unknown
+from torchdisc._checks import MAX_SITES
+from torchdisc._text import unknown
 from torchdisc.inference.verdict import VerdictRule
 from torchdisc.models.translate import MAX_DEPTH
 from torchdisc.tables import TableOptions

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from torch import Tensor
 
-from torchdisc._checks import as_points, first_few
+from torchdisc._checks import as_points
+from torchdisc._text import first_few
 from torchdisc.models.space import Space
 from torchdisc.search.grid import grid
 from torchdisc.search.records import CandidateFinder
@@ -115,13 +116,16 @@ def read_like(
     path: Path, layout: Layout, candidates: SourcedRows, options: TableOptions
 ) -> SourcedRows:
     """Sites from a file, with their candidates' values in any further columns that it lacks."""
-    present = []
-    for name in layout.attributes:
-        with suppress(NoColumnError):
-            read_rows(path, [*layout.coordinates, name], options, layout.covariates)
-            present.append(name)
-    sites = read_rows(path, [*layout.coordinates, *present], options, layout.covariates)
-    return completed(sites, candidates, layout, present)
+    present = layout.attributes
+    while True:
+        try:
+            sites = read_rows(path, [*layout.coordinates, *present], options, layout.covariates)
+        except NoColumnError as error:  # Raised at the header, before any rows are read.
+            if error.wanted not in map(str.strip, present):
+                raise
+            present = [name for name in present if name.strip() != error.wanted]
+        else:
+            return completed(sites, candidates, layout, present)
 
 
 def checked(sites: SourcedRows, layout: Layout) -> SourcedRows:

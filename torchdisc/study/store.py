@@ -37,6 +37,7 @@ class Store:
         self.damaged: list[str] = []
         """The units that `read` has found damaged."""
         self._results: dict[Unit, Payload | None] = {}
+        self._designs: dict[str, str] = {}
         self._units = folder / CHECKPOINT / "units"
 
     @classmethod
@@ -91,21 +92,21 @@ class Store:
                 result = self._load(*self._old_files[unit])
             self._results[unit] = result
         result = self._results[unit]
-        if result and "design" in result:
-            design = self.read(Unit(unit.row, "search"))
-            if design and fingerprint(design["points"]) != result["design"]:
-                self._results[unit] = result = None
+        if result and "design" in result and self._design(unit.row) not in (None, result["design"]):
+            self._results[unit] = result = None
         return result
 
     def write(self, unit: Unit, result: Payload) -> None:
         checksum = fingerprint([unit.name, result])
         envelope = {"format": FORMAT, "result": result, "sha256": checksum}
         write_json(self._units / f"{unit.name}.json", envelope)
-        self._results[unit] = result
+        self.remember(unit, result)
 
     def remember(self, unit: Unit, result: Payload) -> None:
         """Note a unit that this job has written: a network file system may not show it yet."""
         self._results[unit] = result
+        if unit.kind == "search":
+            self._designs.pop(unit.row, None)
         if "_listing" in vars(self):
             self._listing[unit.row, unit.kind].add(unit)
 
@@ -127,6 +128,12 @@ class Store:
     @cached_property
     def _old_files(self) -> dict[Unit, format_1.OldFile]:
         return dict(format_1.old_files(self.plan.origin)) if self.plan.origin else {}
+
+    def _design(self, row: str) -> str | None:
+        """The fingerprint of the row's design, if it has been found."""
+        if row not in self._designs and (search := self.read(Unit(row, "search"))):
+            self._designs[row] = fingerprint(search["points"])
+        return self._designs.get(row)
 
     def _load(self, stem: str, position: int | None) -> Payload | None:
         """With a `position`, from a file of format 1."""

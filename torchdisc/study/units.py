@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import CPU, without_gradients
+from torchdisc._memory import asking_once
 from torchdisc.criteria.base import Incremental
 from torchdisc.criteria.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.hit_rate import HitRate
@@ -22,7 +23,7 @@ from torchdisc.simulation.paths import SequentialRuns
 from torchdisc.simulation.rates import Count
 from torchdisc.simulation.static import static_tallies
 from torchdisc.simulation.truths import Truth
-from torchdisc.study.building import build_criterion, build_procedure
+from torchdisc.study.building import build_criterion, build_procedure, swept
 from torchdisc.study.identity import fingerprint
 from torchdisc.study.loading import LoadedStudy
 from torchdisc.study.work import Cell, Kind, Plan, Task, Unit
@@ -50,13 +51,15 @@ class Worker:
     def __init__(self, loaded: LoadedStudy, plan: Plan) -> None:
         self._loaded, self._plan = loaded, plan
         self._criteria = {spec.title: build_criterion(spec) for spec in loaded.study.study.criteria}
-        self._problem = lru_cache(maxsize=8)(lambda settings: loaded.problem(dict(settings)))
+        self._on = {True: loaded, False: replace(loaded, device=CPU)}
+        self._problems = lru_cache(maxsize=8)(self._build)
 
     @without_gradients
+    @asking_once()
     def compute(self, task: Task, design: Payload | None) -> dict[Unit, Payload]:
         """The task's units; `design` is the result of the row's search, if the task needs it."""
         cell = self._plan.cells[task.cell].model_copy(update={"sizes": list(task.sizes)})
-        problem = self._problem(tuple(cell.settings.items()))
+        problem = self._problem(cell, task.kind)
         units = [Unit(cell.row(size), task.kind, task.start, task.stop) for size in task.sizes]
         try:
             if task.kind == "search":
@@ -75,12 +78,20 @@ class Worker:
         """Do work like that of a task of draws, at a random design, so that it can be timed."""
         cell, design = self._plan.cells[task.cell], None
         if not cell.sequential:
-            problem = self._problem(tuple(cell.settings.items()))
+            problem = self._problem(cell, task.kind)
             design = {"points": best_design(problem, task.sizes[0], Random(), 0).points.tolist()}
         self.compute(task, design)
 
+    def _problem(self, cell: Cell, kind: Kind) -> DesignProblem:
+        """On the device that the plan gives this work to."""
+        return self._problems(tuple(cell.settings.items()), kind in cell.on_gpu)
+
+    def _build(self, settings: tuple[tuple[str, float], ...], on_gpu: bool) -> DesignProblem:
+        loaded = self._on[on_gpu]
+        return loaded.problem(loaded.models(swept(loaded.study, dict(settings))))
+
     def _search(self, cell: Cell, problem: DesignProblem) -> Payload:
-        criterion, start = self._criteria[cell.criterion], self._loaded.start
+        criterion, start = self._criteria[cell.criterion], self._on["search" in cell.on_gpu].start
         start = start if isinstance(criterion, Incremental) else start[:0]
         begun = _begun(problem, start)
         count = self._loaded.study.study.starts
@@ -126,7 +137,7 @@ class Worker:
         procedure: Procedure,
         runs: range,
     ) -> Tensor:
-        start, candidates = self._loaded.start, problem.candidates
+        start, candidates = self._on[not problem.candidates.is_cpu].start, problem.candidates
         if not len(start) + len(problem.existing):
             start = candidates[
                 best_or_central(torch.zeros_like(candidates[:, 0]), problem.space(candidates)), None

@@ -1,5 +1,7 @@
 """What a study's folder records: its cells, and the units that their work is stored in."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel
@@ -8,6 +10,11 @@ from torchdisc.inference.verdict import VerdictRule
 from torchdisc.tables.forms import Form
 
 Kind = Literal["search", "known", "fitted"]
+
+
+def most_draws(prior: Sequence[float], target: float | None) -> int:
+    """What a hit rate of one half needs for this standard error; 0 without one."""
+    return math.ceil(sum(p * p for p in prior) / (2 * target) ** 2) if target else 0
 
 
 class Unit(NamedTuple):
@@ -51,6 +58,8 @@ class Cell(BaseModel):
     """The draws or runs in all (under a target, the first block), and the most in a unit."""
     averaged: bool = False
     """Whether its draws are shared out among random designs."""
+    on_gpu: list[Kind] = []
+    """The kinds of its work that were last given to a GPU."""
 
     def row(self, size: int) -> str:
         return f"{self.name}_n{size}"

@@ -9,6 +9,8 @@ from .cells import TableError, fold, without_text_mark, without_unit
 class NoColumnError(TableError):
     """No column has a name that was asked for."""
 
+    wanted = ""
+
 
 def select_columns(names: list[str], wanted: Sequence[str], hint: str) -> list[int]:
     """Return the index of each wanted column. `hint` is added when one is unknown."""
@@ -44,4 +46,6 @@ def _find(names: list[str], wanted: str, hint: str) -> int:
     more = f" and {len(names) - 50} more" if len(names) > 50 else ""
     if any("," in name for name in names):
         hint += '; in a list, put a name with a comma in "double quotes", or give its number'
-    raise NoColumnError(f"no column {wanted!r}{suggestion}; the columns are {listed}{more}{hint}")
+    error = NoColumnError(f"no column {wanted!r}{suggestion}; the columns are {listed}{more}{hint}")
+    error.wanted = wanted
+    raise error

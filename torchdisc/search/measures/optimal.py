@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_points, device_of, without_gradients
+from torchdisc._memory import asking_once
 from torchdisc.inference.minimize import differentiated, minimize
 from torchdisc.models.model import ModelLike
 from torchdisc.models.pairs import distances
@@ -22,6 +23,7 @@ _MERGE = 0.02  # Of the typical distance between support points.
 
 
 @without_gradients
+@asking_once()
 def optimize_measure(
     models: Sequence[ModelLike],
     candidates: Array,

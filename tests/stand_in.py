@@ -1,0 +1,207 @@
+"""A stand-in for a GPU: tensors that say they are on `cuda:0`, and hold real values on the CPU.
+
+Whole calls then run down their CUDA branches. Mixing devices raises, as it would there, and
+operations, waits and sizes are counted. None of this checks CUDA's own numerics.
+"""
+
+import time
+from collections import Counter
+from contextlib import ExitStack
+from unittest import mock
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchdisc.simulation.streams import Stream
+
+CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
+
+_WAITS = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2", "unique_dim"}
+_WAITS |= {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd"}
+_NO_LAUNCH = {"empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view", "lift_fresh"}
+_TAKE_CPU_TENSORS = {"copy_", "__set__", "_has_compatible_shallow_copy_type", "expand_as"}
+_CONVERSIONS = {"tensor", "as_tensor", "new_tensor"}
+
+
+def _storage(tensor):
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor.untyped_storage()
+
+
+def _is_placed(tensor):
+    return tensor.layout == torch.strided and hasattr(_storage(tensor), "is_placed")
+
+
+def _tensors(item):
+    if isinstance(item, Tensor):
+        return [item]
+    return (
+        [own for part in item for own in _tensors(part)] if isinstance(item, list | tuple) else []
+    )
+
+
+def _place(result):
+    for tensor in _tensors(result):
+        if tensor.layout == torch.strided:
+            _storage(tensor).is_placed = True
+    return result
+
+
+class StandIn:
+    """A context in which `GPU` works, with this many bytes free."""
+
+    def __init__(self, free=32 * 2**30):
+        self.free, self.is_active, self.generators = free, False, []
+        self.operations = self.waits = self.memory_queries = self.largest_bytes = 0
+        self.seconds = 0.0
+        """Spent in the device's operations, which leaves out the host's."""
+        self.decompositions = Counter()
+        """The most matrices of each size in one `eigh` or `svd`."""
+        self.most_columns = 0
+        """In one triangular solve."""
+
+    def __enter__(self):
+        def memory(_):
+            self.memory_queries += 1
+            return self.free, self.free
+
+        def generator(stream, block, device, real=Stream.generator):
+            # The CPU's numbers, so that results can be compared exactly.
+            found = real(stream, block, CPU)
+            self.generators = [found] if device == GPU else []
+            return found
+
+        cuda = {
+            "mem_get_info": memory,
+            "is_available": lambda: True,
+            "device_count": lambda: 1,
+            "get_device_name": lambda _: "stand-in",
+            "memory_reserved": lambda _: 0,
+            "memory_allocated": lambda _: 0,
+            "set_device": lambda _: None,
+            "synchronize": lambda _: None,
+        }
+        self._stack = ExitStack()
+        self._stack.enter_context(mock.patch.multiple(torch.cuda, **cuda))
+        self._stack.enter_context(mock.patch.object(Stream, "generator", generator))
+        self._stack.enter_context(_Counting(self))
+        self._stack.enter_context(_Placing(self))
+        return self
+
+    def __exit__(self, *error):
+        self._stack.close()
+
+
+class _Placing(TorchFunctionMode):
+    """Keeps track of which storages are on the device."""
+
+    def __init__(self, gpu):
+        super().__init__()
+        self.gpu = gpu
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
+        tensors = _tensors([*args, *kwargs.values()])
+        placed = list(map(_is_placed, tensors))
+        if name == "__get__" and placed[0]:
+            said = {"device": GPU, "is_cpu": False, "is_cuda": True}
+            return (
+                said.get(func.__self__.__name__)
+                if func.__self__.__name__ in said
+                else _place(func(*args))
+            )
+        if name in ("to", "cpu"):
+            return self._moved(name, args, kwargs)
+        if name in ("numpy", "__array__") and placed[0]:
+            raise TypeError("can't convert cuda:0 device type tensor to numpy")
+        self.gpu.waits += name == "tolist" and placed[0]
+
+        is_placed = any(placed)
+        if kwargs.get("device") is not None and name != "_parse_to":
+            is_placed, kwargs["device"] = torch.device(kwargs["device"]).type == "cuda", CPU
+            if name == "as_tensor" and isinstance(args[0], Tensor):
+                return self._moved(
+                    "to", (args[0], GPU if is_placed else CPU, kwargs.get("dtype")), {}
+                )
+        elif name in ("__getitem__", "__setitem__"):
+            # Indices may stay on the CPU, but the values that are written may not.
+            self._require_together(name, [args[0], *_tensors(args[2:])] if placed[0] else tensors)
+        elif name not in _TAKE_CPU_TENSORS | _CONVERSIONS:
+            self._require_together(name, tensors)
+        if "generator" in kwargs and is_placed != (kwargs["generator"] in self.gpu.generators):
+            raise RuntimeError(f"{name} was given a generator of another device")
+
+        self.gpu.is_active = is_placed
+        try:
+            result = func(*args, **kwargs)
+        finally:
+            self.gpu.is_active = False
+        if name == "copy_":
+            self.gpu.waits += placed[1] and not placed[0]
+        elif is_placed:
+            # A result that is one of the inputs, such as a CPU scalar, stays where it is.
+            kept = [_storage(own) for own, flag in zip(tensors, placed, strict=True) if not flag]
+            _place([own for own in _tensors(result) if not any(_storage(own) is k for k in kept)])
+        return result
+
+    def _moved(self, name, args, kwargs):
+        tensor, device, dtype = args[0], CPU, None
+        if name == "to":
+            given = [own for own in args[1:] if own is not None]
+            options = {key: kwargs[key] for key in ("device", "dtype") if key in kwargs}
+            device, dtype = torch._C._nn._parse_to(*given, **options)[:2]
+            if given and isinstance(given[0], Tensor):
+                device = GPU if _is_placed(given[0]) else CPU
+        was_placed = _is_placed(tensor)
+        is_placed = was_placed if device is None else device.type == "cuda"
+        self.gpu.waits += was_placed and not is_placed
+        self.gpu.is_active = is_placed
+        result = tensor.to(
+            dtype=dtype or tensor.dtype,
+            copy=kwargs.get("copy", False) or is_placed != was_placed,
+            memory_format=kwargs.get("memory_format", torch.preserve_format),
+        )
+        self.gpu.is_active = False
+        return _place(result) if is_placed else result
+
+    @staticmethod
+    def _require_together(name, tensors):
+        is_anywhere = any(map(_is_placed, tensors))
+        strays = [own for own in tensors if own.ndim and not _is_placed(own)]
+        writes_to_cpu = (
+            name.endswith("_")
+            and not name.endswith("__")
+            and tensors
+            and not _is_placed(tensors[0])
+        )
+        if is_anywhere and (strays or writes_to_cpu):
+            raise RuntimeError(f"{name} expected all tensors to be on the same device")
+
+
+class _Counting(TorchDispatchMode):
+    def __init__(self, gpu):
+        super().__init__()
+        self.gpu = gpu
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        gpu, started = self.gpu, time.perf_counter()
+        result = func(*args, **(kwargs or {}))
+        if not gpu.is_active or func.is_view:
+            return result
+        gpu.seconds += time.perf_counter() - started
+        name = func.overloadpacket.__name__
+        gpu.operations += name not in _NO_LAUNCH
+        masks = name in ("index", "index_put_", "index_put") and _tensors(args[1])
+        gpu.waits += name in _WAITS or any(own.dtype == torch.bool for own in masks or ())
+        for own in _tensors(result):
+            gpu.largest_bytes = max(gpu.largest_bytes, own.numel() * own.element_size())
+        if name in ("_linalg_eigh", "_linalg_svd"):
+            *batch, size, _ = args[0].shape
+            gpu.decompositions[size] = max(gpu.decompositions[size], torch.Size(batch).numel())
+        if name == "linalg_solve_triangular":
+            gpu.most_columns = max(gpu.most_columns, *args[1].shape[-2:])
+        return result

@@ -1,0 +1,74 @@
+"""The package's public names, which it imports when the first of them is used."""
+
+from torchdisc import criteria, measures
+from torchdisc._memory import memory_budget
+from torchdisc._progress import progress
+from torchdisc.analysis.campaign import Campaign
+from torchdisc.analysis.comparison import Comparison, compare
+from torchdisc.compiled import cpu_backend
+from torchdisc.criteria.scoring import score, score_next
+from torchdisc.gaussian.likelihood import log_likelihood
+from torchdisc.inference.estimate import Estimates, estimate
+from torchdisc.models.covariates import Covariate
+from torchdisc.models.geostatistical import (
+    PoweredExponentialKernel,
+    RotatedKernel,
+    SphericalKernel,
+    WendlandKernel,
+)
+from torchdisc.models.kernels import MaternKernel, matern
+from torchdisc.models.model import Model
+from torchdisc.search.calibration import calibrate
+from torchdisc.search.continuous import refine
+from torchdisc.search.grid import grid
+from torchdisc.search.measures.optimal import optimize_measure
+from torchdisc.search.measures.potential import Measure
+from torchdisc.search.optimize import Design, optimize
+from torchdisc.simulation.rates import HitRates
+from torchdisc.simulation.sampling import sample
+from torchdisc.simulation.sequential import SequentialRates, simulate_sequential
+from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
+from torchdisc.simulation.static import exact_hit_rate, simulate
+from torchdisc.study.stored import Results, load_results
+
+__all__ = [
+    "Campaign",
+    "Comparison",
+    "Covariate",
+    "Design",
+    "Estimates",
+    "HitRates",
+    "MaternKernel",
+    "Measure",
+    "Model",
+    "PoweredExponentialKernel",
+    "RatedDesign",
+    "Results",
+    "RotatedKernel",
+    "SequentialRates",
+    "SphericalKernel",
+    "UnreachableRateError",
+    "WendlandKernel",
+    "calibrate",
+    "compare",
+    "cpu_backend",
+    "criteria",
+    "estimate",
+    "exact_hit_rate",
+    "grid",
+    "load_results",
+    "log_likelihood",
+    "matern",
+    "measures",
+    "memory_budget",
+    "optimize",
+    "optimize_measure",
+    "progress",
+    "refine",
+    "sample",
+    "sample_size",
+    "score",
+    "score_next",
+    "simulate",
+    "simulate_sequential",
+]

@@ -1,0 +1,26 @@
+"""Words for messages. The command line needs these before it has loaded torch."""
+
+import difflib
+import math
+from collections.abc import Iterable, Sequence
+
+
+def first_few(items: Sequence[object], limit: int, separator: str = ", ") -> str:
+    """The items as text, cut short with an ellipsis after `limit` of them."""
+    shown = [str(item) for item in items[:limit]]
+    return separator.join([*shown, "..."] if len(items) > limit else shown)
+
+
+def unknown(what: str, given: object, valid: Iterable[str]) -> ValueError:
+    """The error for a name that is not among the valid ones, with the nearest that is."""
+    names = list(valid)
+    nearest = difflib.get_close_matches(str(given).lower(), names, n=1, cutoff=0.5)
+    hint = f" did you mean {nearest[0]!r}?" if nearest else ""
+    return ValueError(f"unknown {what} {given!r};{hint} (choose from {', '.join(names)})")
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{math.ceil(seconds)} s"

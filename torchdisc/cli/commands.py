@@ -1,0 +1,142 @@
+"""The commands' arguments and help. Their work, and torch, is loaded only once one is called."""
+
+from argparse import Namespace
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from torchdisc.cli import options
+
+
+def run(
+    study: options.StudyFile,
+    out: Annotated[
+        Path | None, Option(help="The study's folder; by default results/<name>.")
+    ] = None,
+    device: options.Device = "auto",
+    shard: Annotated[str | None, Option(metavar="i/k", help="Do only part i of k.")] = None,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Print the work, its time and its memory.")
+    ] = False,
+) -> None:
+    """Find the designs of a study and their hit rates, or carry on where it stopped."""
+    _call("studies", "run", locals())
+
+
+def merge(
+    folders: Annotated[list[Path], Argument(metavar="DIR...", help="The shards' folders.")],
+    out: Annotated[Path | None, Option(help="Where to merge; by default the first folder.")] = None,
+) -> None:
+    """Put the shards of a study together, and name any that are missing."""
+    _call("studies", "merge", locals())
+
+
+def example(name: Annotated[str | None, Argument(help="Leave out to list them.")] = None) -> None:
+    """Print an example study, to run or to edit."""
+    _call("examples", "example", locals())
+
+
+def compare(
+    study: options.StudyFile,
+    data: options.DataFile,
+    coords: options.Coords,
+    value: options.ValueColumn,
+    errors: options.Errors = None,
+    lonlat: options.LonLat = False,
+    log: options.Log = False,
+    fit: options.Fit = "",
+    unknown: options.Unknown = "",
+    reml: options.Reml = False,
+    verdict: options.Verdict = None,
+    threshold: Annotated[float, Option(help="The posterior that counts as decided.")] = 0.95,
+    as_json: options.Json = False,
+    device: options.Device = "auto",
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    header: options.Header = None,
+    skip_rows: options.SkipRows = None,
+    missing: options.Missing = None,
+    drop_missing: options.DropMissing = False,
+    day_first: options.DayFirst = None,
+    plot: options.Plot = None,
+) -> None:
+    """Say what measurements show about the models. The study needs only [[models]]."""
+    _call("data", "compare", locals())
+
+
+def next_sites(
+    study: options.StudyFile,
+    data: options.DataFile,
+    coords: options.Coords,
+    value: options.ValueColumn,
+    count: Annotated[int, Option(min=1, help="How many sites.")] = 1,
+    pending: Annotated[Path | None, Option(help="A table of sites still being measured.")] = None,
+    criterion: Annotated[
+        str | None,
+        Option(help="By default predictive_kl, or mutual_information with unknowns."),
+    ] = None,
+    threshold: Annotated[
+        float | None, Option(help="Give no sites once a posterior reaches this.")
+    ] = None,
+    errors: options.Errors = None,
+    lonlat: options.LonLat = False,
+    log: options.Log = False,
+    fit: options.Fit = "",
+    unknown: options.Unknown = "",
+    reml: options.Reml = False,
+    verdict: options.Verdict = None,
+    out: options.SitesOut = None,
+    as_json: options.Json = False,
+    device: options.Device = "auto",
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    header: options.Header = None,
+    skip_rows: options.SkipRows = None,
+    missing: options.Missing = None,
+    drop_missing: options.DropMissing = False,
+    day_first: options.DayFirst = None,
+    plot: options.Plot = None,
+) -> None:
+    """Say which of the study's candidates to measure next."""
+    _call("data", "next_sites", locals())
+
+
+def size(
+    study: options.StudyFile,
+    hit_rate: Annotated[float, Option(help="The rate of right verdicts to reach.")],
+    criterion: Annotated[
+        str | None,
+        Option(help="What the designs optimise: kl, or evidence if parameters are unknown."),
+    ] = None,
+    threshold: Annotated[
+        float | None, Option(help="The posterior that a verdict needs to count.")
+    ] = None,
+    errors: options.Errors = None,
+    lonlat: options.LonLat = False,
+    fit: options.Fit = "",
+    unknown: options.Unknown = "",
+    reml: options.Reml = False,
+    verdict: options.Verdict = None,
+    draws: Annotated[int, Option(min=1, help="Per model, where the rate is not exact.")] = 10_000,
+    max_size: Annotated[int, Option(min=1, help="The most sites to try.")] = 200,
+    out: options.SitesOut = None,
+    as_json: options.Json = False,
+    device: options.Device = "auto",
+) -> None:
+    """Say how many measurements reach a hit rate, and where. Ends with status 1 if none do."""
+    _call("sizing", "size", locals())
+
+
+def check(device: options.Device = "auto") -> None:
+    """Run the main calls on a device and in plain torch on the CPU; compare and time them."""
+    _call("machine", "check", locals())
+
+
+def _call(module: str, function: str, arguments: dict[str, Any]) -> None:
+    getattr(import_module(f"torchdisc.cli.{module}"), function)(Namespace(**arguments))

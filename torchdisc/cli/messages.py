@@ -1,0 +1,25 @@
+"""Lines of text. Results go to standard output, everything else to standard error."""
+
+import sys
+from typing import Any
+
+
+def printable(text: str) -> str:
+    """Text with its control characters spelt out, so that a name cannot drive the terminal."""
+    return "".join(
+        char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text
+    )
+
+
+def write(text: str, stream: Any) -> None:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
+    stream.flush()
+
+
+def note(message: str) -> None:
+    write(printable(message), sys.stderr)
+
+
+def say(message: str) -> None:
+    write(printable(message), sys.stdout)

@@ -1,0 +1,90 @@
+"""Fused CPU kernels in Numba, for work that eager torch spends on memory traffic.
+
+Each stands behind a torch function that stays the reference, and serves on a GPU, under autograd,
+for small work and without Numba. This module decides between the two, and imports no Numba.
+"""
+
+import importlib
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from functools import cache
+from importlib.util import find_spec
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torchdisc._text import unknown
+
+ENTRY = 30
+"""The operations that one covariance counts for."""
+
+_LARGEST = 128  # With more sites, sixteen matrices outgrow the cache, and LAPACK is faster.
+_VARIABLE = "TORCHDISC_BACKEND"
+_LEAST_WORK = 1e8  # Operations. Less is done long before a kernel has been loaded or compiled.
+_chosen: ContextVar[str | None] = ContextVar("backend", default=None)
+
+
+def cpu_backend() -> Literal["numba", "torch"]:
+    """What does the heavy work on a CPU. Both give the same numbers, up to rounding.
+
+    The environment variable `TORCHDISC_BACKEND` chooses: `torch`; `numba`, for small work too; or
+    `auto`, the default, which takes Numba for large work if it is installed.
+
+    Returns:
+        `"numba"` or `"torch"`.
+
+    Examples:
+        >>> td.cpu_backend() in ("numba", "torch")
+        True
+    """
+    return "torch" if _setting() == "torch" or not _has_numba(_setting()) else "numba"
+
+
+@contextmanager
+def backend(name: str) -> Iterator[None]:
+    """Within the block, override the environment variable."""
+    token = _chosen.set(name)
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+
+
+def expecting(work: float) -> AbstractContextManager[None]:
+    """For a block of many steps, which are judged by the operations of all together."""
+    is_worth_it = _setting() == "auto" and work >= _LEAST_WORK and _has_numba("auto")
+    return backend("numba") if is_worth_it else nullcontext()
+
+
+def kernels(work: float, *inputs: Tensor, n: int = 0) -> Any:
+    """The module `calls`, if it should do this many operations on matrices of size n; else None."""
+    setting = _setting()
+    if setting == "torch" or n > _LARGEST or not work or (setting == "auto" and work < _LEAST_WORK):
+        return None
+    if any(not own.is_cpu or (own.requires_grad and torch.is_grad_enabled()) for own in inputs):
+        return None
+    return importlib.import_module(f"{__name__}.calls") if _has_numba(setting) else None
+
+
+def _setting() -> str:
+    setting = _chosen.get() or os.environ.get(_VARIABLE) or "auto"
+    if setting not in ("auto", "numba", "torch"):
+        raise unknown(_VARIABLE, setting, ("auto", "numba", "torch"))
+    return setting
+
+
+@cache
+def _has_numba(setting: str) -> bool:
+    try:
+        importlib.import_module("numba")
+    except ImportError as error:
+        if setting == "numba":
+            raise ValueError(f"{_VARIABLE} is numba, which cannot be imported: {error}") from None
+        if error.name != "numba" and find_spec("numba"):
+            warnings.warn(f"Numba fails to import, so torch does its work: {error}", stacklevel=1)
+        return False
+    return True

@@ -1,0 +1,259 @@
+"""The kernels as functions of processes and tensors. `least` is the least regular pivot's share."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdisc._memory import join_fields
+from torchdisc.compiled import conditioning, factors, quadrature, runs, spectra
+from torchdisc.compiled import information as mutual_information
+from torchdisc.compiled.covariances import DECAY
+from torchdisc.compiled.lanes import WIDTH
+from torchdisc.models.pairs import Pairs
+from torchdisc.models.process import GaussianProcess
+
+RULES = runs.RULES
+
+
+def realisations(process: GaussianProcess, points: Tensor, normals: Tensor, least: float) -> Tensor:
+    """L z at points (..., n, d) for normals (..., n), with NaN where singular."""
+    batch = torch.broadcast_shapes(points.shape[:-2], normals.shape[:-1])
+    noise, normals = (_flat(own, batch, 1) for own in (process.noise(points), normals))
+    y = torch.empty_like(normals, memory_format=torch.contiguous_format)
+    factors.realise(_groups(len(y)), *_source(process, points, batch), noise, least, normals, y)
+    return y.unflatten(0, batch)
+
+
+def divergences(rivals: Sequence[GaussianProcess], points: Tensor, least: float) -> Tensor:
+    """KL(i ‖ j) at designs (B, n, d), as (M, M, B), with NaN where singular."""
+    count, decays = len(points), [rival.decay(points) for rival in rivals]
+    if all(own is not None for own in decays):
+        decay = torch.stack([own for own in decays if own is not None])[:, None].expand(
+            -1, count, -1
+        )
+        source = decay, rivals[0].space(points), points.new_empty(len(rivals), 0, 0, 0)
+    else:
+        pairs = Pairs(points, points)
+        dense = torch.stack([rival.covariance(pairs) for rival in rivals])
+        source = points.new_empty(len(rivals), 0, 0), points.new_empty(0, 0, 0), dense
+    noise = torch.stack([rival.noise(points) for rival in rivals])
+    means = torch.stack([rival.mean(points) for rival in rivals])
+    means = means if (means != means[0]).any() else means[..., :0]
+    found = points.new_empty(len(rivals), count, len(rivals))
+    factors.divergences(_groups(count), *source, noise, least, means, found)
+    return found.mT
+
+
+def diagonalised(
+    process: GaussianProcess, points: Tensor, count: int, basis: Tensor, vectors: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Of `count` laws at points (count or 1, n, d), with a trend's basis ([count,] n, c).
+
+    Returns the eigenvalues (count, n), the coupling (count, c, n), vectors ([count,] R, n) in
+    the eigenbasis, and the largest variances (count,).
+    """
+    batch, (n, terms) = torch.Size([count]), basis.shape[-2:]
+    eigenvalues, variance = points.new_empty(count, n), points.new_empty(count, 1)
+    rotated = points.new_empty(count, terms + vectors.shape[-2], n)
+    inputs = *_source(process, points, batch), _flat(basis.mT, batch, 2), _flat(vectors, batch, 2)
+    spectra.diagonalise(_groups(count), *inputs, eigenvalues, rotated, variance)
+    return eigenvalues, rotated[:, :terms], rotated[:, terms:], variance[:, 0]
+
+
+def tabulated(
+    slices: Sequence[Tensor], slots: Tensor, realisations: Tensor, ratio: Tensor, least: float
+) -> tuple[Tensor, Tensor]:
+    """log det K and log S, (D, G, R, T), for slots (D, G), realisations (R,) and τ (D or 1, T).
+
+    `slices` holds the spectrum, eigenvalues, rotated residuals and variance of `EigenSlices`.
+    """
+    batch = torch.Size([*slots.shape, len(realisations)])
+    pairs = _flat(slots.unsqueeze(-1), batch, 0), _flat(realisations, batch, 0)
+    log_det, log_squares = ratio.new_empty(2, batch.numel(), ratio.shape[-1])
+    ratios = _flat(ratio[:, None, None], batch, 1)
+    spectra.tabulate(_groups(batch.numel()), *slices, least, *pairs, ratios, log_det, log_squares)
+    return log_det.unflatten(0, batch), log_squares.unflatten(0, batch)
+
+
+def projected(vectors: Tensor, weights: Tensor, residuals: Tensor) -> Tensor:
+    """log Σ w z² for z = Vᵀr: from V (D, G, n, n), w (D, G, n, T), r (D, R, n), as (D, G, R, T)."""
+    (designs, nodes, _, ratios), count = weights.shape, residuals.shape[1]
+    found = weights.new_empty(designs * nodes, ratios, _groups(count), WIDTH)
+    quadrature.project(
+        designs * _groups(count), vectors.contiguous(), weights.contiguous(), residuals, found
+    )
+    return found.flatten(2)[..., :count].unflatten(0, (designs, nodes)).mT
+
+
+def summed(
+    level: Tensor,
+    misfit: Tensor,
+    slope: float,
+    log_weights: Tensor,
+    sharpness: float,
+    with_mass: bool,
+) -> tuple[Tensor, ...]:
+    """The members of `GridSums`, from the arguments of `grid_sums`."""
+    batch, (rows, columns) = misfit.shape[:2], misfit.shape[2:]
+    sums, mass = (
+        misfit.new_empty(batch.numel(), 3),
+        misfit.new_empty(batch.numel() * with_mass, rows, columns),
+    )
+    by_shape, by_noise = (misfit.new_empty(2, batch.numel(), size) for size in (rows, columns))
+    quadrature.summarise(
+        _groups(len(sums)),
+        level.expand_as(misfit),
+        misfit,
+        slope,
+        log_weights,
+        sharpness,
+        sums,
+        by_shape,
+        by_noise,
+        mass,
+    )
+    members = (sums[:, 0], sums[:, 1:], by_shape[0], by_noise[0], by_shape[1], by_noise[1])
+    return *(own.unflatten(0, batch) for own in members), mass.unflatten(
+        0, batch if with_mass else (0, 0)
+    )
+
+
+def kriged(
+    process: GaussianProcess,
+    laws: int,
+    points: Tensor,
+    y: Tensor,
+    basis: Tensor,
+    sites: Tensor,
+    site_basis: Tensor,
+    freedom: int,
+    least: float,
+) -> tuple[Tensor, ...]:
+    """Universal kriging from y (B, n) at points (B, n, d) to sites (B, P, d).
+
+    The process has values (K, B, ·), and the trend's bases are (B, n, c) and (B, P, c). Given its
+    `freedom`, the overall variance is estimated. Returns locations and scales (K, B, P), where
+    some law has more to learn (B, P), and which are singular (K, B).
+    """
+    count, total = sites.shape[:2]
+
+    def by_design(tensor: Tensor, *shape: int) -> Tensor:
+        return tensor.expand(laws, count, *shape).transpose(0, 1)
+
+    no_matrices, no_rows = y.new_empty(0, 0, 0, 0), y.new_empty(0, 0, 0)
+    if (decay := process.decay(points)) is not None:
+        positions, site_positions = process.space(points), process.space(sites)
+        source = by_design(decay, DECAY), positions, no_matrices, site_positions, no_matrices
+        variance = decay[..., :1]
+    else:
+        within, across = (process.covariance(Pairs(points, own)) for own in (points, sites))
+        source = no_rows, no_rows, by_design(within, -1, -1), no_rows, by_design(across, -1, -1)
+        variance = process.covariance(Pairs(sites))[..., 0]
+    variance = variance + process.noise(
+        sites[:, : 1 if process.noise_function.is_uniform else None]
+    )
+    centred = (y - process.mean(points)).unsqueeze(-2)
+    columns = torch.cat([by_design(own, -1, -1) for own in (basis.mT, centred)], dim=-2)
+    at_sites = site_basis, by_design(process.mean(sites), total), by_design(variance, total)
+
+    location, scale = y.new_empty(2, count, laws, _groups(total), WIDTH)
+    room = y.new_empty(count, 1, _groups(total), WIDTH)
+    singular = y.new_empty(count, laws, dtype=torch.bool)
+    inputs = *source, by_design(process.noise(points), -1), columns, *at_sites, freedom, least
+    conditioning.krige(count, *inputs, location, scale, room, singular)
+    location, scale, room = (own.flatten(2)[..., :total] for own in (location, scale, room))
+    return location.transpose(0, 1), scale.transpose(0, 1), room[:, 0] > 0, singular.T
+
+
+def information(
+    location: Tensor,
+    scale: Tensor,
+    log_weight: Tensor,
+    freedom: float,
+    tail: float,
+    probability: Tensor,
+    outcomes: int,
+    collapse: bool,
+) -> Tensor:
+    """From the members of `Mixtures` and probabilities (M, B, 1), as (B, P)."""
+    rivals, _, count, sites = location.shape
+    found = location.new_empty(count * sites, 1)
+    weight, shares = log_weight[..., 0].exp(), probability[..., 0].expand(rivals, count)
+    settings = float(freedom), tail, shares, outcomes, collapse
+    mutual_information.information(_groups(len(found)), location, scale, weight, *settings, found)
+    return found.view(count, sites)
+
+
+class Sequences:
+    """Sequential runs among N sites, under C fixed laws of which the first M are the rivals."""
+
+    def __init__(
+        self,
+        rows: Callable[[slice], tuple[Tensor, Tensor]],
+        moments: Tensor,
+        candidates: int,
+        least: float,
+    ) -> None:
+        """`rows` gives k sites' covariances with all (C, k, N), and which they rule out (1, k, N).
+
+        `moments` holds means, noisy variances and noises, (3, C, N). Sites after the first
+        `candidates` open every run.
+        """
+        _, laws, count = moments.shape
+        covariance, barred = join_fields(
+            lambda part: tuple(_tiled(own.double(), 0) for own in rows(part)),
+            count,
+            8 * laws * count,
+            moments.device,
+            dim=1,
+        )
+        every_site = torch.arange(count, device=moments.device)
+        never = _tiled((every_site >= candidates).double(), 1)[None, None]
+        self._tables = covariance, _tiled(moments, 1), barred, never, least, every_site[candidates:]
+
+    def __call__(
+        self, prior: Tensor, rule: str, truth: int, stop: float, normals: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """For normals (R, size): the sites (R, size), y (R, size), and likelihoods (M, R, size).
+
+        Once a posterior is above `stop`, or no site is usable, the sites are −1.
+        """
+        path = torch.full(normals.shape, -1, device=normals.device)
+        y, log_likelihood = (
+            normals.new_zeros(normals.shape),
+            normals.new_zeros(*normals.shape, len(prior)),
+        )
+        settings = prior, RULES.index(rule), truth, stop
+        runs.run(len(normals), *self._tables, *settings, normals, path, y, log_likelihood)
+        return path, y, log_likelihood.permute(2, 0, 1)
+
+
+def _source(process: GaussianProcess, points: Tensor, batch: torch.Size) -> tuple[Tensor, ...]:
+    """The decay, positions and dense covariances of a batch of laws, flattened."""
+    nothing = points.new_empty(0, 0, 0)
+    if (decay := process.decay(points)) is not None:
+        return _flat(decay, batch, 1), _flat(process.space(points), batch, 2), nothing
+    dense = process.covariance(Pairs(points, points))
+    return points.new_empty(0, DECAY), nothing, _flat(dense, batch, 2)
+
+
+def _flat(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
+    """Broadcast to the batch, which becomes one axis before the last `axes`."""
+    own = tensor.shape[tensor.ndim - axes :]
+    return tensor.expand(*batch, *own).reshape(batch.numel(), *own)
+
+
+def _tiled(table: Tensor, filling: float) -> Tensor:
+    """(..., N) -> (..., ⌈N / WIDTH⌉, WIDTH)."""
+    return (
+        pad(table, (0, -table.shape[-1] % WIDTH), value=filling)
+        .contiguous()
+        .unflatten(-1, (-1, WIDTH))
+    )
+
+
+def _groups(count: int) -> int:
+    return math.ceil(count / WIDTH)

@@ -1,0 +1,123 @@
+"""Cholesky factors of sixteen small matrices at a time, used while they are in the cache."""
+
+import numpy as np
+
+from torchdisc.compiled.covariances import DECAY, fill_triangles
+from torchdisc.compiled.elementary import gather, log, scatter
+from torchdisc.compiled.jit import Kernel, Real2, Real3, Real4, aligned, helper
+from torchdisc.compiled.lanes import WIDTH, Lanes, as_lanes, if_greater, lanes, sqrt
+
+
+@Kernel
+def realise(
+    start: int,
+    stop: int,
+    decay: Real2,
+    positions: Real3,
+    dense: Real3,
+    noise: Real2,
+    least_pivot: float,
+    normals: Real2,
+    y: Real2,
+) -> None:
+    """L z for each law's own normals z, (L, n), into `y`; NaN where the law is singular."""
+    n = y.shape[1]
+    matrix, vector = aligned((n, n, WIDTH)), aligned((n, WIDTH))
+    spare = aligned((n + 1, positions.shape[-1] + DECAY, WIDTH))
+    lower, z, reciprocals = as_lanes(matrix), as_lanes(vector), as_lanes(aligned((n, WIDTH)))
+    for first in range(start * WIDTH, stop * WIDTH, WIDTH):
+        fill_triangles(decay, positions, dense, first, matrix, spare)
+        gather(noise, first, vector)
+        _factorise(lower, z, reciprocals, least_pivot)
+        gather(normals, first, vector)
+        for i in range(n - 1, -1, -1):
+            total = lanes(0)
+            for k in range(i + 1):
+                total += lower[i, k] * z[k]
+            z[i] = total
+        scatter(vector, first, y)
+
+
+@Kernel
+def divergences(
+    start: int,
+    stop: int,
+    decay: Real3,
+    positions: Real3,
+    dense: Real4,
+    noise: Real3,
+    least_pivot: float,
+    means: Real3,
+    found: Real3,
+) -> None:
+    """KL(i ‖ j) between M laws at each of B designs, into (M, B, M); NaN where one is singular.
+
+    The inputs have the laws on a leading axis; `means` (M, B, n) has no columns if they agree.
+    """
+    count, _, n = noise.shape
+    matrices, vector = aligned((count, n, n, WIDTH)), aligned((n, WIDTH))
+    spare = aligned((n + 1, positions.shape[-1] + DECAY, WIDTH))
+    centres, results = aligned((count, means.shape[-1], WIDTH)), aligned((count, WIDTH))
+    lower, reciprocals = as_lanes(matrices), as_lanes(aligned((count, n, WIDTH)))
+    column, mean, result = as_lanes(vector), as_lanes(centres), as_lanes(results)
+    for first in range(start * WIDTH, stop * WIDTH, WIDTH):
+        for law in range(count):
+            fill_triangles(decay[law], positions, dense[law], first, matrices[law], spare)
+            gather(noise[law], first, vector)
+            gather(means[law], first, centres[law])
+            _factorise(lower[law], column, reciprocals[law], least_pivot)
+        for i in range(count):
+            for j in range(count):
+                result[j] = lanes(0)
+                if j == i:
+                    continue
+                result[j] = _of_covariances(lower[i], lower[j], reciprocals[j], column)
+                if means.shape[-1]:
+                    for k in range(n):
+                        column[k] = mean[i, k] - mean[j, k]
+                    result[j] += _whitened_squares(lower[j], reciprocals[j], column, 0) / 2
+            scatter(results, first, found[i])
+
+
+@helper
+def _factorise(matrix: Lanes, noise: Lanes, reciprocals: Lanes, least_pivot: float) -> None:
+    """In place. A pivot below that share of the variance leaves NaN from there on."""
+    for j in range(len(matrix)):
+        pivot = variance = matrix[j, j] + noise[j]
+        for k in range(j):
+            pivot -= matrix[j, k] * matrix[j, k]
+        matrix[j, j] = sqrt(if_greater(pivot, least_pivot * variance, pivot, np.nan))
+        reciprocals[j] = 1 / matrix[j, j]
+        # Two rows at a time, so that neither sum waits for its last term.
+        for i in range(j + 1, len(matrix), 2):
+            below = min(i + 1, len(matrix) - 1)
+            entry, other = matrix[i, j], matrix[below, j]
+            for k in range(j):
+                entry -= matrix[i, k] * matrix[j, k]
+                other -= matrix[below, k] * matrix[j, k]
+            matrix[i, j], matrix[below, j] = entry * reciprocals[j], other * reciprocals[j]
+
+
+@helper
+def _of_covariances(lower: Lanes, base: Lanes, reciprocals: Lanes, column: Lanes) -> Lanes:
+    """The divergence at equal means, as a sum of terms that are each non-negative."""
+    total = lanes(0)
+    for j in range(len(base)):
+        for i in range(j, len(base)):
+            column[i] = lower[i, j] - base[i, j]
+        ratio = lower[j, j] / base[j, j]
+        total += _whitened_squares(base, reciprocals, column, j) / 2 + (ratio - 1 - log(ratio))
+    return total
+
+
+@helper
+def _whitened_squares(lower: Lanes, reciprocals: Lanes, column: Lanes, first: int) -> Lanes:
+    """‖L⁻¹v‖² of a column that is 0 above `first`, and is overwritten."""
+    total = lanes(0)
+    for i in range(first, len(lower)):
+        entry = column[i]
+        for k in range(first, i):
+            entry -= lower[i, k] * column[k]
+        column[i] = entry = entry * reciprocals[i]
+        total += entry * entry
+    return total

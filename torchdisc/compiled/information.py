@@ -1,0 +1,161 @@
+"""The mutual information of the model and the next observation, at sixteen sites at a time."""
+
+import numpy as np
+
+from torchdisc.compiled.elementary import exp, log, scatter
+from torchdisc.compiled.jit import Kernel, Real2, Real3, Real4, aligned, helper, inlined
+from torchdisc.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    absolute,
+    as_lanes,
+    if_greater,
+    lanes,
+    maximum,
+    minimum,
+    sqrt,
+)
+
+_TINY = 1e-300
+
+
+@Kernel
+def information(
+    start: int,
+    stop: int,
+    location: Real4,
+    scale: Real4,
+    weight: Real3,
+    freedom: float,
+    tail: float,
+    probability: Real2,
+    outcomes: int,
+    collapse: bool,
+    found: Real2,
+) -> None:
+    """As `mutual_information.information`, for components (M, K, B, P), into (B · P, 1)."""
+    rivals, components, situations, sites = location.shape
+    inputs, shares = aligned((3, rivals, components, WIDTH)), aligned((rivals, WIDTH))
+    mixtures, collapsed = as_lanes(inputs), as_lanes(aligned((3, rivals, 1, WIDTH)))
+    y, steps = as_lanes(aligned((outcomes, WIDTH))), as_lanes(aligned((outcomes, WIDTH)))
+    misfit = as_lanes(aligned((components, outcomes, WIDTH)))
+    density, result = as_lanes(aligned((rivals, outcomes, WIDTH))), aligned((1, WIDTH))
+    for first in range(start * WIDTH, stop * WIDTH, WIDTH):
+        situation, site = divmod(first, sites)
+        for lane in range(WIDTH):
+            for rival in range(rivals):
+                shares[rival, lane] = probability[rival, situation]
+                for k in range(components):
+                    inputs[0, rival, k, lane] = location[rival, k, situation, site]
+                    inputs[1, rival, k, lane] = scale[rival, k, situation, site]
+                    inputs[2, rival, k, lane] = weight[rival, k, situation]
+            site += 1
+            if site == sites:
+                situation, site = min(situation + 1, situations - 1), 0
+        _collapse(mixtures, collapsed)
+        _spread_outcomes(collapsed, tail, y, steps)
+        used = collapsed if collapse else mixtures
+        for rival in range(rivals):
+            _density(used, rival, freedom, y, steps, misfit, density[rival])
+        as_lanes(result)[0] = _expected_gain(density, as_lanes(shares))
+        scatter(result, first, found)
+
+
+@helper
+def _collapse(mixtures: Lanes, collapsed: Lanes) -> None:
+    """Both hold locations, scales and weights, (3, M, ·)."""
+    for rival in range(mixtures.shape[1]):
+        centre, spread = lanes(0), lanes(0)
+        for k in range(mixtures.shape[2]):
+            centre += mixtures[2, rival, k] * mixtures[0, rival, k]
+        for k in range(mixtures.shape[2]):
+            gap, scale = mixtures[0, rival, k] - centre, mixtures[1, rival, k]
+            spread += mixtures[2, rival, k] * (scale * scale + gap * gap)
+        collapsed[0, rival, 0], collapsed[1, rival, 0] = centre, sqrt(spread)
+        collapsed[2, rival, 0] = lanes(1)
+
+
+@helper
+def _spread_outcomes(collapsed: Lanes, tail: float, y: Lanes, steps: Lanes) -> None:
+    """At centre + width · sinh t, for evenly spaced t."""
+    centre, width, reach = collapsed[0, 0, 0], collapsed[1, 0, 0], lanes(0)
+    for rival in range(1, collapsed.shape[1]):
+        centre = if_greater(width, collapsed[1, rival, 0], collapsed[0, rival, 0], centre)
+        width = minimum(collapsed[1, rival, 0], width)
+    for rival in range(collapsed.shape[1]):
+        own = absolute(collapsed[0, rival, 0] - centre) + tail * collapsed[1, rival, 0]
+        reach = maximum(own, reach)
+    ratio = reach / width
+    end = log(ratio + sqrt(ratio * ratio + 1))
+    for low in range((len(y) + 1) // 2):
+        high = len(y) - 1 - low
+        rising = exp(end * ((high - low) / (len(y) - 1)))
+        falling = 1 / rising
+        offset = width * (rising - falling) / 2
+        y[low], y[high] = centre - offset, centre + offset
+        steps[low] = steps[high] = rising + falling
+
+
+@helper
+def _density(
+    mixtures: Lanes,
+    rival: int,
+    freedom: float,
+    y: Lanes,
+    steps: Lanes,
+    misfit: Lanes,
+    density: Lanes,
+) -> None:
+    """One rival's probability of each outcome, relative to its best fit, so that one is not 0."""
+    components, least = mixtures.shape[2], lanes(np.inf)
+    for k in range(components):
+        reciprocal = 1 / mixtures[1, rival, k]
+        for q in range(len(y)):
+            z = (y[q] - mixtures[0, rival, k]) * reciprocal
+            misfit[k, q] = if_greater(mixtures[2, rival, k], 0, z * z, np.inf)
+            least = minimum(misfit[k, q], least)
+    for q in range(len(y)):
+        density[q] = lanes(0)
+    for k in range(components):
+        height = mixtures[2, rival, k] / mixtures[1, rival, k]
+        if freedom == np.inf:
+            for q in range(len(y)):
+                density[q] += height * exp((least - misfit[k, q]) / 2)
+            continue
+        for q in range(len(y)):
+            misfit[k, q] = (freedom + least) / (freedom + misfit[k, q])
+        for q in range(len(y)):
+            density[q] += height * _half_power(misfit[k, q], int(freedom) + 1)
+    total = lanes(0)
+    for q in range(len(y)):
+        density[q] *= steps[q]
+        total += density[q]
+    reciprocal = 1 / total
+    for q in range(len(y)):
+        density[q] *= reciprocal
+
+
+@inlined
+def _half_power(base: Lanes, doubled: int) -> Lanes:
+    """base^(doubled / 2), by repeated squaring."""
+    power = sqrt(base) if doubled & 1 else lanes(1)
+    while doubled > 1:
+        doubled >>= 1
+        if doubled & 1:
+            power *= base
+        base *= base
+    return power
+
+
+@helper
+def _expected_gain(density: Lanes, probability: Lanes) -> Lanes:
+    gain = lanes(0)
+    for q in range(density.shape[1]):
+        overall = lanes(0)
+        for rival in range(len(density)):
+            overall += probability[rival] * density[rival, q]
+        reciprocal = 1 / maximum(overall, _TINY)
+        for rival in range(len(density)):
+            ratio = maximum(density[rival, q] * reciprocal, _TINY)
+            gain += probability[rival] * density[rival, q] * log(ratio)
+    return gain

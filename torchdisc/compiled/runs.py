@@ -1,0 +1,206 @@
+"""Whole sequential runs under fixed laws, each of which stays in the cache from start to end.
+
+A step is that of `conditioning`, with the next site chosen in between. Covariances come from a
+table, so any covariance function will do.
+"""
+
+import math
+
+import numpy as np
+
+from torchdisc.compiled.jit import (
+    Index1,
+    Index2,
+    Kernel,
+    Real1,
+    Real2,
+    Real3,
+    Table,
+    aligned,
+    helper,
+    inlined,
+)
+from torchdisc.compiled.lanes import WIDTH, Lanes, as_lanes, if_greater, lanes, level
+
+RULES = (
+    "predictive_kl",
+    "information_upper",
+    "mean_gap",
+    "pooled_mean_gap",
+    "weighted_mean_gap",
+    "buzzi_ferraris",
+)
+"""Those that `_of_pair` knows, by position."""
+
+_PREDICTIVE_KL, _BOX_HILL, _MEAN_GAP, _POOLED, _WEIGHTED, _BUZZI_FERRARIS = range(len(RULES))
+_LOG_2PI = math.log(2 * math.pi)
+
+
+@Kernel
+def run(
+    start: int,
+    stop: int,
+    covariance: Table,
+    moments: Table,
+    barred: Table,
+    never: Table,
+    least_share: float,
+    opening: Index1,
+    prior: Real1,
+    rule: int,
+    truth: int,
+    threshold: float,
+    normals: Real2,
+    path: Index2,
+    y: Real2,
+    log_likelihood: Real3,
+) -> None:
+    """R runs among N sites, under C laws of which the first M are the rivals.
+
+    Sites are tiled, as (·, WIDTH): `covariance` (C, N, ·), the means, noisy variances and noises
+    in `moments` (3, C, ·), `barred` (1, N, ·), which is 1 where a site rules another out, and
+    `never` (1, 1, ·), which is 1 where one is no candidate. `normals`, `path` and `y`
+    are (R, size), and `log_likelihood` (R, size, M). A run that reaches `threshold`, or finds no
+    usable site, leaves the rest of its entries as they are.
+    """
+    laws, _, tiles, _ = covariance.shape
+    size, rivals = path.shape[1], len(prior)
+    rows, state = aligned((laws, tiles, size, WIDTH)), aligned((2, laws, tiles, WIDTH))
+    closed, scores = as_lanes(aligned((tiles, WIDTH))), as_lanes(aligned((tiles, WIDTH)))
+    now, before, bars = as_lanes(state), as_lanes(moments), as_lanes(barred)[0]
+    loadings, spare = np.empty(size), aligned((2, WIDTH))
+    totals, posterior = np.empty(laws), np.empty(rivals)
+    for index in range(start, stop):
+        for tile in range(tiles):
+            closed[tile] = as_lanes(never)[0, 0, tile]
+            for law in range(laws):
+                now[0, law, tile], now[1, law, tile] = before[0, law, tile], before[1, law, tile]
+        totals[:] = 0
+        for step in range(size):
+            if step < len(opening):
+                site = opening[step]
+            else:
+                _score(rule, now, before[2], posterior if rule == _BOX_HILL else prior, scores)
+                site = _best(scores, closed, now[1], before[1], least_share, spare)
+            if site < 0:
+                break
+            tile, lane = divmod(site, WIDTH)
+            spread = math.sqrt(state[1, truth, tile, lane])
+            value = state[0, truth, tile, lane] + spread * normals[index, step]
+            path[index, step], y[index, step] = site, value
+            for law in range(laws):
+                root = math.sqrt(state[1, law, tile, lane])
+                innovation = (value - state[0, law, tile, lane]) / root
+                totals[law] -= (innovation**2 + 2 * math.log(root) + _LOG_2PI) / 2
+                for k in range(step):
+                    loadings[k] = rows[law, tile, k, lane]
+                _observe(
+                    as_lanes(covariance)[law, site],
+                    as_lanes(rows)[law],
+                    loadings[:step],
+                    root,
+                    innovation,
+                    now[0, law],
+                    now[1, law],
+                )
+            for tile in range(tiles):
+                closed[tile] += bars[site, tile]
+            for rival in range(rivals):
+                log_likelihood[index, step, rival] = totals[rival]
+            if _update(prior, totals, posterior) > threshold and step + 1 >= len(opening):
+                break
+
+
+@helper
+def _observe(
+    covariance: Lanes,
+    rows: Lanes,
+    loadings: Real1,
+    root: float,
+    innovation: float,
+    mean: Lanes,
+    variance: Lanes,
+) -> None:
+    step, scale = len(loadings), 1 / root
+    for tile in range(len(rows)):
+        # Two sums, so that neither waits for its last term.
+        row, other = covariance[tile], lanes(0)
+        for k in range(1, step, 2):
+            row -= rows[tile, k - 1] * loadings[k - 1]
+            other += rows[tile, k] * loadings[k]
+        if step % 2:
+            other += rows[tile, step - 1] * loadings[step - 1]
+        rows[tile, step] = row = (row - other) * scale
+        mean[tile] += row * innovation
+        variance[tile] -= row * row
+
+
+@helper
+def _update(prior: Real1, log_likelihood: Real1, posterior: Real1) -> float:
+    """Fill in the posterior, and return its largest entry."""
+    top, total, largest = -np.inf, 0.0, 0.0
+    for rival in range(len(prior)):
+        top = max(top, log_likelihood[rival])
+    for rival in range(len(prior)):
+        posterior[rival] = prior[rival] * math.exp(log_likelihood[rival] - top)
+        total += posterior[rival]
+    for rival in range(len(prior)):
+        posterior[rival] /= total
+        largest = max(largest, posterior[rival])
+    return largest
+
+
+@helper
+def _score(rule: int, now: Lanes, noise: Lanes, weights: Real1, scores: Lanes) -> None:
+    total = 0.0
+    for i in range(len(weights)):
+        for j in range(i):
+            total += weights[i] * weights[j]
+    for tile in range(len(scores)):
+        scores[tile] = lanes(0)
+    for i in range(len(weights)):
+        for j in range(i):
+            share = weights[i] * weights[j] / (1.0 if rule == _BOX_HILL else total)
+            for tile in range(len(scores)):
+                gap = now[0, i, tile] - now[0, j, tile]
+                both = noise[i, tile] + noise[j, tile]
+                scores[tile] += share * _of_pair(
+                    rule, gap * gap, now[1, i, tile], now[1, j, tile], both
+                )
+
+
+@inlined
+def _of_pair(rule: int, gap: Lanes, first: Lanes, second: Lanes, noise: Lanes) -> Lanes:
+    """From the squared gap between two rivals' means, their variances, and their noises' sum."""
+    if rule == _PREDICTIVE_KL:
+        return (first + gap) / second + (second + gap) / first
+    if rule == _BOX_HILL:
+        return ((first - second + gap) / second + (second - first + gap) / first) / 2
+    if rule == _MEAN_GAP:
+        return gap
+    if rule == _POOLED:
+        return gap / (first + second)
+    if rule == _WEIGHTED:
+        return gap * (1 / first + 1 / second)
+    return (gap + noise) / (first + second)
+
+
+@helper
+def _best(
+    scores: Lanes, closed: Lanes, variance: Lanes, before: Lanes, least_share: float, spare: Real2
+) -> int:
+    """The first usable site with the highest level; −1 if there is none."""
+    top, leader = lanes(-np.inf), lanes(0)
+    for tile in range(len(scores)):
+        score = if_greater(closed[tile], 0, -np.inf, level(scores[tile]))
+        for law in range(len(variance)):
+            score = if_greater(variance[law, tile], least_share * before[law, tile], score, -np.inf)
+        leader = if_greater(score, top, tile * WIDTH, leader)
+        top = if_greater(score, top, score, top)
+    as_lanes(spare)[0], as_lanes(spare)[1] = top, leader
+    highest, site = -np.inf, -1
+    for lane in range(WIDTH):
+        own = int(spare[1, lane]) + lane
+        if spare[0, lane] > highest or (spare[0, lane] == highest and own < site):
+            highest, site = spare[0, lane], own
+    return site

@@ -1,0 +1,38 @@
+"""A study's folder as programs read it."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """A finished or partial study."""
+
+    results: "pd.DataFrame"
+    """As results.csv. Rates of unfinished rows rest on the draws so far, as `stderr` reflects."""
+    designs: "pd.DataFrame"
+    """As designs.csv."""
+    missing: list[str]
+    """The units that are unfinished or damaged."""
+    study: dict[str, Any]
+    """The study, with its defaults filled in."""
+    runs: list[dict[str, Any]]
+    """The record of each run on the folder, oldest first."""
+
+    @property
+    def complete(self) -> bool:
+        return not self.missing
+
+
+def load_results(folder: str | PathLike[str]) -> Results:
+    """The tables of the finished or partial study in `folder`."""
+    # Imported here, so that the rest of the library loads no table library.
+    from torchdisc.study.results import tabulate
+    from torchdisc.study.store import Store
+
+    return tabulate(Store.open(Path(folder)))
