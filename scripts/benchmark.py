@@ -5,13 +5,19 @@ python scripts/benchmark.py [--device cuda] [name ...]
 
 import argparse
 import platform
+import sys
+from pathlib import Path
 
 import torch
-from benchmarks import scale, speed, studies
 
+import torchdisc as td
 from torchdisc.study.devices import choose_device
 
-CASES = {**speed.CASES, **scale.CASES, **studies.CASES}
+sys.path.append(str(Path(__file__).resolve().parents[1]))  # For the tests' stand-in device.
+
+from benchmarks import fastest, gpu_work, scale, speed, studies
+
+CASES = {**fastest.CASES, **speed.CASES, **scale.CASES, **studies.CASES, **gpu_work.CASES}
 
 
 def main() -> None:
@@ -26,10 +32,11 @@ def main() -> None:
     except ValueError as error:
         parser.error(str(error))
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
-    print(f"torch {torch.__version__}, {hardware}, {torch.get_num_threads()} threads")
+    threads = f"{torch.get_num_threads()} threads, CPU backend {td.cpu_backend()}"
+    print(f"torch {torch.__version__}, {hardware}, {threads}")
     for name in arguments.names or CASES:
         for line in CASES[name](device):
-            print(f"{name:18}{line}", flush=True)
+            print(f"{name:20}{line}", flush=True)
 
 
 if __name__ == "__main__":

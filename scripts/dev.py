@@ -3,6 +3,7 @@
 python scripts/dev.py study [options]   the paper's example, into results/example
 python scripts/dev.py test [options]    the tests
 python scripts/dev.py lint              ruff, mypy and the import layers
+python scripts/dev.py docs              the manual, into build/site
 python scripts/dev.py setup             nothing more
 """
 
@@ -20,6 +21,7 @@ TASKS = {
     "study": [["torchdisc", "run", "configs/example.toml"]],
     "test": [["pytest", "-n", "2", "--dist", "worksteal"]],
     "lint": [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]],
+    "docs": [["mkdocs", "build"]],
     "setup": [],
 }
 

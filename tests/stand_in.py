@@ -15,6 +15,7 @@ from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torchdisc.inference import clenshaw_curtis, surface
 from torchdisc.simulation.streams import Stream
 
 CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
@@ -82,10 +83,16 @@ class StandIn:
             "get_device_name": lambda _: "stand-in",
             "memory_reserved": lambda _: 0,
             "memory_allocated": lambda _: 0,
+            "get_rng_state": lambda *_, **__: torch.zeros(1, device=CPU),
+            "set_rng_state": lambda *_: None,
             "set_device": lambda _: None,
             "synchronize": lambda _: None,
         }
         self._stack = ExitStack()
+        # What is kept for `cuda:0` must not pass between the stand-in and a real device.
+        for kept in (clenshaw_curtis._log_weights, surface._interpolation):
+            kept.cache_clear()
+            self._stack.callback(kept.cache_clear)
         self._stack.enter_context(mock.patch.multiple(torch.cuda, **cuda))
         self._stack.enter_context(mock.patch.object(Stream, "generator", generator))
         self._stack.enter_context(_Counting(self))
@@ -151,7 +158,7 @@ class _Placing(TorchFunctionMode):
     def _moved(self, name, args, kwargs):
         tensor, device, dtype = args[0], CPU, None
         if name == "to":
-            given = [own for own in args[1:] if own is not None]
+            given = [own for own in args[1:] if own is not None and not isinstance(own, bool)]
             options = {key: kwargs[key] for key in ("device", "dtype") if key in kwargs}
             device, dtype = torch._C._nn._parse_to(*given, **options)[:2]
             if given and isinstance(given[0], Tensor):

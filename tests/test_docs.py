@@ -1,69 +1,94 @@
+import doctest
+import inspect
 import re
 import runpy
-import shlex
 import sys
+from collections.abc import Iterator
 
 import pytest
 import torch
+from matplotlib import image, pyplot
 
 import torchdisc as td
-from tests.study.support import command
+from tests.release.surface import exported
+from tests.study.support import SMALL, command, write
 from tests.support import ROOT
-from torchdisc import plots
 from torchdisc.criteria.registry import NAMED
 from torchdisc.study import schema
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-GUIDES = [page for page in PAGES if page.parent.name != "docs"]
+GUIDES = sorted((ROOT / "docs" / "guides").glob("*.md"))
+PUBLIC = {name: item for name, item in exported() if not inspect.ismodule(item)}
+# Only torchdisc makes these, and their fields are described instead.
+RESULTS = {"Comparison", "Design", "Estimates", "HitRates", "Marginals", "Measure", "Predictions"}
+RESULTS |= {"RatedDesign", "Results", "SequentialRates", "Table"}
+CALLS = {name: item for name, item in PUBLIC.items() if item.__name__ not in RESULTS}
+CALLS |= {
+    f"Campaign.{name}": item
+    for name, item in vars(td.Campaign).items()
+    if inspect.isfunction(item) and not name.startswith("_")
+}
 
 
 def text_of(name):
     return (ROOT / "docs" / name).read_text("utf-8")
 
 
+@pytest.fixture(scope="module")
+def manual():
+    return runpy.run_path(str(ROOT / "scripts" / "manual.py"))
+
+
 @pytest.mark.filterwarnings("ignore:Optimization failed")
 @pytest.mark.parametrize("page", GUIDES, ids=lambda page: page.stem)
-def test_the_code_in_the_guides_runs(page, tmp_path, monkeypatch, capsys):
+def test_the_guides_run_and_make_the_pictures_that_they_show(page, manual, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text("utf-8"), {}
-    blocks = list(re.finditer(r"```(\w+)\n(.*?)```", text, re.DOTALL))
-    assert "python" in [block[1] for block in blocks]
-    for block in blocks:
-        language, code = block.groups()
-        if language == "python":
-            with torch.random.fork_rng():
-                exec(code, names)
-        elif language == "sh":
-            for line in re.findall(r"^torchdisc (.*)", code, re.MULTILINE):
-                assert command(*shlex.split(line)) == 0
-        else:  # A file, named in the text above it.
-            name = re.findall(rf"`(\w+\.{language})`", text[: block.start()])[-1]
-            (tmp_path / name).write_text(code, "utf-8")
-    if page.name == "README.md":
-        rate = re.match(r"tensor\(([\d.]+)", capsys.readouterr().out)[1]
-        assert float(rate) == pytest.approx(0.75, abs=0.02)
+    manual["follow"](page)
+    pictures = manual["pictures"](page)
+    assert pictures
+    for kept, made in pictures.items():
+        assert image.imread(kept).shape == image.imread(made).shape
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        text = (page.parent / (target or page.name)).read_text("utf-8")
-        headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
-        assert not anchor or anchor in [
-            re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
-        ]
+def test_the_readme_prints_what_it_says(manual, capsys):
+    manual["follow"](ROOT / "README.md")
+    rate = re.match(r"tensor\(([\d.]+)", capsys.readouterr().out)[1]
+    assert float(rate) == pytest.approx(0.75, abs=0.02)
+
+
+def test_the_readmes_links_lead_somewhere():
+    """Those of the manual are checked when its site is built."""
+    targets = re.findall(r"\]\(([^)#]*)", (ROOT / "README.md").read_text("utf-8"))
+    assert len(targets) > 10
+    assert not [target for target in targets if not (ROOT / target).exists()]
 
 
 def test_every_public_name_and_key_is_documented():
-    interface = text_of("interface.md") + text_of("criteria.md") + text_of("guides/criterion.md")
-    for module in (td, td.criteria, td.measures, plots):
-        assert not [
-            name for name in module.__all__ if not re.search(rf"`(with )?{name}\b", interface)
-        ]
+    reference = "".join(page.read_text("utf-8") for page in (ROOT / "docs/reference").glob("*.md"))
+    assert sorted(re.findall(r"^::: (.*)", reference, re.MULTILINE)) == sorted(PUBLIC)
     assert not [name for name in NAMED if f"`{name}`" not in text_of("criteria.md")]
     keys = text_of("study-file.md") + text_of("tables.md")
     for section in (schema.ModelSpec, schema.SitesSpec, schema.CriterionSpec, schema.Settings):
         assert not [key for key in section.model_fields if f"`{key}" not in keys]
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_docstring_has_the_arguments_the_result_and_a_working_example(
+    name, tmp_path, monkeypatch
+):
+    call, text = CALLS[name], inspect.getdoc(CALLS[name])
+    signature = inspect.signature(call)
+    described = re.findall(r"^    \**(\w+): ", text.partition("Examples:")[0], re.MULTILINE)
+    assert set(signature.parameters) - {"self"} <= set(described)
+    gives_nothing = signature.return_annotation in (None, Iterator[None])
+    assert inspect.isclass(call) or gives_nothing or "Returns:" in text
+
+    monkeypatch.chdir(tmp_path)
+    if call is td.load_results:
+        assert command("run", write(tmp_path, SMALL)) == 0
+    example = doctest.DocTestParser().get_doctest(text, {"td": td, "torch": torch}, name, None, 0)
+    assert any(own.want for own in example.examples)
+    assert not doctest.DocTestRunner(verbose=False).run(example).failed
+    pyplot.close("all")
 
 
 def test_the_script_draws_the_papers_ten_figures(tmp_path, monkeypatch):

@@ -29,7 +29,17 @@ _T = TypeVar("_T")
 
 @contextmanager
 def memory_budget(size: int) -> Iterator[None]:
-    """Within the block, aim at `size` bytes of working memory per chunk of work."""
+    """Within the `with` block, set the working memory that one chunk of work aims at.
+
+    Args:
+        size: In bytes. By default 16 MiB on a CPU, and an eighth of the free memory on a GPU.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> with td.memory_budget(2**20):
+        ...     td.score(models, td.grid([(0, 2)], 5).expand(1000, 5, 1)).shape
+        torch.Size([1000])
+    """
     token = _budget.set(as_count(size, "the memory budget"))
     try:
         yield

@@ -16,6 +16,12 @@ def progress(report: Callable[[str], object] | None = None) -> Iterator[None]:
     Args:
         report: Gets a line of text as each step begins. By default the steps go to standard
             error: on a terminal as one line with a clock, which vanishes at the end.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> with td.progress(print):
+        ...     design = td.optimize(models, td.grid([(0, 2)], 9), 3)
+        searching for 3 sites
     """
     with ExitStack() as stack:
         token = _listener.set(report or _on_standard_error(stack))

@@ -46,6 +46,12 @@ class Discrimination(AcquisitionFunction):
             unknown.
         prior: The rivals' probabilities, (M,); equal by default.
         X_pending: Sites that are still being measured, (k, d).
+
+    Examples:
+        >>> from torchdisc.botorch import Discrimination
+        >>> acquisition = Discrimination([td.matern(0.5), td.matern(2.5)], [[0.0]], [0.2])
+        >>> acquisition(torch.tensor([[[0.2]], [[2.0]]]).double()).round(decimals=2).tolist()
+        [5.44, 2.0]
     """
 
     def __init__(

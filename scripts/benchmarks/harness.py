@@ -1,7 +1,9 @@
 """Timing, and the example that the cases share."""
 
+import statistics
 import time
 from collections.abc import Callable
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import torch
@@ -15,39 +17,68 @@ MODELS = THREE[:2]
 GRID = td.grid([(0, 10), (0, 10)], 25)
 CORNERS = [0, 24, 600, 624]
 LENGTHSCALES, NOISE_RATIOS = (0.3, 3), (1e-4, 0.1)
-_PRIORS = {
+PRIORS = {
     "lengthscale": LENGTHSCALES,
     "noise_ratio": NOISE_RATIOS,
     "variance": "any",
     "mean": "any",
 }
-UNKNOWN = [td.Model(td.matern(nu), unknown=_PRIORS) for nu in NUS[:2]]
+UNKNOWN = [td.Model(td.matern(nu), unknown=PRIORS) for nu in NUS[:2]]
 ALL_FOUR = ["lengthscale", "variance", "noise", "mean"]
+
+_SETTLING = 0.1  # Seconds, in which the last contender's threads stop spinning.
 
 
 class Timing(NamedTuple):
-    seconds: float
+    rounds: list[float]
+    """The seconds of each."""
     result: Any
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(self.rounds)
+
+    def times(self, factor: float) -> "Timing":
+        """For work that was timed in part, or is to be given by the item."""
+        return Timing([factor * own for own in self.rounds], self.result)
 
 
 def race(device: torch.device, *contenders: Callable[[], Any], rounds: int = 5) -> list[Timing]:
-    """Each contender's best time. They take turns, so a busy spell slows them all."""
-    best = [Timing(torch.inf, None)] * len(contenders)
+    """They take turns, so a busy spell slows them all. Compiling is left to a `warm_up`."""
+    seconds: list[list[float]] = [[] for _ in contenders]
+    results = []
     for _ in range(rounds):
-        for index, contender in enumerate(contenders):
+        results = []
+        for own, contender in zip(seconds, contenders, strict=True):
+            time.sleep(_SETTLING)
             _synchronise(device)
             started = time.perf_counter()
-            result = contender()
+            results.append(contender())
             _synchronise(device)
-            best[index] = Timing(min(best[index].seconds, time.perf_counter() - started), result)
-    return best
+            own.append(time.perf_counter() - started)
+    return list(map(Timing, seconds, results))
 
 
-def verdict(ours: float, baseline: float, target: float, check: str) -> str:
-    ratio = baseline / ours
-    outcome = "met" if ratio >= target else "MISSED"
+def warm_up(*contenders: Callable[[], Any]) -> tuple[Callable[[], Any], ...]:
+    for contender in contenders:
+        contender()
+    return contenders
+
+
+def fastest(*timings: Timing) -> Timing:
+    return min(timings, key=lambda timing: timing.seconds)
+
+
+def verdict(ours: Timing, baseline: Timing, target: float, check: str) -> str:
+    """The median times, and the median and range of the ratio over the rounds."""
+    ratios = [
+        theirs / own for own, theirs in zip(ours.rounds, cycle(baseline.rounds), strict=False)
+    ]
+    ratio = statistics.median(ratios)
+    outcome = f"{target:g}x {'met' if ratio >= target else 'MISSED'}"
     return (
-        f"{ours:9.4g} s against {baseline:9.4g} s: {ratio:7.1f}x ({target:g}x {outcome}); {check}"
+        f"{ours.seconds:9.3g} s against {baseline.seconds:9.3g} s: {ratio:6.1f}x, "
+        f"{min(ratios):.1f} to {max(ratios):.1f} ({outcome}); {check}"
     )
 
 

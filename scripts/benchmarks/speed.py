@@ -8,7 +8,19 @@ from threadpoolctl import threadpool_limits
 
 import torchdisc as td
 from benchmarks import baselines
-from benchmarks.harness import CORNERS, GRID, MODELS, THREE, block, race, random_designs, verdict
+from benchmarks.harness import (
+    ALL_FOUR,
+    CORNERS,
+    GRID,
+    MODELS,
+    THREE,
+    block,
+    fastest,
+    race,
+    random_designs,
+    verdict,
+    warm_up,
+)
 from torchdisc.criteria.base import Static
 from torchdisc.criteria.divergence import KL
 from torchdisc.criteria.fisher import Ds
@@ -18,7 +30,6 @@ from torchdisc.search.exchange import exchange
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
 
-ALL_FOUR = ["lengthscale", "variance", "noise", "mean"]
 THETA_BOUNDS = {"lengthscale": (0.1, 10.0)}
 
 
@@ -45,7 +56,7 @@ def one_design(device: torch.device) -> Iterator[str]:
         lambda: [buffer.normal_() for _ in range(10**8 // len(buffer))],
         one_thread(loop),
     )
-    yield verdict(ours.seconds, baseline.seconds, 6, f"{ours.result:.4f}, {baseline.result:.4f}")
+    yield verdict(ours, baseline, 6, f"{ours.result:.4f}, {baseline.result:.4f}")
     yield f"{ours.seconds / normals.seconds:.2f}x the time of its normals alone (at most 1.25x)"
 
 
@@ -62,16 +73,17 @@ def many_designs(device: torch.device) -> Iterator[str]:
         rounds=8,
     )
     check = f"{ours.result:.3f}, {baseline.result:.3f}"
-    yield verdict(ours.seconds, baseline.seconds * 1000 / share, 150, check)
+    yield verdict(ours, baseline.times(1000 / share), 150, check)
 
 
 def score_kl(device: torch.device) -> Iterator[str]:
     designs = random_designs(10_000, 20).to(device)
     ours, baseline = race(
-        device, lambda: td.score(MODELS, designs, "kl"), lambda: baselines.gpytorch_kl(designs)
+        device,
+        *warm_up(lambda: td.score(MODELS, designs, "kl"), lambda: baselines.gpytorch_kl(designs)),
     )
     error = (ours.result / baseline.result - 1).abs().max()
-    yield verdict(ours.seconds, baseline.seconds, 2.5, f"agree to {error:.0e}")
+    yield verdict(ours, baseline, 2.5, f"agree to {error:.0e}")
 
 
 def exact_rate(device: torch.device) -> Iterator[str]:
@@ -83,7 +95,7 @@ def exact_rate(device: torch.device) -> Iterator[str]:
         rounds=3,
     )
     error = np.abs(ours.result[:share].cpu().numpy() - baseline.result).max()
-    yield verdict(ours.seconds, baseline.seconds * 1000 / share, 10, f"agree to {error:.0e}")
+    yield verdict(ours, baseline.times(1000 / share), 10, f"agree to {error:.0e}")
 
 
 def exchange_kl(device: torch.device) -> Iterator[str]:
@@ -93,11 +105,9 @@ def exchange_kl(device: torch.device) -> Iterator[str]:
         sites = DesignSpace(as_problem(MODELS, GRID.to(device), None, None, Spacing()), KL)
         return sites.values(exchange(sites, start[None])).item()
 
-    (ours,) = race(device, low_rank)
+    (ours,) = race(device, *warm_up(low_rank))
     (baseline,) = race(device, lambda: baselines.refactorising_exchange(start), rounds=1)
-    yield verdict(
-        ours.seconds, baseline.seconds, 50, f"kl {ours.result:.4f}, {baseline.result:.4f}"
-    )
+    yield verdict(ours, baseline, 50, f"kl {ours.result:.4f}, {baseline.result:.4f}")
 
 
 def sequential(device: torch.device) -> Iterator[str]:
@@ -107,9 +117,10 @@ def sequential(device: torch.device) -> Iterator[str]:
         options = {"start": sites[CORNERS], "runs": runs // 2, "seed": 0, "fit": fit}
         return lambda: td.simulate_sequential(MODELS, sites, [50], **options).average.item()
 
+    warm_up(batch(200, None), batch(32, THETA_BOUNDS))
     ours, loop = race(device, batch(2000, None), one_thread(lambda: baselines.sequential(60, None)))
     check = f"a run, θ known; {ours.result:.2f}, {loop.result:.2f}"
-    yield verdict(ours.seconds / 2000, loop.seconds / 60, 10, check)
+    yield verdict(ours.times(1 / 2000), loop.times(1 / 60), 10, check)
     ours, loop = race(
         device,
         batch(256, THETA_BOUNDS),
@@ -117,11 +128,11 @@ def sequential(device: torch.device) -> Iterator[str]:
         rounds=3,
     )
     check = f"a run, θ refitted by SciPy; {ours.result:.2f}, {loop.result:.2f}"
-    yield verdict(ours.seconds / 256, loop.seconds / 30, 3, check)
+    yield verdict(ours.times(1 / 256), loop.times(1 / 30), 3, check)
     (botorch,) = race(
         device, one_thread(lambda: baselines.sequential(2, baselines.botorch_theta)), rounds=2
     )
-    yield verdict(ours.seconds / 256, botorch.seconds / 2, 50, "a run, θ refitted by BoTorch")
+    yield verdict(ours.times(1 / 256), botorch.times(1 / 2), 50, "a run, θ refitted by BoTorch")
 
 
 def direct_route(device: torch.device) -> Iterator[str]:
@@ -135,7 +146,7 @@ def direct_route(device: torch.device) -> Iterator[str]:
         lambda: td.simulate(THREE, points.to(device), draws=draws, seed=0).average,
         one_thread(loop),
     )
-    yield verdict(ours.seconds, baseline.seconds, 3, f"{ours.result:.4f}, {baseline.result:.4f}")
+    yield verdict(ours, baseline, 3, f"{ours.result:.4f}, {baseline.result:.4f}")
 
 
 def fitted(device: torch.device) -> Iterator[str]:
@@ -148,7 +159,7 @@ def fitted(device: torch.device) -> Iterator[str]:
         one_thread(lambda: baselines.simulate_fitted(points.numpy(), share)),
     )
     check = f"{ours.result:.3f}, {baseline.result:.3f}"
-    yield verdict(ours.seconds, baseline.seconds * draws / share, 50, check)
+    yield verdict(ours, baseline.times(draws / share), 50, check)
 
 
 def four_parameters(device: torch.device) -> Iterator[str]:
@@ -167,10 +178,10 @@ def four_parameters(device: torch.device) -> Iterator[str]:
         peer(1),
         peer(torch.get_num_threads()),
     )
-    baseline = min(peers, key=lambda timing: timing.seconds)
+    baseline = fastest(*peers)
     lead = ours.result[:share].cpu().numpy() - baseline.result
     check = f"log-likelihood above GPBoost's by {lead.min():.1e} to {lead.max():.1e}"
-    yield verdict(ours.seconds, baseline.seconds * len(y) / share, 10, check)
+    yield verdict(ours, baseline.times(len(y) / share), 10, check)
 
 
 def searches(device: torch.device) -> Iterator[str]:
@@ -185,7 +196,7 @@ def searches(device: torch.device) -> Iterator[str]:
             race(device, search(generic()), rounds=1),
         )
         check = f"{kind.name} {ours.result:.5f}, {baseline.result:.5f}"
-        yield verdict(ours.seconds, baseline.seconds, 5, check)
+        yield verdict(ours, baseline, 5, check)
 
 
 _ALL = (

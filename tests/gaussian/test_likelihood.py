@@ -1,4 +1,5 @@
 import gpytorch
+import numpy as np
 import pytest
 import torch
 from scipy.stats import multivariate_normal
@@ -6,7 +7,7 @@ from scipy.stats import multivariate_normal
 import torchdisc as td
 from tests.support import EXAMPLE, THREE, array, close, model, scipy_law
 from torchdisc.gaussian import interleaved
-from torchdisc.gaussian.factor import factorise
+from torchdisc.gaussian.factor import factorise, inverse_from
 
 
 @pytest.mark.parametrize(
@@ -71,3 +72,10 @@ def test_interleaved_algebra_matches_lapack():
     close(interleaved.cholesky(matrices), lower, 1e-9, 1e-12)
     expected = torch.linalg.solve_triangular(lower[0], lower[1], upper=False)
     close(interleaved.substitute(lower[0], lower[1]), expected, 1e-9, 1e-12)
+
+
+def test_a_large_inverse_by_halves_matches_scipy(uniform):
+    x = 9 * uniform(2, 701, 2)
+    matrices = np.stack([scipy_law(THREE[1].hyperparameters, own)[1] for own in x])
+    lower = torch.linalg.cholesky(x.new_tensor(matrices))
+    close(inverse_from(lower), np.linalg.inv(matrices), 0, 1e-10)

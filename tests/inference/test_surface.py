@@ -13,6 +13,7 @@ from torchdisc.inference.free import free_at
 from torchdisc.inference.growing import GrowingSlices
 from torchdisc.inference.request import as_requests
 from torchdisc.inference.surface import surface_form
+from torchdisc.inference.tridiagonal import tridiagonal_slices
 from torchdisc.models.model import as_model, as_process
 
 
@@ -170,3 +171,24 @@ def test_reml_is_refused_where_it_has_no_meaning(other, fit, cause, uniform):
         td.compare(models, x, uniform(8), fit=fit, reml=True)
     with pytest.raises(ValueError, match=cause):
         td.simulate(models, x, draws=2, seed=0, fit=fit, reml=True)
+
+
+@pytest.mark.parametrize("removed", [0, 2])
+def test_tridiagonal_slices_give_the_likelihoods_terms_at_every_noise(removed):
+    random = np.random.default_rng(0)
+    x, y, ratios = random.uniform(0, 5, (40, 2)), random.normal(size=(3, 40)), [1e-6, 1e-2, 30]
+    basis = np.linalg.qr(np.column_stack([np.ones(40), x[:, 0]]))[0]
+    matrices = np.stack(
+        [scipy_matern(x, x, 2.5, length) for length in (0.01, 2)] + [np.full((40, 40), np.nan)]
+    )
+    slices = tridiagonal_slices(*map(torch.tensor, (matrices, basis, y)), removed)
+    log_ratio = torch.tensor([ratios], dtype=torch.float64).log()
+    log_det, log_squares = slices.table(torch.tensor([[0, 1, 2]]), slice(None), log_ratio)
+    assert log_det[0, 2, 0, :2].isinf().all()
+    for node, column in np.ndindex(2, 3):
+        precision = linalg.inv(matrices[node] + ratios[column] * np.eye(40))
+        gram, pulled = basis.T @ precision @ basis, y @ precision @ basis
+        squares = ((y @ precision) * y).sum(-1) - (pulled * linalg.solve(gram, pulled.T).T).sum(-1)
+        expected = bool(removed) * np.linalg.slogdet(gram)[1] - np.linalg.slogdet(precision)[1]
+        close(log_det[0, node, 0, column], expected, 0, 1e-7)
+        close(log_squares[0, node, :, column], np.log(squares), 0, 1e-7)

@@ -10,6 +10,7 @@ from tests.support import CORNERS, EXAMPLE, PRIOR, THREE, close, model
 from torchdisc.criteria import IntegratedMseGap, Range, WorstCase
 from torchdisc.criteria.divergence import KL
 from torchdisc.search import design_space, exchange, optimize, spacing, starts
+from torchdisc.search.ranking import leading, ranked
 
 SIZES = (5, 10, 20, 30, 40, 50)
 BEST_KNOWN = {
@@ -196,3 +197,10 @@ def test_grid():
     for arguments, cause in [(([(1, 0)], 3), "low < high"), (([(0, 1)] * 9, 100), "limit")]:
         with pytest.raises(ValueError, match=cause):
             td.grid(*arguments)
+
+
+def test_the_leading_scores_are_the_first_of_a_stable_sort(uniform):
+    scores = (9 * uniform(50, 40) - 5).round() * uniform(50, 1) * (1 + 1e-15 * uniform(50, 40))
+    scores[:, ::7] = -torch.inf
+    for count in (1, 12, 39, 50):
+        assert torch.equal(leading(scores, count), ranked(scores)[:, :count])

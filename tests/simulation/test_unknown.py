@@ -138,3 +138,32 @@ def test_calls_for_fixed_parameters_use_the_stated_values_or_refuse(uniform):
     close(td.score(UNKNOWN, design, "kl"), td.score([model(0.5), model(2.5)], design, "kl"))
     with pytest.raises(ValueError, match="needs known parameters"):
         td.exact_hit_rate(UNKNOWN, design)
+
+
+def test_a_run_takes_the_same_path_whatever_runs_are_beside_it(device):
+    sites = td.grid([(0, 2), (0, 2)], 6).to(device)
+    models = [td.Model(td.matern(nu), unknown=unknown((0.3, 3), (1e-6, 1))) for nu in (0.5, 2.5)]
+    few, many = (
+        td.simulate_sequential(
+            models, sites, [16], start=sites[:3], runs=runs, seed=0, truth=models[1], keep=True
+        ).paths
+        for runs in (2, 7)
+    )
+    close(few, many[:, :2], 0)
+
+
+@pytest.mark.parametrize("fit", [["lengthscale", "mean"], None])
+def test_designs_in_one_batch_are_judged_as_each_is_alone(fit, uniform):
+    level = td.Covariate(2, levels=[0, 1])
+    priors = None if fit else unknown()
+    models = [
+        td.Model(td.matern(nu), noise=0.01, coordinates=2, covariates=own, unknown=priors)
+        for nu, own in ((0.5, [level]), (2.5, [] if fit else [level]))
+    ]
+    designs = torch.cat([2 * uniform(5, 9, 2), uniform(5, 9, 1) > 0.5], dim=-1)
+    designs[[1, 3], :, 2] = 0  # These leave a level out, and so have one coefficient less.
+
+    def confusion(points):
+        return td.simulate(models, points, draws=60, seed=0, fit=fit).confusion
+
+    close(confusion(designs), torch.stack(list(map(confusion, designs))), 0)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+import pytest
 import torch
 
 from torchdisc.cli import main
@@ -13,6 +14,8 @@ from torchdisc.study.building import build_models
 from torchdisc.study.inputs import SourcedRows
 from torchdisc.study.sites import Layout
 from torchdisc.study.store import stored_plan
+
+needs_posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals or terminals")
 
 MODELS = """
 seed = 3

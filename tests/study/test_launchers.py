@@ -14,6 +14,7 @@ from tests.study.support import (
     command,
     finish,
     free_port,
+    needs_posix,
     start,
     tables,
     wait_for_units,
@@ -52,6 +53,7 @@ def test_tasks_with_a_shard_each_still_work_alone(tmp_path):
     assert command("merge", tmp_path / "out") == 0
 
 
+@needs_posix
 def test_a_restart_on_one_of_two_nodes_carries_on(tmp_path):
     study, out, port = write(tmp_path, LONGER), tmp_path / "out", free_port()
     agents = [

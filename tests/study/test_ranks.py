@@ -9,6 +9,7 @@ from tests.study.support import (
     command,
     finish,
     free_port,
+    needs_posix,
     start,
     tables,
     units,
@@ -61,13 +62,12 @@ def test_a_failure_on_one_rank_ends_all_with_its_cause(fault, cause, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("number", "status", "cause"),
-    [
-        (signal.SIGKILL, 1, "lost contact"),
-        (signal.SIGUSR1, 128 + signal.SIGUSR1, "stopped by SIGUSR1"),
-    ],
+    ("name", "cause"), [("SIGKILL", "lost contact"), ("SIGUSR1", "stopped by SIGUSR1")]
 )
-def test_a_signal_to_one_rank_ends_the_other(number, status, cause, tmp_path):
+@needs_posix
+def test_a_signal_to_one_rank_ends_the_other(name, cause, tmp_path):
+    number = signal.Signals[name]
+    status = 1 if name == "SIGKILL" else 128 + number
     study = write(tmp_path, SMALL.replace("5000", "1e9\nunit_scale = 0.1"))
     arguments = [study, "--out", tmp_path / "out", "--device", "cpu"]
     leader, other = separate_nodes(arguments, arguments)

@@ -14,6 +14,7 @@ from tests.study.support import (
     cells,
     command,
     finish,
+    needs_posix,
     start,
     tables,
     units,
@@ -31,6 +32,7 @@ def snapshot(folder):
     }
 
 
+@needs_posix
 def test_sigkill_at_random_moments_changes_nothing(unbroken, tmp_path):
     study, reference = unbroken
     moments = random.Random(0)
@@ -48,14 +50,16 @@ def test_sigkill_at_random_moments_changes_nothing(unbroken, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "number",
+    "name",
     [
-        signal.SIGTERM,
-        pytest.param(signal.SIGUSR1, marks=pytest.mark.slow),
-        pytest.param(signal.SIGINT, marks=pytest.mark.slow),
+        "SIGTERM",
+        pytest.param("SIGUSR1", marks=pytest.mark.slow),
+        pytest.param("SIGINT", marks=pytest.mark.slow),
     ],
 )
-def test_signals_stop_cleanly(number, tmp_path):
+@needs_posix
+def test_signals_stop_cleanly(name, tmp_path):
+    number = signal.Signals[name]
     process = start(
         "run", write(tmp_path, SMALL.replace("5000", "1e10")), "--out", tmp_path / "out"
     )

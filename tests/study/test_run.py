@@ -1,5 +1,4 @@
 import os
-import pty
 import subprocess
 import sys
 
@@ -7,7 +6,7 @@ import pandas as pd
 import torch
 
 import torchdisc as td
-from tests.study.support import MODELS, SMALL, cells, command, write
+from tests.study.support import MODELS, SMALL, cells, command, needs_posix, write
 from tests.support import EXAMPLE, close, model
 
 SITES = td.grid([(0, 3), (0, 3)], 7)
@@ -138,8 +137,9 @@ def test_a_dry_run_prints_the_work_and_does_none(tmp_path, capsys):
     assert not (tmp_path / "out").exists()
 
 
+@needs_posix
 def test_a_terminal_gets_progress_bars(tmp_path):
-    ours, theirs = pty.openpty()
+    ours, theirs = os.openpty()
     arguments = [sys.executable, "-m", "torchdisc", "run", write(tmp_path, SMALL)]
     environment = os.environ | {"TERM": "xterm", "OMP_NUM_THREADS": "1"}
     with subprocess.Popen(

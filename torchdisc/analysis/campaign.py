@@ -47,6 +47,14 @@ class Campaign:
         fit: What every rival estimates anew from all the data so far.
         reml: Whether to fit by restricted maximum likelihood.
         verdict: `"bic"` charges each rival for what it fits; `"likelihood"` does not.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> campaign = td.Campaign(models, td.grid([(0, 2)], 11), threshold=0.99)
+        >>> x = campaign.ask(3)
+        >>> campaign.tell(x, x[:, 0].sin())
+        >>> campaign.comparison.posterior.round(decimals=2).tolist(), campaign.done
+        ([0.09, 0.91], False)
     """
 
     def __init__(
@@ -93,12 +101,12 @@ class Campaign:
 
     @property
     def y(self) -> Tensor:
-        """(n,)."""
+        """The observations there, (n,)."""
         return self._y.clone()
 
     @property
     def pending(self) -> Tensor:
-        """(q, d)."""
+        """The sites that are still being measured, (q, d)."""
         return self._pending.clone()
 
     @property
@@ -121,7 +129,18 @@ class Campaign:
 
     @asking_once()
     def tell(self, x: Array, y: Array) -> None:
-        """Add measurements y (k,) at any sites x (k, d). If this raises, nothing has changed."""
+        """Add measurements, and weigh the rivals anew. If this raises, nothing has changed.
+
+        Args:
+            x: Any sites, (k, d). Those that were pending no longer are.
+            y: The observations there, (k,).
+
+        Examples:
+            >>> campaign = td.Campaign([td.matern(0.5), td.matern(2.5)], td.grid([(0, 2)], 5))
+            >>> campaign.tell([[0.0], [0.7]], [0.2, 0.5])
+            >>> campaign.y.tolist()
+            [0.2, 0.5]
+        """
         x = self._as_sites(x)
         all_x, all_y = torch.cat([self._x, x]), torch.cat([self._y, as_observations(y, x).detach()])
         if len(x) and self._can_weigh(as_points(all_x, "x"), all_y):
@@ -130,11 +149,31 @@ class Campaign:
         self._x, self._y, self._pending = all_x, all_y, self._pending_without(x)[0]
 
     def add_pending(self, x: Array) -> None:
-        """Note sites (k, d) that are being measured but were not chosen here."""
+        """Note sites that are being measured but were not chosen here.
+
+        Args:
+            x: The sites, (k, d).
+
+        Examples:
+            >>> campaign = td.Campaign([td.matern(0.5), td.matern(2.5)], td.grid([(0, 2)], 5))
+            >>> campaign.add_pending([[0.5]])
+            >>> campaign.pending.tolist()
+            [[0.5]]
+        """
         self._pending = torch.cat([self._pending, self._as_sites(x)])
 
     def cancel(self, x: Array) -> None:
-        """Give up on pending sites (k, d); they may be chosen again."""
+        """Give up on pending sites; they may be chosen again.
+
+        Args:
+            x: Some of `pending`, (k, d).
+
+        Examples:
+            >>> campaign = td.Campaign([td.matern(0.5), td.matern(2.5)], td.grid([(0, 2)], 5))
+            >>> campaign.cancel(campaign.ask(2)[:1])
+            >>> len(campaign.pending)
+            1
+        """
         remaining, unmatched = self._pending_without(self._as_sites(x))
         if unmatched:
             raise ValueError(f"rows {unmatched} of x are not pending")
@@ -143,7 +182,19 @@ class Campaign:
     @without_gradients
     @asking_once()
     def ask(self, count: int = 1) -> Tensor:
-        """The next sites, (count, d), best first; (0, d) once `done`."""
+        """Choose the next sites, which become pending.
+
+        Args:
+            count: How many.
+
+        Returns:
+            The sites, (count, d), best first; (0, d) once `done`.
+
+        Examples:
+            >>> campaign = td.Campaign([td.matern(0.5), td.matern(2.5)], td.grid([(0, 2)], 5))
+            >>> campaign.ask(2).tolist()
+            [[1.0], [0.5]]
+        """
         check_size(self._problem._replace(existing=self._x), as_count(count, "count"))
         pending, candidates = self._pending, self._problem.candidates
         positions = self._problem.space(candidates)
@@ -162,7 +213,17 @@ class Campaign:
     @without_gradients
     @asking_once()
     def scores(self) -> Tensor:
-        """The criterion at every candidate, given the data and the pending sites, (N,)."""
+        """The criterion at every candidate, given the data and the pending sites.
+
+        Returns:
+            Scores (N,), with −inf where a candidate cannot be chosen.
+
+        Examples:
+            >>> campaign = td.Campaign([td.matern(0.5), td.matern(2.5)], td.grid([(0, 2)], 5))
+            >>> campaign.tell([[0.0]], [0.2])
+            >>> campaign.scores().round(decimals=2).tolist()
+            [-inf, 2.52, 2.03, 2.0, 2.0]
+        """
         return self._scores(self._pending)
 
     def _scores(self, pending: Tensor) -> Tensor:

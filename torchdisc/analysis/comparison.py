@@ -51,12 +51,17 @@ class Comparison:
     posterior: Tensor
     """(M,), from the prior and the evidence, or from the maximised likelihoods."""
     free_parameters: list[int]
+    """For each rival, how many values `fit` has estimated."""
     bic: Tensor
-    """(M,); lower is better."""
+    """(M,); lower is better. Without `fit`, it is −2 `log_evidence`."""
     bic_posterior: Tensor
     """(M,): the posterior with each rival charged for its free parameters."""
     winner: int | None
-    """The rival whose posterior under `verdict` reaches the threshold; None if there is none."""
+    """The rival whose posterior under `verdict` reaches the threshold.
+
+    None if the data do not decide yet, and after fitting to constant data or to no more values
+    than there are parameters.
+    """
     fit_checks: dict[str, Tensor]
     """P-values (M,) of the residuals' "size", "shape" and "pattern"."""
     goodness_of_fit: Tensor
@@ -120,6 +125,13 @@ def compare(
 
     Returns:
         A `Comparison`, with the models as fitted.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> x, y = [[0.0], [0.2], [0.4], [0.6]], [0.1, 0.3, 0.45, 0.55]
+        >>> verdict = td.compare(models, x, y)
+        >>> verdict.posterior.round(decimals=3).tolist(), verdict.winner
+        ([0.023, 0.977], 1)
     """
     x = as_points(x, "x", device_of(x=x, y=y)).detach()
     rivals = as_rivals(models, x)

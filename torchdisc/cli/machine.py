@@ -38,14 +38,21 @@ def check(given: Namespace) -> None:
     say(f"device: {device} ({hardware}); CPU backend: {backend}")
     rows = []
     with working():
-        for rehearsal, trial in zip(_trials(0), _trials(_SCALES[device.type]), strict=True):
+        _rehearse(device, backend)
+        for trial in _trials(_SCALES[device.type]):
             step(trial.name)
-            _outcome(rehearsal, device, backend)  # Loads or compiles whatever the call needs.
             rows.append([trial.name, *_outcome(trial, device, backend)])
     print_table(["call", "torch on cpu", subject, "speed-up", "difference", "agree"], rows)
     if wrong := [row[0] for row in rows if row[-1] != "yes"]:
         raise ValueError(f"{subject} does not give the CPU's results in: {', '.join(wrong)}")
     say(f"All {len(rows)} calls agree.")
+
+
+def _rehearse(device: torch.device, backend: str) -> None:
+    """Load or compile whatever the calls need, which is no part of their times."""
+    for trial in _trials(0):
+        step(f"preparing {trial.name}")
+        _outcome(trial, device, backend)
 
 
 def _trials(scale: float) -> Iterator[_Trial]:

@@ -80,11 +80,10 @@ def _setting() -> str:
 @cache
 def _has_numba(setting: str) -> bool:
     try:
-        importlib.import_module("numba")
+        return not importlib.import_module("numba").config.DISABLE_JIT
     except ImportError as error:
         if setting == "numba":
             raise ValueError(f"{_VARIABLE} is numba, which cannot be imported: {error}") from None
         if error.name != "numba" and find_spec("numba"):
             warnings.warn(f"Numba fails to import, so torch does its work: {error}", stacklevel=1)
         return False
-    return True

@@ -65,7 +65,11 @@ class Kernel:
         # If no folder can be written to, each process compiles for itself.
         with suppress(RuntimeError):
             compiled.enable_caching()
-        compiled.compile(signature)
+        try:
+            compiled.compile(signature)
+        except OSError:  # Such as a full home folder, which only keeps it from being saved.
+            if not compiled.signatures:
+                raise
         compiled.disable_compile()
         return compiled
 

@@ -22,13 +22,13 @@ class Predictions:
     """
 
     mean: Tensor
-    """(M, B, P)."""
+    """Given the observations, (M, B, P)."""
     variance: Tensor
-    """(M, B, P)."""
+    """Given the observations, with the noise, (M, B, P)."""
     noise: Tensor
     """The noise variance within `variance`, (M, B, 1); (M, B, P) if it differs by site."""
     prior: Tensor
-    """(M,)."""
+    """The rivals' probabilities before any observation, (M,)."""
     posterior: Tensor
     """Model probabilities given the observations, (M, B, 1)."""
     _kriging: Kriging | None = field(default=None, repr=False)
@@ -41,9 +41,19 @@ class Predictions:
 
 
 class Incremental:
-    """A criterion for the next site: `function` maps `Predictions` to scores (B, P).
+    """A criterion of your own for the next site.
 
-    With `needs_y=False` it must not read `mean` or `posterior`, and `optimize` can use it.
+    Args:
+        function: From `Predictions` to scores (B, P). Larger is better.
+        needs_y: Whether it reads `mean` or `posterior`. If not, `optimize` can build its greedy
+            design.
+        name: What errors call it; by default the function's name.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> doubt = td.criteria.Incremental(lambda at: at.variance.sum(0), needs_y=False)
+        >>> td.score_next(models, [[0.0]], [[0.1], [2.0]], doubt).round(decimals=2).tolist()
+        [0.2, 1.96]
     """
 
     def __init__(

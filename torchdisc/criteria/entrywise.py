@@ -24,7 +24,16 @@ def powered_gap(covariances: Tensor, prior: Tensor, p: float) -> Tensor:
 
 
 class Lp(Static):
-    """Φ_p = Σ |K₁ − K₀|ᵖ over all entries, for any p > 0. Noise counts; means do not."""
+    """Φ_p = Σ |K₁ − K₀|ᵖ over all entries of the covariance matrices. Noise counts; means do not.
+
+    Args:
+        p: The power, above 0.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> round(td.score(models, [[0.0], [0.5]], td.criteria.Lp(1)).item(), 3)
+        0.444
+    """
 
     updates = "swaps"
     needs_regular = False

@@ -21,10 +21,20 @@ _STENCIL = ((1, 3 / 4), (2, -3 / 20), (3, 1 / 60))
 
 
 class Ds(Static):
-    """det M / det M_nuisance, for the information matrix M of the first rival's covariance.
+    """det F / det F_nuisance, for the Fisher information F of the first rival's covariance.
 
-    `interest` and `nuisance` name hyperparameters by kind ("nu", "lengthscale", "variance",
-    "noise") or by their full key in `Model.hyperparameters`. All others are taken as known.
+    Hyperparameters are named by kind, such as `"nu"`, or by their full key in
+    `Model.hyperparameters`. Those that are not named are taken as known.
+
+    Args:
+        interest: The ones that the design should determine.
+        nuisance: The ones that have to be estimated beside them.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> criterion = td.criteria.Ds("nu", nuisance=["lengthscale", "variance"])
+        >>> round(td.score(models, td.grid([(0, 2)], 6), criterion).item(), 3)
+        1.029
     """
 
     name = "ds"

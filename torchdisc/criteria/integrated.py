@@ -13,9 +13,17 @@ from torchdisc.models.pairs import Pairs
 
 
 class IntegratedMseGap(Static):
-    """The mean of `mse_gap` over `points` (Q, d), with optional `weights` (Q,).
+    """The mean of `mse_gap` over many sites, which makes it a criterion for whole designs.
 
-    Without points, a search integrates over its candidates.
+    Args:
+        points: The sites, (Q, d). Without them, a search takes its candidates.
+        weights: Non-negative, (Q,); equal by default.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> criterion = td.criteria.IntegratedMseGap(td.grid([(0, 2)], 21))
+        >>> round(td.score(models, [[0.5], [1.5]], criterion).item(), 3)
+        0.071
     """
 
     name = "integrated_mse_gap"

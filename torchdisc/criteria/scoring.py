@@ -40,13 +40,22 @@ def score(
     *,
     prior: Array | None = None,
 ) -> Tensor:
-    """A static criterion at designs (..., n, d), as (...). Larger is better; differentiable.
+    """The value of designs under a static criterion. Larger is better.
 
     Args:
         models: The rivals.
-        designs: The sites.
+        designs: The sites, (..., n, d).
         criterion: By default `"kl"`, or `"evidence"` if any parameter is unknown.
         prior: The rivals' probabilities, (M,); equal by default.
+
+    Returns:
+        Values (...), differentiable in the designs.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> near, far = [[0.0], [0.2]], [[0.0], [2.0]]
+        >>> td.score(models, [near, far]).round(decimals=3).tolist()
+        [1.923, 0.0]
     """
     rivals = as_rivals(models)
     static = as_static(for_designs(criterion, rivals))
@@ -82,10 +91,25 @@ def score_next(
     y: Array | None = None,
     prior: Array | None = None,
 ) -> Tensor:
-    """Score each of candidates (..., N, d) as the next site of design (..., n, d), as (..., N).
+    """Score each candidate as the next site of a design. Leading axes broadcast.
 
-    Rules that read observations need y (..., n). A static criterion gives the value of the
-    design with the site added. The score is −inf where a site cannot be used again.
+    Args:
+        models: The rivals.
+        design: The sites so far, (..., n, d); may be empty.
+        candidates: The sites to score, (..., N, d).
+        criterion: An incremental one; or a static one, which gives the value of the design with the
+            site added.
+        y: The observations at the design, (..., n), for a criterion that reads them.
+        prior: The rivals' probabilities, (M,); equal by default.
+
+    Returns:
+        Scores (..., N), with −inf where a model without noise already knows the site.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> scores = td.score_next(models, [[0.0]], [[0.0], [0.3], [2.0]], "kl_gain")
+        >>> scores.round(decimals=3).tolist()
+        [-inf, 1.016, 0.0]
     """
     chosen = as_criterion(criterion) if y is None else given_observations(criterion)
     device = device_of(design=design, candidates=candidates, y=y)

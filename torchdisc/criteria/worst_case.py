@@ -50,8 +50,17 @@ class _Axis(NamedTuple):
 class WorstCase(Static):
     """The minimum of a static criterion over hyperparameters of the rivals.
 
-    `parameters` maps a model's name or position to {hyperparameter: list of values or `Range`}.
-    Every combination counts; a range is scanned and then minimised continuously.
+    Args:
+        criterion: The one to minimise.
+        parameters: From a model's name or position to a mapping from hyperparameters to lists of
+            values or `Range`s. Every combination counts.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> worst = td.criteria.WorstCase("kl", {1: {"lengthscale": td.criteria.Range(0.2, 2)}})
+        >>> x = td.grid([(0, 2)], 6)
+        >>> round(td.score(models, x).item(), 2), round(td.score(models, x, worst).item(), 2)
+        (16.16, 0.36)
     """
 
     needs_regular = False  # Not at the stated values; each case is checked at its own.

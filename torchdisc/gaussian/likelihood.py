@@ -27,9 +27,19 @@ def log_likelihoods(at: Marginals, y: Tensor) -> Tensor:
 
 @asking_once()
 def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
-    """The exact log density of `y` (..., n) at `designs` (..., n, d); leading axes broadcast.
+    """The exact log density of observations. Each design is factorised only once.
 
-    Each design is factorised once, however many realisations it has.
+    Args:
+        model: Its stated values are used, even where they are unknown.
+        designs: The sites, (..., n, d).
+        y: The observations, (..., n); leading axes broadcast against those of `designs`.
+
+    Returns:
+        Log densities, with the broadcast leading shape.
+
+    Examples:
+        >>> round(td.log_likelihood(td.matern(1.5), [[0.0]], [0.0]).item(), 4)  # −½ log 2π
+        -0.9189
     """
     process = as_process(model)
     designs = as_points(designs, "designs", device_of(designs=designs, y=y), batched=True)

@@ -23,9 +23,9 @@ class Marginals:
 
     rivals: Sequence[GaussianProcess]
     prior: Tensor
-    """(M,)."""
+    """The rivals' probabilities, (M,)."""
     points: Tensor
-    """(B, n, d)."""
+    """The designs, (B, n, d)."""
     field_means: Tensor
     """(C, B, n): the rivals, then the extra fields that the criterion asked for."""
     field_covariances: Tensor
@@ -33,7 +33,7 @@ class Marginals:
 
     @property
     def mean(self) -> Tensor:
-        """(M, B, n)."""
+        """Of the observations, (M, B, n)."""
         return self.field_means[: len(self.rivals)]
 
     @property

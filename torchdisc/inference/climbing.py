@@ -24,11 +24,14 @@ class Effort(NamedTuple):
     """Starts whose likelihood is looked at in a round, for each coordinate."""
     climbs: tuple[int, ...]
     """In each round that may be needed."""
+    evaluations: int = 400
+    """The most in one climb."""
 
 
 NO_SEARCH = Effort(0, (0,))
 """Only the starts that are given."""
-BRIEF = Effort(4, (1,))
+BRIEF = Effort(4, (1,), 200)
+"""For choosing a site. One climb in thousands would crawl on, and hold up its whole batch."""
 
 
 def full_effort(n: int) -> Effort:
@@ -105,7 +108,7 @@ def _search(
             screened = (at.x.view_as(trial), at.cost.view(count, -1))
             chosen.append(starts.distinct(*screened, rows, climbs, ends.x[:, rows]))
         new = _blank(ends.x.new_empty(ends.x.shape[1:]), sum(map(len, chosen)))
-        reached = _descend(likelihood, starts, torch.cat(chosen), fits, rows)
+        reached = _descend(likelihood, starts, torch.cat(chosen), fits, rows, effort.evaluations)
         for whole, part in zip(new, reached, strict=True):
             whole[:, rows] = part
         ends = _Climbs(*map(torch.cat, zip(ends, new, strict=True)))
@@ -139,7 +142,12 @@ def _blank(like: Tensor, count: int) -> _Climbs:
 
 
 def _descend(
-    likelihood: ProfileLikelihood, starts: Starts, x: Tensor, fits: Tensor, rows: Tensor
+    likelihood: ProfileLikelihood,
+    starts: Starts,
+    x: Tensor,
+    fits: Tensor,
+    rows: Tensor,
+    evaluations: int,
 ) -> _Climbs:
     """From x (S, B, p), for the fits `fits[rows]`."""
     searched, owners = likelihood.searched, fits[rows].repeat(len(x))
@@ -156,7 +164,12 @@ def _descend(
         return at.cost, at.gradient[:, searched] * unit[some]
 
     found = minimize(
-        objective, start[:, searched] / unit, low / unit, high / unit, least_gain=_LEAST_GAIN
+        objective,
+        start[:, searched] / unit,
+        low / unit,
+        high / unit,
+        evaluations=evaluations,
+        least_gain=_LEAST_GAIN,
     )
     stalled = (found.slope > _CONVERGED) & (found.gain > _CONVERGED)
     # With the closed forms filled in, so that equal maxima stand at equal points.

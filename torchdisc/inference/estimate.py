@@ -69,6 +69,13 @@ def estimate(
 
     Returns:
         `Estimates` with the broadcast leading shape.
+
+    Examples:
+        >>> x = td.grid([(0, 20)], 60)
+        >>> y = td.sample(td.matern(1.5, lengthscale=2), x, 3, seed=0)
+        >>> fits = td.estimate(td.matern(1.5), x, y, ["lengthscale"])
+        >>> fits.hyperparameters["lengthscale"].round(decimals=1).tolist()
+        [1.8, 2.4, 2.1]
     """
     process = as_process(model)
     designs = as_points(designs, "designs", device_of(designs=designs, y=y), batched=True).detach()

@@ -75,8 +75,8 @@ class SliceStore:
         """Where in `slices` these nodes stand; they are computed first, unless `known`."""
         width, slots = self._slots.shape[-1], self._slots.view(-1)
         index = designs * width + nodes
-        if not known and len(missing := index[slots.take(index) < 0].unique()):
-            first = self._filled
+        if not known and len(missing := index[slots.take(index) < 0]):
+            missing, first = missing.unique(), self._filled
             self._compute(missing // width, missing % width)
             slots[missing] = torch.arange(first, self._filled, device=slots.device)
         return slots.take(index)

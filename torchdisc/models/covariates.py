@@ -26,6 +26,12 @@ class Covariate:
         coefficient: The stated value; for a factor, one for each level after the first.
         reference: The column's values among the candidates or the data, (N,). They scale the
             prior of a coefficient that is `"any"` in only some rivals.
+
+    Examples:
+        >>> soil = td.Covariate(1, "soil", levels={"clay": 0, "peat": 1}, coefficient=0.4)
+        >>> model = td.Model(td.matern(1.5), coordinates=1, covariates=[soil])
+        >>> model.hyperparameters["mean.soil=peat"]
+        0.4
     """
 
     column: int

@@ -54,7 +54,17 @@ class RadialKernel(Kernel):
 class SphericalKernel(RadialKernel):
     """k(r) = 1 − 3r/2 + r³/2 up to r = 1, and 0 beyond; in up to three dimensions.
 
-    The lengthscale is the range. Keywords are those of any GPyTorch kernel.
+    r is the distance in lengthscales, so the lengthscale is the range.
+
+    Args:
+        **options: Those of any GPyTorch kernel, such as `ard_num_dims`.
+
+    Examples:
+        >>> kernel = td.SphericalKernel()
+        >>> kernel.lengthscale = 2.0
+        >>> x = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
+        >>> round(kernel(x).to_dense()[0, 1].item(), 4)
+        0.6065
     """
 
     most_dimensions = 3
@@ -67,7 +77,17 @@ class SphericalKernel(RadialKernel):
 class WendlandKernel(RadialKernel):
     """k(r) = (1 − r)⁴(1 + 4r) up to r = 1, and 0 beyond; in up to three dimensions.
 
-    The lengthscale is the range. Keywords are those of any GPyTorch kernel.
+    r is the distance in lengthscales, so the lengthscale is the range.
+
+    Args:
+        **options: Those of any GPyTorch kernel, such as `ard_num_dims`.
+
+    Examples:
+        >>> kernel = td.WendlandKernel()
+        >>> kernel.lengthscale = 2.0
+        >>> x = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
+        >>> round(kernel(x).to_dense()[0, 1].item(), 4)
+        0.3125
     """
 
     most_dimensions = 3
@@ -78,10 +98,18 @@ class WendlandKernel(RadialKernel):
 
 
 class PoweredExponentialKernel(RadialKernel):
-    """k(r) = exp(−r^power), in any dimension.
+    """k(r) = exp(−r^power), with r the distance in lengthscales, in any dimension.
 
     Args:
-        power: Above 0 and at most 2. Other keywords are those of any GPyTorch kernel.
+        power: Above 0 and at most 2.
+        **options: Those of any GPyTorch kernel, such as `ard_num_dims`.
+
+    Examples:
+        >>> kernel = td.PoweredExponentialKernel(power=1.0)
+        >>> kernel.lengthscale = 2.0
+        >>> x = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
+        >>> round(kernel(x).to_dense()[0, 1].item(), 4)
+        0.1875
     """
 
     def __init__(self, power: float = 1.5, **options: Any) -> None:
@@ -120,7 +148,13 @@ class RotatedKernel(Kernel):
     Args:
         base_kernel: A stationary kernel of two axes.
         angle: Degrees anticlockwise from the sites' first axis to the kernel's.
-            Other keywords are those of any GPyTorch kernel.
+        **options: Those of any GPyTorch kernel.
+
+    Examples:
+        >>> kernel = td.RotatedKernel(td.matern(0.5, lengthscale=[4, 1]), angle=90)
+        >>> x = torch.tensor([[0.0, 0.0], [0.0, 4.0]], dtype=torch.float64)
+        >>> round(kernel(x).to_dense()[0, 1].item(), 4)  # One long lengthscale apart: 1/e
+        0.3679
     """
 
     def __init__(self, base_kernel: Kernel, angle: float = 0.0, **options: Any) -> None:

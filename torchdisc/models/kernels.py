@@ -17,8 +17,20 @@ from torchdisc.models.pairs import distances
 class MaternKernel(Kernel):
     """The Matérn correlation for any smoothness ν, differentiable in ν too.
 
-    k(r) = 2^(1−ν) / Γ(ν) · (√(2ν) r)^ν K_ν(√(2ν) r), with r the distance in lengthscales.
-    ν is trained only with `learn_nu`. Other keywords are those of any GPyTorch kernel.
+    k(r) = 2^(1−ν) / Γ(ν) · (√(2ν) r)^ν K_ν(√(2ν) r), with r the distance in lengthscales and K_ν
+    the modified Bessel function. It works in your own `ExactGP`, once that is in float64.
+
+    Args:
+        nu: From 0.01 to 1,000.
+        learn_nu: Whether GPyTorch's training moves ν.
+        **options: Those of any GPyTorch kernel, such as `ard_num_dims`.
+
+    Examples:
+        >>> kernel = td.MaternKernel(nu=0.8)
+        >>> kernel.lengthscale = 2.0
+        >>> x = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
+        >>> round(kernel(x).to_dense()[0, 1].item(), 4)
+        0.6958
     """
 
     has_lengthscale = True
@@ -77,9 +89,20 @@ class OuterScaleKernel(ScaleKernel):
 def matern(
     nu: float, lengthscale: Array = 1.0, variance: float = 1.0, *, learn_nu: bool = False
 ) -> ScaleKernel:
-    """A scaled Matérn kernel that holds these values to float64 precision.
+    """A Matérn covariance that holds these values to float64 precision.
 
-    `lengthscale` is one number, or one per axis. The paper's θ is 1 / lengthscale.
+    Args:
+        nu: The smoothness ν, from 0.01 to 1,000.
+        lengthscale: One number, or one for each axis, (d,). The paper's θ is its reciprocal.
+        variance: The covariance at distance 0.
+        learn_nu: Whether GPyTorch's training moves ν.
+
+    Returns:
+        A GPyTorch `ScaleKernel` over a `MaternKernel`.
+
+    Examples:
+        >>> td.Model(td.matern(1.5, lengthscale=[2, 4])).hyperparameters["lengthscale"]
+        [2.0, 4.0]
     """
     lengths = as_tensor(lengthscale, "lengthscale", CPU).flatten()
     if not len(lengths) or (lengths <= 0).any():

@@ -34,7 +34,8 @@ class Model:
 
     Args:
         kernel: A GPyTorch kernel; or a whole GPyTorch or BoTorch model, with its mean and noise.
-        mean: A number, a GPyTorch mean, or a function from points (n, d) to values (n,).
+        mean: A number, a GPyTorch mean, or a function from points (n, d) to values (n,)
+            that acts row by row.
         noise: A variance, where zero means zero; or a function from sites (n, d) to known
             variances (n,), on top of which a fitted or unknown `"noise"` comes.
         name: What results and errors call the model.
@@ -47,6 +48,12 @@ class Model:
             sees points on a sphere of 6,371 km, so distances are chords in km.
         covariates: Columns that enter the mean linearly, as numbers from 0 or `Covariate`s.
         errors: The column of known standard deviations, whose squares add to the noise.
+
+    Examples:
+        >>> unknown = {"lengthscale": (0.3, 3), "variance": "any"}
+        >>> model = td.Model(td.matern(1.5), noise=0.1, name="rough", unknown=unknown)
+        >>> model.noise, model.unknown
+        (0.1, ['variance', 'lengthscale', 'noise'])
     """
 
     def __init__(
@@ -92,6 +99,7 @@ class Model:
 
     @property
     def name(self) -> str | None:
+        """What results and errors call the model."""
         return self._process.name
 
     @property
@@ -117,7 +125,14 @@ class Model:
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
-        """Numbers, or lists for ARD. In sums and products, keys look like "0.lengthscale"."""
+        """The values by name: numbers, or lists where there is one for each axis.
+
+        Names are such as `"lengthscale"`, `"variance"`, `"nu"`, `"noise"` and `"mean"`. In sums and
+        products they carry the term's position, as in `"1.lengthscale"`. A kernel's own parameters
+        keep their names, such as `"period_length"`. With a mean function, `"mean"` is a constant
+        added to it, and a module's parameters are `"mean.weights"` and so on. A tied parameter
+        stands under each of its names.
+        """
         return {
             place: own.value.tolist() if isinstance(own.value, Tensor) else own.value
             for own in self._process.parameters.values()

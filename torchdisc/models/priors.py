@@ -21,7 +21,17 @@ _FURTHEST_LOG = 30.0  # And how far from its median, in the logarithm of a posit
 
 @dataclass(frozen=True)
 class Range:
-    """Every value from `low` to `high`."""
+    """Every value between two ends, for a `WorstCase` or a prior.
+
+    Args:
+        low: The least.
+        high: The greatest.
+
+    Examples:
+        >>> prior = {"lengthscale": td.criteria.Range(0.5, 2)}
+        >>> td.Model(td.matern(1.5), unknown=prior).unknown
+        ['lengthscale']
+    """
 
     low: float
     high: float

@@ -33,7 +33,17 @@ def variogram(
         x: The sites, (n, d). Above 2,000, a sample is used.
         y: The observations, (n,).
         bins: The number of distance classes.
-        ax: Where to draw.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from torchdisc import plots
+        >>> x = td.grid([(0, 20)], 60)
+        >>> y = td.sample(td.matern(0.5), x, 1, seed=0)[0]
+        >>> plots.variogram([td.matern(0.5), td.matern(2.5)], x, y).get_ylabel()
+        'semivariance'
     """
     sites, ax = as_points(x, "x", CPU).detach(), as_axes(ax)
     values, first = as_observations(y, sites).detach(), None
@@ -67,7 +77,17 @@ def residuals(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
 
     Args:
         comparison: The result of `compare`, or a campaign's.
-        ax: Where to draw.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from torchdisc import plots
+        >>> x, y = [[0.0], [0.2], [0.4], [0.6]], [0.1, 0.3, 0.45, 0.55]
+        >>> verdict = td.compare([td.matern(0.5), td.matern(2.5)], x, y)
+        >>> plots.residuals(verdict).get_xlabel()
+        'normal quantile'
     """
     if getattr(comparison, "loo_residuals", None) is None:
         raise ValueError("residuals needs the Comparison that compare returns")
@@ -92,7 +112,15 @@ def measurements(
         y: The observations, (n,).
         label: What they are.
         lonlat: Whether the coordinates are longitude and latitude.
-        ax: Where to draw.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from torchdisc import plots
+        >>> plots.measurements([[0.0], [1.0]], [3.2, 2.9], label="depth").get_ylabel()
+        'depth'
     """
     (sites,), ax = on_one_map([as_sites(x, "x")], lonlat), as_axes(ax)
     values = as_values(y, "y", len(sites))
@@ -127,7 +155,19 @@ def next_sites(
         pending: (q, d).
         label: The criterion's name.
         lonlat: Whether the coordinates are longitude and latitude.
-        ax: Where to draw.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from torchdisc import plots
+        >>> sites = td.grid([(0, 2)], 21)
+        >>> campaign = td.Campaign([td.matern(0.5), td.matern(2.5)], sites)
+        >>> campaign.tell([[0.5]], [0.2])
+        >>> ax = plots.next_sites(sites, campaign.scores(), campaign.ask(2), measured=campaign.x)
+        >>> [text.get_text() for text in ax.texts]
+        ['1', '2']
     """
     like = as_points(candidates, "candidates", CPU, limit=None).detach()
     given = {"measured": measured, "pending": pending, "chosen": chosen}

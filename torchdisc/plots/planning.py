@@ -18,7 +18,22 @@ from torchdisc.plots.canvas import as_axes, as_sites, as_values, literal
 def kernels(
     models: Sequence[ModelLike], max_distance: float, *, dimension: int = 1, ax: Axes | None = None
 ) -> Axes:
-    """Each model's covariance between the origin and points along the first axis."""
+    """Each model's covariance between the origin and points along the first axis.
+
+    Args:
+        models: The rivals.
+        max_distance: Where the curves end.
+        dimension: That of the sites, of which the first axis is drawn.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from torchdisc import plots
+        >>> len(plots.kernels([td.matern(0.5), td.matern(2.5)], 3).lines)
+        2
+    """
     t, curves = _curves(models, max_distance, dimension)
     ax = as_axes(ax)
     for name, curve in curves:
@@ -31,7 +46,22 @@ def kernels(
 def kernel_difference(
     models: Sequence[ModelLike], max_distance: float, *, dimension: int = 1, ax: Axes | None = None
 ) -> Axes:
-    """ψ: how far each later model's covariance is from the first's, with its peak marked."""
+    """How far each later model's covariance is from the first's, with its peak marked.
+
+    Args:
+        models: The rivals.
+        max_distance: Where the curves end.
+        dimension: That of the sites, of which the first axis is drawn.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from torchdisc import plots
+        >>> plots.kernel_difference([td.matern(0.5), td.matern(2.5)], 3).get_ylabel()
+        'absolute difference'
+    """
     t, ((first, reference), *others) = _curves(models, max_distance, dimension)
     ax = as_axes(ax)
     for name, curve in others:
@@ -47,9 +77,24 @@ def kernel_difference(
 def criterion(
     candidates: Array, scores: Array, *, label: str = "score", ax: Axes | None = None
 ) -> Axes:
-    """Scores (N,) over candidates (N, d): a curve, or a map of the first two axes.
+    """Scores over the candidates: a curve, or a map of the first two axes.
 
-    Candidates that score −inf are left blank.
+    Args:
+        candidates: Their coordinates, (N, d).
+        scores: Such as those of `score_next`, (N,). Those of −inf are left blank.
+        label: The criterion's name.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from torchdisc import plots
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> sites = td.grid([(0, 2)], 21)
+        >>> scores = td.score_next(models, [[1.0]], sites, "kl_gain")
+        >>> plots.criterion(sites, scores, label="kl_gain").get_ylabel()
+        'kl_gain'
     """
     sites = as_sites(candidates, "candidates")
     values = np.asarray(
@@ -84,7 +129,24 @@ def design(
     weights: Array | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Sites (n, d) on their first two axes, with areas in proportion to any `weights` (n,)."""
+    """A design or a measure, on the first two axes.
+
+    Args:
+        points: The sites, (n, d).
+        candidates: Shown faintly behind them, (N, d).
+        existing: Shown as crosses, (E, d).
+        weights: A measure's, (n,), which set the areas.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from torchdisc import plots
+        >>> sites = td.grid([(0, 1), (0, 1)], 5)
+        >>> len(plots.design(sites[:3], candidates=sites).collections)
+        2
+    """
     sites, ax = as_sites(points, "points"), as_axes(ax)
     areas = (
         np.full(len(sites), 14.0)
@@ -115,7 +177,24 @@ def hit_rates(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Hit rate against design size, ± two standard errors; `style` goes to matplotlib."""
+    """Hit rates against the number of sites.
+
+    Args:
+        sizes: The numbers of sites, (S,).
+        rates: The hit rate at each, (S,).
+        stderr: Their standard errors, (S,); bars reach two of them each way.
+        label: For the legend.
+        ax: Where to draw; by default a new figure.
+        **style: For Matplotlib's `errorbar`, such as `marker`.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from torchdisc import plots
+        >>> plots.hit_rates([5, 10], [0.6, 0.8], [0.01, 0.01], label="kl").get_ylabel()
+        'hit rate'
+    """
     n, ax = as_values(sizes, "sizes", len(sizes)), as_axes(ax)
     order = n.argsort()
     bars = None if stderr is None else 2 * as_values(stderr, "stderr", len(n))[order]

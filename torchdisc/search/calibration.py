@@ -28,7 +28,22 @@ _WIDENING = math.log(10)
 def calibrate(
     reference: ModelLike, rival: ModelLike, design: Array, criterion: CriterionLike
 ) -> Model:
-    """The rival with the lengthscales that minimise a static criterion on design (n, d)."""
+    """Make a rival as hard as possible to tell from a reference, by its lengthscales.
+
+    Args:
+        reference: The model that stays as it is.
+        rival: The model whose lengthscales are varied.
+        design: The sites on which the two are compared, (n, d).
+        criterion: The static criterion to minimise.
+
+    Returns:
+        The rival as a `Model`, with those lengthscales.
+
+    Examples:
+        >>> rival = td.calibrate(td.matern(1.5), td.matern(2.5), td.grid([(0, 1)], 11), "l2")
+        >>> round(1 / rival.hyperparameters["lengthscale"], 3)
+        1.12
+    """
     fixed, varied = as_process(reference, "reference"), as_process(rival, "rival")
     static = as_static(criterion)
     if static.integrates:

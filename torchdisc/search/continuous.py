@@ -55,6 +55,15 @@ def refine(
         min_distance: Between any two sites.
         existing: Sites that count, and stay where they are, (E, d).
         prior: The rivals' probabilities, (M,); equal by default.
+
+    Returns:
+        A `Design` of the moved sites, with no `indices`.
+
+    Examples:
+        >>> models = [td.Model(td.matern(nu), noise=0.01) for nu in (0.5, 2.5)]
+        >>> design = td.refine(models, [[0.0], [1.0]], bounds=[(0, 1)])
+        >>> round(design.points.diff(dim=0).abs().item(), 2)
+        0.1
     """
     stated = as_rivals(models)
     static = as_static(for_designs(criterion, stated))

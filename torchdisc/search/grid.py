@@ -12,9 +12,18 @@ MAX_GRID_POINTS = 10_000_000
 
 
 def grid(bounds: Array, points_per_axis: int | Sequence[int]) -> Tensor:
-    """A float64 grid (N, d) over `bounds` (d, 2), ends included, with the last axis fastest.
+    """A regular grid of candidate sites, ends included.
 
-    `points_per_axis` is one count, or one for each axis.
+    Args:
+        bounds: The low and high end of each axis, (d, 2).
+        points_per_axis: One count, or one for each axis.
+
+    Returns:
+        Float64 sites (N, d), with the last axis running fastest.
+
+    Examples:
+        >>> td.grid([(0, 1), (0, 10)], [2, 3]).tolist()
+        [[0.0, 0.0], [0.0, 5.0], [0.0, 10.0], [1.0, 0.0], [1.0, 5.0], [1.0, 10.0]]
     """
     box = as_bounds(bounds)
     given = (

@@ -35,6 +35,8 @@ from torchdisc.search.starts import first_sites, greedy
 
 @dataclass(frozen=True)
 class Design:
+    """Sites to measure, as a search has chosen them."""
+
     points: Tensor
     """The new sites, (n, d)."""
     indices: Tensor | None
@@ -64,6 +66,8 @@ def optimize(
 ) -> Design:
     """Choose the best n candidates.
 
+    An existing site with rounded coordinates counts as the candidate that it stands for.
+
     Args:
         models: The rivals.
         candidates: The sites to choose from, (N, d).
@@ -79,6 +83,12 @@ def optimize(
 
     Returns:
         A `Design` of the new sites.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> design = td.optimize(models, td.grid([(0, 2)], 9), 3)
+        >>> design.points.diff(dim=0).tolist(), round(design.value, 2)
+        ([[0.25], [0.25]], 10.79)
     """
     problem = as_problem(models, candidates, existing, prior, Spacing(min_distance, replicates))
     count = None if starts is None else as_count(starts, "starts")

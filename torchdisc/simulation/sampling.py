@@ -12,7 +12,21 @@ from torchdisc.simulation.streams import Purpose, Stream, as_seed
 
 @asking_once()
 def sample(model: ModelLike, designs: Array, draws: int, *, seed: int) -> Tensor:
-    """Noisy realisations (draws, ..., n) at designs (..., n, d). Designs share their normals."""
+    """Draw noisy realisations of a model. Designs share their random normals.
+
+    Args:
+        model: Its stated values are used, even where they are unknown.
+        designs: The sites, (..., n, d).
+        draws: How many at each design.
+        seed: Fixes the draws.
+
+    Returns:
+        Observations (draws, ..., n).
+
+    Examples:
+        >>> td.sample(td.matern(1.5), td.grid([(0, 1)], 5), 100, seed=0).shape
+        torch.Size([100, 5])
+    """
     process, stream = as_process(model), Stream(as_seed(seed), Purpose.SAMPLE)
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
     wanted, n, device = range(as_count(draws, "draws")), designs.shape[-2], designs.device

@@ -81,7 +81,14 @@ def simulate_sequential(
             that it may take, and a run that takes them all without reaching it is undecided.
 
     Returns:
-        `HitRates` with a leading axis over `sizes`.
+        `SequentialRates`, with a leading axis over `sizes`.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> sites = td.grid([(0, 4)], 21)
+        >>> rates = td.simulate_sequential(models, sites, [3, 8], start=[[2.0]], runs=200, seed=0)
+        >>> rates.average.round(decimals=1).tolist()
+        [0.9, 1.0]
     """
     start = as_points(start, "start", device_of(candidates=candidates, start=start))
     problem = as_problem(

@@ -27,13 +27,28 @@ from torchdisc.simulation.truths import Truth, as_truths
 
 @dataclass(frozen=True)
 class RatedDesign(Design):
+    """A design with the share of right verdicts that it gives."""
+
     hit_rate: float
+    """With the existing sites."""
     stderr: float
     """Zero where the rate is exact."""
 
 
 class UnreachableRateError(ValueError):
-    """No design that was tried reaches the hit rate; `best` comes closest."""
+    """No design that `sample_size` tried reaches the hit rate.
+
+    Args:
+        message: What was tried.
+        best: The design that comes closest; kept as an attribute.
+
+    Examples:
+        >>> try:
+        ...     td.sample_size([td.matern(1.5), td.matern(2.5)], td.grid([(0, 4)], 3), 0.9)
+        ... except td.UnreachableRateError as error:
+        ...     print(len(error.best.points))
+        3
+    """
 
     def __init__(self, message: str, best: RatedDesign) -> None:
         super().__init__(message, best)
@@ -84,10 +99,16 @@ def sample_size(
         threshold: The posterior that a verdict needs to count as a hit.
 
     Returns:
-        A `Design` with its `hit_rate` and `stderr`.
+        A `RatedDesign`, which has its `hit_rate` and `stderr`.
 
     Raises:
         UnreachableRateError: If no size is enough; it holds the best design.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> design = td.sample_size(models, td.grid([(0, 4)], 21), 0.9)
+        >>> len(design.points), round(design.hit_rate, 2)
+        (4, 0.95)
     """
     problem = as_problem(models, candidates, existing, prior, Spacing(min_distance, replicates))
     if not 0 < as_number(hit_rate, "hit_rate") < 1:

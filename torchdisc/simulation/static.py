@@ -29,7 +29,21 @@ Route = Literal["auto", "direct", "spectral"]
 def exact_hit_rate(
     models: Sequence[ModelLike], designs: Array, *, prior: Array | None = None
 ) -> Tensor:
-    """The probability of the right verdict between two models, to 1e-9. (..., n, d) -> (...)."""
+    """The probability of the right verdict between two models with known parameters.
+
+    Args:
+        models: Two rivals.
+        designs: The sites, (..., n, d).
+        prior: Their probabilities, (2,); equal by default.
+
+    Returns:
+        Hit rates (...), to 1e-9.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> round(td.exact_hit_rate(models, td.grid([(0, 1)], 5)).item(), 3)
+        0.956
+    """
     rivals = as_rivals(models)
     if len(rivals) != 2:
         raise ValueError(f"exact_hit_rate takes two models, not {len(models)}; use simulate")
@@ -60,8 +74,8 @@ def simulate(
 ) -> HitRates:
     """How often the verdict that `compare` would give goes to the true model.
 
-    All designs share their random normals, so a design's result does not depend on its batch,
-    and the errors of two are correlated.
+    All designs share their random normals, so a design's result does not depend on its batch
+    (beyond the tolerance of any fits), and the errors of two are correlated.
 
     Args:
         models: The rivals.
@@ -79,6 +93,12 @@ def simulate(
 
     Returns:
         `HitRates` with leading shape (...).
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> rates = td.simulate(models, td.grid([(0, 1)], 5), draws=10_000, seed=0)
+        >>> round(rates.average.item(), 2), rates.confusion.shape
+        (0.96, torch.Size([2, 2]))
     """
     rivals = as_rivals(models)
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)

@@ -1,7 +1,6 @@
 """Laying a study out as cells, each named by what it computes."""
 
 import itertools
-import math
 
 from torchdisc.analysis.comparison import require_estimable
 from torchdisc.criteria.base import Incremental, Static
@@ -9,42 +8,27 @@ from torchdisc.criteria.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.scoring import extra_fields
 from torchdisc.gaussian.marginals import moments
 from torchdisc.inference.evidence import integrands_for
-from torchdisc.inference.growing import can_grow
 from torchdisc.inference.quadrature import grid_axes
-from torchdisc.inference.surface import surface_form
-from torchdisc.inference.verdict import Judge, VerdictRule
+from torchdisc.inference.verdict import VerdictRule
 from torchdisc.search.optimize import DesignProblem, check_size
 from torchdisc.simulation.streams import BLOCK
 from torchdisc.study import identity
 from torchdisc.study.building import build_criterion, build_procedure, is_sequential, swept
-from torchdisc.study.devices import search_seconds
+from torchdisc.study.devices import WORTH_A_GPU, search_seconds
 from torchdisc.study.loading import LoadedStudy
 from torchdisc.study.schema import Settings
+from torchdisc.study.unit_sizes import Placement, UnitSize, unit_sizes
 from torchdisc.study.work import Cell, Kind, Plan, most_draws
 
 MAX_CELLS, MAX_UNITS = 100_000, 1_000_000
 _BACKDROP = 4096
-
-GPU_UNITS = 64
-"""How many times larger a unit is on a GPU, so that each operation outweighs its launch."""
-
-# On a CPU, a unit is a few seconds of one core's work.
-_NORMALS_PER_UNIT = 2**27
-_RUNS_PER_UNIT = 512
-_FITTED_RUNS_PER_UNIT = {True: 64, False: 16}  # By whether the factors can be kept up.
-_FITTED_DRAWS_PER_UNIT = {True: 2 * BLOCK, False: 128}  # By whether the fits share a surface.
 _FIRST_RUNS, _FIRST_DRAWS = 32, 512  # Of a row with a target, unless its draws are cheap.
-_UNKNOWN_RUNS = {True: 64, False: 4}  # By whether every evidence is a quadrature.
-_UNKNOWN_DRAWS = {True: 2 * BLOCK, False: 512}
 
 
 def make_plan(
-    loaded: LoadedStudy, default_verdict: VerdictRule = "bic", least_for_gpu: float = math.inf
+    loaded: LoadedStudy, default_verdict: VerdictRule = "bic", placement: Placement = "cpu"
 ) -> Plan:
-    """Lay out the work, and refuse now whatever would otherwise fail hours in.
-
-    A row's search or draws go to a GPU if they would take one core `least_for_gpu` seconds.
-    """
+    """Lay out the work, and refuse now whatever would otherwise fail hours in."""
     study, settings = loaded.study, loaded.study.study
     if not settings.sizes:
         raise ValueError("study.sizes is missing or empty; list the design sizes under [study]")
@@ -70,10 +54,9 @@ def make_plan(
             sequential = is_sequential(criteria[title])
             for sizes in [settings.sizes] if sequential else [[n] for n in settings.sizes]:
                 width = len(problem.rivals) * (sizes[0] + len(problem.existing))
-                steps = _unit_sizes(sequential, width, judge, on_a_grid)
+                steps = unit_sizes(sequential, width, judge, on_a_grid)
                 averaged = isinstance(criteria[title], Random)
-                seconds = _seconds(settings, problem, sequential, averaged, steps)
-                on_gpu = [kind for kind, own in seconds.items() if own >= least_for_gpu]
+                on_gpu = _on_gpu(settings, problem, sequential, averaged, steps, placement)
                 key = identity.cell_key(
                     models, digests[title], replicate, None if sequential else sizes[0]
                 )
@@ -121,25 +104,6 @@ def make_plan(
     )
 
 
-def _unit_sizes(
-    sequential: bool, width: int, judge: Judge | None, on_a_grid: bool | None
-) -> dict[Kind, tuple[int, int]]:
-    """For each kind of simulation, the draws or runs of a unit, and what they are a multiple of."""
-    if on_a_grid is not None:
-        return {"known": ((_UNKNOWN_RUNS if sequential else _UNKNOWN_DRAWS)[on_a_grid], 1)}
-    sizes: dict[Kind, tuple[int, int]] = {
-        "known": (_RUNS_PER_UNIT, 1) if sequential else (_NORMALS_PER_UNIT // width, BLOCK)
-    }
-    if judge:
-        is_quick = can_grow if sequential else surface_form
-        is_fast = all(is_quick(own) for own in judge.free if own.width)
-        sizes["fitted"] = (
-            (_FITTED_RUNS_PER_UNIT if sequential else _FITTED_DRAWS_PER_UNIT)[is_fast],
-            1,
-        )
-    return sizes
-
-
 def _totals(settings: Settings, sequential: bool) -> dict[Kind, int]:
     return {
         "known": settings.runs if sequential else settings.draws,
@@ -147,36 +111,41 @@ def _totals(settings: Settings, sequential: bool) -> dict[Kind, int]:
     }
 
 
-def _seconds(
+def _on_gpu(
     settings: Settings,
     problem: DesignProblem,
     sequential: bool,
     averaged: bool,
-    sizes: dict[Kind, tuple[int, int]],
-) -> dict[Kind, float]:
-    """Roughly, how much work of each kind a row has that can be done in large batches."""
+    sizes: dict[Kind, UnitSize],
+    placement: Placement,
+) -> list[Kind]:
+    """The kinds of a row's work that go to a GPU."""
+    if placement == "cpu":
+        return []
     most, totals = (
         most_draws(problem.prior.tolist(), settings.stderr),
         _totals(settings, sequential),
     )
-    seconds = {
-        kind: (most or totals[kind]) / max(size, 1) / (RANDOM_DESIGNS if averaged else 1)
-        for kind, (size, _) in sizes.items()
+    is_large: dict[Kind, bool] = {
+        kind: size.suits_a_gpu((most or totals[kind]) // (RANDOM_DESIGNS if averaged else 1))
+        for kind, size in sizes.items()
     }
-    return seconds if sequential else {"search": search_seconds(len(problem.candidates)), **seconds}
+    if not sequential:
+        is_large["search"] = search_seconds(len(problem.candidates)) >= WORTH_A_GPU
+    return [kind for kind, flag in is_large.items() if flag or placement == "cuda"]
 
 
 def _simulations(
     settings: Settings,
     sequential: bool,
     averaged: bool,
-    sizes: dict[Kind, tuple[int, int]],
+    sizes: dict[Kind, UnitSize],
     on_gpu: list[Kind],
 ) -> dict[Kind, tuple[int, int]]:
     totals, simulations = _totals(settings, sequential), {}
-    for kind, (size, multiple) in sizes.items():
-        scale = settings.unit_scale * (GPU_UNITS if kind in on_gpu else 1)
-        step = multiple * max(1, round(min(size * scale, 1e18) / multiple))
+    for kind, (on_a_cpu, on_a_gpu, multiple) in sizes.items():
+        size = settings.unit_scale * (on_a_gpu if kind in on_gpu else on_a_cpu)
+        step = multiple * max(1, round(min(size, 1e18) / multiple))
         if settings.stderr:
             # Random designs are judged only once each has had its turn.
             is_cheap = averaged or multiple == BLOCK

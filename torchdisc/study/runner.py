@@ -2,7 +2,6 @@
 
 import gc
 import itertools
-import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -13,7 +12,6 @@ from typing import Protocol
 import torch
 
 from torchdisc._checks import CPU
-from torchdisc.study.devices import WORTH_A_GPU
 from torchdisc.study.identity import fingerprint
 from torchdisc.study.loading import LoadedStudy, load_study
 from torchdisc.study.plan import make_plan
@@ -24,6 +22,7 @@ from torchdisc.study.schedule import pending
 from torchdisc.study.shards import Shard, ownership
 from torchdisc.study.stopping import Stopped, stop_on_signals
 from torchdisc.study.store import CHECKPOINT, Store, stored_plan
+from torchdisc.study.unit_sizes import Placement
 from torchdisc.study.units import Payload, Worker
 from torchdisc.study.work import Plan, Task, Unit
 
@@ -101,10 +100,9 @@ def planned(
 
     If a GPU `is_optional`, it gets only the rows that are large enough.
     """
-    stored, least = stored_plan(folder), WORTH_A_GPU if is_optional else 0
-    plan = make_plan(
-        loaded, stored.verdict if stored else "bic", math.inf if device == CPU else least
-    )
+    stored = stored_plan(folder)
+    placement: Placement = "cpu" if device == CPU else "auto" if is_optional else "cuda"
+    plan = make_plan(loaded, stored.verdict if stored else "bic", placement)
     if any(cell.on_gpu for cell in plan.cells):
         loaded = replace(loaded, device=device)
     return loaded, Store.extending(folder, stored, plan), stored

@@ -26,11 +26,24 @@ class Results:
 
     @property
     def complete(self) -> bool:
+        """Whether no unit is missing."""
         return not self.missing
 
 
 def load_results(folder: str | PathLike[str]) -> Results:
-    """The tables of the finished or partial study in `folder`."""
+    """Read a finished or partial study, also while it is running.
+
+    Args:
+        folder: The `--out` of `torchdisc run`.
+
+    Returns:
+        `Results`, with the tables as data frames.
+
+    Examples:
+        >>> results = td.load_results("results/study")
+        >>> results.complete, results.results[["criterion", "n"]].values.tolist()
+        (True, [['kl', 4], ['kl', 6], ['l2', 4], ['l2', 6]])
+    """
     # Imported here, so that the rest of the library loads no table library.
     from torchdisc.study.results import tabulate
     from torchdisc.study.store import Store

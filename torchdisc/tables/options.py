@@ -10,7 +10,24 @@ _SWITCHES = {"header": "--header/--no-header", "day_first": "--day-first/--month
 
 
 class TableOptions(BaseModel):
-    """How to read a table. None means detect."""
+    """How to read a table. Whatever is left out is detected.
+
+    Attributes:
+        separator: One character, or `"comma"`, `"semicolon"`, `"tab"` or `"space"`.
+        decimal: The decimal mark.
+        encoding: The name of a Python codec.
+        sheet: The name of a workbook's sheet.
+        header: Whether there is one.
+        skip_rows: Lines above the table.
+        missing: More words or numbers that mark a missing value.
+        drop_missing: Whether to leave out rows that have one.
+        day_first: How to read a date such as 01/02/2020.
+
+    Examples:
+        >>> from torchdisc.study.tables import TableOptions
+        >>> TableOptions(separator="semicolon", missing=[-999]).separator
+        ';'
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 

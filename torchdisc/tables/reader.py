@@ -22,12 +22,16 @@ from .workbook import is_workbook, workbook_rows
 
 @dataclass(frozen=True)
 class Table:
-    """Finite float64 values (rows x columns), with the file's lines of kept and dropped rows."""
+    """Finite float64 numbers from a file."""
 
     names: list[str]
+    """Of the columns."""
     values: np.ndarray
+    """(rows, columns)."""
     lines: list[int]
+    """Where in the file each row stands, from 1."""
     dropped: list[int]
+    """The lines of the rows that were left out for missing values."""
     forms: list[Form] = field(default_factory=list)
     """How each column was written. Dates have become days from 1970-01-01."""
 
@@ -39,9 +43,24 @@ class NoRowsError(TableError):
 def read_table(
     path: Path, columns: Sequence[str] | None = None, options: TableOptions | None = None
 ) -> Table:
-    """Read the given columns, by name or 1-based number, from a text or .xlsx file.
+    """Read numbers from a text or .xlsx file, as people save them.
 
-    Raises ValueError, naming the file and the cause, for whatever cannot be read safely.
+    What cannot be read safely raises a `ValueError` that names the file, the line and the cause.
+
+    Args:
+        path: The file.
+        columns: Those to read, by name or by number from 1; by default all.
+        options: What detection cannot settle.
+
+    Returns:
+        A `Table`, whose values are (rows, columns).
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from torchdisc.study.tables import read_table
+        >>> _ = Path("wells.csv").write_text("x;depth\\n0,5;12\\n1,5;14\\n")
+        >>> read_table(Path("wells.csv"), ["x"]).values.tolist()
+        [[0.5], [1.5]]
     """
     return read_with_factors(path, columns, options or TableOptions(), ())
 

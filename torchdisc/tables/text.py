@@ -32,6 +32,20 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
     An undeclared legacy code page is accepted where it cannot change the meaning, that is,
     when only `#` comments depend on it.
+
+    Args:
+        path: The file.
+        encoding: The name of a Python codec; by default it is detected.
+
+    Returns:
+        The text.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from torchdisc.study.tables import read_text
+        >>> _ = Path("note.txt").write_text("höhe", "utf-16")
+        >>> read_text(Path("note.txt"))
+        'höhe'
     """
     with naming_the_file(path):
         text, guessed = decode(read_bytes(path), encoding)

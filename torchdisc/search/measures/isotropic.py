@@ -15,7 +15,21 @@ _SCAN_POINTS = 2000
 
 
 def psi(models: Sequence[ModelLike], distances: Array, *, dimension: int = 1) -> Tensor:
-    """ψ(t) = |K₁(t) − K₀(t)| at distances (...), for kernels isotropic in this dimension."""
+    """ψ(t) = |K₁(t) − K₀(t)|, the gap between isotropic kernels at distance t.
+
+    Args:
+        models: The rivals.
+        distances: The values of t, (...).
+        dimension: That of the space in which the kernels must be isotropic.
+
+    Returns:
+        The gaps, (...).
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> td.measures.psi(models, [0.0, 0.5]).round(decimals=3).tolist()
+        [0.0, 0.222]
+    """
     t = as_tensor(distances, "distances", device_of(distances=distances))
     potential = as_potential(models, 1, None, t.device)
     _require_isotropic(potential, as_count(dimension, "dimension"))
@@ -24,7 +38,19 @@ def psi(models: Sequence[ModelLike], distances: Array, *, dimension: int = 1) ->
 
 @without_gradients
 def delta(models: Sequence[ModelLike], *, dimension: int = 1) -> float:
-    """Δ, the distance at which ψ is largest."""
+    """Δ, the distance at which isotropic kernels differ most.
+
+    Args:
+        models: The rivals.
+        dimension: That of the space in which the kernels must be isotropic.
+
+    Returns:
+        The distance.
+
+    Examples:
+        >>> round(td.measures.delta([td.matern(1.5), td.matern(2.5)]), 3)
+        0.696
+    """
     potential = as_potential(models, 1, None, CPU)
     _require_isotropic(potential, as_count(dimension, "dimension"))
     t = _scan(potential)
@@ -44,9 +70,23 @@ def delta(models: Sequence[ModelLike], *, dimension: int = 1) -> float:
 
 @without_gradients
 def simplex(models: Sequence[ModelLike], dimension: int, p: float) -> Measure:
-    """Equal weights on a regular simplex of side Δ, with a vertex at the origin.
+    """Equal weights on a regular simplex of side Δ, as in the paper's Theorem 2.
 
-    Its gap is taken at the mirror image of a vertex, where the paper shows it to be positive.
+    One vertex is the origin. The gap is taken at the mirror image of a vertex, where the paper
+    shows it to be positive.
+
+    Args:
+        models: The rivals, with isotropic kernels of equal variance.
+        dimension: That of the space.
+        p: The power in φ_p.
+
+    Returns:
+        A `Measure` on `dimension` + 1 sites.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> td.measures.simplex(models, 2, p=10).points.shape
+        torch.Size([3, 2])
     """
     side = delta(models, dimension=dimension)
     if not side:

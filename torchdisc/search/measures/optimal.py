@@ -33,10 +33,28 @@ def optimize_measure(
     prior: Array | None = None,
     refine: bool = True,
 ) -> Measure:
-    """The best design measure found for φ_p, from many starts among candidates (N, d).
+    """The best design measure found for φ_p, from many starts.
 
-    With `refine`, the support then moves freely within the candidates' bounding box. φ_p is
-    not concave, so a gap of zero is necessary for the global optimum but not sufficient.
+    A measure puts weights on sites, and φ_p is the weighted mean of |K₁ − K₀|ᵖ over pairs of them,
+    for the rivals' kernels K without noise. It is not concave, so a `gap` of zero is necessary for
+    the global optimum but not sufficient.
+
+    Args:
+        models: The rivals.
+        candidates: The sites to start from, (N, d).
+        p: The power, above 0.
+        seed: Fixes the starts.
+        prior: The rivals' probabilities, (M,); equal by default.
+        refine: Whether the support then moves freely within the candidates' bounding box.
+
+    Returns:
+        A `Measure`.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> measure = td.optimize_measure(models, td.grid([(0, 2)], 21), p=10)
+        >>> measure.weights.round(decimals=2).tolist()
+        [0.25, 0.5, 0.25]
     """
     sites = as_points(
         candidates, "candidates", device_of(candidates=candidates), limit=None

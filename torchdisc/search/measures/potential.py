@@ -17,6 +17,8 @@ from torchdisc.models.process import GaussianProcess
 
 @dataclass(frozen=True)
 class Measure:
+    """A design measure: weights on a few sites."""
+
     points: Tensor
     """The support, (K, d)."""
     weights: Tensor
@@ -24,7 +26,7 @@ class Measure:
     value: float
     """φ_p, in the kernels' own units."""
     gap: float
-    """The largest violation of Theorem 1, in the units of `value`: judge it against that."""
+    """The largest violation of the paper's condition for an optimum; judge it against `value`."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,23 @@ def phi(
     *,
     prior: Array | None = None,
 ) -> Tensor:
-    """φ_p of the measure with `weights` (K,) on `points` (K, d)."""
+    """φ_p of a measure: the weighted mean of |K₁ − K₀|ᵖ over pairs of its sites.
+
+    Args:
+        models: The rivals.
+        points: The support, (K, d).
+        weights: Non-negative, summing to 1, (K,).
+        p: The power, above 0.
+        prior: The rivals' probabilities, (M,); equal by default.
+
+    Returns:
+        The value, as a tensor with no axes.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> round(td.measures.phi(models, [[0.0], [0.5]], [0.5, 0.5], 1).item(), 4)
+        0.1111
+    """
     points, weights = as_support(points, weights)
     return as_potential(models, p, prior, points.device).value(points, weights)
 
@@ -104,7 +122,25 @@ def directional_derivative(
     *,
     prior: Array | None = None,
 ) -> Tensor:
-    """F_p(ξ; δ_x) at each of `sites` (N, d), as (N,). At an optimum it is nowhere positive."""
+    """How fast φ_p grows as a measure's weight moves towards one site.
+
+    Args:
+        models: The rivals.
+        points: The support, (K, d).
+        weights: Non-negative, summing to 1, (K,).
+        p: The power, above 0.
+        sites: Those to move towards, (N, d).
+        prior: The rivals' probabilities, (M,); equal by default.
+
+    Returns:
+        Derivatives (N,). At an optimum none is positive.
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> slopes = td.measures.directional_derivative(models, [[0.0]], [1.0], 1, [[0.5]])
+        >>> slopes.round(decimals=3).tolist()
+        [0.444]
+    """
     points, weights = as_support(points, weights)
     potential = as_potential(models, p, prior, points.device)
     field = potential.field(points, weights, as_points(sites, "sites", like=points, limit=None))

@@ -9,10 +9,22 @@ from torchdisc.search.measures.potential import Measure, as_support
 
 
 def round_measure(measure: Measure, n: int, *, candidates: Array | None = None) -> Tensor:
-    """An exact design (n, d) whose counts follow the weights, by largest remainders.
+    """An exact design whose counts follow a measure's weights, by largest remainders.
 
-    Support points are repeated, which needs noise. With candidates (N, d), each repeat goes to
-    the nearest candidate not yet used instead.
+    Args:
+        measure: Such as the result of `optimize_measure`.
+        n: How many sites.
+        candidates: If given, (N, d), each site goes to the nearest of these that is not yet used.
+            Otherwise support points are repeated, which needs noise.
+
+    Returns:
+        The sites, (n, d).
+
+    Examples:
+        >>> models = [td.matern(0.5), td.matern(2.5)]
+        >>> measure = td.measures.simplex(models, 1, p=10)
+        >>> td.measures.round_measure(measure, 4).round(decimals=2).tolist()
+        [[0.0], [0.0], [0.53], [0.53]]
     """
     points, weights = as_support(measure.points, measure.weights)
     if as_count(n, "n") > MAX_SITES:

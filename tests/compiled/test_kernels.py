@@ -1,0 +1,279 @@
+"""Each compiled kernel beside the torch path and, where there is one, an independent answer."""
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+from scipy import linalg
+
+import torchdisc as td
+from tests.support import EXAMPLE, PRIOR, THREE, close, model, scipy_law, scipy_matern, unknown
+from torchdisc.gaussian.factor import SingularError
+from torchdisc.inference.evidence import evidence, integrands_for
+from torchdisc.inference.predictive import Conditioned
+from torchdisc.models.model import as_process, as_rivals
+from torchdisc.search.optimize import NoRoomError
+
+SITES = td.grid([(0, 3), (0, 3)], 7)
+ALL_FOUR = ["lengthscale", "variance", "noise", "mean"]
+
+
+def uniform(*shape, seed=0):
+    return torch.rand(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def refusal(kind, call):
+    with pytest.raises(kind) as caught:
+        call()
+    return str(caught.value)
+
+
+def with_columns(sites):
+    """A covariate, a factor and an error bar."""
+    extra = uniform(*sites.shape[:-1], 3, seed=9)
+    return torch.cat([sites, extra[..., :1], extra[..., 1:2] > 0.5, 0.05 + extra[..., 2:] / 9], -1)
+
+
+def rivals(kind, **options):
+    """Two of each kind: those whose covariances the kernels compute, and those left to torch."""
+    rbf, trend = gpytorch.kernels.RBFKernel(), {"covariates": [2, td.Covariate(3, levels=[0, 1])]}
+    kernels, own = {
+        "closed": ([td.matern(0.5, 1.2, 2.0), td.matern(2.5)], {"coordinates": 2}),
+        "rbf": ([td.matern(1.5), gpytorch.kernels.ScaleKernel(rbf)], {"coordinates": 2, **trend}),
+        "globe": ([td.matern(0.5, 90), td.matern(1.5, 90)], {"lonlat": True}),
+        "dense": (
+            [td.matern(0.8), gpytorch.kernels.ScaleKernel(td.SphericalKernel())],
+            {"coordinates": 2, **trend},
+        ),
+        "errors": ([td.matern(1.5), td.matern(2.5, [1, 2])], {"coordinates": 2, "errors": 4}),
+    }[kind]
+    return [td.Model(kernel, **own, **options) for kernel in kernels]
+
+
+def test_exponentials_and_logarithms_are_good_to_rounding():
+    numba = pytest.importorskip("numba")
+    from torchdisc.compiled.elementary import exp2, log
+    from torchdisc.compiled.lanes import as_lanes
+
+    @numba.njit
+    def apply(powers, positives):
+        for row in range(len(powers)):
+            as_lanes(powers)[row] = exp2(as_lanes(powers)[row])
+            as_lanes(positives)[row] = log(as_lanes(positives)[row])
+
+    random = np.random.default_rng(0)
+    powers = random.uniform(-1, 1, (999, 16)) * np.geomspace(1e-9, 1020, 999)[:, None]
+    powers[0, :5] = 0, -1e4, -np.inf, np.nan, 0.5
+    positives = np.nan_to_num(np.exp2(powers), nan=1) + 1e-307
+    expected = np.exp2(powers), np.log(positives)
+    apply(powers, positives)
+    np.testing.assert_allclose(powers, expected[0], 5e-16)
+    np.testing.assert_allclose(positives, expected[1], 7e-16)
+
+
+@pytest.mark.parametrize("kind", ["closed", "rbf", "globe", "dense", "errors"])
+@pytest.mark.parametrize(("count", "n"), [(1, 1), (37, 2), (16, 21)])
+def test_divergences(kind, count, n, both):
+    models, designs = rivals(kind, noise=0.01), with_columns(3 * uniform(count, n, 2))
+    for name in ("kl", "information_lower"):
+        close(*both(lambda name=name: td.score(models, designs, name), "divergences"), 1e-11, 1e-15)
+
+
+def test_divergences_of_three_rivals_with_different_means_match_scipy(both):
+    designs, expected = 3 * uniform(2, 3, 9, 2), []
+    for x in designs.flatten(0, 1):
+        laws, total = [scipy_law(own.hyperparameters, x) for own in THREE], 0
+        for i, j in np.ndindex(3, 3):
+            gap, second = laws[i][0] - laws[j][0], laws[j][1]
+            trace = np.trace(linalg.solve(second, laws[i][1] + np.outer(gap, gap)))
+            total += PRIOR[i] * PRIOR[j] * (trace - len(x)) / 2
+        expected.append(total)
+    found = both(lambda: td.score(THREE, designs, "information_upper", prior=PRIOR), "divergences")
+    close(found[0].flatten(), expected, 1e-11)
+
+
+def test_gradients_and_large_matrices_are_left_to_torch(both):
+    designs = uniform(3, 4, 2).requires_grad_()
+    close(*both(lambda: torch.autograd.grad(td.score(EXAMPLE, designs).sum(), designs)[0]), 0)
+    close(*both(lambda: td.score(THREE, 9 * uniform(129, 2))), 0)
+
+
+def test_what_is_singular_is_named_on_either_path(both):
+    designs = uniform(20, 4, 2)
+    designs[17, 3] = designs[17, 1]
+    vague = [td.Model(td.matern(nu), unknown={"lengthscale": (1, 2)}) for nu in (0.5, 1.5)]
+    for call, kernel in [
+        (lambda: td.score(EXAMPLE, designs), "divergences"),
+        (lambda: td.simulate(vague, designs[17], draws=3, seed=0), "realise"),
+    ]:
+        found, expected = both(lambda call=call: refusal(SingularError, call), kernel)
+        assert found == expected
+        assert "rows 1 and 3" in found
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_eigenvalues_match_lapack_from_white_noise_to_a_constant(seed):
+    calls = pytest.importorskip("torchdisc.compiled.calls")
+    random = np.random.default_rng(seed)
+    n, terms, nu = (
+        [1, 2, 3, 17, 50, 128][seed % 6],
+        seed % 3 * (seed % 6 > 2),
+        [0.5, 2.5, 7][seed // 4],
+    )
+    x = 3 * uniform(n, 2, seed=seed) if seed % 2 else td.grid([(0, 3), (0, 3)], 12)[:n]
+    lengths, variance = np.geomspace(1e-3, 1e4, 19), 10 ** random.uniform(-9, 9)
+    basis = np.linalg.qr(random.normal(size=(n, n)))[0]
+    basis, rest, y = basis[:, :terms], basis[:, terms:], random.normal(size=(2, n))
+    process = as_process(model(nu, variance=variance))
+    process = process.with_values({"lengthscale": torch.tensor(lengths)[:, None]})
+    found = calls.diagonalised(process, x[None], 19, torch.tensor(basis), torch.tensor(y))
+    for length, values, _, rotated in zip(
+        lengths, *(own.numpy() for own in found[:3]), strict=True
+    ):
+        contrasts = rest.T @ scipy_matern(x, x, nu, length, variance) @ rest
+        close(np.sort(values[terms:]), linalg.eigvalsh(contrasts), 0, 2e-14 * n * variance)
+        assert values[terms] == values[terms:].min()
+        solved = linalg.solve(contrasts + 1e-3 * variance * np.eye(n - terms), (y @ rest).T)
+        squares = (rotated[:, terms:] ** 2 / (values[terms:] + 1e-3 * variance)).sum(-1)
+        close(squares, ((y @ rest) * solved.T).sum(-1), 1e-9)
+
+
+@pytest.mark.parametrize("kind", ["closed", "rbf", "globe", "dense"])
+@pytest.mark.parametrize(("designs", "count", "kernel"), [(19, 1, "tabulate"), (2, 21, "project")])
+def test_evidences_and_their_nodes(kind, designs, count, kernel, both):
+    priors = unknown((9, 900) if kind == "globe" else (0.1, 9), (1e-8, 1))
+    points = with_columns(3 * uniform(designs, 14, 2))
+    y = td.sample(rivals(kind, noise=1e-3)[1], points, count, seed=1).transpose(0, 1)
+    for own in integrands_for(as_rivals(rivals(kind, unknown=priors)), points[0]):
+        found, expected = both(
+            lambda own=own: evidence(own, points, y, nodes=8), "diagonalise", "summarise", kernel
+        )
+        close(found.log, expected.log, 0, 1e-7)
+        close(found.error, expected.error, 1e-3, 1e-12)
+        close(found.nodes, expected.nodes)
+
+
+@pytest.mark.parametrize(
+    "priors", [{"lengthscale": (0.1, 1e4)}, {"noise": (1e-6, 1), "mean": "any"}]
+)
+def test_evidences_along_one_axis_and_beside_singular_nodes(priors, both):
+    smooth = td.Model(gpytorch.kernels.RBFKernel(), unknown=priors)
+    (own,), x = integrands_for([as_process(smooth)], SITES), SITES[None, ::5]
+    y = td.sample(EXAMPLE[1], x[0], 17, seed=0)[None]
+    close(*both(lambda: evidence(own, x, y).log, "summarise"), 0, 1e-7)
+
+
+@pytest.mark.parametrize("kind", ["closed", "rbf", "dense"])
+@pytest.mark.parametrize("reml", [False, True])
+def test_fits_of_four_parameters(kind, reml, both):
+    rival, x = rivals(kind, noise=0.05)[0], with_columns(3 * uniform(3, 24, 2))
+    y = td.sample(rival, x, 2, seed=2)
+    found, expected = both(
+        lambda: td.estimate(rival, x, y, ALL_FOUR, reml=reml), "diagonalise", "tabulate"
+    )
+    close(found.log_likelihood, expected.log_likelihood, 0, 1e-7)
+    close(found.hyperparameters["mean"], expected.hyperparameters["mean"], 1e-4)
+
+
+@pytest.mark.parametrize("kind", ["closed", "rbf", "dense", "errors"])
+@pytest.mark.parametrize(("n", "sites"), [(6, 1), (16, 17), (35, 40)])
+def test_predictions_under_many_laws(kind, n, sites, both):
+    priors = {"lengthscale": (0.3, 3), "mean": "any"} if kind == "errors" else unknown()
+    points, beside = (with_columns(3 * uniform(3, size, 2, seed=size)) for size in (n, sites))
+    points[:, :2, 3] = torch.tensor([0, 1])
+    for own in integrands_for(as_rivals(rivals(kind, unknown=priors)), points[0]):
+        given = own, uniform(3, 5, len(own.unknowns.axes)), points, uniform(3, n, 1)
+        found, expected = both(lambda given=given: Conditioned(*given).at(beside), "krige")
+        for ours, theirs in zip(found, expected, strict=True):
+            close(ours, theirs, 1e-9, 1e-10)
+
+
+@pytest.mark.parametrize("freedom", [1, 2, 7, 48, np.inf])
+@pytest.mark.parametrize("rough", [False, True])
+def test_mutual_information_of_mixtures_near_and_far_apart(freedom, rough, both):
+    from torchdisc.criteria.mutual_information import information
+    from torchdisc.inference.predictive import Mixtures
+
+    location = (uniform(3, 4, 5, 7) - 0.5) * torch.logspace(-2, 3, 7)
+    log_weight = uniform(3, 4, 5, 1, seed=2).index_fill(1, torch.tensor(2), -1e300).log_softmax(1)
+    mixtures = Mixtures(location, (4 * uniform(3, 4, 5, 7, seed=1) - 2).exp(), log_weight, freedom)
+    probability = (9 * uniform(3, 5, 1)).softmax(0)
+    close(*both(lambda: information(mixtures, probability, rough), "information"), 1e-10, 1e-14)
+
+
+def same_runs(both, models, sites, *kernels, sizes=(5, 11), runs=9, **options):
+    found, expected = both(
+        lambda: td.simulate_sequential(
+            models, sites, sizes, start=sites[[0, 6, 24]], runs=runs, seed=3, keep=True, **options
+        ),
+        *kernels,
+    )
+    for name in ("paths", "observations", "lengths", "confusion", "mean_size"):
+        close(getattr(found, name).nan_to_num(), getattr(expected, name).nan_to_num(), 1e-7, 1e-9)
+    return found
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "predictive_kl",
+        "information_upper",
+        "mean_gap",
+        "pooled_mean_gap",
+        "weighted_mean_gap",
+        "buzzi_ferraris",
+    ],
+)
+def test_whole_runs_under_each_rule(rule, both):
+    same_runs(both, THREE, SITES, "run", criterion=rule, prior=PRIOR)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"min_distance": 0.7},
+        {"replicates": True},
+        {"threshold": 0.8},
+        {"truth": model(0.9, noise=0.1)},
+    ],
+)
+def test_whole_runs_with_each_option(options, both):
+    found = same_runs(both, THREE[:2], SITES, "run", runs=40, **options)
+    assert "threshold" not in options or len(found.lengths.unique()) > 4
+
+
+@pytest.mark.parametrize("kind", ["globe", "dense", "errors"])
+def test_whole_runs_of_any_kernel_with_field_data(kind, both):
+    same_runs(both, rivals(kind), with_columns(SITES), "run")
+
+
+def test_a_rule_of_ones_own_is_not_taken_for_the_compiled_one_of_its_name(both):
+    rule = td.criteria.Incremental(lambda at: at.variance[0], name="predictive_kl")
+    same_runs(both, EXAMPLE, SITES, criterion=rule)
+
+
+def test_a_run_with_no_room_left_says_so_on_either_path(both):
+    def call():
+        td.simulate_sequential(
+            EXAMPLE, SITES, [20], start=SITES[:1], runs=3, seed=0, min_distance=1.4
+        )
+
+    found, expected = both(lambda: refusal(NoRoomError, call), "run")
+    assert found == expected
+
+
+@pytest.mark.parametrize("kind", ["closed", "dense"])
+def test_runs_with_unknown_parameters(kind, both):
+    kernels = "diagonalise", "tabulate", "summarise", "krige", "information"
+    same_runs(
+        both, rivals(kind, unknown=unknown()), with_columns(SITES), *kernels, sizes=[9], runs=3
+    )
+
+
+def test_runs_with_a_fitted_lengthscale(both):
+    same_runs(both, THREE[:2], SITES, "krige", fit={"lengthscale": (0.5, 5)}, runs=4)
+
+
+def test_draws_with_unknown_parameters(both):
+    models, designs = rivals("dense", unknown=unknown()), with_columns(3 * uniform(2, 12, 2))
+    close(*both(lambda: td.simulate(models, designs, draws=70, seed=0).confusion, "realise"), 0)

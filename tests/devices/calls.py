@@ -1,0 +1,128 @@
+"""Every public numerical call, as a function of small inputs on some device."""
+
+from types import SimpleNamespace
+
+import gpytorch
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+
+import torchdisc as td
+from tests.support import EXAMPLE, THREE, UNKNOWN
+from torchdisc import measures
+from torchdisc.botorch import Discrimination
+from torchdisc.criteria import IntegratedMseGap, Range, WorstCase
+from torchdisc.criteria.base import Incremental, Static
+from torchdisc.criteria.registry import NAMED
+
+SITES = td.grid([(0, 2), (0, 2)], 4)
+X, Y = SITES[[0, 5, 6, 11]], torch.tensor([0.3, -1, 0.2, 1.1], dtype=torch.float64)
+MIXED = [
+    td.Model(td.matern(0.8, [1, 2]), mean=gpytorch.means.LinearMean(2), noise=0.1),
+    gpytorch.kernels.RQKernel(active_dims=[1]) * gpytorch.kernels.MaternKernel(0.5)
+    + gpytorch.kernels.LinearKernel(),
+    SingleTaskGP(X, Y[:, None], input_transform=Normalize(2)),
+]
+RADIAL = [td.RotatedKernel(td.PoweredExponentialKernel(ard_num_dims=2), 20), td.SphericalKernel()]
+ALL = ["lengthscale", "variance", "noise", "mean", "nu"]
+STATIC = [name for name, own in NAMED.items() if isinstance(own, Static)]
+RULES = [name for name, own in NAMED.items() if isinstance(own, Incremental)]
+WORST = WorstCase("kl", {0: {"noise": [0, 0.1]}, 1: {"lengthscale": Range(0.5, 2)}})
+
+
+def inputs(device):
+    x, weights = X.to(device), torch.full((4,), 0.25, dtype=torch.float64, device=device)
+    measure = td.Measure(x, weights, 1.0, 0.0)
+    return SimpleNamespace(sites=SITES.to(device), x=x, y=Y.to(device), measure=measure)
+
+
+def campaign(at):
+    own = td.Campaign(MIXED, at.sites, fit=["noise"])
+    own.tell(at.x, at.y)
+    own.cancel(own.ask(3)[:1])
+    return own.scores()
+
+
+def field_data(at):
+    sites = torch.cat([at.sites, at.sites[:, :1] > 1, 0.1 + at.sites[:, 1:] / 10], dim=-1)
+    options = {"covariates": [td.Covariate(2, levels=[0, 1])], "errors": 3}
+    flat = [td.Model(own, coordinates=2, **options) for own in RADIAL]
+    globe = [td.Model(td.matern(nu, 99), lonlat=True, **options) for nu in (0.5, 1.5)]
+    x = sites[[0, 5, 6, 11]]
+    return [
+        td.compare(flat, x, at.y, fit=["mean", "angle"]).loo_residuals,
+        td.optimize(globe, sites, 2, existing=x.round(decimals=1)).points,
+    ]
+
+
+def sequential(at, models, runs=2, **options):
+    return td.simulate_sequential(
+        models, at.sites, [4, 6], start=at.x[:3], runs=runs, seed=0, **options
+    )
+
+
+CALLS = {
+    "build": lambda at: td.Model(td.matern(1.3, [1, 2], 3)).kernel(X).to_dense(),
+    "grid": lambda at: td.grid([(0, 1)], 3),
+    "score": lambda at: [
+        td.score(MIXED, at.x, name) for name in STATIC if "integrated" not in name
+    ],
+    "score objects": lambda at: [
+        td.score(EXAMPLE, at.x, own) for own in (WORST, IntegratedMseGap(at.sites))
+    ],
+    "score lists": lambda at: td.score(EXAMPLE, at.x.tolist(), "kl", prior=[0.4, 0.6]),
+    "score_next": lambda at: [
+        td.score_next(MIXED, at.x, at.sites, name, y=at.y) for name in STATIC + RULES
+    ],
+    "optimize": lambda at: [
+        td.optimize(EXAMPLE, at.sites, 2, own, existing=at.x[:1], min_distance=0.1).points
+        for own in ("kl", "l1", "frechet", "ds", "hit_rate", "kl_gain", WORST)
+    ],
+    "refine": lambda at: (
+        td.refine(EXAMPLE, at.x[:2], "l2", bounds=[(0, 2), (0, 2)], min_distance=0.5).points
+    ),
+    "sample": lambda at: td.log_likelihood(MIXED[2], at.x, td.sample(MIXED[0], at.x, 3, seed=0)),
+    "exact_hit_rate": lambda at: td.exact_hit_rate(MIXED[:2], at.x),
+    "simulate": lambda at: [
+        td.simulate(own, at.x, draws=9, seed=0).confusion for own in (THREE[:2], MIXED)
+    ],
+    "simulate fit": lambda at: (
+        td.simulate(EXAMPLE, at.x, draws=9, seed=0, fit=ALL[:2], truth=THREE[0]).confusion
+    ),
+    "sequential": lambda at: [
+        sequential(at, EXAMPLE, fit=fit, keep=True).paths for fit in (None, ALL[:1], ["mean"])
+    ],
+    "estimate": lambda at: td.estimate(MIXED[0], at.x.expand(2, 4, 2), at.y, ALL).log_likelihood,
+    "calibrate": lambda at: td.calibrate(*EXAMPLE, at.x, "kl").kernel.outputscale,
+    "optimize_measure": lambda at: td.optimize_measure(EXAMPLE, at.sites, 10).points,
+    "measures": lambda at: [
+        measures.simplex(EXAMPLE, 2, 2).points,
+        measures.psi(EXAMPLE, at.y.abs()),
+        measures.directional_derivative(EXAMPLE, at.x, at.measure.weights, 2, at.sites),
+        measures.round_measure(at.measure, 6, candidates=at.sites),
+    ],
+    "compare": lambda at: td.compare(MIXED, at.x, at.y, fit=ALL[:3]).goodness_of_fit,
+    "sample_size": lambda at: td.sample_size(EXAMPLE, at.sites, 0.55, existing=at.x[:1]).points,
+    "campaign": campaign,
+    "unknown": lambda at: [
+        td.optimize(UNKNOWN, at.sites, 3, existing=at.x[:1]).points,
+        td.simulate(UNKNOWN, at.x, draws=5, seed=0, threshold=0.6).undecided,
+        td.simulate_sequential(
+            UNKNOWN, at.sites, [4], start=at.x[:1], runs=2, seed=0, threshold=0.6
+        ).mean_size,
+        td.compare(UNKNOWN, at.x, at.y).widened_posterior,
+        Discrimination(UNKNOWN, at.x, at.y)(at.sites[1:3]),
+    ],
+    "field data": field_data,
+    "sampled": lambda at: (
+        td.simulate(
+            [td.Model(MIXED[2], unknown="priors"), THREE[0]], at.x, draws=2, seed=0
+        ).confusion
+    ),
+    "baselines": lambda at: [
+        td.optimize(EXAMPLE, at.sites, 3, own).points for own in ("random", "space_filling")
+    ],
+    "botorch": lambda at: [
+        Discrimination(MIXED, at.x, at.y, rule)(at.sites[1:3]) for rule in RULES[2:5]
+    ],
+}

@@ -1,0 +1,87 @@
+"""Commands with a GPU at hand: which work goes to it, and the check of a machine."""
+
+import pytest
+
+import torchdisc as td
+from tests.stand_in import StandIn
+from tests.study.support import EVERY_KIND, GRID, MODELS, SMALL, cells, command, tables, write
+from torchdisc.cli import machine
+from torchdisc.study import unit_sizes
+from torchdisc.study.loading import load_study
+from torchdisc.study.plan import make_plan
+
+
+@pytest.fixture(autouse=True)
+def no_figures(monkeypatch):
+    for name in ("save", "draw_hit_rates", "draw_designs"):
+        monkeypatch.setattr(f"torchdisc.cli.report.{name}", lambda *_: None)
+
+
+def test_a_study_on_a_gpu_has_larger_units_and_the_same_tables(tmp_path, capsys):
+    study = write(tmp_path, EVERY_KIND.replace('"frechet", ', "").replace("[5, 7]", "[5]"))
+    assert command("run", study, "--out", tmp_path / "cpu", "--device", "cpu") == 0
+    with StandIn() as gpu:
+        assert command("run", study, "--out", tmp_path / "gpu", "--device", "cuda") == 0
+    assert "running 1 rank on cuda (stand-in)" in capsys.readouterr().err
+    assert gpu.operations > 1000
+    assert tables(tmp_path / "gpu") == tables(tmp_path / "cpu")
+    for small, large in zip(cells(tmp_path / "cpu"), cells(tmp_path / "gpu"), strict=True):
+        assert all(large.simulations[kind][1] > own[1] for kind, own in small.simulations.items())
+
+
+def test_auto_gives_a_gpu_only_the_rows_that_are_large_enough(tmp_path):
+    settings = '[study]\ncriteria = ["kl", "random", "predictive_kl"]\nsizes = [6]\n'
+    settings += 'fit = ["lengthscale"]\n'
+    settings += f"runs = {unit_sizes.RUNS.gpu}\nfit_draws = {unit_sizes.FITTED_DRAWS[True].gpu}\n"
+
+    def placed(candidates):
+        plan = make_plan(load_study(write(tmp_path, MODELS + candidates + settings)), "bic", "auto")
+        return [cell.on_gpu for cell in plan.cells]
+
+    assert placed(GRID) == [["fitted"], [], ["known"]]
+    assert placed(GRID.replace("= 7", "= 150"))[0] == ["fitted", "search"]
+
+
+def test_a_study_may_search_on_the_cpu_and_draw_on_a_gpu(tmp_path, monkeypatch):
+    monkeypatch.setattr(unit_sizes, "NORMALS", unit_sizes.UnitSize(2**17, 2**17))
+    study = write(tmp_path, SMALL)
+    assert command("run", study, "--out", tmp_path / "cpu", "--device", "cpu") == 0
+    with StandIn() as gpu:
+        assert command("run", study, "--out", tmp_path / "auto") == 0
+    assert {tuple(cell.on_gpu) for cell in cells(tmp_path / "auto")} == {("known",)}
+    assert 0 < gpu.operations < 1000
+    assert tables(tmp_path / "auto") == tables(tmp_path / "cpu")
+
+
+@pytest.mark.parametrize("name", ["run", "compare", "next", "size"])
+def test_small_work_stays_on_the_cpu_unless_a_gpu_is_asked_for(name, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data = [write(tmp_path, "x,y,v\n0,0,1\n1,1,2\n", "data.csv"), "--coords=x,y", "--value=v"]
+    arguments = {"run": [], "size": ["--hit-rate=0.55"]}.get(name, data)
+    with StandIn() as gpu:
+        assert command(name, write(tmp_path, SMALL), *arguments) == 0
+        assert not gpu.operations
+        printed = capsys.readouterr()
+        if name == "run":
+            assert (
+                f"on cpu ({machine.platform.machine()}); CPU backend {td.cpu_backend()}"
+                in printed.err
+            )
+        else:
+            assert command(name, tmp_path / "study.toml", *arguments, "--device=cuda") == 0
+            assert gpu.operations
+            assert capsys.readouterr().out == printed.out
+
+
+def test_the_check_of_a_machine_passes_a_sound_device_and_fails_a_faulty_one(monkeypatch, capsys):
+    monkeypatch.setitem(machine._SCALES, "cuda", 0.01)
+    monkeypatch.setattr(machine, "_rehearse", lambda *_: None)
+    real = td.score
+    monkeypatch.setattr(td, "score", lambda models, x: real(models, x) * (1 + 1e-7 * x.is_cuda))
+    with StandIn() as gpu:
+        assert command("check") == 1
+    printed = capsys.readouterr()
+    assert gpu.operations > 1000
+    assert "device: cuda:0 (stand-in)" in printed.out
+    assert (printed.out.count(" yes"), printed.out.count(" NO")) == (9, 1)
+    assert printed.err.endswith("does not give the CPU's results in: score\n")
