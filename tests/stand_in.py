@@ -59,7 +59,7 @@ class StandIn:
         self.free, self.is_active, self.generators = free, False, []
         self.operations = self.waits = self.memory_queries = self.largest_bytes = 0
         self.seconds = 0.0
-        """Spent in the device's operations, which leaves out the host's."""
+        """Of this thread's work in the device's operations, which leaves out the host's."""
         self.decompositions = Counter()
         """The most matrices of each size in one `eigh` or `svd`."""
         self.most_columns = 0
@@ -195,11 +195,11 @@ class _Counting(TorchDispatchMode):
         self.gpu = gpu
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        gpu, started = self.gpu, time.perf_counter()
+        gpu, started = self.gpu, time.thread_time()
         result = func(*args, **(kwargs or {}))
         if not gpu.is_active or func.is_view:
             return result
-        gpu.seconds += time.perf_counter() - started
+        gpu.seconds += time.thread_time() - started
         name = func.overloadpacket.__name__
         gpu.operations += name not in _NO_LAUNCH
         masks = name in ("index", "index_put_", "index_put") and _tensors(args[1])

@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 import torch
 
 import torchdisc as td
-from benchmarks.harness import CORNERS, GRID, MODELS, block, race, random_designs
+from benchmarks.harness import CORNERS, GRID, MODELS, block, race, random_designs, warm_up
 
 
 def _candidates(size: int, device: torch.device) -> Callable[[], object]:
@@ -47,20 +47,20 @@ _AXES = {
     "candidates": (_candidates, 10_000),
     "designs": (_designs, 10_000),
     "draws": (_draws, 10**6),
-    "runs": (_runs, 500),
+    "runs": (_runs, 2000),
     "sites": (_sites, 200),
 }
 
 
 def _measure(axis: str, size: int, device: torch.device) -> str:
-    (timing,) = race(device, _AXES[axis][0](size, device), rounds=2)
+    (timing,) = race(device, *warm_up(_AXES[axis][0](size, device)), rounds=2)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
     on_gpu = (
         f", {torch.cuda.max_memory_allocated() / 2**20:.0f} MiB on the GPU"
         if device.type == "cuda"
         else ""
     )
-    return f"{size:>10,} {axis:11}{timing.seconds:7.2f} s, {peak:5.0f} MiB{on_gpu}"
+    return f"{size:>10,} {axis:11}{min(timing.rounds):7.2f} to {max(timing.rounds):.2f} s, {peak:5.0f} MiB{on_gpu}"
 
 
 def scale(device: torch.device) -> Iterator[str]:

@@ -58,14 +58,15 @@ def _run(study: str, device: torch.device, ranks: int = 0) -> Run:
 
 
 def readme_study(device: torch.device) -> Iterator[str]:
-    run = min((_run(EXAMPLE, device) for _ in range(2)), key=lambda run: run.seconds)
-    yield f"{run.seconds:.1f} s (under 30 s), {run.mebibytes:.0f} MiB"
+    runs = sorted((_run(EXAMPLE, device) for _ in range(3)), key=lambda run: run.seconds)
+    times = ", ".join(f"{run.seconds:.1f}" for run in runs)
+    yield f"{times} s (under 30 s), {runs[1].mebibytes:.0f} MiB"
 
 
 def ranks(device: torch.device) -> Iterator[str]:
-    """A study of 10⁹ draws in all, on one rank and on two."""
+    """A study of 4·10⁸ draws in all, on one rank and on two."""
     study = (
-        _MODELS_AND_SITES + '[study]\ncriteria = ["kl"]\nsizes = [20, 40]\ndraws = 250_000_000\n'
+        _MODELS_AND_SITES + '[study]\ncriteria = ["kl"]\nsizes = [20, 40]\ndraws = 100_000_000\n'
     )
     runs = [_run(study, device, count) for count in (1, 2)]
     for count, run in enumerate(runs, 1):

@@ -101,3 +101,10 @@ def test_another_process_finds_the_kernel_on_disk_and_may_fork(both):
     both(lambda: td.score(EXAMPLE, DESIGNS), "divergences")
     environment = os.environ | {"TORCHDISC_BACKEND": "numba"}
     subprocess.run([sys.executable, "-c", PROGRAM], env=environment, check=True, timeout=120)
+
+
+def test_normals_are_the_same_on_any_number_of_threads_and_in_inference_mode(two_threads):
+    with torch.inference_mode():
+        threaded = td.sample(EXAMPLE[0], DESIGNS[0], 20_000, seed=0)
+    torch.set_num_threads(1)
+    close(threaded, td.sample(EXAMPLE[0], DESIGNS[0], 20_000, seed=0), 0, 1e-14)

@@ -16,9 +16,12 @@ import torch
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
-def share_out(work: Callable[[int], None], parts: int) -> None:
-    """Call `work`, which must release the interpreter's lock, for each of `range(parts)`."""
-    threads, unclaimed = min(parts, torch.get_num_threads()), iter(range(parts))
+def share_out(work: Callable[[int], None], parts: int, *, alone: bool = False) -> None:
+    """Call `work`, which must release the interpreter's lock, for each of `range(parts)`.
+
+    With `alone`, the calling thread does them all.
+    """
+    threads, unclaimed = 1 if alone else min(parts, torch.get_num_threads()), iter(range(parts))
     finished, errors = [False] * parts, list[BaseException]()
 
     def serve(_: object) -> None:

@@ -57,6 +57,8 @@ def maximise_likelihood(
     # Factorisations are shared within a chunk, so it pays to go beyond the cache.
     doubles = doubles // stretch(8, y.device)
 
+    limit = most_at_once(_FITS_AT_ONCE, y.device)
+
     def of_designs(part: slice) -> tuple[Tensor, ...]:
         own = free.of_designs(part)
 
@@ -81,13 +83,13 @@ def maximise_likelihood(
             each,
             y.device,
             dim=1,
-            limit=most_at_once(_FITS_AT_ONCE, y.device),
+            limit=limit,
         )
 
     if growing:
         members = of_designs(slice(0, designs))
     else:
-        members = join_fields(of_designs, designs, doubles * (count + 4), y.device)
+        members = join_fields(of_designs, designs, doubles * (count + 4), y.device, limit=limit)
     fits = Fits(*(member.flatten(0, 1) for member in members))
     _require_regular(free, points, fits)
     return fits

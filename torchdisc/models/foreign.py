@@ -144,6 +144,8 @@ class Foreign(Term):
         Out of training, some kernels keep what they computed from earlier values. So training
         mode is used wherever it is the same function.
         """
+        if left.is_meta:  # It has no values to go by.
+            return False
         manages_caches = any(
             type(module)._clear_cache is not Kernel._clear_cache
             for module in _kernels_in(self._source)

@@ -64,7 +64,7 @@ class SphericalKernel(RadialKernel):
         >>> kernel.lengthscale = 2.0
         >>> x = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
         >>> round(kernel(x).to_dense()[0, 1].item(), 4)
-        0.6065
+        0.3125
     """
 
     most_dimensions = 3
@@ -87,7 +87,7 @@ class WendlandKernel(RadialKernel):
         >>> kernel.lengthscale = 2.0
         >>> x = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
         >>> round(kernel(x).to_dense()[0, 1].item(), 4)
-        0.3125
+        0.1875
     """
 
     most_dimensions = 3
@@ -109,7 +109,7 @@ class PoweredExponentialKernel(RadialKernel):
         >>> kernel.lengthscale = 2.0
         >>> x = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
         >>> round(kernel(x).to_dense()[0, 1].item(), 4)
-        0.1875
+        0.6065
     """
 
     def __init__(self, power: float = 1.5, **options: Any) -> None:

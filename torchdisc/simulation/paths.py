@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdisc import _progress, compiled
-from torchdisc._memory import budget, in_chunks, stretch
+from torchdisc._memory import MAX_MATRICES, budget, in_chunks, most_at_once, stretch
 from torchdisc.criteria.base import Incremental
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
 from torchdisc.criteria.registry import as_next_site_rule
@@ -100,9 +100,11 @@ class SequentialRuns:
     def _run(self, runs: range, keep: bool) -> tuple[Tensor, Paths | None]:
         finish = self._compiled(len(runs))
         doubles = (8 + self._points.shape[-1]) * self._size if finish else self._doubles_per_run()
+        device = self._points.device
+        limit = most_at_once(MAX_MATRICES, device)
         tallies, kept, done = self._points.new_zeros(()), [], 0
         for part, paths in in_chunks(
-            lambda part: self._batch(runs[part], finish), len(runs), doubles, self._points.device
+            lambda part: self._batch(runs[part], finish), len(runs), doubles, device, limit
         ):
             tallies, done = tallies + part, done + len(paths.y)
             _progress.step(f"{done} of {len(runs)} runs under {self._truth.process.label}")

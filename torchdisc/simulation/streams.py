@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torchdisc._checks import as_count
 from torchdisc._memory import MAX_COLUMNS, in_chunks
+from torchdisc.compiled.threads import share_out
 
 BLOCK = 4096
 _MAX_BLOCKS = MAX_COLUMNS // BLOCK  # Also few enough draws for float32 to count exactly.
@@ -73,8 +74,13 @@ class Stream:
         """The whole blocks of a range as one stack (K, n, BLOCK), between any partial ones."""
         blocks = _blocks(draws)
         values = torch.empty(len(blocks), n, BLOCK, dtype=dtype, device=device)
-        for buffer, block in zip(values, blocks, strict=True):
-            buffer.normal_(generator=self.generator(block, device))
+
+        def draw(index: int) -> None:
+            with torch.inference_mode(values.is_inference()):  # Each thread has a mode of its own.
+                values[index].normal_(generator=self.generator(blocks[index], device))
+
+        # Torch draws on one thread, however many it has.
+        share_out(draw, len(blocks), alone=not values.is_cpu)
         head, tail = draws.start % BLOCK, draws.stop % BLOCK
         if len(blocks) == 1:
             return [values[..., head : tail or BLOCK]]

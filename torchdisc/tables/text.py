@@ -63,9 +63,11 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 def naming_the_file(path: Path) -> Iterator[None]:
     try:
         yield
+    except TableError as error:
+        error.args = (f"{path}: {error}",)
+        raise
     except ValueError as error:
-        kind = type(error) if isinstance(error, TableError) else ValueError
-        raise kind(f"{path}: {error}") from None
+        raise ValueError(f"{path}: {error}") from None
 
 
 def read_bytes(path: Path) -> bytes:
