@@ -60,7 +60,8 @@ def _measure(axis: str, size: int, device: torch.device) -> str:
         if device.type == "cuda"
         else ""
     )
-    return f"{size:>10,} {axis:11}{min(timing.rounds):7.2f} to {max(timing.rounds):.2f} s, {peak:5.0f} MiB{on_gpu}"
+    seconds = f"{min(timing.rounds):7.2f} to {max(timing.rounds):.2f}"
+    return f"{size:>10,} {axis:11}{seconds} s, {peak:5.0f} MiB{on_gpu}"
 
 
 def scale(device: torch.device) -> Iterator[str]:

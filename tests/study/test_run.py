@@ -3,11 +3,13 @@ import subprocess
 import sys
 
 import pandas as pd
+import pytest
 import torch
 
 import torchdisc as td
 from tests.study.support import MODELS, SMALL, cells, command, needs_posix, write
 from tests.support import EXAMPLE, close, model
+from torchdisc.search import multistart
 
 SITES = td.grid([(0, 3), (0, 3)], 7)
 
@@ -153,3 +155,20 @@ def test_a_terminal_gets_progress_bars(tmp_path):
     os.close(ours)
     assert "━" in shown.decode(errors="ignore")
     assert (tmp_path / "results" / "study" / "results.csv").exists()
+
+
+def test_criteria_share_the_kl_search_that_they_start_from(tmp_path, monkeypatch):
+    searched, real = [], multistart.exchange
+    monkeypatch.setattr(
+        multistart,
+        "exchange",
+        lambda space, own: searched.append(space.static.name) or real(space, own),
+    )
+    text = SMALL.replace('["kl", "l2"]', '["frechet", "ds"]').replace("[4, 6]", "[4]")
+    assert command("run", write(tmp_path, text), "--out", tmp_path / "out") == 0
+    assert searched == ["kl", "frechet", "ds"]
+    sites = td.grid([(0, 3), (0, 3)], 7)
+    alone = td.optimize(EXAMPLE, sites, 4, "ds", seed=3)
+    assert td.load_results(tmp_path / "out").results["value"][1] == pytest.approx(
+        alone.value, 1e-11
+    )

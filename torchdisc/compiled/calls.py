@@ -30,10 +30,8 @@ def realisations(process: GaussianProcess, points: Tensor, normals: Tensor, leas
 def divergences(rivals: Sequence[GaussianProcess], points: Tensor, least: float) -> Tensor:
     """KL(i ‖ j) at designs (B, n, d), as (M, M, B), with NaN where singular."""
     count, decays = len(points), [rival.decay(points) for rival in rivals]
-    if all(own is not None for own in decays):
-        decay = torch.stack([own for own in decays if own is not None])[:, None].expand(
-            -1, count, -1
-        )
+    if len(closed := [own for own in decays if own is not None]) == len(rivals):
+        decay = torch.stack(closed).unsqueeze(1).expand(-1, count, -1)
         source = decay, rivals[0].space(points), points.new_empty(len(rivals), 0, 0, 0)
     else:
         pairs = Pairs(points, points)
@@ -98,27 +96,13 @@ def summed(
 ) -> tuple[Tensor, ...]:
     """The members of `GridSums`, from the arguments of `grid_sums`."""
     batch, (rows, columns) = misfit.shape[:2], misfit.shape[2:]
-    sums, mass = (
-        misfit.new_empty(batch.numel(), 3),
-        misfit.new_empty(batch.numel() * with_mass, rows, columns),
-    )
+    sums, kept = misfit.new_empty(batch.numel(), 3), batch if with_mass else torch.Size([0, 0])
+    mass = misfit.new_empty(kept.numel(), rows, columns)
     by_shape, by_noise = (misfit.new_empty(2, batch.numel(), size) for size in (rows, columns))
-    quadrature.summarise(
-        _groups(len(sums)),
-        level.expand_as(misfit),
-        misfit,
-        slope,
-        log_weights,
-        sharpness,
-        sums,
-        by_shape,
-        by_noise,
-        mass,
-    )
+    inputs = level.expand_as(misfit), misfit, slope, log_weights, sharpness
+    quadrature.summarise(_groups(len(sums)), *inputs, sums, by_shape, by_noise, mass)
     members = (sums[:, 0], sums[:, 1:], by_shape[0], by_noise[0], by_shape[1], by_noise[1])
-    return *(own.unflatten(0, batch) for own in members), mass.unflatten(
-        0, batch if with_mass else (0, 0)
-    )
+    return *(own.unflatten(0, batch) for own in members), mass.unflatten(0, kept)
 
 
 def kriged(
@@ -153,7 +137,7 @@ def kriged(
         source = no_rows, no_rows, by_design(within, -1, -1), no_rows, by_design(across, -1, -1)
         variance = process.covariance(Pairs(sites))[..., 0]
     variance = variance + process.noise(
-        sites[:, : 1 if process.noise_function.is_uniform else None]
+        sites[:, :1] if process.noise_function.is_uniform else sites
     )
     centred = (y - process.mean(points)).unsqueeze(-2)
     columns = torch.cat([by_design(own, -1, -1) for own in (basis.mT, centred)], dim=-2)
@@ -222,10 +206,8 @@ class Sequences:
         Once a posterior is above `stop`, or no site is usable, the sites are −1.
         """
         path = torch.full(normals.shape, -1, device=normals.device)
-        y, log_likelihood = (
-            normals.new_zeros(normals.shape),
-            normals.new_zeros(*normals.shape, len(prior)),
-        )
+        y = normals.new_zeros(normals.shape)
+        log_likelihood = normals.new_zeros(*normals.shape, len(prior))
         settings = prior, RULES.index(rule), truth, stop
         runs.run(len(normals), *self._tables, *settings, normals, path, y, log_likelihood)
         return path, y, log_likelihood.permute(2, 0, 1)
@@ -248,11 +230,8 @@ def _flat(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
 
 def _tiled(table: Tensor, filling: float) -> Tensor:
     """(..., N) -> (..., ⌈N / WIDTH⌉, WIDTH)."""
-    return (
-        pad(table, (0, -table.shape[-1] % WIDTH), value=filling)
-        .contiguous()
-        .unflatten(-1, (-1, WIDTH))
-    )
+    padded = pad(table, (0, -table.shape[-1] % WIDTH), value=filling)
+    return padded.contiguous().unflatten(-1, (-1, WIDTH))
 
 
 def _groups(count: int) -> int:

@@ -29,6 +29,7 @@ TOLERANCE = 2e-4
 _FINEST = 4096
 _WIDEST_STEPS = (0.3, 1.4)  # Of the first rules, in the coordinates of ψ and of the noise.
 _MANY_SITES = 600  # With more, nodes are costly and the posterior has one clear peak.
+_FEW_SITES = 200  # With more, the eigenvectors of all nodes would outgrow the memory budget.
 _NEGLIGIBLE = 16.0  # Below the highest node, in the logarithm.
 _CONVERGENCE = 2.5  # Halving the step raises the error to this power: 4 at a peak, 2 at a wall.
 _MARGIN = 1.3  # On second differences.
@@ -69,7 +70,7 @@ def doubles_per_data_set(
 
 
 def _keeps_eigenvectors(axes: GridAxes, count: int, n: int) -> bool:
-    return axes.noise is not None and count >= n
+    return axes.noise is not None and n <= min(count, _FEW_SITES)
 
 
 def _first_intervals(integrand: Integrand, axes: GridAxes, n: int) -> list[int]:
@@ -114,9 +115,8 @@ def integrate_on_grid(
         log, errors, drawn, *kept = grid.sums(rules, designs, realisations, nodes, fine)
         here, error = is_open[pairs], errors.sum(-1)
         for whole, part in zip(found, (log, error, drawn), strict=True):
-            whole[pairs] = torch.where(
-                here.view(*here.shape, *[1] * (part.ndim - 2)), part, whole[pairs]
-            )
+            mask = here.view(*here.shape, *[1] * (part.ndim - 2))
+            whole[pairs] = torch.where(mask, part, whole[pairs])
 
         limits = [TOLERANCE / 2 if rule.intervals < _FINEST else math.inf for rule in rules]
         is_rough = (errors > errors.new_tensor(limits)) & (here & (error > TOLERANCE)).unsqueeze(-1)
@@ -171,7 +171,6 @@ class _Grid:
         level = process.values[process.noise_function.level]
         log_noise = at_each_site(level, self._like.new_zeros(len(u[0]), 1, 1)).log().view(1, -1)
         log_weights = shape.log_weights.unsqueeze(-1) + noise.log_weights
-
         sharpness = 2 * math.pi**2 / (_FINE if fine else _MARGIN)
 
         def of_designs(some: slice) -> tuple[Tensor, ...]:
@@ -196,7 +195,8 @@ class _Grid:
         doubles, shared = rows * (8 * columns + n), rows * n * (3 * columns + n * self._rotates)
         if compiled.kernels(compiled.ENTRY * slots.numel() * len(realisations) * columns, slots):
             doubles = rows * columns * (1 if self._rotates else 4)
-            shared *= self._rotates or len(realisations) > 1
+            if not self._rotates and len(realisations) == 1:
+                shared = 0  # There are no weights to share.
         doubles += 4 * nodes * columns
         return join_fields(of_designs, len(designs), doubles + shared, slots.device)
 

@@ -1,7 +1,7 @@
 """The candidates of a search, and the scores of moves among them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,6 +36,8 @@ class DesignProblem(NamedTuple):
     spacing: Spacing
     rows: Tensor | None = None
     """Of the candidates among the caller's, (N,), if some of those have been left out."""
+    guides: dict[str, Any] | None = None
+    """Where searches of this one problem leave the `kl` optima that they start from."""
 
     @property
     def space(self) -> Space:
@@ -76,6 +78,7 @@ class DesignSpace:
         self.positions = problem.space(problem.candidates)
         """Of the candidates, (N, ·)."""
         self._fields = len(fields)
+        self._latest: tuple[Tensor, Marginals] | None = None
 
     @property
     def static(self) -> Static:
@@ -120,13 +123,18 @@ class DesignSpace:
         return scores[:, len(self._existing) :]
 
     def marginals(self, designs: Tensor) -> Marginals:
-        rows, known = self._rows(designs), self._covariances
-        matrices = known.block(rows, rows)[0]
+        rows, known, problem = self._rows(designs), self._covariances, self.problem
+        if self._latest and torch.equal(rows, self._latest[0]):
+            return self._latest[1]
+        self._latest, matrices = None, known.block(rows, rows)[0]
         diagonal(matrices).add_(known.noises[:, rows])
-        problem = self.problem
-        return Marginals(
+        at = Marginals(
             problem.rivals, problem.prior, self._points[rows], known.means[:, rows], matrices
         )
+        # Designs whose swaps have just been confirmed are scanned next, with the same factors.
+        if isinstance(self.criterion, Static) and self.criterion.updates == "swaps":
+            self._latest = rows, at
+        return at
 
     def kriging(
         self, at: Marginals, designs: Tensor, columns: Tensor | slice

@@ -59,10 +59,21 @@ def _starts(
         return torch.cat([lines, starts.distinct(space, clusters, compact), scattered])
     # Exchange is costly here, so it is spent on the best starts only. The `kl` optima are
     # cheap to find, and are often close to those of other criteria.
-    guide = DesignSpace(space.problem, KL)
-    borrowed = _improved(guide, _starts(guide, n, None, random, share=0.5))
+    borrowed = _kl_optima(space.problem, n, random)
     own, kept = torch.cat([lines, clusters, scattered]), math.ceil(compact * thinning)
     return torch.cat([starts.distinct(space, designs, kept) for designs in (borrowed, own)])
+
+
+def _kl_optima(problem: DesignProblem, n: int, random: Generator) -> Tensor:
+    """Found once for all the criteria of a study that come here with the same random state."""
+    known = {} if problem.guides is None else problem.guides
+    key = f"{n} {len(problem.existing)} {random.bit_generator.state}"
+    if key not in known:
+        guide = DesignSpace(problem, KL)
+        optima = _improved(guide, _starts(guide, n, None, random, share=0.5))
+        known[key] = optima, random.bit_generator.state
+    optima, random.bit_generator.state = known[key]
+    return optima
 
 
 def _improved(space: DesignSpace, designs: Tensor) -> Tensor:

@@ -121,11 +121,8 @@ class RefittedBeliefs:
             doubles = 6
 
         def of_runs(part: slice) -> tuple[Tensor, ...]:
-            process, points, y = (
-                free.coordinates.at(fit.x[part]),
-                self._points[part],
-                self._y[part, 0],
-            )
+            process = free.coordinates.at(fit.x[part])
+            points, y = self._points[part], self._y[part, 0]
             at = None if kernels else marginals([process], self._prior, points)
 
             def of_sites(some: slice) -> tuple[Tensor, ...]:

@@ -114,13 +114,9 @@ class SequentialRuns:
 
     def _doubles_per_run(self) -> float:
         krigings = (len(self._known.fields) if self._known else 0) + (self._source is None)
-        doubles = len(self._points) * (
-            krigings * (self._size + 4) + 8 * len(self._problem.rivals)
-        ) + sum(
-            GrowingSlices.doubles_per_run(own, self._points, self._size)
-            for own in (self._judge.free if self._judge else [])
-            if can_grow(own)
-        )
+        doubles = len(self._points) * (krigings * (self._size + 4) + 8 * len(self._problem.rivals))
+        for own in filter(can_grow, self._judge.free if self._judge else []):
+            doubles += GrowingSlices.doubles_per_run(own, self._points, self._size)
         # Only part of the state is touched at each step, and a step has a large fixed cost.
         return doubles / stretch(12 if self._judge or self._integrands else 2, self._points.device)
 
@@ -132,11 +128,8 @@ class SequentialRuns:
         device, laws = self._points.device, len(known.fields)
         kernels = compiled.kernels(runs, self._points)
         is_affordable = 8 * (laws + 1) * count**2 <= budget(device) * stretch(16, device)
-        if (
-            not kernels
-            or not is_affordable
-            or (not known.is_tabulated and runs * self._size < count)
-        ):
+        is_worth_it = known.is_tabulated or runs * self._size >= count
+        if not kernels or not is_affordable or not is_worth_it:
             return None
         if not any(self._rule is as_next_site_rule(name) for name in kernels.RULES):
             return None

@@ -88,7 +88,8 @@ class Worker:
 
     def _build(self, settings: tuple[tuple[str, float], ...], on_gpu: bool) -> DesignProblem:
         loaded = self._on[on_gpu]
-        return loaded.problem(loaded.models(swept(loaded.study, dict(settings))))
+        models = loaded.models(swept(loaded.study, dict(settings)))
+        return loaded.problem(models)._replace(guides={})
 
     def _search(self, cell: Cell, problem: DesignProblem) -> Payload:
         criterion, start = self._criteria[cell.criterion], self._on["search" in cell.on_gpu].start
