@@ -43,12 +43,20 @@ def _sites(size: int, device: torch.device) -> Callable[[], object]:
     )
 
 
+def _rows(size: int, device: torch.device) -> Callable[[], object]:
+    keys = torch.rand(size, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    x, y = (50 * keys[:, :2]).to(device), keys[:, 2].to(device)
+    models = [td.Model(td.matern(nu), noise=0.1) for nu in (0.5, 1.5)]
+    return lambda: td.compare(models, x, y)
+
+
 _AXES = {
     "candidates": (_candidates, 10_000),
     "designs": (_designs, 10_000),
     "draws": (_draws, 10**6),
     "runs": (_runs, 2000),
     "sites": (_sites, 200),
+    "rows": (_rows, 1000),
 }
 
 

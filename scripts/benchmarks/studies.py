@@ -64,9 +64,9 @@ def readme_study(device: torch.device) -> Iterator[str]:
 
 
 def ranks(device: torch.device) -> Iterator[str]:
-    """A study of 4·10⁸ draws in all, on one rank and on two."""
+    """A study of 10⁹ draws in all, on one rank and on two."""
     study = (
-        _MODELS_AND_SITES + '[study]\ncriteria = ["kl"]\nsizes = [20, 40]\ndraws = 100_000_000\n'
+        _MODELS_AND_SITES + '[study]\ncriteria = ["kl"]\nsizes = [20, 40]\ndraws = 250_000_000\n'
     )
     runs = [_run(study, device, count) for count in (1, 2)]
     for count, run in enumerate(runs, 1):

@@ -9,6 +9,7 @@ from tests.inference import regimes
 from tests.inference.regimes import ALL_FOUR
 from tests.support import array, close, model, scipy_law
 from torchdisc.inference import climbing, fitting
+from torchdisc.inference.fits import snap_to_bounds
 
 
 @pytest.mark.parametrize("compare", [regimes.sums, regimes.ard])
@@ -107,3 +108,10 @@ def test_standard_errors_describe_the_scatter_and_are_withheld_on_bounds(uniform
     pressed = td.compare([rival, rival], x, y[0], fit={"noise": (5, 6), "mean": None})
     assert pressed.stderr[0]["noise"] is None
     assert pressed.stderr[0]["mean"] > 0
+
+
+def test_a_bound_that_is_missed_only_by_rounding_counts_as_reached(tensor):
+    x, bounds = tensor([[1 + 1e-14], [1.01]]), (tensor([[1.0]] * 2), tensor([[5.0]] * 2))
+    noisy = tensor([1e-5] * 2)  # As is the likelihood of a nearly singular covariance.
+    flags = snap_to_bounds(lambda *_: noisy, x, tensor([0.0] * 2), bounds, [0], 1e-9)[2]
+    assert flags.tolist() == [[True], [False]]

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+REACHED = 1e-6
+"""A coordinate this close to its bound is on it, whatever rounding makes of the cost there."""
+
 
 class Fits(NamedTuple):
     """B independent fits."""
@@ -54,6 +57,6 @@ def snap_to_bounds(
         trial[:, column] = torch.where(nearer.isfinite(), nearer, here)
         there = cost(trial, column)
         is_flat = there.isfinite() & (there <= value + flat)
-        on_bound[:, column] = nearer.isfinite() & (is_flat | (nearer == here))
+        on_bound[:, column] = nearer.isfinite() & (is_flat | ((nearer - here).abs() < REACHED))
         x, value = torch.where(is_flat[:, None], trial, x), torch.where(is_flat, there, value)
     return x, value, on_bound

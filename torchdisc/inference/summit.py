@@ -6,7 +6,7 @@ from torch import Tensor
 from torchdisc._memory import join_fields
 from torchdisc.gaussian.likelihood import LOG_2PI
 from torchdisc.inference.box import FLOOR_SHARPNESS, Box, floored
-from torchdisc.inference.fits import Fits, snap_to_bounds
+from torchdisc.inference.fits import REACHED, Fits, snap_to_bounds
 from torchdisc.inference.newton import Descent, Expansion, newton
 from torchdisc.inference.scan import NOISE, SHAPE, VARIANCE, Basins, Region
 from torchdisc.inference.slices import EigenSlices
@@ -97,7 +97,7 @@ class Summit:
         on_bound = (found.x <= low) | (found.x >= high)
         is_flat = (found.curvature < _PLATEAU) & ~on_bound
         # A bound within the descent's last step is as good as reached.
-        is_flat |= (torch.minimum(found.x - low, high - found.x) < 1e-6) & ~on_bound
+        is_flat |= (torch.minimum(found.x - low, high - found.x) < REACHED) & ~on_bound
         fits = is_flat.any(0).nonzero().squeeze(-1)
         if len(fits):
 
