@@ -22,7 +22,7 @@ from torchdisc.simulation.truths import as_truths
 
 @dataclass(frozen=True)
 class SequentialRates(HitRates):
-    """Hit rates with a leading axis over sizes, and the runs themselves if they were kept."""
+    """`HitRates` with a leading axis over sizes, and with `keep` the runs themselves."""
 
     paths: Tensor | None = None
     """The sites in the order measured, (truth, run, n, d)."""

@@ -27,7 +27,7 @@ from torchdisc.simulation.truths import Truth, as_truths
 
 @dataclass(frozen=True)
 class RatedDesign(Design):
-    """A design with the share of right verdicts that it gives."""
+    """A `Design` with the share of right verdicts that it gives."""
 
     hit_rate: float
     """With the existing sites."""
