@@ -15,8 +15,8 @@ def unknown(what: str, given: object, valid: Iterable[str]) -> ValueError:
     """The error for a name that is not among the valid ones, with the nearest that is."""
     names = list(valid)
     nearest = difflib.get_close_matches(str(given).lower(), names, n=1, cutoff=0.5)
-    hint = f" did you mean {nearest[0]!r}?" if nearest else ""
-    return ValueError(f"unknown {what} {given!r};{hint} (choose from {', '.join(names)})")
+    hint = f"; did you mean {nearest[0]!r}?" if nearest else ""
+    return ValueError(f"unknown {what} {given!r}{hint} (choose from {', '.join(names)})")
 
 
 def duration(seconds: float) -> str:

@@ -116,7 +116,7 @@ def botorch_theta(model: int, sites: np.ndarray, y: np.ndarray, last: float) -> 
 
 
 def sequential(runs: int, fit: FitTheta | None, size: int = 50) -> float:
-    """The paper's sequential rule from the corners, run by run, taking turns at being true."""
+    """The paper's `predictive_kl` from the corners, run by run, taking turns at being true."""
     random, sites, hits = np.random.default_rng(0), GRID.numpy(), 0
     distance = cdist(sites, sites)
     known = [matern(model, distance) for model in range(2)]

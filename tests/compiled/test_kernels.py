@@ -111,6 +111,14 @@ def test_what_is_singular_is_named_on_either_path(both):
         assert "rows 1 and 3" in found
 
 
+@pytest.mark.parametrize(("n", "warnings"), [(6, set()), (8, set()), (10, {True})])
+def test_what_is_nearly_singular_is_named_on_either_path(n, warnings, both, recwarn):
+    rbf, x = gpytorch.kernels.RBFKernel(), td.grid([(0, 1.04)], n)
+    designs = torch.stack([9 * x] * 17 + [x])
+    close(*both(lambda: td.score([rbf, EXAMPLE[0]], designs), "divergences"), 1e-3)
+    assert {"singular on designs[17]" in str(own.message) for own in recwarn} == warnings
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_eigenvalues_match_lapack_from_white_noise_to_a_constant(seed):
     calls = pytest.importorskip("torchdisc.compiled.calls")
@@ -260,6 +268,17 @@ def test_a_run_with_no_room_left_says_so_on_either_path(both):
 
     found, expected = both(lambda: refusal(NoRoomError, call), "run")
     assert found == expected
+
+
+def test_a_rule_that_overflows_says_so_on_either_path(both):
+    models = [model(0.5, variance=1e-160), model(1.5, variance=1e160)]
+    options = {"start": SITES[:1], "runs": 20, "seed": 0, "criterion": "information_upper"}
+    found, expected = both(
+        lambda: refusal(ValueError, lambda: td.simulate_sequential(models, SITES, [6], **options)),
+        "run",
+    )
+    assert found == expected
+    assert "gave NaN" in found
 
 
 @pytest.mark.parametrize("kind", ["closed", "dense"])

@@ -1,4 +1,5 @@
 import gpytorch
+import mpmath
 import numpy as np
 import pytest
 import torch
@@ -79,3 +80,27 @@ def test_a_large_inverse_by_halves_matches_scipy(uniform):
     matrices = np.stack([scipy_law(THREE[1].hyperparameters, own)[1] for own in x])
     lower = torch.linalg.cholesky(x.new_tensor(matrices))
     close(inverse_from(lower), np.linalg.inv(matrices), 0, 1e-10)
+
+
+def test_a_score_that_rounding_has_spoilt_comes_with_a_warning_though_its_pivots_are_regular():
+    rbf = gpytorch.kernels.RBFKernel().double()
+    rbf.lengthscale = torch.tensor(2.0, dtype=torch.float64)
+    models = [td.Model(rbf, name="smooth"), model(2.5)]
+
+    @mpmath.workdps(60)
+    def exact(x):
+        gaps = mpmath.matrix([[abs(mpmath.mpf(a) - b) for a in x] for b in x])
+        first = gaps.apply(lambda r: mpmath.exp(-(r**2) / 8))
+        second = (gaps * mpmath.sqrt(5)).apply(lambda r: (1 + r + r**2 / 3) * mpmath.exp(-r))
+        both = first**-1 * second + second**-1 * first
+        return float(sum(both[i, i] for i in range(len(x))) / 2 - len(x))
+
+    for n in range(5, 9):
+        x = td.grid([(0, 3)], n)
+        close(td.score(models, x), exact(x[:, 0].tolist()), 1e-3)
+    designs = torch.stack([td.grid([(0, 9)], 11), td.grid([(0, 3)], 11)])
+    with pytest.warns(UserWarning, match=r"'smooth' is nearly singular on designs\[1\]"):
+        spoilt = td.score(models, designs)[1]
+    assert abs(spoilt / exact(designs[1, :, 0].tolist()) - 1) > 1e-3
+    with pytest.warns(UserWarning, match="nearly singular on the design"):
+        td.log_likelihood(models[0], designs[1], torch.zeros(11))

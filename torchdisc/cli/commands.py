@@ -21,7 +21,7 @@ def run(
         bool, Option("--dry-run", help="Print the work, its time and its memory.")
     ] = False,
 ) -> None:
-    """Find the designs of a study and their hit rates, or carry on where it stopped."""
+    """Find a study's designs and hit rates. A stopped study carries on where it was."""
     _call("studies", "run", locals())
 
 
@@ -29,12 +29,12 @@ def merge(
     folders: Annotated[list[Path], Argument(metavar="DIR...", help="The shards' folders.")],
     out: Annotated[Path | None, Option(help="Where to merge; by default the first folder.")] = None,
 ) -> None:
-    """Put the shards of a study together, and name any that are missing."""
+    """Put the shards of a study together. Any that are missing are named."""
     _call("studies", "merge", locals())
 
 
 def example(name: Annotated[str | None, Argument(help="Leave out to list them.")] = None) -> None:
-    """Print an example study, to run or to edit."""
+    """List the example studies, or print one to run or to edit."""
     _call("examples", "example", locals())
 
 
@@ -134,7 +134,7 @@ def size(
 
 
 def check(device: options.Device = "auto") -> None:
-    """Run the main calls on a device and in plain torch on the CPU; compare and time them."""
+    """Check and time a device. The main calls are set beside plain torch on the CPU."""
     _call("machine", "check", locals())
 
 

@@ -34,7 +34,9 @@ def check(given: Namespace) -> None:
     backend = td.cpu_backend()
     hardware = torch.cuda.get_device_name(device) if device != CPU else platform.machine()
     subject = str(device) if device != CPU else f"cpu ({backend})"
-    say(f"torchdisc {td.__version__}, torch {torch.__version__}, {torch.get_num_threads()} threads")
+    say(
+        f"torchdisc {td.__version__}, torch {torch.__version__}, threads: {torch.get_num_threads()}"
+    )
     say(f"device: {device} ({hardware}); CPU backend: {backend}")
     rows = []
     with working():
@@ -45,7 +47,10 @@ def check(given: Namespace) -> None:
     print_table(["call", "torch on cpu", subject, "speed-up", "difference", "agree"], rows)
     if wrong := [row[0] for row in rows if row[-1] != "yes"]:
         raise ValueError(f"{subject} does not give the CPU's results in: {', '.join(wrong)}")
-    say(f"All {len(rows)} calls agree.")
+    if device == CPU and backend == "torch":
+        say("The calls run. With neither a GPU nor Numba in use, torch was compared with itself.")
+    else:
+        say(f"All {len(rows)} calls agree.")
 
 
 def _rehearse(device: torch.device, backend: str) -> None:

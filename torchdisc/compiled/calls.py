@@ -27,8 +27,14 @@ def realisations(process: GaussianProcess, points: Tensor, normals: Tensor, leas
     return y.unflatten(0, batch)
 
 
-def divergences(rivals: Sequence[GaussianProcess], points: Tensor, least: float) -> Tensor:
-    """KL(i ‖ j) at designs (B, n, d), as (M, M, B), with NaN where singular."""
+def divergences(
+    rivals: Sequence[GaussianProcess], points: Tensor, least: float, suspect: float
+) -> Tensor:
+    """KL(i ‖ j) at designs (B, n, d), as (M, M, B), with NaN where singular.
+
+    The diagonal holds the least share of a site's variance that the others leave, or may hold 1 if
+    no pivot's share is below `suspect`.
+    """
     count, decays = len(points), [rival.decay(points) for rival in rivals]
     if len(closed := [own for own in decays if own is not None]) == len(rivals):
         decay = torch.stack(closed).unsqueeze(1).expand(-1, count, -1)
@@ -41,7 +47,7 @@ def divergences(rivals: Sequence[GaussianProcess], points: Tensor, least: float)
     means = torch.stack([rival.mean(points) for rival in rivals])
     means = means if (means != means[0]).any() else means[..., :0]
     found = points.new_empty(len(rivals), count, len(rivals))
-    factors.divergences(_groups(count), *source, noise, least, means, found)
+    factors.divergences(_groups(count), *source, noise, least, suspect, means, found)
     return found.mT
 
 
@@ -203,7 +209,8 @@ class Sequences:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """For normals (R, size): the sites (R, size), y (R, size), and likelihoods (M, R, size).
 
-        Once a posterior is above `stop`, or no site is usable, the sites are −1.
+        Once a posterior is above `stop`, or no site is usable, the sites are −1; so they are
+        after a score of NaN, which y then holds.
         """
         path = torch.full(normals.shape, -1, device=normals.device)
         y = normals.new_zeros(normals.shape)

@@ -5,7 +5,16 @@ import numpy as np
 from torchdisc.compiled.covariances import DECAY, fill_triangles
 from torchdisc.compiled.elementary import gather, log, scatter
 from torchdisc.compiled.jit import Kernel, Real2, Real3, Real4, aligned, helper
-from torchdisc.compiled.lanes import WIDTH, Lanes, as_lanes, if_greater, lanes, sqrt
+from torchdisc.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    any_greater,
+    as_lanes,
+    if_greater,
+    lanes,
+    minimum,
+    sqrt,
+)
 
 
 @Kernel
@@ -47,12 +56,14 @@ def divergences(
     dense: Real4,
     noise: Real3,
     least_pivot: float,
+    suspect_pivot: float,
     means: Real3,
     found: Real3,
 ) -> None:
     """KL(i ‖ j) between M laws at each of B designs, into (M, B, M); NaN where one is singular.
 
     The inputs have the laws on a leading axis; `means` (M, B, n) has no columns if they agree.
+    In place of KL(i ‖ i) stands `_least_share`.
     """
     count, _, n = noise.shape
     matrices, vector = aligned((count, n, n, WIDTH)), aligned((n, WIDTH))
@@ -68,8 +79,8 @@ def divergences(
             _factorise(lower[law], column, reciprocals[law], least_pivot)
         for i in range(count):
             for j in range(count):
-                result[j] = lanes(0)
                 if j == i:
+                    result[j] = _least_share(lower[i], reciprocals[i], suspect_pivot, column)
                     continue
                 result[j] = _of_covariances(lower[i], lower[j], reciprocals[j], column)
                 if means.shape[-1]:
@@ -96,6 +107,28 @@ def _factorise(matrix: Lanes, noise: Lanes, reciprocals: Lanes, least_pivot: flo
                 entry -= matrix[i, k] * matrix[j, k]
                 other -= matrix[below, k] * matrix[j, k]
             matrix[i, j], matrix[below, j] = entry * reciprocals[j], other * reciprocals[j]
+
+
+@helper
+def _least_share(lower: Lanes, reciprocals: Lanes, suspect_pivot: float, column: Lanes) -> Lanes:
+    """Of a site's variance that is left given all the others; 1 if no pivot is suspect."""
+    least, is_suspect = lanes(1), False
+    for j in range(len(lower)):
+        is_suspect |= any_greater(suspect_pivot * _variance(lower, j), lower[j, j] * lower[j, j])
+    for j in range(len(lower) * is_suspect):
+        for i in range(j, len(lower)):
+            column[i] = lanes(i == j)
+        precision = _whitened_squares(lower, reciprocals, column, j)
+        least = minimum(1 / (precision * _variance(lower, j)), least)
+    return least
+
+
+@helper
+def _variance(lower: Lanes, site: int) -> Lanes:
+    total = lanes(0)
+    for k in range(site + 1):
+        total += lower[site, k] * lower[site, k]
+    return total
 
 
 @helper

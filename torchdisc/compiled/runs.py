@@ -20,7 +20,7 @@ from torchdisc.compiled.jit import (
     helper,
     inlined,
 )
-from torchdisc.compiled.lanes import WIDTH, Lanes, as_lanes, if_greater, lanes, level
+from torchdisc.compiled.lanes import WIDTH, Lanes, as_lanes, if_greater, lanes, level, minimum
 
 RULES = (
     "predictive_kl",
@@ -61,12 +61,13 @@ def run(
     in `moments` (3, C, ·), `barred` (1, N, ·), which is 1 where a site rules another out, and
     `never` (1, 1, ·), which is 1 where one is no candidate. `normals`, `path` and `y`
     are (R, size), and `log_likelihood` (R, size, M). A run that reaches `threshold`, or finds no
-    usable site, leaves the rest of its entries as they are.
+    usable site, leaves the rest of its entries as they are; one that scores NaN leaves that in `y`.
     """
     laws, _, tiles, _ = covariance.shape
     size, rivals = path.shape[1], len(prior)
     rows, state = aligned((laws, tiles, size, WIDTH)), aligned((2, laws, tiles, WIDTH))
-    closed, scores = as_lanes(aligned((tiles, WIDTH))), as_lanes(aligned((tiles, WIDTH)))
+    score_table = aligned((tiles, WIDTH))
+    closed, scores = as_lanes(aligned((tiles, WIDTH))), as_lanes(score_table)
     now, before, bars = as_lanes(state), as_lanes(moments), as_lanes(barred)[0]
     loadings, spare = np.empty(size), aligned((2, WIDTH))
     totals, posterior = np.empty(laws), np.empty(rivals)
@@ -85,6 +86,9 @@ def run(
             if site < 0:
                 break
             tile, lane = divmod(site, WIDTH)
+            if step >= len(opening) and math.isnan(score_table[tile, lane]):
+                y[index, step] = np.nan
+                break
             spread = math.sqrt(state[1, truth, tile, lane])
             value = state[0, truth, tile, lane] + spread * normals[index, step]
             path[index, step], y[index, step] = site, value
@@ -189,10 +193,10 @@ def _of_pair(rule: int, gap: Lanes, first: Lanes, second: Lanes, noise: Lanes) -
 def _best(
     scores: Lanes, closed: Lanes, variance: Lanes, before: Lanes, least_share: float, spare: Real2
 ) -> int:
-    """The first usable site with the highest level; −1 if there is none."""
+    """The first usable site with the highest level, which NaN has; −1 if there is none."""
     top, leader = lanes(-np.inf), lanes(0)
     for tile in range(len(scores)):
-        score = if_greater(closed[tile], 0, -np.inf, level(scores[tile]))
+        score = if_greater(closed[tile], 0, -np.inf, minimum(level(scores[tile]), np.inf))
         for law in range(len(variance)):
             score = if_greater(variance[law, tile], least_share * before[law, tile], score, -np.inf)
         leader = if_greater(score, top, tile * WIDTH, leader)

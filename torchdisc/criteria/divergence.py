@@ -9,7 +9,13 @@ from torch import Tensor
 from torchdisc import compiled
 from torchdisc._memory import join
 from torchdisc.criteria.base import Incremental, Predictions, Static, pair_mean, total
-from torchdisc.gaussian.factor import SINGULAR, diagonal, factor_excess, whiten_vector
+from torchdisc.gaussian.factor import (
+    SINGULAR,
+    SUSPECT,
+    diagonal,
+    factor_excess,
+    whiten_vector,
+)
 from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design
 from torchdisc.models.process import GaussianProcess
@@ -72,13 +78,14 @@ class Divergence(Static):
             return None
 
         def work(part: slice) -> Tensor:
-            found = kernels.divergences(rivals, designs[part], SINGULAR)
-            return self._combine({pair: found[pair] for pair in _pairs(prior)}, prior)
+            found = kernels.divergences(rivals, designs[part], SINGULAR, SUSPECT)
+            values = self._combine({pair: found[pair] for pair in _pairs(prior)}, prior)
+            return values.masked_fill((found.diagonal() < SINGULAR).any(-1), torch.nan)
 
         is_dense = any(rival.decay(designs) is None for rival in rivals)
         doubles = doubles_per_design(len(rivals), n, dimension) if is_dense else 6 * len(rivals) * n
         values = join(work, count, doubles, designs.device)
-        # The plain route says which design is singular, and why.
+        # The plain route says which design is singular or nearly so, and why.
         return None if values.isnan().any() else values
 
     def additions(self, kriging: Kriging, usable: Tensor) -> Tensor:

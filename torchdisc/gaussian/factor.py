@@ -17,6 +17,9 @@ SINGULAR = 1e-12
 SAFE = 100 * SINGULAR
 """The same share for a site that is being chosen, where rounding error would be sought out."""
 
+SUSPECT = 1e-3
+"""A smaller pivot may hide a singular matrix: a smooth kernel's least eigenvalue is its cube."""
+
 _TAME = 1e3
 _HALVED = 300
 
@@ -46,6 +49,21 @@ def factorise(covariance: Tensor, variance: Tensor | None = None) -> Factor:
         stand_in = torch.where(singular[..., None, None], identity(covariance), covariance)
         lower = torch.linalg.cholesky_ex(stand_in)[0]
     return Factor(lower, singular)
+
+
+@torch.no_grad()
+def nearly_singular(lower: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
+    """Where a site is `SINGULAR` given all the others, though not given the earlier ones.
+
+    From factors (..., n, n), and the variances and the noise in them (..., n).
+    """
+    # No conditioning takes a site's variance below its noise.
+    doubtful = (noise < SINGULAR * variance).any(-1)
+    doubtful &= (diagonal(lower).square() < SUSPECT * variance).any(-1)
+    if doubtful.any():
+        precision = whiten(lower, identity(lower)).square_().sum(-2)
+        doubtful &= (precision * variance * SINGULAR > 1).any(-1)
+    return doubtful
 
 
 def diagonal(matrix: Tensor) -> Tensor:

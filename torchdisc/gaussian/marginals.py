@@ -1,5 +1,6 @@
 """The rivals' normal distributions at a batch of designs."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +9,15 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import join
-from torchdisc.gaussian.factor import Factor, diagonal, factorise, identity, singular_error, whiten
+from torchdisc.gaussian.factor import (
+    Factor,
+    diagonal,
+    factorise,
+    identity,
+    nearly_singular,
+    singular_error,
+    whiten,
+)
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess, RandomField
 
@@ -67,10 +76,20 @@ class Marginals:
         return self.inverse_factor.square().sum(-2)
 
     def require_regular(self, describe: Callable[[int], str]) -> "Marginals":
-        """Raise if any design is singular; `describe` names a design from its position."""
+        """Raise if any design is singular, and warn if nearly; `describe` names one by position."""
         if self.singular.any():
             design, rival = self.singular.T.nonzero()[0].tolist()
             raise singular_error(self.rivals[rival], self.points[design], describe(design))
+        noise = torch.stack([rival.noise(self.points) for rival in self.rivals])
+        doubtful = nearly_singular(self.factor, diagonal(self.covariance), noise)
+        if doubtful.any():
+            design, rival = doubtful.T.nonzero()[0].tolist()
+            warnings.warn(
+                f"the covariance of {self.rivals[rival].label} is nearly singular on "
+                f"{describe(design)}: some site is all but determined by the others, so results "
+                "may have no good digit. Add noise, or use fewer sites or sites further apart",
+                stacklevel=1,
+            )
         return self
 
     def select(self, rivals: Sequence[GaussianProcess], fields: Sequence[int]) -> "Marginals":

@@ -1,4 +1,4 @@
-"""The first sites of a sequential design, while what is "any" leaves nothing to predict from."""
+"""The first sites of a sequential run, while what is "any" leaves nothing to predict from."""
 
 import torch
 from torch import Tensor

@@ -138,11 +138,13 @@ def require_noise(rivals: Sequence[GaussianProcess]) -> None:
 def check_size(problem: DesignProblem, n: int) -> None:
     if n > len(problem.candidates) and not problem.spacing.replicates:
         raise NoRoomError(
-            f"n is {n}, more than the {len(problem.candidates)} candidates; "
-            "lower n or add candidates"
+            f"{n:,} new sites are more than the {len(problem.candidates)} candidates; "
+            "ask for fewer, or add candidates"
         )
     if n + len(problem.existing) > MAX_SITES:
-        raise ValueError(f"n is {n:,}; with the existing sites, the limit is {MAX_SITES:,}")
+        raise ValueError(
+            f"{n:,} new sites are too many; with the existing ones, the limit is {MAX_SITES:,}"
+        )
 
 
 def best_design(

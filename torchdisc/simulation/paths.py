@@ -150,7 +150,7 @@ class SequentialRuns:
         normals = self._stream.normals(self._truth.width + self._size, runs, device).double()
         walk: SteppedWalk | FinishedWalk
         if finish:
-            walk = FinishedWalk(self._points, *finish(normals.T))
+            walk = FinishedWalk(self._points, self._rule, *finish(normals.T))
         else:
             world = World(self._truth, self._known, self._source, self._points, normals)
             walk = SteppedWalk(

@@ -59,12 +59,16 @@ class FinishedWalk:
     `log_likelihood` (M, R, size) the rivals' after each step.
     """
 
-    def __init__(self, sites: Tensor, path: Tensor, y: Tensor, log_likelihood: Tensor) -> None:
+    def __init__(
+        self, sites: Tensor, rule: Incremental, path: Tensor, y: Tensor, log_likelihood: Tensor
+    ) -> None:
+        self._rule = rule
         self.points, self.y, self._log_likelihood = sites[path], y, log_likelihood
         self._has_ended, self._step = (path < 0).T, 0
 
     def advance(self, step: int, going: Tensor) -> None:
         if (self._has_ended[step] & going).any():
+            without_nan(self._rule.name, self.y[going, step])
             raise _no_room(step)
         self._step = step
 

@@ -35,7 +35,7 @@ def criterion_digest(criterion: CriterionSpec) -> str:
 
 
 def cell_key(models: str, criterion: str, replicate: int, size: int | None) -> str:
-    """What sets a cell apart within a study. A sequential rule has one for all its sizes."""
+    """What sets a cell apart within a study. A sequential row has one for all its sizes."""
     return fingerprint([models, criterion, replicate, size])[:_NAME_DIGITS]
 
 

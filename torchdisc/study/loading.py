@@ -89,7 +89,7 @@ class LoadedStudy:
 
     @cached_property
     def start(self) -> Tensor:
-        """The first sites of incremental and sequential designs, (k, d)."""
+        """The first sites of greedy designs and sequential runs, (k, d)."""
         candidates, start = self.candidates.values.to(self.device), self.study.study.start
         coordinates = self.layout.space.coordinates(candidates)
         if start != "corners":

@@ -33,7 +33,7 @@ class Unit(NamedTuple):
 
 
 class Task(NamedTuple):
-    """What a rank computes at one go: a unit or, of a sequential rule, one for each size."""
+    """What a rank computes at one go: a unit or, of a sequential row, one for each size."""
 
     cell: int
     kind: Kind
@@ -43,7 +43,7 @@ class Task(NamedTuple):
 
 
 class Cell(BaseModel):
-    """One design and its hit rates, or one sequential rule at all sizes."""
+    """One design and its hit rates, or one sequential row at all sizes."""
 
     name: str = ""
     key: str = ""
