@@ -108,3 +108,12 @@ def test_normals_are_the_same_on_any_number_of_threads_and_in_inference_mode(two
         threaded = td.sample(EXAMPLE[0], DESIGNS[0], 20_000, seed=0)
     torch.set_num_threads(1)
     close(threaded, td.sample(EXAMPLE[0], DESIGNS[0], 20_000, seed=0), 0, 1e-14)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 7])
+def test_the_parts_of_a_kernels_work_cover_it_once(threads):
+    jit = pytest.importorskip("torchdisc.compiled.jit")
+    for items in (0, 1, 5, 33, 1000):
+        parts = jit._parts(items, threads)
+        assert [item for part in parts for item in range(*part)] == list(range(items))
+        assert len(parts) >= min(items, threads)

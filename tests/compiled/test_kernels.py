@@ -7,47 +7,12 @@ import torch
 from scipy import linalg
 
 import torchdisc as td
+from tests.compiled.support import ALL_FOUR, SITES, refusal, rivals, uniform, with_columns
 from tests.support import EXAMPLE, PRIOR, THREE, close, model, scipy_law, scipy_matern, unknown
 from torchdisc.gaussian.factor import SingularError
 from torchdisc.inference.evidence import evidence, integrands_for
 from torchdisc.inference.predictive import Conditioned
 from torchdisc.models.model import as_process, as_rivals
-from torchdisc.search.optimize import NoRoomError
-
-SITES = td.grid([(0, 3), (0, 3)], 7)
-ALL_FOUR = ["lengthscale", "variance", "noise", "mean"]
-
-
-def uniform(*shape, seed=0):
-    return torch.rand(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
-
-
-def refusal(kind, call):
-    with pytest.raises(kind) as caught:
-        call()
-    return str(caught.value)
-
-
-def with_columns(sites):
-    """A covariate, a factor and an error bar."""
-    extra = uniform(*sites.shape[:-1], 3, seed=9)
-    return torch.cat([sites, extra[..., :1], extra[..., 1:2] > 0.5, 0.05 + extra[..., 2:] / 9], -1)
-
-
-def rivals(kind, **options):
-    """Two of each kind: those whose covariances the kernels compute, and those left to torch."""
-    rbf, trend = gpytorch.kernels.RBFKernel(), {"covariates": [2, td.Covariate(3, levels=[0, 1])]}
-    kernels, own = {
-        "closed": ([td.matern(0.5, 1.2, 2.0), td.matern(2.5)], {"coordinates": 2}),
-        "rbf": ([td.matern(1.5), gpytorch.kernels.ScaleKernel(rbf)], {"coordinates": 2, **trend}),
-        "globe": ([td.matern(0.5, 90), td.matern(1.5, 90)], {"lonlat": True}),
-        "dense": (
-            [td.matern(0.8), gpytorch.kernels.ScaleKernel(td.SphericalKernel())],
-            {"coordinates": 2, **trend},
-        ),
-        "errors": ([td.matern(1.5), td.matern(2.5, [1, 2])], {"coordinates": 2, "errors": 4}),
-    }[kind]
-    return [td.Model(kernel, **own, **options) for kernel in kernels]
 
 
 def test_exponentials_and_logarithms_are_good_to_rounding():
@@ -207,90 +172,6 @@ def test_mutual_information_of_mixtures_near_and_far_apart(freedom, rough, both)
     mixtures = Mixtures(location, (4 * uniform(3, 4, 5, 7, seed=1) - 2).exp(), log_weight, freedom)
     probability = (9 * uniform(3, 5, 1)).softmax(0)
     close(*both(lambda: information(mixtures, probability, rough), "information"), 1e-10, 1e-14)
-
-
-def same_runs(both, models, sites, *kernels, sizes=(5, 11), runs=9, **options):
-    found, expected = both(
-        lambda: td.simulate_sequential(
-            models, sites, sizes, start=sites[[0, 6, 24]], runs=runs, seed=3, keep=True, **options
-        ),
-        *kernels,
-    )
-    for name in ("paths", "observations", "lengths", "confusion", "mean_size"):
-        close(getattr(found, name).nan_to_num(), getattr(expected, name).nan_to_num(), 1e-7, 1e-9)
-    return found
-
-
-@pytest.mark.parametrize(
-    "rule",
-    [
-        "predictive_kl",
-        "information_upper",
-        "mean_gap",
-        "pooled_mean_gap",
-        "weighted_mean_gap",
-        "buzzi_ferraris",
-    ],
-)
-def test_whole_runs_under_each_rule(rule, both):
-    same_runs(both, THREE, SITES, "run", criterion=rule, prior=PRIOR)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"min_distance": 0.7},
-        {"replicates": True},
-        {"threshold": 0.8},
-        {"truth": model(0.9, noise=0.1)},
-    ],
-)
-def test_whole_runs_with_each_option(options, both):
-    found = same_runs(both, THREE[:2], SITES, "run", runs=40, **options)
-    assert "threshold" not in options or len(found.lengths.unique()) > 4
-
-
-@pytest.mark.parametrize("kind", ["globe", "dense", "errors"])
-def test_whole_runs_of_any_kernel_with_field_data(kind, both):
-    same_runs(both, rivals(kind), with_columns(SITES), "run")
-
-
-def test_a_rule_of_ones_own_is_not_taken_for_the_compiled_one_of_its_name(both):
-    rule = td.criteria.Incremental(lambda at: at.variance[0], name="predictive_kl")
-    same_runs(both, EXAMPLE, SITES, criterion=rule)
-
-
-def test_a_run_with_no_room_left_says_so_on_either_path(both):
-    def call():
-        td.simulate_sequential(
-            EXAMPLE, SITES, [20], start=SITES[:1], runs=3, seed=0, min_distance=1.4
-        )
-
-    found, expected = both(lambda: refusal(NoRoomError, call), "run")
-    assert found == expected
-
-
-def test_a_rule_that_overflows_says_so_on_either_path(both):
-    models = [model(0.5, variance=1e-160), model(1.5, variance=1e160)]
-    options = {"start": SITES[:1], "runs": 20, "seed": 0, "criterion": "information_upper"}
-    found, expected = both(
-        lambda: refusal(ValueError, lambda: td.simulate_sequential(models, SITES, [6], **options)),
-        "run",
-    )
-    assert found == expected
-    assert "gave NaN" in found
-
-
-@pytest.mark.parametrize("kind", ["closed", "dense"])
-def test_runs_with_unknown_parameters(kind, both):
-    kernels = "diagonalise", "tabulate", "summarise", "krige", "information"
-    same_runs(
-        both, rivals(kind, unknown=unknown()), with_columns(SITES), *kernels, sizes=[9], runs=3
-    )
-
-
-def test_runs_with_a_fitted_lengthscale(both):
-    same_runs(both, THREE[:2], SITES, "krige", fit={"lengthscale": (0.5, 5)}, runs=4)
 
 
 def test_draws_with_unknown_parameters(both):

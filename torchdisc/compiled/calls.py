@@ -1,21 +1,17 @@
 """The kernels as functions of processes and tensors. `least` is the least regular pivot's share."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchdisc._memory import join_fields
-from torchdisc.compiled import conditioning, factors, quadrature, runs, spectra
+from torchdisc.compiled import conditioning, factors, quadrature, spectra
 from torchdisc.compiled import information as mutual_information
 from torchdisc.compiled.covariances import DECAY
 from torchdisc.compiled.lanes import WIDTH
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
-
-RULES = runs.RULES
 
 
 def realisations(process: GaussianProcess, points: Tensor, normals: Tensor, least: float) -> Tensor:
@@ -177,49 +173,6 @@ def information(
     return found.view(count, sites)
 
 
-class Sequences:
-    """Sequential runs among N sites, under C fixed laws of which the first M are the rivals."""
-
-    def __init__(
-        self,
-        rows: Callable[[slice], tuple[Tensor, Tensor]],
-        moments: Tensor,
-        candidates: int,
-        least: float,
-    ) -> None:
-        """`rows` gives k sites' covariances with all (C, k, N), and which they rule out (1, k, N).
-
-        `moments` holds means, noisy variances and noises, (3, C, N). Sites after the first
-        `candidates` open every run.
-        """
-        _, laws, count = moments.shape
-        covariance, barred = join_fields(
-            lambda part: tuple(_tiled(own.double(), 0) for own in rows(part)),
-            count,
-            8 * laws * count,
-            moments.device,
-            dim=1,
-        )
-        every_site = torch.arange(count, device=moments.device)
-        never = _tiled((every_site >= candidates).double(), 1)[None, None]
-        self._tables = covariance, _tiled(moments, 1), barred, never, least, every_site[candidates:]
-
-    def __call__(
-        self, prior: Tensor, rule: str, truth: int, stop: float, normals: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """For normals (R, size): the sites (R, size), y (R, size), and likelihoods (M, R, size).
-
-        Once a posterior is above `stop`, or no site is usable, the sites are −1; so they are
-        after a score of NaN, which y then holds.
-        """
-        path = torch.full(normals.shape, -1, device=normals.device)
-        y = normals.new_zeros(normals.shape)
-        log_likelihood = normals.new_zeros(*normals.shape, len(prior))
-        settings = prior, RULES.index(rule), truth, stop
-        runs.run(len(normals), *self._tables, *settings, normals, path, y, log_likelihood)
-        return path, y, log_likelihood.permute(2, 0, 1)
-
-
 def _source(process: GaussianProcess, points: Tensor, batch: torch.Size) -> tuple[Tensor, ...]:
     """The decay, positions and dense covariances of a batch of laws, flattened."""
     nothing = points.new_empty(0, 0, 0)
@@ -233,12 +186,6 @@ def _flat(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
     """Broadcast to the batch, which becomes one axis before the last `axes`."""
     own = tensor.shape[tensor.ndim - axes :]
     return tensor.expand(*batch, *own).reshape(batch.numel(), *own)
-
-
-def _tiled(table: Tensor, filling: float) -> Tensor:
-    """(..., N) -> (..., ⌈N / WIDTH⌉, WIDTH)."""
-    padded = pad(table, (0, -table.shape[-1] % WIDTH), value=filling)
-    return padded.contiguous().unflatten(-1, (-1, WIDTH))
 
 
 def _groups(count: int) -> int:

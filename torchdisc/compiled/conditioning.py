@@ -7,6 +7,7 @@ at a time, which keeps the sums in registers.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,12 +22,31 @@ from torchdisc.compiled.jit import (
     Real4,
     Table,
     aligned,
+    allocating,
     helper,
     inlined,
 )
 from torchdisc.compiled.lanes import WIDTH, Lanes, as_lanes, lanes, maximum, sqrt
 
 _ROWS = 4
+
+
+class _Workspace(NamedTuple):
+    """One law at a design of n sites."""
+
+    factor: Real3
+    """U for the design's own columns, then the trend's and y, (·, n, WIDTH)."""
+    scales: Real1
+    """The reciprocal of each pivot's root; 0 for a site that others determine."""
+    floors: Real1
+    """The least regular pivots."""
+    columns: Real2
+    """The trend and y, whitened, (c + 1, n)."""
+    directions: Real2
+    """The same made orthonormal, but for the last, which is the residual."""
+    triangle: Real2
+    """Of that decomposition, with reciprocals on the diagonal."""
+    spare: Real2
 
 
 @Kernel
@@ -57,13 +77,10 @@ def krige(
     tiles, (B, K, ·, WIDTH); `room` (B, 1, ·, WIDTH) is positive where some law has more to learn.
     """
     laws, terms, n = columns.shape[1], columns.shape[2] - 1, columns.shape[3]
-    height, tiles = _ROWS * -(-n // _ROWS), location.shape[2]
-    own_tiles = -(-(height + terms + 1) // WIDTH)
-    factor, tile = aligned((own_tiles, height, WIDTH)), aligned((height, WIDTH))
-    within, across = aligned((own_tiles, n, WIDTH)), aligned((tiles, n, WIDTH))
-    basis, spare = aligned((tiles, terms, WIDTH)), aligned((positions.shape[-1] + terms + 2, WIDTH))
-    scales, floors = np.empty(height), np.empty(height)
-    directions, triangle = np.empty((terms + 1, n)), np.empty((terms + 1, terms + 1))
+    work, tiles = workspace(n, terms), location.shape[2]
+    tile, state = aligned((n, WIDTH)), aligned((terms + 2, WIDTH))
+    within, across = aligned((len(work.factor), n, WIDTH)), aligned((tiles, n, WIDTH))
+    basis, spare = aligned((tiles, terms, WIDTH)), aligned((positions.shape[-1], WIDTH))
     for design in range(start, stop):
         if len(decay):
             fill_distances(positions[design], positions[design], within, spare)
@@ -72,111 +89,166 @@ def krige(
             gather(site_basis[design], t * WIDTH, basis[t])
             as_lanes(room)[design, 0, t] = lanes(-np.inf)
         for law in range(laws):
-            for t in range(own_tiles):
-                rows = min(n, (t + 1) * WIDTH)
-                _fill(decay, dense, design, law, within[t, :rows], t, factor[t])
-            _add_columns(factor, noise[design, law], columns[design, law], least_pivot, floors)
-            for t in range(own_tiles):
-                _condition(factor, scales, floors, factor[t, : (t + 1) * WIDTH], t * WIDTH)
-            singular[design, law] = scales.min() == 0
-            squares = _regress(factor, directions, triangle)
-            unit = max(squares, 1e-200) / freedom if freedom else 1.0
+            for t in range(len(within)):
+                _fill_either(
+                    decay, dense, design, law, within[t, : (t + 1) * WIDTH], t, work.factor[t]
+                )
+            squares, singular[design, law] = factorise(
+                work, noise[design, law], columns[design, law], least_pivot
+            )
+            unit = squares / freedom if freedom else 1.0
 
             for t in range(tiles):
-                _fill(decay, site_dense, design, law, across[t], t, tile)
-                _condition(factor, scales, floors, tile, height)
+                _fill_either(decay, site_dense, design, law, across[t], t, tile)
+                for term in range(terms):
+                    as_lanes(state)[term] = as_lanes(basis)[t, term]
                 for lane in range(WIDTH):
                     site = min(t * WIDTH + lane, site_mean.shape[-1] - 1)
-                    spare[0, lane] = site_mean[design, law, site]
-                    spare[1, lane] = site_variance[design, law, site]
-                mean, left, unexplained = _predict(
-                    as_lanes(tile), as_lanes(basis[t]), directions, triangle, as_lanes(spare)
+                    state[terms, lane] = site_mean[design, law, site]
+                    state[terms + 1, lane] = site_variance[design, law, site]
+                floor = least_pivot * as_lanes(state)[terms + 1]
+                as_lanes(location)[design, law, t], as_lanes(scale)[design, law, t], left = predict(
+                    work, tile, np.int64(0), state, floor, unit
                 )
-                floor = least_pivot * as_lanes(spare)[1]
-                as_lanes(location)[design, law, t] = mean
-                as_lanes(scale)[design, law, t] = sqrt(unit * (maximum(left, floor) + unexplained))
-                as_lanes(room)[design, 0, t] = maximum(left - floor, as_lanes(room)[design, 0, t])
+                as_lanes(room)[design, 0, t] = maximum(left, as_lanes(room)[design, 0, t])
+
+
+@allocating
+def workspace(n: int, terms: int) -> _Workspace:
+    return _Workspace(
+        aligned((-(-(n + terms + 1) // WIDTH), n, WIDTH)),
+        np.empty(n),
+        np.empty(n),
+        np.empty((terms + 1, n)),
+        np.empty((terms + 1, n)),
+        np.empty((terms + 1, terms + 1)),
+        aligned((terms, WIDTH)),
+    )
 
 
 @helper
-def _fill(
+def fill(decay: Real1, distance: Real2, top: int, tile: Real2) -> None:
+    """A tile of covariances from row `top` on, as far as `distance` has rows."""
+    r, entries = as_lanes(distance), as_lanes(tile)
+    own = lanes(decay[0]), lanes(decay[1]), lanes(decay[2]), lanes(decay[3]), lanes(decay[4])
+    for i in range(top, len(r)):
+        entries[i] = decayed(own, r[i])
+
+
+@helper
+def factorise(
+    work: _Workspace, noise: Real1, columns: Real2, least_pivot: float
+) -> tuple[float, bool]:
+    """From covariances in `work.factor`: the residual squares, and whether it is singular."""
+    factor, n, is_singular = work.factor, len(noise), False
+    for j in range(n):
+        factor[j // WIDTH, j, j % WIDTH] += noise[j]
+        work.floors[j] = least_pivot * factor[j // WIDTH, j, j % WIDTH]
+    for j in range(n, len(factor) * WIDTH):
+        for i in range(n):
+            factor[j // WIDTH, i, j % WIDTH] = columns[j - n, i] if j - n < len(columns) else 0.0
+    for t in range(len(factor)):
+        _condition(work, factor[t, : (t + 1) * WIDTH], np.int64(0), t * WIDTH)
+    for i in range(n):
+        is_singular |= work.scales[i] == 0
+        for j in range(len(columns)):
+            entry = factor[(n + j) // WIDTH, i, (n + j) % WIDTH]
+            work.columns[j, i] = work.directions[j, i] = entry
+    return max(_regress(work.directions, work.triangle), 1e-200), is_singular
+
+
+@inlined
+def predict(
+    work: _Workspace, tile: Real2, top: int, state: Real2, floor: Lanes, unit: float
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The location, the scale, and by how much the variance is above its `floor`.
+
+    Above row `top` the tile holds U, and from there on C. `state` (c + 2, WIDTH) holds what simple
+    kriging from those first sites leaves of the trend's basis, then its mean and its variance.
+    Both are brought up to date.
+    """
+    _condition(work, tile, top, len(tile))
+    whitened, sums, spare = as_lanes(tile), as_lanes(state), as_lanes(work.spare)
+    terms, unexplained = len(spare), lanes(0)
+    mean, left = sums[terms], sums[terms + 1]
+    for i in range(top, len(tile)):
+        mean += whitened[i] * work.columns[terms, i]
+        left -= whitened[i] * whitened[i]
+    sums[terms], sums[terms + 1] = mean, left
+    for j in range(terms):
+        own = sums[j]
+        for i in range(top, len(tile)):
+            own -= whitened[i] * work.columns[j, i]
+        sums[j] = own
+        for k in range(j):
+            own -= spare[k] * work.triangle[k, j]
+        spare[j] = own = own * work.triangle[j, j]
+        mean += own * work.triangle[j, terms]
+        unexplained += own * own
+    return mean, sqrt(unit * (maximum(left, floor) + unexplained)), left - floor
+
+
+@helper
+def _fill_either(
     decay: Real3, dense: Real4, design: int, law: int, distance: Real2, index: int, tile: Real2
 ) -> None:
-    """One tile of covariances, in as many rows as `distance` has; the rest are 0."""
-    r, entries = as_lanes(distance), as_lanes(tile)
+    """`fill`, or the same from the tile at `index` of dense covariances."""
     if len(decay):
-        own = decay[design, law]
-        coefficients = lanes(own[0]), lanes(own[1]), lanes(own[2]), lanes(own[3]), lanes(own[4])
-        for i in range(len(r)):
-            entries[i] = decayed(coefficients, r[i])
-    else:
-        for i in range(len(r)):
-            for lane in range(WIDTH):
-                tile[i, lane] = dense[design, law, i, min(index * WIDTH + lane, dense.shape[3] - 1)]
-    for i in range(len(r), len(entries)):
-        entries[i] = lanes(0)
+        fill(decay[design, law], distance, np.int64(0), tile)
+        return
+    for i in range(len(distance)):
+        for lane in range(WIDTH):
+            tile[i, lane] = dense[design, law, i, min(index * WIDTH + lane, dense.shape[3] - 1)]
 
 
-@helper
-def _add_columns(
-    factor: Real3, noise: Real1, columns: Real2, least_pivot: float, floors: Real1
-) -> None:
-    """Add the noise, fill the rows up with independent sites, and append `columns`."""
-    n, height = len(noise), len(floors)
-    for j in range(height):
-        t, lane = j // WIDTH, j % WIDTH
-        if j < n:
-            factor[t, j, lane] += noise[j]
-        else:
-            for i in range(height):
-                factor[t, i, lane] = i == j
-        floors[j] = least_pivot * factor[t, j, lane]
-    for j in range(len(columns)):
-        for i in range(n):
-            factor[(height + j) // WIDTH, i, (height + j) % WIDTH] = columns[j, i]
+@inlined
+def _condition(work: _Workspace, tile: Real2, top: int, first: int) -> None:
+    """From row `top` on, take a tile whose first column is `first` from C to U.
 
-
-@helper
-def _condition(factor: Real3, scales: Real1, floors: Real1, tile: Real2, first: int) -> None:
-    """Take a tile, whose first column is `first`, from C to U. Pivots in it set their `scales`."""
+    Pivots in it set their `scales`.
+    """
     entries = as_lanes(tile)
-    for top in range(0, len(tile), _ROWS):
-        loadings, lane = factor[top // WIDTH], top % WIDTH
-        a, b, c, d = entries[top], entries[top + 1], entries[top + 2], entries[top + 3]
+    while top < len(tile):
+        loadings, lane, a = work.factor[top // WIDTH], top % WIDTH, entries[top]
+        if top % _ROWS or top + _ROWS > len(tile):
+            for k in range(top):
+                a -= entries[k] * loadings[k, lane]
+            _scaled(a, top, work, tile, first)
+            top += 1
+            continue
+        b, c, d = entries[top + 1], entries[top + 2], entries[top + 3]
         for k in range(top):
             earlier = entries[k]
             a -= earlier * loadings[k, lane]
             b -= earlier * loadings[k, lane + 1]
             c -= earlier * loadings[k, lane + 2]
             d -= earlier * loadings[k, lane + 3]
-        a = _scaled(a, top, scales, floors, tile, first)
-        b -= a * loadings[top, lane + 1]
-        b = _scaled(b, top + 1, scales, floors, tile, first)
+        a = _scaled(a, top, work, tile, first)
+        b = _scaled(b - a * loadings[top, lane + 1], top + 1, work, tile, first)
         c = c - a * loadings[top, lane + 2] - b * loadings[top + 1, lane + 2]
-        c = _scaled(c, top + 2, scales, floors, tile, first)
+        c = _scaled(c, top + 2, work, tile, first)
         d = d - a * loadings[top, lane + 3] - b * loadings[top + 1, lane + 3]
-        _scaled(d - c * loadings[top + 2, lane + 3], top + 3, scales, floors, tile, first)
+        _scaled(d - c * loadings[top + 2, lane + 3], top + 3, work, tile, first)
+        top += _ROWS
 
 
 @inlined
-def _scaled(row: Lanes, i: int, scales: Real1, floors: Real1, tile: Real2, first: int) -> Lanes:
+def _scaled(row: Lanes, i: int, work: _Workspace, tile: Real2, first: int) -> Lanes:
     """Store row i over the root of its pivot. A site that others determine is passed over."""
     if i >= first:
         as_lanes(tile)[i] = row
         pivot = tile[i, i - first]
-        scales[i] = 1 / math.sqrt(pivot) if pivot > floors[i] else 0.0
-    as_lanes(tile)[i] = row = row * scales[i]
+        work.scales[i] = 1 / math.sqrt(pivot) if pivot > work.floors[i] else 0.0
+    as_lanes(tile)[i] = row = row * work.scales[i]
     return row
 
 
 @helper
-def _regress(factor: Real3, directions: Real2, triangle: Real2) -> float:
-    """Gram–Schmidt on the appended columns. The last stays the residual; returns its squares."""
-    height, squares = factor.shape[1], 0.0
+def _regress(directions: Real2, triangle: Real2) -> float:
+    """Gram–Schmidt, in place. The last column stays the residual; returns its squares."""
+    squares = 0.0
     for j in range(len(directions)):
         column = directions[j]
-        for i in range(len(column)):
-            column[i] = factor[(height + j) // WIDTH, i, (height + j) % WIDTH]
         for k in range(j):
             triangle[k, j] = _dot(directions[k], column)
             for i in range(len(column)):
@@ -195,32 +267,3 @@ def _dot(first: Real1, second: Real1) -> float:
     for i in range(len(first)):
         total += first[i] * second[i]
     return total
-
-
-@inlined
-def _predict(
-    whitened: Lanes, basis: Lanes, directions: Real2, triangle: Real2, spare: Lanes
-) -> tuple[Lanes, Lanes, Lanes]:
-    """The mean, the variance that simple kriging leaves, and what the trend adds to that.
-
-    `spare` begins with the prior mean and variance. The diagonal of `triangle` holds reciprocals.
-    """
-    terms, n = len(basis), directions.shape[1]
-    mean, left, unexplained, along = spare[0], spare[1], lanes(0), lanes(0)
-    # The first column of the trend shares this pass, in which each sum waits for its last term.
-    for i in range(n):
-        mean += whitened[i] * directions[terms, i]
-        left -= whitened[i] * whitened[i]
-        along += whitened[i] * directions[0, i]
-    for j in range(terms):
-        own = basis[j]
-        for k in range(j):
-            own -= spare[2 + k] * triangle[k, j]
-        spare[2 + j] = own = own * triangle[j, j]
-        mean += own * triangle[j, terms]
-        if j:
-            along = lanes(0)
-            for i in range(n):
-                along += whitened[i] * directions[j, i]
-        unexplained += (own - along) * (own - along)
-    return mean, left, unexplained

@@ -1,9 +1,11 @@
 """The mutual information of the model and the next observation, at sixteen sites at a time."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchdisc.compiled.elementary import exp, log, scatter
-from torchdisc.compiled.jit import Kernel, Real2, Real3, Real4, aligned, helper, inlined
+from torchdisc.compiled.jit import Kernel, Real2, Real3, Real4, aligned, allocating, helper, inlined
 from torchdisc.compiled.lanes import (
     WIDTH,
     Lanes,
@@ -17,6 +19,16 @@ from torchdisc.compiled.lanes import (
 )
 
 _TINY = 1e-300
+
+
+class _Workspace(NamedTuple):
+    """For M rivals of K components, at Q outcomes."""
+
+    collapsed: Real4
+    y: Real2
+    steps: Real2
+    misfit: Real3
+    density: Real3
 
 
 @Kernel
@@ -36,10 +48,7 @@ def information(
     """As `mutual_information.information`, for components (M, K, B, P), into (B · P, 1)."""
     rivals, components, situations, sites = location.shape
     inputs, shares = aligned((3, rivals, components, WIDTH)), aligned((rivals, WIDTH))
-    mixtures, collapsed = as_lanes(inputs), as_lanes(aligned((3, rivals, 1, WIDTH)))
-    y, steps = as_lanes(aligned((outcomes, WIDTH))), as_lanes(aligned((outcomes, WIDTH)))
-    misfit = as_lanes(aligned((components, outcomes, WIDTH)))
-    density, result = as_lanes(aligned((rivals, outcomes, WIDTH))), aligned((1, WIDTH))
+    work, result = workspace(rivals, components, outcomes), aligned((1, WIDTH))
     for first in range(start * WIDTH, stop * WIDTH, WIDTH):
         situation, site = divmod(first, sites)
         for lane in range(WIDTH):
@@ -52,13 +61,34 @@ def information(
             site += 1
             if site == sites:
                 situation, site = min(situation + 1, situations - 1), 0
-        _collapse(mixtures, collapsed)
-        _spread_outcomes(collapsed, tail, y, steps)
-        used = collapsed if collapse else mixtures
-        for rival in range(rivals):
-            _density(used, rival, freedom, y, steps, misfit, density[rival])
-        as_lanes(result)[0] = _expected_gain(density, as_lanes(shares))
+        as_lanes(result)[0] = of_tile(work, inputs, shares, freedom, tail, collapse)
         scatter(result, first, found)
+
+
+@allocating
+def workspace(rivals: int, components: int, outcomes: int) -> _Workspace:
+    return _Workspace(
+        aligned((3, rivals, 1, WIDTH)),
+        aligned((outcomes, WIDTH)),
+        aligned((outcomes, WIDTH)),
+        aligned((components, outcomes, WIDTH)),
+        aligned((rivals, outcomes, WIDTH)),
+    )
+
+
+@helper
+def of_tile(
+    work: _Workspace, mixtures: Real4, shares: Real2, freedom: float, tail: float, collapse: bool
+) -> Lanes:
+    """From locations, scales and weights (3, M, K, WIDTH), and probabilities (M, WIDTH)."""
+    collapsed, density = as_lanes(work.collapsed), as_lanes(work.density)
+    y, steps = as_lanes(work.y), as_lanes(work.steps)
+    _collapse(as_lanes(mixtures), collapsed)
+    _spread_outcomes(collapsed, tail, y, steps)
+    used = collapsed if collapse else as_lanes(mixtures)
+    for rival in range(len(shares)):
+        _density(used, rival, freedom, y, steps, as_lanes(work.misfit), density[rival])
+    return _expected_gain(density, as_lanes(shares))
 
 
 @helper

@@ -5,7 +5,8 @@ import inspect
 import platform
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias
 
@@ -18,26 +19,28 @@ from torch import Tensor
 
 from torchdisc.compiled.threads import share_out
 
-_PARTS_PER_THREAD, _LEAST_PART = 4, 16
+_ROUNDS, _LEAST_PART = 5, 8
 _LINE = 64  # Bytes.
-_SHARED = ("covariances", "elementary", "jit", "lanes")
 
 # Arrays of this many axes, with any strides. A kernel's annotations are its one signature.
 Real1: TypeAlias = Annotated[Any, types.Array(types.f8, 1, "A")]
 Real2: TypeAlias = Annotated[Any, types.Array(types.f8, 2, "A")]
 Real3: TypeAlias = Annotated[Any, types.Array(types.f8, 3, "A")]
 Real4: TypeAlias = Annotated[Any, types.Array(types.f8, 4, "A")]
+Real5: TypeAlias = Annotated[Any, types.Array(types.f8, 5, "A")]
 Index1: TypeAlias = Annotated[Any, types.Array(types.i8, 1, "A")]
 Index2: TypeAlias = Annotated[Any, types.Array(types.i8, 2, "A")]
 Flag2: TypeAlias = Annotated[Any, types.Array(types.b1, 2, "A")]
+Tiles: TypeAlias = Annotated[Any, types.Array(types.f8, 3, "C")]
 Table: TypeAlias = Annotated[Any, types.Array(types.f8, 4, "C")]
-"""Contiguous."""
+"""These two are contiguous."""
 _SCALARS = {int: types.i8, float: types.f8, bool: types.b1}
 
 # Helpers allocate nothing, so they can do without reference counts, which threads would share.
 _OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 helper: Any = numba.njit(_nrt=False, **_OPTIONS)
 inlined: Any = numba.njit(_nrt=False, forceinline=True, **_OPTIONS)
+allocating: Any = numba.njit(**_OPTIONS)
 
 
 class Kernel:
@@ -48,19 +51,16 @@ class Kernel:
 
     def __call__(self, items: int, *arguments: Any) -> None:
         """Do all items, on torch's threads. Tensors are passed as arrays in the same memory."""
-        arrays = [own.detach().numpy() if isinstance(own, Tensor) else own for own in arguments]
-        compiled, threads = self._compiled, torch.get_num_threads()
-        # Several parts each, where there is enough, in case one thread is held up.
-        rounds = min(max(items // (threads * _LEAST_PART), 1), _PARTS_PER_THREAD)
-        parts = min(items, threads * rounds if threads > 1 else 1)
-        share_out(lambda k: compiled(items * k // parts, items * (k + 1) // parts, *arrays), parts)
+        arrays = list(map(_as_argument, arguments))
+        compiled, parts = self._compiled, _parts(items, torch.get_num_threads())
+        share_out(lambda k: compiled(*parts[k], *arrays), len(parts))
 
     @cached_property
     def _compiled(self) -> Callable[..., None]:
         function = self._function
         kinds = [own.annotation for own in inspect.signature(function).parameters.values()]
-        signature = types.void(*(_SCALARS.get(kind) or kind.__metadata__[0] for kind in kinds))
-        function.__qualname__ = f"{function.__name__}_{_fingerprint(function.__module__)}"
+        signature = types.void(*map(_numba_type, kinds))
+        function.__qualname__ = f"{function.__name__}_{_fingerprint()}"
         compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
         # If no folder can be written to, each process compiles for itself.
         with suppress(RuntimeError):
@@ -74,24 +74,66 @@ class Kernel:
         return compiled
 
 
-@numba.njit(**_OPTIONS)
-def aligned(shape: Any) -> np.ndarray:
-    """Zeros that begin on a cache line."""
+@allocating
+def unset(shape: Any) -> np.ndarray:
+    """An array that begins on a cache line, and takes up no memory until it is written to."""
     size = 1
     for length in shape:
         size *= length
-    memory = np.zeros(size + _LINE // 8)
+    memory = np.empty(size + _LINE // 8)
     start = -np.int64(memory.ctypes.data) % _LINE // 8
     return memory[start : start + size].reshape(shape)
 
 
-def _fingerprint(module: str) -> str:
+@allocating
+def aligned(shape: Any) -> np.ndarray:
+    """The same, of zeros."""
+    array = unset(shape)
+    array.fill(0)
+    return array
+
+
+def _parts(items: int, threads: int) -> list[tuple[int, int]]:
+    """Ranges of items: one for each thread, round after round.
+
+    Each round takes half of what is left, so that little waits for a thread that is held up.
+    """
+    ends = [0]
+    for round_ in range(1, _ROUNDS + 1):
+        start, share = ends[-1], items - ends[-1]
+        if threads > 1 and round_ < _ROUNDS and share >= 2 * threads * _LEAST_PART:
+            share //= 2
+        ends += [start + share * k // threads for k in range(1, threads + 1)]
+    return [(start, stop) for start, stop in pairwise(ends) if start < stop]
+
+
+def _numba_type(kind: Any) -> Any:
+    """That of an annotation. The arrays of a named tuple are contiguous."""
+    if kind in _SCALARS:
+        return _SCALARS[kind]
+    if not hasattr(kind, "_fields"):
+        return kind.__metadata__[0]
+    members = map(_numba_type, kind.__annotations__.values())
+    return types.BaseTuple.from_types(
+        [own.copy(layout="C") if isinstance(own, types.Array) else own for own in members], kind
+    )
+
+
+def _as_argument(value: Any) -> Any:
+    if isinstance(value, tuple):
+        members = (own.contiguous() if isinstance(own, Tensor) else own for own in value)
+        return type(value)(*map(_as_argument, members))
+    return value.detach().numpy() if isinstance(value, Tensor) else value
+
+
+@cache
+def _fingerprint() -> str:
     """For the names of cached files.
 
     Numba looks only at the file that holds a kernel, and not at those of its helpers; and nodes
     with different processors, writing to one home folder at once, could swap their code.
     """
     digest = hashlib.sha256(f"{platform.machine()} {llvm.get_host_cpu_name()}".encode())
-    for name in (*_SHARED, module.rpartition(".")[2]):
-        digest.update(Path(__file__).with_stem(name).read_bytes())
+    for file in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(file.read_bytes())
     return digest.hexdigest()[:12]

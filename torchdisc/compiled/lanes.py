@@ -152,3 +152,20 @@ def as_lanes(_: Any, floats: Any) -> Any:
         return impl_ret_borrowed(context, builder, kind, view._getvalue())
 
     return (kind(floats), generate) if floats.layout == "C" else None
+
+
+@intrinsic
+def prefetch(_: Any, floats: Any) -> Any:
+    """Start loading a contiguous array into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        source = context.make_array(floats)(context, builder, arguments[0])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        lines = builder.udiv(source.nitems, source.nitems.type(8))
+        with cgutils.for_range(builder, lines) as loop:
+            entry = builder.gep(source.data, [builder.mul(loop.index, loop.index.type(8))])
+            address = builder.bitcast(entry, cgutils.voidptr_t)
+            builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+
+    return types.void(floats), generate

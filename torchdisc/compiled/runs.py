@@ -60,8 +60,8 @@ def run(
     Sites are tiled, as (·, WIDTH): `covariance` (C, N, ·), the means, noisy variances and noises
     in `moments` (3, C, ·), `barred` (1, N, ·), which is 1 where a site rules another out, and
     `never` (1, 1, ·), which is 1 where one is no candidate. `normals`, `path` and `y`
-    are (R, size), and `log_likelihood` (R, size, M). A run that reaches `threshold`, or finds no
-    usable site, leaves the rest of its entries as they are; one that scores NaN leaves that in `y`.
+    are (R, size), and `log_likelihood` (R, size, M). A run that reaches `threshold`, finds no
+    usable site or scores NaN leaves the rest of its entries as they are.
     """
     laws, _, tiles, _ = covariance.shape
     size, rivals = path.shape[1], len(prior)
@@ -87,7 +87,6 @@ def run(
                 break
             tile, lane = divmod(site, WIDTH)
             if step >= len(opening) and math.isnan(score_table[tile, lane]):
-                y[index, step] = np.nan
                 break
             spread = math.sqrt(state[1, truth, tile, lane])
             value = state[0, truth, tile, lane] + spread * normals[index, step]
@@ -98,7 +97,7 @@ def run(
                 totals[law] -= (innovation**2 + 2 * math.log(root) + _LOG_2PI) / 2
                 for k in range(step):
                     loadings[k] = rows[law, tile, k, lane]
-                _observe(
+                observe(
                     as_lanes(covariance)[law, site],
                     as_lanes(rows)[law],
                     loadings[:step],
@@ -111,12 +110,12 @@ def run(
                 closed[tile] += bars[site, tile]
             for rival in range(rivals):
                 log_likelihood[index, step, rival] = totals[rival]
-            if _update(prior, totals, posterior) > threshold and step + 1 >= len(opening):
+            if update(prior, totals, posterior) > threshold and step + 1 >= len(opening):
                 break
 
 
 @helper
-def _observe(
+def observe(
     covariance: Lanes,
     rows: Lanes,
     loadings: Real1,
@@ -125,6 +124,7 @@ def _observe(
     mean: Lanes,
     variance: Lanes,
 ) -> None:
+    """Add a row to `rows` (tiles, size), and update the moments at all sites."""
     step, scale = len(loadings), 1 / root
     for tile in range(len(rows)):
         # Two sums, so that neither waits for its last term.
@@ -140,7 +140,7 @@ def _observe(
 
 
 @helper
-def _update(prior: Real1, log_likelihood: Real1, posterior: Real1) -> float:
+def update(prior: Real1, log_likelihood: Real1, posterior: Real1) -> float:
     """Fill in the posterior, and return its largest entry."""
     top, total, largest = -np.inf, 0.0, 0.0
     for rival in range(len(prior)):

@@ -20,7 +20,7 @@ from torchdisc.inference.sobol import sobol
 from torchdisc.inference.verdict import posterior
 from torchdisc.models.process import GaussianProcess
 
-_OUTCOMES = 41
+OUTCOMES, ROUGH_OUTCOMES = 41, 13
 _MOST_NODES = 256
 _FANTASIES = 8  # For each rival.
 
@@ -32,10 +32,10 @@ def information(mixtures: Mixtures, probability: Tensor, rough: bool = False) ->
     rival's density is normalised over them, so the result is a true mutual information. `rough`
     takes each mixture for one component, which is good enough to draw up a shortlist.
     """
-    outcomes = _OUTCOMES // 3 if rough else _OUTCOMES
+    outcomes = ROUGH_OUTCOMES if rough else OUTCOMES
     operations = compiled.ENTRY * outcomes * mixtures.location.numel()
     if kernels := compiled.kernels(operations, *mixtures[:3], probability):
-        return kernels.information(*mixtures, _tail(mixtures), probability, outcomes, rough)
+        return kernels.information(*mixtures, tail(mixtures.freedom), probability, outcomes, rough)
     mixtures = mixtures.collapsed() if rough else mixtures
 
     def work(part: slice) -> Tensor:
@@ -65,15 +65,17 @@ def _outcomes(mixtures: Mixtures, count: int) -> tuple[Tensor, Tensor]:
     summary = mixtures.collapsed()
     width, narrowest = summary.scale[:, 0].min(0)
     centre = summary.location[:, 0].gather(0, narrowest.unsqueeze(0))[0]
-    reach = ((summary.location - centre).abs() + _tail(mixtures) * summary.scale).amax((0, 1))
+    reach = ((summary.location - centre).abs() + tail(mixtures.freedom) * summary.scale).amax(
+        (0, 1)
+    )
     steps = torch.linspace(-1, 1, count, dtype=centre.dtype, device=centre.device)
     t = steps[:, None, None] * (reach / width).asinh()
     return centre + width * t.sinh(), t.cosh().log()
 
 
-def _tail(mixtures: Mixtures) -> float:
+def tail(freedom: float) -> float:
     """How many scales from its centre a component has all but died away."""
-    return 6 + 300 / mixtures.freedom**2 + 20 / mixtures.freedom
+    return 6 + 300 / freedom**2 + 20 / freedom
 
 
 def mutual_information(at: Predictions) -> Tensor:
@@ -196,6 +198,6 @@ class NextSiteInformation(NamedTuple):
         """At candidates (N, d), with sites (q, d) pending, as (N,)."""
         pending = self.x[:0] if pending is None else pending
         n, outcomes = len(self.y) + len(pending), 2 * _FANTASIES if len(pending) else 1
-        work = n**3 + len(candidates) * (n**2 + 400 * _OUTCOMES * outcomes)
+        work = n**3 + len(candidates) * (n**2 + 400 * OUTCOMES * outcomes)
         scorer = self.beside(pending[None], affordable_nodes(work, 16, _MOST_NODES))
         return scorer(candidates[None])[0]

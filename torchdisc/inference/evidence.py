@@ -84,6 +84,6 @@ def evidence(
     return found
 
 
-def is_unsettled(integrand: Integrand, found: Evidence) -> Tensor:
-    """Where the integral of a simulation did not reach its tolerance, (B,)."""
-    return found.error > (0.01 if grid_axes(integrand) else sampling_for(0, False).tolerance)
+def is_unsettled(integrand: Integrand, error: Tensor) -> Tensor:
+    """Where the integral of a simulation did not reach its tolerance."""
+    return error > (0.01 if grid_axes(integrand) else sampling_for(0, False).tolerance)

@@ -26,12 +26,12 @@ from torchdisc.models.parameters import Role, at_each_site
 from torchdisc.models.process import GaussianProcess
 
 TOLERANCE = 2e-4
-_FINEST = 4096
+FINEST = 4096
 _WIDEST_STEPS = (0.3, 1.4)  # Of the first rules, in the coordinates of ψ and of the noise.
 _MANY_SITES = 600  # With more, nodes are costly and the posterior has one clear peak.
 _FEW_SITES = 200  # With more, the eigenvectors of all nodes would outgrow the memory budget.
-_NEGLIGIBLE = 16.0  # Below the highest node, in the logarithm.
-_CONVERGENCE = 2.5  # Halving the step raises the error to this power: 4 at a peak, 2 at a wall.
+NEGLIGIBLE = 16.0  # Below the highest node, in the logarithm.
+CONVERGENCE = 2.5  # Halving the step raises the error to this power: 4 at a peak, 2 at a wall.
 _MARGIN = 1.3  # On second differences.
 _FINE = 4.0  # On second differences: twice the nodes, as quantiles need.
 
@@ -41,6 +41,12 @@ class GridAxes(NamedTuple):
 
     shape: int | None
     noise: int | None
+
+    def points(self, shape: Tensor, noise: Tensor) -> Tensor:
+        """Places along the two, broadcast to points u (..., p)."""
+        places = dict(zip(self, torch.broadcast_tensors(shape, noise), strict=True))
+        columns = [places[axis] for axis in range(len(places) - (None in places))]
+        return torch.stack(columns, -1) if columns else places[None].unsqueeze(-1)[..., :0]
 
 
 def grid_axes(integrand: Integrand) -> GridAxes | None:
@@ -57,23 +63,28 @@ def grid_axes(integrand: Integrand) -> GridAxes | None:
     return GridAxes(others[0] if others else None, noise)
 
 
+def sharpness(fine: bool) -> float:
+    """As `grid_sums` takes it."""
+    return 2 * math.pi**2 / (_FINE if fine else _MARGIN)
+
+
 def doubles_per_data_set(
     integrand: Integrand, axes: GridAxes, count: int, n: int
 ) -> tuple[int, int]:
     """What the grid keeps for each of `count` data sets at a design, and for the design itself."""
-    nodes = 4 * (_first_intervals(integrand, axes, n)[0] + 1)
+    nodes = 4 * (first_intervals(integrand, axes, n)[0] + 1)
     if axes.noise is None:
-        return 2 * nodes + 4 * n, _FINEST
+        return 2 * nodes + 4 * n, FINEST
     if _keeps_eigenvectors(axes, count, n):
-        return nodes + 4 * n, _FINEST + nodes * n * n
-    return nodes * n, _FINEST + 3 * nodes * n
+        return nodes + 4 * n, FINEST + nodes * n * n
+    return nodes * n, FINEST + 3 * nodes * n
 
 
 def _keeps_eigenvectors(axes: GridAxes, count: int, n: int) -> bool:
     return axes.noise is not None and n <= min(count, _FEW_SITES)
 
 
-def _first_intervals(integrand: Integrand, axes: GridAxes, n: int) -> list[int]:
+def first_intervals(integrand: Integrand, axes: GridAxes, n: int) -> list[int]:
     """Of the first rule along each axis."""
     counts = [0, 0]
     for side, index in enumerate(axes):
@@ -87,7 +98,7 @@ def _first_intervals(integrand: Integrand, axes: GridAxes, n: int) -> list[int]:
             step = prior.coordinate(place(shares)).diff().item()
             counts[side] *= 2 ** math.ceil(math.log2(min(max(step / _WIDEST_STEPS[side], 1), 16)))
         if integrand.process.parameters[name].role in (Role.PERIOD, Role.FREQUENCY):
-            counts[side] = _FINEST // 4
+            counts[side] = FINEST // 4
     return counts
 
 
@@ -103,7 +114,7 @@ def integrate_on_grid(
     )
     first = [
         Rule(count, torch.arange(count + 1, device=y.device))
-        for count in _first_intervals(integrand, axes, y.shape[-1])
+        for count in first_intervals(integrand, axes, y.shape[-1])
     ]
     # Each data set refines only the axes that it needs, so the others cannot change its result.
     waiting = {(0, 0): _Stage(first, torch.ones_like(found.log, dtype=torch.bool))}
@@ -118,7 +129,7 @@ def integrate_on_grid(
             mask = here.view(*here.shape, *[1] * (part.ndim - 2))
             whole[pairs] = torch.where(mask, part, whole[pairs])
 
-        limits = [TOLERANCE / 2 if rule.intervals < _FINEST else math.inf for rule in rules]
+        limits = [TOLERANCE / 2 if rule.intervals < FINEST else math.inf for rule in rules]
         is_rough = (errors > errors.new_tensor(limits)) & (here & (error > TOLERANCE)).unsqueeze(-1)
         needs = is_rough[..., 0] + 2 * is_rough[..., 1]
         for need in filter(None, needs.unique().tolist()):
@@ -153,7 +164,7 @@ class _Grid:
         self._rotates = _keeps_eigenvectors(axes, *y.shape[1:])
         stored = identity(y).expand(len(y), -1, -1) if self._rotates else self._residuals
         data = Residuals(points, trend.basis, stored, integrand.removed)
-        nodes = 1 if axes.shape is None else _FINEST + 1
+        nodes = 1 if axes.shape is None else FINEST + 1
         self._store = SliceStore(self._process_at, nodes, data, axes.noise is None)
 
     def sums(
@@ -163,15 +174,14 @@ class _Grid:
         for each axis the nodes that may have mass near them."""
         shape, noise = rules
         slots = self._store.slots(
-            designs.unsqueeze(-1), shape.nodes * (_FINEST // max(shape.intervals, 1))
+            designs.unsqueeze(-1), shape.nodes * (FINEST // max(shape.intervals, 1))
         )
-        u = self._points(shape.places.unsqueeze(-1), noise.places)
+        u = self._axes.points(shape.places.unsqueeze(-1), noise.places)
         log_prior = self._integrand.unknowns.log_density(u)
         process = self._integrand.process.at(u[0])
         level = process.values[process.noise_function.level]
         log_noise = at_each_site(level, self._like.new_zeros(len(u[0]), 1, 1)).log().view(1, -1)
         log_weights = shape.log_weights.unsqueeze(-1) + noise.log_weights
-        sharpness = 2 * math.pi**2 / (_FINE if fine else _MARGIN)
 
         def of_designs(some: slice) -> tuple[Tensor, ...]:
             slices, rotate = self._store.slices, None
@@ -185,7 +195,7 @@ class _Grid:
                     table = slices.table(slots[some], realisations[part], log_noise)
                 level, misfit, slope = self._integrand.terms(*table, self._n)
                 level, misfit = level.transpose(1, 2) + log_prior, misfit.transpose(1, 2)
-                sums = grid_sums(level, misfit, slope, log_weights, sharpness, nodes > 0)
+                sums = grid_sums(level, misfit, slope, log_weights, sharpness(fine), nodes > 0)
                 return self._summary(sums, rules, nodes, fine)
 
             each = doubles * len(slots[some])
@@ -207,12 +217,12 @@ class _Grid:
         changes = [
             (own * rule.to_coarser).sum(-1) - 1 for own, rule in zip(shares, rules, strict=True)
         ]
-        errors = torch.maximum(sums.aliasing, torch.stack(changes, -1).abs() ** _CONVERGENCE)
+        errors = torch.maximum(sums.aliasing, torch.stack(changes, -1).abs() ** CONVERGENCE)
         drawn = errors.new_empty(*sums.log.shape, 0, len(self._integrand.unknowns.axes))
         if nodes:
             drawn = self._draw(sums.mass, rules, nodes, fine)
         log = sums.log.masked_fill(sums.log < -1e299, -torch.inf)
-        return log, errors, drawn, sums.shape_reach > -_NEGLIGIBLE, sums.noise_reach > -_NEGLIGIBLE
+        return log, errors, drawn, sums.shape_reach > -NEGLIGIBLE, sums.noise_reach > -NEGLIGIBLE
 
     def _draw(self, mass: Tensor, rules: list[Rule], count: int, spread: bool) -> Tensor:
         """Quasi-random nodes by their `mass` (D, R, G, T); `spread` moves each within its cell."""
@@ -229,17 +239,11 @@ class _Grid:
                 rules, (row, column), (row_offset, column_offset), strict=True
             )
         ]
-        return self._points(*places)
-
-    def _points(self, shape: Tensor, noise: Tensor) -> Tensor:
-        """Places along the two axes, broadcast to points u (..., p)."""
-        places = dict(zip(self._axes, torch.broadcast_tensors(shape, noise), strict=True))
-        columns = [places[axis] for axis in range(len(self._integrand.unknowns.axes))]
-        return torch.stack(columns, -1) if columns else places[None].unsqueeze(-1)[..., :0]
+        return self._axes.points(*places)
 
     def _process_at(self, _: Tensor, nodes: Tensor) -> GaussianProcess:
-        places = place(nodes.double() / _FINEST)
-        return self._integrand.process.at(self._points(places, places))
+        places = place(nodes.double() / FINEST)
+        return self._integrand.process.at(self._axes.points(places, places))
 
 
 def pick(mass: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:

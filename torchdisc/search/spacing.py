@@ -1,5 +1,6 @@
 """Which sites may stand together in one design."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -37,9 +38,13 @@ class Spacing:
         resolution = torch.minimum(2e-7 * candidates.abs().max(), usual / 100)
         return replace(self, resolution=resolution.item(), space=space)
 
-    def clash(self, distance: Tensor) -> Tensor:
-        """Whether sites this far apart exclude each other."""
+    @property
+    def least_gap(self) -> float:
+        """Between sites that do not exclude each other."""
         if self.min_distance > 0:
             # Grid points exactly this far apart must not be parted by rounding.
-            return distance < self.min_distance * (1 - 1e-12)
-        return distance < 0 if self.replicates else distance <= self.resolution
+            return self.min_distance * (1 - 1e-12)
+        return 0.0 if self.replicates else math.nextafter(self.resolution, math.inf)
+
+    def clash(self, distance: Tensor) -> Tensor:
+        return distance < self.least_gap

@@ -1,18 +1,16 @@
 """Batches of sequential runs, each on its own path."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdisc import _progress, compiled
-from torchdisc._memory import MAX_MATRICES, budget, in_chunks, most_at_once, stretch
+from torchdisc._memory import MAX_MATRICES, in_chunks, most_at_once, stretch
 from torchdisc.criteria.base import Incremental
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
-from torchdisc.criteria.registry import as_next_site_rule
-from torchdisc.gaussian.factor import SAFE
 from torchdisc.gaussian.lookup import CovarianceTable
 from torchdisc.gaussian.marginals import marginals, noise_at
 from torchdisc.inference.evidence import integrands_for
@@ -22,17 +20,15 @@ from torchdisc.search.design_space import DesignProblem
 from torchdisc.search.opening import with_opening_sites
 from torchdisc.search.optimize import check_size
 from torchdisc.simulation.beliefs import FixedBeliefs, RefittedBeliefs, Weights
+from torchdisc.simulation.finishers import Finisher, fixed_finisher, integrating_finisher
 from torchdisc.simulation.posterior_beliefs import PosteriorBeliefs
 from torchdisc.simulation.rates import Count, tally
 from torchdisc.simulation.streams import Purpose, Stream
 from torchdisc.simulation.truths import Truth
-from torchdisc.simulation.walks import Beliefs, FinishedWalk, SteppedWalk
+from torchdisc.simulation.walks import Beliefs, CutShortError, FinishedWalk, SteppedWalk
 from torchdisc.simulation.world import World
 
 _LAWS = 20  # About how many fixed laws' work a rival makes that is fitted or integrated.
-
-_Finisher = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
-"""From normals (R, size) to the rest of what a `FinishedWalk` takes."""
 
 
 class Paths(NamedTuple):
@@ -94,23 +90,26 @@ class SequentialRuns:
         """The tallies (sizes, M, 5) of a range of runs and, with `keep`, their paths."""
         steps = len(runs) * self._size * len(self._points)
         laws = len(self._problem.rivals) * (_LAWS if self._judge or self._integrands else 1)
-        with compiled.expecting(steps * laws * (self._size + compiled.ENTRY)):
-            return self._run(runs, keep)
-
-    def _run(self, runs: range, keep: bool) -> tuple[Tensor, Paths | None]:
-        finish = self._compiled(len(runs))
-        doubles = (8 + self._points.shape[-1]) * self._size if finish else self._doubles_per_run()
-        device = self._points.device
-        limit = most_at_once(MAX_MATRICES, device)
         tallies, kept, done = self._points.new_zeros(()), [], 0
-        for part, paths in in_chunks(
-            lambda part: self._batch(runs[part], finish), len(runs), doubles, device, limit
-        ):
-            tallies, done = tallies + part, done + len(paths.y)
-            _progress.step(f"{done} of {len(runs)} runs under {self._truth.process.label}")
-            if keep:
-                kept.append(paths)
+        with compiled.expecting(steps * laws * (self._size + compiled.ENTRY)):
+            for part, paths in self._batches(runs, self._finisher(len(runs))):
+                tallies, done = tallies + part, done + len(paths.y)
+                _progress.step(f"{done} of {len(runs)} runs under {self._truth.process.label}")
+                if keep:
+                    kept.append(paths)
         return tallies, Paths(*map(torch.cat, zip(*kept, strict=True))) if keep else None
+
+    def _batches(self, runs: range, finisher: Finisher | None) -> Iterator[tuple[Tensor, Paths]]:
+        def work(part: slice) -> Iterable[tuple[Tensor, Paths]]:
+            try:
+                return [self._batch(runs[part], finisher)]
+            except CutShortError:  # Step by step, the cause will be named.
+                return self._batches(runs[part], None)
+
+        device = self._points.device
+        doubles = finisher.doubles_per_run if finisher else self._doubles_per_run()
+        limit = finisher.most_runs if finisher else most_at_once(MAX_MATRICES, device)
+        return chain.from_iterable(in_chunks(work, len(runs), doubles, device, limit))
 
     def _doubles_per_run(self) -> float:
         krigings = (len(self._known.fields) if self._known else 0) + (self._source is None)
@@ -120,37 +119,22 @@ class SequentialRuns:
         # Only part of the state is touched at each step, and a step has a large fixed cost.
         return doubles / stretch(12 if self._judge or self._integrands else 2, self._points.device)
 
-    def _compiled(self, runs: int) -> _Finisher | None:
-        """If everything is fixed, the rule is a compiled one, and a table of covariances pays."""
-        known, problem, count = self._known, self._problem, len(self._points)
-        if not known or self._source is None or self._judge or self._integrands:
+    def _finisher(self, runs: int) -> Finisher | None:
+        problem, size, threshold = self._problem, self._size, self._threshold
+        if self._integrands:
+            if self._reads_stated or min(self._sizes) < len(problem.existing):
+                return None
+            return integrating_finisher(problem, self._integrands, self._truth, threshold, size)
+        if not self._known or self._source is None or self._judge:
             return None
-        device, laws = self._points.device, len(known.fields)
-        kernels = compiled.kernels(runs, self._points)
-        is_affordable = 8 * (laws + 1) * count**2 <= budget(device) * stretch(16, device)
-        is_worth_it = known.is_tabulated or runs * self._size >= count
-        if not kernels or not is_affordable or not is_worth_it:
-            return None
-        if not any(self._rule is as_next_site_rule(name) for name in kernels.RULES):
-            return None
-        every_site = torch.arange(count, device=device)
+        return fixed_finisher(problem, self._rule, self._known, self._source, threshold, runs, size)
 
-        def rows(part: slice) -> tuple[Tensor, Tensor]:
-            covariance, distance = known.block(every_site[None, part], slice(None))
-            return covariance[:, 0], problem.spacing.clash(distance)
-
-        moments = torch.stack([known.means, known.variances, known.noises])
-        sequences = kernels.Sequences(rows, moments, len(problem.candidates), SAFE)
-        # A little late, so that it is `_Outcomes` that decides when a run has stopped.
-        stop = (self._threshold or 1) + 1e-9
-        return partial(sequences, problem.prior, self._rule.name, self._source, stop)
-
-    def _batch(self, runs: range, finish: _Finisher | None) -> tuple[Tensor, Paths]:
+    def _batch(self, runs: range, finisher: Finisher | None) -> tuple[Tensor, Paths]:
         problem, device, count = self._problem, self._points.device, len(runs)
         normals = self._stream.normals(self._truth.width + self._size, runs, device).double()
         walk: SteppedWalk | FinishedWalk
-        if finish:
-            walk = FinishedWalk(self._points, self._rule, *finish(normals.T))
+        if finisher:
+            walk = finisher.walk(normals)
         else:
             world = World(self._truth, self._known, self._source, self._points, normals)
             walk = SteppedWalk(

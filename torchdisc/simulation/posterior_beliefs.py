@@ -15,9 +15,9 @@ from torchdisc.search.ranking import leading
 from torchdisc.simulation.beliefs import FixedBeliefs, Weights
 from torchdisc.simulation.rates import Count
 
-_NODES = 16
-_SCREENING_NODES = 4
-_SHORTLIST = 24
+NODES = 16
+SCREENING_NODES = 4
+SHORTLIST = 24
 
 
 class PosteriorBeliefs:
@@ -48,7 +48,9 @@ class PosteriorBeliefs:
     def weights(self) -> Weights:
         """Zeros for the runs that have stopped."""
         found = self._evidences()
-        unsettled = torch.stack(list(map(is_unsettled, self._integrands, found)))
+        unsettled = torch.stack(
+            list(map(is_unsettled, self._integrands, (own.error for own in found)))
+        )
         log_weight = self._for_all_runs(torch.stack([own.log for own in found]), 1)
         flags = {Count.FAILED: self._for_all_runs(unsettled, 1)}
         return Weights(log_weight, flags, log_weight.T[:, :0])
@@ -62,15 +64,15 @@ class PosteriorBeliefs:
 
         def of_runs(part: slice) -> Tensor:
             sites = self._sites.expand(len(usable[part]), -1, -1)
-            scores = self._scorer(part, _SCREENING_NODES)(sites, rough=True)
-            shortlist = leading(torch.where(usable[part], scores, -torch.inf), _SHORTLIST)
-            closer = self._scorer(part, _NODES)(self._sites[shortlist])
+            scores = self._scorer(part, SCREENING_NODES)(sites, rough=True)
+            shortlist = leading(torch.where(usable[part], scores, -torch.inf), SHORTLIST)
+            closer = self._scorer(part, NODES)(self._sites[shortlist])
             closer = torch.where(usable[part].gather(-1, shortlist), closer, -torch.inf)
             return torch.full_like(scores, -torch.inf).scatter(-1, shortlist, closer)
 
-        doubles = 4 * len(self._prior) * _NODES * n * (n + _SHORTLIST)
+        doubles = 4 * len(self._prior) * NODES * n * (n + SHORTLIST)
         if compiled.kernels(usable.numel() * n * n, usable, n=n) and self._have_decays:
-            doubles = len(self._prior) * _SCREENING_NODES * count
+            doubles = len(self._prior) * SCREENING_NODES * count
         return self._for_all_runs(join(of_runs, len(usable), doubles, usable.device), 0)
 
     def _scorer(self, part: slice, nodes: int) -> PosteriorInformation:
@@ -87,7 +89,7 @@ class PosteriorBeliefs:
     def _evidences(self) -> list[Evidence]:
         if self._found is None:
             y = self._y.unsqueeze(1)
-            self._found = [evidence(own, self._points, y, nodes=_NODES) for own in self._integrands]
+            self._found = [evidence(own, self._points, y, nodes=NODES) for own in self._integrands]
         return self._found
 
     def _for_all_runs(self, values: Tensor, axis: int) -> Tensor:

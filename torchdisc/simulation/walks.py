@@ -11,6 +11,7 @@ from torchdisc.search.optimize import NoRoomError
 from torchdisc.search.ranking import best
 from torchdisc.simulation.beliefs import FixedBeliefs, RefittedBeliefs, Weights
 from torchdisc.simulation.posterior_beliefs import PosteriorBeliefs
+from torchdisc.simulation.rates import Count
 from torchdisc.simulation.world import World
 
 Beliefs = FixedBeliefs | RefittedBeliefs | PosteriorBeliefs
@@ -45,39 +46,39 @@ class SteppedWalk:
             top, site = best(scores)
             if not ((top > -torch.inf) | ~going).all():
                 without_nan(self._rule.name, scores[going])
-                raise _no_room(step)
+                raise NoRoomError(
+                    f"a run has no usable candidate left after {step} sites: the rest are too "
+                    "close, or already known to working precision. Lower sizes, or give the "
+                    "models noise"
+                )
         self.points[:, step] = self._sites[site]
         self.y[:, step], distance = self._world.measure(site)
         self._allowed &= ~problem.spacing.clash(distance)
         self._beliefs.observe(self.points[:, :n], self.y[:, :n], going)
 
 
+class CutShortError(Exception):
+    """A compiled kernel could not finish a run."""
+
+
 class FinishedWalk:
     """The same for runs that a compiled kernel has taken to their ends.
 
-    `path` (R, size) holds rows of `sites`, or −1 from where a run went no further, and
-    `log_likelihood` (M, R, size) the rivals' after each step.
+    `path` (R, size) holds rows of `sites`, or −1 from where a run went no further. `log_weight`
+    and the flags are those after each step, (M, R, size).
     """
 
     def __init__(
-        self, sites: Tensor, rule: Incremental, path: Tensor, y: Tensor, log_likelihood: Tensor
+        self, sites: Tensor, flags: dict[Count, Tensor], path: Tensor, y: Tensor, log_weight: Tensor
     ) -> None:
-        self._rule = rule
-        self.points, self.y, self._log_likelihood = sites[path], y, log_likelihood
+        self.points, self.y, self._log_weight, self._flags = sites[path], y, log_weight, flags
         self._has_ended, self._step = (path < 0).T, 0
 
     def advance(self, step: int, going: Tensor) -> None:
         if (self._has_ended[step] & going).any():
-            without_nan(self._rule.name, self.y[going, step])
-            raise _no_room(step)
+            raise CutShortError
         self._step = step
 
     def weights(self) -> Weights:
-        return Weights(self._log_likelihood[..., self._step], {}, self.y[:, :0])
-
-
-def _no_room(step: int) -> NoRoomError:
-    return NoRoomError(
-        f"a run has no usable candidate left after {step} sites: the rest are too close, "
-        "or already known to working precision. Lower sizes, or give the models noise"
-    )
+        flags = {kind: own[..., self._step] for kind, own in self._flags.items()}
+        return Weights(self._log_weight[..., self._step], flags, self.y[:, :0])
