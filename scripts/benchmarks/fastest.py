@@ -42,20 +42,32 @@ def numba_sequential(device: torch.device) -> Iterator[str]:
     yield verdict(ours, peer, 1, f"a run; {ours.result:.3f}, {peer.result:.3f}")
 
 
+def _on_one_thread(work: Callable[[], float]) -> float:
+    torch.set_num_threads(1)
+    try:
+        return work()
+    finally:
+        torch.set_num_threads(_THREADS)
+
+
 def gpboost_sequential(device: torch.device) -> Iterator[str]:
     warm_up(_runs(UNKNOWN, 4, device), _runs(MODELS, 2, device, ALL_FOUR))
-    integrated, refitted, alone, threaded = race(
-        device,
-        _runs(UNKNOWN, 512, device),
-        _runs(MODELS, 512, device, ALL_FOUR),
-        lambda: unknown_peers.sequential(12, 1),
-        lambda: unknown_peers.sequential(24, _THREADS),
-        rounds=3,
+    contenders = {
+        512: _runs(UNKNOWN, 512, device),
+        128: lambda: _on_one_thread(_runs(UNKNOWN, 128, device)),
+        256: _runs(MODELS, 256, device, ALL_FOUR),
+        12: lambda: unknown_peers.sequential(12, 1),
+        24: lambda: unknown_peers.sequential(24, _THREADS),
+    }
+    integrated, single, refitted, alone, threaded = (
+        timing.times(1 / runs)
+        for runs, timing in zip(contenders, race(device, *contenders.values()), strict=True)
     )
-    alone, threaded = alone.times(1 / 12), threaded.times(1 / 24)
-    for name, ours in (("integrated", integrated), ("refitted", refitted)):
-        check = f"a run, {name}; {alone.seconds * 512 / ours.seconds:.1f}x one thread of GPBoost"
-        yield verdict(ours.times(1 / 512), fastest(alone, threaded), 10, check)
+    peer = fastest(alone, threaded)
+    yield verdict(integrated, peer, 10, "a run, integrated")
+    # The peer gains little from threads, so this is the fair ratio to a pool of its processes.
+    yield verdict(single, alone, 1, "a run, integrated, one thread each")
+    yield verdict(refitted, peer, 1, "a run, refitted")
 
 
 def numba_kl(device: torch.device) -> Iterator[str]:

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -10,6 +11,8 @@ import torchdisc as td
 from tests.study.support import MODELS, SMALL, cells, command, needs_posix, write
 from tests.support import EXAMPLE, close, model
 from torchdisc.search import multistart
+from torchdisc.study import dry_run
+from torchdisc.study.work import Task
 
 SITES = td.grid([(0, 3), (0, 3)], 7)
 
@@ -172,3 +175,12 @@ def test_criteria_share_the_kl_search_that_they_start_from(tmp_path, monkeypatch
     assert td.load_results(tmp_path / "out").results["value"][1] == pytest.approx(
         alone.value, 1e-11
     )
+
+
+@pytest.mark.parametrize("first_compiled", [16, 64])
+def test_a_dry_run_leaves_compiling_out_of_its_estimate(first_compiled, monkeypatch):
+    once = {first_compiled: 30.0}
+    monkeypatch.setattr(dry_run, "timeit", lambda work, number: work())
+    worker = SimpleNamespace(sample=lambda task: 0.005 * task.stop + once.pop(task.stop, 0))
+    task = Task(0, "known", 0, 1000, (8,))
+    assert dry_run._seconds(worker, task, 8) == pytest.approx(0.005)

@@ -3,7 +3,7 @@
 With U = L⁻¹C for the covariances C of the design with anything, site i adds the row
 (Cᵢ − Σₖ Uₖᵢ Uₖ) / √pivot. That one step factorises the design's own columns, whitens the trend
 and the observations, and kriges at the candidates. Columns go sixteen to a tile, and rows four
-at a time, which keeps the sums in registers.
+at a time where they can, which keeps the sums in registers.
 """
 
 import math
@@ -108,7 +108,7 @@ def krige(
                     state[terms + 1, lane] = site_variance[design, law, site]
                 floor = least_pivot * as_lanes(state)[terms + 1]
                 as_lanes(location)[design, law, t], as_lanes(scale)[design, law, t], left = predict(
-                    work, tile, np.int64(0), state, floor, unit
+                    work, tile, 0, state, floor, unit
                 )
                 as_lanes(room)[design, 0, t] = maximum(left, as_lanes(room)[design, 0, t])
 
@@ -148,7 +148,7 @@ def factorise(
         for i in range(n):
             factor[j // WIDTH, i, j % WIDTH] = columns[j - n, i] if j - n < len(columns) else 0.0
     for t in range(len(factor)):
-        _condition(work, factor[t, : (t + 1) * WIDTH], np.int64(0), t * WIDTH)
+        _condition(work, factor[t, : (t + 1) * WIDTH], 0, t * WIDTH)
     for i in range(n):
         is_singular |= work.scales[i] == 0
         for j in range(len(columns)):
@@ -194,7 +194,7 @@ def _fill_either(
 ) -> None:
     """`fill`, or the same from the tile at `index` of dense covariances."""
     if len(decay):
-        fill(decay[design, law], distance, np.int64(0), tile)
+        fill(decay[design, law], distance, 0, tile)
         return
     for i in range(len(distance)):
         for lane in range(WIDTH):

@@ -15,6 +15,7 @@ import numba
 import numpy as np
 import torch
 from numba import types
+from numba.extending import register_jitable
 from torch import Tensor
 
 from torchdisc.compiled.threads import share_out
@@ -36,11 +37,11 @@ Table: TypeAlias = Annotated[Any, types.Array(types.f8, 4, "C")]
 """These two are contiguous."""
 _SCALARS = {int: types.i8, float: types.f8, bool: types.b1}
 
-# Helpers allocate nothing, so they can do without reference counts, which threads would share.
 _OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-helper: Any = numba.njit(_nrt=False, **_OPTIONS)
-inlined: Any = numba.njit(_nrt=False, forceinline=True, **_OPTIONS)
-allocating: Any = numba.njit(**_OPTIONS)
+# The first two allocate nothing, so they do without reference counts, which threads would share.
+helper: Any = register_jitable(_nrt=False, **_OPTIONS)
+inlined: Any = register_jitable(_nrt=False, forceinline=True, **_OPTIONS)
+allocating: Any = register_jitable(**_OPTIONS)
 
 
 class Kernel:

@@ -123,8 +123,8 @@ def next_site(
     freedom = n - sites.basis.shape[1] if data[0].any_scale else np.inf
     shape = posteriors.probability, freedom, choice.tails[n]
     rough = unset((len(closed), 4, rivals, few, WIDTH))
-    _forecast(sites, data, posteriors, whitened, np.int64(0), rough)
-    scores = _levels(rough, *shape, choice.screening_outcomes, np.bool_(True))
+    _forecast(sites, data, posteriors, whitened, 0, rough)
+    scores = _levels(rough, *shape, choice.screening_outcomes, True)
     shortlist = np.empty(choice.shortlist + 1, np.int64)
     count = _leading(scores, closed, shortlist)
     if not count or scores[shortlist[0] // WIDTH, shortlist[0] % WIDTH] == np.inf:
@@ -133,8 +133,8 @@ def next_site(
     listed = taken(sites, shortlist[:count], n)
     closer = unset((len(listed.basis), 4, rivals, nodes, WIDTH))
     _copy_forecasts(rough, shortlist[:count], closer)
-    _forecast(listed, data, posteriors, new_whitened(np.int64(1), listed), few, closer)
-    scores = _levels(closer, *shape, choice.outcomes, np.bool_(False))
+    _forecast(listed, data, posteriors, new_whitened(1, listed), few, closer)
+    scores = _levels(closer, *shape, choice.outcomes, False)
     highest, best = -np.inf, -1
     for place in range(count):
         score = scores[place // WIDTH, place % WIDTH]
@@ -163,7 +163,7 @@ def _forecast(
                 noise[site] = own.noise[site] + law[DECAY]
             for t in range(len(work.factor)):
                 distance = own.distance[min(t, len(own.distance) - 1), : (t + 1) * WIDTH]
-                conditioning.fill(law, distance, np.int64(0), work.factor[t])
+                conditioning.fill(law, distance, 0, work.factor[t])
             squares, singular = conditioning.factorise(work, noise, own.columns, own.least_pivot)
             unit = squares / (n - terms) if own.any_scale else 1.0
 

@@ -53,8 +53,8 @@ def integrate(
         look_up(pool, data, names, members, values.reshape(-1))
         log = _weigh(grids, rival, shapes, noises, shape_level, noise_level, values, mass)
         shape_reach, noise_reach = np.empty(rows), np.empty(columns)
-        shape_error = _error(grids, shapes, shape_level, values, mass, np.int64(0), shape_reach)
-        noise_error = _error(grids, noises, noise_level, values, mass, np.int64(1), noise_reach)
+        shape_error = _error(grids, shapes, shape_level, values, mass, 0, shape_reach)
+        noise_error = _error(grids, noises, noise_level, values, mass, 1, noise_reach)
         error, half = shape_error + noise_error, grids.tolerance / 2
         refine_shape = error > grids.tolerance and shape_error > half and shape_level < top_level
         refine_noise = error > grids.tolerance and noise_error > half and noise_level < top_level

@@ -75,17 +75,17 @@ class IntegratedRuns:
         noise: Tensor,
     ) -> None:
         """Positions are (d, N), the trend's basis (c, N), and means and noises (M, N)."""
-        tiled = [
+        positions, basis, mean, noise = (
             _tiled(own, 0).transpose(0, 1).contiguous() for own in (positions, basis, mean, noise)
-        ]
-        sites = Sites(tiled[1], tiled[2], tiled[3], positions.new_empty(0, 0, 0))
-        self._given, self._rivals = (grids, choice, protocol, sites, tiled[0]), len(mean)
+        )
+        self._rivals, sites = len(protocol.prior), Sites(basis, mean, noise, mean[:0])
+        room = self._rivals * _POOL_TILES, self._rivals * _SLOTS
+        self._given = grids, choice, protocol, sites, positions, *room
 
     @staticmethod
     def doubles_per_thread(rivals: int, terms: int, sites: int, size: int) -> int:
-        return rivals * (
-            _POOL_TILES * doubles_per_tile(size, terms) + (_SLOTS + 1) * sites * (size + 4)
-        )
+        whitened = (_SLOTS + 1) * sites * (size + terms + 2)
+        return rivals * (_POOL_TILES * doubles_per_tile(size, terms) + whitened)
 
     def __call__(self, decay: Tensor, moments: Tensor, normals: Tensor) -> tuple[Tensor, ...]:
         """Under truths with this decay (R, 5), and these means and noisy variances (R, 2, N).
@@ -93,14 +93,8 @@ class IntegratedRuns:
         Also returns the errors of the log weights, (M, R, size).
         """
         path, y, log_evidence = _blank(normals, self._rivals)
-        error, room = (
-            torch.zeros_like(log_evidence),
-            (self._rivals * _POOL_TILES, self._rivals * _SLOTS),
-        )
-        truths = decay, _tiled(moments, 1)
-        run_integrated(
-            len(normals), *self._given, *room, *truths, normals, path, y, log_evidence, error
-        )
+        error, truths = torch.zeros_like(log_evidence), (decay, _tiled(moments, 1))
+        run_integrated(len(normals), *self._given, *truths, normals, path, y, log_evidence, error)
         return path, y, log_evidence.permute(2, 0, 1), error.permute(2, 0, 1)
 
 

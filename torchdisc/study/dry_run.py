@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from timeit import timeit
 
 import numpy as np
 
@@ -108,14 +109,15 @@ def _by_size(seconds: Callable[[int], float], sizes: Sequence[int], least: int) 
 
 def _seconds(worker: Worker, task: Task, size: int) -> float:
     """Of a search, or of one draw or run."""
-    started = time.perf_counter()
     if task.kind == "search":
-        worker.compute(task._replace(sizes=(size,)), None)
-        return time.perf_counter() - started
+        return timeit(partial(worker.compute, task._replace(sizes=(size,)), None), number=1)
     count, spent = 1, [0.0]
     while spent[-1] < _LONG_ENOUGH or len(spent) < 3:
-        count, started = 4 * count, time.perf_counter()
-        worker.sample(task._replace(start=0, stop=count, sizes=(size,)))
-        spent.append(time.perf_counter() - started)
+        count *= 4
+        sample = partial(worker.sample, task._replace(start=0, stop=count, sizes=(size,)))
+        seconds = timeit(sample, number=1)
+        if seconds > _LONG_ENOUGH + 8 * spent[-1] and count > 4:  # A kernel was loaded or compiled.
+            seconds = timeit(sample, number=1)
+        spent.append(seconds)
     # The last increase leaves out what a unit costs however few its draws.
     return max(spent[-1] - spent[-2], spent[-1] / 4) / (0.75 * count)

@@ -28,6 +28,9 @@ def memory_needed(loaded: LoadedStudy) -> int:
         doubles += models * n * count
         if settings.fit:
             doubles += 100 * models * n * n + 2 * CPU_BUDGET  # These take 16 budgets at once.
+        elif any(model.unknown for model in loaded.models(loaded.study)):
+            kept = models * n * (600 * n + 13 * count)  # The laws of a compiled run.
+            doubles += torch.get_num_threads() * min(kept, 2 * CPU_BUDGET)
     chunks = budget(loaded.device) * (_CHUNKS_ALIVE if loaded.device.type == "cpu" else 2)
     return _LIBRARIES + chunks + 8 * doubles
 
