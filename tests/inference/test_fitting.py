@@ -137,7 +137,8 @@ def test_large_tables_reach_the_same_maximum_by_rows(monkeypatch, fit, reml):
     y = td.sample(td.Model(td.matern(1.5), noise=0.1), x, 2, seed=0)
     expected = td.estimate(td.matern(1.5), x, y, fit, reml=reml)
     errors = expected.stderr
-    monkeypatch.setattr(profile, "LARGE_TABLE", 100)
+    monkeypatch.setattr(profile, "_BANDED", 100)
+    monkeypatch.setattr(fitting, "_LARGE_TABLE", 100)
     monkeypatch.setattr(fitting, "_PILOT_SITES", 50)
     with td.memory_budget(10**6):
         found = td.estimate(td.matern(1.5), x, y, fit, reml=reml)

@@ -174,12 +174,13 @@ def test_reml_is_refused_where_it_has_no_meaning(other, fit, cause, uniform):
 
 
 @pytest.mark.parametrize("removed", [0, 2])
-def test_tridiagonal_slices_give_the_likelihoods_terms_at_every_noise(removed):
+@pytest.mark.parametrize("short", [1e-5, 0.01, 0.02, 0.1])  # From no site coupled to all.
+def test_tridiagonal_slices_give_the_likelihoods_terms_at_every_noise(removed, short):
     random = np.random.default_rng(0)
     x, y, ratios = random.uniform(0, 5, (40, 2)), random.normal(size=(3, 40)), [1e-6, 1e-2, 30]
     basis = np.linalg.qr(np.column_stack([np.ones(40), x[:, 0]]))[0]
     matrices = np.stack(
-        [scipy_matern(x, x, 2.5, length) for length in (0.01, 2)] + [np.full((40, 40), np.nan)]
+        [scipy_matern(x, x, 2.5, length) for length in (short, 2)] + [np.full((40, 40), np.nan)]
     )
     slices = tridiagonal_slices(*map(torch.tensor, (matrices, basis, y)), removed)
     log_ratio = torch.tensor([ratios], dtype=torch.float64).log()

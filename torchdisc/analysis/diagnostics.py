@@ -11,7 +11,7 @@ from torchdisc._memory import join, join_columns
 from torchdisc._progress import step
 from torchdisc.gaussian.factor import factorise, singular_error, whiten, whiten_vector
 from torchdisc.gaussian.likelihood import LOG_2PI, log_density
-from torchdisc.gaussian.marginals import noisy_covariance_by_rows
+from torchdisc.gaussian.marginals import noisy_triangle
 from torchdisc.models.pairs import distances
 from torchdisc.models.process import GaussianProcess
 from torchdisc.simulation.streams import Purpose, Stream
@@ -61,7 +61,7 @@ def _residuals(process: GaussianProcess, x: Tensor, y: Tensor, order: Tensor) ->
     step(f"checking {process.label} against the data")
     sites, n = x[order][None], len(y)
     residual = y[order] - process.mean(sites)[0]
-    covariance = noisy_covariance_by_rows(process, sites)[0]
+    covariance = noisy_triangle(process, sites)[0]
     lower, singular = factorise(covariance)
     if singular:
         raise singular_error(process, x, "x")

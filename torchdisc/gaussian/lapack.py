@@ -9,6 +9,19 @@ from torch import Tensor
 
 def tridiagonalise(matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For (n, n) = QTQᵀ: T's diagonal (n,), the entries beside it, and Qᵀ `columns` (n, c)."""
+    # At a short lengthscale most rows are diagonal to rounding, and need no reducing.
+    main = matrix.diagonal()
+    coupled = torch.linalg.vector_norm(matrix, 1, -1) > main.abs()
+    if coupled.all():
+        return _reduced(matrix, columns)
+    coupled[:2] = True  # LAPACK wants something to do.
+    alone = main[~coupled], torch.zeros_like(main[~coupled]), columns[~coupled]
+    reduced = _reduced(matrix[coupled][:, coupled], columns[coupled])
+    main, beside, turned = map(torch.cat, zip(alone, reduced, strict=True))
+    return main, beside, turned
+
+
+def _reduced(matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     from scipy.linalg import lapack
 
     with _libraries().limit(limits=torch.get_num_threads(), user_api="blas"):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdisc._memory import budget, join_columns, stretch
+from torchdisc._memory import budget, join, join_columns, stretch
 from torchdisc.gaussian.marginals import moments
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import RandomField
@@ -26,11 +26,13 @@ class CovarianceTable:
         if 8 * (len(fields) + 1) * len(points) ** 2 <= budget(points.device) * stretch(
             2, points.device
         ):
-            self._table = join_columns(
+            self._table = join(
                 lambda part: self._computed(points, points[part]),
                 len(points),
                 4 * len(fields) * len(points),
                 points.device,
+                dim=-1,
+                limit=(len(points) + 1) // 2,  # Never whole, so the diagonal holds for replicates.
             )
 
     @property

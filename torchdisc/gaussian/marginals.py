@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join
+from torchdisc._memory import in_chunks, join
 from torchdisc.gaussian.factor import (
     Factor,
     diagonal,
@@ -125,18 +125,23 @@ def noisy_covariances(fields: Sequence[RandomField], points: Tensor) -> Tensor:
     return matrices
 
 
-def noisy_covariance_by_rows(field: RandomField, points: Tensor) -> Tensor:
-    """(B or 1, n, d) -> (B, n, n), with no temporary as large as the result."""
-    n, dimension = points.shape[-2:]
-    covariance = join(
-        lambda rows: field.covariance(Pairs(points[:, rows], points)),
-        n,
-        (4 + dimension) * n * len(points),
-        points.device,
-        dim=-2,
-    ).contiguous()
-    diagonal(covariance).add_(field.noise(points))
-    return covariance
+def noisy_triangle(field: RandomField, points: Tensor) -> Tensor:
+    """(B, n, d) -> (B, n, n), filled only as far as the diagonal, with no temporary as large."""
+    (count, n, dimension), device = points.shape, points.device
+    matrix, doubles = points.new_zeros(count, n, n), (4 + dimension) * n * count
+    for rows, own in in_chunks(lambda rows: (rows, band(field, points, rows)), n, doubles, device):
+        matrix[:, rows, : rows.stop] = own
+    diagonal(matrix).add_(field.noise(points))
+    return matrix
+
+
+def band(field: RandomField, points: Tensor, rows: slice) -> Tensor:
+    """Those rows of the noise-free matrices at (B, n, d), up to the column `rows.stop`."""
+    own = points[:, rows]
+    square = field.covariance(Pairs(own, own))
+    if not rows.start:
+        return square
+    return torch.cat([field.covariance(Pairs(own, points[:, : rows.start])), square], dim=-1)
 
 
 def covariances(fields: Sequence[RandomField], pairs: Pairs) -> Tensor:

@@ -11,7 +11,6 @@ from torchdisc._memory import join_fields, most_at_once, stretch
 from torchdisc.gaussian.factor import singular_error
 from torchdisc.gaussian.likelihood import log_density
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
-from torchdisc.inference import profile
 from torchdisc.inference.box import Box, box_for, has_floor, with_least_noise
 from torchdisc.inference.climbing import NO_SEARCH, Effort, climb, full_effort
 from torchdisc.inference.fits import Fits, unfitted
@@ -27,7 +26,7 @@ from torchdisc.models.pairs import distances
 _FITS_AT_ONCE = 2**13
 # With more sites and fewer realisations, a climb costs less than the eigenvectors of a stencil.
 _MANY_SITES, _FEW_REALISATIONS = 300, 4
-_PILOT_SITES = 1500
+_LARGE_TABLE, _PILOT_SITES = 4000, 1500
 _SPIKE_CUTS = (1e-6, 1e-4, 1e-3, 1e-2)  # Of the residuals' variance.
 _NOTABLE_SHARE = 0.05  # Of fits that are unconfirmed; a large batch always has a few.
 
@@ -161,7 +160,7 @@ def _fit(
         box = with_least_noise(free, box, least_noise * residuals.square().mean(-1).flatten())
     likelihood = ProfileLikelihood(free, points, y, trend, box)
     everyone = torch.arange(len(box.low), device=y.device)
-    if points.shape[-2] > profile.LARGE_TABLE and likelihood.searched and not growing:
+    if points.shape[-2] > _LARGE_TABLE and likelihood.searched and not growing:
         return _with_bounded_mean(free, points, y, box, _from_pilots(likelihood, effort))
     if form is None:
         fits = climb(likelihood, everyone, effort, None if warm is None else warm.flatten(0, 1))

@@ -8,15 +8,16 @@ from torch import Tensor
 from torchdisc._memory import in_chunks, join_fields
 from torchdisc.gaussian.factor import diagonal, factorise, inverse_from, log_determinant, whiten
 from torchdisc.gaussian.likelihood import LOG_2PI
-from torchdisc.gaussian.marginals import noisy_covariance_by_rows
+from torchdisc.gaussian.marginals import band, noisy_triangle
 from torchdisc.inference.box import NOISE_FLOOR, Box, floored, has_floor
 from torchdisc.inference.free import FreeParameters
 from torchdisc.inference.trend import Trend, regress
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
-LARGE_TABLE = 4000
-"""With more sites, autograd's ten or so matrices would take over a gigabyte."""
+# With more sites the kernel is evaluated in bands of the lower triangle. That is half the work,
+# and autograd's ten or so temporaries stay within the memory budget.
+_BANDED = 800
 
 _DOUBLES_FOR_ANY_NU = 200_000  # The Matérn's table, when each matrix has a ν of its own.
 
@@ -41,7 +42,7 @@ class ProfileLikelihood:
         self.free, self.box, self.points, self.trend = free, box, points, trend
         self.y = y
         self._shared = Pairs(points, points) if len(points) == 1 else None
-        self._by_rows = points.shape[-2] > LARGE_TABLE
+        self._by_rows = points.shape[-2] > _BANDED
         self._linear = free.coordinates.columns(free.linear)
         self._scale = free.coordinates.columns(free.scale)
         self.searched = [
@@ -110,8 +111,9 @@ class ProfileLikelihood:
 
         @torch.enable_grad()
         def of_rows(rows: slice) -> Tensor:
-            block = process.covariance(Pairs(points[:, rows], points)).expand(len(x), -1, -1)
-            return _chained(x, [(block, pull[:, rows])])
+            weights = pull[:, rows, : rows.stop].clone()
+            weights[..., : rows.start] *= 2  # For the mirror image.
+            return _chained(x, [(band(process, points, rows).expand_as(weights), weights)])
 
         n, dimension = points.shape[-2:]
         parts = in_chunks(of_rows, n, (10 + 2 * dimension) * n * len(x), x.device)
@@ -120,7 +122,7 @@ class ProfileLikelihood:
     def _model(self, x: Tensor, points: Tensor) -> tuple[GaussianProcess, Tensor | None, Tensor]:
         """The process without its trend, its kernel's matrices (K, n, n), and x as it was used.
 
-        For a large table the matrices are left to be computed by rows, with no graph kept.
+        With many sites the matrices are left to be computed by rows, with no graph kept.
         """
         free = self.free
         values = free.coordinates.decode(x)
@@ -151,9 +153,9 @@ class ProfileLikelihood:
 def _noisy(
     process: GaussianProcess, covariance: Tensor | None, noise: Tensor, points: Tensor
 ) -> Tensor:
-    """(K, n, n), from the kernel's matrices if they are known, and the noise (K, n)."""
+    """(K, n, n) for `factorise`, from the kernel's matrices if known, and the noise (K, n)."""
     if covariance is None:
-        return noisy_covariance_by_rows(process, points.expand(len(noise), -1, -1))
+        return noisy_triangle(process, points.expand(len(noise), -1, -1))
     noisy = covariance.clone(memory_format=torch.contiguous_format)
     diagonal(noisy).add_(noise)
     return noisy

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdisc._memory import join
 from torchdisc.gaussian.factor import diagonal, factorise, identity, whiten
-from torchdisc.gaussian.marginals import doubles_per_design, noisy_covariance_by_rows
+from torchdisc.gaussian.marginals import doubles_per_design, noisy_triangle
 from torchdisc.inference.box import box_for
 from torchdisc.inference.fits import Fits
 from torchdisc.inference.free import FreeParameters
@@ -74,7 +74,7 @@ def _of_the_trend(likelihood: ProfileLikelihood, fits: Fits) -> Tensor:
     def work(part: slice) -> Tensor:
         own = designs[part]
         process = likelihood.free.coordinates.at(fits.x[part])
-        lower = factorise(noisy_covariance_by_rows(process, points[own])).lower
+        lower = factorise(noisy_triangle(process, points[own])).lower
         whitened = whiten(lower, trend.basis[own])
         gram = whitened.mT @ whitened + trend.aliased[own].diag_embed()
         root = torch.linalg.cholesky_ex(gram)[0].mT @ trend.triangle[own]

@@ -32,6 +32,9 @@ class Pairs:
     Without `right`, each point with itself, giving (..., n, 1). Rivals that are evaluated on
     one object share its distances, which may also be given if they are known: for sites with
     further columns, those between their positions.
+
+    Some kernels, such as `InducingPointKernel`, add to the diagonal only when both sides are equal.
+    A matrix that is put together from blocks must take its diagonal from such a block.
     """
 
     def __init__(

@@ -127,7 +127,7 @@ class DesignSpace:
         if self._latest and torch.equal(rows, self._latest[0]):
             return self._latest[1]
         self._latest, matrices = None, known.block(rows, rows)[0]
-        diagonal(matrices).add_(known.noises[:, rows])
+        diagonal(matrices).copy_(known.variances[:, rows])
         at = Marginals(
             problem.rivals, problem.prior, self._points[rows], known.means[:, rows], matrices
         )
