@@ -95,17 +95,23 @@ def numpy_unknown(device: torch.device) -> Iterator[str]:
 
 
 def gpboost_large(device: torch.device) -> Iterator[str]:
-    points = 20 * torch.rand(
-        1500, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64
-    )
-    y = td.sample(td.Model(td.matern(1.5), noise=0.1, mean=1.0), points, 1, seed=0).contiguous()
+    """The three routes of a large fit: one basin to climb, two, and a maximum with no noise."""
+    for seed, noise in ((0, 0.1), (1, 0.01), (0, 0.0)):
+        yield _large_fit(seed, noise, device)
+
+
+def _large_fit(seed: int, noise: float, device: torch.device) -> str:
+    generator = torch.Generator().manual_seed(seed)
+    points = 20 * torch.rand(1500, 2, generator=generator, dtype=torch.float64)
+    y = td.sample(td.Model(td.matern(1.5), noise=noise, mean=1.0), points, 1, seed=0).contiguous()
     ours, peer = race(
         device,
         lambda: td.estimate(MODELS[0], points.to(device), y.to(device), ALL_FOUR).log_likelihood,
         lambda: baselines.gpboost_fits(points.numpy(), y.numpy(), _THREADS),
-        rounds=3,
+        rounds=5 if noise else 3,
     )
-    yield verdict(ours, peer, 2, f"log-likelihood {ours.result.item():.4f}, {peer.result[0]:.4f}")
+    reached = f"log-likelihood {ours.result.item():.4f}, {peer.result[0]:.4f}"
+    return verdict(ours, peer, 2, f"noise {noise:g}; {reached}")
 
 
 def start_up(device: torch.device) -> Iterator[str]:

@@ -8,7 +8,7 @@ import torchdisc as td
 from tests.inference import regimes
 from tests.inference.regimes import ALL_FOUR
 from tests.support import EXAMPLE, ROOT, array, block, close, model, scipy_matern
-from torchdisc.inference import fitting
+from torchdisc.inference import fitting, scan
 from torchdisc.inference.free import free_at
 from torchdisc.inference.growing import GrowingSlices
 from torchdisc.inference.request import as_requests
@@ -54,6 +54,34 @@ def test_a_long_record_is_finished_by_climbing():
     season, trend = (optimize.minimize(cost, start).fun for start in ([-1, -8], [3, -4]))
     assert season < trend - 50
     close(fits.log_likelihood, -season, 0, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("seed", "starts_low", "is_climbed"),
+    [(4, [False, True], True), (3, [True], False), (0, [False], False)],
+)
+def test_only_a_winner_at_the_least_noise_needs_eigenvectors(
+    seed, starts_low, is_climbed, monkeypatch
+):
+    x = np.random.default_rng(seed).random((320, 2)) * 10
+    y = td.sample(td.matern(1.5), x, 1, seed=0)
+    climb_basins, seen = fitting._climb_basins, []
+
+    def spy(likelihood, summit, basins):
+        fits = climb_basins(likelihood, summit, basins)
+        starts = summit.as_estimates(basins.x, basins.fits)
+        seen.append((summit.near_floor(starts, basins.fits).tolist(), fits is not None))
+        return fits
+
+    monkeypatch.setattr(fitting, "_climb_basins", spy)
+    monkeypatch.setattr(scan, "scan_stride", lambda *_: 32)  # As for a large table.
+    monkeypatch.setattr(fitting, "scan_stride", scan.scan_stride)
+    found = td.estimate(td.matern(1.5), x, y, ALL_FOUR)
+    assert seen == [(starts_low, is_climbed)]
+    monkeypatch.undo()
+    monkeypatch.setattr(fitting, "_MANY_SITES", 1000)
+    expected = td.estimate(td.matern(1.5), x, y, ALL_FOUR)
+    close(found.log_likelihood, expected.log_likelihood, 0, 1e-5)
 
 
 LINEAR = td.Model(td.matern(1.5), mean=gpytorch.means.LinearMean(2), noise=0.02)

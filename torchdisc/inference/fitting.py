@@ -17,7 +17,7 @@ from torchdisc.inference.fits import Fits, unfitted
 from torchdisc.inference.free import FreeParameters
 from torchdisc.inference.growing import GrowingSlices
 from torchdisc.inference.profile import ProfileLikelihood
-from torchdisc.inference.scan import near_floor, region_for, scan, scan_stride
+from torchdisc.inference.scan import Basins, region_for, scan, scan_stride
 from torchdisc.inference.summit import Summit
 from torchdisc.inference.surface import Surface, lattice_for, surface_form
 from torchdisc.inference.trend import trend_at
@@ -179,22 +179,13 @@ def _fit(
     if growing:
         surface.adopt(growing.slices(points, y[:, 0]))
     region = region_for(surface, box, points)
-    basins = scan(surface, region)
-    # Near the floor of the noise, rounding stalls a line search; Newton's method needs none.
-    if is_climbed and near_floor(basins, region):
-        is_climbed = False
+    basins, summit = scan(surface, region), Summit(surface, region, box)
+    if is_climbed and (climbed := _climb_basins(likelihood, summit, basins)):
+        fits, in_doubt = climbed, climbed.log_likelihood.isinf()
+    else:
         if scan_only:
             surface = Surface(free, form, lattice, points, trend, residuals)
-            basins = scan(surface, region)
-    summit = Summit(surface, region, box)
-    if is_climbed:
-        climbs = climb(
-            likelihood, basins.fits, NO_SEARCH, summit.as_estimates(basins.x, basins.fits)
-        )
-        winner = basins.lowest(-climbs.log_likelihood, len(everyone))
-        fits = Fits(*(member[winner] for member in climbs))
-        in_doubt = fits.log_likelihood.isinf()
-    else:
+            basins, summit = scan(surface, region), Summit(surface, region, box)
         fits, in_doubt = summit.fit(basins, trend, weights.flatten(0, 1))
 
     # What the interpolation cannot vouch for is finished on the likelihood itself.
@@ -205,6 +196,22 @@ def _fit(
         fits.overwrite(rows, climb(likelihood, rows, attempt, fits.x[rows]))
         in_doubt = fits.log_likelihood.isinf()
     return _with_bounded_mean(free, points, y, box, fits)
+
+
+def _climb_basins(likelihood: ProfileLikelihood, summit: Summit, basins: Basins) -> Fits | None:
+    """The highest end of a climb from each basin; None if that turns on the floor of the noise.
+
+    Rounding stalls a line search there, and Newton's method on the surface needs none.
+    """
+    count, starts = len(likelihood.box.low), summit.as_estimates(basins.x, basins.fits)
+    if summit.near_floor(starts, basins.fits)[basins.lowest(basins.value, count)].any():
+        return None
+    climbs = climb(likelihood, basins.fits, NO_SEARCH, starts)
+    winner = basins.lowest(-climbs.log_likelihood, count)
+    is_low = summit.near_floor(climbs.x, basins.fits)
+    if is_low[winner].any() or (is_low & climbs.failed).any():
+        return None
+    return Fits(*(member[winner] for member in climbs))
 
 
 def _from_pilots(likelihood: ProfileLikelihood, effort: Effort) -> Fits:

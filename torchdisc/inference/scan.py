@@ -18,7 +18,6 @@ from torchdisc.models.pairs import Pairs
 VARIANCE, SHAPE, NOISE = range(3)
 
 _BASINS = 4
-_NEAR_FLOOR = 5.0  # In log τ.
 _NOTICEABLE = 0.002
 _RIDGE_SLOPE = 3  # How fast log τ falls along the ridge, as the log lengthscale grows.
 _WHITE = 1e5  # The τ beyond which the kernel no longer matters.
@@ -124,11 +123,6 @@ def scan(surface: Surface, region: Region) -> Basins:
     fits, ranks = contends.nonzero().unbind(-1)
     inside = torch.stack(x)[:, fits, ranks].clamp(region.low[:, fits], region.high[:, fits])
     return Basins(inside, value[fits, ranks] + freedom * LOG_2PI, fits, ranks)
-
-
-def near_floor(basins: Basins, region: Region) -> bool:
-    """Whether any start has a noise ratio close to the least that float64 resolves."""
-    return bool((basins.x[NOISE] - basins.x[VARIANCE] < region.floor.max() + _NEAR_FLOOR).any())
 
 
 def _log_ratios(surface: Surface, region: Region) -> Tensor:

@@ -16,6 +16,7 @@ from torchdisc.inference.trend import Trend
 _REACH = {VARIANCE: 2.0, SHAPE: 0.5, NOISE: 2.0}
 _TOLERANCE = 2e-6  # On the deviance of 50 observations; it grows in proportion beyond that.
 _FELT = 0.05  # Of the least eigenvalue: a noise that makes a difference.
+_NEAR_FLOOR = 5.0  # In log τ.
 _PLATEAU = 1e-3  # A curvature below which the bound may be just as good.
 
 
@@ -63,6 +64,11 @@ class Summit:
             noise = axis == NOISE
             estimates[:, column] = x[VARIANCE] + self._log_ratio(x, fits) if noise else x[axis]
         return estimates
+
+    def near_floor(self, estimates: Tensor, fits: Tensor) -> Tensor:
+        """Where estimates (K, p) have a noise ratio close to the least that float64 resolves."""
+        x = self._in_full(estimates[:, list(self._region.columns.values())].T, fits)
+        return x[NOISE] - x[VARIANCE] < self._region.floor.max() + _NEAR_FLOOR
 
     def _descend(self, start: Tensor, fits: Tensor, stride: int) -> Descent:
         def expand(x: Tensor, rows: Tensor) -> Expansion:
