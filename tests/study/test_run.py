@@ -170,8 +170,7 @@ def test_criteria_share_the_kl_search_that_they_start_from(tmp_path, monkeypatch
     text = SMALL.replace('["kl", "l2"]', '["frechet", "ds"]').replace("[4, 6]", "[4]")
     assert command("run", write(tmp_path, text), "--out", tmp_path / "out") == 0
     assert searched == ["kl", "frechet", "ds"]
-    sites = td.grid([(0, 3), (0, 3)], 7)
-    alone = td.optimize(EXAMPLE, sites, 4, "ds", seed=3)
+    alone = td.optimize(EXAMPLE, SITES, 4, "ds", seed=3)
     assert td.load_results(tmp_path / "out").results["value"][1] == pytest.approx(
         alone.value, 1e-11
     )

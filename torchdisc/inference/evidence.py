@@ -1,6 +1,6 @@
 """The evidence for a model with unknown parameters: its likelihood, averaged over the prior."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -84,6 +84,7 @@ def evidence(
     return found
 
 
-def is_unsettled(integrand: Integrand, error: Tensor) -> Tensor:
-    """Where the integral of a simulation did not reach its tolerance."""
-    return error > (0.01 if grid_axes(integrand) else sampling_for(0, False).tolerance)
+def is_unsettled(integrands: Sequence[Integrand], errors: Iterable[Tensor]) -> Tensor:
+    """Where a simulation's integrals did not reach their tolerance: (M, ...), from M errors."""
+    limits = [0.01 if grid_axes(own) else sampling_for(0, False).tolerance for own in integrands]
+    return torch.stack([error > limit for error, limit in zip(errors, limits, strict=True)])

@@ -76,14 +76,7 @@ def maximise_likelihood(
             return tuple(member.unflatten(0, (part.stop - part.start, -1)) for member in fits)
 
         each = doubles * (part.stop - part.start)
-        return join_fields(
-            of_realisations,
-            count,
-            each,
-            y.device,
-            dim=1,
-            limit=limit,
-        )
+        return join_fields(of_realisations, count, each, y.device, dim=1, limit=limit)
 
     if growing:
         members = of_designs(slice(0, designs))

@@ -100,7 +100,7 @@ def _integrator(rivals: Sequence[GaussianProcess], points: Tensor) -> _Analyst:
 
     def analyse(y: Tensor) -> tuple[Tensor, dict[Count, Tensor]]:
         found = [evidence(own, points, y) for own in integrands]
-        unsettled = torch.stack(list(map(is_unsettled, integrands, (own.error for own in found))))
+        unsettled = is_unsettled(integrands, [own.error for own in found])
         return torch.stack([own.log for own in found]), {Count.FAILED: unsettled}
 
     return analyse

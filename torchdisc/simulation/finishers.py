@@ -127,7 +127,7 @@ def integrating_finisher(
         decay = process.decay(sites)
         assert decay is not None
         *found, error = finish(decay.expand(runs, -1), stated, normals[truth.width :].T)
-        return FinishedWalk(sites, {Count.FAILED: is_unsettled(first, error)}, *found)
+        return FinishedWalk(sites, {Count.FAILED: is_unsettled(integrands, error)}, *found)
 
     return Finisher(walk, 8 * count + (12 + sites.shape[-1]) * size, _RUNS_PER_THREAD * threads)
 

@@ -48,9 +48,7 @@ class PosteriorBeliefs:
     def weights(self) -> Weights:
         """Zeros for the runs that have stopped."""
         found = self._evidences()
-        unsettled = torch.stack(
-            list(map(is_unsettled, self._integrands, (own.error for own in found)))
-        )
+        unsettled = is_unsettled(self._integrands, [own.error for own in found])
         log_weight = self._for_all_runs(torch.stack([own.log for own in found]), 1)
         flags = {Count.FAILED: self._for_all_runs(unsettled, 1)}
         return Weights(log_weight, flags, log_weight.T[:, :0])
