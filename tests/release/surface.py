@@ -7,7 +7,7 @@ import inspect
 import typer
 
 import torchdisc as td
-from tests.support import CORNERS, EXAMPLE, PRIOR, THREE, block
+from tests.support import CORNERS, EXAMPLE, PRIOR, THREE, UNKNOWN, block
 from torchdisc.cli import app
 from torchdisc.study import schema
 
@@ -79,12 +79,14 @@ def results():
         ),
         "estimate": td.estimate(THREE[1], x, y, ALL_FOUR),
         "compare": td.compare(THREE, x, y, fit=ALL_FOUR),
+        "integrated": td.simulate(UNKNOWN, x[:12], draws=300, seed=8, threshold=0.8),
+        "evidence": td.compare(UNKNOWN, x, y),
     }
 
 
 def numbers(found):
     """The seeded values among `results()`."""
-    rates = ("spectral", "direct", "fitted", "sequential", "refitted")
+    rates = ("spectral", "direct", "fitted", "sequential", "refitted", "integrated")
     values = {
         **{name: found[name].confusion for name in rates},
         "design": found["optimize"].indices,
@@ -93,6 +95,7 @@ def numbers(found):
         "observations": found["sequential"].observations[0, 0],
         "maximum": found["estimate"].log_likelihood,
         "bic_posterior": found["compare"].bic_posterior,
+        "log_evidence": found["evidence"].log_evidence,
         "sample": td.sample(THREE[0], [[0.0], [1.0]], 2, seed=6),
     }
     return {name: value.tolist() for name, value in values.items()}

@@ -7,6 +7,8 @@ import random
 import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import torchdisc as td
@@ -146,6 +148,38 @@ def test_random_designs_take_equal_turns():
     assert draws == [2048] * 32
 
 
+def same_results(found, stored, recomputed):
+    """Counts match exactly. So does the rest, unless this processor has computed it anew."""
+    real = ["value", "exact_hit_rate"] if recomputed else []
+    found, stored = (own.reset_index(drop=True) for own in (found, stored))
+    assert found.drop(columns=real).equals(stored.drop(columns=real))
+    np.testing.assert_allclose(found[real], stored[real], rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["format_2", "format_2_unknown"])
+def test_a_study_of_format_2_opens_whole(name):
+    out = ROOT / "tests" / "study" / name / "out"
+    loaded = td.load_results(out)
+    assert loaded.complete
+    for frame, file in ((loaded.results, "results.csv"), (loaded.designs, "designs.csv")):
+        pd.testing.assert_frame_equal(frame, pd.read_csv(out / file), check_dtype=False, rtol=1e-11)
+
+
+@pytest.mark.parametrize("is_partial", [False, True])
+def test_a_study_of_format_2_is_resumed_and_extended(is_partial, run, tmp_path):
+    shutil.copytree(ROOT / "tests" / "study" / "format_2", tmp_path, dirs_exist_ok=True)
+    text, out = (tmp_path / "study.toml").read_text(), tmp_path / "out"
+    rows, count = td.load_results(out).results, len(units(out))
+    for path in units(out)[::2] if is_partial else ():
+        path.unlink()
+    kept = stamps(out)
+    same_results(run(text), rows, recomputed=is_partial)
+    assert len(units(out)) == count
+    grown = run(text.replace("[3, 5]", "[3, 4, 5]"))
+    same_results(grown.query("n != 4"), rows, recomputed=is_partial)
+    assert kept.items() <= stamps(out).items()
+
+
 @pytest.mark.parametrize("is_partial", [False, True])
 def test_a_study_of_format_1_is_extended_on_its_own_streams(is_partial, run, tmp_path):
     shutil.copytree(ROOT / "tests" / "study" / "format_1", tmp_path, dirs_exist_ok=True)
@@ -160,7 +194,7 @@ def test_a_study_of_format_1_is_extended_on_its_own_streams(is_partial, run, tmp
     grown = run(
         text.replace("[3]", "[2, 3]").replace("[0.01]", "[0.1, 0.01]").replace("0.0001", "1")
     )
-    assert grown.query("n == 3 and noise == 0.01").reset_index(drop=True).equals(rows)
+    same_results(grown.query("n == 3 and noise == 0.01"), rows, recomputed=is_partial)
     assert json.loads((out / "checkpoint" / "plan.json").read_text())["format"] == 2
 
     more = run(text.replace("8192", "9000"))
@@ -169,8 +203,8 @@ def test_a_study_of_format_1_is_extended_on_its_own_streams(is_partial, run, tmp
     assert more.hit_rate[0] == pytest.approx(
         td.simulate(models, points, draws=9000, seed=3).average
     )
-    run(text)
-    assert tables(out) == before
+    same_results(run(text), rows, recomputed=is_partial)
+    assert tables(out)[is_partial:] == before[is_partial:]
     assert kept.items() <= stamps(out).items()
     sites.write_text("x\n0\n1\n2\n3\n")
     assert command("run", tmp_path / "study.toml", "--out", out) == 1
