@@ -12,6 +12,9 @@ import torch
 from torch import Tensor
 
 from torchdisc._days import with_days
+from torchdisc._disguises import compact_date_form, no_data_code
+from torchdisc._environment import backend_setting
+from torchdisc._text import first_few
 
 MAX_SITES = 10_000
 CPU = torch.device("cpu")
@@ -30,6 +33,7 @@ def without_gradients(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
 def device_of(**arguments: Array) -> torch.device:
     """The device that the tensors among the arguments share; the CPU if there are none."""
+    backend_setting()
     devices = {name: value.device for name, value in arguments.items() if isinstance(value, Tensor)}
     if len(set(devices.values())) > 1:
         places = ", ".join(f"{name} on {device}" for name, device in devices.items())
@@ -103,7 +107,32 @@ def as_points(
     if limit is not None and points.shape[-2] > limit:
         raise ValueError(f"{name} has {points.shape[-2]:,} sites; the limit is {limit:,}")
     _warn_if_coarse(value, points, name)
+    if not (isinstance(value, Tensor) and value.is_floating_point()):
+        _warn_of_compact_dates(points, name)
     return points
+
+
+def _warn_of_compact_dates(points: Tensor, name: str) -> None:
+    for index, column in enumerate(points.flatten(0, -2).T.cpu().numpy()):
+        if form := compact_date_form(column):
+            warnings.warn(
+                f"column {index} of {name} looks like dates, such as {column[0]:.0f}, but is taken "
+                "as plain numbers, so a month's end would count as a long gap. If they are dates, "
+                f"convert them: pandas.to_datetime(column, format={form!r})",
+                stacklevel=5,
+            )
+
+
+def warn_of_no_data_codes(y: Tensor) -> None:
+    """For measurements (n,)."""
+    values = y.cpu().numpy()
+    if (code := no_data_code(values)) is not None:
+        rows = first_few(np.flatnonzero(values == code).tolist(), 10)
+        warnings.warn(
+            f"y has {code:g} at index {rows}, far from the other values; if that is a code for "
+            "no data, leave those rows out",
+            stacklevel=1,
+        )
 
 
 def _warn_if_coarse(value: Array, points: Tensor, name: str) -> None:

@@ -11,6 +11,7 @@ from torchdisc.gaussian.likelihood import log_likelihood
 from torchdisc.inference.estimate import Estimates, estimate
 from torchdisc.models.covariates import Covariate
 from torchdisc.models.geostatistical import (
+    NuggetKernel,
     PoweredExponentialKernel,
     RotatedKernel,
     SphericalKernel,
@@ -41,6 +42,7 @@ __all__ = [
     "MaternKernel",
     "Measure",
     "Model",
+    "NuggetKernel",
     "PoweredExponentialKernel",
     "RatedDesign",
     "Results",

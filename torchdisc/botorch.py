@@ -17,6 +17,7 @@ from torchdisc.gaussian.kriging import doubles_per_candidate, krige
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design, marginals, noisy_covariances
 from torchdisc.inference.evidence import has_unknowns
 from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc.models.site_checks import check_sites
 
 try:
     from botorch.acquisition import AcquisitionFunction
@@ -69,6 +70,7 @@ class Discrimination(AcquisitionFunction):
         self._rivals = as_rivals(models)
         self._rule = as_next_site_rule(for_next_sites(criterion, self._rivals))
         self._is_joint = self._rule is NAMED["predictive_kl"]
+        check_sites(self._rivals, x=x)
         x = as_points(x, "x", device_of(x=x, y=y)).detach().clone()
         self._y = as_observations(y, x).detach().clone()
         probabilities = as_prior(prior, len(self._rivals), x.device)

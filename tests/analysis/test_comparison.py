@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import torchdisc as td
 from tests.support import EXAMPLE, PRIOR, THREE, array, close, model, scipy_law
+from torchdisc.analysis import integration
 
 EVERYTHING = ["lengthscale", "variance", "noise", "mean"]
 
@@ -81,3 +82,12 @@ def test_data_frames_columns_and_array_bounds_are_accepted():
         td.compare(EXAMPLE, x.to_numpy(float), [0.1, 0.4, -1]).log_likelihood[0],
     )
     close(td.estimate(EXAMPLE[0], x, y, {"noise": np.array([5, 6])}).hyperparameters["noise"], 5)
+
+
+@pytest.mark.parametrize(
+    ("gap", "words"), [(40.0, "too little to change the verdict. "), (3.0, "could change")]
+)
+def test_a_warning_about_the_evidence_says_whether_the_verdict_is_at_stake(gap, words):
+    prior, log_evidence, error = torch.tensor([[0.5, 0.5], [gap, 0], [1, 0]], dtype=torch.float64)
+    with pytest.warns(UserWarning, match=words):
+        integration._warn_if_in_doubt(prior, log_evidence, error, 0.95)

@@ -196,9 +196,9 @@ def test_pending_files_and_awkward_names(ask, tmp_path):
     ("name", "study", "arguments", "message"),
     [
         ("compare", models() + GRID, ["--coords", "x"], "same axes"),
-        ("compare", models(), ["--coords", "height,x,y", "--lonlat"], "two coordinates"),
+        ("compare", models(), ["--coords", "x", "--lonlat"], "and then the latitude"),
         ("compare", models(), ["--coords", "x,height", "--lonlat"], "lines 2, 3"),
-        ("compare", models("lengthscale = [1, 2]"), ["--lonlat"], "one lengthscale in km"),
+        ("compare", models("lengthscale = [1, 2]"), ["--lonlat"], "unequal lengthscales"),
         ("compare", models("angle = 3"), [], "two lengthscales"),
         ("compare", models(), ["--plot", "picture.doc"], ".png"),
         ("compare", models('covariates = ["depth"]'), [], "no column 'depth'"),

@@ -28,11 +28,12 @@ def with_columns(sites):
 
 def rivals(kind, **options):
     """Two of each kind: those whose covariances the kernels compute, and those left to torch."""
-    rbf, trend = gpytorch.kernels.RBFKernel(), {"covariates": [2, td.Covariate(3, levels=[0, 1])]}
+    terms = [td.Covariate(2, coefficient=0.0), td.Covariate(3, levels=[0, 1], coefficient=0.0)]
+    rbf, trend = gpytorch.kernels.RBFKernel(), {"covariates": terms}
     kernels, own = {
         "closed": ([td.matern(0.5, 1.2, 2.0), td.matern(2.5)], {"coordinates": 2}),
         "rbf": ([td.matern(1.5), gpytorch.kernels.ScaleKernel(rbf)], {"coordinates": 2, **trend}),
-        "globe": ([td.matern(0.5, 90), td.matern(1.5, 90)], {"lonlat": True}),
+        "globe": ([td.matern(0.5, 90), td.matern(1.5, 90)], {"lonlat": True, "coordinates": 2}),
         "dense": (
             [td.matern(0.8), gpytorch.kernels.ScaleKernel(td.SphericalKernel())],
             {"coordinates": 2, **trend},

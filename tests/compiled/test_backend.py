@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import torchdisc as td
+from tests.study.support import command
 from tests.support import EXAMPLE, close
 from torchdisc import compiled
 from torchdisc.compiled import threads
@@ -23,7 +24,7 @@ def two_threads():
     torch.set_num_threads(1)
 
 
-def test_the_variable_chooses_and_small_work_stays_in_torch(monkeypatch):
+def test_the_variable_chooses_and_small_work_stays_in_torch(monkeypatch, capsys):
     pytest.importorskip("numba")
     for setting, name, small, large in [
         ("torch", "torch", False, False),
@@ -36,8 +37,11 @@ def test_the_variable_chooses_and_small_work_stays_in_torch(monkeypatch):
         with compiled.expecting(1e9):
             assert bool(compiled.kernels(1, DESIGNS)) == large
     monkeypatch.setenv("TORCHDISC_BACKEND", "nubma")
-    with pytest.raises(ValueError, match="did you mean 'numba'"):
-        td.score(EXAMPLE, DESIGNS)
+    for call in (td.score, td.exact_hit_rate):  # The second has no use for a backend.
+        with pytest.raises(ValueError, match="did you mean 'numba'"):
+            call(EXAMPLE, DESIGNS)
+    assert command("run", "no such study") == 1
+    assert "did you mean 'numba'" in capsys.readouterr().err
 
 
 def test_without_numba_torch_does_the_work_unless_numba_is_demanded(monkeypatch):
@@ -101,6 +105,27 @@ def test_another_process_finds_the_kernel_on_disk_and_may_fork(both):
     both(lambda: td.score(EXAMPLE, DESIGNS), "divergences")
     environment = os.environ | {"TORCHDISC_BACKEND": "numba"}
     subprocess.run([sys.executable, "-c", PROGRAM], env=environment, check=True, timeout=120)
+
+
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+def test_cached_code_that_was_cut_short_is_rebuilt(ending, tmp_path, monkeypatch):
+    jit = pytest.importorskip("torchdisc.compiled.jit")
+    monkeypatch.setattr(jit.numba.config, "CACHE_DIR", str(tmp_path))
+
+    def double(start: int, stop: int, values: jit.Real1):
+        for index in range(start, stop):
+            values[index] *= 2
+
+    def is_loaded():
+        kernel, values = jit.Kernel(double), torch.ones(3, dtype=torch.float64)
+        kernel(3, values)
+        close(values, [2, 2, 2])
+        return bool(kernel._compiled.stats.cache_hits)
+
+    assert not is_loaded()
+    (file,) = tmp_path.rglob(f"*.{ending}")
+    file.write_bytes(file.read_bytes()[:40])
+    assert [is_loaded(), is_loaded()] == [False, True]
 
 
 def test_normals_are_the_same_on_any_number_of_threads_and_in_inference_mode(two_threads):

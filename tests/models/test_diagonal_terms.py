@@ -4,11 +4,14 @@ import gpytorch
 import pytest
 import torch
 from gpytorch import kernels
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 
 import torchdisc as td
 from tests.support import array, close, model
 from torchdisc.inference import profile
+from torchdisc.models.kernels import scaled
+from torchdisc.models.model import as_process
+from torchdisc.models.pairs import Pairs
 
 KEYS = torch.rand(90, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 X, OTHER = 5 * KEYS[:, :2], model(0.5, noise=0.1)
@@ -55,3 +58,42 @@ def test_a_fit_in_bands_takes_it_for_noise(monkeypatch):
         close(found.log_likelihood, expected.log_likelihood, 0, 1e-5)
         for own, other in zip(found.stderr.values(), errors.values(), strict=True):
             close(own, other, 1e-3)
+
+
+def test_candidates_that_equal_the_design_are_further_observations():
+    found, expected = (
+        td.score_next(own, X[:5], X[:5], "predictive_kl", y=Y[:5])
+        for own in (IN_THE_KERNEL, AS_NOISE)
+    )
+    close(found, expected)
+
+
+def test_variances_of_a_kernel_without_batches_come_in_blocks():
+    calls = []
+
+    class Unbatched(kernels.Kernel):
+        def forward(self, x1, x2, **_):
+            calls.append(x1.shape)
+            return (1 + torch.outer(x1[:, 0], x2[:, 0])) * (-torch.cdist(x1, x2)).exp()
+
+    x = torch.linspace(0, 1, 900, dtype=torch.float64)[:, None]
+    with pytest.warns(UserWarning, match="batch dimensions"):
+        found = as_process(Unbatched()).covariance(Pairs(x))
+    close(found, 1 + x.square())
+    assert len(calls) < 30
+
+
+def test_a_nugget_is_pure_noise_and_allows_replicates():
+    x, y = torch.cat([X[:20], X[:3]]), Y[:23]
+    close(td.log_likelihood(td.NuggetKernel(), x, y), norm.logpdf(y).sum())
+    found = td.compare([td.NuggetKernel(), OTHER], x, y, fit="all")
+    close(found.log_likelihood[0], norm(y.mean(), y.std(correction=0)).logpdf(y).sum(), 0, 1e-6)
+    assert found.fitted[0] == ["variance", "mean"]
+    close(td.log_likelihood(found.models[0].kernel, x, y - y.mean()), found.log_likelihood[0])
+
+    summed = td.matern(1.5) + scaled(td.NuggetKernel(), 0.4)
+    for call in (
+        lambda own: td.optimize(own, X, 5, replicates=True).value,
+        lambda own: td.simulate_sequential(own, X, [6], start=X[:1], runs=50, seed=0).confusion,
+    ):
+        close(call([summed, OTHER]), call(AS_NOISE))

@@ -175,6 +175,7 @@ def test_sequential_runs_ignore_further_columns(fit):
         ({"unknown": unknown()}, None),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*held at 0")
 def test_a_simulated_run_with_field_data_ends_where_compare_does(options, fit):
     models = rivals(covariates=TREND, **options)
     rates = td.simulate_sequential(
@@ -364,7 +365,7 @@ def nested(depth):
     ("call", "message"),
     [
         (lambda: td.Model(td.matern(1.5), covariates=[2]), "coordinates=2"),
-        (lambda: td.Model(td.matern(1.5), lonlat=True, coordinates=3), "two coordinates"),
+        (lambda: td.Model(td.matern(1.5), lonlat=True, coordinates=1), "two coordinates"),
         (lambda: rivals(errors=1), "one of the coordinates"),
         (lambda: rivals(errors=4, unknown=unknown()), "error bars fix the unit"),
         (lambda: td.score([rivals()[0], td.matern(1.5)], SITES), "same coordinates"),

@@ -100,7 +100,7 @@ def test_map_coordinates_lose_no_accuracy(make, uniform):
 def test_the_diagonal_is_exact_when_points_need_gradients(uniform):
     x = (100 * uniform(30, 2)).requires_grad_()
     for kernel in (kernels.MaternKernel(0.5), OwnCdist(), kernels.PiecewisePolynomialKernel(0)):
-        assert (as_process(kernel).covariance(Pairs(x, x)).diagonal() == 1).all()
+        assert (as_process(kernel).covariance(Pairs.within(x)).diagonal() == 1).all()
 
 
 def test_a_kernel_without_batch_support_is_looped_with_a_warning(uniform):

@@ -260,7 +260,7 @@ def test_a_kernel_is_stock_only_if_it_evaluates_as_stock(make, how, monkeypatch)
         monkeypatch.setattr(kernels.Kernel, "covar_dist", staticmethod(manhattan))
     expected = kernel(X).to_dense()
     assert how == "hook" or (expected - stock).abs().max() > 0.01
-    close(as_process(kernel).covariance(Pairs(X, X)), expected, 0, 1e-7)
+    close(as_process(kernel).covariance(Pairs.within(X)), expected, 0, 1e-7)
 
 
 def test_a_kernel_with_another_distance_is_fitted_with_it():
@@ -306,7 +306,7 @@ def test_botorchs_own_kernels_give_their_dense_values_and_can_be_fitted(make, mo
     kernel = getattr(rival, "covar_module", rival)
     expected = kernel(x).to_dense()  # This also leaves a graph in some of the kernels' caches.
     designs = torch.stack([x.flip(0), x])
-    close(as_process(rival).covariance(Pairs(designs, designs))[1], expected, 1e-7)
+    close(as_process(rival).covariance(Pairs.within(designs))[1], expected, 1e-7)
     result = fitted(rival, ["lengthscale", "noise"], x, y)
     assert result.log_likelihood[0] > fitted(rival, ["noise"], x, y).log_likelihood[0]
     assert_survives_export(result, x, y)

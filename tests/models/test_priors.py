@@ -7,7 +7,7 @@ import torch
 from botorch.models import SingleTaskGP
 from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
 from gpytorch import kernels, priors
-from scipy import stats
+from scipy import integrate, stats
 from torch import distributions
 
 import torchdisc as td
@@ -125,3 +125,39 @@ def with_a_prior_on_a_root():
 def test_priors_that_cannot_be_used_are_refused_by_cause(kernel, unknown, cause):
     with pytest.raises(ValueError, match=cause):
         td.Model(kernel, unknown=unknown)
+
+
+@pytest.mark.parametrize(
+    ("prior", "density", "ends"),
+    [
+        (priors.UniformPrior(1.2, 3.6, transform=torch.sqrt), lambda x: 1, (1.44, 12.96)),
+        (priors.UniformPrior(0.25, 2.0, transform=torch.reciprocal), lambda x: 1, (0.5, 4)),
+        (
+            priors.NormalPrior(-5.0, 0.01, transform=torch.log),
+            lambda x: np.exp(-(((np.log(x) + 5) / 0.01) ** 2) / 2),
+            (0.006, 0.0075),
+        ),
+        (
+            priors.GammaPrior(3.0, 2.0, transform=torch.square),
+            lambda x: x**4 / np.exp(2 * x * x),
+            (0, 6),
+        ),
+    ],
+)
+def test_a_priors_transform_means_what_it_does_in_gpytorch(prior, density, ends):
+    kernel = gpytorch.kernels.RBFKernel(lengthscale_prior=prior)
+    for model in (
+        td.Model(kernel, unknown="priors"),
+        td.Model(kernel, unknown={"lengthscale": prior}),
+    ):
+        process, shares = as_process(model), torch.tensor([[0.01], [0.5], [0.99]]).double()
+        found = process.at(process.unknowns.quantile(shares)).values["lengthscale"].flatten()
+        masses = [integrate.quad(density, ends[0], end)[0] for end in (*found.tolist(), ends[1])]
+        close(np.array(masses[:3]) / masses[3], shares.flatten(), 0, 1e-5)
+
+
+def test_a_transform_that_turns_back_is_refused():
+    with pytest.raises(ValueError, match="only rise, or only fall"):
+        td.Model(
+            td.matern(1.5), unknown={"lengthscale": priors.NormalPrior(0, 1, transform=torch.sin)}
+        )

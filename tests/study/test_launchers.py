@@ -27,9 +27,9 @@ from torchdisc.study.devices import choose_device
 LONGER = SMALL.replace("5000", "2e6\nunit_scale = 0.004")
 
 
-def srun(*commands):
+def srun(*commands, **exported):
     shared = {"SLURM_NTASKS": "2", "SLURM_STEP_ID": "0", "SLURM_JOB_ID": "7"}
-    shared |= {"SLURM_STEP_NODELIST": "node", "MASTER_PORT": str(free_port())}
+    shared |= {"SLURM_STEP_NODELIST": "node", "MASTER_PORT": str(free_port())} | exported
     tasks = [
         start("run", *own, environment=shared | {"SLURM_PROCID": str(k), "SLURM_LOCALID": str(k)})
         for k, own in enumerate(commands)
@@ -39,7 +39,9 @@ def srun(*commands):
 
 def test_the_tasks_of_srun_share_the_work(unbroken, tmp_path):
     arguments = [unbroken[0], "--out", tmp_path, "--device", "cpu"]
-    (status, output), other = srun(arguments, arguments)
+    from_a_shell = {"SLURM_PTY_PORT": "9", "SLURM_STEP_NUM_TASKS": "2"}
+    by_the_script = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1"}
+    (status, output), other = srun(arguments, arguments, **from_a_shell, **by_the_script)
     assert (status, other) == (0, (0, ""))
     assert "running 2 ranks on cpu" in output
     assert tables(tmp_path) == tables(unbroken[1])
@@ -89,12 +91,52 @@ def test_a_restart_on_one_of_two_nodes_carries_on(tmp_path):
         ({"SLURM_STEP_ID": "3", "SLURM_STEP_NUM_TASKS": "1"}, 1),
         ({"SLURM_STEP_ID": "3", "SLURM_PTY_PORT": "9"}, 1),
         ({"SLURM_STEP_ID": "3", "WORLD_SIZE": "8"}, 8),
+        ({"SLURM_STEP_ID": "3", "WORLD_SIZE": "1"}, 1),
+        ({"SLURM_STEP_ID": "3", "SLURM_PTY_PORT": "9", "SLURM_STEP_NUM_TASKS": "2"}, 2),
+        ({"SLURM_STEP_ID": "4294967290", "SLURM_STEP_NUM_TASKS": "2"}, 1),
     ],
 )
 def test_only_a_step_of_several_tasks_is_a_team(variables, size, monkeypatch):
     monkeypatch.setattr(os, "environ", {"SLURM_NTASKS": "4", "SLURM_PROCID": "0"} | variables)
     assert launch.world_size() == size
     assert launch.first_host("rack[2-3]n[07,09-11],login") == "rack2n07"
+
+
+@needs_posix
+def test_a_shell_of_several_tasks_runs_alone_and_its_own_srun_does_not(monkeypatch):
+    step = {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "0"}
+    step |= {"SLURM_PTY_PORT": "9"}
+    terminal = os.openpty()
+    with subprocess.Popen(["sleep", "60"], stdin=terminal[1]) as shell:
+        monkeypatch.setattr(os, "environ", step | {"SLURM_TASK_PID": str(shell.pid)})
+        in_the_shell = launch.world_size()
+        shell.kill()
+    for end in terminal:
+        os.close(end)
+    monkeypatch.setattr(os, "environ", step | {"SLURM_TASK_PID": str(os.getpid())})
+    assert (in_the_shell, launch.world_size()) == (1, 2)
+
+
+@pytest.mark.parametrize(
+    ("exported", "rank"),
+    [
+        ({"WORLD_SIZE": "2"}, 1),
+        ({"WORLD_SIZE": "2", "RANK": "0"}, 1),
+        ({"WORLD_SIZE": "2", "RANK": "0", "TORCHELASTIC_RUN_ID": "a"}, 0),
+        ({"WORLD_SIZE": "8", "RANK": "5"}, 5),
+    ],
+)
+def test_ranks_come_from_slurm_unless_a_launcher_gives_them(exported, rank, monkeypatch):
+    step = {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "1"}
+    monkeypatch.setattr(os, "environ", step | exported)
+    assert launch.own_rank() == rank
+
+
+@pytest.mark.parametrize("step", [{}, {"SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "0"}])
+def test_a_world_size_that_nothing_fills_is_refused(step, monkeypatch):
+    monkeypatch.setattr(os, "environ", step | {"WORLD_SIZE": "4"})
+    with pytest.raises(ValueError, match=r"WORLD_SIZE is 4.*nothing has set RANK"):
+        launch.meeting_place(None)
 
 
 @pytest.mark.parametrize("variables", [{"LOCAL_RANK": "1"}, {"SLURM_LOCALID": "1"}])

@@ -1,11 +1,19 @@
 """Running a real experiment: ask for sites, tell what was measured."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchdisc._checks import Array, as_count, as_observations, as_points, without_gradients
+from torchdisc._checks import (
+    Array,
+    as_count,
+    as_observations,
+    as_points,
+    warn_of_no_data_codes,
+    without_gradients,
+)
 from torchdisc._memory import asking_once, join_columns
 from torchdisc._progress import step
 from torchdisc.analysis.comparison import Comparison, Weighing, weigh
@@ -20,7 +28,9 @@ from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.evidence import integrands_for
 from torchdisc.inference.request import FitLike
 from torchdisc.inference.verdict import VerdictRule, as_procedure
+from torchdisc.models.covariates import regressors_of
 from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc.models.site_checks import check_sites, column_names, require_one_order
 from torchdisc.search.opening import can_predict, opening_scores
 from torchdisc.search.optimize import NoRoomError, as_problem, check_size, require_noise
 from torchdisc.search.ranking import best_or_central
@@ -71,6 +81,7 @@ class Campaign:
         reml: bool = False,
         verdict: VerdictRule = "bic",
     ) -> None:
+        self._columns = column_names(candidates)
         spacing = Spacing(min_distance, replicates)
         problem = as_problem(models, candidates, None, prior, Spacing())
         self._procedure = procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
@@ -143,6 +154,7 @@ class Campaign:
         """
         x = self._as_sites(x)
         all_x, all_y = torch.cat([self._x, x]), torch.cat([self._y, as_observations(y, x).detach()])
+        warn_of_no_data_codes(all_y)
         if len(x) and self._can_weigh(as_points(all_x, "x"), all_y):
             rivals, prior = self._problem.rivals, self._problem.prior
             self._weighing = weigh(rivals, self._procedure, prior, all_x, all_y)
@@ -196,6 +208,7 @@ class Campaign:
             [[1.0], [0.5]]
         """
         check_size(self._problem._replace(existing=self._x), as_count(count, "count"))
+        self._warn_of_unseen_levels()
         pending, candidates = self._pending, self._problem.candidates
         positions = self._problem.space(candidates)
         for index in range(0 if self.done else count):
@@ -280,7 +293,21 @@ class Campaign:
             can_predict(integrand, x) and not leaves_nothing_over(integrand, x, y)
         )
 
+    def _warn_of_unseen_levels(self) -> None:
+        fitting = self._procedure.fitting
+        for request in fitting.requests if fitting and len(self._y) else ():
+            for own in regressors_of(request.process.mean_function):
+                is_fitted = own.level is not None and own.parameter in request.overrides
+                if is_fitted and own(self._problem.candidates).any() and not own(self._x).any():
+                    warnings.warn(
+                        f"some candidates have a level that no measured site has, so "
+                        f"{own.parameter} keeps its stated value; measure one such site to fit it",
+                        stacklevel=1,
+                    )
+
     def _as_sites(self, x: Array) -> Tensor:
+        require_one_order(x=column_names(x), candidates=self._columns)
+        check_sites(self._problem.rivals, x=x)
         return as_points(x, "x", like=self._problem.candidates).detach()
 
     def _pending_without(self, x: Tensor) -> tuple[Tensor, list[int]]:

@@ -13,12 +13,14 @@ from torchdisc._checks import (
     as_points,
     as_prior,
     device_of,
+    warn_of_no_data_codes,
     without_gradients,
 )
 from torchdisc._memory import asking_once
 from torchdisc._progress import step
 from torchdisc.analysis.diagnostics import CHECKS, examine
 from torchdisc.analysis.integration import Integration, integrate
+from torchdisc.inference.aliases import report_aliases
 from torchdisc.inference.fits import Fits
 from torchdisc.inference.fitting import maximise_likelihood, warn_of_doubts
 from torchdisc.inference.free import FreeParameters
@@ -33,8 +35,16 @@ from torchdisc.inference.verdict import (
     as_threshold,
     posterior,
 )
-from torchdisc.models.model import Model, ModelLike, as_model, as_process, as_rivals
+from torchdisc.models.model import (
+    Model,
+    ModelLike,
+    as_model,
+    as_process,
+    as_rivals,
+    as_stated_rivals,
+)
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.site_checks import check_sites
 
 _REJECTION_LEVEL = 0.01
 _USUAL_THRESHOLD = 0.95
@@ -49,15 +59,16 @@ class Comparison:
     log_likelihood: Tensor
     """(M,), at the fitted values; with `reml`, the restricted one."""
     posterior: Tensor
-    """(M,), from the prior and the evidence, or from the maximised likelihoods."""
+    """(M,), from the prior and the evidence, or from the maximised likelihoods with no charge for
+    what was fitted. The verdict rests on `probabilities`."""
     free_parameters: list[int]
-    """For each rival, how many values `fit` has estimated."""
+    """For each rival, how many of the values in `fit` the data can determine."""
     bic: Tensor
     """(M,); lower is better. Without `fit`, it is −2 `log_evidence`."""
     bic_posterior: Tensor
     """(M,): the posterior with each rival charged for its free parameters."""
     winner: int | None
-    """The rival whose posterior under `verdict` reaches the threshold.
+    """The rival whose entry of `probabilities` reaches the threshold.
 
     None if the data do not decide yet, and after fitting to constant data or to no more values
     than there are parameters.
@@ -73,7 +84,7 @@ class Comparison:
     on_bound: list[list[str]]
     """For each rival, the estimates that ended on a bound."""
     verdict: str = field(default="bic", kw_only=True)
-    """What decides: `bic_posterior` for "bic", and `posterior` for "likelihood" or "evidence"."""
+    """The rule that decides: "bic", "likelihood" or "evidence"."""
     fitted: list[list[str]] = field(default_factory=list, kw_only=True)
     """For each rival, the names of what was estimated."""
     fixed: list[list[str]] = field(default_factory=list, kw_only=True)
@@ -96,6 +107,13 @@ class Comparison:
     """(M,): the root mean square of those misses, in the unit of y."""
     loo_log_score: Tensor | None = field(default=None, kw_only=True)
     """(M,): their mean log density; higher is better. All three hold `models` fixed."""
+    aliases: list[list[dict[str, Any]]] = field(default_factory=list, kw_only=True)
+    """For each rival, other periods that fit nearly as well, each with its "log_likelihood"."""
+
+    @property
+    def probabilities(self) -> Tensor:
+        """(M,): those that decide. `bic_posterior` under the verdict "bic", else `posterior`."""
+        return self.bic_posterior if self.verdict == "bic" else self.posterior
 
 
 @without_gradients
@@ -133,11 +151,13 @@ def compare(
         >>> verdict.posterior.round(decimals=3).tolist(), verdict.winner
         ([0.023, 0.977], 1)
     """
+    check_sites(as_stated_rivals(models), x=x)
     x = as_points(x, "x", device_of(x=x, y=y)).detach()
     rivals = as_rivals(models, x)
     y, probabilities = as_observations(y, x).detach(), as_prior(prior, len(rivals), x.device)
     procedure = as_procedure(rivals, fit, reml, verdict, as_threshold(threshold))
     require_estimable(rivals, procedure, x)
+    warn_of_no_data_codes(y)
     return weigh(rivals, procedure, probabilities, x, y).comparison
 
 
@@ -202,6 +222,7 @@ def _as_stated(
         stderr=[{} for _ in models],
         unconfirmed=[False for _ in models],
         intervals=[{} for _ in models],
+        aliases=[[] for _ in models],
         loo_residuals=found.loo_miss / found.loo_variance.sqrt(),
         loo_error=found.loo_miss.square().mean(-1).sqrt(),
         loo_log_score=found.loo_log_density.mean(-1),
@@ -226,7 +247,7 @@ def _by_fitting(
     if judge.free[0].removed:
         log_likelihood = torch.cat([fit.log_likelihood for fit in fits])
     bic, log_weight = judge.bic(log_likelihood, len(y)), judge.log_weight(log_likelihood, len(y))
-    counts = [free.count for free in judge.free]
+    counts = list(judge.counts)
     # Fitted to constant values, as to too few, likelihoods are held back only by the bounds.
     is_telling = judge.can_tell(len(y)) and (not any(counts) or y.max() > y.min())
     comparison = replace(
@@ -244,6 +265,7 @@ def _by_fitting(
         fixed=[free.fixed for free in judge.free],
         stderr=[_stderr(free, fit, x, y) for free, fit in pairs],
         unconfirmed=unconfirmed,
+        aliases=[report_aliases(free, fit) for free, fit in pairs],
     )
     return Weighing(comparison, log_weight)
 

@@ -62,7 +62,11 @@ def integrate(
         medians.append(replace(integrand.process.with_values(values), unknowns=None))
         intervals.append(
             {
-                place: _interval(quantiles[name])
+                place: _interval(
+                    parameters[name].as_written(quantiles[name])
+                    if name in parameters
+                    else quantiles[name]
+                )
                 for name in [
                     *filter(quantiles.__contains__, parameters),
                     *quantiles.keys() - parameters,
@@ -118,10 +122,15 @@ def _warn_if_in_doubt(prior: Tensor, log_evidence: Tensor, error: Tensor, thresh
     straddles = low[leader] < threshold <= high[leader]
     # A lead between near equals is no verdict, unless the errors themselves are large.
     overtaken = int(low.argmax()) != leader and error.max() > _LARGE_ERROR / 10
-    if straddles or overtaken or error.max() > _LARGE_ERROR:
-        warnings.warn(
-            f"the log evidence has an error of up to {error.max():.2g}, which could change "
-            f"the verdict: the leading posterior lies between about {low[leader]:.3f} and "
-            f"{high[leader]:.3f}. Fewer unknowns or narrower priors make it more exact",
-            stacklevel=4,
-        )
+    if not (straddles or overtaken or error.max() > _LARGE_ERROR):
+        return
+    between = f"the leading posterior lies between about {low[leader]:.3f} and {high[leader]:.3f}"
+    effect = f"which could change the verdict: {between}"
+    if not (straddles or overtaken):
+        moves = high[leader] - low[leader] >= 1e-3
+        effect = "too little to change the verdict" + (f", though {between}" if moves else "")
+    warnings.warn(
+        f"the log evidence has an error of up to {error.max():.2g}, {effect}. "
+        "Fewer unknowns or narrower priors make it more exact",
+        stacklevel=4,
+    )

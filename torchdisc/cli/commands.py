@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from torchdisc._environment import backend_setting
 from torchdisc.cli import options
 
 
@@ -62,6 +63,7 @@ def compare(
     missing: options.Missing = None,
     drop_missing: options.DropMissing = False,
     day_first: options.DayFirst = None,
+    compact_dates: options.CompactDates = None,
     plot: options.Plot = None,
 ) -> None:
     """Say what measurements show about the models. The study needs only [[models]]."""
@@ -101,6 +103,7 @@ def next_sites(
     missing: options.Missing = None,
     drop_missing: options.DropMissing = False,
     day_first: options.DayFirst = None,
+    compact_dates: options.CompactDates = None,
     plot: options.Plot = None,
 ) -> None:
     """Say which of the study's candidates to measure next."""
@@ -139,4 +142,5 @@ def check(device: options.Device = "auto") -> None:
 
 
 def _call(module: str, function: str, arguments: dict[str, Any]) -> None:
+    backend_setting()
     getattr(import_module(f"torchdisc.cli.{module}"), function)(Namespace(**arguments))

@@ -12,7 +12,14 @@ from torchdisc.analysis.campaign import Campaign
 from torchdisc.cli import field, pictures, verdicts
 from torchdisc.cli.figures import save
 from torchdisc.cli.messages import note
-from torchdisc.cli.shared import device_for, fitting_options, give_sites, load, with_unknowns
+from torchdisc.cli.shared import (
+    device_for,
+    fitting_options,
+    give_sites,
+    load,
+    note_unused,
+    with_unknowns,
+)
 from torchdisc.cli.terminal import print_json, working
 from torchdisc.criteria.registry import as_criterion, for_next_sites
 from torchdisc.inference.verdict import as_procedure
@@ -30,6 +37,7 @@ def compare(given: Namespace) -> None:
     spec, reading = read_study(given.study), field.table_options(vars(given))
     fitting, errors, lonlat = fitting_options(spec, given), given.errors, given.lonlat
     plot, threshold = given.plot, given.threshold
+    note_unused(spec, given, ["threshold"])
     pictures.require_writable(plot)
     names, section = field.coordinate_names(given.coords), spec.candidates
     if section:
@@ -45,7 +53,6 @@ def compare(given: Namespace) -> None:
             sites = _at_candidates(sites, read_coordinates(spec, given.study.parent))
         spec = with_unknowns(spec, given, sites, layout, measured)
     models = build_models(spec, measured.sites, layout)
-    field.free_covariates(spec, models, fitting["fit"])
     measured.sites.require_distinct(len(names), field.without_noise(models, fitting["fit"]))
     device = device_for(given, spec, len(measured.y))
     x, y = measured.sites.values.to(device), measured.y.to(device)
@@ -61,12 +68,13 @@ def compare(given: Namespace) -> None:
         if given.as_json:
             print_json({**verdicts.describe(comparison), "rows": len(y)})
         else:
-            verdicts.print_comparison(comparison, threshold)
+            verdicts.print_comparison(comparison, threshold, _can_log(given, y))
 
 
 def next_sites(given: Namespace) -> None:
     loaded, reading = _load_with_errors(given), field.table_options(vars(given))
     errors, plot, threshold = given.errors, given.plot, given.threshold
+    note_unused(loaded.study, given, ["threshold", "start"])
     pictures.require_writable(plot)
     names = field.coordinate_names(given.coords)
     field.require_same_axes(names, loaded.layout.coordinates)
@@ -85,9 +93,7 @@ def next_sites(given: Namespace) -> None:
 
     spec = with_unknowns(loaded.study, given, candidates, layout, measured)
     models, fitting = (build_models(spec, candidates, layout), fitting_options(spec, given))
-    field.require_seen_levels(
-        sites, candidates, field.free_covariates(spec, models, fitting["fit"])
-    )
+    field.require_seen_levels(sites, candidates, field.free_covariates(models, fitting["fit"]))
     sites.require_distinct(len(names), field.without_noise(models, fitting["fit"]))
     device = device_for(given, spec, len(measured.y), len(candidates.values))
     x, y = sites.values.to(device), measured.y.to(device)
@@ -117,7 +123,7 @@ def next_sites(given: Namespace) -> None:
             save(pictures.draw_next(candidates, scores, label, marked, layout), plot)
     finally:
         if not given.as_json:
-            verdicts.print_comparison(campaign.comparison, threshold or 0.95)
+            verdicts.print_comparison(campaign.comparison, threshold or 0.95, _can_log(given, y))
         title = (
             "The threshold is reached: no more sites are needed."
             if campaign.done
@@ -125,6 +131,10 @@ def next_sites(given: Namespace) -> None:
         )
         summary = {"done": campaign.done, **verdicts.describe(campaign.comparison), "rows": len(y)}
         give_sites(chosen, candidates, title, summary if given.as_json else None, given.out)
+
+
+def _can_log(given: Namespace, y: Tensor) -> bool:
+    return not given.log and bool((y > 0).all())
 
 
 def _at_candidates(data: SourcedRows, coordinates: Tensor) -> SourcedRows:

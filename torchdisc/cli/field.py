@@ -15,9 +15,9 @@ from torchdisc.cli.options import split_names
 from torchdisc.inference.request import as_requests
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.model import Model, as_stated_rivals
+from torchdisc.models.site_checks import require_one_order
 from torchdisc.study.alignment import labels_in
 from torchdisc.study.inputs import SourcedRows, read_rows
-from torchdisc.study.schema import Study
 from torchdisc.study.sites import Layout, checked, read_like
 from torchdisc.tables import TableOptions, read_text
 from torchdisc.tables.cells import without_text_mark
@@ -52,8 +52,8 @@ def coordinate_names(coords: str) -> list[str]:
 
 
 def require_same_axes(coords: Sequence[str], columns: Sequence[str]) -> None:
-    given, known = ([name.casefold() for name in names] for names in (coords, columns))
-    if len(given) != len(known) or (given != known and sorted(given) == sorted(known)):
+    require_one_order(**{"--coords": coords, "[candidates]": columns})
+    if len(coords) != len(columns):
         raise ValueError(
             f"--coords is {','.join(coords)} but the candidates have {','.join(columns)}; "
             "give the same axes in the same order"
@@ -94,7 +94,7 @@ def read_pending(
     The data's options apply, unless the file is as `--out` writes it or cannot be read by them.
     """
     errors = []
-    plain = TableOptions(missing=options.missing, day_first=options.day_first)
+    plain = TableOptions(**options.model_dump(include={"missing", "day_first", "compact_dates"}))
     for reading in [plain] if _is_ours(path, candidates.names) else [options, plain]:
         try:
             sites = _read_sites(path, layouts, candidates, reading)
@@ -128,7 +128,7 @@ def without_noise(models: Sequence[Model], fit: Mapping[str, Any]) -> list[str]:
     rivals = as_stated_rivals(models)
     fitted = [own.process for own in as_requests(fit, rivals) or [] if own.frees_noise]
     return [
-        str(rival.name) for rival in rivals if not rival.typical().is_noisy and rival not in fitted
+        str(rival.name) for rival in rivals if not rival.allows_replicates and rival not in fitted
     ]
 
 
@@ -137,20 +137,15 @@ def with_error_bars(sites: SourcedRows, name: str, error: float) -> SourcedRows:
     return replace(sites, values=values, names=[*sites.names, name], forms=[*sites.forms, None])
 
 
-def free_covariates(study: Study, models: Sequence[Model], fit: Mapping[str, Any]) -> list[int]:
-    """The columns with a fitted or flat coefficient. Those that are held at 0 get a note."""
+def free_covariates(models: Sequence[Model], fit: Mapping[str, Any]) -> list[int]:
+    """The columns with a fitted or flat coefficient."""
     rivals, columns = as_stated_rivals(models), set()
     requests = as_requests(fit, rivals)
-    for index, (rival, spec) in enumerate(zip(rivals, study.models, strict=True)):
+    for index, rival in enumerate(rivals):
         free = {*(requests[index].overrides if requests else ()), *models[index].unknown}
-        regressors = regressors_of(rival.mean_function)
-        columns |= {own.column for own in regressors if own.parameter in free}
-        held = [own.parameter for own in regressors if own.parameter not in free]
-        if held and spec.coefficients is None:
-            note(
-                f"warning: {first_few(held, 9)} of {rival.label} is held at 0. Fit the mean, "
-                "make it unknown, or state coefficients"
-            )
+        columns |= {
+            own.column for own in regressors_of(rival.mean_function) if own.parameter in free
+        }
     return sorted(columns)
 
 

@@ -45,6 +45,10 @@ DropMissing = Annotated[bool, Option("--drop-missing", help="Drop rows with miss
 DayFirst = Annotated[
     bool | None, Option("--day-first/--month-first", help="How to read a date such as 01/02/2020.")
 ]
+CompactDates = Annotated[
+    bool | None,
+    Option("--compact-dates/--no-compact-dates", help="Whether numbers like 20211231 are dates."),
+]
 
 
 def split_names(text: str) -> list[str]:

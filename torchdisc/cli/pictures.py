@@ -36,7 +36,7 @@ def draw_verdict(comparison: Comparison, data: Measurements, layout: Layout, tit
     plots.residuals(comparison, ax=axes[1])
     coordinates = layout.space.coordinates(data.sites.values)
     values, label = data.y, data.label
-    best = as_process(comparison.models[int(comparison.bic_posterior.argmax())])
+    best = as_process(comparison.models[int(comparison.probabilities.argmax())])
     if regressors_of(best.mean_function):  # Its trend would hide what the rivals differ in.
         values, label = (
             values - best.mean(data.sites.values),

@@ -15,6 +15,7 @@ from torchdisc.models.model import as_stated_rivals
 from torchdisc.models.pairs import distances
 from torchdisc.models.parameters import Parameter, Role
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.terms import Input
 from torchdisc.models.unknowns import NOISE_RATIO
 from torchdisc.study.building import build_models
 from torchdisc.study.inputs import SourcedRows
@@ -69,11 +70,12 @@ def _priors(
     covered = {own.name for key in stated for own in rival.find(key)}
     priors: dict[str, Any] = {}
     if "lengthscale" in kinds:
-        for name, seen, _ in rival.inputs(sites):
-            own = rival.parameters[name]
-            if own.role is Role.LENGTH and name not in covered:
-                priors[name] = _lengthscale_range(own, seen)
-    if NOISE_RATIO in kinds and rival.noise_function.level not in covered:
+        for seen in rival.inputs(sites):
+            own = rival.parameters[seen.parameter]
+            if own.role is Role.LENGTH and own.name not in covered:
+                priors[own.name] = _lengthscale_range(own, seen)
+    has_own_noise = rival.noise_function.level in covered or rival.kernel.has_nugget
+    if NOISE_RATIO in kinds and not has_own_noise:
         priors[NOISE_RATIO] = _NOISE_RATIO
     if "variance" in kinds:
         priors["variance"] = "any"
@@ -102,17 +104,14 @@ def _spread(rivals: Sequence[GaussianProcess], data: Measurements) -> float:
     )
 
 
-def _lengthscale_range(parameter: Parameter, seen: Tensor) -> list[Any]:
+def _lengthscale_range(parameter: Parameter, seen: Input) -> list[Any]:
     """From the usual distance between neighbours to the extent, on each axis if it has several."""
-    extent = seen.amax(0) - seen.amin(0)
-    is_per_axis = parameter.size == len(extent) > 1
-    if not is_per_axis:
-        extent = extent.norm().unsqueeze(0)
+    extent, owner = seen.extents(parameter.size)
     if not (extent > 0).all():
         raise ValueError(
             f"--unknown cannot take a range for {parameter.name} from sites that do not differ"
         )
-    scaled = seen / extent
+    scaled = seen.points / extent[owner]
     sample = scaled[:: -(-len(scaled) // _SAMPLE)]
 
     def nearest(part: slice) -> Tensor:
@@ -120,8 +119,9 @@ def _lengthscale_range(parameter: Parameter, seen: Tensor) -> list[Any]:
         return gaps.masked_fill_(gaps == 0, torch.inf).amin(-1)
 
     spacing = join_columns(nearest, len(sample), scaled.numel(), scaled.device).median()
-    ranges = [[_rounded(min(spacing.item(), 0.1) * end), _rounded(end)] for end in extent.tolist()]
-    return ranges if is_per_axis else ranges[0]
+    ends = parameter.as_written(extent).tolist()
+    ranges = [[_rounded(min(spacing.item(), 0.1) * end), _rounded(end)] for end in ends]
+    return ranges if len(ranges) > 1 else ranges[0]
 
 
 def _rounded(value: float) -> float:

@@ -1,6 +1,7 @@
 """Steps that `compare`, `next` and `size` have in common."""
 
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from torchdisc.study.devices import choose_device
 from torchdisc.study.files import write_csv
 from torchdisc.study.inputs import SourcedRows
 from torchdisc.study.loading import LoadedStudy, load_study
-from torchdisc.study.schema import Study
+from torchdisc.study.schema import Settings, Study
 from torchdisc.study.sites import Layout
 from torchdisc.tables.forms import written
 
@@ -64,9 +65,21 @@ def load(given: Namespace, study: Study, errors: str | None) -> LoadedStudy:
     loaded = load_study(given.study, study)
     for message in loaded.notes:
         note(message)
-    if loaded.study.sweep:
-        note("[sweep] is for `run`, and is not used here")
     return loaded
+
+
+def note_unused(spec: Study, given: Namespace, keys: Sequence[str]) -> None:
+    """Name what the study states, and would change this command's answer if it were used."""
+    if spec.sweep:
+        note("[sweep] is for `run`, and is not used here")
+    settings, defaults = spec.study, Settings()
+    unused = [key for key in keys if getattr(settings, key) != getattr(defaults, key)]
+    if "threshold" in unused and settings.threshold == given.threshold:
+        unused.remove("threshold")
+    fitted = build_fit(spec, options.split_names(given.fit))
+    unused += [f"fit.{name}" for name in settings.fit if name not in fitted]
+    if unused:
+        note(f"not used here, as only the flags count: study.{', study.'.join(unused)}")
 
 
 def give_sites(

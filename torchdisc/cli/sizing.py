@@ -3,8 +3,7 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from torchdisc.cli import field
-from torchdisc.cli.shared import fitting_options, give_sites, load, with_unknowns
+from torchdisc.cli.shared import fitting_options, give_sites, load, note_unused, with_unknowns
 from torchdisc.cli.terminal import working
 from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
 from torchdisc.study.devices import choose_device, search_seconds
@@ -21,7 +20,7 @@ def size(given: Namespace) -> None:
     if given.fit or spec.has_unknowns:
         seconds += len(models) * given.draws * _SECONDS_PER_DRAW
     problem = replace(loaded, device=choose_device(given.device, seconds)).problem(models)
-    field.free_covariates(spec, models, fitting["fit"])
+    note_unused(spec, given, ["truth", "start", "starts"])
     sites = "new sites" if loaded.existing else "sites"
 
     def give(design: RatedDesign, reached: bool) -> None:

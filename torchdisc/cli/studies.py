@@ -11,6 +11,7 @@ from torchdisc.study.devices import choose_device
 from torchdisc.study.dry_run import describe_work
 from torchdisc.study.launch import own_rank
 from torchdisc.study.loading import load_study
+from torchdisc.study.revisions import superseded
 from torchdisc.study.runner import planned, run_study
 from torchdisc.study.store import Store
 
@@ -21,12 +22,12 @@ def run(given: Namespace) -> None:
     if given.dry_run:
         if own_rank() == 0:
             device = choose_device(given.device)
-            loaded, store, _ = planned(
+            loaded, store, stored = planned(
                 load_study(given.study), folder, device, given.device == "auto"
             )
             for heading, text in describe_work(loaded, store, part).items():
                 say(f"{heading + ':':27}{text}")
-            for message in loaded.notes:
+            for message in (*loaded.notes, *superseded(stored, store.plan)):
                 note(message)
         return
     with closing(ProgressReporter()) as reporter:

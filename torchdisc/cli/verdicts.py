@@ -7,6 +7,7 @@ from typing import Any
 from torchdisc.analysis.comparison import Comparison
 from torchdisc.cli.messages import say
 from torchdisc.cli.terminal import print_table, say_list, say_wrapped
+from torchdisc.inference.aliases import describe_alias
 
 _OPTIONAL = ("log_evidence", "evidence_error", "widened_posterior", "loo_error", "loo_log_score")
 _REMARKS = {
@@ -23,6 +24,7 @@ def describe(comparison: Comparison) -> dict[str, Any]:
             "name": model.name,
             "log_likelihood": comparison.log_likelihood[index].item(),
             "posterior": comparison.posterior[index].item(),
+            "probability": comparison.probabilities[index].item(),
             "hyperparameters": model.hyperparameters,
             "free_parameters": comparison.free_parameters[index],
             "bic": comparison.bic[index].item(),
@@ -37,6 +39,7 @@ def describe(comparison: Comparison) -> dict[str, Any]:
             "fixed": comparison.fixed[index],
             "stderr": comparison.stderr[index],
             "intervals": comparison.intervals[index],
+            "aliases": comparison.aliases[index],
             **{
                 key: None if (values := getattr(comparison, key)) is None else values[index].item()
                 for key in _OPTIONAL
@@ -54,18 +57,23 @@ def describe(comparison: Comparison) -> dict[str, Any]:
     }
 
 
-def print_comparison(comparison: Comparison, threshold: float) -> None:
+def print_comparison(comparison: Comparison, threshold: float, can_log: bool) -> None:
+    """`can_log` says whether the logarithm of the values is still there to be tried."""
     models, charged = describe(comparison)["models"], len(set(comparison.free_parameters)) > 1
     if all(comparison.rejected):
-        say_wrapped(f"All of the models fail the goodness-of-fit check. {_remedy(comparison)}")
+        say_wrapped(
+            f"All of the models fail the goodness-of-fit check. {_remedy(comparison, can_log)}"
+        )
         say("")
-    columns = {"log_likelihood": ".4f", "posterior": ".4f", "goodness_of_fit": ".3g"}
+    # Of the two posteriors, only the one that decides is shown.
+    deciding = "bic_posterior" if charged and comparison.verdict == "bic" else "posterior"
+    columns = {"log_likelihood": ".4f", deciding: ".4f", "goodness_of_fit": ".3g"}
     if comparison.verdict == "evidence":
         columns = {"log_evidence": ".4f", "posterior": ".4f", "goodness_of_fit": ".3g"}
         if comparison.widened_posterior is not None:
             columns["widened_posterior"] = ".4f"
     if charged:
-        columns |= {"free_parameters": "d", "bic": ".2f", "bic_posterior": ".4f"}
+        columns |= {"free_parameters": "d", "bic": ".2f"}
     columns |= {"loo_error": ".4g", "loo_log_score": ".3f"}
     print_table(
         ["model", *columns],
@@ -83,7 +91,7 @@ def conclusion(comparison: Comparison, threshold: float) -> str:
     by_bic, winner = comparison.verdict == "bic", comparison.winner
     charged = len(set(comparison.free_parameters)) > 1
     basis = "posterior by BIC" if charged and by_bic else "posterior"
-    deciding = comparison.bic_posterior if by_bic else comparison.posterior
+    deciding = comparison.probabilities
     if all(comparison.rejected):
         least_wrong = comparison.models[int(deciding.argmax())].name
         return f"No model fits the data, so there is no verdict. The least wrong is {least_wrong}."
@@ -98,18 +106,28 @@ def conclusion(comparison: Comparison, threshold: float) -> str:
     return text
 
 
-def _remedy(comparison: Comparison) -> str:
+def _remedy(comparison: Comparison, can_log: bool) -> str:
     """For the check that even the best model fails by most."""
     best = int(comparison.goodness_of_fit.argmax())
     check = min(comparison.fit_checks, key=lambda name: comparison.fit_checks[name][best].item())
-    if check == "size":
+    free = {*comparison.fitted[best], *comparison.intervals[best]}
+    is_all_free = "mean" in free and any(name.endswith("variance") for name in free)
+    if check == "size" and is_all_free:
         return (
-            "The data's level or spread is not the models'. Estimate those with --fit all, or "
-            "integrate over them with --unknown all."
+            "The data's spread is not the models'. Widen the bounds or ranges, or free the noise."
         )
+    if check == "size":
+        instead = "Estimate those with --fit all, or integrate over them with --unknown all."
+        if comparison.verdict != "bic" or free:
+            flag = "--unknown" if comparison.verdict == "evidence" else "--fit"
+            instead = f"Free the mean and the variance too, as {flag} all does."
+        return f"The data's level or spread is not the models'. {instead}"
     if check == "shape":
-        return "The residuals are skewed or have outliers. Try --log, and look at --plot."
-    return "Neighbouring residuals follow a pattern. Try --fit all, covariates or a second term."
+        advice = "Try --log, and look at --plot." if can_log else "Look for slips with --plot."
+        return f"The residuals are skewed or have outliers. {advice}"
+    flag = "--unknown" if comparison.verdict == "evidence" else "--fit"
+    first = "" if is_all_free else f"{flag} all, "
+    return f"Neighbouring residuals follow a pattern. Try {first}covariates or a second term."
 
 
 def _number(value: float, form: str) -> str:
@@ -135,6 +153,8 @@ def _print_parameters(model: dict[str, Any]) -> None:
         ]
         if values:
             say_list(f"  {group + ':':8}", values)
+    if model["aliases"]:
+        say_list("  nearly as likely: ", list(map(describe_alias, model["aliases"])))
 
 
 def _credible(name: str, ends: Any, median: Any) -> str:

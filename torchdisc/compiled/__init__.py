@@ -5,7 +5,6 @@ for small work and without Numba. This module decides between the two, and impor
 """
 
 import importlib
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -17,13 +16,12 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchdisc._text import unknown
+from torchdisc._environment import BACKEND, backend_setting
 
 ENTRY = 30
 """The operations that one covariance counts for."""
 
 _LARGEST = 128  # With more sites, sixteen matrices outgrow the cache, and LAPACK is faster.
-_VARIABLE = "TORCHDISC_BACKEND"
 _LEAST_WORK = 1e8  # Operations. Less is done long before a kernel has been loaded or compiled.
 _chosen: ContextVar[str | None] = ContextVar("backend", default=None)
 
@@ -76,10 +74,7 @@ def whole_runs(sites: Tensor, n: int = 0) -> Any:
 
 
 def _setting() -> str:
-    setting = _chosen.get() or os.environ.get(_VARIABLE) or "auto"
-    if setting not in ("auto", "numba", "torch"):
-        raise unknown(_VARIABLE, setting, ("auto", "numba", "torch"))
-    return setting
+    return _chosen.get() or backend_setting()
 
 
 @cache
@@ -88,7 +83,7 @@ def _has_numba(setting: str) -> bool:
         return not importlib.import_module("numba").config.DISABLE_JIT
     except ImportError as error:
         if setting == "numba":
-            raise ValueError(f"{_VARIABLE} is numba, which cannot be imported: {error}") from None
+            raise ValueError(f"{BACKEND} is numba, which cannot be imported: {error}") from None
         if error.name != "numba" and find_spec("numba"):
             warnings.warn(f"Numba fails to import, so torch does its work: {error}", stacklevel=1)
         return False

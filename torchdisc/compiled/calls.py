@@ -36,7 +36,7 @@ def divergences(
         decay = torch.stack(closed).unsqueeze(1).expand(-1, count, -1)
         source = decay, rivals[0].space(points), points.new_empty(len(rivals), 0, 0, 0)
     else:
-        pairs = Pairs(points, points)
+        pairs = Pairs.within(points)
         dense = torch.stack([rival.covariance(pairs) for rival in rivals])
         source = points.new_empty(len(rivals), 0, 0), points.new_empty(0, 0, 0), dense
     noise = torch.stack([rival.noise(points) for rival in rivals])
@@ -135,7 +135,7 @@ def kriged(
         source = by_design(decay, DECAY), positions, no_matrices, site_positions, no_matrices
         variance = decay[..., :1]
     else:
-        within, across = (process.covariance(Pairs(points, own)) for own in (points, sites))
+        within, across = map(process.covariance, (Pairs.within(points), Pairs(points, sites)))
         source = no_rows, no_rows, by_design(within, -1, -1), no_rows, by_design(across, -1, -1)
         variance = process.covariance(Pairs(sites))[..., 0]
     variance = variance + process.noise(
@@ -178,7 +178,7 @@ def _source(process: GaussianProcess, points: Tensor, batch: torch.Size) -> tupl
     nothing = points.new_empty(0, 0, 0)
     if (decay := process.decay(points)) is not None:
         return _flat(decay, batch, 1), _flat(process.space(points), batch, 2), nothing
-    dense = process.covariance(Pairs(points, points))
+    dense = process.covariance(Pairs.within(points))
     return points.new_empty(0, DECAY), nothing, _flat(dense, batch, 2)
 
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import cache, cached_property
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 import llvmlite.binding as llvm
 import numba
@@ -62,17 +62,30 @@ class Kernel:
         kinds = [own.annotation for own in inspect.signature(function).parameters.values()]
         signature = types.void(*map(_numba_type, kinds))
         function.__qualname__ = f"{function.__name__}_{_fingerprint()}"
-        compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+        try:
+            return _compile(function, signature, "load")
+        except Exception:  # A file that was cut short can fail to unpickle in any way.
+            with suppress(OSError):
+                return _compile(function, signature, "replace")
+            return _compile(function, signature, "ignore")
+
+
+def _compile(function: Any, signature: Any, stored: Literal["load", "replace", "ignore"]) -> Any:
+    """`stored` says what to do with the code that is kept on disk."""
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    if stored != "ignore":
         # If no folder can be written to, each process compiles for itself.
         with suppress(RuntimeError):
             compiled.enable_caching()
-        try:
-            compiled.compile(signature)
-        except OSError:  # Such as a full home folder, which only keeps it from being saved.
-            if not compiled.signatures:
-                raise
-        compiled.disable_compile()
-        return compiled
+    if stored == "replace":
+        compiled.recompile()  # With nothing compiled yet, this only empties the index.
+    try:
+        compiled.compile(signature)
+    except OSError:  # Such as a full home folder, which only keeps it from being saved.
+        if not compiled.signatures:
+            raise
+    compiled.disable_compile()
+    return compiled
 
 
 @allocating

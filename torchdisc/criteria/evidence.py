@@ -48,7 +48,7 @@ class Nodes:
 
     def covariances(self, points: Tensor) -> Tensor:
         """With the noise. (B, n, d) -> (B, J, n, n)."""
-        pairs, blocks = Pairs(points.unsqueeze(1), points.unsqueeze(1)), []
+        pairs, blocks = Pairs.within(points.unsqueeze(1)), []
         for process, count in self._processes:
             block = process.covariance(pairs).expand(-1, count, -1, -1)
             blocks.append(block + process.noise(pairs.left).diag_embed())

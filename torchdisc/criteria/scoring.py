@@ -28,8 +28,9 @@ from torchdisc.gaussian.likelihood import log_likelihoods
 from torchdisc.gaussian.marginals import design_name, doubles_per_design, map_designs, marginals
 from torchdisc.inference.evidence import has_unknowns
 from torchdisc.inference.verdict import posterior
-from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc.models.model import ModelLike, as_rivals, as_stated_rivals
 from torchdisc.models.process import GaussianProcess, RandomField
+from torchdisc.models.site_checks import check_sites
 
 
 @asking_once()
@@ -59,6 +60,7 @@ def score(
     """
     rivals = as_rivals(models)
     static = as_static(for_designs(criterion, rivals))
+    check_sites(rivals, designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
     return score_designs(rivals, as_prior(prior, len(rivals), designs.device), designs, static)
 
@@ -113,6 +115,7 @@ def score_next(
     """
     chosen = as_criterion(criterion) if y is None else given_observations(criterion)
     device = device_of(design=design, candidates=candidates, y=y)
+    check_sites(as_stated_rivals(models), design=design, candidates=candidates)
     candidates = as_points(candidates, "candidates", device, batched=True, limit=None)
     rivals = as_rivals(models, candidates.detach() if candidates.ndim == 2 else None)
     design = as_points(design, "design", batched=True, like=candidates)

@@ -136,10 +136,11 @@ def repeated_rows(points: Tensor) -> list[list[int]]:
 def singular_error(process: GaussianProcess, points: Tensor, where: str) -> SingularError:
     """Say why the covariance of `process` at `points` (n, d) cannot be factorised."""
     points = points.detach()
-    covariance = process.covariance(Pairs(points, points)) + process.noise(points).diag_embed()
+    covariance = process.covariance(Pairs.within(points)) + process.noise(points).diag_embed()
     if not covariance.isfinite().all():
         return SingularError(f"the kernel of {process.label} is NaN or infinite on {where}")
-    if not process.is_noisy and (groups := repeated_rows(process.space.coordinates(points))):
+    groups = repeated_rows(process.space.coordinates(points))
+    if groups and not (process.is_noisy or process.kernel.has_nugget):
         shown = first_few([" and ".join(map(str, rows[:4])) for rows in groups], 5, "; ")
         return SingularError(
             f"{where} has repeated sites (rows {shown}, counting "

@@ -10,6 +10,7 @@ from torchdisc._memory import asking_once, join, join_columns
 from torchdisc.gaussian.factor import log_determinant, whiten
 from torchdisc.gaussian.marginals import Marginals, design_name, doubles_per_design, marginals
 from torchdisc.models.model import ModelLike, as_process
+from torchdisc.models.site_checks import check_sites
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -42,6 +43,7 @@ def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
         -0.9189
     """
     process = as_process(model)
+    check_sites([process], designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs, y=y), batched=True)
     y = as_observations(y, designs, batched=True)
     batch = broadcast_batches(designs=designs.shape[:-2], y=y.shape[:-1])

@@ -13,7 +13,7 @@ from torchdisc.models.space import Space
 
 
 class CovarianceTable:
-    """Covariances and distances among points (T, d), by index."""
+    """Covariances and distances between separate observations at points (T, d), by index."""
 
     def __init__(self, fields: Sequence[RandomField], points: Tensor, space: Space) -> None:
         self.fields, self.points, self._space = fields, points, space
@@ -32,7 +32,6 @@ class CovarianceTable:
                 4 * len(fields) * len(points),
                 points.device,
                 dim=-1,
-                limit=(len(points) + 1) // 2,  # Never whole, so the diagonal holds for replicates.
             )
 
     @property

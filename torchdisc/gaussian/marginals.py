@@ -120,7 +120,7 @@ def marginals(
 
 def noisy_covariances(fields: Sequence[RandomField], points: Tensor) -> Tensor:
     """(..., n, d) -> (C, ..., n, n)."""
-    matrices = covariances(fields, Pairs(points, points))
+    matrices = covariances(fields, Pairs.within(points))
     diagonal(matrices).add_(torch.stack([field.noise(points) for field in fields]))
     return matrices
 
@@ -138,7 +138,7 @@ def noisy_triangle(field: RandomField, points: Tensor) -> Tensor:
 def band(field: RandomField, points: Tensor, rows: slice) -> Tensor:
     """Those rows of the noise-free matrices at (B, n, d), up to the column `rows.stop`."""
     own = points[:, rows]
-    square = field.covariance(Pairs(own, own))
+    square = field.covariance(Pairs.within(own))
     if not rows.start:
         return square
     return torch.cat([field.covariance(Pairs(own, points[:, : rows.start])), square], dim=-1)

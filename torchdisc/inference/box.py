@@ -98,7 +98,8 @@ def _limits(free: FreeParameters, parameter: Parameter, points: Tensor, power: T
         high = torch.where(is_closed, most, torch.minimum(roomy, most))
     if parameter.role not in (Role.VARIANCE, Role.NOISE):
         # Starts cover a given interval whole, unless the sites mark out a part of it.
-        overlaps = (likely_low < high) & (low < likely_high) & (parameter.name in free.site_ranges)
+        is_marked = parameter.name in free.site_ranges and not parameter.role.is_cyclic
+        overlaps = (likely_low < high) & (low < likely_high) & is_marked
         likely_low = torch.where(is_closed & ~overlaps, low, likely_low)
         likely_high = torch.where(is_closed & ~overlaps, high, likely_high)
 

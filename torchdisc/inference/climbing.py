@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc.inference.fits import Fits, snap_to_bounds
+from torchdisc.inference.aliases import aliases_among
+from torchdisc.inference.fits import Fits, no_aliases, snap_to_bounds
 from torchdisc.inference.minimize import minimize
 from torchdisc.inference.profile import ProfileLikelihood
 from torchdisc.inference.starts import Starts
@@ -15,6 +16,7 @@ MAX_SEARCHED = 500
 _SAME_HEIGHT = 0.005
 _CONVERGED = 1e-3  # In the slope, or in the gain that one more step promises.
 _IDLE_ROUNDS = 2
+_FOR_LENGTH = 1e-5
 _FLAT = 1e-9
 _LEAST_GAIN = 1e-8
 
@@ -58,6 +60,13 @@ class _Climbs(NamedTuple):
     stalled: Tensor
     """(S, B)."""
 
+    def joined(self, more: "_Climbs", rows: Tensor) -> "_Climbs":
+        """With further climbs, which were made for only these fits."""
+        new = _blank(self.x.new_empty(self.x.shape[1:]), len(more.x))
+        for whole, part in zip(new, more, strict=True):
+            whole[:, rows] = part
+        return _Climbs(*map(torch.cat, zip(self, new, strict=True)))
+
 
 def climb(
     likelihood: ProfileLikelihood, fits: Tensor, effort: Effort, given: Tensor | None = None
@@ -71,11 +80,12 @@ def climb(
         )
     x = box.stated if given is None else given.nan_to_num(0.0).clamp(box.low, box.high)
     stalled = unconfirmed = torch.zeros_like(fits, dtype=torch.bool)
+    aliases = no_aliases(x)
     if searched:
         has_start = any(own.start is not None for own in free.overrides.values())
         first = [] if given is None else [x]
         first += [box.stated] if any(effort.climbs) and (has_start or effort.climbs[1:]) else []
-        x, stalled, unconfirmed = _search(likelihood, fits, effort, first)
+        x, stalled, unconfirmed, aliases = _search(likelihood, fits, effort, first)
 
     at = likelihood(x, fits)
     x, _, on_bound = snap_to_bounds(
@@ -87,13 +97,13 @@ def climb(
         _FLAT,
     )
     at = likelihood(x, fits, rescale=False)
-    return Fits(at.x, -at.cost, stalled | at.cost.isinf(), on_bound, unconfirmed)
+    return Fits(at.x, -at.cost, stalled | at.cost.isinf(), on_bound, unconfirmed, aliases)
 
 
 def _search(
     likelihood: ProfileLikelihood, fits: Tensor, effort: Effort, first: list[Tensor]
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The best points (B, p), where they are stalled, and where they were reached only once."""
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The best points (B, p), where they are stalled or were reached only once, and aliases."""
     starts, rows = Starts(likelihood, fits), torch.arange(len(fits), device=fits.device)
     count = effort.screened * min(len(likelihood.searched) + 1, 12)
     ends = _Climbs(*(own[:0] for own in _blank(likelihood.box.rows(fits).low, 1)))
@@ -104,14 +114,12 @@ def _search(
         if climbs:
             near = None if best is None else (ends.x[best, rows], ends.cost[best, rows])
             trial = starts.spread(round_ * count, count, rows, near)
-            at = likelihood(trial.flatten(0, 1), fits[rows].repeat(count))
-            screened = (at.x.view_as(trial), at.cost.view(count, -1))
-            chosen.append(starts.distinct(*screened, rows, climbs, ends.x[:, rows]))
-        new = _blank(ends.x.new_empty(ends.x.shape[1:]), sum(map(len, chosen)))
+            screened = _screened(likelihood, trial, fits[rows])
+            chosen.append(
+                starts.distinct(*screened, rows, climbs, ends.x[:, rows], likelihood.searched)
+            )
         reached = _descend(likelihood, starts, torch.cat(chosen), fits, rows, effort.evaluations)
-        for whole, part in zip(new, reached, strict=True):
-            whole[:, rows] = part
-        ends = _Climbs(*map(torch.cat, zip(ends, new, strict=True)))
+        ends = ends.joined(reached, rows)
 
         lowest, best = ends.cost[:, rows].min(0)
         at_the_top = ends.cost[:, rows] <= lowest + _SAME_HEIGHT
@@ -125,12 +133,47 @@ def _search(
         if not len(rows):
             break
 
-    lowest, best = ends.cost.min(0)
     everyone = torch.arange(len(fits), device=fits.device)
+    if starts.signs and len(effort.climbs) > 1:
+        ends = _with_other_periods(likelihood, starts, fits, effort, ends)
+    lowest = ends.cost.amin(0)
+    # Of periods that fit equally well, as on a lattice, the longest is taken.
+    length = sum(sign * ends.x[..., column] for column, sign in starts.signs.items())
+    best = (ends.cost - _FOR_LENGTH * length).argmin(0)
+    x, aliases = ends.x[best, everyone], no_aliases(ends.x[0])
+    if starts.signs:
+        aliases = aliases_among(
+            ends.x, ends.cost, x, list(starts.signs), starts.units(ends.x, everyone)
+        )
     at_the_top = ends.cost <= lowest + _SAME_HEIGHT
     stalled = ~(at_the_top & ~ends.stalled).any(0)
     disagree = (ends.cost.isfinite() & ~at_the_top).any(0)
-    return ends.x[best, everyone], stalled, disagree & (at_the_top.sum(0) == 1)
+    return x, stalled, disagree & (at_the_top.sum(0) == 1), aliases
+
+
+def _with_other_periods(
+    likelihood: ProfileLikelihood, starts: Starts, fits: Tensor, effort: Effort, ends: _Climbs
+) -> _Climbs:
+    """With climbs from the best point at other periods, for as long as those find a better one."""
+    rows = torch.arange(len(fits), device=fits.device)
+    for _ in effort.climbs[1:]:
+        lowest, best = ends.cost[:, rows].min(0)
+        best = ends.x[best, rows]
+        screened = _screened(likelihood, starts.other_periods(best, rows), fits[rows])
+        chosen = starts.distinct(*screened, rows, effort.climbs[1], best[None], list(starts.signs))
+        ends = ends.joined(
+            _descend(likelihood, starts, chosen, fits, rows, effort.evaluations), rows
+        )
+        rows = rows[ends.cost[:, rows].amin(0) < lowest - _SAME_HEIGHT]
+        if not len(rows):
+            break
+    return ends
+
+
+def _screened(likelihood: ProfileLikelihood, trial: Tensor, fits: Tensor) -> tuple[Tensor, Tensor]:
+    """Points (S, B, p) with their closed forms filled in, and their costs (S, B)."""
+    at = likelihood(trial.flatten(0, 1), fits.repeat(len(trial)))
+    return at.x.view_as(trial), at.cost.view(len(trial), -1)
 
 
 def _blank(like: Tensor, count: int) -> _Climbs:

@@ -60,5 +60,7 @@ class Coordinates:
     def by_place(self, parts: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Parts (..., k) as callers see them: under each tied name, and (...) if k is 1."""
         return {
-            place: parts[own.name].squeeze(-1) for own in self.parameters for place in own.places
+            place: own.as_written(parts[own.name]).squeeze(-1)
+            for own in self.parameters
+            for place in own.places
         }

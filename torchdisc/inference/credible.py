@@ -1,6 +1,7 @@
 """Medians and credible intervals of a model's unknown parameters."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchdisc._memory import join_fields
@@ -33,9 +34,19 @@ def posterior_quantiles(
     if unknowns.any_scale or unknowns.flat:
         drawn |= _closed_forms(integrand, nodes[: affordable_nodes(len(y) ** 3, 32, 2048)], x, y)
     levels = x.new_tensor(LEVELS)
-    return {
+    quantiles = {
         name: as_components(own, x.device).quantile(levels, dim=0) for name, own in drawn.items()
     }
+    if unknowns.flat:
+        # Coefficients may all but cancel, so their medians are taken on uncorrelated columns.
+        trend, flat = integrand.trend(x[None]), Coordinates(process, unknowns.flat)
+        weights = (
+            torch.cat([as_components(drawn[name], None) for name in unknowns.flat], -1)
+            @ trend.triangle[0].T
+        )
+        for name, own in flat.split(trend.to_basis()[0] @ weights.quantile(0.5, dim=0)).items():
+            quantiles[name][1] = own
+    return quantiles
 
 
 def _closed_forms(integrand: Integrand, nodes: Tensor, x: Tensor, y: Tensor) -> dict[str, Tensor]:

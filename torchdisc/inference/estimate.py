@@ -15,13 +15,15 @@ from torchdisc._checks import (
     without_gradients,
 )
 from torchdisc._memory import asking_once
+from torchdisc.inference.aliases import report_aliases
 from torchdisc.inference.fits import Fits
 from torchdisc.inference.fitting import maximise_likelihood, warn_of_doubts
 from torchdisc.inference.free import FreeParameters, free_at
 from torchdisc.inference.request import FitLike, as_requests
-from torchdisc.inference.trend import require_full_rank
+from torchdisc.inference.trend import require_full_rank, warn_of_idle_covariates
 from torchdisc.inference.uncertainty import standard_errors
 from torchdisc.models.model import ModelLike, as_process
+from torchdisc.models.site_checks import check_sites
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ def estimate(
         [1.8, 2.4, 2.1]
     """
     process = as_process(model)
+    check_sites([process], designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs, y=y), batched=True).detach()
     y = as_observations(y, designs, batched=True).detach()
     requests = as_requests(fit, [process], reml)
@@ -95,9 +98,11 @@ def estimate(
     arrange = partial(_arranged, [batch[axis] for axis in order], order)
 
     require_full_rank(process, requests[0].overrides, points.flatten(0, 1))
+    warn_of_idle_covariates(process, requests[0].overrides)
     free = free_at(requests[0], points)
     fits = maximise_likelihood(free, points, y)
     warn_of_doubts(int(fits.failed.sum()), int(fits.unconfirmed.sum()), len(fits.x))
+    report_aliases(free, fits)
     return Estimates(
         hyperparameters=free.coordinates.by_place(free.estimates(arrange(fits.x))),
         log_likelihood=arrange(fits.log_likelihood),

@@ -23,17 +23,25 @@ class Fits(NamedTuple):
     """(B, p)."""
     unconfirmed: Tensor
     """Where climbs ended at different maxima, and only one of them at the highest, (B,)."""
+    aliases: Tensor
+    """Maxima at other periods that are nearly as high, (B, A, p + 1): coordinates, then the
+    log-likelihood, which is −inf where there is none. A is 0 if no period is fitted."""
 
     def overwrite(self, rows: Tensor, others: "Fits") -> None:
         for member, replacement in zip(self, others, strict=True):
             member[rows] = replacement
 
 
+def no_aliases(x: Tensor) -> Tensor:
+    """For estimates (B, p) with no period among them."""
+    return x.new_empty(len(x), 0, x.shape[-1] + 1)
+
+
 def unfitted(log_likelihood: Tensor) -> Fits:
     """Of a model with nothing to fit, (B,)."""
     nothing = log_likelihood.new_empty(len(log_likelihood), 0)
     never = torch.zeros_like(log_likelihood, dtype=torch.bool)
-    return Fits(nothing, log_likelihood, never, nothing.bool(), never)
+    return Fits(nothing, log_likelihood, never, nothing.bool(), never, no_aliases(nothing))
 
 
 def snap_to_bounds(

@@ -28,7 +28,7 @@ class FreeParameters:
     linear: Sequence[str]
     """The mean's coefficients that are found in closed form."""
     redundant: frozenset[int]
-    """The coordinates whose effect others already have. They are held, and not counted."""
+    """The coordinates whose effect others already have. They are held."""
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -38,11 +38,6 @@ class FreeParameters:
     def width(self) -> int:
         """The number of coordinates."""
         return sum(self.coordinates.sizes)
-
-    @property
-    def count(self) -> int:
-        """The number of values that the data have to determine."""
-        return self.width - len(self.redundant)
 
     @cached_property
     def removed(self) -> int:
@@ -131,7 +126,7 @@ def _amplitudes(coordinates: Coordinates, points: Tensor) -> list[str]:
     variances = [own for own in coordinates.parameters if own.role is Role.VARIANCE]
 
     def covariance(values: dict[str, Tensor]) -> Tensor:
-        return process.with_values(values).covariance(Pairs(sites, sites))
+        return process.with_values(values).covariance(Pairs.within(sites))
 
     def effect(parameter: Parameter) -> Tensor:
         """Of doubling it, scaled to a largest entry of 1."""

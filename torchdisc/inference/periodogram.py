@@ -1,44 +1,127 @@
-"""The periods that stand out in data."""
+"""The periods that sites can resolve, and those that stand out in data."""
 
+import itertools
 import math
+import warnings
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from torchdisc._memory import join_columns
-from torchdisc.inference.resolution import period_range
+from torchdisc._memory import join
 
-PEAKS = 4
-_OVERSAMPLING = 6
-_MOST_FREQUENCIES = 2**15
+_BELOW_THE_GAPS = 20  # How many times shorter than the median gap a period may be by default.
+_MOST_CYCLES = 20_000  # Over the whole record, by default.
+_REGULAR = 0.03  # Of a lattice's step: the scatter about it that still counts as on it.
+
+_OVERSAMPLING = 8
+_MOST_FREQUENCIES = 2**22
+_HARMONICS = (1.0, 0.8, 0.6)  # The weights of a cycle's overtones.
 _BACKGROUND = 20 * _OVERSAMPLING + 1
+_BROAD = 4 * _OVERSAMPLING + 1
+_PEAKS, _BANDS = 8, 12
+
+
+def period_range(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The shortest and the longest period on each axis; NaN on a constant one.
+
+    Sites on a lattice resolve twice its step: anything shorter has a longer alias that fits just
+    as well. Uneven sites resolve periods far below their gaps. (D, n, d) -> (D, d) each.
+    """
+    ordered = torch.cat([points, points[:, :1]], dim=-2).sort(-2).values
+    gaps = ordered.diff(dim=-2)
+    usual, extent = gaps.masked_fill(gaps == 0, torch.nan).nanmedian(-2).values, gaps.sum(-2)
+    uneven = torch.maximum(usual / _BELOW_THE_GAPS, (extent / _MOST_CYCLES).minimum(2 * usual))
+    shortest = torch.maximum(uneven, 2 * _lattice_step(ordered, usual))
+    return shortest, torch.maximum(2 * extent, 4 * usual)
+
+
+def _lattice_step(ordered: Tensor, usual: Tensor) -> Tensor:
+    """The coarsest that sorted values (D, n, d) lie on, nearly enough; 0 if there is none."""
+    found, offsets = torch.zeros_like(usual), ordered - ordered.mean(-2, keepdim=True)
+    gaps = ordered.diff(dim=-2, prepend=ordered[:, :1])
+    for parts in range(1, 2 * _BELOW_THE_GAPS + 1):  # The median gap is a whole number of steps.
+        step = usual / parts
+        for _ in range(2):
+            index = (gaps / step.unsqueeze(-2)).round().cumsum(-2)
+            index = index - index.mean(-2, keepdim=True)
+            step = (index * offsets).sum(-2) / index.square().sum(-2)
+        scatter = (offsets / step.unsqueeze(-2) - index).square().mean(-2).sqrt()
+        found = torch.where((found == 0) & (scatter < _REGULAR), step, found)
+    return found
 
 
 def strong_periods(times: Tensor, y: Tensor, shortest: Tensor, longest: Tensor) -> Tensor:
-    """Of y (B, n) at times (B or 1, n), between two periods (B or 1,): (B, 2 · PEAKS).
+    """Of y (B, n) at times (B or 1, n), between two periods (B or 1,): (B, K), the strongest first.
 
-    First come the highest peaks of the periodogram, then those highest above their surroundings,
-    which finds a weak cycle beside a strong drift.
+    They are peaks of the periodogram: the highest; the highest with their overtones, for a cycle
+    that is no sine wave; those highest above their surroundings, for a weak cycle beside a strong
+    drift; broad ones, for a cycle that wanders; and the highest in each band, since the aliases
+    of one peak can crowd out all others.
     """
-    extent = (period_range(times.unsqueeze(-1))[1][:, 0] / 2).nan_to_num(1.0)
-    span = 1 / shortest - 1 / longest
-    count = math.ceil(min(_OVERSAMPLING * (span * extent).max().item(), _MOST_FREQUENCIES))
-    shares = torch.linspace(0, 1, max(count, 4 * PEAKS), dtype=y.dtype, device=y.device)
-    frequencies = (1 / longest).unsqueeze(-1) + span.unsqueeze(-1) * shares
-    times = times - times.mean(-1, keepdim=True)
-    residuals = _less_a_parabola(times / extent.unsqueeze(-1), y).unsqueeze(-2)
+    extent = (times.amax(-1) - times.amin(-1)).clamp_min(1e-300)
+    lowest, span = 1 / longest, 1 / shortest - 1 / longest
+    needed = _OVERSAMPLING * (span * extent).max().item()
+    if needed > _MOST_FREQUENCIES:
+        warnings.warn(
+            f"the bounds of a period allow over {_MOST_FREQUENCIES // _OVERSAMPLING:,} cycles in "
+            "the record, too many to try them all, so the best may be missed; narrow the bounds",
+            stacklevel=1,
+        )
+    side = math.ceil(math.sqrt(min(max(needed, 4 * _PEAKS), _MOST_FREQUENCIES)))
+    step, times = span / (side**2 - 1), times - times.mean(-1, keepdim=True)
+    residuals = _less_a_parabola(times / extent.unsqueeze(-1), y)
+    edges = [math.floor((side**2) ** (band / _BANDS)) - 1 for band in range(_BANDS)] + [side**2]
 
-    def power(part: slice) -> Tensor:
-        phase = (2 * math.pi * times.unsqueeze(-1) * frequencies[:, None, part]).squeeze(0)
-        return ((residuals @ phase.cos()).square() + (residuals @ phase.sin()).square())[:, 0]
+    def work(part: slice) -> Tensor:
+        at, first, each = (own if len(own) == 1 else own[part] for own in (times, lowest, step))
+        powers = [
+            weight * _power(order * at, residuals[part], first, each, side)
+            for order, weight in enumerate(_HARMONICS, 1)
+        ]
+        power, peaks = powers[0], _peaks(powers[0])
+        heights = [
+            peaks,
+            _peaks(torch.stack(powers).sum(0)),
+            peaks / _running_mean(power, _BACKGROUND).clamp_min(1e-300),
+            _peaks(_running_mean(_running_mean(power, _BROAD), _BROAD)),
+        ]
+        index = [torch.stack([own.topk(_PEAKS).indices for own in heights], -1).flatten(1)]
+        index += [
+            start + peaks[:, start : max(stop, start + 1)].argmax(-1, keepdim=True)
+            for start, stop in itertools.pairwise(edges)
+        ]
+        return 1 / (first.unsqueeze(-1) + each.unsqueeze(-1) * torch.cat(index, dim=-1))
 
-    doubles = 3 * len(frequencies) * times.shape[-1] + 3 * len(y)
-    spectrum = join_columns(power, len(shares), doubles, y.device).unsqueeze(-2)
-    pool = torch.nn.functional
-    background = pool.avg_pool1d(spectrum, _BACKGROUND, 1, _BACKGROUND // 2, False, False)
-    peaks = torch.where(spectrum >= pool.max_pool1d(spectrum, 3, 1, 1), spectrum, 0.0)
-    heights = torch.cat([peaks, peaks / background.clamp_min(1e-300)], dim=-2)
-    return 1 / frequencies.expand(len(y), -1).gather(-1, heights.topk(PEAKS).indices.flatten(-2))
+    return join(work, len(y), side * (12 * side + 8 * y.shape[-1]), y.device)
+
+
+def _power(times: Tensor, y: Tensor, first: Tensor, step: Tensor, side: int) -> Tensor:
+    """|Σ y exp(2πi f t)|² at side² even frequencies, (B, side²).
+
+    Each frequency is a coarse one plus a fine one, which turns the sums into a matrix product.
+    """
+    steps = step.unsqueeze(-1) * torch.arange(side, device=y.device)
+    coarse = 2 * math.pi * (first.unsqueeze(-1) + side * steps).unsqueeze(-1) * times.unsqueeze(-2)
+    fine = 2 * math.pi * times.unsqueeze(-1) * steps.unsqueeze(-2)
+    cos, sin = y.unsqueeze(-2) * coarse.cos(), y.unsqueeze(-2) * coarse.sin()
+    real = cos @ fine.cos() - sin @ fine.sin()
+    imaginary = sin @ fine.cos() + cos @ fine.sin()
+    return (real.square() + imaginary.square()).flatten(1)
+
+
+def _peaks(power: Tensor) -> Tensor:
+    """With 0 wherever a neighbour is higher."""
+    padded = functional.pad(power, (1, 1))
+    return torch.where(power >= torch.maximum(padded[:, :-2], padded[:, 2:]), power, 0.0)
+
+
+def _running_mean(power: Tensor, width: int) -> Tensor:
+    def sums(values: Tensor) -> Tensor:
+        total = functional.pad(values, (width // 2 + 1, width // 2)).cumsum(-1)
+        return total[:, width:] - total[:, :-width]
+
+    return sums(power) / sums(torch.ones_like(power[:1]))
 
 
 def _less_a_parabola(times: Tensor, y: Tensor) -> Tensor:

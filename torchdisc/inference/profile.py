@@ -41,7 +41,7 @@ class ProfileLikelihood:
     ) -> None:
         self.free, self.box, self.points, self.trend = free, box, points, trend
         self.y = y
-        self._shared = Pairs(points, points) if len(points) == 1 else None
+        self._shared = Pairs.within(points) if len(points) == 1 else None
         self._by_rows = points.shape[-2] > _BANDED
         self._linear = free.coordinates.columns(free.linear)
         self._scale = free.coordinates.columns(free.scale)
@@ -130,7 +130,7 @@ class ProfileLikelihood:
             values[name] = torch.zeros_like(values[name][0])
         process, covariance = free.process.with_values(values), None
         if not self._by_rows:
-            covariance = process.covariance(self._shared or Pairs(points, points))
+            covariance = process.covariance(self._shared or Pairs.within(points))
             covariance = covariance.expand(len(x), -1, -1)
         if free.noise and has_floor(free):
             (column,) = free.coordinates.columns([free.noise])

@@ -97,7 +97,7 @@ def first_intervals(integrand: Integrand, axes: GridAxes, n: int) -> list[int]:
             shares = torch.tensor([0.5, 0.5 + 1 / 16], dtype=torch.float64, device=CPU)
             step = prior.coordinate(place(shares)).diff().item()
             counts[side] *= 2 ** math.ceil(math.log2(min(max(step / _WIDEST_STEPS[side], 1), 16)))
-        if integrand.process.parameters[name].role in (Role.PERIOD, Role.FREQUENCY):
+        if integrand.process.parameters[name].role.is_cyclic:
             counts[side] = FINEST // 4
     return counts
 

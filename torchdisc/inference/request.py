@@ -118,6 +118,8 @@ def _freed_by(key: str, process: GaussianProcess) -> list[Parameter]:
             own
             for own in movable
             if not own.defines_model and (own.role is not Role.VARIANCE or own.name in variances)
+            # A nugget's variance already does what the noise would.
+            if own.role is not Role.NOISE or not process.kernel.has_nugget
         ]
     if any(own.group == key for own in parameters):
         return [own for own in movable if own.group == key]

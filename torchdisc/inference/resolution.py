@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import join, join_columns
+from torchdisc.inference.periodogram import period_range
 from torchdisc.models.pairs import Pairs, distances
 from torchdisc.models.parameters import Parameter, Role
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.terms import Input
 
 Interval = tuple[Tensor, Tensor]
 
@@ -24,44 +26,32 @@ def resolvable(
 ) -> dict[str, Interval]:
     """The range (D, k) of each of `names` that is measured against sites (D, n, d)."""
     ranges: dict[str, Interval] = {}
-    for name, seen, is_euclidean in process.inputs(points):
+    for own in process.inputs(points):
+        name = own.parameter
         parameter = process.parameters[name]
         if name not in names:
             continue
         if parameter.role is Role.LENGTH:
-            found = _lengths(parameter, seen)
-            if not is_euclidean:
+            found = _lengths(parameter, own)
+            if not own.is_euclidean:
                 found = _widened_by_decay(process, parameter, points, found)
-        elif parameter.role in (Role.PERIOD, Role.FREQUENCY):
-            found = _cycles(parameter, seen)
+        elif parameter.role.is_cyclic:
+            found = _cycles(parameter, own.points)
         else:
             continue
         ranges[name] = _union(ranges.get(name, found), found)
     return ranges
 
 
-def period_range(points: Tensor) -> Interval:
-    """Twice the usual gap to twice the extent, on each axis; NaN on a constant axis.
-
-    (D, n, d) -> (D, d) each.
-    """
-    ordered = torch.cat([points, points[:, :1]], dim=-2).sort(-2).values
-    gaps = ordered.diff(dim=-2)
-    usual = gaps.masked_fill(gaps == 0, torch.nan).nanmedian(-2).values
-    return 2 * usual, torch.maximum(2 * gaps.sum(-2), 4 * usual)
-
-
-def _lengths(parameter: Parameter, seen: Tensor) -> Interval:
+def _lengths(parameter: Parameter, seen: Input) -> Interval:
     """From a fifth of the closest spacing to ten times the sites' extent.
 
     With one lengthscale per axis, each axis is first scaled to its own extent, so units may differ.
     """
-    extent = seen.amax(-2) - seen.amin(-2)
-    is_per_axis = parameter.size == extent.shape[-1]
-    unit = extent if is_per_axis else extent.norm(dim=-1, keepdim=True)
+    unit, owner = seen.extents(parameter.size)
     # Sites that do not differ say nothing of the scale, so the model's own value sets it.
-    unit = torch.where(unit > 0, unit, parameter.tensor(seen.device))
-    spacing = _closest_spacing(seen / (unit if is_per_axis else unit[:, :1]).unsqueeze(-2))
+    unit = torch.where(unit > 0, unit, parameter.tensor(unit.device))
+    spacing = _closest_spacing(seen.points / unit[:, owner].unsqueeze(-2))
     return unit * spacing / 5, unit * 10
 
 
@@ -91,7 +81,7 @@ def _widened_by_decay(
     def changes(part: slice) -> Tensor:
         varied = process.with_values({parameter.name: factors[:, None, None] * high[part]})
         sites = sample[part].expand(len(factors), -1, -1, -1)
-        change = varied.covariance(Pairs(sites, sites)).diff(dim=0).abs().amax((-2, -1))
+        change = varied.covariance(Pairs.within(sites)).diff(dim=0).abs().amax((-2, -1))
         return change.nan_to_num(0.0, 0.0).T
 
     # A kernel that fails at such extremes keeps the range that the coordinates give.

@@ -55,7 +55,7 @@ class SliceStore:
         self._process_at, self._data, self._one_ratio = process_at, data, one_ratio
         self._decompose = tridiagonal_slices if scan_only else eigen_slices
         points = data.points
-        self._shared = Pairs(points, points) if len(points) == 1 else None
+        self._shared = Pairs.within(points) if len(points) == 1 else None
         self._slots = torch.full((len(points), nodes), -1, dtype=torch.long, device=points.device)
         self._slices: Slices | None = None
         self._filled = 0
@@ -97,7 +97,7 @@ class SliceStore:
                 return fused_eigen_slices(
                     partial(kernels.diagonalised, process, points, len(some)), *own
                 )
-            covariance = process.covariance(self._shared or Pairs(points, points))
+            covariance = process.covariance(self._shared or Pairs.within(points))
             covariance = covariance.expand(len(some), -1, -1)
             if not self._one_ratio:
                 return self._decompose(covariance, *own)

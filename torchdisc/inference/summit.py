@@ -6,7 +6,7 @@ from torch import Tensor
 from torchdisc._memory import join_fields
 from torchdisc.gaussian.likelihood import LOG_2PI
 from torchdisc.inference.box import FLOOR_SHARPNESS, Box, floored
-from torchdisc.inference.fits import REACHED, Fits, snap_to_bounds
+from torchdisc.inference.fits import REACHED, Fits, no_aliases, snap_to_bounds
 from torchdisc.inference.newton import Descent, Expansion, newton
 from torchdisc.inference.scan import NOISE, SHAPE, VARIANCE, Basins, Region
 from torchdisc.inference.slices import EigenSlices
@@ -55,7 +55,8 @@ class Summit:
             estimates[:, columns] = self._coefficients(x, everyone, trend, weights)
         never = torch.zeros_like(found.value, dtype=torch.bool)
         in_doubt = ~(found.doubt <= self._tolerance) | found.value.isinf()
-        return Fits(estimates, -found.value / 2, never, flags, never.clone()), in_doubt
+        fits = Fits(estimates, -found.value / 2, never, flags, never.clone(), no_aliases(estimates))
+        return fits, in_doubt
 
     def as_estimates(self, x: Tensor, fits: Tensor) -> Tensor:
         """Points (3, K) in the coordinates of these fits, (K, p), without the trend."""

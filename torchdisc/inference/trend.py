@@ -1,19 +1,24 @@
 """The part of the mean that is linear in its coefficients, and so has a closed form."""
 
 import itertools
+import warnings
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdisc._text import first_few
 from torchdisc.gaussian.factor import identity, log_determinant, whiten
 from torchdisc.inference.coordinates import Coordinates
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.parameters import Role
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.unknowns import Unknowns
 
-_ALIASED = 1e-10  # Of a column's length, what may remain once the earlier ones are taken out.
+# What may remain of an aliased column once the earlier ones are taken out: a share of its spread,
+# and the rounding of its values. At map coordinates, x² is 1e13 and departs from a line by 1e3.
+_ALIASED, _ROUNDING = 1e-10, 1e-14
 _PROBED_SITES = 256
 
 
@@ -70,13 +75,15 @@ def trend_at(process: GaussianProcess, names: Sequence[str], points: Tensor) -> 
     # Gram–Schmidt, twice over, rather than QR: it passes over aliased columns in their order.
     for index in range(columns.shape[-1]):
         column = columns[..., index, None]
-        length = column.norm(dim=-2)
-        for _ in range(2):
-            overlap = basis.mT @ column
-            column = column - basis @ overlap
-            triangle[..., index] += overlap.squeeze(-1)
+        spread = (column - column.mean(-2, keepdim=True)).norm(dim=-2)
+        negligible = _ALIASED * spread + _ROUNDING * column.norm(dim=-2)
+        # The first column, usually the constant, goes first by itself: centring loses no digits.
+        for count in (1, index, index) if index else ():
+            overlap = basis[..., :count].mT @ column
+            column = column - basis[..., :count] @ overlap
+            triangle[..., :count, index] += overlap.squeeze(-1)
         remaining = column.norm(dim=-2)
-        is_new = remaining > _ALIASED * length
+        is_new = remaining > negligible
         basis[..., index] = torch.where(is_new, column.squeeze(-1) / remaining, 0.0)
         triangle[:, index, index] = torch.where(is_new, remaining, 1.0).squeeze(-1)
         aliased[:, index] = ~is_new.squeeze(-1)
@@ -98,6 +105,23 @@ def require_full_rank(process: GaussianProcess, names: Collection[str], points: 
         raise ValueError(
             f"the trend of {process.label} is rank-deficient on these {len(points)} sites: "
             f"{own.parameter} cannot be estimated, since {cause}. Remove it, or add sites"
+        )
+
+
+def warn_of_idle_covariates(process: GaussianProcess, fitted: Collection[str]) -> None:
+    """A covariate whose coefficient is not stated, fitted or unknown has no effect."""
+    unknowns = process.unknowns or Unknowns()
+    free = {*fitted, *unknowns.flat, *(axis.parameter for axis in unknowns.axes)}
+    held = [
+        own.parameter
+        for own in regressors_of(process.mean_function)
+        if not own.is_stated and own.parameter not in free and not process.values[own.parameter]
+    ]
+    if held:
+        warnings.warn(
+            f"{first_few(held, 9)} of {process.label} is held at 0. Fit the mean, make it "
+            "unknown, or state coefficients",
+            stacklevel=1,
         )
 
 

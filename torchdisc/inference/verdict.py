@@ -11,8 +11,9 @@ from torch import Tensor
 from torchdisc._checks import as_number
 from torchdisc._text import unknown
 from torchdisc.inference.free import FreeParameters, free_at
+from torchdisc.inference.identifiability import determined
 from torchdisc.inference.request import FitLike, FitRequest, as_requests
-from torchdisc.inference.trend import same_span, trend_at
+from torchdisc.inference.trend import same_span, trend_at, warn_of_idle_covariates
 from torchdisc.models.process import GaussianProcess
 
 VerdictRule = Literal["bic", "likelihood"]
@@ -51,20 +52,25 @@ class Judge:
 
     free: Sequence[FreeParameters]
     rule: VerdictRule
+    counts: Sequence[int]
+    """For each rival, the number of values that the data have to determine."""
 
     def bic(self, log_likelihood: Tensor, n: int) -> Tensor:
         """From maximised log-likelihoods (M, ...) of n observations."""
-        charges = [own.count * math.log(n - own.removed) / 2 for own in self.free]
+        charges = [
+            count * math.log(n - own.removed) / 2
+            for own, count in zip(self.free, self.counts, strict=True)
+        ]
         return -2 * self._charged(log_likelihood, charges)
 
     def can_tell(self, n: int) -> bool:
         """With no more values than parameters, only the bounds hold a likelihood back."""
-        return n > max(own.count for own in self.free)
+        return n > max(self.counts)
 
     def log_weight(self, log_likelihood: Tensor, n: int) -> Tensor:
         """What the data say for each rival, (M, ...), to be added to its log prior."""
         if self.rule == "likelihood":
-            return self._charged(log_likelihood, [_FIT_ERROR * own.count for own in self.free])
+            return self._charged(log_likelihood, [_FIT_ERROR * count for count in self.counts])
         if not self.can_tell(n):
             return torch.zeros_like(log_likelihood)
         return -self.bic(log_likelihood, n) / 2
@@ -87,7 +93,7 @@ class Fitting:
         free = [free_at(request, designs) for request in self.requests]
         if free[0].reml:
             _require_one_form(free, designs)
-        return Judge(free, self.rule)
+        return Judge(free, self.rule, [int(determined(own, designs).max()) for own in free])
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +124,8 @@ def as_procedure(
     if verdict not in rules:
         raise unknown("verdict", verdict, rules)
     requests = as_requests(fit, rivals, reml)
+    for index, rival in enumerate(rivals):
+        warn_of_idle_covariates(rival, requests[index].overrides if requests else ())
     return Procedure(
         Fitting(requests, rules[rules.index(verdict)]) if requests else None,
         any(rival.unknowns for rival in rivals),

@@ -161,7 +161,7 @@ def _check_forward(gp: ExactGP, process: GaussianProcess) -> None:
         prior = gp.forward(points)
     covariance = to_dense(prior.lazy_covariance_matrix)
     try:
-        ours = (process.mean(points), process.covariance(Pairs(points, points)))
+        ours = (process.mean(points), process.covariance(Pairs.within(points)))
     except (ValueError, RuntimeError):
         ours = (points.new_empty(0), points.new_empty(0))
     for mine, theirs in zip(ours, (prior.mean, covariance), strict=True):

@@ -14,6 +14,13 @@ from torchdisc.models.parameters import Declarations, Values, at_each_site
 from torchdisc.models.space import column_of
 
 
+class _Unstated(float):
+    """A coefficient of 0 that nobody has asked for."""
+
+
+UNSTATED = _Unstated()
+
+
 @dataclass(frozen=True, eq=False)
 class Covariate:
     """A column of the sites that enters a model's mean linearly.
@@ -24,6 +31,7 @@ class Covariate:
         levels: For a factor, the codes that the column may hold, or a mapping from labels to codes.
             Each level after the first has a coefficient `"mean.<name>=<label>"`.
         coefficient: The stated value; for a factor, one for each level after the first.
+            If it is left at 0, and is neither fitted nor unknown, a verdict comes with a warning.
         reference: The column's values among the candidates or the data, (N,). They scale the
             prior of a coefficient that is `"any"` in only some rivals.
 
@@ -38,7 +46,7 @@ class Covariate:
     name: str | None = None
     _: KW_ONLY
     levels: Sequence[float] | Mapping[str, float] | None = None
-    coefficient: Array = 0.0
+    coefficient: Array = UNSTATED
     reference: Array | None = None
 
 
@@ -51,6 +59,8 @@ class Regressor(NamedTuple):
     """The code that it indicates; None for a number."""
     standard: tuple[float, float] | None = None
     """Its mean and standard deviation among the candidates or the data."""
+    is_stated: bool = True
+    """Whether the caller has given its coefficient."""
 
     def __call__(self, points: Tensor) -> Tensor:
         """(..., n, d) -> (..., n)."""
@@ -74,15 +84,18 @@ class Factor(NamedTuple):
     column: int
     codes: tuple[float, ...]
 
-    def require_known(self, points: Tensor, owner: str) -> None:
+    def unseen(self, points: Tensor) -> Tensor:
+        """Where sites (..., n, d) have none of its levels, (..., n)."""
         values = column_of(points, self.column, f"the factor {self.name}")
-        is_unseen = ~torch.isin(values, values.new_tensor(self.codes))
-        if is_unseen.any():
-            unseen = [f"{code:g}" for code in values[is_unseen].unique().tolist()]
-            raise ValueError(
-                f"the factor {self.name} of {owner} has no level {first_few(unseen, 5)}; "
-                f"its levels are {first_few([f'{code:g}' for code in self.codes], 20)}"
-            )
+        return ~torch.isin(values, values.new_tensor(self.codes))
+
+    def complaint(self, points: Tensor, owner: str) -> str:
+        codes = points[..., self.column][self.unseen(points)].unique().tolist()
+        unseen, known = ([f"{code:g}" for code in own] for own in (codes, self.codes))
+        return (
+            f"the factor {self.name} of {owner} has no level {first_few(unseen, 5)}; "
+            f"its levels are {first_few(known, 20)}"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +109,8 @@ class CovariateMean(Mean):
 
     def __call__(self, points: Tensor, values: Values, owner: str) -> Tensor:
         for factor in self.factors:
-            factor.require_known(points, owner)
+            if factor.unseen(points).any():
+                raise ValueError(factor.complaint(points, owner))
         mean = self.base(points, values, owner)
         for own in self.regressors:
             mean = mean + at_each_site(values[own.parameter], points) * own(points)
@@ -130,6 +144,7 @@ def declare_covariates(base: Mean, covariates: Any, declarations: Declarations) 
             raise ValueError(f"{name} has {len(terms)} coefficient(s), not {len(stated)}")
         for (term, code), value in zip(terms.items(), stated.expand(len(terms)), strict=True):
             own = Regressor(declare_coefficient(term, value.item(), declarations), column, code)
+            own = own._replace(is_stated=not isinstance(covariate.coefficient, _Unstated))
             if covariate.reference is not None:
                 own = own.with_reference(as_tensor(covariate.reference, "reference", CPU))
             regressors.append(own)

@@ -10,6 +10,8 @@ import gpytorch
 import torch
 from gpytorch.kernels import Kernel
 from linear_operator import to_dense
+from linear_operator.operators import InterpolatedLinearOperator
+from linear_operator.utils.interpolation import left_interp
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -21,6 +23,7 @@ from torchdisc.models.slots import Slot, Writer, opened
 from torchdisc.models.terms import Input, Term
 
 _Call = Callable[[Tensor, Tensor, dict[str, Tensor]], Tensor]
+_BLOCK = 64  # Sites whose variances come from one call, of a kernel that takes no batches.
 
 
 class NotDifferentiableError(ValueError):
@@ -32,37 +35,54 @@ class Foreign(Term):
 
     def __init__(self, kernel: Kernel, slots: list[tuple[str, Slot]]) -> None:
         _require_one_function(kernel)
-        self._source, self._slots, self._name = kernel, slots, type(kernel).__name__
+        self.kernel, self.slots, self._name = kernel, slots, type(kernel).__name__
         self._working = OnEachDevice(_with_exact_distances(opened(kernel)))
         self._batch_shapes = [module._batch_shape for module in _kernels_in(kernel)]
         self._in_training: bool | None = None
         self._refused: set[tuple[str, frozenset[str]]] = set()
         """The ways of batching that have failed, with the values that were varied."""
+        self._is_probed = self._is_looped = False
 
     def __call__(self, pairs: Pairs, values: Values) -> Tensor:
         left, right = pairs.left, pairs.right
-        own = {name: as_components(values[name], left.device) for name, _ in self._slots}
+        own = {name: as_components(values[name], left.device) for name, _ in self.slots}
         if right is None:
-            # Each point is a batch of its own: kernels disagree about what diag=True returns.
-            points = left.unsqueeze(-2)
-            own = {name: value.unsqueeze(-2) for name, value in own.items()}
-            return self._broadcast(points, points, own).squeeze(-1)
-        return self._broadcast(left, right, own)
+            return self._variances(left, own).unsqueeze(-1)
+        if pairs.is_square or not 0 < left.shape[-2] == right.shape[-2]:
+            return self._broadcast(left, right, own)
+        # Some kernels, such as `InducingPointKernel`, add to the diagonal if both sides are equal.
+        unequal = torch.cat([right, right[..., :1, :]], dim=-2)
+        return self._broadcast(left, unequal, own)[..., :-1]
 
     def export(self, writer: Writer) -> Kernel:
-        kernel = faithful_copy(self._source)
-        for name, slot in self._slots:
+        kernel = faithful_copy(self.kernel)
+        for name, slot in self.slots:
             writer.write(kernel, slot, name)
         # Through training mode, which is when kernels drop what they computed from old values.
         kernel.train()
         return kernel
 
     def inputs(self, points: Tensor) -> Iterator[Input]:
-        for name, slot in self._slots:
-            dims = getattr(self._source.get_submodule(slot.path), "active_dims", None)
+        for name, slot in self.slots:
+            dims = getattr(self.kernel.get_submodule(slot.path), "active_dims", None)
             axes = [] if dims is None else dims.tolist()
             is_usable = axes and max(axes) < points.shape[-1]
             yield Input(name, points[..., axes] if is_usable else points, False)
+
+    def _variances(self, points: Tensor, own: dict[str, Tensor]) -> Tensor:
+        """(..., n). Not by diag=True, since kernels disagree about what that returns."""
+
+        def one_by_one(some: Tensor) -> Tensor:
+            values = {name: value.unsqueeze(-2) for name, value in own.items()}
+            return self._broadcast(some.unsqueeze(-2), some.unsqueeze(-2), values)[..., 0, 0]
+
+        if points.shape[-2] > 2 and not self._is_probed:
+            one_by_one(points[..., :2, :])
+            self._is_probed = True
+        if not self._is_looped:
+            return one_by_one(points)
+        blocks = (self._broadcast(some, some, own) for some in points.split(_BLOCK, dim=-2))
+        return torch.cat([block.diagonal(dim1=-2, dim2=-1) for block in blocks], dim=-1)
 
     def _broadcast(self, left: Tensor, right: Tensor, own: dict[str, Tensor]) -> Tensor:
         shapes = {name: value.shape[:-1] for name, value in own.items()}
@@ -104,6 +124,7 @@ class Foreign(Term):
                 if not ((result[-1] - last).abs() > 1e-7 * last.abs().max()).any():
                     return result.reshape(shape)
             self._refused.add((way, varied))
+        self._is_looped = True
         if untried:
             warnings.warn(
                 f"{self._name} does not handle batch dimensions, so it is "
@@ -117,7 +138,7 @@ class Foreign(Term):
     ) -> Tensor:
         kernel = self._working.on(left.device)
         batch = max((value.shape[:-1] for value in own.values()), key=len, default=torch.Size())
-        for name, slot in self._slots:
+        for name, slot in self.slots:
             # GPyTorch expects the batch axes on every value that it knows of.
             value = own[name].expand(*batch, -1) if slot.is_constrained else own[name]
             slot.fill(kernel, value.reshape((*value.shape[:-1], *slot.shape)).clone())
@@ -128,7 +149,7 @@ class Foreign(Term):
         # Tracing turns off hand-written gradients, which assume GPyTorch's own distance.
         lazy, tracing = gpytorch.settings.lazily_evaluate_kernels, gpytorch.settings.trace_mode
         with lazy(False), tracing(), _ExactCdist():
-            result = to_dense(kernel(left, right))
+            result = _dense(kernel(left, right))
         expected = (*left.shape[:-1], right.shape[-2])
         if result.shape != expected:
             raise ValueError(
@@ -148,7 +169,7 @@ class Foreign(Term):
             return False
         manages_caches = any(
             type(module)._clear_cache is not Kernel._clear_cache
-            for module in _kernels_in(self._source)
+            for module in _kernels_in(self.kernel)
         )
         with torch.random.fork_rng([left.device] if left.is_cuda else []):
             fresh = None
@@ -165,6 +186,15 @@ class Foreign(Term):
                     "kernel; draw them when it is built"
                 )
         return fresh is not None and torch.allclose(fresh, settled, rtol=1e-10, atol=0)
+
+
+def _dense(matrix: Any) -> Tensor:
+    """An `IndexKernel`'s entries are looked up: its own way builds sparse matrices, and warns."""
+    if not isinstance(matrix, InterpolatedLinearOperator):
+        return to_dense(matrix)
+    base = to_dense(matrix.base_linear_op).expand(*matrix.batch_shape, -1, -1)
+    rows = left_interp(matrix.left_interp_indices, matrix.left_interp_values, base)
+    return left_interp(matrix.right_interp_indices, matrix.right_interp_values, rows.mT).mT
 
 
 def _kernels_in(kernel: Kernel) -> list[Kernel]:

@@ -176,3 +176,29 @@ def rotate(points: Tensor, degrees: Tensor) -> Tensor:
         )
     (x, y), cos, sin = points.unbind(-1), degrees.deg2rad().cos(), degrees.deg2rad().sin()
     return torch.stack([cos * x + sin * y, cos * y - sin * x], dim=-1)
+
+
+class NuggetKernel(Kernel):
+    """Pure noise: no two observations are correlated, even at one site.
+
+    As a rival it asks whether there is any correlation at all.
+
+    Args:
+        **options: Those of any GPyTorch kernel.
+
+    Examples:
+        >>> x, y = td.grid([(0, 1)], 8), [0.0, 0.2, 0.5, 0.7, 0.8, 0.8, 0.7, 0.5]
+        >>> td.compare([td.NuggetKernel(), td.matern(1.5)], x, y).winner
+        1
+    """
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        # As in GPyTorch's own kernels, equal arguments are taken for the same observations.
+        ones = torch.full_like(x1[..., 0], float(torch.equal(x1, x2)))
+        if diag:
+            return ones
+        eye = torch.eye(x1.shape[-2], x2.shape[-2], dtype=x1.dtype, device=x1.device)
+        return ones.unsqueeze(-1) * eye

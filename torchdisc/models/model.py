@@ -10,13 +10,14 @@ from torch import Tensor
 
 from torchdisc._checks import CPU
 from torchdisc.models.adopt import adopt
-from torchdisc.models.covariates import Covariate, declare_covariates
+from torchdisc.models.covariates import Covariate, declare_covariates, regressors_of
+from torchdisc.models.globe import on_the_globe
 from torchdisc.models.means import ConstantMean, declare_mean
 from torchdisc.models.noise import declare_noise
 from torchdisc.models.parameters import Declarations, unbatched
 from torchdisc.models.placement import faithful_copy
 from torchdisc.models.process import GaussianProcess
-from torchdisc.models.rivals import require_one_space, with_comparable_trends
+from torchdisc.models.rivals import in_one_space, placed, with_comparable_trends
 from torchdisc.models.slots import Writer
 from torchdisc.models.space import as_space
 from torchdisc.models.stated_priors import as_unknowns, declare_priors, wants_registered
@@ -42,10 +43,12 @@ class Model:
         unknown: Priors on what is not known, by name: `(low, high)`, a torch distribution, or
             `"any"` for `"variance"` and `"mean"`. `"noise_ratio"` is noise over variance.
             `"priors"`, for one name or for the whole, takes the priors that `kernel` carries.
-        coordinates: How many leading columns of the sites are coordinates; by default all. Only
-            those reach the kernel and count in distances. Rivals must agree in it.
-        lonlat: Whether the coordinates are longitude and latitude in degrees. The kernel then
-            sees points on a sphere of 6,371 km, so distances are chords in km.
+        coordinates: How many leading columns of the sites are coordinates: by default all, and
+            with `lonlat` as many as the kernel names. Only those reach the kernel and count in
+            distances. Rivals must agree in it.
+        lonlat: Whether the first two coordinates are longitude and latitude in degrees. They
+            then share one lengthscale, and distances are chords of a sphere of 6,371 km. Further
+            coordinates, such as time, need a lengthscale or a kernel of their own.
         covariates: Columns that enter the mean linearly, as numbers from 0 or `Covariate`s.
         errors: The column of known standard deviations, whose squares add to the noise.
 
@@ -86,6 +89,11 @@ class Model:
         else:
             process = adopt(kernel, wants_registered(unknown))
         space = as_space(coordinates, lonlat)
+        if lonlat:
+            term, parameters, named_axes = on_the_globe(process.kernel, process.parameters)
+            process = replace(process, kernel=term, parameters=parameters)
+            if space.dimension is None:
+                space = replace(space, dimension=named_axes, is_implied=True)
         if space.dimension is None and (covariates or errors is not None):
             raise ValueError(
                 "with covariates or errors, say how many leading columns of the sites are "
@@ -93,8 +101,10 @@ class Model:
             )
         if errors is not None and space.dimension and errors < space.dimension:
             raise ValueError(f"errors is column {errors}, which is one of the coordinates")
-        self._process: GaussianProcess = replace(
-            process, name=name, unknowns=as_unknowns(unknown, process), space=space
+        if any(own.column == errors for own in regressors_of(process.mean_function)):
+            raise ValueError(f"errors is column {errors}, which is one of the covariates")
+        self._process: GaussianProcess = placed(
+            replace(process, name=name, unknowns=as_unknowns(unknown, process)), space
         )
 
     @property
@@ -134,7 +144,7 @@ class Model:
         stands under each of its names.
         """
         return {
-            place: own.value.tolist() if isinstance(own.value, Tensor) else own.value
+            place: own.as_written(own.tensor(CPU)).squeeze(-1).tolist()
             for own in self._process.parameters.values()
             for place in own.places
         }
@@ -213,9 +223,9 @@ def as_stated_rivals(models: Sequence[ModelLike]) -> list[GaussianProcess]:
     if not isinstance(models, Sequence | torch.nn.ModuleList) or len(models) < 2:
         raise ValueError("models must be a sequence of at least two rival models")
     rivals = [as_process(model, f"models[{index}]") for index, model in enumerate(models)]
-    rivals = [
-        replace(rival, name=str(index)) if rival.name is None else rival
-        for index, rival in enumerate(rivals)
-    ]
-    require_one_space(rivals)
-    return rivals
+    return in_one_space(
+        [
+            replace(rival, name=str(index)) if rival.name is None else rival
+            for index, rival in enumerate(rivals)
+        ]
+    )

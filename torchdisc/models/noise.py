@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdisc._checks import as_count, as_number, callers_code
+from torchdisc._checks import CPU, as_count, as_number, callers_code
 from torchdisc._memory import join_columns
 from torchdisc.models.pairs import distances
 from torchdisc.models.parameters import (
@@ -104,6 +104,12 @@ def declare_noise(noise: Any, errors: Any, declarations: Declarations) -> Noise:
     return SiteNoise(level, tuple(map(OnEachDevice, known))) if known else UniformNoise(level)
 
 
+def error_column(noise: Noise) -> int | None:
+    """The column of the sites that holds standard deviations, if there is one."""
+    functions = [own.on(CPU) for own in noise.known] if isinstance(noise, SiteNoise) else []
+    return next((own.column for own in functions if isinstance(own, ErrorBars)), None)
+
+
 def _checked(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     def call(sites: Tensor) -> Tensor:
         with callers_code("the noise", sites):
@@ -117,8 +123,9 @@ def _checked(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
         return found.flatten()
 
     variances, alone = call(rows), call(rows[-1:])
-    if not (variances.isfinite() & (variances >= 0)).all():
-        raise ValueError("the noise or the error bar is negative, NaN or infinite at some site")
+    if not (is_valid := variances.isfinite() & (variances >= 0)).all():
+        site = rows[~is_valid][0].tolist()
+        raise ValueError(f"the noise or error bar is negative, NaN or infinite at the site {site}")
     if (variances[-1] - alone).abs() > 1e-5 * variances.max():
         raise ValueError("the noise at one site must not depend on the others")
     return variances

@@ -33,8 +33,8 @@ class Pairs:
     one object share its distances, which may also be given if they are known: for sites with
     further columns, those between their positions.
 
-    Some kernels, such as `InducingPointKernel`, add to the diagonal only when both sides are equal.
-    A matrix that is put together from blocks must take its diagonal from such a block.
+    Two sides are two sets of observations, even where their sites coincide. Only `within`, and
+    the form without `right`, pair an observation with itself, which is where a nugget counts.
     """
 
     def __init__(
@@ -42,8 +42,17 @@ class Pairs:
     ) -> None:
         self.left = left
         self.right = right
+        self.is_square = False
+        """Whether both sides are the same observations."""
         self._distance = distance
         self._placed: dict[Callable[[Tensor], Tensor], Pairs] = {}
+
+    @classmethod
+    def within(cls, points: Tensor) -> "Pairs":
+        """The observations at points (..., n, d) with each other, giving (..., n, n)."""
+        pairs = cls(points, points)
+        pairs.is_square = True
+        return pairs
 
     @property
     def distance(self) -> Tensor:
@@ -55,6 +64,8 @@ class Pairs:
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Pairs":
         """The same pairs after `function` has moved the points."""
+        if self.is_square:
+            return Pairs.within(function(self.left))
         return Pairs(function(self.left), None if self.right is None else function(self.right))
 
     def placed(self, space: Callable[[Tensor], Tensor]) -> "Pairs":

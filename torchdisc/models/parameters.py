@@ -36,6 +36,11 @@ class Role(Enum):
     SHAPE = auto()
     """Anything else in the kernel."""
 
+    @property
+    def is_cyclic(self) -> bool:
+        """Whether the likelihood has many narrow peaks along it."""
+        return self in (Role.PERIOD, Role.FREQUENCY)
+
 
 class Transform(Enum):
     """The scale on which a parameter is searched."""
@@ -93,6 +98,8 @@ class Parameter:
     """Why it cannot be varied, if it cannot."""
     prior: tuple[TabulatedPrior, ...] = ()
     """For each component, the prior that its module carries, if that was asked for."""
+    shown: tuple[int, ...] = ()
+    """The component in each place of the value as its author wrote it, if places share one."""
 
     @property
     def places(self) -> tuple[str, ...]:
@@ -105,6 +112,10 @@ class Parameter:
     def tensor(self, device: torch.device) -> Tensor:
         """The value as (..., k)."""
         return as_components(self.value, device)
+
+    def as_written(self, value: Tensor) -> Tensor:
+        """Components (..., k), with one for each place that its author gave."""
+        return torch.stack([value[..., own] for own in self.shown], -1) if self.shown else value
 
     def has_name(self, key: str) -> bool:
         """Whether `key` is a full name, such as "1.period" for "1.period_length"."""

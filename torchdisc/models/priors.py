@@ -6,6 +6,7 @@ criteria all work in u, and so treat every prior alike.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -15,6 +16,7 @@ from torch.distributions import Distribution
 from torchdisc._checks import CPU, as_number
 
 _TABLE = 8193
+_TINIEST = 1e-40
 _DEPTH = 500.0  # How far below its peak a log density is followed.
 _FURTHEST_LOG = 30.0  # And how far from its median, in the logarithm of a positive parameter.
 
@@ -118,6 +120,34 @@ class TabulatedPrior(Prior):
         return replace(self, centre=shift + scale * self.centre, spread=scale * self.spread)
 
 
+def _inverse(
+    function: Callable[[Tensor], Tensor], targets: Tensor, limits: tuple[float, float], label: str
+) -> Tensor:
+    """Where within `limits` a monotone function takes the values (K, k), or comes nearest."""
+
+    def value(t: Tensor) -> Tensor:
+        return (_TINIEST * t.sinh()).clamp(*limits)
+
+    reach = (targets.new_tensor(limits).clamp(-1 / _TINIEST, 1 / _TINIEST) / _TINIEST).asinh()
+    steps = torch.linspace(reach[0], reach[1], _TABLE, dtype=torch.float64, device=CPU)
+    scanned = function(value(steps).unsqueeze(-1).repeat(1, targets.shape[-1]))
+    is_defined = ~scanned.isnan().any(-1)
+    steps, changes = steps[is_defined], scanned[is_defined].diff(dim=0).nan_to_num(0.0)
+    if (changes > 0).any() == (changes < 0).any():
+        raise ValueError(
+            f"the transform of the prior of {label} must only rise, or only fall, over the values "
+            "that it may take; state the prior on the parameter itself"
+        )
+    sign = 1 if (changes > 0).any() else -1
+    low, high = (torch.full_like(targets, end) for end in steps[[0, -1]].tolist())
+    for _ in range(64):
+        middle = (low + high) / 2
+        is_past = sign * function(value(middle)) > sign * targets
+        low, high = torch.where(is_past, low, middle), torch.where(is_past, middle, high)
+    found = value(low).masked_fill(high == reach[1], limits[1])
+    return found.masked_fill(low == reach[0], limits[0])
+
+
 @torch.no_grad()
 def tabulate(
     distribution: Distribution,
@@ -146,7 +176,16 @@ def tabulate(
         .item()
         for name, end in (("lower_bound", -math.inf), ("upper_bound", math.inf))
     )
-    low, high = max(low, limits[0], 0.0 if is_log else -math.inf), min(high, limits[1])
+    limits = max(limits[0], 0.0 if is_log else -math.inf), limits[1]
+    if transform := getattr(distribution, "_transform", None):
+        # A GPyTorch prior's density at a value is its distribution's at the transformed value.
+        def moved(values: Tensor) -> Tensor:
+            return transform(values.view(-1, *shape).to(device)).to(CPU).reshape(values.shape)
+
+        ends = sample.new_tensor([low, high]).unsqueeze(-1).expand(-1, sample.shape[-1])
+        found = _inverse(moved, torch.cat([ends, sample]), limits, label)
+        (low, high), sample = sorted(found[:2, column].tolist()), found[2:]
+    low, high = max(low, limits[0]), min(high, limits[1])
     inside = sample[(low < sample[:, column]) & (sample[:, column] < high), column]
     if len(inside) < 8:
         raise ValueError(f"the prior of {label} lies outside the values that it may take")

@@ -85,6 +85,11 @@ class GaussianProcess:
         level = self.values[self.noise_function.level]
         return isinstance(level, Tensor) or level > 0 or not self.noise_function.is_uniform
 
+    @property
+    def allows_replicates(self) -> bool:
+        """Whether two observations at one site can differ."""
+        return self.typical().is_noisy or self.kernel.has_nugget
+
     def with_values(self, values: Values) -> "GaussianProcess":
         changed = {name: replace(self.parameters[name], value=v) for name, v in values.items()}
         return replace(self, parameters=self.parameters | changed)

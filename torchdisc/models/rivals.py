@@ -1,22 +1,45 @@
 """What models must have in common to be weighed against each other."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 from torch import Tensor
 
 from torchdisc.models.covariates import CovariateMean, Regressor, regressors_of
+from torchdisc.models.globe import mixes_units
 from torchdisc.models.process import GaussianProcess
-from torchdisc.models.space import column_of
+from torchdisc.models.space import Space, column_of
 
 
-def require_one_space(processes: Sequence[GaussianProcess]) -> None:
-    for other in processes[1:]:
-        if other.space != processes[0].space:
+def placed(process: GaussianProcess, space: Space) -> GaussianProcess:
+    if space.lonlat and (space.dimension or 0) > 2 and mixes_units(process.kernel):
+        warnings.warn(
+            f"{process.label} takes one distance over km on the globe and the units of its further "
+            "coordinates. Give it a lengthscale for each axis, or choose its axes",
+            stacklevel=3,
+        )
+    return replace(process, space=space)
+
+
+def in_one_space(processes: Sequence[GaussianProcess]) -> list[GaussianProcess]:
+    """On the globe, a model that has not said how many coordinates there are follows the others."""
+    leader = max(processes, key=lambda own: (not own.space.is_implied, own.space.dimension or 0))
+    processes = [
+        placed(own, leader.space) if _may_widen(own.space, leader.space) else own
+        for own in processes
+    ]
+    for other in processes:
+        if other.space != leader.space:
             raise ValueError(
-                f"{processes[0].label} and {other.label} read the sites differently; give every "
+                f"{leader.label} and {other.label} read the sites differently; give every "
                 "model the same coordinates and lonlat"
             )
+    return processes
+
+
+def _may_widen(space: Space, other: Space) -> bool:
+    return space.is_implied and other.lonlat and (space.dimension or 0) < (other.dimension or 0)
 
 
 def with_comparable_trends(

@@ -104,7 +104,7 @@ class Writer:
 
 
 def _stored(parameter: Parameter, slot: Slot) -> tuple[nn.Parameter, Interval | None]:
-    raw, constraint = parameter.tensor(CPU).reshape(slot.shape), None
+    raw, constraint = parameter.as_written(parameter.tensor(CPU)).reshape(slot.shape), None
     if slot.is_constrained:
         constraint = _exact_constraint(parameter, slot.shape)
         raw = constraint.inverse_transform(raw).clamp(-_LARGEST_RAW, _LARGEST_RAW)
@@ -117,8 +117,10 @@ def _exact_constraint(parameter: Parameter, shape: torch.Size) -> Interval:
 
     Logarithms are stored: the default softplus is off by 1e-9 just above 20.
     """
-    value = parameter.tensor(CPU)
-    low, high = (as_components(end, CPU).expand_as(value) for end in parameter.constraint)
+    value, low, high = (
+        parameter.as_written(as_components(own, CPU).expand(parameter.size))
+        for own in (parameter.value, *parameter.constraint)
+    )
     is_inside = ((low <= value) & (value <= high)).all()
     if is_inside and low.isfinite().all() and high.isfinite().all():
         constraint = Interval(0, 1)

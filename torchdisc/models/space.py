@@ -1,6 +1,8 @@
 """Which columns of a site are its coordinates, and how distances between sites are measured."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -10,6 +12,7 @@ from torchdisc._checks import as_count
 from torchdisc.models.pairs import Pairs, distances
 
 EARTH_RADIUS = 6371.0  # km
+NEEDS_DEGREES = "lonlat needs degrees, first a longitude within ±360 and then a latitude within ±90"
 
 
 @dataclass(frozen=True)
@@ -19,22 +22,23 @@ class Space:
     dimension: int | None = None
     """How many leading columns are coordinates; None for all."""
     lonlat: bool = False
+    is_implied: bool = field(default=False, compare=False)
+    """Whether `dimension` follows from the kernel, rather than from the caller's word."""
 
     def __call__(self, points: Tensor) -> Tensor:
-        """(..., n, d) -> (..., n, dimension), or (..., n, 3) in km for longitude and latitude."""
+        """(..., n, d) -> (..., n, dimension); longitude and latitude become three axes in km."""
         points = self.coordinates(points)
         if not self.lonlat:
             return points
-        longitude, latitude = points.unbind(-1)
-        if ((latitude.abs() > 90) | (longitude.abs() > 360)).any():
+        if off_the_globe(points).any():
             raise ValueError(
-                "lonlat needs degrees, first a longitude within ±360 and then a latitude within "
-                f"±90, but the sites reach {longitude.abs().max():g} and {latitude.abs().max():g}"
+                f"{NEEDS_DEGREES}, but the sites reach {points[..., 0].abs().max():g} and "
+                f"{points[..., 1].abs().max():g}"
             )
-        longitude, latitude = longitude.deg2rad(), latitude.deg2rad()
+        longitude, latitude = points[..., :2].deg2rad().unbind(-1)
         ring = latitude.cos()
         axes = (ring * longitude.cos(), ring * longitude.sin(), latitude.sin())
-        return EARTH_RADIUS * torch.stack(axes, dim=-1)
+        return torch.cat([EARTH_RADIUS * torch.stack(axes, dim=-1), points[..., 2:]], dim=-1)
 
     def coordinates(self, points: Tensor) -> Tensor:
         """The sites without their covariates and error bars."""
@@ -67,9 +71,32 @@ def as_space(coordinates: Any, lonlat: Any) -> Space:
     if not isinstance(lonlat, bool):
         raise ValueError(f"lonlat must be True or False, not {lonlat!r}")
     dimension = None if coordinates is None else as_count(coordinates, "coordinates")
-    if lonlat and dimension not in (None, 2):
+    if lonlat and dimension == 1:
         raise ValueError(f"lonlat needs two coordinates, longitude and latitude, not {dimension}")
-    return Space(2 if lonlat else dimension, lonlat)
+    return Space(dimension, lonlat)
+
+
+def off_the_globe(points: Tensor) -> Tensor:
+    """Where sites (..., n, d) do not begin with a longitude and a latitude in degrees, (..., n)."""
+    if points.shape[-1] < 2:
+        raise ValueError(f"{NEEDS_DEGREES}, and the sites have only one column")
+    return (points[..., 0].abs() > 360) | (points[..., 1].abs() > 90)
+
+
+def require_longitude_first(names: Sequence[str]) -> None:
+    """Refuse coordinates whose names put the latitude anywhere but second."""
+    # Counted, since a shared part of the names, as in "PlatformLon", may hold either word.
+    leanings = [
+        len(re.findall("lat|north", name, re.I)) - len(re.findall("lon|lng|east", name, re.I))
+        for name in names
+    ]
+    latitude = max(range(len(names)), key=leanings.__getitem__, default=0)
+    is_later = len(names) > 2 and leanings[0] <= leanings[1] < 0 < leanings[latitude]
+    if len(names) < 2 or leanings[0] > leanings[1] or is_later:
+        hint = f": {names[latitude]!r} looks like the latitude" if len(names) > 1 else ""
+        raise ValueError(
+            f"lonlat needs the longitude and then the latitude, not {', '.join(names)}{hint}"
+        )
 
 
 def column_of(points: Tensor, column: int, what: str) -> Tensor:

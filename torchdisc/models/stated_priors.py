@@ -140,6 +140,10 @@ def _priors(entry: Any, parameter: Parameter, label: str) -> tuple[Prior, ...]:
     ends = (
         None if isinstance(entry, str | Mapping) else as_tensor(entry, f"the range of {label}", CPU)
     )
+    if ends is not None and parameter.shown and ends.shape == (len(parameter.shown), 2):
+        written, ends = ends, ends[[parameter.shown.index(own) for own in range(parameter.size)]]
+        if not torch.equal(parameter.as_written(ends.T).T, written):
+            raise ValueError(f"longitude and latitude share one {label}, so give them one range")
     if ends is None or ends.shape not in ((2,), (parameter.size, 2)):
         raise ValueError(
             f'the prior of {label} must be (low, high), a torch distribution, "any" or "priors", '

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from torchdisc._checks import callers_code
 from torchdisc.models.correlation import CLOSED_FORMS, matern_correlation
-from torchdisc.models.geostatistical import RadialKernel, RotatedKernel, rotate
+from torchdisc.models.geostatistical import NuggetKernel, RadialKernel, RotatedKernel, rotate
 from torchdisc.models.kernels import MaternKernel, OuterScaleKernel, TransformedKernel, ard_dims
 from torchdisc.models.pairs import Pairs
-from torchdisc.models.parameters import Value, Values, as_components
+from torchdisc.models.parameters import Parameter, Value, Values, as_components
 from torchdisc.models.placement import OnEachDevice
 from torchdisc.models.slots import Writer, own_slot
 
@@ -30,6 +30,18 @@ class Input(NamedTuple):
     """(..., n, d)."""
     is_euclidean: bool
     """Whether the term is known to measure plain distances between these points."""
+    components: tuple[int, ...] = ()
+    """For each axis, the parameter's component, if some axes share one."""
+
+    def extents(self, size: int) -> tuple[Tensor, Tensor]:
+        """The reach of the points for each of `size` components (..., size or 1), and the
+        component of each axis, (d,)."""
+        extent = self.points.amax(-2) - self.points.amin(-2)
+        count = extent.shape[-1]
+        owners = self.components or (range(count) if size == count else [0] * count)
+        owner = torch.tensor(list(owners), device=extent.device)
+        squares = extent.new_zeros(*extent.shape[:-1], max(owners) + 1)
+        return squares.index_add_(-1, owner, extent.square()).sqrt(), owner
 
 
 def for_matrices(value: Value, like: Tensor) -> Value:
@@ -55,6 +67,11 @@ class Term(ABC):
     def decay(self, values: Values, device: torch.device) -> Tensor | None:
         """Coefficients (..., 5), if at distance r it is (p₀ + p₁r + p₂r²) 2^(e₁r + e₂r²)."""
         return None
+
+    @property
+    def has_nugget(self) -> bool:
+        """Whether it is known to give each observation a variance that no other shares."""
+        return False
 
     def outer_variances(self, among: Collection[str]) -> list[str]:
         """Variances of `among` that together rescale the whole term; none if they cannot."""
@@ -88,7 +105,7 @@ class Isotropic(Term):
         return powers * rate.new_tensor(CLOSED_FORMS[nu])
 
     def export(self, writer: Writer) -> Kernel:
-        dims = ard_dims(writer.parameters[self.lengthscale].value)
+        dims = _ard_dims(writer.parameters[self.lengthscale])
         kernel = (RBFKernel if self.nu is None else MaternKernel)(ard_num_dims=dims).double()
         writer.write(kernel, own_slot(kernel, "raw_lengthscale"), self.lengthscale)
         if self.nu is not None:
@@ -114,7 +131,7 @@ class Radial(Term):
         return self.family.correlation(distance * rate, *shape)
 
     def export(self, writer: Writer) -> Kernel:
-        kernel = self.family(ard_num_dims=ard_dims(writer.parameters[self.lengthscale].value))
+        kernel = self.family(ard_num_dims=_ard_dims(writer.parameters[self.lengthscale]))
         writer.write(kernel, own_slot(kernel, "raw_lengthscale"), self.lengthscale)
         if self.power:
             writer.write(kernel, own_slot(kernel, "raw_power"), self.power)
@@ -122,6 +139,10 @@ class Radial(Term):
 
     def inputs(self, points: Tensor) -> Iterator[Input]:
         yield Input(self.lengthscale, points, True)
+
+
+def _ard_dims(lengthscale: Parameter) -> int | None:
+    return len(lengthscale.shown) or ard_dims(lengthscale.value)
 
 
 def _distance_and_rate(pairs: Pairs, lengthscale: Value) -> tuple[Tensor, Value]:
@@ -136,11 +157,49 @@ def _distance_and_rate(pairs: Pairs, lengthscale: Value) -> tuple[Tensor, Value]
     return pairs.rescaled(lengthscale.to(pairs.left.device)).distance, 1.0
 
 
+class Nugget(Term):
+    """1 for an observation with itself, and otherwise 0."""
+
+    has_nugget = True
+
+    def __call__(self, pairs: Pairs, values: Values) -> Tensor:
+        if pairs.right is None:
+            return torch.ones_like(pairs.distance)
+        matrix = torch.zeros_like(pairs.distance)
+        matrix.diagonal(dim1=-2, dim2=-1).fill_(float(pairs.is_square))
+        return matrix
+
+    def export(self, writer: Writer) -> Kernel:
+        return NuggetKernel()
+
+    def inputs(self, points: Tensor) -> Iterator[Input]:
+        return iter(())
+
+
 @dataclass(frozen=True)
-class Scale(Term):
-    """`base` times a variance."""
+class Wrapper(Term):
+    """A term that modifies another, and by default answers as that does."""
 
     base: Term
+
+    @property
+    def has_nugget(self) -> bool:
+        return self.base.has_nugget
+
+    def inputs(self, points: Tensor) -> Iterator[Input]:
+        return self.base.inputs(points)
+
+    def outer_variances(self, among: Collection[str]) -> list[str]:
+        return self.base.outer_variances(among)
+
+    def identifiable_variances(self, among: Collection[str], covered: bool = False) -> list[str]:
+        return self.base.identifiable_variances(among, covered)
+
+
+@dataclass(frozen=True)
+class Scale(Wrapper):
+    """`base` times a variance."""
+
     variance: str
 
     def __call__(self, pairs: Pairs, values: Values) -> Tensor:
@@ -161,9 +220,6 @@ class Scale(Term):
         kernel = (OuterScaleKernel if has_inner_batch else ScaleKernel)(base).double()
         writer.write(kernel, own_slot(kernel, "raw_outputscale"), self.variance)
         return kernel
-
-    def inputs(self, points: Tensor) -> Iterator[Input]:
-        return self.base.inputs(points)
 
     def outer_variances(self, among: Collection[str]) -> list[str]:
         return [self.variance] if self.variance in among else self.base.outer_variances(among)
@@ -193,6 +249,10 @@ class Combination(Term):
         for part in self.parts:
             yield from part.inputs(points)
 
+    @property
+    def has_nugget(self) -> bool:
+        return any(part.has_nugget for part in self.parts)
+
     def outer_variances(self, among: Collection[str]) -> list[str]:
         outer = [part.outer_variances(among) for part in self.parts]
         if self.is_sum:
@@ -210,10 +270,9 @@ class Combination(Term):
 
 
 @dataclass(frozen=True)
-class Mapped(Term):
+class Mapped(Wrapper):
     """`base` on transformed points."""
 
-    base: Term
     transform: OnEachDevice[Callable[[Tensor], Tensor]]
 
     def __call__(self, pairs: Pairs, values: Values) -> Tensor:
@@ -225,22 +284,15 @@ class Mapped(Term):
     def inputs(self, points: Tensor) -> Iterator[Input]:
         return self.base.inputs(self._moved(points))
 
-    def outer_variances(self, among: Collection[str]) -> list[str]:
-        return self.base.outer_variances(among)
-
-    def identifiable_variances(self, among: Collection[str], covered: bool = False) -> list[str]:
-        return self.base.identifiable_variances(among, covered)
-
     def _moved(self, points: Tensor) -> Tensor:
         with callers_code("a kernel's choice or transform of its inputs", points):
             return self.transform.on(points.device)(points)
 
 
 @dataclass(frozen=True)
-class Rotated(Term):
+class Rotated(Wrapper):
     """`base` on axes that are turned by an angle."""
 
-    base: Term
     angle: str
 
     def __call__(self, pairs: Pairs, values: Values) -> Tensor:
@@ -257,12 +309,6 @@ class Rotated(Term):
         # matched to an axis of the sites, and each is measured against their whole extent.
         for own in self.base.inputs(points):
             yield own._replace(points=torch.nn.functional.pad(own.points, (0, 1)))
-
-    def outer_variances(self, among: Collection[str]) -> list[str]:
-        return self.base.outer_variances(among)
-
-    def identifiable_variances(self, among: Collection[str], covered: bool = False) -> list[str]:
-        return self.base.identifiable_variances(among, covered)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from torchdisc.models.correlation import MAX_NU, MIN_NU
 from torchdisc.models.foreign import Foreign
 from torchdisc.models.geostatistical import (
     MAX_POWER,
+    NuggetKernel,
     PoweredExponentialKernel,
     RadialKernel,
     RotatedKernel,
@@ -33,6 +34,7 @@ from torchdisc.models.terms import (
     Combination,
     Isotropic,
     Mapped,
+    Nugget,
     Radial,
     Rotated,
     Scale,
@@ -120,6 +122,8 @@ class _Translator:
                 read(kernel, slot, prefix + "angle", Role.ANGLE), transform=Transform.RADIANS
             )
             return Rotated(base, self._declarations.add(angle, slot.storage(kernel)))
+        if kind is NuggetKernel:
+            return Nugget()
         if kind in _RADIAL:
             return self._radial(kernel, prefix)
         if kind in (stock.RBFKernel, *_MATERNS) and _evaluates_as_stock(kernel):

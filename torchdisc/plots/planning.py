@@ -217,7 +217,8 @@ def _curves(
     )
     pairs = Pairs(sites[:1], sites)
     rivals = as_stated_rivals(models)
-    if rivals[0].space.dimension:  # The kernel's own space, which on the globe is in km.
-        width = 3 if rivals[0].space.lonlat else rivals[0].space.dimension
+    space = rivals[0].space
+    if space.dimension:  # The kernel's own space, which on the globe is in km.
+        width = space.dimension + space.lonlat
         pairs = pairs.mapped(lambda points: torch.nn.functional.pad(points[:, :1], (0, width - 1)))
     return t, [(str(own.name), own.kernel(pairs, own.values)[0].numpy()) for own in rivals]

@@ -18,6 +18,8 @@ from torchdisc.inference.request import as_requests
 from torchdisc.models.model import Model, ModelLike, as_model, as_process
 from torchdisc.models.parameters import Parameter, as_components
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.rivals import in_one_space
+from torchdisc.models.site_checks import check_sites
 
 _SCAN_STEP = 0.4
 _WIDENING = math.log(10)
@@ -44,10 +46,11 @@ def calibrate(
         >>> round(1 / rival.hyperparameters["lengthscale"], 3)
         1.12
     """
-    fixed, varied = as_process(reference, "reference"), as_process(rival, "rival")
+    fixed, varied = in_one_space([as_process(reference, "reference"), as_process(rival, "rival")])
     static = as_static(criterion)
     if static.integrates:
         raise ValueError(f"{static.name!r} is not about stated values, so it cannot calibrate them")
+    check_sites([fixed, varied], design=design)
     points = as_points(design, "design", device_of(design=design)).detach()
     prior = as_prior(None, 2, points.device)
     if not varied.find("lengthscale") or len(points) < 2:

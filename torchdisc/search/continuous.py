@@ -21,6 +21,7 @@ from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.minimize import differentiated, minimize
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.pairs import distances
+from torchdisc.models.site_checks import check_sites
 from torchdisc.models.space import Space
 from torchdisc.search.optimize import Design
 from torchdisc.search.spacing import Spacing
@@ -69,11 +70,12 @@ def refine(
     static = as_static(for_designs(criterion, stated))
     rivals = static.subjects(stated)
     device = device_of(design=design, existing=existing)
+    check_sites(rivals, design=design, existing=existing)
     start = as_points(design, "design", device).detach()
     fixed = as_points(existing, "existing", like=start).detach()
     box, probabilities = as_bounds(bounds, device), as_prior(prior, len(rivals), device)
     apart = as_number(min_distance, "min_distance", least=0)
-    if not apart and not all(rival.is_noisy for rival in rivals):
+    if not apart and not all(rival.is_noisy or rival.kernel.has_nugget for rival in rivals):
         raise ValueError(
             "with no noise the sites collapse onto each other and the covariance becomes "
             "singular; set min_distance, or give every model noise"

@@ -25,8 +25,9 @@ from torchdisc.criteria.scoring import score_designs
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.evidence import integrands_for
 from torchdisc.inference.trend import require_full_rank
-from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc.models.model import ModelLike, as_rivals, as_stated_rivals
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.site_checks import check_sites
 from torchdisc.search.design_space import DesignProblem, DesignSpace
 from torchdisc.search.multistart import search
 from torchdisc.search.spacing import Spacing
@@ -109,6 +110,7 @@ def as_problem(
     existing_name: str = "existing",
 ) -> DesignProblem:
     device = device_of(candidates=candidates, existing=existing)
+    check_sites(as_stated_rivals(models), candidates=candidates, **{existing_name: existing})
     candidates = as_points(candidates, "candidates", device, limit=None).detach()
     existing = as_points(existing, existing_name, like=candidates).detach()
     rivals = as_rivals(models, candidates)
@@ -131,7 +133,7 @@ def as_problem(
 
 def require_noise(rivals: Sequence[GaussianProcess]) -> None:
     for rival in rivals:
-        if not rival.typical().is_noisy:
+        if not rival.allows_replicates:
             raise ValueError(f"replicates need noise, and {rival.label} has none")
 
 

@@ -35,7 +35,8 @@ class CandidateFinder:
         written, (sites, owner) = self._numbers(records), self._distinct
         if self._space.lonlat:
             middle = (sites[:, 0].min() + sites[:, 0].max()) / 2
-            written = written + ((middle - written[:, :1]) / 360).round() * [360, 0]
+            written = written.copy()
+            written[:, 0] += 360 * ((middle - written[:, 0]) / 360).round()
         gaps, nearest = self._tree.query(written, k=2, p=np.inf)
         is_plain = gaps[:, 0] <= _HAIR * np.nan_to_num(gaps[:, 1], posinf=0.0)
         found = [

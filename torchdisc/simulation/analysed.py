@@ -11,6 +11,8 @@ from torchdisc._progress import step
 from torchdisc.inference.climbing import simulation_effort
 from torchdisc.inference.evidence import evidence, integrands_for, is_unsettled
 from torchdisc.inference.fitting import maximise_likelihood
+from torchdisc.inference.free import free_at
+from torchdisc.inference.identifiability import determined
 from torchdisc.inference.trend import linear_coefficients, trend_at
 from torchdisc.inference.verdict import Fitting, Procedure, verdicts
 from torchdisc.models.process import GaussianProcess
@@ -68,7 +70,7 @@ def analysed_tallies(
 def _alike(
     rivals: Sequence[GaussianProcess], fitting: Fitting | None, points: Tensor
 ) -> list[Tensor]:
-    """Groups of designs (D, n, d), as rows, that determine the same coefficients of each mean.
+    """Groups of designs (D, n, d), as rows, that determine the same parameters of each rival.
 
     What a rival is charged for, and what it integrates out, depend on that.
     """
@@ -79,7 +81,11 @@ def _alike(
         flat = rival.unknowns.flat if rival.unknowns else []
         names = list(fitting.requests[index].overrides if fitting else flat)
         aliased.append(trend_at(rival, linear_coefficients(rival, names, points), points).aliased)
-    kinds, kind = torch.cat(aliased, dim=-1).unique(dim=0, return_inverse=True)
+    counts = (
+        [determined(free_at(own, points), points) for own in fitting.requests] if fitting else []
+    )
+    marks = torch.cat([*aliased, *(own.unsqueeze(-1) for own in counts)], dim=-1)
+    kinds, kind = marks.unique(dim=0, return_inverse=True)
     return [(kind == index).nonzero().squeeze(-1) for index in range(len(kinds))]
 
 

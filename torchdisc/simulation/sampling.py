@@ -7,6 +7,7 @@ from torchdisc._checks import Array, as_count, as_points, device_of
 from torchdisc._memory import asking_once
 from torchdisc.gaussian.marginals import Marginals, map_designs
 from torchdisc.models.model import ModelLike, as_process
+from torchdisc.models.site_checks import check_sites
 from torchdisc.simulation.streams import Purpose, Stream, as_seed
 
 
@@ -28,6 +29,7 @@ def sample(model: ModelLike, designs: Array, draws: int, *, seed: int) -> Tensor
         torch.Size([100, 5])
     """
     process, stream = as_process(model), Stream(as_seed(seed), Purpose.SAMPLE)
+    check_sites([process], designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
     wanted, n, device = range(as_count(draws, "draws")), designs.shape[-2], designs.device
     normals = stream.normals(n, wanted, device, torch.float64)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torchdisc._checks import Array, as_count, as_points, device_of, without_gradients
+from torchdisc._checks import Array, as_count, as_points, without_gradients
 from torchdisc._memory import asking_once
 from torchdisc.criteria.registry import CriterionLike, as_sequential, for_next_sites
 from torchdisc.inference.request import FitLike
@@ -90,7 +90,7 @@ def simulate_sequential(
         >>> rates.average.round(decimals=1).tolist()
         [0.9, 1.0]
     """
-    start = as_points(start, "start", device_of(candidates=candidates, start=start))
+    as_points(start, "start")  # It may not be empty.
     problem = as_problem(
         models, candidates, start, prior, Spacing(min_distance, replicates), "start"
     )

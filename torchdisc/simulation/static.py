@@ -15,6 +15,7 @@ from torchdisc.inference.request import FitLike
 from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.site_checks import check_sites
 from torchdisc.simulation.analysed import analysed_tallies
 from torchdisc.simulation.direct import direct_tallies
 from torchdisc.simulation.rates import HitRates, hit_rates, warn_about
@@ -52,6 +53,7 @@ def exact_hit_rate(
             "exact_hit_rate needs known parameters, and these models have unknown ones; "
             "use simulate, which draws them from their priors"
         )
+    check_sites(rivals, designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
     return score_designs(rivals, as_prior(prior, 2, designs.device), designs, HitRate())
 
@@ -101,6 +103,7 @@ def simulate(
         (0.96, torch.Size([2, 2]))
     """
     rivals = as_rivals(models)
+    check_sites(rivals, designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
     probabilities, truths = (
         as_prior(prior, len(rivals), designs.device),

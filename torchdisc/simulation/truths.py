@@ -14,7 +14,7 @@ from torchdisc.gaussian.marginals import doubles_per_design, marginals
 from torchdisc.models.model import ModelLike, as_process
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
-from torchdisc.models.rivals import require_one_space
+from torchdisc.models.rivals import in_one_space
 
 
 class Truth(NamedTuple):
@@ -56,7 +56,7 @@ class Truth(NamedTuple):
                 centred = kernels.realisations(process, sites, noise, SINGULAR)
                 singular = centred[..., -1].isnan()
             else:
-                covariance = process.covariance(Pairs(sites, sites))
+                covariance = process.covariance(Pairs.within(sites))
                 lower, singular = factorise(covariance + process.noise(sites).diag_embed())
                 centred = (lower @ noise.unsqueeze(-1)).squeeze(-1)
             if singular.any():
@@ -82,5 +82,6 @@ def as_truths(
     if same:
         return same[:1]
     process = as_process(truth, "truth")
-    require_one_space([rivals[0], replace(process, name=process.name or "truth")])
-    return [Truth(process, None)]
+    settled = replace(rivals[0], space=replace(rivals[0].space, is_implied=False))
+    named = in_one_space([settled, replace(process, name=process.name or "truth")])[1]
+    return [Truth(replace(named, name=process.name), None)]

@@ -1,6 +1,10 @@
 """Making the tables of one study agree in how they code their columns."""
 
+import difflib
+import itertools
+import re
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._text import first_few
+from torchdisc.models.site_checks import date_line_start
 from torchdisc.search.records import CandidateFinder
 from torchdisc.study.inputs import SourcedRows
 from torchdisc.study.schema import Study
@@ -42,6 +47,7 @@ def aligned(tables: Sequence[SourcedRows], study: Study, layout: Layout) -> list
         labels = [labels_in(own, column) for own in tables]
         _refuse_bare_codes(tables, column, labels)
         levels = levels_of(name, set().union(*labels))
+        _warn_of_stray_levels(tables, column, labels, _stated_levels(study, layout, column))
         codes = {label: code for code, label in enumerate(levels)}
         for table, own in zip(values, labels, strict=True):
             table[:, column] = table.new_tensor([codes[label] for label in own])
@@ -71,12 +77,50 @@ def on_candidates_days(sites: SourcedRows, candidates: SourcedRows, layout: Layo
 
 def _unwrap(tables: Sequence[Tensor]) -> None:
     """Take the jump at the date line out of longitudes that carry a drift, in place."""
-    east = torch.cat([own[:, 0] for own in tables])
-    branches = [(start, (east - start) % 360 + start) for start in (-180, 0)]
-    start, best = min(branches, key=lambda own: own[1].max() - own[1].min())
-    if best.max() - best.min() < (east.max() - east.min()) - 90:
+    if (start := date_line_start(torch.cat([own[:, 0] for own in tables]))) is not None:
         for own in tables:
             own[:, 0] -= 360 * ((own[:, 0] - start) / 360).floor()
+
+
+def _stated_levels(study: Study, layout: Layout, column: int) -> list[set[str]]:
+    """For each model that states coefficients of this factor, their levels."""
+    return [
+        set(given)
+        for model in study.models
+        for name, given in (model.coefficients or {}).items()
+        if isinstance(given, dict) and layout.column_of(name) == column
+    ]
+
+
+def _warn_of_stray_levels(
+    tables: Sequence[SourcedRows], column: int, labels: list[list[str]], stated: list[set[str]]
+) -> None:
+    """Name the levels that may be slips, and those that the stated coefficients leave out."""
+    counts = Counter(itertools.chain(*labels))
+    remarks = {}
+    for given in stated:
+        # The first level is the usual one to leave out, as the baseline.
+        left_out = sorted(counts.keys() - given)
+        for label in left_out if left_out != [min(counts)] else ():
+            remarks[label] = "has no stated coefficient, so that is 0 unless it is estimated"
+    for label in (own for own, count in counts.items() if count == 1):
+        usual = [own for own, count in counts.items() if count > 1 or any(own in s for s in stated)]
+        # Labels that differ in their numbers alone are meant to.
+        others = [own for own in usual if re.sub(r"\d", "", own) != re.sub(r"\d", "", label)]
+        if not any(label in own for own in stated) and (
+            like := difflib.get_close_matches(label, others, 1, 0.7)
+        ):
+            remarks[label] = f"stands only once, and counts as a level apart from {like[0]!r}"
+    for label, remark in remarks.items():
+        places = [
+            f"{table.source}, {table.rows([row for row, each in enumerate(own) if each == label])}"
+            for table, own in zip(tables, labels, strict=True)
+            if label in own
+        ]
+        warnings.warn(
+            f"the level {label!r} of {tables[0].names[column]} ({'; '.join(places)}) {remark}",
+            stacklevel=1,
+        )
 
 
 def _refuse_bare_codes(tables: Sequence[SourcedRows], column: int, labels: list[list[str]]) -> None:

@@ -12,8 +12,9 @@ from torchdisc.criteria import Ds, Range, WorstCase
 from torchdisc.criteria.base import Incremental, Static
 from torchdisc.criteria.registry import as_criterion, as_sequential
 from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
-from torchdisc.models.covariates import Covariate
+from torchdisc.models.covariates import UNSTATED, Covariate
 from torchdisc.models.geostatistical import (
+    NuggetKernel,
     PoweredExponentialKernel,
     RotatedKernel,
     SphericalKernel,
@@ -51,13 +52,13 @@ def build_models(study: Study, sites: SourcedRows, layout: Layout) -> list[Model
     """For tables like `sites`, which are the candidates or, without any, the data."""
     return [
         Model(
-            _kernel(spec, layout),
+            _kernel(spec),
             mean=_mean(spec, sites, layout),
             noise=spec.noise,
             name=name,
             unknown=_unknown(spec),
             coordinates=len(layout.coordinates)
-            if layout.attributes or study.has_covariates
+            if layout.attributes or study.has_covariates or layout.lonlat
             else None,
             lonlat=layout.lonlat,
             covariates=[_covariate(own, spec, sites, layout) for own in spec.all_covariates],
@@ -141,20 +142,22 @@ def _covariate(name: str, spec: ModelSpec, sites: SourcedRows, layout: Layout) -
     if not isinstance(labels, list):
         if isinstance(given, dict):
             raise ValueError(f"{name} is not a factor, so its coefficient is one number")
-        return Covariate(column, name, coefficient=given or 0.0, reference=reference)
+        coefficient = UNSTATED if given is None else given
+        return Covariate(column, name, coefficient=coefficient, reference=reference)
     if isinstance(given, float):
         raise ValueError(
             f"the coefficients of the factor {name} are a table of its levels, which are "
             f"{first_few(list(map(repr, labels)), 20)}; not {given}"
         )
     if absent := sorted((given or {}).keys() - labels):
-        warnings.warn(f"no site has the level {absent[0]!r} of {name}", stacklevel=1)
+        shown = first_few(list(map(repr, absent)), 20)
+        warnings.warn(f"no site has the level {shown} of {name}", stacklevel=1)
     baseline, *others = ((given or {}).get(label, 0.0) for label in labels)
     return Covariate(
         column,
         name,
         levels={label: code for code, label in enumerate(labels)},
-        coefficient=[own - baseline for own in others],
+        coefficient=UNSTATED if given is None else [own - baseline for own in others],
         reference=reference,
     )
 
@@ -205,21 +208,16 @@ def _varied(key: str, values: RangeSpec | list[float]) -> tuple[str, Range | lis
     return key, Range(*numbers) if isinstance(values, RangeSpec) else numbers
 
 
-def _kernel(spec: KernelSpec, layout: Layout) -> kernels.Kernel:
+def _kernel(spec: KernelSpec) -> kernels.Kernel:
     lengthscale = torch.tensor(
         spec.lengthscale or spec.theta or 1.0, dtype=torch.float64, device="cpu"
     )
     lengthscale = 1 / lengthscale if spec.theta else lengthscale
     axes: dict[str, Any] = {"ard_num_dims": dims} if (dims := ard_dims(lengthscale)) else {}
-    if layout.lonlat and (axes or spec.dims or spec.kernel == "periodic"):
-        raise ValueError(
-            "with lonlat, distances are chords of a sphere, which has no axes: a kernel takes one "
-            "lengthscale in km, and no dims, angle or period"
-        )
     match spec.kernel:
         case "sum" | "product":
             combine = kernels.AdditiveKernel if spec.kernel == "sum" else kernels.ProductKernel
-            kernel = combine(*(_kernel(term, layout) for term in spec.terms or ()))
+            kernel = combine(*(_kernel(term) for term in spec.terms or ()))
         case "matern" | "exponential":
             kernel = MaternKernel(spec.nu or 0.5, **axes)
         case "spherical":
@@ -235,6 +233,8 @@ def _kernel(spec: KernelSpec, layout: Layout) -> kernels.Kernel:
         case "periodic":
             kernel = kernels.PeriodicKernel(**axes).double()
             set_exactly(kernel, "period_length", spec.period or 1.0)
+        case "nugget":
+            kernel = NuggetKernel()
         case "linear":
             kernel = set_exactly(kernels.LinearKernel().double(), "variance", 1.0)
         case _:

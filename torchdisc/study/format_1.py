@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torchdisc.study.building import swept
 from torchdisc.study.identity import cell_key, criterion_digest, models_digest
+from torchdisc.study.revisions import ending_of
 from torchdisc.study.study_file import validated
 from torchdisc.study.work import Origin, Plan, Unit
 
@@ -39,7 +40,7 @@ def continuing(plan: Plan, origin: Origin) -> Plan:
     cells = []
     for cell in plan.cells:
         old = by_label.get((cell.key, cell.criterion, str(cell.settings))) or by_key.get(cell.key)
-        kept = {"name": old.name, "draw_seed": old.draw_seed} if old else None
+        kept = old and {"name": old.name + ending_of(cell.name), "draw_seed": old.draw_seed}
         cells.append(cell.model_copy(update=kept) if kept else cell)
     return plan.model_copy(update={"cells": cells, "origin": origin})
 

@@ -2,27 +2,31 @@
 
 import os
 import re
+from contextlib import suppress
 from datetime import timedelta
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from torch.distributed import Store
 
 _STEP_MARKS = ("SLURM_STEP_ID", "SLURM_STEPID", "SLURM_STEP_NUM_TASKS")
+_SPECIAL_STEPS = 0xFFFFFFF0  # From here on: the batch script, and the shell of salloc.
 
 
 def under_srun() -> bool:
-    """A batch script and an interactive shell also have Slurm's variables, and run alone."""
+    """Whether this is a task of srun that no other launcher has given a rank."""
     is_step = any(name in os.environ for name in _STEP_MARKS) and "SLURM_PROCID" in os.environ
-    return is_step and "WORLD_SIZE" not in os.environ and "SLURM_PTY_PORT" not in os.environ
+    if not is_step or _number("SLURM_STEP_ID", "SLURM_STEPID") >= _SPECIAL_STEPS:
+        return False
+    if "TORCHELASTIC_RUN_ID" in os.environ or _in_interactive_shell():
+        return False
+    # A job script's exports reach every task alike, so its RANK would be the same in all.
+    return "RANK" not in os.environ or _number("WORLD_SIZE") in (0, _tasks())
 
 
 def world_size() -> int:
-    return (
-        _number("SLURM_STEP_NUM_TASKS", "SLURM_NTASKS") or 1
-        if under_srun()
-        else _number("WORLD_SIZE") or 1
-    )
+    return _number("WORLD_SIZE") or (_tasks() if under_srun() else 1)
 
 
 def own_rank() -> int:
@@ -38,6 +42,7 @@ def meeting_place(timeout: timedelta) -> "Store":
     # Imported late, since every command asks for its rank.
     import torch.distributed as dist
 
+    _require_ranks()
     if not under_srun():
         return next(dist.rendezvous("env://", timeout=timeout))[0]
     nodes = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_JOB_NODELIST", "")
@@ -56,6 +61,42 @@ def meeting_place(timeout: timedelta) -> "Store":
 def first_host(nodes: str) -> str:
     """Of a list such as "rack[2-3]n[07,09],login"."""
     return re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes).partition(",")[0]
+
+
+def _tasks() -> int:
+    return _number("SLURM_STEP_NUM_TASKS", "SLURM_NTASKS") or 1
+
+
+def _in_interactive_shell() -> bool:
+    """Whether the shell of `srun --pty` has started this process itself.
+
+    The tasks of a further srun inherit that shell's variables, but not its terminal.
+    """
+    if "SLURM_PTY_PORT" not in os.environ:
+        return False
+    if _number("SLURM_STEP_NUM_TASKS") < 2:
+        return True
+    task = _number("SLURM_TASK_PID")
+    if task == os.getpid():
+        return False
+    with suppress(OSError):
+        if Path(f"/proc/{task}/fd/0").readlink().is_relative_to("/dev/pts"):
+            return True
+    return os.isatty(0)
+
+
+def _require_ranks() -> None:
+    """Refuse a job whose ranks would wait for each other in vain."""
+    if under_srun() and world_size() != _tasks():
+        raise ValueError(
+            f"WORLD_SIZE is {world_size()}, but srun has started {_tasks()} task(s) and nothing "
+            "has set RANK; make the two equal, or unset WORLD_SIZE"
+        )
+    if not under_srun() and not os.environ.get("RANK"):
+        raise ValueError(
+            f"WORLD_SIZE is {world_size()}, but nothing has set RANK; start the command with srun "
+            "or torchrun, or unset WORLD_SIZE to run alone"
+        )
 
 
 def _number(*names: str) -> int:

@@ -52,17 +52,6 @@ class LoadedStudy:
             )
         return notes
 
-    @property
-    def unstated_trends(self) -> list[str]:
-        """Warnings for a study, whose true models have the stated coefficients."""
-        return [
-            f"warning: the covariates of model {name!r} are held at 0 wherever they are not "
-            'fitted. State coefficients, or make the mean "any"'
-            for name, model in zip(self.study.names, self.study.models, strict=True)
-            if model.all_covariates and model.coefficients is None
-            if not any(key.startswith("mean") for key in model.unknown or ())
-        ]
-
     @cached_property
     def variants(self) -> list[dict[str, float]]:
         """Every combination of the swept values; one empty one if nothing is swept."""
@@ -81,7 +70,7 @@ class LoadedStudy:
         existing = None
         if self.existing:
             existing = self.existing.values.to(self.device)
-            noise_free = [str(own.name) for own in as_rivals(models) if not own.typical().is_noisy]
+            noise_free = [str(own.name) for own in as_rivals(models) if not own.allows_replicates]
             self.existing.require_distinct(len(self.layout.coordinates), noise_free)
         spacing = Spacing(study.min_distance, study.repeat_sites)
         candidates = self.candidates.values.to(self.device)

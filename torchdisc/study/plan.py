@@ -16,6 +16,7 @@ from torchdisc.study import identity
 from torchdisc.study.building import build_criterion, build_procedure, is_sequential, swept
 from torchdisc.study.devices import WORTH_A_GPU, search_seconds
 from torchdisc.study.loading import LoadedStudy
+from torchdisc.study.revisions import revision
 from torchdisc.study.schema import Settings
 from torchdisc.study.unit_sizes import Placement, UnitSize, unit_sizes
 from torchdisc.study.work import Cell, Kind, Plan, most_draws
@@ -62,7 +63,7 @@ def make_plan(
                 )
                 name, draw_seed = identity.name_and_seed(key, sites, study.seed)
                 cell = Cell(
-                    name=name,
+                    name=name + revision(judge),
                     key=key,
                     settings=variant,
                     replicate=replicate,

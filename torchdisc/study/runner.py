@@ -18,6 +18,7 @@ from torchdisc.study.plan import make_plan
 from torchdisc.study.ranks import Team, join_team
 from torchdisc.study.record import Record, describe_devices, describe_rank
 from torchdisc.study.resources import require_memory
+from torchdisc.study.revisions import superseded
 from torchdisc.study.schedule import pending
 from torchdisc.study.shards import Shard, ownership
 from torchdisc.study.stopping import Stopped, stop_on_signals
@@ -47,7 +48,7 @@ def run_study(
         plan = store.plan
         if team.is_leader:
             store.publish(stored)
-            for note in (*loaded.notes, *loaded.unstated_trends):
+            for note in (*loaded.notes, *superseded(stored, plan)):
                 reporter.note(note)
             if loaded.study.study.fit and plan.verdict != (loaded.study.study.verdict or "bic"):
                 reporter.note(f'this study began with verdict = "{plan.verdict}", and keeps to it')

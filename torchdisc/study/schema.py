@@ -21,6 +21,7 @@ Points = Annotated[list[Annotated[list[float], Field(min_length=1)]], Field(min_
 _OTHER_NAMES = {
     "rbf": ("gaussian", "gau", "squared_exponential", "expquad", "se"),
     "powered_exponential": ("stable", "exc", "power_exponential"),
+    "nugget": ("white", "white_noise", "noise", "nug"),
     "rq": ("rational_quadratic", "cauchy"),
 }
 _RADIAL = {"lengthscale", "theta", "angle"}
@@ -35,6 +36,7 @@ _KERNEL_KEYS = {
     "periodic": {"lengthscale", "theta", "period"},
     "linear": set(),
     "constant": set(),
+    "nugget": set(),
     "sum": {"terms"},
     "product": {"terms"},
 }

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchdisc._checks import as_points
 from torchdisc._text import first_few
-from torchdisc.models.space import Space
+from torchdisc.models.site_checks import site_faults
+from torchdisc.models.space import Space, require_longitude_first
 from torchdisc.search.grid import grid
 from torchdisc.search.records import CandidateFinder
 from torchdisc.study.inputs import SourcedRows, read_rows
@@ -48,11 +49,8 @@ def layout_for(
 ) -> Layout:
     names = {fold(name): name for model in study.models for name in model.all_covariates}
     known = set(map(fold, coordinates))
-    if lonlat and (len(coordinates) != 2 or fold(coordinates[0]).startswith("lat")):
-        raise ValueError(
-            "lonlat needs two coordinates, the longitude and then the latitude, "
-            f"not {', '.join(coordinates)}"
-        )
+    if lonlat:
+        require_longitude_first(coordinates)
     return Layout(
         coordinates, [name for key, name in names.items() if key not in known], errors, lonlat
     )
@@ -130,13 +128,8 @@ def read_like(
 
 def checked(sites: SourcedRows, layout: Layout) -> SourcedRows:
     """Refuse what cannot be a latitude or an error bar, by line."""
-    faults = {}
-    if layout.lonlat:
-        is_off = (sites.values[:, :2].abs() > sites.values.new_tensor([360, 90])).any(-1)
-        faults["is no longitude and latitude in degrees"] = is_off
-    if layout.errors:
-        faults["has a negative error bar"] = sites.values[:, -1] < 0
-    for fault, flags in faults.items():
+    error_bars = sites.values.shape[-1] - 1 if layout.errors else None
+    for fault, flags in site_faults(sites.values, layout.lonlat, error_bars).items():
         if rows := flags.nonzero().flatten().tolist():
             raise ValueError(f"{sites.source} {fault} ({sites.rows(rows)})")
     return sites
@@ -192,7 +185,8 @@ def _read_section(
 ) -> SourcedRows:
     if spec.file is not None:
         columns = [*coordinates, *attributes] if coordinates else None
-        return read_rows(folder / Path(spec.file).expanduser(), columns, spec, attributes)
+        sites = read_rows(folder / Path(spec.file).expanduser(), columns, spec, attributes)
+        return _with_dates(sites, spec, section)
     levels: dict[int, Form] = {}
     if spec.points_per_axis is not None:
         if spec.lonlat and spec.bounds and spec.bounds[0][0] > spec.bounds[0][-1]:
@@ -213,7 +207,15 @@ def _read_section(
         raise ValueError(
             f"{section}.columns must hold {points.shape[-1]} different names, one per axis"
         )
-    forms: list[Form] = [
-        "date" if k in (spec.dates or ()) else levels.get(k) for k in range(len(names))
-    ]
-    return SourcedRows(points, names, f"[{section}]", forms=forms)
+    forms = [levels.get(k) for k in range(len(names))]
+    return _with_dates(SourcedRows(points, names, f"[{section}]", forms), spec, section)
+
+
+def _with_dates(sites: SourcedRows, spec: SitesSpec, section: str) -> SourcedRows:
+    """With the axes that the section calls days from 1970-01-01 written as dates."""
+    forms = list(sites.forms)
+    for axis in spec.dates or ():
+        if not 0 <= axis < len(forms) or isinstance(forms[axis], list):
+            raise ValueError(f"{section}.dates lists {axis}, which is no axis; they count from 0")
+        forms[axis] = forms[axis] or "date"
+    return replace(sites, forms=forms)

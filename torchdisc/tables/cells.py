@@ -17,7 +17,8 @@ _NUMBER = re.compile(
 _DAMAGED_NUMBER = re.compile(r"[-+−<>~=']?[.,]?\d|[OoIl][.,]\d|[-+]?inf(inity)?$", re.IGNORECASE)
 _COMMENT_MARK = re.compile(r"(?!#[A-Z/0]+[!?]|#N/A|#\d)(#+|%+|//)\s*")
 
-
+_RULE = re.compile(r"[+|: ]*[-=_─━═][-=_─━═+|:┼ ]+")
+_RDB_TYPE = re.compile(r"\d*[SNDM][<>]?", re.IGNORECASE)
 _UNIT = re.compile(
     r"\s*(\t|  |[(\[,]| / ).*|[ _](k?m|cm|mm|met(er|re)s|ft|feet|deg(rees)?|days|pp[mb])$",
     re.IGNORECASE,
@@ -53,6 +54,16 @@ def resembles_number(cell: str) -> bool:
 def is_comment(cells: Sequence[str]) -> bool:
     """Spreadsheet errors such as #DIV/0! and labels such as #12 are not comments."""
     return _COMMENT_MARK.match(cells[0]) is not None
+
+
+def is_rule(cells: Sequence[str]) -> bool:
+    """Whether a row is a line drawn across a text table."""
+    return _RULE.fullmatch("".join(cells)) is not None
+
+
+def is_rdb_definition(cells: Sequence[str]) -> bool:
+    """Whether a row gives the columns' widths and types, such as "10s" and "N"."""
+    return all(_RDB_TYPE.fullmatch(cell) for cell in cells if cell)
 
 
 def without_comment_mark(cells: list[str]) -> list[str]:

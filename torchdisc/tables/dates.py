@@ -1,11 +1,15 @@
 """Dates and times of day in cells, as days, and back."""
 
 import re
+import warnings
 from collections.abc import Collection, Sequence
 from datetime import datetime, timedelta
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from torchdisc._days import EPOCH, to_days
+from torchdisc._disguises import COMPACT_DATES, compact_date, compact_date_form
 
 from .options import option
 
@@ -21,6 +25,8 @@ _PATTERNS = [
     for pattern in (
         rf"(?P<year>\d{{4}})([-/.])(?P<month>\d\d?)\2(?P<day>\d\d?){_TIME}",
         r"(?P<year>\d{4})[-/](?P<month>\d\d)",
+        r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)[T ](?P<hour>\d\d):?(?P<minute>\d\d)"
+        r"(?::?(?P<second>\d\d(?:\.\d+)?))?(?P<zone>Z|[-+]\d\d(?::?\d\d)?)?",
         rf"(?P<first>\d\d?)([-/.])(?P<other>\d\d?)\2(?P<year>\d{{4}}|\d\d){_TIME}",
         rf"(?:(?P<day>\d\d?)[- ])?(?P<month>[a-z]{{3,9}})[- ](?P<year>\d{{4}}){_TIME}",
         rf"(?P<month>[a-z]{{3,9}}) (?P<day>\d\d?),? (?P<year>\d{{4}}){_TIME}",
@@ -70,6 +76,36 @@ def read_dates(
             "every time a date, and either all or none of them a zone"
         )
     return Dates(days, "date" if len(forms) != 1 else next(iter(forms)))
+
+
+def read_compact_dates(
+    numbers: np.ndarray, name: str, lines: Sequence[int], is_expected: bool | None
+) -> Dates | None:
+    """A column of numbers such as 20211231, with NaN where missing; None if they are no dates."""
+    if not (form := compact_date_form(numbers)):
+        return None
+    example, switch = f"{np.nanmin(numbers):.0f}", option("compact_dates")
+    if form not in COMPACT_DATES:
+        raise ValueError(
+            f"column {name!r} looks like dates without separators, such as {example}, whose order "
+            f"is not certain; write them as 2021-12-31 or, if they are numbers, turn off {switch}"
+        )
+    days = []
+    for number, line in zip(numbers.tolist(), lines, strict=True):
+        moment = compact_date(number, form)
+        if moment is None and not np.isnan(number):
+            raise ValueError(
+                f"line {line}, column {name!r}: {number:.0f} is not a date like the rest of its "
+                f"column; correct it or, if they are all numbers, turn off {switch}"
+            )
+        days.append(to_days(moment) if moment else np.nan)
+    if not is_expected:
+        warnings.warn(
+            f"column {name!r} was read as dates, such as {example}, and counts in days; if it "
+            f"holds plain numbers, turn off {switch}",
+            stacklevel=1,
+        )
+    return Dates(days, "month" if form == "%Y%m" else "date")
 
 
 def write_dates(days: Sequence[float], form: DateForm) -> list[str]:

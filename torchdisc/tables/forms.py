@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .cells import MISSING_WORDS, fold, is_number, without_text_mark
-from .dates import DateForm, is_date, read_dates, write_dates
+from .dates import DateForm, is_date, read_compact_dates, read_dates, write_dates
 from .numeric import to_numbers
 from .options import TableOptions
 
@@ -45,6 +45,11 @@ def to_values(
     plain = [index for index, form in enumerate(forms) if form is None]
     cells, titles = [columns[index] for index in plain], [names[index] for index in plain]
     values[:, plain] = to_numbers(cells, titles, lines, context, separator, options)
+    for index in plain if options.compact_dates is not False else ():
+        if dates := read_compact_dates(
+            values[:, index], names[index], lines, options.compact_dates
+        ):
+            values[:, index], forms[index] = dates
     return values, forms
 
 

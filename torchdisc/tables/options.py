@@ -6,7 +6,11 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 _SEPARATOR_WORDS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 
-_SWITCHES = {"header": "--header/--no-header", "day_first": "--day-first/--month-first"}
+_SWITCHES = {
+    "header": "--header/--no-header",
+    "day_first": "--day-first/--month-first",
+    "compact_dates": "--compact-dates/--no-compact-dates",
+}
 
 
 class TableOptions(BaseModel):
@@ -22,6 +26,8 @@ class TableOptions(BaseModel):
         missing: More words or numbers that mark a missing value.
         drop_missing: Whether to leave out rows that have one.
         day_first: How to read a date such as 01/02/2020.
+        compact_dates: Whether numbers such as 20211231 are dates. By default they are, with a
+            warning, if a whole column looks so.
 
     Examples:
         >>> from torchdisc.study.tables import TableOptions
@@ -40,6 +46,7 @@ class TableOptions(BaseModel):
     missing: list[str | float] = Field(default_factory=list)
     drop_missing: bool = False
     day_first: bool | None = None
+    compact_dates: bool | None = None
 
     @field_validator("separator")
     @classmethod

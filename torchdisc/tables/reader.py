@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from . import limits
-from .cells import Row, TableError, is_comment, is_number, show
+from .cells import Row, TableError, is_comment, is_number, is_rdb_definition, is_rule, show
 from .columns import select_columns
+from .dates import is_date
 from .delimited import text_rows
 from .forms import Form, to_values
 from .header import find_header
@@ -85,6 +86,7 @@ def _read(
     else:
         text, guessed_encoding = decode(data, options.encoding, wanted)
         rows, gslib_header, separator = text_rows(text, wanted, options)
+    rows = _without_rules(rows)
     head = list(islice(rows, limits.SAMPLE_ROWS))
     if not head:
         raise _no_rows(options)
@@ -131,6 +133,28 @@ def _read(
         if form is None and not options.missing:
             refuse_codes(name, column, lines)
     return replace(_without_missing(names, values, lines, options), forms=forms)
+
+
+def _without_rules(rows: Iterator[Row]) -> Iterator[Row]:
+    """Less the lines above the data and below them, and an RDB file's row of types.
+
+    Between rows of data, dashes may stand for missing values, so there they are kept.
+    """
+    names: list[str] = []
+    held: list[Row] = []
+    has_data = is_ruled = False
+    for row in rows:
+        if is_rule(row.cells):
+            held += [row] if has_data else []
+            is_ruled |= not has_data
+        elif has_data or len(names) != len(row.cells) or not is_rdb_definition(row.cells):
+            yield from held
+            held, names = [], row.cells
+            has_data = has_data or (
+                not is_comment(names) and any(is_number(own) or is_date(own) for own in names)
+            )
+            yield row
+    yield from held[: len(held) - is_ruled]
 
 
 def _no_rows(options: TableOptions) -> ValueError:

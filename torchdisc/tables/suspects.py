@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torchdisc._disguises import no_data_code
+
 from .cells import Row, show
 from .options import option
 
@@ -18,9 +20,6 @@ _SURE_LABEL = re.compile(
 )
 # One of these alone could name a site.
 _LIKELY_LABEL = re.compile(r"(s\.?d|std|sem?|min|max|avg|var|cv|n|count|range)\.?:?", re.IGNORECASE)
-_CODE = re.compile(r"-9+(\.9+)?|9{3,}(\.9+)?|-9{3,}\.25|-?3276[78]|65535|-214748364[78]")
-_HUGE = 1e30
-_FAR = 2  # Times the range of the other values.
 
 
 def refuse_summaries(last_rows: Sequence[Row]) -> None:
@@ -43,20 +42,14 @@ def refuse_summaries(last_rows: Sequence[Row]) -> None:
 
 def refuse_codes(name: str, column: np.ndarray, lines: Sequence[int]) -> None:
     """Refuse a value that is a usual code for "no data", and lies far from all the others."""
-    values = np.unique(column[~np.isnan(column)])
-    for code, rest in ((values[:1], values[1:]), (values[-1:], values[:-1])):
-        if not len(rest):
-            return
-        gap = np.abs(rest - code).min()
-        is_code = len(rest) > 2 and _CODE.fullmatch(f"{code[0]:.15g}") and gap > _FAR * np.ptp(rest)
-        if is_code or abs(code[0]) >= _HUGE > 1e10 * np.abs(np.median(rest)):
-            where = list_lines(np.array(lines)[column == code].tolist())
-            text = repr(float(code[0])).removesuffix(".0")
-            raise ValueError(
-                f"column {name!r} has {text} on {where}, far from the other values, and it looks "
-                f"like a code for no data. If so, add it to {option('missing')}, as in "
-                f"--missing={text}; if it is a measurement, set that option to NA"
-            )
+    if (code := no_data_code(column)) is not None:
+        where = list_lines(np.array(lines)[column == code].tolist())
+        text = repr(code).removesuffix(".0")
+        raise ValueError(
+            f"column {name!r} has {text} on {where}, far from the other values, and it looks "
+            f"like a code for no data. If so, add it to {option('missing')}, as in "
+            f"--missing={text}; if it is a measurement, set that option to NA"
+        )
 
 
 def list_lines(lines: Sequence[int]) -> str:

@@ -12,6 +12,7 @@ from torchdisc._memory import asking_once
 from torchdisc.inference.minimize import differentiated, minimize
 from torchdisc.models.model import ModelLike
 from torchdisc.models.pairs import distances
+from torchdisc.models.site_checks import check_sites
 from torchdisc.search.measures.potential import Measure, Potential, as_potential
 from torchdisc.search.ranking import best, ranked
 
@@ -60,6 +61,7 @@ def optimize_measure(
         candidates, "candidates", device_of(candidates=candidates), limit=None
     ).detach()
     potential = as_potential(models, p, prior, sites.device)
+    check_sites(potential.rivals, candidates=candidates)
     potential.rivals[0].space.require_movable(sites, "optimize_measure")
     random = np.random.default_rng(as_count(seed, "seed", 0))
     count = min(_STARTS, max(_REFINED_STARTS, _EFFORT // len(sites)))
