@@ -20,6 +20,7 @@ from torchdisc.study.files import write_csv
 FAULTS = ROOT / "tests" / "tables" / "faults"
 XY = ["--coords", "x,y", "--value", "v"]
 FILE = '[candidates]\nfile = "sites.csv"\ncolumns = ["x", "y"]\n'
+pytestmark = pytest.mark.filterwarnings("always:.*(held at 0|no stated coefficient)")
 
 
 def models(first="", second=None):
