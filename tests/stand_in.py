@@ -15,7 +15,8 @@ from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchdisc.inference import clenshaw_curtis, surface
+from torchdisc.inference.integral import clenshaw_curtis
+from torchdisc.inference.surface import lattice
 from torchdisc.simulation.streams import Stream
 
 CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
@@ -90,7 +91,7 @@ class StandIn:
         }
         self._stack = ExitStack()
         # What is kept for `cuda:0` must not pass between the stand-in and a real device.
-        for kept in (clenshaw_curtis._log_weights, surface._interpolation):
+        for kept in (clenshaw_curtis._log_weights, lattice._interpolation):
             kept.cache_clear()
             self._stack.callback(kept.cache_clear)
         self._stack.enter_context(mock.patch.multiple(torch.cuda, **cuda))

@@ -14,7 +14,7 @@ from tests.release.surface import exported
 from tests.study.support import SMALL, command, write
 from tests.support import ROOT
 from torchdisc.criteria.registry import NAMED
-from torchdisc.study import schema
+from torchdisc.study.file import schema
 
 GUIDES = sorted((ROOT / "docs" / "guides").glob("*.md"))
 PUBLIC = {name: item for name, item in exported() if not inspect.ismodule(item)}

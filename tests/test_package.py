@@ -45,7 +45,7 @@ def test_help_and_examples_load_no_numerical_library(arguments):
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert done.stdout
     assert "typer" in loaded
-    assert not loaded & {"torch", "numpy", "pandas", "torchdisc.study.schema"}
+    assert not loaded & {"torch", "numpy", "pandas", "torchdisc.study.file.schema"}
     # Typer loads pydantic itself as soon as it has a value to convert.
     assert arguments != "--help" or "pydantic" not in loaded
 

@@ -8,16 +8,16 @@ from torchdisc.analysis.comparison import Comparison, compare
 from torchdisc.compiled import cpu_backend
 from torchdisc.criteria.scoring import score, score_next
 from torchdisc.gaussian.likelihood import log_likelihood
-from torchdisc.inference.estimate import Estimates, estimate
-from torchdisc.models.covariates import Covariate
-from torchdisc.models.geostatistical import (
+from torchdisc.inference.maximum.estimate import Estimates, estimate
+from torchdisc.models.covariance.geostatistical import (
     NuggetKernel,
     PoweredExponentialKernel,
     RotatedKernel,
     SphericalKernel,
     WendlandKernel,
 )
-from torchdisc.models.kernels import MaternKernel, matern
+from torchdisc.models.covariance.kernels import MaternKernel, matern
+from torchdisc.models.covariates import Covariate
 from torchdisc.models.model import Model
 from torchdisc.search.calibration import calibrate
 from torchdisc.search.continuous import refine
@@ -30,7 +30,8 @@ from torchdisc.simulation.sampling import sample
 from torchdisc.simulation.sequential import SequentialRates, simulate_sequential
 from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
 from torchdisc.simulation.static import exact_hit_rate, simulate
-from torchdisc.study.stored import Results, load_results
+from torchdisc.study.folder.results import Results
+from torchdisc.study.load_results import load_results
 
 __all__ = [
     "Campaign",

@@ -8,14 +8,14 @@ from torch import Tensor
 from torchdisc._checks import Array, as_observations, as_points, as_prior, device_of
 from torchdisc._memory import MAX_COLUMNS, MAX_MATRICES, asking_once, join
 from torchdisc.criteria.base import total
-from torchdisc.criteria.divergence import KL
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, NextSiteInformation
 from torchdisc.criteria.pending import expected_scores
 from torchdisc.criteria.registry import NAMED, CriterionLike, as_next_site_rule, for_next_sites
+from torchdisc.criteria.static.divergence import KL
 from torchdisc.gaussian.factor import diagonal, factorise, identity
 from torchdisc.gaussian.kriging import doubles_per_candidate, krige
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design, marginals, noisy_covariances
-from torchdisc.inference.evidence import has_unknowns
+from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.site_checks import check_sites
 

@@ -9,7 +9,7 @@ import torch
 import torchdisc as td
 from benchmarks.harness import CORNERS, GRID, MODELS, PRIORS, THREE, UNKNOWN, block
 from tests.stand_in import GPU, StandIn
-from torchdisc.study import unit_sizes as sizes
+from torchdisc.study.plan import unit_sizes as sizes
 
 _SITES = 10  # Few, which is the hard case: the operations are as many, and smaller.
 _SURFACE = ["lengthscale", "variance", "noise"]

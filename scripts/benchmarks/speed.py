@@ -22,11 +22,11 @@ from benchmarks.harness import (
     warm_up,
 )
 from torchdisc.criteria.base import Static
-from torchdisc.criteria.divergence import KL
-from torchdisc.criteria.fisher import Ds
-from torchdisc.criteria.frechet import Frechet
-from torchdisc.search.design_space import DesignSpace
-from torchdisc.search.exchange import exchange
+from torchdisc.criteria.static.divergence import KL
+from torchdisc.criteria.static.fisher import Ds
+from torchdisc.criteria.static.frechet import Frechet
+from torchdisc.search.discrete.design_space import DesignSpace
+from torchdisc.search.discrete.exchange import exchange
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
 

@@ -15,7 +15,7 @@ import torchdisc as td
 from tests.study.support import GRID, MODELS, command, write
 from tests.support import ROOT, close, scipy_matern
 from torchdisc.analysis import comparison
-from torchdisc.study.files import write_csv
+from torchdisc.study.folder.files import write_csv
 
 FAULTS = ROOT / "tests" / "tables" / "faults"
 XY = ["--coords", "x,y", "--value", "v"]

@@ -9,7 +9,7 @@ import pytest
 import torchdisc as td
 from tests.study.support import GRID, MODELS, cells, command, units, write
 from tests.support import ROOT, close
-from torchdisc.study import plan
+from torchdisc.study.plan import planning as plan
 from torchdisc.study.tables import TableOptions, read_table
 
 FAULTS = ROOT / "tests" / "tables" / "faults"

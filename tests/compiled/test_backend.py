@@ -90,7 +90,7 @@ def call():
     return td.score([td.matern(0.5), td.matern(1.5)], td.grid([(0, 1)], 4).expand(99, 4, 1))
 torch.set_num_threads(3)
 before = call()
-from torchdisc.compiled import factors
+from torchdisc.compiled.leaves import factors
 assert factors.divergences._compiled.stats.cache_hits, "compiled again"
 assert torch.get_num_threads() == 3
 if hasattr(os, "fork"):

@@ -10,7 +10,7 @@ import torchdisc as td
 from tests.compiled.support import ALL_FOUR, SITES, refusal, rivals, uniform, with_columns
 from tests.support import EXAMPLE, PRIOR, THREE, close, model, scipy_law, scipy_matern, unknown
 from torchdisc.gaussian.factor import SingularError
-from torchdisc.inference.evidence import evidence, integrands_for
+from torchdisc.inference.integral.evidence import evidence, integrands_for
 from torchdisc.inference.predictive import Conditioned
 from torchdisc.models.model import as_process, as_rivals
 
@@ -18,13 +18,13 @@ from torchdisc.models.model import as_process, as_rivals
 def test_exponentials_and_logarithms_are_good_to_rounding():
     numba = pytest.importorskip("numba")
     from torchdisc.compiled.elementary import exp2, log
-    from torchdisc.compiled.lanes import as_lanes
+    from torchdisc.compiled.simd import as_vectors
 
     @numba.njit
     def apply(powers, positives):
         for row in range(len(powers)):
-            as_lanes(powers)[row] = exp2(as_lanes(powers)[row])
-            as_lanes(positives)[row] = log(as_lanes(positives)[row])
+            as_vectors(powers)[row] = exp2(as_vectors(powers)[row])
+            as_vectors(positives)[row] = log(as_vectors(positives)[row])
 
     random = np.random.default_rng(0)
     powers = random.uniform(-1, 1, (999, 16)) * np.geomspace(1e-9, 1020, 999)[:, None]

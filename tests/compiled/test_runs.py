@@ -7,7 +7,7 @@ import torch
 import torchdisc as td
 from tests.compiled.support import SITES, refusal, rivals, uniform, with_columns
 from tests.support import EXAMPLE, PRIOR, THREE, UNKNOWN, close, model, unknown
-from torchdisc.inference.evidence import evidence, integrands_for
+from torchdisc.inference.integral.evidence import evidence, integrands_for
 from torchdisc.models.model import as_rivals
 from torchdisc.search.optimize import NoRoomError
 from torchdisc.simulation import finishers

@@ -9,7 +9,7 @@ import torchdisc as td
 from tests.support import EXAMPLE, PRIOR, THREE, close, model, scipy_law, scipy_matern
 from torchdisc.criteria import Ds, IntegratedMseGap, Lp, Range, WorstCase
 from torchdisc.criteria.registry import as_static
-from torchdisc.search.design_space import DesignSpace
+from torchdisc.search.discrete.design_space import DesignSpace
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
 

@@ -5,16 +5,16 @@ import pytest
 import torchdisc as td
 from tests.stand_in import StandIn
 from tests.study.support import EVERY_KIND, GRID, MODELS, SMALL, cells, command, tables, write
-from torchdisc.cli import machine
-from torchdisc.study import unit_sizes
-from torchdisc.study.loading import load_study
-from torchdisc.study.plan import make_plan
+from torchdisc.cli.handlers import machine
+from torchdisc.study.file.loading import load_study
+from torchdisc.study.plan import unit_sizes
+from torchdisc.study.plan.planning import make_plan
 
 
 @pytest.fixture(autouse=True)
 def no_figures(monkeypatch):
     for name in ("save", "draw_hit_rates", "draw_designs"):
-        monkeypatch.setattr(f"torchdisc.cli.report.{name}", lambda *_: None)
+        monkeypatch.setattr(f"torchdisc.cli.output.report.{name}", lambda *_: None)
 
 
 def test_a_study_on_a_gpu_has_larger_units_and_the_same_tables(tmp_path, capsys):

@@ -8,8 +8,8 @@ import torchdisc as td
 from tests.inference import regimes
 from tests.inference.regimes import ALL_FOUR
 from tests.support import array, close, model, scipy_law
-from torchdisc.inference import climbing, fitting
-from torchdisc.inference.fits import snap_to_bounds
+from torchdisc.inference.maximum import climbing, fitting
+from torchdisc.inference.maximum.fits import snap_to_bounds
 
 
 @pytest.mark.parametrize("compare", [regimes.sums, regimes.ard])

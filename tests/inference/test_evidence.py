@@ -8,8 +8,8 @@ from torch.distributions import Gamma, LogNormal, Normal
 import torchdisc as td
 from tests.inference import brute_force, regimes
 from tests.support import EXAMPLE, UNKNOWN, array, close, model, scipy_matern, unknown
-from torchdisc.inference import evidence as routing
-from torchdisc.inference.importance import Sampling
+from torchdisc.inference.integral import evidence as routing
+from torchdisc.inference.integral.importance import Sampling
 from torchdisc.models.model import as_rivals
 
 

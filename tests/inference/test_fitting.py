@@ -7,8 +7,8 @@ from scipy.stats import multivariate_normal
 
 import torchdisc as td
 from tests.support import EXAMPLE, array, block, close, model, scipy_law
-from torchdisc.inference import fitting, profile
-from torchdisc.inference.minimize import differentiated, minimize
+from torchdisc.inference.maximum import fitting, profile
+from torchdisc.inference.maximum.minimize import differentiated, minimize
 
 BOUNDS = {"lengthscale": (0.1, 10), "variance": (0.01, 100), "noise": (1e-3, 10), "nu": (0.3, 8)}
 

@@ -8,12 +8,13 @@ import torchdisc as td
 from tests.inference import regimes
 from tests.inference.regimes import ALL_FOUR
 from tests.support import EXAMPLE, ROOT, array, block, close, model, scipy_matern
-from torchdisc.inference import fitting, scan
-from torchdisc.inference.free import free_at
-from torchdisc.inference.growing import GrowingSlices
-from torchdisc.inference.request import as_requests
-from torchdisc.inference.surface import surface_form
-from torchdisc.inference.tridiagonal import tridiagonal_slices
+from torchdisc.inference.estimands.free_parameters import free_at
+from torchdisc.inference.estimands.request import as_requests
+from torchdisc.inference.maximum import fitting
+from torchdisc.inference.surface import scan
+from torchdisc.inference.surface.growing import GrowingDecompositions
+from torchdisc.inference.surface.lattice import surface_form
+from torchdisc.inference.surface.tridiagonal import tridiagonal_decompositions
 from torchdisc.models.model import as_model, as_process
 
 
@@ -67,10 +68,10 @@ def test_only_a_winner_at_the_least_noise_needs_eigenvectors(
     y = td.sample(td.matern(1.5), x, 1, seed=0)
     climb_basins, seen = fitting._climb_basins, []
 
-    def spy(likelihood, summit, basins):
-        fits = climb_basins(likelihood, summit, basins)
-        starts = summit.as_estimates(basins.x, basins.fits)
-        seen.append((summit.near_floor(starts, basins.fits).tolist(), fits is not None))
+    def spy(likelihood, maximiser, basins):
+        fits = climb_basins(likelihood, maximiser, basins)
+        starts = maximiser.as_estimates(basins.x, basins.fits)
+        seen.append((maximiser.near_floor(starts, basins.fits).tolist(), fits is not None))
         return fits
 
     monkeypatch.setattr(fitting, "_climb_basins", spy)
@@ -128,7 +129,7 @@ def test_growing_factors_match_fresh_ones(fit, grid):
     x = block(grid, 4, 5)
     y, designs = td.sample(EXAMPLE[0], x, 30, seed=2)[:, None], x.expand(30, -1, -1)
     free = free_for(EXAMPLE[1], fit, x)
-    growing = GrowingSlices(free, x, len(y), len(x))
+    growing = GrowingDecompositions(free, x, len(y), len(x))
     fitting.maximise_likelihood(free, designs[:, :7], y[..., :7], growing=growing)
     grown = fitting.maximise_likelihood(free, designs, y, growing=growing)
     fresh = fitting.maximise_likelihood(free, designs, y)
@@ -203,16 +204,16 @@ def test_reml_is_refused_where_it_has_no_meaning(other, fit, cause, uniform):
 
 @pytest.mark.parametrize("removed", [0, 2])
 @pytest.mark.parametrize("short", [1e-5, 0.01, 0.02, 0.1])  # From no site coupled to all.
-def test_tridiagonal_slices_give_the_likelihoods_terms_at_every_noise(removed, short):
+def test_tridiagonal_decompositions_give_the_likelihoods_terms_at_every_noise(removed, short):
     random = np.random.default_rng(0)
     x, y, ratios = random.uniform(0, 5, (40, 2)), random.normal(size=(3, 40)), [1e-6, 1e-2, 30]
     basis = np.linalg.qr(np.column_stack([np.ones(40), x[:, 0]]))[0]
     matrices = np.stack(
         [scipy_matern(x, x, 2.5, length) for length in (short, 2)] + [np.full((40, 40), np.nan)]
     )
-    slices = tridiagonal_slices(*map(torch.tensor, (matrices, basis, y)), removed)
+    decompositions = tridiagonal_decompositions(*map(torch.tensor, (matrices, basis, y)), removed)
     log_ratio = torch.tensor([ratios], dtype=torch.float64).log()
-    log_det, log_squares = slices.table(torch.tensor([[0, 1, 2]]), slice(None), log_ratio)
+    log_det, log_squares = decompositions.table(torch.tensor([[0, 1, 2]]), slice(None), log_ratio)
     assert log_det[0, 2, 0, :2].isinf().all()
     for node, column in np.ndindex(2, 3):
         precision = linalg.inv(matrices[node] + ratios[column] * np.eye(40))

@@ -8,8 +8,8 @@ from scipy.stats import multivariate_normal, norm
 
 import torchdisc as td
 from tests.support import array, close, model
-from torchdisc.inference import profile
-from torchdisc.models.kernels import scaled
+from torchdisc.inference.maximum import profile
+from torchdisc.models.covariance.kernels import scaled
 from torchdisc.models.model import as_process
 from torchdisc.models.pairs import Pairs
 

@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 
 import torchdisc as td
 from tests.support import ROOT, close, model, scipy_matern, unknown
-from torchdisc.models.kernels import set_exactly
+from torchdisc.models.covariance.kernels import set_exactly
 
 TABLE = pd.read_csv(ROOT / "tests/tables/faults/stations.csv")
 X, Y = TABLE[["lon", "lat", "day"]].to_numpy(), TABLE.value.to_numpy()

@@ -9,7 +9,7 @@ import typer
 import torchdisc as td
 from tests.support import CORNERS, EXAMPLE, PRIOR, THREE, UNKNOWN, block
 from torchdisc.cli import app
-from torchdisc.study import schema
+from torchdisc.study.file import schema
 
 MODULES = ["", ".criteria", ".measures", ".plots", ".botorch", ".study.tables"]
 ALL_FOUR = ["lengthscale", "variance", "noise", "mean"]

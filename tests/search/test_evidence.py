@@ -7,8 +7,8 @@ from scipy import linalg, special, stats
 import torchdisc as td
 from tests.support import EXAMPLE, PRIOR, THREE, UNKNOWN, array, close, unknown
 from torchdisc.criteria import WorstCase
-from torchdisc.criteria.evidence import Divergences, Nodes
-from torchdisc.inference.evidence import integrands_for
+from torchdisc.criteria.static.evidence import Divergences, Nodes
+from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.models.model import as_rivals
 
 PROPER = [

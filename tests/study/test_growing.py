@@ -25,9 +25,9 @@ from tests.study.support import (
     write,
 )
 from tests.support import ROOT
-from torchdisc.study import resources
-from torchdisc.study.store import Store
-from torchdisc.study.units import Worker, random_block
+from torchdisc.study.folder.folder import StudyFolder
+from torchdisc.study.plan import resources
+from torchdisc.study.plan.worker import Worker, random_block
 
 CHOICES = {
     "sizes": [[4], [6, 4], [4, 5, 6], [5]],
@@ -49,9 +49,9 @@ def text_of(settings):
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchdisc.cli.report.save", lambda *_: None)
+    monkeypatch.setattr("torchdisc.cli.output.report.save", lambda *_: None)
     for name in ("draw_hit_rates", "draw_designs"):
-        monkeypatch.setattr(f"torchdisc.cli.report.{name}", lambda *_: None)
+        monkeypatch.setattr(f"torchdisc.cli.output.report.{name}", lambda *_: None)
 
     def once(text, out="out", *more):
         study = write(tmp_path, text)
@@ -79,7 +79,7 @@ def test_edits_kills_and_ranks_end_at_a_fresh_run_of_the_last_file(
             arguments = ["run", write(tmp_path, text_of(settings)), "--out", out, "--device", "cpu"]
             assert finish(start(*arguments, ranks=2))[0] == 0
         elif choose.random() < 0.6:
-            left, real = iter(range(choose.randrange(1, 12))), Store.write
+            left, real = iter(range(choose.randrange(1, 12))), StudyFolder.write
 
             def write_or_die(*arguments, left=left, real=real):
                 if next(left, None) is None:
@@ -87,7 +87,7 @@ def test_edits_kills_and_ranks_end_at_a_fresh_run_of_the_last_file(
                 real(*arguments)
 
             with monkeypatch.context() as patch:
-                patch.setattr(Store, "write", write_or_die)
+                patch.setattr(StudyFolder, "write", write_or_die)
                 command("run", write(tmp_path, text_of(settings)), "--out", out, "--device", "cpu")
         else:
             run(text_of(settings))

@@ -20,7 +20,7 @@ from tests.study.support import (
     wait_for_units,
     write,
 )
-from torchdisc.cli.terminal import ProgressReporter
+from torchdisc.cli.output.terminal import ProgressReporter
 from torchdisc.study import launch
 from torchdisc.study.devices import choose_device
 

@@ -10,9 +10,9 @@ import torch
 import torchdisc as td
 from tests.study.support import MODELS, SMALL, cells, command, needs_posix, write
 from tests.support import EXAMPLE, close, model
-from torchdisc.search import multistart
-from torchdisc.study import dry_run
-from torchdisc.study.work import Task
+from torchdisc.search.discrete import multistart
+from torchdisc.study.plan.work import Task
+from torchdisc.study.ranks import dry_run
 
 SITES = td.grid([(0, 3), (0, 3)], 7)
 

@@ -4,9 +4,9 @@ import torch
 
 from tests.study.support import GRID, MODELS, SMALL, command, models_of, write
 from tests.support import ROOT, close, scipy_matern
-from torchdisc.study.loading import load_study
-from torchdisc.study.plan import make_plan
-from torchdisc.study.study_file import read_study
+from torchdisc.study.file.loading import load_study
+from torchdisc.study.file.reading import read_study
+from torchdisc.study.plan.planning import make_plan
 
 
 @pytest.mark.parametrize(

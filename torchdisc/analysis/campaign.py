@@ -25,8 +25,8 @@ from torchdisc.criteria.registry import CriterionLike, for_next_sites, given_obs
 from torchdisc.criteria.scoring import extra_fields
 from torchdisc.gaussian.kriging import doubles_per_candidate, krige
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.inference.evidence import integrands_for
-from torchdisc.inference.request import FitLike
+from torchdisc.inference.estimands.request import FitLike
+from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.verdict import VerdictRule, as_procedure
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.model import ModelLike, as_rivals

@@ -20,13 +20,13 @@ from torchdisc._memory import asking_once
 from torchdisc._progress import step
 from torchdisc.analysis.diagnostics import CHECKS, examine
 from torchdisc.analysis.integration import Integration, integrate
-from torchdisc.inference.aliases import report_aliases
-from torchdisc.inference.fits import Fits
-from torchdisc.inference.fitting import maximise_likelihood, warn_of_doubts
-from torchdisc.inference.free import FreeParameters
-from torchdisc.inference.request import FitLike
+from torchdisc.inference.estimands.free_parameters import FreeParameters
+from torchdisc.inference.estimands.request import FitLike
+from torchdisc.inference.maximum.aliases import report_aliases
+from torchdisc.inference.maximum.fits import Fits
+from torchdisc.inference.maximum.fitting import maximise_likelihood, warn_of_doubts
+from torchdisc.inference.maximum.uncertainty import standard_errors
 from torchdisc.inference.trend import require_full_rank
-from torchdisc.inference.uncertainty import standard_errors
 from torchdisc.inference.verdict import (
     Fitting,
     Procedure,
@@ -232,24 +232,24 @@ def _as_stated(
 def _by_fitting(
     fitting: Fitting, prior: Tensor, x: Tensor, y: Tensor, threshold: float
 ) -> Weighing:
-    judge = fitting.at(x)
+    fitted = fitting.at(x)
     fits = []
-    for free in judge.free:
+    for free in fitted.free:
         step(f"fitting {free.process.label}")
         fits.append(maximise_likelihood(free, x[None], y[None, None]))
-    pairs = list(zip(judge.free, fits, strict=True))
+    pairs = list(zip(fitted.free, fits, strict=True))
     failed, unconfirmed = [bool(fit.failed) for fit in fits], [bool(f.unconfirmed) for f in fits]
     warn_of_doubts(sum(failed), sum(unconfirmed), len(fits))
 
     rivals = [free.process.with_values(free.estimates(fit.x)) for free, fit in pairs]
     stated = _as_stated(rivals, prior, x, y, threshold)
     log_likelihood = stated.log_likelihood
-    if judge.free[0].removed:
+    if fitted.free[0].removed:
         log_likelihood = torch.cat([fit.log_likelihood for fit in fits])
-    bic, log_weight = judge.bic(log_likelihood, len(y)), judge.log_weight(log_likelihood, len(y))
-    counts = list(judge.counts)
+    bic, log_weight = fitted.bic(log_likelihood, len(y)), fitted.log_weight(log_likelihood, len(y))
+    counts = list(fitted.counts)
     # Fitted to constant values, as to too few, likelihoods are held back only by the bounds.
-    is_telling = judge.can_tell(len(y)) and (not any(counts) or y.max() > y.min())
+    is_telling = fitted.can_tell(len(y)) and (not any(counts) or y.max() > y.min())
     comparison = replace(
         stated,
         log_likelihood=log_likelihood,
@@ -260,9 +260,9 @@ def _by_fitting(
         winner=_winner(posterior(prior, log_weight), threshold) if is_telling else None,
         failed=failed,
         on_bound=[_on_bound(free, fit) for free, fit in pairs],
-        verdict=judge.rule,
-        fitted=[free.fitted for free in judge.free],
-        fixed=[free.fixed for free in judge.free],
+        verdict=fitted.rule,
+        fitted=[free.fitted for free in fitted.free],
+        fixed=[free.fixed for free in fitted.free],
         stderr=[_stderr(free, fit, x, y) for free, fit in pairs],
         unconfirmed=unconfirmed,
         aliases=[report_aliases(free, fit) for free, fit in pairs],

@@ -11,12 +11,12 @@ from torch import Tensor
 from torchdisc._progress import step
 from torchdisc.gaussian.factor import diagonal
 from torchdisc.inference.credible import NODES, posterior_quantiles
-from torchdisc.inference.evidence import evidence, integrands_for
-from torchdisc.inference.integrand import Evidence, Integrand
-from torchdisc.inference.quadrature import grid_axes
+from torchdisc.inference.integral.evidence import evidence, integrands_for
+from torchdisc.inference.integral.integrand import Evidence, Integrand
+from torchdisc.inference.integral.quadrature import grid_axes
 from torchdisc.inference.verdict import posterior
-from torchdisc.models.parameters import unbatched
-from torchdisc.models.priors import UniformPrior
+from torchdisc.models.hyperparameters.parameters import unbatched
+from torchdisc.models.hyperparameters.priors import UniformPrior
 from torchdisc.models.process import GaussianProcess
 
 _ERRORS = 3  # How many of its errors a log evidence may plausibly be off by.

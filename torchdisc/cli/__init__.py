@@ -12,7 +12,7 @@ import typer
 
 from torchdisc import __version__
 from torchdisc.cli import commands
-from torchdisc.cli.messages import note
+from torchdisc.cli.output.messages import note
 from torchdisc.study.launch import own_rank, world_size
 from torchdisc.study.stopping import Stopped
 

@@ -143,4 +143,4 @@ def check(device: options.Device = "auto") -> None:
 
 def _call(module: str, function: str, arguments: dict[str, Any]) -> None:
     backend_setting()
-    getattr(import_module(f"torchdisc.cli.{module}"), function)(Namespace(**arguments))
+    getattr(import_module(f"torchdisc.cli.handlers.{module}"), function)(Namespace(**arguments))

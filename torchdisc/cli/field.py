@@ -10,15 +10,15 @@ from pydantic import ValidationError
 from torch import Tensor
 
 from torchdisc._text import first_few
-from torchdisc.cli.messages import note
 from torchdisc.cli.options import split_names
-from torchdisc.inference.request import as_requests
+from torchdisc.cli.output.messages import note
+from torchdisc.inference.estimands.request import as_requests
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.model import Model, as_stated_rivals
 from torchdisc.models.site_checks import require_one_order
-from torchdisc.study.alignment import labels_in
-from torchdisc.study.inputs import SourcedRows, read_rows
-from torchdisc.study.sites import Layout, checked, read_like
+from torchdisc.study.file.alignment import labels_in
+from torchdisc.study.file.inputs import SourcedRows, read_rows
+from torchdisc.study.file.sites import Layout, checked, read_like
 from torchdisc.tables import TableOptions, read_text
 from torchdisc.tables.cells import without_text_mark
 from torchdisc.tables.columns import NoColumnError

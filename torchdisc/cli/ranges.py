@@ -11,17 +11,17 @@ from torchdisc._memory import join_columns
 from torchdisc._text import unknown
 from torchdisc.cli.field import Measurements
 from torchdisc.inference.trend import trend_at
+from torchdisc.models.covariance.terms import Input
+from torchdisc.models.hyperparameters.parameters import Parameter, Role
+from torchdisc.models.hyperparameters.unknowns import NOISE_RATIO
 from torchdisc.models.model import as_stated_rivals
 from torchdisc.models.pairs import distances
-from torchdisc.models.parameters import Parameter, Role
 from torchdisc.models.process import GaussianProcess
-from torchdisc.models.terms import Input
-from torchdisc.models.unknowns import NOISE_RATIO
-from torchdisc.study.building import build_models
-from torchdisc.study.inputs import SourcedRows
-from torchdisc.study.schema import Study
-from torchdisc.study.sites import Layout
-from torchdisc.study.study_file import validated
+from torchdisc.study.file.building import build_models
+from torchdisc.study.file.inputs import SourcedRows
+from torchdisc.study.file.reading import validated
+from torchdisc.study.file.schema import Study
+from torchdisc.study.file.sites import Layout
 
 _KINDS = ("lengthscale", NOISE_RATIO, "variance", "mean")
 _NOISE_RATIO = [1e-4, 1.0]

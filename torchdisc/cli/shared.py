@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from torchdisc.cli import field, options, ranges
-from torchdisc.cli.messages import note, say
-from torchdisc.cli.terminal import print_json, print_table
-from torchdisc.study.building import build_fit
+from torchdisc.cli.output.messages import note, say
+from torchdisc.cli.output.terminal import print_json, print_table
 from torchdisc.study.devices import choose_device
-from torchdisc.study.files import write_csv
-from torchdisc.study.inputs import SourcedRows
-from torchdisc.study.loading import LoadedStudy, load_study
-from torchdisc.study.schema import Settings, Study
-from torchdisc.study.sites import Layout
+from torchdisc.study.file.building import build_fit
+from torchdisc.study.file.inputs import SourcedRows
+from torchdisc.study.file.loading import LoadedStudy, load_study
+from torchdisc.study.file.schema import Settings, Study
+from torchdisc.study.file.sites import Layout
+from torchdisc.study.folder.files import write_csv
 from torchdisc.tables.forms import written
 
-_LAWS = 100  # About how many likelihoods a fit or an integral takes.
+_LIKELIHOODS = 100  # About how many likelihoods a fit or an integral takes.
 _OPERATIONS_PER_SECOND = 2e10  # Of one core.
 
 
@@ -51,8 +51,10 @@ def with_unknowns(
 
 def device_for(given: Namespace, spec: Study, n: int, candidates: int = 0) -> torch.device:
     """For weighing the models on n rows, and predicting at the candidates."""
-    laws = len(spec.models) * (_LAWS if given.fit or spec.has_unknowns else 1)
-    return choose_device(given.device, laws * n * n * (n / 3 + candidates) / _OPERATIONS_PER_SECOND)
+    likelihoods = len(spec.models) * (_LIKELIHOODS if given.fit or spec.has_unknowns else 1)
+    return choose_device(
+        given.device, likelihoods * n * n * (n / 3 + candidates) / _OPERATIONS_PER_SECOND
+    )
 
 
 def load(given: Namespace, study: Study, errors: str | None) -> LoadedStudy:

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdisc.compiled import conditioning, factors, quadrature, spectra
-from torchdisc.compiled import information as mutual_information
-from torchdisc.compiled.covariances import DECAY
-from torchdisc.compiled.lanes import WIDTH
+from torchdisc.compiled.leaves import conditioning, factors, quadrature, spectra
+from torchdisc.compiled.leaves import information as mutual_information
+from torchdisc.compiled.leaves.covariances import DECAY
+from torchdisc.compiled.simd import WIDTH
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
@@ -50,7 +50,7 @@ def divergences(
 def diagonalised(
     process: GaussianProcess, points: Tensor, count: int, basis: Tensor, vectors: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Of `count` laws at points (count or 1, n, d), with a trend's basis ([count,] n, c).
+    """Of `count` models at points (count or 1, n, d), with a trend's basis ([count,] n, c).
 
     Returns the eigenvalues (count, n), the coupling (count, c, n), vectors ([count,] R, n) in
     the eigenbasis, and the largest variances (count,).
@@ -64,17 +64,23 @@ def diagonalised(
 
 
 def tabulated(
-    slices: Sequence[Tensor], slots: Tensor, realisations: Tensor, ratio: Tensor, least: float
+    decompositions: Sequence[Tensor],
+    slots: Tensor,
+    realisations: Tensor,
+    ratio: Tensor,
+    least: float,
 ) -> tuple[Tensor, Tensor]:
     """log det K and log S, (D, G, R, T), for slots (D, G), realisations (R,) and τ (D or 1, T).
 
-    `slices` holds the spectrum, eigenvalues, rotated residuals and variance of `EigenSlices`.
+    `decompositions` holds their spectra, eigenvalues, rotated residuals and variances.
     """
     batch = torch.Size([*slots.shape, len(realisations)])
     pairs = _flat(slots.unsqueeze(-1), batch, 0), _flat(realisations, batch, 0)
     log_det, log_squares = ratio.new_empty(2, batch.numel(), ratio.shape[-1])
     ratios = _flat(ratio[:, None, None], batch, 1)
-    spectra.tabulate(_groups(batch.numel()), *slices, least, *pairs, ratios, log_det, log_squares)
+    spectra.tabulate(
+        _groups(batch.numel()), *decompositions, least, *pairs, ratios, log_det, log_squares
+    )
     return log_det.unflatten(0, batch), log_squares.unflatten(0, batch)
 
 
@@ -109,7 +115,7 @@ def summed(
 
 def kriged(
     process: GaussianProcess,
-    laws: int,
+    models: int,
     points: Tensor,
     y: Tensor,
     basis: Tensor,
@@ -122,12 +128,12 @@ def kriged(
 
     The process has values (K, B, ·), and the trend's bases are (B, n, c) and (B, P, c). Given its
     `freedom`, the overall variance is estimated. Returns locations and scales (K, B, P), where
-    some law has more to learn (B, P), and which are singular (K, B).
+    some model has more to learn (B, P), and which are singular (K, B).
     """
     count, total = sites.shape[:2]
 
     def by_design(tensor: Tensor, *shape: int) -> Tensor:
-        return tensor.expand(laws, count, *shape).transpose(0, 1)
+        return tensor.expand(models, count, *shape).transpose(0, 1)
 
     no_matrices, no_rows = y.new_empty(0, 0, 0, 0), y.new_empty(0, 0, 0)
     if (decay := process.decay(points)) is not None:
@@ -145,9 +151,9 @@ def kriged(
     columns = torch.cat([by_design(own, -1, -1) for own in (basis.mT, centred)], dim=-2)
     at_sites = site_basis, by_design(process.mean(sites), total), by_design(variance, total)
 
-    location, scale = y.new_empty(2, count, laws, _groups(total), WIDTH)
+    location, scale = y.new_empty(2, count, models, _groups(total), WIDTH)
     room = y.new_empty(count, 1, _groups(total), WIDTH)
-    singular = y.new_empty(count, laws, dtype=torch.bool)
+    singular = y.new_empty(count, models, dtype=torch.bool)
     inputs = *source, by_design(process.noise(points), -1), columns, *at_sites, freedom, least
     conditioning.krige(count, *inputs, location, scale, room, singular)
     location, scale, room = (own.flatten(2)[..., :total] for own in (location, scale, room))
@@ -174,7 +180,7 @@ def information(
 
 
 def _source(process: GaussianProcess, points: Tensor, batch: torch.Size) -> tuple[Tensor, ...]:
-    """The decay, positions and dense covariances of a batch of laws, flattened."""
+    """The decay, positions and dense covariances of a batch of models, flattened."""
     nothing = points.new_empty(0, 0, 0)
     if (decay := process.decay(points)) is not None:
         return _flat(decay, batch, 1), _flat(process.space(points), batch, 2), nothing

@@ -1,17 +1,17 @@
-"""Exponentials and logarithms of lanes, to a few units of rounding, and moving lanes about."""
+"""Exponentials and logarithms of vectors, to a few units of rounding; loading and storing."""
 
 import math
 
 from numpy.polynomial import Chebyshev, Polynomial
 
 from torchdisc.compiled.jit import Real2, helper, inlined
-from torchdisc.compiled.lanes import (
+from torchdisc.compiled.simd import (
     WIDTH,
-    Lanes,
+    Vector,
+    broadcast,
     exponent_field,
     if_greater,
     into_exponent,
-    lanes,
     mantissa,
     maximum,
 )
@@ -27,7 +27,7 @@ _ATANH = tuple(2 / (2 * k + 1) for k in reversed(range(10)))
 
 
 @inlined
-def exp2(x: Lanes) -> Lanes:
+def exp2(x: Vector) -> Vector:
     """For x below 1023; 0 where it would be subnormal."""
     x = maximum(-1023.0, x)
     rounded = x + _ROUNDER
@@ -35,18 +35,18 @@ def exp2(x: Lanes) -> Lanes:
 
 
 @inlined
-def exp(x: Lanes) -> Lanes:
+def exp(x: Vector) -> Vector:
     return exp2(x * (1 / LOG_2))
 
 
 @inlined
-def exponent(x: Lanes) -> Lanes:
+def exponent(x: Vector) -> Vector:
     """⌊log₂ x⌋ of a positive number."""
     return exponent_field(x) - (2.0**52 + 1023)
 
 
 @inlined
-def log(x: Lanes) -> Lanes:
+def log(x: Vector) -> Vector:
     """Of a positive number that is finite and not subnormal."""
     power = exponent(x) + if_greater(mantissa(x), math.sqrt(2), 1.0, 0.0)
     rest = mantissa(x) * if_greater(mantissa(x), math.sqrt(2), 0.5, 1.0)
@@ -55,9 +55,9 @@ def log(x: Lanes) -> Lanes:
 
 
 @inlined
-def _polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
+def _polynomial(coefficients: tuple[float, ...], x: Vector) -> Vector:
     """Highest power first, of an odd degree. Two chains, since one would leave the units idle."""
-    odd, even, square = lanes(coefficients[0]), lanes(coefficients[1]), x * x
+    odd, even, square = broadcast(coefficients[0]), broadcast(coefficients[1]), x * x
     for index in range(2, len(coefficients), 2):
         odd, even = odd * square + coefficients[index], even * square + coefficients[index + 1]
     return odd * x + even

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdisc.compiled.covariances import DECAY, decayed
 from torchdisc.compiled.jit import (
     Index1,
     Index2,
@@ -23,7 +22,8 @@ from torchdisc.compiled.jit import (
     allocating,
     helper,
 )
-from torchdisc.compiled.lanes import WIDTH, as_lanes, if_greater, lanes, sqrt
+from torchdisc.compiled.leaves.covariances import DECAY, decayed
+from torchdisc.compiled.leaves.runs import observe, update
 from torchdisc.compiled.next_site import (
     Choice,
     Posteriors,
@@ -34,7 +34,7 @@ from torchdisc.compiled.next_site import (
 )
 from torchdisc.compiled.pool import LOWEST, Data, clear, new_pool
 from torchdisc.compiled.posterior import Grids, integrate
-from torchdisc.compiled.runs import observe, update
+from torchdisc.compiled.simd import WIDTH, as_vectors, broadcast, if_greater, sqrt
 
 
 class Protocol(NamedTuple):
@@ -148,11 +148,11 @@ def _new_truth(protocol: Protocol, moments: Real3, size: int) -> _Truth:
 @helper
 def _fill_distances(positions: Real3, site: int, distance: Real3, row: int) -> None:
     for tile in range(len(positions)):
-        squares = lanes(0)
+        squares = broadcast(0)
         for axis in range(positions.shape[1]):
-            gap = as_lanes(positions)[tile, axis] - positions[site // WIDTH, axis, site % WIDTH]
+            gap = as_vectors(positions)[tile, axis] - positions[site // WIDTH, axis, site % WIDTH]
             squares += gap * gap
-        as_lanes(distance)[tile, row] = sqrt(squares)
+        as_vectors(distance)[tile, row] = sqrt(squares)
 
 
 @helper
@@ -165,21 +165,24 @@ def _measure(
     value = truth.mean[tile, lane] + root * normal
     for k in range(step):
         loadings[k] = truth.rows[tile, k, lane]
-    own, covariance = (decay[0], decay[1], decay[2], decay[3], decay[4]), as_lanes(truth.covariance)
+    own, covariance = (
+        (decay[0], decay[1], decay[2], decay[3], decay[4]),
+        as_vectors(truth.covariance),
+    )
     for t in range(len(covariance)):
-        covariance[t] = decayed(own, as_lanes(distance)[t, step])
-    moments = as_lanes(truth.mean), as_lanes(truth.variance)
-    observe(covariance, as_lanes(truth.rows), loadings, root, normal, *moments)
+        covariance[t] = decayed(own, as_vectors(distance)[t, step])
+    moments = as_vectors(truth.mean), as_vectors(truth.variance)
+    observe(covariance, as_vectors(truth.rows), loadings, root, normal, *moments)
     return value
 
 
 @helper
 def _close(truth: _Truth, distance: Real3, step: int, least_gap: float) -> None:
     """The sites that the latest one rules out, or has all but determined."""
-    closed, variance = as_lanes(truth.closed), as_lanes(truth.variance)
+    closed, variance = as_vectors(truth.closed), as_vectors(truth.variance)
     for t in range(len(closed)):
-        closed[t] = if_greater(least_gap, as_lanes(distance)[t, step], 1, closed[t])
-        closed[t] = if_greater(variance[t], as_lanes(truth.floor)[t], closed[t], 1)
+        closed[t] = if_greater(least_gap, as_vectors(distance)[t, step], 1, closed[t])
+        closed[t] = if_greater(variance[t], as_vectors(truth.floor)[t], closed[t], 1)
 
 
 @allocating

@@ -148,6 +148,6 @@ def _fingerprint() -> str:
     with different processors, writing to one home folder at once, could swap their code.
     """
     digest = hashlib.sha256(f"{platform.machine()} {llvm.get_host_cpu_name()}".encode())
-    for file in sorted(Path(__file__).parent.glob("*.py")):
+    for file in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(file.read_bytes())
     return digest.hexdigest()[:12]

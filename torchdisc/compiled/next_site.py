@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdisc.compiled import conditioning, information
-from torchdisc.compiled.covariances import DECAY
 from torchdisc.compiled.jit import (
     Index1,
     Index2,
@@ -19,17 +17,19 @@ from torchdisc.compiled.jit import (
     helper,
     unset,
 )
-from torchdisc.compiled.lanes import (
+from torchdisc.compiled.leaves import conditioning, information
+from torchdisc.compiled.leaves.covariances import DECAY
+from torchdisc.compiled.pool import Data
+from torchdisc.compiled.simd import (
     WIDTH,
-    as_lanes,
+    as_vectors,
+    broadcast,
     if_greater,
-    lanes,
     level,
     maximum,
     minimum,
     prefetch,
 )
-from torchdisc.compiled.pool import Data
 
 _LOCATION, _SCALE, _WEIGHT, _LEFT = range(4)
 """The members of a forecast, (tiles, 4, M, K, WIDTH), at each site under K laws of M rivals."""
@@ -154,7 +154,7 @@ def _forecast(
 ) -> None:
     """Under the laws from `first` on. Weights are 1, or 0 for a singular law."""
     terms, n = sites.basis.shape[1], len(data[0].noise)
-    work, noise, found = conditioning.workspace(n, terms), np.empty(n), as_lanes(forecast)
+    work, noise, found = conditioning.workspace(n, terms), np.empty(n), as_vectors(forecast)
     for rival in range(len(data)):
         own = data[rival]
         for node in range(first, forecast.shape[3]):
@@ -172,18 +172,18 @@ def _forecast(
             for t in range(len(forecast)):
                 tile, state = whitened.rows[slot, t, :n], whitened.states[slot, t]
                 prefetch(whitened.rows[slot, min(t + 1, len(forecast) - 1), :n])
-                variance = law[0] + law[DECAY] + as_lanes(sites.noise)[t, rival]
+                variance = law[0] + law[DECAY] + as_vectors(sites.noise)[t, rival]
                 if not top:
                     for term in range(terms):
-                        as_lanes(state)[term] = as_lanes(sites.basis)[t, term]
-                    as_lanes(state)[terms] = as_lanes(sites.mean)[t, rival]
-                    as_lanes(state)[terms + 1] = variance
+                        as_vectors(state)[term] = as_vectors(sites.basis)[t, term]
+                    as_vectors(state)[terms] = as_vectors(sites.mean)[t, rival]
+                    as_vectors(state)[terms + 1] = variance
                 conditioning.fill(law, sites.distance[t, :n], top, tile)
                 location, scale, left = conditioning.predict(
                     work, tile, top, state, own.least_pivot * variance, unit
                 )
                 found[t, _LOCATION, rival, node], found[t, _SCALE, rival, node] = location, scale
-                found[t, _WEIGHT, rival, node] = lanes(not singular)
+                found[t, _WEIGHT, rival, node] = broadcast(not singular)
                 found[t, _LEFT, rival, node] = left
 
 
@@ -218,12 +218,12 @@ def _levels(
 ) -> Real2:
     """Of the information, (tiles, WIDTH): −inf where a rival knows the site, and +inf for NaN."""
     tiles, _, rivals, nodes, _ = forecast.shape
-    work, members = information.workspace(rivals, nodes, outcomes), as_lanes(forecast)
+    work, members = information.workspace(rivals, nodes, outcomes), as_vectors(forecast)
     shares, scores = aligned((rivals, WIDTH)), unset((tiles, WIDTH))
     for t in range(tiles):
-        least_left = lanes(np.inf)
+        least_left = broadcast(np.inf)
         for rival in range(rivals):
-            total, left = lanes(0), lanes(0)
+            total, left = broadcast(0), broadcast(0)
             for node in range(nodes):
                 members[t, _WEIGHT, rival, node] = if_greater(
                     members[t, _WEIGHT, rival, node], 0, 1, 0
@@ -233,9 +233,9 @@ def _levels(
             reciprocal, least_left = 1 / total, minimum(left, least_left)
             for node in range(nodes):
                 members[t, _WEIGHT, rival, node] *= reciprocal
-            as_lanes(shares)[rival] = lanes(probability[rival])
+            as_vectors(shares)[rival] = broadcast(probability[rival])
         gain = information.of_tile(work, forecast[t], shares, freedom, tail, collapse)
-        as_lanes(scores)[t] = if_greater(least_left, 0, minimum(level(gain), np.inf), -np.inf)
+        as_vectors(scores)[t] = if_greater(least_left, 0, minimum(level(gain), np.inf), -np.inf)
     return scores
 
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdisc.compiled.covariances import DECAY, decayed
 from torchdisc.compiled.elementary import log
 from torchdisc.compiled.jit import (
     Index1,
@@ -21,7 +20,8 @@ from torchdisc.compiled.jit import (
     inlined,
     unset,
 )
-from torchdisc.compiled.lanes import WIDTH, Lanes, as_lanes, if_greater, lanes, maximum, sqrt
+from torchdisc.compiled.leaves.covariances import DECAY, decayed
+from torchdisc.compiled.simd import WIDTH, Vector, as_vectors, broadcast, if_greater, maximum, sqrt
 
 LOWEST = -1e300
 """The log-likelihood of a singular law."""
@@ -130,19 +130,19 @@ def _place(pool: Pool, key: int, laws: Real2, index: int) -> int:
     pool.filled[0] += 1
     for k in range(laws.shape[1]):
         if not lane:  # Lanes that stay unused must hold numbers too.
-            as_lanes(pool.laws)[tile, k] = lanes(laws[index, k])
+            as_vectors(pool.laws)[tile, k] = broadcast(laws[index, k])
         pool.laws[tile, k, lane] = laws[index, k]
     return pool.places[entry]
 
 
 @helper
 def _catch_up(pool: Pool, tile: int, data: Data) -> None:
-    law, lower = as_lanes(pool.laws)[tile], as_lanes(pool.lower)[tile]
-    whitened, triangle = as_lanes(pool.whitened)[tile], as_lanes(pool.triangle)[tile]
+    law, lower = as_vectors(pool.laws)[tile], as_vectors(pool.lower)[tile]
+    whitened, triangle = as_vectors(pool.whitened)[tile], as_vectors(pool.triangle)[tile]
     terms, n = len(data.columns) - 1, len(data.noise)
-    log_det = as_lanes(pool.log_det)[tile]
+    log_det = as_vectors(pool.log_det)[tile]
     if not pool.rows[tile]:
-        pool.triangle[tile], log_det = 0.0, lanes(0)
+        pool.triangle[tile], log_det = 0.0, broadcast(0)
     for j in range(pool.rows[tile], n):
         row = lower[j * (j + 1) // 2 :]
         decay = law[0], law[1], law[2], law[3], law[4]
@@ -158,22 +158,22 @@ def _catch_up(pool: Pool, tile: int, data: Data) -> None:
         row[j] = 1 / sqrt(if_greater(pivot, data.least_pivot * variance, pivot, np.nan))
         log_det += log(pivot)
         for column in range(terms + 1):
-            entry = lanes(data.columns[column, j])
+            entry = broadcast(data.columns[column, j])
             for i in range(j):
                 entry -= row[i] * whitened[i, column]
             whitened[j, column] = entry * row[j]
         _rotate_in(triangle, whitened[j])
-    as_lanes(pool.log_det)[tile], pool.rows[tile] = log_det, n
+    as_vectors(pool.log_det)[tile], pool.rows[tile] = log_det, n
 
     for column in range(terms):
         log_det += 2 * log(triangle[column, column])
     squares = triangle[terms, terms] * triangle[terms, terms]
     misfit = (n - terms) * log(maximum(squares, 1e-200)) if data.any_scale else squares
-    as_lanes(pool.log_likelihood)[tile] = if_greater(squares, -1, (log_det + misfit) / -2, LOWEST)
+    as_vectors(pool.log_likelihood)[tile] = if_greater(squares, -1, (log_det + misfit) / -2, LOWEST)
 
 
 @inlined
-def _rotate_in(triangle: Lanes, row: Lanes) -> None:
+def _rotate_in(triangle: Vector, row: Vector) -> None:
     """Add a row to a QR decomposition by Givens rotations. The part below the diagonal is spare."""
     last = len(row) - 1
     corner = row[last]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdisc.compiled.covariances import DECAY
 from torchdisc.compiled.jit import Index1, Index2, Real1, Real2, Real3, allocating, helper
+from torchdisc.compiled.leaves.covariances import DECAY
 from torchdisc.compiled.pool import LOWEST, Data, Pool, look_up
 
 _UNFELT = -50.0  # A node this far below the highest, in the logarithm, is lost in rounding.

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdisc._memory import join_fields
-from torchdisc.compiled import runs
 from torchdisc.compiled.integrated_runs import Protocol, run_integrated
-from torchdisc.compiled.lanes import WIDTH
+from torchdisc.compiled.leaves import runs
 from torchdisc.compiled.next_site import Choice, Sites
 from torchdisc.compiled.pool import doubles_per_tile
 from torchdisc.compiled.posterior import Grids
+from torchdisc.compiled.simd import WIDTH
 
 RULES = runs.RULES
 
@@ -25,7 +25,7 @@ _POOL_TILES, _SLOTS = 64, 12
 
 
 class FixedRuns:
-    """Among N sites, under C fixed laws of which the first M are the rivals."""
+    """Among N sites, under C fixed models of which the first M are the rivals."""
 
     def __init__(
         self,
@@ -39,11 +39,11 @@ class FixedRuns:
         `moments` holds means, noisy variances and noises, (3, C, N). Sites after the first
         `candidates` open every run.
         """
-        _, laws, count = moments.shape
+        _, models, count = moments.shape
         covariance, barred = join_fields(
             lambda part: tuple(_tiled(own.double(), 0) for own in rows(part)),
             count,
-            8 * laws * count,
+            8 * models * count,
             moments.device,
             dim=1,
         )
@@ -54,7 +54,7 @@ class FixedRuns:
     def __call__(
         self, prior: Tensor, rule: str, truth: int, stop: float, normals: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Under the law at `truth`, until a posterior is above `stop`."""
+        """Under the model at `truth`, until a posterior is above `stop`."""
         path, y, log_likelihood = _blank(normals, len(prior))
         settings = prior, RULES.index(rule), truth, stop
         runs.run(len(normals), *self._tables, *settings, normals, path, y, log_likelihood)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdisc._memory import join, join_fields
 from torchdisc.criteria.base import Static, without_nan
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
-from torchdisc.inference.minimize import differentiated, minimize
+from torchdisc.inference.maximum.minimize import differentiated, minimize
 from torchdisc.models.process import GaussianProcess
 
 

@@ -13,8 +13,8 @@ from torchdisc._memory import join_columns
 from torchdisc.criteria.base import Incremental, Predictions
 from torchdisc.gaussian.factor import factorise
 from torchdisc.inference.credible import affordable_nodes
-from torchdisc.inference.evidence import evidence, integrands_for
-from torchdisc.inference.integrand import Evidence, Integrand
+from torchdisc.inference.integral.evidence import evidence, integrands_for
+from torchdisc.inference.integral.integrand import Evidence, Integrand
 from torchdisc.inference.predictive import Conditioned, Mixtures, mixtures_at
 from torchdisc.inference.sobol import sobol
 from torchdisc.inference.verdict import posterior

@@ -7,19 +7,19 @@ from torch import Tensor
 
 from torchdisc._text import unknown
 from torchdisc.criteria.base import Custom, Incremental, Static
-from torchdisc.criteria.baselines import Random, SpaceFilling
-from torchdisc.criteria.divergence import INFORMATION_LOWER, INFORMATION_UPPER, KL
-from torchdisc.criteria.entrywise import Lp
-from torchdisc.criteria.evidence import EvidenceCriterion
-from torchdisc.criteria.fisher import Ds
-from torchdisc.criteria.frechet import Frechet
-from torchdisc.criteria.hit_rate import HitRate
 from torchdisc.criteria.incremental import RULES
-from torchdisc.criteria.information import Information
-from torchdisc.criteria.integrated import IntegratedMseGap
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
+from torchdisc.criteria.static.baselines import Random, SpaceFilling
+from torchdisc.criteria.static.divergence import INFORMATION_LOWER, INFORMATION_UPPER, KL
+from torchdisc.criteria.static.entrywise import Lp
+from torchdisc.criteria.static.evidence import EvidenceCriterion
+from torchdisc.criteria.static.fisher import Ds
+from torchdisc.criteria.static.frechet import Frechet
+from torchdisc.criteria.static.hit_rate import HitRate
+from torchdisc.criteria.static.information import Information
+from torchdisc.criteria.static.integrated import IntegratedMseGap
 from torchdisc.gaussian.marginals import Marginals
-from torchdisc.inference.evidence import has_unknowns
+from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.models.process import GaussianProcess
 
 CriterionLike = str | Static | Incremental | Callable[[Marginals], Tensor]

@@ -26,7 +26,7 @@ from torchdisc.criteria.registry import (
 from torchdisc.gaussian.kriging import Kriging, doubles_per_candidate, krige
 from torchdisc.gaussian.likelihood import log_likelihoods
 from torchdisc.gaussian.marginals import design_name, doubles_per_design, map_designs, marginals
-from torchdisc.inference.evidence import has_unknowns
+from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.inference.verdict import posterior
 from torchdisc.models.model import ModelLike, as_rivals, as_stated_rivals
 from torchdisc.models.process import GaussianProcess, RandomField

@@ -16,7 +16,7 @@ from torchdisc.criteria.hardest import RivalFamily
 from torchdisc.criteria.registry import CriterionLike, as_static
 from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.marginals import Marginals
-from torchdisc.models.priors import Range
+from torchdisc.models.hyperparameters.priors import Range
 from torchdisc.models.process import GaussianProcess, RandomField
 
 MAX_SCENARIOS = 4096

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdisc.models.parameters import Parameter
+from torchdisc.models.hyperparameters.parameters import Parameter
 from torchdisc.models.process import GaussianProcess
 
 

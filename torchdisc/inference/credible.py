@@ -7,10 +7,10 @@ from torch import Tensor
 from torchdisc._memory import join_fields
 from torchdisc.gaussian.marginals import doubles_per_design
 from torchdisc.inference.coordinates import Coordinates
-from torchdisc.inference.integrand import Integrand
+from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.predictive import Conditioned
-from torchdisc.models.parameters import as_components
-from torchdisc.models.unknowns import NOISE_RATIO
+from torchdisc.models.hyperparameters.parameters import as_components
+from torchdisc.models.hyperparameters.unknowns import NOISE_RATIO
 
 NODES = 8192
 LEVELS = (0.025, 0.5, 0.975)

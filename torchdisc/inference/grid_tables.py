@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchdisc.gaussian.factor import SAFE
-from torchdisc.inference.clenshaw_curtis import Rule
-from torchdisc.inference.integrand import Integrand
-from torchdisc.inference.quadrature import FINEST, first_intervals, grid_axes
+from torchdisc.inference.integral.clenshaw_curtis import Rule
+from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.inference.integral.quadrature import FINEST, first_intervals, grid_axes
 
 
 class GridTable(NamedTuple):

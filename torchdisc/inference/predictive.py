@@ -18,7 +18,7 @@ from torchdisc.gaussian.factor import (
     whiten_wide,
 )
 from torchdisc.gaussian.marginals import moments, noisy_covariances
-from torchdisc.inference.integrand import Integrand
+from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.trend import Regression, regress, trend_columns
 from torchdisc.models.pairs import Pairs
 

@@ -12,9 +12,9 @@ from torchdisc._text import first_few
 from torchdisc.gaussian.factor import identity, log_determinant, whiten
 from torchdisc.inference.coordinates import Coordinates
 from torchdisc.models.covariates import regressors_of
-from torchdisc.models.parameters import Role
+from torchdisc.models.hyperparameters.parameters import Role
+from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.process import GaussianProcess
-from torchdisc.models.unknowns import Unknowns
 
 # What may remain of an aliased column once the earlier ones are taken out: a share of its spread,
 # and the rounding of its values. At map coordinates, x² is 1e13 and departs from a line by 1e3.

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchdisc._checks import as_number
 from torchdisc._text import unknown
-from torchdisc.inference.free import FreeParameters, free_at
-from torchdisc.inference.identifiability import determined
-from torchdisc.inference.request import FitLike, FitRequest, as_requests
+from torchdisc.inference.estimands.free_parameters import FreeParameters, free_at
+from torchdisc.inference.estimands.identifiability import determined
+from torchdisc.inference.estimands.request import FitLike, FitRequest, as_requests
 from torchdisc.inference.trend import same_span, trend_at, warn_of_idle_covariates
 from torchdisc.models.process import GaussianProcess
 
@@ -47,7 +47,7 @@ def as_threshold(threshold: float) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Judge:
+class FittedRivals:
     """Weighs rivals that are fitted at known sites."""
 
     free: Sequence[FreeParameters]
@@ -87,13 +87,13 @@ class Fitting:
     requests: Sequence[FitRequest]
     rule: VerdictRule
 
-    def at(self, points: Tensor) -> Judge:
+    def at(self, points: Tensor) -> FittedRivals:
         """For designs (D, n, d), or for any that are taken from the sites (N, d)."""
         designs = points if points.ndim == 3 else points[None]
         free = [free_at(request, designs) for request in self.requests]
         if free[0].reml:
             _require_one_form(free, designs)
-        return Judge(free, self.rule, [int(determined(own, designs).max()) for own in free])
+        return FittedRivals(free, self.rule, [int(determined(own, designs).max()) for own in free])
 
 
 @dataclass(frozen=True, eq=False)

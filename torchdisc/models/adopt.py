@@ -12,16 +12,16 @@ from gpytorch.models import ExactGP
 from linear_operator import to_dense
 from torch import nn
 
+from torchdisc.models.covariance.terms import Mapped
+from torchdisc.models.covariance.translate import declare_kernel, with_variance
+from torchdisc.models.hyperparameters.copies import OnEachDevice, faithful_copy
+from torchdisc.models.hyperparameters.parameters import Declarations, Parameter, Role
+from torchdisc.models.hyperparameters.slots import own_slot, read
 from torchdisc.models.means import FunctionMean, declare_mean
 from torchdisc.models.noise import Noise, SiteNoise, TrainingNoise, UniformNoise, as_noise_level
 from torchdisc.models.pairs import Pairs
-from torchdisc.models.parameters import Declarations, Parameter, Role
-from torchdisc.models.placement import OnEachDevice, faithful_copy
 from torchdisc.models.process import GaussianProcess
-from torchdisc.models.slots import own_slot, read
 from torchdisc.models.stated_priors import declare_priors
-from torchdisc.models.terms import Mapped
-from torchdisc.models.translate import declare_kernel, with_variance
 
 
 def adopt(gp: nn.Module, with_priors: bool = False) -> GaussianProcess:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchdisc._checks import CPU, Array, as_count, as_number, as_tensor
 from torchdisc._text import first_few
+from torchdisc.models.hyperparameters.parameters import Declarations, Values, at_each_site
 from torchdisc.models.means import Mean, declare_coefficient
-from torchdisc.models.parameters import Declarations, Values, at_each_site
 from torchdisc.models.space import column_of
 
 

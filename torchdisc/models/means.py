@@ -10,7 +10,8 @@ from gpytorch import means as stock
 from torch import Tensor, nn
 
 from torchdisc._checks import as_number, broadcast_batches, callers_code
-from torchdisc.models.parameters import (
+from torchdisc.models.hyperparameters.copies import OnEachDevice
+from torchdisc.models.hyperparameters.parameters import (
     Declarations,
     Parameter,
     Role,
@@ -19,8 +20,7 @@ from torchdisc.models.parameters import (
     as_components,
     at_each_site,
 )
-from torchdisc.models.placement import OnEachDevice
-from torchdisc.models.slots import Slot, opened, own_slot, read, slots_of
+from torchdisc.models.hyperparameters.slots import Slot, opened, own_slot, read, slots_of
 
 _GROUP = "mean"
 

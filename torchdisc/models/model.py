@@ -10,18 +10,18 @@ from torch import Tensor
 
 from torchdisc._checks import CPU
 from torchdisc.models.adopt import adopt
+from torchdisc.models.covariance.globe import on_the_globe
+from torchdisc.models.covariance.translate import declare_kernel
 from torchdisc.models.covariates import Covariate, declare_covariates, regressors_of
-from torchdisc.models.globe import on_the_globe
+from torchdisc.models.hyperparameters.copies import faithful_copy
+from torchdisc.models.hyperparameters.parameters import Declarations, unbatched
+from torchdisc.models.hyperparameters.slots import Writer
 from torchdisc.models.means import ConstantMean, declare_mean
 from torchdisc.models.noise import declare_noise
-from torchdisc.models.parameters import Declarations, unbatched
-from torchdisc.models.placement import faithful_copy
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.rivals import in_one_space, placed, with_comparable_trends
-from torchdisc.models.slots import Writer
 from torchdisc.models.space import as_space
 from torchdisc.models.stated_priors import as_unknowns, declare_priors, wants_registered
-from torchdisc.models.translate import declare_kernel
 
 ModelLike = Any
 """A `Model`, a GPyTorch kernel, a GPyTorch `ExactGP` or a BoTorch model."""

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from torchdisc._checks import CPU, as_count, as_number, callers_code
 from torchdisc._memory import join_columns
-from torchdisc.models.pairs import distances
-from torchdisc.models.parameters import (
+from torchdisc.models.hyperparameters.copies import OnEachDevice, faithful_copy
+from torchdisc.models.hyperparameters.parameters import (
     Declarations,
     Parameter,
     Role,
@@ -19,7 +19,7 @@ from torchdisc.models.parameters import (
     Values,
     at_each_site,
 )
-from torchdisc.models.placement import OnEachDevice, faithful_copy
+from torchdisc.models.pairs import distances
 from torchdisc.models.space import column_of
 
 

@@ -10,14 +10,20 @@ from torch import Tensor
 
 from torchdisc._checks import CPU
 from torchdisc._text import unknown
+from torchdisc.models.covariance.terms import Input, Term
 from torchdisc.models.covariates import Regressor
+from torchdisc.models.hyperparameters.parameters import (
+    Parameter,
+    Role,
+    Values,
+    as_components,
+    unbatched,
+)
+from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.means import Mean
 from torchdisc.models.noise import Noise
 from torchdisc.models.pairs import Pairs
-from torchdisc.models.parameters import Parameter, Role, Values, as_components, unbatched
 from torchdisc.models.space import Space
-from torchdisc.models.terms import Input, Term
-from torchdisc.models.unknowns import Unknowns
 
 
 class RandomField(Protocol):

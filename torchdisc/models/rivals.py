@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torchdisc.models.covariance.globe import mixes_units
 from torchdisc.models.covariates import CovariateMean, Regressor, regressors_of
-from torchdisc.models.globe import mixes_units
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.space import Space, column_of
 

@@ -11,11 +11,17 @@ from torch.distributions import Distribution
 
 from torchdisc._checks import CPU, as_number, as_tensor
 from torchdisc._text import unknown
-from torchdisc.models.parameters import Declarations, Parameter, Role, Transform
-from torchdisc.models.priors import Prior, Range, TabulatedPrior, UniformPrior, tabulate
+from torchdisc.models.hyperparameters.parameters import Declarations, Parameter, Role, Transform
+from torchdisc.models.hyperparameters.priors import (
+    Prior,
+    Range,
+    TabulatedPrior,
+    UniformPrior,
+    tabulate,
+)
+from torchdisc.models.hyperparameters.slots import Slot, slots_of
+from torchdisc.models.hyperparameters.unknowns import NOISE_RATIO, Axis, Unknowns, allowed
 from torchdisc.models.process import GaussianProcess
-from torchdisc.models.slots import Slot, slots_of
-from torchdisc.models.unknowns import NOISE_RATIO, Axis, Unknowns, allowed
 
 ANY, REGISTERED = "any", "priors"
 MAX_AXES = 40

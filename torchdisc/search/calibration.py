@@ -12,11 +12,11 @@ from torchdisc._memory import asking_once
 from torchdisc.criteria.hardest import RivalFamily
 from torchdisc.criteria.registry import CriterionLike, as_static
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.inference.box import site_bounds
-from torchdisc.inference.free import FreeParameters, free_at
-from torchdisc.inference.request import as_requests
+from torchdisc.inference.estimands.bounds import site_bounds
+from torchdisc.inference.estimands.free_parameters import FreeParameters, free_at
+from torchdisc.inference.estimands.request import as_requests
+from torchdisc.models.hyperparameters.parameters import Parameter, as_components
 from torchdisc.models.model import Model, ModelLike, as_model, as_process
-from torchdisc.models.parameters import Parameter, as_components
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.rivals import in_one_space
 from torchdisc.models.site_checks import check_sites

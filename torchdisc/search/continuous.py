@@ -18,7 +18,7 @@ from torchdisc._memory import asking_once
 from torchdisc.criteria.registry import CriterionLike, as_static, for_designs
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.inference.minimize import differentiated, minimize
+from torchdisc.inference.maximum.minimize import differentiated, minimize
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.pairs import distances
 from torchdisc.models.site_checks import check_sites

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchdisc.criteria.evidence import Nodes, values_at
-from torchdisc.inference.evidence import integrands_for
-from torchdisc.inference.integrand import Integrand
+from torchdisc.criteria.static.evidence import Nodes, values_at
+from torchdisc.inference.integral.evidence import integrands_for
+from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.trend import trend_at
-from torchdisc.search.design_space import DesignProblem
+from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.optimize import NoRoomError
 from torchdisc.search.ranking import best_or_central, ranked
 

@@ -19,19 +19,19 @@ from torchdisc._checks import (
 from torchdisc._memory import asking_once
 from torchdisc._progress import step
 from torchdisc.criteria.base import Incremental, Static
-from torchdisc.criteria.evidence import EvidenceCriterion
 from torchdisc.criteria.registry import CriterionLike, as_criterion, for_designs
 from torchdisc.criteria.scoring import score_designs
+from torchdisc.criteria.static.evidence import EvidenceCriterion
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.inference.evidence import integrands_for
+from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.trend import require_full_rank
 from torchdisc.models.model import ModelLike, as_rivals, as_stated_rivals
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites
-from torchdisc.search.design_space import DesignProblem, DesignSpace
-from torchdisc.search.multistart import search
+from torchdisc.search.discrete.design_space import DesignProblem, DesignSpace
+from torchdisc.search.discrete.multistart import search
+from torchdisc.search.discrete.starts import first_sites, greedy
 from torchdisc.search.spacing import Spacing
-from torchdisc.search.starts import first_sites, greedy
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ from torch import Tensor
 from torchdisc import compiled
 from torchdisc._memory import join
 from torchdisc._progress import step
-from torchdisc.inference.climbing import simulation_effort
-from torchdisc.inference.evidence import evidence, integrands_for, is_unsettled
-from torchdisc.inference.fitting import maximise_likelihood
-from torchdisc.inference.free import free_at
-from torchdisc.inference.identifiability import determined
+from torchdisc.inference.estimands.free_parameters import free_at
+from torchdisc.inference.estimands.identifiability import determined
+from torchdisc.inference.integral.evidence import evidence, integrands_for, is_unsettled
+from torchdisc.inference.maximum.climbing import simulation_effort
+from torchdisc.inference.maximum.fitting import maximise_likelihood
 from torchdisc.inference.trend import linear_coefficients, trend_at
 from torchdisc.inference.verdict import Fitting, Procedure, verdicts
 from torchdisc.models.process import GaussianProcess
@@ -21,7 +21,7 @@ from torchdisc.simulation.streams import BLOCK, Purpose, Stream, as_columns
 from torchdisc.simulation.truths import Truth
 
 _MANY_DRAWS = 512
-_LAWS = 50  # About how many likelihoods a realisation is given.
+_LIKELIHOODS = 50  # About how many likelihoods a realisation is given.
 
 _Analyst = Callable[[Tensor], tuple[Tensor, dict[Count, Tensor]]]
 """From realisations (D, R, n) to what they say for each rival, and flags: (M, D · R) each."""
@@ -61,7 +61,7 @@ def analysed_tallies(
     # On a CPU, many draws are work enough, and share more if their design is alone.
     limit = 1 if flat.is_cpu and len(draws) >= _MANY_DRAWS else BLOCK
     doubles = 4 * n * min(len(draws), BLOCK)
-    likelihoods = _LAWS * len(flat) * len(truths) * len(draws)
+    likelihoods = _LIKELIHOODS * len(flat) * len(truths) * len(draws)
     with compiled.expecting(likelihoods * n * (n + compiled.ENTRY)):
         tallies = join(of_designs, len(flat), doubles, flat.device, limit=limit)
     return tallies.reshape(*designs.shape[:-2], *tallies.shape[1:])
@@ -90,13 +90,13 @@ def _alike(
 
 
 def _fitter(fitting: Fitting, points: Tensor) -> _Analyst:
-    judge, n = fitting.at(points), points.shape[-2]
+    fitted, n = fitting.at(points), points.shape[-2]
 
     def analyse(y: Tensor) -> tuple[Tensor, dict[Count, Tensor]]:
         effort = simulation_effort(n)
-        fits = [maximise_likelihood(own, points, y, effort=effort) for own in judge.free]
+        fits = [maximise_likelihood(own, points, y, effort=effort) for own in fitted.free]
         log_likelihood = torch.stack([fit.log_likelihood for fit in fits])
-        return judge.log_weight(log_likelihood, n), flags_of(fits)
+        return fitted.log_weight(log_likelihood, n), flags_of(fits)
 
     return analyse
 

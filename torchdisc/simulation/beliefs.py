@@ -12,13 +12,13 @@ from torchdisc.gaussian.factor import SINGULAR
 from torchdisc.gaussian.kriging import doubles_per_candidate, krige
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.gaussian.tracking import SequentialKriging
-from torchdisc.inference.climbing import BRIEF, simulation_effort
-from torchdisc.inference.fits import Fits
-from torchdisc.inference.fitting import maximise_likelihood
-from torchdisc.inference.free import FreeParameters
-from torchdisc.inference.growing import GrowingSlices, can_grow
-from torchdisc.inference.surface import surface_form
-from torchdisc.inference.verdict import Judge, posterior
+from torchdisc.inference.estimands.free_parameters import FreeParameters
+from torchdisc.inference.maximum.climbing import BRIEF, simulation_effort
+from torchdisc.inference.maximum.fits import Fits
+from torchdisc.inference.maximum.fitting import maximise_likelihood
+from torchdisc.inference.surface.growing import GrowingDecompositions, can_grow
+from torchdisc.inference.surface.lattice import surface_form
+from torchdisc.inference.verdict import FittedRivals, posterior
 from torchdisc.simulation.rates import Count, flags_of
 
 
@@ -61,14 +61,17 @@ class FixedBeliefs:
 class RefittedBeliefs:
     """Refits every rival to every run after each observation."""
 
-    def __init__(self, judge: Judge, prior: Tensor, sites: Tensor, runs: int, size: int) -> None:
-        self._judge, self._prior, self._sites = judge, prior, sites
+    def __init__(
+        self, fitted: FittedRivals, prior: Tensor, sites: Tensor, runs: int, size: int
+    ) -> None:
+        self._fitted, self._prior, self._sites = fitted, prior, sites
         self._growing = [
-            GrowingSlices(own, sites, runs, size) if can_grow(own) else None for own in judge.free
+            GrowingDecompositions(own, sites, runs, size) if can_grow(own) else None
+            for own in fitted.free
         ]
         self._fits: list[Fits] = []
         self._fitted_size = 0
-        self._noise_is_uniform = all(own.process.noise_function.is_uniform for own in judge.free)
+        self._noise_is_uniform = all(own.process.noise_function.is_uniform for own in fitted.free)
 
     def observe(self, points: Tensor, y: Tensor, going: Tensor) -> None:
         """Note y (R, n) at points (R, n, d)."""
@@ -85,10 +88,10 @@ class RefittedBeliefs:
             fit
             if surface_form(free)
             else maximise_likelihood(free, self._points, self._y, effort=effort, warm=fit.x)
-            for free, fit in zip(self._judge.free, self._current_fits(), strict=True)
+            for free, fit in zip(self._fitted.free, self._current_fits(), strict=True)
         ]
         log_likelihood = torch.stack([fit.log_likelihood for fit in fits])
-        log_weight = self._judge.log_weight(log_likelihood, self._y.shape[-1])
+        log_weight = self._fitted.log_weight(log_likelihood, self._y.shape[-1])
         return Weights(log_weight, flags_of(fits), torch.cat([fit.x for fit in fits], dim=-1))
 
     def _current_fits(self) -> list[Fits]:
@@ -96,7 +99,7 @@ class RefittedBeliefs:
             warm = [self._fits[k].x if self._fits else None for k in range(len(self._prior))]
             self._fits = [
                 maximise_likelihood(free, self._points, self._y, effort=BRIEF, warm=x, growing=own)
-                for free, own, x in zip(self._judge.free, self._growing, warm, strict=True)
+                for free, own, x in zip(self._fitted.free, self._growing, warm, strict=True)
             ]
             self._fitted_size = self._y.shape[-1]
         return self._fits
@@ -104,8 +107,8 @@ class RefittedBeliefs:
     def scores(self, rule: Incremental, usable: Tensor) -> Tensor:
         """(R, N)."""
         fits, n = self._current_fits(), self._y.shape[-1]
-        log_weight = self._judge.log_weight(torch.stack([fit.log_likelihood for fit in fits]), n)
-        each = (self._predict(free, fit) for free, fit in zip(self._judge.free, fits, strict=True))
+        log_weight = self._fitted.log_weight(torch.stack([fit.log_likelihood for fit in fits]), n)
+        each = (self._predict(free, fit) for free, fit in zip(self._fitted.free, fits, strict=True))
         mean, variance, noise, is_new = map(torch.stack, zip(*each, strict=True))
         probability = posterior(self._prior, log_weight).unsqueeze(-1)
         return rule(

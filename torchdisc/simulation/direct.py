@@ -54,7 +54,7 @@ def _fixed(
     shifts = whiten_vector(factor[:count], at.mean[source] - at.mean[:count]).unsqueeze(-1)
     levels = (prior.log()[:, None] - log_determinant(factor[:count]) / 2).unsqueeze(-1)
 
-    def judge(normals: Tensor) -> Tensor:
+    def of_normals(normals: Tensor) -> Tensor:
         own = normals.square().sum(0) if source < count else None
 
         def squares(rival: int, part: slice) -> Tensor:
@@ -75,4 +75,4 @@ def _fixed(
         doubles = (len(normals) + 4 * count) * normals.shape[-1]
         return tally({Count.VERDICTS: join(of_designs, len(at.points), doubles, normals.device)})
 
-    return judge
+    return of_normals

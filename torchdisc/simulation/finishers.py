@@ -15,13 +15,13 @@ from torchdisc.criteria.registry import as_next_site_rule
 from torchdisc.gaussian.factor import SAFE, SINGULAR
 from torchdisc.gaussian.lookup import CovarianceTable
 from torchdisc.gaussian.marginals import moments
-from torchdisc.inference import quadrature
-from torchdisc.inference.evidence import is_unsettled
 from torchdisc.inference.grid_tables import grid_table, log_weights_by_level
-from torchdisc.inference.integrand import Integrand
+from torchdisc.inference.integral import quadrature
+from torchdisc.inference.integral.evidence import is_unsettled
+from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.sobol import sobol
 from torchdisc.inference.trend import trend_at
-from torchdisc.search.design_space import DesignProblem
+from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.simulation.posterior_beliefs import NODES, SCREENING_NODES, SHORTLIST
 from torchdisc.simulation.rates import Count
 from torchdisc.simulation.truths import Truth

@@ -13,10 +13,10 @@ from torchdisc.criteria.base import Incremental
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
 from torchdisc.gaussian.lookup import CovarianceTable
 from torchdisc.gaussian.marginals import marginals, noise_at
-from torchdisc.inference.evidence import integrands_for
-from torchdisc.inference.growing import GrowingSlices, can_grow
+from torchdisc.inference.integral.evidence import integrands_for
+from torchdisc.inference.surface.growing import GrowingDecompositions, can_grow
 from torchdisc.inference.verdict import Procedure, verdicts
-from torchdisc.search.design_space import DesignProblem
+from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.opening import with_opening_sites
 from torchdisc.search.optimize import check_size
 from torchdisc.simulation.beliefs import FixedBeliefs, RefittedBeliefs, Weights
@@ -71,12 +71,12 @@ class SequentialRuns:
         at_start = marginals([truth.process.typical()], problem.prior, problem.existing[None])
         at_start.require_regular(lambda _: "start")
         self._problem, self._points = problem, problem.all_sites
-        self._judge = procedure.fitting.at(self._points) if procedure.fitting else None
+        self._fitted = procedure.fitting.at(self._points) if procedure.fitting else None
         self._stream = Stream(seed, Purpose.SEQUENTIAL, truth.position(len(problem.rivals)))
 
         # Whatever is the same in every run is tracked from one table: the rivals, if their stated
         # values are used, and a truth with nothing to draw.
-        self._reads_stated = not self._judge and not (
+        self._reads_stated = not self._fitted and not (
             self._integrands and rule is MUTUAL_INFORMATION
         )
         tracked = list(problem.rivals) if self._reads_stated else []
@@ -89,7 +89,7 @@ class SequentialRuns:
     def run(self, runs: range, keep: bool) -> tuple[Tensor, Paths | None]:
         """The tallies (sizes, M, 5) of a range of runs and, with `keep`, their paths."""
         steps = len(runs) * self._size * len(self._points)
-        laws = len(self._problem.rivals) * (_LAWS if self._judge or self._integrands else 1)
+        laws = len(self._problem.rivals) * (_LAWS if self._fitted or self._integrands else 1)
         tallies, kept, done = self._points.new_zeros(()), [], 0
         with compiled.expecting(steps * laws * (self._size + compiled.ENTRY)):
             for part, paths in self._batches(runs, self._finisher(len(runs))):
@@ -114,10 +114,10 @@ class SequentialRuns:
     def _doubles_per_run(self) -> float:
         krigings = (len(self._known.fields) if self._known else 0) + (self._source is None)
         doubles = len(self._points) * (krigings * (self._size + 4) + 8 * len(self._problem.rivals))
-        for own in filter(can_grow, self._judge.free if self._judge else []):
-            doubles += GrowingSlices.doubles_per_run(own, self._points, self._size)
+        for own in filter(can_grow, self._fitted.free if self._fitted else []):
+            doubles += GrowingDecompositions.doubles_per_run(own, self._points, self._size)
         # Only part of the state is touched at each step, and a step has a large fixed cost.
-        return doubles / stretch(12 if self._judge or self._integrands else 2, self._points.device)
+        return doubles / stretch(12 if self._fitted or self._integrands else 2, self._points.device)
 
     def _finisher(self, runs: int) -> Finisher | None:
         problem, size, threshold = self._problem, self._size, self._threshold
@@ -125,7 +125,7 @@ class SequentialRuns:
             if self._reads_stated or min(self._sizes) < len(problem.existing):
                 return None
             return integrating_finisher(problem, self._integrands, self._truth, threshold, size)
-        if not self._known or self._source is None or self._judge:
+        if not self._known or self._source is None or self._fitted:
             return None
         return fixed_finisher(problem, self._rule, self._known, self._source, threshold, runs, size)
 
@@ -164,8 +164,8 @@ class SequentialRuns:
 
     def _beliefs(self, world: World, runs: int) -> Beliefs:
         problem, stated = self._problem, None
-        if self._judge:
-            return RefittedBeliefs(self._judge, problem.prior, self._points, runs, self._size)
+        if self._fitted:
+            return RefittedBeliefs(self._fitted, problem.prior, self._points, runs, self._size)
         if self._reads_stated:
             noise = noise_at(problem.rivals, self._points)
             stated = FixedBeliefs(world.krigings[0], problem.prior, noise)

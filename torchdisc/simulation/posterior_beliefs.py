@@ -9,8 +9,8 @@ from torchdisc import compiled
 from torchdisc._memory import join
 from torchdisc.criteria.base import Incremental
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, PosteriorInformation
-from torchdisc.inference.evidence import evidence, is_unsettled
-from torchdisc.inference.integrand import Evidence, Integrand
+from torchdisc.inference.integral.evidence import evidence, is_unsettled
+from torchdisc.inference.integral.integrand import Evidence, Integrand
 from torchdisc.search.ranking import leading
 from torchdisc.simulation.beliefs import FixedBeliefs, Weights
 from torchdisc.simulation.rates import Count

@@ -8,8 +8,8 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from torchdisc.inference.fits import Fits
-from torchdisc.inference.fitting import warn_of_doubts
+from torchdisc.inference.maximum.fits import Fits
+from torchdisc.inference.maximum.fitting import warn_of_doubts
 from torchdisc.inference.verdict import Procedure
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchdisc._checks import Array, as_count, as_points, without_gradients
 from torchdisc._memory import asking_once
 from torchdisc.criteria.registry import CriterionLike, as_sequential, for_next_sites
-from torchdisc.inference.request import FitLike
-from torchdisc.inference.verdict import Judge, VerdictRule, as_procedure
+from torchdisc.inference.estimands.request import FitLike
+from torchdisc.inference.verdict import FittedRivals, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
@@ -115,9 +115,9 @@ def simulate_sequential(
     return replace(rates, paths=points, observations=y, estimates=estimates, lengths=lengths)
 
 
-def _decoded(x: Tensor, judge: Judge) -> list[dict[str, Tensor]]:
-    parts = x.split([own.width for own in judge.free], dim=-1)
+def _decoded(x: Tensor, fitted: FittedRivals) -> list[dict[str, Tensor]]:
+    parts = x.split([own.width for own in fitted.free], dim=-1)
     return [
         own.coordinates.by_place(own.estimates(part))
-        for own, part in zip(judge.free, parts, strict=True)
+        for own, part in zip(fitted.free, parts, strict=True)
     ]

@@ -10,13 +10,13 @@ from torch import Tensor
 from torchdisc._checks import Array, as_count, as_number, without_gradients
 from torchdisc._memory import asking_once
 from torchdisc._progress import step
-from torchdisc.criteria.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.registry import CriterionLike, as_criterion, for_designs
-from torchdisc.inference.evidence import integrands_for
-from torchdisc.inference.request import FitLike
+from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
+from torchdisc.inference.estimands.request import FitLike
+from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike
-from torchdisc.search.design_space import DesignProblem
+from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.optimize import Design, NoRoomError, as_problem, best_design
 from torchdisc.search.spacing import Spacing
 from torchdisc.simulation.rates import between_designs, hit_rates, hits, warn_about

@@ -8,10 +8,10 @@ from torch import Tensor
 from torchdisc._checks import Array, as_count, as_points, as_prior, device_of, without_gradients
 from torchdisc._memory import asking_once
 from torchdisc._text import unknown
-from torchdisc.criteria.hit_rate import HitRate
 from torchdisc.criteria.scoring import score_designs
-from torchdisc.inference.evidence import has_unknowns
-from torchdisc.inference.request import FitLike
+from torchdisc.criteria.static.hit_rate import HitRate
+from torchdisc.inference.estimands.request import FitLike
+from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.process import GaussianProcess

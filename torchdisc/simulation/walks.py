@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.criteria.base import Incremental, without_nan
-from torchdisc.search.design_space import DesignProblem
+from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.optimize import NoRoomError
 from torchdisc.search.ranking import best
 from torchdisc.simulation.beliefs import FixedBeliefs, RefittedBeliefs, Weights

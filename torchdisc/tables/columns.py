@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Sequence
 
-from .cells import TableError, fold, without_text_mark, without_unit
+from torchdisc.tables.cells import TableError, fold, without_text_mark, without_unit
 
 
 class NoColumnError(TableError):

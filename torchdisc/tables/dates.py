@@ -10,8 +10,7 @@ import numpy as np
 
 from torchdisc._days import EPOCH, to_days
 from torchdisc._disguises import COMPACT_DATES, compact_date, compact_date_form
-
-from .options import option
+from torchdisc.tables.options import option
 
 DateForm = Literal["month", "date", "utc", "time"]
 """How a column was written: months, dates with or without times, times with a zone, times alone."""

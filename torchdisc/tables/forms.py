@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .cells import MISSING_WORDS, fold, is_number, without_text_mark
-from .dates import DateForm, is_date, read_compact_dates, read_dates, write_dates
-from .numeric import to_numbers
-from .options import TableOptions
+from torchdisc.tables.cells import MISSING_WORDS, fold, is_number, without_text_mark
+from torchdisc.tables.dates import DateForm, is_date, read_compact_dates, read_dates, write_dates
+from torchdisc.tables.numeric import to_numbers
+from torchdisc.tables.options import TableOptions
 
 Form = DateForm | list[str] | None
 """How a column was written: as dates, as the labels that its codes stand for, or as numbers."""

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from .cells import (
+from torchdisc.tables.cells import (
     MISSING_WORDS,
     Row,
     count_names,
@@ -13,8 +13,8 @@ from .cells import (
     show,
     without_comment_mark,
 )
-from .dates import is_date
-from .options import TableOptions, option
+from torchdisc.tables.dates import is_date
+from torchdisc.tables.options import TableOptions, option
 
 
 def find_header(

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .cells import GROUP_MARKS, MISSING_WORDS, StoredNumber, is_number, show
-from .options import TableOptions, option
+from torchdisc.tables.cells import GROUP_MARKS, MISSING_WORDS, StoredNumber, is_number, show
+from torchdisc.tables.options import TableOptions, option
 
 _OTHER_MARK = {".": ",", ",": "."}
 _EITHER_READING = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")

@@ -8,17 +8,25 @@ from pathlib import Path
 
 import numpy as np
 
-from . import limits
-from .cells import Row, TableError, is_comment, is_number, is_rdb_definition, is_rule, show
-from .columns import select_columns
-from .dates import is_date
-from .delimited import text_rows
-from .forms import Form, to_values
-from .header import find_header
-from .options import TableOptions, option
-from .suspects import SUMMARY_ROWS, list_lines, refuse_codes, refuse_summaries
-from .text import decode, naming_the_file, read_bytes
-from .workbook import is_workbook, workbook_rows
+from torchdisc.tables import limits
+from torchdisc.tables.cells import (
+    Row,
+    TableError,
+    is_comment,
+    is_number,
+    is_rdb_definition,
+    is_rule,
+    show,
+)
+from torchdisc.tables.columns import select_columns
+from torchdisc.tables.dates import is_date
+from torchdisc.tables.formats.delimited import text_rows
+from torchdisc.tables.formats.text import decode, naming_the_file, read_bytes
+from torchdisc.tables.formats.workbook import is_workbook, workbook_rows
+from torchdisc.tables.forms import Form, to_values
+from torchdisc.tables.header import find_header
+from torchdisc.tables.options import TableOptions, option
+from torchdisc.tables.suspects import SUMMARY_ROWS, list_lines, refuse_codes, refuse_summaries
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchdisc._disguises import no_data_code
-
-from .cells import Row, show
-from .options import option
+from torchdisc.tables.cells import Row, show
+from torchdisc.tables.options import option
 
 SUMMARY_ROWS = 12
 """How many of the last rows may be a summary."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import CPU, Array, as_count, as_tensor, device_of, without_gradients
-from torchdisc.inference.minimize import differentiated, minimize
+from torchdisc.inference.maximum.minimize import differentiated, minimize
 from torchdisc.models.model import ModelLike
 from torchdisc.search.measures.potential import Measure, Potential, as_potential
 

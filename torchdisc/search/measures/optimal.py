@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_points, device_of, without_gradients
 from torchdisc._memory import asking_once
-from torchdisc.inference.minimize import differentiated, minimize
+from torchdisc.inference.maximum.minimize import differentiated, minimize
 from torchdisc.models.model import ModelLike
 from torchdisc.models.pairs import distances
 from torchdisc.models.site_checks import check_sites

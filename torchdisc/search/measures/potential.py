@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdisc._checks import Array, as_number, as_points, as_prior, as_tensor, device_of
 from torchdisc._memory import join_columns
-from torchdisc.criteria.entrywise import powered_gap
+from torchdisc.criteria.static.entrywise import powered_gap
 from torchdisc.gaussian.marginals import covariances
 from torchdisc.models.model import ModelLike, as_stated_rivals
 from torchdisc.models.pairs import Pairs

@@ -1,0 +1,74 @@
+"""The pictures of `compare --plot` and `next --plot`."""
+
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchdisc import plots
+from torchdisc.analysis.comparison import Comparison
+from torchdisc.cli.field import Measurements
+from torchdisc.cli.output.study_figures import IMAGE_FORMATS, show_dates
+from torchdisc.models.covariates import regressors_of
+from torchdisc.models.model import as_process
+from torchdisc.study.file.inputs import SourcedRows
+from torchdisc.study.file.sites import Layout
+
+
+def require_writable(path: Path | None) -> None:
+    """Before the work, so that none is lost to a slip in the name."""
+    if path is None:
+        return
+    if path.suffix[1:].lower() not in IMAGE_FORMATS or not path.parent.is_dir() or path.is_dir():
+        endings = ", ".join(f".{ending}" for ending in IMAGE_FORMATS)
+        raise ValueError(
+            f"--plot must end in one of {endings}, in a folder that exists; not {path}"
+        )
+
+
+def draw_verdict(comparison: Comparison, data: Measurements, layout: Layout, title: str) -> Figure:
+    figure = Figure(figsize=(14, 4.6), layout="constrained")
+    axes = figure.subplots(1, 3)
+    plots.variogram(comparison.models, data.sites.values, data.y, ax=axes[0])
+    if len(layout.coordinates) == 1 and data.sites.forms[0]:
+        axes[0].set_xlabel("distance (days)")
+    plots.residuals(comparison, ax=axes[1])
+    coordinates = layout.space.coordinates(data.sites.values)
+    values, label = data.y, data.label
+    best = as_process(comparison.models[int(comparison.probabilities.argmax())])
+    if regressors_of(best.mean_function):  # Its trend would hide what the rivals differ in.
+        values, label = (
+            values - best.mean(data.sites.values),
+            f"{label} less the trend of {best.name}",
+        )
+    plots.measurements(coordinates, values, label=label, lonlat=layout.lonlat, ax=axes[2])
+    _name_axes(axes[2], data.sites, layout)
+    figure.suptitle(plots.literal(title), fontsize="medium")
+    return figure
+
+
+def draw_next(
+    candidates: SourcedRows, scores: Tensor, label: str, sites: dict[str, Tensor], layout: Layout
+) -> Figure:
+    """The criterion (N,), under sites (k, d) that are "measured", "pending" or "chosen"."""
+    is_line = len(layout.coordinates) == 1
+    figure = Figure(figsize=(10, 4.6) if is_line else (7.5, 7), layout="constrained")
+    ax, coordinates = figure.subplots(), layout.space.coordinates
+    plots.next_sites(
+        coordinates(candidates.values),
+        scores,
+        **{name: coordinates(own) for name, own in sites.items()},
+        label=label,
+        lonlat=layout.lonlat,
+        ax=ax,
+    )
+    _name_axes(ax, candidates, layout)
+    return figure
+
+
+def _name_axes(ax: Axes, sites: SourcedRows, layout: Layout) -> None:
+    dimension = len(layout.coordinates)
+    for axis, name in zip((ax.xaxis, ax.yaxis), sites.names[:dimension], strict=False):
+        axis.set_label_text(plots.literal(name))
+    show_dates(ax, sites.forms[:dimension])

@@ -1,0 +1,54 @@
+"""The command that says how many measurements it takes."""
+
+from argparse import Namespace
+from dataclasses import replace
+
+from torchdisc.cli.output.terminal import working
+from torchdisc.cli.shared import fitting_options, give_sites, load, note_unused, with_unknowns
+from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
+from torchdisc.study.devices import choose_device, search_seconds
+from torchdisc.study.file.reading import read_study
+
+_SECONDS_PER_DRAW = 2e-4  # Of one core, at all the sizes that are tried.
+
+
+def size(given: Namespace) -> None:
+    loaded = load(given, read_study(given.study), given.errors)
+    spec = with_unknowns(loaded.study, given, loaded.candidates, loaded.layout, None)
+    models, fitting = loaded.models(spec), fitting_options(spec, given)
+    seconds = search_seconds(len(loaded.candidates.values))
+    if given.fit or spec.has_unknowns:
+        seconds += len(models) * given.draws * _SECONDS_PER_DRAW
+    problem = replace(loaded, device=choose_device(given.device, seconds)).problem(models)
+    note_unused(spec, given, ["truth", "start", "starts"])
+    sites = "new sites" if loaded.existing else "sites"
+
+    def give(design: RatedDesign, reached: bool) -> None:
+        n, error = len(design.points), f" ± {design.stderr:.4f}" if design.stderr else " (exact)"
+        title = f"{n} {sites} give a hit rate of {design.hit_rate:.4f}{error}"
+        summary = {"reached": reached, "n": n, "hit_rate": design.hit_rate, "stderr": design.stderr}
+        give_sites(
+            design.points, loaded.candidates, title, summary if given.as_json else None, given.out
+        )
+
+    try:
+        with working():
+            found = sample_size(
+                models,
+                problem.candidates,
+                given.hit_rate,
+                seed=spec.seed,
+                criterion=given.criterion,
+                draws=given.draws,
+                max_size=given.max_size,
+                existing=problem.existing,
+                min_distance=spec.study.min_distance,
+                replicates=spec.study.repeat_sites,
+                prior=problem.prior,
+                threshold=spec.study.threshold if given.threshold is None else given.threshold,
+                **fitting,
+            )
+    except UnreachableRateError as error:
+        give(error.best, reached=False)
+        raise
+    give(found, reached=True)

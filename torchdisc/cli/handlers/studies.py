@@ -1,0 +1,49 @@
+"""The commands that run studies."""
+
+from argparse import Namespace
+from contextlib import closing
+from pathlib import Path
+
+from torchdisc.cli.output.messages import note, say
+from torchdisc.cli.output.terminal import ProgressReporter
+from torchdisc.study.devices import choose_device
+from torchdisc.study.file.loading import load_study
+from torchdisc.study.folder import shards
+from torchdisc.study.folder.folder import StudyFolder
+from torchdisc.study.launch import own_rank
+from torchdisc.study.plan.revisions import superseded
+from torchdisc.study.ranks.dry_run import describe_work
+from torchdisc.study.ranks.runner import planned, run_study
+
+
+def run(given: Namespace) -> None:
+    folder = given.out or Path("results") / given.study.stem
+    part = None if given.shard is None else shards.parse_shard(given.shard)
+    if given.dry_run:
+        if own_rank() == 0:
+            device = choose_device(given.device)
+            loaded, store, stored = planned(
+                load_study(given.study), folder, device, given.device == "auto"
+            )
+            for heading, text in describe_work(loaded, store, part).items():
+                say(f"{heading + ':':27}{text}")
+            for message in (*loaded.notes, *superseded(stored, store.plan)):
+                note(message)
+        return
+    with closing(ProgressReporter()) as reporter:
+        finished = run_study(given.study, folder, given.device, part, reporter)
+    if finished and part:
+        note(f"shard {given.shard} is finished; once all are, run: torchdisc merge {folder}")
+    elif finished:
+        _report(finished)
+
+
+def merge(given: Namespace) -> None:
+    _report(shards.merge(given.folders, given.out or given.folders[0]))
+
+
+def _report(store: StudyFolder) -> None:
+    # Imported late: pandas and matplotlib cost a second, and only the leading rank needs them.
+    from torchdisc.cli.output.report import report
+
+    report(store)

@@ -1,0 +1,181 @@
+"""Presenting the verdict on measurements."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from torchdisc.analysis.comparison import Comparison
+from torchdisc.cli.output.messages import say
+from torchdisc.cli.output.terminal import print_table, say_list, say_wrapped
+from torchdisc.inference.maximum.aliases import describe_alias
+
+_OPTIONAL = ("log_evidence", "evidence_error", "widened_posterior", "loo_error", "loo_log_score")
+_REMARKS = {
+    "failed": "the fit failed",
+    "unconfirmed": "the climbs disagreed and reached this maximum only once",
+    "rejected": "does not fit the data",
+}
+
+
+def describe(comparison: Comparison) -> dict[str, Any]:
+    """The comparison as JSON data."""
+    models = [
+        {
+            "name": model.name,
+            "log_likelihood": comparison.log_likelihood[index].item(),
+            "posterior": comparison.posterior[index].item(),
+            "probability": comparison.probabilities[index].item(),
+            "hyperparameters": model.hyperparameters,
+            "free_parameters": comparison.free_parameters[index],
+            "bic": comparison.bic[index].item(),
+            "bic_posterior": comparison.bic_posterior[index].item(),
+            "goodness_of_fit": comparison.goodness_of_fit[index].item(),
+            "fit_checks": {name: p[index].item() for name, p in comparison.fit_checks.items()},
+            "rejected": comparison.rejected[index],
+            "failed": comparison.failed[index],
+            "on_bound": comparison.on_bound[index],
+            "unconfirmed": comparison.unconfirmed[index],
+            "fitted": comparison.fitted[index],
+            "fixed": comparison.fixed[index],
+            "stderr": comparison.stderr[index],
+            "intervals": comparison.intervals[index],
+            "aliases": comparison.aliases[index],
+            **{
+                key: None if (values := getattr(comparison, key)) is None else values[index].item()
+                for key in _OPTIONAL
+            },
+        }
+        for index, model in enumerate(comparison.models)
+    ]
+    winner = None if comparison.winner is None else models[comparison.winner]["name"]
+    none_fits = all(comparison.rejected)
+    return {
+        "models": models,
+        "winner": None if none_fits else winner,
+        "verdict": comparison.verdict,
+        "none_fits": none_fits,
+    }
+
+
+def print_comparison(comparison: Comparison, threshold: float, can_log: bool) -> None:
+    """`can_log` says whether the logarithm of the values is still there to be tried."""
+    models, charged = describe(comparison)["models"], len(set(comparison.free_parameters)) > 1
+    if all(comparison.rejected):
+        say_wrapped(
+            f"All of the models fail the goodness-of-fit check. {_remedy(comparison, can_log)}"
+        )
+        say("")
+    # Of the two posteriors, only the one that decides is shown.
+    deciding = "bic_posterior" if charged and comparison.verdict == "bic" else "posterior"
+    columns = {"log_likelihood": ".4f", deciding: ".4f", "goodness_of_fit": ".3g"}
+    if comparison.verdict == "evidence":
+        columns = {"log_evidence": ".4f", "posterior": ".4f", "goodness_of_fit": ".3g"}
+        if comparison.widened_posterior is not None:
+            columns["widened_posterior"] = ".4f"
+    if charged:
+        columns |= {"free_parameters": "d", "bic": ".2f"}
+    columns |= {"loo_error": ".4g", "loo_log_score": ".3f"}
+    print_table(
+        ["model", *columns],
+        [
+            [own["name"], *(_number(own[key], form) for key, form in columns.items())]
+            for own in models
+        ],
+    )
+    for own in models:
+        _print_parameters(own)
+    say_wrapped(conclusion(comparison, threshold))
+
+
+def conclusion(comparison: Comparison, threshold: float) -> str:
+    by_bic, winner = comparison.verdict == "bic", comparison.winner
+    charged = len(set(comparison.free_parameters)) > 1
+    basis = "posterior by BIC" if charged and by_bic else "posterior"
+    deciding = comparison.probabilities
+    if all(comparison.rejected):
+        least_wrong = comparison.models[int(deciding.argmax())].name
+        return f"No model fits the data, so there is no verdict. The least wrong is {least_wrong}."
+    if winner is None and deciding.max() >= threshold:
+        return "The data do not decide yet: they are constant, or too few for what is fitted."
+    if winner is None:
+        return f"The data do not decide yet: no {basis} reaches {threshold:g}."
+    text = f"The data favour {comparison.models[winner].name}: its {basis} reaches {threshold:g}."
+    widened = comparison.widened_posterior
+    if widened is not None and widened[winner] < threshold:
+        text += " That rests on the ranges: with each twice as wide, it does not."
+    return text
+
+
+def _remedy(comparison: Comparison, can_log: bool) -> str:
+    """For the check that even the best model fails by most."""
+    best = int(comparison.goodness_of_fit.argmax())
+    check = min(comparison.fit_checks, key=lambda name: comparison.fit_checks[name][best].item())
+    free = {*comparison.fitted[best], *comparison.intervals[best]}
+    is_all_free = "mean" in free and any(name.endswith("variance") for name in free)
+    if check == "size" and is_all_free:
+        return (
+            "The data's spread is not the models'. Widen the bounds or ranges, or free the noise."
+        )
+    if check == "size":
+        instead = "Estimate those with --fit all, or integrate over them with --unknown all."
+        if comparison.verdict != "bic" or free:
+            flag = "--unknown" if comparison.verdict == "evidence" else "--fit"
+            instead = f"Free the mean and the variance too, as {flag} all does."
+        return f"The data's level or spread is not the models'. {instead}"
+    if check == "shape":
+        advice = "Try --log, and look at --plot." if can_log else "Look for slips with --plot."
+        return f"The residuals are skewed or have outliers. {advice}"
+    flag = "--unknown" if comparison.verdict == "evidence" else "--fit"
+    first = "" if is_all_free else f"{flag} all, "
+    return f"Neighbouring residuals follow a pattern. Try {first}covariates or a second term."
+
+
+def _number(value: float, form: str) -> str:
+    return format(value, form if abs(value) < 1e10 else ".6e")
+
+
+def _print_parameters(model: dict[str, Any]) -> None:
+    remarks = [f"{name} ended on a bound" for name in model["on_bound"]]
+    remarks += [text for key, text in _REMARKS.items() if model[key]]
+    say(model["name"] + (f" ({'; '.join(remarks)})" if remarks else ""))
+    if model["intervals"]:
+        say_list(
+            "  median (95%): ",
+            [
+                _credible(name, ends, model["hyperparameters"].get(name))
+                for name, ends in model["intervals"].items()
+            ],
+        )
+    for group in ("fitted", "fixed"):
+        values = [
+            f"{name} {_short(model['hyperparameters'][name], model['stderr'].get(name))}"
+            for name in model[group]
+        ]
+        if values:
+            say_list(f"  {group + ':':8}", values)
+    if model["aliases"]:
+        say_list("  nearly as likely: ", list(map(describe_alias, model["aliases"])))
+
+
+def _credible(name: str, ends: Any, median: Any) -> str:
+    def one(ends: Sequence[float], median: float | None) -> str:
+        interval = f"({ends[0]:.3g} to {ends[1]:.3g})"
+        if median is None:
+            return interval
+        # As many digits as it takes to tell the ends from the middle.
+        digits = (
+            3 + max(0, round(math.log10(abs(median) / (ends[1] - ends[0]) or 1)))
+            if ends[1] > ends[0]
+            else 3
+        )
+        return f"{median:.{digits}g} ({ends[0]:.{digits}g} to {ends[1]:.{digits}g})"
+
+    if isinstance(ends, list):
+        return f"{name} [{', '.join(map(one, ends, median))}]"
+    return f"{name} {one(ends, median)}"
+
+
+def _short(value: Any, error: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_short, value, error or [None] * len(value)))}]"
+    return f"{value:.6g}" if error is None else f"{value:.6g} ± {float(f'{error:.2g}'):g}"

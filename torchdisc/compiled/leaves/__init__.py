@@ -1,0 +1,1 @@
+"""The compiled functions. Each replaces one torch function, or one inner loop."""

@@ -1,0 +1,86 @@
+"""How many of the fitted values the data can determine, which is what BIC charges for.
+
+That is the rank of the Jacobian of the sites' mean and covariance in the parameters. It is taken at
+a few points of the likely range, since at any one of them a slope may vanish by chance.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchdisc._memory import join
+from torchdisc.gaussian.marginals import moments, noisy_covariances
+from torchdisc.inference.estimands.bounds import bounds_for
+from torchdisc.inference.estimands.free_parameters import FreeParameters
+from torchdisc.inference.sobol import sobol
+from torchdisc.inference.trend import trend_at
+
+_POINTS = 4
+_STEP = 1e-5
+_NEGLIGIBLE = 1e-6  # Well above the error of a central difference.
+_FEW_SITES, _MANY_SITES = 24, 256
+
+
+def determined(free: FreeParameters, points: Tensor) -> Tensor:
+    """The count at each of designs (D, n, d), as (D,)."""
+    linear = set(free.coordinates.columns(free.linear))
+    searched = [own for own in range(free.width) if own not in linear | free.redundant]
+    rank = torch.zeros_like(points[:, 0, 0], dtype=torch.long)
+    # A few sites nearly always show the full rank.
+    for count in (_FEW_SITES, _MANY_SITES) if searched else ():
+        sites = points[:, _varied_rows(points, count)]
+        doubles = _POINTS * (8 + len(searched)) * sites.shape[-2] ** 2
+        rank = join(partial(_rank, free, searched, sites), len(points), doubles, points.device)
+        if points.shape[-2] <= count or (rank == len(searched)).all():
+            break
+    return rank + len(linear - free.redundant)
+
+
+def _varied_rows(points: Tensor, count: int) -> Tensor:
+    """Evenly spaced rows; among many, also one for each value of a column that is a code."""
+    n, device = points.shape[-2], points.device
+    rows = [torch.arange(0, n, -(-n // count), device=device)]
+    for column in points[0].T if n > count == _MANY_SITES else ():
+        ordered, order = column.sort()
+        firsts = order[1:][ordered.diff() > 0]
+        rows += [order[:1], firsts] if len(firsts) < count else []
+    return torch.cat(rows)
+
+
+def _rank(free: FreeParameters, searched: list[int], designs: Tensor, part: slice) -> Tensor:
+    free, sites = free.of_designs(part), designs[part]
+    bounds = bounds_for(free, sites, moments([free.process], sites)[1][0].sqrt().unsqueeze(1))
+    shares = 0.2 + 0.6 * sobol(_POINTS, free.width, sites.device).unsqueeze(1)
+    x = torch.lerp(bounds.likely_low, bounds.likely_high, shares)
+    x[..., free.coordinates.columns(free.linear)] = 0
+    basis, each = (
+        trend_at(free.process, free.linear, sites).basis,
+        sites.expand(_POINTS, -1, -1, -1),
+    )
+
+    def shifted(column: int, step: float) -> tuple[Tensor, Tensor]:
+        process = free.coordinates.at(x.select_scatter(x[..., column] + step, -1, column))
+        return process.mean(each).unsqueeze(-1), noisy_covariances([process], each)[0]
+
+    def without_trend(columns: Tensor) -> Tensor:
+        return columns - basis @ (basis.mT @ columns)
+
+    slopes = []
+    for column in searched:
+        up, down = shifted(column, _STEP), shifted(column, -_STEP)
+        mean, covariance = (own - other for own, other in zip(up, down, strict=True))
+        # What the fitted trend can do as well leaves no mark on the residuals.
+        marks = without_trend(mean), without_trend(without_trend(covariance).mT)
+        parts = []
+        for change, mark, whole in zip((marks[0], covariance), marks, up, strict=True):
+            size, left, level = (torch.linalg.matrix_norm(own) for own in (change, mark, whole))
+            is_felt = left > _NEGLIGIBLE * size + 1e-10 * level
+            parts.append(change.flatten(-2) * torch.where(is_felt, 1 / level, 0.0).unsqueeze(-1))
+        slopes.append(
+            torch.nn.functional.normalize(
+                torch.cat(parts, -1).nan_to_num(0, 0, 0), dim=-1, eps=1e-300
+            )
+        )
+    jacobian = torch.stack(slopes, dim=-2)
+    return (torch.linalg.svdvals(jacobian) > 30 * _NEGLIGIBLE).sum(-1).amax(0)

@@ -1,0 +1,1 @@
+"""The evidence: the likelihood, averaged over the prior."""

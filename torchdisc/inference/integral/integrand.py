@@ -1,0 +1,84 @@
+"""The likelihood of a model with a flat mean and an open scale integrated out in closed form.
+
+With m = n − rank X and S the generalised residual sum of squares, it is the density of m
+orthonormal contrasts: |QᵀKQ|^−½ times exp(−S/2) or, under dv/v, S^−m/2.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc.gaussian.likelihood import LOG_2PI
+from torchdisc.inference.trend import Trend, linear_coefficients, trend_at
+from torchdisc.models.hyperparameters.unknowns import Unknowns
+from torchdisc.models.process import GaussianProcess
+
+
+class Evidence(NamedTuple):
+    """Of B data sets under one model."""
+
+    log: Tensor
+    """(B,)."""
+    error: Tensor
+    """The likely size of its error, (B,)."""
+    nodes: Tensor
+    """K equally likely points of each posterior, (B, K, p); any leading run is as good."""
+
+
+class Integrand(NamedTuple):
+    process: GaussianProcess
+    unknowns: Unknowns
+    removed: int
+    """The number of flat coefficients that the sites determine."""
+
+    @property
+    def fewest_sites(self) -> int:
+        """With fewer, the data only settle what is "any", and say nothing of the model."""
+        return self.removed + int(self.unknowns.any_scale) + 1
+
+    def require_sites(self, n: int) -> None:
+        if n < self.fewest_sites:
+            raise ValueError(
+                f'what is "any" in {self.process.label} takes up {self.fewest_sites - 1} '
+                f"observations, so at least {self.fewest_sites} sites are needed to tell models "
+                f"apart, not {n}"
+            )
+
+    def trend(self, points: Tensor) -> Trend:
+        """At designs (D, n, d), which must determine every flat coefficient."""
+        self.require_sites(points.shape[-2])
+        trend = trend_at(self.process, self.unknowns.flat, points)
+        if ((~trend.aliased).sum(-1) != self.removed).any():
+            raise ValueError(
+                f"the sites do not determine all {self.removed} coefficients of the mean of "
+                f'{self.process.label}, as "any" needs; they may lie on one line'
+            )
+        return trend
+
+    def log_likelihood(self, log_det: Tensor, log_squares: Tensor, n: int) -> Tensor:
+        level, misfit, slope = self.terms(log_det, log_squares, n)
+        return torch.add(level, misfit, alpha=-slope)
+
+    def terms(self, log_det: Tensor, log_squares: Tensor, n: int) -> tuple[Tensor, Tensor, float]:
+        """The log-likelihood is a level, less a misfit of the data times a slope."""
+        m = n - self.removed
+        if self.unknowns.any_scale:
+            return math.lgamma(m / 2) - m / 2 * math.log(math.pi) - log_det / 2, log_squares, m / 2
+        return -(m * LOG_2PI + log_det) / 2, log_squares.exp(), 0.5
+
+
+def integrand_for(process: GaussianProcess, sites: Tensor) -> Integrand:
+    """For designs that are taken from these sites (N, d)."""
+    unknowns = process.unknowns or Unknowns()
+    coefficients = [*unknowns.flat, *(axis.parameter for axis in unknowns.axes)]
+    linear = linear_coefficients(process, list(dict.fromkeys(coefficients)), sites)
+    for name in unknowns.flat:
+        if name not in linear:
+            raise ValueError(
+                f"{name} of {process.label} does not enter the mean linearly, so it cannot be "
+                '"any"; give it a range'
+            )
+    removed = int((~trend_at(process, unknowns.flat, sites[None]).aliased).sum())
+    return Integrand(process, unknowns, removed)

@@ -1,0 +1,255 @@
+"""The evidence as an integral over the likelihood surface, by nested Clenshaw–Curtis rules.
+
+Near a peak such a rule is the trapezoid rule, whose relative error is 2 exp(−2π²/δ) when the log
+integrand has the second difference δ. If that is too large, or the rule with every second node
+disagrees, the nodes are doubled. That is done only where the posterior has mass, so the work
+hardly grows as it narrows.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc import compiled
+from torchdisc._checks import CPU
+from torchdisc._memory import join_fields
+from torchdisc.gaussian.factor import identity
+from torchdisc.inference.integral.clenshaw_curtis import Rule, place
+from torchdisc.inference.integral.grid_sums import GridSums, grid_sums
+from torchdisc.inference.integral.integrand import Evidence, Integrand
+from torchdisc.inference.sobol import sobol
+from torchdisc.inference.surface.cache import DecompositionCache, Residuals
+from torchdisc.inference.surface.decompositions import EigenDecompositions
+from torchdisc.models.hyperparameters.parameters import Role, at_each_site
+from torchdisc.models.process import GaussianProcess
+
+TOLERANCE = 2e-4
+FINEST = 4096
+_WIDEST_STEPS = (0.3, 1.4)  # Of the first rules, in the coordinates of ψ and of the noise.
+_MANY_SITES = 600  # With more, nodes are costly and the posterior has one clear peak.
+_FEW_SITES = 200  # With more, the eigenvectors of all nodes would outgrow the memory budget.
+NEGLIGIBLE = 16.0  # Below the highest node, in the logarithm.
+CONVERGENCE = 2.5  # Halving the step raises the error to this power: 4 at a peak, 2 at a wall.
+_MARGIN = 1.3  # On second differences.
+_FINE = 4.0  # On second differences: twice the nodes, as quantiles need.
+
+
+class GridAxes(NamedTuple):
+    """Which of the unknowns' axes stand for ψ and for the noise, if any."""
+
+    shape: int | None
+    noise: int | None
+
+    def points(self, shape: Tensor, noise: Tensor) -> Tensor:
+        """Places along the two, broadcast to points u (..., p)."""
+        places = dict(zip(self, torch.broadcast_tensors(shape, noise), strict=True))
+        columns = [places[axis] for axis in range(len(places) - (None in places))]
+        return torch.stack(columns, -1) if columns else places[None].unsqueeze(-1)[..., :0]
+
+
+def grid_axes(integrand: Integrand) -> GridAxes | None:
+    """None if the unknowns do not fit on a surface."""
+    process, unknowns = integrand.process, integrand.unknowns
+    roles = [process.parameters[axis.parameter].role for axis in unknowns.axes]
+    noise = roles.index(Role.NOISE) if Role.NOISE in roles else None
+    others = [index for index in range(len(roles)) if index != noise]
+    if len(others) > 1 or Role.COEFFICIENT in roles:
+        return None
+    moves_the_noise = unknowns.relative_noise and Role.VARIANCE in roles
+    if noise is not None and (moves_the_noise or not process.noise_function.is_uniform):
+        return None
+    return GridAxes(others[0] if others else None, noise)
+
+
+def sharpness(fine: bool) -> float:
+    """As `grid_sums` takes it."""
+    return 2 * math.pi**2 / (_FINE if fine else _MARGIN)
+
+
+def doubles_per_data_set(
+    integrand: Integrand, axes: GridAxes, count: int, n: int
+) -> tuple[int, int]:
+    """What the grid keeps for each of `count` data sets at a design, and for the design itself."""
+    nodes = 4 * (first_intervals(integrand, axes, n)[0] + 1)
+    if axes.noise is None:
+        return 2 * nodes + 4 * n, FINEST
+    if _keeps_eigenvectors(axes, count, n):
+        return nodes + 4 * n, FINEST + nodes * n * n
+    return nodes * n, FINEST + 3 * nodes * n
+
+
+def _keeps_eigenvectors(axes: GridAxes, count: int, n: int) -> bool:
+    return axes.noise is not None and n <= min(count, _FEW_SITES)
+
+
+def first_intervals(integrand: Integrand, axes: GridAxes, n: int) -> list[int]:
+    """Of the first rule along each axis."""
+    counts = [0, 0]
+    for side, index in enumerate(axes):
+        if index is None:
+            continue
+        name, _, prior = integrand.unknowns.axes[index]
+        counts[side] = 16
+        if n <= _MANY_SITES:
+            # Ripples between nodes go unseen, so a wide prior starts with more of them.
+            shares = torch.tensor([0.5, 0.5 + 1 / 16], dtype=torch.float64, device=CPU)
+            step = prior.coordinate(place(shares)).diff().item()
+            counts[side] *= 2 ** math.ceil(math.log2(min(max(step / _WIDEST_STEPS[side], 1), 16)))
+        if integrand.process.parameters[name].role.is_cyclic:
+            counts[side] = FINEST // 4
+    return counts
+
+
+def integrate_on_grid(
+    integrand: Integrand, axes: GridAxes, points: Tensor, y: Tensor, nodes: int, fine: bool
+) -> Evidence:
+    """For y (D, R, n) at designs (D, n, d), with this many posterior `nodes` for each."""
+    grid, shape = _Grid(integrand, axes, points, y), y.shape[:2]
+    found = Evidence(
+        y.new_zeros(shape),
+        y.new_zeros(shape),
+        y.new_zeros(*shape, nodes, len(integrand.unknowns.axes)),
+    )
+    first = [
+        Rule(count, torch.arange(count + 1, device=y.device))
+        for count in first_intervals(integrand, axes, y.shape[-1])
+    ]
+    # Each data set refines only the axes that it needs, so the others cannot change its result.
+    waiting = {(0, 0): _Stage(first, torch.ones_like(found.log, dtype=torch.bool))}
+    while waiting:
+        doublings = min(waiting, key=sum)
+        rules, is_open = waiting.pop(doublings)
+        designs, realisations = (is_open.any(axis).nonzero().squeeze(-1) for axis in (1, 0))
+        pairs = designs.unsqueeze(-1), realisations
+        log, errors, drawn, *kept = grid.sums(rules, designs, realisations, nodes, fine)
+        here, error = is_open[pairs], errors.sum(-1)
+        for whole, part in zip(found, (log, error, drawn), strict=True):
+            mask = here.view(*here.shape, *[1] * (part.ndim - 2))
+            whole[pairs] = torch.where(mask, part, whole[pairs])
+
+        limits = [TOLERANCE / 2 if rule.intervals < FINEST else math.inf for rule in rules]
+        is_rough = (errors > errors.new_tensor(limits)) & (here & (error > TOLERANCE)).unsqueeze(-1)
+        needs = is_rough[..., 0] + 2 * is_rough[..., 1]
+        for need in filter(None, needs.unique().tolist()):
+            flags, group = (need % 2, need // 2), needs == need
+            finer = [
+                rule.doubled((own & group.unsqueeze(-1)).flatten(0, 1).any(0)) if flag else rule
+                for rule, own, flag in zip(rules, kept, flags, strict=True)
+            ]
+            stage = _Stage(finer, torch.zeros_like(is_open).index_put_(pairs, group))
+            key = doublings[0] + flags[0], doublings[1] + flags[1]
+            waiting[key] = waiting[key].joined(stage) if key in waiting else stage
+    return Evidence(*(member.flatten(0, 1) for member in found))
+
+
+class _Stage(NamedTuple):
+    """A rule for each axis, and the data sets (D, R) that they are for."""
+
+    rules: list[Rule]
+    is_open: Tensor
+
+    def joined(self, other: "_Stage") -> "_Stage":
+        rules = [own.joined(more) for own, more in zip(self.rules, other.rules, strict=True)]
+        return _Stage(rules, self.is_open | other.is_open)
+
+
+class _Grid:
+    def __init__(self, integrand: Integrand, axes: GridAxes, points: Tensor, y: Tensor) -> None:
+        self._integrand, self._axes, self._n, self._like = integrand, axes, y.shape[-1], y
+        trend = integrand.trend(points)
+        self._residuals = trend.residuals(y)[0]
+        # Many residuals are turned to the eigenbasis a few at a time, and never stored there.
+        self._rotates = _keeps_eigenvectors(axes, *y.shape[1:])
+        stored = identity(y).expand(len(y), -1, -1) if self._rotates else self._residuals
+        data = Residuals(points, trend.basis, stored, integrand.removed)
+        nodes = 1 if axes.shape is None else FINEST + 1
+        self._store = DecompositionCache(self._process_at, nodes, data, axes.noise is None)
+
+    def sums(
+        self, rules: list[Rule], designs: Tensor, realisations: Tensor, nodes: int, fine: bool
+    ) -> tuple[Tensor, ...]:
+        """Each (D, R, ...): the log integral, its error along each axis, posterior nodes, and
+        for each axis the nodes that may have mass near them."""
+        shape, noise = rules
+        slots = self._store.slots(
+            designs.unsqueeze(-1), shape.nodes * (FINEST // max(shape.intervals, 1))
+        )
+        u = self._axes.points(shape.places.unsqueeze(-1), noise.places)
+        log_prior = self._integrand.unknowns.log_density(u)
+        process = self._integrand.process.at(u[0])
+        level = process.values[process.noise_function.level]
+        log_noise = at_each_site(level, self._like.new_zeros(len(u[0]), 1, 1)).log().view(1, -1)
+        log_weights = shape.log_weights.unsqueeze(-1) + noise.log_weights
+
+        def of_designs(some: slice) -> tuple[Tensor, ...]:
+            decompositions, rotate = self._store.decompositions, None
+            if self._rotates and isinstance(decompositions, EigenDecompositions):
+                rotate = decompositions.rotating(slots[some], log_noise)
+
+            def work(part: slice) -> tuple[Tensor, ...]:
+                if rotate:
+                    table = rotate(self._residuals[designs[some, None], realisations[part]])
+                else:
+                    table = decompositions.table(slots[some], realisations[part], log_noise)
+                level, misfit, slope = self._integrand.terms(*table, self._n)
+                level, misfit = level.transpose(1, 2) + log_prior, misfit.transpose(1, 2)
+                sums = grid_sums(level, misfit, slope, log_weights, sharpness(fine), nodes > 0)
+                return self._summary(sums, rules, nodes, fine)
+
+            each = doubles * len(slots[some])
+            return join_fields(work, len(realisations), each, slots.device, dim=1)
+
+        rows, columns, n = len(shape.nodes), len(noise.nodes), self._n
+        doubles, shared = rows * (8 * columns + n), rows * n * (3 * columns + n * self._rotates)
+        if compiled.kernels(compiled.ENTRY * slots.numel() * len(realisations) * columns, slots):
+            doubles = rows * columns * (1 if self._rotates else 4)
+            if not self._rotates and len(realisations) == 1:
+                shared = 0  # There are no weights to share.
+        doubles += 4 * nodes * columns
+        return join_fields(of_designs, len(designs), doubles + shared, slots.device)
+
+    def _summary(
+        self, sums: GridSums, rules: list[Rule], nodes: int, fine: bool
+    ) -> tuple[Tensor, ...]:
+        shares = sums.shape_share, sums.noise_share
+        changes = [
+            (own * rule.to_coarser).sum(-1) - 1 for own, rule in zip(shares, rules, strict=True)
+        ]
+        errors = torch.maximum(sums.aliasing, torch.stack(changes, -1).abs() ** CONVERGENCE)
+        drawn = errors.new_empty(*sums.log.shape, 0, len(self._integrand.unknowns.axes))
+        if nodes:
+            drawn = self._draw(sums.mass, rules, nodes, fine)
+        log = sums.log.masked_fill(sums.log < -1e299, -torch.inf)
+        return log, errors, drawn, sums.shape_reach > -NEGLIGIBLE, sums.noise_reach > -NEGLIGIBLE
+
+    def _draw(self, mass: Tensor, rules: list[Rule], count: int, spread: bool) -> Tensor:
+        """Quasi-random nodes by their `mass` (D, R, G, T); `spread` moves each within its cell."""
+        uniform = sobol(count, 2, mass.device).expand(*mass.shape[:2], -1, -1)
+        row, row_offset = pick(mass.sum(-1), uniform[..., 0])
+        given_row = mass.gather(-2, row.unsqueeze(-1).expand(-1, -1, -1, mass.shape[-1]))
+        column, column_offset = (own.squeeze(-1) for own in pick(given_row, uniform[..., 1:]))
+        places = [
+            place(
+                (rule.nodes[index].double() + (offset - 0.5 if spread else 0.0))
+                / max(rule.intervals, 1)
+            )
+            for rule, index, offset in zip(
+                rules, (row, column), (row_offset, column_offset), strict=True
+            )
+        ]
+        return self._axes.points(*places)
+
+    def _process_at(self, _: Tensor, nodes: Tensor) -> GaussianProcess:
+        places = place(nodes.double() / FINEST)
+        return self._integrand.process.at(self._axes.points(places, places))
+
+
+def pick(mass: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+    """Cells of mass (..., G) at shares (..., K) of the total, and how far into each they fall."""
+    cumulative = mass.cumsum(-1)
+    target = uniform * cumulative[..., -1:]
+    index = torch.searchsorted(cumulative, target.contiguous()).clamp_max(mass.shape[-1] - 1)
+    within = 1 - (cumulative.gather(-1, index) - target) / mass.gather(-1, index)
+    return index, within.nan_to_num(0.5).clamp(0, 1)

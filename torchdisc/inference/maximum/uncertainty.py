@@ -1,0 +1,85 @@
+"""Standard errors of maximum-likelihood estimates."""
+
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from torchdisc._memory import join
+from torchdisc.gaussian.factor import diagonal, factorise, identity, whiten
+from torchdisc.gaussian.marginals import doubles_per_design, noisy_triangle
+from torchdisc.inference.estimands.bounds import bounds_for
+from torchdisc.inference.estimands.free_parameters import FreeParameters
+from torchdisc.inference.maximum.fits import Fits
+from torchdisc.inference.maximum.profile import ProfileLikelihood
+from torchdisc.inference.maximum.starts import Starts
+from torchdisc.inference.trend import trend_at
+from torchdisc.models.covariance.foreign import NotDifferentiableError
+
+_STEP = 2e-3  # Of a large step.
+_UNDETERMINED = 10.0  # Large steps: a standard error beyond this marks a flat direction.
+
+
+def standard_errors(free: FreeParameters, points: Tensor, y: Tensor, fits: Fits) -> Tensor:
+    """For the fits of y (D, R, n) at designs (D, n, d), in each parameter's own units: (D · R, p).
+
+    They are +inf where they would mean nothing: on a bound, along a flat direction, or after a
+    failed fit. The others then take those values as known. Without gradients they are +inf too.
+    """
+    trend = trend_at(free.process, free.linear, points)
+    bounds = bounds_for(free, points, trend.residuals(y)[0])
+    likelihood = ProfileLikelihood(free, points, y, trend, bounds)
+    errors = torch.full_like(fits.x, torch.inf)
+    if likelihood.searched:
+        with suppress(NotDifferentiableError):  # The surface can fit such a kernel.
+            errors[:, likelihood.searched] = _from_curvature(likelihood, fits)
+    if free.linear:
+        errors[:, free.coordinates.columns(free.linear)] = _of_the_trend(likelihood, fits)
+    parameters = free.process.parameters
+    slopes = [parameters[k].transform.slope(x) for k, x in free.coordinates.split(fits.x).items()]
+    errors = errors * torch.cat(slopes, dim=-1)
+    return errors.masked_fill(fits.on_bound | fits.failed.unsqueeze(-1), torch.inf)
+
+
+def _from_curvature(likelihood: ProfileLikelihood, fits: Fits) -> Tensor:
+    """From the observed information, by differences of the gradient."""
+    searched, everyone = likelihood.searched, torch.arange(len(fits.x), device=fits.x.device)
+    unit = Starts(likelihood, everyone).units(fits.x, everyone)
+    rows = []
+    for column in searched:
+        step = torch.zeros_like(unit)
+        step[:, column] = torch.where(fits.on_bound[:, column], 0.0, _STEP * unit[:, column])
+        up, down = (
+            likelihood(fits.x + shift, everyone, gradient=True, rescale=False)
+            for shift in (step, -step)
+        )
+        row = ((up.gradient - down.gradient) * unit)[:, searched] / (2 * _STEP)
+        rows.append(row.masked_fill((up.cost + down.cost).isinf().unsqueeze(-1), torch.nan))
+    information = torch.stack(rows, dim=-2)
+    held = fits.on_bound[:, searched]
+    information = torch.where(
+        held.unsqueeze(-1) | held.unsqueeze(-2), identity(information), information + information.mT
+    )
+    is_usable = information.isfinite().all(-1).all(-1)[:, None]
+    values, vectors = torch.linalg.eigh(information.nan_to_num(0.0, 0.0, 0.0) / 2)
+    errors = (vectors.square() / values.clamp_min(1e-12).unsqueeze(-2)).sum(-1).sqrt()
+    return torch.where(is_usable & (errors < _UNDETERMINED), errors * unit[:, searched], torch.inf)
+
+
+def _of_the_trend(likelihood: ProfileLikelihood, fits: Fits) -> Tensor:
+    """The root of the diagonal of (XᵀK⁻¹X)⁻¹."""
+    trend, points = likelihood.trend, likelihood.points
+    designs = torch.arange(len(fits.x), device=points.device) // likelihood.y.shape[1]
+
+    def work(part: slice) -> Tensor:
+        own = designs[part]
+        process = likelihood.free.coordinates.at(fits.x[part])
+        lower = factorise(noisy_triangle(process, points[own])).lower
+        whitened = whiten(lower, trend.basis[own])
+        gram = whitened.mT @ whitened + trend.aliased[own].diag_embed()
+        root = torch.linalg.cholesky_ex(gram)[0].mT @ trend.triangle[own]
+        inverse = torch.linalg.solve_triangular(root, identity(root), upper=True)
+        inverse = inverse.masked_fill(trend.aliased[own].unsqueeze(-2), 0.0)
+        return diagonal(inverse @ inverse.mT).sqrt().masked_fill(trend.aliased[own], torch.inf)
+
+    return join(work, len(designs), doubles_per_design(1, *points.shape[-2:]), points.device)

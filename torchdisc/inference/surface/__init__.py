@@ -1,0 +1,1 @@
+"""The likelihood over one kernel parameter and the noise, from few decompositions."""

@@ -1,0 +1,130 @@
+"""Decompositions of a likelihood surface, each factorised when it is first needed."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc import compiled
+from torchdisc._memory import in_chunks
+from torchdisc.gaussian.factor import diagonal
+from torchdisc.inference.surface.decompositions import (
+    CholeskyDecompositions,
+    EigenDecompositions,
+    cholesky_decompositions,
+    eigen_decompositions,
+    fused_eigen_decompositions,
+)
+from torchdisc.inference.surface.tridiagonal import (
+    TridiagonalDecompositions,
+    tridiagonal_decompositions,
+)
+from torchdisc.models.pairs import Pairs
+from torchdisc.models.process import GaussianProcess
+
+Decompositions = CholeskyDecompositions | EigenDecompositions | TridiagonalDecompositions
+
+
+class Residuals(NamedTuple):
+    """R realisations at each of D designs, less their least-squares trend."""
+
+    points: Tensor
+    """(D, n, d)."""
+    basis: Tensor
+    """Of the trend, (D, n, c)."""
+    values: Tensor
+    """(D, R, n)."""
+    removed: int
+    """The trend's dimensions, if the likelihood is that of the contrasts; otherwise 0."""
+
+
+class DecompositionCache:
+    """For nodes 0 to `nodes` − 1 of each design.
+
+    With `one_ratio`, the matrices include the noise. With `scan_only`, tables are all they give.
+    """
+
+    def __init__(
+        self,
+        process_at: Callable[[Tensor, Tensor], GaussianProcess],
+        nodes: int,
+        data: Residuals,
+        one_ratio: bool,
+        scan_only: bool = False,
+    ) -> None:
+        """`process_at` takes designs and nodes (P,), and gives a process with P values."""
+        self._process_at, self._data, self._one_ratio = process_at, data, one_ratio
+        self._decompose = tridiagonal_decompositions if scan_only else eigen_decompositions
+        points = data.points
+        self._shared = Pairs.within(points) if len(points) == 1 else None
+        self._slots = torch.full((len(points), nodes), -1, dtype=torch.long, device=points.device)
+        self._decompositions: Decompositions | None = None
+        self._filled = 0
+
+    @property
+    def decompositions(self) -> Decompositions:
+        assert self._decompositions is not None
+        return self._decompositions
+
+    def adopt(self, decompositions: Decompositions, stride: int) -> None:
+        """Start from those that are known at every `stride`-th node of each design in turn."""
+        self._decompositions, self._filled = decompositions, len(decompositions[0])
+        known = torch.arange(self._filled, device=self._slots.device)
+        self._slots[:, ::stride] = known.view(len(self._slots), -1)
+
+    def slots(self, designs: Tensor, nodes: Tensor, *, known: bool = False) -> Tensor:
+        """Where in `decompositions` these nodes stand; they are computed first, unless `known`."""
+        width, slots = self._slots.shape[-1], self._slots.view(-1)
+        index = designs * width + nodes
+        if not known and len(missing := index[slots.take(index) < 0]):
+            missing, first = missing.unique(), self._filled
+            self._compute(missing // width, missing % width)
+            slots[missing] = torch.arange(first, self._filled, device=slots.device)
+        return slots.take(index)
+
+    def _compute(self, designs: Tensor, nodes: Tensor) -> None:
+        data = self._data
+        (count, n), dimension = data.values.shape[1:], data.points.shape[-1]
+
+        operations = 3 * len(nodes) * n * n * (n + compiled.ENTRY)
+        kernels = None if self._one_ratio else compiled.kernels(operations, data.points, n=n)
+
+        def work(part: slice) -> Decompositions:
+            some = designs[part]
+            process, index = self._process_at(some, nodes[part]), 0 if self._shared else some
+            points = data.points if self._shared else data.points[some]
+            own = (data.basis[index], data.values[index], data.removed)
+            if kernels:
+                return fused_eigen_decompositions(
+                    partial(kernels.diagonalised, process, points, len(some)), *own
+                )
+            covariance = process.covariance(self._shared or Pairs.within(points))
+            covariance = covariance.expand(len(some), -1, -1)
+            if not self._one_ratio:
+                return self._decompose(covariance, *own)
+            covariance = covariance.contiguous()
+            diagonal(covariance).add_(process.noise(points))
+            return cholesky_decompositions(covariance, *own)
+
+        doubles = (7 + dimension) * n * n
+        if kernels and self._process_at(designs[:1], nodes[:1]).decay(data.points) is not None:
+            doubles = (4 + dimension + 2 * data.basis.shape[-1]) * n
+        doubles += 0 if self._one_ratio else 2 * n * count
+        for decompositions in in_chunks(work, len(nodes), doubles, nodes.device):
+            self._store(decompositions, len(nodes))
+
+    def _store(self, decompositions: Decompositions, expected: int) -> None:
+        start, stop = self._filled, self._filled + len(decompositions[0])
+        if self._decompositions is None or stop > len(self._decompositions[0]):
+            room = min(self._slots.numel(), 3 * (start + expected) // 2)
+            larger = type(decompositions)(
+                *(own.new_empty(room, *own.shape[1:]) for own in decompositions)
+            )
+            for new, old in zip(larger, self._decompositions or (), strict=False):
+                new[:start] = old[:start]
+            self._decompositions = larger
+        for stored, own in zip(self._decompositions, decompositions, strict=True):
+            stored[start:stop] = own
+        self._filled = stop

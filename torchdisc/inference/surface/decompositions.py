@@ -1,0 +1,233 @@
+"""The likelihood of many realisations under P correlation matrices, each factorised once.
+
+With K = R + τI, all that the likelihood needs is log det K and the generalised residual sum of
+squares S. For REML, which has `removed` the trend's dimensions, the determinant is that of the
+contrasts that are left.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc import compiled
+from torchdisc._memory import MAX_COLUMNS, join_fields
+from torchdisc.gaussian.eigen import decomposed
+from torchdisc.gaussian.factor import (
+    SINGULAR,
+    diagonal,
+    factorise,
+    identity,
+    log_determinant,
+    whiten,
+)
+from torchdisc.inference.trend import regress
+
+_TINY = 1e-200
+_THINNEST_BAND = 12
+_SHARED = 8  # From this many realisations on, products with shared weights are faster.
+
+
+class CholeskyDecompositions(NamedTuple):
+    """For one τ, which the matrices include."""
+
+    log_det: Tensor
+    """(P,); +inf where singular."""
+    log_squares: Tensor
+    """(P, R)."""
+    corrections: Tensor
+    """Generalised less ordinary least-squares weights, (P, R, c)."""
+
+    def table(
+        self, slots: Tensor, realisations: slice | Tensor, _: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """log det K (D, G, 1, 1) and log S (D, G, R, 1) for the decompositions `slots` (D, G)."""
+        return self.log_det[slots, None, None], self.log_squares[:, realisations][slots, :, None]
+
+    def statistics(self, slots: Tensor, realisations: Tensor, _: Tensor) -> Tensor:
+        """Both for slots (W, K) and realisations (K,), as (1, 2, W, K)."""
+        flat = slots * self.log_squares.shape[-1] + realisations
+        return torch.stack([self.log_det.take(slots), self.log_squares.take(flat)]).unsqueeze(0)
+
+    def correction(self, slots: Tensor, realisations: Tensor, _: Tensor) -> Tensor:
+        """(W, K, c)."""
+        return self.corrections[slots, realisations]
+
+
+def cholesky_decompositions(
+    covariance: Tensor, basis: Tensor, residuals: Tensor, removed: int
+) -> CholeskyDecompositions:
+    """From (P, n, n), an orthonormal basis ([P,] n, c) and residuals ([P,] R, n)."""
+    lower, singular = factorise(covariance)
+    (count, n), whitened_basis = residuals.shape[-2:], whiten(lower, basis)
+    is_wide = count > n and residuals.ndim == 2 and not basis.shape[-1]
+    bands = _bands_of_inverse(lower) if is_wide else []
+
+    def work(part: slice) -> tuple[Tensor, Tensor]:
+        columns = residuals[..., part, :].mT
+        if not is_wide:
+            regression = regress(whitened_basis, whiten(lower, columns))
+            return regression.residuals.square_().sum(-2), regression.weights
+        squares = columns.new_zeros(len(lower), columns.shape[-1])
+        for band in bands:
+            whitened = band @ columns[: band.shape[-1]]
+            squares += whitened.square_().unflatten(0, (len(lower), -1)).sum(-2)
+        return squares, squares[:, None][:, :0]
+
+    doubles = (2 if is_wide else 4) * n * len(lower)
+    squares, weights = join_fields(work, count, doubles, lower.device, dim=-1, limit=MAX_COLUMNS)
+    log_det = log_determinant(lower)
+    if removed:
+        log_det += regress(whitened_basis, whitened_basis[..., :0]).log_det
+    log_squares = squares.clamp_min_(_TINY).log_()
+    return CholeskyDecompositions(log_det.masked_fill(singular, torch.inf), log_squares, weights.mT)
+
+
+def _bands_of_inverse(lower: Tensor) -> list[Tensor]:
+    """L⁻¹ in bands of rows, less the zeros to their right, each stacked for all P matrices.
+
+    With many columns, products with these are three times as fast as solving. Any rounding error
+    that they add shows as roughness along ψ, which the interpolation looks for.
+    """
+    inverse, n = whiten(lower, identity(lower)), lower.shape[-1]
+    height = max(_THINNEST_BAND, -(-n // 4))
+    return [
+        inverse[:, top : top + height, : top + height].flatten(0, 1) for top in range(0, n, height)
+    ]
+
+
+class EigenDecompositions(NamedTuple):
+    """For every τ, at O(n) each: S = Σ z² / (λ + τ) over the eigenvectors of the contrasts."""
+
+    spectrum: Tensor
+    """The eigenvalues whose product is the determinant, the least first, (P, m)."""
+    eigenvalues: Tensor
+    """λ, (P, n); +inf along the trend."""
+    rotated: Tensor
+    """z, (P, R, n)."""
+    coupling: Tensor
+    """The covariance of the trend's basis with each eigenvector, (P, c, n)."""
+    variance: Tensor
+    """The largest entry of each matrix, (P,)."""
+
+    def table(
+        self, slots: Tensor, realisations: slice | Tensor, log_ratio: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """log det K (D, G, 1 or R, T) and log S (D, G, R, T) for slots (D, G) and log τ (D, T)."""
+        chosen = torch.arange(self.rotated.shape[1], device=slots.device)[realisations]
+        work = (
+            compiled.ENTRY
+            * slots.numel()
+            * len(chosen)
+            * log_ratio.shape[-1]
+            * self.rotated.shape[-1]
+        )
+        if len(chosen) < _SHARED and (kernels := compiled.kernels(work, self.rotated)):
+            members = self.spectrum, self.eigenvalues, self.rotated, self.variance
+            return kernels.tabulated(members, slots, chosen, log_ratio.exp(), SINGULAR)
+        log_det, weights = self._shifted(slots, log_ratio)
+        squares = self._rotated(slots.unsqueeze(-1), chosen).square_() @ weights
+        return log_det, squares.clamp_min_(_TINY).log_()
+
+    def rotating(
+        self, slots: Tensor, log_ratio: Tensor
+    ) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """`table` as a function of any residuals (D, R, n), if the stored ones are I."""
+        (log_det, weights), vectors = self._shifted(slots, log_ratio), _rows(self.rotated, slots)
+
+        def table(residuals: Tensor) -> tuple[Tensor, Tensor]:
+            if kernels := compiled.kernels(vectors.numel() * residuals.shape[1], residuals):
+                return log_det, kernels.projected(vectors, weights, residuals)
+            squares = (residuals.unsqueeze(1) @ vectors).square_() @ weights
+            return log_det, squares.clamp_min_(_TINY).log_()
+
+        return table
+
+    def statistics(self, slots: Tensor, realisations: Tensor, log_ratio: Tensor) -> Tensor:
+        """Both, then two derivatives in log τ (K,), for slots (W, K): (3, 2, W, K)."""
+        ratio = log_ratio.exp()
+        shifted = _rows(self.spectrum, slots).add_(ratio.unsqueeze(-1))
+        regular = shifted[..., 0] > SINGULAR * self.variance[slots]
+        log_det = torch.where(regular, shifted.log().sum(-1), torch.inf)
+        det_slope = ratio * shifted.reciprocal_().sum(-1)
+        det_bend = det_slope - ratio.square() * shifted.square_().sum(-1)
+
+        shifted = _rows(self.eigenvalues, slots).add_(ratio.unsqueeze(-1))
+        terms = self._rotated(slots, realisations).square_()
+        squares = terms.div_(shifted).sum(-1).clamp_min(_TINY)
+        slope = -ratio * terms.div_(shifted).sum(-1) / squares
+        bend = slope - slope.square() + 2 * ratio.square() * terms.div_(shifted).sum(-1) / squares
+        orders = (log_det, squares.log(), det_slope, slope, det_bend, bend)
+        return torch.stack(orders).unflatten(0, (3, 2))
+
+    def correction(self, slots: Tensor, realisations: Tensor, log_ratio: Tensor) -> Tensor:
+        """Generalised less ordinary least-squares weights, (W, K, c)."""
+        shifted = _rows(self.eigenvalues, slots).add_(log_ratio.exp().unsqueeze(-1))
+        solved = self._rotated(slots, realisations).div_(shifted)
+        return -(_rows(self.coupling, slots) * solved.unsqueeze(-2)).sum(-1)
+
+    def _shifted(self, slots: Tensor, log_ratio: Tensor) -> tuple[Tensor, Tensor]:
+        """log det K (D, G, 1, T), and 1 / (λ + τ) as (D, G, n, T)."""
+        ratio = log_ratio.exp()[:, None, None, :]
+        shifted = self.spectrum[slots].unsqueeze(-1) + ratio
+        regular = shifted[..., :1, :] > SINGULAR * self.variance[slots, None, None]
+        log_det = torch.where(regular, shifted.log().sum(-2, keepdim=True), torch.inf)
+        return log_det, torch.where(
+            regular, 1 / (self.eigenvalues[slots].unsqueeze(-1) + ratio), 0.0
+        )
+
+    def _rotated(self, slots: Tensor, realisations: Tensor) -> Tensor:
+        return _rows(self.rotated.flatten(0, 1), slots * self.rotated.shape[1] + realisations)
+
+
+def eigen_decompositions(
+    covariance: Tensor, basis: Tensor, residuals: Tensor, removed: int
+) -> EigenDecompositions:
+    """From (P, n, n), an orthonormal basis ([P,] n, c) and residuals ([P,] R, n)."""
+    is_finite = covariance.sum((-2, -1), keepdim=True).isfinite()
+    covariance = torch.where(is_finite, covariance, -identity(covariance))
+    variance = diagonal(covariance).abs().amax(-1).clamp_min(_TINY)
+    # The trend is projected out and given the eigenvalue −variance, which sorts it first.
+    spread = covariance @ basis
+    within = basis.mT @ spread - variance[:, None, None] * identity(spread)
+    half = (spread - basis @ within / 2) @ basis.mT
+    eigenvalues, vectors = decomposed(torch.linalg.eigh, covariance - half - half.mT)
+    del half
+
+    spectrum = eigenvalues[:, removed:]
+    if basis.shape[-1] and not removed:
+        spectrum = decomposed(torch.linalg.eigvalsh, covariance)
+    eigenvalues = _off_the_trend(eigenvalues, basis)
+    return EigenDecompositions(
+        spectrum, eigenvalues, residuals @ vectors, spread.mT @ vectors, variance
+    )
+
+
+def fused_eigen_decompositions(
+    diagonalise: Callable[[Tensor, Tensor], tuple[Tensor, ...]],
+    basis: Tensor,
+    residuals: Tensor,
+    removed: int,
+) -> EigenDecompositions:
+    """The same from a compiled kernel, which takes a basis and the vectors to carry along."""
+    is_few = residuals.shape[-2] <= residuals.shape[-1]
+    carried = residuals if is_few else identity(residuals)
+    eigenvalues, coupling, rotated, variance = diagonalise(basis, carried)
+    spectrum = eigenvalues[:, removed:]
+    if basis.shape[-1] and not removed:
+        spectrum = diagonalise(basis[..., :0], carried[..., :0, :])[0]
+    rotated = rotated if is_few else residuals @ rotated
+    return EigenDecompositions(
+        spectrum, _off_the_trend(eigenvalues, basis), rotated, coupling, variance
+    )
+
+
+def _off_the_trend(eigenvalues: Tensor, basis: Tensor) -> Tensor:
+    rank = basis.square().sum((-2, -1)).round().unsqueeze(-1)
+    along_trend = torch.arange(eigenvalues.shape[-1], device=basis.device) < rank
+    return eigenvalues.masked_fill(along_trend, torch.inf)
+
+
+def _rows(table: Tensor, index: Tensor) -> Tensor:
+    return table.index_select(0, index.flatten()).unflatten(0, index.shape)

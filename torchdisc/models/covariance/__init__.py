@@ -1,0 +1,1 @@
+"""Covariance functions: those of this package, and any from GPyTorch."""

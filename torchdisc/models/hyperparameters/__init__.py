@@ -1,0 +1,1 @@
+"""Hyperparameters: their records, their priors, and where torch modules keep them."""

@@ -1,0 +1,80 @@
+"""What a model does not know about its parameters."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc.models.hyperparameters.parameters import Parameter, Transform, Value, as_components
+from torchdisc.models.hyperparameters.priors import Prior
+
+NOISE_RATIO = "noise_ratio"
+
+
+class Axis(NamedTuple):
+    """One unknown number with a proper prior."""
+
+    parameter: str
+    component: int
+    prior: Prior
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """Points u (..., p) lie in the unit cube, with one coordinate for each axis."""
+
+    axes: Sequence[Axis] = ()
+    relative_noise: bool = False
+    """Whether the noise's axis is its ratio to the variance."""
+    any_scale: bool = False
+    """Whether the whole covariance has a factor v, with the prior dv/v."""
+    flat: Sequence[str] = ()
+    """The mean's coefficients that have a flat prior."""
+
+    def log_density(self, u: Tensor) -> Tensor:
+        """(..., p) -> (...)."""
+        return self._by_axis(u, "log_density").sum(-1)
+
+    def quantile(self, probability: Tensor) -> Tensor:
+        """From uniform points to points of the prior, (..., p)."""
+        return self._by_axis(probability, "quantile")
+
+    def values(self, u: Tensor, parameters: dict[str, Parameter]) -> dict[str, Value]:
+        """Each unknown parameter as (..., k); the noise as its ratio, if that is the unknown."""
+        coordinates, values = self._by_axis(u, "coordinate"), {}
+        for name in dict.fromkeys(axis.parameter for axis in self.axes):
+            own = [index for index, axis in enumerate(self.axes) if axis.parameter == name]
+            values[name] = parameters[name].transform.inverse(
+                coordinates[..., own[0] : own[-1] + 1]
+            )
+        return dict(values)
+
+    def widened(self, parameters: dict[str, Parameter], noise: str) -> "Unknowns":
+        """With every range twice as wide, as far as its parameter allows."""
+        axes = []
+        for axis in self.axes:
+            own = parameters[axis.parameter]
+            is_ratio = self.relative_noise and axis.parameter == noise
+            limits = (0.0, math.inf) if is_ratio else allowed(own, axis.component)
+            if own.transform is Transform.LOG:
+                limits = (math.log(limits[0]) if limits[0] > 0 else -math.inf, math.log(limits[1]))
+            axes.append(axis._replace(prior=axis.prior.widened(*limits)))
+        return replace(self, axes=axes)
+
+    def _by_axis(self, u: Tensor, method: str) -> Tensor:
+        if not self.axes:
+            return u
+        columns = zip(self.axes, u.unbind(-1), strict=True)
+        return torch.stack([getattr(axis.prior, method)(own) for axis, own in columns], dim=-1)
+
+
+def allowed(parameter: Parameter, component: int) -> tuple[float, float]:
+    """The values that one component can take within its constraint."""
+    low, high = (
+        as_components(end, None).expand(parameter.size)[component].item()
+        for end in parameter.constraint
+    )
+    return max(low, parameter.domain[0]), min(high, parameter.domain[1])

@@ -1,0 +1,1 @@
+"""Searching among a finite set of candidates."""

@@ -1,0 +1,193 @@
+"""The candidates of a search, and the scores of moves among them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc._memory import join, join_columns
+from torchdisc.criteria.base import Incremental, Static, without_nan
+from torchdisc.criteria.scoring import extra_fields, next_scores
+from torchdisc.criteria.static.divergence import KL
+from torchdisc.gaussian.factor import SINGULAR, diagonal
+from torchdisc.gaussian.kriging import Kriging, doubles_per_candidate
+from torchdisc.gaussian.lookup import CovarianceTable
+from torchdisc.gaussian.marginals import Marginals, doubles_per_design
+from torchdisc.models.process import GaussianProcess
+from torchdisc.models.space import Space
+from torchdisc.search.ranking import leading, level
+from torchdisc.search.records import CandidateFinder
+from torchdisc.search.spacing import Spacing
+
+_SCREENING_WORK = 200_000
+_MIN_SCREENED = 32
+
+
+class DesignProblem(NamedTuple):
+    """What a search is given."""
+
+    rivals: Sequence[GaussianProcess]
+    prior: Tensor
+    candidates: Tensor
+    """(N, d)."""
+    existing: Tensor
+    """(E, d)."""
+    spacing: Spacing
+    rows: Tensor | None = None
+    """Of the candidates among the caller's, (N,), if some of those have been left out."""
+    guides: dict[str, Any] | None = None
+    """Where searches of this one problem leave the `kl` optima that they start from."""
+
+    @property
+    def space(self) -> Space:
+        return self.spacing.space
+
+    def without_recorded(self) -> "DesignProblem":
+        """Without the candidates that existing sites stand for, but were rounded away from."""
+        if self.spacing.replicates or not len(self.existing):
+            return self
+        found = CandidateFinder(self.candidates, self.space).taken_by(self.existing)
+        taken = torch.tensor(found, dtype=torch.long, device=self.candidates.device)
+        gaps = self.space.distances(self.existing, self.candidates[taken])
+        is_kept = torch.ones_like(self.candidates[:, 0], dtype=torch.bool)
+        is_kept[taken] = self.spacing.clash(gaps).any(0)  # The spacing already bars those.
+        if is_kept.all():
+            return self
+        if not is_kept.any():
+            raise ValueError("every candidate is among the existing sites; add candidates")
+        rows = is_kept.nonzero().squeeze(-1) if self.rows is None else self.rows[is_kept]
+        return self._replace(candidates=self.candidates[is_kept], rows=rows)
+
+    @property
+    def all_sites(self) -> Tensor:
+        """The candidates, then the existing sites, (N + E, d)."""
+        return torch.cat([self.candidates, self.existing])
+
+
+class DesignSpace:
+    """A problem under one criterion. Designs are (S, k) indices of candidates."""
+
+    def __init__(self, problem: DesignProblem, criterion: Static | Incremental) -> None:
+        self.problem, self.criterion = problem, criterion
+        self.count, self.device = len(problem.candidates), problem.candidates.device
+        self._points = problem.all_sites
+        self._existing = torch.arange(self.count, len(self._points), device=self.device)
+        fields = [*problem.rivals, *extra_fields(criterion, problem.rivals)]
+        self._covariances = CovarianceTable(fields, self._points, problem.space)
+        self.positions = problem.space(problem.candidates)
+        """Of the candidates, (N, ·)."""
+        self._fields = len(fields)
+        self._latest: tuple[Tensor, Marginals] | None = None
+
+    @property
+    def static(self) -> Static:
+        assert isinstance(self.criterion, Static)
+        return self.criterion
+
+    def values(self, designs: Tensor) -> Tensor:
+        """The criterion's level, with the existing sites, (S,); −inf if singular."""
+
+        def work(part: slice) -> Tensor:
+            at = self.marginals(designs[part])
+            # Judged given all the other sites, so that the order of the rows cannot matter.
+            redundant = at.precision_diagonal * diagonal(at.covariance) * SINGULAR > 1
+            regular = ~(at.singular | redundant[..., len(self._existing) :].any(-1)).any(0)
+            values = at.points.new_full(regular.shape, -torch.inf)
+            if regular.all():
+                return self.static(at)
+            if regular.any():
+                values[regular] = self.static(self.marginals(designs[part][regular]))
+            return values
+
+        doubles = doubles_per_design(self._fields, self._size(designs), 0)
+        return level(
+            without_nan(self.criterion.name, join(work, len(designs), doubles, self.device))
+        )
+
+    def additions(self, designs: Tensor) -> Tensor:
+        """The score of adding each candidate, (S, N); −inf where it cannot be added."""
+        if not (isinstance(self.criterion, Static) and self.criterion.follows_kl):
+            return self._additions(designs, self.criterion)
+        guide = self._additions(designs, KL)
+        kept = max(_MIN_SCREENED, _SCREENING_WORK // (self._size(designs) + 1) ** 2)
+        shortlist = leading(guide, kept)
+        scores = self._additions(designs, self.criterion, shortlist)
+        return torch.full_like(guide, -torch.inf).scatter(1, shortlist, scores)
+
+    def swaps(self, kriging: Kriging, clashes: Tensor) -> Tensor:
+        """The value after each swap of a new site, (B, k, P); −inf where it is not allowed."""
+        # A candidate may clash with the site that it replaces, but with no other.
+        allowed = kriging.can_swap() & (clashes.sum(-2, keepdim=True, dtype=torch.int16) == clashes)
+        scores = torch.where(allowed, self.static.swaps(kriging), -torch.inf)
+        return scores[:, len(self._existing) :]
+
+    def marginals(self, designs: Tensor) -> Marginals:
+        rows, known, problem = self._rows(designs), self._covariances, self.problem
+        if self._latest and torch.equal(rows, self._latest[0]):
+            return self._latest[1]
+        self._latest, matrices = None, known.block(rows, rows)[0]
+        diagonal(matrices).copy_(known.variances[:, rows])
+        at = Marginals(
+            problem.rivals, problem.prior, self._points[rows], known.means[:, rows], matrices
+        )
+        # Designs whose swaps have just been confirmed are scanned next, with the same factors.
+        if isinstance(self.criterion, Static) and self.criterion.updates == "swaps":
+            self._latest = rows, at
+        return at
+
+    def kriging(
+        self, at: Marginals, designs: Tensor, columns: Tensor | slice
+    ) -> tuple[Kriging, Tensor]:
+        """The designs beside candidates (B, P) or a slice of all, and their clashes (B, n, P)."""
+        known = self._covariances
+        crosses, distance = known.block(self._rows(designs), columns)
+        shape = (self._fields, len(designs), crosses.shape[-1])
+        means, variances = (
+            moment[:, columns].reshape(self._fields, -1, shape[-1]).expand(shape)
+            for moment in (known.means, known.variances)
+        )
+        points = self._points[columns].expand(len(designs), -1, -1)
+        return Kriging(at, points, means, variances, crosses), self.problem.spacing.clash(distance)
+
+    def doubles_per_candidate(self, designs: Tensor) -> int:
+        return doubles_per_candidate(self._fields, self._size(designs))
+
+    def clashes(self, points: Tensor) -> Tensor:
+        """Which candidates clash with any of points (S, k, d), as (S, N)."""
+        candidates, spacing = self.problem.candidates, self.problem.spacing
+        return join_columns(
+            lambda part: spacing.clash(spacing.space.distances(points, candidates[part])).any(-2),
+            self.count,
+            points.numel(),
+            self.device,
+        )
+
+    def _additions(
+        self, designs: Tensor, criterion: Static | Incremental, pool: Tensor | None = None
+    ) -> Tensor:
+        count, doubles = (
+            self.count if pool is None else pool.shape[-1],
+            self.doubles_per_candidate(designs),
+        )
+
+        def of_designs(part: slice) -> Tensor:
+            at = self.marginals(designs[part])
+
+            def of_candidates(some: slice) -> Tensor:
+                columns = some if pool is None else pool[part, some]
+                kriging, clashes = self.kriging(at, designs[part], columns)
+                usable = kriging.can_add_safely() & ~clashes.any(-2) & ~at.singular.any(0)[:, None]
+                return next_scores(criterion, kriging, usable)
+
+            return join_columns(of_candidates, count, doubles * len(at.points), self.device)
+
+        return without_nan(
+            criterion.name, join(of_designs, len(designs), doubles * count, self.device)
+        )
+
+    def _rows(self, designs: Tensor) -> Tensor:
+        return torch.cat([self._existing.expand(len(designs), -1), designs], dim=-1)
+
+    def _size(self, designs: Tensor) -> int:
+        return len(self._existing) + designs.shape[-1]

@@ -1,0 +1,1 @@
+"""The study file, and the models and sites that it names."""

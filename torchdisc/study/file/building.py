@@ -1,0 +1,248 @@
+"""From the tables of a study file to models and criteria."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch import kernels
+
+from torchdisc._text import first_few, unknown
+from torchdisc.criteria import Ds, Range, WorstCase
+from torchdisc.criteria.base import Incremental, Static
+from torchdisc.criteria.registry import as_criterion, as_sequential
+from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
+from torchdisc.models.covariance.geostatistical import (
+    NuggetKernel,
+    PoweredExponentialKernel,
+    RotatedKernel,
+    SphericalKernel,
+    WendlandKernel,
+)
+from torchdisc.models.covariance.kernels import MaternKernel, ard_dims, scaled, set_exactly
+from torchdisc.models.covariates import UNSTATED, Covariate
+from torchdisc.models.model import Model
+from torchdisc.models.process import GaussianProcess
+from torchdisc.study.file.inputs import SourcedRows
+from torchdisc.study.file.reading import validated
+from torchdisc.study.file.schema import (
+    CriterionSpec,
+    DistributionSpec,
+    KernelSpec,
+    ModelSpec,
+    RangeSpec,
+    Study,
+)
+from torchdisc.study.file.sites import Layout
+
+_DISTRIBUTIONS = {
+    "Beta": ("concentration1", "concentration0"),
+    "Exponential": ("rate",),
+    "Gamma": ("concentration", "rate"),
+    "HalfCauchy": ("scale",),
+    "HalfNormal": ("scale",),
+    "InverseGamma": ("concentration", "rate"),
+    "LogNormal": ("loc", "scale"),
+    "Normal": ("loc", "scale"),
+    "Uniform": ("low", "high"),
+}
+
+
+def build_models(study: Study, sites: SourcedRows, layout: Layout) -> list[Model]:
+    """For tables like `sites`, which are the candidates or, without any, the data."""
+    return [
+        Model(
+            _kernel(spec),
+            mean=_mean(spec, sites, layout),
+            noise=spec.noise,
+            name=name,
+            unknown=_unknown(spec),
+            coordinates=len(layout.coordinates)
+            if layout.attributes or study.has_covariates or layout.lonlat
+            else None,
+            lonlat=layout.lonlat,
+            covariates=[_covariate(own, spec, sites, layout) for own in spec.all_covariates],
+            errors=sites.values.shape[-1] - 1 if layout.errors else None,
+        )
+        for spec, name in zip(study.models, study.names, strict=True)
+    ]
+
+
+def build_prior(study: Study) -> list[float] | None:
+    return [model.prior for model in study.models if model.prior is not None] or None
+
+
+def build_fit(study: Study, names: Sequence[str] | None = None) -> dict[str, Any]:
+    """The study's `fit`, or these names with whatever bounds and starts the study gives them."""
+    table = {name: own.model_dump() for name, own in study.study.fit.items()}
+    if names is None:
+        return table
+    return {name: table.get(name) for name in names} | (table if "all" in names else {})
+
+
+def build_procedure(
+    study: Study, rivals: Sequence[GaussianProcess], verdict: VerdictRule, fitted: bool = True
+) -> Procedure:
+    """With the study's `fit`, or without it."""
+    fit, reml = (build_fit(study), study.study.reml) if fitted else (None, False)
+    return as_procedure(rivals, fit, reml, verdict, study.study.threshold)
+
+
+def build_criterion(spec: CriterionSpec) -> Static | Incremental:
+    criterion = as_criterion(spec.name)
+    roles = spec.model_dump(include={"interest", "nuisance"}, exclude_none=True)
+    if roles:
+        if not isinstance(criterion, Ds):
+            raise ValueError(f"interest and nuisance belong to criterion 'ds', not {spec.name!r}")
+        criterion = Ds(**roles)
+    if spec.worst_case:
+        parameters: dict[int | str, Any] = {
+            model: dict(_varied(key, values) for key, values in own.items())
+            for model, own in spec.worst_case.items()
+        }
+        criterion = WorstCase(criterion, parameters)
+    return as_sequential(criterion) if spec.sequential else criterion
+
+
+def is_sequential(criterion: Static | Incremental) -> bool:
+    return isinstance(criterion, Incremental) and criterion.needs_y
+
+
+def swept(study: Study, settings: dict[str, float]) -> Study:
+    """The study with each setting, such as "noise" or "smooth.theta", written into it."""
+    data = study.model_dump(exclude_none=True)
+    for key, value in settings.items():
+        owners = [name for name in study.names if key.startswith(f"{name}.")]
+        if "." in key and not owners:
+            raise unknown(f"model in sweep.{key}:", key.partition(".")[0], study.names)
+        owner = max(owners, key=len, default=None)
+        *terms, field = (key if owner is None else key.removeprefix(f"{owner}.")).split(".")
+        for name, table in zip(study.names, data["models"], strict=True):
+            if owner not in (None, name):
+                continue
+            if terms[:1] == ["coefficients"]:
+                for term in terms:
+                    table = table.setdefault(term, {})
+                    if not isinstance(table, dict):
+                        raise ValueError(f"sweep.{key}: {term} is not a factor")
+                table[field] = value
+                continue
+            for term in terms:
+                if not term.isdecimal() or int(term) >= len(table.get("terms", ())):
+                    raise ValueError(f"sweep.{key}: model {name!r} has no term {term}")
+                table = table["terms"][int(term)]
+            table.pop({"theta": "lengthscale", "lengthscale": "theta"}.get(field), None)
+            table[field] = value
+    return validated(data, f"[sweep] at {settings}")
+
+
+def _covariate(name: str, spec: ModelSpec, sites: SourcedRows, layout: Layout) -> Covariate:
+    column, given = layout.column_of(name), (spec.coefficients or {}).get(name)
+    labels, reference = sites.forms[column], sites.values[:, column]
+    if not isinstance(labels, list):
+        if isinstance(given, dict):
+            raise ValueError(f"{name} is not a factor, so its coefficient is one number")
+        coefficient = UNSTATED if given is None else given
+        return Covariate(column, name, coefficient=coefficient, reference=reference)
+    if isinstance(given, float):
+        raise ValueError(
+            f"the coefficients of the factor {name} are a table of its levels, which are "
+            f"{first_few(list(map(repr, labels)), 20)}; not {given}"
+        )
+    if absent := sorted((given or {}).keys() - labels):
+        shown = first_few(list(map(repr, absent)), 20)
+        warnings.warn(f"no site has the level {shown} of {name}", stacklevel=1)
+    baseline, *others = ((given or {}).get(label, 0.0) for label in labels)
+    return Covariate(
+        column,
+        name,
+        levels={label: code for code, label in enumerate(labels)},
+        coefficient=UNSTATED if given is None else [own - baseline for own in others],
+        reference=reference,
+    )
+
+
+def _mean(spec: ModelSpec, sites: SourcedRows, layout: Layout) -> float:
+    """With the stated effect of each factor's first level, which the others are measured from."""
+    mean = spec.mean
+    for name, given in (spec.coefficients or {}).items():
+        labels = sites.forms[layout.column_of(name)]
+        if isinstance(given, dict) and isinstance(labels, list):
+            mean += given.get(labels[0], 0.0)
+    return mean
+
+
+def _unknown(spec: ModelSpec) -> dict[str, Any]:
+    priors: dict[str, Any] = {}
+    for key, given in (spec.unknown or {}).items():
+        if isinstance(given, DistributionSpec):
+            priors[key] = _distribution(given, key)
+        else:
+            priors[key] = given
+        if key.rpartition(".")[2] == "theta":
+            raise ValueError(f"unknown.{key}: state the prior on lengthscale, which is 1/theta")
+    return priors
+
+
+def _distribution(spec: DistributionSpec, key: str) -> torch.distributions.Distribution:
+    names = {name.lower(): name for name in _DISTRIBUTIONS}
+    name = names.get(spec.distribution.lower().replace("_", ""))
+    if name is None:
+        raise unknown(f"distribution in unknown.{key}:", spec.distribution, _DISTRIBUTIONS)
+    given, expected = spec.model_extra or {}, _DISTRIBUTIONS[name]
+    if given.keys() != set(expected):
+        raise ValueError(f"unknown.{key}: a {name} takes {' and '.join(expected)}")
+    arguments = {k: torch.tensor(v, dtype=torch.float64, device="cpu") for k, v in given.items()}
+    try:
+        return getattr(torch.distributions, name)(**arguments, validate_args=True)
+    except ValueError:
+        raise ValueError(f"unknown.{key}: {given} is no valid {name}") from None
+
+
+def _varied(key: str, values: RangeSpec | list[float]) -> tuple[str, Range | list[float]]:
+    numbers = [values.low, values.high] if isinstance(values, RangeSpec) else values
+    if key == "theta":
+        if min(numbers, default=0) <= 0:
+            raise ValueError(f"theta must be positive, not {numbers}")
+        key, numbers = "lengthscale", [1 / theta for theta in reversed(numbers)]
+    return key, Range(*numbers) if isinstance(values, RangeSpec) else numbers
+
+
+def _kernel(spec: KernelSpec) -> kernels.Kernel:
+    lengthscale = torch.tensor(
+        spec.lengthscale or spec.theta or 1.0, dtype=torch.float64, device="cpu"
+    )
+    lengthscale = 1 / lengthscale if spec.theta else lengthscale
+    axes: dict[str, Any] = {"ard_num_dims": dims} if (dims := ard_dims(lengthscale)) else {}
+    match spec.kernel:
+        case "sum" | "product":
+            combine = kernels.AdditiveKernel if spec.kernel == "sum" else kernels.ProductKernel
+            kernel = combine(*(_kernel(term) for term in spec.terms or ()))
+        case "matern" | "exponential":
+            kernel = MaternKernel(spec.nu or 0.5, **axes)
+        case "spherical":
+            kernel = SphericalKernel(**axes)
+        case "wendland":
+            kernel = WendlandKernel(**axes)
+        case "powered_exponential":
+            kernel = PoweredExponentialKernel(spec.power or 1.5, **axes)
+        case "rbf":
+            kernel = kernels.RBFKernel(**axes).double()
+        case "rq":
+            kernel = set_exactly(kernels.RQKernel(**axes).double(), "alpha", spec.alpha or 1.0)
+        case "periodic":
+            kernel = kernels.PeriodicKernel(**axes).double()
+            set_exactly(kernel, "period_length", spec.period or 1.0)
+        case "nugget":
+            kernel = NuggetKernel()
+        case "linear":
+            kernel = set_exactly(kernels.LinearKernel().double(), "variance", 1.0)
+        case _:
+            kernel = set_exactly(kernels.ConstantKernel().double(), "constant", 1.0)
+    if kernel.has_lengthscale:
+        set_exactly(kernel, "lengthscale", lengthscale)
+    if spec.angle is not None:
+        kernel = RotatedKernel(kernel, spec.angle)
+    if spec.dims:
+        kernel.active_dims = torch.tensor(spec.dims, device="cpu")
+    return kernel if spec.variance is None else scaled(kernel, spec.variance)

@@ -1,0 +1,111 @@
+"""A study file with its inputs read and its models built."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import CPU, as_points
+from torchdisc.models.model import Model, as_rivals
+from torchdisc.search.optimize import DesignProblem, as_problem
+from torchdisc.search.spacing import Spacing
+from torchdisc.study.file.alignment import aligned
+from torchdisc.study.file.building import build_models, build_prior
+from torchdisc.study.file.inputs import SourcedRows
+from torchdisc.study.file.reading import read_study
+from torchdisc.study.file.schema import Study
+from torchdisc.study.file.sites import Layout, completed, read_candidates, read_existing
+
+MAX_VARIANTS = 10_000
+_MAX_CORNER_AXES = 10
+
+
+@dataclass(frozen=True)
+class LoadedStudy:
+    study: Study
+    candidates: SourcedRows
+    existing: SourcedRows | None
+    layout: Layout
+    device: torch.device = CPU
+
+    @property
+    def inputs(self) -> dict[str, SourcedRows]:
+        both = {"candidates": self.candidates, "existing": self.existing}
+        return {section: sites for section, sites in both.items() if sites}
+
+    @property
+    def notes(self) -> list[str]:
+        notes, spec = (
+            [note for sites in self.inputs.values() for note in sites.notes],
+            self.study.candidates,
+        )
+        if spec and spec.file and not spec.columns:
+            other = "other " if self.layout.attributes else ""
+            notes.append(
+                f"{self.candidates.source}: every {other}column is taken as a coordinate "
+                f"({', '.join(self.layout.coordinates)}); set columns to choose"
+            )
+        return notes
+
+    @cached_property
+    def variants(self) -> list[dict[str, float]]:
+        """Every combination of the swept values; one empty one if nothing is swept."""
+        sweep = self.study.sweep
+        if (count := math.prod(map(len, sweep.values()))) > MAX_VARIANTS:
+            raise ValueError(f"[sweep] has {count:,} combinations; the limit is {MAX_VARIANTS:,}")
+        return [
+            dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())
+        ]
+
+    def models(self, study: Study) -> list[Model]:
+        return build_models(study, self.candidates, self.layout)
+
+    def problem(self, models: Sequence[Model]) -> DesignProblem:
+        study = self.study.study
+        existing = None
+        if self.existing:
+            existing = self.existing.values.to(self.device)
+            noise_free = [str(own.name) for own in as_rivals(models) if not own.allows_replicates]
+            self.existing.require_distinct(len(self.layout.coordinates), noise_free)
+        spacing = Spacing(study.min_distance, study.repeat_sites)
+        candidates = self.candidates.values.to(self.device)
+        return as_problem(models, candidates, existing, build_prior(self.study), spacing)
+
+    @cached_property
+    def start(self) -> Tensor:
+        """The first sites of greedy designs and sequential runs, (k, d)."""
+        candidates, start = self.candidates.values.to(self.device), self.study.study.start
+        coordinates = self.layout.space.coordinates(candidates)
+        if start != "corners":
+            if not start or len(start[0]) != coordinates.shape[-1]:
+                return as_points(start, "study.start", like=candidates)
+            points, names = as_points(start, "study.start"), list(self.layout.coordinates)
+            bare = SourcedRows(points, names, "study.start", [None] * len(names))
+            return completed(bare, self.candidates, self.layout).values.to(self.device)
+        if coordinates.shape[-1] > _MAX_CORNER_AXES:
+            raise ValueError(
+                f'start = "corners" is limited to {_MAX_CORNER_AXES} axes; list points'
+            )
+        ends = torch.stack(coordinates.aminmax(dim=0), dim=-1).tolist()
+        corners = candidates.new_tensor(list(itertools.product(*ends)))
+        nearest = [self.layout.space.distances(own[None], candidates).argmin(-1) for own in corners]
+        return candidates[torch.cat(nearest).unique()]
+
+
+def load_study(path: Path, study: Study | None = None) -> LoadedStudy:
+    """`study` stands in for the file's contents."""
+    study = study or read_study(path)
+    if study.candidates is None:
+        raise ValueError(f"{path} has no [candidates]; give bounds and points_per_axis, or a file")
+    candidates, layout = read_candidates(study, path.parent)
+    tables = [candidates]
+    if study.existing is not None:
+        by_name = bool(study.candidates.columns)
+        tables.append(read_existing(study.existing, path.parent, candidates, layout, by_name))
+    candidates, *existing = aligned(tables, study, layout)
+    return LoadedStudy(study, candidates, next(iter(existing), None), layout)

@@ -1,0 +1,322 @@
+"""The keys of a study file."""
+
+import itertools
+from datetime import date
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from torchdisc._checks import MAX_SITES
+from torchdisc._text import unknown
+from torchdisc.inference.verdict import VerdictRule
+from torchdisc.models.covariance.translate import MAX_DEPTH
+from torchdisc.tables import TableOptions
+from torchdisc.tables.dates import is_date, read_dates
+
+Positive = Annotated[float, Field(gt=0)]
+Count = Annotated[int, Field(ge=1, le=10**15)]
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+Points = Annotated[list[Annotated[list[float], Field(min_length=1)]], Field(min_length=1)]
+
+_OTHER_NAMES = {
+    "rbf": ("gaussian", "gau", "squared_exponential", "expquad", "se"),
+    "powered_exponential": ("stable", "exc", "power_exponential"),
+    "nugget": ("white", "white_noise", "noise", "nug"),
+    "rq": ("rational_quadratic", "cauchy"),
+}
+_RADIAL = {"lengthscale", "theta", "angle"}
+_KERNEL_KEYS = {
+    "matern": {"nu", *_RADIAL},
+    "exponential": _RADIAL,
+    "rbf": _RADIAL,
+    "rq": {"alpha", *_RADIAL},
+    "spherical": _RADIAL,
+    "wendland": _RADIAL,
+    "powered_exponential": {"power", *_RADIAL},
+    "periodic": {"lengthscale", "theta", "period"},
+    "linear": set(),
+    "constant": set(),
+    "nugget": set(),
+    "sum": {"terms"},
+    "product": {"terms"},
+}
+
+
+class Section(BaseModel):
+    """A table that takes no keys but its own, and converts no types."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_unknown_keys(cls, data: Any) -> Any:
+        for key in data if isinstance(data, dict) else ():
+            if key not in cls.model_fields:
+                raise unknown("key", key, cls.model_fields)
+        return data
+
+
+class KernelSpec(Section):
+    kernel: str
+    nu: Positive | None = None
+    lengthscale: Positive | list[Positive] | None = None
+    theta: Positive | list[Positive] | None = None
+    variance: Positive | None = None
+    period: Positive | None = None
+    alpha: Positive | None = None
+    power: Annotated[float, Field(gt=0, le=2)] | None = None
+    angle: float | None = None
+    dims: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=1)] | None = None
+    terms: Annotated[list["KernelSpec"], Field(min_length=2)] | None = None
+
+    @model_validator(mode="after")
+    def _keys_suit_the_kernel(self) -> Self:
+        for name, others in _OTHER_NAMES.items():
+            if self.kernel.lower().replace("-", "_").replace(" ", "_") in others:
+                raise ValueError(f"unknown kernel {self.kernel!r}; here it is called {name!r}")
+        if self.kernel not in _KERNEL_KEYS:
+            raise unknown("kernel", self.kernel, _KERNEL_KEYS)
+        own = _KERNEL_KEYS[self.kernel]
+        for key in sorted(set().union(*_KERNEL_KEYS.values())):
+            given = getattr(self, key)
+            if given is not None and key not in own:
+                raise ValueError(f"a {self.kernel} kernel has no {key}; remove it")
+            if given == [] or (given is None and key in own & {"nu", "terms"}):
+                raise ValueError(f"a {self.kernel} kernel needs a value for {key}")
+        if self.lengthscale is not None and self.theta is not None:
+            raise ValueError("give lengthscale or theta = 1/lengthscale, not both")
+        lengths = self.lengthscale or self.theta
+        if self.angle is not None and not (isinstance(lengths, list) and len(lengths) == 2):
+            raise ValueError("an angle needs two lengthscales: along it, and across")
+        if self.depth > MAX_DEPTH:
+            raise ValueError(f"terms are nested more than {MAX_DEPTH} deep; list them side by side")
+        return self
+
+    @property
+    def depth(self) -> int:
+        return max((1 + term.depth for term in self.terms or ()), default=0)
+
+
+class DistributionSpec(BaseModel):
+    """A torch distribution by its name and arguments."""
+
+    model_config = ConfigDict(extra="allow", strict=True, allow_inf_nan=False, frozen=True)
+    __pydantic_extra__: dict[str, float]
+
+    distribution: str
+
+
+class ModelSpec(KernelSpec):
+    name: Name | None = None
+    noise: Annotated[float, Field(ge=0)] = 0.0
+    mean: float = 0.0
+    prior: Positive | None = None
+    unknown: dict[str, Literal["any"] | list[float] | Points | DistributionSpec] | None = None
+    covariates: list[Name] | None = None
+    factors: list[Name] | None = None
+    coefficients: dict[str, float | dict[str, float]] | None = None
+
+    @property
+    def all_covariates(self) -> list[str]:
+        """A factor may be listed among the covariates too."""
+        covariates = self.covariates or []
+        return [*covariates, *(name for name in self.factors or () if name not in covariates)]
+
+    @model_validator(mode="after")
+    def _coefficients_have_covariates(self) -> Self:
+        _require_distinct("covariates", self.all_covariates, "remove one")
+        for name in self.coefficients or ():
+            if name not in self.all_covariates:
+                raise unknown("covariate in coefficients:", name, self.all_covariates)
+        return self
+
+
+def _with_days(rows: Any) -> tuple[Any, list[tuple[int, int]]]:
+    """Rows with days in place of TOML's dates and of ISO text, and where those stood."""
+    if not isinstance(rows, list) or not all(isinstance(row, list) for row in rows):
+        return rows, []
+    days = {
+        (i, j): read_dates([str(cell)], ["a date"], (), None).days[0]
+        for i, row in enumerate(rows)
+        for j, cell in enumerate(row)
+        if isinstance(cell, str | date) and is_date(str(cell))
+    }
+    converted = [
+        [days.get((i, j), cell) for j, cell in enumerate(row)] for i, row in enumerate(rows)
+    ]
+    return converted, list(days)
+
+
+class SitesSpec(Section, TableOptions):
+    """Sites from a grid, a file or a list."""
+
+    bounds: Points | None = None
+    points_per_axis: Count | list[Count] | None = None
+    file: str | None = None
+    points: (
+        Annotated[list[Annotated[list[float | str], Field(min_length=1)]], Field(min_length=1)]
+        | None
+    ) = None
+    columns: Annotated[list[Name], Field(min_length=1)] | None = None
+    errors: Name | None = None
+    lonlat: bool | None = None
+    dates: list[int] | None = None
+    """The axes of `bounds` or `points` that are days from 1970-01-01."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _dates_to_days(cls, data: Any) -> Any:
+        for key in ("bounds", "points") if isinstance(data, dict) else ():
+            rows, places = _with_days(data.get(key))
+            if places:
+                axes = {row if key == "bounds" else column for row, column in places}
+                data = data | {key: rows, "dates": sorted(axes)}
+        return data
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(source is not None for source in (self.bounds, self.file, self.points)) != 1:
+            raise ValueError("give exactly one of bounds, file and points")
+        if (self.bounds is None) != (self.points_per_axis is None):
+            raise ValueError("bounds and points_per_axis go together")
+        return self
+
+
+class RangeSpec(Section):
+    low: float
+    high: float
+
+
+class CriterionSpec(Section):
+    name: Name
+    label: Name | None = None
+    sequential: bool = False
+    interest: list[str] | None = None
+    nuisance: list[str] | None = None
+    worst_case: dict[str, dict[str, RangeSpec | list[float]]] | None = None
+
+    @property
+    def title(self) -> str:
+        prefix = "worst_case_" if self.worst_case else "sequential_" if self.sequential else ""
+        return self.label or prefix + self.name
+
+
+class FitSpec(Section):
+    bounds: list[float] | None = None
+    start: float | None = None
+
+
+def _named(value: Any) -> Any:
+    return {"name": value} if isinstance(value, str) else value
+
+
+def _fit_table(value: Any) -> Any:
+    """A list of kinds, or a table of kinds with bounds, as one form."""
+    value = [value] if isinstance(value, str) else value
+    if isinstance(value, list) and all(isinstance(kind, str) for kind in value):
+        return {kind: {} for kind in value}
+    if isinstance(value, dict):
+        return {
+            kind: {"bounds": own} if isinstance(own, list) else own for kind, own in value.items()
+        }
+    raise ValueError('must list what to estimate, such as ["lengthscale"]')
+
+
+class Settings(Section):
+    criteria: Annotated[
+        list[Annotated[CriterionSpec, BeforeValidator(_named)]], Field(min_length=1)
+    ] = [CriterionSpec(name="kl")]
+    sizes: list[Annotated[int, Field(ge=1, le=MAX_SITES)]] = []
+    draws: Count = 100_000
+    stderr: Annotated[float, Field(ge=1e-7, lt=1)] | None = None
+    replicates: Count = 1
+    start: Literal["corners"] | Points | None = None
+    runs: Count = 1000
+    fit: Annotated[dict[str, FitSpec], BeforeValidator(_fit_table)] = {}
+    reml: bool = False
+    verdict: VerdictRule | None = None
+    """None stands for the rule of the folder, or "bic" in a new one."""
+    threshold: Annotated[float, Field(gt=0.5, lt=1)] | None = None
+    truth: Literal["priors", "stated"] = "priors"
+    fit_draws: Count = 2000
+    fit_runs: Count = 200
+    min_distance: Annotated[float, Field(ge=0)] = 0.0
+    repeat_sites: bool = False
+    starts: Annotated[int, Field(ge=1, le=10_000)] | None = None
+    unit_scale: Positive = 1.0
+
+    @field_validator("draws", "runs", "fit_draws", "fit_runs", mode="before")
+    @classmethod
+    def _allow_exponents(cls, value: Any) -> Any:
+        return int(value) if isinstance(value, float) and value.is_integer() else value
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _allow_dates(cls, value: Any) -> Any:
+        return _with_days(value)[0]
+
+    @model_validator(mode="after")
+    def _rows_are_distinct(self) -> Self:
+        _require_distinct("sizes", self.sizes, "remove one")
+        _require_distinct("criteria", [item.title for item in self.criteria], "give one a label")
+        return self
+
+
+class Study(Section):
+    seed: Annotated[int, Field(ge=0, lt=2**64)] = 0
+    models: Annotated[list[ModelSpec], Field(min_length=2)]
+    candidates: SitesSpec | None = None
+    existing: SitesSpec | None = None
+    study: Settings = Field(default_factory=Settings)
+    sweep: dict[str, Annotated[list[float], Field(min_length=1)]] = {}
+
+    @property
+    def names(self) -> list[str]:
+        return [model.name or str(index) for index, model in enumerate(self.models)]
+
+    @property
+    def has_unknowns(self) -> bool:
+        return any(model.unknown for model in self.models)
+
+    @property
+    def has_covariates(self) -> bool:
+        return any(model.all_covariates for model in self.models)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_to_the_evidence(cls, data: Any) -> Any:
+        if not isinstance(data, dict) or not isinstance(data.get("study", {}), dict):
+            return data
+        models = data["models"] if isinstance(data.get("models"), list) else []
+        if any(isinstance(model, dict) and model.get("unknown") for model in models):
+            return data | {"study": {"criteria": ["evidence"]} | data.get("study", {})}
+        return data
+
+    @field_validator("sweep", mode="before")
+    @classmethod
+    def _flatten_dotted_keys(cls, table: Any) -> Any:
+        while isinstance(table, dict) and any(isinstance(item, dict) for item in table.values()):
+            table = dict(itertools.chain.from_iterable(map(_one_level_flatter, table.items())))
+        return table
+
+    @model_validator(mode="after")
+    def _models_agree(self) -> Self:
+        _require_distinct("the names of models", self.names, "rename one")
+        if len({model.prior is None for model in self.models}) > 1:
+            raise ValueError("give every model a prior, or none")
+        for key, values in self.sweep.items():
+            _require_distinct(f"the values of sweep.{key}", values, "remove one")
+        return self
+
+
+def _one_level_flatter(entry: tuple[str, Any]) -> list[tuple[str, Any]]:
+    key, item = entry
+    return [(f"{key}.{k}", v) for k, v in item.items()] if isinstance(item, dict) else [entry]
+
+
+def _require_distinct(what: str, items: list[Any], remedy: str) -> None:
+    seen = set()
+    for item in items:
+        if item in seen:
+            raise ValueError(f"{item!r} stands twice among {what}; {remedy}")
+        seen.add(item)

@@ -1,0 +1,221 @@
+"""Tables of sites in one layout: the coordinates, then covariates, then an error bar."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from torch import Tensor
+
+from torchdisc._checks import as_points
+from torchdisc._text import first_few
+from torchdisc.models.site_checks import site_faults
+from torchdisc.models.space import Space, require_longitude_first
+from torchdisc.search.grid import grid
+from torchdisc.search.records import CandidateFinder
+from torchdisc.study.file.inputs import SourcedRows, read_rows
+from torchdisc.study.file.schema import SitesSpec, Study
+from torchdisc.tables import TableOptions
+from torchdisc.tables.cells import fold
+from torchdisc.tables.columns import NoColumnError, select_columns
+from torchdisc.tables.forms import Form, levels_of
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of every table of sites, by the names that the study uses."""
+
+    coordinates: Sequence[str]
+    covariates: Sequence[str] = ()
+    """Those that are not also coordinates."""
+    errors: str | None = None
+    lonlat: bool = False
+
+    @property
+    def attributes(self) -> list[str]:
+        """The columns after the coordinates."""
+        return [*self.covariates, *([self.errors] if self.errors else [])]
+
+    @property
+    def space(self) -> Space:
+        return Space(len(self.coordinates), self.lonlat)
+
+    def column_of(self, covariate: str) -> int:
+        return [fold(name) for name in (*self.coordinates, *self.covariates)].index(fold(covariate))
+
+
+def layout_for(
+    study: Study, coordinates: Sequence[str], errors: str | None, lonlat: bool
+) -> Layout:
+    names = {fold(name): name for model in study.models for name in model.all_covariates}
+    known = set(map(fold, coordinates))
+    if lonlat:
+        require_longitude_first(coordinates)
+    return Layout(
+        coordinates, [name for key, name in names.items() if key not in known], errors, lonlat
+    )
+
+
+def read_candidates(study: Study, folder: Path) -> tuple[SourcedRows, Layout]:
+    """A file's path is relative to `folder`."""
+    spec = study.candidates
+    assert spec is not None
+    coordinates = spec.columns or _coordinates_in(study, spec, folder)
+    layout = layout_for(study, coordinates, spec.errors, bool(spec.lonlat))
+    if spec.bounds is not None and layout.attributes:
+        raise ValueError(
+            f"a grid has only its coordinates ({', '.join(coordinates)}), and no column "
+            f"{layout.attributes[0]!r}; give the candidates in a file"
+        )
+    sites = _read_section(spec, folder, "candidates", coordinates, layout.attributes)
+    return checked(sites, layout), layout
+
+
+def stated_axes(study: Study, folder: Path) -> list[str] | None:
+    """The candidates' coordinates; None if only a file that is not there could tell."""
+    spec = study.candidates
+    if spec is None or spec.columns:
+        return spec.columns if spec else None
+    with suppress(ValueError):
+        return _coordinates_in(study, spec, folder)
+    return None
+
+
+def read_coordinates(study: Study, folder: Path) -> Tensor:
+    """Of the candidates, (N, d)."""
+    sites, layout = read_candidates(study, folder)
+    return layout.space.coordinates(sites.values)
+
+
+def read_existing(
+    spec: SitesSpec, folder: Path, candidates: SourcedRows, layout: Layout, by_name: bool
+) -> SourcedRows:
+    """`by_name` says whether a file has the candidates' columns, unless it names its own."""
+    if spec.lonlat not in (None, layout.lonlat) or (spec.errors and not layout.errors):
+        raise ValueError("[existing] has lonlat or errors, so [candidates] needs them too")
+    layout, dimension = (
+        replace(layout, errors=spec.errors or layout.errors),
+        len(layout.coordinates),
+    )
+    if spec.file is not None and (spec.columns or by_name or layout.attributes):
+        own = replace(layout, coordinates=spec.columns or layout.coordinates)
+        if len(own.coordinates) != dimension:
+            raise ValueError(f"existing.columns must name {dimension} axes, as the candidates have")
+        return read_like(folder / Path(spec.file).expanduser(), own, candidates, spec)
+    if spec.points and len(spec.points[0]) != dimension and layout.attributes:
+        names = spec.columns or layout.coordinates
+        return checked(_read_section(spec, folder, "existing", names, layout.attributes), layout)
+    sites = _read_section(spec, folder, "existing", spec.columns, [])
+    as_points(sites.values, "[existing]", like=candidates.values[:, :dimension])
+    return completed(sites, candidates, layout)
+
+
+def read_like(
+    path: Path, layout: Layout, candidates: SourcedRows, options: TableOptions
+) -> SourcedRows:
+    """Sites from a file, with their candidates' values in any further columns that it lacks."""
+    present = layout.attributes
+    while True:
+        try:
+            sites = read_rows(path, [*layout.coordinates, *present], options, layout.covariates)
+        except NoColumnError as error:  # Raised at the header, before any rows are read.
+            if error.wanted not in map(str.strip, present):
+                raise
+            present = [name for name in present if name.strip() != error.wanted]
+        else:
+            return completed(sites, candidates, layout, present)
+
+
+def checked(sites: SourcedRows, layout: Layout) -> SourcedRows:
+    """Refuse what cannot be a latitude or an error bar, by line."""
+    error_bars = sites.values.shape[-1] - 1 if layout.errors else None
+    for fault, flags in site_faults(sites.values, layout.lonlat, error_bars).items():
+        if rows := flags.nonzero().flatten().tolist():
+            raise ValueError(f"{sites.source} {fault} ({sites.rows(rows)})")
+    return sites
+
+
+def completed(
+    sites: SourcedRows, candidates: SourcedRows, layout: Layout, present: Sequence[str] = ()
+) -> SourcedRows:
+    """Coordinates and the attributes `present`, with the rest from the sites' candidates."""
+    dimension, lacking = len(layout.coordinates), [n for n in layout.attributes if n not in present]
+    if not lacking:
+        return checked(sites, layout)
+    found = CandidateFinder(candidates.values, layout.space).rows_of(sites.values)
+    if lost := [row for row, own in enumerate(found) if len(own) != 1]:
+        raise ValueError(
+            f"{sites.source} lacks {', '.join(lacking)}, and has sites that are not one "
+            f"candidate's ({sites.rows(lost)}); add those columns"
+        )
+    values, forms = candidates.values[[min(own) for own in found]], list(candidates.forms)
+    given = [*range(dimension), *(dimension + layout.attributes.index(name) for name in present)]
+    for source, column in enumerate(given):
+        values[:, column], forms[column] = sites.values[:, source], sites.forms[source]
+    return checked(replace(sites, values=values, names=candidates.names, forms=forms), layout)
+
+
+def _coordinates_in(study: Study, spec: SitesSpec, folder: Path) -> list[str]:
+    """Of candidates without `columns`: all but the covariates and the errors."""
+    others = layout_for(study, [], spec.errors, False).attributes
+    if spec.file is not None:
+        names = read_rows(folder / Path(spec.file).expanduser(), None, spec, others).names
+        taken = select_columns(names, others, f" in {spec.file}")
+        names = [name for index, name in enumerate(names) if index not in taken]
+    else:
+        count = len(spec.bounds or ())
+        if spec.points:
+            count = len(spec.points[0]) - sum(not _is_axis_name(name) for name in others)
+        names = [f"x{axis + 1}" for axis in range(count)]
+    if not names:
+        raise ValueError(f"the candidates have no coordinates beside {first_few(others, 9)}")
+    return names
+
+
+def _is_axis_name(name: str) -> bool:
+    return name.startswith("x") and name[1:].isdecimal()
+
+
+def _read_section(
+    spec: SitesSpec,
+    folder: Path,
+    section: str,
+    coordinates: Sequence[str] | None,
+    attributes: Sequence[str],
+) -> SourcedRows:
+    if spec.file is not None:
+        columns = [*coordinates, *attributes] if coordinates else None
+        sites = read_rows(folder / Path(spec.file).expanduser(), columns, spec, attributes)
+        return _with_dates(sites, spec, section)
+    levels: dict[int, Form] = {}
+    if spec.points_per_axis is not None:
+        if spec.lonlat and spec.bounds and spec.bounds[0][0] > spec.bounds[0][-1]:
+            raise ValueError("across the date line, let longitudes run past 180, as in [170, 190]")
+        points = grid(spec.bounds, spec.points_per_axis)
+    else:
+        rows = [list(row) for row in spec.points or ()]
+        for column in {k for row in rows for k, cell in enumerate(row) if isinstance(cell, str)}:
+            filled = [row for row in rows if column < len(row)]
+            levels[column] = labels = levels_of(section, {str(row[column]) for row in filled})
+            for row in filled:
+                row[column] = labels.index(str(row[column]))
+        points = as_points(rows, f"{section}.points", limit=None)
+    names = [*(coordinates or [f"x{axis + 1}" for axis in range(points.shape[-1])]), *attributes]
+    if len(set(names)) != points.shape[-1] or len(names) != points.shape[-1]:
+        if attributes:
+            raise ValueError(f"each of {section}.points must hold {', '.join(names)}")
+        raise ValueError(
+            f"{section}.columns must hold {points.shape[-1]} different names, one per axis"
+        )
+    forms = [levels.get(k) for k in range(len(names))]
+    return _with_dates(SourcedRows(points, names, f"[{section}]", forms), spec, section)
+
+
+def _with_dates(sites: SourcedRows, spec: SitesSpec, section: str) -> SourcedRows:
+    """With the axes that the section calls days from 1970-01-01 written as dates."""
+    forms = list(sites.forms)
+    for axis in spec.dates or ():
+        if not 0 <= axis < len(forms) or isinstance(forms[axis], list):
+            raise ValueError(f"{section}.dates lists {axis}, which is no axis; they count from 0")
+        forms[axis] = forms[axis] or "date"
+    return replace(sites, forms=forms)

@@ -1,0 +1,118 @@
+"""From finished units to tidy tables."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchdisc.simulation.rates import Count, mean_sizes
+from torchdisc.study.folder.files import write_csv
+from torchdisc.study.folder.folder import StudyFolder
+from torchdisc.study.folder.pooling import Pooled, pooled
+from torchdisc.study.folder.record import read_records
+from torchdisc.study.folder.results import Results
+from torchdisc.study.folder.schedule import coverage, kinds_of
+from torchdisc.study.plan.work import Kind, Plan
+from torchdisc.tables.forms import written
+
+_COLUMNS = ["value", "hit_rate", "stderr", "exact_hit_rate"]
+_FITTED_COLUMNS = ["fitted_hit_rate", "fitted_stderr", "failed_fits", "fits_on_bound"]
+_COUNTS = ("failed_fits", "fits_on_bound", "unconfirmed_fits", "unsettled", "draws", "fitted_draws")
+_PREFIXES: dict[Kind, str] = {"known": "", "fitted": "fitted_"}
+
+
+def tabulate(store: StudyFolder) -> Results:
+    plan, missing = store.plan, []
+    keys, labels, points = key_columns(plan), [], []
+    rows: list[dict[str, Any]] = []
+    for cell, n in ((own, size) for own in plan.cells for size in own.sizes):
+        found = {kind: coverage(store, cell, n, kind, bool) for kind in kinds_of(cell)}
+        missing += [unit.name for own in found.values() for unit in own.gaps]
+        if not any(own.units for own in found.values()):
+            continue
+        row: dict[str, Any] = {
+            **cell.settings,
+            "replicate": cell.replicate,
+            "criterion": cell.criterion,
+            "n": n,
+        }
+        for kind, (units, _) in found.items():
+            if units and kind == "search":
+                row |= store.read(units[0]) or {}
+            elif units:
+                row |= _rates(plan, _PREFIXES[kind], n, pooled(store, cell, units))
+        rows.append(row)
+        points += row.get("points", [])
+        labels += [[row[key] for key in keys]] * len(row.get("points", []))
+    sites = [own + site for own, site in zip(labels, written(points, plan.forms), strict=True)]
+    columns = _COLUMNS + (_FITTED_COLUMNS if "fitted" in plan.cells[0].simulations else [])
+    if any(row.get("unconfirmed_fits") for row in rows):
+        columns.append("unconfirmed_fits")
+    columns += _further_columns(plan)
+    coordinates = [f"{name} (coordinate)" if name in keys else name for name in plan.columns]
+    types = {name: "Int64" if name in _COUNTS else "float64" for name in columns}
+    return Results(
+        pd.DataFrame(rows, columns=keys + columns).astype(types),
+        pd.DataFrame(sites, columns=keys + coordinates),
+        list(dict.fromkeys(missing)),
+        plan.study,
+        read_records(store.folder),
+    )
+
+
+def key_columns(plan: Plan) -> list[str]:
+    """The columns that identify a row: one for each thing varied."""
+    last = plan.cells[-1]
+    replicate = ["replicate"] if last.replicate else []
+    return [*last.settings, *replicate, "criterion", "n"]
+
+
+def simulation_kinds(plan: Plan) -> list[tuple[str, str]]:
+    """The prefix of each kind's columns, and what it takes the parameters to be."""
+    words = {"known": "unknown" if plan.has_unknowns else "known", "fitted": "estimated"}
+    return [(_PREFIXES[kind], words[kind]) for kind in plan.cells[0].simulations]
+
+
+def _further_columns(plan: Plan) -> list[str]:
+    """Those that only some studies have."""
+    own = [f"hit_rate_{name}" for name in plan.names]
+    if plan.study["study"].get("threshold"):
+        own += ["wrong", "undecided", "mean_size"]
+    if plan.target:
+        own.append("draws")
+    columns = [_PREFIXES[kind] + name for kind in plan.cells[0].simulations for name in own]
+    return columns + (["unsettled"] if plan.has_unknowns else [])
+
+
+def write_tables(folder: Path, results: Results) -> None:
+    table = results.results.copy()
+    for name in table.loc[:, _COLUMNS[0] :].select_dtypes("float64").columns:
+        # Digits past the twelfth are rounding error, which varies with the number of threads.
+        table[name] = table[name].map(lambda value: float(f"{value:.12g}"))
+    for name, frame in (("designs.csv", results.designs), ("results.csv", table)):
+        cells = frame.astype(object).where(frame.notna(), None)
+        write_csv(folder / name, list(frame.columns), cells.itertuples(index=False))
+
+
+def _rates(plan: Plan, prefix: str, n: int, row: Pooled) -> dict[str, float]:
+    """The simulated columns of one kind."""
+    rates, prior = row.rates, row.tallies.new_tensor(plan.prior)
+    assert rates.average is not None and rates.right is not None and rates.wrong is not None
+    found: dict[str, Any] = {
+        "hit_rate": rates.average,
+        "stderr": row.stderr,
+        "draws": rates.draws,
+        "wrong": rates.wrong @ prior,
+        "undecided": rates.undecided @ prior,
+        "mean_size": mean_sizes(row.tallies[None], rates.draws, [n]) @ prior,
+        **{f"hit_rate_{name}": rates.right[k] for k, name in enumerate(plan.names)},
+    }
+    columns = {prefix + name: float(value) for name, value in found.items()}
+    totals = row.tallies.sum((0, 1)).tolist()
+    if not prefix:
+        return columns | {"unsettled": totals[Count.FAILED]}
+    return columns | {
+        "failed_fits": totals[Count.FAILED],
+        "fits_on_bound": totals[Count.ON_BOUND],
+        "unconfirmed_fits": totals[Count.UNCONFIRMED],
+    }

@@ -1,0 +1,45 @@
+"""Names for work that follow from what it computes, and from nothing else."""
+
+import hashlib
+import json
+from typing import Any
+
+from torchdisc.study.file.inputs import SourcedRows
+from torchdisc.study.file.schema import CriterionSpec, Study
+from torchdisc.study.file.sites import Layout
+
+_NAME_DIGITS, _SEED_DIGITS = 20, 32
+
+
+def fingerprint(data: Any) -> str:
+    return hashlib.sha256(json.dumps(data, sort_keys=True, allow_nan=False).encode()).hexdigest()
+
+
+def sites_digest(sites: SourcedRows, layout: Layout) -> str:
+    """Of the parsed values and their roles, whatever file or form they came in."""
+    values = (sites.values.numpy() + 0.0).astype("<f8")  # Adding zero turns −0 into 0.
+    levels = [form for form in sites.forms if isinstance(form, list)]
+    roles = [len(layout.coordinates), bool(layout.errors), layout.lonlat, levels]
+    return fingerprint([values.shape, hashlib.sha256(values.tobytes()).hexdigest(), roles])
+
+
+def models_digest(study: Study) -> str:
+    """Keys at their defaults are left out, so that keys added in later releases change nothing."""
+    return fingerprint(
+        [own.model_dump(exclude_defaults=True, exclude={"name"}) for own in study.models]
+    )
+
+
+def criterion_digest(criterion: CriterionSpec) -> str:
+    return fingerprint(criterion.model_dump(exclude_defaults=True, exclude={"label"}))
+
+
+def cell_key(models: str, criterion: str, replicate: int, size: int | None) -> str:
+    """What sets a cell apart within a study. A sequential row has one for all its sizes."""
+    return fingerprint([models, criterion, replicate, size])[:_NAME_DIGITS]
+
+
+def name_and_seed(key: str, sites: dict[str, str], seed: int) -> tuple[str, int]:
+    """The cell's name in the folder, and the 128-bit seed of its draws."""
+    digest = fingerprint([key, sites, seed])
+    return digest[:_NAME_DIGITS], int(digest[-_SEED_DIGITS:], 16)

@@ -1,0 +1,74 @@
+"""The memory that a study needs, and the memory that there is."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+
+from torchdisc._memory import CPU_BUDGET, budget
+from torchdisc.gaussian.marginals import doubles_per_design
+from torchdisc.simulation.streams import BLOCK
+from torchdisc.study.file.building import build_criterion, is_sequential
+from torchdisc.study.file.loading import LoadedStudy
+
+_LIBRARIES = 450 * 2**20  # Python, torch and the rest, once loaded.
+_CHUNKS_ALIVE = 10  # Nested chunks, the covariance table and the allocator's slack.
+
+
+def memory_needed(loaded: LoadedStudy) -> int:
+    """Bytes for one rank, roughly."""
+    models, settings = len(loaded.study.models), loaded.study.study
+    count, dimension = loaded.candidates.values.shape
+    n = max(settings.sizes, default=1) + (len(loaded.existing.values) if loaded.existing else 0)
+    doubles = (
+        doubles_per_design(models, n, dimension) + 4 * n * BLOCK + count * (40 * dimension + 60)
+    )
+    if any(is_sequential(build_criterion(spec)) for spec in settings.criteria):
+        doubles += models * n * count
+        if settings.fit:
+            doubles += 100 * models * n * n + 2 * CPU_BUDGET  # These take 16 budgets at once.
+        elif any(model.unknown for model in loaded.models(loaded.study)):
+            kept = models * n * (600 * n + 13 * count)  # The laws of a compiled run.
+            doubles += torch.get_num_threads() * min(kept, 2 * CPU_BUDGET)
+    chunks = budget(loaded.device) * (_CHUNKS_ALIVE if loaded.device.type == "cpu" else 2)
+    return _LIBRARIES + chunks + 8 * doubles
+
+
+def require_memory(loaded: LoadedStudy) -> None:
+    """Refuse a study that one rank could not hold even if it had the machine to itself."""
+    needed, available = memory_needed(loaded), memory_available(loaded.device)
+    if available is not None and needed > available:
+        raise ValueError(
+            f"the study needs about {needed / 2**30:.3g} GiB on {loaded.device}, and there are "
+            f"{available / 2**30:.3g}; lower the sizes or the number of candidates, or ask for more"
+        )
+
+
+def memory_available(device: torch.device) -> int | None:
+    """The least of the machine's memory and this process's limits; None if unknown."""
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[1]
+    limits = []
+    with suppress(AttributeError, ValueError, OSError, ImportError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        import resource  # Not on Windows.
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for path in _control_group_files():
+        with suppress(OSError, ValueError):
+            limits.append(int(path.read_text()))
+    return min((limit for limit in limits if limit > 0), default=None)
+
+
+def _control_group_files() -> list[Path]:
+    """Where Slurm and containers put their limits, for this process's groups and their parents."""
+    files = []
+    with suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            if controllers in ("", "memory"):
+                own = Path(group.lstrip("/"))
+                files += [Path("/sys/fs/cgroup", controllers, k, name) for k in (own, *own.parents)]
+    return files

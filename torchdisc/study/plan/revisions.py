@@ -1,0 +1,39 @@
+"""Rows whose meaning a correction has changed. Their stored units are kept, and no longer used."""
+
+from torchdisc.inference.verdict import FittedRivals
+from torchdisc.study.plan.work import Plan
+
+MARK = "_r"
+"""In a cell's name, it is followed by the number of the last correction that concerns the cell."""
+
+_CORRECTIONS = {
+    1: "fits search shorter periods, and are charged only for what the data can determine",
+}
+
+
+def revision(fitted: FittedRivals | None) -> str:
+    """The ending for the name of a cell; none if no correction concerns it."""
+    for free, count in zip(fitted.free, fitted.counts, strict=True) if fitted else ():
+        has_period = any(own.role.is_cyclic for own in free.coordinates.parameters)
+        if has_period or count < free.width - len(free.redundant):
+            return f"{MARK}1"
+    return ""
+
+
+def ending_of(name: str) -> str:
+    return "".join(name.partition(MARK)[1:])
+
+
+def superseded(stored: Plan | None, plan: Plan) -> list[str]:
+    """What to tell someone who runs `plan` on a folder that holds `stored`."""
+    before = {cell.key: ending_of(cell.name) for cell in (stored.cells if stored else ())}
+    rows: dict[str, dict[str, None]] = {}
+    for cell in plan.cells:
+        if (ending := ending_of(cell.name)) and before.get(cell.key, ending) != ending:
+            rows.setdefault(ending, {})[cell.criterion] = None
+    return [
+        f"the rows of {', '.join(criteria)} were stored before a correction: now "
+        f"{_CORRECTIONS[int(ending.removeprefix(MARK))]}. They are computed anew, and never pooled "
+        "with the stored units, which stay in the folder"
+        for ending, criteria in rows.items()
+    ]

@@ -1,0 +1,195 @@
+"""Computing one work unit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import CPU, without_gradients
+from torchdisc._memory import asking_once
+from torchdisc.criteria.base import Incremental
+from torchdisc.criteria.registry import as_sequential
+from torchdisc.criteria.scoring import score_designs
+from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
+from torchdisc.criteria.static.hit_rate import HitRate
+from torchdisc.gaussian.marginals import marginals
+from torchdisc.inference.verdict import Procedure
+from torchdisc.search.optimize import DesignProblem, best_design
+from torchdisc.search.ranking import best_or_central
+from torchdisc.simulation.paths import SequentialRuns
+from torchdisc.simulation.rates import Count
+from torchdisc.simulation.static import static_tallies
+from torchdisc.simulation.truths import Truth
+from torchdisc.study.file.building import build_criterion, build_procedure, swept
+from torchdisc.study.file.loading import LoadedStudy
+from torchdisc.study.plan.identity import fingerprint
+from torchdisc.study.plan.work import Cell, Kind, Plan, Task, Unit
+
+Payload = dict[str, Any]
+
+_SHORTEST_TURN = 128
+_FURTHER_COUNTS = {"unconfirmed": Count.UNCONFIRMED, "sites_saved": Count.SITES_SAVED}
+
+
+def random_block(draw: int) -> tuple[int, int]:
+    """The random design that a draw belongs to, and the draw at which the next takes over.
+
+    The designs take turns, and the turns double in length as the draws do.
+    """
+    length = (
+        max(_SHORTEST_TURN, 2 ** (draw.bit_length() - 1) // RANDOM_DESIGNS)
+        if draw
+        else _SHORTEST_TURN
+    )
+    return draw // length % RANDOM_DESIGNS, (draw // length + 1) * length
+
+
+class Worker:
+    def __init__(self, loaded: LoadedStudy, plan: Plan) -> None:
+        self._loaded, self._plan = loaded, plan
+        self._criteria = {spec.title: build_criterion(spec) for spec in loaded.study.study.criteria}
+        self._on = {True: loaded, False: replace(loaded, device=CPU)}
+        self._problems = lru_cache(maxsize=8)(self._build)
+
+    @without_gradients
+    @asking_once()
+    def compute(self, task: Task, design: Payload | None) -> dict[Unit, Payload]:
+        """The task's units; `design` is the result of the row's search, if the task needs it."""
+        cell = self._plan.cells[task.cell].model_copy(update={"sizes": list(task.sizes)})
+        problem = self._problem(cell, task.kind)
+        units = [Unit(cell.row(size), task.kind, task.start, task.stop) for size in task.sizes]
+        try:
+            if task.kind == "search":
+                return {units[0]: self._search(cell, problem)}
+            result = self._simulate(cell, problem, task, design)
+            return {unit: of_one_size(result, index) for index, unit in enumerate(units)}
+        except ValueError as error:
+            where = "".join(f", {key} = {value:g}" for key, value in cell.settings.items())
+            sizes = ", ".join(map(str, cell.sizes))
+            raise ValueError(
+                f"criterion {cell.criterion!r}, n = {sizes}{where}: {error}"
+            ) from error
+
+    @without_gradients
+    def sample(self, task: Task) -> None:
+        """Do work like that of a task of draws, at a random design, so that it can be timed."""
+        cell, design = self._plan.cells[task.cell], None
+        if not cell.sequential:
+            problem = self._problem(cell, task.kind)
+            design = {"points": best_design(problem, task.sizes[0], Random(), 0).points.tolist()}
+        self.compute(task, design)
+
+    def _problem(self, cell: Cell, kind: Kind) -> DesignProblem:
+        """On the device that the plan gives this work to."""
+        return self._problems(tuple(cell.settings.items()), kind in cell.on_gpu)
+
+    def _build(self, settings: tuple[tuple[str, float], ...], on_gpu: bool) -> DesignProblem:
+        loaded = self._on[on_gpu]
+        models = loaded.models(swept(loaded.study, dict(settings)))
+        return loaded.problem(models)._replace(guides={})
+
+    def _search(self, cell: Cell, problem: DesignProblem) -> Payload:
+        criterion, start = self._criteria[cell.criterion], self._on["search" in cell.on_gpu].start
+        start = start if isinstance(criterion, Incremental) else start[:0]
+        begun = _begun(problem, start)
+        count = self._loaded.study.study.starts
+        design = best_design(begun, cell.sizes[0] - len(start), criterion, cell.search_seed, count)
+        points, exact = torch.cat([start, design.points]).tolist(), None
+        if len(problem.rivals) == 2 and self._procedure(problem, "known").is_plain:
+            designs = [torch.cat([begun.existing, design.points])]
+            if cell.averaged:
+                designs = [self._random_design(cell, problem, k) for k in range(RANDOM_DESIGNS)]
+            rates = score_designs(problem.rivals, problem.prior, torch.stack(designs), HitRate())
+            exact = rates.mean().item()
+        return {
+            "points": points,
+            "value": None if cell.averaged else design.value,
+            "exact_hit_rate": exact,
+        }
+
+    def _simulate(
+        self, cell: Cell, problem: DesignProblem, task: Task, design: Payload | None
+    ) -> Payload:
+        rivals, draws = problem.rivals, range(task.start, task.stop)
+        sources = rivals
+        if self._loaded.study.study.truth == "stated":
+            sources = [replace(rival, unknowns=None) for rival in rivals]
+        truths = [Truth(source, index) for index, source in enumerate(sources)]
+        procedure, seed = self._procedure(problem, task.kind), cell.draw_seed
+        if cell.sequential:
+            return _stored(self._sequential(cell, problem, truths, procedure, draws))
+        if design is None:
+            points = self._random_design(cell, problem, random_block(task.start)[0])
+        else:
+            points = torch.cat([problem.existing, problem.existing.new_tensor(design["points"])])
+        tallies = static_tallies(
+            rivals, problem.prior, points[None], truths, draws, seed, procedure
+        )
+        return _stored(tallies) | ({"design": fingerprint(design["points"])} if design else {})
+
+    def _sequential(
+        self,
+        cell: Cell,
+        problem: DesignProblem,
+        truths: list[Truth],
+        procedure: Procedure,
+        runs: range,
+    ) -> Tensor:
+        start, candidates = self._on[not problem.candidates.is_cpu].start, problem.candidates
+        if not len(start) + len(problem.existing):
+            start = candidates[
+                best_or_central(torch.zeros_like(candidates[:, 0]), problem.space(candidates)), None
+            ]
+        sizes = [size + len(problem.existing) for size in cell.sizes]
+        rule, begun = as_sequential(self._criteria[cell.criterion]), _begun(problem, start)
+        by_truth = [
+            SequentialRuns(begun, sizes, rule, truth, procedure, cell.draw_seed).run(runs, False)[0]
+            for truth in truths
+        ]
+        return torch.stack(by_truth, dim=1)
+
+    def _random_design(self, cell: Cell, problem: DesignProblem, number: int) -> Tensor:
+        """With the existing sites. Design 0 is the one that the cell's search shows."""
+        seed = cell.search_seed + (number << 128)
+        design = best_design(problem, cell.sizes[0], self._criteria[cell.criterion], seed)
+        return torch.cat([problem.existing, design.points])
+
+    def _procedure(self, problem: DesignProblem, kind: Kind) -> Procedure:
+        study = self._loaded.study
+        return build_procedure(study, problem.rivals, self._plan.verdict, kind == "fitted")
+
+
+def _stored(tallies: Tensor) -> Payload:
+    """Tallies (sizes, T, M, 5) as the format has them: three counts, and any others by name."""
+    further = {key: tallies[..., count] for key, count in _FURTHER_COUNTS.items()}
+    stored = {key: counts.tolist() for key, counts in further.items() if counts.any()}
+    return {"tallies": tallies[..., : -len(further)].tolist(), **stored}
+
+
+def of_one_size(result: Payload, position: int) -> Payload:
+    """From the tallies of several sizes."""
+    return {
+        key: value if key == "design" else value[position : position + 1]
+        for key, value in result.items()
+    }
+
+
+def read_tallies(results: Sequence[Payload]) -> Tensor:
+    """The tallies of K units of one size, (K, T, M, 5)."""
+    tallies = torch.tensor([own["tallies"][0] for own in results], dtype=torch.float64, device=CPU)
+    zeros = [tallies.new_zeros(tallies.shape[1:-1]).tolist()]
+    further = [
+        tallies.new_tensor([own.get(key, zeros)[0] for own in results]) for key in _FURTHER_COUNTS
+    ]
+    return torch.cat([tallies, torch.stack(further, dim=-1)], dim=-1)
+
+
+def _begun(problem: DesignProblem, start: Tensor) -> DesignProblem:
+    """The problem with the study's starting sites among the existing ones."""
+    existing = torch.cat([problem.existing, start])
+    at = marginals([rival.typical() for rival in problem.rivals], problem.prior, existing[None])
+    at.require_regular(lambda _: "the existing sites followed by study.start")
+    return problem._replace(existing=existing).without_recorded()

@@ -1,0 +1,123 @@
+"""What a study will take, for a dry run."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from timeit import timeit
+
+import numpy as np
+
+from torchdisc._text import duration
+from torchdisc.study.file.loading import LoadedStudy
+from torchdisc.study.folder.folder import StudyFolder
+from torchdisc.study.folder.schedule import pending
+from torchdisc.study.folder.shards import Shard, ownership
+from torchdisc.study.plan.resources import memory_available, memory_needed
+from torchdisc.study.plan.work import Kind, Plan, Task, most_draws
+from torchdisc.study.plan.worker import Worker
+
+_SAMPLED_CANDIDATES = 5000
+_SMALLEST_SAMPLE = 8
+_LONG_ENOUGH = 0.1  # Seconds, for a sample of draws.
+_TOO_LONG = 1.5  # Seconds, after which no larger size is tried.
+
+
+def describe_work(loaded: LoadedStudy, store: StudyFolder, shard: Shard | None) -> dict[str, str]:
+    """Lines of a summary, by their headings. Work that the folder already holds is left out."""
+    plan, settings = store.plan, loaded.study.study
+    tasks, finished = pending(store, ownership(store, shard), check=False)
+    work = _at_most(plan, tasks) if plan.target else tasks
+    amounts: Counter[str] = Counter()
+    for task in work:
+        if task.kind == "search":
+            amounts["searches"] += 1
+        else:
+            noun = "sequential runs" if plan.cells[task.cell].sequential else "draws"
+            if task.kind == "fitted":
+                noun += ", refitted"
+            amounts[noun] += len(plan.prior) * (task.stop - task.start)
+
+    count, needed = len(loaded.candidates.values), memory_needed(loaded)
+    fits = needed <= (memory_available(loaded.device) or math.inf)
+    bound = "at most " if plan.target else ""
+    return {
+        "models": ", ".join(loaded.study.names),
+        "candidates": f"{count:,} in {len(loaded.layout.coordinates)} dimensions",
+        "criteria": ", ".join(spec.title for spec in settings.criteria),
+        "sizes": ", ".join(map(str, settings.sizes)),
+        "sweep": f"{len(loaded.variants):,} combinations, {settings.replicates:,} replicates",
+        "rows": f"{sum(len(cell.sizes) for cell in plan.cells):,}",
+        **{noun: f"{bound * (noun != 'searches')}{amount:,}" for noun, amount in amounts.items()},
+        "work units": f"{len(tasks):,}" + (" to begin with" if plan.target else ""),
+        **({"finished units": f"{finished:,}"} if finished else {}),
+        "memory": f"about {needed / 2**20:,.0f} MiB per rank, on {loaded.device}"
+        + ("" if fits else ", which is more than there is here"),
+        "time": f"{bound}{_time(loaded, plan, work)}",
+    }
+
+
+def _at_most(plan: Plan, tasks: Sequence[Task]) -> list[Task]:
+    """One task for each unfinished row, with the draws that a hit rate of one half would need."""
+    most = most_draws(plan.prior, plan.target)
+    firsts = {(task.cell, task.kind): task for task in sorted(tasks, reverse=True)}
+    return [
+        task if task.kind == "search" else task._replace(stop=max(task.stop, most))
+        for task in firsts.values()
+    ]
+
+
+def _time(loaded: LoadedStudy, plan: Plan, tasks: Sequence[Task]) -> str:
+    """From small samples of each criterion's work, scaled to the sizes and the candidates."""
+    sites = loaded.candidates.values
+    stride = -(-len(sites) // _SAMPLED_CANDIDATES)
+    if stride > 1:
+        rows = np.sort(np.random.default_rng(0).choice(len(sites), len(sites) // stride, False))
+        loaded = replace(loaded, candidates=replace(loaded.candidates, values=sites[rows]))
+    worker, total = Worker(loaded, plan), 0.0
+    groups: dict[tuple[str, Kind], list[Task]] = {}
+    for task in tasks:
+        cell = plan.cells[task.cell]
+        # The draws at a fixed design cost the same whatever criterion chose it.
+        title = cell.criterion if task.kind == "search" or cell.sequential else ""
+        groups.setdefault((title, task.kind), []).append(task)
+    for (title, kind), own in groups.items():
+        sizes = [max(task.sizes) for task in own]
+        try:
+            each = _by_size(partial(_seconds, worker, own[0]), sizes, len(loaded.start))
+        except ValueError as error:
+            return f"unknown, as a sample fails with {error}".replace(":", ",")
+        counts = [1 if kind == "search" else task.stop - task.start for task in own]
+        total += float(each @ np.array(counts, float)) * (stride if title else 1)
+    return f"about {duration(total)} for one rank like this"
+
+
+def _by_size(seconds: Callable[[int], float], sizes: Sequence[int], least: int) -> np.ndarray:
+    """Timed at sizes that double while that is quick, and extended by a power law."""
+    largest = max(sizes)
+    tried = [min(largest, max(_SMALLEST_SAMPLE, least))]
+    started, times = time.perf_counter(), [seconds(tried[0])]
+    while tried[-1] < largest and (len(tried) < 2 or time.perf_counter() - started < _TOO_LONG):
+        tried.append(min(largest, 2 * tried[-1]))
+        times.append(seconds(tried[-1]))
+    known, log_times, wanted = np.log(tried), np.log(times), np.log(sizes)
+    power = np.clip(np.diff(log_times[-2:]) / np.diff(known[-2:]), 1, 3).sum() or 1
+    return np.exp(np.interp(wanted, known, log_times) + power * (wanted - known[-1]).clip(0))
+
+
+def _seconds(worker: Worker, task: Task, size: int) -> float:
+    """Of a search, or of one draw or run."""
+    if task.kind == "search":
+        return timeit(partial(worker.compute, task._replace(sizes=(size,)), None), number=1)
+    count, spent = 1, [0.0]
+    while spent[-1] < _LONG_ENOUGH or len(spent) < 3:
+        count *= 4
+        sample = partial(worker.sample, task._replace(start=0, stop=count, sizes=(size,)))
+        seconds = timeit(sample, number=1)
+        if seconds > _LONG_ENOUGH + 8 * spent[-1] and count > 4:  # A kernel was loaded or compiled.
+            seconds = timeit(sample, number=1)
+        spent.append(seconds)
+    # The last increase leaves out what a unit costs however few its draws.
+    return max(spent[-1] - spent[-2], spent[-1] / 4) / (0.75 * count)

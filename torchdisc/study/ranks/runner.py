@@ -1,0 +1,188 @@
+"""Running whatever of a study is still to be done."""
+
+import gc
+import itertools
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Protocol
+
+import torch
+
+from torchdisc._checks import CPU
+from torchdisc.study.file.loading import LoadedStudy, load_study
+from torchdisc.study.folder.folder import CHECKPOINT, StudyFolder, stored_plan
+from torchdisc.study.folder.record import Record, describe_devices, describe_rank
+from torchdisc.study.folder.schedule import pending
+from torchdisc.study.folder.shards import Shard, ownership
+from torchdisc.study.plan.identity import fingerprint
+from torchdisc.study.plan.planning import make_plan
+from torchdisc.study.plan.resources import require_memory
+from torchdisc.study.plan.revisions import superseded
+from torchdisc.study.plan.unit_sizes import Placement
+from torchdisc.study.plan.work import Plan, Task, Unit
+from torchdisc.study.plan.worker import Payload, Worker
+from torchdisc.study.ranks.processes import Team, join_team
+from torchdisc.study.stopping import Stopped, stop_on_signals
+
+
+class Reporter(Protocol):
+    """Hears from the leading rank."""
+
+    def note(self, message: str) -> None: ...
+
+    def progress(self, stage: str, done: int, total: int) -> None: ...
+
+
+def run_study(
+    path: Path, folder: Path, device: str, shard: Shard | None, reporter: Reporter
+) -> StudyFolder | None:
+    """Compute and store the missing units. The leading rank gets them back."""
+    errand = (str(path.resolve()), str(folder.resolve()), shard)
+    with stop_on_signals() as check_signals, join_team(device, errand) as team:
+        loaded = load_study(path)
+        require_memory(replace(loaded, device=team.device))
+        loaded, store, stored = planned(loaded, folder, team.device, device == "auto")
+        plan = store.plan
+        if team.is_leader:
+            store.publish(stored)
+            for note in (*loaded.notes, *superseded(stored, plan)):
+                reporter.note(note)
+            if loaded.study.study.fit and plan.verdict != (loaded.study.study.verdict or "bic"):
+                reporter.note(f'this study began with verdict = "{plan.verdict}", and keeps to it')
+        ranks = team.gather(describe_rank(loaded.device))
+        # A listing, because a network file system may remember that the folder was not there.
+        if CHECKPOINT not in (own.name for own in folder.glob("*")):
+            raise ValueError(
+                f"this rank cannot see {folder}; --out must be on a shared file system"
+            )
+        work = [(cell.name, cell.sizes) for cell in plan.cells], plan.study["study"]
+        if len(set(team.gather(fingerprint(work)))) > 1:
+            raise ValueError("the ranks have read different studies; was a file being edited?")
+        if team.is_leader:
+            reporter.note(describe_devices(ranks))
+
+        job = _Job(team, store, Worker(loaded, store.plan), reporter, check_signals)
+        record = Record(store, shard, ranks) if team.is_leader else None
+        try:
+            job.run(shard)
+            timings = team.gather({"units": job.units, "compute_seconds": job.seconds})
+        except BaseException as error:
+            with suppress(OSError):
+                if record:
+                    record.write(
+                        "stopped" if isinstance(error, Stopped) else "failed", cause=str(error)
+                    )
+            raise
+        if record:
+            record.write("finished", ranks=[a | b for a, b in zip(ranks, timings, strict=True)])
+    return store if team.is_leader else None
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Plans are millions of small objects, which the cycle collector would keep revisiting."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_collector_paused()
+def planned(
+    loaded: LoadedStudy, folder: Path, device: torch.device, is_optional: bool
+) -> tuple[LoadedStudy, StudyFolder, Plan | None]:
+    """The study on the device that it will use, on top of what the folder holds; and that plan.
+
+    If a GPU `is_optional`, it gets only the rows that are large enough.
+    """
+    stored = stored_plan(folder)
+    placement: Placement = "cpu" if device == CPU else "auto" if is_optional else "cuda"
+    plan = make_plan(loaded, stored.verdict if stored else "bic", placement)
+    if any(cell.on_gpu for cell in plan.cells):
+        loaded = replace(loaded, device=device)
+    return loaded, StudyFolder.extending(folder, stored, plan), stored
+
+
+@dataclass
+class _Job:
+    team: Team
+    store: StudyFolder
+    worker: Worker
+    reporter: Reporter
+    check_signals: Callable[[], None]
+    units: int = 0
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    def run(self, shard: Shard | None) -> None:
+        """In rounds, since a target or a damaged unit can call for more."""
+        cells = self.store.plan.cells
+        for round_ in itertools.count():
+            tasks = self._pending(shard, not round_) if self.team.is_leader else None
+            if not (tasks := self.team.gather(tasks, meanwhile=self.check_signals)[0]):
+                return
+            # Draws wait for their designs.
+            waits = [own.kind != "search" and cells[own.cell].has_one_design for own in tasks]
+            for stage, second in (("designs and sequential runs", False), ("draws", True)):
+                if own := [task for task, flag in zip(tasks, waits, strict=True) if flag == second]:
+                    self._run_stage(f"{stage}, round {round_ + 1}" if round_ else stage, own)
+
+    @_collector_paused()
+    def _pending(self, shard: Shard | None, is_first: bool) -> list[Task]:
+        """Finished units are known by their names, and only read once nothing else is left."""
+        owns, reported = ownership(self.store, shard), len(self.store.damaged)
+        tasks, finished = pending(self.store, owns, check=False)
+        if not tasks:
+            tasks, finished = pending(self.store, owns, check=True)
+        for name in dict.fromkeys(self.store.damaged[reported:]):
+            self.reporter.note(f"unit {name} is damaged, and will be recomputed")
+        if is_first and finished:
+            total = finished + sum(len(task.sizes) for task in tasks)
+            self.reporter.note(f"resuming: {finished} of {total} units are finished")
+        return sorted(tasks, key=lambda task: (_longest_first(task), task))
+
+    def _run_stage(self, stage: str, tasks: list[Task]) -> None:
+        def report(amount: int = 0) -> None:
+            self.check_signals()
+            done = self.team.add(f"done/{stage}", amount)
+            if self.team.is_leader:
+                self.reporter.progress(stage, done, len(tasks))
+
+        report()
+        results: dict[Unit, Payload] = {}
+        for index in self.team.claims(f"claimed/{stage}", len(tasks)):
+            results |= self._compute(tasks[index])
+            report(1)
+        for brought in self.team.gather(results, meanwhile=report):
+            for unit, result in brought.items():
+                self.store.remember(unit, result)
+        report()
+
+    def _compute(self, task: Task) -> dict[Unit, Payload]:
+        cell, design = self.store.plan.cells[task.cell], None
+        if task.kind != "search" and cell.has_one_design:
+            search = Unit(cell.row(task.sizes[0]), "search")
+            # Absent only if a network file system lags behind; the search gives the same again.
+            design = self.store.read(search)
+            design = (
+                design
+                or self.worker.compute(Task(task.cell, "search", 0, 0, task.sizes), None)[search]
+            )
+            self.store.remember(search, design)
+        started = time.perf_counter()
+        results = self.worker.compute(task, design)
+        self.seconds[task.kind] = self.seconds.get(task.kind, 0) + time.perf_counter() - started
+        for unit, result in results.items():
+            self.store.write(unit, result)
+        self.units += len(results)
+        return results
+
+
+def _longest_first(task: Task) -> tuple[bool, int]:
+    """A rough order that leaves short tasks for the end, where ranks would otherwise idle."""
+    return task.kind != "fitted", -max(task.sizes)
