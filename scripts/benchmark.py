@@ -15,9 +15,16 @@ from torchdisc.study.devices import choose_device
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))  # For the tests' stand-in device.
 
-from benchmarks import fastest, gpu_work, scale, speed, studies
+from benchmarks import fastest, gpu_work, own_models, scale, speed, studies
 
-CASES = {**fastest.CASES, **speed.CASES, **scale.CASES, **studies.CASES, **gpu_work.CASES}
+CASES = {
+    **fastest.CASES,
+    **own_models.CASES,
+    **speed.CASES,
+    **scale.CASES,
+    **studies.CASES,
+    **gpu_work.CASES,
+}
 
 
 def main() -> None:

@@ -20,11 +20,12 @@ GUIDES = sorted((ROOT / "docs" / "guides").glob("*.md"))
 PUBLIC = {name: item for name, item in exported() if not inspect.ismodule(item)}
 # Only torchdisc makes these, and their fields are described instead.
 RESULTS = {"Comparison", "Design", "Estimates", "HitRates", "Marginals", "Measure", "Predictions"}
-RESULTS |= {"RatedDesign", "Results", "SequentialRates", "Table"}
+RESULTS |= {"Moments", "RatedDesign", "Results", "SequentialRates", "Table"}
 CALLS = {name: item for name, item in PUBLIC.items() if item.__name__ not in RESULTS}
 CALLS |= {
-    f"Campaign.{name}": item
-    for name, item in vars(td.Campaign).items()
+    f"{owner.__name__}.{name}": item
+    for owner in (td.Campaign, td.Posterior)
+    for name, item in vars(owner).items()
     if inspect.isfunction(item) and not name.startswith("_")
 }
 

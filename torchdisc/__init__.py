@@ -7,10 +7,14 @@ The names in `__all__` are public, as are those of `criteria`, `measures`, `plot
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchdisc import _former_names
+
 if TYPE_CHECKING:
     from torchdisc._public import *  # noqa: F403
 
 __version__ = "0.1.0"
+
+_former_names.install()
 
 
 def __getattr__(name: str) -> Any:

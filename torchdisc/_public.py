@@ -9,6 +9,8 @@ from torchdisc.compiled import cpu_backend
 from torchdisc.criteria.scoring import score, score_next
 from torchdisc.gaussian.likelihood import log_likelihood
 from torchdisc.inference.maximum.estimate import Estimates, estimate
+from torchdisc.inference.posterior.posterior import Posterior
+from torchdisc.inference.posterior.predictions import Moments
 from torchdisc.models.covariance.geostatistical import (
     NuggetKernel,
     PoweredExponentialKernel,
@@ -43,7 +45,9 @@ __all__ = [
     "MaternKernel",
     "Measure",
     "Model",
+    "Moments",
     "NuggetKernel",
+    "Posterior",
     "PoweredExponentialKernel",
     "RatedDesign",
     "Results",

@@ -1,21 +1,23 @@
 """Model discrimination as a BoTorch acquisition function."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_observations, as_points, as_prior, device_of
 from torchdisc._memory import MAX_COLUMNS, MAX_MATRICES, asking_once, join
-from torchdisc.criteria.base import total
-from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, NextSiteInformation
-from torchdisc.criteria.pending import expected_scores
+from torchdisc.criteria.base import is_rule, total
+from torchdisc.criteria.next_site import posterior_scores
 from torchdisc.criteria.registry import NAMED, CriterionLike, as_next_site_rule, for_next_sites
 from torchdisc.criteria.static.divergence import KL
-from torchdisc.gaussian.factor import diagonal, factorise, identity
-from torchdisc.gaussian.kriging import doubles_per_candidate, krige
-from torchdisc.gaussian.marginals import Marginals, doubles_per_design, marginals, noisy_covariances
-from torchdisc.inference.integral.evidence import has_unknowns
+from torchdisc.gaussian.factor import factorise, identity
+from torchdisc.gaussian.kriging import doubles_per_candidate
+from torchdisc.gaussian.marginals import Marginals
+from torchdisc.inference.posterior.forecasts import Forecaster, affordable_values, subsets
+from torchdisc.inference.posterior.sites import Sites
+from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.site_checks import check_sites
 
@@ -29,7 +31,7 @@ except ModuleNotFoundError as error:
 
 __all__ = ["Discrimination"]
 
-_NODES = 64  # Of each posterior, whatever the batch, so that the function stays the same.
+_USUAL_BATCH = 1024
 
 
 class Discrimination(AcquisitionFunction):
@@ -67,79 +69,65 @@ class Discrimination(AcquisitionFunction):
     ) -> None:
         # There is no single model to hand to the base class.
         super().__init__(model=None)
-        self._rivals = as_rivals(models)
-        self._rule = as_next_site_rule(for_next_sites(criterion, self._rivals))
-        self._is_joint = self._rule is NAMED["predictive_kl"]
-        check_sites(self._rivals, x=x)
+        rivals = as_rivals(models)
+        self._rule = as_next_site_rule(for_next_sites(criterion, rivals))
+        check_sites(rivals, x=x)
         x = as_points(x, "x", device_of(x=x, y=y)).detach().clone()
-        self._y = as_observations(y, x).detach().clone()
-        probabilities = as_prior(prior, len(self._rivals), x.device)
-        self._data = marginals(self._rivals, probabilities, x[None])
-        self._information = self._log_weight = None
-        if has_unknowns(self._rivals):
-            information = NextSiteInformation.given(self._rivals, probabilities, x, self._y)
-            self._log_weight = torch.stack([own.log for own in information.evidences])
-            self._information = information if self._rule is MUTUAL_INFORMATION else None
-        if self._information is None:
-            self._data.require_regular(lambda _: "x")
+        y, probabilities = (
+            as_observations(y, x).detach().clone(),
+            as_prior(prior, len(rivals), x.device),
+        )
+        self._state = PosteriorState.given(rivals, probabilities, x[None], y[None], lambda _: "x")
         self.set_X_pending(X_pending)
 
     @concatenate_pending_points
     @t_batch_mode_transform(assert_output_shape=False)
     @asking_once()
     def forward(self, X: Tensor) -> Tensor:
-        device_of(X=X, x=self._data.points)
-        sites = as_points(X, "X", batched=True, like=self._data.points).flatten(0, -3)
-        (n, dimension), q = self._data.points.shape[-2:], sites.shape[-2]
-        if self._information:
-            score, doubles = self._informative, 8 * len(self._rivals) * _NODES * (n + q + 32) ** 2
-        elif self._is_joint:
-            score, doubles = self._joint, q * doubles_per_candidate(len(self._rivals), n + q)
-        else:
-            score, doubles = self._chained, doubles_per_design(len(self._rivals), n + q, dimension)
-        values = join(
-            lambda part: score(sites[part]),
-            len(sites),
-            doubles,
+        state, x = self._state, self._state.design.points
+        device_of(X=X, x=x)
+        sites = as_points(X, "X", batched=True, like=x).flatten(0, -3)
+        count, n, q = len(sites), x.shape[-2], sites.shape[-2]
+        values = sum(min(self._count, rival.log_mass.numel()) for rival in state.rivals)
+        score = self._joint if is_rule(self._rule, NAMED["predictive_kl"]) else self._chained
+        scores = join(
+            lambda part: score(state.sites(sites[part])),
+            count,
+            q * doubles_per_candidate(values, n + q),
             X.device,
             limit=min(MAX_MATRICES, MAX_COLUMNS // q),
         )
-        return values.reshape(X.shape[:-2]).to(X.dtype)
+        return scores.reshape(X.shape[:-2]).to(X.dtype)
 
-    def _joint(self, sites: Tensor) -> Tensor:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_state" not in state:  # From an earlier release.
+            data, y = state.pop("_data"), state.pop("_y")
+            state["_state"] = PosteriorState.given(data.rivals, data.prior, data.points, y[None])
+        super().__setstate__(state)
+
+    @property
+    def _count(self) -> int:
+        """Of each rival's values. It ignores the batch, so that the function stays the same."""
+        return affordable_values(self._state.design.size, _USUAL_BATCH)
+
+    def _joint(self, sites: Sites) -> Tensor:
         """The rule for several sites at once, which for one site is the paper's. -> (B,)."""
-        kriging = krige(self._data, sites.flatten(0, 1))
-        whitened = kriging.whitened[:, 0].mT.unflatten(1, sites.shape[:2])
-        mean = kriging.predict(self._y[None])[:, 0].unflatten(1, sites.shape[:2])
-        before = noisy_covariances(self._rivals, sites)
-        covariance = before - whitened @ whitened.mT
-        known = factorise(covariance.detach(), diagonal(before)).singular.any(0)
+        state = self._state
+        forecaster = Forecaster(state, subsets(state, self._count)[0])
+        mean, covariance = forecaster.jointly_at(sites)
+        before = forecaster.prior_variances(sites)
+        known = factorise(covariance.detach(), before).singular.any(0)
         covariance = torch.where(known[:, None, None], identity(covariance), covariance)
-        divergence = KL(Marginals(self._rivals, self._data.prior, sites, mean, covariance))
-        return (2 * (divergence + sites.shape[-2])).masked_fill(known, 0.0)
+        divergence = KL(Marginals(state.processes, state.prior, sites.points, mean, covariance))
+        return (2 * (divergence + sites.size)).masked_fill(known, 0.0)
 
-    def _informative(self, sites: Tensor) -> Tensor:
-        """The mutual information of each site in turn, given those before it. -> (B,)."""
-        assert self._information is not None
-        new = sites.shape[-2] - (0 if self.X_pending is None else self.X_pending.shape[-2])
+    def _chained(self, sites: Sites) -> Tensor:
+        """The sum of each site's score, with those before it pending. -> (B,)."""
+        new = sites.size - (0 if self.X_pending is None else self.X_pending.shape[-2])
         scores = []
         for index in range(new):
-            pending = torch.cat([sites[:, new:], sites[:, :index]], dim=-2)
-            scorer = self._information.beside(pending, _NODES)
-            scores.append(scorer(sites[:, index, None]).squeeze(-1))
-        value = total(scores)
-        return torch.where(value > -torch.inf, value, 0.0)
-
-    def _chained(self, sites: Tensor) -> Tensor:
-        new = sites.shape[-2] - (0 if self.X_pending is None else self.X_pending.shape[-2])
-        design = torch.cat([self._data.points.expand(len(sites), -1, -1), sites[:, new:]], dim=-2)
-        scores = []
-        for site in sites[:, :new].split(1, dim=-2):
-            kriging = krige(marginals(self._rivals, self._data.prior, design), site)
-            usable = kriging.can_add() & ~kriging.design.singular.any(0).unsqueeze(-1)
-            scores.append(
-                expected_scores(self._rule, kriging, usable, self._y, self._log_weight).squeeze(-1)
-            )
-            design = torch.cat([design, site], dim=-2)
-        value = total(scores)
+            site = sites.columns(slice(index, index + 1))
+            pending = sites.columns(slice(new, None)).joined(sites.columns(slice(index)))
+            scores.append(posterior_scores(self._rule, self._state, site, pending, self._count))
+        value = total(scores).squeeze(-1)
         return torch.where(value > -torch.inf, value, 0.0)

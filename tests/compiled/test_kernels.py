@@ -9,9 +9,13 @@ from scipy import linalg
 import torchdisc as td
 from tests.compiled.support import ALL_FOUR, SITES, refusal, rivals, uniform, with_columns
 from tests.support import EXAMPLE, PRIOR, THREE, close, model, scipy_law, scipy_matern, unknown
+from torchdisc.criteria.mutual_information import information
 from torchdisc.gaussian.factor import SingularError
 from torchdisc.inference.integral.evidence import evidence, integrands_for
-from torchdisc.inference.predictive import Conditioned
+from torchdisc.inference.posterior.conditioned import Conditioned
+from torchdisc.inference.posterior.forecasts import Mixtures
+from torchdisc.inference.posterior.sites import Evaluated
+from torchdisc.inference.posterior.state import sites_in_basis, trend_basis
 from torchdisc.models.model import as_process, as_rivals
 
 
@@ -150,28 +154,34 @@ def test_fits_of_four_parameters(kind, reml, both):
 
 @pytest.mark.parametrize("kind", ["closed", "rbf", "dense", "errors"])
 @pytest.mark.parametrize(("n", "sites"), [(6, 1), (16, 17), (35, 40)])
-def test_predictions_under_many_laws(kind, n, sites, both):
+def test_predictions_under_many_values(kind, n, sites, both):
     priors = {"lengthscale": (0.3, 3), "mean": "any"} if kind == "errors" else unknown()
     points, beside = (with_columns(3 * uniform(3, size, 2, seed=size)) for size in (n, sites))
     points[:, :2, 3] = torch.tensor([0, 1])
     for own in integrands_for(as_rivals(rivals(kind, unknown=priors)), points[0]):
-        given = own, uniform(3, 5, len(own.unknowns.axes)), points, uniform(3, n, 1)
-        found, expected = both(lambda given=given: Conditioned(*given).at(beside), "krige")
+        to_basis = trend_basis(own, points)[0]
+        design, new = (sites_in_basis(own, to_basis, some) for some in (points, beside))
+        values = Evaluated(own.at(uniform(3, 5, len(own.unknowns.axes))))
+        given = Conditioned(own, values, 5, design, uniform(3, n, 1))
+        weight = uniform(3, 5, 1, seed=4).index_fill(1, torch.tensor(0), 0)
+        found, expected = both(
+            lambda given=given, new=new, weight=weight: (
+                *given.at(new),
+                *given.mixed(new, weight, 1.3),
+            ),
+            "krige",
+        )
         for ours, theirs in zip(found, expected, strict=True):
             close(ours, theirs, 1e-9, 1e-10)
 
 
 @pytest.mark.parametrize("freedom", [1, 2, 7, 48, np.inf])
-@pytest.mark.parametrize("rough", [False, True])
-def test_mutual_information_of_mixtures_near_and_far_apart(freedom, rough, both):
-    from torchdisc.criteria.mutual_information import information
-    from torchdisc.inference.predictive import Mixtures
-
+def test_mutual_information_of_mixtures_near_and_far_apart(freedom, both):
     location = (uniform(3, 4, 5, 7) - 0.5) * torch.logspace(-2, 3, 7)
     log_weight = uniform(3, 4, 5, 1, seed=2).index_fill(1, torch.tensor(2), -1e300).log_softmax(1)
     mixtures = Mixtures(location, (4 * uniform(3, 4, 5, 7, seed=1) - 2).exp(), log_weight, freedom)
     probability = (9 * uniform(3, 5, 1)).softmax(0)
-    close(*both(lambda: information(mixtures, probability, rough), "information"), 1e-10, 1e-14)
+    close(*both(lambda: information(mixtures, probability), "information"), 1e-10, 1e-14)
 
 
 def test_draws_with_unknown_parameters(both):

@@ -5,12 +5,9 @@ import pytest
 import torch
 
 import torchdisc as td
-from tests.compiled.support import SITES, refusal, rivals, uniform, with_columns
+from tests.compiled.support import SITES, refusal, rivals, with_columns
 from tests.support import EXAMPLE, PRIOR, THREE, UNKNOWN, close, model, unknown
-from torchdisc.inference.integral.evidence import evidence, integrands_for
-from torchdisc.models.model import as_rivals
 from torchdisc.search.optimize import NoRoomError
-from torchdisc.simulation import finishers
 
 
 def same_runs(both, models, sites, *kernels, sizes=(5, 11), runs=9, **options):
@@ -62,7 +59,7 @@ def test_a_rule_of_ones_own_is_not_taken_for_the_compiled_one_of_its_name(both):
     same_runs(both, EXAMPLE, SITES, criterion=rule)
 
 
-@pytest.mark.parametrize(("models", "kernel"), [(EXAMPLE, "run"), (UNKNOWN, "run_integrated")])
+@pytest.mark.parametrize(("models", "kernel"), [(EXAMPLE, "run"), (UNKNOWN, "krige")])
 def test_a_run_with_no_room_left_says_so_on_either_path(models, kernel, both):
     def call():
         td.simulate_sequential(
@@ -85,31 +82,13 @@ def test_a_rule_that_overflows_says_so_on_either_path(both):
 
 
 def test_runs_with_unknown_parameters_of_any_kernel(both):
-    kernels = "diagonalise", "tabulate", "summarise", "krige", "information"
+    kernels = "complete_row", "pivots", "krige", "information"
     models = rivals("dense", unknown=unknown())
     same_runs(both, models, with_columns(SITES), *kernels, sizes=[9], runs=3)
 
 
 def test_runs_with_a_fitted_lengthscale(both):
     same_runs(both, THREE[:2], SITES, "krige", fit={"lengthscale": (0.5, 5)}, runs=4)
-
-
-@pytest.fixture
-def walks(monkeypatch):
-    """What the kernel of whole runs returned. Taking a run again step by step is an error."""
-    kept = []
-
-    class Kept(finishers.FinishedWalk):
-        def __init__(self, sites, flags, path, y, log_weight):
-            super().__init__(sites, flags, path, y, log_weight)
-            kept.append((sites[path], y, log_weight))
-
-        def advance(self, step, going):
-            assert not (self._has_ended[step] & going).any()
-            super().advance(step, going)
-
-    monkeypatch.setattr(finishers, "FinishedWalk", Kept)
-    return kept
 
 
 LOG_NORMAL = torch.distributions.LogNormal(torch.tensor(0.0).double(), 0.7)
@@ -133,23 +112,15 @@ PRIORS = {
         ("globe", "no shape axis"),
     ],
 )
-def test_whole_runs_with_unknown_parameters(kind, priors, both, walks):
-    sites = with_columns(SITES)
+def test_runs_with_unknown_parameters(kind, priors, both):
     models = rivals(kind, noise=0.01, mean=2.0, unknown=PRIORS[priors])
-    same_runs(both, models, sites, "run_integrated", sizes=[7, 19], runs=3)
-    for points, y, log_weight in walks:
-        for n in (7, 19):
-            first, second = (
-                evidence(own, points[:, :n], y[:, None, :n]).log
-                for own in integrands_for(as_rivals(models), sites)
-            )
-            close(log_weight[0, :, n - 1] - log_weight[1, :, n - 1], first - second, 0, 1e-6)
+    same_runs(both, models, with_columns(SITES), "complete_row", "krige", sizes=[7, 19], runs=3)
 
 
-def test_whole_runs_with_an_unknown_lengthscale_and_error_bars(both, walks):
+def test_runs_with_an_unknown_lengthscale_and_error_bars(both):
     options = {"coordinates": 2, "errors": 4, "unknown": PRIORS["no noise axis"]}
     models = [td.Model(td.matern(nu), **options) for nu in (0.5, 1.5, 2.5)]
-    same_runs(both, models, with_columns(SITES), "run_integrated", runs=3, prior=PRIOR)
+    same_runs(both, models, with_columns(SITES), "krige", runs=3, prior=PRIOR)
 
 
 @pytest.mark.parametrize(
@@ -162,52 +133,23 @@ def test_whole_runs_with_an_unknown_lengthscale_and_error_bars(both, walks):
         {"start": SITES[:1]},
     ],
 )
-def test_whole_runs_with_unknown_parameters_and_each_option(options, both, walks):
-    found = same_runs(both, UNKNOWN, SITES, "run_integrated", runs=4, **options)
+def test_runs_with_unknown_parameters_and_each_option(options, both):
+    found = same_runs(both, UNKNOWN, SITES, "krige", runs=4, **options)
     assert "threshold" not in options or len(found.lengths.unique()) > 2
 
 
-def test_whole_runs_are_the_same_however_few_laws_are_kept(both, walks, monkeypatch):
-    run_calls = pytest.importorskip("torchdisc.compiled.run_calls")
-    monkeypatch.setattr(run_calls, "_POOL_TILES", 2)
-    monkeypatch.setattr(run_calls, "_SLOTS", 1)
-    same_runs(both, UNKNOWN, 3 * uniform(70, 2), "run_integrated", sizes=[34], runs=2)
-
-
-def test_whole_runs_beside_singular_laws(both, walks):
+def test_runs_beside_singular_values(both):
     priors = {"lengthscale": (0.3, 300), "variance": "any"}
     models = [
         td.Model(own, unknown=priors) for own in (gpytorch.kernels.RBFKernel(), td.matern(2.5))
     ]
-    same_runs(both, models, SITES, "run_integrated", runs=2, truth=EXAMPLE[0])
+    same_runs(both, models, SITES, "krige", runs=2, truth=EXAMPLE[0])
 
 
-@pytest.mark.parametrize(
-    ("models", "budget"),
-    [
-        (UNKNOWN, 2**16),
-        (
-            [td.Model(td.matern(nu), unknown=unknown(noise_ratio=(1e-13, 1))) for nu in (0.5, 1.5)],
-            2**30,
-        ),
-        (
-            [
-                td.Model(td.matern(nu), unknown={"variance": (1, 9), "noise_ratio": (0.01, 1)})
-                for nu in (0.5, 1.5)
-            ],
-            2**30,
-        ),
-    ],
-)
-def test_runs_go_step_by_step_if_memory_is_short_or_the_kernel_would_differ(
-    models, budget, both, walks
-):
-    with td.memory_budget(budget):
-        both(
-            lambda: td.simulate_sequential(models, SITES, [4], start=SITES[:3], runs=1, seed=0),
-            "krige",
-        )
-    assert not walks
+def test_runs_are_the_same_if_memory_is_too_short_for_tables(both):
+    expected = same_runs(both, UNKNOWN, SITES, "krige", runs=2)
+    with td.memory_budget(2**16):
+        close(same_runs(both, UNKNOWN, SITES, "krige", runs=2).paths, expected.paths, 0)
 
 
 def test_a_run_whose_next_sites_a_rival_already_knows_says_so_on_either_path(both):
@@ -218,6 +160,6 @@ def test_a_run_whose_next_sites_a_rival_already_knows_says_so_on_either_path(bot
         lambda: refusal(
             NoRoomError, lambda: td.simulate_sequential([rough, smooth], SITES, [20], **options)
         ),
-        "run_integrated",
+        "krige",
     ):
         assert "already known to working precision" in message

@@ -41,3 +41,19 @@ def surface(x, y, nu, lengthscales, ratios, panels=30, **options):
 
 def log_evidence(*arguments, **options):
     return special.logsumexp(surface(*arguments, **options)[2])
+
+
+def mixture(x, y, sites, nu, lengthscales, ratios, panels=8):
+    """Weights (K,), and Student's t locations and scales (K, P), with scale and mean "any"."""
+    lengths, levels, log_mass = surface(x, y, nu, lengthscales, ratios, panels)
+    x, y, sites, locations, scales = array(x), array(y), array(sites), [], []
+    for length in lengths:
+        within, cross = (correlation(cdist(x, own) / length, nu) for own in (x, sites))
+        for level in levels:
+            inverse = np.linalg.inv(within + level * np.eye(len(x)))
+            mean = inverse.sum(0) @ y / inverse.sum()
+            variance = 1 + level - (cross * (inverse @ cross)).sum(0)
+            variance += (1 - inverse.sum(0) @ cross) ** 2 / inverse.sum()
+            locations.append(mean + (y - mean) @ inverse @ cross)
+            scales.append(np.sqrt(variance * ((y - mean) @ inverse @ (y - mean)) / (len(x) - 1)))
+    return special.softmax(log_mass).ravel(), np.array(locations), np.array(scales)

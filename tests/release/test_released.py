@@ -1,13 +1,15 @@
 """What was released keeps working. Never regenerate a release's file; add one for each release."""
 
+import gzip
 import json
+import pickle
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import torchdisc as td
-from tests.release import surface
+from tests.release import pickled, surface
 from tests.study.support import SMALL, command, write
 from tests.support import close
 from torchdisc.criteria.registry import NAMED
@@ -84,3 +86,15 @@ def test_columns_and_json_keys(released, tmp_path, capsys):
         assert set(released["json"][name]) <= printed.keys()
         for model in printed.get("models", []):
             assert set(released["json"]["model"]) <= model.keys()
+
+
+@pytest.mark.parametrize(
+    "path", Path(__file__).parent.glob("*.pickle.gz"), ids=lambda own: own.name
+)
+def test_pickles_open_and_serve_as_new_objects_would(path):
+    stored, fresh = pickle.loads(gzip.decompress(path.read_bytes())), pickled.objects()
+    assert stored.keys() == pickled.READINGS.keys()
+    for name, read in pickled.READINGS.items():
+        close(read(stored[name]), read(fresh[name]), 1e-5)
+    stored["integrating"].tell(stored["integrating"].ask(), [0.3])
+    assert len(stored["integrating"].y) == 11

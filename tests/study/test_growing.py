@@ -165,6 +165,20 @@ def test_a_study_of_format_2_opens_whole(name):
         pd.testing.assert_frame_equal(frame, pd.read_csv(out / file), check_dtype=False, rtol=1e-11)
 
 
+def test_stored_runs_of_a_rule_that_read_placeholders_are_not_pooled(run, tmp_path, capsys):
+    shutil.copytree(ROOT / "tests" / "study" / "format_2_unknown", tmp_path, dirs_exist_ok=True)
+    out = tmp_path / "out"
+    stored, kept = td.load_results(out).results, stamps(out)
+    found = run((tmp_path / "study.toml").read_text())
+    assert "rows of predictive_kl were stored before a correction" in " ".join(
+        capsys.readouterr().err.split()
+    )
+    assert kept.items() < stamps(out).items()
+    assert len(stamps(out)) == len(kept) + 1
+    same_results(found[:2], stored[:2], recomputed=False)
+    assert td.load_results(out).complete
+
+
 @pytest.mark.parametrize("is_partial", [False, True])
 def test_a_study_of_format_2_is_resumed_and_extended(is_partial, run, tmp_path):
     shutil.copytree(ROOT / "tests" / "study" / "format_2", tmp_path, dirs_exist_ok=True)

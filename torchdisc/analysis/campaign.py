@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,22 +15,22 @@ from torchdisc._checks import (
     warn_of_no_data_codes,
     without_gradients,
 )
+from torchdisc._former_names import Retired
 from torchdisc._memory import asking_once, join_columns
 from torchdisc._progress import step
 from torchdisc.analysis.comparison import Comparison, Weighing, weigh
-from torchdisc.analysis.integration import leaves_nothing_over
-from torchdisc.criteria.base import Static, without_nan
-from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, NextSiteInformation
-from torchdisc.criteria.pending import expected_scores
+from torchdisc.criteria.base import Incremental, Static, is_rule, without_nan
+from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
+from torchdisc.criteria.next_site import design_scores, extra_fields, posterior_scores
 from torchdisc.criteria.registry import CriterionLike, for_next_sites, given_observations
-from torchdisc.criteria.scoring import extra_fields
-from torchdisc.gaussian.kriging import doubles_per_candidate, krige
-from torchdisc.gaussian.marginals import marginals
+from torchdisc.gaussian.marginals import Marginals, marginals
 from torchdisc.inference.estimands.request import FitLike
 from torchdisc.inference.integral.evidence import integrands_for
+from torchdisc.inference.posterior.state import PosteriorState, leaves_nothing_over
 from torchdisc.inference.verdict import VerdictRule, as_procedure
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites, column_names, require_one_order
 from torchdisc.search.opening import can_predict, opening_scores
 from torchdisc.search.optimize import NoRoomError, as_problem, check_size, require_noise
@@ -98,7 +99,6 @@ class Campaign:
         )
         self._finder = CandidateFinder(candidates, problem.space)
         self._criterion = given_observations(for_next_sites(criterion, problem.rivals))
-        self._integrates = procedure.integrates and self._criterion is MUTUAL_INFORMATION
         if isinstance(self._criterion, Static):
             self._criterion = self._criterion.for_candidates(problem.candidates)
         self._x = self._pending = problem.existing
@@ -239,58 +239,62 @@ class Campaign:
         """
         return self._scores(self._pending)
 
-    def _scores(self, pending: Tensor) -> Tensor:
-        scores = self._information(pending) if self._integrates else self._expected(pending)
-        if not self._problem.spacing.replicates:
-            scores[self._finder.taken_by(torch.cat([self._x, pending]))] = -torch.inf
-        return scores
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_columns": []} | state)
+        if self._weighing and isinstance(self._weighing.state, Retired):
+            rivals, prior = self._problem.rivals, self._problem.prior
+            self._weighing = weigh(rivals, self._procedure, prior, self._x, self._y)
 
-    def _expected(self, pending: Tensor) -> Tensor:
-        candidates, design = self._problem.candidates, torch.cat([self._x, pending])
-        rivals, log_weight = self._problem.rivals, None
-        if self._weighing:
-            log_weight = self._weighing.log_weight.unsqueeze(-1)
-            rivals = as_rivals(self.comparison.models) if self._procedure.fitting else rivals
-        if isinstance(self._criterion, Static):
-            rivals = self._criterion.subjects(rivals)
+    def _scores(self, pending: Tensor) -> Tensor:
+        problem, design = self._problem, torch.cat([self._x, pending])
+        candidates, criterion = problem.candidates, self._criterion
+        if state := self._posterior():
+            if pending.numel() and not self._procedure.integrates:
+                self._marginals(state.processes, design)
+            sites = state.sites(candidates[None]), state.sites(pending[None])
+            scores = posterior_scores(criterion, state, *sites)[0]
+        elif isinstance(criterion, Incremental) and criterion.needs_y:
+            scores = opening_scores(problem, design)
+        else:
+            rivals = [rival.standardised() for rival in self._rivals()]
+            scores = design_scores(criterion, self._marginals(rivals, design), candidates[None])[0]
+
+        def clashes(part: slice) -> Tensor:
+            return problem.spacing.clash(problem.space.distances(design, candidates[part])).any(0)
+
+        is_barred = join_columns(clashes, len(candidates), design.numel(), design.device)
+        if not problem.spacing.replicates:
+            is_barred[self._finder.taken_by(design)] = True
+        return without_nan(criterion.name, scores.masked_fill(is_barred, -torch.inf))
+
+    def _posterior(self) -> PosteriorState | None:
+        """None if the criterion has no use for one, or the data do not yet give one."""
+        criterion, weighing, integrand = self._criterion, self._weighing, self._integrand
+        if isinstance(criterion, Static) and (criterion.integrates or not integrand):
+            return None
+        if weighing and weighing.state:
+            return weighing.state
+        if integrand and (integrand.fewest_sites > 1 or is_rule(criterion, MUTUAL_INFORMATION)):
+            return None
+        rivals, prior = self._rivals(), self._problem.prior
+        state = PosteriorState.given(rivals, prior, self._x[None], self._y[None])
+        return state.weighed_by(weighing.log_weight.unsqueeze(-1)) if weighing else state
+
+    def _rivals(self) -> Sequence[GaussianProcess]:
+        """As fitted, if they are."""
+        is_fitted = self._procedure.fitting and self._weighing
+        return as_rivals(self.comparison.models) if is_fitted else self._problem.rivals
+
+    def _marginals(self, rivals: Sequence[GaussianProcess], design: Tensor) -> Marginals:
         extra = extra_fields(self._criterion, rivals)
         at = marginals(rivals, self._problem.prior, design[None], extra)
-        at.require_regular(lambda _: "the measured sites followed by the pending ones")
-
-        def work(part: slice) -> Tensor:
-            distance = self._problem.space.distances(design, candidates[part])
-            kriging = krige(at, candidates[part], extra)
-            clashes = self._problem.spacing.clash(distance).any(0)
-            return expected_scores(
-                self._criterion, kriging, kriging.can_add() & ~clashes, self._y, log_weight
-            )
-
-        doubles = doubles_per_candidate(len(rivals), len(design) + 4 * len(rivals) * len(pending))
-        scores = join_columns(work, len(candidates), doubles, design.device)
-        return without_nan(self._criterion.name, scores[0])
-
-    def _information(self, pending: Tensor) -> Tensor:
-        problem, design = self._problem, torch.cat([self._x, pending])
-        if not self._weighing or not (found := self._weighing.integration):
-            return opening_scores(problem, design)
-        information = NextSiteInformation(
-            found.integrands, found.evidences, problem.prior, self._x, self._y
-        )
-        clashes = join_columns(
-            lambda part: problem.spacing.clash(
-                problem.space.distances(design, problem.candidates[part])
-            ).any(0),
-            len(problem.candidates),
-            design.numel(),
-            design.device,
-        )
-        return information.among(problem.candidates, pending).masked_fill(clashes, -torch.inf)
+        return at.require_regular(lambda _: "the measured sites followed by the pending ones")
 
     def _can_weigh(self, x: Tensor, y: Tensor) -> bool:
         """The first few measurements may only serve to settle what is "any"."""
         integrand = self._integrand
         return not integrand or (
-            can_predict(integrand, x) and not leaves_nothing_over(integrand, x, y)
+            can_predict(integrand, x) and not leaves_nothing_over(integrand, x[None], y[None])
         )
 
     def _warn_of_unseen_levels(self) -> None:

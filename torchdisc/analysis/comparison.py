@@ -19,13 +19,14 @@ from torchdisc._checks import (
 from torchdisc._memory import asking_once
 from torchdisc._progress import step
 from torchdisc.analysis.diagnostics import CHECKS, examine
-from torchdisc.analysis.integration import Integration, integrate
+from torchdisc.analysis.integration import summarise
 from torchdisc.inference.estimands.free_parameters import FreeParameters
 from torchdisc.inference.estimands.request import FitLike
 from torchdisc.inference.maximum.aliases import report_aliases
 from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.maximum.fitting import maximise_likelihood, warn_of_doubts
 from torchdisc.inference.maximum.uncertainty import standard_errors
+from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.trend import require_full_rank
 from torchdisc.inference.verdict import (
     Fitting,
@@ -110,6 +111,9 @@ class Comparison:
     aliases: list[list[dict[str, Any]]] = field(default_factory=list, kw_only=True)
     """For each rival, other periods that fit nearly as well, each with its "log_likelihood"."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"aliases": [[] for _ in state["models"]]} | state)
+
     @property
     def probabilities(self) -> Tensor:
         """(M,): those that decide. `bic_posterior` under the verdict "bic", else `posterior`."""
@@ -173,7 +177,8 @@ class Weighing(NamedTuple):
     comparison: Comparison
     log_weight: Tensor
     """What the data say for each rival under the verdict rule, (M,)."""
-    integration: Integration | None = None
+    state: PosteriorState | None = None
+    """If any parameter is unknown."""
 
 
 @without_gradients
@@ -273,13 +278,14 @@ def _by_fitting(
 def _by_evidence(
     rivals: Sequence[GaussianProcess], prior: Tensor, x: Tensor, y: Tensor, threshold: float
 ) -> Weighing:
-    found = integrate(rivals, prior, x, y, threshold)
+    state = PosteriorState.given(rivals, prior, x[None], y[None])
+    found, log_evidence = summarise(state, threshold), state.log_evidence[:, 0]
     stated = _as_stated(found.medians, prior, x, y, threshold)
-    probability = posterior(prior, found.log_evidence)
+    probability = state.probability[:, 0]
     comparison = replace(
         stated,
         posterior=probability,
-        bic=-2 * found.log_evidence,
+        bic=-2 * log_evidence,
         bic_posterior=probability,
         winner=_winner(probability, threshold),
         verdict="evidence",
@@ -287,12 +293,12 @@ def _by_evidence(
             [name for name in names if name not in intervals]
             for names, intervals in zip(stated.fixed, found.intervals, strict=True)
         ],
-        log_evidence=found.log_evidence,
-        evidence_error=found.error,
+        log_evidence=log_evidence,
+        evidence_error=state.error[:, 0],
         intervals=found.intervals,
         widened_posterior=found.widened_posterior,
     )
-    return Weighing(comparison, found.log_evidence, found)
+    return Weighing(comparison, log_evidence, state)
 
 
 def _winner(probability: Tensor, threshold: float) -> int | None:

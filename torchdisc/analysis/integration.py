@@ -1,19 +1,20 @@
 """What real data say about rivals whose parameters are unknown."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdisc._former_names import Retired
 from torchdisc._progress import step
-from torchdisc.gaussian.factor import diagonal
-from torchdisc.inference.credible import NODES, posterior_quantiles
-from torchdisc.inference.integral.evidence import evidence, integrands_for
-from torchdisc.inference.integral.integrand import Evidence, Integrand
+from torchdisc.inference.integral.evidence import evidence
+from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.integral.quadrature import grid_axes
+from torchdisc.inference.posterior.parameters import by_place, posterior_quantiles
+from torchdisc.inference.posterior.rival import RivalPosterior
+from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.verdict import posterior
 from torchdisc.models.hyperparameters.parameters import unbatched
 from torchdisc.models.hyperparameters.priors import UniformPrior
@@ -22,14 +23,10 @@ from torchdisc.models.process import GaussianProcess
 _ERRORS = 3  # How many of its errors a log evidence may plausibly be off by.
 _LARGE_ERROR = 0.1
 
+Integration = Retired  # In pickles from an earlier release.
 
-class Integration(NamedTuple):
-    integrands: Sequence[Integrand]
-    evidences: Sequence[Evidence]
-    log_evidence: Tensor
-    """(M,), with the flat prior taken in the first rival's own coefficients."""
-    error: Tensor
-    """(M,)."""
+
+class Summary(NamedTuple):
     medians: list[GaussianProcess]
     """Each rival with its unknown parameters at their posterior medians."""
     intervals: list[dict[str, Any]]
@@ -37,74 +34,31 @@ class Integration(NamedTuple):
     """(M,), with every range twice as wide; None if no prior is a range."""
 
 
-def integrate(
-    rivals: Sequence[GaussianProcess], prior: Tensor, x: Tensor, y: Tensor, threshold: float
-) -> Integration:
-    """For observations (n,) at sites (n, d)."""
-    integrands = integrands_for(rivals, x)
-    if leaves_nothing_over(integrands[0], x, y):
-        raise ValueError(
-            'y does not vary about the mean, so with a variance of "any" no evidence exists; '
-            "check the values, or give the variance a range"
-        )
-    found = []
-    for integrand in integrands:
-        step(f"integrating over the unknowns of {integrand.process.label}")
-        found.append(evidence(integrand, x[None], y[None, None], nodes=NODES, fine=True))
-    log_evidence, error = (torch.cat([own[k] for own in found]) for k in range(2))
-    _warn_if_in_doubt(prior, log_evidence, error, threshold)
-
+def summarise(state: PosteriorState, threshold: float) -> Summary:
+    """The posterior of one data set, with a warning if its errors could matter."""
+    x, y, prior = state.design.points, state.y, state.prior
+    _warn_if_in_doubt(prior, state.log_weight[:, 0], state.error[:, 0], threshold)
     medians, intervals = [], []
-    for integrand, own in zip(integrands, found, strict=True):
-        quantiles = posterior_quantiles(integrand, own.nodes[0], x, y)
-        parameters = integrand.process.parameters
-        values = {name: unbatched(q[1]) for name, q in quantiles.items() if name in parameters}
-        medians.append(replace(integrand.process.with_values(values), unknowns=None))
-        intervals.append(
-            {
-                place: _interval(
-                    parameters[name].as_written(quantiles[name])
-                    if name in parameters
-                    else quantiles[name]
-                )
-                for name in [
-                    *filter(quantiles.__contains__, parameters),
-                    *quantiles.keys() - parameters,
-                ]
-                for place in (parameters[name].places if name in parameters else [name])
-            }
-        )
-
-    widened = [_widened(*pair, x, y) for pair in zip(integrands, found, strict=True)]
-    has_range = any(
-        isinstance(axis.prior, UniformPrior) for own in integrands for axis in own.unknowns.axes
-    )
-    volume = diagonal(integrands[0].trend(x[None]).triangle).log().sum()
-    return Integration(
-        integrands,
-        found,
-        log_evidence - volume,
-        error,
-        medians,
-        intervals,
-        posterior(prior, torch.cat(widened)) if has_range else None,
-    )
+    for rival in state.rivals:
+        process, quantiles = rival.integrand.process, posterior_quantiles(rival, x, y)
+        values = {name: unbatched(q[1]) for name, q in quantiles.items() if name in process.values}
+        medians.append(replace(process.with_values(values), unknowns=None))
+        intervals.append({name: _interval(q) for name, q in by_place(process, quantiles).items()})
+    axes = (axis for rival in state.rivals for axis in rival.integrand.unknowns.axes)
+    if not any(isinstance(axis.prior, UniformPrior) for axis in axes):
+        return Summary(medians, intervals, None)
+    widened = torch.cat([_widened(rival, x, y) for rival in state.rivals])
+    return Summary(medians, intervals, posterior(prior, widened))
 
 
-def leaves_nothing_over(integrand: Integrand, x: Tensor, y: Tensor) -> bool:
-    """Whether the flat mean fits y exactly, which would send an open scale to zero."""
-    residuals = integrand.trend(x[None]).residuals(y[None, None])[0]
-    return integrand.unknowns.any_scale and bool(residuals.abs().max() <= 1e-14 * y.abs().max())
-
-
-def _widened(integrand: Integrand, found: Evidence, x: Tensor, y: Tensor) -> Tensor:
-    process = integrand.process
+def _widened(rival: RivalPosterior, x: Tensor, y: Tensor) -> Tensor:
+    integrand, process = rival.integrand, rival.integrand.process
     unknowns = integrand.unknowns.widened(process.parameters, process.noise_function.level)
     if list(unknowns.axes) == list(integrand.unknowns.axes):
-        return found.log
+        return rival.log_evidence
     step(f"integrating over wider ranges of {process.label}")
     wider = Integrand(replace(process, unknowns=unknowns), unknowns, integrand.removed)
-    return evidence(wider, x[None], y[None, None], fine=grid_axes(wider) is None).log
+    return evidence(wider, x, y[None], fine=grid_axes(wider) is None).log
 
 
 def _interval(quantiles: Tensor) -> Any:

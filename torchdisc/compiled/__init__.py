@@ -68,11 +68,6 @@ def kernels(work: float, *inputs: Tensor, n: int = 0) -> Any:
     return importlib.import_module(f"{__name__}.calls") if _has_numba(setting) else None
 
 
-def whole_runs(sites: Tensor, n: int = 0) -> Any:
-    """Likewise the module `run_calls`, for work that `expecting` has been told of."""
-    return kernels(1, sites, n=n) and importlib.import_module(f"{__name__}.run_calls")
-
-
 def _setting() -> str:
     return _chosen.get() or backend_setting()
 

@@ -1,17 +1,21 @@
 """The kernels as functions of processes and tensors. `least` is the least regular pivot's share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchdisc.compiled.leaves import conditioning, factors, quadrature, spectra
+from torchdisc._memory import join_fields
+from torchdisc.compiled.leaves import conditioning, factors, quadrature, runs, spectra, updates
 from torchdisc.compiled.leaves import information as mutual_information
 from torchdisc.compiled.leaves.covariances import DECAY
 from torchdisc.compiled.simd import WIDTH
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
+
+RULES = runs.RULES
 
 
 def realisations(process: GaussianProcess, points: Tensor, normals: Tensor, least: float) -> Tensor:
@@ -113,51 +117,95 @@ def summed(
     return *(own.unflatten(0, batch) for own in members), mass.unflatten(0, kept)
 
 
+def looked_up(
+    entries: Tensor, kernel: Tensor, factor: Tensor, left: Tensor, right: Tensor, site_right: Tensor
+) -> tuple[Tensor, ...]:
+    """Covariances for `kriged`, as a `KernelTable` has them.
+
+    `kernel` and `factor` are (B, K). The codes are (B or 1, n) twice, and (B or 1, P).
+    """
+    codes = (own.expand(len(kernel), -1) for own in (left, right, site_right))
+    return *[entries.new_empty(0, 0, 0)] * 3, entries.contiguous(), kernel, factor, *codes
+
+
+def evaluated(
+    process: GaussianProcess, batch: tuple[int, int], points: Tensor, sites: Tensor
+) -> tuple[Tensor, ...]:
+    """The same for a process with values (B, K, ·), at points (B or 1, n, d) and such sites."""
+    (count, _), n, device = batch, points.shape[1], points.device
+    if (decay := process.decay(points)) is not None:
+        positions = (process.space(own).expand(count, -1, -1) for own in (points, sites))
+        no_codes, no_numbers = points.new_empty(0, 0, dtype=torch.long), points.new_empty(0, 0)
+        table = no_numbers, no_codes, no_numbers, no_codes, no_codes, no_codes
+        return decay.expand(*batch, DECAY), *positions, *table
+    both = torch.cat([own.expand(count, -1, -1) for own in (points, sites)], dim=1)
+    entries = process.covariance(Pairs(points[:, None], both[:, None])).expand(*batch, -1, -1)
+    kernel = torch.arange(math.prod(batch), device=device).view(batch)
+    codes = torch.arange(both.shape[1], device=device)[None]
+    pairs = both.shape[1] * codes[:, :n], codes[:, :n], codes[:, n:]
+    return looked_up(entries.reshape(kernel.numel(), -1), kernel, points.new_ones(batch), *pairs)
+
+
 def kriged(
-    process: GaussianProcess,
-    models: int,
-    points: Tensor,
-    y: Tensor,
-    basis: Tensor,
-    sites: Tensor,
-    site_basis: Tensor,
+    covariances: Sequence[Tensor],
+    values: int,
+    centred: Tensor,
+    design: tuple[Tensor, Tensor],
+    sites: tuple[Tensor, Tensor, Tensor],
     freedom: int,
     least: float,
+    mixing: tuple[Tensor, float] | None,
 ) -> tuple[Tensor, ...]:
-    """Universal kriging from y (B, n) at points (B, n, d) to sites (B, P, d).
+    """`Conditioned.at` for K values, from y less its mean, (B, K, n).
 
-    The process has values (K, B, ·), and the trend's bases are (B, n, c) and (B, P, c). Given its
-    `freedom`, the overall variance is estimated. Returns locations and scales (K, B, P), where
-    some model has more to learn (B, P), and which are singular (K, B).
+    `design` holds the trend's basis and the variances, and `sites` those and the means. Given its
+    `freedom`, the overall scale is estimated. Returns the members of a `Forecast`, without F. With
+    the weights (B, K) and the inflation of `Conditioned.mixed`, the first two are its moments.
     """
-    count, total = sites.shape[:2]
-
-    def by_design(tensor: Tensor, *shape: int) -> Tensor:
-        return tensor.expand(models, count, *shape).transpose(0, 1)
-
-    no_matrices, no_rows = y.new_empty(0, 0, 0, 0), y.new_empty(0, 0, 0)
-    if (decay := process.decay(points)) is not None:
-        positions, site_positions = process.space(points), process.space(sites)
-        source = by_design(decay, DECAY), positions, no_matrices, site_positions, no_matrices
-        variance = decay[..., :1]
-    else:
-        within, across = map(process.covariance, (Pairs.within(points), Pairs(points, sites)))
-        source = no_rows, no_rows, by_design(within, -1, -1), no_rows, by_design(across, -1, -1)
-        variance = process.covariance(Pairs(sites))[..., 0]
-    variance = variance + process.noise(
-        sites[:, :1] if process.noise_function.is_uniform else sites
+    count, n, total = len(centred), centred.shape[-1], sites[0].shape[1]
+    basis, site_basis = (own[0].expand(count, -1, -1) for own in (design, sites))
+    at_design = (own.expand(count, values, n) for own in (centred, design[1]))
+    at_sites = (own.expand(count, values, total) for own in sites[1:])
+    weight, inflation = mixing or (centred.new_empty(0, 0), 1.0)
+    location, scale = centred.new_empty(2, count, 1 if mixing else values, _groups(total), WIDTH)
+    room, unit = (
+        centred.new_empty(count, 1, _groups(total), WIDTH),
+        centred.new_empty(count, values),
     )
-    centred = (y - process.mean(points)).unsqueeze(-2)
-    columns = torch.cat([by_design(own, -1, -1) for own in (basis.mT, centred)], dim=-2)
-    at_sites = site_basis, by_design(process.mean(sites), total), by_design(variance, total)
-
-    location, scale = y.new_empty(2, count, models, _groups(total), WIDTH)
-    room = y.new_empty(count, 1, _groups(total), WIDTH)
-    singular = y.new_empty(count, models, dtype=torch.bool)
-    inputs = *source, by_design(process.noise(points), -1), columns, *at_sites, freedom, least
-    conditioning.krige(count, *inputs, location, scale, room, singular)
+    singular = torch.empty_like(unit, dtype=torch.bool)
+    inputs = (
+        *covariances,
+        basis,
+        *at_design,
+        site_basis,
+        *at_sites,
+        weight,
+        freedom,
+        least,
+        inflation,
+    )
+    conditioning.krige(count, *inputs, location, scale, unit, room, singular)
     location, scale, room = (own.flatten(2)[..., :total] for own in (location, scale, room))
-    return location.transpose(0, 1), scale.transpose(0, 1), room[:, 0] > 0, singular.T
+    return location, scale, unit, room[:, 0] > 0, singular
+
+
+def complete_row(
+    lower: Tensor, whitened: Tensor, triangle: Tensor, column: Sequence[Tensor], least: float
+) -> None:
+    """As `_complete_row` of the posterior's factors."""
+    entries, kernel, factor = column
+    entries = entries.expand(len(lower), -1, -1)
+    updates.complete_row(len(lower), lower, whitened, triangle, entries, kernel, factor, least)
+
+
+def pivots(
+    points: Tensor, weight: Tensor, count: int, nugget: float, tie_break: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """As `_pivots` of the posterior's thinning."""
+    index = weight.new_empty(len(weight), count, dtype=torch.long)
+    upper, embedding = weight.new_zeros(*index.shape, count), weight.new_empty(index.shape)
+    updates.pivots(len(weight), points, weight, nugget, tie_break, index, upper, embedding)
+    return index, upper, embedding
 
 
 def information(
@@ -168,15 +216,62 @@ def information(
     tail: float,
     probability: Tensor,
     outcomes: int,
-    collapse: bool,
 ) -> Tensor:
     """From the members of `Mixtures` and probabilities (M, B, 1), as (B, P)."""
     rivals, _, count, sites = location.shape
     found = location.new_empty(count * sites, 1)
     weight, shares = log_weight[..., 0].exp(), probability[..., 0].expand(rivals, count)
-    settings = float(freedom), tail, shares, outcomes, collapse
+    settings = float(freedom), tail, shares, outcomes
     mutual_information.information(_groups(len(found)), location, scale, weight, *settings, found)
     return found.view(count, sites)
+
+
+class KnownRuns:
+    """Among N sites, under C fixed models of which the first M are the rivals."""
+
+    def __init__(
+        self,
+        rows: Callable[[slice], tuple[Tensor, Tensor]],
+        moments: Tensor,
+        candidates: int,
+        least: float,
+    ) -> None:
+        """`rows` gives k sites' covariances with all (C, k, N), and which they rule out (1, k, N).
+
+        `moments` holds means, noisy variances and noises, (3, C, N). Sites after the first
+        `candidates` open every run.
+        """
+        _, models, count = moments.shape
+        covariance, barred = join_fields(
+            lambda part: tuple(_tiled(own.double(), 0) for own in rows(part)),
+            count,
+            8 * models * count,
+            moments.device,
+            dim=1,
+        )
+        every_site = torch.arange(count, device=moments.device)
+        never = _tiled((every_site >= candidates).double(), 1)[None, None]
+        self._tables = covariance, _tiled(moments, 1), barred, never, least, every_site[candidates:]
+
+    def __call__(
+        self, prior: Tensor, rule: str, truth: int, stop: float, normals: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Under the model at `truth`, until a posterior is above `stop`, from normals (R, size).
+
+        Returns the sites and y (R, size), and the log-likelihoods after each step, (M, R, size).
+        From where a run has stopped, or cannot go on, its sites are −1.
+        """
+        path, y = torch.full_like(normals, -1, dtype=torch.long), torch.zeros_like(normals)
+        log_likelihood = normals.new_zeros(*normals.shape, len(prior))
+        settings = prior, RULES.index(rule), truth, stop
+        runs.run(len(normals), *self._tables, *settings, normals, path, y, log_likelihood)
+        return path, y, log_likelihood.permute(2, 0, 1)
+
+
+def _tiled(table: Tensor, filling: float) -> Tensor:
+    """(..., N) -> (..., ⌈N / WIDTH⌉, WIDTH)."""
+    padded = pad(table, (0, -table.shape[-1] % WIDTH), value=filling)
+    return padded.contiguous().unflatten(-1, (-1, WIDTH))
 
 
 def _source(process: GaussianProcess, points: Tensor, batch: torch.Size) -> tuple[Tensor, ...]:

@@ -28,13 +28,13 @@ Real1: TypeAlias = Annotated[Any, types.Array(types.f8, 1, "A")]
 Real2: TypeAlias = Annotated[Any, types.Array(types.f8, 2, "A")]
 Real3: TypeAlias = Annotated[Any, types.Array(types.f8, 3, "A")]
 Real4: TypeAlias = Annotated[Any, types.Array(types.f8, 4, "A")]
-Real5: TypeAlias = Annotated[Any, types.Array(types.f8, 5, "A")]
 Index1: TypeAlias = Annotated[Any, types.Array(types.i8, 1, "A")]
 Index2: TypeAlias = Annotated[Any, types.Array(types.i8, 2, "A")]
 Flag2: TypeAlias = Annotated[Any, types.Array(types.b1, 2, "A")]
+Matrix: TypeAlias = Annotated[Any, types.Array(types.f8, 2, "C")]
 Tiles: TypeAlias = Annotated[Any, types.Array(types.f8, 3, "C")]
 Table: TypeAlias = Annotated[Any, types.Array(types.f8, 4, "C")]
-"""These two are contiguous."""
+"""These three are contiguous."""
 _SCALARS = {int: types.i8, float: types.f8, bool: types.b1}
 
 _OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -52,7 +52,7 @@ class Kernel:
 
     def __call__(self, items: int, *arguments: Any) -> None:
         """Do all items, on torch's threads. Tensors are passed as arrays in the same memory."""
-        arrays = list(map(_as_argument, arguments))
+        arrays = [own.detach().numpy() if isinstance(own, Tensor) else own for own in arguments]
         compiled, parts = self._compiled, _parts(items, torch.get_num_threads())
         share_out(lambda k: compiled(*parts[k], *arrays), len(parts))
 
@@ -89,22 +89,14 @@ def _compile(function: Any, signature: Any, stored: Literal["load", "replace", "
 
 
 @allocating
-def unset(shape: Any) -> np.ndarray:
-    """An array that begins on a cache line, and takes up no memory until it is written to."""
+def aligned(shape: Any) -> np.ndarray:
+    """An array of zeros that begins on a cache line."""
     size = 1
     for length in shape:
         size *= length
-    memory = np.empty(size + _LINE // 8)
+    memory = np.zeros(size + _LINE // 8)
     start = -np.int64(memory.ctypes.data) % _LINE // 8
     return memory[start : start + size].reshape(shape)
-
-
-@allocating
-def aligned(shape: Any) -> np.ndarray:
-    """The same, of zeros."""
-    array = unset(shape)
-    array.fill(0)
-    return array
 
 
 def _parts(items: int, threads: int) -> list[tuple[int, int]]:
@@ -121,23 +113,8 @@ def _parts(items: int, threads: int) -> list[tuple[int, int]]:
     return [(start, stop) for start, stop in pairwise(ends) if start < stop]
 
 
-def _numba_type(kind: Any) -> Any:
-    """That of an annotation. The arrays of a named tuple are contiguous."""
-    if kind in _SCALARS:
-        return _SCALARS[kind]
-    if not hasattr(kind, "_fields"):
-        return kind.__metadata__[0]
-    members = map(_numba_type, kind.__annotations__.values())
-    return types.BaseTuple.from_types(
-        [own.copy(layout="C") if isinstance(own, types.Array) else own for own in members], kind
-    )
-
-
-def _as_argument(value: Any) -> Any:
-    if isinstance(value, tuple):
-        members = (own.contiguous() if isinstance(own, Tensor) else own for own in value)
-        return type(value)(*map(_as_argument, members))
-    return value.detach().numpy() if isinstance(value, Tensor) else value
+def _numba_type(annotation: Any) -> Any:
+    return _SCALARS[annotation] if annotation in _SCALARS else annotation.__metadata__[0]
 
 
 @cache

@@ -155,17 +155,35 @@ def as_vectors(_: Any, floats: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, floats: Any) -> Any:
-    """Start loading a contiguous array into the cache."""
+def taken(_: Any, floats: Any, index: Any) -> Any:
+    """The vector `floats[index]`, for contiguous arrays and WIDTH indices that are in range."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        source = context.make_array(floats)(context, builder, arguments[0])
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        lines = builder.udiv(source.nitems, source.nitems.type(8))
-        with cgutils.for_range(builder, lines) as loop:
-            entry = builder.gep(source.data, [builder.mul(loop.index, loop.index.type(8))])
-            address = builder.bitcast(entry, cgutils.voidptr_t)
-            builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        source, places = (
+            context.make_array(kind)(context, builder, own).data
+            for kind, own in zip(signature.args, arguments, strict=True)
+        )
+        vector = _REALS(ir.Undefined)
+        for lane in map(_INDEX, range(WIDTH)):
+            entry = builder.gep(source, [builder.load(builder.gep(places, [lane]))])
+            vector = builder.insert_element(vector, builder.load(entry), lane)
+        return vector
 
-    return types.void(floats), generate
+    return _VECTOR(floats, index), generate
+
+
+@intrinsic
+def spliced(_: Any, floats: Any, first: Any, second: Any, split: Any) -> Any:
+    """Of a contiguous array: `floats[first + lane]` below lane `split`, then `[second + lane]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        source = context.make_array(floats)(context, builder, arguments[0]).data
+        pointers = (builder.gep(source, [start]) for start in arguments[1:3])
+        runs = (
+            builder.load(builder.bitcast(own, _REALS.as_pointer()), align=8) for own in pointers
+        )
+        limit = _repeated(builder, context.cast(builder, arguments[3], split, types.f8))
+        lanes = _REALS([float(lane) for lane in range(WIDTH)])
+        return builder.select(builder.fcmp_ordered("<", lanes, limit), *runs)
+
+    return _VECTOR(floats, first, second, split), generate

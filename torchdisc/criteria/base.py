@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal
 
 import torch
@@ -11,33 +11,8 @@ from torch import Tensor
 from torchdisc._memory import join
 from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design
+from torchdisc.inference.posterior.predictions import Predictions
 from torchdisc.models.process import GaussianProcess, RandomField
-
-
-@dataclass(frozen=True, eq=False)
-class Predictions:
-    """What M rivals expect of the next noisy observation at P sites, in B situations.
-
-    An incremental criterion is a function of this.
-    """
-
-    mean: Tensor
-    """Given the observations, (M, B, P)."""
-    variance: Tensor
-    """Given the observations, with the noise, (M, B, P)."""
-    noise: Tensor
-    """The noise variance within `variance`, (M, B, 1); (M, B, P) if it differs by site."""
-    prior: Tensor
-    """The rivals' probabilities before any observation, (M,)."""
-    posterior: Tensor
-    """Model probabilities given the observations, (M, B, 1)."""
-    _kriging: Kriging | None = field(default=None, repr=False)
-
-    def excess_error(self, truth: int, other: int) -> Tensor:
-        """How much predicting with `other` adds to the mean squared error under `truth`, (B, P)."""
-        if self._kriging is None:
-            raise ValueError("excess_error is only for criteria made with needs_y=False")
-        return self._kriging.excess_error(truth, other)
 
 
 class Incremental:
@@ -71,6 +46,16 @@ class Incremental:
         """Scores (B, P), with −inf where not `usable`."""
         scores = checked_shape(self.name, self.function(predictions), usable.shape)
         return torch.where(usable, scores, -torch.inf)
+
+
+def is_rule(criterion: object, rule: object) -> bool:
+    """Whether the criterion is this rule, or a copy of it such as a pickle holds."""
+    if not (isinstance(criterion, Incremental) and isinstance(rule, Incremental)):
+        return False
+    one, other = criterion.function, rule.function
+    if isinstance(one, partial) and isinstance(other, partial):
+        return (one.func, one.args) == (other.func, other.args)
+    return one is other
 
 
 class Static:

@@ -7,7 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchdisc.criteria.base import Incremental, Predictions, pair_mean
+from torchdisc.criteria.base import Incremental, pair_mean
+from torchdisc.inference.posterior.predictions import Predictions
 
 _PairRule = Callable[[Predictions, int, int], Tensor]
 

@@ -13,9 +13,9 @@ from torchdisc._checks import (
     broadcast_batches,
     device_of,
 )
-from torchdisc._memory import asking_once, join, join_columns
-from torchdisc.criteria.base import Incremental, Predictions, Static, without_nan
-from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, NextSiteInformation
+from torchdisc._memory import asking_once, join
+from torchdisc.criteria.base import Incremental, Static, without_nan
+from torchdisc.criteria.next_site import design_scores, extra_fields, posterior_scores
 from torchdisc.criteria.registry import (
     CriterionLike,
     as_criterion,
@@ -23,13 +23,12 @@ from torchdisc.criteria.registry import (
     for_designs,
     given_observations,
 )
-from torchdisc.gaussian.kriging import Kriging, doubles_per_candidate, krige
-from torchdisc.gaussian.likelihood import log_likelihoods
+from torchdisc.gaussian.kriging import doubles_per_candidate
 from torchdisc.gaussian.marginals import design_name, doubles_per_design, map_designs, marginals
 from torchdisc.inference.integral.evidence import has_unknowns
-from torchdisc.inference.verdict import posterior
+from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.models.model import ModelLike, as_rivals, as_stated_rivals
-from torchdisc.models.process import GaussianProcess, RandomField
+from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites
 
 
@@ -101,7 +100,8 @@ def score_next(
         candidates: The sites to score, (..., N, d).
         criterion: An incremental one; or a static one, which gives the value of the design with the
             site added.
-        y: The observations at the design, (..., n), for a criterion that reads them.
+        y: The observations at the design, (..., n). With them, the criterion reads the `Posterior`,
+            and the scores are differentiable in the design and in y.
         prior: The rivals' probabilities, (M,); equal by default.
 
     Returns:
@@ -120,8 +120,12 @@ def score_next(
     rivals = as_rivals(models, candidates.detach() if candidates.ndim == 2 else None)
     design = as_points(design, "design", batched=True, like=candidates)
     (n, dimension), count = design.shape[-2:], candidates.shape[-2]
-    if y is None and n and isinstance(chosen, Incremental) and chosen.needs_y:
-        raise ValueError(f"criterion {chosen.name!r} needs the observations; pass y, one per site")
+    if y is None and isinstance(chosen, Incremental) and chosen.needs_y:
+        if n:
+            raise ValueError(
+                f"criterion {chosen.name!r} needs the observations; pass y, one per site"
+            )
+        y = design.new_empty(0)
     if y is not None:
         y = as_observations(y, design, batched=True)
     batch = broadcast_batches(
@@ -129,70 +133,27 @@ def score_next(
         candidates=candidates.shape[:-2],
         y=torch.Size() if y is None else y.shape[:-1],
     )
-    size = batch.numel()
-    designs = design.expand(*batch, -1, -1).reshape(size, n, dimension)
-    observed = None if y is None else y.expand(*batch, -1).reshape(size, n)
+    size, probabilities = batch.numel(), as_prior(prior, len(rivals), device)
     if isinstance(chosen, Static) and candidates.ndim == 2:
         chosen = chosen.for_candidates(candidates)
+    designs = design.expand(*batch, -1, -1).reshape(size, n, dimension)
     candidates = candidates.expand(*batch, -1, -1).reshape(size, count, dimension)
-    probabilities = as_prior(prior, len(rivals), device)
-    if chosen is MUTUAL_INFORMATION and has_unknowns(rivals):
-        if observed is None:
-            raise ValueError(f"criterion {chosen.name!r} needs the observations; pass y")
-        rows = [
-            NextSiteInformation.given(rivals, probabilities, *each[:2]).among(each[2])
-            for each in zip(designs, observed, candidates, strict=True)
-        ]
-        return torch.stack(rows).reshape(*batch, count)
-    if isinstance(chosen, Static):
-        rivals = list(chosen.subjects(rivals))
-    extra = extra_fields(chosen, rivals)
-    per_candidate = doubles_per_candidate(len(rivals) + len(extra), n)
+    observed = None if y is None else y.expand(*batch, -1).reshape(size, n)
+    if isinstance(chosen, Static) and (chosen.integrates or not has_unknowns(rivals)):
+        rivals, observed = list(chosen.subjects(rivals)), None
 
     def work(part: slice) -> Tensor:
-        at = marginals(rivals, probabilities, designs[part], extra)
-        at.require_regular(lambda row: design_name(part.start + row, batch))
+        def name(row: int) -> str:
+            return design_name(part.start + row, batch)
 
-        def scores(some: slice) -> Tensor:
-            kriging = krige(at, candidates[part, some], extra)
-            own = None if observed is None else observed[part]
-            return next_scores(chosen, kriging, kriging.can_add(), own)
+        x = designs[part]
+        if observed is None or not size:
+            at = marginals(rivals, probabilities, x, extra_fields(chosen, rivals))
+            return design_scores(chosen, at.require_regular(name), candidates[part])
+        state = PosteriorState.given(rivals, probabilities, x, observed[part], name)
+        state = state.with_gradients(x, observed[part])
+        return posterior_scores(chosen, state, state.sites(candidates[part]))
 
-        return join_columns(scores, count, per_candidate * len(at.points), device)
-
-    doubles = doubles_per_design(len(rivals), n, dimension) + per_candidate * count
+    fields = len(rivals) + len(extra_fields(chosen, rivals))
+    doubles = doubles_per_design(fields, n, dimension) + doubles_per_candidate(fields, n) * count
     return without_nan(chosen.name, join(work, size, doubles, device)).reshape(*batch, count)
-
-
-def extra_fields(
-    criterion: Static | Incremental, rivals: Sequence[GaussianProcess]
-) -> list[RandomField]:
-    return criterion.extra_fields(rivals) if isinstance(criterion, Static) else []
-
-
-def next_scores(
-    criterion: Static | Incremental,
-    kriging: Kriging,
-    usable: Tensor,
-    y: Tensor | None = None,
-    log_weight: Tensor | None = None,
-) -> Tensor:
-    """Scores (B, P), −inf where not `usable`. Without y (B, n), the prior means stand in.
-
-    `log_weight` (M, B) is what y says for each rival, if that is not its plain likelihood.
-    """
-    if isinstance(criterion, Static):
-        return torch.where(usable, criterion.additions(kriging, usable), -torch.inf)
-    at = kriging.design
-    if y is None:
-        mean = kriging.field_means[: len(at.rivals)]
-        probability = at.prior[:, None].expand(-1, len(at.points))
-    else:
-        mean = kriging.predict(y)
-        probability = posterior(
-            at.prior, log_likelihoods(at, y) if log_weight is None else log_weight
-        )
-    predictions = Predictions(
-        mean, kriging.variance, kriging.noise, at.prior, probability[..., None], kriging
-    )
-    return criterion(predictions, usable)

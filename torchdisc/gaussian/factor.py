@@ -88,8 +88,8 @@ def factor_excess(base: Tensor, lower: Tensor) -> Tensor:
 
 
 def whiten_wide(lower: Tensor, columns: Tensor, inverse: Callable[[], Tensor]) -> Tensor:
-    """`whiten` for many columns: by a product with L⁻¹, which is faster, where that is as exact."""
-    if columns.shape[-1] > 2 * lower.shape[-1] > 0:
+    """`whiten` for many columns: on a CPU by a product with L⁻¹, where that is as exact."""
+    if lower.is_cpu and columns.shape[-1] > 2 * lower.shape[-1] > 0:
         factor = inverse()
         # A bound on how much the product can magnify rounding error.
         condition = factor.detach().abs().sum(-1).amax(-1) * diagonal(lower).detach().amax(-1)

@@ -9,7 +9,7 @@ from torchdisc._checks import Array, as_observations, as_points, broadcast_batch
 from torchdisc._memory import asking_once, join, join_columns
 from torchdisc.gaussian.factor import log_determinant, whiten
 from torchdisc.gaussian.marginals import Marginals, design_name, doubles_per_design, marginals
-from torchdisc.models.model import ModelLike, as_process
+from torchdisc.models.model import ModelLike, as_process, warn_of_placeholders
 from torchdisc.models.site_checks import check_sites
 
 LOG_2PI = math.log(2 * math.pi)
@@ -31,7 +31,7 @@ def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
     """The exact log density of observations. Each design is factorised only once.
 
     Args:
-        model: Its stated values are used, even where they are unknown.
+        model: Its stated values are used; if some are unknown, with a warning.
         designs: The sites, (..., n, d).
         y: The observations, (..., n); leading axes broadcast against those of `designs`.
 
@@ -43,6 +43,7 @@ def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
         -0.9189
     """
     process = as_process(model)
+    warn_of_placeholders(process, "Posterior(...).log_evidence integrates over them")
     check_sites([process], designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs, y=y), batched=True)
     y = as_observations(y, designs, batched=True)

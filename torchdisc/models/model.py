@@ -1,5 +1,6 @@
 """The rival hypotheses, as callers write them."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -229,3 +230,12 @@ def as_stated_rivals(models: Sequence[ModelLike]) -> list[GaussianProcess]:
             for index, rival in enumerate(rivals)
         ]
     )
+
+
+def warn_of_placeholders(process: GaussianProcess, advice: str) -> None:
+    """For a call that is about to use stated values where the model says that they are unknown."""
+    if process.unknowns:
+        warnings.warn(
+            f"{process.label} has unknown parameters, but their stated values are used; {advice}",
+            stacklevel=4,
+        )

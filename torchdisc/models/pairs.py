@@ -75,6 +75,11 @@ class Pairs:
             self._placed[space]._distance = self._distance
         return self._placed[space]
 
+    def at(self, space: Callable[[Tensor], Tensor], positions: "Pairs") -> "Pairs":
+        """These pairs, told their positions, which then need no computing or checking."""
+        self._placed[space], self._distance = positions, positions.distance
+        return self
+
     def rescaled(self, lengthscale: Tensor) -> "Pairs":
         """The pairs in units of one lengthscale per axis, (..., d)."""
         # Centred first, so that the division does not round away small differences.

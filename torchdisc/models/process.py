@@ -118,6 +118,25 @@ class GaussianProcess:
         values = self.at(self.unknowns.quantile(half)).values
         return self.with_values({name: unbatched(value) for name, value in values.items()})
 
+    def without_flat_terms(self) -> "GaussianProcess":
+        """With 0 for each coefficient of the mean that is "any"."""
+        flat = self.unknowns.flat if self.unknowns else []
+        return self.with_values({name: 0 * self.values[name] for name in flat})
+
+    def rescaled(self, factor: Tensor) -> "GaussianProcess":
+        """With the kernel and the noise multiplied by `factor` (..., 1)."""
+        names = [*self.scale_factors(self.parameters), self.noise_function.level]
+        values = {name: factor * as_components(self.values[name], factor.device) for name in names}
+        return self.with_values(values)
+
+    def standardised(self) -> "GaussianProcess":
+        """`typical`, with a variance of 1 and coefficients of 0 where those are "any"."""
+        process = self.typical().without_flat_terms()
+        if not (self.unknowns and self.unknowns.any_scale):
+            return process
+        values = process.rescaled(1 / process._variance(process.values, CPU)).values
+        return process.with_values({name: unbatched(value) for name, value in values.items()})
+
     @property
     def coefficients(self) -> list[str]:
         """The names of the mean's parameters."""

@@ -1,25 +1,38 @@
 """Realisations of a model."""
 
+from typing import Literal
+
 import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_points, device_of
-from torchdisc._memory import asking_once
-from torchdisc.gaussian.marginals import Marginals, map_designs
-from torchdisc.models.model import ModelLike, as_process
+from torchdisc._memory import asking_once, join
+from torchdisc.gaussian.marginals import Marginals, doubles_per_design, map_designs
+from torchdisc.models.model import ModelLike, as_process, warn_of_placeholders
 from torchdisc.models.site_checks import check_sites
 from torchdisc.simulation.streams import Purpose, Stream, as_seed
+from torchdisc.simulation.truths import Truth
 
 
 @asking_once()
-def sample(model: ModelLike, designs: Array, draws: int, *, seed: int) -> Tensor:
+def sample(
+    model: ModelLike,
+    designs: Array,
+    draws: int,
+    *,
+    seed: int,
+    parameters: Literal["priors", "stated"] | None = None,
+) -> Tensor:
     """Draw noisy realisations of a model. Designs share their random normals.
 
     Args:
-        model: Its stated values are used, even where they are unknown.
+        model: The model.
         designs: The sites, (..., n, d).
         draws: How many at each design.
         seed: Fixes the draws.
+        parameters: Where unknown parameters come from. With `"priors"` each draw has its own, and
+            what is `"any"` keeps its stated value. With `"stated"` all do, as they do by default,
+            but then with a warning.
 
     Returns:
         Observations (draws, ..., n).
@@ -29,9 +42,23 @@ def sample(model: ModelLike, designs: Array, draws: int, *, seed: int) -> Tensor
         torch.Size([100, 5])
     """
     process, stream = as_process(model), Stream(as_seed(seed), Purpose.SAMPLE)
+    if parameters not in (None, "priors", "stated"):
+        raise ValueError(f'parameters must be "priors" or "stated", not {parameters!r}')
+    if parameters is None:
+        warn_of_placeholders(process, 'give parameters="priors" to draw them, or "stated"')
     check_sites([process], designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
     wanted, n, device = range(as_count(draws, "draws")), designs.shape[-2], designs.device
+    if parameters == "priors" and (truth := Truth(process, None)).width:
+        normals = stream.normals(truth.width + n, wanted, device, torch.float64)
+        flat = designs.reshape(-1, *designs.shape[-2:])
+        by_design = join(
+            lambda part: truth.realisations(flat[part], normals),
+            len(flat),
+            doubles_per_design(1, *flat.shape[1:]),
+            device,
+        )
+        return by_design.transpose(0, 1).reshape(draws, *designs.shape[:-1])
     normals = stream.normals(n, wanted, device, torch.float64)
 
     def realise(at: Marginals) -> Tensor:

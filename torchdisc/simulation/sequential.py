@@ -14,8 +14,8 @@ from torchdisc.inference.verdict import FittedRivals, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
-from torchdisc.simulation.paths import SequentialRuns
 from torchdisc.simulation.rates import HitRates, hit_rates, mean_sizes, warn_about
+from torchdisc.simulation.runs.batches import SequentialRuns
 from torchdisc.simulation.streams import as_seed
 from torchdisc.simulation.truths import as_truths
 
@@ -100,10 +100,8 @@ def simulate_sequential(
     rule = as_sequential(for_next_sites(criterion, problem.rivals))
     procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
     truths = as_truths(truth, models, problem.rivals)
-    outcomes = [
-        SequentialRuns(problem, wanted, rule, own, procedure, as_seed(seed)).run(range(count), keep)
-        for own in truths
-    ]
+    seed, simulator = as_seed(seed), SequentialRuns(problem, wanted, rule, procedure)
+    outcomes = [simulator.run(own, range(count), seed, keep) for own in truths]
     tallies = torch.stack([tally for tally, _ in outcomes], dim=1)
     summary = hit_rates(tallies, count, problem.prior, [own.rival for own in truths])
     rates = SequentialRates(**vars(summary), mean_size=mean_sizes(tallies, count, wanted))

@@ -1,4 +1,4 @@
-"""Conditioning many laws on a design, one site after another, and predicting from each.
+"""Conditioning a model on a design at many parameter values, and predicting from each.
 
 With U = L⁻¹C for the covariances C of the design with anything, site i adds the row
 (Cᵢ − Σₖ Uₖᵢ Uₖ) / √pivot. That one step factorises the design's own columns, whitens the trend
@@ -14,11 +14,13 @@ import numpy as np
 from torchdisc.compiled.elementary import gather
 from torchdisc.compiled.jit import (
     Flag2,
+    Index1,
+    Index2,
     Kernel,
+    Matrix,
     Real1,
     Real2,
     Real3,
-    Real4,
     Table,
     aligned,
     allocating,
@@ -26,13 +28,23 @@ from torchdisc.compiled.jit import (
     inlined,
 )
 from torchdisc.compiled.leaves.covariances import decayed, fill_distances
-from torchdisc.compiled.simd import WIDTH, Vector, as_vectors, broadcast, maximum, sqrt
+from torchdisc.compiled.simd import (
+    WIDTH,
+    Vector,
+    as_vectors,
+    broadcast,
+    maximum,
+    spliced,
+    sqrt,
+    taken,
+)
 
 _ROWS = 4
+_TINY = 1e-200
 
 
 class _Workspace(NamedTuple):
-    """One law at a design of n sites."""
+    """One value at a design of n sites."""
 
     factor: Real3
     """U for the design's own columns, then the trend's and y, (·, n, WIDTH)."""
@@ -55,66 +67,100 @@ def krige(
     stop: int,
     decay: Real3,
     positions: Real3,
-    dense: Real4,
     site_positions: Real3,
-    site_dense: Real4,
-    noise: Real3,
-    columns: Real4,
+    entries: Matrix,
+    kernel: Index2,
+    factor: Real2,
+    left: Index2,
+    right: Index2,
+    site_right: Index2,
+    basis: Real3,
+    centred: Real3,
+    variance: Real3,
     site_basis: Real3,
-    site_mean: Real3,
     site_variance: Real3,
+    site_mean: Real3,
+    weight: Real2,
     freedom: int,
     least_pivot: float,
+    inflation: float,
     location: Table,
-    scale: Table,
+    spread: Table,
+    unit: Real2,
     room: Table,
     singular: Flag2,
 ) -> None:
-    """Universal kriging under K laws at each of B designs of n sites, to P candidates.
+    """Universal kriging under K values at each of B designs of n sites, to P candidates.
 
-    Inputs have (B, K) leading, except for positions and `site_basis` (B, P, c). `columns`
-    (B, K, c + 1, n) holds the trend's basis, then y less the mean. Predictions are written in
-    tiles, (B, K, ·, WIDTH); `room` (B, 1, ·, WIDTH) is positive where some law has more to learn.
+    Covariances follow from `decay` and the positions or, if those are empty, from the next six
+    arguments, as in a `KernelTable`. Predictions are written in tiles, (B, K, ·, WIDTH); `room`
+    (B, 1, ·, WIDTH) is positive where some value leaves more to learn. Given a `weight` (B, K),
+    `location` and `spread` are the mixture's mean and variance; otherwise each value's centre
+    and scale.
     """
-    laws, terms, n = columns.shape[1], columns.shape[2] - 1, columns.shape[3]
-    work, tiles = workspace(n, terms), location.shape[2]
-    tile, state = aligned((n, WIDTH)), aligned((terms + 2, WIDTH))
-    within, across = aligned((len(work.factor), n, WIDTH)), aligned((tiles, n, WIDTH))
-    basis, spare = aligned((tiles, terms, WIDTH)), aligned((positions.shape[-1], WIDTH))
+    (_, values, n), terms, tiles = centred.shape, basis.shape[2], location.shape[2]
+    work, tile, state = _workspace(n, terms), aligned((n, WIDTH)), aligned((2, WIDTH))
+    own_tiles, distances = -(-n // WIDTH), n if len(decay) else 0
+    within, across = aligned((own_tiles, distances, WIDTH)), aligned((tiles, distances, WIDTH))
+    trend, spare = aligned((tiles, terms, WIDTH)), aligned((positions.shape[-1], WIDTH))
+    codes, site_codes = np.empty((own_tiles, WIDTH), np.uint64), np.empty((tiles, WIDTH), np.uint64)
+    splits, site_splits = np.empty(own_tiles, np.int64), np.empty(tiles, np.int64)
     for design in range(start, stop):
         if len(decay):
             fill_distances(positions[design], positions[design], within, spare)
             fill_distances(positions[design], site_positions[design], across, spare)
+        else:
+            _tile_codes(right[design], codes, splits)
+        if not len(decay) and (design == start or site_right.strides[0]):
+            _tile_codes(site_right[design], site_codes, site_splits)
         for t in range(tiles):
-            gather(site_basis[design], t * WIDTH, basis[t])
+            if design == start or site_basis.strides[0]:
+                gather(site_basis[design], t * WIDTH, trend[t])
             as_vectors(room)[design, 0, t] = broadcast(-np.inf)
-        for law in range(laws):
-            for t in range(len(within)):
-                _fill_either(
-                    decay, dense, design, law, within[t, : (t + 1) * WIDTH], t, work.factor[t]
-                )
-            squares, singular[design, law] = factorise(
-                work, noise[design, law], columns[design, law], least_pivot
+        total = 0.0
+        for value in range(values):
+            for t in range(own_tiles):
+                part = work.factor[t, : (t + 1) * WIDTH]
+                if len(decay):
+                    _decay(decay[design, value], within[t], part)
+                else:
+                    table, times = entries[kernel[design, value]], factor[design, value]
+                    _look_up(table, times, left[design], codes[t], splits[t], part)
+            squares, is_singular = _factorise(
+                work, basis[design], centred[design, value], variance[design, value], least_pivot
             )
-            unit = squares / freedom if freedom else 1.0
+            singular[design, value] = is_singular
+            unit[design, value] = own_unit = squares / freedom if freedom else 1.0
+            share = 0.0
+            if len(weight) and not is_singular and weight[design, value] > 0:
+                total += weight[design, value]
+                share = weight[design, value] / total
 
             for t in range(tiles):
-                _fill_either(decay, site_dense, design, law, across[t], t, tile)
-                for term in range(terms):
-                    as_vectors(state)[term] = as_vectors(basis)[t, term]
-                for lane in range(WIDTH):
-                    site = min(t * WIDTH + lane, site_mean.shape[-1] - 1)
-                    state[terms, lane] = site_mean[design, law, site]
-                    state[terms + 1, lane] = site_variance[design, law, site]
-                floor = least_pivot * as_vectors(state)[terms + 1]
-                as_vectors(location)[design, law, t], as_vectors(scale)[design, law, t], left = (
-                    predict(work, tile, 0, state, floor, unit)
-                )
-                as_vectors(room)[design, 0, t] = maximum(left, as_vectors(room)[design, 0, t])
+                if len(decay):
+                    _decay(decay[design, value], across[t], tile)
+                else:
+                    table, times = entries[kernel[design, value]], factor[design, value]
+                    _look_up(table, times, left[design], site_codes[t], site_splits[t], tile)
+                _load(site_mean[design, value], t, state[0])
+                _load(site_variance[design, value], t, state[1])
+                mean, left_over, excess = _predict(work, tile, state, trend[t], least_pivot)
+                means, spreads = as_vectors(location)[design], as_vectors(spread)[design]
+                if not len(weight):
+                    means[value, t], spreads[value, t] = mean, sqrt(own_unit * left_over)
+                elif share == 1 or not total:
+                    means[0, t], spreads[0, t] = mean, inflation * own_unit * left_over
+                elif share:  # Welford's update.
+                    gap = mean - means[0, t]
+                    means[0, t] += share * gap
+                    before = (1 - share) * (spreads[0, t] + share * gap * gap)
+                    spreads[0, t] = before + share * inflation * own_unit * left_over
+                if not is_singular:
+                    as_vectors(room)[design, 0, t] = maximum(excess, as_vectors(room)[design, 0, t])
 
 
 @allocating
-def workspace(n: int, terms: int) -> _Workspace:
+def _workspace(n: int, terms: int) -> _Workspace:
     return _Workspace(
         aligned((-(-(n + terms + 1) // WIDTH), n, WIDTH)),
         np.empty(n),
@@ -126,94 +172,111 @@ def workspace(n: int, terms: int) -> _Workspace:
     )
 
 
+@inlined
+def _load(source: Real1, index: int, target: Real1) -> None:
+    """The tile at `index`; the last entry fills any lanes that are left over."""
+    first, last = source[0], len(source) - 1
+    if not source.strides[0]:
+        for lane in range(WIDTH):
+            target[lane] = first
+        return
+    for lane in range(WIDTH):
+        target[lane] = source[min(index * WIDTH + lane, last)]
+
+
 @helper
-def fill(decay: Real1, distance: Real2, top: int, tile: Real2) -> None:
-    """A tile of covariances from row `top` on, as far as `distance` has rows."""
+def _tile_codes(source: Index1, codes: Index2, splits: Index1) -> None:
+    """Tile the codes. If a tile is two rising runs of consecutive ones, as on a grid, `splits` gets
+    the length of the first; otherwise 0."""
+    for t in range(len(codes)):
+        _load(source, t, codes[t])
+        splits[t] = WIDTH
+        for lane in range(1, WIDTH):
+            step = np.int64(codes[t, lane]) - np.int64(codes[t, lane - 1])
+            if step != 1:
+                splits[t] = lane if step > 1 and splits[t] == WIDTH else 0
+
+
+@helper
+def _decay(decay: Real1, distance: Real2, tile: Real2) -> None:
     r, entries = as_vectors(distance), as_vectors(tile)
-    own = (
-        broadcast(decay[0]),
-        broadcast(decay[1]),
-        broadcast(decay[2]),
-        broadcast(decay[3]),
-        broadcast(decay[4]),
-    )
-    for i in range(top, len(r)):
+    own = decay[0], decay[1], decay[2], decay[3], decay[4]
+    for i in range(len(tile)):
         entries[i] = decayed(own, r[i])
 
 
 @helper
-def factorise(
-    work: _Workspace, noise: Real1, columns: Real2, least_pivot: float
+def _look_up(
+    table: Real1, factor: float, left: Index1, right: Index1, split: int, tile: Real2
+) -> None:
+    first, second = np.int64(right[0]), np.int64(right[WIDTH - 1]) + 1 - WIDTH
+    for i in range(len(tile)):
+        if split:
+            entries = spliced(table, left[i] + first, left[i] + second, split)
+        else:
+            entries = taken(table[left[i] :], right)
+        as_vectors(tile)[i] = factor * entries
+
+
+@helper
+def _factorise(
+    work: _Workspace, basis: Real2, centred: Real1, variance: Real1, least_pivot: float
 ) -> tuple[float, bool]:
     """From covariances in `work.factor`: the residual squares, and whether it is singular."""
-    factor, n, is_singular = work.factor, len(noise), False
+    factor, (n, terms), is_singular = work.factor, basis.shape, False
     for j in range(n):
-        factor[j // WIDTH, j, j % WIDTH] += noise[j]
-        work.floors[j] = least_pivot * factor[j // WIDTH, j, j % WIDTH]
+        factor[j // WIDTH, j, j % WIDTH] = variance[j]
+        work.floors[j] = least_pivot * variance[j]
     for j in range(n, len(factor) * WIDTH):
         for i in range(n):
-            factor[j // WIDTH, i, j % WIDTH] = columns[j - n, i] if j - n < len(columns) else 0.0
+            entry = basis[i, j - n] if j - n < terms else centred[i] if j - n == terms else 0.0
+            factor[j // WIDTH, i, j % WIDTH] = entry
     for t in range(len(factor)):
-        _condition(work, factor[t, : (t + 1) * WIDTH], 0, t * WIDTH)
+        _condition(work, factor[t, : (t + 1) * WIDTH], t * WIDTH)
     for i in range(n):
         is_singular |= work.scales[i] == 0
-        for j in range(len(columns)):
+        for j in range(terms + 1):
             entry = factor[(n + j) // WIDTH, i, (n + j) % WIDTH]
             work.columns[j, i] = work.directions[j, i] = entry
-    return max(_regress(work.directions, work.triangle), 1e-200), is_singular
+    return max(_regress(work.directions, work.triangle), _TINY), is_singular
 
 
 @inlined
-def predict(
-    work: _Workspace, tile: Real2, top: int, state: Real2, floor: Vector, unit: float
+def _predict(
+    work: _Workspace, tile: Real2, moments: Real2, basis: Real2, least_pivot: float
 ) -> tuple[Vector, Vector, Vector]:
-    """The location, the scale, and by how much the variance is above its `floor`.
+    """The location, the variance per unit, and by how much that is above its floor.
 
-    Above row `top` the tile holds U, and from there on C. `state` (c + 2, WIDTH) holds what simple
-    kriging from those first sites leaves of the trend's basis, then its mean and its variance.
-    Both are brought up to date.
+    From a tile of covariances, the prior means and variances (2, WIDTH), and the trend's basis.
     """
-    _condition(work, tile, top, len(tile))
-    whitened, sums, spare = as_vectors(tile), as_vectors(state), as_vectors(work.spare)
-    terms, unexplained = len(spare), broadcast(0)
-    mean, left = sums[terms], sums[terms + 1]
-    for i in range(top, len(tile)):
+    _condition(work, tile, len(tile))
+    whitened, spare = as_vectors(tile), as_vectors(work.spare)
+    mean, left, terms = as_vectors(moments)[0], as_vectors(moments)[1], len(spare)
+    floor, from_trend = least_pivot * left + _TINY, broadcast(0)
+    on_first = broadcast(0)  # The first term's sum shares the pass, and so the waiting.
+    for i in range(len(tile)):
         mean += whitened[i] * work.columns[terms, i]
         left -= whitened[i] * whitened[i]
-    sums[terms], sums[terms + 1] = mean, left
+        on_first += whitened[i] * work.columns[0, i]
     for j in range(terms):
-        own = sums[j]
-        for i in range(top, len(tile)):
+        own = as_vectors(basis)[j] - (broadcast(0) if j else on_first)
+        for i in range(len(tile) if j else 0):
             own -= whitened[i] * work.columns[j, i]
-        sums[j] = own
         for k in range(j):
             own -= spare[k] * work.triangle[k, j]
         spare[j] = own = own * work.triangle[j, j]
         mean += own * work.triangle[j, terms]
-        unexplained += own * own
-    return mean, sqrt(unit * (maximum(left, floor) + unexplained)), left - floor
-
-
-@helper
-def _fill_either(
-    decay: Real3, dense: Real4, design: int, law: int, distance: Real2, index: int, tile: Real2
-) -> None:
-    """`fill`, or the same from the tile at `index` of dense covariances."""
-    if len(decay):
-        fill(decay[design, law], distance, 0, tile)
-        return
-    for i in range(len(distance)):
-        for lane in range(WIDTH):
-            tile[i, lane] = dense[design, law, i, min(index * WIDTH + lane, dense.shape[3] - 1)]
+        from_trend += own * own
+    return mean, maximum(left, floor) + from_trend, left - floor
 
 
 @inlined
-def _condition(work: _Workspace, tile: Real2, top: int, first: int) -> None:
-    """From row `top` on, take a tile whose first column is `first` from C to U.
+def _condition(work: _Workspace, tile: Real2, first: int) -> None:
+    """Take a tile whose first column is `first` from C to U.
 
     Pivots in it set their `scales`.
     """
-    entries = as_vectors(tile)
+    entries, top = as_vectors(tile), 0
     while top < len(tile):
         loadings, lane, a = work.factor[top // WIDTH], top % WIDTH, entries[top]
         if top % _ROWS or top + _ROWS > len(tile):

@@ -24,7 +24,7 @@ _TINY = 1e-300
 class _Workspace(NamedTuple):
     """For M rivals of K components, at Q outcomes."""
 
-    collapsed: Real4
+    collapsed: Real3
     y: Real2
     steps: Real2
     misfit: Real3
@@ -42,13 +42,12 @@ def information(
     tail: float,
     probability: Real2,
     outcomes: int,
-    collapse: bool,
     found: Real2,
 ) -> None:
     """As `mutual_information.information`, for components (M, K, B, P), into (B · P, 1)."""
     rivals, components, situations, sites = location.shape
     inputs, shares = aligned((3, rivals, components, WIDTH)), aligned((rivals, WIDTH))
-    work, result = workspace(rivals, components, outcomes), aligned((1, WIDTH))
+    work, result = _workspace(rivals, components, outcomes), aligned((1, WIDTH))
     for first in range(start * WIDTH, stop * WIDTH, WIDTH):
         situation, site = divmod(first, sites)
         for lane in range(WIDTH):
@@ -61,14 +60,14 @@ def information(
             site += 1
             if site == sites:
                 situation, site = min(situation + 1, situations - 1), 0
-        as_vectors(result)[0] = of_tile(work, inputs, shares, freedom, tail, collapse)
+        as_vectors(result)[0] = _of_tile(work, inputs, shares, freedom, tail)
         scatter(result, first, found)
 
 
 @allocating
-def workspace(rivals: int, components: int, outcomes: int) -> _Workspace:
+def _workspace(rivals: int, components: int, outcomes: int) -> _Workspace:
     return _Workspace(
-        aligned((3, rivals, 1, WIDTH)),
+        aligned((2, rivals, WIDTH)),
         aligned((outcomes, WIDTH)),
         aligned((outcomes, WIDTH)),
         aligned((components, outcomes, WIDTH)),
@@ -77,15 +76,15 @@ def workspace(rivals: int, components: int, outcomes: int) -> _Workspace:
 
 
 @helper
-def of_tile(
-    work: _Workspace, mixtures: Real4, shares: Real2, freedom: float, tail: float, collapse: bool
+def _of_tile(
+    work: _Workspace, mixtures: Real4, shares: Real2, freedom: float, tail: float
 ) -> Vector:
     """From locations, scales and weights (3, M, K, WIDTH), and probabilities (M, WIDTH)."""
     collapsed, density = as_vectors(work.collapsed), as_vectors(work.density)
     y, steps = as_vectors(work.y), as_vectors(work.steps)
     _collapse(as_vectors(mixtures), collapsed)
     _spread_outcomes(collapsed, tail, y, steps)
-    used = collapsed if collapse else as_vectors(mixtures)
+    used = as_vectors(mixtures)
     for rival in range(len(shares)):
         _density(used, rival, freedom, y, steps, as_vectors(work.misfit), density[rival])
     return _expected_gain(density, as_vectors(shares))
@@ -93,7 +92,7 @@ def of_tile(
 
 @helper
 def _collapse(mixtures: Vector, collapsed: Vector) -> None:
-    """Both hold locations, scales and weights, (3, M, ·)."""
+    """From locations, scales and weights (3, M, K), each rival's centre and spread (2, M)."""
     for rival in range(mixtures.shape[1]):
         centre, spread = broadcast(0), broadcast(0)
         for k in range(mixtures.shape[2]):
@@ -101,19 +100,18 @@ def _collapse(mixtures: Vector, collapsed: Vector) -> None:
         for k in range(mixtures.shape[2]):
             gap, scale = mixtures[0, rival, k] - centre, mixtures[1, rival, k]
             spread += mixtures[2, rival, k] * (scale * scale + gap * gap)
-        collapsed[0, rival, 0], collapsed[1, rival, 0] = centre, sqrt(spread)
-        collapsed[2, rival, 0] = broadcast(1)
+        collapsed[0, rival], collapsed[1, rival] = centre, sqrt(spread)
 
 
 @helper
 def _spread_outcomes(collapsed: Vector, tail: float, y: Vector, steps: Vector) -> None:
     """At centre + width · sinh t, for evenly spaced t."""
-    centre, width, reach = collapsed[0, 0, 0], collapsed[1, 0, 0], broadcast(0)
+    centre, width, reach = collapsed[0, 0], collapsed[1, 0], broadcast(0)
     for rival in range(1, collapsed.shape[1]):
-        centre = if_greater(width, collapsed[1, rival, 0], collapsed[0, rival, 0], centre)
-        width = minimum(collapsed[1, rival, 0], width)
+        centre = if_greater(width, collapsed[1, rival], collapsed[0, rival], centre)
+        width = minimum(collapsed[1, rival], width)
     for rival in range(collapsed.shape[1]):
-        own = absolute(collapsed[0, rival, 0] - centre) + tail * collapsed[1, rival, 0]
+        own = absolute(collapsed[0, rival] - centre) + tail * collapsed[1, rival]
         reach = maximum(own, reach)
     ratio = reach / width
     end = log(ratio + sqrt(ratio * ratio + 1))

@@ -100,7 +100,7 @@ def run(
                 totals[model] -= (innovation**2 + 2 * math.log(root) + _LOG_2PI) / 2
                 for k in range(step):
                     loadings[k] = rows[model, tile, k, lane]
-                observe(
+                _observe(
                     as_vectors(covariance)[model, site],
                     as_vectors(rows)[model],
                     loadings[:step],
@@ -113,12 +113,12 @@ def run(
                 closed[tile] += bars[site, tile]
             for rival in range(rivals):
                 log_likelihood[index, step, rival] = totals[rival]
-            if update(prior, totals, posterior) > threshold and step + 1 >= len(opening):
+            if _update(prior, totals, posterior) > threshold and step + 1 >= len(opening):
                 break
 
 
 @helper
-def observe(
+def _observe(
     covariance: Vector,
     rows: Vector,
     loadings: Real1,
@@ -143,7 +143,7 @@ def observe(
 
 
 @helper
-def update(prior: Real1, log_likelihood: Real1, posterior: Real1) -> float:
+def _update(prior: Real1, log_likelihood: Real1, posterior: Real1) -> float:
     """Fill in the posterior, and return its largest entry."""
     top, total, largest = -np.inf, 0.0, 0.0
     for rival in range(len(prior)):

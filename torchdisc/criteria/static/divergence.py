@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdisc import compiled
 from torchdisc._memory import join
-from torchdisc.criteria.base import Incremental, Predictions, Static, pair_mean, total
+from torchdisc.criteria.base import Incremental, Static, pair_mean, total
 from torchdisc.gaussian.factor import (
     SINGULAR,
     SUSPECT,
@@ -18,6 +18,7 @@ from torchdisc.gaussian.factor import (
 )
 from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design
+from torchdisc.inference.posterior.predictions import Predictions
 from torchdisc.models.process import GaussianProcess
 
 Divergences = Mapping[tuple[int, int], Tensor]

@@ -47,6 +47,11 @@ def place(share: Tensor) -> Tensor:
     return (1 - torch.cos(math.pi * share)) / 2
 
 
+def share_at(point: Tensor) -> Tensor:
+    """The inverse of `place`."""
+    return torch.acos(1 - 2 * point) / math.pi
+
+
 @cache
 @torch.inference_mode(False)
 def _log_weights(intervals: int, device: torch.device) -> Tensor:

@@ -60,7 +60,7 @@ def evidence(
         doubles, shared = doubles_per_data_set(integrand, axes, count, n)
     # Factorisations are shared within a chunk, so it pays to go beyond the cache as they grow.
     share = stretch(min(8, 2 + n // 32), y.device)
-    doubles = (doubles + nodes * width) // share
+    doubles = (doubles + nodes * (width + 1)) // share
 
     def of_designs(part: slice) -> tuple[Tensor, ...]:
         def work(some: slice) -> tuple[Tensor, ...]:

@@ -14,7 +14,7 @@ from torchdisc._memory import join
 from torchdisc.gaussian.factor import identity, log_determinant
 from torchdisc.gaussian.marginals import doubles_per_design, noisy_covariances
 from torchdisc.inference.integral.integrand import Evidence, Integrand
-from torchdisc.inference.integral.quadrature import pick
+from torchdisc.inference.integral.resampling import pick
 from torchdisc.inference.sobol import sobol
 from torchdisc.inference.surface.decompositions import cholesky_decompositions
 from torchdisc.inference.trend import Trend
@@ -62,7 +62,9 @@ def integrate_by_sampling(
         log_likelihood = _log_likelihoods(integrand, points, trend, own, rows // count, u)[..., 0]
         log_weight = log_likelihood + unknowns.log_density(u) - log_proposal
         pool.add(rows, log_weight, u)
-    return Evidence(pool.log, pool.error, pool.nodes)
+    share = pool.nodes.new_ones(pool.nodes.shape[:2]) / nodes
+    no_grid = pool.nodes.new_zeros(len(share), len(unknowns.axes))
+    return Evidence(pool.log, pool.error, pool.nodes, share, no_grid)
 
 
 class _Pool:
@@ -99,7 +101,7 @@ class _Pool:
         if self.nodes.shape[1]:
             # Each node is taken from this round with the round's share of the weight.
             uniform = sobol(self.nodes.shape[1], 2, u.device, self._rounds).expand(len(u), -1, -1)
-            index = pick(log_weight.softmax(-1).nan_to_num(1.0), uniform[..., 0])[0]
+            index = pick(log_weight.softmax(-1).nan_to_num(1.0), uniform[..., 0])
             drawn = u.gather(1, index.unsqueeze(-1).expand(-1, -1, u.shape[-1]))
             is_old = uniform[..., 1] > (new[0] - sums[0]).exp().unsqueeze(-1)
             self.nodes[rows] = torch.where(is_old.unsqueeze(-1), self.nodes[rows], drawn)

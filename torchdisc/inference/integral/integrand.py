@@ -24,7 +24,11 @@ class Evidence(NamedTuple):
     error: Tensor
     """The likely size of its error, (B,)."""
     nodes: Tensor
-    """K equally likely points of each posterior, (B, K, p); any leading run is as good."""
+    """K points u that stand for each posterior, (B, K, p)."""
+    share: Tensor
+    """Their weights, (B, K). Those of weight 0 come last."""
+    intervals: Tensor
+    """Along each axis of the grid that they lie on, (B, p); 0 if they are a sample."""
 
 
 class Integrand(NamedTuple):
@@ -37,6 +41,16 @@ class Integrand(NamedTuple):
     def fewest_sites(self) -> int:
         """With fewer, the data only settle what is "any", and say nothing of the model."""
         return self.removed + int(self.unknowns.any_scale) + 1
+
+    @property
+    def has_periods(self) -> bool:
+        """Whether the likelihood may have many narrow peaks."""
+        parameters = self.process.parameters
+        return any(parameters[axis.parameter].role.is_cyclic for axis in self.unknowns.axes)
+
+    def at(self, u: Tensor) -> GaussianProcess:
+        """The process at the points u (..., p) of its priors, with the flat coefficients at 0."""
+        return self.process.at(u).without_flat_terms()
 
     def require_sites(self, n: int) -> None:
         if n < self.fewest_sites:

@@ -19,7 +19,7 @@ from torchdisc.gaussian.factor import identity
 from torchdisc.inference.integral.clenshaw_curtis import Rule, place
 from torchdisc.inference.integral.grid_sums import GridSums, grid_sums
 from torchdisc.inference.integral.integrand import Evidence, Integrand
-from torchdisc.inference.sobol import sobol
+from torchdisc.inference.integral.resampling import resampled
 from torchdisc.inference.surface.cache import DecompositionCache, Residuals
 from torchdisc.inference.surface.decompositions import EigenDecompositions
 from torchdisc.models.hyperparameters.parameters import Role, at_each_site
@@ -30,8 +30,9 @@ FINEST = 4096
 _WIDEST_STEPS = (0.3, 1.4)  # Of the first rules, in the coordinates of ψ and of the noise.
 _MANY_SITES = 600  # With more, nodes are costly and the posterior has one clear peak.
 _FEW_SITES = 200  # With more, the eigenvectors of all nodes would outgrow the memory budget.
-NEGLIGIBLE = 16.0  # Below the highest node, in the logarithm.
-CONVERGENCE = 2.5  # Halving the step raises the error to this power: 4 at a peak, 2 at a wall.
+_LEAST_SHARE = 1e-6  # Of a node that is handed on. Lighter ones are sampled.
+_NEGLIGIBLE = 16.0  # Below the highest node, in the logarithm.
+_CONVERGENCE = 2.5  # Halving the step raises the error to this power: 4 at a peak, 2 at a wall.
 _MARGIN = 1.3  # On second differences.
 _FINE = 4.0  # On second differences: twice the nodes, as quantiles need.
 
@@ -61,11 +62,6 @@ def grid_axes(integrand: Integrand) -> GridAxes | None:
     if noise is not None and (moves_the_noise or not process.noise_function.is_uniform):
         return None
     return GridAxes(others[0] if others else None, noise)
-
-
-def sharpness(fine: bool) -> float:
-    """As `grid_sums` takes it."""
-    return 2 * math.pi**2 / (_FINE if fine else _MARGIN)
 
 
 def doubles_per_data_set(
@@ -107,11 +103,8 @@ def integrate_on_grid(
 ) -> Evidence:
     """For y (D, R, n) at designs (D, n, d), with this many posterior `nodes` for each."""
     grid, shape = _Grid(integrand, axes, points, y), y.shape[:2]
-    found = Evidence(
-        y.new_zeros(shape),
-        y.new_zeros(shape),
-        y.new_zeros(*shape, nodes, len(integrand.unknowns.axes)),
-    )
+    log = y.new_zeros(shape)
+    found = Evidence(log, log.clone(), *_unplaced(log, nodes, len(integrand.unknowns.axes)))
     first = [
         Rule(count, torch.arange(count + 1, device=y.device))
         for count in first_intervals(integrand, axes, y.shape[-1])
@@ -123,9 +116,10 @@ def integrate_on_grid(
         rules, is_open = waiting.pop(doublings)
         designs, realisations = (is_open.any(axis).nonzero().squeeze(-1) for axis in (1, 0))
         pairs = designs.unsqueeze(-1), realisations
-        log, errors, drawn, *kept = grid.sums(rules, designs, realisations, nodes, fine)
+        log, errors, *further = grid.sums(rules, designs, realisations, nodes, fine)
+        kept, placed = further[:2], further[2:]
         here, error = is_open[pairs], errors.sum(-1)
-        for whole, part in zip(found, (log, error, drawn), strict=True):
+        for whole, part in zip(found, (log, error, *placed), strict=True):
             mask = here.view(*here.shape, *[1] * (part.ndim - 2))
             whole[pairs] = torch.where(mask, part, whole[pairs])
 
@@ -142,6 +136,11 @@ def integrate_on_grid(
             key = doublings[0] + flags[0], doublings[1] + flags[1]
             waiting[key] = waiting[key].joined(stage) if key in waiting else stage
     return Evidence(*(member.flatten(0, 1) for member in found))
+
+
+def _unplaced(like: Tensor, nodes: int, width: int) -> tuple[Tensor, ...]:
+    """Zeros in the shapes of the last three members of `Evidence`."""
+    return tuple(like.new_zeros(*like.shape, *own) for own in ((nodes, width), (nodes,), (width,)))
 
 
 class _Stage(NamedTuple):
@@ -170,8 +169,8 @@ class _Grid:
     def sums(
         self, rules: list[Rule], designs: Tensor, realisations: Tensor, nodes: int, fine: bool
     ) -> tuple[Tensor, ...]:
-        """Each (D, R, ...): the log integral, its error along each axis, posterior nodes, and
-        for each axis the nodes that may have mass near them."""
+        """Each (D, R, ...): the log integral, its error along each axis, for each axis the nodes
+        that may have mass near them, and the last three members of `Evidence`."""
         shape, noise = rules
         slots = self._store.slots(
             designs.unsqueeze(-1), shape.nodes * (FINEST // max(shape.intervals, 1))
@@ -181,6 +180,7 @@ class _Grid:
         process = self._integrand.process.at(u[0])
         level = process.values[process.noise_function.level]
         log_noise = at_each_site(level, self._like.new_zeros(len(u[0]), 1, 1)).log().view(1, -1)
+        sharpness = 2 * math.pi**2 / (_FINE if fine else _MARGIN)
         log_weights = shape.log_weights.unsqueeze(-1) + noise.log_weights
 
         def of_designs(some: slice) -> tuple[Tensor, ...]:
@@ -195,8 +195,8 @@ class _Grid:
                     table = decompositions.table(slots[some], realisations[part], log_noise)
                 level, misfit, slope = self._integrand.terms(*table, self._n)
                 level, misfit = level.transpose(1, 2) + log_prior, misfit.transpose(1, 2)
-                sums = grid_sums(level, misfit, slope, log_weights, sharpness(fine), nodes > 0)
-                return self._summary(sums, rules, nodes, fine)
+                sums = grid_sums(level, misfit, slope, log_weights, sharpness, nodes > 0)
+                return self._summary(sums, rules, nodes)
 
             each = doubles * len(slots[some])
             return join_fields(work, len(realisations), each, slots.device, dim=1)
@@ -207,49 +207,32 @@ class _Grid:
             doubles = rows * columns * (1 if self._rotates else 4)
             if not self._rotates and len(realisations) == 1:
                 shared = 0  # There are no weights to share.
-        doubles += 4 * nodes * columns
+        doubles += 8 * (nodes + rows * columns) if nodes else 0
         return join_fields(of_designs, len(designs), doubles + shared, slots.device)
 
-    def _summary(
-        self, sums: GridSums, rules: list[Rule], nodes: int, fine: bool
-    ) -> tuple[Tensor, ...]:
+    def _summary(self, sums: GridSums, rules: list[Rule], nodes: int) -> tuple[Tensor, ...]:
         shares = sums.shape_share, sums.noise_share
         changes = [
             (own * rule.to_coarser).sum(-1) - 1 for own, rule in zip(shares, rules, strict=True)
         ]
-        errors = torch.maximum(sums.aliasing, torch.stack(changes, -1).abs() ** CONVERGENCE)
-        drawn = errors.new_empty(*sums.log.shape, 0, len(self._integrand.unknowns.axes))
+        errors = torch.maximum(sums.aliasing, torch.stack(changes, -1).abs() ** _CONVERGENCE)
+        placed = _unplaced(sums.log, 0, len(self._integrand.unknowns.axes))
         if nodes:
-            drawn = self._draw(sums.mass, rules, nodes, fine)
+            placed = self._heaviest(sums.mass, rules, nodes)
         log = sums.log.masked_fill(sums.log < -1e299, -torch.inf)
-        return log, errors, drawn, sums.shape_reach > -NEGLIGIBLE, sums.noise_reach > -NEGLIGIBLE
+        kept = sums.shape_reach > -_NEGLIGIBLE, sums.noise_reach > -_NEGLIGIBLE
+        return log, errors, *kept, *placed
 
-    def _draw(self, mass: Tensor, rules: list[Rule], count: int, spread: bool) -> Tensor:
-        """Quasi-random nodes by their `mass` (D, R, G, T); `spread` moves each within its cell."""
-        uniform = sobol(count, 2, mass.device).expand(*mass.shape[:2], -1, -1)
-        row, row_offset = pick(mass.sum(-1), uniform[..., 0])
-        given_row = mass.gather(-2, row.unsqueeze(-1).expand(-1, -1, -1, mass.shape[-1]))
-        column, column_offset = (own.squeeze(-1) for own in pick(given_row, uniform[..., 1:]))
-        places = [
-            place(
-                (rule.nodes[index].double() + (offset - 0.5 if spread else 0.0))
-                / max(rule.intervals, 1)
-            )
-            for rule, index, offset in zip(
-                rules, (row, column), (row_offset, column_offset), strict=True
-            )
-        ]
-        return self._axes.points(*places)
+    def _heaviest(self, mass: Tensor, rules: list[Rule], count: int) -> tuple[Tensor, ...]:
+        """The last three members of `Evidence`, from the nodes' `mass` (D, R, G, T)."""
+        batch, mass = mass.shape[:2], mass.flatten(2)
+        index, share = resampled(mass / mass.sum(-1, keepdim=True), count, _LEAST_SHARE)
+        shape, noise = rules
+        places = shape.places[index // len(noise.nodes)], noise.places[index % len(noise.nodes)]
+        intervals = (mass.new_full(batch, rule.intervals) for rule in rules)
+        share = share / share.sum(-1, keepdim=True)
+        return self._axes.points(*places), share, self._axes.points(*intervals)
 
     def _process_at(self, _: Tensor, nodes: Tensor) -> GaussianProcess:
         places = place(nodes.double() / FINEST)
         return self._integrand.process.at(self._axes.points(places, places))
-
-
-def pick(mass: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
-    """Cells of mass (..., G) at shares (..., K) of the total, and how far into each they fall."""
-    cumulative = mass.cumsum(-1)
-    target = uniform * cumulative[..., -1:]
-    index = torch.searchsorted(cumulative, target.contiguous()).clamp_max(mass.shape[-1] - 1)
-    within = 1 - (cumulative.gather(-1, index) - target) / mass.gather(-1, index)
-    return index, within.nan_to_num(0.5).clamp(0, 1)

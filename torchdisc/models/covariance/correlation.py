@@ -7,6 +7,7 @@ panels in log r, and log k is interpolated between them: a matrix entry costs on
 """
 
 import math
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -24,15 +25,14 @@ CLOSED_FORMS = {
 
 _PANEL_WIDTH = 0.5
 _PANEL_POINTS = 14
+_KEPT_PANELS, _KEPT_FROM_NU = (-120, 24), 1 / 3  # Beyond these panels, such a k is 1 or 0.
 _DEPTH = 40.0  # The rule covers the range where the integrand is within e⁻⁴⁰ of its peak.
 
 
 def matern_correlation(distance: Tensor, rate: float | Tensor, nu: float | Tensor) -> Tensor:
     """k(distance · rate). `distance` is (..., n, m); tensors `rate` and `nu` are (..., 1, 1)."""
-    if isinstance(nu, Tensor):
+    if isinstance(nu, Tensor) or nu not in CLOSED_FORMS:
         return _interpolated(distance * rate, nu)
-    if nu not in CLOSED_FORMS:
-        return _interpolated(distance * rate, distance.new_full((1, 1), nu))
     # In base 2, because torch's exp2 is more than twice as fast as its exp on some processors.
     exponent = distance * (-math.sqrt(2 * nu) / _LOG_2 * rate)
     decay = exponent.exp2()
@@ -43,16 +43,23 @@ def matern_correlation(distance: Tensor, rate: float | Tensor, nu: float | Tenso
     return torch.addcmul(decay, exponent, decay, value=-_LOG_2)
 
 
-def _interpolated(r: Tensor, nu: Tensor) -> Tensor:
+def _interpolated(r: Tensor, nu: float | Tensor) -> Tensor:
     if not r.numel():
         return r * nu
     apart = r > 0
     position = torch.where(apart, r, 1.0).log() / _PANEL_WIDTH
-    panel = position.detach().floor()
-    first, last = (int(end) for end in torch.stack(panel.aminmax()).tolist())
-    table = _panel_polynomials(nu.reshape(-1, 1, 1), first, last)
+    owner: int | Tensor
+    if not isinstance(nu, Tensor) and nu >= _KEPT_FROM_NU and not r.is_cpu:
+        # Panels for every distance, so that a GPU need not be asked which occur.
+        (first, last), table = _KEPT_PANELS, _kept_polynomials(nu).to(r, non_blocking=True)
+        position, owner = position.clamp(first, last), 0
+    else:
+        nu = nu if isinstance(nu, Tensor) else r.new_full((1, 1), nu)
+        first, last = map(math.floor, torch.stack(position.detach().aminmax()).tolist())
+        table = _panel_polynomials(nu.reshape(-1, 1, 1), first, last)
+        owner = torch.arange(nu.numel(), device=r.device).view(nu.shape)
 
-    owner = torch.arange(nu.numel(), device=r.device).view(nu.shape)
+    panel = position.detach().floor()
     index = owner * (last - first + 1) + (panel.long() - first)
     offset, flat_index = 2 * (position - panel) - 1, index.flatten()
     log_value = table[-1].index_select(0, flat_index).view(index.shape)
@@ -61,6 +68,13 @@ def _interpolated(r: Tensor, nu: Tensor) -> Tensor:
             row.index_select(0, flat_index).view(index.shape), log_value, offset
         )
     return torch.where(apart, log_value.exp(), 1.0)
+
+
+@lru_cache(maxsize=64)
+def _kept_polynomials(nu: float) -> Tensor:
+    with torch.inference_mode(False):
+        smoothness = torch.full((1, 1, 1), nu, dtype=torch.float64, device="cpu")
+        return _panel_polynomials(smoothness, *_KEPT_PANELS)
 
 
 def _panel_polynomials(nu: Tensor, first: int, last: int) -> Tensor:

@@ -3,7 +3,8 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 import gpytorch
@@ -30,8 +31,25 @@ class NotDifferentiableError(ValueError):
     """A gradient is needed of a kernel that leaves torch."""
 
 
+_requires_gradients = ContextVar("requires_gradients", default=False)
+
+
+@contextmanager
+def requiring_gradients() -> Iterator[None]:
+    """Within the block, a kernel with no gradient in the sites is an error, not a warning."""
+    token = _requires_gradients.set(True)
+    try:
+        yield
+    finally:
+        _requires_gradients.reset(token)
+
+
 class Foreign(Term):
     """`kernel`, with the name of the value that goes into each of its slots."""
+
+    _is_probed = _is_looped = False
+    _trusted: tuple[object, str] | None = None
+    """The form of the last call that a check could have caught out, and how it was batched."""
 
     def __init__(self, kernel: Kernel, slots: list[tuple[str, Slot]]) -> None:
         _require_one_function(kernel)
@@ -41,7 +59,11 @@ class Foreign(Term):
         self._in_training: bool | None = None
         self._refused: set[tuple[str, frozenset[str]]] = set()
         """The ways of batching that have failed, with the values that were varied."""
-        self._is_probed = self._is_looped = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_source" in state:  # From an earlier release.
+            state |= {"kernel": state["_source"], "slots": state["_slots"]}
+        vars(self).update(state)
 
     def __call__(self, pairs: Pairs, values: Values) -> Tensor:
         left, right = pairs.left, pairs.right
@@ -106,22 +128,30 @@ class Foreign(Term):
             with callers_code(self._name, left):
                 return self._call(left[index], right[index], values)
 
-        # One member is computed alone as well, to catch a kernel that mixes up batch axes.
+        ways: dict[str, _Call] = {"batch axes": self._call}
+        if varied:
+            axes = {name: 0 if name in varied else None for name in own}
+            ways["vmap"] = torch.vmap(self._call, (0, 0, axes))
+        form = varied, left.shape, right.shape
+        if self._trusted and self._trusted[0] == form and not torch.is_grad_enabled():
+            with callers_code(self._name, left):
+                return ways[self._trusted[1]](left, right, own).reshape(shape)
+
+        # One member is computed alone as well, to catch a kernel that mixes up batch axes. That
+        # waits for the device, so it is not repeated at every step of a run.
         last = one(-1)
         if torch.is_grad_enabled() and not last.requires_grad:
             _report_lost_gradient(self._name, last, (left, right), own)
         if count == 1:
             return last.reshape(shape)
 
-        ways: dict[str, _Call] = {"batch axes": self._call}
-        if varied:
-            axes = {name: 0 if name in varied else None for name in own}
-            ways["vmap"] = torch.vmap(self._call, (0, 0, axes))
         untried = [way for way in ways if (way, varied) not in self._refused]
         for way in untried:
             with suppress(ValueError), callers_code(self._name, left):
                 result = ways[way](left, right, own)
                 if not ((result[-1] - last).abs() > 1e-7 * last.abs().max()).any():
+                    if (left[0] != left[-1]).any() & (result[0] != result[-1]).any():
+                        self._trusted = form, way
                     return result.reshape(shape)
             self._refused.add((way, varied))
         self._is_looped = True
@@ -230,6 +260,10 @@ def _report_lost_gradient(
             "write it in torch operations"
         )
     if any(x.requires_grad for x in points) and result.amax() > result.amin():
+        if _requires_gradients.get():
+            raise NotDifferentiableError(
+                f"{name} has no gradient in the sites; write it in torch operations, or detach x"
+            )
         warnings.warn(f"{name} has no gradient in the sites; it is taken as 0", stacklevel=2)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdisc._memory import join, join_columns
 from torchdisc.criteria.base import Incremental, Static, without_nan
-from torchdisc.criteria.scoring import extra_fields, next_scores
+from torchdisc.criteria.next_site import extra_fields, kriging_scores
 from torchdisc.criteria.static.divergence import KL
 from torchdisc.gaussian.factor import SINGULAR, diagonal
 from torchdisc.gaussian.kriging import Kriging, doubles_per_candidate
@@ -178,7 +178,7 @@ class DesignSpace:
                 columns = some if pool is None else pool[part, some]
                 kriging, clashes = self.kriging(at, designs[part], columns)
                 usable = kriging.can_add_safely() & ~clashes.any(-2) & ~at.singular.any(0)[:, None]
-                return next_scores(criterion, kriging, usable)
+                return kriging_scores(criterion, kriging, usable)
 
             return join_columns(of_candidates, count, doubles * len(at.points), self.device)
 

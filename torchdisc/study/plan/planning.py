@@ -4,7 +4,7 @@ import itertools
 
 from torchdisc.analysis.comparison import require_estimable
 from torchdisc.criteria.base import Incremental, Static
-from torchdisc.criteria.scoring import extra_fields
+from torchdisc.criteria.next_site import extra_fields
 from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
 from torchdisc.gaussian.marginals import moments
 from torchdisc.inference.integral.evidence import integrands_for
@@ -63,7 +63,7 @@ def make_plan(
                 )
                 name, draw_seed = identity.name_and_seed(key, sites, study.seed)
                 cell = Cell(
-                    name=name + revision(fitted),
+                    name=name + revision(fitted, study.has_unknowns, criteria[title]),
                     key=key,
                     settings=variant,
                     replicate=replicate,

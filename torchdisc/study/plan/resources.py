@@ -8,6 +8,10 @@ import torch
 
 from torchdisc._memory import CPU_BUDGET, budget
 from torchdisc.gaussian.marginals import doubles_per_design
+from torchdisc.inference.integral.evidence import integrands_for
+from torchdisc.inference.posterior.tables import table_limit
+from torchdisc.inference.posterior.value_sets import MOST_VALUES
+from torchdisc.simulation.runs.integrating import doubles_per_run
 from torchdisc.simulation.streams import BLOCK
 from torchdisc.study.file.building import build_criterion, is_sequential
 from torchdisc.study.file.loading import LoadedStudy
@@ -28,11 +32,25 @@ def memory_needed(loaded: LoadedStudy) -> int:
         doubles += models * n * count
         if settings.fit:
             doubles += 100 * models * n * n + 2 * CPU_BUDGET  # These take 16 budgets at once.
-        elif any(model.unknown for model in loaded.models(loaded.study)):
-            kept = models * n * (600 * n + 13 * count)  # The laws of a compiled run.
-            doubles += torch.get_num_threads() * min(kept, 2 * CPU_BUDGET)
+        elif per_run := run_memory(loaded):
+            # As many runs go at once as fit this, and each rival's tables may take as much again.
+            held = table_limit(loaded.device)
+            tables = min(held, 8 * MOST_VALUES * (count + n) ** 2)
+            doubles += (max(per_run, held) + models * tables) // 8
     chunks = budget(loaded.device) * (_CHUNKS_ALIVE if loaded.device.type == "cpu" else 2)
     return _LIBRARIES + chunks + 8 * doubles
+
+
+def run_memory(loaded: LoadedStudy) -> int:
+    """Bytes for the posterior of one sequential run with unknown parameters; 0 if there is none."""
+    settings = loaded.study.study
+    criteria = map(build_criterion, settings.criteria)
+    if not (loaded.study.has_unknowns and any(map(is_sequential, criteria))):
+        return 0
+    problem = loaded.problem(loaded.models(loaded.study))
+    size = max(settings.sizes, default=1) + len(problem.existing)
+    integrands = integrands_for(problem.rivals, problem.all_sites)
+    return 8 * doubles_per_run(integrands, problem.all_sites, size)
 
 
 def require_memory(loaded: LoadedStudy) -> None:

@@ -1,6 +1,9 @@
 """Rows whose meaning a correction has changed. Their stored units are kept, and no longer used."""
 
+from torchdisc.criteria.base import Incremental, Static, is_rule
+from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
 from torchdisc.inference.verdict import FittedRivals
+from torchdisc.study.file.building import is_sequential
 from torchdisc.study.plan.work import Plan
 
 MARK = "_r"
@@ -8,11 +11,17 @@ MARK = "_r"
 
 _CORRECTIONS = {
     1: "fits search shorter periods, and are charged only for what the data can determine",
+    2: "every sequential rule predicts from the posterior of the unknown parameters",
 }
 
 
-def revision(fitted: FittedRivals | None) -> str:
+def revision(
+    fitted: FittedRivals | None, has_unknowns: bool, criterion: Static | Incremental
+) -> str:
     """The ending for the name of a cell; none if no correction concerns it."""
+    # Mutual information has always read the posterior.
+    if has_unknowns and is_sequential(criterion) and not is_rule(criterion, MUTUAL_INFORMATION):
+        return f"{MARK}2"
     for free, count in zip(fitted.free, fitted.counts, strict=True) if fitted else ():
         has_period = any(own.role.is_cyclic for own in free.coordinates.parameters)
         if has_period or count < free.width - len(free.redundant):

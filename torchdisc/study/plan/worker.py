@@ -19,8 +19,8 @@ from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.verdict import Procedure
 from torchdisc.search.optimize import DesignProblem, best_design
 from torchdisc.search.ranking import best_or_central
-from torchdisc.simulation.paths import SequentialRuns
 from torchdisc.simulation.rates import Count
+from torchdisc.simulation.runs.batches import SequentialRuns
 from torchdisc.simulation.static import static_tallies
 from torchdisc.simulation.truths import Truth
 from torchdisc.study.file.building import build_criterion, build_procedure, swept
@@ -145,10 +145,8 @@ class Worker:
             ]
         sizes = [size + len(problem.existing) for size in cell.sizes]
         rule, begun = as_sequential(self._criteria[cell.criterion]), _begun(problem, start)
-        by_truth = [
-            SequentialRuns(begun, sizes, rule, truth, procedure, cell.draw_seed).run(runs, False)[0]
-            for truth in truths
-        ]
+        simulator = SequentialRuns(begun, sizes, rule, procedure)
+        by_truth = [simulator.run(truth, runs, cell.draw_seed, False)[0] for truth in truths]
         return torch.stack(by_truth, dim=1)
 
     def _random_design(self, cell: Cell, problem: DesignProblem, number: int) -> Tensor:

@@ -15,7 +15,7 @@ from torchdisc.study.file.loading import LoadedStudy
 from torchdisc.study.folder.folder import StudyFolder
 from torchdisc.study.folder.schedule import pending
 from torchdisc.study.folder.shards import Shard, ownership
-from torchdisc.study.plan.resources import memory_available, memory_needed
+from torchdisc.study.plan.resources import memory_available, memory_needed, run_memory
 from torchdisc.study.plan.work import Kind, Plan, Task, most_draws
 from torchdisc.study.plan.worker import Worker
 
@@ -42,6 +42,7 @@ def describe_work(loaded: LoadedStudy, store: StudyFolder, shard: Shard | None) 
 
     count, needed = len(loaded.candidates.values), memory_needed(loaded)
     fits = needed <= (memory_available(loaded.device) or math.inf)
+    per_run = run_memory(loaded)
     bound = "at most " if plan.target else ""
     return {
         "models": ", ".join(loaded.study.names),
@@ -55,6 +56,7 @@ def describe_work(loaded: LoadedStudy, store: StudyFolder, shard: Shard | None) 
         **({"finished units": f"{finished:,}"} if finished else {}),
         "memory": f"about {needed / 2**20:,.0f} MiB per rank, on {loaded.device}"
         + ("" if fits else ", which is more than there is here"),
+        **({"each run": f"{per_run / 2**20:,.1f} MiB for its posterior"} if per_run else {}),
         "time": f"{bound}{_time(loaded, plan, work)}",
     }
 

@@ -1,0 +1,133 @@
+"""Scoring the next site under a posterior. Every caller that has observations comes here."""
+
+from collections.abc import Sequence
+from functools import cache, partial
+
+import torch
+from torch import Tensor
+
+from torchdisc._memory import join, join_columns
+from torchdisc.criteria.base import Incremental, Static, is_rule
+from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, forecast_information
+from torchdisc.gaussian.kriging import Kriging, doubles_per_candidate, krige
+from torchdisc.gaussian.marginals import Marginals, marginals
+from torchdisc.inference.integral.evidence import has_unknowns
+from torchdisc.inference.posterior.forecasts import Forecaster, affordable_values, subsets
+from torchdisc.inference.posterior.parameters import at_medians
+from torchdisc.inference.posterior.predictions import (
+    Predictions,
+    committee,
+    doubles_per_row,
+    refusing_gradients,
+    situations,
+)
+from torchdisc.inference.posterior.sites import Sites, joined
+from torchdisc.inference.posterior.state import PosteriorState
+from torchdisc.inference.posterior.thinning import MOST_PIVOTS
+from torchdisc.models.process import GaussianProcess, RandomField
+
+_AT_MEDIANS = "the criterion is taken at the posterior medians, which move in steps"
+
+
+def posterior_scores(
+    criterion: Static | Incremental,
+    state: PosteriorState,
+    sites: Sites,
+    pending: Sites | None = None,
+    count: int | None = None,
+) -> Tensor:
+    """Scores (B, P), with −inf where a rival already knows the site.
+
+    A rule is averaged over what the `pending` sites may show. It sees each rival through `count`
+    parameter values, by default as many as can be afforded.
+    """
+    pending = pending if pending and pending.size else None
+    count = count or affordable_values(state.design.size, sites.size)
+    count = min(count, MOST_PIVOTS) if pending else count
+    is_blind = isinstance(criterion, Incremental) and not criterion.needs_y
+    is_blind = is_blind and pending is not None and not has_unknowns(state.processes)
+
+    def work(part: slice) -> Tensor:
+        own, some, waiting = state.rows(part), sites.rows(part), pending and pending.rows(part)
+        if isinstance(criterion, Static) or is_blind:
+            scores = design_scores(criterion, _design(own, some, waiting, criterion), some.points)
+            return _at_medians(scores, own)
+        forecaster = Forecaster(own, subsets(own, count)[0], waiting)
+        if is_rule(criterion, MUTUAL_INFORMATION):
+            return forecast_information(forecaster, some)
+        return _rule_scores(criterion, forecaster, some, waiting)
+
+    imagined = 2 * len(state.rivals) * max(pending.size, 4) if pending else 1
+    doubles = doubles_per_row(state, sites, count) * imagined
+    scores = join(work, situations(state, sites, pending), doubles, state.y.device)
+    return refusing_gradients(scores, state, state.no_gradient)
+
+
+def design_scores(criterion: Static | Incremental, at: Marginals, candidates: Tensor) -> Tensor:
+    """Of candidates (B or 1, P, d) beside designs whose observations play no part, as (B, P)."""
+    extra = extra_fields(criterion, at.rivals)
+
+    def work(part: slice) -> Tensor:
+        kriging = krige(at, candidates[:, part], extra)
+        usable = kriging.can_add() & ~at.singular.any(0).unsqueeze(-1)
+        return kriging_scores(criterion, kriging, usable)
+
+    doubles = doubles_per_candidate(len(at.field_means), at.points.shape[-2]) * len(at.points)
+    return join_columns(work, candidates.shape[-2], doubles, candidates.device)
+
+
+def kriging_scores(criterion: Static | Incremental, kriging: Kriging, usable: Tensor) -> Tensor:
+    """Scores (B, P), −inf where not `usable`. The prior means stand in for any predictions."""
+    if isinstance(criterion, Static):
+        return torch.where(usable, criterion.additions(kriging, usable), -torch.inf)
+    at = kriging.design
+    mean, probability = kriging.field_means[: len(at.rivals)], at.prior[:, None, None]
+    moments = mean, kriging.variance, kriging.noise
+    posterior = probability.expand(-1, len(at.points), -1)
+    return criterion(Predictions(*moments, at.prior, posterior, kriging.excess_error), usable)
+
+
+def extra_fields(
+    criterion: Static | Incremental, rivals: Sequence[GaussianProcess]
+) -> list[RandomField]:
+    return criterion.extra_fields(rivals) if isinstance(criterion, Static) else []
+
+
+def _rule_scores(
+    rule: Incremental, forecaster: Forecaster, sites: Sites, pending: Sites | None
+) -> Tensor:
+    state, (*moments, usable) = forecaster.state, forecaster.moments(sites)
+    count, outcomes = moments[0].shape[1:3]
+    design = cache(lambda: _design(state, sites, pending, rule))
+
+    def excess_error(truth: int, other: int) -> Tensor:
+        def work(part: slice) -> Tensor:
+            return krige(design(), sites.points[:, part]).excess_error(truth, other)
+
+        doubles = count * doubles_per_candidate(len(state.rivals), design().points.shape[-2])
+        errors = join_columns(work, sites.size, doubles, usable.device)
+        return _at_medians(errors, state).repeat_interleave(outcomes, dim=0)
+
+    mean, variance, noise = (own.flatten(1, 2) for own in moments)
+    probability = forecaster.probability.expand(-1, count, -1).flatten(1).unsqueeze(-1)
+    draws = partial(committee, state, sites, pending)
+    at = Predictions(mean, variance, noise, state.prior, probability, excess_error, draws)
+    scores = rule(at, torch.ones_like(mean[0], dtype=torch.bool)).unflatten(0, (count, outcomes))
+    share = forecaster.share.unsqueeze(-1)
+    return torch.where(usable, torch.where(share > 0, share * scores, 0.0).sum(1), -torch.inf)
+
+
+def _design(
+    state: PosteriorState, sites: Sites, pending: Sites | None, criterion: Static | Incremental
+) -> Marginals:
+    """The measured sites and the pending ones, under the rivals at their posterior medians."""
+    points = joined(state.design.points, pending.points) if pending else state.design.points
+    rivals, count = at_medians(state), situations(state, sites, pending)
+    return marginals(
+        rivals, state.prior, points.expand(count, -1, -1), extra_fields(criterion, rivals)
+    )
+
+
+def _at_medians(value: Tensor, state: PosteriorState) -> Tensor:
+    has_medians = any(rival.integrand.unknowns.axes for rival in state.rivals)
+    return refusing_gradients(value, state, _AT_MEDIANS if has_medians else None)

@@ -1,0 +1,31 @@
+"""Choosing among weighted values."""
+
+import torch
+from torch import Tensor
+
+_OFFSET = 0.49853  # Not a half, at which symmetric weights would leave the choice to rounding.
+
+
+def pick(weight: Tensor, uniform: Tensor) -> Tensor:
+    """The cells of weights (..., K) at the shares (..., S) of their total."""
+    cumulative = weight.cumsum(-1)
+    target = (uniform * cumulative[..., -1:]).contiguous()
+    return torch.searchsorted(cumulative, target).clamp_max(weight.shape[-1] - 1)
+
+
+def resampled(weight: Tensor, count: int, least: float = 1e-300) -> tuple[Tensor, Tensor]:
+    """Up to `count` different ones of weights (..., K), and new weights for them, (..., count).
+
+    This is the method of Fearnhead and Clifford (2003). Weights above a level are kept as they
+    are. The others are sampled, and get the level, which is the lowest that `count` and `least`
+    allow. Places that are left over come last, with the weight 0.
+    """
+    ordered = weight.sort(-1).values.cumsum(-1).flip(-1)[..., :count]
+    places = count - torch.arange(ordered.shape[-1], device=weight.device)
+    level = (ordered / places).amin(-1, keepdim=True).clamp_min(least)
+    cumulative = (weight / level).clamp_max(1).cumsum(-1)
+    target = torch.arange(count, dtype=weight.dtype, device=weight.device) + _OFFSET
+    is_used = target < cumulative[..., -1:]
+    index = torch.searchsorted(cumulative, torch.where(is_used, target, _OFFSET))
+    index = index.clamp_max(weight.shape[-1] - 1)
+    return index, weight.gather(-1, index).maximum(level) * is_used

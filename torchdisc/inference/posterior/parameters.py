@@ -1,0 +1,133 @@
+"""The parameters themselves: draws from a rival's posterior, and its medians and intervals."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdisc._memory import join_fields
+from torchdisc.gaussian.marginals import doubles_per_design
+from torchdisc.inference.coordinates import Coordinates
+from torchdisc.inference.integral.resampling import pick
+from torchdisc.inference.posterior.conditioned import Conditioned
+from torchdisc.inference.posterior.rival import RivalPosterior
+from torchdisc.inference.posterior.sites import Evaluated
+from torchdisc.inference.posterior.state import PosteriorState, sites_in_basis, trend_basis
+from torchdisc.inference.sobol import sobol
+from torchdisc.models.hyperparameters.parameters import as_components
+from torchdisc.models.hyperparameters.unknowns import NOISE_RATIO
+from torchdisc.models.process import GaussianProcess
+
+LEVELS = (0.025, 0.5, 0.975)
+_POINTS = 8192
+_DRAWS = 2**17  # Of what is "any", for its quantiles.
+
+
+def parameter_draws(
+    rival: RivalPosterior, x: Tensor, y: Tensor, count: int, random: np.random.Generator
+) -> dict[str, Tensor]:
+    """Of every parameter that is uncertain given y (B, n) at x (B or 1, n, d), as (B, count, k)."""
+    uniform = y.new_tensor(random.random((count, 1 + len(rival.integrand.unknowns.axes))))
+    u = _points(rival, uniform)
+    return _on_axes(rival, u) | _closed_forms(rival, u, x, y, 1, random)
+
+
+def posterior_quantiles(rival: RivalPosterior, x: Tensor, y: Tensor) -> dict[str, Tensor]:
+    """The `LEVELS` of the same, (3, k) each, for one data set."""
+    process, unknowns = rival.integrand.process, rival.integrand.unknowns
+    u = _points(rival, sobol(_POINTS, 1 + len(unknowns.axes), y.device))
+    # Each of these points takes a factorisation: about a second for all.
+    some = max(32, min(2048, 2 ** int(np.log2(max(2e10 / y.shape[-1] ** 3, 1)))))
+    random = np.random.default_rng(0)
+    drawn = _on_axes(rival, u) | _closed_forms(rival, u[:, :some], x, y, _DRAWS // some, random)
+    quantiles = {name: own[0].quantile(x.new_tensor(LEVELS), dim=0) for name, own in drawn.items()}
+    if unknowns.flat:
+        # Coefficients may all but cancel, so their medians are taken on uncorrelated columns.
+        trend, flat = rival.integrand.trend(x), Coordinates(process, unknowns.flat)
+        weights = torch.cat([drawn[name][0] for name in unknowns.flat], -1) @ trend.triangle[0].T
+        for name, own in flat.split(trend.to_basis()[0] @ weights.quantile(0.5, dim=0)).items():
+            quantiles[name][1] = own
+    return quantiles
+
+
+def at_medians(state: PosteriorState) -> list[GaussianProcess]:
+    """Each rival as one process for each data set, for what is defined only between two such.
+
+    An unknown takes its posterior median, a free scale its estimate there, and a flat term 0.
+    """
+    processes = []
+    for rival in state.rivals:
+        integrand, weight = rival.integrand, rival.weight.detach()
+        ordered, order = rival.values.u.expand(len(weight), -1, -1).mT.sort(-1)
+        by_axis = weight.unsqueeze(1).expand_as(ordered).gather(-1, order)
+        u = ordered.gather(-1, pick(by_axis, torch.full_like(ordered[..., :1], 0.4999))).mT
+        processes.append(integrand.at(u[0, 0] if len(u) == 1 else u[:, 0]))
+        if integrand.unknowns.any_scale:
+            model = Evaluated(integrand.at(u))
+            given = Conditioned(integrand, model, 1, state.design, state.y.unsqueeze(-1))
+            processes[-1] = processes[-1].rescaled(given.unit[:, 0].squeeze(0))
+    return processes
+
+
+def _points(rival: RivalPosterior, uniform: Tensor) -> Tensor:
+    """Points u (B, S, p) of the posterior, from uniform numbers (S, 1 + p)."""
+    index = pick(rival.weight, uniform[:, 0].expand(len(rival.weight), -1))
+    return rival.values.spread(index, uniform[:, 1:])
+
+
+def _on_axes(rival: RivalPosterior, u: Tensor) -> dict[str, Tensor]:
+    process, unknowns = rival.integrand.process, rival.integrand.unknowns
+    values = process.at(u).values
+    drawn = {axis.parameter: values[axis.parameter] for axis in unknowns.axes}
+    if unknowns.relative_noise:
+        drawn[NOISE_RATIO] = unknowns.values(u, process.parameters)[process.noise_function.level]
+    return {name: as_components(own, u.device) for name, own in drawn.items()}
+
+
+def _closed_forms(
+    rival: RivalPosterior,
+    u: Tensor,
+    x: Tensor,
+    y: Tensor,
+    repeats: int,
+    random: np.random.Generator,
+) -> dict[str, Tensor]:
+    """Draws (B, repeats · S, k) of what is "any": given u, an inverse gamma and then a normal."""
+    integrand = rival.integrand
+    process, unknowns, size = integrand.process, integrand.unknowns, u.shape[1]
+    if not (unknowns.any_scale or unknowns.flat):
+        return {}
+    to_basis = trend_basis(integrand, x)[0]
+    design, to_basis = sites_in_basis(integrand, to_basis, x), to_basis.unsqueeze(1)
+
+    def work(part: slice) -> tuple[Tensor, ...]:
+        model = Evaluated(integrand.at(u[:, part]))
+        given = Conditioned(integrand, model, part.stop - part.start, design, y.unsqueeze(-1))
+        centre, root = to_basis @ given.regression.weights, to_basis @ given.inverse_root.mT
+        return given.squares, centre[..., 0], root
+
+    doubles = len(y) * doubles_per_design(1, *x.shape[-2:])
+    members = join_fields(work, size, doubles, x.device, dim=1)
+    squares, centre, root = (own.unsqueeze(1) for own in members)
+    scale, drawn = torch.ones_like(squares), {}
+    if unknowns.any_scale:
+        freedom = y.shape[-1] - integrand.removed
+        scale = squares / x.new_tensor(random.chisquare(freedom, (repeats, size, 1)))
+        values = process.at(u.unsqueeze(1)).rescaled(scale).values
+        scaled = process.scale_factors(process.parameters)
+        scaled += [process.noise_function.level] if process.typical().is_noisy else []
+        drawn = {name: as_components(values[name], x.device) for name in scaled}
+    normals = x.new_tensor(random.standard_normal((repeats, size, 1, centre.shape[-1])))
+    coefficients = centre + scale.sqrt() * (root * normals).sum(-1)
+    drawn |= Coordinates(process, unknowns.flat).split(coefficients)
+    return {name: own.flatten(1, 2) for name, own in drawn.items()}
+
+
+def by_place(process: GaussianProcess, values: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Values (..., k) in the model's order, under each of the names that its author gave them."""
+    named = {
+        place: own.as_written(values[name])
+        for name, own in process.parameters.items()
+        if name in values
+        for place in own.places
+    }
+    return named | {name: own for name, own in values.items() if name not in process.parameters}

@@ -1,0 +1,258 @@
+"""The posterior as callers use it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdisc._checks import (
+    Array,
+    as_count,
+    as_observations,
+    as_points,
+    as_prior,
+    as_tensor,
+    broadcast_batches,
+    device_of,
+    without_gradients,
+)
+from torchdisc._memory import asking_once, join_fields
+from torchdisc.gaussian.marginals import design_name
+from torchdisc.inference.posterior.forecasts import Forecaster, affordable_values, subsets
+from torchdisc.inference.posterior.parameters import by_place, parameter_draws
+from torchdisc.inference.posterior.predictions import (
+    Moments,
+    Predictions,
+    committee,
+    doubles_per_row,
+    refusing_gradients,
+)
+from torchdisc.inference.posterior.sites import joined
+from torchdisc.inference.posterior.state import PosteriorState
+from torchdisc.inference.trend import require_full_rank, warn_of_idle_covariates
+from torchdisc.models.model import ModelLike, as_rivals, as_stated_rivals
+from torchdisc.models.site_checks import check_sites
+
+
+class Posterior:
+    """What data say about rival models and their parameters, for one data set or many.
+
+    It does not change once it is made. Its probabilities, evidences and predictions are
+    differentiable in x and y.
+
+    Args:
+        models: The M rivals.
+        x: The sites, (..., n, d).
+        y: The observations, (..., n). Leading axes broadcast, and are separate data sets.
+        prior: The rivals' probabilities, (M,); equal by default.
+
+    Examples:
+        >>> unknown = {"lengthscale": (0.3, 3), "variance": "any"}
+        >>> models = [td.Model(td.matern(nu), unknown=unknown) for nu in (0.5, 2.5)]
+        >>> x, y = [[0.0], [0.2], [0.4], [0.6]], [0.1, 0.3, 0.45, 0.55]
+        >>> td.Posterior(models, x, y).probabilities.round(decimals=2).tolist()
+        [0.08, 0.92]
+    """
+
+    @asking_once()
+    def __init__(
+        self, models: Sequence[ModelLike], x: Array, y: Array, *, prior: Array | None = None
+    ) -> None:
+        check_sites(as_stated_rivals(models), x=x)
+        like = as_tensor(x, "x", device_of(x=x, y=y))  # Beside which x may have no rows.
+        x = as_points(x, "x", like.device, batched=True, like=like if like.ndim > 1 else None)
+        y = as_observations(y, x, batched=True)
+        self._batch = broadcast_batches(x=x.shape[:-2], y=y.shape[:-1])
+        if not self._batch.numel():
+            raise ValueError(f"there is no data set: the leading shape is {tuple(self._batch)}")
+        x, y = self._flat_points(x).clone(), self._flat_values(y).clone()
+        rivals = as_rivals(models, x[0].detach() if len(x) == 1 and x.numel() else None)
+        for rival in rivals:
+            warn_of_idle_covariates(rival, ())
+            require_full_rank(rival, rival.unknowns.flat if rival.unknowns else [], x[0].detach())
+        if x.requires_grad and any(rival.effects for rival in rivals):
+            as_rivals(models)  # Refuses a prior that x itself would have to scale.
+        name = partial(design_name, batch=self._batch if len(x) > 1 else torch.Size())
+        state = PosteriorState.given(rivals, as_prior(prior, len(rivals), x.device), x, y, name)
+        self._hold(state.with_factors(), x, y)
+
+    @property
+    def x(self) -> Tensor:
+        """The sites, (..., n, d)."""
+        points = self._state.design.points.expand(self._batch.numel(), -1, -1)
+        return points.reshape(*self._batch, *points.shape[1:]).clone()
+
+    @property
+    def y(self) -> Tensor:
+        """The observations, (..., n)."""
+        return self._unflat(self._state.y).clone()
+
+    @property
+    def probabilities(self) -> Tensor:
+        """Of the rivals, (..., M)."""
+        return self._unflat(self._guarded(self._state.probability).T)
+
+    @property
+    def log_evidence(self) -> Tensor:
+        """Each rival's log-likelihood with its unknown parameters integrated out, (..., M)."""
+        return self._unflat(self._guarded(self._state.log_evidence).T)
+
+    @property
+    def evidence_error(self) -> Tensor:
+        """The likely size of the numerical error in `log_evidence`, (..., M)."""
+        return self._unflat(self._state.error.T)
+
+    @asking_once()
+    def update(self, x: Array, y: Array) -> "Posterior":
+        """The posterior after further observations. Each costs one small step.
+
+        Args:
+            x: Their sites, (..., q, d).
+            y: Their values, (..., q). Leading axes broadcast with the posterior's.
+
+        Returns:
+            A new `Posterior`.
+
+        Examples:
+            >>> posterior = td.Posterior([td.matern(0.5), td.matern(2.5)], [[0.0]], [0.1])
+            >>> later = posterior.update([[0.2], [0.4]], [0.3, 0.45])
+            >>> later.probabilities.round(decimals=2).tolist(), len(posterior.y)
+            ([0.11, 0.89], 1)
+        """
+        x = self._as_sites(x, "x")
+        y = as_observations(y, x, batched=True)
+        later = Posterior.__new__(Posterior)
+        later._batch = broadcast_batches(posterior=self._batch, x=x.shape[:-2], y=y.shape[:-1])
+        rows = torch.arange(self._batch.numel(), device=x.device).view(self._batch)
+        rows = rows.expand(later._batch).flatten()
+        state, plain = self._state, self._plain
+        if len(rows) != len(state.y):
+            state, plain = state.rows(rows), plain.rows(rows)
+        x, y = later._flat_points(x), later._flat_values(y)
+        all_x = as_points(joined(state.design.points, x), "x", batched=True, like=x)
+        later._hold(plain.updated(x, y), all_x, joined(state.y, y))
+        return later
+
+    @asking_once()
+    def predict(self, sites: Array) -> Predictions:
+        """What each rival expects of a further observation, with its parameters integrated out.
+
+        Args:
+            sites: (P, d), or (..., P, d) with the posterior's leading axes.
+
+        Returns:
+            `Predictions`, which is what a rule is given. Its axis B runs over the data sets, with
+            the leading axes flattened; it has length 1 for a single one.
+
+        Examples:
+            >>> posterior = td.Posterior([td.matern(0.5), td.matern(2.5)], [[0.0]], [1.0])
+            >>> posterior.predict([[0.5], [1.0]]).mean.round(decimals=2).tolist()
+            [[[0.61, 0.37]], [[0.83, 0.52]]]
+        """
+        state, points = self._state, self._as_sites(sites, "sites", limit=None)
+        if broadcast_batches(posterior=self._batch, sites=points.shape[:-2]) != self._batch:
+            raise ValueError(
+                f"sites must have shape (P, d), or the posterior's leading shape "
+                f"{tuple(self._batch)} before that, not {tuple(points.shape)}"
+            )
+        at = state.sites(self._flat_points(points))
+        count = affordable_values(state.design.size, at.size)
+
+        def work(part: slice) -> tuple[Tensor, ...]:
+            own = state.rows(part)
+            return Forecaster(own, subsets(own, count)[0]).moments(at.rows(part))[:3]
+
+        doubles = doubles_per_row(state, at, count)
+        moments = join_fields(work, len(state.y), doubles, points.device, dim=1)
+        mean, variance, noise = (self._guarded(own.squeeze(2)) for own in moments)
+        probability = self._guarded(state.probability).unsqueeze(-1)
+        draws = partial(committee, state, at, None)
+        return Predictions(mean, variance, noise, state.prior.clone(), probability, _draws=draws)
+
+    def average(self, sites: Array) -> Moments:
+        """The field itself, without the noise, averaged over the rivals and their parameters.
+
+        Args:
+            sites: (P, d), or (..., P, d) with the posterior's leading axes.
+
+        Returns:
+            `Moments`, (..., P).
+
+        Examples:
+            >>> posterior = td.Posterior([td.matern(0.5), td.matern(2.5)], [[0.0]], [1.0])
+            >>> posterior.average([[0.0], [1.0]]).mean.round(decimals=2).tolist()
+            [1.0, 0.45]
+        """
+        at = self.predict(sites)
+        mean = (at.posterior * at.mean).sum(0)
+        spread = (at.variance - at.noise).clamp_min(0) + (at.mean - mean).square()
+        return Moments(self._unflat(mean), self._unflat((at.posterior * spread).sum(0)))
+
+    @without_gradients
+    @asking_once()
+    def parameters(self, draws: int, *, seed: int) -> list[dict[str, Tensor]]:
+        """Draw each rival's unknown parameters from their posterior. The draws have no gradient.
+
+        Args:
+            draws: How many for each data set.
+            seed: Fixes the draws. Data sets share their random numbers.
+
+        Returns:
+            For each rival, its unknown parameters by name as (..., draws), with a further axis for
+            one that has several components.
+
+        Examples:
+            >>> unknown = {"lengthscale": (0.3, 3), "mean": "any"}
+            >>> models = [td.Model(td.matern(nu), unknown=unknown) for nu in (0.5, 2.5)]
+            >>> drawn = td.Posterior(models, [[0.0], [0.5]], [0.1, 0.4]).parameters(1000, seed=0)
+            >>> {name: tuple(values.shape) for name, values in drawn[0].items()}
+            {'lengthscale': (1000,), 'mean': (1000,)}
+        """
+        count, state = as_count(draws, "draws"), self._plain
+        generators = np.random.default_rng(as_count(seed, "seed", 0)).spawn(len(state.rivals))
+        found = []
+        for rival, random in zip(state.rivals, generators, strict=True):
+            values = parameter_draws(rival, state.design.points, state.y, count, random)
+            named = by_place(rival.integrand.process, values)
+            found.append({name: self._unflat(own.squeeze(-1)) for name, own in named.items()})
+        return found
+
+    def __repr__(self) -> str:
+        names, n = [own.name for own in self._state.processes], self._state.design.size
+        return f"Posterior(models={names}, shape={tuple(self._batch)}, n={n})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the factors, which are large, and which the next update computes again."""
+        rivals = [
+            replace(own, factors=None, table=None, known_factor=None) for own in self._plain.rivals
+        ]
+        state = replace(self._plain, rivals=rivals)
+        return {"_batch": self._batch, "_plain": state, "_state": state}
+
+    def _hold(self, state: PosteriorState, x: Tensor, y: Tensor) -> None:
+        self._plain, self._state = state, state.with_gradients(x, y)
+
+    def _guarded(self, value: Tensor) -> Tensor:
+        return refusing_gradients(value, self._state, self._state.no_gradient)
+
+    def _as_sites(self, sites: Array, name: str, **limit: None) -> Tensor:
+        points = self._plain.design.points
+        device_of(**{name: sites, "posterior": points})
+        check_sites(self._plain.processes, **{name: sites})
+        return as_points(sites, name, batched=True, like=points, **limit)
+
+    def _flat_points(self, points: Tensor) -> Tensor:
+        """(..., n, d) -> (B, n, d), or (1, n, d) if all data sets share them."""
+        if points.shape[:-2].numel() == 1:
+            return points.reshape(1, *points.shape[-2:])
+        return points.expand(*self._batch, -1, -1).reshape(self._batch.numel(), *points.shape[-2:])
+
+    def _flat_values(self, y: Tensor) -> Tensor:
+        return y.expand(*self._batch, -1).reshape(self._batch.numel(), y.shape[-1])
+
+    def _unflat(self, tensor: Tensor) -> Tensor:
+        return tensor.reshape(*self._batch, *tensor.shape[1:])

@@ -1,0 +1,134 @@
+"""What a rule for the next site is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import as_count
+from torchdisc._memory import join_fields, stretch
+from torchdisc.inference.posterior.forecasts import Forecaster, variance_per_scale
+from torchdisc.inference.posterior.sites import Sites
+from torchdisc.inference.posterior.state import PosteriorState
+from torchdisc.inference.posterior.thinning import Subset, drawn
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """A mean and a variance of one shape."""
+
+    mean: Tensor
+    """At each site."""
+    variance: Tensor
+    """At each site."""
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions:
+    """What M rivals expect of the next noisy observation at P sites, in B situations.
+
+    An incremental criterion is a function of this. Unknown parameters are integrated out.
+    """
+
+    mean: Tensor
+    """Given the observations, (M, B, P)."""
+    variance: Tensor
+    """Given the observations, with the noise, (M, B, P)."""
+    noise: Tensor
+    """The noise variance within `variance`, (M, B, 1); (M, B, P) if it differs by site."""
+    prior: Tensor
+    """The rivals' probabilities before any observation, (M,)."""
+    posterior: Tensor
+    """Model probabilities given the observations, (M, B, 1)."""
+    _excess_error: Callable[[int, int], Tensor] | None = field(default=None, repr=False)
+    _draws: Callable[[int], Moments] | None = field(default=None, repr=False)
+
+    def excess_error(self, truth: int, other: int) -> Tensor:
+        """How much predicting with `other` adds to the mean squared error under `truth`, (B, P)."""
+        if self._excess_error is None:
+            raise ValueError("excess_error is only for criteria made with needs_y=False")
+        return self._excess_error(truth, other)
+
+    def draws(self, count: int) -> Moments:
+        """A committee: the predictions under each of some draws of the parameters.
+
+        The draws are spread evenly over each rival's posterior, and are the same at every call. A
+        mean or a variance that is "any" stays integrated out. Where the parameters are known or
+        fitted, the members are all alike.
+
+        Args:
+            count: How many members, K.
+
+        Returns:
+            `Moments` of the next noisy observation, (M, K, B, P).
+
+        Examples:
+            >>> unknown = {"lengthscale": (0.3, 3)}
+            >>> models = [td.Model(td.matern(nu), unknown=unknown) for nu in (0.5, 2.5)]
+            >>> at = td.Posterior(models, [[0.0], [0.5]], [0.1, 0.4]).predict([[1.0], [2.0], [3.0]])
+            >>> at.draws(16).mean.shape
+            torch.Size([2, 16, 1, 3])
+        """
+        count = as_count(count, "count")
+        if self._draws:
+            return self._draws(count)
+        members = (own.unsqueeze(1).expand(-1, count, -1, -1) for own in (self.mean, self.variance))
+        return Moments(*members)
+
+
+def committee(state: PosteriorState, sites: Sites, pending: Sites | None, count: int) -> Moments:
+    """`Predictions.draws`. With sites pending, the draws are from the posterior before them."""
+
+    def work(part: slice) -> tuple[Tensor, ...]:
+        own = state.rows(part)
+        index = [drawn(rival.weight, count) for rival in own.rivals]
+        chosen = [Subset(each, own.y.new_full(each.shape, 1 / count)) for each in index]
+        forecaster = Forecaster(own, chosen, pending and pending.rows(part))
+        location, scale = forecaster.by_sites(
+            lambda some: forecaster.mixtures(some)[0][:2], sites.rows(part)
+        )
+        return location, variance_per_scale(forecaster.freedom) * scale.square()
+
+    rows = situations(state, sites, pending)
+    moments = join_fields(work, rows, doubles_per_row(state, sites, count), state.y.device, dim=2)
+    if any(rival.integrand.unknowns.axes for rival in state.rivals):
+        reason = "the draws of a committee jump from one parameter value to another"
+        moments = tuple(refusing_gradients(own, state, reason) for own in moments)
+    return Moments(*moments)
+
+
+def situations(state: PosteriorState, sites: Sites, pending: Sites | None) -> int:
+    """B, to which the data, the sites and the pending sites broadcast."""
+    return max(len(state.y), len(sites.points), len(pending.points) if pending else 1)
+
+
+def doubles_per_row(state: PosteriorState, sites: Sites, count: int) -> float:
+    """Working memory for one data set, with up to `count` values of each rival."""
+    n, rivals = state.design.size, state.rivals
+    values = sum(min(count, rival.log_mass.shape[-1]) for rival in rivals)
+    doubles = 3 * values * n * n + 8 * len(rivals) * sites.size
+    # Sites go in chunks of their own, so many data sets at once still fit the cache.
+    return doubles / stretch(4, state.y.device)
+
+
+def refusing_gradients(value: Tensor, state: PosteriorState, reason: str | None) -> Tensor:
+    """The value, but its derivative in the data is an error if there is a reason against it."""
+    data = state.design.points, state.y
+    if reason is None or not any(own.requires_grad for own in data):
+        return value
+    return value + _NoDerivative.apply(reason, *data)
+
+
+class _NoDerivative(torch.autograd.Function):
+    """Zero, as a function of any tensors."""
+
+    @staticmethod
+    def forward(context: Any, reason: str, *inputs: Tensor) -> Tensor:
+        context.reason = reason
+        return inputs[0].new_zeros(())
+
+    @staticmethod
+    def backward(context: Any, *_: Tensor) -> None:
+        raise ValueError(f"the gradient in x or y would be wrong, because {context.reason}")

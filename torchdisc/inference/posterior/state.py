@@ -1,0 +1,224 @@
+"""The posterior over rivals and their parameters, for a flat batch of data sets.
+
+This is what `Posterior` holds, and what every other caller reads.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import without_gradients
+from torchdisc._memory import budget, stretch
+from torchdisc._progress import step
+from torchdisc.gaussian.factor import Factor, diagonal
+from torchdisc.gaussian.likelihood import log_density
+from torchdisc.gaussian.marginals import marginals
+from torchdisc.inference.integral.evidence import has_unknowns, integrands_for, is_unsettled
+from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.inference.posterior.factors import Factors, room_for
+from torchdisc.inference.posterior.rival import RivalPosterior
+from torchdisc.inference.posterior.sites import Sites, joined, rows_of
+from torchdisc.inference.posterior.value_sets import PlacedValues
+from torchdisc.inference.trend import trend_at, trend_columns
+from torchdisc.inference.verdict import posterior
+from torchdisc.models.covariance.foreign import requiring_gradients
+from torchdisc.models.hyperparameters.unknowns import Unknowns
+from torchdisc.models.process import GaussianProcess
+
+_GROWTH = 2.0  # By how much an update may raise the error before the values are placed anew.
+_NEGLIGIBLE_ERROR = 1e-3
+_AT_THE_WALL = 1e-3  # The share of a posterior that may lie where rounding decides.
+
+
+@dataclass(frozen=True, eq=False)
+class PosteriorState:
+    """Of M rivals, given B data sets of n observations."""
+
+    rivals: Sequence[RivalPosterior]
+    prior: Tensor
+    """(M,)."""
+    design: Sites
+    y: Tensor
+    """(B, n)."""
+    to_basis: Tensor
+    """Takes the first rival's flat terms to a basis that is well conditioned, (B or 1, c, c)."""
+    log_volume: Tensor
+    """Of a unit cube of that rival's coefficients, in the basis, (B or 1,)."""
+    no_gradient: str | None = None
+    """Why derivatives in the data would be wrong, if they would."""
+
+    @classmethod
+    @without_gradients
+    def given(
+        cls,
+        rivals: Sequence[GaussianProcess],
+        prior: Tensor,
+        x: Tensor,
+        y: Tensor,
+        name: Callable[[int], str] = lambda _: "the design",
+    ) -> "PosteriorState":
+        """For y (B, n) at x (B or 1, n, d). `name` is what an error calls one of the designs."""
+        x, y = x.detach(), y.detach()
+        if has_unknowns(rivals):
+            integrands = integrands_for(rivals, x[0])
+        else:
+            integrands = [Integrand(rival, Unknowns(), 0) for rival in rivals]
+        if integrands[0].unknowns.flat or integrands[0].unknowns.any_scale:
+            _require_something_over(integrands[0], x, y)
+        to_basis, log_volume = trend_basis(integrands[0], x)
+        design = sites_in_basis(integrands[0], to_basis, x)
+        if not has_unknowns(rivals):
+            known = _known(integrands, prior, x, y, name)
+            return cls(known, prior, design, y, to_basis, log_volume)
+        placed = []
+        for integrand in integrands:
+            step(f"integrating over the unknowns of {integrand.process.label}")
+            placed.append(RivalPosterior.placed(integrand, design, y))
+        return cls(placed, prior, design, y, to_basis, log_volume)
+
+    @cached_property
+    def log_weight(self) -> Tensor:
+        """The rivals' log evidences up to a constant that they share, (M, B)."""
+        return torch.stack([rival.log_evidence for rival in self.rivals])
+
+    @property
+    def log_evidence(self) -> Tensor:
+        """With the flat prior taken in the first rival's own coefficients, (M, B)."""
+        return self.log_weight - self.log_volume
+
+    @property
+    def error(self) -> Tensor:
+        """(M, B)."""
+        return torch.stack([rival.error for rival in self.rivals])
+
+    @property
+    def probability(self) -> Tensor:
+        """(M, B)."""
+        return posterior(self.prior, self.log_weight)
+
+    @property
+    def processes(self) -> list[GaussianProcess]:
+        return [rival.integrand.process for rival in self.rivals]
+
+    @property
+    def freedom(self) -> float:
+        """Of Student's t in a forecast; infinite, as for a normal, unless the scale is free."""
+        first = self.rivals[0].integrand
+        return self.design.size - first.removed if first.unknowns.any_scale else torch.inf
+
+    def sites(self, points: Tensor) -> Sites:
+        """From points (B or 1, P, d)."""
+        return sites_in_basis(self.rivals[0].integrand, self.to_basis, points)
+
+    def rows(self, rows: slice | Tensor) -> "PosteriorState":
+        """That of some of the data sets. A single one serves for any rows."""
+        if isinstance(rows, slice) and len(self.y) in (1, len(self.y[rows])):
+            return self
+        return replace(
+            self,
+            rivals=[rival.rows(rows) for rival in self.rivals],
+            design=self.design.rows(rows),
+            y=self.y[rows],
+            to_basis=rows_of(self.to_basis, rows),
+            log_volume=rows_of(self.log_volume, rows),
+        )
+
+    def weighed_by(self, log_weight: Tensor) -> "PosteriorState":
+        """For fitted rivals, with what the verdict rule makes of them (M, B) for a likelihood."""
+        pairs = zip(self.rivals, log_weight, strict=True)
+        return replace(self, rivals=[replace(own, log_mass=new[:, None]) for own, new in pairs])
+
+    @without_gradients
+    def with_factors(self) -> "PosteriorState":
+        """Ready for `extended`, unless the factors of all values would take too much memory."""
+        room, terms = room_for(self.design.size), self.design.basis.shape[-1]
+        doubles = sum(Factors.doubles(own.log_mass.numel(), terms, room) for own in self.rivals)
+        if 8 * doubles > budget(self.y.device) * stretch(64, self.y.device):
+            return self
+        rivals = [rival.with_factors(self.design, self.y, room) for rival in self.rivals]
+        return replace(self, rivals=rivals)
+
+    def extended(self, sites: Sites, y: Tensor) -> "PosteriorState":
+        """After y (B, q) at q further sites, by rank-one steps alone."""
+        rivals = [rival.extended(self.design, sites, y) for rival in self.rivals]
+        return replace(self, rivals=rivals, design=self.design.joined(sites), y=joined(self.y, y))
+
+    @without_gradients
+    def updated(self, x: Tensor, y: Tensor) -> "PosteriorState":
+        """`extended` to points (B or 1, q, d), for as long as the sets resolve the posterior."""
+        x, y, first = x.detach(), y.detach(), self.rivals[0].integrand
+        is_determined = first.removed == self.design.basis.shape[-1]
+        ready = self.with_factors() if len(y) == len(self.y) and is_determined else None
+        if ready and all(rival.intact_factors for rival in ready.rivals):
+            later = ready.extended(self.sites(x), y)
+            placed = torch.stack([own.values.first_error.expand(len(y)) for own in self.rivals])
+            if (later.error <= _GROWTH * placed + _NEGLIGIBLE_ERROR).all():
+                return later
+        x, y = joined(self.design.points, x), joined(self.y, y)
+        return self.given(self.processes, self.prior, x, y).with_factors()
+
+    def with_gradients(self, x: Tensor, y: Tensor) -> "PosteriorState":
+        """As a function of its data, x (B or 1, n, d) and y (B, n), if autograd follows those."""
+        if not (torch.is_grad_enabled() and (x.requires_grad or y.requires_grad)):
+            return self
+        design = self.sites(x)
+        with requiring_gradients():
+            rivals, doubtful = zip(
+                *(own.with_gradients(design, y) for own in self.rivals), strict=True
+            )
+        reason = None
+        if is_unsettled([own.integrand for own in rivals], self.error).any():
+            reason = "an evidence has not reached its tolerance"
+        elif max(own.max() for own in doubtful) > _AT_THE_WALL:
+            reason = "a covariance is singular or nearly so; give the models noise"
+        return replace(self, rivals=rivals, design=design, y=y, no_gradient=reason)
+
+
+def trend_basis(integrand: Integrand, points: Tensor) -> tuple[Tensor, Tensor]:
+    """`to_basis` and `log_volume` for a basis that is orthonormal at the points (B, n, d)."""
+    trend = trend_at(integrand.process, integrand.unknowns.flat, points)
+    return trend.to_basis(), diagonal(trend.triangle).log().sum(-1)
+
+
+def sites_in_basis(integrand: Integrand, to_basis: Tensor, points: Tensor) -> Sites:
+    if not integrand.unknowns.flat:
+        return Sites(points, points[..., :0])
+    columns = trend_columns(integrand.process, integrand.unknowns.flat, points)[1]
+    return Sites(points, columns @ to_basis)
+
+
+def leaves_nothing_over(integrand: Integrand, x: Tensor, y: Tensor) -> bool:
+    """Whether the flat mean fits any of y (B, n) exactly, which sends a free scale to zero."""
+    residuals = integrand.trend(x).residuals(y[None] if len(x) == 1 else y.unsqueeze(1))[0]
+    is_fitted = residuals.flatten(0, 1).abs().amax(-1) <= 1e-14 * y.abs().amax(-1)
+    return integrand.unknowns.any_scale and bool(is_fitted.any())
+
+
+def _require_something_over(integrand: Integrand, x: Tensor, y: Tensor) -> None:
+    if leaves_nothing_over(integrand, x, y):
+        raise ValueError(
+            'y does not vary about the mean, so with a variance of "any" no evidence exists; '
+            "check the values, or give the variance a range"
+        )
+
+
+def _known(
+    integrands: Sequence[Integrand], prior: Tensor, x: Tensor, y: Tensor, name: Callable[[int], str]
+) -> list[RivalPosterior]:
+    """Sets of one. There a singular covariance is an error, rather than a value without weight."""
+    at = marginals([own.process for own in integrands], prior, x).require_regular(name)
+    residuals = y - at.mean
+    columns = residuals.mT.unsqueeze(1) if len(x) == 1 else residuals.unsqueeze(-1)
+    log_likelihood = log_density(at.factor, columns).flatten(1).unsqueeze(-1)
+    values = PlacedValues.from_the_prior(Unknowns(), x.device)
+    return [
+        RivalPosterior(
+            own, values, log_mass, known_factor=Factor(lower[:, None], singular[:, None])
+        )
+        for own, log_mass, lower, singular in zip(
+            integrands, log_likelihood, at.factor, at.singular, strict=True
+        )
+    ]

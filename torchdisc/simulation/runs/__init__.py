@@ -1,0 +1,1 @@
+"""Batches of sequential runs, each of which chooses its own sites."""

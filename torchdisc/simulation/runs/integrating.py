@@ -1,0 +1,170 @@
+"""What the rivals make of each run so far, when their parameters are unknown."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchdisc._memory import join
+from torchdisc.criteria.base import Incremental, is_rule
+from torchdisc.criteria.mutual_information import (
+    MUTUAL_INFORMATION,
+    forecast_information,
+    rough_information,
+)
+from torchdisc.criteria.next_site import posterior_scores
+from torchdisc.inference.integral.evidence import is_unsettled
+from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.inference.posterior.factors import Factors
+from torchdisc.inference.posterior.forecasts import FEW_VALUES, Forecaster, subsets
+from torchdisc.inference.posterior.predictions import doubles_per_row
+from torchdisc.inference.posterior.rival import RivalPosterior
+from torchdisc.inference.posterior.sites import Sites
+from torchdisc.inference.posterior.state import PosteriorState, sites_in_basis, trend_basis
+from torchdisc.inference.posterior.tables import kernel_table
+from torchdisc.inference.posterior.value_sets import ProductRule, prior_values
+from torchdisc.search.discrete.design_space import DesignProblem
+from torchdisc.search.ranking import leading
+from torchdisc.simulation.rates import Count
+from torchdisc.simulation.runs.analysts import Weights
+
+TOLERANCE = 0.1
+"""On the estimated error of a log evidence in a run. A set that exceeds it is moved."""
+
+_SHORTLIST = 16
+_HOPELESS = 1.0  # An error at which a set is moved however little the last move helped.
+_STILL_GOING = 0.75  # Stopped runs are dropped once this share or less of those held goes on.
+
+
+class PriorTables:
+    """What all runs among one problem's sites start from: each rival's values, and its tables."""
+
+    def __init__(self, integrands: Sequence[Integrand], problem: DesignProblem) -> None:
+        points = problem.all_sites
+        self.problem, self._basis = problem, trend_basis(integrands[0], points[None])
+        self.sites = sites_in_basis(integrands[0], self._basis[0], points[None])._replace(
+            numbers=torch.arange(len(points), device=points.device)[None]
+        )
+        self._memory: list[Factors] = []
+        self._rivals = []
+        for integrand in integrands:
+            values = prior_values(integrand, points)
+            table = kernel_table(integrand, values.u[0], points, len(problem.candidates))
+            weight = values.log_weight
+            self._rivals.append(RivalPosterior(integrand, values, weight, None, weight, table))
+
+    @property
+    def seldom_move(self) -> bool:
+        """Whether most runs can be expected to end with the sets that they began with."""
+        return all(
+            isinstance(own.values, ProductRule) or own.log_mass.numel() == 1 for own in self._rivals
+        )
+
+    def state(self, runs: int, size: int) -> PosteriorState:
+        """Of runs that have no observation yet, with room for `size`. It ends any earlier state,
+        whose memory it takes over: fresh memory would add a tenth to the time on a CPU."""
+        like, terms = self.problem.prior, self.sites.basis.shape[-1]
+        if not self._memory or len(self._memory[0].log_det) < runs or self._memory[0].room != size:
+            self._memory.clear()
+            counts = (rival.log_mass.shape[-1] for rival in self._rivals)
+            self._memory = [Factors.empty(like, runs, count, terms, size) for count in counts]
+        rivals = [
+            replace(rival, log_mass=rival.log_mass.expand(runs, -1), factors=own.emptied(runs))
+            for rival, own in zip(self._rivals, self._memory, strict=True)
+        ]
+        design, y = self.sites.columns(slice(0)), like.new_empty(runs, 0)
+        return PosteriorState(rivals, like, design, y, *self._basis)
+
+
+def doubles_per_run(integrands: Sequence[Integrand], sites: Tensor, size: int) -> int:
+    """The memory of one run's factors, among sites (N, d)."""
+    counts = (prior_values(own, sites).u.shape[1] for own in integrands)
+    return Factors.doubles(sum(counts), integrands[0].removed, size)
+
+
+class IntegratingAnalyst:
+    """Keeps the posterior of every run, by one rank-one step for each observation.
+
+    If it is `watchful`, it moves a set that no longer resolves its posterior, and that means
+    waiting for the device at every step. Otherwise it only notes which runs would need that.
+    """
+
+    def __init__(self, tables: PriorTables, runs: int, size: int, watchful: bool) -> None:
+        self._tables, self._runs, self._watchful = tables, runs, watchful
+        self._state = tables.state(runs, size)
+        self._held = torch.arange(runs, device=self._state.y.device)
+        self._limits = torch.full_like(self._state.log_weight, TOLERANCE)
+
+    def observe(self, path: Tensor, y: Tensor) -> Tensor | None:
+        if path.shape[-1] < len(self._tables.problem.existing):
+            return None  # The opening sites go in together, since fewer may give no evidence.
+        new = slice(self._state.design.size, None)
+        sites = self._tables.sites.picked(path[self._held, new])
+        self._state = state = self._state.extended(sites, y[self._held, new])
+        is_degenerate = state.error > self._limits
+        if not self._watchful:
+            return self._for_all_runs(is_degenerate.any(0), 0)
+        rivals = list(state.rivals)
+        for k, flags in enumerate(is_degenerate):
+            if len(rows := flags.nonzero().squeeze(-1)):
+                rivals[k] = rivals[k].moved(rows, state.design, state.y, TOLERANCE)
+                self._limits[k, rows] = (1.5 * rivals[k].error[rows]).clamp(TOLERANCE, _HOPELESS)
+        self._state = replace(state, rivals=rivals)
+        return None
+
+    def retire(self, going: Tensor) -> None:
+        rows = going[self._held].nonzero().squeeze(-1)
+        self._limits = self._limits.masked_fill(~going[self._held], torch.inf)
+        if len(rows) <= _STILL_GOING * len(self._held):
+            self._state, self._held = self._state.rows(rows), self._held[rows]
+            self._limits = self._limits[:, rows]
+
+    def weights(self) -> Weights:
+        """Zeros for the runs that have been dropped."""
+        state = self._state
+        log_weight, unsettled = state.log_weight.clone(), state.error > TOLERANCE
+        unsettled &= self._limits.isfinite()
+        for k, rival in enumerate(state.rivals if self._watchful else ()):
+            # What moving could not resolve is integrated anew, as for a fixed design.
+            if len(rows := unsettled[k].nonzero().squeeze(-1)):
+                anew = RivalPosterior.placed(
+                    rival.integrand, state.design.rows(rows), state.y[rows], 1
+                )
+                log_weight[k, rows] = anew.log_evidence
+                unsettled[k, rows] = is_unsettled([rival.integrand], [anew.values.first_error])[0]
+        log_weight = self._for_all_runs(log_weight, 1)
+        flags = {Count.FAILED: self._for_all_runs(unsettled, 1)}
+        return Weights(log_weight, flags, log_weight.T[:, :0])
+
+    def scores(self, rule: Incremental, usable: Tensor) -> Tensor:
+        state, usable = self._state, usable[self._held]
+        candidates = self._tables.sites.columns(slice(usable.shape[-1]))
+        if is_rule(rule, MUTUAL_INFORMATION):
+            scores = join(
+                lambda part: self._screened(state.rows(part), candidates, usable[part]),
+                len(usable),
+                doubles_per_row(state, candidates, FEW_VALUES),
+                usable.device,
+            )
+        else:
+            scores = posterior_scores(rule, state, candidates, count=FEW_VALUES)
+        return self._for_all_runs(torch.where(usable, scores, -torch.inf), 0)
+
+    @staticmethod
+    def _screened(state: PosteriorState, candidates: Sites, usable: Tensor) -> Tensor:
+        """The information at the candidates that a rough estimate puts first; −inf at the rest."""
+        # As the data grow, a value costs more and the posterior needs fewer.
+        n = state.design.size
+        few, more = subsets(state, min(8, max(3, 80 // n)), min(FEW_VALUES, max(8, 300 // n)))
+        rough = rough_information(Forecaster(state, few), candidates)
+        shortlist = leading(torch.where(usable, rough, -torch.inf), _SHORTLIST)
+        closer = forecast_information(Forecaster(state, more), candidates.picked(shortlist))
+        return torch.full_like(rough, -torch.inf).scatter(-1, shortlist, closer)
+
+    def _for_all_runs(self, values: Tensor, axis: int) -> Tensor:
+        if len(self._held) == self._runs:
+            return values
+        shape = list(values.shape)
+        shape[axis] = self._runs
+        return values.new_zeros(shape).index_copy_(axis, self._held, values)
