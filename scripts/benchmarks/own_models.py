@@ -54,7 +54,7 @@ def own_models(device: torch.device) -> Iterator[str]:
     noisy = [td.Model(td.matern(nu), coordinates=2, errors=2, unknown=priors) for nu in (1.5, 2.5)]
     # The runs of a round, and the most times as long that each may take.
     cases = {
-        "Matérn 3/2 and 5/2": (case(UNKNOWN), 512, 1),
+        "Matérn 3/2 and 5/2": (case(UNKNOWN), 512, None),
         "ν = 0.8 and 2": (case(_vague(td.matern(0.8), td.matern(2.0))), 256, 3),
         "spherical and Wendland": (
             case(_scaled(td.SphericalKernel(), td.WendlandKernel())),
@@ -79,9 +79,27 @@ def own_models(device: torch.device) -> Iterator[str]:
     ]
     for (name, (_, _, most)), timing in zip(cases.items(), timings, strict=True):
         ratio = timing.seconds / timings[0].seconds
-        outcome = f"at most {most}: {'met' if ratio <= most else 'MISSED'}"
+        outcome = f"at most {most}: {'met' if ratio <= most else 'MISSED'}" if most else "the base"
         check = f"{name}, {timing.result:.3f}"
         yield f"{timing.seconds:9.3g} s a run, {ratio:4.1f} times ({outcome}); {check}"
 
 
-CASES = {"own_models": own_models}
+def shortfall(device: torch.device) -> Iterator[str]:
+    """By a `Campaign`'s scores, how far the simulator's next site is below the best."""
+    sites = GRID.to(device)
+    for rule in ("mutual_information", "predictive_kl"):
+        runs = td.simulate_sequential(
+            UNKNOWN, sites, [50], start=sites[CORNERS], runs=50, seed=0, criterion=rule, keep=True
+        )
+        x, y, shares = runs.paths.flatten(0, 1), runs.observations.flatten(0, 1), []
+        is_taken = (x.unsqueeze(-2) == sites).all(-1)
+        for n in range(5, 50, 4):
+            scores = td.score_next(UNKNOWN, x[:, :n], sites, rule, y=y[:, :n])
+            best = scores.masked_fill(is_taken[:, :n].any(1), 0).amax(-1)
+            shares.append(1 - scores[is_taken[:, n]] / best)
+        found = torch.cat(shares)
+        median, high = found.quantile(found.new_tensor([0.5, 0.95])).tolist()
+        yield f"{rule}: mean {found.mean():.4f}, median {median:.4f}, 95th percentile {high:.3f}"
+
+
+CASES = {"own_models": own_models, "shortfall": shortfall}

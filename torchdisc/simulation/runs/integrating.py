@@ -83,6 +83,11 @@ def doubles_per_run(integrands: Sequence[Integrand], sites: Tensor, size: int) -
     return Factors.doubles(sum(counts), integrands[0].removed, size)
 
 
+def _values_for(state: PosteriorState) -> int:
+    """Of each rival, to predict from. As the data grow, each costs more and fewer are needed."""
+    return min(FEW_VALUES, max(9, 320 // state.design.size))
+
+
 class IntegratingAnalyst:
     """Keeps the posterior of every run, by one rank-one step for each observation.
 
@@ -148,15 +153,13 @@ class IntegratingAnalyst:
                 usable.device,
             )
         else:
-            scores = posterior_scores(rule, state, candidates, count=FEW_VALUES)
+            scores = posterior_scores(rule, state, candidates, count=_values_for(state))
         return self._for_all_runs(torch.where(usable, scores, -torch.inf), 0)
 
     @staticmethod
     def _screened(state: PosteriorState, candidates: Sites, usable: Tensor) -> Tensor:
         """The information at the candidates that a rough estimate puts first; −inf at the rest."""
-        # As the data grow, a value costs more and the posterior needs fewer.
-        n = state.design.size
-        few, more = subsets(state, min(8, max(3, 80 // n)), min(FEW_VALUES, max(8, 300 // n)))
+        few, more = subsets(state, min(8, max(3, 80 // state.design.size)), _values_for(state))
         rough = rough_information(Forecaster(state, few), candidates)
         shortlist = leading(torch.where(usable, rough, -torch.inf), _SHORTLIST)
         closer = forecast_information(Forecaster(state, more), candidates.picked(shortlist))
