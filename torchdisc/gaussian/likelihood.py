@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdisc._checks import Array, as_observations, as_points, broadcast_batches, device_of
 from torchdisc._memory import asking_once, join, join_columns
 from torchdisc.gaussian.factor import log_determinant, whiten
-from torchdisc.gaussian.marginals import Marginals, design_name, doubles_per_design, marginals
+from torchdisc.gaussian.marginals import design_name, doubles_per_design, marginals
 from torchdisc.models.model import ModelLike, as_process, warn_of_placeholders
 from torchdisc.models.site_checks import check_sites
 
@@ -19,11 +19,6 @@ def log_density(lower: Tensor, residuals: Tensor) -> Tensor:
     """log N(r; 0, LLᵀ) for each column. (..., n, n) and (..., n, D) -> (..., D)."""
     constant = log_determinant(lower) + lower.shape[-1] * LOG_2PI
     return -0.5 * (whiten(lower, residuals).square().sum(-2) + constant.unsqueeze(-1))
-
-
-def log_likelihoods(at: Marginals, y: Tensor) -> Tensor:
-    """Each rival's log density of y (B, n), as (M, B)."""
-    return log_density(at.factor, (y - at.mean).unsqueeze(-1)).squeeze(-1)
 
 
 @asking_once()
