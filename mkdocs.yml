@@ -39,6 +39,7 @@ nav:
   - Guides:
       - guides/survey.md
       - guides/series.md
+      - guides/cycle.md
       - guides/botorch.md
       - guides/criterion.md
   - Methods:

@@ -11,6 +11,7 @@ from torchdisc.gaussian.likelihood import log_likelihood
 from torchdisc.inference.maximum.estimate import Estimates, estimate
 from torchdisc.inference.posterior.posterior import Posterior
 from torchdisc.inference.posterior.predictions import Moments
+from torchdisc.models.compositions import compositions
 from torchdisc.models.covariance.geostatistical import (
     NuggetKernel,
     PoweredExponentialKernel,
@@ -58,6 +59,7 @@ __all__ = [
     "WendlandKernel",
     "calibrate",
     "compare",
+    "compositions",
     "cpu_backend",
     "criteria",
     "estimate",

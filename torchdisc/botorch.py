@@ -18,7 +18,8 @@ from torchdisc.gaussian.marginals import Marginals
 from torchdisc.inference.posterior.forecasts import Forecaster, affordable_values, subsets
 from torchdisc.inference.posterior.sites import Sites
 from torchdisc.inference.posterior.state import PosteriorState
-from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc.inference.trend import rivals_given
+from torchdisc.models.model import ModelLike, as_stated_rivals
 from torchdisc.models.site_checks import check_sites
 
 try:
@@ -69,14 +70,12 @@ class Discrimination(AcquisitionFunction):
     ) -> None:
         # There is no single model to hand to the base class.
         super().__init__(model=None)
-        rivals = as_rivals(models)
-        self._rule = as_next_site_rule(for_next_sites(criterion, rivals))
-        check_sites(rivals, x=x)
+        check_sites(as_stated_rivals(models), x=x)
         x = as_points(x, "x", device_of(x=x, y=y)).detach().clone()
-        y, probabilities = (
-            as_observations(y, x).detach().clone(),
-            as_prior(prior, len(rivals), x.device),
-        )
+        y = as_observations(y, x).detach().clone()
+        rivals = rivals_given(models, x[None], y[None], scales_covariates=False)
+        self._rule = as_next_site_rule(for_next_sites(criterion, rivals))
+        probabilities = as_prior(prior, len(rivals), x.device)
         self._state = PosteriorState.given(rivals, probabilities, x[None], y[None], lambda _: "x")
         self.set_X_pending(X_pending)
 

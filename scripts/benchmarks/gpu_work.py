@@ -35,13 +35,13 @@ _UNITS = {
     "draws, three values fitted": (_draws, MODELS, sizes.FITTED_DRAWS[True].gpu, _SURFACE),
     "draws, climbed": (_draws, _PER_AXIS, sizes.FITTED_DRAWS[False].gpu, _SURFACE),
     "draws, quadrature": (_draws, UNKNOWN, sizes.UNKNOWN_DRAWS[True].gpu, None),
-    "draws, importance sampling": (_draws, _SAMPLED, sizes.UNKNOWN_DRAWS[False].gpu, None),
+    "draws, sampling": (_draws, _SAMPLED, sizes.UNKNOWN_DRAWS[False].gpu, None),
     "runs, fixed": (_runs, MODELS, sizes.RUNS.gpu, None),
     "runs, lengthscale fitted": (_runs, MODELS, sizes.GROWING_RUNS.gpu, _SURFACE[:1]),
     "runs, three values fitted": (_runs, MODELS, sizes.FITTED_RUNS[True].gpu, _SURFACE),
     "runs, climbed": (_runs, _PER_AXIS, sizes.FITTED_RUNS[False].gpu, _SURFACE),
     "runs, quadrature": (_runs, UNKNOWN, sizes.UNKNOWN_RUNS[True].gpu, None),
-    "runs, importance sampling": (_runs, _SAMPLED, sizes.UNKNOWN_RUNS[False].gpu, None),
+    "runs, sampling": (_runs, _SAMPLED, sizes.UNKNOWN_RUNS[False].gpu, None),
 }
 
 

@@ -1,4 +1,5 @@
 import json
+import math
 
 import pandas as pd
 import pytest
@@ -115,3 +116,17 @@ def test_replicates_with_fitted_noise_and_rows_dropped_on_request(files, tmp_pat
     data = write(tmp_path, "x,y,v\n0,0,1\n1,1,2\n0,0,3\n2,1,1E31\n", "rough.csv")
     assert command("compare", files[0], data, *COLUMNS, "--fit", "noise", "--drop-missing") == 0
     assert "dropped 1 rows with missing values (lines 5)" in capsys.readouterr().err
+
+
+def test_a_period_is_integrated_over_to_a_tolerance_and_its_posterior_drawn(tmp_path, capsys):
+    study = write(
+        tmp_path, '[[models]]\nkernel = "rbf"\n[[models]]\nkernel = "periodic"\nperiod = 5\n'
+    )
+    rows = "".join(f"{t},{math.sin(2 * t) + 0.1 * math.cos(37 * t)}\n" for t in range(16))
+    data, picture = write(tmp_path, f"t,y\n{rows}", "data.csv"), tmp_path / "verdict.svg"
+    flags = "--coords=t", "--value=y", "--unknown=all", "--tolerance=0.004", "--plot", picture
+    assert command("compare", study, data, *flags, "--json") == 0
+    found = json.loads(capsys.readouterr().out)["models"][1]
+    assert found["evidence_error"] <= 0.004
+    assert found["medians"]["period_length"] == pytest.approx(math.pi, 0.01)
+    assert "period_length" in picture.read_text()

@@ -9,7 +9,8 @@ import torchdisc as td
 from tests.inference import brute_force, regimes
 from tests.support import EXAMPLE, UNKNOWN, array, close, model, scipy_matern, unknown
 from torchdisc.inference.integral import evidence as routing
-from torchdisc.inference.integral.importance import Sampling
+from torchdisc.inference.integral import sampling
+from torchdisc.inference.integral.effort import Effort
 from torchdisc.models.model import as_rivals
 
 
@@ -163,9 +164,11 @@ def test_an_error_that_could_change_the_verdict_is_a_warning(uniform, monkeypatc
     leading = td.compare(rivals, x, y, threshold=0.999).posterior.max().item()
     with pytest.warns(UserWarning, match="could change the verdict"):
         td.compare(rivals, x, y, threshold=leading)
-    monkeypatch.setattr(routing, "sampling_for", lambda *_: Sampling(0.01, 16, 1))
-    with pytest.warns(UserWarning, match="could change the verdict"):
+    monkeypatch.setattr(sampling, "effort_for", lambda *_: Effort(0.01, 16, 16, []))
+    with pytest.warns(UserWarning, match="model '.' has an error .* could change the verdict"):
         assert td.compare(rivals, x, y, threshold=0.999).evidence_error.max() > 0.1
+    with pytest.warns(UserWarning, match="tolerance of 0.01 is out of reach"):
+        td.Posterior(rivals, x, y, tolerance=0.01)
 
 
 def test_intervals_and_widened_ranges_against_brute_force(uniform):

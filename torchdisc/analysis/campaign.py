@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -25,6 +26,7 @@ from torchdisc.criteria.next_site import design_scores, extra_fields, posterior_
 from torchdisc.criteria.registry import CriterionLike, for_next_sites, given_observations
 from torchdisc.gaussian.marginals import Marginals, marginals
 from torchdisc.inference.estimands.request import FitLike
+from torchdisc.inference.integral.effort import as_precision
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.posterior.state import PosteriorState, leaves_nothing_over
 from torchdisc.inference.verdict import VerdictRule, as_procedure
@@ -58,6 +60,9 @@ class Campaign:
         fit: What every rival estimates anew from all the data so far.
         reml: Whether to fit by restricted maximum likelihood.
         verdict: `"bic"` charges each rival for what it fits; `"likelihood"` does not.
+        tolerance: The standard error to reach in each log evidence that is sampled, however long
+            it takes. By default 0.01, or 0.03 above 200 rows, within a limit on the work.
+        seed: Fixes the random numbers of that sampling.
 
     Examples:
         >>> models = [td.matern(0.5), td.matern(2.5)]
@@ -81,11 +86,14 @@ class Campaign:
         replicates: bool = False,
         reml: bool = False,
         verdict: VerdictRule = "bic",
+        tolerance: float | None = None,
+        seed: int = 0,
     ) -> None:
         self._columns = column_names(candidates)
         spacing = Spacing(min_distance, replicates)
         problem = as_problem(models, candidates, None, prior, Spacing())
-        self._procedure = procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
+        procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
+        self._procedure = replace(procedure, precision=as_precision(tolerance, seed))
         self._integrand = None
         if procedure.integrates:
             self._integrand = integrands_for(problem.rivals, problem.candidates)[0]

@@ -22,12 +22,13 @@ from torchdisc.analysis.diagnostics import CHECKS, examine
 from torchdisc.analysis.integration import summarise
 from torchdisc.inference.estimands.free_parameters import FreeParameters
 from torchdisc.inference.estimands.request import FitLike
+from torchdisc.inference.integral.effort import Precision, as_precision
 from torchdisc.inference.maximum.aliases import report_aliases
 from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.maximum.fitting import maximise_likelihood, warn_of_doubts
 from torchdisc.inference.maximum.uncertainty import standard_errors
 from torchdisc.inference.posterior.state import PosteriorState
-from torchdisc.inference.trend import require_full_rank
+from torchdisc.inference.trend import require_full_rank, rivals_given
 from torchdisc.inference.verdict import (
     Fitting,
     Procedure,
@@ -41,7 +42,6 @@ from torchdisc.models.model import (
     ModelLike,
     as_model,
     as_process,
-    as_rivals,
     as_stated_rivals,
 )
 from torchdisc.models.process import GaussianProcess
@@ -56,7 +56,8 @@ class Comparison:
     """What the data say about M rivals."""
 
     models: list[Model]
-    """As fitted, or with unknown parameters at their posterior medians."""
+    """As fitted, or with unknown parameters at their posterior medians. With a period or an angle
+    among those, they stand instead at the likeliest of many draws."""
     log_likelihood: Tensor
     """(M,), at the fitted values; with `reml`, the restricted one."""
     posterior: Tensor
@@ -110,9 +111,18 @@ class Comparison:
     """(M,): their mean log density; higher is better. All three hold `models` fixed."""
     aliases: list[list[dict[str, Any]]] = field(default_factory=list, kw_only=True)
     """For each rival, other periods that fit nearly as well, each with its "log_likelihood"."""
+    medians: list[dict[str, Any]] = field(default_factory=list, kw_only=True)
+    """For each rival, the posterior medians of its unknown parameters; empty if there are none."""
+    draws: list[dict[str, Tensor]] = field(default_factory=list, kw_only=True, repr=False)
+    """Likewise, 2,048 draws of each, with a further axis for several components."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"aliases": [[] for _ in state["models"]]} | state)
+        newer: dict[str, Any] = {
+            "aliases": [[] for _ in state["models"]],
+            "medians": [],
+            "draws": [],
+        }
+        vars(self).update(newer | state)
 
     @property
     def probabilities(self) -> Tensor:
@@ -132,6 +142,8 @@ def compare(
     threshold: float = 0.95,
     reml: bool = False,
     verdict: VerdictRule = "bic",
+    tolerance: float | None = None,
+    seed: int = 0,
 ) -> Comparison:
     """Weigh the models against observations, integrating over any unknown parameters.
 
@@ -144,6 +156,9 @@ def compare(
         fit: What every rival estimates from the data before the verdict.
         reml: Whether to fit by restricted maximum likelihood.
         verdict: `"bic"` charges each rival for what it fits; `"likelihood"` does not.
+        tolerance: The standard error to reach in each log evidence that is sampled, however long
+            it takes. By default 0.01, or 0.03 above 200 rows, within a limit on the work.
+        seed: Fixes the random numbers of that sampling.
 
     Returns:
         A `Comparison`, with the models as fitted.
@@ -157,9 +172,11 @@ def compare(
     """
     check_sites(as_stated_rivals(models), x=x)
     x = as_points(x, "x", device_of(x=x, y=y)).detach()
-    rivals = as_rivals(models, x)
-    y, probabilities = as_observations(y, x).detach(), as_prior(prior, len(rivals), x.device)
+    y = as_observations(y, x).detach()
+    rivals = rivals_given(models, x[None], y[None])
+    probabilities = as_prior(prior, len(rivals), x.device)
     procedure = as_procedure(rivals, fit, reml, verdict, as_threshold(threshold))
+    procedure = replace(procedure, precision=as_precision(tolerance, seed))
     require_estimable(rivals, procedure, x)
     warn_of_no_data_codes(y)
     return weigh(rivals, procedure, probabilities, x, y).comparison
@@ -190,7 +207,7 @@ def weigh(
     if procedure.fitting:
         return _by_fitting(procedure.fitting, prior, x, y, threshold)
     if procedure.integrates:
-        return _by_evidence(rivals, prior, x, y, threshold)
+        return _by_evidence(rivals, prior, x, y, threshold, procedure.precision)
     comparison = _as_stated(rivals, prior, x, y, threshold)
     exact = replace(
         comparison,
@@ -276,11 +293,16 @@ def _by_fitting(
 
 
 def _by_evidence(
-    rivals: Sequence[GaussianProcess], prior: Tensor, x: Tensor, y: Tensor, threshold: float
+    rivals: Sequence[GaussianProcess],
+    prior: Tensor,
+    x: Tensor,
+    y: Tensor,
+    threshold: float,
+    precision: Precision,
 ) -> Weighing:
-    state = PosteriorState.given(rivals, prior, x[None], y[None])
+    state = PosteriorState.given(rivals, prior, x[None], y[None], precision=precision)
     found, log_evidence = summarise(state, threshold), state.log_evidence[:, 0]
-    stated = _as_stated(found.medians, prior, x, y, threshold)
+    stated = _as_stated(found.typical, prior, x, y, threshold)
     probability = state.probability[:, 0]
     comparison = replace(
         stated,
@@ -296,6 +318,8 @@ def _by_evidence(
         log_evidence=log_evidence,
         evidence_error=state.error[:, 0],
         intervals=found.intervals,
+        medians=found.medians,
+        draws=found.draws,
         widened_posterior=found.widened_posterior,
     )
     return Weighing(comparison, log_evidence, state)

@@ -9,56 +9,94 @@ from torch import Tensor
 
 from torchdisc._former_names import Retired
 from torchdisc._progress import step
+from torchdisc.inference.integral.effort import LARGE_ERROR, Precision
 from torchdisc.inference.integral.evidence import evidence
-from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.inference.integral.integrand import integrand_for
 from torchdisc.inference.integral.quadrature import grid_axes
-from torchdisc.inference.posterior.parameters import by_place, posterior_quantiles
+from torchdisc.inference.posterior.parameters import by_place, summarise_parameters
 from torchdisc.inference.posterior.rival import RivalPosterior
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.verdict import posterior
 from torchdisc.models.hyperparameters.parameters import unbatched
-from torchdisc.models.hyperparameters.priors import UniformPrior
+from torchdisc.models.hyperparameters.priors import Prior, UniformPrior
 from torchdisc.models.process import GaussianProcess
 
 _ERRORS = 3  # How many of its errors a log evidence may plausibly be off by.
-_LARGE_ERROR = 0.1
+_MANY_ROWS, _END, _NEGLIGIBLE = 200, 0.03, 1e-4
+_NODES = 2048
 
 Integration = Retired  # In pickles from an earlier release.
 
 
 class Summary(NamedTuple):
-    medians: list[GaussianProcess]
-    """Each rival with its unknown parameters at their posterior medians."""
+    """All but the last have one entry for each rival."""
+
+    typical: list[GaussianProcess]
+    """With the unknown parameters at values that stand for the posterior."""
+    medians: list[dict[str, Any]]
     intervals: list[dict[str, Any]]
+    draws: list[dict[str, Tensor]]
     widened_posterior: Tensor | None
     """(M,), with every range twice as wide; None if no prior is a range."""
 
 
 def summarise(state: PosteriorState, threshold: float) -> Summary:
     """The posterior of one data set, with a warning if its errors could matter."""
-    x, y, prior = state.design.points, state.y, state.prior
-    _warn_if_in_doubt(prior, state.log_weight[:, 0], state.error[:, 0], threshold)
-    medians, intervals = [], []
+    x, y = state.design.points, state.y
+    _warn_if_in_doubt(state, threshold)
+    found = Summary([], [], [], [], None)
     for rival in state.rivals:
-        process, quantiles = rival.integrand.process, posterior_quantiles(rival, x, y)
-        values = {name: unbatched(q[1]) for name, q in quantiles.items() if name in process.values}
-        medians.append(replace(process.with_values(values), unknowns=None))
-        intervals.append({name: _interval(q) for name, q in by_place(process, quantiles).items()})
+        process, own = rival.integrand.process, summarise_parameters(rival, x, y)
+        values = {name: unbatched(v) for name, v in own.typical.items() if name in process.values}
+        quantiles = by_place(process, own.quantiles)
+        found.typical.append(replace(process.with_values(values), unknowns=None))
+        found.medians.append({name: q[1].squeeze(-1).tolist() for name, q in quantiles.items()})
+        found.intervals.append({name: _interval(q) for name, q in quantiles.items()})
+        found.draws.append(
+            {name: v.squeeze(-1) for name, v in by_place(process, own.draws).items()}
+        )
     axes = (axis for rival in state.rivals for axis in rival.integrand.unknowns.axes)
     if not any(isinstance(axis.prior, UniformPrior) for axis in axes):
-        return Summary(medians, intervals, None)
-    widened = torch.cat([_widened(rival, x, y) for rival in state.rivals])
-    return Summary(medians, intervals, posterior(prior, widened))
+        return found
+    widened = torch.cat([_widened(rival, x, y, state.precision.seed) for rival in state.rivals])
+    return found._replace(widened_posterior=posterior(state.prior, widened))
 
 
-def _widened(rival: RivalPosterior, x: Tensor, y: Tensor) -> Tensor:
-    integrand, process = rival.integrand, rival.integrand.process
-    unknowns = integrand.unknowns.widened(process.parameters, process.noise_function.level)
-    if list(unknowns.axes) == list(integrand.unknowns.axes):
+def _widened(rival: RivalPosterior, x: Tensor, y: Tensor, seed: int) -> Tensor:
+    """The evidence within the stated ranges is known, so only what lies outside can be rough."""
+    integrand, process, stated = rival.integrand, rival.integrand.process, rival.integrand.unknowns
+    if not stated.axes:
         return rival.log_evidence
+    wider = stated.widened(process.parameters, process.noise_function.level).axes
+    is_circular = integrand.sampling.is_circular.tolist()
+    # A circle has no outside.
+    axes = [
+        old if flag else new for old, new, flag in zip(stated.axes, wider, is_circular, strict=True)
+    ]
+    pairs = zip(stated.axes, axes, strict=True)
+    low, high = y.new_tensor([_within(old.prior, new.prior) for old, new in pairs]).T
+    if not (is_widened := high - low < 1).any():
+        return rival.log_evidence
+    inside = rival.log_evidence + (high - low).log().sum()
+    at_an_end = (((rival.values.u - 0.5).abs() > 0.5 - _END) & is_widened).any(-1)
+    has_one_peak = y.shape[-1] > _MANY_ROWS and not any(integrand.sampling.cycles)
+    if has_one_peak and (rival.weight * at_an_end).sum() < _NEGLIGIBLE:
+        return inside
     step(f"integrating over wider ranges of {process.label}")
-    wider = Integrand(replace(process, unknowns=unknowns), unknowns, integrand.removed)
-    return evidence(wider, x, y[None], fine=grid_axes(wider) is None).log
+    own = integrand_for(replace(process, unknowns=replace(stated, axes=axes)), x[0])
+    if grid_axes(own):
+        return evidence(own, x, y[None]).log
+    found = evidence(own, x, y[None], nodes=_NODES, precision=Precision(seed=seed))
+    is_outside = ((found.nodes < low) | (found.nodes > high)).any(-1)
+    return inside.logaddexp(found.log + (found.share * is_outside).sum(-1).log())
+
+
+def _within(stated: Prior, wider: Prior) -> tuple[float, float]:
+    """Where one range begins and ends in the u of another."""
+    if not (isinstance(stated, UniformPrior) and isinstance(wider, UniformPrior)):
+        return 0.0, 1.0
+    width = wider.high - wider.low
+    return (stated.low - wider.low) / width, (stated.high - wider.low) / width
 
 
 def _interval(quantiles: Tensor) -> Any:
@@ -67,24 +105,21 @@ def _interval(quantiles: Tensor) -> Any:
     return ends[0] if len(ends) == 1 else ends
 
 
-def _warn_if_in_doubt(prior: Tensor, log_evidence: Tensor, error: Tensor, threshold: float) -> None:
+def _warn_if_in_doubt(state: PosteriorState, threshold: float) -> None:
     """Warn if errors of a plausible size would change the leader or whether it wins."""
+    prior, log_evidence, error = state.prior, state.log_weight[:, 0], state.error[:, 0]
     leader = int(posterior(prior, log_evidence).argmax())
     shift = -_ERRORS * error
     shift[leader] *= -1
     low, high = (posterior(prior, log_evidence + sign * shift) for sign in (-1, 1))
     straddles = low[leader] < threshold <= high[leader]
     # A lead between near equals is no verdict, unless the errors themselves are large.
-    overtaken = int(low.argmax()) != leader and error.max() > _LARGE_ERROR / 10
-    if not (straddles or overtaken or error.max() > _LARGE_ERROR):
+    overtaken = int(low.argmax()) != leader and error.max() > LARGE_ERROR / 10
+    if not (straddles or overtaken or state.is_imprecise):
         return
     between = f"the leading posterior lies between about {low[leader]:.3f} and {high[leader]:.3f}"
     effect = f"which could change the verdict: {between}"
     if not (straddles or overtaken):
         moves = high[leader] - low[leader] >= 1e-3
         effect = "too little to change the verdict" + (f", though {between}" if moves else "")
-    warnings.warn(
-        f"the log evidence has an error of up to {error.max():.2g}, {effect}. "
-        "Fewer unknowns or narrower priors make it more exact",
-        stacklevel=4,
-    )
+    warnings.warn(state.about_the_errors(effect), stacklevel=4)

@@ -65,6 +65,8 @@ def compare(
     day_first: options.DayFirst = None,
     compact_dates: options.CompactDates = None,
     plot: options.Plot = None,
+    tolerance: options.Tolerance = None,
+    seed: options.Seed = 0,
 ) -> None:
     """Say what measurements show about the models. The study needs only [[models]]."""
     _call("data", "compare", locals())
@@ -105,6 +107,8 @@ def next_sites(
     day_first: options.DayFirst = None,
     compact_dates: options.CompactDates = None,
     plot: options.Plot = None,
+    tolerance: options.Tolerance = None,
+    seed: options.Seed = 0,
 ) -> None:
     """Say which of the study's candidates to measure next."""
     _call("data", "next_sites", locals())

@@ -22,9 +22,11 @@ Unknown = Annotated[
     str,
     Option(
         help="What to integrate over, with ranges from the sites: "
-        "all, or any of lengthscale,noise_ratio,variance,mean."
+        "all, or any of lengthscale,period,noise_ratio,variance,mean."
     ),
 ]
+Tolerance = Annotated[float | None, Option(help="The error to reach in each log evidence.")]
+Seed = Annotated[int, Option(min=0, help="Fixes the random numbers of a sampled evidence.")]
 Reml = Annotated[bool, Option("--reml", help="Fit by restricted maximum likelihood.")]
 Verdict = Annotated[
     str | None, Option(metavar="bic|likelihood", help="Whether fitted parameters are charged for.")

@@ -27,6 +27,24 @@ def realisations(process: GaussianProcess, points: Tensor, normals: Tensor, leas
     return y.unflatten(0, batch)
 
 
+def misfits(
+    process: GaussianProcess,
+    points: Tensor,
+    batch: torch.Size,
+    basis: Tensor,
+    residuals: Tensor,
+    least: float,
+) -> tuple[Tensor, Tensor]:
+    """As `Likelihoods._by_factorising`, for one realisation."""
+    columns = torch.cat([_flat(own, batch, 2) for own in (basis.mT, residuals)], dim=1)
+    noise, found = _flat(process.noise(points), batch, 1), points.new_empty(len(columns), 2)
+    factors.misfits(
+        _groups(len(found)), *_source(process, points, batch), noise, least, columns, found
+    )
+    log_det, squares = found.unflatten(0, batch).split(1, dim=-1)
+    return log_det, squares.clamp_min(1e-200).log()
+
+
 def divergences(
     rivals: Sequence[GaussianProcess], points: Tensor, least: float, suspect: float
 ) -> Tensor:

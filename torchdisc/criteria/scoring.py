@@ -27,7 +27,7 @@ from torchdisc.gaussian.kriging import doubles_per_candidate
 from torchdisc.gaussian.marginals import design_name, doubles_per_design, map_designs, marginals
 from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.inference.posterior.state import PosteriorState
-from torchdisc.models.model import ModelLike, as_rivals, as_stated_rivals
+from torchdisc.models.model import ModelLike, as_rivals, as_stated_rivals, at_designs
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites
 
@@ -57,10 +57,10 @@ def score(
         >>> td.score(models, [near, far]).round(decimals=3).tolist()
         [1.923, 0.0]
     """
-    rivals = as_rivals(models)
-    static = as_static(for_designs(criterion, rivals))
-    check_sites(rivals, designs=designs)
+    check_sites(as_stated_rivals(models), designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
+    rivals = at_designs(models, designs)
+    static = as_static(for_designs(criterion, rivals))
     return score_designs(rivals, as_prior(prior, len(rivals), designs.device), designs, static)
 
 

@@ -14,7 +14,10 @@ from torchdisc.inference.coordinates import Coordinates
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.hyperparameters.parameters import Role
 from torchdisc.models.hyperparameters.unknowns import Unknowns
+from torchdisc.models.model import ModelLike, as_stated_rivals
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.rivals import with_comparable_trends
+from torchdisc.models.stated_priors import with_ranges
 
 # What may remain of an aliased column once the earlier ones are taken out: a share of its spread,
 # and the rounding of its values. At map coordinates, x² is 1e13 and departs from a line by 1e3.
@@ -88,6 +91,15 @@ def trend_at(process: GaussianProcess, names: Sequence[str], points: Tensor) -> 
         triangle[:, index, index] = torch.where(is_new, remaining, 1.0).squeeze(-1)
         aliased[:, index] = ~is_new.squeeze(-1)
     return Trend(offset, basis, triangle, aliased)
+
+
+def spread_about_trends(rivals: Sequence[GaussianProcess], x: Tensor, y: Tensor) -> float:
+    """The least variance that any rival's linear trend leaves in y (..., n) at x (n, d)."""
+    x, y = x.detach(), y.detach().reshape(1, -1, y.shape[-1])
+    trends = (
+        trend_at(own, linear_coefficients(own, own.coefficients, x), x[None]) for own in rivals
+    )
+    return min(own.residuals(y)[0].square().mean().item() for own in trends)
 
 
 def require_full_rank(process: GaussianProcess, names: Collection[str], points: Tensor) -> None:
@@ -187,3 +199,17 @@ def linear_coefficients(
 
     constant = process.mean_function.constant
     return [each.name for each in own if each.name == constant or is_linear(each.name)]
+
+
+def rivals_given(
+    models: Sequence[ModelLike], x: Tensor, y: Tensor, scales_covariates: bool = True
+) -> list[GaussianProcess]:
+    """`as_rivals`, for data y (B, n) at x (B or 1, n, d), which may scale a covariate's prior."""
+    stated, sites = as_stated_rivals(models), x.detach().flatten(0, 1) if x.numel() else None
+    waiting = [own for own in stated if own.unknowns and own.unknowns.awaits_sites]
+    has_error_bars = any(not own.noise_function.is_uniform for own in waiting)
+    spread = None
+    if has_error_bars and sites is not None:
+        spread = spread_about_trends(stated, x[0], y if len(x) == 1 else y[0])
+    rivals = [with_ranges(own, sites, spread) for own in stated]
+    return with_comparable_trends(rivals, sites if scales_covariates and len(x) == 1 else None)

@@ -13,6 +13,7 @@ from torchdisc._text import unknown
 from torchdisc.inference.estimands.free_parameters import FreeParameters, free_at
 from torchdisc.inference.estimands.identifiability import determined
 from torchdisc.inference.estimands.request import FitLike, FitRequest, as_requests
+from torchdisc.inference.integral.effort import USUAL, Precision
 from torchdisc.inference.trend import same_span, trend_at, warn_of_idle_covariates
 from torchdisc.models.process import GaussianProcess
 
@@ -105,6 +106,8 @@ class Procedure:
     """Whether rivals are weighed by their evidence."""
     threshold: float | None = None
     """The posterior that a verdict needs; without one, the highest wins."""
+    precision: Precision = USUAL
+    """Of the evidence of real data."""
 
     @property
     def is_plain(self) -> bool:

@@ -9,7 +9,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchdisc._checks import CPU
+from torchdisc._checks import CPU, Array, as_points
 from torchdisc.models.adopt import adopt
 from torchdisc.models.covariance.globe import on_the_globe
 from torchdisc.models.covariance.translate import declare_kernel
@@ -20,9 +20,15 @@ from torchdisc.models.hyperparameters.slots import Writer
 from torchdisc.models.means import ConstantMean, declare_mean
 from torchdisc.models.noise import declare_noise
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.ranges import default_priors
 from torchdisc.models.rivals import in_one_space, placed, with_comparable_trends
 from torchdisc.models.space import as_space
-from torchdisc.models.stated_priors import as_unknowns, declare_priors, wants_registered
+from torchdisc.models.stated_priors import (
+    as_unknowns,
+    declare_priors,
+    wants_registered,
+    with_ranges,
+)
 
 ModelLike = Any
 """A `Model`, a GPyTorch kernel, a GPyTorch `ExactGP` or a BoTorch model."""
@@ -44,6 +50,7 @@ class Model:
         unknown: Priors on what is not known, by name: `(low, high)`, a torch distribution, or
             `"any"` for `"variance"` and `"mean"`. `"noise_ratio"` is noise over variance.
             `"priors"`, for one name or for the whole, takes the priors that `kernel` carries.
+            `"all"` takes `ranges` from the candidates or, in a call without any, from the data.
         coordinates: How many leading columns of the sites are coordinates: by default all, and
             with `lonlat` as many as the kernel names. Only those reach the kernel and count in
             distances. Rivals must agree in it.
@@ -167,6 +174,21 @@ class Model:
             for place in own.places
         ]
 
+    def ranges(self, sites: Array) -> dict[str, Any]:
+        """The priors that `unknown="all"` stands for at these sites, to be kept or changed.
+
+        Args:
+            sites: The candidates, or the sites of the data, (N, d).
+
+        Returns:
+            A dictionary for `unknown`.
+
+        Examples:
+            >>> td.Model(td.matern(1.5)).ranges(td.grid([(0, 10)], 21))["lengthscale"]
+            [0.5, 10.0]
+        """
+        return default_priors(self._process, as_points(sites, "sites", limit=None))
+
     def __repr__(self) -> str:
         unknown = f", unknown={self.unknown}" if self.unknown else ""
         return f"Model(name={self.name!r}, hyperparameters={self.hyperparameters}{unknown})"
@@ -216,7 +238,21 @@ def as_rivals(models: Sequence[ModelLike], sites: Tensor | None = None) -> list[
 
     `sites` (N, d) are the candidates or the data, if the call has such.
     """
-    return with_comparable_trends(as_stated_rivals(models), sites)
+    rivals = [with_ranges(own, sites) for own in as_stated_rivals(models)]
+    return with_comparable_trends(rivals, sites)
+
+
+def at_designs(models: Sequence[ModelLike], designs: Tensor) -> list[GaussianProcess]:
+    """`as_rivals`, for a call that has only designs (..., n, d)."""
+    rivals = as_stated_rivals(models)
+    if any(own.unknowns and own.unknowns.awaits_sites for own in rivals):
+        warnings.warn(
+            'unknown="all" takes its ranges from these designs, so other designs would be judged '
+            "under other priors; to keep them the same, give unknown=model.ranges(candidates)",
+            stacklevel=2,
+        )
+    sites = designs.detach().flatten(0, -2)
+    return with_comparable_trends([with_ranges(own, sites) for own in rivals], None)
 
 
 def as_stated_rivals(models: Sequence[ModelLike]) -> list[GaussianProcess]:

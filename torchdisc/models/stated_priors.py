@@ -22,8 +22,9 @@ from torchdisc.models.hyperparameters.priors import (
 from torchdisc.models.hyperparameters.slots import Slot, slots_of
 from torchdisc.models.hyperparameters.unknowns import NOISE_RATIO, Axis, Unknowns, allowed
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.ranges import default_priors
 
-ANY, REGISTERED = "any", "priors"
+ANY, REGISTERED, ALL = "any", "priors", "all"
 MAX_AXES = 40
 
 
@@ -51,6 +52,9 @@ def declare_priors(module: nn.Module, declarations: Declarations) -> None:
 
 def as_unknowns(given: Any, process: GaussianProcess) -> Unknowns | None:
     """None if nothing is unknown."""
+    if _is(given, ALL):
+        provisional = as_unknowns(default_priors(process, None), process)
+        return provisional and replace(provisional, awaits_sites=True)
     if _is(given, REGISTERED):
         carriers = [own for own in process.parameters.values() if own.prior and not own.frozen]
         if not carriers:
@@ -64,7 +68,7 @@ def as_unknowns(given: Any, process: GaussianProcess) -> Unknowns | None:
     ):
         raise ValueError(
             "unknown must map names to priors, such as {'lengthscale': (0.3, 3), 'mean': 'any'}, "
-            f'or be "priors"; not {given!r}'
+            f'or be "all" or "priors"; not {given!r}'
         )
     if not given:
         return None
@@ -81,6 +85,20 @@ def as_unknowns(given: Any, process: GaussianProcess) -> Unknowns | None:
             raise ValueError(f"give a prior for noise or for {NOISE_RATIO}, not both")
         chosen |= {own.name: (own, entry) for own in found}
     return _assembled(process, chosen, any_scale, NOISE_RATIO in given)
+
+
+def with_ranges(
+    process: GaussianProcess, sites: Tensor | None, spread: float | None = None
+) -> GaussianProcess:
+    """With its ranges taken from the sites (N, d), if it has said `unknown="all"`."""
+    if not (process.unknowns and process.unknowns.awaits_sites):
+        return process
+    if sites is None:
+        raise ValueError(
+            f'{process.label} has unknown="all", which takes its ranges from the candidates or the '
+            "data, and this call has neither; give it unknown=model.ranges(sites) instead"
+        )
+    return replace(process, unknowns=as_unknowns(default_priors(process, sites, spread), process))
 
 
 def _named(key: str, entry: Any, process: GaussianProcess) -> list[Parameter]:

@@ -1,7 +1,7 @@
 """Plots. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 from torchdisc.plots.canvas import literal as literal
-from torchdisc.plots.data import measurements, next_sites, residuals, variogram
+from torchdisc.plots.data import measurements, next_sites, parameter, residuals, variogram
 from torchdisc.plots.planning import criterion, design, hit_rates, kernel_difference, kernels
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "kernels",
     "measurements",
     "next_sites",
+    "parameter",
     "residuals",
     "variogram",
 ]

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
 from torchdisc._checks import CPU, Array, as_count, as_observations, as_points, as_tensor
+from torchdisc._text import unknown
 from torchdisc.analysis.comparison import Comparison
 from torchdisc.analysis.variogram import variogram as empirical_variogram
 from torchdisc.models.covariates import regressors_of
@@ -16,6 +17,7 @@ from torchdisc.models.model import ModelLike, as_process
 from torchdisc.plots.canvas import as_axes, as_sites, as_values, literal, on_one_map, set_map_aspect
 from torchdisc.plots.planning import criterion
 
+_MOST_RIVALS = 4
 _MARKS: dict[str, dict[str, Any]] = {
     "measured": {"marker": "o", "ms": 3, "mfc": "white", "mec": "0.2", "mew": 0.6, "ls": ""},
     "pending": {"marker": "s", "ms": 6, "mfc": "C1", "mec": "0.2", "ls": ""},
@@ -99,6 +101,49 @@ def residuals(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
         ax.plot(quantiles, own, ".", markersize=4, label=literal(str(model.name)))
     ax.set(xlabel="normal quantile", ylabel="leave-one-out residual, standardised")
     ax.legend(frameon=False)
+    return ax
+
+
+def parameter(comparison: Comparison, name: str, *, ax: Axes | None = None) -> Axes:
+    """The posterior of one unknown parameter, under each of the likeliest rivals that have it.
+
+    Args:
+        comparison: The result of `compare`, or a campaign's.
+        name: One of the names in its `intervals`.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from torchdisc import plots
+        >>> unknown = {"lengthscale": (0.1, 9)}
+        >>> models = [td.Model(td.matern(nu), unknown=unknown) for nu in (0.5, 2.5)]
+        >>> verdict = td.compare(models, [[0.0], [0.2], [0.4], [0.6]], [0.1, 0.3, 0.45, 0.55])
+        >>> plots.parameter(verdict, "lengthscale").get_xscale()
+        'log'
+    """
+    order = comparison.probabilities.argsort(descending=True).tolist() if comparison.draws else []
+    owners = [index for index in order if name in comparison.draws[index]][:_MOST_RIVALS]
+    if not owners:
+        raise unknown(
+            "unknown parameter", name, {key: None for own in comparison.draws for key in own}
+        )
+    draws = {index: as_tensor(comparison.draws[index][name], name, CPU).numpy() for index in owners}
+    low, high = np.quantile(np.concatenate([own.ravel() for own in draws.values()]), [0.001, 0.999])
+    is_log, ax = 0 < 10 * low < high, as_axes(ax)
+    edges = (np.geomspace if is_log else np.linspace)(low, max(high, np.nextafter(low, np.inf)), 49)
+    for index, own in draws.items():
+        for component, values in enumerate(own.reshape(len(own), -1).T):
+            label = None if component else literal(str(comparison.models[index].name))
+            shares = np.histogram(values, edges)[0] / len(values)
+            ax.stairs(shares, edges, color=f"C{index}", label=label, linewidth=1.3)
+    ax.set(
+        xlabel=literal(name), ylabel="posterior", xscale="log" if is_log else "linear", yticks=[]
+    )
+    if not is_log:
+        ax.locator_params(axis="x", nbins=4)
+    ax.legend(frameon=False, fontsize="small")
     return ax
 
 

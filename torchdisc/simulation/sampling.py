@@ -10,6 +10,7 @@ from torchdisc._memory import asking_once, join
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design, map_designs
 from torchdisc.models.model import ModelLike, as_process, warn_of_placeholders
 from torchdisc.models.site_checks import check_sites
+from torchdisc.models.stated_priors import with_ranges
 from torchdisc.simulation.streams import Purpose, Stream, as_seed
 from torchdisc.simulation.truths import Truth
 
@@ -49,7 +50,10 @@ def sample(
     check_sites([process], designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
     wanted, n, device = range(as_count(draws, "draws")), designs.shape[-2], designs.device
-    if parameters == "priors" and (truth := Truth(process, None)).width:
+    if (
+        parameters == "priors"
+        and (truth := Truth(with_ranges(process, designs.flatten(0, -2)), None)).width
+    ):
         normals = stream.normals(truth.width + n, wanted, device, torch.float64)
         flat = designs.reshape(-1, *designs.shape[-2:])
         by_design = join(

@@ -13,7 +13,7 @@ from torchdisc.criteria.static.hit_rate import HitRate
 from torchdisc.inference.estimands.request import FitLike
 from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
-from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc.models.model import ModelLike, as_stated_rivals, at_designs
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites
 from torchdisc.simulation.analysed import analysed_tallies
@@ -45,7 +45,7 @@ def exact_hit_rate(
         >>> round(td.exact_hit_rate(models, td.grid([(0, 1)], 5)).item(), 3)
         0.956
     """
-    rivals = as_rivals(models)
+    rivals = as_stated_rivals(models)
     if len(rivals) != 2:
         raise ValueError(f"exact_hit_rate takes two models, not {len(models)}; use simulate")
     if has_unknowns(rivals):
@@ -102,9 +102,9 @@ def simulate(
         >>> round(rates.average.item(), 2), rates.confusion.shape
         (0.96, torch.Size([2, 2]))
     """
-    rivals = as_rivals(models)
-    check_sites(rivals, designs=designs)
+    check_sites(as_stated_rivals(models), designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
+    rivals = at_designs(models, designs)
     probabilities, truths = (
         as_prior(prior, len(rivals), designs.device),
         as_truths(truth, models, rivals),

@@ -15,6 +15,7 @@ from torchdisc.models.model import ModelLike, as_process
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.rivals import in_one_space
+from torchdisc.models.stated_priors import with_ranges
 
 
 class Truth(NamedTuple):
@@ -81,7 +82,7 @@ def as_truths(
     same = [own for own, model in zip(everyone, models, strict=True) if model is truth]
     if same:
         return same[:1]
-    process = as_process(truth, "truth")
+    process = with_ranges(as_process(truth, "truth"), None)
     settled = replace(rivals[0], space=replace(rivals[0].space, is_implied=False))
     named = in_one_space([settled, replace(process, name=process.name or "truth")])[1]
     return [Truth(replace(named, name=process.name), None)]

@@ -60,7 +60,14 @@ def compare(given: Namespace) -> None:
     x, y = measured.sites.values.to(device), measured.y.to(device)
     with working():
         comparison = comparing.compare(
-            models, x, y, prior=build_prior(spec), threshold=threshold, **fitting
+            models,
+            x,
+            y,
+            prior=build_prior(spec),
+            threshold=threshold,
+            tolerance=given.tolerance,
+            seed=given.seed,
+            **fitting,
         )
     try:
         if plot:
@@ -110,6 +117,8 @@ def next_sites(given: Namespace) -> None:
             threshold=threshold,
             min_distance=spec.study.min_distance,
             replicates=spec.study.repeat_sites,
+            tolerance=given.tolerance,
+            seed=given.seed,
             **fitting,
         )
         if expected:

@@ -15,6 +15,8 @@ from torchdisc.models.model import as_process
 from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.sites import Layout
 
+_COLUMNS, _MOST_PANELS = 4, 16
+
 
 def require_writable(path: Path | None) -> None:
     """Before the work, so that none is lost to a slip in the name."""
@@ -28,8 +30,20 @@ def require_writable(path: Path | None) -> None:
 
 
 def draw_verdict(comparison: Comparison, data: Measurements, layout: Layout, title: str) -> Figure:
-    figure = Figure(figsize=(14, 4.6), layout="constrained")
-    axes = figure.subplots(1, 3)
+    # The parameters of the most probable rival come first.
+    order = comparison.probabilities.argsort(descending=True).tolist() if comparison.draws else []
+    names = list({name: None for index in order for name in comparison.draws[index]})[:_MOST_PANELS]
+    heights = [4.6, *[2.2] * -(-len(names) // _COLUMNS)]
+    figure = Figure(figsize=(14, sum(heights)), layout="constrained")
+    rows = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+    top, below = (
+        rows[0].subgridspec(1, 3),
+        [rows[k].subgridspec(1, _COLUMNS) for k in range(1, len(heights))],
+    )
+    axes = [figure.add_subplot(top[k]) for k in range(3)]
+    for index, name in enumerate(names):
+        panel = below[index // _COLUMNS][index % _COLUMNS]
+        plots.parameter(comparison, name, ax=figure.add_subplot(panel))
     plots.variogram(comparison.models, data.sites.values, data.y, ax=axes[0])
     if len(layout.coordinates) == 1 and data.sites.forms[0]:
         axes[0].set_xlabel("distance (days)")

@@ -39,6 +39,7 @@ def describe(comparison: Comparison) -> dict[str, Any]:
             "fixed": comparison.fixed[index],
             "stderr": comparison.stderr[index],
             "intervals": comparison.intervals[index],
+            "medians": comparison.medians[index] if comparison.medians else {},
             "aliases": comparison.aliases[index],
             **{
                 key: None if (values := getattr(comparison, key)) is None else values[index].item()
@@ -70,6 +71,10 @@ def print_comparison(comparison: Comparison, threshold: float, can_log: bool) ->
     columns = {"log_likelihood": ".4f", deciding: ".4f", "goodness_of_fit": ".3g"}
     if comparison.verdict == "evidence":
         columns = {"log_evidence": ".4f", "posterior": ".4f", "goodness_of_fit": ".3g"}
+        if max(own["evidence_error"] for own in models) >= 1e-3:
+            columns = {"log_evidence": ".3f", "evidence_error": ".3f"} | dict(
+                list(columns.items())[1:]
+            )
         if comparison.widened_posterior is not None:
             columns["widened_posterior"] = ".4f"
     if charged:
@@ -142,7 +147,7 @@ def _print_parameters(model: dict[str, Any]) -> None:
         say_list(
             "  median (95%): ",
             [
-                _credible(name, ends, model["hyperparameters"].get(name))
+                _credible(name, ends, model["medians"].get(name))
                 for name, ends in model["intervals"].items()
             ],
         )

@@ -48,6 +48,62 @@ def realise(
 
 
 @Kernel
+def misfits(
+    start: int,
+    stop: int,
+    decay: Real2,
+    positions: Real3,
+    dense: Real3,
+    noise: Real2,
+    least_pivot: float,
+    columns: Real3,
+    found: Real2,
+) -> None:
+    """Generalised least squares of the last of each model's `columns` (L, c + 1, n) on the others.
+
+    Writes log det K + log det XᵀK⁻¹X, and the residual squares, (L, 2); NaN where K is singular.
+    """
+    _, count, n = columns.shape
+    matrix, vectors, results = (
+        aligned((n, n, WIDTH)),
+        aligned((count, n, WIDTH)),
+        aligned((2, WIDTH)),
+    )
+    spare = aligned((n + 1, positions.shape[-1] + DECAY, WIDTH))
+    lower, whitened, result = as_vectors(matrix), as_vectors(vectors), as_vectors(results)
+    reciprocals = as_vectors(aligned((n, WIDTH)))
+    for first in range(start * WIDTH, stop * WIDTH, WIDTH):
+        fill_triangles(decay, positions, dense, first, matrix, spare)
+        gather(noise, first, vectors[0])
+        _factorise(lower, whitened[0], reciprocals, least_pivot)
+        result[0] = broadcast(0)
+        for i in range(n):
+            result[0] += 2 * log(lower[i, i])
+        for j in range(count):
+            gather(columns[:, j], first, vectors[j])
+            _whitened_squares(lower, reciprocals, whitened[j], 0)
+            result[1] = _orthonormalise(whitened, j)
+            if j < count - 1:
+                result[0] += log(if_greater(result[1], 0, result[1], 1))
+        scatter(results, first, found)
+
+
+@helper
+def _orthonormalise(columns: Vector, j: int) -> Vector:
+    """Column j against the earlier ones, by Gram–Schmidt. Returns the squares that were left."""
+    for k in range(j + 1):
+        overlap = broadcast(0)
+        for i in range(columns.shape[1]):
+            overlap += columns[k, i] * columns[j, i]
+        scale = if_greater(overlap, 0, 1 / sqrt(overlap), 0)
+        for i in range(columns.shape[1]):
+            columns[j, i] = (
+                columns[j, i] - overlap * columns[k, i] if k < j else columns[j, i] * scale
+            )
+    return overlap
+
+
+@Kernel
 def divergences(
     start: int,
     stop: int,

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import join, join_columns
-from torchdisc.inference.estimands.periodogram import period_range
 from torchdisc.models.covariance.terms import Input
 from torchdisc.models.hyperparameters.parameters import Parameter, Role
 from torchdisc.models.pairs import Pairs, distances
+from torchdisc.models.periods import period_range
 from torchdisc.models.process import GaussianProcess
 
 Interval = tuple[Tensor, Tensor]

@@ -7,17 +7,19 @@ from torch import Tensor
 
 from torchdisc._memory import join_fields, most_at_once, stretch
 from torchdisc.gaussian.factor import singular_error
-from torchdisc.inference.integral.importance import integrate_by_sampling, sampling_for
+from torchdisc.inference.integral.effort import IN_SIMULATIONS, ROUGH, Precision
 from torchdisc.inference.integral.integrand import Evidence, Integrand, integrand_for
 from torchdisc.inference.integral.quadrature import (
     doubles_per_data_set,
     grid_axes,
     integrate_on_grid,
 )
+from torchdisc.inference.integral.sampling import integrate_by_sampling
 from torchdisc.inference.trend import same_span, trend_at
 from torchdisc.models.process import GaussianProcess
 
 _AT_ONCE = 2**14
+_USUAL_DRAWS = 2048
 
 
 def has_unknowns(rivals: Sequence[GaussianProcess]) -> bool:
@@ -46,16 +48,15 @@ def integrands_for(rivals: Sequence[GaussianProcess], sites: Tensor) -> list[Int
 
 
 def evidence(
-    integrand: Integrand, points: Tensor, y: Tensor, *, nodes: int = 0, fine: bool = False
+    integrand: Integrand, points: Tensor, y: Tensor, *, nodes: int = 0, precision: Precision = ROUGH
 ) -> Evidence:
     """Of y (D, R, n) at designs (D, n, d), as D · R rows, each with this many posterior `nodes`.
 
-    `fine` is for real data: it resolves the posterior for quantiles, and samples longer.
+    For real data it resolves the posterior for quantiles, and samples longer.
     """
     (designs, count, n), axes = y.shape, grid_axes(integrand)
-    sampling = sampling_for(n, fine)
     width = len(integrand.unknowns.axes)
-    doubles, shared = 4 * sampling.size * (width + 6), 16 * sampling.size * (width + 6)
+    doubles, shared = 4 * _USUAL_DRAWS * (width + 2), 0
     if axes:
         doubles, shared = doubles_per_data_set(integrand, axes, count, n)
     # Factorisations are shared within a chunk, so it pays to go beyond the cache as they grow.
@@ -65,10 +66,12 @@ def evidence(
     def of_designs(part: slice) -> tuple[Tensor, ...]:
         def work(some: slice) -> tuple[Tensor, ...]:
             if axes:
-                found = integrate_on_grid(integrand, axes, points[part], y[part, some], nodes, fine)
+                found = integrate_on_grid(
+                    integrand, axes, points[part], y[part, some], nodes, precision
+                )
             else:
                 found = integrate_by_sampling(
-                    integrand, points[part], y[part, some], nodes, sampling
+                    integrand, points[part], y[part, some], nodes, precision
                 )
             return tuple(
                 own.unflatten(0, (part.stop - part.start, some.stop - some.start)) for own in found
@@ -90,5 +93,5 @@ def evidence(
 
 def is_unsettled(integrands: Sequence[Integrand], errors: Iterable[Tensor]) -> Tensor:
     """Where a simulation's integrals did not reach their tolerance: (M, ...), from M errors."""
-    limits = [0.01 if grid_axes(own) else sampling_for(0, False).tolerance for own in integrands]
+    limits = [0.01 if grid_axes(own) else IN_SIMULATIONS for own in integrands]
     return torch.stack([error > limit for error, limit in zip(errors, limits, strict=True)])

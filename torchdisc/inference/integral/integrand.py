@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.gaussian.likelihood import LOG_2PI
+from torchdisc.inference.integral.coordinates import SamplingCoordinates
 from torchdisc.inference.trend import Trend, linear_coefficients, trend_at
 from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.process import GaussianProcess
@@ -36,6 +37,13 @@ class Integrand(NamedTuple):
     unknowns: Unknowns
     removed: int
     """The number of flat coefficients that the sites determine."""
+    coordinates: SamplingCoordinates | None = None
+    """None if nothing is to be integrated."""
+
+    @property
+    def sampling(self) -> SamplingCoordinates:
+        assert self.coordinates
+        return self.coordinates
 
     @property
     def fewest_sites(self) -> int:
@@ -95,4 +103,4 @@ def integrand_for(process: GaussianProcess, sites: Tensor) -> Integrand:
                 '"any"; give it a range'
             )
     removed = int((~trend_at(process, unknowns.flat, sites[None]).aliased).sum())
-    return Integrand(process, unknowns, removed)
+    return Integrand(process, unknowns, removed, SamplingCoordinates(process, sites))

@@ -17,6 +17,7 @@ from torchdisc._checks import CPU
 from torchdisc._memory import join_fields
 from torchdisc.gaussian.factor import identity
 from torchdisc.inference.integral.clenshaw_curtis import Rule, place
+from torchdisc.inference.integral.effort import Precision
 from torchdisc.inference.integral.grid_sums import GridSums, grid_sums
 from torchdisc.inference.integral.integrand import Evidence, Integrand
 from torchdisc.inference.integral.resampling import resampled
@@ -29,7 +30,9 @@ TOLERANCE = 2e-4
 FINEST = 4096
 _WIDEST_STEPS = (0.3, 1.4)  # Of the first rules, in the coordinates of ψ and of the noise.
 _MANY_SITES = 600  # With more, nodes are costly and the posterior has one clear peak.
+_MOST_CYCLES = 40  # For each unit of u. With more, a peak could lie between the first nodes.
 _FEW_SITES = 200  # With more, the eigenvectors of all nodes would outgrow the memory budget.
+_FEW_REALISATIONS = 8
 _LEAST_SHARE = 1e-6  # Of a node that is handed on. Lighter ones are sampled.
 _NEGLIGIBLE = 16.0  # Below the highest node, in the logarithm.
 _CONVERGENCE = 2.5  # Halving the step raises the error to this power: 4 at a peak, 2 at a wall.
@@ -57,6 +60,8 @@ def grid_axes(integrand: Integrand) -> GridAxes | None:
     noise = roles.index(Role.NOISE) if Role.NOISE in roles else None
     others = [index for index in range(len(roles)) if index != noise]
     if len(others) > 1 or Role.COEFFICIENT in roles:
+        return None
+    if integrand.has_periods and integrand.sampling.fastest > _MOST_CYCLES:
         return None
     moves_the_noise = unknowns.relative_noise and Role.VARIANCE in roles
     if noise is not None and (moves_the_noise or not process.noise_function.is_uniform):
@@ -99,10 +104,16 @@ def first_intervals(integrand: Integrand, axes: GridAxes, n: int) -> list[int]:
 
 
 def integrate_on_grid(
-    integrand: Integrand, axes: GridAxes, points: Tensor, y: Tensor, nodes: int, fine: bool
+    integrand: Integrand,
+    axes: GridAxes,
+    points: Tensor,
+    y: Tensor,
+    nodes: int,
+    precision: Precision,
 ) -> Evidence:
     """For y (D, R, n) at designs (D, n, d), with this many posterior `nodes` for each."""
     grid, shape = _Grid(integrand, axes, points, y), y.shape[:2]
+    fine, tolerance = precision.is_for_real_data, min(TOLERANCE, precision.tolerance or TOLERANCE)
     log = y.new_zeros(shape)
     found = Evidence(log, log.clone(), *_unplaced(log, nodes, len(integrand.unknowns.axes)))
     first = [
@@ -123,8 +134,8 @@ def integrate_on_grid(
             mask = here.view(*here.shape, *[1] * (part.ndim - 2))
             whole[pairs] = torch.where(mask, part, whole[pairs])
 
-        limits = [TOLERANCE / 2 if rule.intervals < FINEST else math.inf for rule in rules]
-        is_rough = (errors > errors.new_tensor(limits)) & (here & (error > TOLERANCE)).unsqueeze(-1)
+        limits = [tolerance / 2 if rule.intervals < FINEST else math.inf for rule in rules]
+        is_rough = (errors > errors.new_tensor(limits)) & (here & (error > tolerance)).unsqueeze(-1)
         needs = is_rough[..., 0] + 2 * is_rough[..., 1]
         for need in filter(None, needs.unique().tolist()):
             flags, group = (need % 2, need // 2), needs == need
@@ -164,7 +175,11 @@ class _Grid:
         stored = identity(y).expand(len(y), -1, -1) if self._rotates else self._residuals
         data = Residuals(points, trend.basis, stored, integrand.removed)
         nodes = 1 if axes.shape is None else FINEST + 1
-        self._store = DecompositionCache(self._process_at, nodes, data, axes.noise is None)
+        # Tridiagonal forms give the same tables, and large ones take far less time.
+        is_large = self._n > _FEW_SITES and y.shape[1] < _FEW_REALISATIONS and y.is_cpu
+        self._store = DecompositionCache(
+            self._process_at, nodes, data, axes.noise is None, is_large
+        )
 
     def sums(
         self, rules: list[Rule], designs: Tensor, realisations: Tensor, nodes: int, fine: bool

@@ -1,5 +1,7 @@
 """The parameters themselves: draws from a rival's posterior, and its medians and intervals."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,6 +9,8 @@ from torch import Tensor
 from torchdisc._memory import join_fields
 from torchdisc.gaussian.marginals import doubles_per_design
 from torchdisc.inference.coordinates import Coordinates
+from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.inference.integral.likelihoods import Likelihoods
 from torchdisc.inference.integral.resampling import pick
 from torchdisc.inference.posterior.conditioned import Conditioned
 from torchdisc.inference.posterior.rival import RivalPosterior
@@ -14,11 +18,12 @@ from torchdisc.inference.posterior.sites import Evaluated
 from torchdisc.inference.posterior.state import PosteriorState, sites_in_basis, trend_basis
 from torchdisc.inference.sobol import sobol
 from torchdisc.models.hyperparameters.parameters import as_components
+from torchdisc.models.hyperparameters.priors import UniformPrior
 from torchdisc.models.hyperparameters.unknowns import NOISE_RATIO
 from torchdisc.models.process import GaussianProcess
 
 LEVELS = (0.025, 0.5, 0.975)
-_POINTS = 8192
+_POINTS, _KEPT = 8192, 2048
 _DRAWS = 2**17  # Of what is "any", for its quantiles.
 
 
@@ -31,18 +36,52 @@ def parameter_draws(
     return _on_axes(rival, u) | _closed_forms(rival, u, x, y, 1, random)
 
 
-def posterior_quantiles(rival: RivalPosterior, x: Tensor, y: Tensor) -> dict[str, Tensor]:
-    """The `LEVELS` of the same, (3, k) each, for one data set."""
-    process, unknowns = rival.integrand.process, rival.integrand.unknowns
-    u = _points(rival, sobol(_POINTS, 1 + len(unknowns.axes), y.device))
+class ParameterSummary(NamedTuple):
+    """Of one rival and one data set, by parameter."""
+
+    quantiles: dict[str, Tensor]
+    """The `LEVELS`, (3, k)."""
+    draws: dict[str, Tensor]
+    """(S, k)."""
+    typical: dict[str, Tensor]
+    """Values that fit together, (k,)."""
+
+
+def summarise_parameters(rival: RivalPosterior, x: Tensor, y: Tensor) -> ParameterSummary:
+    integrand, random = rival.integrand, np.random.default_rng(0)
+    u = _points(rival, sobol(_POINTS, 1 + len(integrand.unknowns.axes), y.device))
     # Each of these points takes a factorisation: about a second for all.
     some = max(32, min(2048, 2 ** int(np.log2(max(2e10 / y.shape[-1] ** 3, 1)))))
-    random = np.random.default_rng(0)
-    drawn = _on_axes(rival, u) | _closed_forms(rival, u[:, :some], x, y, _DRAWS // some, random)
+    has_circles = not rival.values.is_smooth and bool(integrand.sampling.circles)
+    drawn = _on_axes(rival, _unwrapped(integrand, u) if has_circles else u)
+    drawn |= _closed_forms(rival, u[:, :some], x, y, _DRAWS // some, random)
+    quantiles = _quantiles(integrand, x, drawn)
+    typical = {name: own[1] for name, own in quantiles.items()}
+    if has_circles or any(integrand.sampling.cycles):
+        # Among peaks, or along a ridge round a circle, the medians together need not fit at all.
+        likeliest = Likelihoods(integrand, x, y[None]).shared(u[:, :some][0]).argmax()
+        best = u[:, likeliest, None]
+        at_best = _on_axes(rival, best) | _closed_forms(rival, best, x, y, _POINTS, random)
+        typical = {name: own[1] for name, own in _quantiles(integrand, x, at_best).items()}
+    draws = {name: own[0, :_KEPT].clone() for name, own in drawn.items()}
+    return ParameterSummary(quantiles, draws, typical)
+
+
+def _unwrapped(integrand: Integrand, u: Tensor) -> Tensor:
+    """Points (1, S, p), each within half a turn of their mean on a circular axis with a range."""
+    is_range = [isinstance(axis.prior, UniformPrior) for axis in integrand.unknowns.axes]
+    angle = 2 * torch.pi * u
+    centre = torch.atan2(angle.sin().mean(1), angle.cos().mean(1)) / (2 * torch.pi) % 1
+    turns = (u - centre).round() * integrand.sampling.is_circular
+    return u - turns * u.new_tensor(is_range)
+
+
+def _quantiles(integrand: Integrand, x: Tensor, drawn: dict[str, Tensor]) -> dict[str, Tensor]:
+    process, unknowns = integrand.process, integrand.unknowns
     quantiles = {name: own[0].quantile(x.new_tensor(LEVELS), dim=0) for name, own in drawn.items()}
     if unknowns.flat:
         # Coefficients may all but cancel, so their medians are taken on uncorrelated columns.
-        trend, flat = rival.integrand.trend(x), Coordinates(process, unknowns.flat)
+        trend, flat = integrand.trend(x), Coordinates(process, unknowns.flat)
         weights = torch.cat([drawn[name][0] for name in unknowns.flat], -1) @ trend.triangle[0].T
         for name, own in flat.split(trend.to_basis()[0] @ weights.quantile(0.5, dim=0)).items():
             quantiles[name][1] = own

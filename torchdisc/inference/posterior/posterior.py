@@ -1,5 +1,6 @@
 """The posterior as callers use it."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -22,6 +23,7 @@ from torchdisc._checks import (
 )
 from torchdisc._memory import asking_once, join_fields
 from torchdisc.gaussian.marginals import design_name
+from torchdisc.inference.integral.effort import as_precision
 from torchdisc.inference.posterior.forecasts import Forecaster, affordable_values, subsets
 from torchdisc.inference.posterior.parameters import by_place, parameter_draws
 from torchdisc.inference.posterior.predictions import (
@@ -33,8 +35,8 @@ from torchdisc.inference.posterior.predictions import (
 )
 from torchdisc.inference.posterior.sites import joined
 from torchdisc.inference.posterior.state import PosteriorState
-from torchdisc.inference.trend import require_full_rank, warn_of_idle_covariates
-from torchdisc.models.model import ModelLike, as_rivals, as_stated_rivals
+from torchdisc.inference.trend import require_full_rank, rivals_given, warn_of_idle_covariates
+from torchdisc.models.model import ModelLike, as_stated_rivals
 from torchdisc.models.site_checks import check_sites
 
 
@@ -49,6 +51,9 @@ class Posterior:
         x: The sites, (..., n, d).
         y: The observations, (..., n). Leading axes broadcast, and are separate data sets.
         prior: The rivals' probabilities, (M,); equal by default.
+        tolerance: The standard error to reach in each log evidence that is sampled, however long
+            it takes. By default 0.01, or 0.03 above 200 rows, within a limit on the work.
+        seed: Fixes the random numbers of that sampling.
 
     Examples:
         >>> unknown = {"lengthscale": (0.3, 3), "variance": "any"}
@@ -60,7 +65,14 @@ class Posterior:
 
     @asking_once()
     def __init__(
-        self, models: Sequence[ModelLike], x: Array, y: Array, *, prior: Array | None = None
+        self,
+        models: Sequence[ModelLike],
+        x: Array,
+        y: Array,
+        *,
+        prior: Array | None = None,
+        tolerance: float | None = None,
+        seed: int = 0,
     ) -> None:
         check_sites(as_stated_rivals(models), x=x)
         like = as_tensor(x, "x", device_of(x=x, y=y))  # Beside which x may have no rows.
@@ -70,14 +82,22 @@ class Posterior:
         if not self._batch.numel():
             raise ValueError(f"there is no data set: the leading shape is {tuple(self._batch)}")
         x, y = self._flat_points(x).clone(), self._flat_values(y).clone()
-        rivals = as_rivals(models, x[0].detach() if len(x) == 1 and x.numel() else None)
+        rivals = rivals_given(models, x, y)
         for rival in rivals:
             warn_of_idle_covariates(rival, ())
             require_full_rank(rival, rival.unknowns.flat if rival.unknowns else [], x[0].detach())
         if x.requires_grad and any(rival.effects for rival in rivals):
-            as_rivals(models)  # Refuses a prior that x itself would have to scale.
+            # Refuses a prior that x itself would have to scale.
+            rivals_given(models, x, y, scales_covariates=False)
         name = partial(design_name, batch=self._batch if len(x) > 1 else torch.Size())
-        state = PosteriorState.given(rivals, as_prior(prior, len(rivals), x.device), x, y, name)
+        state = PosteriorState.given(
+            rivals,
+            as_prior(prior, len(rivals), x.device),
+            x,
+            y,
+            name,
+            as_precision(tolerance, seed),
+        )
         self._hold(state.with_factors(), x, y)
 
     @property
@@ -234,6 +254,8 @@ class Posterior:
         return {"_batch": self._batch, "_plain": state, "_state": state}
 
     def _hold(self, state: PosteriorState, x: Tensor, y: Tensor) -> None:
+        if state.is_imprecise:
+            warnings.warn(state.about_the_errors(), stacklevel=4)
         self._plain, self._state = state, state.with_gradients(x, y)
 
     def _guarded(self, value: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdisc._memory import in_chunks, join
 from torchdisc.gaussian.factor import Factor, diagonal
 from torchdisc.gaussian.marginals import doubles_per_design
+from torchdisc.inference.integral.effort import ROUGH, Precision
 from torchdisc.inference.integral.evidence import evidence
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.integral.quadrature import grid_axes
@@ -50,7 +51,12 @@ class RivalPosterior:
 
     @classmethod
     def placed(
-        cls, integrand: Integrand, design: Sites, y: Tensor, size: int | None = None
+        cls,
+        integrand: Integrand,
+        design: Sites,
+        y: Tensor,
+        size: int | None = None,
+        precision: Precision = ROUGH,
     ) -> "RivalPosterior":
         """With values where the posterior is: `size` of them, or as many as accuracy needs."""
         if not design.size:
@@ -58,7 +64,7 @@ class RivalPosterior:
             return cls(integrand, values, values.log_weight.expand(len(y), -1))
         by_design = y[None] if len(design.points) == 1 else y.unsqueeze(1)
         found = evidence(
-            integrand, design.points, by_design, nodes=size or _MOST_PLACED, fine=not size
+            integrand, design.points, by_design, nodes=size or _MOST_PLACED, precision=precision
         )
         if not size:
             used = int((found.share > 0).sum(-1).max())

@@ -16,6 +16,7 @@ from torchdisc._progress import step
 from torchdisc.gaussian.factor import Factor, diagonal
 from torchdisc.gaussian.likelihood import log_density
 from torchdisc.gaussian.marginals import marginals
+from torchdisc.inference.integral.effort import LARGE_ERROR, USUAL, Precision
 from torchdisc.inference.integral.evidence import has_unknowns, integrands_for, is_unsettled
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.factors import Factors, room_for
@@ -49,6 +50,7 @@ class PosteriorState:
     """Of a unit cube of that rival's coefficients, in the basis, (B or 1,)."""
     no_gradient: str | None = None
     """Why derivatives in the data would be wrong, if they would."""
+    precision: Precision = USUAL
 
     @classmethod
     @without_gradients
@@ -59,6 +61,7 @@ class PosteriorState:
         x: Tensor,
         y: Tensor,
         name: Callable[[int], str] = lambda _: "the design",
+        precision: Precision = USUAL,
     ) -> "PosteriorState":
         """For y (B, n) at x (B or 1, n, d). `name` is what an error calls one of the designs."""
         x, y = x.detach(), y.detach()
@@ -76,8 +79,8 @@ class PosteriorState:
         placed = []
         for integrand in integrands:
             step(f"integrating over the unknowns of {integrand.process.label}")
-            placed.append(RivalPosterior.placed(integrand, design, y))
-        return cls(placed, prior, design, y, to_basis, log_volume)
+            placed.append(RivalPosterior.placed(integrand, design, y, None, precision))
+        return cls(placed, prior, design, y, to_basis, log_volume, precision=precision)
 
     @cached_property
     def log_weight(self) -> Tensor:
@@ -108,6 +111,23 @@ class PosteriorState:
         """Of Student's t in a forecast; infinite, as for a normal, unless the scale is free."""
         first = self.rivals[0].integrand
         return self.design.size - first.removed if first.unknowns.any_scale else torch.inf
+
+    @property
+    def is_imprecise(self) -> bool:
+        return bool((self.error > (self.precision.tolerance or LARGE_ERROR)).any())
+
+    def about_the_errors(self, effect: str = "") -> str:
+        """For a warning: which evidence is least certain, and what would help."""
+        error, tolerance = self.error.amax(-1), self.precision.tolerance
+        worst, size = self.processes[int(error.argmax())], error.max().item()
+        advice = "Ask for a smaller one with tolerance, or --tolerance, which takes longer"
+        if tolerance and size > tolerance:
+            advice = (
+                f"The tolerance of {tolerance:g} is out of reach, as the posterior has many "
+                "peaks or narrow ridges. Narrow the priors, above all a period's, or fix a value"
+            )
+        effect = effect and f", {effect}"
+        return f"the log evidence of {worst.label} has an error of {size:.2g}{effect}. {advice}"
 
     def sites(self, points: Tensor) -> Sites:
         """From points (B or 1, P, d)."""
@@ -158,7 +178,7 @@ class PosteriorState:
             if (later.error <= _GROWTH * placed + _NEGLIGIBLE_ERROR).all():
                 return later
         x, y = joined(self.design.points, x), joined(self.y, y)
-        return self.given(self.processes, self.prior, x, y).with_factors()
+        return self.given(self.processes, self.prior, x, y, precision=self.precision).with_factors()
 
     def with_gradients(self, x: Tensor, y: Tensor) -> "PosteriorState":
         """As a function of its data, x (B or 1, n, d) and y (B, n), if autograd follows those."""

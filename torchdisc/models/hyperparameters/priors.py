@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, TransformedDistribution
 
 from torchdisc._checks import CPU, as_number
 
@@ -148,6 +148,22 @@ def _inverse(
     return found.masked_fill(low == reach[0], limits[0])
 
 
+def _support(distribution: Distribution, shape: torch.Size, device: torch.device) -> Tensor:
+    """Its two ends, (2, *shape), in either order."""
+    if type(distribution) is TransformedDistribution:
+        # It gives the range of its last transform, whatever the others and the base leave of that.
+        ends = _support(distribution.base_dist, shape, device)
+        for transform in distribution.transforms:
+            ends = transform(ends)
+        if not ends.isnan().any():
+            return ends
+    support = getattr(distribution.support, "base_constraint", distribution.support)
+    bounds = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+    return torch.stack(
+        [torch.as_tensor(end, dtype=torch.float64, device=device).expand(shape) for end in bounds]
+    )
+
+
 @torch.no_grad()
 def tabulate(
     distribution: Distribution,
@@ -168,13 +184,8 @@ def tabulate(
     shape, device = sample.shape[1:], sample.device
     sample = sample.reshape(len(sample), -1).to(CPU, torch.float64)
     column = component % sample.shape[-1]
-    support = getattr(distribution.support, "base_constraint", distribution.support)
-    low, high = (
-        torch.as_tensor(getattr(support, name, end), device=CPU)
-        .expand(shape)
-        .flatten()[column]
-        .item()
-        for name, end in (("lower_bound", -math.inf), ("upper_bound", math.inf))
+    low, high = sorted(
+        end.flatten()[column].item() for end in _support(distribution, shape, device)
     )
     limits = max(limits[0], 0.0 if is_log else -math.inf), limits[1]
     if transform := getattr(distribution, "_transform", None):

@@ -33,6 +33,8 @@ class Unknowns:
     """Whether the whole covariance has a factor v, with the prior dv/v."""
     flat: Sequence[str] = ()
     """The mean's coefficients that have a flat prior."""
+    awaits_sites: bool = False
+    """Whether the ranges are yet to be taken from the sites, and mean nothing until then."""
 
     def log_density(self, u: Tensor) -> Tensor:
         """(..., p) -> (...)."""

@@ -30,7 +30,9 @@ from torchdisc.simulation.rates import Count
 from torchdisc.simulation.runs.analysts import Weights
 
 TOLERANCE = 0.1
-"""On the estimated error of a log evidence in a run. A set that exceeds it is moved."""
+"""On the estimated error of a log evidence in a run. A rule that exceeds it is moved."""
+
+_DEGENERATE = 0.2  # The error at which a sample is moved: some 25 effective values are left.
 
 _SHORTLIST = 16
 _HOPELESS = 1.0  # An error at which a set is moved however little the last move helped.
@@ -99,7 +101,10 @@ class IntegratingAnalyst:
         self._tables, self._runs, self._watchful = tables, runs, watchful
         self._state = tables.state(runs, size)
         self._held = torch.arange(runs, device=self._state.y.device)
-        self._limits = torch.full_like(self._state.log_weight, TOLERANCE)
+        self._lowest = [
+            TOLERANCE if own.values.is_smooth else _DEGENERATE for own in self._state.rivals
+        ]
+        self._limits = self._state.y.new_tensor(self._lowest).unsqueeze(-1).repeat(1, runs)
 
     def observe(self, path: Tensor, y: Tensor) -> Tensor | None:
         if path.shape[-1] < len(self._tables.problem.existing):
@@ -114,7 +119,9 @@ class IntegratingAnalyst:
         for k, flags in enumerate(is_degenerate):
             if len(rows := flags.nonzero().squeeze(-1)):
                 rivals[k] = rivals[k].moved(rows, state.design, state.y, TOLERANCE)
-                self._limits[k, rows] = (1.5 * rivals[k].error[rows]).clamp(TOLERANCE, _HOPELESS)
+                self._limits[k, rows] = (1.5 * rivals[k].error[rows]).clamp(
+                    self._lowest[k], _HOPELESS
+                )
         self._state = replace(state, rivals=rivals)
         return None
 
@@ -129,9 +136,11 @@ class IntegratingAnalyst:
         """Zeros for the runs that have been dropped."""
         state = self._state
         log_weight, unsettled = state.log_weight.clone(), state.error > TOLERANCE
-        unsettled &= self._limits.isfinite()
         for k, rival in enumerate(state.rivals if self._watchful else ()):
-            # What moving could not resolve is integrated anew, as for a fixed design.
+            # What the set does not resolve is integrated anew, as for a fixed design. Among many
+            # peaks, one can grow between the values without showing.
+            unsettled[k] |= rival.integrand.sampling.has_many_peaks
+            unsettled[k] &= self._limits[k].isfinite()
             if len(rows := unsettled[k].nonzero().squeeze(-1)):
                 anew = RivalPosterior.placed(
                     rival.integrand, state.design.rows(rows), state.y[rows], 1

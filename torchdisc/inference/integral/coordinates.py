@@ -1,0 +1,145 @@
+"""Coordinates z for sampling a model's unknowns, found by probing the model and not by names.
+
+In them a reference distribution is standard normal along most axes, and uniform on a circle along
+one whose two ends give the same model. The reference is near the prior, but denser where the model
+oscillates faster, so that all peaks along a period are about as wide.
+"""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import without_gradients
+from torchdisc.inference.sobol import sobol
+from torchdisc.models.hyperparameters.parameters import Role
+from torchdisc.models.hyperparameters.priors import UniformPrior
+from torchdisc.models.pairs import Pairs
+from torchdisc.models.process import GaussianProcess
+
+CIRCLE = math.sqrt(12)
+"""The length of a circular axis, on which a uniform point has the variance 1."""
+
+_SMOOTH = (Role.LENGTH, Role.NOISE, Role.VARIANCE)
+_SITES, _PLACES, _BASES, _STEP = 48, 33, 4, 1e-7
+_FEWEST_CYCLES = 3  # Any monotone effect counts for about one.
+_MANY_CYCLES = 32
+_PEAK = 0.12  # Of a cycle.
+_SAME_ENDS = 1e-4
+_CELLS = 2048
+_FOR_THE_TAILS = 0.03  # The reference's share that ignores a distribution's shape.
+
+
+class SamplingCoordinates:
+    """For a process with p unknown numbers, at sites like these (N, d)."""
+
+    def __init__(self, process: GaussianProcess, sites: Tensor) -> None:
+        self._process, self._axes = process, process.unknowns.axes if process.unknowns else ()
+        self._sites = sites.detach()[:: max(1, -(-len(sites) // _SITES))].clone()
+
+    @cached_property
+    def cycles(self) -> list[float]:
+        """Along each axis, how often the model oscillates; 0 if it does not."""
+        return [0.0 if own is None else own.mean().item() for own, _ in self._probed]
+
+    @cached_property
+    def fastest(self) -> float:
+        """The most cycles for each unit of u, anywhere."""
+        return max((own.max().item() for own, _ in self._probed if own is not None), default=0.0)
+
+    @cached_property
+    def is_circular(self) -> Tensor:
+        """(p,)."""
+        return torch.tensor([own for _, own in self._probed], device=self._sites.device)
+
+    @cached_property
+    def circles(self) -> list[int]:
+        """The circular axes."""
+        return [axis for axis, (_, ends_meet) in enumerate(self._probed) if ends_meet]
+
+    @property
+    def has_many_peaks(self) -> bool:
+        return sum(self.cycles) > _MANY_CYCLES
+
+    def peak_width(self, z: Tensor) -> Tensor:
+        """Roughly, of a weak peak at points (..., p); infinite along an axis without cycles."""
+        density = (z.square() / -2).exp().clamp_min(0.01) / math.sqrt(2 * math.pi)
+        return _PEAK / (z.new_tensor(self.cycles) * density)
+
+    def wrapped(self, z: Tensor) -> Tensor:
+        """Points or differences (..., p), taken the short way round each circle."""
+        if not self.circles:
+            return z
+        return torch.addcmul(z, (z / CIRCLE).round(), self.is_circular * z.new_tensor(-CIRCLE))
+
+    def from_uniform(self, uniform: Tensor) -> Tensor:
+        """Points z (..., p) of the reference."""
+        return torch.where(self.is_circular, CIRCLE * (uniform - 0.5), torch.special.ndtri(uniform))
+
+    def log_reference(self, z: Tensor) -> Tensor:
+        """Its density, (..., p) -> (...)."""
+        normal = -(z.square() + math.log(2 * math.pi)) / 2
+        return torch.where(self.is_circular, -math.log(CIRCLE), normal).sum(-1)
+
+    def to_prior(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The points u (..., p), and there the log of the prior over the reference, (...)."""
+        shares = torch.where(self.is_circular, z / CIRCLE + 0.5, torch.special.ndtr(z)).clamp(0, 1)
+        columns, log_ratio = [], torch.zeros_like(shares[..., 0])
+        for axis, table, share in zip(self._axes, self._tables, shares.unbind(-1), strict=True):
+            if table is not None:
+                cell = torch.searchsorted(table, share.contiguous()).clamp(1, _CELLS) - 1
+                mass = table[cell + 1] - table[cell]
+                share = (cell + (share - table[cell]) / mass) / _CELLS
+                log_ratio = log_ratio + axis.prior.log_density(share) - (_CELLS * mass).log()
+            columns.append(share)
+        return torch.stack(columns, dim=-1), log_ratio
+
+    @cached_property
+    def _tables(self) -> list[Tensor | None]:
+        """The reference's distribution function at even steps of u; None where that is u itself."""
+        middles = (torch.arange(_CELLS, device=self._sites.device).double() + 0.5) / _CELLS
+        tables: list[Tensor | None] = []
+        for axis, (rates, _) in zip(self._axes, self._probed, strict=True):
+            if rates is None and isinstance(axis.prior, UniformPrior):
+                tables.append(None)
+                continue
+            density = axis.prior.log_density(middles).exp() + _FOR_THE_TAILS
+            if rates is not None:
+                place = middles * (_PLACES - 1)
+                rate = rates[place.long()].lerp(rates[place.long() + 1], place.frac())
+                density = density * (rate + rates.mean() / 2)
+            tables.append(torch.cat([middles[:1] * 0, density.cumsum(0) / density.sum()]))
+        return tables
+
+    @cached_property
+    def _probed(self) -> list[tuple[Tensor | None, bool]]:
+        roles = (self._process.parameters[axis.parameter].role for axis in self._axes)
+        return [
+            (None, False) if role in _SMOOTH else self._probe(index, role is Role.COEFFICIENT)
+            for index, role in enumerate(roles)
+        ]
+
+    @without_gradients
+    def _probe(self, index: int, is_in_the_mean: bool) -> tuple[Tensor | None, bool]:
+        """Along one axis: the cycles for each unit of u at even places, if there are many; and
+        whether its ends meet. A sinusoid's slope over its amplitude is its angular frequency."""
+        assert self._process.unknowns
+        sites, device = self._sites, self._sites.device
+        bases = self._process.unknowns.quantile(0.1 + 0.8 * sobol(_BASES, len(self._axes), device))
+        places = torch.linspace(0, 1 - _STEP, _PLACES, dtype=sites.dtype, device=device)
+        u = bases[:, None, None].repeat(1, _PLACES, 2, 1)
+        u[..., index] = torch.stack([places, places + _STEP], dim=-1)
+        process = self._process.at(u)
+        if is_in_the_mean:
+            seen = process.mean(sites)
+        else:
+            seen = process.covariance(Pairs(sites[:: -(-len(sites) // 3)], sites)).flatten(-2)
+        here, beside = seen.expand(*u.shape[:-1], -1).unbind(-2)
+        spread = (here - here.nanmean(1, keepdim=True)).square().sum(-1).nanmean(-1, keepdim=True)
+        rates = (beside - here).norm(dim=-1) / (2 * math.pi * _STEP * spread.sqrt())
+        rates = rates.nanmedian(0).values.nan_to_num(0.0, 0.0)
+        rates = rates * (self._axes[index].prior.log_density(places) > math.log(1e-3))
+        gap = (beside[:, -1] - here[:, 0]).norm(dim=-1, keepdim=True)
+        ends_meet = bool((gap < _SAME_ENDS * spread.sqrt()).all())
+        return rates if rates.mean() > _FEWEST_CYCLES else None, ends_meet

@@ -1,0 +1,94 @@
+"""How precise an evidence is to be, and how much work sampling may spend on it."""
+
+import math
+from typing import NamedTuple
+
+from torchdisc._checks import as_count, as_number
+
+REPEATS = 16
+"""Independent estimates, whose spread gives the error."""
+
+IN_SIMULATIONS = 0.1
+"""The tolerance there."""
+
+LARGE_ERROR = 0.1
+"""One that real data get a warning for, unless the caller has set a tolerance."""
+
+_SECONDS = 25  # What a first search may take for real data, roughly.
+_MOST_SCANNED = 2**19
+
+
+class Precision(NamedTuple):
+    is_for_real_data: bool = False
+    tolerance: float | None = None
+    """On the standard error of a log evidence, if the caller has set one."""
+    seed: int = 0
+
+
+ROUGH, USUAL = Precision(), Precision(True)
+"""For simulations, and for real data."""
+
+
+def as_precision(tolerance: float | None, seed: int) -> Precision:
+    """Read these arguments of a call."""
+    if tolerance is not None:
+        tolerance = as_number(tolerance, "tolerance", least=1e-4)
+    return Precision(True, tolerance, as_count(seed, "seed", 0))
+
+
+class Search(NamedTuple):
+    """One attempt to find a posterior by tempering."""
+
+    populations: int
+    scan: int
+    """Of the values along axes with many cycles, for all populations together."""
+    particles: int
+    """In each."""
+    sweeps: int
+    """At each power."""
+    splits: int
+    """Of the mixture that is fitted to them all."""
+    wanted_above: float
+    """The error, after all that came before."""
+
+
+class Effort(NamedTuple):
+    tolerance: float
+    round_: int
+    """The draws of a round in which a proposal is learnt without tempering; 0 if none is."""
+    most_draws: int
+    """From one proposal."""
+    searches: list[Search]
+
+
+def effort_for(precision: Precision, width: int, cycles: float, n: int, cost: float) -> Effort:
+    """For this many unknowns and cycles along them, if one value costs so many microseconds."""
+    if not precision.is_for_real_data:
+        scan, particles = _doubled(512, 32 * cycles, 2**15), _doubled(64, 8 * width, 256)
+        searches = [
+            Search(4, k * scan, k * particles, 4, 3 + k // 4, IN_SIMULATIONS) for k in (1, 4)
+        ]
+        round_ = _doubled(256, 8 * cycles, 2**10) if cycles <= 128 and width <= 10 else 0
+        return Effort(IN_SIMULATIONS, round_, 2**13, searches)
+
+    tolerance = precision.tolerance or (0.01 if n <= 200 else 0.03)
+    affordable = _SECONDS * 1e6 / (cost + width**2 / 40)
+    scan = _doubled(512, max(32 * cycles, min(256 * cycles, affordable / 4)), _MOST_SCANNED)
+    sweeps = 4 if width <= 4 else 8 if width <= 14 else 12
+    wanted = min(32 * width + cycles / 16, affordable / (8 * sweeps * (4 + width)) / 2)
+    particles = _doubled(32, wanted, 1024)
+    splits = max(1, min(5, int(math.log2(particles / width))))
+    searches = [
+        Search(8, scan, particles, sweeps, splits, max(tolerance, 0.02)),
+        Search(
+            16, 2 * scan, particles, 2 * sweeps, splits + 1, precision.tolerance or LARGE_ERROR / 2
+        ),
+    ]
+    round_ = _doubled(128, 32 * width, 256) if width <= 6 and not cycles else 0
+    most_draws = 2**22 if precision.tolerance else _doubled(2048, affordable / 8, 2**18)
+    return Effort(tolerance, round_, most_draws, searches)
+
+
+def _doubled(least: int, wanted: float, most: int) -> int:
+    """The power of two that is wanted, rounded up, between two others."""
+    return min(most, 2 ** math.ceil(math.log2(max(least, wanted))))

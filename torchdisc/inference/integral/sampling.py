@@ -1,0 +1,349 @@
+"""The evidence of any model, by importance sampling from a mixture that is fitted to its posterior.
+
+A simple posterior is learnt from the weights of earlier draws. Any other is found by tempering, in
+several independent populations. The evidence is then a mean over fresh draws, and so unbiased.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdisc._memory import in_chunks, stretch
+from torchdisc._progress import step
+from torchdisc.inference.integral.effort import REPEATS, Precision, Search, effort_for
+from torchdisc.inference.integral.integrand import Evidence, Integrand
+from torchdisc.inference.integral.likelihoods import Likelihoods
+from torchdisc.inference.integral.mixture import UNIFORMS, Mixture, fit_mixture
+from torchdisc.inference.integral.resampling import resampled
+from torchdisc.inference.integral.tempering import (
+    HISTORY,
+    Particles,
+    Populations,
+    affordable_power,
+    evenly_picked,
+)
+from torchdisc.inference.sobol import sobol
+
+_LEARNING_ROUNDS = 8
+_LEARNT = 0.25  # The effective share of a round at which its proposal is near enough.
+_FEWEST_EFFECTIVE = 50  # With fewer, the spread of the repeats does not show the error.
+_STUDENT = 2.131 / 2  # Makes two errors a 95% interval, for 16 repeats.
+_MOST_BUMPS = 1024
+_MOST_FITS, _POOR = 3, 0.04  # A mixture with a lower effective share of draws is fitted again.
+_LARGEST_ROUND = 2**15
+
+
+class _Draws(NamedTuple):
+    """Of B data sets. The repeats take turns along S."""
+
+    z: Tensor
+    """(B, S, p)."""
+    u: Tensor
+    log_weight: Tensor
+    """(B, S)."""
+
+    def rows(self, rows: Tensor) -> "_Draws":
+        return _Draws(*(own[rows] for own in self))
+
+    @property
+    def weight(self) -> Tensor:
+        return self.log_weight.softmax(-1).nan_to_num(1 / self.z.shape[1])
+
+
+class _Tally(NamedTuple):
+    """Of all draws from one proposal."""
+
+    log_sums: Tensor
+    """Of the weights in each repeat, (B, `REPEATS`)."""
+    log_squares: Tensor
+    """Of their squares, (B,)."""
+    size: int
+    nodes: Tensor
+    """(B, K, p)."""
+    share: Tensor
+    """(B, K)."""
+
+    @classmethod
+    def of(cls, draws: _Draws, nodes: int, before: "_Tally | None" = None) -> "_Tally":
+        u, log_weight, size = draws.u, draws.log_weight, draws.u.shape[1]
+        sums = log_weight.unflatten(-1, (-1, REPEATS)).logsumexp(1)
+        squares = (2 * log_weight).logsumexp(-1)
+        if before:
+            kept = before.share.log() + before.log_sums.logsumexp(-1, keepdim=True)
+            u, log_weight = torch.cat([before.nodes, u], 1), torch.cat([kept, log_weight], 1)
+            sums, squares = sums.logaddexp(before.log_sums), squares.logaddexp(before.log_squares)
+            size += before.size
+        if not nodes:
+            return cls(sums, squares, size, u[:, :0], log_weight[:, :0])
+        index, share = resampled(log_weight.softmax(-1).nan_to_num(1.0), nodes, 1e-12)
+        chosen = u.take_along_dim(index.unsqueeze(-1), 1)
+        return cls(sums, squares, size, chosen, share / share.sum(-1, keepdim=True))
+
+    def rows(self, rows: Tensor) -> "_Tally":
+        return _Tally(*(own[rows] if isinstance(own, Tensor) else own for own in self))  # type: ignore[arg-type]
+
+    @property
+    def effective(self) -> Tensor:
+        return (2 * self.log_sums.logsumexp(-1) - self.log_squares).exp().nan_to_num(0.0)
+
+    @property
+    def error(self) -> Tensor:
+        spread = _STUDENT * REPEATS**0.5 * self.log_sums.softmax(-1).std(-1).nan_to_num(1.0)
+        few = (_FEWEST_EFFECTIVE / self.effective.clamp_min(1)).sqrt() / 4
+        return torch.where(self.effective < _FEWEST_EFFECTIVE, spread.maximum(few), spread)
+
+
+def integrate_by_sampling(
+    integrand: Integrand, points: Tensor, y: Tensor, nodes: int, precision: Precision
+) -> Evidence:
+    """For y (D, R, n) at designs (D, n, d), with up to this many posterior `nodes` for each."""
+    return _Sampler(integrand, points, y, nodes, precision).run()
+
+
+class _Sampler:
+    """Data sets share their random numbers, and each goes on only until it has its tolerance."""
+
+    def __init__(
+        self, integrand: Integrand, points: Tensor, y: Tensor, nodes: int, precision: Precision
+    ) -> None:
+        self._likelihoods, self._coordinates = Likelihoods(integrand, points, y), integrand.sampling
+        self._nodes, self._precision, self._label = nodes, precision, integrand.process.label
+        count, self._width, self._y = y.shape[:2].numel(), len(integrand.unknowns.axes), y
+        cycles = sum(self._coordinates.cycles)
+        self._effort = effort_for(
+            precision, self._width, cycles, y.shape[-1], self._likelihoods.cost
+        )
+        self._found = Evidence(
+            y.new_full((count,), -torch.inf),
+            y.new_full((count,), torch.inf),
+            y.new_zeros(count, nodes, self._width),
+            y.new_zeros(count, nodes),
+            y.new_zeros(count, self._width),
+        )
+
+    def run(self) -> Evidence:
+        rows = torch.arange(len(self._found.log), device=self._y.device)
+        if self._effort.round_:
+            self._learn(rows)
+        for attempt, search in enumerate(self._effort.searches):
+            if len(rows := rows[self._found.error[rows] > search.wanted_above]):
+                self._search_in_chunks(rows, attempt)
+        return self._found
+
+    def _search_in_chunks(self, rows: Tensor, attempt: int) -> None:
+        search, before = self._effort.searches[attempt], [own[rows] for own in self._found]
+        fitted = HISTORY * search.populations * search.particles * 2**search.splits
+        doubles = 12 * self._width * max(search.scan, fitted) / stretch(16, rows.device)
+        list(
+            in_chunks(
+                lambda part: self._search(rows[part], attempt), len(rows), doubles, rows.device
+            )
+        )
+        # An estimate far below an earlier one has missed a peak, whatever its error says.
+        is_worse = self._found.log[rows] < before[0] - 4 * before[1].clamp_min(0.25)
+        for whole, earlier in zip(self._found, before, strict=True):
+            whole[rows[is_worse]] = earlier[is_worse]
+
+    def _learn(self, rows: Tensor) -> None:
+        """Refit a proposal to its own draws, with their weights flattened while few count."""
+        size, effective = self._effort.round_, 3 * self._width + 10
+        # Many realisations at one design share the factorisations of the first round.
+        z = self._coordinates.from_uniform(
+            self._uniform(0, 0, size * (8 if self._y.shape[1] > 16 else 1))[0, :, : self._width]
+        )
+        u, log_prior = self._coordinates.to_prior(z)
+        draws = _Draws(
+            z.expand(len(rows), -1, -1),
+            u.expand(len(rows), -1, -1),
+            self._likelihoods.shared(u) + log_prior,
+        )
+        splits = 2 if any(self._coordinates.cycles) else 1
+        for round_ in range(1, _LEARNING_ROUNDS + 1):
+            tally = _Tally.of(draws, self._nodes)
+            is_open = self._note(rows, tally) & tally.log_squares.isfinite()
+            is_learnt = (
+                tally.effective > _LEARNT * size
+                if round_ < _LEARNING_ROUNDS
+                else tally.effective > effective / 2
+            )
+            if len(ready := (is_open & is_learnt).nonzero().squeeze(-1)):
+                self._finish(rows[ready], draws.rows(ready), splits)
+            going = (is_open & ~is_learnt).nonzero().squeeze(-1)
+            if not len(going) or round_ == _LEARNING_ROUNDS:
+                break
+            rows, draws = rows[going], draws.rows(going)
+            flattened = (affordable_power(draws.log_weight, effective) * draws.log_weight).softmax(
+                -1
+            )
+            mixture = fit_mixture(self._coordinates, draws.z, flattened, splits - 1)
+            draws = self._drawn(rows, mixture, self._uniform(round_, 0, size))
+
+    def _finish(self, rows: Tensor, draws: _Draws, splits: int) -> None:
+        """Fit draws that show where the posterior is, and if need be fit once more, closely."""
+        key, size = _LEARNING_ROUNDS + 1, 2 * self._effort.round_
+        mixture = fit_mixture(self._coordinates, draws.z, draws.weight, splits)
+        draws = self._drawn(rows, mixture, self._uniform(key, 0, size))
+        if len(going := self._note(rows, _Tally.of(draws, self._nodes)).nonzero().squeeze(-1)):
+            draws = draws.rows(going)
+            mixture = fit_mixture(self._coordinates, draws.z, draws.weight, splits + 1)
+            self._draw(rows[going], mixture, key + 1, size)
+
+    def _search(self, rows: Tensor, attempt: int) -> None:
+        """Temper independent populations, fit one mixture to them all, and draw from that."""
+        search, key = self._effort.searches[attempt], 100 * (attempt + 1)
+        z, unseen = self._explored(rows, search, key), None
+        count = z.shape[1] // (HISTORY * search.particles)
+        size = min(z.shape[1], self._effort.most_draws // 4)
+        for turn in range(1, _MOST_FITS + 1):
+            even = torch.full_like(z[..., 0], 1 / z.shape[1])
+            mixture = fit_mixture(self._coordinates, z, even, search.splits)
+            pilot = self._drawn(
+                rows, self._covering(mixture, z), self._uniform(key + turn, 0, size)
+            )
+            shares = _accounted(mixture, pilot.z, pilot.weight)
+            unseen = _unseen(mixture, shares, z, count) if unseen is None else unseen
+            is_poor = (pilot.weight.square().sum(-1) > 1 / (_POOR * size)) & (turn < _MOST_FITS)
+            if len(ready := (~is_poor).nonzero().squeeze(-1)):
+                proposal = self._covering(mixture.reweighted(shares).rows(ready), z[ready])
+                self._draw(rows[ready], proposal, key, size, unseen[ready])
+            if not len(going := is_poor.nonzero().squeeze(-1)):
+                break
+
+            # Populations can each hold a part of a peak, or the wrong share. They are pooled, given
+            # the shares that the draws have shown, and moved again.
+            self._report("pooling the populations")
+            gain = (
+                mixture.reweighted(shares).weight / _accounted(mixture, z, even).clamp_min(1e-9)
+            )[going]
+            rows, z, unseen, mixture = rows[going], z[going], unseen[going], mixture.rows(going)
+            weight = gain.gather(-1, mixture.nearest(z))
+            index = evenly_picked(weight, search.populations * search.particles)
+            dealt = z.take_along_dim(index.unsqueeze(-1), 1).unflatten(1, (-1, search.populations))
+            populations = self._populations(rows, search, key)._replace(sweeps=2 * search.sweeps)
+            particles = _scored(populations, dealt.transpose(1, 2).flatten(0, 1))
+            z = populations.history(particles, turn).view(len(rows), -1, self._width)
+
+    def _explored(self, rows: Tensor, search: Search, key: int) -> Tensor:
+        """Points (B, S, p) that independent populations have reached, one after another."""
+
+        def uniform(size: int, width: int) -> Tensor:
+            self._report(f"scanning {size:,} values")
+            points = sobol(size, width, rows.device, self._precision.seed % 2**30 + key)
+            return points.unflatten(0, (search.populations, -1))
+
+        populations, has_many_peaks = (
+            self._populations(rows, search, key),
+            self._coordinates.has_many_peaks,
+        )
+        first = max(
+            search.scan // 8 if has_many_peaks else 0, 2 * search.populations * search.particles
+        )
+        z = self._coordinates.from_uniform(uniform(first, self._width))
+        particles, early = populations.tempered(
+            _scored(populations, z.repeat(len(rows), 1, 1)),
+            lambda power: self._report(f"tempering, at the power {power:.2g} of 1"),
+        )
+        found = [populations.history(particles, 0)]
+        if has_many_peaks:
+            bases = torch.cat([early, early, particles.z], dim=1)
+            found.append(
+                populations.history(populations.prospected(bases, uniform(search.scan, 2)), 0)
+            )
+        return torch.cat([own.view(len(rows), -1, self._width) for own in found], dim=1)
+
+    def _covering(self, mixture: Mixture, z: Tensor) -> Mixture:
+        if not self._coordinates.has_many_peaks:
+            return mixture
+        return mixture.with_bumps(z[:, :: max(4, z.shape[1] // _MOST_BUMPS)])
+
+    def _populations(self, rows: Tensor, search: Search, key: int) -> Populations:
+        owners = rows.repeat_interleave(search.populations)
+
+        def log_ratio(some: Tensor, z: Tensor) -> Tensor:
+            u, log_prior = self._coordinates.to_prior(z)
+            return self._likelihoods(owners[some], u) + log_prior
+
+        sizes = search.populations, search.particles, search.sweeps
+        return Populations(self._coordinates, log_ratio, *sizes, (self._precision.seed, key))
+
+    def _draw(
+        self, rows: Tensor, mixture: Mixture, key: int, size: int, unseen: Tensor | None = None
+    ) -> None:
+        """Double the draws from a fixed proposal until they suffice, or plainly will not."""
+        tally, unseen = None, self._y.new_zeros(len(rows)) if unseen is None else unseen
+        tolerance, most = self._effort.tolerance, self._effort.most_draws
+        while len(rows):
+            done = tally.size if tally else 0
+            more = min(max(done, size), _LARGEST_ROUND)
+            draws = self._drawn(rows, mixture, self._uniform(key, done, done + more))
+            tally = _Tally.of(draws, self._nodes, tally)
+            self._note(rows, tally, unseen)
+            self._report(f"{tally.size:,} draws")
+            is_open = (
+                tally.error > (tolerance**2 - unseen.square()).clamp_min(tolerance**2 / 2).sqrt()
+            )
+            going = (
+                (is_open & (tally.size < most) & tally.log_squares.isfinite()).nonzero().squeeze(-1)
+            )
+            rows, mixture, tally, unseen = (
+                rows[going],
+                mixture.rows(going),
+                tally.rows(going),
+                unseen[going],
+            )
+
+    def _drawn(self, rows: Tensor, mixture: Mixture, uniform: Tensor) -> _Draws:
+        z, is_void = mixture.draw(uniform)
+        u, log_prior = self._coordinates.to_prior(z)
+        log_weight = self._likelihoods(rows, u) + log_prior + self._coordinates.log_reference(z)
+        return _Draws(z, u, (log_weight - mixture.log_density(z)).masked_fill(is_void, -torch.inf))
+
+    def _uniform(self, key: int, start: int, stop: int) -> Tensor:
+        """Part of a sequence (1, S, p + `UNIFORMS`) in which Sobol sequences take turns. Each has
+        its own random digital shift, which makes them independent."""
+        width, device = self._width + UNIFORMS, self._y.device
+        points = sobol(1 << (stop // REPEATS - 1).bit_length(), width, device, key)
+        digits = (points[start // REPEATS : stop // REPEATS] * 2**30).long().unsqueeze(1)
+        shifts = np.random.default_rng([self._precision.seed, key]).integers(
+            2**30, size=(REPEATS, width)
+        )
+        return (
+            (digits ^ torch.from_numpy(shifts).to(device)).double().flatten(0, 1)[None] + 0.5
+        ) / 2**30
+
+    def _note(self, rows: Tensor, tally: _Tally, unseen: Tensor | float = 0.0) -> Tensor:
+        """Keep these estimates. Returns where they fall short of the tolerance."""
+        log = tally.log_sums.logsumexp(-1) - np.log(tally.size)
+        error = (tally.error.square() + unseen**2).sqrt()
+        for whole, part in zip(self._found, (log, error, tally.nodes, tally.share), strict=False):
+            whole[rows] = part
+        return error > self._effort.tolerance
+
+    def _report(self, text: str) -> None:
+        if self._precision.is_for_real_data:
+            step(f"{self._label}: {text}")
+
+
+def _scored(populations: Populations, z: Tensor) -> Particles:
+    return Particles(z, populations.log_ratio(torch.arange(len(z), device=z.device), z))
+
+
+def _unseen(mixture: Mixture, shares: Tensor, z: Tensor, populations: int) -> Tensor:
+    """The likely share (B,) of peaks that no population has found. By Good and Turing's argument,
+    it is the share of those that just one has found, over the number of populations."""
+    parts = z.chunk(populations, 1)
+    held = torch.stack([_accounted(mixture, own, torch.ones_like(own[..., 0])) for own in parts])
+    return (shares * (held.amax(0) > 0.9 * held.sum(0))).sum(-1) / populations
+
+
+def _accounted(mixture: Mixture, z: Tensor, weight: Tensor) -> Tensor:
+    """How much of the weights (B, S) at points (B, S, p) each component accounts for, (B, C)."""
+
+    def work(part: slice) -> Tensor:
+        return mixture.log_terms(z[:, part]).softmax(1) @ weight[:, part, None]
+
+    return torch.stack(list(in_chunks(work, z.shape[1], 4 * mixture.centre.numel(), z.device))).sum(
+        0
+    )[..., 0]
