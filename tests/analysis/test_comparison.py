@@ -88,6 +88,8 @@ def test_data_frames_columns_and_array_bounds_are_accepted():
     ("gap", "words"), [(40.0, "too little to change the verdict. "), (3.0, "could change")]
 )
 def test_a_warning_about_the_evidence_says_whether_the_verdict_is_at_stake(gap, words):
-    prior, log_evidence, error = torch.tensor([[0.5, 0.5], [gap, 0], [1, 0]], dtype=torch.float64)
+    state = td.Posterior(EXAMPLE, [[0.0]], [0.0])._state
+    vars(state)["log_weight"] = torch.tensor([[gap], [0]]).double()
+    vars(state.rivals[0])["error"] = torch.ones(1).double()
     with pytest.warns(UserWarning, match=words):
-        integration._warn_if_in_doubt(prior, log_evidence, error, 0.95)
+        integration._warn_if_in_doubt(state, 0.95)

@@ -10,7 +10,7 @@ from tests.inference import brute_force, regimes
 from tests.support import EXAMPLE, UNKNOWN, array, close, model, scipy_matern, unknown
 from torchdisc.inference.integral import evidence as routing
 from torchdisc.inference.integral import sampling
-from torchdisc.inference.integral.effort import Effort
+from torchdisc.inference.integral.effort import Effort, Precision
 from torchdisc.models.model import as_rivals
 
 
@@ -130,7 +130,7 @@ def test_sampling_agrees_with_quadrature_within_its_error(uniform, monkeypatch):
     exact = routing.evidence(integrand, x[None], y[None]).log
     monkeypatch.setattr(routing, "grid_axes", lambda _: None)
     for count, fine, tolerance in ((60, False, 0.1), (2, True, 0.01)):
-        found = routing.evidence(integrand, x[None], y[None, :count], fine=fine)
+        found = routing.evidence(integrand, x[None], y[None, :count], precision=Precision(fine))
         assert (found.error <= tolerance).all()
         assert ((found.log - exact[:count]).abs() < 3 * found.error).all()
 

@@ -59,7 +59,8 @@ def test_all_covers_a_period_and_follows_the_unit_of_data_with_error_bars():
     assert (ranges["period_length"], ranges["lengthscale"]) == ([1, 10], [0.1, 10])
     found = td.compare(td.compositions(BASES, 1, unknown="all")[:2], X, Y)
     assert found.probabilities[1] > 0.5
-    close(found.medians[1]["period_length"], np.pi, 0.01)
+    cycles = found.medians[1]["period_length"] / np.pi  # So short a record also allows multiples.
+    close(cycles, round(cycles), 0.01)
     assert len(plots.parameter(found, "noise_ratio").patches) == 2
     with pytest.raises(ValueError, match="period_length"):
         plots.parameter(found, "period")
