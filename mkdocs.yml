@@ -42,9 +42,11 @@ nav:
       - guides/cycle.md
       - guides/botorch.md
       - guides/criterion.md
+      - guides/policy.md
   - Methods:
       - choosing.md
       - unknown.md
+      - bench.md
       - fitting.md
       - field-data.md
       - criteria.md

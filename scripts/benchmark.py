@@ -15,11 +15,12 @@ from torchdisc.study.devices import choose_device
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))  # For the tests' stand-in device.
 
-from benchmarks import evidences, fastest, gpu_work, own_models, scale, speed, studies
+from benchmarks import evidences, fastest, gpu_work, own_models, rules, scale, speed, studies
 
 CASES = {
     **fastest.CASES,
     **own_models.CASES,
+    **rules.CASES,
     **speed.CASES,
     **evidences.CASES,
     **scale.CASES,

@@ -21,10 +21,11 @@ PUBLIC = {name: item for name, item in exported() if not inspect.ismodule(item)}
 # Only torchdisc makes these, and their fields are described instead.
 RESULTS = {"Comparison", "Design", "Estimates", "HitRates", "Marginals", "Measure", "Predictions"}
 RESULTS |= {"Moments", "RatedDesign", "Results", "SequentialRates", "Table"}
+RESULTS |= {"Calibration", "Difference"}
 CALLS = {name: item for name, item in PUBLIC.items() if item.__name__ not in RESULTS}
 CALLS |= {
     f"{owner.__name__}.{name}": item
-    for owner in (td.Campaign, td.Posterior)
+    for owner in (td.Campaign, td.Posterior, td.Runs, td.SequentialRates)
     for name, item in vars(owner).items()
     if inspect.isfunction(item) and not name.startswith("_")
 }
@@ -69,7 +70,8 @@ def test_every_public_name_and_key_is_documented():
     assert not [name for name in NAMED if f"`{name}`" not in text_of("criteria.md")]
     keys = text_of("study-file.md") + text_of("tables.md")
     for section in (schema.ModelSpec, schema.SitesSpec, schema.CriterionSpec, schema.Settings):
-        assert not [key for key in section.model_fields if f"`{key}" not in keys]
+        names = [field.alias or name for name, field in section.model_fields.items()]
+        assert not [key for key in names if f"`{key}" not in keys]
 
 
 @pytest.mark.parametrize("name", CALLS)

@@ -28,19 +28,23 @@ from torchdisc.search.grid import grid
 from torchdisc.search.measures.optimal import optimize_measure
 from torchdisc.search.measures.potential import Measure
 from torchdisc.search.optimize import Design, optimize
+from torchdisc.simulation.bench import Runs
 from torchdisc.simulation.rates import HitRates
 from torchdisc.simulation.sampling import sample
-from torchdisc.simulation.sequential import SequentialRates, simulate_sequential
+from torchdisc.simulation.sequential import simulate_sequential
+from torchdisc.simulation.sequential_rates import Calibration, Difference, SequentialRates
 from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
 from torchdisc.simulation.static import exact_hit_rate, simulate
 from torchdisc.study.folder.results import Results
 from torchdisc.study.load_results import load_results
 
 __all__ = [
+    "Calibration",
     "Campaign",
     "Comparison",
     "Covariate",
     "Design",
+    "Difference",
     "Estimates",
     "HitRates",
     "MaternKernel",
@@ -53,6 +57,7 @@ __all__ = [
     "RatedDesign",
     "Results",
     "RotatedKernel",
+    "Runs",
     "SequentialRates",
     "SphericalKernel",
     "UnreachableRateError",

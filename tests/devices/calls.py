@@ -61,7 +61,20 @@ def sequential(at, models, runs=2, **options):
     )
 
 
+def bench(at):
+    runs = td.Runs(UNKNOWN, at.sites, runs=2, seed=0)
+    runs.observe([0, 5, 6])
+    runs.observe(runs.posterior.predict(at.sites).variance[0].argmax(-1).view(2, 2, 1))
+    ours = sequential(
+        at, THREE, policy=lambda _, sites: sites.sum(-1), paired=True, cost=at.sites[:, 0], budget=9
+    )
+    chance = sequential(at, THREE, criterion="random", paired=True)
+    rounds = sequential(at, UNKNOWN, q=2, keep=True)
+    return [runs.y, runs.posterior.probabilities, ours.minus(chance).log_score, rounds.paths]
+
+
 CALLS = {
+    "bench": bench,
     "build": lambda at: td.Model(td.matern(1.3, [1, 2], 3)).kernel(X).to_dense(),
     "grid": lambda at: td.grid([(0, 1)], 3),
     "score": lambda at: [

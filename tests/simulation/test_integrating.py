@@ -95,7 +95,7 @@ def test_a_runs_evidence_is_that_of_its_data(models, monkeypatch):
 
     def weights(analyst):
         found, state = real(analyst), analyst._state
-        is_resolved = analyst._watchful | (state.error <= integrating.TOLERANCE).all(0)
+        is_resolved = (analyst._upkeep != "note") | (state.error <= integrating.TOLERANCE).all(0)
         kept.append(
             (
                 state.design.points[is_resolved],

@@ -39,6 +39,8 @@ from torchdisc.search.optimize import NoRoomError, as_problem, check_size, requi
 from torchdisc.search.ranking import best_or_central
 from torchdisc.search.records import CandidateFinder
 from torchdisc.search.spacing import Spacing
+from torchdisc.simulation.runs.lookahead import planned_sites, rule_after_the_plan
+from torchdisc.simulation.runs.strategy import LOOKAHEAD
 
 
 class Campaign:
@@ -52,7 +54,7 @@ class Campaign:
         models: The rivals.
         candidates: The sites to choose from, (N, d).
         criterion: The rule that scores the next site: by default `"predictive_kl"`, or
-            `"mutual_information"` if any parameter is unknown.
+            `"mutual_information"` if any parameter is unknown. `"lookahead"` needs `size`.
         prior: The rivals' probabilities, (M,); equal by default.
         threshold: The posterior probability at which `ask` gives no more sites.
         min_distance: Between any two sites.
@@ -63,6 +65,7 @@ class Campaign:
         tolerance: The standard error to reach in each log evidence that is sampled, however long
             it takes. By default 0.01, or 0.03 above 200 rows, within a limit on the work.
         seed: Fixes the random numbers of that sampling.
+        size: The number of sites in all that `"lookahead"` plans for, when it is first asked.
 
     Examples:
         >>> models = [td.matern(0.5), td.matern(2.5)]
@@ -88,6 +91,7 @@ class Campaign:
         verdict: VerdictRule = "bic",
         tolerance: float | None = None,
         seed: int = 0,
+        size: int | None = None,
     ) -> None:
         self._columns = column_names(candidates)
         spacing = Spacing(min_distance, replicates)
@@ -106,6 +110,11 @@ class Campaign:
             candidates=candidates, spacing=spacing.among(candidates, problem.space)
         )
         self._finder = CandidateFinder(candidates, problem.space)
+        if (criterion == LOOKAHEAD.name) != (size is not None):
+            raise ValueError('criterion="lookahead" and size go together; give both or neither')
+        self._size = None if size is None else as_count(size, "size")
+        self._planned: Tensor | None = None
+        criterion = rule_after_the_plan(problem, procedure) if size else criterion
         self._criterion = given_observations(for_next_sites(criterion, problem.rivals))
         if isinstance(self._criterion, Static):
             self._criterion = self._criterion.for_candidates(problem.candidates)
@@ -248,7 +257,7 @@ class Campaign:
         return self._scores(self._pending)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_columns": []} | state)
+        vars(self).update({"_columns": [], "_size": None} | state)
         if self._weighing and isinstance(self._weighing.state, Retired):
             rivals, prior = self._problem.rivals, self._problem.prior
             self._weighing = weigh(rivals, self._procedure, prior, self._x, self._y)
@@ -273,7 +282,22 @@ class Campaign:
         is_barred = join_columns(clashes, len(candidates), design.numel(), design.device)
         if not problem.spacing.replicates:
             is_barred[self._finder.taken_by(design)] = True
-        return without_nan(criterion.name, scores.masked_fill(is_barred, -torch.inf))
+        scores = without_nan(criterion.name, scores.masked_fill(is_barred, -torch.inf))
+        return self._with_the_plan(scores, design) if self._size else scores
+
+    def _with_the_plan(self, scores: Tensor, design: Tensor) -> Tensor:
+        """While planned sites are left they alone can be chosen, and in their order."""
+        problem, size = self._problem._replace(existing=design), self._size or 0
+        if self._planned is None:
+            self._planned = planned_sites(problem.without_recorded(), size, self._procedure)
+        gaps = problem.space.distances(self._planned, problem.candidates)
+        is_left = ~(problem.space.distances(self._planned, design) == 0).any(-1)
+        rows = gaps.argmin(-1)[is_left & (gaps.amin(-1) == 0)]
+        rows = rows[scores[rows] > -torch.inf]
+        ranks = torch.arange(len(rows), 0, -1, dtype=scores.dtype, device=scores.device)
+        return (
+            torch.full_like(scores, -torch.inf).index_put((rows,), ranks) if len(rows) else scores
+        )
 
     def _posterior(self) -> PosteriorState | None:
         """None if the criterion has no use for one, or the data do not yet give one."""

@@ -39,6 +39,8 @@ def with_ranges(
     )
     for table, rival in zip(tables["models"], rivals, strict=True):
         stated = table.get("unknown", {})
+        if rival.unknowns and not stated:
+            raise ValueError(f"{rival.label} has priors from its factory; leave out --unknown")
         table["unknown"] = default_priors(rival, sites.values, spread, kinds, stated) | stated
     return validated(tables, "--unknown")
 

@@ -78,7 +78,7 @@ def forecast_information(forecaster: Forecaster, sites: Sites) -> Tensor:
 
 
 def rough_information(forecaster: Forecaster, sites: Sites) -> Tensor:
-    """The same with nothing pending, to second order in the rivals' differences: for a shortlist.
+    """The same to second order in the rivals' differences: for a shortlist.
 
     That is half the variance, over the rivals, of their centres and scales in Fisher's metric.
     """
@@ -96,7 +96,7 @@ def rough_information(forecaster: Forecaster, sites: Sites) -> Tensor:
     scores = for_centre * spread(mean) / average(variance) + for_log_variance * spread(
         variance.log()
     )
-    return torch.where(usable, scores[:, 0] / 2, -torch.inf)
+    return torch.where(usable, (forecaster.share.unsqueeze(-1) * scores).sum(1) / 2, -torch.inf)
 
 
 def mutual_information(at: Predictions) -> Tensor:

@@ -66,6 +66,11 @@ def as_criterion(criterion: CriterionLike) -> Static | Incremental:
             return NAMED[criterion]
         if re.fullmatch(r"l\d+(\.\d+)?", criterion):
             return Lp(float(criterion[1:]))
+        if criterion == "lookahead":
+            raise ValueError(
+                "lookahead plans a whole run, so it is for simulate_sequential, studies, and a "
+                "Campaign with a size"
+            )
         if criterion in _KNOWN_AS:
             raise ValueError(f"the {criterion} rule is the criterion {_KNOWN_AS[criterion]!r}")
         raise unknown("criterion", criterion, NAMED)

@@ -11,7 +11,7 @@ class SequentialKriging:
     """The predictions of M fixed processes at N sites, in R runs that observe different ones."""
 
     def __init__(self, mean: Tensor, variance: Tensor, size: int) -> None:
-        """Start from prior means and noisy variances (M, R, N), for up to `size` observations."""
+        """From prior means and noisy variances (M, R, N), with room for `size` observations."""
         count, runs, sites = mean.shape
         self.mean, self.variance = (
             own.clone(memory_format=torch.contiguous_format) for own in (mean, variance)
@@ -37,6 +37,8 @@ class SequentialKriging:
         innovation = (y - mean) / root
         self.log_likelihood -= (innovation.square() + variance.log() + LOG_2PI) / 2
 
+        if self._count == self._rows.shape[2]:
+            self._rows = torch.nn.functional.pad(self._rows, (0, 0, 0, max(8, self._count // 2)))
         earlier = self._rows[:, :, : self._count].flatten(0, 1)
         loadings = earlier.gather(
             -1, site.repeat(len(mean))[:, None, None].expand(-1, self._count, 1)

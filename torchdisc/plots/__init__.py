@@ -3,13 +3,16 @@
 from torchdisc.plots.canvas import literal as literal
 from torchdisc.plots.data import measurements, next_sites, parameter, residuals, variogram
 from torchdisc.plots.planning import criterion, design, hit_rates, kernel_difference, kernels
+from torchdisc.plots.runs import calibration, learning_curve
 
 __all__ = [
+    "calibration",
     "criterion",
     "design",
     "hit_rates",
     "kernel_difference",
     "kernels",
+    "learning_curve",
     "measurements",
     "next_sites",
     "parameter",

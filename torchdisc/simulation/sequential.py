@@ -1,39 +1,33 @@
 """Hit rates of designs that adapt to the observations."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_points, without_gradients
 from torchdisc._memory import asking_once
-from torchdisc.criteria.registry import CriterionLike, as_sequential, for_next_sites
+from torchdisc.criteria.registry import CriterionLike, for_next_sites
 from torchdisc.inference.estimands.request import FitLike
+from torchdisc.inference.posterior.posterior import Posterior
 from torchdisc.inference.verdict import FittedRivals, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
-from torchdisc.simulation.rates import HitRates, hit_rates, mean_sizes, warn_about
-from torchdisc.simulation.runs.batches import SequentialRuns
+from torchdisc.simulation.rates import hit_rates, mean_sizes, warn_about
+from torchdisc.simulation.runs.batches import Keep
+from torchdisc.simulation.runs.lookahead import simulator_for
+from torchdisc.simulation.runs.outcomes import Records, Totals
+from torchdisc.simulation.runs.strategy import CostFunction, as_policy, as_run_rule, as_strategy
+from torchdisc.simulation.sequential_rates import (
+    SequentialRates,
+    by_run,
+    calibration_of,
+    mean_of_sums,
+)
 from torchdisc.simulation.streams import as_seed
-from torchdisc.simulation.truths import as_truths
-
-
-@dataclass(frozen=True)
-class SequentialRates(HitRates):
-    """`HitRates` with a leading axis over sizes, and with `keep` the runs themselves."""
-
-    paths: Tensor | None = None
-    """The sites in the order measured, (truth, run, n, d)."""
-    observations: Tensor | None = None
-    """(truth, run, n)."""
-    estimates: list[dict[str, Tensor]] | None = None
-    """For each rival, its fitted values as (truth, run, size), with a further axis for ARD."""
-    lengths: Tensor | None = field(default=None, kw_only=True)
-    """The sites that each run took, (truth, run). Past them, paths and observations are NaN."""
-    mean_size: Tensor = field(kw_only=True)
-    """The sites that a run takes on average, (sizes, truth): fewer than allowed if runs stop."""
+from torchdisc.simulation.truths import Truth, as_truths, true_parameters
 
 
 @without_gradients
@@ -56,6 +50,11 @@ def simulate_sequential(
     reml: bool = False,
     verdict: VerdictRule = "bic",
     threshold: float | None = None,
+    policy: Callable[[Posterior, Tensor], Tensor] | None = None,
+    q: int = 1,
+    cost: Array | CostFunction | None = None,
+    budget: float | None = None,
+    paired: bool = False,
 ) -> SequentialRates:
     """Simulate experiments that each choose their own next site, as a `Campaign` would.
 
@@ -67,18 +66,30 @@ def simulate_sequential(
         runs: Experiments for each true model.
         seed: Fixes the draws.
         criterion: The rule that scores the next site: by default `"predictive_kl"`, or
-            `"mutual_information"` if any parameter is unknown.
+            `"mutual_information"` if any parameter is unknown. `"lookahead"` plans for each size;
+            `"random"` and `"space_filling"` are baselines that ignore the data.
         truth: The one model to draw from; by default each rival in turn. Its unknown
             parameters are drawn from their priors, anew for each run.
         prior: The rivals' probabilities, (M,); equal by default.
         min_distance: Between any two sites of a run.
         replicates: Whether a site may be measured again, which needs noise.
-        keep: Whether to return the paths, observations and estimates.
+        keep: Whether to return each run's path, observations, estimates, log posteriors and
+            true parameters.
         fit: What every rival estimates anew after each observation.
         reml: Whether to fit by restricted maximum likelihood.
         verdict: `"bic"` charges each rival for what it fits; `"likelihood"` does not.
         threshold: The posterior at which a run stops with its verdict. Then `sizes` are the most
             that it may take, and a run that takes them all without reaching it is undecided.
+        policy: In place of `criterion`, a function from the `Posterior` of R runs and the
+            candidates to scores (R, N). The highest score among the sites still allowed wins.
+        q: The sites in a round, which are chosen before any of them is seen. A policy's q highest
+            scores win. A run can reach the threshold only at the end of a round.
+        cost: Of each candidate, (N,); or a function from each run's last site (R, d) and the
+            candidates to (R, N). A criterion then takes the most gain for the cost. A policy's
+            scores are taken as they are. The start costs nothing.
+        budget: What a run may spend. It stops with its verdict when it can afford no further site.
+        paired: Whether a seed, a truth and a run fix the value at every candidate, so that two
+            rules can be compared on the same fields.
 
     Returns:
         `SequentialRates`, with a leading axis over `sizes`.
@@ -97,20 +108,68 @@ def simulate_sequential(
     if isinstance(sizes, int) or not len(sizes):
         raise ValueError(f"sizes must list one or more design sizes, not {sizes!r}")
     wanted, count = [as_count(size, "each of sizes") for size in sizes], as_count(runs, "runs")
-    rule = as_sequential(for_next_sites(criterion, problem.rivals))
+    if policy is not None and criterion is not None:
+        raise ValueError("give a criterion or a policy, not both")
+    rule = (
+        as_run_rule(for_next_sites(criterion, problem.rivals))
+        if policy is None
+        else as_policy(policy)
+    )
+    strategy = as_strategy(rule, problem, q, cost, budget, paired, len(candidates))
     procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
-    truths = as_truths(truth, models, problem.rivals)
-    seed, simulator = as_seed(seed), SequentialRuns(problem, wanted, rule, procedure)
-    outcomes = [simulator.run(own, range(count), seed, keep) for own in truths]
-    tallies = torch.stack([tally for tally, _ in outcomes], dim=1)
-    summary = hit_rates(tallies, count, problem.prior, [own.rival for own in truths])
-    rates = SequentialRates(**vars(summary), mean_size=mean_sizes(tallies, count, wanted))
+    truths, seed = as_truths(truth, models, problem.rivals), as_seed(seed)
+    simulator = simulator_for(problem, wanted, strategy, procedure)
+    kept: Keep = "paths" if keep else "records" if paired else "totals"
+    outcomes = [simulator.run(own, range(count), seed, kept) for own in truths]
+    totals, records = [own for own, _ in outcomes], [own for _, own in outcomes if own]
+    rates = _summary(totals, records, truths, problem.prior, count, wanted)
     warn_about(rates, procedure)
+    if cost is not None:
+        rates = replace(rates, mean_cost=torch.stack([own.spent for own in totals], -1) / count)
     if not keep:
         return rates
-    points, y, x, lengths = map(torch.stack, zip(*(paths for _, paths in outcomes), strict=True))
-    estimates = _decoded(x, procedure.fitting.at(problem.all_sites)) if procedure.fitting else None
-    return replace(rates, paths=points, observations=y, estimates=estimates, lengths=lengths)
+    # The truths have different numbers of parameters, which therefore do not stack.
+    alike = (own._replace(parameters=own.lengths) for own in records)
+    every = Records(*map(torch.stack, zip(*alike, strict=True)))
+    fitted = procedure.fitting and procedure.fitting.at(problem.all_sites)
+    return replace(
+        rates,
+        paths=every.points,
+        observations=every.y,
+        estimates=_decoded(every.estimates, fitted) if fitted else None,
+        lengths=every.lengths,
+        log_posterior=every.log_posterior.movedim(2, 0),
+        true_parameters=true_parameters(truths, [own.parameters for own in records]),
+        spent=None if cost is None else every.spent.movedim(2, 0),
+    )
+
+
+def _summary(
+    totals: Sequence[Totals],
+    records: Sequence[Records],
+    truths: Sequence[Truth],
+    prior: Tensor,
+    runs: int,
+    sizes: Sequence[int],
+) -> SequentialRates:
+    tallies, rivals = torch.stack([own.tallies for own in totals], 1), [own.rival for own in truths]
+    summary = hit_rates(tallies, runs, prior, rivals)
+    rates = SequentialRates(
+        **vars(summary), mean_size=mean_sizes(tallies, runs, sizes), sizes=sizes
+    )
+    if None in rivals:
+        return rates
+    shares = prior if len(truths) > 1 else prior.new_ones(1)
+    score, error = mean_of_sums(torch.stack([own.log_scores for own in totals], 1), runs, shares)
+    each = [by_run(own, rival or 0) for own, rival in zip(records, rivals, strict=False)]
+    return replace(
+        rates,
+        log_score=score,
+        log_score_stderr=error,
+        calibration=calibration_of(totals, shares),
+        _by_run=torch.stack(each, dim=2) if each else None,
+        _shares=shares,
+    )
 
 
 def _decoded(x: Tensor, fitted: FittedRivals) -> list[dict[str, Tensor]]:

@@ -6,11 +6,15 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdisc import compiled
 from torchdisc._memory import join
 from torchdisc.gaussian.factor import SINGULAR, factorise, singular_error
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
+from torchdisc.inference.posterior.parameters import by_place
+from torchdisc.models.hyperparameters.parameters import as_components
+from torchdisc.models.hyperparameters.unknowns import NOISE_RATIO
 from torchdisc.models.model import ModelLike, as_process
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
@@ -86,3 +90,33 @@ def as_truths(
     settled = replace(rivals[0], space=replace(rivals[0].space, is_implied=False))
     named = in_one_space([settled, replace(process, name=process.name or "truth")])[1]
     return [Truth(replace(named, name=process.name), None)]
+
+
+def true_parameters(truths: Sequence[Truth], normals: Sequence[Tensor]) -> dict[str, Tensor]:
+    """By name (T, R), from each truth's normals (R, width); NaN where a truth lacks one.
+
+    One with several components has a further axis.
+    """
+    each = []
+    for truth, own in zip(truths, normals, strict=True):
+        process, unknowns = truth.drawn(own), truth.process.unknowns
+        values = {
+            name: parameter.tensor(own.device) for name, parameter in process.parameters.items()
+        }
+        if unknowns and unknowns.relative_noise:
+            u = unknowns.quantile(torch.special.ndtr(own))
+            ratio = unknowns.values(u, process.parameters)[process.noise_function.level]
+            values[NOISE_RATIO] = as_components(ratio, own.device)
+        each.append(by_place(process, values))
+    found, absent = {}, normals[0].new_full((1,), torch.nan)
+    for name in dict.fromkeys(name for own in each for name in own):
+        columns = [own.get(name, absent) for own in each]
+        width = max(own.shape[-1] for own in columns)
+        widened = (
+            own if own.shape[-1] == 1 else pad(own, (0, width - own.shape[-1]), value=torch.nan)
+            for own in columns
+        )
+        found[name] = torch.stack([own.expand(len(normals[0]), width) for own in widened]).squeeze(
+            -1
+        )
+    return found

@@ -29,14 +29,15 @@ from torchdisc.models.model import as_rivals
 from torchdisc.study.file.alignment import aligned, on_candidates_days
 from torchdisc.study.file.building import build_models, build_prior
 from torchdisc.study.file.inputs import SourcedRows
-from torchdisc.study.file.loading import LoadedStudy
+from torchdisc.study.file.loading import LoadedStudy, with_code
 from torchdisc.study.file.reading import read_study
 from torchdisc.study.file.sites import layout_for, read_coordinates, stated_axes
 from torchdisc.tables.columns import NoColumnError
 
 
 def compare(given: Namespace) -> None:
-    spec, reading = read_study(given.study), field.table_options(vars(given))
+    spec = with_code(read_study(given.study), given.study.parent)[0]
+    reading = field.table_options(vars(given))
     fitting, errors, lonlat = fitting_options(spec, given), given.errors, given.lonlat
     plot, threshold = given.plot, given.threshold
     note_unused(spec, given, ["threshold"])

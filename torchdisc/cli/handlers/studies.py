@@ -8,11 +8,12 @@ from torchdisc.cli.output.messages import note, say
 from torchdisc.cli.output.terminal import ProgressReporter
 from torchdisc.study.devices import choose_device
 from torchdisc.study.file.loading import load_study
+from torchdisc.study.file.reading import read_study
 from torchdisc.study.folder import shards
 from torchdisc.study.folder.folder import StudyFolder
 from torchdisc.study.launch import own_rank
 from torchdisc.study.plan.revisions import superseded
-from torchdisc.study.ranks.dry_run import describe_work
+from torchdisc.study.ranks.dry_run import describe_imports, describe_work
 from torchdisc.study.ranks.runner import planned, run_study
 
 
@@ -21,14 +22,7 @@ def run(given: Namespace) -> None:
     part = None if given.shard is None else shards.parse_shard(given.shard)
     if given.dry_run:
         if own_rank() == 0:
-            device = choose_device(given.device)
-            loaded, store, stored = planned(
-                load_study(given.study), folder, device, given.device == "auto"
-            )
-            for heading, text in describe_work(loaded, store, part).items():
-                say(f"{heading + ':':27}{text}")
-            for message in (*loaded.notes, *superseded(stored, store.plan)):
-                note(message)
+            _dry_run(given, folder, part)
         return
     with closing(ProgressReporter()) as reporter:
         finished = run_study(given.study, folder, given.device, part, reporter)
@@ -40,6 +34,21 @@ def run(given: Namespace) -> None:
 
 def merge(given: Namespace) -> None:
     _report(shards.merge(given.folders, given.out or given.folders[0]))
+
+
+def _dry_run(given: Namespace, folder: Path, part: shards.Shard | None) -> None:
+    study, notes = read_study(given.study), []
+    if study.imports:
+        lines = describe_imports(study, given.study.parent)
+    else:
+        loaded, device = load_study(given.study, study), choose_device(given.device)
+        loaded, store, stored = planned(loaded, folder, device, given.device == "auto")
+        lines = list(describe_work(loaded, store, part).items())
+        notes = [*loaded.notes, *superseded(stored, store.plan)]
+    for heading, text in lines:
+        say(f"{heading + ':':27}{text}")
+    for message in notes:
+        note(message)
 
 
 def _report(store: StudyFolder) -> None:

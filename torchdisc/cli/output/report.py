@@ -3,7 +3,7 @@
 import pandas as pd
 
 from torchdisc.cli.output.messages import note
-from torchdisc.cli.output.study_figures import draw_designs, draw_hit_rates, save
+from torchdisc.cli.output.study_figures import draw_designs, draw_hit_rates, draw_sequential, save
 from torchdisc.cli.output.terminal import print_table
 from torchdisc.study.folder.folder import OUTPUTS, StudyFolder
 from torchdisc.study.folder.tabulation import key_columns, simulation_kinds, tabulate, write_tables
@@ -17,8 +17,10 @@ def report(store: StudyFolder) -> None:
     save(draw_hit_rates(results.results, plan), folder / "hit_rates.png")
     if len(results.designs):
         save(draw_designs(results.designs, plan), folder / "designs.png")
-
     table = results.results
+    if "log_score" in table:
+        save(draw_sequential(table, plan), folder / "sequential.png")
+
     keys = key_columns(plan)[:-1]
     for prefix, parameters in simulation_kinds(plan):
         error = table[f"{prefix}stderr"].max()
@@ -32,6 +34,11 @@ def report(store: StudyFolder) -> None:
                 " worst",
                 "The same for the model that is recognised least often",
             )
+        if f"{prefix}difference" in table:
+            paired = table.dropna(subset=f"{prefix}difference")
+            error = paired[f"{prefix}difference_stderr"].max()
+            title = f"Hit rate less that of {plan.baseline} (standard errors up to {error:.2g})"
+            _print_by_size(paired, keys, f"{prefix}difference", title, "+.3f")
         if f"{prefix}wrong" in table:
             threshold = plan.study["study"]["threshold"]
             _print_by_size(table, keys, f"{prefix}wrong", f"Wrong verdicts at {threshold:g}")

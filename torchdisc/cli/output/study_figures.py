@@ -1,4 +1,4 @@
-"""The two figures of a study."""
+"""The figures of a study."""
 
 import io
 import warnings
@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchdisc import plots
+from torchdisc.plots.runs import band
 from torchdisc.study.folder.files import write_atomically
 from torchdisc.study.folder.tabulation import key_columns, simulation_kinds
 from torchdisc.study.plan.work import Plan
@@ -52,6 +53,29 @@ def draw_hit_rates(table: pd.DataFrame, plan: Plan) -> Figure:
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     if len(shown) < len(panels):
         figure.suptitle(f"The first {len(shown)} of {len(panels)} panels")
+    return figure
+
+
+def draw_sequential(table: pd.DataFrame, plan: Plan) -> Figure:
+    """Log scores, and any gains over the baseline, for the first combination and replicate."""
+    keys = key_columns(plan)[:-2]
+    first = table[(table[keys] == table[keys].iloc[0]).all(axis=1)].dropna(subset="log_score")
+    panels = {"log_score": "log score"}
+    if "difference" in table:
+        panels["difference"] = f"hit rate less that of {plan.baseline}"
+        panels["log_score_difference"] = f"log score less that of {plan.baseline}"
+    figure = Figure(figsize=(4.2 * len(panels) + 2.4, 4), layout="constrained")
+    axes = figure.subplots(1, len(panels), squeeze=False)[0]
+    for ax, (column, title) in zip(axes, panels.items(), strict=True):
+        for name, own in first.groupby("criterion", sort=False):
+            x, y, stderr = own[["n", column, f"{column}_stderr"]].to_numpy(float).T
+            band(x, y, stderr, str(name), ax)
+        ax.set(xlabel="design size", ylabel=plots.literal(title))
+        ax.locator_params(axis="x", integer=True)
+        ax.grid(alpha=0.25)
+        ax.legend([], []).remove()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    figure.suptitle(plots.literal(", ".join(f"{key} = {table[key].iloc[0]:g}" for key in keys)))
     return figure
 
 

@@ -21,16 +21,16 @@ from torchdisc._checks import (
     device_of,
     without_gradients,
 )
-from torchdisc._memory import asking_once, join_fields
+from torchdisc._memory import asking_once
 from torchdisc.gaussian.marginals import design_name
 from torchdisc.inference.integral.effort import as_precision
-from torchdisc.inference.posterior.forecasts import Forecaster, affordable_values, subsets
+from torchdisc.inference.posterior.forecasts import affordable_values
 from torchdisc.inference.posterior.parameters import by_place, parameter_draws
 from torchdisc.inference.posterior.predictions import (
     Moments,
     Predictions,
     committee,
-    doubles_per_row,
+    mixed_moments,
     refusing_gradients,
 )
 from torchdisc.inference.posterior.sites import joined
@@ -181,14 +181,7 @@ class Posterior:
             )
         at = state.sites(self._flat_points(points))
         count = affordable_values(state.design.size, at.size)
-
-        def work(part: slice) -> tuple[Tensor, ...]:
-            own = state.rows(part)
-            return Forecaster(own, subsets(own, count)[0]).moments(at.rows(part))[:3]
-
-        doubles = doubles_per_row(state, at, count)
-        moments = join_fields(work, len(state.y), doubles, points.device, dim=1)
-        mean, variance, noise = (self._guarded(own.squeeze(2)) for own in moments)
+        mean, variance, noise = map(self._guarded, mixed_moments(state, at, count))
         probability = self._guarded(state.probability).unsqueeze(-1)
         draws = partial(committee, state, at, None)
         return Predictions(mean, variance, noise, state.prior.clone(), probability, _draws=draws)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdisc._checks import as_count
 from torchdisc._memory import join_fields, stretch
-from torchdisc.inference.posterior.forecasts import Forecaster, variance_per_scale
+from torchdisc.inference.posterior.forecasts import Forecaster, subsets, variance_per_scale
 from torchdisc.inference.posterior.sites import Sites
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.posterior.thinning import Subset, drawn
@@ -76,6 +76,19 @@ class Predictions:
             return self._draws(count)
         members = (own.unsqueeze(1).expand(-1, count, -1, -1) for own in (self.mean, self.variance))
         return Moments(*members)
+
+
+def mixed_moments(state: PosteriorState, sites: Sites, count: int) -> tuple[Tensor, ...]:
+    """The first three members of `Predictions`, from `count` values of each rival."""
+
+    def work(part: slice) -> tuple[Tensor, ...]:
+        own = state.rows(part)
+        return Forecaster(own, subsets(own, count)[0]).moments(sites.rows(part))[:3]
+
+    doubles = doubles_per_row(state, sites, count)
+    return tuple(
+        own.squeeze(2) for own in join_fields(work, len(state.y), doubles, state.y.device, dim=1)
+    )
 
 
 def committee(state: PosteriorState, sites: Sites, pending: Sites | None, count: int) -> Moments:

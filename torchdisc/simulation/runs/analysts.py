@@ -1,5 +1,7 @@
 """What the rivals make of each run so far, when their parameters are known or refitted."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import torch
@@ -7,6 +9,7 @@ from torch import Tensor
 
 from torchdisc._memory import MAX_COLUMNS, join_fields
 from torchdisc.criteria.base import Incremental
+from torchdisc.criteria.next_site import posterior_scores
 from torchdisc.gaussian.marginals import doubles_per_design, noise_at
 from torchdisc.gaussian.tracking import SequentialKriging
 from torchdisc.inference.estimands.free_parameters import FreeParameters
@@ -17,12 +20,14 @@ from torchdisc.inference.maximum.fitting import maximise_likelihood
 from torchdisc.inference.posterior.conditioned import Conditioned
 from torchdisc.inference.posterior.predictions import Predictions
 from torchdisc.inference.posterior.sites import Evaluated, Sites
+from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.surface.growing import GrowingDecompositions, can_grow
 from torchdisc.inference.surface.lattice import surface_form
 from torchdisc.inference.verdict import FittedRivals, posterior
 from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.simulation.rates import Count, flags_of
+from torchdisc.simulation.runs.run_posterior import Evidences, Reader
 
 
 class Weights(NamedTuple):
@@ -50,8 +55,17 @@ class Analyst(Protocol):
 
     def weights(self) -> Weights: ...
 
-    def scores(self, rule: Incremental, usable: Tensor) -> Tensor:
-        """Of the candidates, (R, N); −inf where not `usable`."""
+    def scores(self, rule: Incremental, usable: Tensor, cost: Tensor | None) -> Tensor:
+        """Of the candidates, (R, N); −inf where not `usable`. A shortlist allows for any `cost`."""
+
+    def blinded(self, path: Tensor, y: Tensor) -> "BlindScores":
+        """For the rest of a round, in which nothing after these observations is seen."""
+
+    def reader(self) -> Reader: ...
+
+
+BlindScores = Callable[[Incremental, Tensor, Tensor | None, Tensor], Tensor]
+"""As `Analyst.scores`, given also the sites (R, k) that are pending."""
 
 
 class KnownAnalyst:
@@ -62,7 +76,7 @@ class KnownAnalyst:
     """
 
     def __init__(self, kriging: SequentialKriging, problem: DesignProblem) -> None:
-        self._kriging, self._prior = kriging, problem.prior
+        self._kriging, self._prior, self._problem = kriging, problem.prior, problem
         self._noise = noise_at(problem.rivals, problem.candidates).unsqueeze(1)
 
     def observe(self, path: Tensor, y: Tensor) -> None:
@@ -75,14 +89,46 @@ class KnownAnalyst:
         log_likelihood = self._kriging.log_likelihood[: len(self._prior)]
         return Weights(log_likelihood, {}, log_likelihood.T[:, :0])
 
-    def scores(self, rule: Incremental, usable: Tensor) -> Tensor:
-        kriging, (runs, count) = self._kriging, usable.shape
+    def scores(self, rule: Incremental, usable: Tensor, cost: Tensor | None) -> Tensor:
+        return rule(self._predictions(), usable)
+
+    def blinded(self, path: Tensor, y: Tensor) -> BlindScores:
+        problem, sites = self._problem, self._problem.all_sites
+        state = PosteriorState.given(problem.rivals, problem.prior, sites[path], y)
+
+        def scores(rule: Incremental, usable: Tensor, _: Tensor | None, pending: Tensor) -> Tensor:
+            at = state.sites(problem.candidates[None]), state.sites(sites[pending])
+            return torch.where(usable, posterior_scores(rule, state, *at), -torch.inf)
+
+        return scores
+
+    def reader(self) -> Reader:
+        return self
+
+    def evidences(self) -> Evidences:
+        log_likelihood = self.weights().log_weight.clone()
+        return Evidences(log_likelihood, torch.zeros_like(log_likelihood))
+
+    def predictions(self) -> Predictions:
+        at = self._predictions()
+        return replace(
+            at,
+            mean=at.mean.clone(),
+            variance=at.variance.clone(),
+            noise=at.noise.clone(),
+            prior=at.prior.clone(),
+        )
+
+    def _predictions(self) -> Predictions:
+        """Which the next observation overwrites."""
+        kriging, count = self._kriging, len(self._problem.candidates)
         mean, variance = (
             own[: len(self._prior), :, :count] for own in (kriging.mean, kriging.variance)
         )
         probability = posterior(self._prior, self.weights().log_weight).unsqueeze(-1)
-        noise = self._noise.expand(-1, runs, -1)
-        return rule(Predictions(mean, variance, noise, self._prior, probability), usable)
+        return Predictions(
+            mean, variance, self._noise.expand(-1, mean.shape[1], -1), self._prior, probability
+        )
 
 
 class RefittingAnalyst:
@@ -119,7 +165,13 @@ class RefittingAnalyst:
         estimates = torch.cat([fit.x for fit in fits], dim=-1)
         return Weights(self._log_weight(fits), flags_of(fits), estimates)
 
-    def scores(self, rule: Incremental, usable: Tensor) -> Tensor:
+    def blinded(self, path: Tensor, y: Tensor) -> BlindScores:
+        raise NotImplementedError("Strategy.require_possible refuses rounds with fit")
+
+    def reader(self) -> Reader:
+        raise NotImplementedError("Strategy.require_possible refuses a policy with fit")
+
+    def scores(self, rule: Incremental, usable: Tensor, cost: Tensor | None) -> Tensor:
         fits, prior = self._current_fits(), self._problem.prior
         pairs = list(zip(self._fitted.free, fits, strict=True))
         each = (self._predict(*pair) for pair in pairs)

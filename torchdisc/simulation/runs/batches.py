@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdisc import _progress, compiled
 from torchdisc._memory import MAX_MATRICES, in_chunks, join_fields, most_at_once, stretch
@@ -13,64 +14,102 @@ from torchdisc.criteria.base import Incremental
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.surface.growing import GrowingDecompositions, can_grow
-from torchdisc.inference.verdict import Procedure, verdicts
+from torchdisc.inference.verdict import Procedure
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.opening import with_opening_sites
 from torchdisc.search.optimize import check_size
-from torchdisc.simulation.rates import Count, tally
-from torchdisc.simulation.runs.analysts import Analyst, KnownAnalyst, RefittingAnalyst, Weights
-from torchdisc.simulation.runs.integrating import IntegratingAnalyst, PriorTables, doubles_per_run
+from torchdisc.simulation.fields.fixed_field import FieldSource
+from torchdisc.simulation.fields.keyed import KeyedNumbers, Use
+from torchdisc.simulation.fields.true_field import SharedFields, TrueField
+from torchdisc.simulation.runs.analysts import Analyst, KnownAnalyst, RefittingAnalyst
+from torchdisc.simulation.runs.integrating import (
+    IntegratingAnalyst,
+    PriorTables,
+    Upkeep,
+    doubles_per_run,
+)
+from torchdisc.simulation.runs.outcomes import Outcomes, Records, Totals
+from torchdisc.simulation.runs.steering import SteeredRuns
 from torchdisc.simulation.runs.stepping import SteppedRuns
-from torchdisc.simulation.runs.true_field import SharedFields, TrueField
+from torchdisc.simulation.runs.strategy import Planned, Strategy
 from torchdisc.simulation.runs.whole import WholeRuns, whole_runs
 from torchdisc.simulation.streams import Purpose, Stream
 from torchdisc.simulation.truths import Truth
 
 _VALUES = 20  # About how many known rivals' work one makes that is fitted or integrated.
-_POLLS = 8  # How often in a batch a GPU is asked whether runs have reached the threshold.
+_POLLS = 8  # How often in a batch a GPU is asked whether runs have stopped.
+
+Keep = Literal["totals", "records", "paths"]
+"""How much is kept of each run; each includes those before it."""
 
 
-class Paths(NamedTuple):
-    """R runs of up to n sites. Those that stopped early are filled up with NaN."""
+def run_work(problem: DesignProblem, runs: int, size: int, is_known: bool) -> float:
+    """The operations that such runs take, roughly."""
+    values = len(problem.rivals) * (1 if is_known else _VALUES)
+    return runs * size * len(problem.candidates) * values * (size + compiled.ENTRY)
 
-    points: Tensor
-    """(R, n, d)."""
-    y: Tensor
-    """(R, n)."""
-    estimates: Tensor
-    """All rivals' coordinates at each size asked for, or where the run stopped, (R, sizes, p)."""
-    lengths: Tensor
-    """(R,)."""
+
+class _Draws(NamedTuple):
+    """The random numbers of some runs."""
+
+    numbers: KeyedNumbers
+    normals: Tensor
+    """(the truth's width + size, R); for paired runs, only those of the parameters."""
+
+    def rows(self, rows: slice | Tensor) -> "_Draws":
+        return _Draws(KeyedNumbers(self.numbers.keys[rows]), self.normals[:, rows])
+
+
+class _World(NamedTuple):
+    """What all runs under one truth share."""
+
+    truth: Truth
+    fields: SharedFields
+    source: FieldSource | None
+    whole: Callable[[Tensor], WholeRuns] | None
 
 
 class SequentialRuns:
-    """Runs that start from `problem.existing`, which counts towards `sizes`."""
+    """Runs that start from `problem.existing`, which counts towards `sizes`.
+
+    They may stop after `first_verdict` sites, by default once they have all the existing ones.
+    """
 
     def __init__(
         self,
         problem: DesignProblem,
         sizes: Sequence[int],
-        rule: Incremental,
+        strategy: Strategy,
         procedure: Procedure,
+        first_verdict: int | None = None,
     ) -> None:
-        self._sizes, self._rule, self._size = sizes, rule, max(sizes)
+        self._sizes, self._strategy, self._size = sizes, strategy, max(sizes)
         if min(sizes) < len(problem.existing):
             raise ValueError(
                 f"sizes count the {len(problem.existing)} sites of start, "
                 f"so none can be {min(sizes)}"
             )
         check_size(problem, self._size - len(problem.existing))
-        self._threshold, self._tables, self._state_doubles = procedure.threshold, None, 0
+        self._threshold, self._tables, self._state_doubles, fewest = procedure.threshold, None, 0, 1
         if procedure.integrates:
-            integrands = integrands_for(problem.rivals, problem.all_sites)
-            problem = with_opening_sites(problem, integrands[0])
-            integrands[0].require_sites(min(sizes))
+            first, *_ = integrands = integrands_for(problem.rivals, problem.all_sites)
+            # A baseline owes nothing to a criterion, unless a trend needs sites that determine it.
+            if (
+                not isinstance(strategy.rule, Planned)
+                or first.removed > 1
+                or strategy.budget is not None
+            ):
+                problem = with_opening_sites(problem, first)
+            first.require_sites(min(sizes))
             if min(sizes) < len(problem.existing):
                 raise ValueError(
                     f'what is "any" is not determined until {len(problem.existing)} sites have '
                     f"been measured, so no size can be {min(sizes)}"
                 )
-            self._tables = PriorTables(integrands, problem)
+            fewest = first.fewest_sites
+        self._first_verdict = max(fewest, first_verdict or len(problem.existing))
+        if procedure.integrates:
+            self._tables = PriorTables(integrands, problem, self._first_verdict)
             self._state_doubles = doubles_per_run(integrands, problem.all_sites, self._size)
         self._problem, self._points = problem, problem.all_sites
         self._fitted = procedure.fitting.at(self._points) if procedure.fitting else None
@@ -80,39 +119,61 @@ class SequentialRuns:
             )
         self._is_known = not (self._fitted or self._tables)
 
-    def run(self, truth: Truth, runs: range, seed: int, keep: bool) -> tuple[Tensor, Paths | None]:
-        """The tallies (sizes, M, 5) of a range of runs and, with `keep`, their paths."""
+    def run(
+        self, truth: Truth, runs: range, seed: int, keep: Keep
+    ) -> tuple[Totals, Records | None]:
+        """Of a range of runs."""
         problem, device = self._problem, self._points.device
         at_start = marginals([truth.process.typical()], problem.prior, problem.existing[None])
         at_start.require_regular(lambda _: "start")
-        stream = Stream(seed, Purpose.SEQUENTIAL, truth.position(len(problem.rivals)))
-        steps = len(runs) * self._size
-        values = len(problem.rivals) * (1 if self._is_known else _VALUES)
-        tallies, kept = self._points.new_zeros(()), []
-        with compiled.expecting(steps * len(self._points) * values * (self._size + compiled.ENTRY)):
-            fields = SharedFields(truth, problem, self._is_known)
-            whole = None
-            if self._is_known and fields.table and fields.source is not None:
-                given = problem, self._rule, fields.table, fields.source, self._threshold, steps
-                whole = whole_runs(*given)
+        position, totals, kept = truth.position(len(problem.rivals)), None, []
+        with compiled.expecting(run_work(problem, len(runs), self._size, self._is_known)):
+            world = self._world(truth, len(runs))
 
-            def work(part: slice) -> tuple[Tensor, ...]:
+            def work(part: slice) -> Records:
                 def report(done: int) -> None:
                     label = truth.process.label
                     _progress.step(f"{part.start + done} of {len(runs)} runs under {label}")
 
-                normals = stream.normals(truth.width + self._size, runs[part], device).double()
-                return self._taken(fields, normals, whole, report)
+                own = runs[part]
+                numbers = KeyedNumbers.of(
+                    seed, position, torch.arange(own.start, own.stop, device=device)
+                )
+                if self._strategy.paired:
+                    normals = numbers.normals(Use.PARAMETERS, truth.width).T
+                else:
+                    stream = Stream(seed, Purpose.SEQUENTIAL, position)
+                    normals = stream.normals(truth.width + self._size, own, device).double()
+                return self._taken(world, _Draws(numbers, normals), report)
 
             doubles = (16 + self._points.shape[-1]) * self._size
-            for counts, *paths in in_chunks(work, len(runs), doubles, device, self._most_runs):
-                tallies = tallies + counts.sum(0)
-                kept += [paths] if keep else []
-        return tallies, Paths(*map(torch.cat, zip(*kept, strict=True))) if keep else None
+            for records in in_chunks(work, len(runs), doubles, device, self._most_runs):
+                totals = Totals.of(records, truth.rival).plus(totals)
+                if keep != "totals":
+                    kept.append(records if keep == "paths" else records.without_paths())
+        assert totals
+        return totals, Records(*map(torch.cat, zip(*kept, strict=True))) if kept else None
 
     @property
     def _most_runs(self) -> int:
         return most_at_once(MAX_MATRICES, self._points.device)
+
+    def _world(self, truth: Truth, runs: int) -> _World:
+        problem, strategy, rule = self._problem, self._strategy, self._strategy.rule
+        if strategy.paired:
+            fields = SharedFields(None, problem, self._is_known)
+            return _World(truth, fields, FieldSource(truth, problem), None)
+        fields, whole = SharedFields(truth, problem, self._is_known), None
+        is_plain = self._is_known and strategy.q == 1 and strategy.cost is None
+        if (
+            is_plain
+            and isinstance(rule, Incremental)
+            and fields.table
+            and fields.source is not None
+        ):
+            given = problem, rule, fields.table, fields.source, self._threshold, runs * self._size
+            whole = whole_runs(*given)
+        return _World(truth, fields, None, whole)
 
     def _doubles(self, fields: SharedFields) -> float:
         """What a stepped run counts for against the memory budget."""
@@ -122,103 +183,99 @@ class SequentialRuns:
         factor = 2 if self._is_known else 12 if self._fitted else 16
         return doubles / stretch(factor, self._points.device)
 
-    def _taken(
-        self,
-        fields: SharedFields,
-        normals: Tensor,
-        whole: Callable[[Tensor], WholeRuns] | None,
-        report: Callable[[int], None],
-    ) -> tuple[Tensor, ...]:
-        """Each run's tallies (R, sizes, M, 5), and then the members of `Paths`.
-
-        Most runs need no decision from the host, so all are first taken without waiting for the
-        device. The others are taken again, and go the same way as far as their trouble.
-        """
-        watchful = bool(self._fitted or (self._tables and not self._tables.seldom_move))
+    def _taken(self, world: _World, draws: _Draws, report: Callable[[int], None]) -> Records:
+        """Most runs need no decision from the host, so all are first taken without waiting for the
+        device. The others are taken again, and go the same way as far as their trouble."""
 
         def first(part: slice) -> tuple[Tensor, ...]:
-            own = normals[:, part]
-            batch = whole(own) if whole else self._stepped(fields, own, watchful)
-            results = self._followed(batch)
+            own = draws.rows(part)
+            batch = world.whole(own.normals) if world.whole else self._steered(world, own, False)
+            records = self._followed(batch, own.normals[: world.truth.width].T)
             report(part.stop)
-            return batch.spoilt, *results
+            return batch.spoilt, *records
 
         def second(part: slice) -> tuple[Tensor, ...]:
-            return self._followed(self._stepped(fields, normals[:, again[part]], True))
+            own = draws.rows(again[part])
+            return self._followed(
+                self._steered(world, own, True), own.normals[: world.truth.width].T
+            )
 
-        doubles, device, limit = self._doubles(fields), normals.device, self._most_runs
-        count = normals.shape[-1]
-        spoilt, *results = join_fields(first, count, 0 if whole else doubles, device, limit=limit)
+        doubles, device, count = (
+            self._doubles(world.fields),
+            self._points.device,
+            len(draws.numbers.keys),
+        )
+        spoilt, *members = join_fields(
+            first, count, 0 if world.whole else doubles, device, limit=self._most_runs
+        )
         if len(again := spoilt.nonzero().squeeze(-1)):
             for member, own in zip(
-                results, join_fields(second, len(again), doubles, device), strict=True
+                members, join_fields(second, len(again), doubles, device), strict=True
             ):
                 member[again] = own
-        return tuple(results)
+        return Records(*members)
 
-    def _stepped(self, fields: SharedFields, normals: Tensor, watchful: bool) -> SteppedRuns:
-        problem, shape = self._problem, (normals.shape[-1], self._size)
-        field = TrueField(fields, normals)
+    def _steered(self, world: _World, draws: _Draws, is_again: bool) -> SteeredRuns:
+        problem, count, size = self._problem, len(draws.numbers.keys), self._size
+        field = TrueField(
+            world.fields, world.source.drawn(draws.numbers) if world.source else draws.normals, size
+        )
+        # A policy may have a memory or be random, so no run of one is taken twice.
+        is_once = not isinstance(self._strategy.rule, Incremental)
+        watchful = is_again or is_once or bool(self._fitted)
         analyst: Analyst
         if self._fitted:
-            analyst = RefittingAnalyst(self._fitted, problem, *shape)
+            analyst = RefittingAnalyst(self._fitted, problem, count, size)
         elif self._tables:
-            analyst = IntegratingAnalyst(self._tables, *shape, watchful)
+            upkeep: Upkeep = "reread" if is_once else "note"
+            # A baseline reads no posterior until its verdict.
+            if is_again or not (
+                self._tables.seldom_move or isinstance(self._strategy.rule, Planned)
+            ):
+                upkeep, watchful = "move", True
+            analyst = IntegratingAnalyst(self._tables, count, size, upkeep)
         else:
             analyst = KnownAnalyst(field.krigings[0], problem)
-        return SteppedRuns(problem, self._rule, field, analyst, shape, watchful)
+        runs = SteppedRuns(problem, field, analyst, count)
+        return SteeredRuns(runs, self._strategy, draws.numbers, watchful)
 
-    def _followed(self, batch: SteppedRuns | WholeRuns) -> tuple[Tensor, ...]:
-        """Take the runs to their ends, and return what `_taken` does."""
-        problem, device = self._problem, self._points.device
-        outcomes = _Outcomes(problem.prior, self._threshold, len(batch.y), self._size)
+    def _followed(self, batch: SteeredRuns | WholeRuns, parameters: Tensor) -> Records:
+        """Take the runs to their ends."""
+        problem, strategy, device = self._problem, self._strategy, self._points.device
+        outcomes = Outcomes(problem.prior, self._threshold, len(parameters), self._size)
         between_polls = 1 if device.type == "cpu" else math.ceil(self._size / _POLLS)
         at_size = {}
         for n in range(1, self._size + 1):
             batch.advance(n - 1, outcomes.going)
-            may_stop = self._threshold and n >= len(problem.existing)
+            ends_a_round = n < len(problem.existing) or not (n - len(problem.existing)) % strategy.q
+            may_stop = n >= self._first_verdict and bool(
+                (self._threshold and ends_a_round) or strategy.budget is not None
+            )
             if n in self._sizes or may_stop:
-                outcomes.update(batch.weights(), n)
+                outcomes.update(batch.weights(), n, ends_a_round, batch.is_exhausted)
             if n in self._sizes:
-                at_size[n] = outcomes.at(n)
+                at_size[n] = *outcomes.at(n), batch.spent
             if may_stop and not n % between_polls:
                 if not (going := outcomes.going & ~batch.spoilt).any():
                     break
                 batch.retire(going)
+        batch.close()
 
-        tallies, estimates = zip(
-            *(at_size.get(n) or outcomes.at(n) for n in self._sizes), strict=True
+        each = zip(
+            *(at_size.get(n) or (*outcomes.at(n), batch.spent) for n in self._sizes), strict=True
         )
+        tallies, log_posterior, estimates, spent = (torch.stack(own, dim=1) for own in each)
         unused = torch.arange(self._size, device=device) >= outcomes.lengths.unsqueeze(-1)
-        return (
-            torch.stack(tallies, dim=1),
-            self._points[batch.path].masked_fill_(unused.unsqueeze(-1), torch.nan),
-            batch.y.masked_fill(unused, torch.nan),
-            torch.stack(estimates, dim=1),
+        path, y = (pad(own, (0, self._size - own.shape[-1])) for own in (batch.path, batch.y))
+        points = self._points[path].masked_fill_(unused.unsqueeze(-1), torch.nan)
+        y = y.masked_fill(unused, torch.nan)
+        return Records(
+            tallies,
+            log_posterior,
+            spent,
+            estimates,
+            points,
+            y,
             outcomes.lengths,
+            parameters.clone(),
         )
-
-
-class _Outcomes:
-    """Each run's latest verdict, which stays once it has reached the threshold."""
-
-    def __init__(self, prior: Tensor, threshold: float | None, runs: int, size: int) -> None:
-        self._log_prior, self._threshold = prior.log().unsqueeze(-1), threshold
-        self.going = torch.ones(runs, dtype=torch.bool, device=prior.device)
-        self.lengths = torch.full((runs,), size, device=prior.device)
-        self._tallies = self._estimates = prior.new_zeros(())
-
-    def update(self, weights: Weights, n: int) -> None:
-        chosen = verdicts(weights.log_weight + self._log_prior, self._threshold)
-        tallies, going = tally({Count.VERDICTS: chosen, **weights.flags}), self.going.unsqueeze(-1)
-        self._tallies = torch.where(going, tallies, self._tallies)
-        self._estimates = torch.where(going, weights.estimates, self._estimates)
-        if self._threshold:
-            stopping = self.going & (chosen.sum(0) > 0)
-            self.going, self.lengths = self.going & ~stopping, self.lengths.masked_fill(stopping, n)
-
-    def at(self, size: int) -> tuple[Tensor, Tensor]:
-        """The tallies (R, M, 5) and the estimates (R, p) of runs that may go on to this size."""
-        tallies, saved = self._tallies.clone(), (size - self.lengths).clamp_min(0)
-        tallies[..., Count.SITES_SAVED] = tallies[..., Count.VERDICTS] * saved
-        return tallies.transpose(0, 1), self._estimates

@@ -1,7 +1,9 @@
 """What the rivals make of each run so far, when their parameters are unknown."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -18,16 +20,23 @@ from torchdisc.inference.integral.evidence import is_unsettled
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.factors import Factors
 from torchdisc.inference.posterior.forecasts import FEW_VALUES, Forecaster, subsets
-from torchdisc.inference.posterior.predictions import doubles_per_row
+from torchdisc.inference.posterior.predictions import (
+    Moments,
+    Predictions,
+    committee,
+    doubles_per_row,
+    mixed_moments,
+)
 from torchdisc.inference.posterior.rival import RivalPosterior
-from torchdisc.inference.posterior.sites import Sites
+from torchdisc.inference.posterior.sites import Sites, rows_of
 from torchdisc.inference.posterior.state import PosteriorState, sites_in_basis, trend_basis
 from torchdisc.inference.posterior.tables import kernel_table
 from torchdisc.inference.posterior.value_sets import ProductRule, prior_values
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.ranking import leading
 from torchdisc.simulation.rates import Count
-from torchdisc.simulation.runs.analysts import Weights
+from torchdisc.simulation.runs.analysts import BlindScores, Weights
+from torchdisc.simulation.runs.run_posterior import Evidences, Reader
 
 TOLERANCE = 0.1
 """On the estimated error of a log evidence in a run. A rule that exceeds it is moved."""
@@ -35,6 +44,10 @@ TOLERANCE = 0.1
 _DEGENERATE = 0.2  # The error at which a sample is moved: some 25 effective values are left.
 
 _SHORTLIST = 16
+_REPLACED = 256  # Values of a run that is placed anew to be read.
+
+Upkeep = Literal["move", "note", "reread"]
+
 _HOPELESS = 1.0  # An error at which a set is moved however little the last move helped.
 _STILL_GOING = 0.75  # Stopped runs are dropped once this share or less of those held goes on.
 
@@ -42,7 +55,11 @@ _STILL_GOING = 0.75  # Stopped runs are dropped once this share or less of those
 class PriorTables:
     """What all runs among one problem's sites start from: each rival's values, and its tables."""
 
-    def __init__(self, integrands: Sequence[Integrand], problem: DesignProblem) -> None:
+    def __init__(
+        self, integrands: Sequence[Integrand], problem: DesignProblem, opening: int
+    ) -> None:
+        self.opening = opening
+        """How many sites go in together at first, since fewer may give no evidence."""
         points = problem.all_sites
         self.problem, self._basis = problem, trend_basis(integrands[0], points[None])
         self.sites = sites_in_basis(integrands[0], self._basis[0], points[None])._replace(
@@ -62,6 +79,10 @@ class PriorTables:
         return all(
             isinstance(own.values, ProductRule) or own.log_mass.numel() == 1 for own in self._rivals
         )
+
+    def release(self) -> None:
+        """Leave the memory to the last state alone, which may outgrow it."""
+        self._memory = []
 
     def state(self, runs: int, size: int) -> PosteriorState:
         """Of runs that have no observation yet, with room for `size`. It ends any earlier state,
@@ -87,18 +108,19 @@ def doubles_per_run(integrands: Sequence[Integrand], sites: Tensor, size: int) -
 
 def _values_for(state: PosteriorState) -> int:
     """Of each rival, to predict from. As the data grow, each costs more and fewer are needed."""
-    return min(FEW_VALUES, max(9, 320 // state.design.size))
+    return min(FEW_VALUES, max(9, 320 // max(state.design.size, 1)))
 
 
 class IntegratingAnalyst:
     """Keeps the posterior of every run, by one rank-one step for each observation.
 
-    If it is `watchful`, it moves a set that no longer resolves its posterior, and that means
-    waiting for the device at every step. Otherwise it only notes which runs would need that.
+    `upkeep` says what happens when a run's set no longer resolves its posterior. "move" moves the
+    set, which means waiting for the device at every step. "note" only reports the run, which is
+    then taken again. "reread" leaves the set, and places values anew whenever the run is read.
     """
 
-    def __init__(self, tables: PriorTables, runs: int, size: int, watchful: bool) -> None:
-        self._tables, self._runs, self._watchful = tables, runs, watchful
+    def __init__(self, tables: PriorTables, runs: int, size: int, upkeep: Upkeep) -> None:
+        self._tables, self._runs, self._upkeep = tables, runs, upkeep
         self._state = tables.state(runs, size)
         self._held = torch.arange(runs, device=self._state.y.device)
         self._lowest = [
@@ -107,13 +129,15 @@ class IntegratingAnalyst:
         self._limits = self._state.y.new_tensor(self._lowest).unsqueeze(-1).repeat(1, runs)
 
     def observe(self, path: Tensor, y: Tensor) -> Tensor | None:
-        if path.shape[-1] < len(self._tables.problem.existing):
-            return None  # The opening sites go in together, since fewer may give no evidence.
+        if path.shape[-1] < self._tables.opening:
+            return None
         new = slice(self._state.design.size, None)
         sites = self._tables.sites.picked(path[self._held, new])
         self._state = state = self._state.extended(sites, y[self._held, new])
+        if self._upkeep == "reread":
+            return None
         is_degenerate = state.error > self._limits
-        if not self._watchful:
+        if self._upkeep == "note":
             return self._for_all_runs(is_degenerate.any(0), 0)
         rivals = list(state.rivals)
         for k, flags in enumerate(is_degenerate):
@@ -134,9 +158,65 @@ class IntegratingAnalyst:
 
     def weights(self) -> Weights:
         """Zeros for the runs that have been dropped."""
+        log_weight, _, unsettled = self._settled()
+        log_weight = self._for_all_runs(log_weight, 1)
+        flags = {Count.FAILED: self._for_all_runs(unsettled, 1)}
+        return Weights(log_weight, flags, log_weight.T[:, :0])
+
+    def reader(self) -> Reader:
+        if self._state.design.size < self._tables.opening > 1:
+            raise ValueError(
+                f'what is "any" gives no posterior until each run has {self._tables.opening} '
+                "observations; observe some sites first"
+            )
+        return self
+
+    def evidences(self) -> Evidences:
+        log_weight, error, _ = self._settled()
+        return Evidences(log_weight - self._state.log_volume, error)
+
+    def predictions(self) -> Predictions:
+        state, candidates = self._state, self._candidates
+        count, mended = _values_for(state), None
+        if self._upkeep == "reread" and len(
+            rows := (state.error > TOLERANCE).any(0).nonzero()[:, 0]
+        ):
+            design, y = state.design.rows(rows), state.y[rows]
+            rivals = [
+                RivalPosterior.placed(own.integrand, design, y, _REPLACED) for own in state.rivals
+            ]
+            mended = replace(state, rivals=rivals, design=design, y=y)
+
+        def read(
+            function: Callable[[PosteriorState], tuple[Tensor, ...]], axis: int
+        ) -> list[Tensor]:
+            found = list(function(state))
+            for index, own in enumerate(function(mended) if mended else ()):
+                found[index] = found[index].index_copy(axis, rows, own)
+            return found
+
+        def moments(own: PosteriorState) -> tuple[Tensor, ...]:
+            return *mixed_moments(own, candidates, count), own.probability.unsqueeze(-1)
+
+        def draws(size: int) -> Moments:
+            def members(own: PosteriorState) -> tuple[Tensor, ...]:
+                found = committee(_untabulated(own), candidates, None, size)
+                return found.mean, found.variance
+
+            return Moments(*read(members, 2))
+
+        mean, variance, noise, probability = read(moments, 1)
+        return Predictions(mean, variance, noise, state.prior.clone(), probability, _draws=draws)
+
+    def _settled(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The log weights, their errors, and where those are too large, (M, R) each."""
         state = self._state
-        log_weight, unsettled = state.log_weight.clone(), state.error > TOLERANCE
-        for k, rival in enumerate(state.rivals if self._watchful else ()):
+        log_weight, error, unsettled = (
+            state.log_weight.clone(),
+            state.error,
+            state.error > TOLERANCE,
+        )
+        for k, rival in enumerate(state.rivals if self._upkeep != "note" else ()):
             # What the set does not resolve is integrated anew, as for a fixed design. Among many
             # peaks, one can grow between the values without showing.
             unsettled[k] |= rival.integrand.sampling.has_many_peaks
@@ -146,33 +226,50 @@ class IntegratingAnalyst:
                     rival.integrand, state.design.rows(rows), state.y[rows], 1
                 )
                 log_weight[k, rows] = anew.log_evidence
-                unsettled[k, rows] = is_unsettled([rival.integrand], [anew.values.first_error])[0]
-        log_weight = self._for_all_runs(log_weight, 1)
-        flags = {Count.FAILED: self._for_all_runs(unsettled, 1)}
-        return Weights(log_weight, flags, log_weight.T[:, :0])
+                error[k, rows] = anew.values.first_error
+                unsettled[k, rows] = is_unsettled([rival.integrand], [error[k, rows]])[0]
+        return log_weight, error, unsettled
 
-    def scores(self, rule: Incremental, usable: Tensor) -> Tensor:
-        state, usable = self._state, usable[self._held]
-        candidates = self._tables.sites.columns(slice(usable.shape[-1]))
-        if is_rule(rule, MUTUAL_INFORMATION):
-            scores = join(
-                lambda part: self._screened(state.rows(part), candidates, usable[part]),
-                len(usable),
-                doubles_per_row(state, candidates, FEW_VALUES),
-                usable.device,
+    def scores(self, rule: Incremental, usable: Tensor, cost: Tensor | None) -> Tensor:
+        cost = None if cost is None else rows_of(cost, self._held)
+        return self._for_all_runs(self._scores(self._state, rule, usable[self._held], cost), 0)
+
+    def blinded(self, path: Tensor, y: Tensor) -> BlindScores:
+        return partial(self._scores, _untabulated(self._state))
+
+    def _scores(
+        self,
+        state: PosteriorState,
+        rule: Incremental,
+        usable: Tensor,
+        cost: Tensor | None,
+        pending: Tensor | None = None,
+    ) -> Tensor:
+        candidates, count = self._candidates, _values_for(state)
+        waiting = None if pending is None else self._tables.sites.picked(pending)
+        if not is_rule(rule, MUTUAL_INFORMATION):
+            scores = posterior_scores(rule, state, candidates, waiting, count)
+            return torch.where(usable, scores, -torch.inf)
+
+        def screened(part: slice) -> Tensor:
+            """The information at the candidates that a rough estimate puts first."""
+            own, sites = state.rows(part), waiting and waiting.rows(part)
+            few, more = subsets(own, min(8, max(3, 80 // own.design.size)), count)
+            rough = rough_information(Forecaster(own, few, sites), candidates)
+            rough = rough if cost is None else rough / rows_of(cost, part)
+            shortlist = leading(torch.where(usable[part], rough, -torch.inf), _SHORTLIST)
+            closer = forecast_information(
+                Forecaster(own, more, sites), candidates.picked(shortlist)
             )
-        else:
-            scores = posterior_scores(rule, state, candidates, count=_values_for(state))
-        return self._for_all_runs(torch.where(usable, scores, -torch.inf), 0)
+            return torch.full_like(rough, -torch.inf).scatter(-1, shortlist, closer)
 
-    @staticmethod
-    def _screened(state: PosteriorState, candidates: Sites, usable: Tensor) -> Tensor:
-        """The information at the candidates that a rough estimate puts first; −inf at the rest."""
-        few, more = subsets(state, min(8, max(3, 80 // state.design.size)), _values_for(state))
-        rough = rough_information(Forecaster(state, few), candidates)
-        shortlist = leading(torch.where(usable, rough, -torch.inf), _SHORTLIST)
-        closer = forecast_information(Forecaster(state, more), candidates.picked(shortlist))
-        return torch.full_like(rough, -torch.inf).scatter(-1, shortlist, closer)
+        imagined = 2 * len(state.rivals) * max(waiting.size, 4) if waiting else 1
+        doubles = doubles_per_row(state, candidates, FEW_VALUES) * imagined
+        return torch.where(usable, join(screened, len(usable), doubles, usable.device), -torch.inf)
+
+    @property
+    def _candidates(self) -> Sites:
+        return self._tables.sites.columns(slice(len(self._tables.problem.candidates)))
 
     def _for_all_runs(self, values: Tensor, axis: int) -> Tensor:
         if len(self._held) == self._runs:
@@ -180,3 +277,8 @@ class IntegratingAnalyst:
         shape = list(values.shape)
         shape[axis] = self._runs
         return values.new_zeros(shape).index_copy_(axis, self._held, values)
+
+
+def _untabulated(state: PosteriorState) -> PosteriorState:
+    """Which stays right whatever becomes of the runs' memory, since it calls the kernel."""
+    return replace(state, rivals=[replace(own, table=None, factors=None) for own in state.rivals])

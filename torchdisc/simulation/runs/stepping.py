@@ -3,63 +3,52 @@
 import torch
 from torch import Tensor
 
-from torchdisc.criteria.base import Incremental, without_nan
+from torchdisc.inference.posterior.posterior import Posterior
 from torchdisc.search.discrete.design_space import DesignProblem
-from torchdisc.search.optimize import NoRoomError
-from torchdisc.search.ranking import best
-from torchdisc.simulation.runs.analysts import Analyst, Weights
-from torchdisc.simulation.runs.true_field import TrueField
+from torchdisc.simulation.fields.true_field import TrueField
+from torchdisc.simulation.runs.analysts import Analyst
+from torchdisc.simulation.runs.run_posterior import RunPosterior
 
 
 class SteppedRuns:
-    """R runs of up to `size` sites, the first of which are `problem.existing`.
-
-    Unless it is `watchful`, a step reads nothing back from the device. A run that meets trouble is
-    then only marked as `spoilt`, and has to be taken again, watchfully.
-    """
+    """R runs among the sites of a problem. A step reads nothing back from the device."""
 
     def __init__(
-        self,
-        problem: DesignProblem,
-        rule: Incremental,
-        field: TrueField,
-        analyst: Analyst,
-        shape: tuple[int, int],
-        watchful: bool,
+        self, problem: DesignProblem, field: TrueField, analyst: Analyst, runs: int
     ) -> None:
-        self._problem, self._rule, self._field, self._analyst = problem, rule, field, analyst
-        self._watchful, self.y = watchful, problem.prior.new_zeros(shape)
+        self.problem, self.analyst, self._field = problem, analyst, field
+        self.y = problem.prior.new_zeros(runs, 0)
+        """(R, n)."""
         self.path = torch.zeros_like(self.y, dtype=torch.long)
-        """Rows of `problem.all_sites`, (R, size)."""
-        self.spoilt = torch.zeros_like(self.y[:, 0], dtype=torch.bool)
-        self._allowed = self.spoilt.new_ones(shape[0], len(problem.candidates))
+        """Rows of `problem.all_sites`, (R, n)."""
+        self.allowed = self.y.new_ones(runs, len(problem.candidates), dtype=torch.bool)
+        """The candidates that are not too close to a measured site, (R, P)."""
+        self.is_over = False
+        """Whether the analyst's memory has passed to another batch."""
 
-    def advance(self, step: int, going: Tensor) -> None:
-        problem, count = self._problem, len(self._problem.candidates)
-        if step < len(problem.existing):
-            site = torch.full(going.shape, count + step, device=going.device)
-        else:
-            usable = self._allowed & self._field.usable()[:, :count]
-            scores = self._analyst.scores(self._rule, usable)
-            top, site = best(scores)
-            is_stuck = going & ~(top > -torch.inf)
-            self.spoilt |= is_stuck
-            if self._watchful and is_stuck.any():
-                without_nan(self._rule.name, scores[going])
-                raise NoRoomError(
-                    f"a run has no usable candidate left after {step} sites: the rest are too "
-                    "close, or already known to working precision. Lower sizes, or give the "
-                    "models noise"
-                )
-        self.path[:, step] = site
-        self.y[:, step], distance = self._field.measure(site)
-        self._allowed &= ~problem.spacing.clash(distance[:, :count])
-        lost = self._analyst.observe(self.path[:, : step + 1], self.y[:, : step + 1])
-        if lost is not None:
-            self.spoilt |= going & lost
+    @property
+    def size(self) -> int:
+        return self.path.shape[-1]
 
-    def retire(self, going: Tensor) -> None:
-        self._analyst.retire(going)
+    def usable(self) -> Tensor:
+        return self._field.usable(self.allowed)
 
-    def weights(self) -> Weights:
-        return self._analyst.weights()
+    def measure(self, site: Tensor) -> tuple[Tensor, Tensor | None]:
+        """At each run's site (R,). Returns its distances from the candidates (R, P), and the runs
+        that the analyst can follow no further, if any."""
+        self.path = torch.cat([self.path, site.unsqueeze(-1)], dim=-1)
+        y, distance = self._field.measure(self.path)
+        self.y, distance = (
+            torch.cat([self.y, y.unsqueeze(-1)], -1),
+            distance[:, : self.allowed.shape[-1]],
+        )
+        self.allowed = self.allowed & ~self.problem.spacing.clash(distance)
+        return distance, self.analyst.observe(self.path, self.y)
+
+    def posterior(self, batch: torch.Size) -> Posterior:
+        """As it stands, with the runs in this shape."""
+        size, reader = self.size, self.analyst.reader()
+        x = self.problem.all_sites[self.path]
+        return RunPosterior(
+            self.problem, batch, x, self.y, reader, lambda: self.size == size and not self.is_over
+        )

@@ -16,7 +16,7 @@ from torchdisc.simulation.runs.analysts import Weights
 
 
 class WholeRuns:
-    """Finished runs, read step by step as `SteppedRuns` would be.
+    """Finished runs, read step by step as `SteeredRuns` would be.
 
     `path` (R, size) is −1 from where a run went no further; `log_weight` is (M, R, size).
     """
@@ -24,6 +24,7 @@ class WholeRuns:
     def __init__(self, path: Tensor, y: Tensor, log_weight: Tensor) -> None:
         self.path, self.y, self._log_weight, self._step = path, y, log_weight, 0
         self.spoilt = torch.zeros_like(y[:, 0], dtype=torch.bool)
+        self.spent, self.is_exhausted = torch.zeros_like(y[:, 0]), None
 
     def advance(self, step: int, going: Tensor) -> None:
         self.spoilt |= going & (self.path[:, step] < 0)
@@ -31,6 +32,9 @@ class WholeRuns:
 
     def retire(self, going: Tensor) -> None:
         """The work is done already."""
+
+    def close(self) -> None:
+        """Nothing reads them later."""
 
     def weights(self) -> Weights:
         return Weights(self._log_weight[..., self._step], {}, self.y[:, :0])

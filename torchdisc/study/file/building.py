@@ -1,16 +1,14 @@
-"""From the tables of a study file to models and criteria."""
+"""From the tables of a study file to models."""
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from gpytorch import kernels
 
 from torchdisc._text import first_few, unknown
-from torchdisc.criteria import Ds, Range, WorstCase
-from torchdisc.criteria.base import Incremental, Static
-from torchdisc.criteria.registry import as_criterion, as_sequential
 from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
 from torchdisc.models.covariance.geostatistical import (
     NuggetKernel,
@@ -21,19 +19,20 @@ from torchdisc.models.covariance.geostatistical import (
 )
 from torchdisc.models.covariance.kernels import MaternKernel, ard_dims, scaled, set_exactly
 from torchdisc.models.covariates import UNSTATED, Covariate
-from torchdisc.models.model import Model
+from torchdisc.models.hyperparameters.copies import faithful_copy
+from torchdisc.models.model import Model, as_model, as_process
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.stated_priors import as_unknowns
 from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.reading import validated
 from torchdisc.study.file.schema import (
-    CriterionSpec,
     DistributionSpec,
     KernelSpec,
     ModelSpec,
-    RangeSpec,
     Study,
 )
 from torchdisc.study.file.sites import Layout
+from torchdisc.study.file.user_code import made_by
 
 _DISTRIBUTIONS = {
     "Beta": ("concentration1", "concentration0"),
@@ -51,7 +50,9 @@ _DISTRIBUTIONS = {
 def build_models(study: Study, sites: SourcedRows, layout: Layout) -> list[Model]:
     """For tables like `sites`, which are the candidates or, without any, the data."""
     return [
-        Model(
+        _whole_model(spec, name)
+        if spec.factory and not isinstance(made_by(spec.factory), kernels.Kernel)
+        else Model(
             _kernel(spec),
             mean=_mean(spec, sites, layout),
             noise=spec.noise,
@@ -88,26 +89,6 @@ def build_procedure(
     return as_procedure(rivals, fit, reml, verdict, study.study.threshold)
 
 
-def build_criterion(spec: CriterionSpec) -> Static | Incremental:
-    criterion = as_criterion(spec.name)
-    roles = spec.model_dump(include={"interest", "nuisance"}, exclude_none=True)
-    if roles:
-        if not isinstance(criterion, Ds):
-            raise ValueError(f"interest and nuisance belong to criterion 'ds', not {spec.name!r}")
-        criterion = Ds(**roles)
-    if spec.worst_case:
-        parameters: dict[int | str, Any] = {
-            model: dict(_varied(key, values) for key, values in own.items())
-            for model, own in spec.worst_case.items()
-        }
-        criterion = WorstCase(criterion, parameters)
-    return as_sequential(criterion) if spec.sequential else criterion
-
-
-def is_sequential(criterion: Static | Incremental) -> bool:
-    return isinstance(criterion, Incremental) and criterion.needs_y
-
-
 def swept(study: Study, settings: dict[str, float]) -> Study:
     """The study with each setting, such as "noise" or "smooth.theta", written into it."""
     data = study.model_dump(exclude_none=True)
@@ -134,6 +115,20 @@ def swept(study: Study, settings: dict[str, float]) -> Study:
             table.pop({"theta": "lengthscale", "lengthscale": "theta"}.get(field), None)
             table[field] = value
     return validated(data, f"[sweep] at {settings}")
+
+
+def _whole_model(spec: ModelSpec, name: str) -> Model:
+    """From a factory that returns more than a kernel."""
+    assert spec.factory
+    stated = spec.model_dump(exclude_defaults=True, exclude={"factory", "name", "prior", "unknown"})
+    if stated:
+        raise ValueError(
+            f"factory {spec.factory} returns a whole model, which takes no {', '.join(stated)} "
+            "from the study file; set that in the factory, or return only a kernel"
+        )
+    process = as_process(made_by(spec.factory), f"what factory {spec.factory} returns")
+    unknowns = as_unknowns(_unknown(spec), process) if spec.unknown else process.unknowns
+    return as_model(replace(process, name=name, unknowns=unknowns))
 
 
 def _covariate(name: str, spec: ModelSpec, sites: SourcedRows, layout: Layout) -> Covariate:
@@ -199,15 +194,6 @@ def _distribution(spec: DistributionSpec, key: str) -> torch.distributions.Distr
         raise ValueError(f"unknown.{key}: {given} is no valid {name}") from None
 
 
-def _varied(key: str, values: RangeSpec | list[float]) -> tuple[str, Range | list[float]]:
-    numbers = [values.low, values.high] if isinstance(values, RangeSpec) else values
-    if key == "theta":
-        if min(numbers, default=0) <= 0:
-            raise ValueError(f"theta must be positive, not {numbers}")
-        key, numbers = "lengthscale", [1 / theta for theta in reversed(numbers)]
-    return key, Range(*numbers) if isinstance(values, RangeSpec) else numbers
-
-
 def _kernel(spec: KernelSpec) -> kernels.Kernel:
     lengthscale = torch.tensor(
         spec.lengthscale or spec.theta or 1.0, dtype=torch.float64, device="cpu"
@@ -215,6 +201,10 @@ def _kernel(spec: KernelSpec) -> kernels.Kernel:
     lengthscale = 1 / lengthscale if spec.theta else lengthscale
     axes: dict[str, Any] = {"ard_num_dims": dims} if (dims := ard_dims(lengthscale)) else {}
     match spec.kernel:
+        case None:
+            if not isinstance(made := made_by(spec.factory), kernels.Kernel):
+                raise ValueError(f"factory {spec.factory} is a term, so it must return a kernel")
+            kernel = faithful_copy(made)
         case "sum" | "product":
             combine = kernels.AdditiveKernel if spec.kernel == "sum" else kernels.ProductKernel
             kernel = combine(*(_kernel(term) for term in spec.terms or ()))
@@ -239,7 +229,7 @@ def _kernel(spec: KernelSpec) -> kernels.Kernel:
             kernel = set_exactly(kernels.LinearKernel().double(), "variance", 1.0)
         case _:
             kernel = set_exactly(kernels.ConstantKernel().double(), "constant", 1.0)
-    if kernel.has_lengthscale:
+    if kernel.has_lengthscale and spec.kernel:
         set_exactly(kernel, "lengthscale", lengthscale)
     if spec.angle is not None:
         kernel = RotatedKernel(kernel, spec.angle)

@@ -1,9 +1,10 @@
 """A study file with its inputs read and its models built."""
 
+import hashlib
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -18,8 +19,9 @@ from torchdisc.study.file.alignment import aligned
 from torchdisc.study.file.building import build_models, build_prior
 from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.reading import read_study
-from torchdisc.study.file.schema import Study
+from torchdisc.study.file.schema import CriterionSpec, Study
 from torchdisc.study.file.sites import Layout, completed, read_candidates, read_existing
+from torchdisc.study.file.user_code import import_target, made_by, values_of
 
 MAX_VARIANTS = 10_000
 _MAX_CORNER_AXES = 10
@@ -32,6 +34,8 @@ class LoadedStudy:
     existing: SourcedRows | None
     layout: Layout
     device: torch.device = CPU
+    code: Mapping[str, str] = field(default_factory=dict)
+    """A digest of each thing that the study imports."""
 
     @property
     def inputs(self) -> dict[str, SourcedRows]:
@@ -97,9 +101,28 @@ class LoadedStudy:
         return candidates[torch.cat(nearest).unique()]
 
 
+def with_code(study: Study, folder: Path) -> tuple[Study, dict[str, str]]:
+    """Run what the study imports. Returns it with the names and defaults that its factories
+    imply, and a digest of each import."""
+    code = {target: import_target(target, folder) for target in study.imports}
+    for target in study.factories:
+        code[target] = hashlib.sha256(
+            code[target].encode() + values_of(made_by(target))
+        ).hexdigest()
+    models, settings = list(study.models), study.study
+    for index, spec in enumerate(study.models):
+        if spec.factory and isinstance(made := made_by(spec.factory), Model):
+            models[index] = spec.model_copy(update={"name": spec.name or made.name})
+            if made.unknown and "criteria" not in settings.model_fields_set:
+                settings = settings.model_copy(
+                    update={"criteria": [CriterionSpec(name="evidence")]}
+                )
+    return study.model_copy(update={"models": models, "study": settings}), code
+
+
 def load_study(path: Path, study: Study | None = None) -> LoadedStudy:
     """`study` stands in for the file's contents."""
-    study = study or read_study(path)
+    study, code = with_code(study or read_study(path), path.parent)
     if study.candidates is None:
         raise ValueError(f"{path} has no [candidates]; give bounds and points_per_axis, or a file")
     candidates, layout = read_candidates(study, path.parent)
@@ -108,4 +131,4 @@ def load_study(path: Path, study: Study | None = None) -> LoadedStudy:
         by_name = bool(study.candidates.columns)
         tables.append(read_existing(study.existing, path.parent, candidates, layout, by_name))
     candidates, *existing = aligned(tables, study, layout)
-    return LoadedStudy(study, candidates, next(iter(existing), None), layout)
+    return LoadedStudy(study, candidates, next(iter(existing), None), layout, code=code)

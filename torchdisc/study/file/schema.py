@@ -4,7 +4,15 @@ import itertools
 from datetime import date
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    field_validator,
+    model_validator,
+)
 
 from torchdisc._checks import MAX_SITES
 from torchdisc._text import unknown
@@ -17,6 +25,16 @@ Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1, le=10**15)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 Points = Annotated[list[Annotated[list[float], Field(min_length=1)]], Field(min_length=1)]
+
+
+def _is_importable(target: str) -> str:
+    module, _, name = target.partition(":")
+    if not all(part.isidentifier() for part in f"{module}.{name}".split(".")):
+        raise ValueError(f'{target!r} must name code as "package.module:name", with no .py')
+    return target
+
+
+Target = Annotated[str, AfterValidator(_is_importable)]
 
 _OTHER_NAMES = {
     "rbf": ("gaussian", "gau", "squared_exponential", "expquad", "se"),
@@ -45,19 +63,23 @@ _KERNEL_KEYS = {
 class Section(BaseModel):
     """A table that takes no keys but its own, and converts no types."""
 
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+    model_config = ConfigDict(
+        extra="forbid", strict=True, allow_inf_nan=False, frozen=True, populate_by_name=True
+    )
 
     @model_validator(mode="before")
     @classmethod
     def _name_unknown_keys(cls, data: Any) -> Any:
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
         for key in data if isinstance(data, dict) else ():
-            if key not in cls.model_fields:
-                raise unknown("key", key, cls.model_fields)
+            if key not in keys and key not in cls.model_fields:
+                raise unknown("key", key, keys)
         return data
 
 
 class KernelSpec(Section):
-    kernel: str
+    kernel: str | None = None
+    factory: Target | None = None
     nu: Positive | None = None
     lengthscale: Positive | list[Positive] | None = None
     theta: Positive | list[Positive] | None = None
@@ -71,18 +93,23 @@ class KernelSpec(Section):
 
     @model_validator(mode="after")
     def _keys_suit_the_kernel(self) -> Self:
+        if self.kernel is None and self.factory is None:
+            raise ValueError("the key kernel is required, unless a factory makes the model")
+        if self.kernel is not None and self.factory is not None:
+            raise ValueError("give a kernel or a factory, not both")
+        kind = "factory's" if self.kernel is None else self.kernel
         for name, others in _OTHER_NAMES.items():
-            if self.kernel.lower().replace("-", "_").replace(" ", "_") in others:
-                raise ValueError(f"unknown kernel {self.kernel!r}; here it is called {name!r}")
-        if self.kernel not in _KERNEL_KEYS:
-            raise unknown("kernel", self.kernel, _KERNEL_KEYS)
-        own = _KERNEL_KEYS[self.kernel]
+            if kind.lower().replace("-", "_").replace(" ", "_") in others:
+                raise ValueError(f"unknown kernel {kind!r}; here it is called {name!r}")
+        if self.kernel is not None and kind not in _KERNEL_KEYS:
+            raise unknown("kernel", kind, _KERNEL_KEYS)
+        own = _KERNEL_KEYS.get(kind, set())
         for key in sorted(set().union(*_KERNEL_KEYS.values())):
             given = getattr(self, key)
             if given is not None and key not in own:
-                raise ValueError(f"a {self.kernel} kernel has no {key}; remove it")
+                raise ValueError(f"a {kind} kernel has no {key}; remove it")
             if given == [] or (given is None and key in own & {"nu", "terms"}):
-                raise ValueError(f"a {self.kernel} kernel needs a value for {key}")
+                raise ValueError(f"a {kind} kernel needs a value for {key}")
         if self.lengthscale is not None and self.theta is not None:
             raise ValueError("give lengthscale or theta = 1/lengthscale, not both")
         lengths = self.lengthscale or self.theta
@@ -95,6 +122,11 @@ class KernelSpec(Section):
     @property
     def depth(self) -> int:
         return max((1 + term.depth for term in self.terms or ()), default=0)
+
+    @property
+    def factories(self) -> list[str]:
+        inner = [target for term in self.terms or () for target in term.factories]
+        return [self.factory] if self.factory else inner
 
 
 class DistributionSpec(BaseModel):
@@ -188,9 +220,11 @@ class RangeSpec(Section):
 
 
 class CriterionSpec(Section):
-    name: Name
+    name: Name | None = None
+    imported: Annotated[Target | None, Field(alias="import")] = None
     label: Name | None = None
     sequential: bool = False
+    q: Annotated[int, Field(ge=1, le=MAX_SITES)] | None = None
     interest: list[str] | None = None
     nuisance: list[str] | None = None
     worst_case: dict[str, dict[str, RangeSpec | list[float]]] | None = None
@@ -198,7 +232,13 @@ class CriterionSpec(Section):
     @property
     def title(self) -> str:
         prefix = "worst_case_" if self.worst_case else "sequential_" if self.sequential else ""
-        return self.label or prefix + self.name
+        return self.label or prefix + (self.name or str(self.imported).partition(":")[2])
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.name is None) == (self.imported is None):
+            raise ValueError("give exactly one of name and import")
+        return self
 
 
 class FitSpec(Section):
@@ -244,6 +284,10 @@ class Settings(Section):
     repeat_sites: bool = False
     starts: Annotated[int, Field(ge=1, le=10_000)] | None = None
     unit_scale: Positive = 1.0
+    q: Annotated[int, Field(ge=1, le=MAX_SITES)] = 1
+    paired: bool = False
+    baseline: Name | None = None
+    keep: bool = False
 
     @field_validator("draws", "runs", "fit_draws", "fit_runs", mode="before")
     @classmethod
@@ -258,7 +302,12 @@ class Settings(Section):
     @model_validator(mode="after")
     def _rows_are_distinct(self) -> Self:
         _require_distinct("sizes", self.sizes, "remove one")
-        _require_distinct("criteria", [item.title for item in self.criteria], "give one a label")
+        titles = [item.title for item in self.criteria]
+        _require_distinct("criteria", titles, "give one a label")
+        if self.baseline is not None and self.baseline not in titles:
+            raise unknown("criterion for baseline:", self.baseline, titles)
+        if self.baseline is not None and not self.paired:
+            raise ValueError("differences from a baseline are taken run by run; set paired = true")
         return self
 
 
@@ -277,6 +326,16 @@ class Study(Section):
     @property
     def has_unknowns(self) -> bool:
         return any(model.unknown for model in self.models)
+
+    @property
+    def factories(self) -> list[str]:
+        return list(dict.fromkeys(own for model in self.models for own in model.factories))
+
+    @property
+    def imports(self) -> list[str]:
+        """All the code that the study names."""
+        rules = (own.imported for own in self.study.criteria if own.imported)
+        return list(dict.fromkeys([*self.factories, *rules]))
 
     @property
     def has_covariates(self) -> bool:

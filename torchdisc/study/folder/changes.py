@@ -7,7 +7,7 @@ from torchdisc.study.file.reading import validated
 from torchdisc.study.plan.work import Plan
 
 _MAY_CHANGE = (
-    *("sizes", "criteria", "replicates", "unit_scale"),
+    *("sizes", "criteria", "replicates", "unit_scale", "baseline"),
     *("draws", "runs", "fit_draws", "fit_runs", "stderr"),
 )
 _SECTIONS = ("candidates", "existing")
@@ -63,5 +63,8 @@ def _differences(there: Any, here: Any, place: str) -> Iterator[str]:
 
 def _brief(value: Any) -> str:
     if isinstance(value, list) and value and isinstance(value[0], dict):
-        value = [item.get("label") or item.get("name") or item.get("kernel") for item in value]
+        value = [
+            item.get("label") or item.get("name") or item.get("kernel") or item.get("factory")
+            for item in value
+        ]
     return "not set" if value is None else repr(value)[:200]

@@ -22,9 +22,13 @@ from torchdisc.study.plan.identity import fingerprint
 from torchdisc.study.plan.work import Kind, Plan, Unit
 from torchdisc.study.plan.worker import Payload, of_one_size
 
-FORMAT = 2
+FORMAT = 3
+_FORMATS = (1, 2, FORMAT)  # Format 2 lacks only keys that have defaults.
 CHECKPOINT = "checkpoint"
-OUTPUTS = ("results.csv", "designs.csv", "hit_rates.png", "designs.png")
+OUTPUTS = (
+    *("results.csv", "designs.csv", "traces.csv", "paths.csv"),
+    *("hit_rates.png", "designs.png", "sequential.png"),
+)
 
 _UNIT_FILE = re.compile(r"(\w+_n\d+)-(?:search|(known|fitted)-(\d+)-(\d+))\.json")
 
@@ -166,9 +170,9 @@ def stored_plan(folder: Path) -> Plan | None:
     with suppress(ValueError, KeyError, TypeError):
         stored = json.loads(path.read_bytes())
         version, data, checksum = stored["format"], stored.get("plan"), stored.get("sha256")
-        if version in (1, FORMAT) and fingerprint(data) == checksum:
+        if version in _FORMATS and fingerprint(data) == checksum:
             return format_1.migrated(data, checksum) if version == 1 else Plan.model_validate(data)
-    if version not in (1, FORMAT):
+    if version not in _FORMATS:
         raise ValueError(
             f"{folder} is in format {version!r}, and this torchdisc reads up to format {FORMAT}; "
             "upgrade it"

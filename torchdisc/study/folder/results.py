@@ -21,6 +21,10 @@ class Results:
     """The study, with its defaults filled in."""
     runs: list[dict[str, Any]]
     """The record of each run on the folder, oldest first."""
+    traces: "pd.DataFrame | None" = None
+    """As traces.csv; None unless the study has `keep`."""
+    paths: "pd.DataFrame | None" = None
+    """As paths.csv; likewise."""
 
     @property
     def complete(self) -> bool:

@@ -1,18 +1,20 @@
 """From finished units to tidy tables."""
 
+import itertools
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from torchdisc.simulation.rates import Count, mean_sizes
+from torchdisc.study.folder import run_tables
 from torchdisc.study.folder.files import write_csv
 from torchdisc.study.folder.folder import StudyFolder
 from torchdisc.study.folder.pooling import Pooled, pooled
 from torchdisc.study.folder.record import read_records
 from torchdisc.study.folder.results import Results
 from torchdisc.study.folder.schedule import coverage, kinds_of
-from torchdisc.study.plan.work import Kind, Plan
+from torchdisc.study.plan.work import Cell, Kind, Plan
 from torchdisc.tables.forms import written
 
 _COLUMNS = ["value", "hit_rate", "stderr", "exact_hit_rate"]
@@ -25,22 +27,24 @@ def tabulate(store: StudyFolder) -> Results:
     plan, missing = store.plan, []
     keys, labels, points = key_columns(plan), [], []
     rows: list[dict[str, Any]] = []
+    baselines = {_siblings(cell): cell for cell in plan.cells if cell.criterion == plan.baseline}
     for cell, n in ((own, size) for own in plan.cells for size in own.sizes):
         found = {kind: coverage(store, cell, n, kind, bool) for kind in kinds_of(cell)}
         missing += [unit.name for own in found.values() for unit in own.gaps]
         if not any(own.units for own in found.values()):
             continue
-        row: dict[str, Any] = {
-            **cell.settings,
-            "replicate": cell.replicate,
-            "criterion": cell.criterion,
-            "n": n,
-        }
+        row = _identity(cell, n)
         for kind, (units, _) in found.items():
             if units and kind == "search":
                 row |= store.read(units[0]) or {}
             elif units:
                 row |= _rates(plan, _PREFIXES[kind], n, pooled(store, cell, units))
+            if units and cell.sequential:
+                scores = run_tables.log_score(store, units)
+                if baseline := baselines.get(_siblings(cell)):
+                    theirs = coverage(store, baseline, n, kind, bool).units
+                    scores |= run_tables.differences(store, units, theirs)
+                row |= {_PREFIXES[kind] + name: value for name, value in scores.items()}
         rows.append(row)
         points += row.get("points", [])
         labels += [[row[key] for key in keys]] * len(row.get("points", []))
@@ -49,15 +53,51 @@ def tabulate(store: StudyFolder) -> Results:
     if any(row.get("unconfirmed_fits") for row in rows):
         columns.append("unconfirmed_fits")
     columns += _further_columns(plan)
-    coordinates = [f"{name} (coordinate)" if name in keys else name for name in plan.columns]
+    for group in (run_tables.SCORE_COLUMNS, run_tables.DIFFERENCE_COLUMNS):
+        for prefix in _PREFIXES.values():
+            if any(prefix + group[0] in row for row in rows):
+                columns += [prefix + name for name in group]
     types = {name: "Int64" if name in _COUNTS else "float64" for name in columns}
     return Results(
         pd.DataFrame(rows, columns=keys + columns).astype(types),
-        pd.DataFrame(sites, columns=keys + coordinates),
+        pd.DataFrame(sites, columns=keys + _site_columns(plan, keys)),
         list(dict.fromkeys(missing)),
         plan.study,
         read_records(store.folder),
+        *(_kept(store) if plan.study["study"].get("keep") else ()),
     )
+
+
+def _identity(cell: Cell, n: int) -> dict[str, Any]:
+    return {**cell.settings, "replicate": cell.replicate, "criterion": cell.criterion, "n": n}
+
+
+def _siblings(cell: Cell) -> tuple[Any, ...]:
+    """The same for cells that differ only in their criterion."""
+    return cell.replicate, *cell.settings.values()
+
+
+def _site_columns(plan: Plan, taken: list[str]) -> list[str]:
+    return [f"{name} (coordinate)" if name in taken else name for name in plan.columns]
+
+
+def _kept(store: StudyFolder) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The traces of all sequential runs, and their paths to the largest size."""
+    plan, traces, paths = store.plan, [], []
+    keys = key_columns(plan) + ["fitted"] * ("fitted" in plan.cells[0].simulations)
+    for cell in filter(lambda own: own.sequential, plan.cells):
+        for n, kind in itertools.product(cell.sizes, cell.simulations):
+            identity = _identity(cell, n) | {"fitted": kind == "fitted"}
+            label, units = (
+                {key: identity[key] for key in keys},
+                coverage(store, cell, n, kind, bool).units,
+            )
+            traces += [label | own for own in run_tables.traces(store, units)]
+            if n == max(cell.sizes):
+                paths += [[*label.values(), *own] for own in run_tables.paths(store, units)]
+    keys += ["truth", "run", "step"]
+    columns = [*keys, *_site_columns(plan, [*keys, "observed"]), "observed"]
+    return pd.DataFrame(traces), pd.DataFrame(paths, columns=columns)
 
 
 def key_columns(plan: Plan) -> list[str]:
@@ -85,13 +125,22 @@ def _further_columns(plan: Plan) -> list[str]:
 
 
 def write_tables(folder: Path, results: Results) -> None:
-    table = results.results.copy()
-    for name in table.loc[:, _COLUMNS[0] :].select_dtypes("float64").columns:
-        # Digits past the twelfth are rounding error, which varies with the number of threads.
-        table[name] = table[name].map(lambda value: float(f"{value:.12g}"))
-    for name, frame in (("designs.csv", results.designs), ("results.csv", table)):
+    # Digits past these are rounding error, which varies with the number of threads.
+    tables = {"designs.csv": results.designs, "results.csv": _rounded(results.results, "value", 12)}
+    if results.traces is not None and results.paths is not None:
+        tables["traces.csv"] = _rounded(results.traces, "sites", 12)
+        tables["paths.csv"] = _rounded(results.paths, "observed", 8)
+    for name, frame in tables.items():
         cells = frame.astype(object).where(frame.notna(), None)
         write_csv(folder / name, list(frame.columns), cells.itertuples(index=False))
+
+
+def _rounded(table: pd.DataFrame, first: str, digits: int) -> pd.DataFrame:
+    """In the columns from `first` on."""
+    table = table.copy()
+    for name in table.loc[:, first:].select_dtypes("float64").columns:
+        table[name] = table[name].map(lambda value: float(f"{value:.{digits}g}"))
+    return table
 
 
 def _rates(plan: Plan, prefix: str, n: int, row: Pooled) -> dict[str, float]:

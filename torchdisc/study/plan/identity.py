@@ -39,7 +39,11 @@ def cell_key(models: str, criterion: str, replicate: int, size: int | None) -> s
     return fingerprint([models, criterion, replicate, size])[:_NAME_DIGITS]
 
 
-def name_and_seed(key: str, sites: dict[str, str], seed: int) -> tuple[str, int]:
-    """The cell's name in the folder, and the 128-bit seed of its draws."""
-    digest = fingerprint([key, sites, seed])
-    return digest[:_NAME_DIGITS], int(digest[-_SEED_DIGITS:], 16)
+def cell_name(key: str, sites: dict[str, str], seed: int, code: list[str]) -> str:
+    """Its name in the folder, which also covers the digests of the code that it runs."""
+    return fingerprint([key, sites, seed, *code])[:_NAME_DIGITS]
+
+
+def draw_seed(key: str, sites: dict[str, str], seed: int) -> int:
+    """Of 128 bits. Code is left out, so that editing a comment changes no number."""
+    return int(fingerprint([key, sites, seed])[-_SEED_DIGITS:], 16)

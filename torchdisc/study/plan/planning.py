@@ -3,18 +3,19 @@
 import itertools
 
 from torchdisc.analysis.comparison import require_estimable
-from torchdisc.criteria.base import Incremental, Static
-from torchdisc.criteria.next_site import extra_fields
+from torchdisc.criteria.base import Static
 from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
 from torchdisc.gaussian.marginals import moments
-from torchdisc.inference.integral.evidence import integrands_for
+from torchdisc.inference.integral.evidence import has_unknowns, integrands_for
 from torchdisc.inference.integral.quadrature import grid_axes
 from torchdisc.inference.verdict import VerdictRule
 from torchdisc.search.optimize import DesignProblem, check_size
+from torchdisc.simulation.runs.strategy import RunRule, Strategy
 from torchdisc.simulation.streams import BLOCK
 from torchdisc.study.devices import WORTH_A_GPU, search_seconds
-from torchdisc.study.file.building import build_criterion, build_procedure, is_sequential, swept
+from torchdisc.study.file.building import build_procedure, swept
 from torchdisc.study.file.loading import LoadedStudy
+from torchdisc.study.file.rules import RowRule, build_criterion, is_sequential
 from torchdisc.study.file.schema import Settings
 from torchdisc.study.plan import identity
 from torchdisc.study.plan.revisions import revision
@@ -37,11 +38,16 @@ def make_plan(
     rows = len(loaded.variants) * settings.replicates * len(criteria) * len(settings.sizes)
     if rows > MAX_CELLS:
         raise ValueError(f"the study has {rows:,} rows; the limit is {MAX_CELLS:,}")
+    _check_sequential(settings, criteria)
 
     cells: list[Cell] = []
     verdict = settings.verdict or default_verdict
     sites = {name: identity.sites_digest(own, loaded.layout) for name, own in loaded.inputs.items()}
     digests = {spec.title: identity.criterion_digest(spec) for spec in settings.criteria}
+    code = {
+        spec.title: [loaded.code[own] for own in (*study.factories, spec.imported) if own]
+        for spec in settings.criteria
+    }
     for variant in loaded.variants:
         varied = swept(study, variant)
         models, problem = identity.models_digest(varied), loaded.problem(loaded.models(varied))
@@ -50,7 +56,8 @@ def make_plan(
         fitting = procedure.fitting
         require_estimable(problem.rivals, procedure, problem.all_sites)
         fitted = fitting.at(problem.all_sites) if fitting else None
-        on_a_grid = _check_unknowns(problem, min(settings.sizes)) if study.has_unknowns else None
+        integrates = has_unknowns(problem.rivals)
+        on_a_grid = _check_unknowns(problem, min(settings.sizes)) if integrates else None
         for replicate, title in itertools.product(range(settings.replicates), criteria):
             sequential = is_sequential(criteria[title])
             for sizes in [settings.sizes] if sequential else [[n] for n in settings.sizes]:
@@ -61,9 +68,11 @@ def make_plan(
                 key = identity.cell_key(
                     models, digests[title], replicate, None if sequential else sizes[0]
                 )
-                name, draw_seed = identity.name_and_seed(key, sites, study.seed)
+                name = identity.cell_name(key, sites, study.seed, code[title])
+                fields = identity.cell_key(models, "", replicate, None)
+                stream = fields if sequential and settings.paired else key
                 cell = Cell(
-                    name=name + revision(fitted, study.has_unknowns, criteria[title]),
+                    name=name + revision(fitted, integrates, criteria[title]),
                     key=key,
                     settings=variant,
                     replicate=replicate,
@@ -72,7 +81,7 @@ def make_plan(
                     sequential=sequential,
                     # The study's seed has 64 bits, so replicates cannot share one.
                     search_seed=study.seed + (replicate << 64),
-                    draw_seed=draw_seed,
+                    draw_seed=identity.draw_seed(stream, sites, study.seed),
                     simulations=_simulations(settings, sequential, averaged, steps, on_gpu),
                     on_gpu=on_gpu,
                     averaged=averaged,
@@ -101,7 +110,9 @@ def make_plan(
         cells=cells,
         backdrop=candidates[:: -(-len(candidates) // _BACKDROP)].tolist(),
         existing=problem.existing.tolist(),
-        names=study.names if study.has_unknowns or settings.fit or settings.threshold else [],
+        names=study.names if integrates or settings.fit or settings.threshold else [],
+        code=dict(loaded.code),
+        integrates=integrates,
     )
 
 
@@ -162,16 +173,32 @@ def _check_unknowns(problem: DesignProblem, smallest: int) -> bool:
     return all(map(grid_axes, integrands))
 
 
-def _check(
-    loaded: LoadedStudy, problem: DesignProblem, criteria: list[Static | Incremental]
-) -> None:
+def _check_sequential(settings: Settings, criteria: dict[str, RowRule]) -> None:
+    """Refuse settings of sequential runs that no row would use, or that one cannot."""
+    sequential = [title for title, own in criteria.items() if is_sequential(own)]
+    hint = 'for "random" and "space_filling", write { name = "random", sequential = true }'
+    for key in ("q", "paired", "keep"):
+        if not sequential and getattr(settings, key) != getattr(Settings(), key):
+            raise ValueError(f"study.{key} is for sequential criteria, and there is none; {hint}")
+    if settings.baseline not in (None, *sequential):
+        raise ValueError(f"study.baseline must be a sequential criterion; {hint}")
+    for spec in settings.criteria:
+        rule = criteria[spec.title]
+        if isinstance(rule, RunRule) and spec.title in sequential:
+            Strategy(rule, spec.q or settings.q).require_possible(bool(settings.fit))
+        elif spec.q:
+            raise ValueError(f"q is for sequential criteria, and {spec.title!r} is none; {hint}")
+
+
+def _check(loaded: LoadedStudy, problem: DesignProblem, criteria: list[RowRule]) -> None:
     sizes, start = loaded.study.study.sizes, len(loaded.start)
     check_size(problem, max(sizes))
     site = problem.candidates[None, :1]
     moments(problem.rivals, site)
     for criterion in criteria:
-        extra_fields(criterion, problem.rivals)
-        if isinstance(criterion, Incremental) and min(sizes) < start:
+        if isinstance(criterion, Static):
+            criterion.extra_fields(problem.rivals)
+        elif min(sizes) < start:
             raise ValueError(
                 f"sizes count the {start} sites of study.start, so {criterion.name!r} has no "
                 f"design of size {min(sizes)}"

@@ -8,13 +8,13 @@ import torch
 
 from torchdisc._memory import CPU_BUDGET, budget
 from torchdisc.gaussian.marginals import doubles_per_design
-from torchdisc.inference.integral.evidence import integrands_for
+from torchdisc.inference.integral.evidence import has_unknowns, integrands_for
 from torchdisc.inference.posterior.tables import table_limit
 from torchdisc.inference.posterior.value_sets import MOST_VALUES
 from torchdisc.simulation.runs.integrating import doubles_per_run
 from torchdisc.simulation.streams import BLOCK
-from torchdisc.study.file.building import build_criterion, is_sequential
 from torchdisc.study.file.loading import LoadedStudy
+from torchdisc.study.file.rules import build_criterion, is_sequential
 
 _LIBRARIES = 450 * 2**20  # Python, torch and the rest, once loaded.
 _CHUNKS_ALIVE = 10  # Nested chunks, the covariance table and the allocator's slack.
@@ -45,9 +45,11 @@ def run_memory(loaded: LoadedStudy) -> int:
     """Bytes for the posterior of one sequential run with unknown parameters; 0 if there is none."""
     settings = loaded.study.study
     criteria = map(build_criterion, settings.criteria)
-    if not (loaded.study.has_unknowns and any(map(is_sequential, criteria))):
+    if not any(map(is_sequential, criteria)):
         return 0
     problem = loaded.problem(loaded.models(loaded.study))
+    if not has_unknowns(problem.rivals):
+        return 0
     size = max(settings.sizes, default=1) + len(problem.existing)
     integrands = integrands_for(problem.rivals, problem.all_sites)
     return 8 * doubles_per_run(integrands, problem.all_sites, size)

@@ -1,9 +1,9 @@
 """Rows whose meaning a correction has changed. Their stored units are kept, and no longer used."""
 
-from torchdisc.criteria.base import Incremental, Static, is_rule
+from torchdisc.criteria.base import Incremental, is_rule
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
 from torchdisc.inference.verdict import FittedRivals
-from torchdisc.study.file.building import is_sequential
+from torchdisc.study.file.rules import RowRule, is_sequential
 from torchdisc.study.plan.work import Plan
 
 MARK = "_r"
@@ -15,12 +15,11 @@ _CORRECTIONS = {
 }
 
 
-def revision(
-    fitted: FittedRivals | None, has_unknowns: bool, criterion: Static | Incremental
-) -> str:
+def revision(fitted: FittedRivals | None, has_unknowns: bool, criterion: RowRule) -> str:
     """The ending for the name of a cell; none if no correction concerns it."""
     # Mutual information has always read the posterior.
-    if has_unknowns and is_sequential(criterion) and not is_rule(criterion, MUTUAL_INFORMATION):
+    reads_predictions = isinstance(criterion, Incremental) and is_sequential(criterion)
+    if has_unknowns and reads_predictions and not is_rule(criterion, MUTUAL_INFORMATION):
         return f"{MARK}2"
     for free, count in zip(fitted.free, fitted.counts, strict=True) if fitted else ():
         has_period = any(own.role.is_cyclic for own in free.coordinates.parameters)
@@ -40,7 +39,13 @@ def superseded(stored: Plan | None, plan: Plan) -> list[str]:
     for cell in plan.cells:
         if (ending := ending_of(cell.name)) and before.get(cell.key, ending) != ending:
             rows.setdefault(ending, {})[cell.criterion] = None
-    return [
+    known = stored.code if stored else {}
+    edited = [
+        f"{target} has changed since the last run, so its rows take no units from that run"
+        for target, digest in plan.code.items()
+        if known.get(target, digest) != digest
+    ]
+    return edited + [
         f"the rows of {', '.join(criteria)} were stored before a correction: now "
         f"{_CORRECTIONS[int(ending.removeprefix(MARK))]}. They are computed anew, and never pooled "
         "with the stored units, which stay in the folder"

@@ -97,6 +97,10 @@ class Plan(BaseModel):
     attributes: int = 0
     """How many of the last columns are not coordinates."""
     origin: Origin | None = None
+    code: dict[str, str] = {}
+    """A digest of each thing that the study imports."""
+    integrates: bool = False
+    """Whether a model has unknown parameters. Before format 3, only the study could say so."""
 
     @property
     def verdict(self) -> VerdictRule:
@@ -105,7 +109,12 @@ class Plan(BaseModel):
 
     @property
     def has_unknowns(self) -> bool:
-        return any(model.get("unknown") for model in self.study["models"])
+        return self.integrates or any(model.get("unknown") for model in self.study["models"])
+
+    @property
+    def baseline(self) -> str | None:
+        """The criterion that sequential rows are compared with."""
+        return self.study["study"].get("baseline")
 
     @property
     def target(self) -> float | None:

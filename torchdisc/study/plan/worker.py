@@ -10,8 +10,7 @@ from torch import Tensor
 
 from torchdisc._checks import CPU, without_gradients
 from torchdisc._memory import asking_once
-from torchdisc.criteria.base import Incremental
-from torchdisc.criteria.registry import as_sequential
+from torchdisc.criteria.base import Incremental, Static
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.static.hit_rate import HitRate
@@ -20,12 +19,16 @@ from torchdisc.inference.verdict import Procedure
 from torchdisc.search.optimize import DesignProblem, best_design
 from torchdisc.search.ranking import best_or_central
 from torchdisc.simulation.rates import Count
-from torchdisc.simulation.runs.batches import SequentialRuns
+from torchdisc.simulation.runs.batches import Keep
+from torchdisc.simulation.runs.lookahead import simulator_for
+from torchdisc.simulation.runs.strategy import LOOKAHEAD, RunRule, Strategy
 from torchdisc.simulation.static import static_tallies
 from torchdisc.simulation.truths import Truth
-from torchdisc.study.file.building import build_criterion, build_procedure, swept
+from torchdisc.study.file.building import build_procedure, swept
 from torchdisc.study.file.loading import LoadedStudy
+from torchdisc.study.file.rules import build_criterion
 from torchdisc.study.plan.identity import fingerprint
+from torchdisc.study.plan.run_payloads import run_payloads
 from torchdisc.study.plan.work import Cell, Kind, Plan, Task, Unit
 
 Payload = dict[str, Any]
@@ -59,6 +62,10 @@ class Worker:
     def compute(self, task: Task, design: Payload | None) -> dict[Unit, Payload]:
         """The task's units; `design` is the result of the row's search, if the task needs it."""
         cell = self._plan.cells[task.cell].model_copy(update={"sizes": list(task.sizes)})
+        if len(task.sizes) > 1 and self._criteria[cell.criterion] == LOOKAHEAD:
+            # Each size has paths of its own.
+            each = (self.compute(task._replace(sizes=(size,)), None) for size in task.sizes)
+            return {unit: result for own in each for unit, result in own.items()}
         problem = self._problem(cell, task.kind)
         units = [Unit(cell.row(size), task.kind, task.start, task.stop) for size in task.sizes]
         try:
@@ -93,6 +100,7 @@ class Worker:
 
     def _search(self, cell: Cell, problem: DesignProblem) -> Payload:
         criterion, start = self._criteria[cell.criterion], self._on["search" in cell.on_gpu].start
+        assert isinstance(criterion, Static | Incremental)
         start = start if isinstance(criterion, Incremental) else start[:0]
         begun = _begun(problem, start)
         count = self._loaded.study.study.starts
@@ -120,7 +128,7 @@ class Worker:
         truths = [Truth(source, index) for index, source in enumerate(sources)]
         procedure, seed = self._procedure(problem, task.kind), cell.draw_seed
         if cell.sequential:
-            return _stored(self._sequential(cell, problem, truths, procedure, draws))
+            return self._sequential(cell, task.kind, truths, draws)
         if design is None:
             points = self._random_design(cell, problem, random_block(task.start)[0])
         else:
@@ -130,29 +138,38 @@ class Worker:
         )
         return _stored(tallies) | ({"design": fingerprint(design["points"])} if design else {})
 
-    def _sequential(
-        self,
-        cell: Cell,
-        problem: DesignProblem,
-        truths: list[Truth],
-        procedure: Procedure,
-        runs: range,
-    ) -> Tensor:
+    def _sequential(self, cell: Cell, kind: Kind, truths: list[Truth], runs: range) -> Payload:
+        settings, problem = self._loaded.study.study, self._problem(cell, kind)
         start, candidates = self._on[not problem.candidates.is_cpu].start, problem.candidates
         if not len(start) + len(problem.existing):
             start = candidates[
                 best_or_central(torch.zeros_like(candidates[:, 0]), problem.space(candidates)), None
             ]
         sizes = [size + len(problem.existing) for size in cell.sizes]
-        rule, begun = as_sequential(self._criteria[cell.criterion]), _begun(problem, start)
-        simulator = SequentialRuns(begun, sizes, rule, procedure)
-        by_truth = [simulator.run(truth, runs, cell.draw_seed, False)[0] for truth in truths]
-        return torch.stack(by_truth, dim=1)
+        rule = self._criteria[cell.criterion]
+        assert isinstance(rule, RunRule)
+        q = next(own.q for own in settings.criteria if own.title == cell.criterion) or settings.q
+        strategy = Strategy(rule, q, paired=settings.paired)
+        simulator = simulator_for(
+            _begun(problem, start), sizes, strategy, self._procedure(problem, kind)
+        )
+        # A policy that draws from torch's own generator then does so alike on every rank.
+        with torch.random.fork_rng(
+            [] if candidates.is_cpu else [candidates.device], bool(self._loaded.code)
+        ):
+            if self._loaded.code:
+                torch.manual_seed((cell.draw_seed + runs.start) % 2**63)
+            keep: Keep = "paths" if settings.keep else "records"
+            each = [simulator.run(truth, runs, cell.draw_seed, keep) for truth in truths]
+        tallies = torch.stack([totals.tallies for totals, _ in each], dim=1)
+        return _stored(tallies) | run_payloads(
+            truths, [own for _, own in each if own], sizes, settings
+        )
 
     def _random_design(self, cell: Cell, problem: DesignProblem, number: int) -> Tensor:
         """With the existing sites. Design 0 is the one that the cell's search shows."""
         seed = cell.search_seed + (number << 128)
-        design = best_design(problem, cell.sizes[0], self._criteria[cell.criterion], seed)
+        design = best_design(problem, cell.sizes[0], Random(), seed)
         return torch.cat([problem.existing, design.points])
 
     def _procedure(self, problem: DesignProblem, kind: Kind) -> Procedure:

@@ -6,12 +6,15 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from timeit import timeit
 
 import numpy as np
 
 from torchdisc._text import duration
 from torchdisc.study.file.loading import LoadedStudy
+from torchdisc.study.file.schema import Study
+from torchdisc.study.file.user_code import source_files
 from torchdisc.study.folder.folder import StudyFolder
 from torchdisc.study.folder.schedule import pending
 from torchdisc.study.folder.shards import Shard, ownership
@@ -23,6 +26,23 @@ _SAMPLED_CANDIDATES = 5000
 _SMALLEST_SAMPLE = 8
 _LONG_ENOUGH = 0.1  # Seconds, for a sample of draws.
 _TOO_LONG = 1.5  # Seconds, after which no larger size is tried.
+
+
+def describe_imports(study: Study, folder: Path) -> list[tuple[str, str]]:
+    """In place of `describe_work`, for a study that names code, none of which is run."""
+    settings = study.study
+    lines = [
+        (
+            "models",
+            ", ".join(own.name or own.factory or str(k) for k, own in enumerate(study.models)),
+        ),
+        ("criteria", ", ".join(spec.title for spec in settings.criteria)),
+        ("sizes", ", ".join(map(str, settings.sizes))),
+    ]
+    for target in study.imports:
+        files = ", ".join(map(str, source_files(target, folder).values()))
+        lines.append(("would import", f"{target}, from {files or 'torchdisc'}"))
+    return [*lines, ("time and memory", "unknown, as a dry run runs none of this code")]
 
 
 def describe_work(loaded: LoadedStudy, store: StudyFolder, shard: Shard | None) -> dict[str, str]:

@@ -1,0 +1,187 @@
+"""Simulated experiments that the caller steps by hand."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdisc import compiled
+from torchdisc._checks import MAX_SITES, Array, as_count, without_gradients
+from torchdisc._memory import asking_once
+from torchdisc.inference.integral.evidence import has_unknowns, integrands_for
+from torchdisc.inference.posterior.posterior import Posterior
+from torchdisc.inference.verdict import as_procedure
+from torchdisc.models.model import ModelLike
+from torchdisc.search.optimize import as_problem
+from torchdisc.search.spacing import Spacing
+from torchdisc.simulation.fields.fixed_field import FieldSource, FixedField
+from torchdisc.simulation.fields.keyed import KeyedNumbers, Use
+from torchdisc.simulation.fields.true_field import SharedFields, TrueField
+from torchdisc.simulation.runs.analysts import Analyst, KnownAnalyst
+from torchdisc.simulation.runs.batches import run_work
+from torchdisc.simulation.runs.integrating import IntegratingAnalyst, PriorTables
+from torchdisc.simulation.runs.stepping import SteppedRuns
+from torchdisc.simulation.streams import as_seed
+from torchdisc.simulation.truths import as_truths, true_parameters
+
+
+class Runs:
+    """Many simulated experiments that are stepped together, R under each of T truths.
+
+    A seed, a truth and a run fix the value at every candidate, whichever sites are asked for and in
+    whatever order. They are the fields of `simulate_sequential` with `paired=True`.
+
+    Args:
+        models: The rivals.
+        candidates: The sites to choose from, (N, d). The runs are on their device.
+        runs: Experiments for each truth, R.
+        seed: Fixes the fields.
+        truth: The one model to draw from; by default each rival in turn. Its unknown
+            parameters are drawn from their priors, anew for each run.
+        prior: The rivals' probabilities, (M,); equal by default.
+        replicates: Whether a site may be measured again, with new noise.
+        size: How many observations to reserve memory for. A run may take more, but then the memory
+            is copied from time to time.
+
+    Examples:
+        >>> models, sites = [td.matern(0.5), td.matern(2.5)], td.grid([(0, 4)], 21)
+        >>> runs = td.Runs(models, sites, runs=500, seed=0)
+        >>> runs.observe([9, 10, 11]).shape
+        torch.Size([2, 500, 3])
+        >>> runs.posterior.probabilities.mean(1).round(decimals=1).tolist()
+        [[0.8, 0.2], [0.2, 0.8]]
+    """
+
+    @without_gradients
+    @asking_once()
+    def __init__(
+        self,
+        models: Sequence[ModelLike],
+        candidates: Array,
+        *,
+        runs: int,
+        seed: int,
+        truth: ModelLike | None = None,
+        prior: Array | None = None,
+        replicates: bool = False,
+        size: int = 16,
+    ) -> None:
+        problem = as_problem(models, candidates, None, prior, Spacing(replicates=replicates))
+        problem = problem._replace(candidates=problem.candidates.clone())
+        as_procedure(problem.rivals)  # Warns of what would be idle.
+        truths, size = as_truths(truth, models, problem.rivals), as_count(size, "size")
+        self._batch = torch.Size([len(truths), as_count(runs, "runs")])
+        indices, count = torch.arange(runs, device=problem.prior.device), self._batch.numel()
+        fields = [
+            FieldSource(own, problem).drawn(
+                KeyedNumbers.of(as_seed(seed), own.position(len(models)), indices)
+            )
+            for own in truths
+        ]
+        normals = [
+            field.numbers.normals(Use.PARAMETERS, own.width)
+            for field, own in zip(fields, truths, strict=True)
+        ]
+        self._parameters = true_parameters(truths, normals)
+
+        self._is_known = not has_unknowns(problem.rivals)
+        field = TrueField(
+            SharedFields(None, problem, self._is_known), FixedField.joined(fields), size
+        )
+        analyst: Analyst
+        if self._is_known:
+            analyst = KnownAnalyst(field.krigings[0], problem)
+        else:
+            integrands = integrands_for(problem.rivals, problem.candidates)
+            tables = PriorTables(integrands, problem, integrands[0].fewest_sites)
+            analyst = IntegratingAnalyst(
+                tables, count, size, "reread" if tables.seldom_move else "move"
+            )
+            tables.release()
+        self._runs = SteppedRuns(problem, field, analyst, count)
+        self._posterior: Posterior | None = None
+
+    @property
+    def x(self) -> Tensor:
+        """The measured sites, (T, R, n, d)."""
+        return self._runs.problem.candidates[self._runs.path].unflatten(0, self._batch)
+
+    @property
+    def y(self) -> Tensor:
+        """The observations there, (T, R, n)."""
+        return self._runs.y.unflatten(0, self._batch).clone()
+
+    @property
+    def available(self) -> Tensor:
+        """The candidates that each run may still measure, (T, R, N)."""
+        return self._runs.usable().unflatten(0, self._batch).clone()
+
+    @property
+    def true_parameters(self) -> dict[str, Tensor]:
+        """By name, (T, R), or (T, R, k) for k components; NaN where a truth has none."""
+        return {name: own.clone() for name, own in self._parameters.items()}
+
+    @property
+    def posterior(self) -> Posterior:
+        """Given each run's observations so far, with the leading shape (T, R).
+
+        Its probabilities, and predictions at the candidates, are quick until the next `observe`.
+        """
+        self._posterior = self._posterior or self._runs.posterior(self._batch)
+        return self._posterior
+
+    @without_gradients
+    @asking_once()
+    def observe(self, index: Array) -> Tensor:
+        """Measure some candidates in every run. If this refuses an index, nothing has changed.
+
+        Args:
+            index: Their positions among the candidates: (q,) for all runs alike, or (T, R, q).
+
+        Returns:
+            The observations, (T, R, q).
+
+        Examples:
+            >>> models, sites = [td.matern(0.5), td.matern(2.5)], td.grid([(0, 4)], 21)
+            >>> first, second = (td.Runs(models, sites, runs=3, seed=0) for _ in range(2))
+            >>> torch.equal(first.observe([4, 7]), second.observe([7, 4]).flip(-1))
+            True
+        """
+        sites, runs = self._checked(index), self._runs
+        self._posterior, size = None, runs.size + sites.shape[-1]
+        with compiled.expecting(run_work(runs.problem, len(sites), size, self._is_known)):
+            for site in sites.unbind(-1):
+                runs.measure(site)
+        return runs.y[:, size - sites.shape[-1] :].unflatten(0, self._batch).clone()
+
+    def _checked(self, index: Array) -> Tensor:
+        """As (T · R, q)."""
+        problem = self._runs.problem
+        count, sites = len(problem.candidates), torch.as_tensor(index, device=problem.prior.device)
+        if sites.is_floating_point() or sites.is_complex() or sites.dtype == torch.bool:
+            raise ValueError(
+                f"index must hold whole numbers, the positions of candidates; not {sites.dtype}"
+            )
+        if sites.ndim != 1 and (
+            sites.ndim != 3
+            or any(k not in (1, own) for k, own in zip(sites.shape, self._batch, strict=False))
+        ):
+            shape = "({}, {}, q)".format(*self._batch)
+            raise ValueError(f"index must have shape (q,) or {shape}, not {tuple(sites.shape)}")
+        if self._runs.size + sites.shape[-1] > MAX_SITES:
+            raise ValueError(f"a run is limited to {MAX_SITES:,} observations")
+        if ((sites < 0) | (sites >= count)).any():
+            raise ValueError(f"index must lie between 0 and {count - 1}, for {count} candidates")
+        sites = sites.long().expand(*self._batch, -1).flatten(0, 1)
+        is_refused = ~self._runs.usable().gather(-1, sites)
+        if not problem.spacing.replicates:
+            is_refused |= (sites.unsqueeze(-1) == sites.unsqueeze(-2)).tril(-1).any(-1)
+        if is_refused.any():
+            row, place = is_refused.nonzero()[0].tolist()
+            truth, run = divmod(row, self._batch[1])
+            raise ValueError(
+                f"run {run} of truth {truth} cannot measure candidate {int(sites[row, place])}: "
+                "it has done so, or a rival knows its value to working precision. Keep to "
+                "runs.available, or give the models noise and set replicates=True"
+            )
+        return sites

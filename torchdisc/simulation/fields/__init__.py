@@ -1,0 +1,1 @@
+"""The truths of sequential runs: their fields, and the random numbers behind those."""

@@ -1,0 +1,157 @@
+"""One field for each run, the same whichever sites are asked for, and in whatever order."""
+
+import warnings
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import MAX_SITES
+from torchdisc._memory import join_fields
+from torchdisc.gaussian.factor import diagonal
+from torchdisc.inference.sobol import sobol
+from torchdisc.models.pairs import Pairs
+from torchdisc.models.process import GaussianProcess
+from torchdisc.search.discrete.design_space import DesignProblem
+from torchdisc.simulation.fields.keyed import KeyedNumbers, Use
+from torchdisc.simulation.fields.neighbours import HEAD, NeighbourGraph, any_root
+from torchdisc.simulation.truths import Truth
+
+MAX_CANDIDATES = 200_000
+
+# Candidates up to which a field is drawn exactly: by a factorisation for each run, or one for all.
+_EXACT_EACH, _EXACT_ONCE = 1200, 5000
+_CARRIED = 1e-8  # The share of the variance that is moved from any noise into the field.
+_MOST_LOSS = 0.01
+
+
+class FixedField(NamedTuple):
+    """Of R runs at N distinct sites."""
+
+    values: Tensor
+    """(R, N)."""
+    deviation: Tensor
+    """Of the noise that each measurement adds, (R, N)."""
+    numbers: KeyedNumbers
+    places: Tensor
+    """For each of the problem's sites, which of the N it is."""
+
+    @classmethod
+    def joined(cls, fields: Sequence["FixedField"]) -> "FixedField":
+        """The runs of several truths, one after another."""
+        members = ((own.values, own.deviation, own.numbers.keys) for own in fields)
+        values, deviation, keys = map(torch.cat, zip(*members, strict=True))
+        return cls(values, deviation, KeyedNumbers(keys), fields[0].places)
+
+    def measured(self, path: Tensor) -> Tensor:
+        """At the last of each run's sites (R, n). Measuring a site again gives new noise."""
+        places = self.places[path]
+        last, repeats = places[:, -1:], (places[:, :-1] == places[:, -1:]).sum(-1, keepdim=True)
+        noise = torch.special.ndtri(self.numbers.uniform(Use.NOISE, last + (repeats << 32)))
+        return (self.values.gather(-1, last) + self.deviation.gather(-1, last) * noise)[:, 0]
+
+
+class FieldSource:
+    """Draws the fields of one truth among a problem's sites."""
+
+    def __init__(self, truth: Truth, problem: DesignProblem) -> None:
+        count, everywhere = len(problem.candidates), problem.all_sites
+        if count > MAX_CANDIDATES:
+            raise ValueError(
+                f"one field for each run is limited to {MAX_CANDIDATES:,} candidates, not {count:,}"
+            )
+        # A starting site that is a candidate has that candidate's value. Others come last, so that
+        # they change no other.
+        numbers = torch.arange(len(everywhere), device=everywhere.device)
+        is_same = (
+            problem.space.distances(problem.existing, everywhere) <= problem.spacing.resolution
+        )
+        is_same &= (problem.existing[:, None] == everywhere).all(-1) | (
+            problem.space.dimension is None
+        )
+        firsts = torch.cat([numbers[:count], is_same.byte().argmax(-1)])
+        distinct, self._places = firsts.unique(return_inverse=True)
+        self._truth, self._sites, self._count = truth, everywhere[distinct], count
+        self._graph: NeighbourGraph | None = None
+        self._pairs: Pairs | None = None
+        if count > (_EXACT_EACH if truth.width else _EXACT_ONCE):
+            self._graph = self._checked(NeighbourGraph(problem.space(self._sites), count))
+        if not self._graph and truth.width:  # All runs then share their distances.
+            self._pairs = Pairs(self._sites[None, None], self._sites[None, None])
+
+    def drawn(self, numbers: KeyedNumbers) -> FixedField:
+        truth, sites, graph = self._truth, self._sites, self._graph
+        parameters = numbers.normals(Use.PARAMETERS, truth.width)
+
+        def work(part: slice) -> tuple[Tensor, ...]:
+            normals = KeyedNumbers(numbers.keys[part]).normals(Use.FIELD, len(sites))
+            process = truth.drawn(parameters[part, None]) if truth.width else truth.process
+            root, weights = self._factors(process, len(normals)) if truth.width else self._shared
+            first = normals[:, graph.head] if graph else normals
+            values = (root @ first.unsqueeze(-1))[..., 0] if truth.width else first @ root[0].mT
+            values = graph.filled(values, weights, normals) if graph else values
+            points = sites[None, None]
+            deviation = _split_noise(process, points)[1].sqrt()
+            return values + process.mean(points)[:, 0], deviation[:, 0].expand_as(values)
+
+        head = HEAD if graph else len(sites)
+        doubles = 8 * len(sites) + (4 * head**2 + (50 * len(sites) if graph else 0)) * bool(
+            truth.width
+        )
+        # The graph is walked once for a chunk, at a cost that hardly depends on its size.
+        values, deviation = join_fields(
+            work, len(parameters), doubles / (8 if graph else 1), sites.device
+        )
+        return FixedField(values, deviation, numbers, self._places)
+
+    @cached_property
+    def _shared(self) -> tuple[Tensor, Tensor]:
+        return self._factors(self._truth.process, 1)
+
+    def _factors(self, process: GaussianProcess, runs: int) -> tuple[Tensor, Tensor]:
+        """A root (R, k, k) for the sites that are drawn together, and any weights of the others."""
+        covariances, graph = partial(self._covariances, process), self._graph
+        if graph:
+            return any_root(covariances(graph.head[None])[:, 0]), graph.weights(covariances, runs)
+        matrices = covariances(torch.arange(len(self._sites), device=self._sites.device)[None])[
+            :, 0
+        ]
+        return any_root(matrices), matrices[:, :0]
+
+    def _covariances(self, process: GaussianProcess, groups: Tensor) -> Tensor:
+        points = self._sites[groups][None]
+        matrices = process.covariance(self._pairs or Pairs(points, points))
+        carried = _split_noise(process, points)[0]
+        matrices = matrices.expand(len(carried), -1, -1, -1).clone()
+        diagonal(matrices).add_(carried)
+        return matrices
+
+    def _checked(self, graph: NeighbourGraph) -> NeighbourGraph | None:
+        """None if near neighbours do not stand for all, as under a periodic kernel."""
+        truth = self._truth
+        normals = torch.special.ndtri(sobol(4, truth.width, self._sites.device))
+        process = truth.drawn(normals[:, None]) if truth.width else truth.process
+        if graph.loss(partial(self._covariances, process)) <= _MOST_LOSS:
+            return graph
+        cause = f"the field of {truth.process.label} does not follow from near neighbours"
+        if self._count > MAX_SITES:
+            raise ValueError(f"{cause}, so one for each run is limited to {MAX_SITES:,} candidates")
+        if truth.width:
+            warnings.warn(
+                f"{cause}, so each run factorises all candidates, which is slow", stacklevel=1
+            )
+        return None
+
+
+def _split_noise(process: GaussianProcess, points: Tensor) -> tuple[Tensor, Tensor]:
+    """What two measurements at one of the points (1, G, k, d) do not share: a tiny part of that
+    variance, and the rest, (R, G, k) each. The first goes with the field, to keep that regular."""
+    variance, noise = process.covariance(Pairs(points))[..., 0], process.noise(points)
+    if process.kernel.has_nugget:
+        each = points.flatten(1, 2).unsqueeze(-2)
+        shared = process.covariance(Pairs(each, each)).view(-1, *points.shape[1:3])
+        noise = noise + (variance - shared).clamp_min(0)
+    carried = noise.minimum(_CARRIED * variance)
+    return carried, noise - carried

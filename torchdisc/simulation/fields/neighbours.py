@@ -1,0 +1,125 @@
+"""Drawing a field at many sites, each given its nearest earlier ones (Vecchia, 1988)."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdisc._memory import join
+from torchdisc.gaussian.eigen import decomposed
+from torchdisc.gaussian.factor import factorise
+from torchdisc.models.pairs import distances
+
+HEAD, NEIGHBOURS = 512, 40
+"""The sites that are drawn together first, and how many each later one is conditioned on."""
+
+_CHECKED_SITES, _WIDER = 12, 200
+_RANK = 1e-13  # Eigenvalues below this share of the largest are rounding error.
+
+Covariances = Callable[[Tensor], Tensor]
+"""From the numbers (G, k) of groups of sites to their covariance matrices, (R, G, k, k)."""
+
+
+def any_root(covariance: Tensor) -> Tensor:
+    """A with A Aᵀ = K, for matrices (..., n, n) that may be singular."""
+    root, singular = factorise(covariance)
+    if singular.any():
+        values, vectors = decomposed(torch.linalg.eigh, covariance[singular])
+        # The symmetric root, since rounding decides the signs and the order of the vectors.
+        root[singular] = (vectors * values.clamp_min(0).sqrt().unsqueeze(-2)) @ vectors.mT
+    return root
+
+
+class NeighbourGraph:
+    """Among positions (N, d): the first `count` in a fixed random order, and then the others."""
+
+    def __init__(self, positions: Tensor, count: int) -> None:
+        total, device = len(positions), positions.device
+        shuffled = np.concatenate(
+            [np.random.default_rng(0).permutation(count), np.arange(count, total)]
+        )
+        self._order, self._ordered = torch.from_numpy(shuffled).to(device), positions[shuffled]
+        self.head = self._order[:HEAD]
+        nearest = self._nearest(torch.arange(HEAD, total, device=device), NEIGHBOURS)
+        # Sites of one level do not depend on each other, and so are drawn together.
+        depth = np.zeros(total, np.int64)
+        for place, own in enumerate(nearest.cpu().numpy(), HEAD):
+            depth[place] = depth[own].max() + 1
+        by_depth = torch.from_numpy(depth[HEAD:].argsort(kind="stable")).to(device)
+        self._levels = np.bincount(depth[HEAD:])[1:].tolist()
+        places = torch.cat([nearest[by_depth], HEAD + by_depth.unsqueeze(-1)], dim=-1)
+        self.groups = self._order[places]
+        """Each later site's neighbours, and then itself, (N − `HEAD`, `NEIGHBOURS` + 1)."""
+
+    def weights(self, covariances: Covariances, runs: int) -> Tensor:
+        """For each of `groups`: the neighbours' kriging weights, and then the deviation left."""
+
+        def work(part: slice) -> Tensor:
+            return _regression(covariances(self.groups[part]))
+
+        doubles = 6 * runs * (NEIGHBOURS + 1) ** 2
+        return join(work, len(self.groups), doubles, self.groups.device, dim=1)
+
+    def filled(self, head: Tensor, weights: Tensor, normals: Tensor) -> Tensor:
+        """The field (R, N), from its values at the head and normals (R, N)."""
+        field = normals.clone()
+        field[:, self.head] = head
+        for groups, own in zip(
+            self.groups.split(self._levels), weights.split(self._levels, 1), strict=True
+        ):
+            field[:, groups[:, -1]] = (field[:, groups] * own).sum(-1)
+        return field
+
+    def loss(self, covariances: Covariances) -> float:
+        """In nats for each site, the most that any model would gain from more neighbours."""
+        places = torch.linspace(
+            HEAD, len(self._order) - 1, _CHECKED_SITES, device=self.head.device
+        ).long()
+        near, everywhere = self._nearest(places, _WIDER), torch.arange(_WIDER, device=places.device)
+        gains = []
+        for place, own in zip(places.unsqueeze(-1), near, strict=True):
+            groups = (
+                torch.cat([own[:NEIGHBOURS], place]),
+                torch.cat([torch.cat([own, everywhere]).unique(), place]),
+            )
+            matrices = [covariances(self._order[group][None]) for group in groups]
+            # What is left below this share of the variance is too little to matter.
+            floor = 1e-10 * matrices[0][:, 0, -1, -1]
+            few, many = (_regression(matrix)[:, 0, -1].square() + floor for matrix in matrices)
+            gains.append((few / many).log() / 2)
+        return torch.stack(gains).mean(0).nan_to_num(0.0).max().item()
+
+    def _nearest(self, places: Tensor, count: int) -> Tensor:
+        """For places in the order (G,), those of the nearest earlier sites, (G, count)."""
+        everywhere = torch.arange(len(self._order), device=places.device)
+
+        def work(part: slice) -> Tensor:
+            gaps = distances(self._ordered[places[part]], self._ordered)
+            return (
+                gaps.masked_fill_(everywhere >= places[part, None], math.inf)
+                .topk(count, largest=False)
+                .indices
+            )
+
+        return join(work, len(places), 4 * len(everywhere), places.device)
+
+
+def _regression(covariance: Tensor) -> Tensor:
+    """Of the last site on the others, (..., k, k) -> (..., k): the weights, then the deviation."""
+    lower, singular = factorise(covariance)
+    weights = torch.linalg.solve_triangular(
+        lower[..., :-1, :-1], lower[..., -1:, :-1], upper=False, left=False
+    )
+    found = torch.cat([weights[..., 0, :], lower[..., -1, -1:]], dim=-1)
+    if singular.any():
+        matrices = covariance[singular]
+        values, vectors = decomposed(torch.linalg.eigh, matrices[:, :-1, :-1])
+        inverse = torch.where(values > _RANK * values[:, -1:], 1 / values, 0.0).unsqueeze(-2)
+        turned = matrices[:, -1:, :-1] @ vectors
+        left = matrices[:, -1, -1:] - (turned.square() * inverse).sum(-1)
+        found[singular] = torch.cat(
+            [((turned * inverse) @ vectors.mT)[:, 0], left.clamp_min(0).sqrt()], -1
+        )
+    return found
