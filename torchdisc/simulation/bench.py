@@ -18,8 +18,8 @@ from torchdisc.simulation.fields.fixed_field import FieldSource, FixedField
 from torchdisc.simulation.fields.keyed import KeyedNumbers, Use
 from torchdisc.simulation.fields.true_field import SharedFields, TrueField
 from torchdisc.simulation.runs.analysts import Analyst, KnownAnalyst
-from torchdisc.simulation.runs.batches import run_work
 from torchdisc.simulation.runs.integrating import IntegratingAnalyst, PriorTables
+from torchdisc.simulation.runs.run_posterior import run_work
 from torchdisc.simulation.runs.stepping import SteppedRuns
 from torchdisc.simulation.streams import as_seed
 from torchdisc.simulation.truths import as_truths, true_parameters

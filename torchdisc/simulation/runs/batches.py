@@ -29,6 +29,7 @@ from torchdisc.simulation.runs.integrating import (
     doubles_per_run,
 )
 from torchdisc.simulation.runs.outcomes import Outcomes, Records, Totals
+from torchdisc.simulation.runs.run_posterior import run_work
 from torchdisc.simulation.runs.steering import SteeredRuns
 from torchdisc.simulation.runs.stepping import SteppedRuns
 from torchdisc.simulation.runs.strategy import Planned, Strategy
@@ -36,17 +37,10 @@ from torchdisc.simulation.runs.whole import WholeRuns, whole_runs
 from torchdisc.simulation.streams import Purpose, Stream
 from torchdisc.simulation.truths import Truth
 
-_VALUES = 20  # About how many known rivals' work one makes that is fitted or integrated.
 _POLLS = 8  # How often in a batch a GPU is asked whether runs have stopped.
 
 Keep = Literal["totals", "records", "paths"]
 """How much is kept of each run; each includes those before it."""
-
-
-def run_work(problem: DesignProblem, runs: int, size: int, is_known: bool) -> float:
-    """The operations that such runs take, roughly."""
-    values = len(problem.rivals) * (1 if is_known else _VALUES)
-    return runs * size * len(problem.candidates) * values * (size + compiled.ENTRY)
 
 
 class _Draws(NamedTuple):

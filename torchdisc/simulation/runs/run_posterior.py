@@ -7,13 +7,23 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchdisc import compiled
 from torchdisc._checks import Array
+from torchdisc._memory import asking_once
 from torchdisc.inference.integral.effort import ROUGH
 from torchdisc.inference.posterior.posterior import Posterior
 from torchdisc.inference.posterior.predictions import Predictions
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.verdict import posterior
 from torchdisc.search.discrete.design_space import DesignProblem
+
+_VALUES = 20  # About how many known rivals' work one makes that is fitted or integrated.
+
+
+def run_work(problem: DesignProblem, runs: int, size: int, is_known: bool) -> float:
+    """The operations that such runs take, roughly."""
+    values = len(problem.rivals) * (1 if is_known else _VALUES)
+    return runs * size * len(problem.candidates) * values * (size + compiled.ENTRY)
 
 
 class Evidences(NamedTuple):
@@ -69,12 +79,14 @@ class RunPosterior(Posterior):
     def evidence_error(self) -> Tensor:
         return self._unflat(self._evidences.error.T).clone()
 
+    @asking_once()
     def predict(self, sites: Array) -> Predictions:
         candidates = self._problem.candidates
         if isinstance(sites, Tensor) and not sites.requires_grad and self._is_current():
             points = sites.to(candidates)
             if points.device == sites.device and torch.equal(points, candidates):
-                return self._reader.predictions()
+                with compiled.expecting(run_work(self._problem, *self._y.shape, False)):
+                    return self._reader.predictions()
         return super().predict(sites)
 
     def __repr__(self) -> str:
