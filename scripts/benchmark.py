@@ -13,9 +13,19 @@ import torch
 import torchdisc as td
 from torchdisc.study.devices import choose_device
 
-sys.path.append(str(Path(__file__).resolve().parents[1]))  # For the tests' stand-in device.
+sys.path.append(str(Path(__file__).resolve().parents[1]))  # For what the tests hold too.
 
-from benchmarks import evidences, fastest, gpu_work, own_models, rules, scale, speed, studies
+from benchmarks import (
+    equations,
+    evidences,
+    fastest,
+    gpu_work,
+    own_models,
+    rules,
+    scale,
+    speed,
+    studies,
+)
 
 CASES = {
     **fastest.CASES,
@@ -23,6 +33,7 @@ CASES = {
     **rules.CASES,
     **speed.CASES,
     **evidences.CASES,
+    **equations.CASES,
     **scale.CASES,
     **studies.CASES,
     **gpu_work.CASES,

@@ -44,15 +44,17 @@ def device_of(**arguments: Array) -> torch.device:
     return device
 
 
-def as_tensor(value: Array, name: str, device: torch.device | None = None) -> Tensor:
-    """`value` as a finite float64 tensor."""
+def as_tensor(
+    value: Array, name: str, device: torch.device | None = None, *, missing: bool = False
+) -> Tensor:
+    """`value` as a finite float64 tensor; with NaN too, if values may be `missing`."""
     if not isinstance(value, Tensor):
         value = torch.from_numpy(_as_array(value, name))
     if value.is_complex():
         raise ValueError(f"{name} must be real, not complex")
     tensor = value.to(device=device or value.device, dtype=torch.float64)
-    if not tensor.isfinite().all():
-        index = (~tensor.isfinite()).nonzero()[0].tolist()
+    if (is_wrong := tensor.isinf() if missing else ~tensor.isfinite()).any():
+        index = is_wrong.nonzero()[0].tolist()
         raise ValueError(
             f"{name} holds NaN or an infinite value at index {index}; correct or remove that entry"
         )
@@ -124,15 +126,15 @@ def _warn_of_compact_dates(points: Tensor, name: str) -> None:
 
 
 def warn_of_no_data_codes(y: Tensor) -> None:
-    """For measurements (n,)."""
-    values = y.cpu().numpy()
-    if (code := no_data_code(values)) is not None:
-        rows = first_few(np.flatnonzero(values == code).tolist(), 10)
-        warnings.warn(
-            f"y has {code:g} at index {rows}, far from the other values; if that is a code for "
-            "no data, leave those rows out",
-            stacklevel=1,
-        )
+    """For measurements (n,), or (n, O)."""
+    for values in np.atleast_2d(y.cpu().numpy().T):
+        if (code := no_data_code(values[~np.isnan(values)])) is not None:
+            rows = first_few(np.flatnonzero(values == code).tolist(), 10)
+            warnings.warn(
+                f"y has {code:g} at index {rows}, far from the other values; if that is a code for "
+                "no data, leave those rows out",
+                stacklevel=1,
+            )
 
 
 def _warn_if_coarse(value: Array, points: Tensor, name: str) -> None:

@@ -20,6 +20,7 @@ from torchdisc.inference.posterior.sites import Sites
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.trend import rivals_given
 from torchdisc.models.model import ModelLike, as_stated_rivals
+from torchdisc.models.process import has_equations
 from torchdisc.models.site_checks import check_sites
 
 try:
@@ -70,7 +71,10 @@ class Discrimination(AcquisitionFunction):
     ) -> None:
         # There is no single model to hand to the base class.
         super().__init__(model=None)
-        check_sites(as_stated_rivals(models), x=x)
+        stated = as_stated_rivals(models)
+        if stated[0].outputs:
+            raise ValueError("Discrimination takes models of one output; use Campaign")
+        check_sites(stated, x=x)
         x = as_points(x, "x", device_of(x=x, y=y)).detach().clone()
         y = as_observations(y, x).detach().clone()
         rivals = rivals_given(models, x[None], y[None], scales_covariates=False)
@@ -88,7 +92,10 @@ class Discrimination(AcquisitionFunction):
         sites = as_points(X, "X", batched=True, like=x).flatten(0, -3)
         count, n, q = len(sites), x.shape[-2], sites.shape[-2]
         values = sum(min(self._count, rival.log_mass.numel()) for rival in state.rivals)
-        score = self._joint if is_rule(self._rule, NAMED["predictive_kl"]) else self._chained
+        is_joint = is_rule(self._rule, NAMED["predictive_kl"]) and not has_equations(
+            state.processes
+        )
+        score = self._joint if is_joint else self._chained
         scores = join(
             lambda part: score(state.sites(sites[part])),
             count,

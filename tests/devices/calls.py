@@ -73,8 +73,20 @@ def bench(at):
     return [runs.y, runs.posterior.probabilities, ours.minus(chance).log_score, rounds.paths]
 
 
+def equations(at):
+    options = {"inputs": ["p", "q"], "unknown": {"k": (0, 2)}, "noise": [[1, 0.2], [0.2, 1]]}
+    laws = [td.Model(mean={"u": "k*p", "v": own}, **options) for own in ("k*q", "sqrt(k + q)")]
+    y = torch.stack([at.y, at.y.log()], dim=-1)
+    return [
+        td.compare(laws, at.x, y, tolerance=0.1).posterior,
+        td.score(laws, at.x),
+        td.simulate_sequential(laws, at.sites, [3], start=1, runs=2, q=2, keep=True).observations,
+    ]
+
+
 CALLS = {
     "bench": bench,
+    "equations": equations,
     "build": lambda at: td.Model(td.matern(1.3, [1, 2], 3)).kernel(X).to_dense(),
     "grid": lambda at: td.grid([(0, 1)], 3),
     "score": lambda at: [

@@ -30,6 +30,9 @@ def breaks(before, now):
         [*own[:2], defaults[own[0]][2]] if own[0] in defaults and own[2] == "None" else own
         for own in now
     ]
+    # One that had to be given may have gained a default.
+    required = {own[0]: own for own in before if own[2] is None}
+    now = [required[own[0]] if required.get(own[0], [])[:2] == own[:2] else own for own in now]
     by_position = [own for own in before if own[1] != "KEYWORD_ONLY" and "VAR" not in own[1]]
     moved = [old[0] for old, new in zip(by_position, now, strict=False) if old != new]
     lost = [own[0] for own in before if own not in now]

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchdisc._checks import (
     Array,
     as_count,
-    as_observations,
     as_points,
     warn_of_no_data_codes,
     without_gradients,
@@ -31,8 +30,9 @@ from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.posterior.state import PosteriorState, leaves_nothing_over
 from torchdisc.inference.verdict import VerdictRule, as_procedure
 from torchdisc.models.covariates import regressors_of
+from torchdisc.models.equations.outputs import as_outputs, by_output
 from torchdisc.models.model import ModelLike, as_rivals
-from torchdisc.models.process import GaussianProcess
+from torchdisc.models.process import GaussianProcess, has_equations
 from torchdisc.models.site_checks import check_sites, column_names, require_one_order
 from torchdisc.search.opening import can_predict, opening_scores
 from torchdisc.search.optimize import NoRoomError, as_problem, check_size, require_noise
@@ -119,7 +119,7 @@ class Campaign:
         if isinstance(self._criterion, Static):
             self._criterion = self._criterion.for_candidates(problem.candidates)
         self._x = self._pending = problem.existing
-        self._y = problem.existing.new_empty(0)
+        self._y = by_output(problem.rivals[0], problem.existing.new_empty(0))
         self._weighing: Weighing | None = None
 
     @property
@@ -129,7 +129,7 @@ class Campaign:
 
     @property
     def y(self) -> Tensor:
-        """The observations there, (n,)."""
+        """The observations there, (n,) or (n, O)."""
         return self._y.clone()
 
     @property
@@ -161,7 +161,7 @@ class Campaign:
 
         Args:
             x: Any sites, (k, d). Those that were pending no longer are.
-            y: The observations there, (k,).
+            y: The observations there, (k,); or (k, O), with NaN where an output is missing.
 
         Examples:
             >>> campaign = td.Campaign([td.matern(0.5), td.matern(2.5)], td.grid([(0, 2)], 5))
@@ -170,7 +170,8 @@ class Campaign:
             [0.2, 0.5]
         """
         x = self._as_sites(x)
-        all_x, all_y = torch.cat([self._x, x]), torch.cat([self._y, as_observations(y, x).detach()])
+        y = as_outputs(y, x, self._problem.rivals[0]).detach()
+        all_x, all_y = torch.cat([self._x, x]), torch.cat([self._y, y])
         warn_of_no_data_codes(all_y)
         if len(x) and self._can_weigh(as_points(all_x, "x"), all_y):
             rivals, prior = self._problem.rivals, self._problem.prior
@@ -306,7 +307,9 @@ class Campaign:
             return None
         if weighing and weighing.state:
             return weighing.state
-        if integrand and (integrand.fewest_sites > 1 or is_rule(criterion, MUTUAL_INFORMATION)):
+        # Under a stationary kernel every first site is alike, but not under an equation.
+        is_idle = is_rule(criterion, MUTUAL_INFORMATION) and not has_equations(self._problem.rivals)
+        if integrand and (integrand.fewest_sites > 1 or is_idle):
             return None
         rivals, prior = self._rivals(), self._problem.prior
         state = PosteriorState.given(rivals, prior, self._x[None], self._y[None])

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchdisc._checks import (
     Array,
-    as_observations,
     as_points,
     as_prior,
     device_of,
@@ -37,6 +36,7 @@ from torchdisc.inference.verdict import (
     as_threshold,
     posterior,
 )
+from torchdisc.models.equations.outputs import as_outputs
 from torchdisc.models.model import (
     Model,
     ModelLike,
@@ -56,8 +56,8 @@ class Comparison:
     """What the data say about M rivals."""
 
     models: list[Model]
-    """As fitted, or with unknown parameters at their posterior medians. With a period or an angle
-    among those, they stand instead at the likeliest of many draws."""
+    """As fitted, or with unknown parameters at their posterior medians. With a period, an angle or
+    an equation, they stand instead at the likeliest of many draws."""
     log_likelihood: Tensor
     """(M,), at the fitted values; with `reml`, the restricted one."""
     posterior: Tensor
@@ -104,9 +104,10 @@ class Comparison:
     widened_posterior: Tensor | None = field(default=None, kw_only=True)
     """(M,): `posterior` if every range were twice as wide; None if no prior is a range."""
     loo_residuals: Tensor | None = field(default=None, kw_only=True)
-    """(M, n): each observation less its prediction from the others, in predicted deviations."""
+    """(M, n): each observation less its prediction from the others, in predicted deviations.
+    With several outputs it is (M, n, O), and NaN where y is."""
     loo_error: Tensor | None = field(default=None, kw_only=True)
-    """(M,): the root mean square of those misses, in the unit of y."""
+    """(M,): the root mean square of those misses, in the unit of y; None for several outputs."""
     loo_log_score: Tensor | None = field(default=None, kw_only=True)
     """(M,): their mean log density; higher is better. All three hold `models` fixed."""
     aliases: list[list[dict[str, Any]]] = field(default_factory=list, kw_only=True)
@@ -115,6 +116,9 @@ class Comparison:
     """For each rival, the posterior medians of its unknown parameters; empty if there are none."""
     draws: list[dict[str, Tensor]] = field(default_factory=list, kw_only=True, repr=False)
     """Likewise, 2,048 draws of each, with a further axis for several components."""
+    undefined_share: Tensor | None = field(default=None, kw_only=True)
+    """(M,): the share of the prior under which an equation is NaN or infinite at one of the sites,
+    and so has no likelihood; None unless parameters are unknown."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         newer: dict[str, Any] = {
@@ -150,7 +154,7 @@ def compare(
     Args:
         models: The rivals.
         x: The sites, (n, d).
-        y: The observations, (n,).
+        y: The observations, (n,); or (n, O) for several outputs, with NaN where one is missing.
         prior: The rivals' probabilities, (M,); equal by default.
         threshold: The posterior probability that makes a winner.
         fit: What every rival estimates from the data before the verdict.
@@ -170,9 +174,10 @@ def compare(
         >>> verdict.posterior.round(decimals=3).tolist(), verdict.winner
         ([0.023, 0.977], 1)
     """
-    check_sites(as_stated_rivals(models), x=x)
+    stated = as_stated_rivals(models)
+    check_sites(stated, x=x)
     x = as_points(x, "x", device_of(x=x, y=y)).detach()
-    y = as_observations(y, x).detach()
+    y = as_outputs(y, x, stated[0]).detach()
     rivals = rivals_given(models, x[None], y[None])
     probabilities = as_prior(prior, len(rivals), x.device)
     procedure = as_procedure(rivals, fit, reml, verdict, as_threshold(threshold))
@@ -203,6 +208,23 @@ def weigh(
     rivals: Sequence[GaussianProcess], procedure: Procedure, prior: Tensor, x: Tensor, y: Tensor
 ) -> Weighing:
     """`compare`, for arguments that have been checked."""
+    if not rivals[0].outputs:
+        return _weighed(rivals, procedure, prior, x, y)
+    is_measured = ~y.isnan()
+    found = _weighed(
+        rivals, procedure, prior, rivals[0].entries(x)[is_measured.flatten()], y[is_measured]
+    )
+    residuals = y.new_full((len(rivals), *y.shape), torch.nan)
+    assert found.comparison.loo_residuals is not None
+    residuals[:, is_measured] = found.comparison.loo_residuals
+    return found._replace(
+        comparison=replace(found.comparison, loo_residuals=residuals, loo_error=None)
+    )
+
+
+def _weighed(
+    rivals: Sequence[GaussianProcess], procedure: Procedure, prior: Tensor, x: Tensor, y: Tensor
+) -> Weighing:
     threshold = procedure.threshold or _USUAL_THRESHOLD
     if procedure.fitting:
         return _by_fitting(procedure.fitting, prior, x, y, threshold)
@@ -218,11 +240,17 @@ def weigh(
 
 
 def _as_stated(
-    rivals: Sequence[GaussianProcess], prior: Tensor, x: Tensor, y: Tensor, threshold: float
+    rivals: Sequence[GaussianProcess],
+    prior: Tensor,
+    x: Tensor,
+    y: Tensor,
+    threshold: float,
+    counts: Sequence[int] = (),
 ) -> Comparison:
-    """With every parameter taken as known."""
+    """With every parameter taken as known, though `counts` of each rival's suit these data."""
     models = [as_model(rival) for rival in rivals]
-    found = examine([as_process(model) for model in models], x, y)
+    adjusted = [counts[k] if counts and own.is_equation else 0 for k, own in enumerate(rivals)]
+    found = examine([as_process(model) for model in models], x, y, adjusted)
     log_likelihood, checks = found.log_likelihood, found.checks
     probability = posterior(prior, log_likelihood)
     together = (len(CHECKS) * checks.amin(-1)).clamp_max(1)
@@ -264,7 +292,7 @@ def _by_fitting(
     warn_of_doubts(sum(failed), sum(unconfirmed), len(fits))
 
     rivals = [free.process.with_values(free.estimates(fit.x)) for free, fit in pairs]
-    stated = _as_stated(rivals, prior, x, y, threshold)
+    stated = _as_stated(rivals, prior, x, y, threshold, fitted.counts)
     log_likelihood = stated.log_likelihood
     if fitted.free[0].removed:
         log_likelihood = torch.cat([fit.log_likelihood for fit in fits])
@@ -302,7 +330,7 @@ def _by_evidence(
 ) -> Weighing:
     state = PosteriorState.given(rivals, prior, x[None], y[None], precision=precision)
     found, log_evidence = summarise(state, threshold), state.log_evidence[:, 0]
-    stated = _as_stated(found.typical, prior, x, y, threshold)
+    stated = _as_stated(found.typical, prior, x, y, threshold, list(map(len, found.intervals)))
     probability = state.probability[:, 0]
     comparison = replace(
         stated,
@@ -320,6 +348,7 @@ def _by_evidence(
         intervals=found.intervals,
         medians=found.medians,
         draws=found.draws,
+        undefined_share=torch.cat([own.integrand.undefined_share(x[None]) for own in state.rivals]),
         widened_posterior=found.widened_posterior,
     )
     return Weighing(comparison, log_evidence, state)

@@ -41,12 +41,18 @@ class Examination(NamedTuple):
         return -(LOG_2PI + variance.log() + self.loo_miss.square() / variance) / 2
 
 
-def examine(processes: Sequence[GaussianProcess], x: Tensor, y: Tensor) -> Examination:
-    """For observations (n,) at sites (n, d), with two matrices (n, n) in memory at a time."""
+def examine(
+    processes: Sequence[GaussianProcess], x: Tensor, y: Tensor, adjusted: Sequence[int]
+) -> Examination:
+    """For observations (n,) at sites (n, d), with two matrices (n, n) in memory at a time.
+
+    `adjusted` says how many constants of each equation have been chosen to suit them.
+    """
     order = _shuffled(x, y) if len(y) > _MANY_SITES else torch.arange(len(y), device=y.device)
     each = [_residuals(process, x, y, order) for process in processes]
     log_likelihood, decorrelated, miss, variance = map(torch.stack, zip(*each, strict=True))
-    checks, back = _p_values(decorrelated.T, processes[0].space(x[order])), order.argsort()
+    checks = _p_values(decorrelated.T, processes[0].positions(x[order]), y.new_tensor(adjusted))
+    back = order.argsort()
     return Examination(log_likelihood, checks, miss[:, back], variance[:, back])
 
 
@@ -91,7 +97,7 @@ def _precision_diagonal(lower: Tensor) -> Tensor:
     return torch.cat(blocks)
 
 
-def _p_values(residuals: Tensor, positions: Tensor) -> Tensor:
+def _p_values(residuals: Tensor, positions: Tensor, adjusted: Tensor) -> Tensor:
     """(n, M) -> (M, 3). Under a model the residuals are independent standard normals.
 
     The checks are of their sum of squares, their skewness and kurtosis, and the likeness
@@ -99,7 +105,9 @@ def _p_values(residuals: Tensor, positions: Tensor) -> Tensor:
     """
     n, device = len(residuals), residuals.device
     half, squares = residuals.new_full((), n / 2), residuals.square().sum(0) / 2
-    tails = torch.special.gammainc(half, squares), torch.special.gammaincc(half, squares)
+    # Each adjusted constant may have taken up one residual, or none. Each tail gets its benefit.
+    too_small = torch.special.gammainc((half - adjusted / 2).clamp_min(1e-9), squares)
+    tails = too_small.masked_fill(adjusted >= n, 1.0), torch.special.gammaincc(half, squares)
     size = (2 * torch.minimum(*tails)).clamp_max(1)
     if n < 3:
         return torch.stack([size, torch.ones_like(size), torch.ones_like(size)], dim=-1)

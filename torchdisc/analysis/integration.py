@@ -56,7 +56,7 @@ def summarise(state: PosteriorState, threshold: float) -> Summary:
             {name: v.squeeze(-1) for name, v in by_place(process, own.draws).items()}
         )
     axes = (axis for rival in state.rivals for axis in rival.integrand.unknowns.axes)
-    if not any(isinstance(axis.prior, UniformPrior) for axis in axes):
+    if not any(type(axis.prior) is UniformPrior for axis in axes):
         return found
     widened = torch.cat([_widened(rival, x, y, state.precision.seed) for rival in state.rivals])
     return found._replace(widened_posterior=posterior(state.prior, widened))

@@ -17,10 +17,12 @@ from torchdisc.models.covariates import regressors_of
 from torchdisc.models.model import Model, as_stated_rivals
 from torchdisc.models.site_checks import require_one_order
 from torchdisc.study.file.alignment import labels_in
+from torchdisc.study.file.building import outputs_of
 from torchdisc.study.file.inputs import SourcedRows, read_rows
+from torchdisc.study.file.schema import Study
 from torchdisc.study.file.sites import Layout, checked, read_like
 from torchdisc.tables import TableOptions, read_text
-from torchdisc.tables.cells import without_text_mark
+from torchdisc.tables.cells import fold, without_text_mark
 from torchdisc.tables.columns import NoColumnError
 from torchdisc.tables.reader import NoRowsError
 
@@ -28,7 +30,7 @@ from torchdisc.tables.reader import NoRowsError
 class Measurements(NamedTuple):
     sites: SourcedRows
     y: Tensor
-    """(n,)."""
+    """(n,), or (n, O) with NaN where an output is missing."""
     label: str
     """What y is."""
 
@@ -60,27 +62,54 @@ def require_same_axes(coords: Sequence[str], columns: Sequence[str]) -> None:
         )
 
 
+def with_inputs(study: Study, axes: Sequence[str]) -> Study:
+    """With formulas in the candidates' names, whatever the data's columns are called."""
+    named = [
+        own.model_copy(update={"inputs": list(axes)}) if own.is_equation and not own.inputs else own
+        for own in study.models
+    ]
+    return study.model_copy(update={"models": named})
+
+
+def value_names(value: str, study: Study) -> list[str]:
+    """The columns of `--value`, in the order of the models' outputs."""
+    if not (outputs := outputs_of(study)):
+        return [value]
+    names = split_names(value)
+    if len(names) != len(outputs):
+        raise ValueError(f"--value must name a column for each of the outputs {','.join(outputs)}")
+    by_output = {fold(name): name for name in names}
+    if by_output.keys() == set(map(fold, outputs)):
+        return [by_output[fold(name)] for name in outputs]
+    return names
+
+
 def read_measurements(
-    path: Path, layout: Layout, value: str, log: bool, options: TableOptions
+    path: Path, layout: Layout, values: Sequence[str], log: bool, options: TableOptions
 ) -> Measurements:
-    """`layout` has the names of this file's columns."""
-    columns = [*layout.coordinates, *layout.attributes, value]
-    table = read_rows(path, columns, options, layout.covariates)
+    """`layout` has the names of this file's columns, and `values` those of its outputs."""
+    columns, first = [*layout.coordinates, *layout.attributes, *values], -len(values)
+    table = read_rows(path, columns, options, layout.covariates, len(values))
     for message in table.notes:
         note(message)
-    y, label = table.values[:, -1], table.names[-1]
-    if table.forms[-1]:
-        raise ValueError(f"--value must be a column of numbers, and {label!r} holds dates")
-    if log and (rows := (y <= 0).nonzero().flatten().tolist()):
-        raise ValueError(
-            f"--log needs positive values, and {value} in {table.source} is not "
-            f"({table.rows(rows)})"
-        )
-    values = table.values[:, :-1].clone()
-    if log and layout.errors:
+    for name, form, column in zip(
+        table.names[first:], table.forms[first:], table.values.T[first:], strict=True
+    ):
+        if form:
+            raise ValueError(f"--value must be a column of numbers, and {name!r} holds dates")
+        if log and (rows := (column <= 0).nonzero().flatten().tolist()):
+            raise ValueError(
+                f"--log needs positive values, and {name} in {table.source} is not "
+                f"({table.rows(rows)})"
+            )
+        if rows := column.isnan().nonzero().flatten().tolist():
+            note(f"{table.source}: rows without {name} count for the rest ({table.rows(rows)})")
+    y, label = table.values[:, first:].squeeze(-1), ", ".join(table.names[first:])
+    numbers = table.values[:, :first].clone()
+    if log and layout.errors and y.ndim == 1:
         note(f"--log: each {layout.errors} is divided by its {label}, to be an error of the log")
-        values[:, -1] /= y
-    sites = replace(table, values=values, names=table.names[:-1], forms=table.forms[:-1])
+        numbers[:, -1] /= y
+    sites = replace(table, values=numbers, names=table.names[:first], forms=table.forms[:first])
     return Measurements(
         checked(sites, layout), y.log() if log else y, f"log {label}" if log else label
     )

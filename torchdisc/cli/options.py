@@ -10,7 +10,9 @@ StudyFile = Annotated[Path, Argument(metavar="STUDY", help="A study file (TOML).
 DataFile = Annotated[Path, Argument(metavar="DATA", help="A table of measurements.")]
 Device = Annotated[str, Option(metavar="auto|cpu|cuda", help="Where to compute.")]
 Coords = Annotated[str, Option(help="The columns of the coordinates, such as x,y.")]
-ValueColumn = Annotated[str, Option(help="The column of the measured values.")]
+ValueColumn = Annotated[
+    str, Option(help="The column of the measured values; or one for each output: u,v.")
+]
 Errors = Annotated[str | None, Option(help="The column of known standard deviations.")]
 LonLat = Annotated[
     bool, Option("--lonlat", help="The coordinates are longitude,latitude; distances are in km.")

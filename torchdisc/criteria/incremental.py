@@ -1,6 +1,5 @@
 """Rules for the next site. Each maps `Predictions` to scores (B, P)."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.criteria.base import Incremental, pair_mean
+from torchdisc.criteria.spreads import Spreads
 from torchdisc.inference.posterior.predictions import Predictions
 
 _PairRule = Callable[[Predictions, int, int], Tensor]
@@ -39,40 +39,48 @@ def kl_gain(at: Predictions, i: int, j: int) -> Tensor:
 
 
 def predictive_kl(at: Predictions, i: int, j: int) -> Tensor:
-    gap = mean_gap(at, i, j)
-    return torch.addcdiv(
-        (at.variance[i] + gap) / at.variance[j], at.variance[j] + gap, at.variance[i]
-    )
+    of = Spreads(at)
+    gap, first, second = of.square(at.mean[i] - at.mean[j]), of.total[i], of.total[j]
+    return of.ratio(first + gap, second) + of.ratio(second + gap, first)
 
 
 def mean_gap(at: Predictions, i: int, j: int) -> Tensor:
-    return (at.mean[i] - at.mean[j]).square()
+    squares = (at.mean[i] - at.mean[j]).square()
+    return squares if at.covariance is None else squares.sum(-1)
 
 
 def pooled_mean_gap(at: Predictions, i: int, j: int) -> Tensor:
-    return mean_gap(at, i, j) / (at.variance[i] + at.variance[j])
+    of = Spreads(at)
+    return of.ratio(of.square(at.mean[i] - at.mean[j]), of.total[i] + of.total[j])
 
 
 def weighted_mean_gap(at: Predictions, i: int, j: int) -> Tensor:
-    return mean_gap(at, i, j) * (1 / at.variance[i] + 1 / at.variance[j])
+    of = Spreads(at)
+    gap = of.square(at.mean[i] - at.mean[j])
+    return of.ratio(gap, of.total[i]) + of.ratio(gap, of.total[j])
 
 
 def buzzi_ferraris(at: Predictions, i: int, j: int) -> Tensor:
-    return (mean_gap(at, i, j) + at.noise[i] + at.noise[j]) / (at.variance[i] + at.variance[j])
+    of = Spreads(at)
+    gap = of.square(at.mean[i] - at.mean[j])
+    return of.ratio(gap + of.noise[i] + of.noise[j], of.total[i] + of.total[j])
 
 
 def akaike_weights(at: Predictions) -> Tensor:
     """The weight that each rival would get if its own prediction came true, averaged."""
-    misfit = (at.mean[:, None] - at.mean).square() / at.variance[:, None]
+    of = Spreads(at)
+    misfit = of.ratio(of.square(at.mean[:, None] - at.mean), of.total[:, None])
     return (at.posterior / torch.exp(-misfit / 2).sum(1)).sum(0)
 
 
 def jensen_renyi(at: Predictions) -> Tensor:
     """The quadratic Rényi entropy of the predictive mixture, less the rivals' mean entropy."""
-    pooled = at.variance[:, None] + at.variance
-    overlap = torch.exp(-(at.mean[:, None] - at.mean).square() / (2 * pooled)) / pooled.sqrt()
+    of = Spreads(at)
+    pooled = of.total[:, None] + of.total
+    misfit = of.ratio(of.square(at.mean[:, None] - at.mean), pooled)
+    overlap = torch.exp(-(misfit + of.log(pooled)) / 2)
     mixture = -(at.posterior[:, None] * at.posterior * overlap).sum((0, 1)).log()
-    return mixture - (at.posterior * (at.variance.log() + math.log(2))).sum(0) / 2
+    return mixture - (at.posterior * of.log(2 * of.total)).sum(0) / 2
 
 
 RULES = (

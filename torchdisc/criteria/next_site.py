@@ -1,5 +1,6 @@
 """Scoring the next site under a posterior. Every caller that has observations comes here."""
 
+import math
 from collections.abc import Sequence
 from functools import cache, partial
 
@@ -8,25 +9,32 @@ from torch import Tensor
 
 from torchdisc._memory import join, join_columns
 from torchdisc.criteria.base import Incremental, Static, is_rule
+from torchdisc.criteria.joint_information import forecast_joint_information
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, forecast_information
 from torchdisc.gaussian.kriging import Kriging, doubles_per_candidate, krige
-from torchdisc.gaussian.marginals import Marginals, marginals
+from torchdisc.gaussian.marginals import Marginals, doubles_per_design, marginals
 from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.inference.posterior.forecasts import Forecaster, affordable_values, subsets
+from torchdisc.inference.posterior.joint import JointForecaster
 from torchdisc.inference.posterior.parameters import at_medians
 from torchdisc.inference.posterior.predictions import (
     Predictions,
+    as_predictions,
     committee,
     doubles_per_row,
+    joint_moments,
     refusing_gradients,
     situations,
 )
 from torchdisc.inference.posterior.sites import Sites, joined
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.posterior.thinning import MOST_PIVOTS
-from torchdisc.models.process import GaussianProcess, RandomField
+from torchdisc.models.equations.outputs import ROW
+from torchdisc.models.process import GaussianProcess, RandomField, has_equations
 
 _AT_MEDIANS = "the criterion is taken at the posterior medians, which move in steps"
+_FEW_OUTCOMES, _MOST_OUTCOMES = 32, 256
+_DENSITIES = 2**27  # That the mutual information of equations may take for one data set.
 
 
 def posterior_scores(
@@ -43,17 +51,27 @@ def posterior_scores(
     """
     pending = pending if pending and pending.size else None
     count = count or affordable_values(state.design.size, sites.size)
-    count = min(count, MOST_PIVOTS) if pending else count
+    count = min(count, MOST_PIVOTS) if pending and not has_equations(state.processes) else count
     is_blind = isinstance(criterion, Incremental) and not criterion.needs_y
     is_blind = is_blind and pending is not None and not has_unknowns(state.processes)
+    is_joint = has_equations(state.processes)
 
     def work(part: slice) -> Tensor:
         own, some, waiting = state.rows(part), sites.rows(part), pending and pending.rows(part)
         if isinstance(criterion, Static) or is_blind:
             scores = design_scores(criterion, _design(own, some, waiting, criterion), some.points)
             return _at_medians(scores, own)
+        is_information = is_rule(criterion, MUTUAL_INFORMATION)
+        if is_joint:
+            values, outcomes = _joint_effort(own, some, count) if is_information else (count, 0)
+            joint = JointForecaster(own, subsets(own, values)[0], waiting)
+            if is_information:
+                return forecast_joint_information(
+                    joint, some, _FEW_OUTCOMES if waiting else outcomes
+                )
+            return _rule_scores(criterion, joint, some, waiting)
         forecaster = Forecaster(own, subsets(own, count)[0], waiting)
-        if is_rule(criterion, MUTUAL_INFORMATION):
+        if is_information:
             return forecast_information(forecaster, some)
         return _rule_scores(criterion, forecaster, some, waiting)
 
@@ -66,6 +84,8 @@ def posterior_scores(
 def design_scores(criterion: Static | Incremental, at: Marginals, candidates: Tensor) -> Tensor:
     """Of candidates (B or 1, P, d) beside designs whose observations play no part, as (B, P)."""
     extra = extra_fields(criterion, at.rivals)
+    if at.rivals[0].outputs:
+        return _scores_in_full(criterion, at, candidates)
 
     def work(part: slice) -> Tensor:
         kriging = krige(at, candidates[:, part], extra)
@@ -74,6 +94,36 @@ def design_scores(criterion: Static | Incremental, at: Marginals, candidates: Te
 
     doubles = doubles_per_candidate(len(at.field_means), at.points.shape[-2]) * len(at.points)
     return join_columns(work, candidates.shape[-2], doubles, candidates.device)
+
+
+def _scores_in_full(criterion: Static | Incremental, at: Marginals, candidates: Tensor) -> Tensor:
+    """For several outputs, each design with each candidate is scored as a design of its own."""
+    if not isinstance(criterion, Static):
+        raise ValueError(f"criterion {criterion.name!r} takes only one output; use 'kl'")
+    first, count, extra = at.rivals[0], len(at.points), criterion.extra_fields(at.rivals)
+    rows = first.entries(candidates).unflatten(1, (-1, len(first.outputs))).clone()
+    rows[..., ROW] = -1e15
+    rows = rows.expand(count, -1, -1, -1).transpose(0, 1)
+
+    def work(part: slice) -> Tensor:
+        designs = torch.cat([at.points.expand(len(rows[part]), -1, -1, -1), rows[part]], dim=-2)
+        each = (
+            (marginals(at.rivals, at.prior, own, extra) for own in designs)
+            if count > 1
+            else (marginals(at.rivals, at.prior, designs[:, 0], extra),)
+        )
+        return torch.cat([criterion.unless_singular(own) for own in each]).view(-1, count).T
+
+    size = at.points.shape[-2] + len(first.outputs)
+    doubles = count * doubles_per_design(len(at.field_means), size, at.points.shape[-1])
+    return join(work, len(rows), doubles, rows.device, dim=-1)
+
+
+def _joint_effort(state: PosteriorState, sites: Sites, count: int) -> tuple[int, int]:
+    """How many values of each rival, and how many outcomes under each."""
+    affordable = math.sqrt(_DENSITIES / (max(sites.size, 1) * len(state.rivals) ** 2))
+    outcomes = max(_FEW_OUTCOMES, min(_MOST_OUTCOMES, 2 ** math.floor(math.log2(affordable))))
+    return min(count, outcomes), outcomes
 
 
 def kriging_scores(criterion: Static | Incremental, kriging: Kriging, usable: Tensor) -> Tensor:
@@ -94,9 +144,13 @@ def extra_fields(
 
 
 def _rule_scores(
-    rule: Incremental, forecaster: Forecaster, sites: Sites, pending: Sites | None
+    rule: Incremental, forecaster: Forecaster | JointForecaster, sites: Sites, pending: Sites | None
 ) -> Tensor:
-    state, (*moments, usable) = forecaster.state, forecaster.moments(sites)
+    state = forecaster.state
+    if isinstance(forecaster, JointForecaster):
+        *moments, usable = joint_moments(forecaster, sites)
+    else:
+        *moments, usable = forecaster.moments(sites)
     count, outcomes = moments[0].shape[1:3]
     design = cache(lambda: _design(state, sites, pending, rule))
 
@@ -108,11 +162,11 @@ def _rule_scores(
         errors = join_columns(work, sites.size, doubles, usable.device)
         return _at_medians(errors, state).repeat_interleave(outcomes, dim=0)
 
-    mean, variance, noise = (own.flatten(1, 2) for own in moments)
+    moments = [own.flatten(1, 2) for own in moments]
     probability = forecaster.probability.expand(-1, count, -1).flatten(1).unsqueeze(-1)
     draws = partial(committee, state, sites, pending)
-    at = Predictions(mean, variance, noise, state.prior, probability, excess_error, draws)
-    scores = rule(at, torch.ones_like(mean[0], dtype=torch.bool)).unflatten(0, (count, outcomes))
+    at = as_predictions(moments, state.prior, probability, excess_error, draws)
+    scores = rule(at, usable.new_ones(at.mean.shape[1:3])).unflatten(0, (count, outcomes))
     share = forecaster.share.unsqueeze(-1)
     return torch.where(usable, torch.where(share > 0, share * scores, 0.0).sum(1), -torch.inf)
 

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchdisc._checks import (
     Array,
-    as_observations,
     as_points,
     as_prior,
     broadcast_batches,
@@ -27,6 +26,7 @@ from torchdisc.gaussian.kriging import doubles_per_candidate
 from torchdisc.gaussian.marginals import design_name, doubles_per_design, map_designs, marginals
 from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.inference.posterior.state import PosteriorState
+from torchdisc.models.equations.outputs import as_outputs, observed
 from torchdisc.models.model import ModelLike, as_rivals, as_stated_rivals, at_designs
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites
@@ -127,7 +127,8 @@ def score_next(
             )
         y = design.new_empty(0)
     if y is not None:
-        y = as_observations(y, design, batched=True)
+        design, y = observed(rivals[0], design, as_outputs(y, design, rivals[0], batched=True))
+    design = rivals[0].entries(design)
     batch = broadcast_batches(
         design=design.shape[:-2],
         candidates=candidates.shape[:-2],
@@ -136,22 +137,22 @@ def score_next(
     size, probabilities = batch.numel(), as_prior(prior, len(rivals), device)
     if isinstance(chosen, Static) and candidates.ndim == 2:
         chosen = chosen.for_candidates(candidates)
-    designs = design.expand(*batch, -1, -1).reshape(size, n, dimension)
+    designs = design.expand(*batch, -1, -1).reshape(size, *design.shape[-2:])
     candidates = candidates.expand(*batch, -1, -1).reshape(size, count, dimension)
-    observed = None if y is None else y.expand(*batch, -1).reshape(size, n)
+    seen = None if y is None else y.expand(*batch, -1).reshape(size, y.shape[-1])
     if isinstance(chosen, Static) and (chosen.integrates or not has_unknowns(rivals)):
-        rivals, observed = list(chosen.subjects(rivals)), None
+        rivals, seen = list(chosen.subjects(rivals)), None
 
     def work(part: slice) -> Tensor:
         def name(row: int) -> str:
             return design_name(part.start + row, batch)
 
         x = designs[part]
-        if observed is None or not size:
+        if seen is None or not size:
             at = marginals(rivals, probabilities, x, extra_fields(chosen, rivals))
             return design_scores(chosen, at.require_regular(name), candidates[part])
-        state = PosteriorState.given(rivals, probabilities, x, observed[part], name)
-        state = state.with_gradients(x, observed[part])
+        state = PosteriorState.given(rivals, probabilities, x, seen[part], name)
+        state = state.with_gradients(x, seen[part])
         return posterior_scores(chosen, state, state.sites(candidates[part]))
 
     fields = len(rivals) + len(extra_fields(chosen, rivals))

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchdisc._checks import Array, as_observations, as_points, broadcast_batches, device_of
+from torchdisc._checks import Array, as_points, broadcast_batches, device_of
 from torchdisc._memory import asking_once, join, join_columns
 from torchdisc.gaussian.factor import log_determinant, whiten
 from torchdisc.gaussian.marginals import design_name, doubles_per_design, marginals
+from torchdisc.models.equations.outputs import as_outputs, observed
 from torchdisc.models.model import ModelLike, as_process, warn_of_placeholders
 from torchdisc.models.site_checks import check_sites
 
@@ -41,8 +42,9 @@ def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
     warn_of_placeholders(process, "Posterior(...).log_evidence integrates over them")
     check_sites([process], designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs, y=y), batched=True)
-    y = as_observations(y, designs, batched=True)
-    batch = broadcast_batches(designs=designs.shape[:-2], y=y.shape[:-1])
+    y = as_outputs(y, designs, process, batched=True)
+    batch = broadcast_batches(designs=designs.shape[:-2], y=y.shape[: -1 - bool(process.outputs)])
+    designs, y = observed(process, designs, y)
     n, dimension = designs.shape[-2:]
 
     own = (1,) * (len(batch) + 2 - designs.ndim) + designs.shape[:-2]

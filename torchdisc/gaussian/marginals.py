@@ -34,7 +34,8 @@ class Marginals:
     prior: Tensor
     """The rivals' probabilities, (M,)."""
     points: Tensor
-    """The designs, (B, n, d)."""
+    """The designs, (B, n, d). With several outputs, n counts each output of each site, and two
+    further columns hold the numbers of the output and the site."""
     field_means: Tensor
     """(C, B, n): the rivals, then the extra fields that the criterion asked for."""
     field_covariances: Tensor
@@ -113,7 +114,7 @@ def marginals(
     extra: Sequence[RandomField] = (),
 ) -> Marginals:
     """Evaluate the rivals, and any extra fields, at designs (B, n, d)."""
-    fields = [*rivals, *extra]
+    fields, points = [*rivals, *extra], rivals[0].entries(points)
     means = torch.stack([field.mean(points) for field in fields])
     return Marginals(rivals, prior, points, means, noisy_covariances(fields, points))
 
@@ -181,6 +182,7 @@ def map_designs(
     extra_doubles: int = 0,
 ) -> Tensor:
     """Apply `function` to designs (..., n, d) in chunks, refusing singular ones. -> (..., *)."""
+    designs = rivals[0].entries(designs)
     batch, (n, dimension) = designs.shape[:-2], designs.shape[-2:]
     flat = designs.reshape(batch.numel(), n, dimension)
 

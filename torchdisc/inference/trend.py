@@ -72,7 +72,7 @@ def trend_columns(
 
 def trend_at(process: GaussianProcess, names: Sequence[str], points: Tensor) -> Trend:
     """The trend of the linear coefficients `names` at designs (D, n, d)."""
-    offset, columns = trend_columns(process, names, points)
+    offset, columns = trend_columns(process, names, process.entries(points))
     triangle = points.new_zeros(len(points), columns.shape[-1], columns.shape[-1])
     basis, aliased = torch.zeros_like(columns), triangle.sum(-1) > 0
     # Gram–Schmidt, twice over, rather than QR: it passes over aliased columns in their order.
@@ -181,8 +181,7 @@ def linear_coefficients(
     """Those of `names` whose effect on the mean is the same wherever all of them stand."""
     own = [process.parameters[name] for name in names]
     own = [parameter for parameter in own if parameter.role is Role.COEFFICIENT]
-    rows = points.flatten(0, -2)
-    rows = rows[None, :: -(-len(rows) // _PROBED_SITES)]
+    rows = process.some_of(process.entries(points).flatten(0, -2), _PROBED_SITES)[None]
     # Four arbitrary places, far apart and on both sides of zero.
     reach = rows.new_tensor([0.3, -1.0, 3.0, -9.0]).unsqueeze(-1)
     steps, places = {}, {}

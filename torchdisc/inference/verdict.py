@@ -90,7 +90,7 @@ class Fitting:
 
     def at(self, points: Tensor) -> FittedRivals:
         """For designs (D, n, d), or for any that are taken from the sites (N, d)."""
-        designs = points if points.ndim == 3 else points[None]
+        designs = self.requests[0].process.entries(points if points.ndim == 3 else points[None])
         free = [free_at(request, designs) for request in self.requests]
         if free[0].reml:
             _require_one_form(free, designs)

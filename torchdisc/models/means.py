@@ -64,6 +64,16 @@ class FunctionMean(Mean):
             trend = self._batched(points, own, owner)
         return constant + self.scale * trend
 
+    def outputs(self, points: Tensor, values: Values, owner: str, width: int) -> Tensor:
+        """The function alone, which may be NaN, as (..., n, width)."""
+        if not points.numel():
+            return points.new_zeros(*points.shape[:-1], width)
+        own = {name: as_components(values[name], points.device) for name, _ in self.slots}
+        found = self._batched(points, own, owner)
+        if found.shape[-1] != points.shape[-2] * width:
+            raise ValueError(f"the mean of {owner} must give {width} value(s) for each site")
+        return found.unflatten(-1, (-1, width))
+
     def _checked(self, rows: Tensor, own: dict[str, Tensor], owner: str) -> Tensor:
         with callers_code(f"the mean of {owner}", rows):
             trend, alone = self._call(rows, own), self._call(rows[-1:], own)
@@ -82,8 +92,8 @@ class FunctionMean(Mean):
         """With other values for each member of a batch. Trial values may give NaN."""
         shapes = {name: value.shape[:-1] for name, value in own.items()}
         batch = broadcast_batches(points=points.shape[:-2], **shapes)
-        sites = points.expand(*batch, -1, -1).flatten(0, -3)
-        own = {name: value.expand(*batch, -1).flatten(0, -2) for name, value in own.items()}
+        sites = points.expand(*batch, -1, -1).reshape(-1, *points.shape[-2:])
+        own = {name: v.expand(*batch, -1).reshape(len(sites), -1) for name, v in own.items()}
         with callers_code(f"the mean of {owner}", points):
             try:
                 trend = torch.vmap(self._call)(sites, own)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +15,8 @@ from torchdisc.models.adopt import adopt
 from torchdisc.models.covariance.globe import on_the_globe
 from torchdisc.models.covariance.translate import declare_kernel
 from torchdisc.models.covariates import Covariate, declare_covariates, regressors_of
+from torchdisc.models.equations.declare import declare_equation, is_equation
+from torchdisc.models.equations.outputs import OutputNoise, OutputProcess, by_output
 from torchdisc.models.hyperparameters.copies import faithful_copy
 from torchdisc.models.hyperparameters.parameters import Declarations, unbatched
 from torchdisc.models.hyperparameters.slots import Writer
@@ -22,6 +25,7 @@ from torchdisc.models.noise import declare_noise
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.ranges import default_priors
 from torchdisc.models.rivals import in_one_space, placed, with_comparable_trends
+from torchdisc.models.site_checks import check_sites
 from torchdisc.models.space import as_space
 from torchdisc.models.stated_priors import (
     as_unknowns,
@@ -35,17 +39,20 @@ ModelLike = Any
 
 
 class Model:
-    """A Gaussian process: any GPyTorch kernel, with a mean and independent noise.
+    """A rival: a Gaussian process with any GPyTorch kernel, an equation, or the sum of the two.
 
     The model keeps float64 copies, so later changes to the kernel do not reach it, and it never
     changes the kernel.
 
     Args:
         kernel: A GPyTorch kernel; or a whole GPyTorch or BoTorch model, with its mean and noise.
-        mean: A number, a GPyTorch mean, or a function from points (n, d) to values (n,)
-            that acts row by row.
+            An equation needs none. With several outputs, it may be a dictionary by output.
+        mean: A number, a GPyTorch mean, or a function or module from points (n, d) to values (n,)
+            that acts row by row. Or an equation: a formula in `inputs` and `parameters`, a
+            dictionary of formulas by output, or a torch or NumPy function that takes those names.
         noise: A variance, where zero means zero; or a function from sites (n, d) to known
-            variances (n,), on top of which a fitted or unknown `"noise"` comes.
+            variances (n,), on top of which a fitted or unknown `"noise"` comes. With several
+            outputs: a dictionary of variances, or a covariance matrix.
         name: What results and errors call the model.
         unknown: Priors on what is not known, by name: `(low, high)`, a torch distribution, or
             `"any"` for `"variance"` and `"mean"`. `"noise_ratio"` is noise over variance.
@@ -59,31 +66,48 @@ class Model:
             coordinates, such as time, need a lengthscale or a kernel of their own.
         covariates: Columns that enter the mean linearly, as numbers from 0 or `Covariate`s.
         errors: The column of known standard deviations, whose squares add to the noise.
+        inputs: An equation's names for the columns of the sites.
+        parameters: Its constants by name. Those in `unknown` may be left out.
+        outputs: Their names, if a function returns several and `noise` does not name them.
 
     Examples:
         >>> unknown = {"lengthscale": (0.3, 3), "variance": "any"}
         >>> model = td.Model(td.matern(1.5), noise=0.1, name="rough", unknown=unknown)
         >>> model.noise, model.unknown
         (0.1, ['variance', 'lengthscale', 'noise'])
+        >>> law = td.Model(mean="exp(-k*t)", inputs=["t"], unknown={"k": (0, 2)}, noise=0.01)
+        >>> law.unknown
+        ['k']
     """
 
     def __init__(
         self,
-        kernel: Kernel | torch.nn.Module,
+        kernel: Kernel | torch.nn.Module | Mapping[str, Kernel] | None = None,
         *,
-        mean: float | Callable[[Tensor], Tensor] | None = None,
-        noise: float | Callable[[Tensor], Tensor] = 0.0,
+        mean: float | str | Mapping[str, str] | Callable[..., Any] | None = None,
+        noise: float | Callable[[Tensor], Tensor] | Mapping[str, float] | Array = 0.0,
         name: str | None = None,
         unknown: Mapping[str, Any] | str | None = None,
         coordinates: int | None = None,
         lonlat: bool = False,
         covariates: Sequence[int | Covariate] = (),
         errors: int | None = None,
+        inputs: Sequence[str] | None = None,
+        parameters: Mapping[str, float] | None = None,
+        outputs: Sequence[str] | None = None,
     ) -> None:
         if name is not None and not isinstance(name, str):
             raise ValueError(f"name must be a string, not {name!r}")
         self._kernel: Kernel | None = None
-        if isinstance(kernel, Kernel):
+        if is_equation(kernel, mean, inputs, parameters, outputs):
+            if covariates:
+                raise ValueError("an equation takes no covariates; name them among its inputs")
+            process = declare_equation(
+                kernel, mean, noise, errors, inputs, outputs, parameters, unknown
+            )
+            if process.outputs and coordinates is None:
+                coordinates = len(process.input_names)
+        elif isinstance(kernel, Kernel):
             self._kernel, process = _from_parts(
                 kernel, mean, noise, covariates, errors, wants_registered(unknown)
             )
@@ -97,9 +121,13 @@ class Model:
         else:
             process = adopt(kernel, wants_registered(unknown))
         space = as_space(coordinates, lonlat)
+        if lonlat and process.outputs:
+            raise ValueError(
+                "a model of several outputs cannot lie on the globe; project the sites"
+            )
         if lonlat:
-            term, parameters, named_axes = on_the_globe(process.kernel, process.parameters)
-            process = replace(process, kernel=term, parameters=parameters)
+            term, declared, named_axes = on_the_globe(process.kernel, process.parameters)
+            process = replace(process, kernel=term, parameters=declared)
             if space.dimension is None:
                 space = replace(space, dimension=named_axes, is_implied=True)
         if space.dimension is None and (covariates or errors is not None):
@@ -114,6 +142,7 @@ class Model:
         self._process: GaussianProcess = placed(
             replace(process, name=name, unknowns=as_unknowns(unknown, process)), space
         )
+        _require_noise_or_kernel(self._process)
 
     @property
     def name(self) -> str | None:
@@ -121,12 +150,19 @@ class Model:
         return self._process.name
 
     @property
-    def kernel(self) -> Kernel:
-        """A fresh GPyTorch kernel with this model's values, on the CPU."""
+    def kernel(self) -> Any:
+        """A fresh GPyTorch kernel with this model's values, on the CPU; None if it has none.
+
+        With several outputs, a dictionary of those that have one.
+        """
         if self._kernel is not None:
             return faithful_copy(self._kernel)
+        process, writer = self._process, Writer(self._process.parameters)
         with CPU, torch.no_grad():
-            return self._process.kernel.export(Writer(self._process.parameters))
+            if isinstance(process, OutputProcess) and process.has_kernel:
+                pairs = zip(process.outputs, process.kernels, strict=True)
+                return {name: term.export(writer) for name, term in pairs if term}
+            return process.kernel.export(writer) if process.has_kernel else None
 
     @property
     def mean(self) -> float | Callable[[Tensor], Tensor]:
@@ -134,12 +170,24 @@ class Model:
         process = self._process
         if isinstance(process.mean_function, ConstantMean):
             return float(process.values[process.mean_function.constant])
-        return process.mean
+        return partial(_mean_by_output, process) if process.is_equation else process.mean
 
     @property
-    def noise(self) -> float:
-        """The variance that every site has, on top of any known one of its own."""
-        return float(self._process.values[self._process.noise_function.level])
+    def noise(self) -> Any:
+        """The variance that every site has, on top of any known one of its own.
+
+        With several outputs, a dictionary of their variances.
+        """
+        process, noise = self._process, self._process.noise_function
+        if isinstance(noise, OutputNoise):
+            pairs = zip(process.outputs, noise.levels, strict=True)
+            return {name: float(process.values[level]) for name, level in pairs}
+        return float(process.values[noise.level])
+
+    @property
+    def outputs(self) -> list[str]:
+        """Their names, in the order of the columns of y; empty if there is one output."""
+        return list(self._process.outputs)
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
@@ -192,6 +240,25 @@ class Model:
     def __repr__(self) -> str:
         unknown = f", unknown={self.unknown}" if self.unknown else ""
         return f"Model(name={self.name!r}, hyperparameters={self.hyperparameters}{unknown})"
+
+
+def _mean_by_output(process: GaussianProcess, points: Array) -> Tensor:
+    check_sites([process], points=points)
+    sites = as_points(points, "points", batched=True, limit=None)
+    return by_output(process, process.mean(process.entries(sites)))
+
+
+def _require_noise_or_kernel(process: GaussianProcess) -> None:
+    """Without either, an observation could only equal the mean."""
+    unknown = {axis.parameter for axis in process.unknowns.axes} if process.unknowns else set()
+    levels, kernels = [process.noise_function.level], [process.has_kernel]
+    if isinstance(process, OutputProcess) and isinstance(process.noise_function, OutputNoise):
+        levels, kernels = list(process.noise_function.levels), list(map(bool, process.kernels))
+    elif not process.noise_function.is_uniform:
+        return
+    for level, has_kernel in zip(levels, kernels, strict=True):
+        if not (has_kernel or level in unknown or process.values[level]):
+            raise ValueError(f"without a kernel, {level} must be a positive variance, or unknown")
 
 
 def _from_parts(

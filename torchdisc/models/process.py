@@ -1,5 +1,6 @@
 """A Gaussian process in the form that the numerical layers use."""
 
+import math
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -52,6 +53,35 @@ class GaussianProcess:
     space: Space = Space()  # noqa: RUF009 (it is immutable)
     effects: tuple[Regressor, ...] = ()
     """Covariates with normal coefficients, of one process deviation for each of their own."""
+    is_equation: bool = False
+    """Whether the mean may be undefined, and is what the rivals are taken to differ in."""
+    has_kernel: bool = True
+    input_names: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
+    """Their names, if there are several."""
+
+    def entries(self, points: Tensor, first: int = 0) -> Tensor:
+        """Sites (..., n, d) with a row for each output, as the other methods take them.
+
+        The sites are numbered from `first`. Entries stay as they are.
+        """
+        return points
+
+    def some_of(self, entries: Tensor, most: int) -> Tensor:
+        """An even choice among entries (N, ·), which passes over no output."""
+        stride = max(1, -(-len(entries) // most))
+        while math.gcd(stride, len(self.outputs) or 1) > 1:
+            stride += 1
+        return entries[::stride]
+
+    def positions(self, points: Tensor) -> Tensor:
+        """Of entries, such that those that are close are alike."""
+        return self.space(points)
+
+    @property
+    def is_independent(self) -> bool:
+        """Whether every covariance matrix is diagonal."""
+        return not self.has_kernel and not self.effects
 
     @cached_property
     def values(self) -> Values:
@@ -77,7 +107,16 @@ class GaussianProcess:
         return self.kernel.inputs(self.space(points))
 
     def mean(self, points: Tensor) -> Tensor:
-        return self.mean_function(points, self.values, self.label)
+        mean = self.mean_function(points, self.values, self.label)
+        is_stated = self.is_equation and not self.unknowns and not self._is_a_trial
+        if is_stated and not mean.isfinite().all():
+            site = points[~mean.isfinite()][0, : len(self.input_names) or None].tolist()
+            raise ValueError(f"the mean of {self.label} is NaN or infinite at the site {site}")
+        return mean
+
+    @property
+    def _is_a_trial(self) -> bool:
+        return any(isinstance(own, Tensor) and own.ndim > 1 for own in self.values.values())
 
     def noise(self, points: Tensor) -> Tensor:
         return self.noise_function(points, self.values)
@@ -188,3 +227,8 @@ class GaussianProcess:
 
     def _standardised_effects(self, points: Tensor) -> Tensor:
         return torch.stack([own.standardised(points) for own in self.effects], dim=-1)
+
+
+def has_equations(rivals: Iterable[GaussianProcess]) -> bool:
+    """Whether predictions may be far from normal in a few parameters, or have several outputs."""
+    return any(own.outputs or (own.is_equation and own.unknowns) for own in rivals)

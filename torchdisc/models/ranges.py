@@ -33,6 +33,8 @@ def default_priors(
 
     `spread` is the data's variance about their trend, which matters only beside error bars.
     """
+    if process.is_equation:
+        raise ValueError("no ranges for an equation follow from the sites; state them in unknown")
     covered = {own.name for key in stated or () for own in process.find(key)}
     seen = {} if sites is None else {own.parameter: own for own in process.inputs(sites)}
     priors: dict[str, Any] = {}

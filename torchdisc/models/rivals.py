@@ -29,7 +29,14 @@ def in_one_space(processes: Sequence[GaussianProcess]) -> list[GaussianProcess]:
         placed(own, leader.space) if _may_widen(own.space, leader.space) else own
         for own in processes
     ]
+    named = max(processes, key=lambda own: len(own.input_names))
     for other in processes:
+        if other.outputs != named.outputs or other.input_names not in ((), named.input_names):
+            raise ValueError(
+                f"{named.label} and {other.label} must have the same inputs and outputs, in the "
+                f"same order, not {[*named.input_names, *named.outputs]} and "
+                f"{[*other.input_names, *other.outputs]}"
+            )
         if other.space != leader.space:
             raise ValueError(
                 f"{leader.label} and {other.label} read the sites differently; give every "

@@ -18,7 +18,7 @@ from torchdisc.models.space import column_of, off_the_globe, require_longitude_f
 def check_sites(processes: Sequence[GaussianProcess], **tables: Array) -> None:
     """For arguments of a call, by their names. Wrong shapes are left to `as_points`."""
     names = {key: own for key, table in tables.items() if (own := column_names(table))}
-    require_one_order(**names)
+    require_one_order(**names, inputs=max(own.input_names for own in processes))
     for own in names.values() if processes[0].space.lonlat else ():
         require_longitude_first(own[: processes[0].space.dimension])
     picky = [own for own in processes if _is_picky(own)]
@@ -65,7 +65,8 @@ def date_line_start(longitudes: Tensor) -> int | None:
 
 def _is_picky(process: GaussianProcess) -> bool:
     has_columns = isinstance(process.mean_function, CovariateMean)
-    return process.space.lonlat or has_columns or not process.noise_function.is_uniform
+    is_plain = process.noise_function.is_uniform and not process.input_names
+    return process.space.lonlat or has_columns or not is_plain
 
 
 def _warn_of_idle_columns(processes: Sequence[GaussianProcess], count: int, name: str) -> None:
@@ -92,6 +93,12 @@ def _warn_of_idle_columns(processes: Sequence[GaussianProcess], count: int, name
 
 def _check(process: GaussianProcess, points: Tensor, name: str) -> None:
     space, mean = process.space, process.mean_function
+    count, inputs = points.shape[-1], process.input_names
+    may_have_more = space.dimension is not None and not process.outputs
+    if inputs and (count < len(inputs) or (count > len(inputs) and not may_have_more)):
+        raise ValueError(
+            f"{name} has {count} column(s), but {process.label} has the inputs {', '.join(inputs)}"
+        )
     faults = site_faults(points, space.lonlat, error_column(process.noise_function))
     for factor in mean.factors if isinstance(mean, CovariateMean) else ():
         if (unseen := factor.unseen(points)).any():

@@ -7,12 +7,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Uniform
 
 from torchdisc._checks import CPU, as_number, as_tensor
 from torchdisc._text import unknown
 from torchdisc.models.hyperparameters.parameters import Declarations, Parameter, Role, Transform
 from torchdisc.models.hyperparameters.priors import (
+    FixedUniformPrior,
     Prior,
     Range,
     TabulatedPrior,
@@ -52,6 +53,8 @@ def declare_priors(module: nn.Module, declarations: Declarations) -> None:
 
 def as_unknowns(given: Any, process: GaussianProcess) -> Unknowns | None:
     """None if nothing is unknown."""
+    if process.is_equation and wants_registered(given):
+        raise ValueError('an equation cannot take "priors" from its parts; state them in unknown')
     if _is(given, ALL):
         provisional = as_unknowns(default_priors(process, None), process)
         return provisional and replace(provisional, awaits_sites=True)
@@ -134,6 +137,11 @@ def _assembled(
                 f'only "variance" and "mean" can be "any": with that prior on {label} the '
                 "evidence does not exist. Give a range"
             )
+    if process.outputs and (any_scale or relative_noise):
+        raise ValueError(
+            f'several outputs have no common unit, so they take no "any" variance or '
+            f"{NOISE_RATIO}; give ranges for the variances and the noises"
+        )
     if any_scale and not relative_noise and process.noise_function.level in chosen:
         raise ValueError(
             f'a variance of "any" leaves the unit of the data open, so the noise cannot have a '
@@ -157,6 +165,8 @@ def _priors(entry: Any, parameter: Parameter, label: str) -> tuple[Prior, ...]:
         if not parameter.prior:
             raise ValueError(f"{label} carries no prior; give it a range or a distribution")
         return parameter.prior
+    if type(entry) is Uniform and parameter.is_constant and entry.low.numel() == 1:
+        return (FixedUniformPrior(entry.low.item(), entry.high.item()),)
     if isinstance(entry, Distribution):
         return _tables(entry, parameter)
     if isinstance(entry, Range):

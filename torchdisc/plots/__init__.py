@@ -1,7 +1,7 @@
 """Plots. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 from torchdisc.plots.canvas import literal as literal
-from torchdisc.plots.data import measurements, next_sites, parameter, residuals, variogram
+from torchdisc.plots.data import measurements, misfits, next_sites, parameter, residuals, variogram
 from torchdisc.plots.planning import criterion, design, hit_rates, kernel_difference, kernels
 from torchdisc.plots.runs import calibration, learning_curve
 
@@ -14,6 +14,7 @@ __all__ = [
     "kernels",
     "learning_curve",
     "measurements",
+    "misfits",
     "next_sites",
     "parameter",
     "residuals",

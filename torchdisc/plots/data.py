@@ -1,5 +1,6 @@
 """Plots of measurements, and of what the rivals make of them."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from torchdisc._text import unknown
 from torchdisc.analysis.comparison import Comparison
 from torchdisc.analysis.variogram import variogram as empirical_variogram
 from torchdisc.models.covariates import regressors_of
+from torchdisc.models.equations.outputs import as_outputs
 from torchdisc.models.model import ModelLike, as_process
 from torchdisc.plots.canvas import as_axes, as_sites, as_values, literal, on_one_map, set_map_aspect
 from torchdisc.plots.planning import criterion
@@ -93,13 +95,52 @@ def residuals(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
     """
     if getattr(comparison, "loo_residuals", None) is None:
         raise ValueError("residuals needs the Comparison that compare returns")
-    ordered, ax = as_tensor(comparison.loo_residuals, "residuals", CPU).sort().values, as_axes(ax)
+    found, ax = as_tensor(comparison.loo_residuals, "residuals", CPU, missing=True), as_axes(ax)
+    ordered = found[:, ~found[0].isnan()].sort().values
     n = ordered.shape[-1]
     quantiles = torch.special.ndtri((torch.arange(n, device=CPU).double() + 0.5) / n)
     ax.axline((0, 0), slope=1, color="0.6", linewidth=1)
     for model, own in zip(comparison.models, ordered, strict=True):
         ax.plot(quantiles, own, ".", markersize=4, label=literal(str(model.name)))
     ax.set(xlabel="normal quantile", ylabel="leave-one-out residual, standardised")
+    ax.legend(frameon=False)
+    return ax
+
+
+def misfits(
+    comparison: Comparison, x: Array, y: Array, output: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Each observation less each rival's mean, against the observation. This suits equations.
+
+    Args:
+        comparison: The result of `compare`, or a campaign's.
+        x: The sites, (n, d).
+        y: The observations, (n,) or (n, O).
+        output: Which to draw, if there are several; by default the first.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from torchdisc import plots
+        >>> laws = [td.Model(mean=own, inputs=["t"], noise=0.01) for own in ("t", "t^2")]
+        >>> x, y = [[0.5], [1.0], [1.5]], [0.3, 0.9, 2.3]
+        >>> plots.misfits(td.compare(laws, x, y), x, y).get_xlabel()
+        'observed'
+    """
+    first, sites = as_process(comparison.models[0]), as_points(x, "x", CPU).detach()
+    if output is not None and output not in first.outputs:
+        raise unknown("output", output, first.outputs)
+    column, ax = first.outputs.index(output) if output else 0, as_axes(ax)
+    values = as_outputs(y, sites, first).detach().view(len(sites), -1)[:, column]
+    ax.axhline(0, color="0.6", linewidth=1)
+    for model, marker in zip(comparison.models, itertools.cycle("osD^vPX"), strict=False):
+        process = as_process(model)
+        mean = process.mean(process.entries(sites)).view(len(sites), -1)[:, column]
+        ax.plot(values, values - mean, marker, ms=4, alpha=0.8, label=literal(str(model.name)))
+    name = literal(f"observed {first.outputs[column]}") if first.outputs else "observed"
+    ax.set(xlabel=name, ylabel="observed less the mean")
     ax.legend(frameon=False)
     return ax
 

@@ -3,7 +3,6 @@
 from typing import Literal
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -56,8 +55,9 @@ def learning_curve(
         gain = rates.minus(baseline)
         found = {"hit_rate": (gain.difference, gain.stderr)}
         found["log_score"] = gain.log_score, gain.log_score_stderr
-    columns = (effort @ torch.as_tensor(rates._shares), *found[of])
-    x, y, stderr = (torch.as_tensor(own).cpu().numpy() for own in columns)
+    assert rates._shares is not None
+    columns = (effort @ rates._shares, *found[of])
+    x, y, stderr = (own.cpu().numpy() for own in columns if own is not None)
     ax = band(x, y, stderr, label, as_axes(ax))
     name = of.replace("_", " ")
     ax.set(

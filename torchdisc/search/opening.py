@@ -7,6 +7,7 @@ from torchdisc.criteria.static.evidence import Nodes, values_at
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.trend import trend_at
+from torchdisc.models.process import has_equations
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.optimize import NoRoomError
 from torchdisc.search.ranking import best_or_central, ranked
@@ -16,7 +17,7 @@ _SHORTLIST = 512
 
 def can_predict(integrand: Integrand, points: Tensor) -> bool:
     """Whether sites (n, d) settle everything that is "any", and leave something over."""
-    if len(points) < integrand.fewest_sites:
+    if len(integrand.process.entries(points)) < integrand.fewest_sites:
         return False
     trend = trend_at(integrand.process, integrand.unknowns.flat, points[None])
     return int((~trend.aliased).sum()) >= integrand.removed
@@ -44,7 +45,11 @@ def opening_scores(problem: DesignProblem, design: Tensor) -> Tensor:
     designs = torch.cat([design.expand(len(tried), -1, -1), candidates[tried].unsqueeze(1)], dim=1)
     first = integrands[0]
     rank = (~trend_at(first.process, first.unknowns.flat, designs).aliased).sum(-1)
-    values = values_at(Nodes(integrands, problem.prior), designs)
+    values = (
+        closeness[tried] * 0
+        if has_equations(problem.rivals)
+        else values_at(Nodes(integrands, problem.prior), designs)
+    )
     scores[tried] = values.masked_fill(rank < rank.max(), -torch.inf)
     return scores
 

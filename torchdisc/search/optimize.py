@@ -28,7 +28,7 @@ from torchdisc.inference.trend import require_full_rank
 from torchdisc.models.model import ModelLike, as_rivals, as_stated_rivals
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites
-from torchdisc.search.discrete.design_space import DesignProblem, DesignSpace
+from torchdisc.search.discrete.design_space import DesignProblem, design_space
 from torchdisc.search.discrete.multistart import search
 from torchdisc.search.discrete.starts import first_sites, greedy
 from torchdisc.search.spacing import Spacing
@@ -176,7 +176,7 @@ def best_design(
     elif not n:
         indices, value = nothing[0], problem.prior.new_zeros(())
     else:
-        space = DesignSpace(problem, criterion)
+        space = design_space(problem, criterion)
         indices = _first(greedy(space, first_sites(space, 1, random), n), problem)
         value = space.additions(indices[None, :-1])[0, indices[-1]]
     rows = indices if problem.rows is None else problem.rows[indices]

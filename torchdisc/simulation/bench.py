@@ -12,13 +12,15 @@ from torchdisc.inference.integral.evidence import has_unknowns, integrands_for
 from torchdisc.inference.posterior.posterior import Posterior
 from torchdisc.inference.verdict import as_procedure
 from torchdisc.models.model import ModelLike
+from torchdisc.models.process import has_equations
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
 from torchdisc.simulation.fields.fixed_field import FieldSource, FixedField
-from torchdisc.simulation.fields.keyed import KeyedNumbers, Use
 from torchdisc.simulation.fields.true_field import SharedFields, TrueField
+from torchdisc.simulation.keyed import KeyedNumbers, Use
 from torchdisc.simulation.runs.analysts import Analyst, KnownAnalyst
 from torchdisc.simulation.runs.integrating import IntegratingAnalyst, PriorTables
+from torchdisc.simulation.runs.resampling import ResamplingAnalyst
 from torchdisc.simulation.runs.run_posterior import run_work
 from torchdisc.simulation.runs.stepping import SteppedRuns
 from torchdisc.simulation.streams import as_seed
@@ -69,7 +71,8 @@ class Runs:
         problem = as_problem(models, candidates, None, prior, Spacing(replicates=replicates))
         problem = problem._replace(candidates=problem.candidates.clone())
         as_procedure(problem.rivals)  # Warns of what would be idle.
-        truths, size = as_truths(truth, models, problem.rivals), as_count(size, "size")
+        truths = [own.among(problem.candidates) for own in as_truths(truth, models, problem.rivals)]
+        size = as_count(size, "size")
         self._batch = torch.Size([len(truths), as_count(runs, "runs")])
         indices, count = torch.arange(runs, device=problem.prior.device), self._batch.numel()
         fields = [
@@ -84,13 +87,16 @@ class Runs:
         ]
         self._parameters = true_parameters(truths, normals)
 
-        self._is_known = not has_unknowns(problem.rivals)
+        self._is_known = not (has_unknowns(problem.rivals) or has_equations(problem.rivals))
         field = TrueField(
             SharedFields(None, problem, self._is_known), FixedField.joined(fields), size
         )
         analyst: Analyst
         if self._is_known:
             analyst = KnownAnalyst(field.krigings[0], problem)
+        elif has_equations(problem.rivals):
+            integrands = integrands_for(problem.rivals, problem.candidates)
+            analyst = ResamplingAnalyst(problem, integrands, count)
         else:
             integrands = integrands_for(problem.rivals, problem.candidates)
             tables = PriorTables(integrands, problem, integrands[0].fewest_sites)
@@ -108,7 +114,7 @@ class Runs:
 
     @property
     def y(self) -> Tensor:
-        """The observations there, (T, R, n)."""
+        """The observations there, (T, R, n) or (T, R, n, O)."""
         return self._runs.y.unflatten(0, self._batch).clone()
 
     @property
@@ -139,7 +145,7 @@ class Runs:
             index: Their positions among the candidates: (q,) for all runs alike, or (T, R, q).
 
         Returns:
-            The observations, (T, R, q).
+            The observations, (T, R, q); or (T, R, q, O) for several outputs.
 
         Examples:
             >>> models, sites = [td.matern(0.5), td.matern(2.5)], td.grid([(0, 4)], 21)

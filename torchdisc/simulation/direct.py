@@ -28,14 +28,14 @@ def direct_tallies(
     n, device = designs.shape[-2], designs.device
 
     def of_truth(at: Marginals, truth: Truth) -> Tensor:
-        source = truth.position(len(rivals))
-        count = _fixed(at, prior, source, threshold)
-        stream = Stream(seed, Purpose.STATIC, source)
+        position = truth.position(len(rivals))
+        count = _fixed(at, prior, position if truth.is_among(rivals) else len(rivals), threshold)
+        stream = Stream(seed, Purpose.STATIC, position)
         return stream.total(lambda stack: count(as_columns(stack)), n, draws, device, 2.5 * n)
 
     return map_designs(
         lambda at: torch.stack([of_truth(at, truth) for truth in truths], dim=1),
-        [*rivals, *(truth.process for truth in truths if truth.rival is None)],
+        [*rivals, *(truth.process for truth in truths if not truth.is_among(rivals))],
         prior,
         designs,
     )

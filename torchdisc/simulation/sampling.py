@@ -1,5 +1,6 @@
 """Realisations of a model."""
 
+from dataclasses import replace
 from typing import Literal
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchdisc._checks import Array, as_count, as_points, device_of
 from torchdisc._memory import asking_once, join
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design, map_designs
+from torchdisc.models.equations.outputs import by_output
 from torchdisc.models.model import ModelLike, as_process, warn_of_placeholders
 from torchdisc.models.site_checks import check_sites
 from torchdisc.models.stated_priors import with_ranges
@@ -36,7 +38,7 @@ def sample(
             but then with a warning.
 
     Returns:
-        Observations (draws, ..., n).
+        Observations (draws, ..., n); or (draws, ..., n, O) for several outputs.
 
     Examples:
         >>> td.sample(td.matern(1.5), td.grid([(0, 1)], 5), 100, seed=0).shape
@@ -49,10 +51,11 @@ def sample(
         warn_of_placeholders(process, 'give parameters="priors" to draw them, or "stated"')
     check_sites([process], designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
+    sites, designs = designs.flatten(0, -2), process.entries(designs)
     wanted, n, device = range(as_count(draws, "draws")), designs.shape[-2], designs.device
     if (
         parameters == "priors"
-        and (truth := Truth(with_ranges(process, designs.flatten(0, -2)), None)).width
+        and (truth := Truth(with_ranges(process, sites), None).among(sites)).width
     ):
         normals = stream.normals(truth.width + n, wanted, device, torch.float64)
         flat = designs.reshape(-1, *designs.shape[-2:])
@@ -62,11 +65,13 @@ def sample(
             doubles_per_design(1, *flat.shape[1:]),
             device,
         )
-        return by_design.transpose(0, 1).reshape(draws, *designs.shape[:-1])
+        return by_output(process, by_design.transpose(0, 1).reshape(draws, *designs.shape[:-1]))
     normals = stream.normals(n, wanted, device, torch.float64)
 
     def realise(at: Marginals) -> Tensor:
         return at.factor[0] @ normals + at.mean[0].unsqueeze(-1)
 
     prior = designs.new_ones(1)
-    return map_designs(realise, [process], prior, designs, (), 2 * normals.numel()).movedim(-1, 0)
+    stated = [replace(process, unknowns=None)]
+    found = map_designs(realise, stated, prior, designs, (), 2 * normals.numel())
+    return by_output(process, found.movedim(-1, 0))

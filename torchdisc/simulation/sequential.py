@@ -1,5 +1,6 @@
 """Hit rates of designs that adapt to the observations."""
 
+import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -37,9 +38,9 @@ def simulate_sequential(
     candidates: Array,
     sizes: Sequence[int],
     *,
-    start: Array,
+    start: Array | int,
     runs: int,
-    seed: int,
+    seed: int = 0,
     fit: FitLike = None,
     criterion: CriterionLike | None = None,
     truth: ModelLike | None = None,
@@ -62,14 +63,16 @@ def simulate_sequential(
         models: The rivals.
         candidates: The sites to choose from, (N, d).
         sizes: The numbers of sites at which a verdict is given; they count the start.
-        start: The sites that every run measures first, (k, d).
+        start: The sites that every run measures first, (k, d); or how many candidates each run
+            first takes at random.
         runs: Experiments for each true model.
         seed: Fixes the draws.
         criterion: The rule that scores the next site: by default `"predictive_kl"`, or
             `"mutual_information"` if any parameter is unknown. `"lookahead"` plans for each size;
             `"random"` and `"space_filling"` are baselines that ignore the data.
         truth: The one model to draw from; by default each rival in turn. Its unknown
-            parameters are drawn from their priors, anew for each run.
+            parameters are drawn from their priors, anew for each run. A rival's name stands for
+            that rival at its stated values. A model with a rival's equation counts as that rival.
         prior: The rivals' probabilities, (M,); equal by default.
         min_distance: Between any two sites of a run.
         replicates: Whether a site may be measured again, which needs noise.
@@ -101,10 +104,11 @@ def simulate_sequential(
         >>> rates.average.round(decimals=1).tolist()
         [0.9, 1.0]
     """
-    as_points(start, "start")  # It may not be empty.
-    problem = as_problem(
-        models, candidates, start, prior, Spacing(min_distance, replicates), "start"
-    )
+    at_random = as_count(start, "start") if isinstance(start, numbers.Number) else 0
+    if not at_random:
+        as_points(start, "start")  # It may not be empty.
+    spacing = Spacing(min_distance, replicates)
+    problem = as_problem(models, candidates, None if at_random else start, prior, spacing, "start")
     if isinstance(sizes, int) or not len(sizes):
         raise ValueError(f"sizes must list one or more design sizes, not {sizes!r}")
     wanted, count = [as_count(size, "each of sizes") for size in sizes], as_count(runs, "runs")
@@ -116,8 +120,10 @@ def simulate_sequential(
         else as_policy(policy)
     )
     strategy = as_strategy(rule, problem, q, cost, budget, paired, len(candidates))
+    strategy = strategy._replace(random_start=at_random)
     procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
-    truths, seed = as_truths(truth, models, problem.rivals), as_seed(seed)
+    truths = [own.among(problem.all_sites) for own in as_truths(truth, models, problem.rivals)]
+    seed = as_seed(seed)
     simulator = simulator_for(problem, wanted, strategy, procedure)
     kept: Keep = "paths" if keep else "records" if paired else "totals"
     outcomes = [simulator.run(own, range(count), seed, kept) for own in truths]

@@ -48,7 +48,7 @@ class SequentialRates(HitRates):
     paths: Tensor | None = None
     """The sites in the order measured, (truth, run, n, d)."""
     observations: Tensor | None = None
-    """(truth, run, n)."""
+    """(truth, run, n), with a further axis for several outputs."""
     estimates: list[dict[str, Tensor]] | None = None
     """For each rival, its fitted values as (truth, run, size), with a further axis for ARD."""
     lengths: Tensor | None = field(default=None, kw_only=True)

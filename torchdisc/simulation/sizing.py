@@ -125,7 +125,7 @@ def sample_size(
         seeds = range(min(RANDOM_DESIGNS, count) if isinstance(chosen, Random) and n else 1)
         designs = [best_design(problem, n, chosen, seed + (k << 128)) for k in seeds]
         points = torch.stack([torch.cat([problem.existing, own.points]) for own in designs])
-        if points.shape[-2] < fewest:
+        if problem.rivals[0].entries(points).shape[-2] < fewest:
             rate, stderr = (0.0 if threshold else problem.prior.max().item()), 0.0
         elif len(problem.rivals) == 2 and procedure.is_plain:
             rates = exact_hit_rate(models, points, prior=prior)

@@ -85,7 +85,8 @@ def simulate(
         draws: Realisations of each true model.
         seed: Fixes the draws.
         truth: The one model to draw from; by default each rival in turn. Its unknown
-            parameters are drawn from their priors, anew for each realisation.
+            parameters are drawn from their priors, anew for each realisation. A rival's name
+            stands for that rival at its stated values, and so does a model with its equation.
         prior: The rivals' probabilities, (M,); equal by default.
         route: `"direct"`, or `"spectral"` for two fixed models; by default the faster.
         fit: What every rival estimates from the data before the verdict.
@@ -131,8 +132,12 @@ def static_tallies(
     """Tallies (..., T, M, 5) of a range of draws; those of adjoining ranges add up."""
     if route not in ("auto", "direct", "spectral"):
         raise unknown("route", route, ("auto", "direct", "spectral"))
+    truths = [own.among(designs.flatten(0, -2)) for own in truths] if designs.numel() else truths
+    designs = rivals[0].entries(designs)
     positions = [truth.rival for truth in truths if truth.rival is not None]
-    applies = len(rivals) == 2 and procedure.is_plain and len(positions) == len(truths)
+    applies = (
+        len(rivals) == 2 and procedure.is_plain and all(own.is_among(rivals) for own in truths)
+    )
     if route == "spectral" and not applies:
         raise ValueError(
             "route 'spectral' needs two models, no unknowns, fit or threshold, and a truth that is "

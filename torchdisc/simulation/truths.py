@@ -1,5 +1,6 @@
 """The models that data are drawn from."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,9 +11,12 @@ from torch.nn.functional import pad
 
 from torchdisc import compiled
 from torchdisc._memory import join
+from torchdisc._text import unknown
 from torchdisc.gaussian.factor import SINGULAR, factorise, singular_error
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
+from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.parameters import by_place
+from torchdisc.models.equations.declare import has_same_equation
 from torchdisc.models.hyperparameters.parameters import as_components
 from torchdisc.models.hyperparameters.unknowns import NOISE_RATIO
 from torchdisc.models.model import ModelLike, as_process
@@ -20,12 +24,34 @@ from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.rivals import in_one_space
 from torchdisc.models.stated_priors import with_ranges
+from torchdisc.simulation.keyed import KeyedNumbers, Use
+
+_MOST_UNDEFINED = 0.99
 
 
 class Truth(NamedTuple):
     process: GaussianProcess
     rival: int | None
-    """Its position among the rivals, if it is one."""
+    """Its position among the rivals, if it is one, whatever its parameters."""
+    sites: Tensor | None = None
+    """Entries (N, ·) at which an equation must be defined, under any parameters that are drawn."""
+
+    def among(self, sites: Tensor) -> "Truth":
+        """For runs or designs at these sites (N, d)."""
+        process = self.process
+        if not (process.is_equation and process.unknowns and self.width):
+            return self
+        share = Integrand(process, process.unknowns, 0).undefined_share(sites[None]).item()
+        told = f"{process.label} is NaN or infinite at some site under {share:.1%} of its prior"
+        if share > _MOST_UNDEFINED:
+            raise ValueError(f"{told}, so no truth can be drawn from it; narrow the priors")
+        if share:
+            warnings.warn(f"{told}; its true parameters are drawn from the rest", stacklevel=1)
+        return self._replace(sites=process.entries(sites))
+
+    def is_among(self, rivals: Sequence[GaussianProcess]) -> bool:
+        """Whether it is one of them as that stands, and not at other parameters."""
+        return self.rival is not None and self.process.parameters is rivals[self.rival].parameters
 
     def position(self, rivals: int) -> int:
         """Its place with an outsider after the rivals, which also names its random stream."""
@@ -40,10 +66,32 @@ class Truth(NamedTuple):
         """With parameters from the prior, one set for each row of normals (..., width)."""
         if not self.process.unknowns:
             return self.process
-        return self.process.at(self.process.unknowns.quantile(torch.special.ndtr(normals)))
+        return self.process.at(self.places(normals))
+
+    def places(self, normals: Tensor) -> Tensor:
+        """The points u of the prior for these normals. Where it is undefined, others are drawn."""
+        unknowns, flat = self.process.unknowns, normals.reshape(-1, self.width)
+        assert unknowns
+        u = unknowns.quantile(torch.special.ndtr(flat))
+        rows, attempt = torch.arange(len(u), device=u.device), 0
+        while self.sites is not None and len(rows := rows[self._is_undefined(u[rows])]):
+            keys = flat[rows, :1].contiguous().view(torch.int64) + (attempt := attempt + 1)
+            counters = torch.arange(self.width, device=u.device)[None]
+            u[rows] = unknowns.quantile(KeyedNumbers(keys).uniform(Use.PARAMETERS, counters))
+        return u.view(normals.shape)
+
+    def _is_undefined(self, u: Tensor) -> Tensor:
+        sites = self.sites
+        assert sites is not None
+
+        def work(part: slice) -> Tensor:
+            mean = self.process.at(u[part]).mean(sites[None])
+            return ~mean.isfinite().all(-1).expand(len(u[part]))
+
+        return join(work, len(u), 16 * len(sites), u.device)
 
     def realisations(self, points: Tensor, normals: Tensor) -> Tensor:
-        """At designs (D, n, d), from normals (width + n, R), as (D, R, n)."""
+        """At designs (D, n, ·) of entries, from normals (width + n, R), as (D, R, n)."""
         if not self.width:
             at = marginals([self.process], normals.new_ones(1), points)
             at.require_regular(lambda _: "the design")
@@ -53,6 +101,7 @@ class Truth(NamedTuple):
         kernels = compiled.kernels(
             count * normals.shape[-1] * n * n * (n + compiled.ENTRY), points, n=n
         )
+        kernels = None if self.process.is_equation else kernels
 
         def work(part: slice) -> Tensor:
             parameters, noise = normals[:, part].T.split([self.width, n], dim=-1)
@@ -79,17 +128,28 @@ class Truth(NamedTuple):
 def as_truths(
     truth: ModelLike | None, models: Sequence[ModelLike], rivals: Sequence[GaussianProcess]
 ) -> list[Truth]:
-    """Each rival in turn, or the one model given."""
+    """Each rival in turn, or the one that `truth` gives or names."""
     everyone = [Truth(rival, index) for index, rival in enumerate(rivals)]
     if truth is None:
         return everyone
+    if isinstance(truth, str):
+        names = [str(rival.name) for rival in rivals]
+        if truth not in names:
+            raise unknown("rival for truth:", truth, names)
+        return [Truth(replace(rivals[names.index(truth)], unknowns=None), names.index(truth))]
     same = [own for own, model in zip(everyone, models, strict=True) if model is truth]
     if same:
         return same[:1]
     process = with_ranges(as_process(truth, "truth"), None)
     settled = replace(rivals[0], space=replace(rivals[0].space, is_implied=False))
     named = in_one_space([settled, replace(process, name=process.name or "truth")])[1]
-    return [Truth(replace(named, name=process.name), None)]
+    alike = [index for index, rival in enumerate(rivals) if has_same_equation(rival, process)]
+    if len(alike) != 1:
+        namesakes = (
+            k for k, own in enumerate(rivals) if own.is_equation and own.name == process.name
+        )
+        alike = list(namesakes)
+    return [Truth(replace(named, name=process.name), alike[0] if len(alike) == 1 else None)]
 
 
 def true_parameters(truths: Sequence[Truth], normals: Sequence[Tensor]) -> dict[str, Tensor]:
@@ -104,8 +164,9 @@ def true_parameters(truths: Sequence[Truth], normals: Sequence[Tensor]) -> dict[
             name: parameter.tensor(own.device) for name, parameter in process.parameters.items()
         }
         if unknowns and unknowns.relative_noise:
-            u = unknowns.quantile(torch.special.ndtr(own))
-            ratio = unknowns.values(u, process.parameters)[process.noise_function.level]
+            ratio = unknowns.values(truth.places(own), process.parameters)[
+                process.noise_function.level
+            ]
             values[NOISE_RATIO] = as_components(ratio, own.device)
         each.append(by_place(process, values))
     found, absent = {}, normals[0].new_full((1,), torch.nan)

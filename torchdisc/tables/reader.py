@@ -75,17 +75,24 @@ def read_table(
 
 
 def read_with_factors(
-    path: Path, columns: Sequence[str] | None, options: TableOptions, factors: Sequence[str]
+    path: Path,
+    columns: Sequence[str] | None,
+    options: TableOptions,
+    factors: Sequence[str],
+    outputs: int = 0,
 ) -> Table:
-    """`read_table`, where the columns `factors` may hold text, which is coded 0, 1, ..."""
+    """`read_table`, where the columns `factors` may hold text, which is coded 0, 1, ...
+
+    Of the last `outputs` columns a row needs only one, and the others are NaN if it lacks them.
+    """
     with naming_the_file(path):
         if columns is not None and not columns:
             raise ValueError("the list of columns to read is empty")
-        return _read(read_bytes(path), columns or (), options, factors)
+        return _read(read_bytes(path), columns or (), options, factors, outputs)
 
 
 def _read(
-    data: bytes, wanted: Sequence[str], options: TableOptions, factors: Sequence[str]
+    data: bytes, wanted: Sequence[str], options: TableOptions, factors: Sequence[str], outputs: int
 ) -> Table:
     rows: Iterator[Row]
     gslib_header, separator, guessed_encoding = None, None, False
@@ -140,7 +147,7 @@ def _read(
     for name, column, form in zip(names, values.T, forms, strict=True):
         if form is None and not options.missing:
             refuse_codes(name, column, lines)
-    return replace(_without_missing(names, values, lines, options), forms=forms)
+    return replace(_without_missing(names, values, lines, options, outputs), forms=forms)
 
 
 def _without_rules(rows: Iterator[Row]) -> Iterator[Row]:
@@ -215,9 +222,11 @@ def _ragged(row: Row, width: int, has_header: bool, is_first: bool) -> ValueErro
 
 
 def _without_missing(
-    names: list[str], values: np.ndarray, lines: list[int], options: TableOptions
+    names: list[str], values: np.ndarray, lines: list[int], options: TableOptions, outputs: int
 ) -> Table:
     missing = np.isnan(values)
+    if outputs:
+        missing[:, -outputs:] = missing[:, -outputs:].all(axis=1, keepdims=True)
     incomplete = missing.any(axis=1)
     if not incomplete.any():
         return Table(names, values, lines, [])

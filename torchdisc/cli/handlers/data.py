@@ -48,7 +48,10 @@ def compare(given: Namespace) -> None:
         if axes := stated_axes(spec, given.study.parent):
             field.require_same_axes(names, axes)
     layout = layout_for(spec, names, errors, lonlat)
-    measured = field.read_measurements(given.data, layout, given.value, given.log, reading)
+    if section and axes:
+        spec = field.with_inputs(spec, axes)
+    values = field.value_names(given.value, spec)
+    measured = field.read_measurements(given.data, layout, values, given.log, reading)
     measured = measured._replace(sites=aligned([measured.sites], spec, layout)[0])
     if given.unknown:
         sites = measured.sites
@@ -89,7 +92,8 @@ def next_sites(given: Namespace) -> None:
     names = field.coordinate_names(given.coords)
     field.require_same_axes(names, loaded.layout.coordinates)
     own_names = replace(loaded.layout, coordinates=names, errors=errors or loaded.layout.errors)
-    measured = field.read_measurements(given.data, own_names, given.value, given.log, reading)
+    values = field.value_names(given.value, loaded.study)
+    measured = field.read_measurements(given.data, own_names, values, given.log, reading)
     if errors and not loaded.layout.errors:
         loaded = _with_usual_error(loaded, errors, measured.sites.values[:, -1].median().item())
     # Existing sites that the data do not cover are measurements still to come.
@@ -146,7 +150,7 @@ def next_sites(given: Namespace) -> None:
 
 
 def _can_log(given: Namespace, y: Tensor) -> bool:
-    return not given.log and bool((y > 0).all())
+    return not given.log and not (y <= 0).any()
 
 
 def _at_candidates(data: SourcedRows, coordinates: Tensor) -> SourcedRows:

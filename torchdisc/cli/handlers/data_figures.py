@@ -40,10 +40,19 @@ def draw_verdict(comparison: Comparison, data: Measurements, layout: Layout, tit
         rows[0].subgridspec(1, 3),
         [rows[k].subgridspec(1, _COLUMNS) for k in range(1, len(heights))],
     )
-    axes = [figure.add_subplot(top[k]) for k in range(3)]
     for index, name in enumerate(names):
         panel = below[index // _COLUMNS][index % _COLUMNS]
         plots.parameter(comparison, name, ax=figure.add_subplot(panel))
+    figure.suptitle(plots.literal(title), fontsize="medium")
+    if any(as_process(model).is_equation for model in comparison.models):
+        outputs: list[str | None] = [*comparison.models[0].outputs] or [None]
+        panels = rows[0].subgridspec(1, len(outputs[:_COLUMNS]) + 1)
+        for index, output in enumerate(outputs[:_COLUMNS]):
+            ax = figure.add_subplot(panels[index])
+            plots.misfits(comparison, data.sites.values, data.y, output, ax=ax)
+        plots.residuals(comparison, ax=figure.add_subplot(panels[-1]))
+        return figure
+    axes = [figure.add_subplot(top[k]) for k in range(3)]
     plots.variogram(comparison.models, data.sites.values, data.y, ax=axes[0])
     if len(layout.coordinates) == 1 and data.sites.forms[0]:
         axes[0].set_xlabel("distance (days)")
@@ -58,7 +67,6 @@ def draw_verdict(comparison: Comparison, data: Measurements, layout: Layout, tit
         )
     plots.measurements(coordinates, values, label=label, lonlat=layout.lonlat, ax=axes[2])
     _name_axes(axes[2], data.sites, layout)
-    figure.suptitle(plots.literal(title), fontsize="medium")
     return figure
 
 

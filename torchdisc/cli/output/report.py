@@ -26,8 +26,8 @@ def report(store: StudyFolder) -> None:
         error = table[f"{prefix}stderr"].max()
         title = f"Hit rate, parameters {parameters} (standard errors up to {error:.2g})"
         _print_by_size(table, keys, f"{prefix}hit_rate", title)
-        if plan.names:
-            worst = table[[f"{prefix}hit_rate_{name}" for name in plan.names]].min(axis=1)
+        if plan.rated_names:
+            worst = table[[f"{prefix}hit_rate_{name}" for name in plan.rated_names]].min(axis=1)
             _print_by_size(
                 table.assign(**{" worst": worst}),
                 keys,
@@ -43,7 +43,7 @@ def report(store: StudyFolder) -> None:
             threshold = plan.study["study"]["threshold"]
             _print_by_size(table, keys, f"{prefix}wrong", f"Wrong verdicts at {threshold:g}")
             if any(cell.sequential for cell in plan.cells):
-                _print_by_size(table, keys, f"{prefix}mean_size", "Sites taken, on average", ".1f")
+                _print_by_size(table, keys, f"{prefix}mean_size", "Sites taken, on average", ".2f")
     if "unsettled" in table and (unsettled := table["unsettled"].sum()):
         note(f"{unsettled:,} evidences did not reach their tolerance; results.csv has them by row")
     if "failed_fits" in table:

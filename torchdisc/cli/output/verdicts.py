@@ -8,8 +8,16 @@ from torchdisc.analysis.comparison import Comparison
 from torchdisc.cli.output.messages import say
 from torchdisc.cli.output.terminal import print_table, say_list, say_wrapped
 from torchdisc.inference.maximum.aliases import describe_alias
+from torchdisc.models.model import as_process
 
-_OPTIONAL = ("log_evidence", "evidence_error", "widened_posterior", "loo_error", "loo_log_score")
+_OPTIONAL = (
+    "log_evidence",
+    "evidence_error",
+    "widened_posterior",
+    "loo_error",
+    "loo_log_score",
+    "undefined_share",
+)
 _REMARKS = {
     "failed": "the fit failed",
     "unconfirmed": "the climbs disagreed and reached this maximum only once",
@@ -79,7 +87,8 @@ def print_comparison(comparison: Comparison, threshold: float, can_log: bool) ->
             columns["widened_posterior"] = ".4f"
     if charged:
         columns |= {"free_parameters": "d", "bic": ".2f"}
-    columns |= {"loo_error": ".4g", "loo_log_score": ".3f"}
+    columns |= {} if comparison.loo_error is None else {"loo_error": ".4g"}
+    columns["loo_log_score"] = ".3f"
     print_table(
         ["model", *columns],
         [
@@ -114,6 +123,11 @@ def conclusion(comparison: Comparison, threshold: float) -> str:
 def _remedy(comparison: Comparison, can_log: bool) -> str:
     """For the check that even the best model fails by most."""
     best = int(comparison.goodness_of_fit.argmax())
+    if as_process(comparison.models[best]).is_equation:
+        return (
+            "Check the noise variances and the ranges of the parameters, add a rival, or give the "
+            "equations a kernel for what they leave out."
+        )
     check = min(comparison.fit_checks, key=lambda name: comparison.fit_checks[name][best].item())
     free = {*comparison.fitted[best], *comparison.intervals[best]}
     is_all_free = "mean" in free and any(name.endswith("variance") for name in free)
@@ -142,6 +156,8 @@ def _number(value: float, form: str) -> str:
 def _print_parameters(model: dict[str, Any]) -> None:
     remarks = [f"{name} ended on a bound" for name in model["on_bound"]]
     remarks += [text for key, text in _REMARKS.items() if model[key]]
+    if share := model["undefined_share"]:
+        remarks.append(f"NaN or infinite, and so impossible, under {share:.1%} of its prior")
     say(model["name"] + (f" ({'; '.join(remarks)})" if remarks else ""))
     if model["intervals"]:
         say_list(

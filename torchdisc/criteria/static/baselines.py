@@ -18,11 +18,11 @@ class SpaceFilling(Static):
     integrates = True
 
     def __call__(self, at: Marginals) -> Tensor:
-        n = at.points.shape[-2]
-        if n < 2:
+        points = at.points[:, :: len(at.rivals[0].outputs) or 1]
+        if (n := points.shape[-2]) < 2:
             return at.points.new_zeros(len(at.points))
         first, second = torch.triu_indices(n, n, 1, device=at.points.device)
-        return at.rivals[0].space.distances(at.points, at.points)[:, first, second].amin(-1)
+        return at.rivals[0].space.distances(points, points)[:, first, second].amin(-1)
 
 
 class Random(Static):

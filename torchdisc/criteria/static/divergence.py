@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdisc import compiled
 from torchdisc._memory import join
 from torchdisc.criteria.base import Incremental, Static, pair_mean, total
+from torchdisc.criteria.spreads import Spreads
 from torchdisc.gaussian.factor import (
     SINGULAR,
     SUSPECT,
@@ -75,6 +76,8 @@ class Divergence(Static):
         self, rivals: Sequence[GaussianProcess], prior: Tensor, designs: Tensor
     ) -> Tensor | None:
         count, n, dimension = designs.shape
+        if any(rival.is_equation for rival in rivals):
+            return None
         if not (kernels := compiled.kernels(count * n * n * (n + compiled.ENTRY), designs, n=n)):
             return None
 
@@ -122,12 +125,13 @@ class Divergence(Static):
         return self._combine(divergences, at.prior)
 
     def _given_observations(self, next_site: Predictions) -> Tensor:
-        divergences = {}
+        of, divergences = Spreads(next_site), {}
+        logs = of.log(of.total)
         for truth, other in _pairs(next_site.prior):
-            ratio = next_site.variance[truth] / next_site.variance[other]
-            gap = (next_site.mean[truth] - next_site.mean[other]).square()
+            excess = of.total[truth] - of.total[other]
+            excess = excess + of.square(next_site.mean[truth] - next_site.mean[other])
             divergences[truth, other] = (
-                ratio - 1 - ratio.log() + gap / next_site.variance[other]
+                of.ratio(excess, of.total[other]) - logs[truth] + logs[other]
             ) / 2
         return self._combine(divergences, next_site.posterior)
 

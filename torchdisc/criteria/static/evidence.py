@@ -21,9 +21,13 @@ from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.sobol import sobol
 from torchdisc.inference.trend import regress, trend_at, trend_columns
+from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.pairs import Pairs
+from torchdisc.models.process import has_equations
 
 _NODES = 32
+_SUPPORTING_NODES = 512
+_FAR = 1e100  # Stands for a mean that is undefined, and so supports nothing.
 _SOFTENING = 1e-3  # Keeps the slope finite at odds of one.
 
 
@@ -122,11 +126,7 @@ class Divergences:
             support.masked_fill(mask, -torch.inf).logsumexp(-1)
             for mask in (~nodes.same_model, nodes.same_model)
         )
-        odds = own - others
-        value = (
-            torch.special.ndtr(odds / (4 * (odds.square() + _SOFTENING**2)) ** 0.25) @ nodes.weight
-        )
-        return value.masked_fill(self.singular, -torch.inf)
+        return (_hit_rate(own - others) @ nodes.weight).masked_fill(self.singular, -torch.inf)
 
     def swap_gains(self, sites: Tensor) -> Tensor:
         """For one design, the first-order gain from putting each of sites (P, d) in the place of
@@ -190,6 +190,8 @@ class EvidenceCriterion(Static):
     def __call__(self, at: Marginals) -> Tensor:
         if not at.points.shape[:2].numel():
             return at.prior.max().expand(len(at.points))
+        if has_equations(at.rivals):
+            return _of_equations(at)
         sites = at.points.detach().flatten(0, 1)
         return values_at(Nodes(integrands_for(at.rivals, sites), at.prior), at.points)
 
@@ -203,6 +205,68 @@ def values_at(nodes: Nodes, designs: Tensor) -> Tensor:
         doubles,
         designs.device,
     )
+
+
+def _hit_rate(odds: Tensor) -> Tensor:
+    """Where the log odds have this mean."""
+    return torch.special.ndtr(odds / (4 * (odds.square() + _SOFTENING**2)) ** 0.25)
+
+
+def _of_equations(at: Marginals) -> Tensor:
+    """The criterion (B,), with each covariance as `at` has it.
+
+    An equation's parameters move its mean by far more than the noise, so it takes many more nodes
+    to find those of a rival that imitate a truth. Nodes that differ only in the mean are cheap.
+    """
+    rivals, device = at.rivals, at.points.device
+    nodes = []
+    for rival in rivals:
+        unknowns = rival.unknowns or Unknowns()
+        count = _SUPPORTING_NODES if unknowns.axes else 1
+        nodes.append((rival.at(unknowns.quantile(sobol(count, len(unknowns.axes), device))), count))
+    flat = rivals[0].unknowns.flat if rivals[0].unknowns else []
+
+    def work(part: slice) -> Tensor:
+        points, lower = at.points[part], at.factor[:, part]
+        means = [own.mean(points.unsqueeze(1)).expand(-1, count, -1).mT for own, count in nodes]
+        truths = [own[..., :_NODES] for own in means]
+        owner = torch.cat(
+            [torch.full((own.shape[-1],), k, device=device) for k, own in enumerate(truths)]
+        )
+        basis, supports = trend_at(rivals[0], flat, points.detach()).basis, []
+        for k, own in enumerate(means):
+            centre = own.nan_to_num(torch.nan, torch.nan, torch.nan).nanmedian(-1, True).values
+            columns = torch.cat([*truths, own], dim=-1).nan_to_num(
+                _FAR, _FAR, _FAR
+            ) - centre.nan_to_num(0.0)
+            fit = regress(whiten(lower[k], basis), whiten(lower[k], columns))
+            true, other = fit.residuals.split([len(owner), own.shape[-1]], dim=-1)
+            traces = (
+                regress(whiten(lower[k], basis), whiten(lower[k], lower))
+                .residuals.square()
+                .sum((-2, -1))
+            )
+            level = (log_determinant(lower[k]) + fit.log_det + traces[owner]).T + true.square().sum(
+                -2
+            )
+            halves = other.square().sum(-2, keepdim=True) / -2
+            support = torch.baddbmm(halves, true.mT, other).logsumexp(-1) - level / 2
+            supports.append(support + (at.prior[k] / own.shape[-1]).log())
+        support, is_own = (
+            torch.stack(supports, -1),
+            owner.unsqueeze(-1) == torch.arange(len(rivals), device=device),
+        )
+        own, others = (
+            support.masked_fill(mask, -torch.inf).logsumexp(-1) for mask in (~is_own, is_own)
+        )
+        weight = torch.cat(truths, -1).isfinite().all(-2) * (at.prior / is_own.sum(0))[owner]
+        value = (weight * _hit_rate(own - others).nan_to_num(0.0)).sum(-1) / weight.sum(
+            -1
+        ).clamp_min(1e-300)
+        return value.masked_fill(at.singular[:, part].any(0), -torch.inf)
+
+    doubles = _SUPPORTING_NODES * len(rivals) * (2 * _NODES + 8 * at.points.shape[-2])
+    return join(work, len(at.points), doubles, device)
 
 
 def _even_points(count: int, dimension: int, device: torch.device) -> Tensor:

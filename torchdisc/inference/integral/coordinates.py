@@ -23,6 +23,7 @@ CIRCLE = math.sqrt(12)
 
 _SMOOTH = (Role.LENGTH, Role.NOISE, Role.VARIANCE)
 _SITES, _PLACES, _BASES, _STEP = 48, 33, 4, 1e-7
+_LINES = 64
 _FEWEST_CYCLES = 3  # Any monotone effect counts for about one.
 _MANY_CYCLES = 32
 _PEAK = 0.12  # Of a cycle.
@@ -36,7 +37,7 @@ class SamplingCoordinates:
 
     def __init__(self, process: GaussianProcess, sites: Tensor) -> None:
         self._process, self._axes = process, process.unknowns.axes if process.unknowns else ()
-        self._sites = sites.detach()[:: max(1, -(-len(sites) // _SITES))].clone()
+        self._sites = process.some_of(sites.detach(), _SITES).clone()
 
     @cached_property
     def cycles(self) -> list[float]:
@@ -57,6 +58,27 @@ class SamplingCoordinates:
     def circles(self) -> list[int]:
         """The circular axes."""
         return [axis for axis, (_, ends_meet) in enumerate(self._probed) if ends_meet]
+
+    @cached_property
+    @without_gradients
+    def linear(self) -> list[int]:
+        """Axes with a uniform prior, along all of which together an equation is linear."""
+        process, found = self._process, list[int]()
+        if not (process.is_equation and process.unknowns):
+            return []
+        points = sobol(2 * _LINES, len(self._axes), self._sites.device)
+        ends = process.unknowns.quantile(points).view(2, _LINES, -1)
+        for index, axis in enumerate(self._axes):
+            if (
+                isinstance(axis.prior, UniformPrior)
+                and process.parameters[axis.parameter].is_constant
+            ):
+                tried, line = [*found, index], ends[:1].repeat(3, 1, 1)
+                line[1, :, tried], line[2, :, tried] = ends.mean(0)[:, tried], ends[1][:, tried]
+                first, middle, last = process.at(line).mean(self._sites).expand(3, _LINES, -1)
+                bend = (first + last - 2 * middle).abs() > 1e-10 * (first.abs() + last.abs())
+                found = found if bend.any() or not middle.isfinite().any() else tried
+        return found
 
     @property
     def has_many_peaks(self) -> bool:

@@ -15,6 +15,7 @@ LARGE_ERROR = 0.1
 """One that real data get a warning for, unless the caller has set a tolerance."""
 
 _SECONDS = 25  # What a first search may take for real data, roughly.
+_CHEAP = 0.03  # Seconds that are spent on draws even if fewer seem to do.
 _MOST_SCANNED = 2**19
 
 
@@ -59,6 +60,8 @@ class Effort(NamedTuple):
     most_draws: int
     """From one proposal."""
     searches: list[Search]
+    fewest_draws: int = 0
+    """From one proposal. A few hundred can all miss a thin tail, and then agree too well."""
 
 
 def effort_for(precision: Precision, width: int, cycles: float, n: int, cost: float) -> Effort:
@@ -69,7 +72,7 @@ def effort_for(precision: Precision, width: int, cycles: float, n: int, cost: fl
             Search(4, k * scan, k * particles, 4, 3 + k // 4, IN_SIMULATIONS) for k in (1, 4)
         ]
         round_ = _doubled(256, 8 * cycles, 2**10) if cycles <= 128 and width <= 10 else 0
-        return Effort(IN_SIMULATIONS, round_, 2**13, searches)
+        return Effort(precision.tolerance or IN_SIMULATIONS, round_, 2**13, searches)
 
     tolerance = precision.tolerance or (0.01 if n <= 200 else 0.03)
     affordable = _SECONDS * 1e6 / (cost + width**2 / 40)
@@ -86,7 +89,7 @@ def effort_for(precision: Precision, width: int, cycles: float, n: int, cost: fl
     ]
     round_ = _doubled(128, 32 * width, 256) if width <= 6 and not cycles else 0
     most_draws = 2**22 if precision.tolerance else _doubled(2048, affordable / 8, 2**18)
-    return Effort(tolerance, round_, most_draws, searches)
+    return Effort(tolerance, round_, most_draws, searches, min(2**13, int(_CHEAP * 1e6 / cost)))
 
 
 def _doubled(least: int, wanted: float, most: int) -> int:

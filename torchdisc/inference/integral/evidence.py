@@ -87,6 +87,11 @@ def evidence(
     hopeless = (found.log == -torch.inf).nonzero()
     if len(hopeless):
         design = points[int(hopeless[0]) // count]
+        if integrand.undefined_share(design[None]) == 1:
+            raise ValueError(
+                f"the mean of {integrand.process.label} is NaN or infinite at one of the sites, "
+                "for every value of its parameters that was tried; check it, and their priors"
+            )
         raise singular_error(integrand.process.typical(), design, "the design")
     return found
 

@@ -10,11 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdisc._memory import join_columns
 from torchdisc.gaussian.likelihood import LOG_2PI
 from torchdisc.inference.integral.coordinates import SamplingCoordinates
+from torchdisc.inference.sobol import sobol
 from torchdisc.inference.trend import Trend, linear_coefficients, trend_at
 from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.process import GaussianProcess
+
+_PROBES = 4096
 
 
 class Evidence(NamedTuple):
@@ -60,8 +64,21 @@ class Integrand(NamedTuple):
         """The process at the points u (..., p) of its priors, with the flat coefficients at 0."""
         return self.process.at(u).without_flat_terms()
 
+    def undefined_share(self, points: Tensor) -> Tensor:
+        """Of the prior, under which the mean is NaN or infinite at a site of (B, n, d), as (B,)."""
+        if not (self.process.is_equation and self.unknowns.axes):
+            return points.new_zeros(len(points))
+        u = self.unknowns.quantile(sobol(_PROBES, len(self.unknowns.axes), points.device))
+        entries = self.process.entries(points.detach()).unsqueeze(1)
+
+        def work(part: slice) -> Tensor:
+            return ~self.at(u[part]).mean(entries).isfinite().all(-1).expand(-1, len(u[part]))
+
+        doubles = 16 * entries[..., 0].numel()
+        return join_columns(work, _PROBES, doubles, points.device).to(u.dtype).mean(-1)
+
     def require_sites(self, n: int) -> None:
-        if n < self.fewest_sites:
+        if n * max(len(self.process.outputs), 1) < self.fewest_sites:
             raise ValueError(
                 f'what is "any" in {self.process.label} takes up {self.fewest_sites - 1} '
                 f"observations, so at least {self.fewest_sites} sites are needed to tell models "
@@ -93,9 +110,10 @@ class Integrand(NamedTuple):
 
 def integrand_for(process: GaussianProcess, sites: Tensor) -> Integrand:
     """For designs that are taken from these sites (N, d)."""
-    unknowns = process.unknowns or Unknowns()
+    unknowns, sites = process.unknowns or Unknowns(), process.entries(sites)
     coefficients = [*unknowns.flat, *(axis.parameter for axis in unknowns.axes)]
-    linear = linear_coefficients(process, list(dict.fromkeys(coefficients)), sites)
+    names = list(dict.fromkeys(coefficients))
+    linear = linear_coefficients(process, names, sites) if unknowns.flat else []
     for name in unknowns.flat:
         if name not in linear:
             raise ValueError(

@@ -47,6 +47,7 @@ class Likelihoods:
             for axis in integrand.unknowns.axes
             if axis.parameter not in process.coefficients
         ]
+        self._is_diagonal = process.is_independent
         self._is_mean_known = len(self._in_the_covariance) == len(integrand.unknowns.axes)
 
     @property
@@ -54,6 +55,8 @@ class Likelihoods:
         """Of one value, roughly, in microseconds on a small CPU."""
         n = self._y.shape[-1]
         of_the_mean = 0 if self._is_mean_known else n / 10
+        if self._is_diagonal:
+            return 1 + of_the_mean
         return 1 + of_the_mean + (n * n / 2e4 if self._pencil else n * n * (n + 800) / 1e5)
 
     def shared(self, u: Tensor) -> Tensor:
@@ -66,18 +69,23 @@ class Likelihoods:
         y = self._y.flatten(0, 1)[rows].unsqueeze(1)
         return self._of(rows // self._y.shape[1], y, u)[..., 0]
 
+    def places(self, rows: Tensor, u: Tensor) -> Tensor:
+        """The points of the prior that these points (B, S, p) stand for."""
+        return u
+
     def _of(self, designs: Tensor, y: Tensor, u: Tensor) -> Tensor:
         """Of y (B, R, n) at `designs` (B,), under u (B or 1, S, p), as (B, S, R)."""
         (count, realisations, n), size = y.shape, u.shape[1]
         operations = count * size * n * n * (n + compiled.ENTRY)
+        is_cheap = self._is_diagonal or bool(self._pencil)
         kernels = (
             realisations == 1
-            and not self._pencil
+            and not (is_cheap or self._integrand.process.outputs)
             and n <= _LARGEST
             and compiled.kernels(operations, y)
         )
-        doubles = 3 * n * realisations if kernels or self._pencil or not self._is_mean_known else 0
-        if not self._pencil and not (kernels and self._has_closed_form):
+        doubles = 3 * n * realisations if kernels or is_cheap or not self._is_mean_known else 0
+        if not is_cheap and not (kernels and self._has_closed_form):
             doubles += doubles_per_design(1, n, self._points.shape[-1]) // (2 if kernels else 1)
         # A caller's mean makes temporaries of its own.
         doubles += n * (4 if self._is_mean_known else 16)
@@ -96,7 +104,9 @@ class Likelihoods:
                 if basis.shape[-1]:
                     residuals = residuals - residuals @ basis @ basis.mT
                 batch = torch.Size([part.stop - part.start, some.stop - some.start])
-                if self._pencil:
+                if self._is_diagonal:
+                    found = _on_the_diagonal(process.noise(points), basis, residuals)
+                elif self._pencil:
                     found = self._on_the_pencil(own, process, basis, residuals)
                 elif kernels:
                     found = kernels.misfits(process, points, batch, basis, residuals, SINGULAR)
@@ -153,6 +163,8 @@ class Likelihoods:
     @cached_property
     def _pencil(self) -> _Pencil | None:
         moving, unknowns, device = self._in_the_covariance, self._integrand.unknowns, self._y.device
+        if self._is_diagonal or (moving and self._integrand.process.outputs):
+            return None
         if len(moving) > 1 or any(
             own.ties or own.role not in (Role.NOISE, Role.VARIANCE) for own in moving
         ):
@@ -172,6 +184,14 @@ class Likelihoods:
             slopes, vectors = decomposed(torch.linalg.eigh, whitener @ change @ whitener.mT)
             whitener, slopes = vectors.mT @ whitener, slopes.clamp_min(0)
         return _Pencil(whitener, slopes, log_determinant(lower), origin, name)
+
+
+def _on_the_diagonal(noise: Tensor, basis: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
+    """As `Likelihoods._by_factorising`, for independent observations with variances (B, S, n)."""
+    scales = noise.rsqrt().unsqueeze(-1)
+    fit = regress(scales * basis, scales * residuals.mT)
+    log_det = noise.log().sum(-1) + fit.log_det
+    return log_det.unsqueeze(-1), fit.residuals.square().sum(-2).clamp_min(1e-200).log()
 
 
 def _noisy(process: GaussianProcess, pairs: Pairs) -> Tensor:

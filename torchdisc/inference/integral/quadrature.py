@@ -61,6 +61,8 @@ def grid_axes(integrand: Integrand) -> GridAxes | None:
     others = [index for index in range(len(roles)) if index != noise]
     if len(others) > 1 or Role.COEFFICIENT in roles:
         return None
+    if roles and (process.outputs or not process.has_kernel):
+        return None
     if integrand.has_periods and integrand.sampling.fastest > _MOST_CYCLES:
         return None
     moves_the_noise = unknowns.relative_noise and Role.VARIANCE in roles

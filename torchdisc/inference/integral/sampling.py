@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchdisc._memory import in_chunks, stretch
 from torchdisc._progress import step
+from torchdisc.inference.integral.conditional import ConditionalLikelihoods
 from torchdisc.inference.integral.effort import REPEATS, Precision, Search, effort_for
 from torchdisc.inference.integral.integrand import Evidence, Integrand
 from torchdisc.inference.integral.likelihoods import Likelihoods
@@ -108,7 +109,8 @@ class _Sampler:
     def __init__(
         self, integrand: Integrand, points: Tensor, y: Tensor, nodes: int, precision: Precision
     ) -> None:
-        self._likelihoods, self._coordinates = Likelihoods(integrand, points, y), integrand.sampling
+        kind = ConditionalLikelihoods if ConditionalLikelihoods.suit(integrand) else Likelihoods
+        self._likelihoods, self._coordinates = kind(integrand, points, y), integrand.sampling
         self._nodes, self._precision, self._label = nodes, precision, integrand.process.label
         count, self._width, self._y = y.shape[:2].numel(), len(integrand.unknowns.axes), y
         cycles = sum(self._coordinates.cycles)
@@ -124,13 +126,13 @@ class _Sampler:
         )
 
     def run(self) -> Evidence:
-        rows = torch.arange(len(self._found.log), device=self._y.device)
+        everyone = rows = torch.arange(len(self._found.log), device=self._y.device)
         if self._effort.round_:
             self._learn(rows)
         for attempt, search in enumerate(self._effort.searches):
             if len(rows := rows[self._found.error[rows] > search.wanted_above]):
                 self._search_in_chunks(rows, attempt)
-        return self._found
+        return self._found._replace(nodes=self._likelihoods.places(everyone, self._found.nodes))
 
     def _search_in_chunks(self, rows: Tensor, attempt: int) -> None:
         search, before = self._effort.searches[attempt], [own[rows] for own in self._found]
@@ -284,6 +286,7 @@ class _Sampler:
             is_open = (
                 tally.error > (tolerance**2 - unseen.square()).clamp_min(tolerance**2 / 2).sqrt()
             )
+            is_open |= tally.size < self._effort.fewest_draws
             going = (
                 (is_open & (tally.size < most) & tally.log_squares.isfinite()).nonzero().squeeze(-1)
             )
@@ -319,7 +322,7 @@ class _Sampler:
         error = (tally.error.square() + unseen**2).sqrt()
         for whole, part in zip(self._found, (log, error, tally.nodes, tally.share), strict=False):
             whole[rows] = part
-        return error > self._effort.tolerance
+        return (error > self._effort.tolerance) | (tally.size < self._effort.fewest_draws)
 
     def _report(self, text: str) -> None:
         if self._precision.is_for_real_data:

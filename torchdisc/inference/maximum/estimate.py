@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchdisc._checks import (
     Array,
-    as_observations,
     as_points,
     broadcast_batches,
     device_of,
@@ -22,6 +21,7 @@ from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.maximum.fitting import maximise_likelihood, warn_of_doubts
 from torchdisc.inference.maximum.uncertainty import standard_errors
 from torchdisc.inference.trend import require_full_rank, warn_of_idle_covariates
+from torchdisc.models.equations.outputs import as_outputs, observed
 from torchdisc.models.model import ModelLike, as_process
 from torchdisc.models.site_checks import check_sites
 
@@ -82,7 +82,8 @@ def estimate(
     process = as_process(model)
     check_sites([process], designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs, y=y), batched=True).detach()
-    y = as_observations(y, designs, batched=True).detach()
+    y = as_outputs(y, designs, process, batched=True).detach()
+    designs, y = observed(process, designs, y)
     requests = as_requests(fit, [process], reml)
     if not requests or not requests[0].overrides:
         raise ValueError("fit is empty; name what to estimate, such as ['lengthscale']")

@@ -108,7 +108,7 @@ class Conditioned:
     def at(self, sites: Sites) -> Forecast:
         if kernels := self._kernels(sites):
             return self._compiled_at(kernels, sites)
-        location, whitened, from_trend = self._krige(sites)
+        location, whitened, from_trend = self.krige(sites)
         prior_variance = self.model.variance(sites)
         variance = prior_variance - torch.linalg.vecdot(whitened, whitened, dim=-2)
         floor = SINGULAR * prior_variance + _TINY
@@ -144,7 +144,7 @@ class Conditioned:
     def jointly_at(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """At q sites: locations (B, K, F, q), and the covariance per unit (B, K, q, q)."""
         assert isinstance(self.model, Evaluated)
-        location, whitened, from_trend = self._krige(sites)
+        location, whitened, from_trend = self.krige(sites)
         before = self.model.within(sites, self._count)
         return location, before - whitened.mT @ whitened + from_trend.mT @ from_trend
 
@@ -155,12 +155,12 @@ class Conditioned:
         )
         return self._count * (3 * self._y.shape[-1] + (0 if is_lean else 3 * self._design.size))
 
-    def _krige(self, sites: Sites) -> tuple[Tensor, Tensor, Tensor]:
+    def krige(self, sites: Sites) -> tuple[Tensor, Tensor, Tensor]:
         """Locations (B, K, F, P); and the vectors, (B, K, n, P) and (B, K, c, P), whose squares the
         observations take from the variance and the uncertain trend adds to it."""
         if len(self._y) == 1 < len(sites.points):  # One solve then serves all the sets of sites.
             in_a_row = Sites(sites.points.flatten(0, 1)[None], sites.basis.flatten(0, 1)[None])
-            parts = (own[0].unflatten(-1, sites.points.shape[:2]) for own in self._krige(in_a_row))
+            parts = (own[0].unflatten(-1, sites.points.shape[:2]) for own in self.krige(in_a_row))
             location, whitened, from_trend = (own.movedim(-2, 0) for own in parts)
             return location, whitened, from_trend
         cross, lower = self.model.covariance(self._design, sites), self.factor.lower

@@ -57,8 +57,10 @@ def summarise_parameters(rival: RivalPosterior, x: Tensor, y: Tensor) -> Paramet
     drawn |= _closed_forms(rival, u[:, :some], x, y, _DRAWS // some, random)
     quantiles = _quantiles(integrand, x, drawn)
     typical = {name: own[1] for name, own in quantiles.items()}
-    if has_circles or any(integrand.sampling.cycles):
-        # Among peaks, or along a ridge round a circle, the medians together need not fit at all.
+    if u.shape[-1] and (
+        has_circles or any(integrand.sampling.cycles) or integrand.process.is_equation
+    ):
+        # Among peaks, or along a curved ridge, the medians together need not fit at all.
         likeliest = Likelihoods(integrand, x, y[None]).shared(u[:, :some][0]).argmax()
         best = u[:, likeliest, None]
         at_best = _on_axes(rival, best) | _closed_forms(rival, best, x, y, _POINTS, random)

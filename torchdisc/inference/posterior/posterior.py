@@ -13,7 +13,6 @@ from torch import Tensor
 from torchdisc._checks import (
     Array,
     as_count,
-    as_observations,
     as_points,
     as_prior,
     as_tensor,
@@ -29,13 +28,13 @@ from torchdisc.inference.posterior.parameters import by_place, parameter_draws
 from torchdisc.inference.posterior.predictions import (
     Moments,
     Predictions,
-    committee,
-    mixed_moments,
+    predictions,
     refusing_gradients,
 )
 from torchdisc.inference.posterior.sites import joined
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.trend import require_full_rank, rivals_given, warn_of_idle_covariates
+from torchdisc.models.equations.outputs import as_outputs, as_rows, observed
 from torchdisc.models.model import ModelLike, as_stated_rivals
 from torchdisc.models.site_checks import check_sites
 
@@ -49,7 +48,8 @@ class Posterior:
     Args:
         models: The M rivals.
         x: The sites, (..., n, d).
-        y: The observations, (..., n). Leading axes broadcast, and are separate data sets.
+        y: The observations, (..., n); or (..., n, O) for several outputs, with NaN where one is
+            missing. Leading axes broadcast, and are separate data sets.
         prior: The rivals' probabilities, (M,); equal by default.
         tolerance: The standard error to reach in each log evidence that is sampled, however long
             it takes. By default 0.01, or 0.03 above 200 rows, within a limit on the work.
@@ -74,10 +74,11 @@ class Posterior:
         tolerance: float | None = None,
         seed: int = 0,
     ) -> None:
-        check_sites(as_stated_rivals(models), x=x)
+        stated = as_stated_rivals(models)
+        check_sites(stated, x=x)
         like = as_tensor(x, "x", device_of(x=x, y=y))  # Beside which x may have no rows.
         x = as_points(x, "x", like.device, batched=True, like=like if like.ndim > 1 else None)
-        y = as_observations(y, x, batched=True)
+        x, y = observed(stated[0], x, as_outputs(y, x, stated[0], batched=True))
         self._batch = broadcast_batches(x=x.shape[:-2], y=y.shape[:-1])
         if not self._batch.numel():
             raise ValueError(f"there is no data set: the leading shape is {tuple(self._batch)}")
@@ -103,13 +104,19 @@ class Posterior:
     @property
     def x(self) -> Tensor:
         """The sites, (..., n, d)."""
-        points = self._state.design.points.expand(self._batch.numel(), -1, -1)
-        return points.reshape(*self._batch, *points.shape[1:]).clone()
+        return self._unflat(self._rows[0].expand(self._batch.numel(), -1, -1)).clone()
 
     @property
     def y(self) -> Tensor:
-        """The observations, (..., n)."""
-        return self._unflat(self._state.y).clone()
+        """The observations, (..., n) or (..., n, O)."""
+        return self._unflat(self._rows[1]).clone()
+
+    @property
+    def undefined_share(self) -> Tensor:
+        """Of each rival's prior, where its equation is NaN or infinite at a site, (..., M)."""
+        state = self._plain
+        shares = [own.integrand.undefined_share(state.design.points) for own in state.rivals]
+        return self._unflat(torch.stack(shares, dim=-1).expand(self._batch.numel(), -1))
 
     @property
     def probabilities(self) -> Tensor:
@@ -144,7 +151,8 @@ class Posterior:
             ([0.11, 0.89], 1)
         """
         x = self._as_sites(x, "x")
-        y = as_observations(y, x, batched=True)
+        first = self._plain.processes[0]
+        x, y = observed(first, x, as_outputs(y, x, first, batched=True), self._plain.design.size)
         later = Posterior.__new__(Posterior)
         later._batch = broadcast_batches(posterior=self._batch, x=x.shape[:-2], y=y.shape[:-1])
         rows = torch.arange(self._batch.numel(), device=x.device).view(self._batch)
@@ -180,11 +188,7 @@ class Posterior:
                 f"{tuple(self._batch)} before that, not {tuple(points.shape)}"
             )
         at = state.sites(self._flat_points(points))
-        count = affordable_values(state.design.size, at.size)
-        mean, variance, noise = map(self._guarded, mixed_moments(state, at, count))
-        probability = self._guarded(state.probability).unsqueeze(-1)
-        draws = partial(committee, state, at, None)
-        return Predictions(mean, variance, noise, state.prior.clone(), probability, _draws=draws)
+        return predictions(state, at, affordable_values(state.design.size, at.size))
 
     def average(self, sites: Array) -> Moments:
         """The field itself, without the noise, averaged over the rivals and their parameters.
@@ -193,7 +197,7 @@ class Posterior:
             sites: (P, d), or (..., P, d) with the posterior's leading axes.
 
         Returns:
-            `Moments`, (..., P).
+            `Moments`, (..., P); or (..., P, O) for several outputs.
 
         Examples:
             >>> posterior = td.Posterior([td.matern(0.5), td.matern(2.5)], [[0.0]], [1.0])
@@ -201,9 +205,10 @@ class Posterior:
             [1.0, 0.45]
         """
         at = self.predict(sites)
-        mean = (at.posterior * at.mean).sum(0)
+        shares = at.posterior if at.covariance is None else at.posterior.unsqueeze(-1)
+        mean = (shares * at.mean).sum(0)
         spread = (at.variance - at.noise).clamp_min(0) + (at.mean - mean).square()
-        return Moments(self._unflat(mean), self._unflat((at.posterior * spread).sum(0)))
+        return Moments(self._unflat(mean), self._unflat((shares * spread).sum(0)))
 
     @without_gradients
     @asking_once()
@@ -235,7 +240,7 @@ class Posterior:
         return found
 
     def __repr__(self) -> str:
-        names, n = [own.name for own in self._state.processes], self._state.design.size
+        names, n = [own.name for own in self._state.processes], self._rows[0].shape[-2]
         return f"Posterior(models={names}, shape={tuple(self._batch)}, n={n})"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -246,6 +251,11 @@ class Posterior:
         state = replace(self._plain, rivals=rivals)
         return {"_batch": self._batch, "_plain": state, "_state": state}
 
+    @property
+    def _rows(self) -> tuple[Tensor, Tensor]:
+        """The data as the caller gave them, with one leading axis."""
+        return as_rows(self._state.processes[0], self._state.design.points, self._state.y)
+
     def _hold(self, state: PosteriorState, x: Tensor, y: Tensor) -> None:
         if state.is_imprecise:
             warnings.warn(state.about_the_errors(), stacklevel=4)
@@ -255,7 +265,7 @@ class Posterior:
         return refusing_gradients(value, self._state, self._state.no_gradient)
 
     def _as_sites(self, sites: Array, name: str, **limit: None) -> Tensor:
-        points = self._plain.design.points
+        points = self._rows[0]
         device_of(**{name: sites, "posterior": points})
         check_sites(self._plain.processes, **{name: sites})
         return as_points(sites, name, batched=True, like=points, **limit)

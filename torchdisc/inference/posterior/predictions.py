@@ -1,18 +1,23 @@
 """What a rule for the next site is given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdisc._checks import as_count
-from torchdisc._memory import join_fields, stretch
+from torchdisc._memory import MAX_COLUMNS, join_fields, stretch
+from torchdisc.gaussian.factor import diagonal
 from torchdisc.inference.posterior.forecasts import Forecaster, subsets, variance_per_scale
+from torchdisc.inference.posterior.joint import JointForecaster
 from torchdisc.inference.posterior.sites import Sites
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.posterior.thinning import Subset, drawn
+from torchdisc.models.equations.outputs import by_output
+from torchdisc.models.process import has_equations
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +34,8 @@ class Moments:
 class Predictions:
     """What M rivals expect of the next noisy observation at P sites, in B situations.
 
-    An incremental criterion is a function of this. Unknown parameters are integrated out.
+    An incremental criterion is a function of this. Unknown parameters are integrated out. With O
+    outputs, `mean`, `variance` and `noise` are (M, B, P, O).
     """
 
     mean: Tensor
@@ -44,9 +50,14 @@ class Predictions:
     """Model probabilities given the observations, (M, B, 1)."""
     _excess_error: Callable[[int, int], Tensor] | None = field(default=None, repr=False)
     _draws: Callable[[int], Moments] | None = field(default=None, repr=False)
+    covariance: Tensor | None = field(default=None, kw_only=True)
+    """Between several outputs at one site, with the noise, (M, B, P, O, O); otherwise None."""
+    _noise_covariance: Tensor | None = field(default=None, kw_only=True, repr=False)
 
     def excess_error(self, truth: int, other: int) -> Tensor:
         """How much predicting with `other` adds to the mean squared error under `truth`, (B, P)."""
+        if self.covariance is not None:
+            raise ValueError("excess_error, and the criteria that rest on it, take only one output")
         if self._excess_error is None:
             raise ValueError("excess_error is only for criteria made with needs_y=False")
         return self._excess_error(truth, other)
@@ -74,15 +85,71 @@ class Predictions:
         count = as_count(count, "count")
         if self._draws:
             return self._draws(count)
-        members = (own.unsqueeze(1).expand(-1, count, -1, -1) for own in (self.mean, self.variance))
-        return Moments(*members)
+        each = self.mean, self.variance
+        return Moments(*(own.unsqueeze(1).expand(-1, count, *own.shape[1:]) for own in each))
+
+
+def predictions(state: PosteriorState, sites: Sites, count: int) -> Predictions:
+    """From `count` values of each rival."""
+    moments = (
+        refusing_gradients(own, state, state.no_gradient)
+        for own in mixed_moments(state, sites, count)
+    )
+    probability = refusing_gradients(state.probability, state, state.no_gradient).unsqueeze(-1)
+    draws = partial(committee, state, sites, None)
+    return as_predictions(tuple(moments), state.prior.clone(), probability, None, draws)
+
+
+def as_predictions(
+    moments: Sequence[Tensor],
+    prior: Tensor,
+    probability: Tensor,
+    excess_error: Callable[[int, int], Tensor] | None,
+    draws: Callable[[int], Moments] | None,
+) -> Predictions:
+    """From the mean, the variance and the noise in it; or with several outputs, their matrices."""
+    mean, spread, noise = moments
+    if mean.ndim == spread.ndim:
+        return Predictions(mean, spread, noise, prior, probability, excess_error, draws)
+    variances = diagonal(spread), diagonal(noise)
+    return Predictions(
+        mean,
+        *variances,
+        prior,
+        probability,
+        None,
+        draws,
+        covariance=spread,
+        _noise_covariance=noise,
+    )
+
+
+def joint_moments(forecaster: JointForecaster, sites: Sites) -> tuple[Tensor, ...]:
+    """As `Forecaster.moments`, with further axes for several outputs."""
+    width, outcomes = forecaster.width, forecaster.share.shape[-1]
+
+    def work(part: slice) -> tuple[Tensor, ...]:
+        found = forecaster.mixtures(sites.columns(slice(part.start * width, part.stop * width)))
+        members = zip(*(own.collapsed() for own in found), strict=True)
+        location, _, *others = (torch.stack(own).unflatten(1, (-1, outcomes)) for own in members)
+        return location[..., 0, :], *others
+
+    doubles = max(len(forecaster.share), len(sites.points)) * forecaster.doubles_per_site()
+    mean, covariance, noise, usable = join_fields(
+        work, sites.size // width, doubles, sites.points.device, dim=3, limit=MAX_COLUMNS
+    )
+    if not forecaster.state.processes[0].outputs:
+        mean, covariance, noise = mean[..., 0], covariance[..., 0, 0], noise[..., 0, 0]
+    return mean, covariance, noise, usable.all(0)[:, 0]
 
 
 def mixed_moments(state: PosteriorState, sites: Sites, count: int) -> tuple[Tensor, ...]:
-    """The first three members of `Predictions`, from `count` values of each rival."""
+    """What `as_predictions` takes, from `count` values of each rival."""
 
     def work(part: slice) -> tuple[Tensor, ...]:
         own = state.rows(part)
+        if has_equations(state.processes):
+            return joint_moments(JointForecaster(own, subsets(own, count)[0]), sites.rows(part))[:3]
         return Forecaster(own, subsets(own, count)[0]).moments(sites.rows(part))[:3]
 
     doubles = doubles_per_row(state, sites, count)
@@ -98,6 +165,10 @@ def committee(state: PosteriorState, sites: Sites, pending: Sites | None, count:
         own = state.rows(part)
         index = [drawn(rival.weight, count) for rival in own.rivals]
         chosen = [Subset(each, own.y.new_full(each.shape, 1 / count)) for each in index]
+        if has_equations(state.processes):
+            if pending:
+                raise ValueError("an equation has no committee while sites are pending")
+            return JointForecaster(own, chosen).members(sites.rows(part))
         forecaster = Forecaster(own, chosen, pending and pending.rows(part))
         location, scale = forecaster.by_sites(
             lambda some: forecaster.mixtures(some)[0][:2], sites.rows(part)
@@ -109,7 +180,7 @@ def committee(state: PosteriorState, sites: Sites, pending: Sites | None, count:
     if any(rival.integrand.unknowns.axes for rival in state.rivals):
         reason = "the draws of a committee jump from one parameter value to another"
         moments = tuple(refusing_gradients(own, state, reason) for own in moments)
-    return Moments(*moments)
+    return Moments(*(by_output(state.processes[0], own) for own in moments))
 
 
 def situations(state: PosteriorState, sites: Sites, pending: Sites | None) -> int:
@@ -121,6 +192,8 @@ def doubles_per_row(state: PosteriorState, sites: Sites, count: int) -> float:
     """Working memory for one data set, with up to `count` values of each rival."""
     n, rivals = state.design.size, state.rivals
     values = sum(min(count, rival.log_mass.shape[-1]) for rival in rivals)
+    if has_equations(state.processes) and not any(own.has_kernel for own in state.processes):
+        n = 0  # Nothing is factorised.
     doubles = 3 * values * n * n + 8 * len(rivals) * sites.size
     # Sites go in chunks of their own, so many data sets at once still fit the cache.
     return doubles / stretch(4, state.y.device)

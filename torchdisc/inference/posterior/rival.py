@@ -9,9 +9,10 @@ from torch import Tensor
 from torchdisc._memory import in_chunks, join
 from torchdisc.gaussian.factor import Factor, diagonal
 from torchdisc.gaussian.marginals import doubles_per_design
-from torchdisc.inference.integral.effort import ROUGH, Precision
+from torchdisc.inference.integral.effort import IN_SIMULATIONS, ROUGH, Precision
 from torchdisc.inference.integral.evidence import evidence
 from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.inference.integral.likelihoods import Likelihoods
 from torchdisc.inference.integral.quadrature import grid_axes
 from torchdisc.inference.posterior.conditioned import Conditioned
 from torchdisc.inference.posterior.factors import Factors
@@ -161,6 +162,26 @@ class RivalPosterior:
             if not len(rows) or not isinstance(values, ProductRule):
                 break
         return moved
+
+    def reweighed(
+        self, before: tuple[Sites, Tensor], design: Sites, y: Tensor, precision: Precision
+    ) -> "RivalPosterior":
+        """Given data that have grown since `before`, without any factors. Where the error grows
+        well past the tolerance, as many values are placed anew."""
+        rows, count = torch.arange(len(y), device=y.device), self.log_mass.shape[-1]
+        u = self.values.u.expand(len(y), -1, -1)
+        old, new = (
+            Likelihoods(self.integrand, sites.points, values.unsqueeze(1))(rows, u)
+            - regress(sites.basis, sites.basis[..., :0]).log_det.unsqueeze(-1) / 2
+            for sites, values in (before, (design, y))
+        )
+        later = RivalPosterior(self.integrand, self.values, _without_nan(self.log_mass + new - old))
+        if not len(rows := rows[later.error > 1.5 * (precision.tolerance or IN_SIMULATIONS)]):
+            return later
+        part = self.placed(self.integrand, design.rows(rows), y[rows], count, precision)
+        values = self.values.with_rows(rows, part.values, len(y))
+        log_mass = with_rows(later.log_mass, rows, part.log_mass, len(y))
+        return RivalPosterior(self.integrand, values, log_mass)
 
     def with_gradients(self, design: Sites, y: Tensor) -> tuple["RivalPosterior", Tensor]:
         """The same numbers as functions of the data, with the values held where they are.

@@ -26,6 +26,7 @@ from torchdisc.inference.posterior.value_sets import PlacedValues
 from torchdisc.inference.trend import trend_at, trend_columns
 from torchdisc.inference.verdict import posterior
 from torchdisc.models.covariance.foreign import requiring_gradients
+from torchdisc.models.equations.outputs import observed
 from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.process import GaussianProcess
 
@@ -63,8 +64,8 @@ class PosteriorState:
         name: Callable[[int], str] = lambda _: "the design",
         precision: Precision = USUAL,
     ) -> "PosteriorState":
-        """For y (B, n) at x (B or 1, n, d). `name` is what an error calls one of the designs."""
-        x, y = x.detach(), y.detach()
+        """For y (B, n) or (B, n, O) at x (B or 1, n, d). `name` is what an error calls a design."""
+        x, y = observed(rivals[0], x.detach(), y.detach())
         if has_unknowns(rivals):
             integrands = integrands_for(rivals, x[0])
         else:
@@ -130,8 +131,9 @@ class PosteriorState:
         return f"the log evidence of {worst.label} has an error of {size:.2g}{effect}. {advice}"
 
     def sites(self, points: Tensor) -> Sites:
-        """From points (B or 1, P, d)."""
-        return sites_in_basis(self.rivals[0].integrand, self.to_basis, points)
+        """From points (B or 1, P, d), which are other observations than the data."""
+        first = self.rivals[0].integrand
+        return sites_in_basis(first, self.to_basis, first.process.entries(points, -points.shape[1]))
 
     def rows(self, rows: slice | Tensor) -> "PosteriorState":
         """That of some of the data sets. A single one serves for any rows."""
@@ -204,6 +206,7 @@ def trend_basis(integrand: Integrand, points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def sites_in_basis(integrand: Integrand, to_basis: Tensor, points: Tensor) -> Sites:
+    points = integrand.process.entries(points)
     if not integrand.unknowns.flat:
         return Sites(points, points[..., :0])
     columns = trend_columns(integrand.process, integrand.unknowns.flat, points)[1]
@@ -212,6 +215,8 @@ def sites_in_basis(integrand: Integrand, to_basis: Tensor, points: Tensor) -> Si
 
 def leaves_nothing_over(integrand: Integrand, x: Tensor, y: Tensor) -> bool:
     """Whether the flat mean fits any of y (B, n) exactly, which sends a free scale to zero."""
+    if integrand.process.outputs:
+        return False
     residuals = integrand.trend(x).residuals(y[None] if len(x) == 1 else y.unsqueeze(1))[0]
     is_fitted = residuals.flatten(0, 1).abs().amax(-1) <= 1e-14 * y.abs().amax(-1)
     return integrand.unknowns.any_scale and bool(is_fitted.any())

@@ -139,7 +139,7 @@ class PlacedValues:
     intervals: Tensor
     """Of the grid along each axis, (B, p); 0 in a sample."""
     is_random: Tensor
-    """Which values stand, by chance, for others that were left out, (B, K)."""
+    """Which values were chosen by chance: all of a sample, and a grid's lightest, (B, K)."""
     first_error: Tensor
     """(B,)."""
     first_squares: Tensor
@@ -150,7 +150,8 @@ class PlacedValues:
     @classmethod
     def of(cls, found: Evidence, is_smooth: bool) -> "PlacedValues":
         least = found.share.masked_fill(found.share == 0, 1).amin(-1, keepdim=True)
-        is_random = found.share <= least * (1 + 1e-9)
+        is_sample = (found.intervals == 0).all(-1, keepdim=True)
+        is_random = is_sample | (found.share <= least * (1 + 1e-9))
         squares = (found.share.square() * is_random).sum(-1)
         return cls(found.nodes, found.intervals, is_random, found.error, squares, is_smooth)
 
@@ -198,7 +199,8 @@ ValueSet = ProductRule | PlacedValues
 def prior_values(integrand: Integrand, sites: Tensor) -> ValueSet:
     """A set for data that are still to come, at sites like these (N, d)."""
     unknowns = integrand.unknowns
-    if not 0 < len(unknowns.axes) <= _MOST_AXES or integrand.has_periods:
+    is_rugged = integrand.has_periods or integrand.process.is_equation
+    if not 0 < len(unknowns.axes) <= _MOST_AXES or is_rugged:
         return PlacedValues.from_the_prior(unknowns, sites.device)
     is_smooth = integrand.process.typical().decay(sites) is not None
     wanted = []

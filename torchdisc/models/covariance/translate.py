@@ -66,7 +66,7 @@ def require_shallow(kernel: torch.nn.Module) -> None:
         )
 
 
-def declare_kernel(kernel: stock.Kernel, declarations: Declarations) -> Term:
+def declare_kernel(kernel: stock.Kernel, declarations: Declarations, prefix: str = "") -> Term:
     """The term for a `faithful_copy`. Every summand gets a variance, of 1 if it had none."""
     require_shallow(kernel)
     if kernel.batch_shape:
@@ -74,7 +74,7 @@ def declare_kernel(kernel: stock.Kernel, declarations: Declarations) -> Term:
             f"the kernel has batch_shape {tuple(kernel.batch_shape)}; a model is one process, "
             "so give each member of the batch as a model of its own"
         )
-    return _Translator(declarations).term(kernel, "", needs_variance=True)
+    return _Translator(declarations).term(kernel, prefix, needs_variance=True)
 
 
 def with_variance(term: Term, name: str, declarations: Declarations) -> Scale:

@@ -100,6 +100,8 @@ class Parameter:
     """For each component, the prior that its module carries, if that was asked for."""
     shown: tuple[int, ...] = ()
     """The component in each place of the value as its author wrote it, if places share one."""
+    is_constant: bool = False
+    """Whether it is one of an equation's."""
 
     @property
     def places(self) -> tuple[str, ...]:

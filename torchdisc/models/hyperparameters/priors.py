@@ -87,6 +87,13 @@ class UniformPrior(Prior):
         return UniformPrior(min(low, self.low), max(high, self.high))
 
 
+class FixedUniformPrior(UniformPrior):
+    """One that was given as a distribution, and so is no rough range."""
+
+    def widened(self, least: float, most: float) -> Prior:
+        return self
+
+
 @dataclass(frozen=True, eq=False)
 class TabulatedPrior(Prior):
     """The coordinate is `centre + spread · sinh t`, for t even in u, which draws long tails in."""

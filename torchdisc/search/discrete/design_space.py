@@ -1,6 +1,7 @@
 """The candidates of a search, and the scores of moves among them."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -10,11 +11,12 @@ from torchdisc._memory import join, join_columns
 from torchdisc.criteria.base import Incremental, Static, without_nan
 from torchdisc.criteria.next_site import extra_fields, kriging_scores
 from torchdisc.criteria.static.divergence import KL
+from torchdisc.criteria.static.evidence import EvidenceCriterion
 from torchdisc.gaussian.factor import SINGULAR, diagonal
 from torchdisc.gaussian.kriging import Kriging, doubles_per_candidate
 from torchdisc.gaussian.lookup import CovarianceTable
-from torchdisc.gaussian.marginals import Marginals, doubles_per_design
-from torchdisc.models.process import GaussianProcess
+from torchdisc.gaussian.marginals import Marginals, doubles_per_design, marginals
+from torchdisc.models.process import GaussianProcess, has_equations
 from torchdisc.models.space import Space
 from torchdisc.search.ranking import leading, level
 from torchdisc.search.records import CandidateFinder
@@ -22,6 +24,7 @@ from torchdisc.search.spacing import Spacing
 
 _SCREENING_WORK = 200_000
 _MIN_SCREENED = 32
+_MOST_TRIED = 256  # Of the candidates for one place, where each costs a whole evaluation.
 
 
 class DesignProblem(NamedTuple):
@@ -74,7 +77,7 @@ class DesignSpace:
         self._points = problem.all_sites
         self._existing = torch.arange(self.count, len(self._points), device=self.device)
         fields = [*problem.rivals, *extra_fields(criterion, problem.rivals)]
-        self._covariances = CovarianceTable(fields, self._points, problem.space)
+        self._all_fields = fields
         self.positions = problem.space(problem.candidates)
         """Of the candidates, (N, ·)."""
         self._fields = len(fields)
@@ -84,6 +87,15 @@ class DesignSpace:
     def static(self) -> Static:
         assert isinstance(self.criterion, Static)
         return self.criterion
+
+    @property
+    def updates(self) -> str:
+        """As `Static.updates`."""
+        return self.static.updates
+
+    @cached_property
+    def _covariances(self) -> CovarianceTable:
+        return CovarianceTable(self._all_fields, self._points, self.problem.space)
 
     def values(self, designs: Tensor) -> Tensor:
         """The criterion's level, with the existing sites, (S,); −inf if singular."""
@@ -191,3 +203,41 @@ class DesignSpace:
 
     def _size(self, designs: Tensor) -> int:
         return len(self._existing) + designs.shape[-1]
+
+
+class WholeDesigns(DesignSpace):
+    """For equations, where no update applies: every move is scored as a design of its own."""
+
+    @property
+    def updates(self) -> str:
+        return "none"
+
+    def marginals(self, designs: Tensor) -> Marginals:
+        rivals, points = self.problem.rivals, self._points[self._rows(designs)]
+        return marginals(rivals, self.problem.prior, points, self._all_fields[len(rivals) :])
+
+    def additions(self, designs: Tensor) -> Tensor:
+        scores = self.positions.new_full((len(designs), self.count), -torch.inf)
+        is_free = ~self.clashes(self._points[self._rows(designs)])
+        if self.count > _MOST_TRIED and self.static.integrates:
+            # Each design tries another part of them, so that a search sees all in time.
+            stride, numbers = (
+                -(-self.count // _MOST_TRIED),
+                torch.arange(self.count, device=self.device),
+            )
+            is_free &= (numbers + numbers // stride + designs.sum(-1, keepdim=True)) % stride == 0
+        rows, sites = is_free.nonzero().unbind(-1)
+        if len(rows):
+            scores[rows, sites] = self.values(torch.cat([designs[rows], sites[:, None]], dim=-1))
+        return scores
+
+    def _size(self, designs: Tensor) -> int:
+        return super()._size(designs) * max(len(self.problem.rivals[0].outputs), 1)
+
+
+def design_space(problem: DesignProblem, criterion: Static | Incremental) -> DesignSpace:
+    if problem.rivals[0].outputs and isinstance(criterion, Incremental):
+        raise ValueError(f"criterion {criterion.name!r} takes only one output; use 'kl'")
+    is_costly = isinstance(criterion, EvidenceCriterion) and has_equations(problem.rivals)
+    kind = WholeDesigns if is_costly or problem.rivals[0].outputs else DesignSpace
+    return kind(problem, criterion)

@@ -14,7 +14,7 @@ _POOL_BASE = 32
 def exchange(space: DesignSpace, designs: Tensor) -> Tensor:
     """Improve regular designs (S, n), each to a local optimum."""
     designs, values = designs.clone(), space.values(designs)
-    improve = _by_best_swaps if space.static.updates == "swaps" else _site_by_site
+    improve = _by_best_swaps if space.updates == "swaps" else _site_by_site
     improve(space, designs, values)
     return designs
 

@@ -11,9 +11,10 @@ from torchdisc.criteria.static.baselines import Random, SpaceFilling
 from torchdisc.criteria.static.divergence import KL
 from torchdisc.criteria.static.evidence import EvidenceCriterion
 from torchdisc.criteria.worst_case import WorstCase
+from torchdisc.models.process import has_equations
 from torchdisc.search.discrete import starts
 from torchdisc.search.discrete.baselines import random_design, space_filling_design
-from torchdisc.search.discrete.design_space import DesignProblem, DesignSpace
+from torchdisc.search.discrete.design_space import DesignProblem, DesignSpace, design_space
 from torchdisc.search.discrete.evidence import search_evidence
 from torchdisc.search.discrete.exchange import exchange
 
@@ -33,8 +34,8 @@ def search(
     """Local optima (S, n), best first, from about `count` starts; none if n sites do not fit."""
     if isinstance(criterion, WorstCase):
         return _worst_case(problem, criterion, n, count, random)
-    space = DesignSpace(problem, criterion)
-    if isinstance(criterion, EvidenceCriterion):
+    space = design_space(problem, criterion)
+    if isinstance(criterion, EvidenceCriterion) and not has_equations(problem.rivals):
         return search_evidence(space, n, count, random)
     if isinstance(criterion, Random):
         return random_design(space, n, random)
@@ -47,7 +48,7 @@ def _starts(
     space: DesignSpace, n: int, count: int | None, random: Generator, share: float = 1
 ) -> Tensor:
     """Greedy builds lines, and exchange from a cluster builds blocks: neither finds the other."""
-    updates, size = space.static.updates, n + len(space.problem.existing)
+    updates, size = space.updates, n + len(space.problem.existing)
     effort = share * min(1, _FULL_EFFORT_CANDIDATES / space.count * min(1, 50 / size) ** 2)
     total = count or _STARTS[updates] * effort
     thinning = 1 if count else min(1, _FULL_EFFORT_SITES / size)
@@ -59,7 +60,9 @@ def _starts(
         return torch.cat([lines, starts.distinct(space, clusters, compact), scattered])
     # Exchange is costly here, so it is spent on the best starts only. The `kl` optima are
     # cheap to find, and are often close to those of other criteria.
-    borrowed = _kl_optima(space.problem, n, random)
+    # At the middle of wide priors an equation may be undefined, and says little.
+    is_guided = not space.static.integrates and space.static.updates != "swaps"
+    borrowed = _kl_optima(space.problem, n, random) if is_guided else lines[:0]
     own, kept = torch.cat([lines, clusters, scattered]), math.ceil(compact * thinning)
     return torch.cat([starts.distinct(space, designs, kept) for designs in (borrowed, own)])
 
@@ -69,7 +72,7 @@ def _kl_optima(problem: DesignProblem, n: int, random: Generator) -> Tensor:
     known = {} if problem.guides is None else problem.guides
     key = f"{n} {len(problem.existing)} {random.bit_generator.state}"
     if key not in known:
-        guide = DesignSpace(problem, KL)
+        guide = design_space(problem, KL)
         optima = _improved(guide, _starts(guide, n, None, random, share=0.5))
         known[key] = optima, random.bit_generator.state
     optima, random.bit_generator.state = known[key]
@@ -92,7 +95,7 @@ def _worst_case(
     problem: DesignProblem, criterion: WorstCase, n: int, count: int | None, random: Generator
 ) -> Tensor:
     """Search under a few scenarios, and add the true worst case of the result until it is known."""
-    exact = DesignSpace(problem, criterion)
+    exact = design_space(problem, criterion)
     designs = search(problem, KL, n, None, random)
     if not len(designs):
         return designs
@@ -100,7 +103,7 @@ def _worst_case(
     found = designs[:1]
     for round_ in range(_SCENARIO_ROUNDS):
         relaxed = criterion.on_scenarios(problem.rivals, scenarios)
-        space = DesignSpace(problem, relaxed)
+        space = design_space(problem, relaxed)
         if round_ < _ROUNDS_WITH_FRESH_STARTS:
             designs = torch.cat([designs, search(problem, relaxed, n, count, random)])
         designs = starts.distinct(space, torch.cat([found, designs]), _FINALISTS)

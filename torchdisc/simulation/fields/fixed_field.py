@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -10,13 +11,14 @@ from torch import Tensor
 
 from torchdisc._checks import MAX_SITES
 from torchdisc._memory import join_fields
-from torchdisc.gaussian.factor import diagonal
+from torchdisc.gaussian.factor import diagonal, factorise
 from torchdisc.inference.sobol import sobol
+from torchdisc.models.equations.outputs import OutputProcess
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 from torchdisc.search.discrete.design_space import DesignProblem
-from torchdisc.simulation.fields.keyed import KeyedNumbers, Use
 from torchdisc.simulation.fields.neighbours import HEAD, NeighbourGraph, any_root
+from torchdisc.simulation.keyed import KeyedNumbers, Use
 from torchdisc.simulation.truths import Truth
 
 MAX_CANDIDATES = 200_000
@@ -28,12 +30,14 @@ _MOST_LOSS = 0.01
 
 
 class FixedField(NamedTuple):
-    """Of R runs at N distinct sites."""
+    """Of R runs at N distinct sites, with O outputs."""
 
     values: Tensor
-    """(R, N)."""
+    """(R, N, O)."""
     deviation: Tensor
-    """Of the noise that each measurement adds, (R, N)."""
+    """Of the noise that each measurement adds, (R, N, O)."""
+    mixing: Tensor
+    """A root of the correlations between the outputs' noises, (R, O, O)."""
     numbers: KeyedNumbers
     places: Tensor
     """For each of the problem's sites, which of the N it is."""
@@ -41,16 +45,18 @@ class FixedField(NamedTuple):
     @classmethod
     def joined(cls, fields: Sequence["FixedField"]) -> "FixedField":
         """The runs of several truths, one after another."""
-        members = ((own.values, own.deviation, own.numbers.keys) for own in fields)
-        values, deviation, keys = map(torch.cat, zip(*members, strict=True))
-        return cls(values, deviation, KeyedNumbers(keys), fields[0].places)
+        members = ((*own[:3], own.numbers.keys) for own in fields)
+        values, deviation, mixing, keys = map(torch.cat, zip(*members, strict=True))
+        return cls(values, deviation, mixing, KeyedNumbers(keys), fields[0].places)
 
     def measured(self, path: Tensor) -> Tensor:
-        """At the last of each run's sites (R, n). Measuring a site again gives new noise."""
-        places = self.places[path]
+        """At the last of each run's sites (R, n), as (R,) or (R, O). A repeat has new noise."""
+        places, width = self.places[path], self.values.shape[-1]
         last, repeats = places[:, -1:], (places[:, :-1] == places[:, -1:]).sum(-1, keepdim=True)
-        noise = torch.special.ndtri(self.numbers.uniform(Use.NOISE, last + (repeats << 32)))
-        return (self.values.gather(-1, last) + self.deviation.gather(-1, last) * noise)[:, 0]
+        counters = last * width + torch.arange(width, device=path.device) + (repeats << 32)
+        noise = torch.special.ndtri(self.numbers.uniform(Use.NOISE, counters)).unsqueeze(1)
+        values, deviation = (own.take_along_dim(last[..., None], 1) for own in self[:2])
+        return (values + deviation * (noise @ self.mixing.mT))[:, 0].squeeze(-1)
 
 
 class FieldSource:
@@ -73,11 +79,19 @@ class FieldSource:
         )
         firsts = torch.cat([numbers[:count], is_same.byte().argmax(-1)])
         distinct, self._places = firsts.unique(return_inverse=True)
-        self._truth, self._sites, self._count = truth, everywhere[distinct], count
+        process, self._width = truth.process, max(len(truth.process.outputs), 1)
+        self._mixing = torch.eye(self._width, dtype=everywhere.dtype, device=everywhere.device)
+        if isinstance(process, OutputProcess) and process.correlation is not None:
+            self._mixing = factorise(process.correlation.to(everywhere.device)).lower
+            truth = truth._replace(process=replace(process, correlation=None))
+        self._truth, self._count = truth, (count := count * self._width)
+        self._sites = process.entries(everywhere[distinct])
         self._graph: NeighbourGraph | None = None
         self._pairs: Pairs | None = None
+        if truth.process.is_independent:
+            return
         if count > (_EXACT_EACH if truth.width else _EXACT_ONCE):
-            self._graph = self._checked(NeighbourGraph(problem.space(self._sites), count))
+            self._graph = self._checked(NeighbourGraph(process.positions(self._sites), count))
         if not self._graph and truth.width:  # All runs then share their distances.
             self._pairs = Pairs(self._sites[None, None], self._sites[None, None])
 
@@ -86,8 +100,11 @@ class FieldSource:
         parameters = numbers.normals(Use.PARAMETERS, truth.width)
 
         def work(part: slice) -> tuple[Tensor, ...]:
-            normals = KeyedNumbers(numbers.keys[part]).normals(Use.FIELD, len(sites))
             process = truth.drawn(parameters[part, None]) if truth.width else truth.process
+            if process.is_independent:
+                moments = process.mean(sites[None, None]), process.noise(sites[None, None]).sqrt()
+                return tuple(own[:, 0].expand(len(parameters[part]), -1) for own in moments)
+            normals = KeyedNumbers(numbers.keys[part]).normals(Use.FIELD, len(sites))
             root, weights = self._factors(process, len(normals)) if truth.width else self._shared
             first = normals[:, graph.head] if graph else normals
             values = (root @ first.unsqueeze(-1))[..., 0] if truth.width else first @ root[0].mT
@@ -96,7 +113,7 @@ class FieldSource:
             deviation = _split_noise(process, points)[1].sqrt()
             return values + process.mean(points)[:, 0], deviation[:, 0].expand_as(values)
 
-        head = HEAD if graph else len(sites)
+        head = HEAD if graph else 0 if truth.process.is_independent else len(sites)
         doubles = 8 * len(sites) + (4 * head**2 + (50 * len(sites) if graph else 0)) * bool(
             truth.width
         )
@@ -104,7 +121,9 @@ class FieldSource:
         values, deviation = join_fields(
             work, len(parameters), doubles / (8 if graph else 1), sites.device
         )
-        return FixedField(values, deviation, numbers, self._places)
+        values, deviation = (own.unflatten(-1, (-1, self._width)) for own in (values, deviation))
+        mixing = self._mixing.expand(len(values), -1, -1)
+        return FixedField(values, deviation, mixing, numbers, self._places)
 
     @cached_property
     def _shared(self) -> tuple[Tensor, Tensor]:

@@ -22,7 +22,7 @@ class SharedFields:
         tracked = list(problem.rivals) if rivals_are_known else []
         self.truth, self.sites, self.space = truth, problem.all_sites, problem.space
         self.source = None if not truth or truth.width else truth.rival
-        if truth and not truth.width and (not rivals_are_known or truth.rival is None):
+        if truth and not truth.width and not (rivals_are_known and truth.is_among(tracked)):
             self.source = len(tracked)
             tracked.append(truth.process)
         self.table = CovarianceTable(tracked, self.sites, problem.space) if tracked else None
@@ -59,7 +59,7 @@ class TrueField:
         return allowed
 
     def measure(self, path: Tensor) -> tuple[Tensor, Tensor]:
-        """The observations at the last of each run's sites (R, n), and its distances from all."""
+        """What is seen at the last of each run's sites (R, n), and its distances from all."""
         shared, site, row = self._shared, path[:, -1], path[:, -1:]
         if isinstance(self._drawn, FixedField):
             y = self._drawn.measured(path)

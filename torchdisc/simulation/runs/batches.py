@@ -13,14 +13,17 @@ from torchdisc._memory import MAX_MATRICES, in_chunks, join_fields, most_at_once
 from torchdisc.criteria.base import Incremental
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.integral.evidence import integrands_for
+from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.surface.growing import GrowingDecompositions, can_grow
 from torchdisc.inference.verdict import Procedure
+from torchdisc.models.process import has_equations
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.opening import with_opening_sites
 from torchdisc.search.optimize import check_size
 from torchdisc.simulation.fields.fixed_field import FieldSource
-from torchdisc.simulation.fields.keyed import KeyedNumbers, Use
 from torchdisc.simulation.fields.true_field import SharedFields, TrueField
+from torchdisc.simulation.keyed import KeyedNumbers, Use
+from torchdisc.simulation.runs import resampling
 from torchdisc.simulation.runs.analysts import Analyst, KnownAnalyst, RefittingAnalyst
 from torchdisc.simulation.runs.integrating import (
     IntegratingAnalyst,
@@ -78,17 +81,18 @@ class SequentialRuns:
         first_verdict: int | None = None,
     ) -> None:
         self._sizes, self._strategy, self._size = sizes, strategy, max(sizes)
-        if min(sizes) < len(problem.existing):
-            raise ValueError(
-                f"sizes count the {len(problem.existing)} sites of start, "
-                f"so none can be {min(sizes)}"
-            )
+        if min(sizes) < (start := len(problem.existing) + strategy.random_start):
+            raise ValueError(f"sizes count the {start} sites of start, so none can be {min(sizes)}")
+        self._integrands: list[Integrand] = []
         check_size(problem, self._size - len(problem.existing))
         self._threshold, self._tables, self._state_doubles, fewest = procedure.threshold, None, 0, 1
-        if procedure.integrates:
-            first, *_ = integrands = integrands_for(problem.rivals, problem.all_sites)
+        is_resampled = has_equations(problem.rivals)
+        if procedure.integrates or is_resampled:
+            first, *_ = self._integrands = integrands_for(problem.rivals, problem.all_sites)
+            if strategy.random_start:
+                first.require_sites(start)
             # A baseline owes nothing to a criterion, unless a trend needs sites that determine it.
-            if (
+            elif (
                 not isinstance(strategy.rule, Planned)
                 or first.removed > 1
                 or strategy.budget is not None
@@ -100,18 +104,21 @@ class SequentialRuns:
                     f'what is "any" is not determined until {len(problem.existing)} sites have '
                     f"been measured, so no size can be {min(sizes)}"
                 )
-            fewest = first.fewest_sites
-        self._first_verdict = max(fewest, first_verdict or len(problem.existing))
-        if procedure.integrates:
-            self._tables = PriorTables(integrands, problem, self._first_verdict)
-            self._state_doubles = doubles_per_run(integrands, problem.all_sites, self._size)
+            fewest = math.ceil(first.fewest_sites / max(len(first.process.outputs), 1))
+        self._start = len(problem.existing) + strategy.random_start
+        self._first_verdict = max(fewest, first_verdict or self._start)
+        if is_resampled:
+            self._state_doubles = resampling.doubles_per_run(self._integrands)
+        elif procedure.integrates:
+            self._tables = PriorTables(self._integrands, problem, self._first_verdict)
+            self._state_doubles = doubles_per_run(self._integrands, problem.all_sites, self._size)
         self._problem, self._points = problem, problem.all_sites
         self._fitted = procedure.fitting.at(self._points) if procedure.fitting else None
         for own in filter(can_grow, self._fitted.free if self._fitted else []):
             self._state_doubles += GrowingDecompositions.doubles_per_run(
                 own, self._points, self._size
             )
-        self._is_known = not (self._fitted or self._tables)
+        self._is_known = not (self._fitted or self._integrands)
 
     def run(
         self, truth: Truth, runs: range, seed: int, keep: Keep
@@ -133,7 +140,7 @@ class SequentialRuns:
                 numbers = KeyedNumbers.of(
                     seed, position, torch.arange(own.start, own.stop, device=device)
                 )
-                if self._strategy.paired:
+                if world.source:
                     normals = numbers.normals(Use.PARAMETERS, truth.width).T
                 else:
                     stream = Stream(seed, Purpose.SEQUENTIAL, position)
@@ -154,11 +161,12 @@ class SequentialRuns:
 
     def _world(self, truth: Truth, runs: int) -> _World:
         problem, strategy, rule = self._problem, self._strategy, self._strategy.rule
-        if strategy.paired:
+        if strategy.paired or has_equations([*problem.rivals, truth.process]):
             fields = SharedFields(None, problem, self._is_known)
             return _World(truth, fields, FieldSource(truth, problem), None)
         fields, whole = SharedFields(truth, problem, self._is_known), None
         is_plain = self._is_known and strategy.q == 1 and strategy.cost is None
+        is_plain = is_plain and not strategy.random_start
         if (
             is_plain
             and isinstance(rule, Incremental)
@@ -228,6 +236,8 @@ class SequentialRuns:
             ):
                 upkeep, watchful = "move", True
             analyst = IntegratingAnalyst(self._tables, count, size, upkeep)
+        elif self._integrands:
+            analyst, watchful = resampling.ResamplingAnalyst(problem, self._integrands, count), True
         else:
             analyst = KnownAnalyst(field.krigings[0], problem)
         runs = SteppedRuns(problem, field, analyst, count)
@@ -241,7 +251,7 @@ class SequentialRuns:
         at_size = {}
         for n in range(1, self._size + 1):
             batch.advance(n - 1, outcomes.going)
-            ends_a_round = n < len(problem.existing) or not (n - len(problem.existing)) % strategy.q
+            ends_a_round = n < self._start or not (n - self._start) % strategy.q
             may_stop = n >= self._first_verdict and bool(
                 (self._threshold and ends_a_round) or strategy.budget is not None
             )
@@ -260,9 +270,11 @@ class SequentialRuns:
         )
         tallies, log_posterior, estimates, spent = (torch.stack(own, dim=1) for own in each)
         unused = torch.arange(self._size, device=device) >= outcomes.lengths.unsqueeze(-1)
-        path, y = (pad(own, (0, self._size - own.shape[-1])) for own in (batch.path, batch.y))
+        path, y = (
+            pad(own.movedim(1, -1), (0, self._size - own.shape[1])) for own in (batch.path, batch.y)
+        )
         points = self._points[path].masked_fill_(unused.unsqueeze(-1), torch.nan)
-        y = y.masked_fill(unused, torch.nan)
+        y = y.masked_fill(unused if y.ndim == 2 else unused[:, None], torch.nan).movedim(-1, 1)
         return Records(
             tallies,
             log_posterior,

@@ -33,7 +33,7 @@ _PILOT_SEED = 2**127 + 1  # Apart from any that a caller is likely to give.
 def simulator_for(
     problem: DesignProblem, sizes: Sequence[int], strategy: Strategy, procedure: Procedure
 ) -> "SequentialRuns | LookaheadRuns":
-    strategy.require_possible(procedure.fitting is not None)
+    strategy.require_possible(procedure.fitting is not None, bool(problem.rivals[0].outputs))
     kind = LookaheadRuns if strategy.rule == LOOKAHEAD else SequentialRuns
     return kind(problem, sizes, strategy, procedure)
 
@@ -101,7 +101,9 @@ def _pilot(problem: DesignProblem, plan: Tensor, size: int, procedure: Procedure
     runs, total = _runs(problem, plan, size, strategy, procedure), problem.prior.new_zeros(())
     count = _QUICK_PILOT if _is_quick(problem, procedure) else _PILOT
     for index, rival in enumerate(problem.rivals):
-        totals = runs.run(Truth(rival, index), range(count), _PILOT_SEED, "totals")[0]
+        totals = runs.run(
+            Truth(rival, index).among(problem.all_sites), range(count), _PILOT_SEED, "totals"
+        )[0]
         # A true posterior's leader is right as often as it says, and that varies far less.
         hits = totals.calibration[0, :, 1].sum()
         if procedure.fitting or procedure.threshold:
@@ -126,4 +128,5 @@ def _opened(problem: DesignProblem, procedure: Procedure) -> DesignProblem:
 
 
 def _is_quick(problem: DesignProblem, procedure: Procedure) -> bool:
-    return len(problem.rivals) == 2 and not (procedure.integrates or procedure.fitting)
+    is_plain = not (procedure.integrates or procedure.fitting or problem.rivals[0].outputs)
+    return len(problem.rivals) == 2 and is_plain

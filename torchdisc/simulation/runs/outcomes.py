@@ -27,7 +27,7 @@ class Records(NamedTuple):
     points: Tensor
     """(R, n, d), filled up with NaN after a run's end."""
     y: Tensor
-    """(R, n), likewise."""
+    """(R, n) or (R, n, O), likewise."""
     lengths: Tensor
     """(R,)."""
     parameters: Tensor

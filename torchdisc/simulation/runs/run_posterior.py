@@ -85,13 +85,15 @@ class RunPosterior(Posterior):
         if isinstance(sites, Tensor) and not sites.requires_grad and self._is_current():
             points = sites.to(candidates)
             if points.device == sites.device and torch.equal(points, candidates):
-                with compiled.expecting(run_work(self._problem, *self._y.shape, False)):
+                with compiled.expecting(
+                    run_work(self._problem, len(self._y), self._y.shape[1], False)
+                ):
                     return self._reader.predictions()
         return super().predict(sites)
 
     def __repr__(self) -> str:
         names = [own.name for own in self._problem.rivals]
-        return f"Posterior(models={names}, shape={tuple(self._batch)}, n={self._y.shape[-1]})"
+        return f"Posterior(models={names}, shape={tuple(self._batch)}, n={self._y.shape[1]})"
 
     def __reduce_ex__(self, _: Any) -> Any:
         """As a plain `Posterior`, without the runs."""

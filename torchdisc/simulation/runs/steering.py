@@ -7,7 +7,7 @@ from torchdisc.criteria.base import Incremental, is_rule
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
 from torchdisc.search.optimize import NoRoomError
 from torchdisc.search.ranking import best
-from torchdisc.simulation.fields.keyed import KeyedNumbers, Use
+from torchdisc.simulation.keyed import KeyedNumbers, Use
 from torchdisc.simulation.runs.analysts import BlindScores, Weights
 from torchdisc.simulation.runs.stepping import SteppedRuns
 from torchdisc.simulation.runs.strategy import Planned, Policy, Strategy
@@ -16,7 +16,7 @@ _FREE = 1e-12  # What a site that costs nothing counts for, as a share of the de
 
 
 class SteeredRuns:
-    """The first sites are `problem.existing`, which cost nothing.
+    """The first sites are `problem.existing`, and any at random. They cost nothing.
 
     Unless it is `watchful`, a step reads nothing back from the device. A run that meets trouble is
     then only marked as `spoilt`, and has to be taken again, watchfully.
@@ -31,6 +31,7 @@ class SteeredRuns:
             numbers,
             watchful,
         )
+        self._start = len(runs.problem.existing) + strategy.random_start
         self.spent = runs.y.new_zeros(len(runs.y))
         self.spoilt = torch.zeros_like(self.spent, dtype=torch.bool)
         self.is_exhausted: Tensor | None = None
@@ -61,7 +62,7 @@ class SteeredRuns:
             self.spoilt |= going & lost
         if strategy.rule == Planned("space_filling"):
             self._room = self._room.minimum(distance)
-        if strategy.cost is not None and runs.size >= len(problem.existing):
+        if strategy.cost is not None and runs.size >= self._start:
             self._cost = strategy.costs(problem.all_sites[site], problem.candidates)
             if strategy.budget is not None:
                 self.is_exhausted = ~self._affordable(runs.usable()).any(-1)
@@ -78,14 +79,15 @@ class SteeredRuns:
         self._runs.is_over = True
 
     def _chosen(self, step: int, going: Tensor) -> Tensor:
-        rule, allowed = self._strategy.rule, self._runs.usable()
+        rule = self._strategy.rule if step >= self._start else Planned("random")
+        allowed = self._runs.usable()
         # A run that has stopped is still stepped with the others, beyond its budget.
         usable = (
             allowed
-            if self._strategy.budget is None
+            if self._strategy.budget is None or self._cost is None
             else self._affordable(allowed) | (allowed & ~going[:, None])
         )
-        waiting = (step - len(self._runs.problem.existing)) % self._strategy.q
+        waiting = (step - self._start) % self._strategy.q
         if isinstance(rule, Incremental):
             scores = self._by_criterion(rule, usable, waiting)
         elif isinstance(rule, Policy):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.inference.posterior.posterior import Posterior
+from torchdisc.models.equations.outputs import by_output
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.simulation.fields.true_field import TrueField
 from torchdisc.simulation.runs.analysts import Analyst
@@ -17,9 +18,9 @@ class SteppedRuns:
         self, problem: DesignProblem, field: TrueField, analyst: Analyst, runs: int
     ) -> None:
         self.problem, self.analyst, self._field = problem, analyst, field
-        self.y = problem.prior.new_zeros(runs, 0)
-        """(R, n)."""
-        self.path = torch.zeros_like(self.y, dtype=torch.long)
+        self.y = by_output(problem.rivals[0], problem.prior.new_zeros(runs, 0))
+        """(R, n), or (R, n, O)."""
+        self.path = self.y.new_zeros(runs, 0, dtype=torch.long)
         """Rows of `problem.all_sites`, (R, n)."""
         self.allowed = self.y.new_ones(runs, len(problem.candidates), dtype=torch.bool)
         """The candidates that are not too close to a measured site, (R, P)."""
@@ -38,10 +39,8 @@ class SteppedRuns:
         that the analyst can follow no further, if any."""
         self.path = torch.cat([self.path, site.unsqueeze(-1)], dim=-1)
         y, distance = self._field.measure(self.path)
-        self.y, distance = (
-            torch.cat([self.y, y.unsqueeze(-1)], -1),
-            distance[:, : self.allowed.shape[-1]],
-        )
+        self.y = torch.cat([self.y, y.unsqueeze(1)], dim=1)
+        distance = distance[:, : self.allowed.shape[-1]]
         self.allowed = self.allowed & ~self.problem.spacing.clash(distance)
         return distance, self.analyst.observe(self.path, self.y)
 

@@ -57,10 +57,16 @@ class Strategy(NamedTuple):
     """If a tensor, (N,)."""
     budget: float | None = None
     paired: bool = False
+    random_start: int = 0
+    """How many sites each run takes at random, after the existing ones."""
 
-    def require_possible(self, is_fitted: bool) -> None:
+    def require_possible(self, is_fitted: bool, has_outputs: bool = False) -> None:
+        if is_fitted and has_outputs:
+            raise ValueError("runs with several outputs are not refitted; use unknown")
         if self.rule == LOOKAHEAD and (self.q > 1 or self.cost is not None):
             raise ValueError("lookahead plans for single sites of one cost; it takes no q or cost")
+        if self.rule == LOOKAHEAD and self.random_start:
+            raise ValueError("lookahead makes one plan for all runs, so start must list its sites")
         if is_fitted and isinstance(self.rule, Policy):
             raise ValueError("a policy is given a Posterior, which fit does not make; use unknown")
         if is_fitted and isinstance(self.rule, Incremental) and self.q > 1:

@@ -33,6 +33,7 @@ from torchdisc.study.file.schema import (
 )
 from torchdisc.study.file.sites import Layout
 from torchdisc.study.file.user_code import made_by
+from torchdisc.tables.cells import fold
 
 _DISTRIBUTIONS = {
     "Beta": ("concentration1", "concentration0"),
@@ -42,6 +43,7 @@ _DISTRIBUTIONS = {
     "HalfNormal": ("scale",),
     "InverseGamma": ("concentration", "rate"),
     "LogNormal": ("loc", "scale"),
+    "LogUniform": ("low", "high"),
     "Normal": ("loc", "scale"),
     "Uniform": ("low", "high"),
 }
@@ -53,7 +55,7 @@ def build_models(study: Study, sites: SourcedRows, layout: Layout) -> list[Model
         _whole_model(spec, name)
         if spec.factory and not isinstance(made_by(spec.factory), kernels.Kernel)
         else Model(
-            _kernel(spec),
+            _kernel(spec) if spec.kernel or spec.factory else None,
             mean=_mean(spec, sites, layout),
             noise=spec.noise,
             name=name,
@@ -64,9 +66,19 @@ def build_models(study: Study, sites: SourcedRows, layout: Layout) -> list[Model
             lonlat=layout.lonlat,
             covariates=[_covariate(own, spec, sites, layout) for own in spec.all_covariates],
             errors=sites.values.shape[-1] - 1 if layout.errors else None,
+            inputs=_inputs(spec, layout),
+            parameters=spec.parameters,
         )
         for spec, name in zip(study.models, study.names, strict=True)
     ]
+
+
+def outputs_of(study: Study) -> list[str]:
+    """Their names, if the models have several."""
+    spec = study.models[0]
+    if spec.factory and isinstance(made := made_by(spec.factory), Model):
+        return made.outputs
+    return list(spec.mean) if isinstance(spec.mean, dict) and len(spec.mean) > 1 else []
 
 
 def build_prior(study: Study) -> list[float] | None:
@@ -101,11 +113,11 @@ def swept(study: Study, settings: dict[str, float]) -> Study:
         for name, table in zip(study.names, data["models"], strict=True):
             if owner not in (None, name):
                 continue
-            if terms[:1] == ["coefficients"]:
+            if terms[:1] in (["coefficients"], ["parameters"], ["noise"]):
                 for term in terms:
                     table = table.setdefault(term, {})
                     if not isinstance(table, dict):
-                        raise ValueError(f"sweep.{key}: {term} is not a factor")
+                        raise ValueError(f"sweep.{key}: {term} is not a factor or a table")
                 table[field] = value
                 continue
             for term in terms:
@@ -157,9 +169,24 @@ def _covariate(name: str, spec: ModelSpec, sites: SourcedRows, layout: Layout) -
     )
 
 
-def _mean(spec: ModelSpec, sites: SourcedRows, layout: Layout) -> float:
+def _inputs(spec: ModelSpec, layout: Layout) -> list[str] | None:
+    """An equation reads the coordinates by their names, unless it has names of its own for them."""
+    names = list(layout.coordinates)
+    if spec.inputs and len(spec.inputs) != len(names):
+        raise ValueError(
+            f"a model has the inputs {', '.join(spec.inputs)}, but the sites have the "
+            f"coordinates {', '.join(names)}"
+        )
+    if spec.inputs and set(map(fold, spec.inputs)) == set(map(fold, names)):
+        spelling = {fold(name): name for name in spec.inputs}
+        return [spelling[fold(name)] for name in names]
+    return (spec.inputs or names) if spec.is_equation else None
+
+
+def _mean(spec: ModelSpec, sites: SourcedRows, layout: Layout) -> Any:
     """With the stated effect of each factor's first level, which the others are measured from."""
-    mean = spec.mean
+    if not isinstance(mean := spec.mean, float):
+        return mean
     for name, given in (spec.coefficients or {}).items():
         labels = sites.forms[layout.column_of(name)]
         if isinstance(given, dict) and isinstance(labels, list):
@@ -174,7 +201,7 @@ def _unknown(spec: ModelSpec) -> dict[str, Any]:
             priors[key] = _distribution(given, key)
         else:
             priors[key] = given
-        if key.rpartition(".")[2] == "theta":
+        if key.rpartition(".")[2] == "theta" and not (spec.is_equation or spec.factory):
             raise ValueError(f"unknown.{key}: state the prior on lengthscale, which is 1/theta")
     return priors
 
@@ -189,6 +216,15 @@ def _distribution(spec: DistributionSpec, key: str) -> torch.distributions.Distr
         raise ValueError(f"unknown.{key}: a {name} takes {' and '.join(expected)}")
     arguments = {k: torch.tensor(v, dtype=torch.float64, device="cpu") for k, v in given.items()}
     try:
+        if name == "LogUniform":
+            logarithms = {
+                key: value.log().nan_to_num(torch.nan, neginf=torch.nan)
+                for key, value in arguments.items()
+            }
+            base = torch.distributions.Uniform(**logarithms, validate_args=True)
+            return torch.distributions.TransformedDistribution(
+                base, torch.distributions.ExpTransform()
+            )
         return getattr(torch.distributions, name)(**arguments, validate_args=True)
     except ValueError:
         raise ValueError(f"unknown.{key}: {given} is no valid {name}") from None

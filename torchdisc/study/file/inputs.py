@@ -61,10 +61,14 @@ def listed(numbers: Sequence[int], noun: str = "lines") -> str:
 
 
 def read_rows(
-    path: Path, columns: Sequence[str] | None, options: TableOptions, factors: Sequence[str] = ()
+    path: Path,
+    columns: Sequence[str] | None,
+    options: TableOptions,
+    factors: Sequence[str] = (),
+    outputs: int = 0,
 ) -> SourcedRows:
-    """The columns `factors` may hold text."""
-    table = read_with_factors(path, columns, options, factors)
+    """The columns `factors` may hold text, and any but one of the last `outputs` may be missing."""
+    table = read_with_factors(path, columns, options, factors, outputs)
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
     values = torch.from_numpy(table.values.copy())

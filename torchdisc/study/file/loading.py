@@ -85,6 +85,8 @@ class LoadedStudy:
         """The first sites of greedy designs and sequential runs, (k, d)."""
         candidates, start = self.candidates.values.to(self.device), self.study.study.start
         coordinates = self.layout.space.coordinates(candidates)
+        if isinstance(start, int):
+            return candidates[:0]
         if start != "corners":
             if not start or len(start[0]) != coordinates.shape[-1]:
                 return as_points(start, "study.start", like=candidates)

@@ -94,10 +94,17 @@ class KernelSpec(Section):
     @model_validator(mode="after")
     def _keys_suit_the_kernel(self) -> Self:
         if self.kernel is None and self.factory is None:
-            raise ValueError("the key kernel is required, unless a factory makes the model")
+            if not self.is_equation:
+                raise ValueError(
+                    "the key kernel is required, unless there is a factory or a formula"
+                )
+            if self.variance or self.dims:
+                raise ValueError("variance and dims belong to a kernel, and there is none")
         if self.kernel is not None and self.factory is not None:
             raise ValueError("give a kernel or a factory, not both")
-        kind = "factory's" if self.kernel is None else self.kernel
+        kind = (
+            self.kernel if self.kernel is not None else "factory's" if self.factory else "missing"
+        )
         for name, others in _OTHER_NAMES.items():
             if kind.lower().replace("-", "_").replace(" ", "_") in others:
                 raise ValueError(f"unknown kernel {kind!r}; here it is called {name!r}")
@@ -120,6 +127,10 @@ class KernelSpec(Section):
         return self
 
     @property
+    def is_equation(self) -> bool:
+        return False
+
+    @property
     def depth(self) -> int:
         return max((1 + term.depth for term in self.terms or ()), default=0)
 
@@ -140,13 +151,27 @@ class DistributionSpec(BaseModel):
 
 class ModelSpec(KernelSpec):
     name: Name | None = None
-    noise: Annotated[float, Field(ge=0)] = 0.0
-    mean: float = 0.0
+    noise: Annotated[float, Field(ge=0)] | dict[str, float] | Points = 0.0
+    mean: float | str | Annotated[dict[str, str], Field(min_length=1)] = 0.0
+    inputs: list[Name] | None = None
+    parameters: dict[str, float] | None = None
     prior: Positive | None = None
     unknown: dict[str, Literal["any"] | list[float] | Points | DistributionSpec] | None = None
     covariates: list[Name] | None = None
     factors: list[Name] | None = None
     coefficients: dict[str, float | dict[str, float]] | None = None
+
+    @property
+    def is_equation(self) -> bool:
+        return not isinstance(self.mean, float)
+
+    @model_validator(mode="after")
+    def _keys_suit_the_mean(self) -> Self:
+        if not self.is_equation and (self.inputs or self.parameters):
+            raise ValueError('inputs and parameters belong to a formula, such as mean = "k*t"')
+        if not isinstance(self.noise, float) and not isinstance(self.mean, dict):
+            raise ValueError("noise is one number, unless mean is a table of outputs")
+        return self
 
     @property
     def all_covariates(self) -> list[str]:
@@ -270,7 +295,7 @@ class Settings(Section):
     draws: Count = 100_000
     stderr: Annotated[float, Field(ge=1e-7, lt=1)] | None = None
     replicates: Count = 1
-    start: Literal["corners"] | Points | None = None
+    start: Literal["corners"] | Annotated[int, Field(ge=1, le=MAX_SITES)] | Points | None = None
     runs: Count = 1000
     fit: Annotated[dict[str, FitSpec], BeforeValidator(_fit_table)] = {}
     reml: bool = False
@@ -278,6 +303,7 @@ class Settings(Section):
     """None stands for the rule of the folder, or "bic" in a new one."""
     threshold: Annotated[float, Field(gt=0.5, lt=1)] | None = None
     truth: Literal["priors", "stated"] = "priors"
+    true_model: Name | None = None
     fit_draws: Count = 2000
     fit_runs: Count = 200
     min_distance: Annotated[float, Field(ge=0)] = 0.0
@@ -293,6 +319,11 @@ class Settings(Section):
     @classmethod
     def _allow_exponents(cls, value: Any) -> Any:
         return int(value) if isinstance(value, float) and value.is_integer() else value
+
+    @property
+    def random_start(self) -> int:
+        """How many sites each sequential run first takes at random."""
+        return self.start if isinstance(self.start, int) else 0
 
     @field_validator("start", mode="before")
     @classmethod
@@ -363,6 +394,9 @@ class Study(Section):
         _require_distinct("the names of models", self.names, "rename one")
         if len({model.prior is None for model in self.models}) > 1:
             raise ValueError("give every model a prior, or none")
+        named = not any(model.factory and not model.name for model in self.models)
+        if named and self.study.true_model not in (None, *self.names):
+            raise unknown("model for true_model:", self.study.true_model, self.names)
         for key, values in self.sweep.items():
             _require_distinct(f"the values of sweep.{key}", values, "remove one")
         return self

@@ -32,7 +32,7 @@ def pooled(store: StudyFolder, cell: Cell, units: Sequence[Unit]) -> Pooled:
     """Of sound units, at least one."""
     each = read_tallies([store.read(unit) or {} for unit in units])
     prior, draws = each.new_tensor(store.plan.prior), [unit.stop - unit.start for unit in units]
-    rates = hit_rates(each.sum(0), sum(draws), prior, range(len(prior)))
+    rates = hit_rates(each.sum(0), sum(draws), prior, store.plan.truths)
     assert rates.stderr is not None
     stderr = rates.stderr.item()
     designs = [random_block(unit.start)[0] for unit in units] if cell.averaged else []
@@ -40,8 +40,12 @@ def pooled(store: StudyFolder, cell: Cell, units: Sequence[Unit]) -> Pooled:
         index = torch.tensor(designs, device=CPU)
         right, counts = (
             prior.new_zeros(RANDOM_DESIGNS).index_add(0, index, own)
-            for own in (hits(each, prior), prior.new_tensor(draws))
+            for own in (_hits(store, each), prior.new_tensor(draws))
         )
         used = counts > 0
         stderr = max(stderr, between_designs(right[used] / counts[used], counts[used]).item())
     return Pooled(each.sum(0), rates, stderr)
+
+
+def _hits(store: StudyFolder, tallies: Tensor) -> Tensor:
+    return hits(tallies[:, :, store.plan.truths], tallies.new_tensor(store.plan.shares))

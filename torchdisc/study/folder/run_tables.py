@@ -27,7 +27,7 @@ def log_score(store: StudyFolder, units: Sequence[Unit]) -> dict[str, float]:
     results = [store.read(unit) or {} for unit in units]
     if not all("log_scores" in own for own in results):
         return {}
-    prior = _tensor(store.plan.prior)
+    prior = _tensor(store.plan.shares)
     sums = [
         [sum(own["log_scores"][0][truth][k] for own in results) / SCALE ** (k + 1) for k in (0, 1)]
         for truth in range(len(prior))
@@ -44,13 +44,13 @@ def differences(
         return {}
     (own_runs, own), (other_runs, other) = _by_run(store, units), _by_run(store, baseline)
     gaps = own[..., torch.isin(own_runs, other_runs)] - other[..., torch.isin(other_runs, own_runs)]
-    found = torch.stack(paired_mean(gaps, _tensor(store.plan.prior)), dim=-1)
+    found = torch.stack(paired_mean(gaps, _tensor(store.plan.shares)), dim=-1)
     return _finite(DIFFERENCE_COLUMNS, found.flatten())
 
 
 def traces(store: StudyFolder, units: Sequence[Unit]) -> Iterator[dict[str, Any]]:
     """For each run: its truth, the rivals' log probabilities, and the truth's parameters."""
-    names = _names(store)
+    names = store.plan.model_names
     for label, stored, index in _runs(store, units):
         logs = zip(names, stored["log_posterior"][index], strict=True)
         yield {
@@ -74,15 +74,12 @@ def paths(store: StudyFolder, units: Sequence[Unit]) -> Iterator[list[Any]]:
 def _runs(
     store: StudyFolder, units: Sequence[Unit]
 ) -> Iterator[tuple[dict[str, Any], dict[str, Any], int]]:
-    for truth, name in enumerate(_names(store)):
+    for truth, rival in enumerate(store.plan.truths):
+        name = store.plan.model_names[rival]
         for unit in units:
             stored = (store.read(unit) or {})["traces"][0][truth]
             for index, run in enumerate(range(unit.start, unit.stop)):
                 yield {"truth": name, "run": run}, stored, index
-
-
-def _names(store: StudyFolder) -> list[str]:
-    return [own.get("name") or str(index) for index, own in enumerate(store.plan.study["models"])]
 
 
 def _by_run(store: StudyFolder, units: Sequence[Unit]) -> tuple[Tensor, Tensor]:

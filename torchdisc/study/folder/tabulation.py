@@ -96,7 +96,8 @@ def _kept(store: StudyFolder) -> tuple[pd.DataFrame, pd.DataFrame]:
             if n == max(cell.sizes):
                 paths += [[*label.values(), *own] for own in run_tables.paths(store, units)]
     keys += ["truth", "run", "step"]
-    columns = [*keys, *_site_columns(plan, [*keys, "observed"]), "observed"]
+    values = [f"observed_{name}" for name in plan.outputs] or ["observed"]
+    columns = [*keys, *_site_columns(plan, [*keys, *values]), *values]
     return pd.DataFrame(traces), pd.DataFrame(paths, columns=columns)
 
 
@@ -115,7 +116,7 @@ def simulation_kinds(plan: Plan) -> list[tuple[str, str]]:
 
 def _further_columns(plan: Plan) -> list[str]:
     """Those that only some studies have."""
-    own = [f"hit_rate_{name}" for name in plan.names]
+    own = [f"hit_rate_{name}" for name in plan.rated_names]
     if plan.study["study"].get("threshold"):
         own += ["wrong", "undecided", "mean_size"]
     if plan.target:
@@ -128,8 +129,9 @@ def write_tables(folder: Path, results: Results) -> None:
     # Digits past these are rounding error, which varies with the number of threads.
     tables = {"designs.csv": results.designs, "results.csv": _rounded(results.results, "value", 12)}
     if results.traces is not None and results.paths is not None:
+        first = next(own for own in results.paths.columns if own.partition("_")[0] == "observed")
         tables["traces.csv"] = _rounded(results.traces, "sites", 12)
-        tables["paths.csv"] = _rounded(results.paths, "observed", 8)
+        tables["paths.csv"] = _rounded(results.paths, first, 8)
     for name, frame in tables.items():
         cells = frame.astype(object).where(frame.notna(), None)
         write_csv(folder / name, list(frame.columns), cells.itertuples(index=False))
@@ -145,7 +147,7 @@ def _rounded(table: pd.DataFrame, first: str, digits: int) -> pd.DataFrame:
 
 def _rates(plan: Plan, prefix: str, n: int, row: Pooled) -> dict[str, float]:
     """The simulated columns of one kind."""
-    rates, prior = row.rates, row.tallies.new_tensor(plan.prior)
+    rates, prior = row.rates, row.tallies.new_tensor(plan.shares)
     assert rates.average is not None and rates.right is not None and rates.wrong is not None
     found: dict[str, Any] = {
         "hit_rate": rates.average,
@@ -154,7 +156,7 @@ def _rates(plan: Plan, prefix: str, n: int, row: Pooled) -> dict[str, float]:
         "wrong": rates.wrong @ prior,
         "undecided": rates.undecided @ prior,
         "mean_size": mean_sizes(row.tallies[None], rates.draws, [n]) @ prior,
-        **{f"hit_rate_{name}": rates.right[k] for k, name in enumerate(plan.names)},
+        **{f"hit_rate_{name}": rates.right[k] for k, name in enumerate(plan.rated_names)},
     }
     columns = {prefix + name: float(value) for name, value in found.items()}
     totals = row.tallies.sum((0, 1)).tolist()

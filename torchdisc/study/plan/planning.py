@@ -3,12 +3,13 @@
 import itertools
 
 from torchdisc.analysis.comparison import require_estimable
-from torchdisc.criteria.base import Static
+from torchdisc.criteria.base import Incremental, Static
 from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
 from torchdisc.gaussian.marginals import moments
 from torchdisc.inference.integral.evidence import has_unknowns, integrands_for
 from torchdisc.inference.integral.quadrature import grid_axes
 from torchdisc.inference.verdict import VerdictRule
+from torchdisc.models.process import has_equations
 from torchdisc.search.optimize import DesignProblem, check_size
 from torchdisc.simulation.runs.strategy import RunRule, Strategy
 from torchdisc.simulation.streams import BLOCK
@@ -19,7 +20,7 @@ from torchdisc.study.file.rules import RowRule, build_criterion, is_sequential
 from torchdisc.study.file.schema import Settings
 from torchdisc.study.plan import identity
 from torchdisc.study.plan.revisions import revision
-from torchdisc.study.plan.unit_sizes import Placement, UnitSize, unit_sizes
+from torchdisc.study.plan.unit_sizes import EQUATION_RUNS, Placement, UnitSize, unit_sizes
 from torchdisc.study.plan.work import Cell, Kind, Plan, most_draws
 
 MAX_CELLS, MAX_UNITS = 100_000, 1_000_000
@@ -63,6 +64,8 @@ def make_plan(
             for sizes in [settings.sizes] if sequential else [[n] for n in settings.sizes]:
                 width = len(problem.rivals) * (sizes[0] + len(problem.existing))
                 steps = unit_sizes(sequential, width, fitted, on_a_grid)
+                if has_equations(problem.rivals) and sequential:
+                    steps["known"] = EQUATION_RUNS
                 averaged = isinstance(criteria[title], Random)
                 on_gpu = _on_gpu(settings, problem, sequential, averaged, steps, placement)
                 key = identity.cell_key(
@@ -87,7 +90,7 @@ def make_plan(
                     averaged=averaged,
                 )
                 cells.append(cell)
-    most = most_draws(problem.prior.tolist(), settings.stderr)
+    most = _most_draws(settings, problem)
     units = sum(
         -(-max(total, most) // step) for cell in cells for total, step in cell.simulations.values()
     )
@@ -111,9 +114,14 @@ def make_plan(
         backdrop=candidates[:: -(-len(candidates) // _BACKDROP)].tolist(),
         existing=problem.existing.tolist(),
         names=study.names if integrates or settings.fit or settings.threshold else [],
+        outputs=list(problem.rivals[0].outputs),
         code=dict(loaded.code),
         integrates=integrates,
     )
+
+
+def _most_draws(settings: Settings, problem: DesignProblem) -> int:
+    return most_draws([1.0] if settings.true_model else problem.prior.tolist(), settings.stderr)
 
 
 def _totals(settings: Settings, sequential: bool) -> dict[Kind, int]:
@@ -134,10 +142,7 @@ def _on_gpu(
     """The kinds of a row's work that go to a GPU."""
     if placement == "cpu":
         return []
-    most, totals = (
-        most_draws(problem.prior.tolist(), settings.stderr),
-        _totals(settings, sequential),
-    )
+    most, totals = _most_draws(settings, problem), _totals(settings, sequential)
     is_large: dict[Kind, bool] = {
         kind: size.suits_a_gpu((most or totals[kind]) // (RANDOM_DESIGNS if averaged else 1))
         for kind, size in sizes.items()
@@ -185,16 +190,18 @@ def _check_sequential(settings: Settings, criteria: dict[str, RowRule]) -> None:
     for spec in settings.criteria:
         rule = criteria[spec.title]
         if isinstance(rule, RunRule) and spec.title in sequential:
-            Strategy(rule, spec.q or settings.q).require_possible(bool(settings.fit))
+            strategy = Strategy(rule, spec.q or settings.q, random_start=settings.random_start)
+            strategy.require_possible(bool(settings.fit))
+        elif isinstance(rule, Incremental) and settings.random_start:
+            raise ValueError(f"{spec.title!r} makes one design, so study.start must list its sites")
         elif spec.q:
             raise ValueError(f"q is for sequential criteria, and {spec.title!r} is none; {hint}")
 
 
 def _check(loaded: LoadedStudy, problem: DesignProblem, criteria: list[RowRule]) -> None:
-    sizes, start = loaded.study.study.sizes, len(loaded.start)
+    sizes, start = loaded.study.study.sizes, len(loaded.start) + loaded.study.study.random_start
     check_size(problem, max(sizes))
-    site = problem.candidates[None, :1]
-    moments(problem.rivals, site)
+    moments(problem.rivals, problem.rivals[0].entries(problem.candidates[None, :1]))
     for criterion in criteria:
         if isinstance(criterion, Static):
             criterion.extra_fields(problem.rivals)

@@ -11,6 +11,8 @@ from torchdisc.gaussian.marginals import doubles_per_design
 from torchdisc.inference.integral.evidence import has_unknowns, integrands_for
 from torchdisc.inference.posterior.tables import table_limit
 from torchdisc.inference.posterior.value_sets import MOST_VALUES
+from torchdisc.models.process import has_equations
+from torchdisc.simulation.runs import resampling
 from torchdisc.simulation.runs.integrating import doubles_per_run
 from torchdisc.simulation.streams import BLOCK
 from torchdisc.study.file.loading import LoadedStudy
@@ -52,6 +54,8 @@ def run_memory(loaded: LoadedStudy) -> int:
         return 0
     size = max(settings.sizes, default=1) + len(problem.existing)
     integrands = integrands_for(problem.rivals, problem.all_sites)
+    if has_equations(problem.rivals):
+        return 8 * resampling.doubles_per_run(integrands)
     return 8 * doubles_per_run(integrands, problem.all_sites, size)
 
 

@@ -22,7 +22,9 @@ def run_payloads(
     truths: Sequence[Truth], records: Sequence[Records], sizes: Sequence[int], settings: Settings
 ) -> dict[str, Any]:
     """From each truth's records. `sizes` count all sites of a run."""
-    hits, scores = torch.stack([by_run(own, index) for index, own in enumerate(records)], dim=2)
+    hits, scores = torch.stack(
+        [by_run(own, truth.rival or 0) for truth, own in zip(truths, records, strict=True)], dim=2
+    )
     whole = _whole(scores)
     found = {
         "log_scores": [[[sum(own), sum(k * k for k in own)] for own in size] for size in whole]

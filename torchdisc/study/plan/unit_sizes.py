@@ -33,6 +33,7 @@ GROWING_RUNS = UnitSize(64, 2048)
 # By whether every evidence is a quadrature.
 UNKNOWN_DRAWS = {True: UnitSize(2 * BLOCK, 16 * BLOCK), False: UnitSize(512, 2 * BLOCK)}
 UNKNOWN_RUNS = {True: UnitSize(64, 1024), False: UnitSize(4, 512)}
+EQUATION_RUNS = UnitSize(50, 1024)
 
 
 def unit_sizes(

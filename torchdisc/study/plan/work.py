@@ -97,6 +97,8 @@ class Plan(BaseModel):
     attributes: int = 0
     """How many of the last columns are not coordinates."""
     origin: Origin | None = None
+    outputs: list[str] = []
+    """Their names, if there are several."""
     code: dict[str, str] = {}
     """A digest of each thing that the study imports."""
     integrates: bool = False
@@ -110,6 +112,26 @@ class Plan(BaseModel):
     @property
     def has_unknowns(self) -> bool:
         return self.integrates or any(model.get("unknown") for model in self.study["models"])
+
+    @property
+    def model_names(self) -> list[str]:
+        return [own.get("name") or str(index) for index, own in enumerate(self.study["models"])]
+
+    @property
+    def truths(self) -> list[int]:
+        """The rivals that are simulated."""
+        name = self.study["study"].get("true_model")
+        return list(range(len(self.prior))) if name is None else [self.model_names.index(name)]
+
+    @property
+    def rated_names(self) -> list[str]:
+        """The models whose own hit rates are columns of the results."""
+        return self.names if len(self.truths) > 1 else []
+
+    @property
+    def shares(self) -> list[float]:
+        """What each of `truths` counts for."""
+        return self.prior if len(self.truths) > 1 else [1.0]
 
     @property
     def baseline(self) -> str | None:

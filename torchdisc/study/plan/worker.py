@@ -106,7 +106,10 @@ class Worker:
         count = self._loaded.study.study.starts
         design = best_design(begun, cell.sizes[0] - len(start), criterion, cell.search_seed, count)
         points, exact = torch.cat([start, design.points]).tolist(), None
-        if len(problem.rivals) == 2 and self._procedure(problem, "known").is_plain:
+        if (
+            len(problem.rivals) == len(self._plan.truths) == 2
+            and self._procedure(problem, "known").is_plain
+        ):
             designs = [torch.cat([begun.existing, design.points])]
             if cell.averaged:
                 designs = [self._random_design(cell, problem, k) for k in range(RANDOM_DESIGNS)]
@@ -125,7 +128,7 @@ class Worker:
         sources = rivals
         if self._loaded.study.study.truth == "stated":
             sources = [replace(rival, unknowns=None) for rival in rivals]
-        truths = [Truth(source, index) for index, source in enumerate(sources)]
+        truths = [Truth(sources[index], index) for index in self._plan.truths]
         procedure, seed = self._procedure(problem, task.kind), cell.draw_seed
         if cell.sequential:
             return self._sequential(cell, task.kind, truths, draws)
@@ -141,7 +144,8 @@ class Worker:
     def _sequential(self, cell: Cell, kind: Kind, truths: list[Truth], runs: range) -> Payload:
         settings, problem = self._loaded.study.study, self._problem(cell, kind)
         start, candidates = self._on[not problem.candidates.is_cpu].start, problem.candidates
-        if not len(start) + len(problem.existing):
+        truths = [own.among(problem.all_sites) for own in truths]
+        if not len(start) + len(problem.existing) + settings.random_start:
             start = candidates[
                 best_or_central(torch.zeros_like(candidates[:, 0]), problem.space(candidates)), None
             ]
@@ -149,7 +153,7 @@ class Worker:
         rule = self._criteria[cell.criterion]
         assert isinstance(rule, RunRule)
         q = next(own.q for own in settings.criteria if own.title == cell.criterion) or settings.q
-        strategy = Strategy(rule, q, paired=settings.paired)
+        strategy = Strategy(rule, q, paired=settings.paired, random_start=settings.random_start)
         simulator = simulator_for(
             _begun(problem, start), sizes, strategy, self._procedure(problem, kind)
         )

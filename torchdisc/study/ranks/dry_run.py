@@ -58,7 +58,7 @@ def describe_work(loaded: LoadedStudy, store: StudyFolder, shard: Shard | None) 
             noun = "sequential runs" if plan.cells[task.cell].sequential else "draws"
             if task.kind == "fitted":
                 noun += ", refitted"
-            amounts[noun] += len(plan.prior) * (task.stop - task.start)
+            amounts[noun] += len(plan.truths) * (task.stop - task.start)
 
     count, needed = len(loaded.candidates.values), memory_needed(loaded)
     fits = needed <= (memory_available(loaded.device) or math.inf)
@@ -83,7 +83,7 @@ def describe_work(loaded: LoadedStudy, store: StudyFolder, shard: Shard | None) 
 
 def _at_most(plan: Plan, tasks: Sequence[Task]) -> list[Task]:
     """One task for each unfinished row, with the draws that a hit rate of one half would need."""
-    most = most_draws(plan.prior, plan.target)
+    most = most_draws(plan.shares, plan.target)
     firsts = {(task.cell, task.kind): task for task in sorted(tasks, reverse=True)}
     return [
         task if task.kind == "search" else task._replace(stop=max(task.stop, most))
@@ -99,6 +99,7 @@ def _time(loaded: LoadedStudy, plan: Plan, tasks: Sequence[Task]) -> str:
         rows = np.sort(np.random.default_rng(0).choice(len(sites), len(sites) // stride, False))
         loaded = replace(loaded, candidates=replace(loaded.candidates, values=sites[rows]))
     worker, total = Worker(loaded, plan), 0.0
+    least = len(loaded.start) + loaded.study.study.random_start
     groups: dict[tuple[str, Kind], list[Task]] = {}
     for task in tasks:
         cell = plan.cells[task.cell]
@@ -108,7 +109,7 @@ def _time(loaded: LoadedStudy, plan: Plan, tasks: Sequence[Task]) -> str:
     for (title, kind), own in groups.items():
         sizes = [max(task.sizes) for task in own]
         try:
-            each = _by_size(partial(_seconds, worker, own[0]), sizes, len(loaded.start))
+            each = _by_size(partial(_seconds, worker, own[0]), sizes, least)
         except ValueError as error:
             return f"unknown, as a sample fails with {error}".replace(":", ",")
         counts = [1 if kind == "search" else task.stop - task.start for task in own]

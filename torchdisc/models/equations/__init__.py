@@ -1,0 +1,1 @@
+"""Models whose mean is an equation, with one output or several."""

@@ -1,0 +1,199 @@
+"""Formulas such as "k*p/(1 + a*p)^2", parsed into tensor operations. No text is ever run."""
+
+import math
+import operator
+import re
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc._text import unknown
+
+MAX_LENGTH, MAX_DEPTH = 2000, 40
+
+
+def _where(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    return torch.where(condition != 0, first, second)
+
+
+FUNCTIONS: dict[str, tuple[Callable[..., Tensor], int]] = {
+    **{
+        name: (getattr(torch, name), 1)
+        for name in (
+            *("exp", "expm1", "log", "log1p", "log10", "sqrt", "abs", "erf", "sigmoid"),
+            *("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh"),
+        )
+    },
+    "min": (torch.minimum, 2),
+    "max": (torch.maximum, 2),
+    "where": (_where, 3),
+}
+"""Each with its number of arguments."""
+
+_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_LEVELS = (tuple(_COMPARISONS), ("+", "-"), ("*", "/"))  # From the loosest to the tightest.
+_POWERS = ("^", "**")
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|<=|>=|\S))"
+)
+
+
+class _Call(NamedTuple):
+    """Takes its arguments from the top of the stack."""
+
+    name: str
+    arguments: int
+
+
+class Formula(NamedTuple):
+    steps: tuple[float | str | _Call, ...]
+    """Numbers, names and operations, in postfix order."""
+
+    @property
+    def names(self) -> set[str]:
+        return {step for step in self.steps if isinstance(step, str)}
+
+    def __call__(self, values: Mapping[str, Tensor], like: Tensor) -> Tensor:
+        """The values broadcast against each other. `like` gives numbers their type and device."""
+        stack: list[Any] = []
+        for step in self.steps:
+            if isinstance(step, _Call):
+                stack[-step.arguments :] = [_applied(step.name, stack[-step.arguments :], like)]
+            else:
+                stack.append(values[step] if isinstance(step, str) else step)
+        return _as_tensor(stack[0], like)
+
+
+def parse(text: str, names: Collection[str], label: str) -> Formula:
+    """A formula in these names. `label` is what an error calls it."""
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"{label} has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
+    return _Parser(text, names, label).whole()
+
+
+def _applied(name: str, arguments: list[Any], like: Tensor) -> Tensor:
+    # Python's own arithmetic would raise where torch gives NaN or infinity.
+    if name in FUNCTIONS or not any(isinstance(own, Tensor) for own in arguments):
+        arguments = [_as_tensor(own, like) for own in arguments]
+    if name in FUNCTIONS:
+        return FUNCTIONS[name][0](*arguments)
+    if name in _COMPARISONS:
+        return _COMPARISONS[name](*arguments).to(like.dtype)
+    if len(arguments) == 1:
+        return -arguments[0]
+    return _ARITHMETIC.get(name, operator.pow)(*arguments)
+
+
+def _as_tensor(value: Tensor | float, like: Tensor) -> Tensor:
+    return value if isinstance(value, Tensor) else like.new_full((), value)
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    place: int
+
+
+class _Parser:
+    """By recursive descent, with the precedence that Python and R have."""
+
+    def __init__(self, text: str, names: Collection[str], label: str) -> None:
+        self._text, self._names, self._label = text, names, label
+        kinds = ((own, str(own.lastgroup)) for own in _TOKEN.finditer(text))
+        found = [_Token(kind, own[kind], own.start(kind)) for own, kind in kinds]
+        self._waiting = [_Token("end", "", len(text.rstrip())), *reversed(found)]
+        self._steps: list[float | str | _Call] = []
+        self._depth = 0
+
+    def whole(self) -> Formula:
+        self._chain(0)
+        self._expect("")
+        return Formula(tuple(self._steps))
+
+    def _chain(self, level: int) -> None:
+        """Operands with this level's signs between them."""
+        if level == len(_LEVELS):
+            return self._signed()
+        self._chain(level + 1)
+        while self._waiting[-1].text in _LEVELS[level]:
+            sign = self._waiting.pop()
+            self._chain(level + 1)
+            self._steps.append(_Call(sign.text, 2))
+            if not level and self._waiting[-1].text in _COMPARISONS:
+                raise self._error(self._waiting[-1], "write a < b < c as (a < b) * (b < c)")
+        return None
+
+    def _signed(self) -> None:
+        if (depth := self._depth + 1) > MAX_DEPTH:
+            raise self._error(self._waiting[-1], f"it is nested more than {MAX_DEPTH} deep")
+        self._depth = depth
+        if self._waiting[-1].text in ("+", "-"):
+            sign = self._waiting.pop()
+            self._signed()
+            self._steps += [_Call("-", 1)] if sign.text == "-" else []
+        else:
+            self._operand()
+            if self._waiting[-1].text in _POWERS:
+                self._waiting.pop()
+                self._signed()
+                self._steps.append(_Call("^", 2))
+        self._depth -= 1
+
+    def _operand(self) -> None:
+        token = self._waiting.pop()
+        if token.kind == "number":
+            if not math.isfinite(number := float(token.text)):
+                raise self._error(token, "this number is too large")
+            self._steps.append(number)
+        elif token.text == "(":
+            self._chain(0)
+            self._expect(")")
+        elif token.kind != "name":
+            found = f"not {token.text!r}" if token.text else "but the formula ends"
+            raise self._error(token, f"a number, a name or a bracket must come here, {found}")
+        elif token.text in self._names:
+            self._steps.append(token.text)
+        elif self._waiting[-1].text == "(":
+            self._call(token)
+        elif token.text == "pi":
+            self._steps.append(math.pi)
+        elif token.text in FUNCTIONS:
+            raise self._error(token, f"{token.text} is a function, and needs brackets after it")
+        else:
+            raise self._error(token, str(unknown("name", token.text, self._names)))
+
+    def _call(self, function: _Token) -> None:
+        if function.text not in FUNCTIONS:
+            name = "log" if function.text == "ln" else function.text
+            message = str(unknown("function", name, FUNCTIONS)).replace(name, function.text, 1)
+            raise self._error(function, message)
+        wanted, count = FUNCTIONS[function.text][1], 0
+        while not count or self._waiting[-1].text == ",":
+            self._waiting.pop()
+            self._chain(0)
+            count += 1
+        self._expect(")")
+        if count != wanted:
+            raise self._error(function, f"{function.text} takes {wanted} argument(s), not {count}")
+        self._steps.append(_Call(function.text, count))
+
+    def _expect(self, text: str) -> None:
+        if (token := self._waiting.pop()).text == text:
+            return
+        if not token.text:
+            raise self._error(token, "a bracket is not closed")
+        if token.kind != "sign" or token.text == "(":
+            raise self._error(token, f"an operator such as * is missing before {token.text!r}")
+        raise self._error(token, f"{token.text!r} cannot stand here")
+
+    def _error(self, token: _Token, cause: str) -> ValueError:
+        start = max(0, token.place - 40)
+        shown = "".join(own if own.isprintable() else " " for own in self._text[start : start + 80])
+        pointer = " " * (token.place - start) + "^"
+        return ValueError(
+            f"{self._label}, at character {token.place + 1}: {cause}\n  {shown}\n  {pointer}"
+        )

@@ -1,0 +1,139 @@
+"""What an equation predicts at sites: by formulas, or by a caller's torch or NumPy function."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdisc._checks import callers_code
+from torchdisc.models.equations.formula import Formula
+from torchdisc.models.hyperparameters.copies import OnEachDevice
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """One for each output."""
+
+    formulas: tuple[Formula, ...]
+    inputs: tuple[str, ...]
+
+    def __call__(self, sites: Tensor, parameters: Mapping[str, Tensor], owner: str) -> Tensor:
+        """At sites (..., n, d), with parameters (..., 1), as (..., n, O)."""
+        given = {**dict(zip(self.inputs, sites.unbind(-1), strict=False)), **parameters}
+        rank = max(own.ndim for own in (sites[..., 0], *given.values()))
+        # A few sites meet many parameter values, which vectorise far better as the inner axis.
+        values = {name: _sites_first(own, rank) for name, own in given.items()}
+        outputs = [formula(values, sites) for formula in self.formulas]
+        _, *outputs = torch.broadcast_tensors(_sites_first(sites[..., 0], rank), *outputs)
+        return torch.stack(outputs, dim=1).movedim((0, 1), (-2, -1))
+
+    def is_same(self, other: object) -> bool:
+        return self == other
+
+
+class Function:
+    """A function of the inputs and the parameters by name, or of the sites and the parameters.
+
+    It is given one flat batch: each argument has an entry for each site under each parameter value.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        inputs: Sequence[str],
+        parameters: Sequence[str],
+        outputs: Sequence[str],
+    ) -> None:
+        self._function, self._inputs, self._outputs = OnEachDevice(function), inputs, outputs
+        self._identity = None if isinstance(function, torch.nn.Module) else function
+        self._is_torch: bool | None = None
+        signature = inspect.signature(getattr(function, "forward", function))
+        self._by_name = bool(inputs) and _accepts(signature, [], [*inputs, *parameters])
+        if not self._by_name and not _accepts(signature, [None], parameters):
+            named = f"({', '.join([*inputs, *parameters])}) or " if inputs else ""
+            raise ValueError(
+                f"the mean must take {named}({', '.join(['sites', *parameters])}), with these "
+                f"names, but it takes {signature}"
+            )
+
+    def __call__(self, sites: Tensor, parameters: Mapping[str, Tensor], owner: str) -> Tensor:
+        """As for `Formulas`."""
+        shape = torch.broadcast_shapes(
+            sites.shape[:-1], *(own.shape for own in parameters.values())
+        )
+        width = max(len(self._outputs), 1)
+        if not shape.numel():
+            return sites.new_zeros(*shape, width)
+        rows = sites.expand(*shape, -1).reshape(-1, sites.shape[-1]).clone()
+        values = {name: own.expand(shape).flatten().clone() for name, own in parameters.items()}
+        if self._is_torch is None:
+            self._is_torch = self._takes_tensors(rows, values)
+        differentiated = any(own.requires_grad for own in (rows, *values.values()))
+        if not self._is_torch and differentiated and torch.is_grad_enabled():
+            raise ValueError(
+                f"the mean of {owner} is no torch function, so it has no gradient. Write it in "
+                "torch, or give its parameters priors with unknown in place of fit"
+            )
+        with callers_code(f"the mean of {owner}", rows):
+            if self._is_torch:
+                found = self._called(rows, values, rows.device)
+            else:
+                with np.errstate(all="ignore"):  # NaN and infinity mean a likelihood of zero.
+                    arrays = {name: own.cpu().numpy() for name, own in values.items()}
+                    found = self._called(rows.cpu().numpy(), arrays, rows.device)
+            table = self._as_table(found, rows)
+        if table.shape != (len(rows), width):
+            wanted = f"({len(rows)}, {width})" if self._outputs else f"({len(rows)},)"
+            raise ValueError(
+                f"the mean of {owner} was given {len(rows)} rows, and must return shape {wanted}, "
+                f"not {tuple(table.squeeze(-1).shape)}"
+            )
+        return table.reshape(*shape, width)
+
+    def is_same(self, other: object) -> bool:
+        return isinstance(other, Function) and self._identity is other._identity is not None
+
+    def _called(self, rows: Any, values: Mapping[str, Any], device: torch.device) -> Any:
+        function = self._function.on(device)
+        if not self._by_name:
+            return function(rows, **values)
+        return function(**dict(zip(self._inputs, rows.T, strict=False)), **values)
+
+    def _as_table(self, found: Any, rows: Tensor) -> Tensor:
+        if isinstance(found, Mapping):
+            found = [found[name] for name in self._outputs or found]
+        if isinstance(found, tuple | list) and len(found) == max(len(self._outputs), 1):
+            return torch.cat([self._as_table(own, rows) for own in found], dim=-1)
+        table = torch.as_tensor(found if isinstance(found, Tensor) else np.array(found)).to(rows)
+        return table.unsqueeze(-1) if table.ndim < 2 else table
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def _takes_tensors(self, rows: Tensor, values: Mapping[str, Tensor]) -> bool:
+        """NumPy refuses a tensor that needs a gradient, or returns an array for it."""
+        if self._identity is None:
+            return True
+        sites = rows[:3].detach().clone().requires_grad_()
+        tried = {name: own[:3].detach().clone().requires_grad_() for name, own in values.items()}
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return self._as_table(self._called(sites, tried, rows.device), sites).requires_grad
+        except Exception:  # If it fails with arrays too, that is reported.
+            return False
+
+
+def _sites_first(values: Tensor, rank: int) -> Tensor:
+    return values[(None,) * (rank - values.ndim)].movedim(-1, 0).contiguous()
+
+
+def _accepts(signature: inspect.Signature, first: list[None], names: Sequence[str]) -> bool:
+    try:
+        signature.bind(*first, **dict.fromkeys(names))
+    except TypeError:
+        return False
+    return True

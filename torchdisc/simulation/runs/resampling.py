@@ -1,0 +1,144 @@
+"""What rivals that are equations make of each run so far."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchdisc._memory import join
+from torchdisc.criteria.base import Incremental, is_rule
+from torchdisc.criteria.joint_information import forecast_joint_information
+from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
+from torchdisc.criteria.next_site import posterior_scores
+from torchdisc.inference.integral.effort import Precision
+from torchdisc.inference.integral.evidence import has_unknowns, is_unsettled
+from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.inference.posterior.forecasts import subsets
+from torchdisc.inference.posterior.joint import JointForecaster
+from torchdisc.inference.posterior.predictions import Predictions, doubles_per_row, predictions
+from torchdisc.inference.posterior.rival import RivalPosterior
+from torchdisc.inference.posterior.sites import rows_of
+from torchdisc.inference.posterior.state import PosteriorState, sites_in_basis, trend_basis
+from torchdisc.search.discrete.design_space import DesignProblem
+from torchdisc.search.ranking import leading
+from torchdisc.simulation.rates import Count
+from torchdisc.simulation.runs.analysts import BlindScores, Weights
+from torchdisc.simulation.runs.run_posterior import Evidences, Reader
+
+_VALUES, _PREDICTING = 512, 64  # Of each rival in each run; and of those, to predict from.
+_PRECISION = Precision(tolerance=0.05)
+_SHORTLIST, _ROUGH_OUTCOMES, _OUTCOMES = 12, 16, 64
+
+
+def doubles_per_run(integrands: list[Integrand]) -> int:
+    return sum(2 * _VALUES * (len(own.unknowns.axes) + 2) for own in integrands)
+
+
+class ResamplingAnalyst:
+    """Keeps a sample of each rival's posterior in each run, and draws it anew once it is worn out.
+
+    An equation's posterior is a thin, curved part of its prior, which no set shared by all runs
+    would resolve. Nothing is computed until it is asked for, and that waits for the device.
+    """
+
+    def __init__(self, problem: DesignProblem, integrands: list[Integrand], runs: int) -> None:
+        self._problem, self._integrands, self._runs = problem, integrands, runs
+        self._sites, self._basis = (
+            problem.all_sites,
+            trend_basis(integrands[0], problem.all_sites[None]),
+        )
+        self._held = torch.arange(runs, device=self._sites.device)
+        self._path, self._y = self._held.new_empty(runs, 0), self._sites.new_empty(runs, 0)
+        self._latest: PosteriorState | None = None
+
+    def observe(self, path: Tensor, y: Tensor) -> None:
+        self._path, self._y = path, y.flatten(1)
+
+    def retire(self, going: Tensor) -> None:
+        rows = going[self._held].nonzero().squeeze(-1)
+        self._latest, self._held = self._state.rows(rows), self._held[rows]
+
+    def weights(self) -> Weights:
+        """Zeros for the runs that have been dropped."""
+        state = self._state
+        log_weight, unsettled = (
+            self._for_all_runs(own.T).T
+            for own in (state.log_weight, is_unsettled(self._integrands, state.error))
+        )
+        return Weights(log_weight, {Count.FAILED: unsettled}, log_weight.T[:, :0])
+
+    def scores(self, rule: Incremental, usable: Tensor, cost: Tensor | None) -> Tensor:
+        cost = None if cost is None else rows_of(cost, self._held)
+        return self._for_all_runs(self._scores(self._state, rule, usable[self._held], cost))
+
+    def blinded(self, path: Tensor, y: Tensor) -> BlindScores:
+        return partial(self._scores, self._state)
+
+    def reader(self) -> Reader:
+        return self
+
+    def evidences(self) -> Evidences:
+        return Evidences(self._state.log_evidence, self._state.error)
+
+    def predictions(self) -> Predictions:
+        state = self._state
+        return predictions(state, state.sites(self._problem.candidates[None]), _PREDICTING)
+
+    @property
+    def _state(self) -> PosteriorState:
+        before, y, problem = self._latest, self._y[self._held], self._problem
+        if before and before.y.shape == y.shape:
+            return before
+        design = sites_in_basis(
+            self._integrands[0], self._basis[0], self._sites[self._path[self._held]]
+        )
+        if not has_unknowns(problem.rivals):
+            self._latest = PosteriorState.given(problem.rivals, problem.prior, design.points, y)
+            return self._latest
+        if y.numel() or self._integrands[0].fewest_sites > 1:
+            self._integrands[0].require_sites(self._path.shape[-1])
+        rivals = [
+            before.rivals[k].reweighed((before.design, before.y), design, y, _PRECISION)
+            if before and before.y.numel() and own.unknowns.axes
+            else RivalPosterior.placed(
+                own, design, y, _VALUES if own.unknowns.axes else 1, _PRECISION
+            )
+            for k, own in enumerate(self._integrands)
+        ]
+        self._latest = PosteriorState(rivals, problem.prior, design, y, *self._basis)
+        return self._latest
+
+    def _scores(
+        self,
+        state: PosteriorState,
+        rule: Incremental,
+        usable: Tensor,
+        cost: Tensor | None,
+        pending: Tensor | None = None,
+    ) -> Tensor:
+        candidates = self._problem.candidates
+        everywhere = state.sites(candidates[None])
+        waiting = None if pending is None else state.sites(self._sites[pending])
+        if waiting or not is_rule(rule, MUTUAL_INFORMATION):
+            scores = posterior_scores(rule, state, everywhere, waiting, _PREDICTING)
+            return torch.where(usable, scores, -torch.inf)
+
+        def screened(part: slice) -> Tensor:
+            """The information at the candidates that come first if every forecast is normal."""
+            own = state.rows(part)
+            forecaster = JointForecaster(own, subsets(own, _PREDICTING)[0])
+            rough = forecast_joint_information(forecaster, everywhere, _ROUGH_OUTCOMES, True)
+            rough = rough if cost is None else rough / rows_of(cost, part)
+            shortlist = leading(torch.where(usable[part], rough, -torch.inf), _SHORTLIST)
+            sites = own.sites(candidates[shortlist])
+            closer = forecast_joint_information(forecaster, sites, _OUTCOMES)
+            return torch.full_like(rough, -torch.inf).scatter(-1, shortlist, closer)
+
+        doubles = (
+            doubles_per_row(state, everywhere, _PREDICTING)
+            + 4 * len(state.rivals) * _OUTCOMES * _PREDICTING
+        )
+        return torch.where(usable, join(screened, len(usable), doubles, usable.device), -torch.inf)
+
+    def _for_all_runs(self, values: Tensor) -> Tensor:
+        return values.new_zeros(self._runs, *values.shape[1:]).index_copy_(0, self._held, values)
