@@ -69,3 +69,11 @@ def unknown(lengthscale=(0.3, 3), noise_ratio=(1e-4, 0.1)):
 
 
 UNKNOWN = [td.Model(td.matern(nu), unknown=unknown(), name=str(nu)) for nu in (0.5, 2.5)]
+
+
+def numpy_kriging(within, cross, terms, terms_there):
+    """Weights (n, P) from universal kriging's bordered system, and the variance they remove."""
+    zeros = np.zeros((terms.shape[1],) * 2)
+    right = np.vstack([cross, terms_there.T])
+    solution = np.linalg.solve(np.block([[within, terms], [terms.T, zeros]]), right)
+    return solution[: len(within)], (solution * right).sum(0)

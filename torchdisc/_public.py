@@ -35,6 +35,7 @@ from torchdisc.simulation.sequential import simulate_sequential
 from torchdisc.simulation.sequential_rates import Calibration, Difference, SequentialRates
 from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
 from torchdisc.simulation.static import exact_hit_rate, simulate
+from torchdisc.simulation.trade_off import TradeOff, trade_off
 from torchdisc.study.folder.results import Results
 from torchdisc.study.load_results import load_results
 
@@ -60,6 +61,7 @@ __all__ = [
     "Runs",
     "SequentialRates",
     "SphericalKernel",
+    "TradeOff",
     "UnreachableRateError",
     "WendlandKernel",
     "calibrate",
@@ -85,4 +87,5 @@ __all__ = [
     "score_next",
     "simulate",
     "simulate_sequential",
+    "trade_off",
 ]

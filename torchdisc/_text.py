@@ -1,5 +1,6 @@
 """Words for messages. The command line needs these before it has loaded torch."""
 
+import csv
 import difflib
 import math
 from collections.abc import Iterable, Sequence
@@ -24,3 +25,9 @@ def duration(seconds: float) -> str:
         if seconds >= 2 * size:
             return f"{seconds / size:,.0f} {unit}"
     return f"{math.ceil(seconds)} s"
+
+
+def split_names(text: str) -> list[str]:
+    """At the commas that are not between double quotes."""
+    names = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
+    return [name.strip() for name in names if name.strip()]

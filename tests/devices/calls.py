@@ -139,6 +139,17 @@ CALLS = {
         Discrimination(UNKNOWN, at.x, at.y)(at.sites[1:3]),
     ],
     "field data": field_data,
+    "given": lambda at: [
+        td.optimize(MIXED, at.sites, 2, given=(at.x, at.y)).points,
+        td.simulate(UNKNOWN, at.sites[1:3], draws=5, seed=0, given=(at.x, at.y)).confusion,
+        td.simulate_sequential(
+            EXAMPLE, at.sites, [2], runs=2, seed=0, given=(at.x, at.y), paired=True, keep=True
+        ).observations,
+    ],
+    "maps": lambda at: [
+        td.score(UNKNOWN, at.x, td.criteria.KrigingVariance(at.sites, augmented=True)),
+        td.trade_off(EXAMPLE, at.sites, 3, [0.1], draws=9).kriging_variance,
+    ],
     "sampled": lambda at: (
         td.simulate(
             [td.Model(MIXED[2], unknown="priors"), THREE[0]], at.x, draws=2, seed=0

@@ -53,7 +53,7 @@ def test_a_study_may_search_on_the_cpu_and_draw_on_a_gpu(tmp_path, monkeypatch):
     assert tables(tmp_path / "auto") == tables(tmp_path / "cpu")
 
 
-@pytest.mark.parametrize("name", ["run", "compare", "next", "size"])
+@pytest.mark.parametrize("name", ["run", "compare", "next", "predict", "size"])
 def test_small_work_stays_on_the_cpu_unless_a_gpu_is_asked_for(name, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     data = [write(tmp_path, "x,y,v\n0,0,1\n1,1,2\n", "data.csv"), "--coords=x,y", "--value=v"]

@@ -174,6 +174,25 @@ def compare(
         >>> verdict.posterior.round(decimals=3).tolist(), verdict.winner
         ([0.023, 0.977], 1)
     """
+    return checked_weighing(
+        models, x, y, fit, prior, threshold, reml, verdict, tolerance, seed
+    ).comparison
+
+
+@without_gradients
+@asking_once()
+def checked_weighing(
+    models: Sequence[ModelLike],
+    x: Array,
+    y: Array,
+    fit: FitLike,
+    prior: Array | None,
+    threshold: float,
+    reml: bool,
+    verdict: VerdictRule,
+    tolerance: float | None,
+    seed: int,
+) -> "Weighing":
     stated = as_stated_rivals(models)
     check_sites(stated, x=x)
     x = as_points(x, "x", device_of(x=x, y=y)).detach()
@@ -184,7 +203,7 @@ def compare(
     procedure = replace(procedure, precision=as_precision(tolerance, seed))
     require_estimable(rivals, procedure, x)
     warn_of_no_data_codes(y)
-    return weigh(rivals, procedure, probabilities, x, y).comparison
+    return weigh(rivals, procedure, probabilities, x, y)
 
 
 def require_estimable(rivals: Sequence[GaussianProcess], procedure: Procedure, x: Tensor) -> None:

@@ -27,6 +27,7 @@ app.command("merge")(commands.merge)
 app.command("example")(commands.example)
 app.command("compare")(commands.compare)
 app.command("next")(commands.next_sites)
+app.command("predict")(commands.predict)
 app.command("size")(commands.size)
 app.command("check")(commands.check)
 

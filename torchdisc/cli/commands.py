@@ -21,6 +21,21 @@ def run(
     dry_run: Annotated[
         bool, Option("--dry-run", help="Print the work, its time and its memory.")
     ] = False,
+    given: options.Given = None,
+    coords: options.GivenCoords = None,
+    value: options.GivenValue = None,
+    log: options.Log = False,
+    errors: options.Errors = None,
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    header: options.Header = None,
+    skip_rows: options.SkipRows = None,
+    missing: options.Missing = None,
+    drop_missing: options.DropMissing = False,
+    day_first: options.DayFirst = None,
+    compact_dates: options.CompactDates = None,
 ) -> None:
     """Find a study's designs and hit rates. A stopped study carries on where it was."""
     _call("studies", "run", locals())
@@ -114,6 +129,42 @@ def next_sites(
     _call("data", "next_sites", locals())
 
 
+def predict(
+    study: options.StudyFile,
+    data: options.DataFile,
+    coords: options.Coords,
+    value: options.ValueColumn,
+    sites: Annotated[
+        Path | None, Option(help="A table of sites to predict at; by default the candidates.")
+    ] = None,
+    errors: options.Errors = None,
+    lonlat: options.LonLat = False,
+    log: options.Log = False,
+    fit: options.Fit = "",
+    unknown: options.Unknown = "",
+    reml: options.Reml = False,
+    verdict: options.Verdict = None,
+    out: Annotated[Path | None, Option(help="Write the predictions to this new CSV file.")] = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+    device: options.Device = "auto",
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    header: options.Header = None,
+    skip_rows: options.SkipRows = None,
+    missing: options.Missing = None,
+    drop_missing: options.DropMissing = False,
+    day_first: options.DayFirst = None,
+    compact_dates: options.CompactDates = None,
+    tolerance: options.Tolerance = None,
+    seed: options.Seed = 0,
+) -> None:
+    """Predict the field, averaged over the models and under each, and check the intervals."""
+    _call("prediction", "predict", locals())
+
+
 def size(
     study: options.StudyFile,
     hit_rate: Annotated[float, Option(help="The rate of right verdicts to reach.")],
@@ -135,6 +186,24 @@ def size(
     out: options.SitesOut = None,
     as_json: options.Json = False,
     device: options.Device = "auto",
+    map_loss: Annotated[
+        float | None,
+        Option(min=0, help="Keep the mean kriging variance within this share of the least: 0.1."),
+    ] = None,
+    given: options.Given = None,
+    coords: options.GivenCoords = None,
+    value: options.GivenValue = None,
+    log: options.Log = False,
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    header: options.Header = None,
+    skip_rows: options.SkipRows = None,
+    missing: options.Missing = None,
+    drop_missing: options.DropMissing = False,
+    day_first: options.DayFirst = None,
+    compact_dates: options.CompactDates = None,
 ) -> None:
     """Say how many measurements reach a hit rate, and where. Ends with status 1 if none do."""
     _call("sizing", "size", locals())

@@ -1,38 +1,21 @@
 """Reading the files that come back from the field, beside a study."""
 
+from argparse import Namespace
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
 from pydantic import ValidationError
-from torch import Tensor
 
-from torchdisc._text import first_few
-from torchdisc.cli.options import split_names
+from torchdisc._text import split_names
 from torchdisc.cli.output.messages import note
-from torchdisc.inference.estimands.request import as_requests
-from torchdisc.models.covariates import regressors_of
-from torchdisc.models.model import Model, as_stated_rivals
-from torchdisc.models.site_checks import require_one_order
-from torchdisc.study.file.alignment import labels_in
-from torchdisc.study.file.building import outputs_of
-from torchdisc.study.file.inputs import SourcedRows, read_rows
-from torchdisc.study.file.schema import Study
-from torchdisc.study.file.sites import Layout, checked, read_like
+from torchdisc.study.file.inputs import SourcedRows
+from torchdisc.study.file.schema import GivenSpec, Study
+from torchdisc.study.file.sites import Layout, read_like
 from torchdisc.tables import TableOptions, read_text
-from torchdisc.tables.cells import fold, without_text_mark
+from torchdisc.tables.cells import without_text_mark
 from torchdisc.tables.columns import NoColumnError
 from torchdisc.tables.reader import NoRowsError
-
-
-class Measurements(NamedTuple):
-    sites: SourcedRows
-    y: Tensor
-    """(n,), or (n, O) with NaN where an output is missing."""
-    label: str
-    """What y is."""
 
 
 def table_options(arguments: Mapping[str, Any]) -> TableOptions:
@@ -47,19 +30,38 @@ def table_options(arguments: Mapping[str, Any]) -> TableOptions:
         raise ValueError(f"--{problem['loc'][0]}: {problem['msg']}".replace("_", "-", 1)) from None
 
 
-def coordinate_names(coords: str) -> list[str]:
-    if not (names := split_names(coords)):
+class _GivenFlags(GivenSpec):
+    def key(self, name: str) -> str:
+        return "--coords" if name == "columns" else f"--{name}"
+
+
+def given_by_flags(file: Path, flags: Namespace) -> GivenSpec:
+    """The flags as a [given] table, whose file is relative to the working folder."""
+    if flags.value is None:
+        raise ValueError("--given needs --value, the column of the measured values")
+    columns = None if flags.coords is None else split_names(flags.coords)
+    if columns == []:
         raise ValueError("--coords is empty; name the columns of the coordinates, such as x,y")
-    return names
+    return _GivenFlags.model_construct(
+        file=str(file),
+        value=flags.value,
+        columns=columns,
+        errors=flags.errors or None,
+        log=flags.log,
+        **table_options(vars(flags)).model_dump(),
+    )
 
 
-def require_same_axes(coords: Sequence[str], columns: Sequence[str]) -> None:
-    require_one_order(**{"--coords": coords, "[candidates]": columns})
-    if len(coords) != len(columns):
-        raise ValueError(
-            f"--coords is {','.join(coords)} but the candidates have {','.join(columns)}; "
-            "give the same axes in the same order"
-        )
+def with_given(study: Study, file: Path | None, flags: Namespace) -> Study:
+    """With this file as its data in hand, if there is one."""
+    if file is None:
+        reading = table_options(vars(flags)) != TableOptions()
+        if reading or flags.coords or flags.value or flags.log:
+            raise ValueError("--coords, --value, --log and the table options belong to --given")
+        return study
+    # A study's files are relative to its own folder.
+    file = file if flags.study.parent == Path() else file.absolute()
+    return study.model_copy(update={"given": given_by_flags(file, flags)})
 
 
 def with_inputs(study: Study, axes: Sequence[str]) -> Study:
@@ -71,51 +73,7 @@ def with_inputs(study: Study, axes: Sequence[str]) -> Study:
     return study.model_copy(update={"models": named})
 
 
-def value_names(value: str, study: Study) -> list[str]:
-    """The columns of `--value`, in the order of the models' outputs."""
-    if not (outputs := outputs_of(study)):
-        return [value]
-    names = split_names(value)
-    if len(names) != len(outputs):
-        raise ValueError(f"--value must name a column for each of the outputs {','.join(outputs)}")
-    by_output = {fold(name): name for name in names}
-    if by_output.keys() == set(map(fold, outputs)):
-        return [by_output[fold(name)] for name in outputs]
-    return names
-
-
-def read_measurements(
-    path: Path, layout: Layout, values: Sequence[str], log: bool, options: TableOptions
-) -> Measurements:
-    """`layout` has the names of this file's columns, and `values` those of its outputs."""
-    columns, first = [*layout.coordinates, *layout.attributes, *values], -len(values)
-    table = read_rows(path, columns, options, layout.covariates, len(values))
-    for message in table.notes:
-        note(message)
-    for name, form, column in zip(
-        table.names[first:], table.forms[first:], table.values.T[first:], strict=True
-    ):
-        if form:
-            raise ValueError(f"--value must be a column of numbers, and {name!r} holds dates")
-        if log and (rows := (column <= 0).nonzero().flatten().tolist()):
-            raise ValueError(
-                f"--log needs positive values, and {name} in {table.source} is not "
-                f"({table.rows(rows)})"
-            )
-        if rows := column.isnan().nonzero().flatten().tolist():
-            note(f"{table.source}: rows without {name} count for the rest ({table.rows(rows)})")
-    y, label = table.values[:, first:].squeeze(-1), ", ".join(table.names[first:])
-    numbers = table.values[:, :first].clone()
-    if log and layout.errors and y.ndim == 1:
-        note(f"--log: each {layout.errors} is divided by its {label}, to be an error of the log")
-        numbers[:, -1] /= y
-    sites = replace(table, values=numbers, names=table.names[:first], forms=table.forms[:first])
-    return Measurements(
-        checked(sites, layout), y.log() if log else y, f"log {label}" if log else label
-    )
-
-
-def read_pending(
+def read_sites(
     path: Path, layouts: Sequence[Layout], candidates: SourcedRows, options: TableOptions
 ) -> SourcedRows | None:
     """Under the first of these names that the file has; None if it has no rows.
@@ -126,11 +84,10 @@ def read_pending(
     plain = TableOptions(**options.model_dump(include={"missing", "day_first", "compact_dates"}))
     for reading in [plain] if _is_ours(path, candidates.names) else [options, plain]:
         try:
-            sites = _read_sites(path, layouts, candidates, reading)
+            sites = _under_any_names(path, layouts, candidates, reading)
         except NoRowsError:
             if reading.skip_rows:
                 continue
-            note(f"{path}: no rows, so nothing is pending")
             return None
         except ValueError as error:
             errors.append(error)
@@ -141,44 +98,7 @@ def read_pending(
     raise errors[0]
 
 
-def require_seen_levels(data: SourcedRows, candidates: SourcedRows, columns: Sequence[int]) -> None:
-    """Refuse candidates with a level whose coefficient the data cannot give."""
-    for column in columns:
-        unseen = sorted({*labels_in(candidates, column)} - {*labels_in(data, column)})
-        if isinstance(data.forms[column], list) and unseen:
-            raise ValueError(
-                f"{candidates.names[column]} has the level {first_few(list(map(repr, unseen)), 9)} "
-                f"among the candidates but not in {data.source}, so its effect is unknown. "
-                "Correct the spelling, measure one such site first, or leave those candidates out"
-            )
-
-
-def without_noise(models: Sequence[Model], fit: Mapping[str, Any]) -> list[str]:
-    rivals = as_stated_rivals(models)
-    fitted = [own.process for own in as_requests(fit, rivals) or [] if own.frees_noise]
-    return [
-        str(rival.name) for rival in rivals if not rival.allows_replicates and rival not in fitted
-    ]
-
-
-def with_error_bars(sites: SourcedRows, name: str, error: float) -> SourcedRows:
-    values = torch.nn.functional.pad(sites.values, (0, 1), value=error)
-    return replace(sites, values=values, names=[*sites.names, name], forms=[*sites.forms, None])
-
-
-def free_covariates(models: Sequence[Model], fit: Mapping[str, Any]) -> list[int]:
-    """The columns with a fitted or flat coefficient."""
-    rivals, columns = as_stated_rivals(models), set()
-    requests = as_requests(fit, rivals)
-    for index, rival in enumerate(rivals):
-        free = {*(requests[index].overrides if requests else ()), *models[index].unknown}
-        columns |= {
-            own.column for own in regressors_of(rival.mean_function) if own.parameter in free
-        }
-    return sorted(columns)
-
-
-def _read_sites(
+def _under_any_names(
     path: Path, layouts: Sequence[Layout], candidates: SourcedRows, options: TableOptions
 ) -> SourcedRows:
     errors = []

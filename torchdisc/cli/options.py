@@ -1,6 +1,5 @@
 """Arguments and options that several commands share."""
 
-import csv
 from pathlib import Path
 from typing import Annotated
 
@@ -55,7 +54,10 @@ CompactDates = Annotated[
 ]
 
 
-def split_names(text: str) -> list[str]:
-    """At the commas that are not between double quotes."""
-    names = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
-    return [name.strip() for name in names if name.strip()]
+Given = Annotated[
+    Path | None, Option(metavar="FILE", help="A table of the data in hand, in place of [given].")
+]
+GivenCoords = Annotated[
+    str | None, Option(help="Its coordinates, unless named as the candidates'.")
+]
+GivenValue = Annotated[str | None, Option(help="Its column of values; or one for each output.")]

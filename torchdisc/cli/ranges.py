@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchdisc._text import unknown
-from torchdisc.cli.field import Measurements
 from torchdisc.inference.trend import spread_about_trends
 from torchdisc.models.model import as_stated_rivals
 from torchdisc.models.ranges import KINDS, default_priors
 from torchdisc.study.file.building import build_models
 from torchdisc.study.file.inputs import SourcedRows
+from torchdisc.study.file.measurements import Measurements
 from torchdisc.study.file.reading import validated
 from torchdisc.study.file.schema import Study
 from torchdisc.study.file.sites import Layout

@@ -1,23 +1,27 @@
-"""Steps that `compare`, `next` and `size` have in common."""
+"""Steps that the commands on data and `size` have in common."""
 
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdisc.cli import field, options, ranges
+from torchdisc._text import split_names
+from torchdisc.cli import ranges
 from torchdisc.cli.output.messages import note, say
 from torchdisc.cli.output.terminal import print_json, print_table
 from torchdisc.study.devices import choose_device
 from torchdisc.study.file.building import build_fit
 from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.loading import LoadedStudy, load_study
+from torchdisc.study.file.measurements import Measurements
 from torchdisc.study.file.schema import Settings, Study
 from torchdisc.study.file.sites import Layout
 from torchdisc.study.folder.files import write_csv
+from torchdisc.tables.columns import NoColumnError
 from torchdisc.tables.forms import written
 
 _LIKELIHOODS = 100  # About how many likelihoods a fit or an integral takes.
@@ -26,7 +30,7 @@ _OPERATIONS_PER_SECOND = 2e10  # Of one core.
 
 def fitting_options(spec: Study, given: Namespace) -> dict[str, Any]:
     """The library's keywords for the flags, with the study's settings where a flag is absent."""
-    names = options.split_names(given.fit)
+    names = split_names(given.fit)
     return {
         "fit": build_fit(spec, names),
         "reml": given.reml or (spec.study.reml and bool(names)),
@@ -39,10 +43,10 @@ def with_unknowns(
     given: Namespace,
     sites: SourcedRows,
     layout: Layout,
-    data: field.Measurements | None,
+    data: Measurements | None,
 ) -> Study:
     """The study under `--unknown`, whose priors are shown so that they can be kept."""
-    if not (names := options.split_names(given.unknown)):
+    if not (names := split_names(given.unknown)):
         return spec
     spec = ranges.with_ranges(spec, names, sites, layout, data)
     (note if given.as_json else say)("\n".join([*ranges.as_toml(spec), ""]))
@@ -57,10 +61,26 @@ def device_for(given: Namespace, spec: Study, n: int, candidates: int = 0) -> to
     )
 
 
-def load(given: Namespace, study: Study, errors: str | None) -> LoadedStudy:
-    """`--lonlat` and `errors` stand in for the keys of [candidates]."""
-    if (out := given.out) is not None and (out.exists() or not out.parent.is_dir()):
+def require_new(out: Path | None) -> None:
+    if out is not None and (out.exists() or not out.parent.is_dir()):
         raise ValueError(f"--out must be a new file in a folder that exists, which {out} is not")
+
+
+def load(given: Namespace, study: Study) -> LoadedStudy:
+    """`--lonlat` and `--errors` stand in for the keys of [candidates].
+
+    Beside data, the candidates need not have the column of errors.
+    """
+    require_new(given.out)
+    if not study.given:
+        return _load(given, study, given.errors)
+    if given.errors and study.candidates and study.candidates.file and not study.candidates.errors:
+        with suppress(NoColumnError):
+            return _load(given, study, given.errors)
+    return _load(given, study, None)
+
+
+def _load(given: Namespace, study: Study, errors: str | None) -> LoadedStudy:
     if study.candidates:
         flags = {key: own for key, own in (("lonlat", given.lonlat), ("errors", errors)) if own}
         study = study.model_copy(update={"candidates": study.candidates.model_copy(update=flags)})
@@ -78,7 +98,7 @@ def note_unused(spec: Study, given: Namespace, keys: Sequence[str]) -> None:
     unused = [key for key in keys if getattr(settings, key) != getattr(defaults, key)]
     if "threshold" in unused and settings.threshold == given.threshold:
         unused.remove("threshold")
-    fitted = build_fit(spec, options.split_names(given.fit))
+    fitted = build_fit(spec, split_names(given.fit))
     unused += [f"fit.{name}" for name in settings.fit if name not in fitted]
     if unused:
         note(f"not used here, as only the flags count: study.{', study.'.join(unused)}")

@@ -4,6 +4,7 @@ from torchdisc.criteria.base import Incremental
 from torchdisc.criteria.static.entrywise import Lp
 from torchdisc.criteria.static.fisher import Ds
 from torchdisc.criteria.static.integrated import IntegratedMseGap
+from torchdisc.criteria.static.kriging_variance import KrigingVariance
 from torchdisc.criteria.worst_case import WorstCase
 from torchdisc.gaussian.marginals import Marginals
 from torchdisc.inference.posterior.predictions import Predictions
@@ -13,6 +14,7 @@ __all__ = [
     "Ds",
     "Incremental",
     "IntegratedMseGap",
+    "KrigingVariance",
     "Lp",
     "Marginals",
     "Predictions",

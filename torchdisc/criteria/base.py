@@ -70,6 +70,8 @@ class Static:
     """Whether the value rests on factorising the rivals' covariances."""
     integrates = False
     """Whether it leaves the rivals' stated values aside, where they have priors instead."""
+    reads_values = True
+    """Whether the values that are given change it, beyond what they say of the parameters."""
     sequential: Incremental | None = None
     """The form that the criterion takes once there are observations, if it has one."""
 

@@ -18,6 +18,7 @@ from torchdisc.criteria.static.frechet import Frechet
 from torchdisc.criteria.static.hit_rate import HitRate
 from torchdisc.criteria.static.information import Information
 from torchdisc.criteria.static.integrated import IntegratedMseGap
+from torchdisc.criteria.static.kriging_variance import KrigingVariance
 from torchdisc.gaussian.marginals import Marginals
 from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.models.process import GaussianProcess
@@ -30,6 +31,7 @@ _ALL: tuple[Static | Incremental, ...] = (
     HitRate(),
     IntegratedMseGap(),
     EvidenceCriterion(),
+    KrigingVariance(),
     Random(),
     SpaceFilling(),
     *RULES,

@@ -220,6 +220,11 @@ class GaussianProcess:
             return []
         return list(dict.fromkeys(outer))
 
+    def noise_ratio(self, device: torch.device) -> Tensor:
+        """(..., 1)."""
+        noise = as_components(self.values[self.noise_function.level], device)
+        return noise / self._variance(self.values, device)
+
     def _variance(self, values: Values, device: torch.device) -> Tensor:
         """The sum of the terms' variances, (..., 1)."""
         names = self.kernel.outer_variances(self.parameters)

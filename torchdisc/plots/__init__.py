@@ -2,6 +2,7 @@
 
 from torchdisc.plots.canvas import literal as literal
 from torchdisc.plots.data import measurements, misfits, next_sites, parameter, residuals, variogram
+from torchdisc.plots.maps import field, trade_off
 from torchdisc.plots.planning import criterion, design, hit_rates, kernel_difference, kernels
 from torchdisc.plots.runs import calibration, learning_curve
 
@@ -9,6 +10,7 @@ __all__ = [
     "calibration",
     "criterion",
     "design",
+    "field",
     "hit_rates",
     "kernel_difference",
     "kernels",
@@ -18,5 +20,6 @@ __all__ = [
     "next_sites",
     "parameter",
     "residuals",
+    "trade_off",
     "variogram",
 ]

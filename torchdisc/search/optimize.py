@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torchdisc._checks import (
     MAX_SITES,
     Array,
     as_count,
+    as_number,
     as_points,
     as_prior,
     device_of,
@@ -21,14 +23,18 @@ from torchdisc._progress import step
 from torchdisc.criteria.base import Incremental, Static
 from torchdisc.criteria.registry import CriterionLike, as_criterion, for_designs
 from torchdisc.criteria.scoring import score_designs
+from torchdisc.criteria.static.baselines import Random
 from torchdisc.criteria.static.evidence import EvidenceCriterion
+from torchdisc.criteria.static.kriging_variance import KrigingVariance
 from torchdisc.gaussian.marginals import marginals
+from torchdisc.inference.given import Given, GivenLike, as_given
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.trend import require_full_rank
 from torchdisc.models.model import ModelLike, as_rivals, as_stated_rivals
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites
 from torchdisc.search.discrete.design_space import DesignProblem, design_space
+from torchdisc.search.discrete.maps import MapObjective, search_map, search_within_loss
 from torchdisc.search.discrete.multistart import search
 from torchdisc.search.discrete.starts import first_sites, greedy
 from torchdisc.search.spacing import Spacing
@@ -64,6 +70,8 @@ def optimize(
     prior: Array | None = None,
     replicates: bool = False,
     starts: int | None = None,
+    given: GivenLike | None = None,
+    map_loss: float | None = None,
 ) -> Design:
     """Choose the best n candidates.
 
@@ -81,6 +89,10 @@ def optimize(
         prior: The rivals' probabilities, (M,); equal by default.
         replicates: Whether a site may be used twice, which needs noise.
         starts: About how many designs the search starts from; by default as suits the size.
+        given: The data in hand, (x, y). The criterion then takes the rivals' probabilities, their
+            parameters and their fields as those leave them.
+        map_loss: Keep to designs whose mean kriging variance at the candidates is at most this
+            share above the least that is found: 0.1 for 10%.
 
     Returns:
         A `Design` of the new sites.
@@ -91,14 +103,17 @@ def optimize(
         >>> design.points.diff(dim=0).tolist(), round(design.value, 2)
         ([[0.25], [0.25]], 10.79)
     """
-    problem = as_problem(models, candidates, existing, prior, Spacing(min_distance, replicates))
+    spacing = Spacing(min_distance, replicates)
+    problem = as_problem(models, candidates, existing, prior, spacing, given=given)
     count = None if starts is None else as_count(starts, "starts")
     chosen, size = as_criterion(for_designs(criterion, problem.rivals)), as_count(n, "n")
     if isinstance(chosen, EvidenceCriterion):
         integrands_for(problem.rivals, problem.all_sites)[0].require_sites(
             size + len(problem.existing)
         )
-    return best_design(problem, size, chosen, as_count(seed, "seed", 0), count)
+    return best_design(
+        problem, size, chosen, as_count(seed, "seed", 0), count, as_map_loss(map_loss)
+    )
 
 
 def as_problem(
@@ -108,19 +123,22 @@ def as_problem(
     prior: Array | None,
     spacing: Spacing,
     existing_name: str = "existing",
+    given: GivenLike | None = None,
 ) -> DesignProblem:
     device = device_of(candidates=candidates, existing=existing)
     check_sites(as_stated_rivals(models), candidates=candidates, **{existing_name: existing})
     candidates = as_points(candidates, "candidates", device, limit=None).detach()
     existing = as_points(existing, existing_name, like=candidates).detach()
     rivals = as_rivals(models, candidates)
-    problem = DesignProblem(
-        rivals,
+    probabilities, spacing = (
         as_prior(prior, len(rivals), device),
-        candidates,
-        existing,
         spacing.among(candidates, rivals[0].space),
     )
+    problem = DesignProblem(rivals, probabilities, candidates, existing, spacing)
+    if given is not None:
+        data = Given(rivals, probabilities, *as_given(given, rivals[0], candidates))
+        problem = problem._replace(existing=torch.cat([data.x, existing]), given=data)
+        existing_name = f"given, followed by {existing_name}," if len(existing) else "given"
     if spacing.replicates:
         require_noise(rivals)
     marginals(
@@ -128,7 +146,7 @@ def as_problem(
     ).require_regular(lambda _: existing_name)
     for rival in rivals:
         require_full_rank(rival, rival.unknowns.flat if rival.unknowns else [], problem.all_sites)
-    return problem.without_recorded()
+    return problem.without_recorded().clear_of_given()
 
 
 def require_noise(rivals: Sequence[GaussianProcess]) -> None:
@@ -155,30 +173,101 @@ def best_design(
     criterion: Static | Incremental,
     seed: int,
     starts: int | None = None,
+    map_loss: float | None = None,
 ) -> Design:
+    if map_loss is not None:
+        return designs_within(problem, n, criterion, seed, starts, [map_loss])[0]
+    criterion = (
+        criterion.for_candidates(problem.targets) if isinstance(criterion, Static) else criterion
+    )
+    problem = _as_seen_by(criterion, problem)
+    return _design(problem, criterion, _best_indices(problem, n, criterion, seed, starts))
+
+
+def designs_within(
+    problem: DesignProblem,
+    n: int,
+    criterion: Static | Incremental,
+    seed: int,
+    starts: int | None,
+    losses: Sequence[float],
+) -> list[Design]:
+    """For each loss, the best design whose mean kriging variance is within that of the least."""
+    criterion = require_telling(criterion).for_candidates(problem.targets)
+    for_the_map = KrigingVariance(problem.targets)
+    mapping, problem = _as_seen_by(for_the_map, problem), _as_seen_by(criterion, problem)
+    check_size(problem, n)
+    objective, random = MapObjective(mapping, for_the_map), np.random.default_rng(seed)
+    best_map = telling = _best_indices(problem, n, criterion, seed, starts)
+    if n:
+        step(f"searching for the best map of {n} sites")
+        best_map = _first(
+            search_map(design_space(mapping, for_the_map), objective, n, starts, random), problem
+        )
+    found = [
+        search_within_loss(
+            problem, criterion, objective, (best_map, telling), loss, np.random.default_rng(seed)
+        )
+        for loss in losses
+    ]
+    return [_design(problem, criterion, own.sort().values) for own in found]
+
+
+def require_telling(criterion: Any) -> Static:
+    if not isinstance(criterion, Static) or isinstance(criterion, KrigingVariance | Random):
+        raise ValueError(
+            f"map_loss needs a static criterion that tells models apart, not {criterion.name!r}"
+        )
+    return criterion
+
+
+def as_map_loss(map_loss: float | None) -> float | None:
+    return None if map_loss is None else as_number(map_loss, "map_loss", least=0)
+
+
+def mean_kriging_variance(problem: DesignProblem, points: Tensor) -> Tensor:
+    """Over the field's own, at the caller's candidates, for new sites (..., n, d)."""
+    criterion = KrigingVariance(problem.targets)
+    seen = _as_seen_by(criterion, problem)
+    designs = torch.cat([seen.existing.expand(*points.shape[:-2], -1, -1), points], dim=-2)
+    return -score_designs(seen.rivals, seen.prior, designs, criterion)
+
+
+def _as_seen_by(criterion: Static | Incremental, problem: DesignProblem) -> DesignProblem:
+    problem = problem.for_criterion(criterion)
+    return (
+        problem._replace(rivals=criterion.subjects(problem.rivals))
+        if isinstance(criterion, Static)
+        else problem
+    )
+
+
+def _best_indices(
+    problem: DesignProblem, n: int, criterion: Static | Incremental, seed: int, starts: int | None
+) -> Tensor:
     check_size(problem, n)
     step(f"searching for {n} sites")
     # Starts are drawn on the host, so they are the same whatever the device.
     random = np.random.default_rng(seed)
-    nothing = problem.candidates.new_empty(1, 0, dtype=torch.long)
-    if isinstance(criterion, Static):
-        criterion = criterion.for_candidates(problem.candidates)
-        problem = problem._replace(rivals=criterion.subjects(problem.rivals))
-        found = search(problem, criterion, n, starts, random) if n else nothing
-        indices = _first(found, problem).sort().values
-        points = torch.cat([problem.existing, problem.candidates[indices]])
-        value = score_designs(problem.rivals, problem.prior, points, criterion)
-    elif criterion.needs_y:
+    if isinstance(criterion, Incremental) and criterion.needs_y:
         raise ValueError(
             f"criterion {criterion.name!r} needs observations, which a design made in advance "
             "does not have. Use simulate_sequential, Campaign or score_next"
         )
-    elif not n:
-        indices, value = nothing[0], problem.prior.new_zeros(())
-    else:
-        space = design_space(problem, criterion)
-        indices = _first(greedy(space, first_sites(space, 1, random), n), problem)
-        value = space.additions(indices[None, :-1])[0, indices[-1]]
+    if not n:
+        return problem.candidates.new_empty(0, dtype=torch.long)
+    if isinstance(criterion, Static):
+        return _first(search(problem, criterion, n, starts, random), problem).sort().values
+    space = design_space(problem, criterion)
+    return _first(greedy(space, first_sites(space, 1, random), n), problem)
+
+
+def _design(problem: DesignProblem, criterion: Static | Incremental, indices: Tensor) -> Design:
+    value = problem.prior.new_zeros(())
+    if isinstance(criterion, Static) and len(points := problem.points(indices)):
+        value = score_designs(problem.rivals, problem.prior, points, criterion)
+    elif len(indices):
+        value = design_space(problem, criterion).additions(indices[None, :-1])[0, indices[-1]]
     rows = indices if problem.rows is None else problem.rows[indices]
     return Design(problem.candidates[indices], rows, value.item())
 

@@ -11,6 +11,7 @@ from torchdisc._checks import Array, as_count, as_points, without_gradients
 from torchdisc._memory import asking_once
 from torchdisc.criteria.registry import CriterionLike, for_next_sites
 from torchdisc.inference.estimands.request import FitLike
+from torchdisc.inference.given import GivenLike
 from torchdisc.inference.posterior.posterior import Posterior
 from torchdisc.inference.verdict import FittedRivals, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike
@@ -28,7 +29,7 @@ from torchdisc.simulation.sequential_rates import (
     mean_of_sums,
 )
 from torchdisc.simulation.streams import as_seed
-from torchdisc.simulation.truths import Truth, as_truths, true_parameters
+from torchdisc.simulation.truths import Truth, as_truths, true_parameters, truths_at
 
 
 @without_gradients
@@ -38,7 +39,7 @@ def simulate_sequential(
     candidates: Array,
     sizes: Sequence[int],
     *,
-    start: Array | int,
+    start: Array | int | None = None,
     runs: int,
     seed: int = 0,
     fit: FitLike = None,
@@ -56,6 +57,7 @@ def simulate_sequential(
     cost: Array | CostFunction | None = None,
     budget: float | None = None,
     paired: bool = False,
+    given: GivenLike | None = None,
 ) -> SequentialRates:
     """Simulate experiments that each choose their own next site, as a `Campaign` would.
 
@@ -64,7 +66,7 @@ def simulate_sequential(
         candidates: The sites to choose from, (N, d).
         sizes: The numbers of sites at which a verdict is given; they count the start.
         start: The sites that every run measures first, (k, d); or how many candidates each run
-            first takes at random.
+            first takes at random. It may be left out only with `given`.
         runs: Experiments for each true model.
         seed: Fixes the draws.
         criterion: The rule that scores the next site: by default `"predictive_kl"`, or
@@ -93,6 +95,7 @@ def simulate_sequential(
         budget: What a run may spend. It stops with its verdict when it can afford no further site.
         paired: Whether a seed, a truth and a run fix the value at every candidate, so that two
             rules can be compared on the same fields.
+        given: The data in hand, (x, y), as in `simulate`. Sizes, lengths and paths leave them out.
 
     Returns:
         `SequentialRates`, with a leading axis over `sizes`.
@@ -105,13 +108,20 @@ def simulate_sequential(
         [0.9, 1.0]
     """
     at_random = as_count(start, "start") if isinstance(start, numbers.Number) else 0
-    if not at_random:
+    if start is None and given is None:
+        raise ValueError("start is missing; give the first sites, or how many to take at random")
+    if not at_random and given is None:
         as_points(start, "start")  # It may not be empty.
     spacing = Spacing(min_distance, replicates)
-    problem = as_problem(models, candidates, None if at_random else start, prior, spacing, "start")
+    start = None if at_random else start
+    problem = as_problem(models, candidates, start, prior, spacing, "start", given)
+    old = len(problem.given.x) if problem.given else 0
     if isinstance(sizes, int) or not len(sizes):
         raise ValueError(f"sizes must list one or more design sizes, not {sizes!r}")
-    wanted, count = [as_count(size, "each of sizes") for size in sizes], as_count(runs, "runs")
+    wanted, count = (
+        [as_count(size, "each of sizes", 0 if old else 1) for size in sizes],
+        as_count(runs, "runs"),
+    )
     if policy is not None and criterion is not None:
         raise ValueError("give a criterion or a policy, not both")
     rule = (
@@ -122,13 +132,13 @@ def simulate_sequential(
     strategy = as_strategy(rule, problem, q, cost, budget, paired, len(candidates))
     strategy = strategy._replace(random_start=at_random)
     procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
-    truths = [own.among(problem.all_sites) for own in as_truths(truth, models, problem.rivals)]
+    truths, shares = truths_at(as_truths(truth, models, problem.rivals), problem, procedure)
     seed = as_seed(seed)
-    simulator = simulator_for(problem, wanted, strategy, procedure)
+    simulator = simulator_for(problem, [old + size for size in wanted], strategy, procedure)
     kept: Keep = "paths" if keep else "records" if paired else "totals"
     outcomes = [simulator.run(own, range(count), seed, kept) for own in truths]
     totals, records = [own for own, _ in outcomes], [own for _, own in outcomes if own]
-    rates = _summary(totals, records, truths, problem.prior, count, wanted)
+    rates = _summary(totals, records, truths, shares, count, wanted)
     warn_about(rates, procedure)
     if cost is not None:
         rates = replace(rates, mean_cost=torch.stack([own.spent for own in totals], -1) / count)
@@ -140,10 +150,10 @@ def simulate_sequential(
     fitted = procedure.fitting and procedure.fitting.at(problem.all_sites)
     return replace(
         rates,
-        paths=every.points,
-        observations=every.y,
+        paths=every.points[:, :, old:],
+        observations=every.y[:, :, old:],
         estimates=_decoded(every.estimates, fitted) if fitted else None,
-        lengths=every.lengths,
+        lengths=every.lengths - old,
         log_posterior=every.log_posterior.movedim(2, 0),
         true_parameters=true_parameters(truths, [own.parameters for own in records]),
         spent=None if cost is None else every.spent.movedim(2, 0),

@@ -13,16 +13,17 @@ from torchdisc._progress import step
 from torchdisc.criteria.registry import CriterionLike, as_criterion, for_designs
 from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
 from torchdisc.inference.estimands.request import FitLike
+from torchdisc.inference.given import GivenLike
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike
 from torchdisc.search.discrete.design_space import DesignProblem
-from torchdisc.search.optimize import Design, NoRoomError, as_problem, best_design
+from torchdisc.search.optimize import Design, NoRoomError, as_map_loss, as_problem, best_design
 from torchdisc.search.spacing import Spacing
 from torchdisc.simulation.rates import between_designs, hit_rates, hits, warn_about
 from torchdisc.simulation.static import exact_hit_rate, static_tallies
 from torchdisc.simulation.streams import as_seed
-from torchdisc.simulation.truths import Truth, as_truths
+from torchdisc.simulation.truths import Truth, as_truths, truths_at
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,8 @@ def sample_size(
     reml: bool = False,
     verdict: VerdictRule = "bic",
     threshold: float | None = None,
+    given: GivenLike | None = None,
+    map_loss: float | None = None,
 ) -> RatedDesign:
     """The smallest design found that reaches a hit rate, by doubling the size and bisecting.
 
@@ -97,6 +100,9 @@ def sample_size(
         reml: Whether to fit by restricted maximum likelihood.
         verdict: `"bic"` charges each rival for what it fits; `"likelihood"` does not.
         threshold: The posterior that a verdict needs to count as a hit.
+        given: The data in hand, (x, y), as in `optimize` and `simulate`. If they suffice, the
+            design is empty.
+        map_loss: A limit on each design's map, as in `optimize`.
 
     Returns:
         A `RatedDesign`, which has its `hit_rate` and `stderr`.
@@ -110,29 +116,33 @@ def sample_size(
         >>> len(design.points), round(design.hit_rate, 2)
         (4, 0.95)
     """
-    problem = as_problem(models, candidates, existing, prior, Spacing(min_distance, replicates))
+    spacing, map_loss = Spacing(min_distance, replicates), as_map_loss(map_loss)
+    problem = as_problem(models, candidates, existing, prior, spacing, given=given)
     if not 0 < as_number(hit_rate, "hit_rate") < 1:
         raise ValueError(f"hit_rate must lie strictly between 0 and 1, not {hit_rate}")
     chosen, seed = as_criterion(for_designs(criterion, problem.rivals)), as_seed(seed)
     procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
     count, fewest = as_count(draws, "draws"), _fewest_sites(problem, procedure)
-    truths = as_truths(None, models, problem.rivals)
+    truths, shares = truths_at(as_truths(None, models, problem.rivals), problem, procedure)
+    problem = problem._replace(given=truths[0].given)
     limit = as_count(max_size, "max_size")
     limit = limit if replicates else min(limit, len(problem.candidates))
     tried: dict[int, RatedDesign] = {}
 
     def rated(n: int) -> RatedDesign:
         seeds = range(min(RANDOM_DESIGNS, count) if isinstance(chosen, Random) and n else 1)
-        designs = [best_design(problem, n, chosen, seed + (k << 128)) for k in seeds]
+        designs = [
+            best_design(problem, n, chosen, seed + (k << 128), None, map_loss) for k in seeds
+        ]
         points = torch.stack([torch.cat([problem.existing, own.points]) for own in designs])
         if problem.rivals[0].entries(points).shape[-2] < fewest:
             rate, stderr = (0.0 if threshold else problem.prior.max().item()), 0.0
-        elif len(problem.rivals) == 2 and procedure.is_plain:
+        elif len(problem.rivals) == 2 and procedure.is_plain and not problem.given:
             rates = exact_hit_rate(models, points, prior=prior)
             rate, stderr = _pooled(rates, torch.ones_like(rates), 0.0)
         else:
             step(f"simulating {n} sites")
-            rate, stderr = _simulated(problem, procedure, truths, points, count, seed)
+            rate, stderr = simulated_rate(problem, procedure, (truths, shares), points, count, seed)
         return RatedDesign(**vars(designs[0]), hit_rate=rate, stderr=stderr)
 
     def is_enough(n: int) -> bool:
@@ -177,16 +187,16 @@ def _fewest_sites(problem: DesignProblem, procedure: Procedure) -> int:
     return 1
 
 
-def _simulated(
+def simulated_rate(
     problem: DesignProblem,
     procedure: Procedure,
-    truths: Sequence[Truth],
+    weighted_truths: tuple[Sequence[Truth], Tensor],
     designs: Tensor,
     draws: int,
     seed: int,
 ) -> tuple[float, float]:
     """The hit rate and its standard error, with the draws shared out among designs (K, n, d)."""
-    rivals, prior, positions = problem.rivals, problem.prior, [own.rival for own in truths]
+    (truths, weights), rivals, prior = weighted_truths, problem.rivals, problem.prior
     edges = [draws * index // len(designs) for index in range(len(designs) + 1)]
     shares = [range(*pair) for pair in itertools.pairwise(edges)]
     tallies = torch.stack(
@@ -195,11 +205,11 @@ def _simulated(
             for points, share in zip(designs, shares, strict=True)
         ]
     )
-    overall = hit_rates(tallies.sum(0), draws, prior, positions)
+    overall = hit_rates(tallies.sum(0), draws, weights, [own.rival for own in truths])
     warn_about(overall, procedure)
     assert overall.stderr is not None
     counts = prior.new_tensor([len(share) for share in shares])
-    return _pooled(hits(tallies, prior) / counts, counts, overall.stderr.item())
+    return _pooled(hits(tallies, weights) / counts, counts, overall.stderr.item())
 
 
 def _pooled(rates: Tensor, draws: Tensor, least_error: float) -> tuple[float, float]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Literal
 
+import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_points, as_prior, device_of, without_gradients
@@ -11,7 +12,9 @@ from torchdisc._text import unknown
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.criteria.static.hit_rate import HitRate
 from torchdisc.inference.estimands.request import FitLike
+from torchdisc.inference.given import Given, GivenLike, as_given
 from torchdisc.inference.integral.evidence import has_unknowns
+from torchdisc.inference.trend import rivals_given
 from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike, as_stated_rivals, at_designs
 from torchdisc.models.process import GaussianProcess
@@ -73,6 +76,7 @@ def simulate(
     reml: bool = False,
     verdict: VerdictRule = "bic",
     threshold: float | None = None,
+    given: GivenLike | None = None,
 ) -> HitRates:
     """How often the verdict that `compare` would give goes to the true model.
 
@@ -93,6 +97,8 @@ def simulate(
         reml: Whether to fit by restricted maximum likelihood.
         verdict: `"bic"` charges each rival for what it fits; `"likelihood"` does not.
         threshold: The posterior that a verdict needs; by default the highest wins.
+        given: The data in hand, (x, y). Truths and their parameters then come from the posterior,
+            each field goes through the data, and the verdict rests on old and new data together.
 
     Returns:
         `HitRates` with leading shape (...).
@@ -105,16 +111,26 @@ def simulate(
     """
     check_sites(as_stated_rivals(models), designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
-    rivals = at_designs(models, designs)
+    if given is None:
+        rivals, data = at_designs(models, designs), None
+    else:
+        data = as_given(given, as_stated_rivals(models)[0], designs)
+        rivals = rivals_given(models, data[0][None], data[1][None])
+        designs = torch.cat([data[0].expand(*designs.shape[:-2], -1, -1), designs], dim=-2)
+        as_points(designs, "each design with the given sites", batched=True)
     probabilities, truths = (
         as_prior(prior, len(rivals), designs.device),
         as_truths(truth, models, rivals),
     )
     count, procedure = as_count(draws, "draws"), as_procedure(rivals, fit, reml, verdict, threshold)
+    known = Given(rivals, probabilities, *data).under(procedure) if data else None
+    truths = [own.after(known, rivals) for own in truths]
     tallies = static_tallies(
         rivals, probabilities, designs, truths, range(count), as_seed(seed), procedure, route
     )
-    rates = hit_rates(tallies, count, probabilities, [own.rival for own in truths])
+    rates = hit_rates(
+        tallies, count, known.probability if known else probabilities, [own.rival for own in truths]
+    )
     warn_about(rates, procedure)
     return rates
 
@@ -134,17 +150,22 @@ def static_tallies(
         raise unknown("route", route, ("auto", "direct", "spectral"))
     truths = [own.among(designs.flatten(0, -2)) for own in truths] if designs.numel() else truths
     designs = rivals[0].entries(designs)
+    if given := truths[0].given:
+        # As the data have them, with any outputs that are missing.
+        old = given.entries[0].expand(*designs.shape[:-2], -1, -1)
+        designs = torch.cat([old, designs[..., old.shape[-2] :, :]], dim=-2)
     positions = [truth.rival for truth in truths if truth.rival is not None]
     applies = (
         len(rivals) == 2 and procedure.is_plain and all(own.is_among(rivals) for own in truths)
     )
+    applies = applies and not given
     if route == "spectral" and not applies:
         raise ValueError(
-            "route 'spectral' needs two models, no unknowns, fit or threshold, and a truth that is "
-            "one of the two; use route 'direct'"
+            "route 'spectral' needs two models, no unknowns, fit, threshold or given, and a truth "
+            "that is one of the two; use route 'direct'"
         )
     if applies and route != "direct":
         return spectral_tallies(rivals, prior, designs, positions, draws, seed)
-    if procedure.fitting or procedure.integrates or any(truth.width for truth in truths):
+    if given or procedure.fitting or procedure.integrates or any(truth.width for truth in truths):
         return analysed_tallies(rivals, prior, designs, truths, draws, seed, procedure)
     return direct_tallies(rivals, prior, designs, truths, draws, seed, procedure.threshold)

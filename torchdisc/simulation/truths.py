@@ -12,18 +12,20 @@ from torch.nn.functional import pad
 from torchdisc import compiled
 from torchdisc._memory import join
 from torchdisc._text import unknown
-from torchdisc.gaussian.factor import SINGULAR, factorise, singular_error
+from torchdisc.gaussian.factor import SINGULAR, factorise, singular_error, whiten
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
+from torchdisc.inference.given import Given
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.parameters import by_place
+from torchdisc.inference.verdict import Procedure
 from torchdisc.models.equations.declare import has_same_equation
-from torchdisc.models.hyperparameters.parameters import as_components
 from torchdisc.models.hyperparameters.unknowns import NOISE_RATIO
 from torchdisc.models.model import ModelLike, as_process
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.rivals import in_one_space
 from torchdisc.models.stated_priors import with_ranges
+from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.simulation.keyed import KeyedNumbers, Use
 
 _MOST_UNDEFINED = 0.99
@@ -35,10 +37,32 @@ class Truth(NamedTuple):
     """Its position among the rivals, if it is one, whatever its parameters."""
     sites: Tensor | None = None
     """Entries (N, ·) at which an equation must be defined, under any parameters that are drawn."""
+    given: Given | None = None
+    """The data in hand, which are the first observations of every realisation."""
+    draws: dict[str, Tensor] | None = None
+    """If so, the values (S, k) that its parameters are drawn from."""
+
+    def after(self, given: Given | None, rivals: Sequence[GaussianProcess]) -> "Truth":
+        """As it is given the data. `rivals` are those that it was picked from."""
+        if not given:
+            return self
+        if self.rival is not None and self.process is rivals[self.rival]:
+            process, draws = given.rivals[self.rival], given.draws(self.rival)
+        else:
+            alone = Given([self.process], given.prior.new_ones(1), given.x, given.y)
+            process, draws = self.process, alone.draws(0)
+        return Truth(process, self.rival, None, given, draws or None)
 
     def among(self, sites: Tensor) -> "Truth":
         """For runs or designs at these sites (N, d)."""
         process = self.process
+        if self.draws and process.is_equation:
+            means = process.with_values(self.draws).mean(process.entries(sites)[None])
+            if not (is_defined := means.isfinite().all(-1)).any():
+                raise ValueError(f"{process.label} is NaN or infinite at some site, given the data")
+            return self._replace(
+                draws={k: v[is_defined.expand(len(v))] for k, v in self.draws.items()}
+            )
         if not (process.is_equation and process.unknowns and self.width):
             return self
         share = Integrand(process, process.unknowns, 0).undefined_share(sites[None]).item()
@@ -60,10 +84,16 @@ class Truth(NamedTuple):
     @property
     def width(self) -> int:
         """How many parameters each realisation draws. What is "any" keeps its stated value."""
+        if self.draws:
+            return 1
         return len(self.process.unknowns.axes) if self.process.unknowns else 0
 
     def drawn(self, normals: Tensor) -> GaussianProcess:
         """With parameters from the prior, one set for each row of normals (..., width)."""
+        if self.draws:
+            count = len(next(iter(self.draws.values())))
+            index = (torch.special.ndtr(normals[..., 0]) * count).long().clamp_max(count - 1)
+            return self.process.with_values({name: own[index] for name, own in self.draws.items()})
         if not self.process.unknowns:
             return self.process
         return self.process.at(self.places(normals))
@@ -95,34 +125,58 @@ class Truth(NamedTuple):
         if not self.width:
             at = marginals([self.process], normals.new_ones(1), points)
             at.require_regular(lambda _: "the design")
-            return at.mean[0].unsqueeze(-2) + (at.factor[0] @ normals).mT
+            return self._drawn_from(at.mean[0], at.factor[0], normals).mT
 
         count, n, dimension = points.shape
         kernels = compiled.kernels(
             count * normals.shape[-1] * n * n * (n + compiled.ENTRY), points, n=n
         )
-        kernels = None if self.process.is_equation else kernels
+        kernels = None if self.process.is_equation or self.given else kernels
 
         def work(part: slice) -> Tensor:
             parameters, noise = normals[:, part].T.split([self.width, n], dim=-1)
             process, sites = self.drawn(parameters), points.unsqueeze(1)
             if kernels:
                 centred = kernels.realisations(process, sites, noise, SINGULAR)
-                singular = centred[..., -1].isnan()
+                y, singular = process.mean(sites) + centred, centred[..., -1].isnan()
             else:
                 covariance = process.covariance(Pairs.within(sites))
                 lower, singular = factorise(covariance + process.noise(sites).diag_embed())
-                centred = (lower @ noise.unsqueeze(-1)).squeeze(-1)
+                y = self._drawn_from(process.mean(sites), lower, noise.unsqueeze(-1))[..., 0]
             if singular.any():
                 design, draw = singular.nonzero()[0].tolist()
                 where = "the design, at parameters drawn from its prior"
                 raise singular_error(self.drawn(parameters[draw]), points[design], where)
-            return process.mean(sites) + centred
+            return y
 
         doubles = doubles_per_design(1, n, dimension)
         if kernels and self.drawn(normals[: self.width, 0]).decay(points) is not None:
             doubles = (6 + dimension) * n
         return join(work, normals.shape[-1], count * doubles, points.device, dim=1)
+
+    def _drawn_from(self, mean: Tensor, lower: Tensor, normals: Tensor) -> Tensor:
+        """Columns (..., n, R), which start with the data in hand."""
+        mean = mean.unsqueeze(-1)
+        if not self.given:
+            return mean + lower @ normals
+        y = self.given.entries[1].unsqueeze(-1)
+        old, new = slice(len(y)), slice(len(y), None)
+        seen = whiten(lower[..., old, old], y - mean[..., old, :])
+        later = (
+            mean[..., new, :]
+            + lower[..., new, old] @ seen
+            + lower[..., new, new] @ normals[..., new, :]
+        )
+        return torch.cat([y.expand(*later.shape[:-2], -1, later.shape[-1]), later], dim=-2)
+
+
+def truths_at(
+    truths: Sequence[Truth], problem: DesignProblem, procedure: Procedure
+) -> tuple[list[Truth], Tensor]:
+    """For runs or designs among the problem's sites; and what each rival counts for, (M,)."""
+    given = problem.given and problem.given.under(procedure)
+    found = [own.after(given, problem.rivals).among(problem.all_sites) for own in truths]
+    return found, given.probability if given else problem.prior
 
 
 def as_truths(
@@ -164,10 +218,7 @@ def true_parameters(truths: Sequence[Truth], normals: Sequence[Tensor]) -> dict[
             name: parameter.tensor(own.device) for name, parameter in process.parameters.items()
         }
         if unknowns and unknowns.relative_noise:
-            ratio = unknowns.values(truth.places(own), process.parameters)[
-                process.noise_function.level
-            ]
-            values[NOISE_RATIO] = as_components(ratio, own.device)
+            values[NOISE_RATIO] = process.noise_ratio(own.device)
         each.append(by_place(process, values))
     found, absent = {}, normals[0].new_full((1,), torch.nan)
     for name in dict.fromkeys(name for own in each for name in own):

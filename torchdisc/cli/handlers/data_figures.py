@@ -1,21 +1,23 @@
-"""The pictures of `compare --plot` and `next --plot`."""
+"""The pictures of `--plot`."""
 
 from pathlib import Path
 
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchdisc import plots
 from torchdisc.analysis.comparison import Comparison
-from torchdisc.cli.field import Measurements
 from torchdisc.cli.output.study_figures import IMAGE_FORMATS, show_dates
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.model import as_process
 from torchdisc.study.file.inputs import SourcedRows
+from torchdisc.study.file.measurements import Measurements
 from torchdisc.study.file.sites import Layout
 
 _COLUMNS, _MOST_PANELS = 4, 16
+_KINDS = ("mean", "sd")
 
 
 def require_writable(path: Path | None) -> None:
@@ -86,6 +88,51 @@ def draw_next(
         ax=ax,
     )
     _name_axes(ax, candidates, layout)
+    return figure
+
+
+def map_panels(
+    columns: dict[str, Tensor], models: list[str], outputs: list[str], label: str
+) -> list[dict[str, Tensor]]:
+    """Two rows of values (P,) by their labels: means, and standard deviations."""
+    if outputs:
+        return [
+            {f"{kind} of {own}": columns[f"{own}_{kind}"] for own in outputs} for kind in _KINDS
+        ]
+    return [
+        {f"{kind} of {label}, averaged": columns[kind]}
+        | {f"{kind} under {own}": columns[f"{kind}_{own}"] for own in models}
+        for kind in _KINDS
+    ]
+
+
+def draw_field(
+    targets: SourcedRows,
+    data: SourcedRows,
+    panels: list[dict[str, Tensor]],
+    layout: Layout,
+    title: str,
+) -> Figure:
+    is_line, count = len(layout.coordinates) == 1, min(len(panels[0]), _COLUMNS)
+    figure = Figure(figsize=(11, 7) if is_line else (4.6 * count, 9), layout="compressed")
+    axes = figure.subplots(2, 1 if is_line else count, squeeze=False)
+    sites, measured = (layout.space.coordinates(own.values) for own in (targets, data))
+    for row, own in zip(axes, panels, strict=True):
+        shown = list(own.items())[:count]
+        ends = torch.stack([values for _, values in shown]).aminmax()
+        for index, (label, values) in enumerate(shown):
+            ax = row[0 if is_line else index]
+            plots.field(sites, values, measured=measured, label=label, lonlat=layout.lonlat, ax=ax)
+            if not is_line:
+                ax.locator_params(nbins=4)
+            _name_axes(ax, targets, layout)
+            ax.label_outer()
+            if is_line:
+                ax.set_ylabel(plots.literal(shown[0][0].removesuffix(", averaged")))
+                ax.legend(frameon=False)
+            elif shown[0][0].endswith(", averaged"):  # One scale, to compare the rivals by.
+                ax.collections[0].set_clim(ends.min.item(), ends.max.item())
+    figure.suptitle(plots.literal(title), fontsize="medium")
     return figure
 
 

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from dataclasses import replace
 
+from torchdisc.cli.field import with_given
 from torchdisc.cli.output.terminal import working
 from torchdisc.cli.shared import fitting_options, give_sites, load, note_unused, with_unknowns
 from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
@@ -13,15 +14,17 @@ _SECONDS_PER_DRAW = 2e-4  # Of one core, at all the sizes that are tried.
 
 
 def size(given: Namespace) -> None:
-    loaded = load(given, read_study(given.study), given.errors)
-    spec = with_unknowns(loaded.study, given, loaded.candidates, loaded.layout, None)
+    loaded = load(given, with_given(read_study(given.study), given.given, given))
+    spec = with_unknowns(loaded.study, given, loaded.candidates, loaded.layout, loaded.given)
     models, fitting = loaded.models(spec), fitting_options(spec, given)
     seconds = search_seconds(len(loaded.candidates.values))
     if given.fit or spec.has_unknowns:
         seconds += len(models) * given.draws * _SECONDS_PER_DRAW
-    problem = replace(loaded, device=choose_device(given.device, seconds)).problem(models)
+    device = choose_device(given.device, seconds)
+    problem = replace(loaded, device=device).problem(models, fitting["fit"])
+    data = problem.given
     note_unused(spec, given, ["truth", "start", "starts"])
-    sites = "new sites" if loaded.existing else "sites"
+    sites = "new sites" if len(problem.existing) else "sites"
 
     def give(design: RatedDesign, reached: bool) -> None:
         n, error = len(design.points), f" ± {design.stderr:.4f}" if design.stderr else " (exact)"
@@ -41,7 +44,9 @@ def size(given: Namespace) -> None:
                 criterion=given.criterion,
                 draws=given.draws,
                 max_size=given.max_size,
-                existing=problem.existing,
+                existing=problem.existing[len(data.x) if data else 0 :],
+                given=(data.x, data.y) if data else None,
+                map_loss=given.map_loss,
                 min_distance=spec.study.min_distance,
                 replicates=spec.study.repeat_sites,
                 prior=problem.prior,

@@ -4,11 +4,13 @@ from argparse import Namespace
 from contextlib import closing
 from pathlib import Path
 
+from torchdisc.cli.field import with_given
 from torchdisc.cli.output.messages import note, say
 from torchdisc.cli.output.terminal import ProgressReporter
 from torchdisc.study.devices import choose_device
 from torchdisc.study.file.loading import load_study
 from torchdisc.study.file.reading import read_study
+from torchdisc.study.file.schema import Study
 from torchdisc.study.folder import shards
 from torchdisc.study.folder.folder import StudyFolder
 from torchdisc.study.launch import own_rank
@@ -25,7 +27,9 @@ def run(given: Namespace) -> None:
             _dry_run(given, folder, part)
         return
     with closing(ProgressReporter()) as reporter:
-        finished = run_study(given.study, folder, given.device, part, reporter)
+        finished = run_study(
+            given.study, folder, given.device, part, reporter, lambda study: _amended(study, given)
+        )
     if finished and part:
         note(f"shard {given.shard} is finished; once all are, run: torchdisc merge {folder}")
     elif finished:
@@ -36,8 +40,14 @@ def merge(given: Namespace) -> None:
     _report(shards.merge(given.folders, given.out or given.folders[0]))
 
 
+def _amended(study: Study, given: Namespace) -> Study:
+    if given.errors and not given.given:
+        raise ValueError("--errors belongs to --given; the candidates' is a key of the study")
+    return with_given(study, given.given, given)
+
+
 def _dry_run(given: Namespace, folder: Path, part: shards.Shard | None) -> None:
-    study, notes = read_study(given.study), []
+    study, notes = _amended(read_study(given.study), given), []
     if study.imports:
         lines = describe_imports(study, given.study.parent)
     else:

@@ -3,7 +3,13 @@
 import pandas as pd
 
 from torchdisc.cli.output.messages import note
-from torchdisc.cli.output.study_figures import draw_designs, draw_hit_rates, draw_sequential, save
+from torchdisc.cli.output.study_figures import (
+    draw_designs,
+    draw_hit_rates,
+    draw_sequential,
+    draw_trade_off,
+    save,
+)
 from torchdisc.cli.output.terminal import print_table
 from torchdisc.study.folder.folder import OUTPUTS, StudyFolder
 from torchdisc.study.folder.tabulation import key_columns, simulation_kinds, tabulate, write_tables
@@ -20,6 +26,8 @@ def report(store: StudyFolder) -> None:
     table = results.results
     if "log_score" in table:
         save(draw_sequential(table, plan), folder / "sequential.png")
+    if "kriging_variance" in table:
+        save(draw_trade_off(table, plan), folder / "trade_off.png")
 
     keys = key_columns(plan)[:-1]
     for prefix, parameters in simulation_kinds(plan):
@@ -44,6 +52,11 @@ def report(store: StudyFolder) -> None:
             _print_by_size(table, keys, f"{prefix}wrong", f"Wrong verdicts at {threshold:g}")
             if any(cell.sequential for cell in plan.cells):
                 _print_by_size(table, keys, f"{prefix}mean_size", "Sites taken, on average", ".2f")
+    if "kriging_variance" in table:
+        title = "Mean kriging variance, over the field's variance"
+        _print_by_size(
+            table.dropna(subset="kriging_variance"), keys, "kriging_variance", title, ".4f"
+        )
     if "unsettled" in table and (unsettled := table["unsettled"].sum()):
         note(f"{unsettled:,} evidences did not reach their tolerance; results.csv has them by row")
     if "failed_fits" in table:

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchdisc import plots
+from torchdisc.plots.maps import rate_by_variance
 from torchdisc.plots.runs import band
 from torchdisc.study.folder.files import write_atomically
 from torchdisc.study.folder.tabulation import key_columns, simulation_kinds
@@ -76,6 +77,20 @@ def draw_sequential(table: pd.DataFrame, plan: Plan) -> Figure:
         ax.legend([], []).remove()
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.suptitle(plots.literal(", ".join(f"{key} = {table[key].iloc[0]:g}" for key in keys)))
+    return figure
+
+
+def draw_trade_off(table: pd.DataFrame, plan: Plan) -> Figure:
+    """A line for each size, for the first combination and replicate."""
+    keys, (prefix, kind) = key_columns(plan)[:-2], simulation_kinds(plan)[-1]
+    first = table[(table[keys] == table[keys].iloc[0]).all(axis=1)]
+    figure = Figure(figsize=(7.5, 5), layout="constrained")
+    ax, columns = figure.subplots(), ["kriging_variance", f"{prefix}hit_rate", f"{prefix}stderr"]
+    for n, own in first.dropna(subset=columns).groupby("n"):
+        variance, rate, stderr = own[columns].to_numpy(float).T
+        rate_by_variance(variance, rate, stderr, list(own["criterion"]), f"n = {n}", ax)
+    settings = [f"{key} = {table[key].iloc[0]:g}" for key in keys]
+    ax.set_title(plots.literal(", ".join([*settings, f"parameters {kind}"])), fontsize="medium")
     return figure
 
 

@@ -16,6 +16,7 @@ class SpaceFilling(Static):
     name = "space_filling"
     needs_regular = False
     integrates = True
+    reads_values = False
 
     def __call__(self, at: Marginals) -> Tensor:
         points = at.points[:, :: len(at.rivals[0].outputs) or 1]
@@ -31,6 +32,7 @@ class Random(Static):
     name = "random"
     needs_regular = False
     integrates = True
+    reads_values = False
 
     def __call__(self, at: Marginals) -> Tensor:
         return at.points.new_zeros(len(at.points))

@@ -40,7 +40,7 @@ class Nodes:
         for index, own in enumerate(integrands):
             dimension = len(own.unknowns.axes)
             count = _NODES if dimension else 1
-            u = own.unknowns.quantile(_even_points(count, dimension, prior.device))
+            u = own.unknowns.quantile(even_points(count, dimension, prior.device))
             self._processes.append((own.process.at(u), count))
             owners += [index] * count
         owner = torch.tensor(owners, device=prior.device)
@@ -269,6 +269,6 @@ def _of_equations(at: Marginals) -> Tensor:
     return join(work, len(at.points), doubles, device)
 
 
-def _even_points(count: int, dimension: int, device: torch.device) -> Tensor:
+def even_points(count: int, dimension: int, device: torch.device) -> Tensor:
     """Sobol points, each moved to the middle of its stratum on every axis."""
     return ((sobol(count, dimension, device) * count).floor() + 0.5) / count

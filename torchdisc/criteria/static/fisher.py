@@ -39,6 +39,7 @@ class Ds(Static):
 
     name = "ds"
     updates = "additions"
+    reads_values = False
 
     def __init__(
         self, interest: Sequence[str] = ("nu",), nuisance: Sequence[str] = ("lengthscale",)
@@ -61,7 +62,7 @@ class Ds(Static):
             raise ValueError(
                 f"ds names a hyperparameter twice among interest and nuisance: {names}"
             )
-        return [_Derivative(process, own, k) for own in parameters for k in range(own.size)]
+        return [Derivative(process, own, k) for own in parameters for k in range(own.size)]
 
     def __call__(self, at: Marginals) -> Tensor:
         return self._schur_determinant(_information(at), at.rivals[0])
@@ -101,7 +102,7 @@ def _information(at: Marginals) -> Tensor:
 
 
 @dataclass(frozen=True)
-class _Derivative:
+class Derivative:
     """The derivative of a process's covariance in one component of one value."""
 
     process: GaussianProcess

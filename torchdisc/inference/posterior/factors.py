@@ -105,11 +105,14 @@ class Factors:
         self.rows.filled, self.rows.edition = n, self.rows.edition + 1
         return Factors(self.rows, n, self.log_det.clone(), self.triangle.clone(), self.rows.edition)
 
-    def emptied(self, count: int) -> "Factors":
-        """As `empty`, for up to as many data sets, in this memory, whose last user is done."""
-        rows = _Rows(self.rows.lower[:count], self.rows.whitened[:count])
-        log_det, triangle = self.log_det[:count], self.triangle[:count]
-        return Factors(rows, 0, torch.zeros_like(log_det), torch.zeros_like(triangle))
+    def restarted(self, count: int, start: "Factors") -> "Factors":
+        """Copies of one data set's factors, in this memory, whose last user is done."""
+        rows, n = _Rows(self.rows.lower[:count], self.rows.whitened[:count], start.n), start.n
+        rows.lower[:, : _start(n)] = start.rows.lower[:, : _start(n)]
+        rows.whitened[:, :n] = start.rows.whitened[:, :n]
+        return Factors(
+            rows, n, start.log_det.repeat(count, 1), start.triangle.repeat(count, 1, 1, 1)
+        )
 
     def of(self, data_sets: slice | Tensor) -> "Factors":
         """Those of some of the data sets. A slice shares their memory, and is for reading only."""

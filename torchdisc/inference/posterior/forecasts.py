@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdisc._memory import MAX_COLUMNS, join_fields
+from torchdisc._memory import MAX_COLUMNS, join_fields, stretch
+from torchdisc._progress import step
 from torchdisc.gaussian.factor import factorise
 from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.inference.posterior.conditioned import Conditioned, Forecast
@@ -21,6 +22,7 @@ from torchdisc.inference.verdict import posterior
 FEW_VALUES = 16
 """Of each rival, for the predictions of a sequential run."""
 
+_MANY_SITES = 10_000
 _LOWEST = -1e300  # Stands for the logarithm of 0, and leaves no NaN in a gradient.
 
 
@@ -161,8 +163,19 @@ class Forecaster:
         """Run `work` on the sites in chunks, and join its results along their last axes."""
         count = max(len(self.share), len(sites.points))
         doubles = count * sum(rival.doubles_per_site(sites) for rival in self.rivals)
+
+        def reported(part: slice) -> tuple[Tensor, ...]:
+            if (
+                sites.size >= _MANY_SITES
+                and 100 * part.stop // sites.size > 100 * part.start // sites.size
+            ):
+                step(f"predicting at site {part.start + 1:,} of {sites.size:,}")
+            return work(sites.columns(part))
+
+        # Each chunk reads all the factors, so with large ones it pays to go beyond the cache.
+        doubles //= stretch(min(16, 1 + self.state.design.size // 128), self.share.device)
         return join_fields(
-            lambda part: work(sites.columns(part)),
+            reported,
             sites.size,
             doubles,
             self.share.device,

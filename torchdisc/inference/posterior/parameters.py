@@ -36,6 +36,18 @@ def parameter_draws(
     return _on_axes(rival, u) | _closed_forms(rival, u, x, y, 1, random)
 
 
+def even_points(rival: RivalPosterior, count: int) -> Tensor:
+    """Points u (B, count, p), spread evenly over the posterior."""
+    axes, device = rival.integrand.unknowns.axes, rival.log_mass.device
+    return _points(rival, sobol(count, 1 + len(axes), device))
+
+
+def even_draws(rival: RivalPosterior, x: Tensor, y: Tensor, count: int) -> dict[str, Tensor]:
+    """As `parameter_draws`, at `even_points`."""
+    u = even_points(rival, count)
+    return _on_axes(rival, u) | _closed_forms(rival, u, x, y, 1, np.random.default_rng(0))
+
+
 class ParameterSummary(NamedTuple):
     """Of one rival and one data set, by parameter."""
 
@@ -49,7 +61,7 @@ class ParameterSummary(NamedTuple):
 
 def summarise_parameters(rival: RivalPosterior, x: Tensor, y: Tensor) -> ParameterSummary:
     integrand, random = rival.integrand, np.random.default_rng(0)
-    u = _points(rival, sobol(_POINTS, 1 + len(integrand.unknowns.axes), y.device))
+    u = even_points(rival, _POINTS)
     # Each of these points takes a factorisation: about a second for all.
     some = max(32, min(2048, 2 ** int(np.log2(max(2e10 / y.shape[-1] ** 3, 1)))))
     has_circles = not rival.values.is_smooth and bool(integrand.sampling.circles)

@@ -190,8 +190,8 @@ def _constant(name: str, value: float, prior: Any) -> Parameter:
     )
     if isinstance(prior, Distribution) and type(prior) is not Uniform:
         # On a log scale, a prior is resolved near zero too.
-        is_positive = torch.as_tensor(getattr(prior.support, "lower_bound", -1.0), device=CPU) >= 0
-        return replace(own, transform=Transform.LOG) if is_positive.all() else own
+        lowest = torch.as_tensor(getattr(prior.support, "lower_bound", -1.0), device=CPU)
+        return replace(own, transform=Transform.LOG) if (lowest >= 0).all() else own
     # A range that is widened keeps its sign, since a pole often lies beyond zero.
     is_positive = prior is not None and not isinstance(prior, str) and _typical(prior).min() >= 0
     return replace(own, constraint=(0.0, math.inf)) if is_positive else own

@@ -10,12 +10,14 @@ from torch import Tensor
 from torchdisc._memory import join, join_columns
 from torchdisc.criteria.base import Incremental, Static, without_nan
 from torchdisc.criteria.next_site import extra_fields, kriging_scores
+from torchdisc.criteria.static.baselines import Random, SpaceFilling
 from torchdisc.criteria.static.divergence import KL
 from torchdisc.criteria.static.evidence import EvidenceCriterion
 from torchdisc.gaussian.factor import SINGULAR, diagonal
 from torchdisc.gaussian.kriging import Kriging, doubles_per_candidate
 from torchdisc.gaussian.lookup import CovarianceTable
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design, marginals
+from torchdisc.inference.given import Given
 from torchdisc.models.process import GaussianProcess, has_equations
 from torchdisc.models.space import Space
 from torchdisc.search.ranking import leading, level
@@ -24,6 +26,7 @@ from torchdisc.search.spacing import Spacing
 
 _SCREENING_WORK = 200_000
 _MIN_SCREENED = 32
+_LEAST_PROBABILITY = 1e-6  # So that a criterion still ranks designs once the data are decisive.
 _MOST_TRIED = 256  # Of the candidates for one place, where each costs a whole evaluation.
 
 
@@ -41,10 +44,49 @@ class DesignProblem(NamedTuple):
     """Of the candidates among the caller's, (N,), if some of those have been left out."""
     guides: dict[str, Any] | None = None
     """Where searches of this one problem leave the `kl` optima that they start from."""
+    given: Given | None = None
+    """The data in hand, whose sites are the first of the existing ones."""
+    all_candidates: Tensor | None = None
+    """The caller's, if some have been left out."""
 
     @property
     def space(self) -> Space:
         return self.spacing.space
+
+    def rows_of(self, designs: Tensor) -> Tensor:
+        """Among `all_sites`, of the existing sites and then the candidates (..., n)."""
+        count = len(self.candidates)
+        existing = torch.arange(count, count + len(self.existing), device=designs.device)
+        return torch.cat([existing.expand(*designs.shape[:-1], -1), designs], dim=-1)
+
+    def points(self, designs: Tensor) -> Tensor:
+        """The sites themselves, (..., E + n, d)."""
+        existing = self.existing.expand(*designs.shape[:-1], -1, -1)
+        return torch.cat([existing, self.candidates[designs]], dim=-2)
+
+    def for_criterion(self, criterion: Static | Incremental) -> "DesignProblem":
+        """With what the data in hand say worked into the rivals and their probabilities."""
+        if not (given := self.given) or isinstance(criterion, Random | SpaceFilling):
+            return self
+        prior = given.probability.clamp_min(_LEAST_PROBABILITY)
+        problem = self._replace(prior=prior / prior.sum(), given=None, guides=None)
+        if isinstance(criterion, Static) and not criterion.reads_values:
+            rivals, existing = given.informed(), self.existing
+        else:
+            rivals, existing = given.conditioned(), self.existing[len(given.x) :]
+        return problem._replace(rivals=[own.typical() for own in rivals], existing=existing)
+
+    def clear_of_given(self) -> "DesignProblem":
+        """Without the candidates that are too close to the data in hand."""
+        if not (given := self.given):
+            return self
+
+        def clashes(part: slice) -> Tensor:
+            return self.spacing.clash(self.space.distances(given.x, self.candidates[part])).any(0)
+
+        return self._only(
+            ~join_columns(clashes, len(self.candidates), given.x.numel(), given.x.device)
+        )
 
     def without_recorded(self) -> "DesignProblem":
         """Without the candidates that existing sites stand for, but were rounded away from."""
@@ -55,12 +97,22 @@ class DesignProblem(NamedTuple):
         gaps = self.space.distances(self.existing, self.candidates[taken])
         is_kept = torch.ones_like(self.candidates[:, 0], dtype=torch.bool)
         is_kept[taken] = self.spacing.clash(gaps).any(0)  # The spacing already bars those.
+        return self._only(is_kept)
+
+    def _only(self, is_kept: Tensor) -> "DesignProblem":
         if is_kept.all():
             return self
         if not is_kept.any():
             raise ValueError("every candidate is among the existing sites; add candidates")
         rows = is_kept.nonzero().squeeze(-1) if self.rows is None else self.rows[is_kept]
-        return self._replace(candidates=self.candidates[is_kept], rows=rows)
+        return self._replace(
+            candidates=self.candidates[is_kept], rows=rows, all_candidates=self.targets
+        )
+
+    @property
+    def targets(self) -> Tensor:
+        """What a map or a mean over the candidates is taken at."""
+        return self.candidates if self.all_candidates is None else self.all_candidates
 
     @property
     def all_sites(self) -> Tensor:
@@ -135,7 +187,7 @@ class DesignSpace:
         return scores[:, len(self._existing) :]
 
     def marginals(self, designs: Tensor) -> Marginals:
-        rows, known, problem = self._rows(designs), self._covariances, self.problem
+        rows, known, problem = self.problem.rows_of(designs), self._covariances, self.problem
         if self._latest and torch.equal(rows, self._latest[0]):
             return self._latest[1]
         self._latest, matrices = None, known.block(rows, rows)[0]
@@ -153,7 +205,7 @@ class DesignSpace:
     ) -> tuple[Kriging, Tensor]:
         """The designs beside candidates (B, P) or a slice of all, and their clashes (B, n, P)."""
         known = self._covariances
-        crosses, distance = known.block(self._rows(designs), columns)
+        crosses, distance = known.block(self.problem.rows_of(designs), columns)
         shape = (self._fields, len(designs), crosses.shape[-1])
         means, variances = (
             moment[:, columns].reshape(self._fields, -1, shape[-1]).expand(shape)
@@ -198,9 +250,6 @@ class DesignSpace:
             criterion.name, join(of_designs, len(designs), doubles * count, self.device)
         )
 
-    def _rows(self, designs: Tensor) -> Tensor:
-        return torch.cat([self._existing.expand(len(designs), -1), designs], dim=-1)
-
     def _size(self, designs: Tensor) -> int:
         return len(self._existing) + designs.shape[-1]
 
@@ -213,12 +262,12 @@ class WholeDesigns(DesignSpace):
         return "none"
 
     def marginals(self, designs: Tensor) -> Marginals:
-        rivals, points = self.problem.rivals, self._points[self._rows(designs)]
+        rivals, points = self.problem.rivals, self._points[self.problem.rows_of(designs)]
         return marginals(rivals, self.problem.prior, points, self._all_fields[len(rivals) :])
 
     def additions(self, designs: Tensor) -> Tensor:
         scores = self.positions.new_full((len(designs), self.count), -torch.inf)
-        is_free = ~self.clashes(self._points[self._rows(designs)])
+        is_free = ~self.clashes(self._points[self.problem.rows_of(designs)])
         if self.count > _MOST_TRIED and self.static.integrates:
             # Each design tries another part of them, so that a search sees all in time.
             stride, numbers = (

@@ -10,6 +10,7 @@ from torchdisc.criteria.base import Static
 from torchdisc.criteria.static.baselines import Random, SpaceFilling
 from torchdisc.criteria.static.divergence import KL
 from torchdisc.criteria.static.evidence import EvidenceCriterion
+from torchdisc.criteria.static.kriging_variance import KrigingVariance
 from torchdisc.criteria.worst_case import WorstCase
 from torchdisc.models.process import has_equations
 from torchdisc.search.discrete import starts
@@ -17,6 +18,7 @@ from torchdisc.search.discrete.baselines import random_design, space_filling_des
 from torchdisc.search.discrete.design_space import DesignProblem, DesignSpace, design_space
 from torchdisc.search.discrete.evidence import search_evidence
 from torchdisc.search.discrete.exchange import exchange
+from torchdisc.search.discrete.maps import MapObjective, search_map
 
 _STARTS = {"swaps": 32, "additions": 4, "none": 2}
 _FULL_EFFORT_CANDIDATES = 4000  # With more candidates, the default number of starts falls.
@@ -37,6 +39,8 @@ def search(
     space = design_space(problem, criterion)
     if isinstance(criterion, EvidenceCriterion) and not has_equations(problem.rivals):
         return search_evidence(space, n, count, random)
+    if isinstance(criterion, KrigingVariance):
+        return search_map(space, MapObjective(problem, criterion), n, count, random)
     if isinstance(criterion, Random):
         return random_design(space, n, random)
     if isinstance(criterion, SpaceFilling):

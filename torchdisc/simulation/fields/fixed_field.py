@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import MAX_SITES
-from torchdisc._memory import join_fields
-from torchdisc.gaussian.factor import diagonal, factorise
+from torchdisc._memory import join, join_fields
+from torchdisc.gaussian.factor import diagonal, factorise, whiten
 from torchdisc.inference.sobol import sobol
 from torchdisc.models.equations.outputs import OutputProcess
 from torchdisc.models.pairs import Pairs
@@ -79,6 +79,7 @@ class FieldSource:
         )
         firsts = torch.cat([numbers[:count], is_same.byte().argmax(-1)])
         distinct, self._places = firsts.unique(return_inverse=True)
+        self._whole_truth, self._candidates = truth, count
         process, self._width = truth.process, max(len(truth.process.outputs), 1)
         self._mixing = torch.eye(self._width, dtype=everywhere.dtype, device=everywhere.device)
         if isinstance(process, OutputProcess) and process.correlation is not None:
@@ -122,8 +123,35 @@ class FieldSource:
             work, len(parameters), doubles / (8 if graph else 1), sites.device
         )
         values, deviation = (own.unflatten(-1, (-1, self._width)) for own in (values, deviation))
-        mixing = self._mixing.expand(len(values), -1, -1)
-        return FixedField(values, deviation, mixing, numbers, self._places)
+        field = FixedField(
+            values, deviation, self._mixing.expand(len(values), -1, -1), numbers, self._places
+        )
+        return (
+            self._through_the_data(field, parameters)
+            if truth.given and truth.process.has_kernel
+            else field
+        )
+
+    def _through_the_data(self, field: FixedField, parameters: Tensor) -> FixedField:
+        """Add the kriging of the data less its own measurements there (Matheron's rule)."""
+        truth, sites = self._whole_truth, self._sites[None, None]
+        assert truth.given
+        (x, y), first = truth.given.entries, self._candidates
+        path = torch.arange(first, first + len(truth.given.x), device=y.device).expand(
+            len(parameters), -1
+        )
+        own = torch.stack([field.measured(path[:, : k + 1]) for k in range(path.shape[-1])], dim=1)
+        points = x[None, None]
+
+        def work(part: slice) -> Tensor:
+            process = truth.drawn(parameters[part, None]) if truth.width else truth.process
+            matrices = process.covariance(Pairs.within(points)) + process.noise(points).diag_embed()
+            lower, gaps = factorise(matrices).lower, (y - own[part].flatten(1))[:, None, :, None]
+            weights = torch.linalg.solve_triangular(lower.mT, whiten(lower, gaps), upper=True)
+            return (weights.mT @ process.covariance(Pairs(points, sites)))[:, 0, 0]
+
+        shift = join(work, len(parameters), 4 * len(y) * (len(y) + len(self._sites)), y.device)
+        return field._replace(values=field.values + shift.view_as(field.values))
 
     @cached_property
     def _shared(self) -> tuple[Tensor, Tensor]:

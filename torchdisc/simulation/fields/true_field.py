@@ -21,6 +21,7 @@ class SharedFields:
     def __init__(self, truth: Truth | None, problem: DesignProblem, rivals_are_known: bool) -> None:
         tracked = list(problem.rivals) if rivals_are_known else []
         self.truth, self.sites, self.space = truth, problem.all_sites, problem.space
+        self.given = problem.given.y if problem.given else problem.prior[:0]
         self.source = None if not truth or truth.width else truth.rival
         if truth and not truth.width and not (rivals_are_known and truth.is_among(tracked)):
             self.source = len(tracked)
@@ -61,7 +62,9 @@ class TrueField:
     def measure(self, path: Tensor) -> tuple[Tensor, Tensor]:
         """What is seen at the last of each run's sites (R, n), and its distances from all."""
         shared, site, row = self._shared, path[:, -1], path[:, -1:]
-        if isinstance(self._drawn, FixedField):
+        if path.shape[-1] <= len(shared.given):
+            y = shared.given[path.shape[-1] - 1].expand(len(path), *shared.given.shape[1:])
+        elif isinstance(self._drawn, FixedField):
             y = self._drawn.measured(path)
         else:
             mean, variance = (moment[shared.source or 0] for moment in self.krigings[-1].at(site))

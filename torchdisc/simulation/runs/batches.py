@@ -82,7 +82,10 @@ class SequentialRuns:
     ) -> None:
         self._sizes, self._strategy, self._size = sizes, strategy, max(sizes)
         if min(sizes) < (start := len(problem.existing) + strategy.random_start):
-            raise ValueError(f"sizes count the {start} sites of start, so none can be {min(sizes)}")
+            old = len(problem.given.x) if problem.given else 0
+            raise ValueError(
+                f"sizes count the {start - old} sites of start, so none can be {min(sizes) - old}"
+            )
         self._integrands: list[Integrand] = []
         check_size(problem, self._size - len(problem.existing))
         self._threshold, self._tables, self._state_doubles, fewest = procedure.threshold, None, 0, 1
@@ -166,7 +169,7 @@ class SequentialRuns:
             return _World(truth, fields, FieldSource(truth, problem), None)
         fields, whole = SharedFields(truth, problem, self._is_known), None
         is_plain = self._is_known and strategy.q == 1 and strategy.cost is None
-        is_plain = is_plain and not strategy.random_start
+        is_plain = is_plain and not (strategy.random_start or problem.given)
         if (
             is_plain
             and isinstance(rule, Incremental)

@@ -41,6 +41,7 @@ from torchdisc.simulation.runs.run_posterior import Evidences, Reader
 TOLERANCE = 0.1
 """On the estimated error of a log evidence in a run. A rule that exceeds it is moved."""
 
+_SETTLED = 0.005  # The error that the data in hand may leave, so that further rows have room.
 _DEGENERATE = 0.2  # The error at which a sample is moved: some 25 effective values are left.
 
 _SHORTLIST = 16
@@ -66,12 +67,24 @@ class PriorTables:
             numbers=torch.arange(len(points), device=points.device)[None]
         )
         self._memory: list[Factors] = []
+        # The data in hand are the same in every run, and so are taken in only once.
+        self._y = problem.given.y[None] if problem.given else points.new_empty(1, 0)
+        first = len(problem.candidates)
+        self._design = self.sites.columns(slice(first, first + self._y.shape[-1]))
         self._rivals = []
         for integrand in integrands:
             values = prior_values(integrand, points)
-            table = kernel_table(integrand, values.u[0], points, len(problem.candidates))
-            weight = values.log_weight
-            self._rivals.append(RivalPosterior(integrand, values, weight, None, weight, table))
+            weight, terms = values.log_weight, self.sites.basis.shape[-1]
+            factors = Factors.empty(points, 1, weight.shape[-1], terms, self._design.size)
+            rival = RivalPosterior(integrand, values, weight, factors, weight)
+            if problem.given:
+                rival = rival.extended(self._design.columns(slice(0)), self._design, self._y)
+                if rival.error > _SETTLED:
+                    rival = rival.moved(
+                        self._y.new_zeros(1, dtype=torch.long), self._design, self._y, _SETTLED
+                    )
+            table = kernel_table(integrand, rival.values.u[0], points, first)
+            self._rivals.append(replace(rival, table=table))
 
     @property
     def seldom_move(self) -> bool:
@@ -85,7 +98,7 @@ class PriorTables:
         self._memory = []
 
     def state(self, runs: int, size: int) -> PosteriorState:
-        """Of runs that have no observation yet, with room for `size`. It ends any earlier state,
+        """Of runs that have only the data in hand, with room for `size`. It ends any earlier state,
         whose memory it takes over: fresh memory would add a tenth to the time on a CPU."""
         like, terms = self.problem.prior, self.sites.basis.shape[-1]
         if not self._memory or len(self._memory[0].log_det) < runs or self._memory[0].room != size:
@@ -93,11 +106,17 @@ class PriorTables:
             counts = (rival.log_mass.shape[-1] for rival in self._rivals)
             self._memory = [Factors.empty(like, runs, count, terms, size) for count in counts]
         rivals = [
-            replace(rival, log_mass=rival.log_mass.expand(runs, -1), factors=own.emptied(runs))
+            replace(
+                rival,
+                log_mass=rival.log_mass.expand(runs, -1),
+                factors=own.restarted(runs, rival.factors),
+            )
             for rival, own in zip(self._rivals, self._memory, strict=True)
+            if rival.factors
         ]
-        design, y = self.sites.columns(slice(0)), like.new_empty(runs, 0)
-        return PosteriorState(rivals, like, design, y, *self._basis)
+        assert self._design.numbers is not None
+        design = self.sites.picked(self._design.numbers.expand(runs, -1))
+        return PosteriorState(rivals, like, design, self._y.expand(runs, -1), *self._basis)
 
 
 def doubles_per_run(integrands: Sequence[Integrand], sites: Tensor, size: int) -> int:
@@ -129,7 +148,7 @@ class IntegratingAnalyst:
         self._limits = self._state.y.new_tensor(self._lowest).unsqueeze(-1).repeat(1, runs)
 
     def observe(self, path: Tensor, y: Tensor) -> Tensor | None:
-        if path.shape[-1] < self._tables.opening:
+        if path.shape[-1] < max(self._tables.opening, self._state.design.size + 1):
             return None
         new = slice(self._state.design.size, None)
         sites = self._tables.sites.picked(path[self._held, new])

@@ -23,7 +23,7 @@ from torchdisc.simulation.rates import Count
 from torchdisc.simulation.runs.batches import Keep, SequentialRuns
 from torchdisc.simulation.runs.outcomes import Records, Totals
 from torchdisc.simulation.runs.strategy import LOOKAHEAD, Strategy
-from torchdisc.simulation.truths import Truth
+from torchdisc.simulation.truths import Truth, truths_at
 
 _FIXED_SHARES = (0.0, 0.3, 0.6, 1.0)
 _QUICK_PILOT, _PILOT = 4000, 250  # Runs for each truth.
@@ -100,15 +100,14 @@ def _pilot(problem: DesignProblem, plan: Tensor, size: int, procedure: Procedure
     strategy = Strategy(rule_after_the_plan(problem, procedure))
     runs, total = _runs(problem, plan, size, strategy, procedure), problem.prior.new_zeros(())
     count = _QUICK_PILOT if _is_quick(problem, procedure) else _PILOT
-    for index, rival in enumerate(problem.rivals):
-        totals = runs.run(
-            Truth(rival, index).among(problem.all_sites), range(count), _PILOT_SEED, "totals"
-        )[0]
+    truths = [Truth(rival, index) for index, rival in enumerate(problem.rivals)]
+    for truth, share in zip(*truths_at(truths, problem, procedure), strict=True):
+        totals = runs.run(truth, range(count), _PILOT_SEED, "totals")[0]
         # A true posterior's leader is right as often as it says, and that varies far less.
         hits = totals.calibration[0, :, 1].sum()
         if procedure.fitting or procedure.threshold:
-            hits = totals.tallies[0, index, Count.VERDICTS]
-        total = total + problem.prior[index] * hits
+            hits = totals.tallies[0, truth.rival, Count.VERDICTS]
+        total = total + share * hits
     return total
 
 

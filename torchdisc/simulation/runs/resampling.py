@@ -19,6 +19,7 @@ from torchdisc.inference.posterior.predictions import Predictions, doubles_per_r
 from torchdisc.inference.posterior.rival import RivalPosterior
 from torchdisc.inference.posterior.sites import rows_of
 from torchdisc.inference.posterior.state import PosteriorState, sites_in_basis, trend_basis
+from torchdisc.models.equations.outputs import by_output, observed
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.ranking import leading
 from torchdisc.simulation.rates import Count
@@ -48,11 +49,14 @@ class ResamplingAnalyst:
             trend_basis(integrands[0], problem.all_sites[None]),
         )
         self._held = torch.arange(runs, device=self._sites.device)
-        self._path, self._y = self._held.new_empty(runs, 0), self._sites.new_empty(runs, 0)
+        self._path, self._y = (
+            self._held.new_empty(runs, 0),
+            by_output(problem.rivals[0], self._sites.new_empty(runs, 0)),
+        )
         self._latest: PosteriorState | None = None
 
     def observe(self, path: Tensor, y: Tensor) -> None:
-        self._path, self._y = path, y.flatten(1)
+        self._path, self._y = path, y
 
     def retire(self, going: Tensor) -> None:
         rows = going[self._held].nonzero().squeeze(-1)
@@ -87,11 +91,10 @@ class ResamplingAnalyst:
     @property
     def _state(self) -> PosteriorState:
         before, y, problem = self._latest, self._y[self._held], self._problem
-        if before and before.y.shape == y.shape:
+        if before and before.y.shape == y.flatten(1).shape:
             return before
-        design = sites_in_basis(
-            self._integrands[0], self._basis[0], self._sites[self._path[self._held]]
-        )
+        x, y = observed(problem.rivals[0], self._sites[self._path[self._held]], y)
+        design = sites_in_basis(self._integrands[0], self._basis[0], x)
         if not has_unknowns(problem.rivals):
             self._latest = PosteriorState.given(problem.rivals, problem.prior, design.points, y)
             return self._latest

@@ -4,9 +4,10 @@ import hashlib
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,9 +16,16 @@ from torchdisc._checks import CPU, as_points
 from torchdisc.models.model import Model, as_rivals
 from torchdisc.search.optimize import DesignProblem, as_problem
 from torchdisc.search.spacing import Spacing
-from torchdisc.study.file.alignment import aligned
-from torchdisc.study.file.building import build_models, build_prior
+from torchdisc.study.file.alignment import aligned, on_candidates_days
+from torchdisc.study.file.building import build_fit, build_models, build_prior
 from torchdisc.study.file.inputs import SourcedRows
+from torchdisc.study.file.measurements import (
+    Measurements,
+    read_measurements,
+    require_same_axes,
+    require_usable,
+    with_error_bars,
+)
 from torchdisc.study.file.reading import read_study
 from torchdisc.study.file.schema import CriterionSpec, Study
 from torchdisc.study.file.sites import Layout, completed, read_candidates, read_existing
@@ -36,25 +44,32 @@ class LoadedStudy:
     device: torch.device = CPU
     code: Mapping[str, str] = field(default_factory=dict)
     """A digest of each thing that the study imports."""
+    given: Measurements | None = None
 
     @property
     def inputs(self) -> dict[str, SourcedRows]:
-        both = {"candidates": self.candidates, "existing": self.existing}
-        return {section: sites for section, sites in both.items() if sites}
+        tables = {"candidates": self.candidates, "existing": self.existing}
+        if self.given:
+            sites, y = self.given.sites, self.given.y
+            tables["given"] = replace(sites, values=torch.column_stack([sites.values, y]))
+        return {section: rows for section, rows in tables.items() if rows}
+
+    @property
+    def measured_anyway(self) -> int:
+        """How many sites come before a design's own."""
+        return sum(len(rows.values) for name, rows in self.inputs.items() if name != "candidates")
 
     @property
     def notes(self) -> list[str]:
-        notes, spec = (
-            [note for sites in self.inputs.values() for note in sites.notes],
-            self.study.candidates,
-        )
+        notes = [*self.candidates.notes, *(self.existing.notes if self.existing else ())]
+        spec = self.study.candidates
         if spec and spec.file and not spec.columns:
             other = "other " if self.layout.attributes else ""
             notes.append(
                 f"{self.candidates.source}: every {other}column is taken as a coordinate "
                 f"({', '.join(self.layout.coordinates)}); set columns to choose"
             )
-        return notes
+        return notes + (self.given.notes if self.given else [])
 
     @cached_property
     def variants(self) -> list[dict[str, float]]:
@@ -69,7 +84,10 @@ class LoadedStudy:
     def models(self, study: Study) -> list[Model]:
         return build_models(study, self.candidates, self.layout)
 
-    def problem(self, models: Sequence[Model]) -> DesignProblem:
+    def problem(
+        self, models: Sequence[Model], fit: Mapping[str, Any] | None = None
+    ) -> DesignProblem:
+        """`fit` stands in for the study's."""
         study = self.study.study
         existing = None
         if self.existing:
@@ -78,7 +96,13 @@ class LoadedStudy:
             self.existing.require_distinct(len(self.layout.coordinates), noise_free)
         spacing = Spacing(study.min_distance, study.repeat_sites)
         candidates = self.candidates.values.to(self.device)
-        return as_problem(models, candidates, existing, build_prior(self.study), spacing)
+        given = None
+        if self.given:
+            fit = build_fit(self.study) if fit is None else fit
+            require_usable(self.given.sites, self.candidates, self.layout, models, fit)
+            given = self.given.sites.values.to(self.device), self.given.y.to(self.device)
+        prior = build_prior(self.study)
+        return as_problem(models, candidates, existing, prior, spacing, given=given)
 
     @cached_property
     def start(self) -> Tensor:
@@ -132,5 +156,20 @@ def load_study(path: Path, study: Study | None = None) -> LoadedStudy:
     if study.existing is not None:
         by_name = bool(study.candidates.columns)
         tables.append(read_existing(study.existing, path.parent, candidates, layout, by_name))
-    candidates, *existing = aligned(tables, study, layout)
-    return LoadedStudy(study, candidates, next(iter(existing), None), layout, code=code)
+    if not (spec := study.given):
+        candidates, *existing = aligned(tables, study, layout)
+        return LoadedStudy(study, candidates, next(iter(existing), None), layout, code=code)
+    require_same_axes(spec, layout.coordinates)
+    names, errors = spec.columns or layout.coordinates, spec.errors or layout.errors
+    own_names = replace(layout, coordinates=names, errors=errors)
+    given = read_measurements(spec, path.parent, study, own_names)
+    if errors and not layout.errors:
+        usual, layout = given.sites.values[:, -1].median().item(), replace(layout, errors=errors)
+        tables = [with_error_bars(own, errors, usual) for own in tables]
+        given.notes.append(
+            f"[candidates] has no errors, so new sites get the data's median {errors}, {usual:.3g}"
+        )
+    candidates, *others = aligned([*tables, given.sites], study, layout)
+    *existing, sites = (on_candidates_days(own, candidates, layout) for own in others)
+    given = given._replace(sites=sites)
+    return LoadedStudy(study, candidates, next(iter(existing), None), layout, CPU, code, given)

@@ -239,6 +239,20 @@ class SitesSpec(Section, TableOptions):
         return self
 
 
+class GivenSpec(Section, TableOptions):
+    """A table of measurements."""
+
+    file: str
+    value: Name | Annotated[list[Name], Field(min_length=1)]
+    columns: Annotated[list[Name], Field(min_length=1)] | None = None
+    errors: Name | None = None
+    log: bool = False
+
+    def key(self, name: str) -> str:
+        """As the user wrote it."""
+        return f"given.{name}"
+
+
 class RangeSpec(Section):
     low: float
     high: float
@@ -253,11 +267,17 @@ class CriterionSpec(Section):
     interest: list[str] | None = None
     nuisance: list[str] | None = None
     worst_case: dict[str, dict[str, RangeSpec | list[float]]] | None = None
+    map_loss: Annotated[float, Field(ge=0)] | None = None
 
     @property
     def title(self) -> str:
         prefix = "worst_case_" if self.worst_case else "sequential_" if self.sequential else ""
-        return self.label or prefix + (self.name or str(self.imported).partition(":")[2])
+        suffix = "" if self.map_loss is None else f"_map_loss_{self.map_loss:g}"
+        return self.label or prefix + (self.name or str(self.imported).partition(":")[2]) + suffix
+
+    @property
+    def rates_the_map(self) -> bool:
+        return self.map_loss is not None or self.name == "kriging_variance"
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -347,6 +367,7 @@ class Study(Section):
     models: Annotated[list[ModelSpec], Field(min_length=2)]
     candidates: SitesSpec | None = None
     existing: SitesSpec | None = None
+    given: GivenSpec | None = None
     study: Settings = Field(default_factory=Settings)
     sweep: dict[str, Annotated[list[float], Field(min_length=1)]] = {}
 

@@ -10,7 +10,7 @@ _MAY_CHANGE = (
     *("sizes", "criteria", "replicates", "unit_scale", "baseline"),
     *("draws", "runs", "fit_draws", "fit_runs", "stderr"),
 )
-_SECTIONS = ("candidates", "existing")
+_SECTIONS = ("candidates", "existing", "given")
 _WHOLE_BACKDROP = 2048  # A thinned one has more rows.
 
 
@@ -38,6 +38,8 @@ def _same_sites(stored: Plan, plan: Plan, section: str, before: Any, now: Any) -
     if stored.sites and plan.sites:
         return stored.sites.get(section) == plan.sites.get(section)
     # Format 1 kept the hash of a file, the existing sites, and the candidates if they were few.
+    if section == "given":
+        return before == now
     if section == "existing":
         return stored.existing == plan.existing
     if before["lonlat"] != now["lonlat"] or stored.attributes != plan.attributes:

@@ -27,7 +27,7 @@ _FORMATS = (1, 2, FORMAT)  # Format 2 lacks only keys that have defaults.
 CHECKPOINT = "checkpoint"
 OUTPUTS = (
     *("results.csv", "designs.csv", "traces.csv", "paths.csv"),
-    *("hit_rates.png", "designs.png", "sequential.png"),
+    *("hit_rates.png", "designs.png", "sequential.png", "trade_off.png"),
 )
 
 _UNIT_FILE = re.compile(r"(\w+_n\d+)-(?:search|(known|fitted)-(\d+)-(\d+))\.json")

@@ -31,21 +31,18 @@ class Pooled(NamedTuple):
 def pooled(store: StudyFolder, cell: Cell, units: Sequence[Unit]) -> Pooled:
     """Of sound units, at least one."""
     each = read_tallies([store.read(unit) or {} for unit in units])
-    prior, draws = each.new_tensor(store.plan.prior), [unit.stop - unit.start for unit in units]
-    rates = hit_rates(each.sum(0), sum(draws), prior, store.plan.truths)
+    shares = each.new_tensor(store.plan.shares(cell, units[0].kind))
+    draws = [unit.stop - unit.start for unit in units]
+    rates = hit_rates(each.sum(0), sum(draws), shares, store.plan.truths)
     assert rates.stderr is not None
     stderr = rates.stderr.item()
     designs = [random_block(unit.start)[0] for unit in units] if cell.averaged else []
     if len(set(designs)) > 1:
         index = torch.tensor(designs, device=CPU)
         right, counts = (
-            prior.new_zeros(RANDOM_DESIGNS).index_add(0, index, own)
-            for own in (_hits(store, each), prior.new_tensor(draws))
+            shares.new_zeros(RANDOM_DESIGNS).index_add(0, index, own)
+            for own in (hits(each[:, :, store.plan.truths], shares), shares.new_tensor(draws))
         )
         used = counts > 0
         stderr = max(stderr, between_designs(right[used] / counts[used], counts[used]).item())
     return Pooled(each.sum(0), rates, stderr)
-
-
-def _hits(store: StudyFolder, tallies: Tensor) -> Tensor:
-    return hits(tallies[:, :, store.plan.truths], tallies.new_tensor(store.plan.shares))

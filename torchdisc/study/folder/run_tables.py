@@ -22,12 +22,12 @@ DIFFERENCE_COLUMNS = [
 ]
 
 
-def log_score(store: StudyFolder, units: Sequence[Unit]) -> dict[str, float]:
+def log_score(store: StudyFolder, units: Sequence[Unit], shares: list[float]) -> dict[str, float]:
     """Nothing if a unit is from a format that did not store it."""
     results = [store.read(unit) or {} for unit in units]
     if not all("log_scores" in own for own in results):
         return {}
-    prior = _tensor(store.plan.shares)
+    prior = _tensor(shares)
     sums = [
         [sum(own["log_scores"][0][truth][k] for own in results) / SCALE ** (k + 1) for k in (0, 1)]
         for truth in range(len(prior))
@@ -37,14 +37,14 @@ def log_score(store: StudyFolder, units: Sequence[Unit]) -> dict[str, float]:
 
 
 def differences(
-    store: StudyFolder, units: Sequence[Unit], baseline: Sequence[Unit]
+    store: StudyFolder, units: Sequence[Unit], baseline: Sequence[Unit], shares: list[float]
 ) -> dict[str, float]:
     """Over the runs that both rows have."""
     if not units or not baseline:
         return {}
     (own_runs, own), (other_runs, other) = _by_run(store, units), _by_run(store, baseline)
     gaps = own[..., torch.isin(own_runs, other_runs)] - other[..., torch.isin(other_runs, own_runs)]
-    found = torch.stack(paired_mean(gaps, _tensor(store.plan.shares)), dim=-1)
+    found = torch.stack(paired_mean(gaps, _tensor(shares)), dim=-1)
     return _finite(DIFFERENCE_COLUMNS, found.flatten())
 
 

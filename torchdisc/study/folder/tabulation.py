@@ -35,21 +35,24 @@ def tabulate(store: StudyFolder) -> Results:
             continue
         row = _identity(cell, n)
         for kind, (units, _) in found.items():
+            shares = plan.shares(cell, kind)
             if units and kind == "search":
                 row |= store.read(units[0]) or {}
             elif units:
-                row |= _rates(plan, _PREFIXES[kind], n, pooled(store, cell, units))
+                row |= _rates(plan, _PREFIXES[kind], n, pooled(store, cell, units), shares)
             if units and cell.sequential:
-                scores = run_tables.log_score(store, units)
+                scores = run_tables.log_score(store, units, shares)
                 if baseline := baselines.get(_siblings(cell)):
                     theirs = coverage(store, baseline, n, kind, bool).units
-                    scores |= run_tables.differences(store, units, theirs)
+                    scores |= run_tables.differences(store, units, theirs, shares)
                 row |= {_PREFIXES[kind] + name: value for name, value in scores.items()}
         rows.append(row)
         points += row.get("points", [])
         labels += [[row[key] for key in keys]] * len(row.get("points", []))
     sites = [own + site for own, site in zip(labels, written(points, plan.forms), strict=True)]
     columns = _COLUMNS + (_FITTED_COLUMNS if "fitted" in plan.cells[0].simulations else [])
+    if any("kriging_variance" in row for row in rows):
+        columns.append("kriging_variance")
     if any(row.get("unconfirmed_fits") for row in rows):
         columns.append("unconfirmed_fits")
     columns += _further_columns(plan)
@@ -145,9 +148,9 @@ def _rounded(table: pd.DataFrame, first: str, digits: int) -> pd.DataFrame:
     return table
 
 
-def _rates(plan: Plan, prefix: str, n: int, row: Pooled) -> dict[str, float]:
+def _rates(plan: Plan, prefix: str, n: int, row: Pooled, shares: list[float]) -> dict[str, float]:
     """The simulated columns of one kind."""
-    rates, prior = row.rates, row.tallies.new_tensor(plan.shares)
+    rates, prior = row.rates, row.tallies.new_tensor(shares)
     assert rates.average is not None and rates.right is not None and rates.wrong is not None
     found: dict[str, Any] = {
         "hit_rate": rates.average,

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from typing import Any
 
 from torchdisc.study.file.inputs import SourcedRows
@@ -17,7 +18,8 @@ def fingerprint(data: Any) -> str:
 
 def sites_digest(sites: SourcedRows, layout: Layout) -> str:
     """Of the parsed values and their roles, whatever file or form they came in."""
-    values = (sites.values.numpy() + 0.0).astype("<f8")  # Adding zero turns −0 into 0.
+    # Adding zero turns −0 into 0, and a NaN has many forms.
+    values = (sites.values.nan_to_num(nan=math.inf).numpy() + 0.0).astype("<f8")
     levels = [form for form in sites.forms if isinstance(form, list)]
     roles = [len(layout.coordinates), bool(layout.errors), layout.lonlat, levels]
     return fingerprint([values.shape, hashlib.sha256(values.tobytes()).hexdigest(), roles])

@@ -5,12 +5,13 @@ import itertools
 from torchdisc.analysis.comparison import require_estimable
 from torchdisc.criteria.base import Incremental, Static
 from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
+from torchdisc.criteria.static.kriging_variance import require_mappable
 from torchdisc.gaussian.marginals import moments
 from torchdisc.inference.integral.evidence import has_unknowns, integrands_for
 from torchdisc.inference.integral.quadrature import grid_axes
 from torchdisc.inference.verdict import VerdictRule
 from torchdisc.models.process import has_equations
-from torchdisc.search.optimize import DesignProblem, check_size
+from torchdisc.search.optimize import DesignProblem, check_size, require_telling
 from torchdisc.simulation.runs.strategy import RunRule, Strategy
 from torchdisc.simulation.streams import BLOCK
 from torchdisc.study.devices import WORTH_A_GPU, search_seconds
@@ -59,6 +60,10 @@ def make_plan(
         fitted = fitting.at(problem.all_sites) if fitting else None
         integrates = has_unknowns(problem.rivals)
         on_a_grid = _check_unknowns(problem, min(settings.sizes)) if integrates else None
+        probabilities: dict[Kind, list[float]] = {}
+        if problem.given:
+            probabilities["known"] = problem.given.probability.tolist()
+            probabilities["fitted"] = problem.given.under(procedure).probability.tolist()
         for replicate, title in itertools.product(range(settings.replicates), criteria):
             sequential = is_sequential(criteria[title])
             for sizes in [settings.sizes] if sequential else [[n] for n in settings.sizes]:
@@ -88,6 +93,7 @@ def make_plan(
                     simulations=_simulations(settings, sequential, averaged, steps, on_gpu),
                     on_gpu=on_gpu,
                     averaged=averaged,
+                    probabilities=probabilities,
                 )
                 cells.append(cell)
     most = _most_draws(settings, problem)
@@ -121,7 +127,8 @@ def make_plan(
 
 
 def _most_draws(settings: Settings, problem: DesignProblem) -> int:
-    return most_draws([1.0] if settings.true_model else problem.prior.tolist(), settings.stderr)
+    is_uneven = settings.true_model or problem.given
+    return most_draws([1.0] if is_uneven else problem.prior.tolist(), settings.stderr)
 
 
 def _totals(settings: Settings, sequential: bool) -> dict[Kind, int]:
@@ -189,6 +196,8 @@ def _check_sequential(settings: Settings, criteria: dict[str, RowRule]) -> None:
         raise ValueError(f"study.baseline must be a sequential criterion; {hint}")
     for spec in settings.criteria:
         rule = criteria[spec.title]
+        if spec.map_loss is not None:
+            require_telling(rule)
         if isinstance(rule, RunRule) and spec.title in sequential:
             strategy = Strategy(rule, spec.q or settings.q, random_start=settings.random_start)
             strategy.require_possible(bool(settings.fit))
@@ -202,9 +211,11 @@ def _check(loaded: LoadedStudy, problem: DesignProblem, criteria: list[RowRule])
     sizes, start = loaded.study.study.sizes, len(loaded.start) + loaded.study.study.random_start
     check_size(problem, max(sizes))
     moments(problem.rivals, problem.rivals[0].entries(problem.candidates[None, :1]))
+    if any(spec.rates_the_map for spec in loaded.study.study.criteria):
+        require_mappable(problem.rivals)
     for criterion in criteria:
         if isinstance(criterion, Static):
-            criterion.extra_fields(problem.rivals)
+            criterion.extra_fields(problem.for_criterion(criterion).rivals)
         elif min(sizes) < start:
             raise ValueError(
                 f"sizes count the {start} sites of study.start, so {criterion.name!r} has no "

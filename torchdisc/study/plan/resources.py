@@ -26,7 +26,7 @@ def memory_needed(loaded: LoadedStudy) -> int:
     """Bytes for one rank, roughly."""
     models, settings = len(loaded.study.models), loaded.study.study
     count, dimension = loaded.candidates.values.shape
-    n = max(settings.sizes, default=1) + (len(loaded.existing.values) if loaded.existing else 0)
+    n = max(settings.sizes, default=1) + loaded.measured_anyway
     doubles = (
         doubles_per_design(models, n, dimension) + 4 * n * BLOCK + count * (40 * dimension + 60)
     )

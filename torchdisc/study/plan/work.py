@@ -60,6 +60,8 @@ class Cell(BaseModel):
     """Whether its draws are shared out among random designs."""
     on_gpu: list[Kind] = []
     """The kinds of its work that were last given to a GPU."""
+    probabilities: dict[Kind, list[float]] = {}
+    """Of the rivals given the data in hand, if there are any."""
 
     def row(self, size: int) -> str:
         return f"{self.name}_n{size}"
@@ -128,10 +130,9 @@ class Plan(BaseModel):
         """The models whose own hit rates are columns of the results."""
         return self.names if len(self.truths) > 1 else []
 
-    @property
-    def shares(self) -> list[float]:
+    def shares(self, cell: Cell, kind: Kind) -> list[float]:
         """What each of `truths` counts for."""
-        return self.prior if len(self.truths) > 1 else [1.0]
+        return cell.probabilities.get(kind, self.prior) if len(self.truths) > 1 else [1.0]
 
     @property
     def baseline(self) -> str | None:

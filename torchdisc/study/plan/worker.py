@@ -16,14 +16,14 @@ from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.static.hit_rate import HitRate
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.verdict import Procedure
-from torchdisc.search.optimize import DesignProblem, best_design
+from torchdisc.search.optimize import DesignProblem, best_design, mean_kriging_variance
 from torchdisc.search.ranking import best_or_central
 from torchdisc.simulation.rates import Count
 from torchdisc.simulation.runs.batches import Keep
 from torchdisc.simulation.runs.lookahead import simulator_for
 from torchdisc.simulation.runs.strategy import LOOKAHEAD, RunRule, Strategy
 from torchdisc.simulation.static import static_tallies
-from torchdisc.simulation.truths import Truth
+from torchdisc.simulation.truths import Truth, truths_at
 from torchdisc.study.file.building import build_procedure, swept
 from torchdisc.study.file.loading import LoadedStudy
 from torchdisc.study.file.rules import build_criterion
@@ -54,6 +54,7 @@ class Worker:
     def __init__(self, loaded: LoadedStudy, plan: Plan) -> None:
         self._loaded, self._plan = loaded, plan
         self._criteria = {spec.title: build_criterion(spec) for spec in loaded.study.study.criteria}
+        self._specs = {spec.title: spec for spec in loaded.study.study.criteria}
         self._on = {True: loaded, False: replace(loaded, device=CPU)}
         self._problems = lru_cache(maxsize=8)(self._build)
 
@@ -103,23 +104,25 @@ class Worker:
         assert isinstance(criterion, Static | Incremental)
         start = start if isinstance(criterion, Incremental) else start[:0]
         begun = _begun(problem, start)
-        count = self._loaded.study.study.starts
-        design = best_design(begun, cell.sizes[0] - len(start), criterion, cell.search_seed, count)
+        count, spec = self._loaded.study.study.starts, self._specs[cell.criterion]
+        size = cell.sizes[0] - len(start)
+        design = best_design(begun, size, criterion, cell.search_seed, count, spec.map_loss)
         points, exact = torch.cat([start, design.points]).tolist(), None
         if (
             len(problem.rivals) == len(self._plan.truths) == 2
             and self._procedure(problem, "known").is_plain
+            and not problem.given
         ):
             designs = [torch.cat([begun.existing, design.points])]
             if cell.averaged:
                 designs = [self._random_design(cell, problem, k) for k in range(RANDOM_DESIGNS)]
             rates = score_designs(problem.rivals, problem.prior, torch.stack(designs), HitRate())
             exact = rates.mean().item()
-        return {
-            "points": points,
-            "value": None if cell.averaged else design.value,
-            "exact_hit_rate": exact,
-        }
+        value = None if cell.averaged else design.value
+        found = {"points": points, "value": value, "exact_hit_rate": exact}
+        if spec.rates_the_map:
+            found["kriging_variance"] = mean_kriging_variance(problem, design.points).item()
+        return found
 
     def _simulate(
         self, cell: Cell, problem: DesignProblem, task: Task, design: Payload | None
@@ -131,7 +134,11 @@ class Worker:
         truths = [Truth(sources[index], index) for index in self._plan.truths]
         procedure, seed = self._procedure(problem, task.kind), cell.draw_seed
         if cell.sequential:
-            return self._sequential(cell, task.kind, truths, draws)
+            return self._sequential(
+                cell, task.kind, truths_at(truths, problem, procedure)[0], draws
+            )
+        given = problem.given and problem.given.under(procedure)
+        truths = [own.after(given, rivals) for own in truths]
         if design is None:
             points = self._random_design(cell, problem, random_block(task.start)[0])
         else:
@@ -144,7 +151,6 @@ class Worker:
     def _sequential(self, cell: Cell, kind: Kind, truths: list[Truth], runs: range) -> Payload:
         settings, problem = self._loaded.study.study, self._problem(cell, kind)
         start, candidates = self._on[not problem.candidates.is_cpu].start, problem.candidates
-        truths = [own.among(problem.all_sites) for own in truths]
         if not len(start) + len(problem.existing) + settings.random_start:
             start = candidates[
                 best_or_central(torch.zeros_like(candidates[:, 0]), problem.space(candidates)), None
@@ -152,7 +158,7 @@ class Worker:
         sizes = [size + len(problem.existing) for size in cell.sizes]
         rule = self._criteria[cell.criterion]
         assert isinstance(rule, RunRule)
-        q = next(own.q for own in settings.criteria if own.title == cell.criterion) or settings.q
+        q = self._specs[cell.criterion].q or settings.q
         strategy = Strategy(rule, q, paired=settings.paired, random_start=settings.random_start)
         simulator = simulator_for(
             _begun(problem, start), sizes, strategy, self._procedure(problem, kind)

@@ -67,6 +67,11 @@ def describe_work(loaded: LoadedStudy, store: StudyFolder, shard: Shard | None) 
     return {
         "models": ", ".join(loaded.study.names),
         "candidates": f"{count:,} in {len(loaded.layout.coordinates)} dimensions",
+        **(
+            {"given": f"{len(loaded.given.y):,} rows of {loaded.given.label}"}
+            if loaded.given
+            else {}
+        ),
         "criteria": ", ".join(spec.title for spec in settings.criteria),
         "sizes": ", ".join(map(str, settings.sizes)),
         "sweep": f"{len(loaded.variants):,} combinations, {settings.replicates:,} replicates",
@@ -83,7 +88,8 @@ def describe_work(loaded: LoadedStudy, store: StudyFolder, shard: Shard | None) 
 
 def _at_most(plan: Plan, tasks: Sequence[Task]) -> list[Task]:
     """One task for each unfinished row, with the draws that a hit rate of one half would need."""
-    most = most_draws(plan.shares, plan.target)
+    shares = (plan.shares(cell, kind) for cell in plan.cells for kind in cell.simulations)
+    most = max(most_draws(own, plan.target) for own in shares)
     firsts = {(task.cell, task.kind): task for task in sorted(tasks, reverse=True)}
     return [
         task if task.kind == "search" else task._replace(stop=max(task.stop, most))

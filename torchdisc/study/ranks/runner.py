@@ -13,6 +13,8 @@ import torch
 
 from torchdisc._checks import CPU
 from torchdisc.study.file.loading import LoadedStudy, load_study
+from torchdisc.study.file.reading import read_study
+from torchdisc.study.file.schema import Study
 from torchdisc.study.folder.folder import CHECKPOINT, StudyFolder, stored_plan
 from torchdisc.study.folder.record import Record, describe_devices, describe_rank
 from torchdisc.study.folder.schedule import pending
@@ -37,12 +39,20 @@ class Reporter(Protocol):
 
 
 def run_study(
-    path: Path, folder: Path, device: str, shard: Shard | None, reporter: Reporter
+    path: Path,
+    folder: Path,
+    device: str,
+    shard: Shard | None,
+    reporter: Reporter,
+    amend: Callable[[Study], Study] = lambda study: study,
 ) -> StudyFolder | None:
-    """Compute and store the missing units. The leading rank gets them back."""
+    """Compute and store the missing units. The leading rank gets them back.
+
+    `amend` applies any flags to the file's contents.
+    """
     errand = (str(path.resolve()), str(folder.resolve()), shard)
     with stop_on_signals() as check_signals, join_team(device, errand) as team:
-        loaded = load_study(path)
+        loaded = load_study(path, amend(read_study(path)))
         require_memory(replace(loaded, device=team.device))
         loaded, store, stored = planned(loaded, folder, team.device, device == "auto")
         plan = store.plan

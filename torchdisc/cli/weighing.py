@@ -1,0 +1,89 @@
+"""From a study's models and a table of data to the verdict, for `compare` and `predict`."""
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+from torch import Tensor
+
+from torchdisc.analysis.comparison import Weighing, checked_weighing
+from torchdisc.cli import field
+from torchdisc.cli.output.messages import note
+from torchdisc.cli.output.terminal import working
+from torchdisc.cli.shared import device_for, fitting_options, with_unknowns
+from torchdisc.study.file.building import build_models, build_prior
+from torchdisc.study.file.inputs import SourcedRows
+from torchdisc.study.file.loading import with_code
+from torchdisc.study.file.measurements import (
+    Measurements,
+    read_measurements,
+    require_same_axes,
+    require_usable,
+)
+from torchdisc.study.file.reading import read_study
+from torchdisc.study.file.schema import Study
+from torchdisc.study.file.sites import Layout, layout_for, read_coordinates, stated_axes
+
+
+def read_data(given: Namespace) -> tuple[Study, Layout, Measurements]:
+    """The study needs no candidates. The layout has the names of the data's columns."""
+    spec = with_code(read_study(given.study), given.study.parent)[0]
+    note_given_unused(spec)
+    data, errors, lonlat = field.given_by_flags(given.data, given), given.errors, given.lonlat
+    if section := spec.candidates:
+        errors, lonlat = errors or section.errors, lonlat or bool(section.lonlat)
+        if axes := stated_axes(spec, given.study.parent):
+            require_same_axes(data, axes)
+            spec = field.with_inputs(spec, axes)
+    layout = layout_for(spec, data.columns or (), errors, lonlat)
+    measured = read_measurements(data, Path(), spec, layout)
+    for message in measured.notes:
+        note(message)
+    return spec, layout, measured
+
+
+def weighed(
+    given: Namespace,
+    spec: Study,
+    layout: Layout,
+    measured: Measurements,
+    targets: SourcedRows | None,
+    threshold: float,
+) -> Weighing:
+    """`targets` are any sites that will be predicted at."""
+    if given.unknown:
+        sites = measured.sites
+        if spec.candidates:
+            sites = _at_candidates(sites, read_coordinates(spec, given.study.parent))
+        spec = with_unknowns(spec, given, sites, layout, measured)
+    models, fitting = build_models(spec, measured.sites, layout), fitting_options(spec, given)
+    require_usable(measured.sites, targets, layout, models, fitting["fit"])
+    device = device_for(given, spec, len(measured.y), len(targets.values) if targets else 0)
+    x, y = measured.sites.values.to(device), measured.y.to(device)
+    with working():
+        return checked_weighing(
+            models,
+            x,
+            y,
+            prior=build_prior(spec),
+            threshold=threshold,
+            tolerance=given.tolerance,
+            seed=given.seed,
+            **fitting,
+        )
+
+
+def note_given_unused(spec: Study) -> None:
+    if spec.given:
+        note("[given] is for `run` and `size`; only DATA is used here")
+
+
+def can_log(given: Namespace, y: Tensor) -> bool:
+    return not given.log and not (y <= 0).any()
+
+
+def _at_candidates(data: SourcedRows, coordinates: Tensor) -> SourcedRows:
+    """Rows like the data's at the candidates' coordinates (N, d), which is all that ranges read."""
+    values = data.values[:1].repeat(len(coordinates), 1)
+    values[:, : coordinates.shape[-1]] = coordinates
+    return replace(data, values=values)

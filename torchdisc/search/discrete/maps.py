@@ -1,0 +1,208 @@
+"""Searches for a good map, alone or as a limit on a design that tells the rivals apart."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from torchdisc._memory import budget, join, stretch
+from torchdisc._progress import step
+from torchdisc.criteria.base import Static, total
+from torchdisc.criteria.static.evidence import EvidenceCriterion
+from torchdisc.criteria.static.kriging_variance import NODES, KrigingVariance, Predictor, RivalMap
+from torchdisc.models.pairs import Pairs
+from torchdisc.models.process import has_equations
+from torchdisc.search.discrete import starts
+from torchdisc.search.discrete.design_space import DesignProblem, DesignSpace, design_space
+from torchdisc.search.discrete.evidence import EvidenceObjective
+from torchdisc.search.discrete.pooled import Objective, PooledExchange
+from torchdisc.search.ranking import best, level, ranked
+
+_FEWEST_TARGETS, _TARGETS_TIMES_NODES = 256, 8192  # That a search looks at.
+_STARTS, _ROUNDS_PER_SITE, _FEWEST_ROUNDS = 3, 2, 24
+_CORE_SHARES = (0.1, 0.25)
+_REPRICING = 1.25
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_CHECKED = 8  # Designs at a time, against all targets.
+
+
+class MapObjective:
+    """Minus the relative kriging variance, at an even sample of the targets if those are many."""
+
+    def __init__(self, problem: DesignProblem, criterion: KrigingVariance) -> None:
+        self._problem, self._criterion = problem, criterion
+        self._all_targets = targets = criterion.targets(problem.candidates)
+        nodes = sum(NODES if own.unknowns and own.unknowns.axes else 1 for own in problem.rivals)
+        most = max(
+            _FEWEST_TARGETS, _TARGETS_TIMES_NODES // nodes // (4 if criterion.augmented else 1)
+        )
+        if len(targets) > most:
+            # Steps of the golden ratio fall into no rhythm with the rows of a grid.
+            places = torch.arange(most, dtype=targets.dtype, device=targets.device) * _GOLDEN % 1
+            targets = targets[(places * len(targets)).long()]
+        self._rivals = [RivalMap(own, targets, criterion.augmented) for own in problem.rivals]
+        sites, device = problem.all_sites, targets.device
+        self._tables: list[Tensor] = []
+        if 8 * nodes * len(sites) * len(targets) <= budget(device) * stretch(16, device):
+            self._tables = [_to_targets(own, sites) for own in self._rivals]
+
+    def values(self, designs: Tensor) -> Tensor:
+        problem = self._problem
+        points, rows = problem.points(designs), problem.rows_of(designs)
+        each = [
+            own.variances(
+                points, self._tables[k][:, rows].transpose(0, 1) if self._tables else None
+            )
+            for k, own in enumerate(self._rivals)
+        ]
+        return -self._mean(each)
+
+    def exact_values(self, designs: Tensor) -> Tensor:
+        """At all the targets."""
+        points, augmented = self._problem.points(designs), self._criterion.augmented
+        maps = (RivalMap(own, self._all_targets, augmented) for own in self._problem.rivals)
+        return -self._mean([own.variances(points) for own in maps])
+
+    def gains(self, design: Tensor, pool: Tensor) -> Tensor:
+        """Exact for the plain variance, up to a constant."""
+        problem, rows, each = self._problem, self._problem.rows_of(design), []
+        for k, own in enumerate(self._rivals):
+            crosses = (
+                self._tables[k][:, some]
+                if self._tables
+                else _to_targets(own, problem.all_sites[some])
+                for some in (pool, rows)
+            )
+            predictor = Predictor(own, problem.points(design[None]))
+            each.append(predictor.swap_variances(problem.candidates[pool], *crosses))
+        return -self._mean(each)[len(problem.existing) :]
+
+    def _mean(self, each: list[Tensor]) -> Tensor:
+        return total([share * own for share, own in zip(self._problem.prior, each, strict=True)])
+
+
+def _to_targets(rival: RivalMap, sites: Tensor) -> Tensor:
+    """(P, d) -> (J, P, Q)."""
+
+    def work(part: slice) -> Tensor:
+        pairs = Pairs(sites[None, part], rival.targets[None])
+        return rival.process.covariance(pairs).expand(rival.count, -1, -1)
+
+    return join(work, len(sites), 8 * rival.count * len(rival.targets), sites.device, dim=1)
+
+
+def search_map(
+    space: DesignSpace, objective: MapObjective, n: int, count: int | None, random: Generator
+) -> Tensor:
+    """The best design found, (1, n); none if n sites do not fit."""
+    count, exchange = count or _STARTS, PooledExchange(space.problem, random)
+    firsts = torch.as_tensor(random.integers(space.count, size=count), device=space.device)
+    designs = [starts.spread(space, n, first) for first in firsts]
+    found = torch.cat(
+        [*designs, starts.scattered(space, 4 * count, n, random), starts.packed(space, n)]
+    )
+    for kept, rounds in ((count, max(n // 2, 8)), (1, max(_ROUNDS_PER_SITE * n, _FEWEST_ROUNDS))):
+        if not len(found):
+            break
+        values = objective.values(found)
+        order = ranked(values)[:kept]
+        improved = [
+            exchange.improve(objective, found[row], rounds)
+            for row in order[values[order] > -torch.inf]
+        ]
+        found = torch.stack(improved) if improved else found[:0]
+    return found
+
+
+class _SpaceObjective(NamedTuple):
+    """Any static criterion, by its own update if it has one for swaps."""
+
+    space: DesignSpace
+
+    def values(self, designs: Tensor) -> Tensor:
+        return self.space.values(designs)
+
+    def gains(self, design: Tensor, pool: Tensor) -> Tensor:
+        space, n = self.space, len(design)
+        if space.updates == "swaps":
+            return space.swaps(
+                *space.kriging(space.marginals(design[None]), design[None], pool[None])
+            )[0]
+        # What a site adds and what another takes away are taken not to depend on each other.
+        others = design.expand(n, n)[~torch.eye(n, dtype=torch.bool, device=design.device)]
+        without = space.values(others.view(n, n - 1)) if n > 1 else space.problem.prior[:1]
+        return without.unsqueeze(-1) + space.values(
+            torch.cat([design.expand(len(pool), n), pool[:, None]], -1)
+        )
+
+
+def search_within_loss(
+    problem: DesignProblem,
+    criterion: Static,
+    objective: MapObjective,
+    ends: tuple[Tensor, Tensor],
+    loss: float,
+    random: Generator,
+) -> Tensor:
+    """The design (n,) that is best by the criterion, among those whose map is within the loss.
+
+    `ends` are the best designs for the map and for the criterion. Exchange raises the criterion
+    less a price times the kriging variance. The price rises while the map is too poor, and falls
+    while it is good enough, so the search moves along the limit.
+    """
+    space, both = design_space(problem, criterion), torch.stack(ends)
+    is_evidence = isinstance(criterion, EvidenceCriterion) and not has_equations(problem.rivals)
+    telling: Objective = EvidenceObjective(problem) if is_evidence else _SpaceObjective(space)
+    exact, rough, values = (
+        objective.exact_values(both),
+        objective.values(both),
+        telling.values(both),
+    )
+    if exact[1] >= (1 + loss) * exact[0]:
+        return ends[1]
+    limit, n, exchange = (1 + loss) * rough[0], len(ends[0]), PooledExchange(problem, random)
+    first_price = (
+        ((values[1] - values[0]) / rough[0].abs()).nan_to_num(1.0, 1.0).abs().clamp_min(1e-12)
+    )
+    seen = [(both[:1], values[:1], rough[:1])]
+    for index, design in enumerate([ends[0], *_hybrids(space, ends[1])]):
+        step(f"searching for {n} sites within the map's loss, from start {index + 1}")
+        price, value, mapped = (
+            first_price,
+            telling.values(design[None])[0],
+            objective.values(design[None])[0],
+        )
+        for _ in range(
+            max(_ROUNDS_PER_SITE * n, _FEWEST_ROUNDS) if (value + mapped).isfinite() else 0
+        ):
+            pool = exchange.pool(design)
+            gains = telling.gains(design, pool) + price * objective.gains(design, pool)
+            if len(trials := exchange.trials(design, pool, gains, combine=True)):
+                seen.append((trials, telling.values(trials), objective.values(trials)))
+                top, row = best(seen[-1][1] + price * seen[-1][2])
+                if top > level(value + price * mapped):
+                    design, value, mapped = (own[row] for own in seen[-1])
+            price = price * _REPRICING if mapped < limit else price / _REPRICING
+    designs, values, rough = map(torch.cat, zip(*seen, strict=True))
+    # The sample of targets may flatter a design or wrong it, so all of them have the last word.
+    order = ranked(values.masked_fill(rough < 1.01 * limit, -torch.inf))
+    for rows in order[: int((order == 0).nonzero())].split(_CHECKED):
+        if len(rows) and len(
+            fit := rows[objective.exact_values(designs[rows]) >= (1 + loss) * exact[0]]
+        ):
+            return designs[fit[0]]
+    return ends[0]
+
+
+def _hybrids(space: DesignSpace, telling: Tensor) -> list[Tensor]:
+    """The core of a telling design (n,), with the other sites spread out."""
+    problem, n = space.problem, len(telling)
+    gaps = problem.space.distances(problem.candidates[telling], problem.candidates[telling])
+    outward, found = telling[ranked(-gaps[best(-gaps.sum(-1))[1]])], []
+    for size in sorted({round(share * n) for share in _CORE_SHARES} - {0, 1}):
+        with_core = problem._replace(existing=problem.points(outward[:size]))
+        rest = starts.spread(DesignSpace(with_core, space.criterion), n - size)
+        found += [torch.cat([outward[:size], own]) for own in rest]
+    return found

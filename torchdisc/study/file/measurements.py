@@ -1,0 +1,136 @@
+"""Reading a table of measured values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc._text import first_few, split_names
+from torchdisc.inference.estimands.request import as_requests
+from torchdisc.models.covariates import regressors_of
+from torchdisc.models.model import Model, as_stated_rivals
+from torchdisc.models.site_checks import require_one_order
+from torchdisc.study.file.alignment import labels_in
+from torchdisc.study.file.building import outputs_of
+from torchdisc.study.file.inputs import SourcedRows, read_rows
+from torchdisc.study.file.schema import GivenSpec, Study
+from torchdisc.study.file.sites import Layout, checked
+from torchdisc.tables.cells import fold
+
+
+class Measurements(NamedTuple):
+    sites: SourcedRows
+    y: Tensor
+    """(n,), or (n, O) with NaN where an output is missing."""
+    label: str
+    """What y is."""
+    notes: list[str]
+
+
+def require_same_axes(spec: GivenSpec, columns: Sequence[str]) -> None:
+    """As the candidates, which have these columns."""
+    own, key = spec.columns or columns, spec.key("columns")
+    require_one_order(**{key: own, "[candidates]": columns})
+    if len(own) != len(columns):
+        raise ValueError(
+            f"{key} is {','.join(own)} but the candidates have {','.join(columns)}; "
+            "give the same axes in the same order"
+        )
+
+
+def read_measurements(spec: GivenSpec, folder: Path, study: Study, layout: Layout) -> Measurements:
+    """`layout` has the names of this file's columns."""
+    values = _value_names(spec, study)
+    columns, first = [*layout.coordinates, *layout.attributes, *values], -len(values)
+    path = folder / Path(spec.file).expanduser()
+    table = read_rows(path, columns, spec, layout.covariates, len(values))
+    notes = table.notes
+    for name, form, column in zip(
+        table.names[first:], table.forms[first:], table.values.T[first:], strict=True
+    ):
+        if form:
+            raise ValueError(
+                f"{spec.key('value')} must be a column of numbers, and {name!r} holds dates"
+            )
+        if spec.log and (rows := (column <= 0).nonzero().flatten().tolist()):
+            raise ValueError(
+                f"{spec.key('log')} needs positive values, and {name} in {table.source} is not "
+                f"({table.rows(rows)})"
+            )
+        if rows := column.isnan().nonzero().flatten().tolist():
+            notes.append(
+                f"{table.source}: rows without {name} count for the rest ({table.rows(rows)})"
+            )
+    y, label = table.values[:, first:].squeeze(-1), ", ".join(table.names[first:])
+    numbers = table.values[:, :first].clone()
+    if spec.log and layout.errors and y.ndim == 1:
+        notes.append(
+            f"{spec.key('log')}: each {layout.errors} is divided by its {label}, "
+            "to be an error of the log"
+        )
+        numbers[:, -1] /= y
+    sites = replace(table, values=numbers, names=table.names[:first], forms=table.forms[:first])
+    if spec.log:
+        y, label = y.log(), f"log {label}"
+    return Measurements(checked(sites, layout), y, label, notes)
+
+
+def with_error_bars(sites: SourcedRows, name: str, error: float) -> SourcedRows:
+    values = torch.nn.functional.pad(sites.values, (0, 1), value=error)
+    return replace(sites, values=values, names=[*sites.names, name], forms=[*sites.forms, None])
+
+
+def require_usable(
+    data: SourcedRows,
+    others: SourcedRows | None,
+    layout: Layout,
+    models: Sequence[Model],
+    fit: Mapping[str, Any],
+) -> None:
+    """Refuse repeats without noise, and other sites with a level that the data do not have."""
+    for column in _free_covariates(models, fit) if others else ():
+        assert others
+        unseen = sorted({*labels_in(others, column)} - {*labels_in(data, column)})
+        if isinstance(data.forms[column], list) and unseen:
+            raise ValueError(
+                f"{others.names[column]} has the level {first_few(list(map(repr, unseen)), 9)} "
+                f"in {others.source} but not in {data.source}, so its effect is unknown. "
+                "Correct the spelling, measure one such site first, or leave those sites out"
+            )
+    rivals = as_stated_rivals(models)
+    fitted = [own.process for own in as_requests(fit, rivals) or [] if own.frees_noise]
+    noise_free = [
+        str(own.name) for own in rivals if not own.allows_replicates and own not in fitted
+    ]
+    data.require_distinct(len(layout.coordinates), noise_free)
+
+
+def _value_names(spec: GivenSpec, study: Study) -> list[str]:
+    """In the order of the models' outputs."""
+    names, outputs = spec.value, outputs_of(study)
+    if isinstance(names, str):
+        names = split_names(names) if outputs else [names]
+    if len(names) != (len(outputs) or 1):
+        wanted = (
+            f"a column for each of the outputs {','.join(outputs)}" if outputs else "one column"
+        )
+        raise ValueError(f"{spec.key('value')} must name {wanted}")
+    by_output = {fold(name): name for name in names}
+    if by_output.keys() == set(map(fold, outputs)):
+        return [by_output[fold(name)] for name in outputs]
+    return names
+
+
+def _free_covariates(models: Sequence[Model], fit: Mapping[str, Any]) -> list[int]:
+    """The columns with a fitted or flat coefficient."""
+    rivals, columns = as_stated_rivals(models), set()
+    requests = as_requests(fit, rivals)
+    for index, rival in enumerate(rivals):
+        free = {*(requests[index].overrides if requests else ()), *models[index].unknown}
+        columns |= {
+            own.column for own in regressors_of(rival.mean_function) if own.parameter in free
+        }
+    return sorted(columns)
