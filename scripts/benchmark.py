@@ -25,6 +25,7 @@ from benchmarks import (
     scale,
     speed,
     studies,
+    surveys,
 )
 
 CASES = {
@@ -36,6 +37,7 @@ CASES = {
     **equations.CASES,
     **scale.CASES,
     **studies.CASES,
+    **surveys.CASES,
     **gpu_work.CASES,
 }
 

@@ -86,15 +86,18 @@ def test_it_is_averaged_over_the_priors(uniform):
     close(-td.score(models, x, KrigingVariance(targets)), np.mean(expected), 0.002)
 
 
+@pytest.mark.parametrize("existing", [0, 1, 3])
 @pytest.mark.parametrize("models", [THREE, DRIFT, UNKNOWN])
-def test_the_exchange_update_gives_what_each_swap_gives(models, uniform):
+def test_the_exchange_update_gives_what_each_swap_gives(models, existing, uniform):
     sites = 4 * uniform(14, 2)
-    problem = as_problem(models, sites, 4 * uniform(2, 2), None, Spacing())
+    problem = as_problem(models, sites, 4 * uniform(existing, 2), None, Spacing())
     objective = MapObjective(problem, KrigingVariance(sites))
     design, pool = torch.arange(14, device=sites.device).split([4, 10])
     swaps = design.repeat(4, 10, 1)
     swaps[range(4), :, range(4)] = pool
-    close(objective.gains(design, pool), objective.values(swaps.flatten(0, 1)).view(4, 10), 1e-7)
+    expected = td.score(models, problem.points(swaps), KrigingVariance(sites))
+    close(objective.gains(design, pool), expected, 1e-7)
+    close(objective.values(swaps.flatten(0, 1)), expected.flatten())
 
 
 @pytest.mark.parametrize("augmented", [False, True])

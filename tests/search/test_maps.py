@@ -20,8 +20,7 @@ def test_the_design_is_the_best_of_all_within_the_loss(loss, uniform):
 
 @pytest.mark.parametrize("models", [MODELS, pytest.param(UNKNOWN, marks=pytest.mark.slow)])
 def test_a_tenth_of_the_map_buys_half_of_the_gain(models, grid):
-    n = 40 if models is UNKNOWN else 20
-    found = td.trade_off(models, grid, n, [0, 0.1], draws=4000)
+    found = td.trade_off(models, grid, 40, [0, 0.1], draws=4000)
     (best_map, within, telling), variance = found.hit_rate, found.kriging_variance
     assert within - best_map > (telling - best_map) / 2 > 3 * found.stderr.max()
     assert variance[0] < variance[1] <= 1.1 * variance[0] < variance[2]

@@ -3,25 +3,23 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_points, warn_of_no_data_codes
-from torchdisc.gaussian.factor import factorise, identity, whiten
+from torchdisc.inference.conditioning import conditioned_on
 from torchdisc.inference.integral.resampling import pick
 from torchdisc.inference.maximum.fitting import maximise_likelihood, warn_of_doubts
-from torchdisc.inference.posterior.forecasts import variance_per_scale
 from torchdisc.inference.posterior.parameters import even_draws, even_points
 from torchdisc.inference.posterior.state import PosteriorState, sites_in_basis
-from torchdisc.inference.trend import regress, require_full_rank
+from torchdisc.inference.trend import require_full_rank
 from torchdisc.inference.verdict import Procedure
 from torchdisc.models.equations.outputs import as_outputs, observed
 from torchdisc.models.hyperparameters.parameters import unbatched
 from torchdisc.models.hyperparameters.unknowns import Unknowns
-from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites
 
@@ -122,13 +120,12 @@ class Given:
 
     def conditioned(self) -> list[GaussianProcess]:
         """`informed`, as processes of further observations given these."""
-        processes: list[GaussianProcess] = []
-        for rival in self.informed():
-            members = {own.name: getattr(rival, own.name) for own in fields(GaussianProcess)}
-            if rival.unknowns:
-                members["unknowns"] = replace(rival.unknowns, flat=(), any_scale=False)
-            processes.append(_ConditionedProcess(**members, before=rival, given=self))
-        return processes
+        state = self.state
+
+        def basis(points: Tensor) -> Tensor:
+            return sites_in_basis(state.rivals[0].integrand, state.to_basis[0], points).basis
+
+        return [conditioned_on(own, *self.entries, basis, state.freedom) for own in self.informed()]
 
 
 @dataclass(frozen=True)
@@ -143,81 +140,3 @@ class _Sampled(Unknowns):
         return points[pick(torch.ones_like(points[:, 0]), probability[..., 0].flatten())].view(
             probability.shape
         )
-
-
-class _Kriged(NamedTuple):
-    """What the data leave of one process, at each of its parameter values."""
-
-    process: GaussianProcess
-    inverse_factor: Tensor
-    whitened_basis: Tensor
-    inverse_root: Tensor
-    residuals: Tensor
-    weights: Tensor
-    unit: Tensor
-    """(..., 1): the estimate of a free scale, or 1."""
-
-
-@dataclass(frozen=True, eq=False)
-class _ConditionedProcess(GaussianProcess):
-    """By universal kriging. With a free scale it is the normal with the moments of Student's t."""
-
-    before: GaussianProcess = field(kw_only=True)
-    given: Given = field(kw_only=True)
-
-    def entries(self, points: Tensor, first: int = 0) -> Tensor:
-        return self.before.entries(points, first)
-
-    def decay(self, points: Tensor) -> None:
-        return None
-
-    def covariance(self, pairs: Pairs) -> Tensor:
-        kriged, left = self._kriged, self._loadings(pairs.left)
-        if pairs.right is None:
-            taken, added = (own.square().sum(-2).unsqueeze(-1) for own in left)
-        else:
-            right = left if pairs.right is pairs.left else self._loadings(pairs.right)
-            taken, added = (one.mT @ other for one, other in zip(left, right, strict=True))
-        return kriged.unit.unsqueeze(-1) * (kriged.process.covariance(pairs) - taken + added)
-
-    def mean(self, points: Tensor) -> Tensor:
-        kriged, cross = (
-            self._kriged,
-            self._kriged.process.covariance(Pairs(self.given.entries[0], points)),
-        )
-        shift = (
-            kriged.residuals.mT @ kriged.inverse_factor @ cross
-            + kriged.weights.mT @ self._basis(points).mT
-        )
-        return kriged.process.mean(points) + shift[..., 0, :]
-
-    def noise(self, points: Tensor) -> Tensor:
-        return self._kriged.unit * self._kriged.process.noise(points)
-
-    def _loadings(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Whose squares the data take from a variance, and the uncertain trend adds to it."""
-        kriged = self._kriged
-        whitened = kriged.inverse_factor @ kriged.process.covariance(
-            Pairs(self.given.entries[0], points)
-        )
-        return whitened, kriged.inverse_root @ (
-            self._basis(points).mT - kriged.whitened_basis.mT @ whitened
-        )
-
-    def _basis(self, points: Tensor) -> Tensor:
-        state = self.given.state
-        return sites_in_basis(state.rivals[0].integrand, state.to_basis[0], points).basis
-
-    @cached_property
-    def _kriged(self) -> _Kriged:
-        process = replace(self.before, parameters=self.parameters).without_flat_terms()
-        (x, y), freedom = self.given.entries, self.given.state.freedom
-        lower = factorise(process.covariance(Pairs.within(x)) + process.noise(x).diag_embed()).lower
-        inverse = whiten(lower, identity(lower))
-        basis = inverse @ self._basis(x)
-        fit = regress(basis, inverse @ (y - process.mean(x)).unsqueeze(-1))
-        unit = torch.ones_like(fit.residuals[..., 0, :])
-        if freedom < torch.inf:
-            unit = fit.residuals.square().sum(-2) * variance_per_scale(freedom) / freedom
-        root = whiten(fit.root, identity(fit.root))
-        return _Kriged(process, inverse, basis, root, fit.residuals, fit.weights, unit)

@@ -68,6 +68,10 @@ class Nodes:
         sites = points.unsqueeze(1)
         return torch.cat([own.mean(sites).expand(-1, k, -1) for own, k in self._processes], dim=1)
 
+    def means_at(self, sites: Tensor) -> Tensor:
+        """(P, d) -> (J, P)."""
+        return torch.cat([own.mean(sites[None]).expand(k, -1) for own, k in self._processes])
+
     def variances(self, sites: Tensor) -> Tensor:
         """With the noise. (P, d) -> (J, P)."""
         return torch.cat(
@@ -141,7 +145,7 @@ class Divergences:
         blended_cross = (slopes.T @ cross.flatten(1)).view_as(cross)
         blended_variance = slopes.T @ variance
         if self.means is not None:
-            means = self.nodes.means(sites[None])[0]
+            means = self.nodes.means_at(sites)
             gaps, new_gaps = (own - own.unsqueeze(1) for own in (self.means[0], means))
             weighted = slopes.T.unsqueeze(-1) * new_gaps
             blended_cross += gaps.mT @ weighted

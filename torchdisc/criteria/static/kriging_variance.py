@@ -1,6 +1,7 @@
 """How good a map the design gives: the variance that kriging leaves at some targets."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from torchdisc.criteria.static.evidence import even_points
 from torchdisc.criteria.static.fisher import Derivative
 from torchdisc.gaussian.factor import SAFE, diagonal, factorise, identity, whiten
 from torchdisc.gaussian.marginals import Marginals
+from torchdisc.inference.conditioning import conditioned_on
 from torchdisc.inference.trend import regress, trend_at, trend_columns
 from torchdisc.models.hyperparameters.parameters import Role, Transform, as_components
 from torchdisc.models.hyperparameters.unknowns import Unknowns
@@ -21,6 +23,7 @@ from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess, RandomField
 
 NODES = 8
+_TARGET = 1024  # Doubles for one target's variance, given some hundreds of sites.
 _VAGUE = 1e-10  # The information on a parameter that the design says nothing of.
 
 
@@ -87,12 +90,32 @@ class RivalMap:
         self.count = NODES if unknowns.axes else 1
         u = unknowns.quantile(even_points(self.count, len(unknowns.axes), targets.device))
         self.rival, self.process, self.flat = rival, rival.at(u), unknowns.flat
-        self.variance = self.field_variance(targets[None, None])[0].mean(-1)
+        self.variance = self.mean_variance()
         """Of the field before any data, (J,)."""
+        self.left = torch.ones_like(self.variance)
+        """The share of it that is left before a design's sites."""
         self.slopes = list(_slopes(self.process, unknowns, targets.device)) if augmented else []
         # The trend's terms are taken in a basis that is well conditioned at the targets.
         trend = trend_at(rival, self.flat, targets[None])
         self._to_basis, self.terms = trend.to_basis()[0], (~trend.aliased).sum()
+
+    def after(self, sites: Tensor) -> "RivalMap | None":
+        """Given sites (E, d), which designs then leave out. None if they cannot stand alone."""
+        if self.slopes or not len(sites) or Predictor(self, sites[None]).singular.item():
+            return None
+        later, nothing = copy(self), torch.zeros_like(sites[:, 0])
+        later.flat, later.process = (), conditioned_on(self.process, sites, nothing, self.basis)
+        later.left = later.mean_variance() / self.variance
+        return later
+
+    def mean_variance(self) -> Tensor:
+        """At the targets, (J,)."""
+
+        def work(part: slice) -> Tensor:
+            return self.field_variance(self.targets[None, None, part])[0].sum(-1)
+
+        count, device = len(self.targets), self.targets.device
+        return total(list(in_chunks(work, count, _TARGET * self.count, device))) / count
 
     def basis(self, points: Tensor) -> Tensor:
         """(..., n, d) -> (..., n, c)."""
@@ -164,7 +187,11 @@ class Predictor:
 
         doubles = (4 + 3 * len(rival.slopes)) * self.covariance[..., :1].numel()
         change = total(list(in_chunks(work, count, doubles, rival.targets.device, MAX_COLUMNS)))
-        return (1 + change / count / rival.variance).mean(-1).masked_fill(self.singular, torch.inf)
+        return (
+            (rival.left + change / count / rival.variance)
+            .mean(-1)
+            .masked_fill(self.singular, torch.inf)
+        )
 
     def cross(self, sites: Tensor, field: RandomField | None = None) -> Tensor:
         """(P, d) -> (B, J, n, P)."""
@@ -229,7 +256,7 @@ class Predictor:
             change = change + self._swap_augmentation(
                 sites, weights[None], left[None, :, 0], crosses[1]
             )
-        found = (1 + change / count / rival.variance[:, None, None]).mean(0)
+        found = rival.left.mean() + (change / count / rival.variance[:, None, None]).mean(0)
         return found.masked_fill((without <= SAFE * before.unsqueeze(-2)).any(0), torch.inf)
 
     def _swap_augmentation(

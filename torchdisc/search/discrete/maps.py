@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdisc._memory import budget, join, stretch
 from torchdisc._progress import step
 from torchdisc.criteria.base import Static, total
+from torchdisc.criteria.scoring import score_designs
 from torchdisc.criteria.static.evidence import EvidenceCriterion
 from torchdisc.criteria.static.kriging_variance import NODES, KrigingVariance, Predictor, RivalMap
 from torchdisc.models.pairs import Pairs
@@ -20,7 +21,7 @@ from torchdisc.search.discrete.evidence import EvidenceObjective
 from torchdisc.search.discrete.pooled import Objective, PooledExchange
 from torchdisc.search.ranking import best, level, ranked
 
-_FEWEST_TARGETS, _TARGETS_TIMES_NODES = 256, 8192  # That a search looks at.
+_FEWEST_TARGETS, _MOST_TARGETS, _TARGETS_TIMES_NODES = 256, 1024, 6144  # That a search looks at.
 _STARTS, _ROUNDS_PER_SITE, _FEWEST_ROUNDS = 3, 2, 24
 _CORE_SHARES = (0.1, 0.25)
 _REPRICING = 1.25
@@ -32,25 +33,26 @@ class MapObjective:
     """Minus the relative kriging variance, at an even sample of the targets if those are many."""
 
     def __init__(self, problem: DesignProblem, criterion: KrigingVariance) -> None:
-        self._problem, self._criterion = problem, criterion
-        self._all_targets = targets = criterion.targets(problem.candidates)
+        self._problem = self._whole = problem
+        self._criterion, targets = criterion, criterion.targets(problem.candidates)
         nodes = sum(NODES if own.unknowns and own.unknowns.axes else 1 for own in problem.rivals)
-        most = max(
-            _FEWEST_TARGETS, _TARGETS_TIMES_NODES // nodes // (4 if criterion.augmented else 1)
-        )
-        if len(targets) > most:
+        most = _FEWEST_TARGETS if criterion.augmented else _TARGETS_TIMES_NODES // nodes
+        if len(targets) > (most := min(max(most, _FEWEST_TARGETS), _MOST_TARGETS)):
             # Steps of the golden ratio fall into no rhythm with the rows of a grid.
             places = torch.arange(most, dtype=targets.dtype, device=targets.device) * _GOLDEN % 1
             targets = targets[(places * len(targets)).long()]
         self._rivals = [RivalMap(own, targets, criterion.augmented) for own in problem.rivals]
-        sites, device = problem.all_sites, targets.device
+        # The existing sites are dealt with once, so that many of them cost no more than few.
+        later = [found for own in self._rivals if (found := own.after(problem.existing))]
+        if len(later) == len(self._rivals):
+            self._rivals, self._problem = later, problem._replace(existing=problem.existing[:0])
+        sites, device = self._problem.all_sites, targets.device
         self._tables: list[Tensor] = []
         if 8 * nodes * len(sites) * len(targets) <= budget(device) * stretch(16, device):
             self._tables = [_to_targets(own, sites) for own in self._rivals]
 
     def values(self, designs: Tensor) -> Tensor:
-        problem = self._problem
-        points, rows = problem.points(designs), problem.rows_of(designs)
+        points, rows = self._problem.points(designs), self._problem.rows_of(designs)
         each = [
             own.variances(
                 points, self._tables[k][:, rows].transpose(0, 1) if self._tables else None
@@ -61,9 +63,10 @@ class MapObjective:
 
     def exact_values(self, designs: Tensor) -> Tensor:
         """At all the targets."""
-        points, augmented = self._problem.points(designs), self._criterion.augmented
-        maps = (RivalMap(own, self._all_targets, augmented) for own in self._problem.rivals)
-        return -self._mean([own.variances(points) for own in maps])
+        problem = self._whole
+        return score_designs(
+            problem.rivals, problem.prior, problem.points(designs), self._criterion
+        )
 
     def gains(self, design: Tensor, pool: Tensor) -> Tensor:
         """Exact for the plain variance, up to a constant."""
@@ -138,6 +141,15 @@ class _SpaceObjective(NamedTuple):
         )
 
 
+class _Iterate(NamedTuple):
+    """Where the search from one start stands."""
+
+    design: Tensor
+    value: Tensor
+    mapped: Tensor
+    price: Tensor
+
+
 def search_within_loss(
     problem: DesignProblem,
     criterion: Static,
@@ -167,24 +179,30 @@ def search_within_loss(
         ((values[1] - values[0]) / rough[0].abs()).nan_to_num(1.0, 1.0).abs().clamp_min(1e-12)
     )
     seen = [(both[:1], values[:1], rough[:1])]
-    for index, design in enumerate([ends[0], *_hybrids(space, ends[1])]):
-        step(f"searching for {n} sites within the map's loss, from start {index + 1}")
-        price, value, mapped = (
-            first_price,
-            telling.values(design[None])[0],
-            objective.values(design[None])[0],
-        )
-        for _ in range(
-            max(_ROUNDS_PER_SITE * n, _FEWEST_ROUNDS) if (value + mapped).isfinite() else 0
-        ):
-            pool = exchange.pool(design)
-            gains = telling.gains(design, pool) + price * objective.gains(design, pool)
-            if len(trials := exchange.trials(design, pool, gains, combine=True)):
+
+    def advanced(at: _Iterate, rounds: int) -> _Iterate:
+        for _ in range(rounds if (at.value + at.mapped).isfinite() else 0):
+            pool = exchange.pool(at.design)
+            gains = telling.gains(at.design, pool) + at.price * objective.gains(at.design, pool)
+            if len(trials := exchange.trials(at.design, pool, gains, combine=True)):
                 seen.append((trials, telling.values(trials), objective.values(trials)))
-                top, row = best(seen[-1][1] + price * seen[-1][2])
-                if top > level(value + price * mapped):
-                    design, value, mapped = (own[row] for own in seen[-1])
-            price = price * _REPRICING if mapped < limit else price / _REPRICING
+                top, row = best(seen[-1][1] + at.price * seen[-1][2])
+                if top > level(at.value + at.price * at.mapped):
+                    at = _Iterate(trials[row], seen[-1][1][row], seen[-1][2][row], at.price)
+            at = at._replace(price=at.price * _REPRICING ** (1 if at.mapped < limit else -1))
+        return at
+
+    step(f"searching for {n} sites within the map's loss")
+    firsts = torch.stack([ends[0], *_hybrids(space, ends[1])])
+    iterates = [
+        advanced(_Iterate(design, value, mapped, first_price), max(n // 2, _FEWEST_ROUNDS))
+        for design, value, mapped in zip(
+            firsts, telling.values(firsts), objective.values(firsts), strict=True
+        )
+    ]
+    price = torch.stack([own.price for own in iterates]).median()
+    leader = best(torch.stack([own.value + price * own.mapped for own in iterates]))[1]
+    advanced(iterates[int(leader)], max(3 * n // 2, _FEWEST_ROUNDS))
     designs, values, rough = map(torch.cat, zip(*seen, strict=True))
     # The sample of targets may flatter a design or wrong it, so all of them have the last word.
     order = ranked(values.masked_fill(rough < 1.01 * limit, -torch.inf))
