@@ -40,12 +40,15 @@ nav:
       - guides/survey.md
       - guides/series.md
       - guides/cycle.md
+      - guides/rate-laws.md
       - guides/botorch.md
       - guides/criterion.md
       - guides/policy.md
   - Methods:
       - choosing.md
       - unknown.md
+      - maps.md
+      - equations.md
       - bench.md
       - fitting.md
       - field-data.md

@@ -21,7 +21,7 @@ PUBLIC = {name: item for name, item in exported() if not inspect.ismodule(item)}
 # Only torchdisc makes these, and their fields are described instead.
 RESULTS = {"Comparison", "Design", "Estimates", "HitRates", "Marginals", "Measure", "Predictions"}
 RESULTS |= {"Moments", "RatedDesign", "Results", "SequentialRates", "Table"}
-RESULTS |= {"Calibration", "Difference"}
+RESULTS |= {"Calibration", "Difference", "TradeOff"}
 CALLS = {name: item for name, item in PUBLIC.items() if item.__name__ not in RESULTS}
 CALLS |= {
     f"{owner.__name__}.{name}": item
@@ -69,7 +69,8 @@ def test_every_public_name_and_key_is_documented():
     assert sorted(re.findall(r"^::: (.*)", reference, re.MULTILINE)) == sorted(PUBLIC)
     assert not [name for name in NAMED if f"`{name}`" not in text_of("criteria.md")]
     keys = text_of("study-file.md") + text_of("tables.md")
-    for section in (schema.ModelSpec, schema.SitesSpec, schema.CriterionSpec, schema.Settings):
+    sections = schema.ModelSpec, schema.SitesSpec, schema.GivenSpec, schema.CriterionSpec
+    for section in (*sections, schema.Settings):
         names = [field.alias or name for name, field in section.model_fields.items()]
         assert not [key for key in names if f"`{key}" not in keys]
 

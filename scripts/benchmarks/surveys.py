@@ -1,5 +1,6 @@
 """Designs that keep the map good, and a large map."""
 
+import io
 import multiprocessing
 import os
 import resource
@@ -61,7 +62,7 @@ def _predict(unknown: bool, device: torch.device) -> str:
         for nu in (0.5, 1.5)
     )
     study += "[candidates]\nbounds = [[0, 100], [0, 100]]\npoints_per_axis = [400, 250]\n"
-    with tempfile.TemporaryDirectory() as folder, redirect_stdout(None):
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()):
         files = [Path(folder) / own for own in ("study.toml", "data.csv", "map.csv")]
         files[0].write_text(study)
         pd.DataFrame(np.column_stack([x, y]), columns=list("xyv")).to_csv(files[1], index=False)

@@ -1,9 +1,10 @@
 import itertools
 
 import pytest
+import torch
 
 import torchdisc as td
-from tests.support import UNKNOWN, close, model
+from tests.support import EXAMPLE, UNKNOWN, close, model
 from torchdisc.criteria import KrigingVariance
 
 MODELS = [model(0.5, 3, noise=0.01), model(1.5, 2, noise=0.01)]
@@ -24,6 +25,14 @@ def test_a_tenth_of_the_map_buys_half_of_the_gain(models, grid):
     (best_map, within, telling), variance = found.hit_rate, found.kriging_variance
     assert within - best_map > (telling - best_map) / 2 > 3 * found.stderr.max()
     assert variance[0] < variance[1] <= 1.1 * variance[0] < variance[2]
+
+
+def test_the_search_does_as_well_as_a_line_with_the_rest_placed_for_the_map(grid):
+    line = grid[308:315]
+    rest = td.optimize(EXAMPLE, grid, 33, "kriging_variance", existing=line)
+    assert rest.value > 1.1 * td.optimize(EXAMPLE, grid, 40, "kriging_variance").value
+    by_hand = td.score(EXAMPLE, torch.cat([line, rest.points]))
+    assert td.optimize(EXAMPLE, grid, 40, map_loss=0.1).value >= by_hand
 
 
 def test_the_limit_keeps_to_existing_sites_and_the_spacing(uniform):

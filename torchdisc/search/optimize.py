@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -204,9 +205,16 @@ def designs_within(
         best_map = _first(
             search_map(design_space(mapping, for_the_map), objective, n, starts, random), problem
         )
+    core = cache(lambda size: search(problem, criterion, size, starts, np.random.default_rng(seed)))
     found = [
         search_within_loss(
-            problem, criterion, objective, (best_map, telling), loss, np.random.default_rng(seed)
+            problem,
+            criterion,
+            objective,
+            (best_map, telling),
+            core,
+            loss,
+            np.random.default_rng(seed),
         )
         for loss in losses
     ]

@@ -1,6 +1,7 @@
 """Searches for a good map, alone or as a limit on a design that tells the rivals apart."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -23,8 +24,8 @@ from torchdisc.search.ranking import best, level, ranked
 
 _FEWEST_TARGETS, _MOST_TARGETS, _TARGETS_TIMES_NODES = 256, 1024, 6144  # That a search looks at.
 _STARTS, _ROUNDS_PER_SITE, _FEWEST_ROUNDS = 3, 2, 24
-_CORE_SHARES = (0.1, 0.25)
-_REPRICING = 1.25
+_CORE_SHARE = 0.2
+_REPRICING = 1.1
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _CHECKED = 8  # Designs at a time, against all targets.
 
@@ -155,14 +156,16 @@ def search_within_loss(
     criterion: Static,
     objective: MapObjective,
     ends: tuple[Tensor, Tensor],
+    core: Callable[[int], Tensor],
     loss: float,
     random: Generator,
 ) -> Tensor:
     """The design (n,) that is best by the criterion, among those whose map is within the loss.
 
-    `ends` are the best designs for the map and for the criterion. Exchange raises the criterion
-    less a price times the kriging variance. The price rises while the map is too poor, and falls
-    while it is good enough, so the search moves along the limit.
+    `ends` are the best designs for the map and for the criterion, and `core` finds the second
+    of these at a smaller size, (1, k) or none. Exchange raises the criterion less a price times the
+    kriging variance. The price rises while the map is too poor, and falls while it is good enough,
+    so the search moves along the limit.
     """
     space, both = design_space(problem, criterion), torch.stack(ends)
     is_evidence = isinstance(criterion, EvidenceCriterion) and not has_equations(problem.rivals)
@@ -175,9 +178,6 @@ def search_within_loss(
     if exact[1] >= (1 + loss) * exact[0]:
         return ends[1]
     limit, n, exchange = (1 + loss) * rough[0], len(ends[0]), PooledExchange(problem, random)
-    first_price = (
-        ((values[1] - values[0]) / rough[0].abs()).nan_to_num(1.0, 1.0).abs().clamp_min(1e-12)
-    )
     seen = [(both[:1], values[:1], rough[:1])]
 
     def advanced(at: _Iterate, rounds: int) -> _Iterate:
@@ -193,12 +193,17 @@ def search_within_loss(
         return at
 
     step(f"searching for {n} sites within the map's loss")
-    firsts = torch.stack([ends[0], *_hybrids(space, ends[1])])
+    firsts = torch.stack(
+        [ends[0], *_hybrids(space, objective, core, n, (rough[0], limit), exchange)]
+    )
+    seen.append((firsts, telling.values(firsts), objective.values(firsts)))
+    # The first price is what the criterion gains on the way from the best map.
+    gained = torch.cat([values[1:], seen[1][1][1:]]) - values[0]
+    lost = rough[0] - torch.cat([rough[1:], seen[1][2][1:]])
+    prices = (gained / lost).nan_to_num(1.0, 1.0, 1.0).abs()
     iterates = [
-        advanced(_Iterate(design, value, mapped, first_price), max(n // 2, _FEWEST_ROUNDS))
-        for design, value, mapped in zip(
-            firsts, telling.values(firsts), objective.values(firsts), strict=True
-        )
+        advanced(_Iterate(design, value, mapped, price), max(n // 2, _FEWEST_ROUNDS))
+        for design, value, mapped, price in zip(*seen[1], prices.clamp_min(1e-12), strict=True)
     ]
     price = torch.stack([own.price for own in iterates]).median()
     leader = best(torch.stack([own.value + price * own.mapped for own in iterates]))[1]
@@ -214,13 +219,45 @@ def search_within_loss(
     return ends[0]
 
 
-def _hybrids(space: DesignSpace, telling: Tensor) -> list[Tensor]:
-    """The core of a telling design (n,), with the other sites spread out."""
-    problem, n = space.problem, len(telling)
-    gaps = problem.space.distances(problem.candidates[telling], problem.candidates[telling])
-    outward, found = telling[ranked(-gaps[best(-gaps.sum(-1))[1]])], []
-    for size in sorted({round(share * n) for share in _CORE_SHARES} - {0, 1}):
-        with_core = problem._replace(existing=problem.points(outward[:size]))
-        rest = starts.spread(DesignSpace(with_core, space.criterion), n - size)
-        found += [torch.cat([outward[:size], own]) for own in rest]
-    return found
+class _Rest(NamedTuple):
+    """The map, of designs whose first sites stay."""
+
+    objective: MapObjective
+    fixed: int
+
+    def values(self, designs: Tensor) -> Tensor:
+        return self.objective.values(designs)
+
+    def gains(self, design: Tensor, pool: Tensor) -> Tensor:
+        gains = self.objective.gains(design, pool)
+        gains[: self.fixed] = -torch.inf
+        return gains
+
+
+def _hybrids(
+    space: DesignSpace,
+    objective: MapObjective,
+    core: Callable[[int], Tensor],
+    n: int,
+    bounds: tuple[Tensor, Tensor],
+    exchange: PooledExchange,
+) -> list[Tensor]:
+    """Designs (n,) of a small telling one, and other sites placed for the map.
+
+    Single swaps do not grow a cluster, since its first sites tell little. The second core is sized
+    from the first, so that the map comes to the limit: `bounds` are the best map's value and that.
+    """
+    problem = space.problem
+    found: dict[int, Tensor] = {}
+    size = round(_CORE_SHARE * n)
+    while len(found) < 2 and 1 < size < n and size not in found and len(own := core(size)):
+        with_core = problem._replace(existing=problem.points(own[0]))
+        if not len(rest := starts.spread(DesignSpace(with_core, space.criterion), n - size)):
+            break
+        design = torch.cat([own[0], rest[0]])
+        if not objective.values(design[None]).isfinite():
+            break
+        found[size] = exchange.improve(_Rest(objective, size), design, n)
+        lost = (bounds[0] - objective.values(found[size][None])[0]).clamp_min(1e-300)
+        size = round(((size - 1) * (bounds[0] - bounds[1]) / lost + 1).clamp_max(n - 1).item())
+    return list(found.values())
