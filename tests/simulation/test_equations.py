@@ -114,7 +114,7 @@ def test_the_case_study_is_decided_quickly_and_on_the_right_evidences():
     assert found.mean_size < 5 + 2.5
     for run, n in enumerate(found.lengths[0, :4]):
         logs = [
-            log_evidence(k, found.paths[0, run, :n], found.observations[0, run, :n], 150)
+            log_evidence(k, found.paths[0, run, :n], found.observations[0, run, :n])
             for k in range(4)
         ]
         close(found.log_posterior[0, 0, run], special.log_softmax(logs), 0, 0.25)
