@@ -33,7 +33,9 @@ def set_up() -> None:
         return
     print("Installing into .venv; the first time takes a few minutes.", flush=True)
     venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
-    run(["python", "-m", "pip", "install", "-q", "-c", "constraints.txt", "-e", ".[dev]"])
+    # Most of the libraries' modules are never imported, so compiling them all is wasted.
+    options = ["-q", "--no-compile", "-c", "constraints.txt"]
+    run(["python", "-m", "pip", "install", *options, "-e", ".[dev]"])
     stamp.touch()
 
 

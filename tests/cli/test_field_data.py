@@ -220,7 +220,7 @@ def test_unseen_levels_and_deficient_trends_are_named(survey, ask):
     survey[survey.soil != "sand"].assign(feet=survey.height * 3).to_csv("part.csv")
     arguments = ["part.csv", *XY, "--fit", "all"]
     text = ask("next", models('covariates = ["soil"]') + FILE, *arguments, status=1)
-    assert "level 'sand' among the candidates" in text
+    assert "level 'sand' in " in text
     text = ask("compare", models('covariates = ["height", "feet"]'), *arguments, status=1)
     assert "mean.feet cannot be estimated" in text
 

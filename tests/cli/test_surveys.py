@@ -145,13 +145,13 @@ def test_leave_one_out_says_whether_the_intervals_hold(scale, verdict):
 
 
 def test_size_starts_from_a_file_or_from_the_study(data, tmp_path, capsys):
-    expected = td.sample_size(RIVALS, SITES, 0.9, given=data, draws=500, map_loss=0.3)
+    expected = td.sample_size(RIVALS, SITES, 0.8, given=data, draws=500, map_loss=0.3)
     table = '[given]\nfile = "data.csv"\ncolumns = ["x", "y"]\nvalue = "e"\nlog = true\n'
     for text, flags in (("", ["--given=data.csv", *COLUMNS]), (table, [])):
         study = write(tmp_path, MODELS + GRID + text)
         assert (
             command(
-                "size", study, "--hit-rate=0.9", "--draws=500", "--map-loss=0.3", "--json", *flags
+                "size", study, "--hit-rate=0.8", "--draws=500", "--map-loss=0.3", "--json", *flags
             )
             == 0
         )

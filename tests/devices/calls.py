@@ -25,6 +25,7 @@ MIXED = [
 ]
 RADIAL = [td.RotatedKernel(td.PoweredExponentialKernel(ard_num_dims=2), 20), td.SphericalKernel()]
 ALL = ["lengthscale", "variance", "noise", "mean", "nu"]
+NEED_TARGETS = ("integrated_mse_gap", "kriging_variance")
 STATIC = [name for name, own in NAMED.items() if isinstance(own, Static)]
 RULES = [name for name, own in NAMED.items() if isinstance(own, Incremental)]
 WORST = WorstCase("kl", {0: {"noise": [0, 0.1]}, 1: {"lengthscale": Range(0.5, 2)}})
@@ -90,7 +91,7 @@ CALLS = {
     "build": lambda at: td.Model(td.matern(1.3, [1, 2], 3)).kernel(X).to_dense(),
     "grid": lambda at: td.grid([(0, 1)], 3),
     "score": lambda at: [
-        td.score(MIXED, at.x, name) for name in STATIC if "integrated" not in name
+        td.score(MIXED, at.x, name) for name in STATIC if name not in NEED_TARGETS
     ],
     "score objects": lambda at: [
         td.score(EXAMPLE, at.x, own) for own in (WORST, IntegratedMseGap(at.sites))

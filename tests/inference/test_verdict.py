@@ -51,7 +51,9 @@ def test_sequential_runs_follow_a_campaign(verdict, uniform):
         for x, y in runs:
             campaign = td.Campaign(MODELS, sites, **options)
             campaign.tell(x[:8], y[:8])
-            assert torch.equal(campaign.ask(), x[8:])
+            # Rivals that are fitted alike score 0 everywhere, and rounding then picks the site.
+            scores = campaign.scores()
+            close(scores[(sites == x[8]).all(-1)], scores.max(), 0, 1e-15)
 
 
 def test_sample_size_takes_the_rule():

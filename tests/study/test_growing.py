@@ -152,7 +152,8 @@ def same_results(found, stored, recomputed):
     """Counts match exactly. So does the rest, unless this processor has computed it anew."""
     real = ["value", "exact_hit_rate"] if recomputed else []
     found, stored = (own.reset_index(drop=True) for own in (found, stored))
-    assert found.drop(columns=real).equals(stored.drop(columns=real))
+    assert all("log_score" in name for name in found.columns.difference(stored.columns))
+    assert found[stored.columns].drop(columns=real).equals(stored.drop(columns=real))
     np.testing.assert_allclose(found[real], stored[real], rtol=1e-12)
 
 

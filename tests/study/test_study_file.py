@@ -26,7 +26,7 @@ from torchdisc.study.plan.planning import make_plan
         ('"l2"', '{name = "l2", worst_case = {smooth = {nu = {lo = 1}}}}', "did you mean 'low'?"),
         ('"l2"', '"kl"', "stands twice"),
         ("nu = 1.5", "", "models[0]: a matern kernel needs a value for nu"),
-        ('kernel = "matern"', "", "models[0].kernel: this key is required"),
+        ('kernel = "matern"', "", "models[0]: the key kernel is required"),
         ("nu = 1.5", 'nu = "1.5"', "models[0].nu: Input should be a valid number, not '1.5'"),
         ("nu = 1.5", "nu = nan", "finite"),
         ("nu = 1.5", "nu = 1,5", "not valid TOML"),

@@ -182,6 +182,7 @@ def parameter(comparison: Comparison, name: str, *, ax: Axes | None = None) -> A
     ax.set(
         xlabel=literal(name), ylabel="posterior", xscale="log" if is_log else "linear", yticks=[]
     )
+    ax.tick_params(axis="x", which="minor", labelbottom=False)  # They would run into each other.
     if not is_log:
         ax.locator_params(axis="x", nbins=4)
     ax.legend(frameon=False, fontsize="small")

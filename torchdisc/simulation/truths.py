@@ -100,7 +100,10 @@ class Truth(NamedTuple):
 
     def places(self, normals: Tensor) -> Tensor:
         """The points u of the prior for these normals. Where it is undefined, others are drawn."""
-        unknowns, flat = self.process.unknowns, normals.reshape(-1, self.width)
+        unknowns, flat = (
+            self.process.unknowns,
+            normals.reshape(normals.shape[:-1].numel(), self.width),
+        )
         assert unknowns
         u = unknowns.quantile(torch.special.ndtr(flat))
         rows, attempt = torch.arange(len(u), device=u.device), 0

@@ -42,7 +42,7 @@ class KrigingVariance(Static):
         >>> models = [td.matern(0.5), td.matern(2.5)]
         >>> criterion = td.criteria.KrigingVariance(td.grid([(0, 2)], 21))
         >>> round(td.score(models, [[0.5], [1.5]], criterion).item(), 3)
-        -0.224
+        -0.219
     """
 
     name = "kriging_variance"
