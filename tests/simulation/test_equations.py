@@ -8,6 +8,9 @@ from scipy import special, stats
 import torchdisc as td
 from tests.rate_laws import KNOWN, LAWS, SITES, law, log_evidence
 from tests.support import array, close
+from torchdisc.inference.integral.effort import Precision
+from torchdisc.inference.integral.evidence import evidence, integrands_for
+from torchdisc.models.model import as_rivals
 
 X = SITES[[3, 25, 58, 77, 119]]
 Y = td.sample(KNOWN, X, 1, seed=0)[0]
@@ -118,6 +121,18 @@ def test_the_case_study_is_decided_quickly_and_on_the_right_evidences():
             for k in range(4)
         ]
         close(found.log_posterior[0, 0, run], special.log_softmax(logs), 0, 0.25)
+
+
+def test_draws_far_in_a_tail_get_no_weight_from_rounding():
+    x = SITES.new_tensor([[5, 55], [25, 10], [40, 10], [10, 10], [25, 5]])
+    u = [13.874109620236416, 7.006796563785845, 7.040520333407687, 5.260738830300743]
+    v = [1.4689382221846752, 0.6527427552819522, 0.7834581885489823, 0.540507592062808]
+    y = x.new_tensor([[*u, 4.330847952151768], [*v, 0.40718661977950016]]).T
+    rivals, precision = as_rivals(LAWS, SITES), Precision(tolerance=0.05)
+    points, values = rivals[0].entries(x[None]), y.reshape(1, 1, -1)
+    for k, integrand in enumerate(integrands_for(rivals, SITES)):
+        found = evidence(integrand, points, values, precision=precision)
+        close(found.log, log_evidence(k, x, y), 0, 0.2)
 
 
 def test_runs_are_calibrated_and_start_at_random():

@@ -114,7 +114,8 @@ def _truncated_normal(lower: list[list[Tensor]], shares: Tensor) -> tuple[Tensor
             torch.special.ndtr(-centre / deviation),
             torch.special.ndtr((1 - centre) / deviation),
         )
-        z = torch.special.ndtri(torch.lerp(low, high, shares[..., axis]).clamp(1e-300, 1 - 1e-16))
+        # A share that has rounded to 0 or 1 must not get a Jacobian from further out than it lay.
+        z = torch.special.ndtri(torch.lerp(low, high, shares[..., axis]).clamp(1e-15, 1 - 1e-15))
         point[..., axis] = (centre + deviation * z).clamp(0, 1)
         log_jacobian += ((high - low) * deviation).log() + (z.square() + math.log(2 * math.pi)) / 2
     return point, log_jacobian
