@@ -40,7 +40,9 @@ def set_up() -> None:
 
 
 def run(command: list[str]) -> None:
-    status = subprocess.call([str(PROGRAMS / command[0]), *command[1:]], cwd=ROOT)
+    # What is imported is compiled once, and not again in each of the tests' many processes.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    status = subprocess.call([str(PROGRAMS / command[0]), *command[1:]], cwd=ROOT, env=environment)
     if status:
         sys.exit(status)
 
@@ -51,8 +53,6 @@ def main() -> None:
     if len(sys.argv) < 2 or sys.argv[1] not in TASKS:
         sys.exit(__doc__)
     set_up()
-    # The tests start many processes, each of which might otherwise compile the package anew.
-    run(["python", "-m", "compileall", "-q", "torchdisc"])
     try:
         for command in TASKS[sys.argv[1]]:
             run(command + sys.argv[2:])

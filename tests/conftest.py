@@ -14,7 +14,7 @@ threadpool_limits(1)
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The cases in slow.txt take more than about two seconds, and get that mark."""
+    """The cases in slow.txt take more than about a second and a half, and get that mark."""
     slow = set(Path(__file__).with_name("slow.txt").read_text("utf-8").splitlines())
     for item in items:
         if item.nodeid.replace("cuda", "cpu") in slow:
