@@ -1,6 +1,8 @@
 """The device that a command runs on."""
 
 import math
+import platform
+from importlib import import_module
 
 import torch
 
@@ -43,3 +45,14 @@ def choose_device(name: str, seconds: float = math.inf) -> torch.device:
     # Batched eigh needs this on any GPU but the first.
     torch.cuda.set_device(index)
     return torch.device("cuda", index)
+
+
+def hardware(device: torch.device) -> str:
+    """The model of a GPU, or the architecture of a CPU."""
+    return torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+
+
+def versions(*packages: str) -> dict[str, str]:
+    """The versions of Python and of these packages, which need not be installed with pip."""
+    found = {name: str(import_module(name).__version__) for name in packages}
+    return {"python": platform.python_version(), **found}

@@ -8,13 +8,13 @@ import time
 from collections import Counter
 from contextlib import suppress
 from datetime import UTC, datetime
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from torchdisc.compiled import cpu_backend
+from torchdisc.study.devices import hardware, versions
 from torchdisc.study.folder.files import write_json
 from torchdisc.study.folder.folder import FORMAT, StudyFolder
 
@@ -26,14 +26,12 @@ class Record:
         now = datetime.now(UTC)
         self._path = store.folder / f"run-{now:%Y%m%dT%H%M%S}-{secrets.token_hex(3)}.json"
         self._started = time.perf_counter()
-        packages = ("torchdisc", "torch", "gpytorch", "numpy")
         self._data = {
             "format": FORMAT,
             "started": now.isoformat(),
             "seed": store.plan.study["seed"],
             "shard": shard,
-            "versions": {"python": platform.python_version()}
-            | {name: version(name) for name in packages},
+            "versions": versions("torchdisc", "torch", "gpytorch", "numpy"),
             "inputs": store.plan.inputs,
             "study": store.plan.study,
         }
@@ -46,11 +44,10 @@ class Record:
 
 
 def describe_rank(device: torch.device) -> dict[str, Any]:
-    hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
     return {
         "host": platform.node(),
         "device": str(device),
-        "hardware": hardware,
+        "hardware": hardware(device),
         "backend": cpu_backend(),
         "threads": torch.get_num_threads(),
     }
