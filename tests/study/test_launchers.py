@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 
 import pytest
 import torch
@@ -23,6 +24,7 @@ from tests.study.support import (
 from torchdisc.cli.output.terminal import ProgressReporter
 from torchdisc.study import launch
 from torchdisc.study.devices import choose_device
+from torchdisc.study.ranks import arrival
 
 LONGER = SMALL.replace("5000", "2e6\nunit_scale = 0.004")
 
@@ -94,6 +96,9 @@ def test_a_restart_on_one_of_two_nodes_carries_on(tmp_path):
         ({"SLURM_STEP_ID": "3", "WORLD_SIZE": "1"}, 1),
         ({"SLURM_STEP_ID": "3", "SLURM_PTY_PORT": "9", "SLURM_STEP_NUM_TASKS": "2"}, 2),
         ({"SLURM_STEP_ID": "4294967290", "SLURM_STEP_NUM_TASKS": "2"}, 1),
+        ({"SLURM_STEP_ID": "-5"}, 1),
+        ({"SLURM_STEPID": "-5"}, 1),
+        ({"SLURM_STEP_ID": "-6", "SLURM_STEP_NUM_TASKS": "2"}, 1),
     ],
 )
 def test_only_a_step_of_several_tasks_is_a_team(variables, size, monkeypatch):
@@ -137,6 +142,38 @@ def test_a_world_size_that_nothing_fills_is_refused(step, monkeypatch):
     monkeypatch.setattr(os, "environ", step | {"WORLD_SIZE": "4"})
     with pytest.raises(ValueError, match=r"WORLD_SIZE is 4.*nothing has set RANK"):
         launch.meeting_place(None)
+
+
+@pytest.mark.parametrize(
+    ("variables", "awaited"),
+    [
+        ({"SLURM_STEP_ID": "0", "SLURM_PROCID": "0"}, "rank(s) 1, 2 of 3 to call in"),
+        ({"SLURM_STEP_ID": "0", "SLURM_PROCID": "2"}, "rank 0 to gather all 3 ranks"),
+        ({"WORLD_SIZE": "3", "RANK": "0"}, "rank(s) 1, 2 of 3 to call in"),
+    ],
+)
+def test_a_wait_for_ranks_that_never_come_says_so_and_ends(variables, awaited, monkeypatch):
+    port, notes = free_port(), []
+    shared = {"SLURM_NTASKS": "3", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
+    for name, value in (shared | variables).items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(arrival, "_FIRST_NOTE", 0.0)
+    monkeypatch.setattr(arrival, "_LIMIT", 1.0)
+    with pytest.raises(arrival.RankError, match="WORLD_SIZE=1 to run alone") as ending:
+        arrival.Arrival(notes.append).store()
+    # The command would exit at once. Here, torch's own wait has to end before Python does.
+    for thread in threading.enumerate():
+        if thread.name == "arrival":
+            thread.join()
+    assert all(f"{awaited} at 127.0.0.1:{port}" in text for text in (notes[0], str(ending.value)))
+
+
+def test_ranks_that_cannot_connect_name_the_network_interface(monkeypatch):
+    monkeypatch.setattr(arrival, "_LIMIT", 0.0)
+    never = threading.Event()
+    with pytest.raises(arrival.RankError, match=r"in vain.*GLOO_SOCKET_IFNAME"):
+        arrival.Arrival(print).connected(never.wait)
+    never.set()
 
 
 @pytest.mark.parametrize("variables", [{"LOCAL_RANK": "1"}, {"SLURM_LOCALID": "1"}])

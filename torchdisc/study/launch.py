@@ -11,13 +11,14 @@ if TYPE_CHECKING:
     from torch.distributed import Store
 
 _STEP_MARKS = ("SLURM_STEP_ID", "SLURM_STEPID", "SLURM_STEP_NUM_TASKS")
-_SPECIAL_STEPS = 0xFFFFFFF0  # From here on: the batch script, and the shell of salloc.
+# Other numbers stand for the batch script and the shell of salloc, signed or unsigned by release.
+_STEPS_OF_SRUN = range(0xFFFFFFF0)
 
 
 def under_srun() -> bool:
     """Whether this is a task of srun that no other launcher has given a rank."""
     is_step = any(name in os.environ for name in _STEP_MARKS) and "SLURM_PROCID" in os.environ
-    if not is_step or _number("SLURM_STEP_ID", "SLURM_STEPID") >= _SPECIAL_STEPS:
+    if not is_step or _number("SLURM_STEP_ID", "SLURM_STEPID") not in _STEPS_OF_SRUN:
         return False
     if "TORCHELASTIC_RUN_ID" in os.environ or _in_interactive_shell():
         return False
@@ -45,17 +46,18 @@ def meeting_place(timeout: timedelta) -> "Store":
     _require_ranks()
     if not under_srun():
         return next(dist.rendezvous("env://", timeout=timeout))[0]
+    return dist.TCPStore(
+        *meeting_address(), is_master=own_rank() == 0, timeout=timeout, wait_for_workers=False
+    )
+
+
+def meeting_address() -> tuple[str, int]:
+    """The host and the port at which the first rank awaits the others."""
     nodes = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_JOB_NODELIST", "")
     host = first_host(nodes) if re.search(r"[,\[]", nodes) else "127.0.0.1"
     # Below the ports that the system hands out, and different for the steps of one job.
     port = 20_000 + (101 * _number("SLURM_JOB_ID") + _number("SLURM_STEP_ID")) % 10_000
-    return dist.TCPStore(
-        os.environ.get("MASTER_ADDR", host),
-        _number("MASTER_PORT") or port,
-        is_master=own_rank() == 0,
-        timeout=timeout,
-        wait_for_workers=False,
-    )
+    return os.environ.get("MASTER_ADDR", host), _number("MASTER_PORT") or port
 
 
 def first_host(nodes: str) -> str:

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import secrets
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -15,16 +14,12 @@ import torch.distributed as dist
 
 from torchdisc._checks import CPU
 from torchdisc.study.devices import choose_device
-from torchdisc.study.launch import meeting_place, own_rank, under_srun, world_size
+from torchdisc.study.launch import own_rank, under_srun, world_size
+from torchdisc.study.ranks.arrival import Arrival, RankError
 from torchdisc.study.stopping import Stopped
 
 _POLL_SECONDS = 0.005
-_ARRIVAL = timedelta(minutes=15)
 _LONGEST_JOB = timedelta(days=24)
-
-
-class RankError(ValueError):
-    """Another rank has ended the job."""
 
 
 class Team:
@@ -49,15 +44,12 @@ class Team:
 
 
 class _Distributed(Team):
-    def __init__(self, device_name: str, store: dist.Store) -> None:
+    def __init__(self, device_name: str, store: dist.Store, arrival: Arrival) -> None:
         super().__init__(CPU)
         self._store, self.is_leader = store, own_rank() == 0
-        dist.init_process_group(
-            "gloo", store=store, rank=own_rank(), world_size=world_size(), timeout=_LONGEST_JOB
-        )
         # Two collectives, each left one party short until the end. Either can finish early only
         # by failing, which shows a rank that died without a word while the others are busy.
-        self._groups = [dist.new_group(timeout=_LONGEST_JOB, backend="gloo") for _ in range(2)]
+        self._groups = arrival.connected(lambda: _connect(store))
         self._tripwire = _arrive(self._groups[self.is_leader])
         # Only now, since a rank that failed earlier would leave the others in init_process_group.
         self.device = choose_device(device_name)
@@ -90,19 +82,19 @@ class _Distributed(Team):
 
 
 @contextmanager
-def join_team(device_name: str, errand: object) -> Iterator[Team]:
+def join_team(device_name: str, errand: object, note: Callable[[str], None]) -> Iterator[Team]:
     """Join the job. Whatever ends this rank early is passed on, and ends the others too.
 
     Tasks of one srun that were given different errands, such as a shard each, work alone.
+    `note` hears what this rank waits for, if the others are slow to come.
     """
     if world_size() == 1:
         yield Team(choose_device(device_name))
         return
-    shared = meeting_place(_ARRIVAL)
-    store = dist.PrefixStore(f"torchdisc/{_agree_on_attempt(shared)}", shared)
-    is_joined = True
+    arrival = Arrival(note)
+    store, is_joined = arrival.store(), True
     try:
-        team = _Distributed(device_name, store)
+        team = _Distributed(device_name, store, arrival)
         if under_srun() and len(set(team.gather(errand))) > 1:
             team.leave()
             is_joined = False
@@ -130,30 +122,12 @@ def join_team(device_name: str, errand: object) -> Iterator[Team]:
         raise
 
 
-def _agree_on_attempt(store: dist.Store) -> str:
-    """A name that only the processes now alive share.
-
-    The store outlives a restart, and each node counts restarts for itself. So every rank calls in
-    under a fresh name, and the leader answers whatever names it finds until all have heard.
-    """
-    fresh, deadline = secrets.token_hex(8), time.monotonic() + _ARRIVAL.total_seconds()
-    waiting = list(range(1, world_size()))
-    if own_rank():
-        store.set(f"torchdisc/call/{own_rank()}", fresh)
-    while time.monotonic() < deadline:
-        if not own_rank():
-            waiting = [rank for rank in waiting if not store.check([f"torchdisc/{fresh}/{rank}"])]
-            if not waiting:
-                return fresh
-            for key in (f"torchdisc/call/{rank}" for rank in waiting):
-                if store.check([key]):
-                    store.set(f"torchdisc/answer/{store.get(key).decode()}", fresh)
-        elif store.check([f"torchdisc/answer/{fresh}"]):
-            attempt = store.get(f"torchdisc/answer/{fresh}").decode()
-            store.set(f"torchdisc/{attempt}/{own_rank()}", "heard")
-            return attempt
-        time.sleep(10 * _POLL_SECONDS)
-    raise RankError(f"not all {world_size()} ranks had started after {_ARRIVAL}")
+def _connect(store: dist.Store) -> list[dist.ProcessGroup]:
+    """Connect every rank to every other, and return two further groups of them all."""
+    dist.init_process_group(
+        "gloo", store=store, rank=own_rank(), world_size=world_size(), timeout=_LONGEST_JOB
+    )
+    return [dist.new_group(timeout=_LONGEST_JOB, backend="gloo") for _ in range(2)]
 
 
 def _arrive(group: dist.ProcessGroup | None) -> dist.Work:

@@ -51,7 +51,7 @@ def run_study(
     `amend` applies any flags to the file's contents.
     """
     errand = (str(path.resolve()), str(folder.resolve()), shard)
-    with stop_on_signals() as check_signals, join_team(device, errand) as team:
+    with stop_on_signals() as check_signals, join_team(device, errand, reporter.note) as team:
         loaded = load_study(path, amend(read_study(path)))
         require_memory(replace(loaded, device=team.device))
         loaded, store, stored = planned(loaded, folder, team.device, device == "auto")
