@@ -1,7 +1,8 @@
 """A stand-in for a GPU: tensors that say they are on `cuda:0`, and hold real values on the CPU.
 
-Whole calls then run down their CUDA branches. Mixing devices raises, as it would there, and
-operations, waits and sizes are counted. None of this checks CUDA's own numerics.
+Whole calls then run down their CUDA branches. Mixing devices raises, as it would there, and so does
+a solve that is too wide for CUDA. Operations, waits and sizes are counted. None of this checks
+CUDA's own numerics.
 """
 
 import time
@@ -20,11 +21,15 @@ from torchdisc.inference.surface import lattice
 from torchdisc.simulation.streams import Stream
 
 CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
+MOST_COLUMNS = 524_280
 
 _WAITS = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2", "unique_dim"}
 _WAITS |= {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd"}
 _NO_LAUNCH = {"empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view", "lift_fresh"}
 _TAKE_CPU_TENSORS = {"copy_", "__set__", "_has_compatible_shallow_copy_type", "expand_as"}
+# The triangular solves, with the position of their right-hand sides among the arguments.
+_SOLVES = {"linalg_solve_triangular": 1, "_linalg_solve_ex": 1, "linalg_lu_solve": 2}
+_SOLVES |= {"cholesky_solve": 0, "triangular_solve": 0}
 _CONVERSIONS = {"tensor", "as_tensor", "new_tensor"}
 
 
@@ -210,6 +215,8 @@ class _Counting(TorchDispatchMode):
         if name in ("_linalg_eigh", "_linalg_svd"):
             *batch, size, _ = args[0].shape
             gpu.decompositions[size] = max(gpu.decompositions[size], torch.Size(batch).numel())
-        if name == "linalg_solve_triangular":
-            gpu.most_columns = max(gpu.most_columns, *args[1].shape[-2:])
+        if name in _SOLVES:
+            gpu.most_columns = max(gpu.most_columns, *args[_SOLVES[name]].shape[-2:])
+            if gpu.most_columns > MOST_COLUMNS:
+                raise RuntimeError(f"{name} was given {gpu.most_columns:,} right-hand sides")
         return result

@@ -1,11 +1,13 @@
 """Cholesky factors with checked pivots, and no jitter."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdisc._memory import MAX_COLUMNS
 from torchdisc._text import first_few
 from torchdisc.gaussian import interleaved
 from torchdisc.models.pairs import Pairs
@@ -74,9 +76,21 @@ def identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 
+def solve_triangular(triangle: Tensor, sides: Tensor, *, upper: bool, left: bool = True) -> Tensor:
+    """Solve as `torch.linalg.solve_triangular` does, but for any number of right-hand sides.
+
+    The triangle is (..., n, n). The sides are (..., n, m), or (..., m, n) unless `left`.
+    """
+    solve = partial(torch.linalg.solve_triangular, triangle, upper=upper, left=left)
+    axis = -1 if left else -2
+    if sides.shape[axis] <= MAX_COLUMNS:
+        return solve(sides)
+    return torch.cat([solve(part) for part in sides.split(MAX_COLUMNS, axis)], axis)
+
+
 def whiten(lower: Tensor, columns: Tensor) -> Tensor:
     """L⁻¹ B. (..., n, n) and (..., n, m) -> (..., n, m)."""
-    return torch.linalg.solve_triangular(lower, columns, upper=False)
+    return solve_triangular(lower, columns, upper=False)
 
 
 def factor_excess(base: Tensor, lower: Tensor) -> Tensor:
@@ -110,9 +124,7 @@ def inverse_from(lower: Tensor) -> Tensor:
         return torch.cholesky_inverse(lower)
     first, second = slice(half), slice(half, n)
     head, inverse = lower[..., first, first], lower.new_empty(lower.shape)
-    weights = torch.linalg.solve_triangular(
-        head, lower[..., second, first], upper=False, left=False
-    )
+    weights = solve_triangular(head, lower[..., second, first], upper=False, left=False)
     inverse[..., second, second] = inverse_from(lower[..., second, second])
     inverse[..., second, first] = (inverse[..., second, second] @ weights).neg_()
     inverse[..., first, second] = inverse[..., second, first].mT

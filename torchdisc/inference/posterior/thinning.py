@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdisc import compiled
+from torchdisc.gaussian.factor import solve_triangular
 from torchdisc.inference.integral.resampling import pick, resampled
 from torchdisc.inference.posterior.value_sets import ValueSet
 from torchdisc.inference.sobol import sobol
@@ -61,9 +62,7 @@ def _kernel_quadrature(u: Tensor, weight: Tensor, counts: Sequence[int]) -> list
     index, upper, embedding = _pivots(centred / (_LENGTHSCALE * deviation), weight, max(counts))
     subsets = []
     for count in counts:
-        share = torch.linalg.solve_triangular(
-            upper[:, :count, :count], embedding[:, :count, None], upper=True
-        )
+        share = solve_triangular(upper[:, :count, :count], embedding[:, :count, None], upper=True)
         share = share.squeeze(-1).clamp_min(0)
         subsets.append(Subset(index[:, :count], share / share.sum(-1, keepdim=True)))
     return subsets

@@ -171,6 +171,16 @@ def _support(distribution: Distribution, shape: torch.Size, device: torch.device
     )
 
 
+def seeded_sample(distribution: Distribution, count: int) -> Tensor:
+    """Draw the same values (count, ...) at every call, and leave torch's generators as found."""
+    # A distribution does not say where its tensors lie, and draws from that device's generator.
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with torch.random.fork_rng(gpus), CPU:
+        for generator in (torch.default_generator, *torch.cuda.default_generators):
+            generator.manual_seed(0)
+        return distribution.sample((count,))
+
+
 @torch.no_grad()
 def tabulate(
     distribution: Distribution,
@@ -185,9 +195,7 @@ def tabulate(
             f"the prior of {label}, a {type(distribution).__name__}, must be continuous and "
             "independent from one component to the next"
         )
-    with torch.random.fork_rng([]), CPU:
-        torch.default_generator.manual_seed(0)
-        sample = distribution.sample((2048,))
+    sample = seeded_sample(distribution, 2048)
     shape, device = sample.shape[1:], sample.device
     sample = sample.reshape(len(sample), -1).to(CPU, torch.float64)
     column = component % sample.shape[-1]

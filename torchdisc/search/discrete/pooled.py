@@ -80,7 +80,8 @@ class PooledExchange:
         own = self._problem.points(design)
         own = own[torch.as_tensor(random.permutation(len(own))[: _POOL // 3], device=own.device)]
         gaps = level(self._problem.space.distances(own, candidates))
-        near = gaps.topk(_NEIGHBOURS, largest=False).indices.unique().cpu().numpy()
+        # On the host, since a GPU breaks the ties of a grid in another way.
+        near = gaps.cpu().topk(_NEIGHBOURS, largest=False).indices.unique().numpy()
         near = random.permutation(near)[: 3 * _POOL // 4]
         anywhere = random.choice(len(candidates), _POOL - len(near), replace=False)
         return torch.as_tensor(np.union1d(near, anywhere), device=design.device)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdisc._checks import MAX_SITES
 from torchdisc._memory import join, join_fields
-from torchdisc.gaussian.factor import diagonal, factorise, whiten
+from torchdisc.gaussian.factor import diagonal, factorise, solve_triangular, whiten
 from torchdisc.inference.sobol import sobol
 from torchdisc.models.equations.outputs import OutputProcess
 from torchdisc.models.pairs import Pairs
@@ -147,7 +147,7 @@ class FieldSource:
             process = truth.drawn(parameters[part, None]) if truth.width else truth.process
             matrices = process.covariance(Pairs.within(points)) + process.noise(points).diag_embed()
             lower, gaps = factorise(matrices).lower, (y - own[part].flatten(1))[:, None, :, None]
-            weights = torch.linalg.solve_triangular(lower.mT, whiten(lower, gaps), upper=True)
+            weights = solve_triangular(lower.mT, whiten(lower, gaps), upper=True)
             return (weights.mT @ process.covariance(Pairs(points, sites)))[:, 0, 0]
 
         shift = join(work, len(parameters), 4 * len(y) * (len(y) + len(self._sites)), y.device)

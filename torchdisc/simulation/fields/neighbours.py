@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchdisc._memory import join
 from torchdisc.gaussian.eigen import decomposed
-from torchdisc.gaussian.factor import factorise
+from torchdisc.gaussian.factor import factorise, solve_triangular
 from torchdisc.models.pairs import distances
+from torchdisc.search.ranking import leading
 
 HEAD, NEIGHBOURS = 512, 40
 """The sites that are drawn together first, and how many each later one is conditioned on."""
@@ -42,7 +43,7 @@ class NeighbourGraph:
         )
         self._order, self._ordered = torch.from_numpy(shuffled).to(device), positions[shuffled]
         self.head = self._order[:HEAD]
-        nearest = self._nearest(torch.arange(HEAD, total, device=device), NEIGHBOURS)
+        nearest = self._nearest(np.arange(HEAD, total), NEIGHBOURS)
         # Sites of one level do not depend on each other, and so are drawn together.
         depth = np.zeros(total, np.int64)
         for place, own in enumerate(nearest.cpu().numpy(), HEAD):
@@ -74,12 +75,11 @@ class NeighbourGraph:
 
     def loss(self, covariances: Covariances) -> float:
         """In nats for each site, the most that any model would gain from more neighbours."""
-        places = torch.linspace(
-            HEAD, len(self._order) - 1, _CHECKED_SITES, device=self.head.device
-        ).long()
-        near, everywhere = self._nearest(places, _WIDER), torch.arange(_WIDER, device=places.device)
+        places = np.linspace(HEAD, len(self._order) - 1, _CHECKED_SITES).astype(np.int64)
+        near = self._nearest(places, _WIDER)
+        everywhere = torch.arange(_WIDER, device=near.device)
         gains = []
-        for place, own in zip(places.unsqueeze(-1), near, strict=True):
+        for place, own in zip(near.new_tensor(places).unsqueeze(-1), near, strict=True):
             groups = (
                 torch.cat([own[:NEIGHBOURS], place]),
                 torch.cat([torch.cat([own, everywhere]).unique(), place]),
@@ -91,27 +91,26 @@ class NeighbourGraph:
             gains.append((few / many).log() / 2)
         return torch.stack(gains).mean(0).nan_to_num(0.0).max().item()
 
-    def _nearest(self, places: Tensor, count: int) -> Tensor:
-        """For places in the order (G,), those of the nearest earlier sites, (G, count)."""
-        everywhere = torch.arange(len(self._order), device=places.device)
+    def _nearest(self, places: np.ndarray, count: int) -> Tensor:
+        """For G rising places in the order, return those of the nearest earlier sites, (G, count).
+
+        Among sites that are equally far, as on a grid, the earlier ones win on every device.
+        """
+        everywhere = torch.arange(len(self._order), device=self._order.device)
 
         def work(part: slice) -> Tensor:
-            gaps = distances(self._ordered[places[part]], self._ordered)
-            return (
-                gaps.masked_fill_(everywhere >= places[part, None], math.inf)
-                .topk(count, largest=False)
-                .indices
-            )
+            rows, earlier = everywhere[places[part]], slice(int(places[part][-1]))
+            gaps = distances(self._ordered[rows], self._ordered[earlier])
+            gaps.masked_fill_(everywhere[earlier] >= rows[:, None], math.inf)
+            return leading(gaps.neg_(), count)
 
-        return join(work, len(places), 4 * len(everywhere), places.device)
+        return join(work, len(places), 4 * len(everywhere), everywhere.device)
 
 
 def _regression(covariance: Tensor) -> Tensor:
     """Of the last site on the others, (..., k, k) -> (..., k): the weights, then the deviation."""
     lower, singular = factorise(covariance)
-    weights = torch.linalg.solve_triangular(
-        lower[..., :-1, :-1], lower[..., -1:, :-1], upper=False, left=False
-    )
+    weights = solve_triangular(lower[..., :-1, :-1], lower[..., -1:, :-1], upper=False, left=False)
     found = torch.cat([weights[..., 0, :], lower[..., -1, -1:]], dim=-1)
     if singular.any():
         matrices = covariance[singular]
