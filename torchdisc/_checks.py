@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ CPU = torch.device("cpu")
 Array = Any
 """A tensor, a NumPy array, a data frame or nested lists. Dates count as days."""
 
+_WRAPPERS = ("torchdisc", "torch", "contextlib")
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
@@ -72,6 +74,8 @@ def _as_array(value: Array, name: str) -> np.ndarray:
         cause = f"not {type(value).__name__ if array.dtype.kind == 'O' else array.dtype.name}"
     except (TypeError, ValueError, RuntimeError) as error:
         cause = str(error)
+        if "convert string" in cause:
+            cause += ". Code a factor's levels as numbers, such as 0 and 1"
     raise ValueError(f"{name} must be a rectangular array of real numbers: {cause}")
 
 
@@ -123,6 +127,14 @@ def _warn_of_compact_dates(points: Tensor, name: str) -> None:
                 f"convert them: pandas.to_datetime(column, format={form!r})",
                 stacklevel=5,
             )
+
+
+def warn_the_caller(message: str) -> None:
+    """Warn at the line that called into torchdisc, however deep this is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _WRAPPERS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def warn_of_no_data_codes(y: Tensor) -> None:

@@ -3,7 +3,14 @@
 import csv
 import difflib
 import math
+import unicodedata
 from collections.abc import Iterable, Sequence
+
+FACTOR_IN_A_FORMULA = (
+    "An equation takes a factor as an input of 0 and 1, with a column for each level but the "
+    'first. With a column treated among the coordinates, write inputs = ["x", "treated"] and '
+    'mean = "(a + d*treated)*x", or mean = "where(treated, a1, a0)*x"'
+)
 
 
 def first_few(items: Sequence[object], limit: int, separator: str = ", ") -> str:
@@ -31,3 +38,19 @@ def split_names(text: str) -> list[str]:
     """At the commas that are not between double quotes."""
     names = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
     return [name.strip() for name in names if name.strip()]
+
+
+def fold(name: str) -> str:
+    """The form in which names are compared, whatever their case, spacing and accent coding."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def reordering(names: Sequence[str], like: Sequence[str]) -> list[int] | None:
+    """Where each of `like` stands among `names`; None unless they are the same names in some order.
+
+    Names that are spelt exactly alike are paired first, since t and T may be two things.
+    """
+    exact = {name: index for index, name in enumerate(names) if name in like}
+    others = {fold(name): index for index, name in enumerate(names) if name not in like}
+    order = [exact.get(name, others.get(fold(name), -1)) for name in like]
+    return order if sorted(order) == list(range(len(names))) else None

@@ -75,3 +75,26 @@ def test_sites_between_the_candidates_take_none():
     finder = CandidateFinder(td.grid([(1, 9), (1, 9)], 9), Space())
     records = torch.tensor([[0, 0], [2.5, 3], [4.2, 4.1], [3.137, 7.952], [50, 50]]).double()
     assert finder.taken_by(records) == []
+
+
+@pytest.mark.parametrize("step", [1, 2, 4, 40, 0.1, 0.25, 1 / 3, 9, 1e-9, 1e9])
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_the_centres_of_a_grids_cells_are_not_its_nodes(step, dimension):
+    for cells, origin in ((2, 0), (3, -1), (4, 0), (9, 4500)):
+        nodes = step * (origin + td.grid([(0, cells)] * dimension, cells + 1))
+        centres = step * (origin + td.grid([(0.5, cells - 0.5)] * dimension, cells))
+        finder = CandidateFinder(centres, Space())
+        for records in (nodes, nodes[:1], nodes[::3]):
+            assert finder.taken_by(records) == []
+
+
+def test_midpoints_of_uneven_sites_are_free_until_they_are_measured():
+    measured = torch.tensor([[0.0], [1], [4], [9], [10], [17]]).double()
+    finder = CandidateFinder((measured[1:] + measured[:-1]) / 2, Space())
+    assert finder.taken_by(measured) == []
+    assert finder.taken_by(torch.cat([measured, torch.tensor([[6.5]])])) == [2]
+
+
+def test_ties_are_undone_where_the_candidates_are_far_enough_apart():
+    finder = CandidateFinder(td.grid([(2.5, 42.5)], 9), Space())
+    assert finder.rows_of(torch.tensor([[2.0], [8], [13]])) == [{0}, {1}, {2}]

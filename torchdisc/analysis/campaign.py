@@ -25,6 +25,7 @@ from torchdisc.criteria.next_site import design_scores, extra_fields, posterior_
 from torchdisc.criteria.registry import CriterionLike, for_next_sites, given_observations
 from torchdisc.gaussian.marginals import Marginals, marginals
 from torchdisc.inference.estimands.request import FitLike
+from torchdisc.inference.estimands.unstated_noise import with_starting_noise
 from torchdisc.inference.integral.effort import as_precision
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.posterior.state import PosteriorState, leaves_nothing_over
@@ -95,7 +96,7 @@ class Campaign:
     ) -> None:
         self._columns = column_names(candidates)
         spacing = Spacing(min_distance, replicates)
-        problem = as_problem(models, candidates, None, prior, Spacing())
+        problem = as_problem(with_starting_noise(models, fit), candidates, None, prior, Spacing())
         procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
         self._procedure = replace(procedure, precision=as_precision(tolerance, seed))
         self._integrand = None
@@ -233,10 +234,7 @@ class Campaign:
             step(f"choosing site {index + 1} of {count}")
             scores = self._scores(pending)
             if not scores.max() > -torch.inf:
-                raise NoRoomError(
-                    f"only {len(pending) - len(self._pending)} more candidates can be used: the "
-                    "rest are measured, pending, too close, or already known to working precision"
-                )
+                raise _no_room(len(pending) - len(self._pending))
             pending = torch.cat([pending, candidates[best_or_central(scores, positions), None]])
         chosen, self._pending = pending[len(self._pending) :].clone(), pending
         return chosen
@@ -277,14 +275,20 @@ class Campaign:
             rivals = [rival.standardised() for rival in self._rivals()]
             scores = design_scores(criterion, self._marginals(rivals, design), candidates[None])[0]
 
+        scores = without_nan(criterion.name, scores.masked_fill(self._barred(design), -torch.inf))
+        return self._with_the_plan(scores, design) if self._size else scores
+
+    def _barred(self, design: Tensor) -> Tensor:
+        """Which candidates the sites (n, d) stand for or lie too close to, (N,)."""
+        problem, candidates = self._problem, self._problem.candidates
+
         def clashes(part: slice) -> Tensor:
             return problem.spacing.clash(problem.space.distances(design, candidates[part])).any(0)
 
         is_barred = join_columns(clashes, len(candidates), design.numel(), design.device)
         if not problem.spacing.replicates:
             is_barred[self._finder.taken_by(design)] = True
-        scores = without_nan(criterion.name, scores.masked_fill(is_barred, -torch.inf))
-        return self._with_the_plan(scores, design) if self._size else scores
+        return is_barred
 
     def _with_the_plan(self, scores: Tensor, design: Tensor) -> Tensor:
         """While planned sites are left they alone can be chosen, and in their order."""
@@ -363,3 +367,21 @@ class Campaign:
             else:
                 unmatched.append(row)
         return self._pending[torch.tensor(waiting, dtype=torch.long, device=x.device)], unmatched
+
+
+def require_room(campaign: Campaign, x: Tensor, count: int) -> None:
+    """Refuse now a `count` that `ask` would refuse only after weighing the rivals at x (n, d)."""
+    problem, measured = campaign._problem, as_points(torch.cat([campaign.x, x]), "x")
+    check_size(problem._replace(existing=measured), count)
+    # Once a threshold is reached no site is asked for, so none need be left.
+    if not problem.spacing.replicates and campaign._procedure.threshold is None:
+        left = int((~campaign._barred(torch.cat([measured, campaign.pending]))).sum())
+        if left < count:
+            raise _no_room(left)
+
+
+def _no_room(left: int) -> NoRoomError:
+    return NoRoomError(
+        f"only {left} more candidates can be used: the rest are measured, pending, too close, or "
+        "already known to working precision"
+    )

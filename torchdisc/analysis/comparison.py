@@ -21,6 +21,7 @@ from torchdisc.analysis.diagnostics import CHECKS, examine
 from torchdisc.analysis.integration import summarise
 from torchdisc.inference.estimands.free_parameters import FreeParameters
 from torchdisc.inference.estimands.request import FitLike
+from torchdisc.inference.estimands.unstated_noise import with_starting_noise
 from torchdisc.inference.integral.effort import Precision, as_precision
 from torchdisc.inference.maximum.aliases import report_aliases
 from torchdisc.inference.maximum.fits import Fits
@@ -193,6 +194,7 @@ def checked_weighing(
     tolerance: float | None,
     seed: int,
 ) -> "Weighing":
+    models = with_starting_noise(models, fit, y)
     stated = as_stated_rivals(models)
     check_sites(stated, x=x)
     x = as_points(x, "x", device_of(x=x, y=y)).detach()

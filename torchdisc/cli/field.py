@@ -81,7 +81,8 @@ def read_sites(
     The data's options apply, unless the file is as `--out` writes it or cannot be read by them.
     """
     errors = []
-    plain = TableOptions(**options.model_dump(include={"missing", "day_first", "compact_dates"}))
+    for_any_file = {"missing", "drop_missing", "day_first", "compact_dates"}
+    plain = TableOptions(**options.model_dump(include=for_any_file))
     for reading in [plain] if _is_ours(path, candidates.names) else [options, plain]:
         try:
             sites = _under_any_names(path, layouts, candidates, reading)

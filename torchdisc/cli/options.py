@@ -17,7 +17,10 @@ LonLat = Annotated[
     bool, Option("--lonlat", help="The coordinates are longitude,latitude; distances are in km.")
 ]
 Plot = Annotated[Path | None, Option(help="Also draw a picture: a .png, .pdf or .svg file.")]
-Log = Annotated[bool, Option("--log", help="Model the natural logarithm of the values.")]
+# torchrun takes --log for an abbreviation of its own options, so there is a longer spelling.
+Log = Annotated[
+    bool, Option("--log", "--log-values", help="Model the natural logarithm of the values.")
+]
 Fit = Annotated[str, Option(help="What to estimate: names such as lengthscale,noise, or all.")]
 Unknown = Annotated[
     str,

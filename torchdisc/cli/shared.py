@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdisc._text import split_names
 from torchdisc.cli import ranges
+from torchdisc.cli.output.destinations import require_table_file
 from torchdisc.cli.output.messages import note, say
 from torchdisc.cli.output.terminal import print_json, print_table
 from torchdisc.study.devices import choose_device
@@ -61,17 +62,12 @@ def device_for(given: Namespace, spec: Study, n: int, candidates: int = 0) -> to
     )
 
 
-def require_new(out: Path | None) -> None:
-    if out is not None and (out.exists() or not out.parent.is_dir()):
-        raise ValueError(f"--out must be a new file in a folder that exists, which {out} is not")
-
-
 def load(given: Namespace, study: Study) -> LoadedStudy:
     """`--lonlat` and `--errors` stand in for the keys of [candidates].
 
     Beside data, the candidates need not have the column of errors.
     """
-    require_new(given.out)
+    require_table_file(given.out)
     if not study.given:
         return _load(given, study, given.errors)
     if given.errors and study.candidates and study.candidates.file and not study.candidates.errors:

@@ -11,6 +11,7 @@ from torchdisc.cli import field
 from torchdisc.cli.output.messages import note
 from torchdisc.cli.output.terminal import working
 from torchdisc.cli.shared import device_for, fitting_options, with_unknowns
+from torchdisc.inference.estimands.unstated_noise import with_starting_noise
 from torchdisc.study.file.building import build_models, build_prior
 from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.loading import with_code
@@ -29,13 +30,14 @@ def read_data(given: Namespace) -> tuple[Study, Layout, Measurements]:
     """The study needs no candidates. The layout has the names of the data's columns."""
     spec = with_code(read_study(given.study), given.study.parent)[0]
     note_given_unused(spec)
+    spec = field.with_given(spec, given.data, given)
     data, errors, lonlat = field.given_by_flags(given.data, given), given.errors, given.lonlat
     if section := spec.candidates:
         errors, lonlat = errors or section.errors, lonlat or bool(section.lonlat)
         if axes := stated_axes(spec, given.study.parent):
             require_same_axes(data, axes)
             spec = field.with_inputs(spec, axes)
-    layout = layout_for(spec, data.columns or (), errors, lonlat)
+    layout = layout_for(spec, given.study.parent, data.columns or (), errors, lonlat)
     measured = read_measurements(data, Path(), spec, layout)
     for message in measured.notes:
         note(message)
@@ -56,7 +58,9 @@ def weighed(
         if spec.candidates:
             sites = _at_candidates(sites, read_coordinates(spec, given.study.parent))
         spec = with_unknowns(spec, given, sites, layout, measured)
-    models, fitting = build_models(spec, measured.sites, layout), fitting_options(spec, given)
+    fitting = fitting_options(spec, given)
+    models = build_models(spec, measured.sites, layout)
+    models = list(with_starting_noise(models, fitting["fit"], measured.y))
     require_usable(measured.sites, targets, layout, models, fitting["fit"])
     device = device_for(given, spec, len(measured.y), len(targets.values) if targets else 0)
     x, y = measured.sites.values.to(device), measured.y.to(device)

@@ -15,7 +15,7 @@ from torchdisc.models.space import column_of
 
 
 class _Unstated(float):
-    """A coefficient of 0 that nobody has asked for."""
+    """A coefficient or a noise of 0 that nobody has asked for."""
 
 
 UNSTATED = _Unstated()

@@ -11,10 +11,11 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchdisc._checks import CPU, Array, as_points
+from torchdisc._text import FACTOR_IN_A_FORMULA
 from torchdisc.models.adopt import adopt
 from torchdisc.models.covariance.globe import on_the_globe
 from torchdisc.models.covariance.translate import declare_kernel
-from torchdisc.models.covariates import Covariate, declare_covariates, regressors_of
+from torchdisc.models.covariates import UNSTATED, Covariate, declare_covariates, regressors_of
 from torchdisc.models.equations.declare import declare_equation, is_equation
 from torchdisc.models.equations.outputs import OutputNoise, OutputProcess, by_output
 from torchdisc.models.hyperparameters.copies import faithful_copy
@@ -52,7 +53,8 @@ class Model:
             dictionary of formulas by output, or a torch or NumPy function that takes those names.
         noise: A variance, where zero means zero; or a function from sites (n, d) to known
             variances (n,), on top of which a fitted or unknown `"noise"` comes. With several
-            outputs: a dictionary of variances, or a covariance matrix.
+            outputs: a dictionary of variances, or a covariance matrix. An equation without a
+            kernel needs one, unless it is unknown or is fitted to data.
         name: What results and errors call the model.
         unknown: Priors on what is not known, by name: `(low, high)`, a torch distribution, or
             `"any"` for `"variance"` and `"mean"`. `"noise_ratio"` is noise over variance.
@@ -85,7 +87,7 @@ class Model:
         kernel: Kernel | torch.nn.Module | Mapping[str, Kernel] | None = None,
         *,
         mean: float | str | Mapping[str, str] | Callable[..., Any] | None = None,
-        noise: float | Callable[[Tensor], Tensor] | Mapping[str, float] | Array = 0.0,
+        noise: float | Callable[[Tensor], Tensor] | Mapping[str, float] | Array = UNSTATED,
         name: str | None = None,
         unknown: Mapping[str, Any] | str | None = None,
         coordinates: int | None = None,
@@ -101,7 +103,10 @@ class Model:
         self._kernel: Kernel | None = None
         if is_equation(kernel, mean, inputs, parameters, outputs):
             if covariates:
-                raise ValueError("an equation takes no covariates; name them among its inputs")
+                raise ValueError(
+                    "an equation takes no covariates; name them among its inputs. "
+                    + FACTOR_IN_A_FORMULA
+                )
             process = declare_equation(
                 kernel, mean, noise, errors, inputs, outputs, parameters, unknown
             )
@@ -142,7 +147,8 @@ class Model:
         self._process: GaussianProcess = placed(
             replace(process, name=name, unknowns=as_unknowns(unknown, process)), space
         )
-        _require_noise_or_kernel(self._process)
+        if noise is not UNSTATED:  # One that is left out may yet be fitted.
+            _require_noise_or_kernel(self._process)
 
     @property
     def name(self) -> str | None:
@@ -248,17 +254,30 @@ def _mean_by_output(process: GaussianProcess, points: Array) -> Tensor:
     return by_output(process, process.mean(process.entries(sites)))
 
 
-def _require_noise_or_kernel(process: GaussianProcess) -> None:
-    """Without either, an observation could only equal the mean."""
+def lacking_noise(process: GaussianProcess) -> list[str]:
+    """The noise levels of the outputs that have neither noise nor a kernel, and so cannot vary."""
+    if not process.is_equation:
+        return []
     unknown = {axis.parameter for axis in process.unknowns.axes} if process.unknowns else set()
     levels, kernels = [process.noise_function.level], [process.has_kernel]
     if isinstance(process, OutputProcess) and isinstance(process.noise_function, OutputNoise):
         levels, kernels = list(process.noise_function.levels), list(map(bool, process.kernels))
     elif not process.noise_function.is_uniform:
-        return
-    for level, has_kernel in zip(levels, kernels, strict=True):
-        if not (has_kernel or level in unknown or process.values[level]):
-            raise ValueError(f"without a kernel, {level} must be a positive variance, or unknown")
+        return []
+    return [
+        level
+        for level, has_kernel in zip(levels, kernels, strict=True)
+        if not (has_kernel or level in unknown or process.values[level])
+    ]
+
+
+def _require_noise_or_kernel(process: GaussianProcess) -> None:
+    if levels := lacking_noise(process):
+        raise ValueError(
+            f"{process.label} has no kernel, so {levels[0]} must be a positive variance, or "
+            'unknown. It may be left out where it is fitted to measurements, as with fit "all", '
+            "but not in a design or a simulation"
+        )
 
 
 def _from_parts(
@@ -288,6 +307,13 @@ def as_model(process: GaussianProcess) -> Model:
 
 def as_process(model: ModelLike, argument: str = "model") -> GaussianProcess:
     """The process behind anything that can stand for a model."""
+    process = as_declared(model, argument)
+    _require_noise_or_kernel(process)
+    return process
+
+
+def as_declared(model: ModelLike, argument: str = "model") -> GaussianProcess:
+    """`as_process`, though an equation may still lack its noise."""
     if isinstance(model, Kernel):
         model = Model(model)
     if isinstance(model, Model):

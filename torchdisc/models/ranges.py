@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdisc._checks import warn_the_caller
 from torchdisc._memory import join_columns
 from torchdisc.models.covariance.terms import Input
 from torchdisc.models.hyperparameters.parameters import Parameter, Role
@@ -59,7 +60,26 @@ def default_priors(
             priors[own.name if index else "variance"] = "any" if is_any and not index else ends
     if "mean" in kinds:
         priors["mean"] = "any"
+    if sites is not None and set(KINDS) <= set(kinds):
+        _warn_of_fixed(process, {*covered, *priors})
     return priors
+
+
+def _warn_of_fixed(process: GaussianProcess, covered: Collection[str]) -> None:
+    """Name the parameters that "all" would be expected to cover, and that have no default range."""
+    names = [
+        name
+        for name, parameter in process.parameters.items()
+        if name not in covered
+        and not (parameter.frozen or parameter.defines_model)
+        and parameter.role not in (Role.VARIANCE, Role.NOISE)
+        and parameter.group != "mean"
+    ]
+    if names:
+        warn_the_caller(
+            f'no range for {", ".join(names)} of {process.label} follows from the sites, so "all" '
+            "holds that fixed at its stated value. To integrate over it, give it a range in unknown"
+        )
 
 
 def _period_range(parameter: Parameter, seen: Input) -> list[Any]:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchdisc._checks import Array, as_tensor
-from torchdisc._text import first_few
+from torchdisc._text import first_few, reordering
 from torchdisc.models.covariates import CovariateMean, regressors_of
 from torchdisc.models.means import ConstantMean
 from torchdisc.models.noise import error_column
@@ -37,9 +37,9 @@ def column_names(table: Array) -> list[str]:
 
 def require_one_order(**names: Sequence[str]) -> None:
     """Refuse tables that have the same columns in different orders."""
-    folded = {key: [name.casefold() for name in own] for key, own in names.items() if own}
-    for (key, own), (other_key, other) in itertools.combinations(folded.items(), 2):
-        if own != other and sorted(own) == sorted(other):
+    for key, other_key in itertools.combinations(names, 2):
+        order = reordering(names[key], names[other_key])
+        if order and order != sorted(order):
             raise ValueError(
                 f"{key} has the columns {','.join(names[key])} but {other_key} has "
                 f"{','.join(names[other_key])}; give the same axes in the same order"

@@ -15,6 +15,7 @@ _Rounding = Callable[[np.ndarray], np.ndarray]
 """From sites (k, d) to the unit that each coordinate is rounded to, (k, d)."""
 
 _HAIR = 0.02  # Of the distance to the second nearest candidate.
+_MIRRORED = 0.01  # Of a record's distance from its candidate.
 _TOLD_APART = 0.9  # The share of candidates that a rounding must leave distinct.
 _STEPS = (1.0, 2.0, 2.5, 5.0)
 _MOST_DIGITS = 9
@@ -23,7 +24,8 @@ _MOST_MIXED_AXES = 3
 
 class CandidateFinder:
     """A record stands for a candidate that is a hair away, or that gives the record when it is
-    rounded in some way that still tells the candidates apart."""
+    rounded in some way that still tells the candidates apart. Records and candidates that lie
+    midway between each other, as a grid and the centres of its cells do, are different sites."""
 
     def __init__(self, candidates: Tensor, space: Space) -> None:
         self._candidates, self._space = candidates, space
@@ -32,21 +34,19 @@ class CandidateFinder:
         """For each of records (n, d), the rows of the candidates; usually one, or none."""
         if not len(records):
             return []
-        written, (sites, owner) = self._numbers(records), self._distinct
-        if self._space.lonlat:
-            middle = (sites[:, 0].min() + sites[:, 0].max()) / 2
-            written = written.copy()
-            written[:, 0] += 360 * ((middle - written[:, 0]) / 360).round()
-        gaps, nearest = self._tree.query(written, k=2, p=np.inf)
-        is_plain = gaps[:, 0] <= _HAIR * np.nan_to_num(gaps[:, 1], posinf=0.0)
-        found = [
-            {own} if flag else set() for own, flag in zip(nearest[:, 0], is_plain, strict=True)
-        ]
+        written, (sites, owner) = self._as_written(records), self._distinct
+        gaps, nearest, is_plain = self._nearest(written)
+        found = [{site} if flag else set() for site, flag in zip(nearest, is_plain, strict=True)]
         left = np.flatnonzero(~is_plain)
         if len(left) and len(sites) > 1:
-            for rounding in _roundings(written[left], gaps[left, 0].min(), np.ptp(sites, 0).max()):
-                for row, site in self._matches(rounding, written[left], gaps[left, 0]):
+            for rounding in _roundings(written[left], gaps[left].min(), np.ptp(sites, 0).max()):
+                for row, site in self._matches(rounding, written[left], gaps[left]):
                     found[left[row]].add(site)
+            records_tree = KDTree(written)
+            for row in left:
+                found[row] -= {
+                    site for site in found[row] if self._is_midway(written[row], site, records_tree)
+                }
         if len(sites) == len(owner):
             rows = np.argsort(owner)
             return [{int(rows[site]) for site in own} for own in found]
@@ -55,6 +55,39 @@ class CandidateFinder:
     def taken_by(self, records: Tensor) -> list[int]:
         """The rows of all the candidates that records (n, d) stand for."""
         return sorted(set().union(*self.rows_of(records)))
+
+    def rounded(self, records: Tensor) -> list[int]:
+        """The rows of records (n, d) that stand for a candidate more than a hair away."""
+        is_plain = self._nearest(self._as_written(records))[2]
+        return [
+            row for row, found in enumerate(self.rows_of(records)) if found and not is_plain[row]
+        ]
+
+    def _as_written(self, records: Tensor) -> np.ndarray:
+        """Their coordinates (n, d), with longitudes counted as the candidates' are."""
+        written, sites = self._numbers(records), self._distinct[0]
+        if self._space.lonlat:
+            middle = (sites[:, 0].min() + sites[:, 0].max()) / 2
+            written = written.copy()
+            written[:, 0] += 360 * ((middle - written[:, 0]) / 360).round()
+        return written
+
+    def _nearest(self, written: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each record's gap to the nearest site, that site, and whether the gap is a hair; (n,)."""
+        gaps, nearest = self._tree.query(written, k=2, p=np.inf)
+        is_plain = gaps[:, 0] <= _HAIR * np.nan_to_num(gaps[:, 1], posinf=0.0)
+        return gaps[:, 0], nearest[:, 0], is_plain
+
+    def _is_midway(self, record: np.ndarray, site: int, records: KDTree) -> bool:
+        """Whether the site lies midway between this record and another, or the record lies half
+        a step of the candidates from it."""
+        place = self._distinct[0][site]
+        offset = record - place
+        gap = np.abs(offset).max()
+        to_record = records.query(place - offset, p=np.inf)[0]
+        steps = 2 * np.vstack([offset, np.diag(offset)[np.abs(offset) > _MIRRORED * gap]])
+        to_candidate = self._tree.query(place + np.vstack([steps, -steps]), p=np.inf)[0]
+        return to_record <= _MIRRORED * gap or to_candidate.min() <= 1e-6 * gap
 
     def _matches(
         self, rounding: _Rounding, written: np.ndarray, gaps: np.ndarray
@@ -118,10 +151,10 @@ def _coarsest_decimal(values: np.ndarray, extent: float) -> float:
 
 def _tells_apart(rounding: _Rounding, sites: np.ndarray) -> bool:
     units = rounding(sites)
-    # Ties are sent both ways, since writers differ in that.
+    # It must do so whether ties go up or to the even number, since writers differ in that.
     for nudge in (0.0, 1e-9):
         rounded = (sites / units + nudge).round() * units + 0.0
         counts = np.unique(rounded, axis=0, return_counts=True)[1]
-        if (counts == 1).sum() >= _TOLD_APART * len(sites):
-            return True
-    return False
+        if (counts == 1).sum() < _TOLD_APART * len(sites):
+            return False
+    return True

@@ -1,9 +1,10 @@
 """What a cell or a row looks like, before the decimal mark is known."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
+
+from torchdisc._text import fold
 
 MISSING_WORDS = frozenset(
     {"", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "-nan", "NULL", "null"}
@@ -15,6 +16,11 @@ _NUMBER = re.compile(
     r"(?:[.,][0-9]+)?)(?:[eEdD][-+−]?[0-9]+)?"
 )
 _DAMAGED_NUMBER = re.compile(r"[-+−<>~=']?[.,]?\d|[OoIl][.,]\d|[-+]?inf(inity)?$", re.IGNORECASE)
+_CENSORED = re.compile(
+    r"(?:[<>]=?|[≤≥])\s*(?:[-+−]?[.,]?\d.*|[a-z.]{2,6})|n\.?d\.?|b\.?[dq]\.?l\.?|b?l?lo[dq]"
+    r"|non-? ?detect|not detected",
+    re.IGNORECASE,
+)
 _COMMENT_MARK = re.compile(r"(?!#[A-Z/0]+[!?]|#N/A|#\d)(#+|%+|//)\s*")
 
 _RULE = re.compile(r"[+|: ]*[-=_─━═][-=_─━═+|:┼ ]+")
@@ -51,6 +57,11 @@ def resembles_number(cell: str) -> bool:
     return _DAMAGED_NUMBER.match(cell) is not None
 
 
+def is_censored(cell: str) -> bool:
+    """Whether a cell says only that its value lies beyond a limit, as "<0.4" and "ND" do."""
+    return _CENSORED.fullmatch(cell) is not None
+
+
 def is_comment(cells: Sequence[str]) -> bool:
     """Spreadsheet errors such as #DIV/0! and labels such as #12 are not comments."""
     return _COMMENT_MARK.match(cells[0]) is not None
@@ -69,11 +80,6 @@ def is_rdb_definition(cells: Sequence[str]) -> bool:
 def without_comment_mark(cells: list[str]) -> list[str]:
     first = _COMMENT_MARK.sub("", cells[0], count=1)
     return [first, *cells[1:]] if first else cells[1:]
-
-
-def fold(name: str) -> str:
-    """The form in which names are compared, whatever their case, spacing and accent coding."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def without_text_mark(cell: str) -> str:

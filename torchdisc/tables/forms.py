@@ -6,7 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from torchdisc.tables.cells import MISSING_WORDS, fold, is_number, without_text_mark
+from torchdisc._text import fold
+from torchdisc.tables.cells import (
+    MISSING_WORDS,
+    TableError,
+    is_censored,
+    is_number,
+    resembles_number,
+    show,
+    without_text_mark,
+)
 from torchdisc.tables.dates import DateForm, is_date, read_compact_dates, read_dates, write_dates
 from torchdisc.tables.numeric import to_numbers
 from torchdisc.tables.options import TableOptions
@@ -16,6 +25,12 @@ Form = DateForm | list[str] | None
 
 MAX_LEVELS = 100
 _SAMPLE = 200
+
+
+class TextColumnError(TableError):
+    """A column that must hold numbers holds labels."""
+
+    column = ""
 
 
 def to_values(
@@ -42,6 +57,13 @@ def to_values(
             forms[index] = levels = levels_of(name, set(filter(None, labels)))
             codes = {label: code for code, label in enumerate(levels)}
             values[:, index] = [codes[label] if label else np.nan for label in labels]
+        elif sample and all(map(_is_label, sample)):
+            error = TextColumnError(
+                f"line {lines[column.index(sample[0])]}, column {name!r}: {show(sample[:1])} is "
+                f"not a finite number; the column holds text ({show(list(dict.fromkeys(sample)))})"
+            )
+            error.column = name
+            raise error
     plain = [index for index, form in enumerate(forms) if form is None]
     cells, titles = [columns[index] for index in plain], [names[index] for index in plain]
     values[:, plain] = to_numbers(cells, titles, lines, context, separator, options)
@@ -51,6 +73,11 @@ def to_values(
         ):
             values[:, index], forms[index] = dates
     return values, forms
+
+
+def _is_label(cell: str) -> bool:
+    """Not a number, nor a damaged one, nor a spreadsheet's formula or error."""
+    return not (resembles_number(cell) or is_censored(cell) or cell.startswith(("=", "#")))
 
 
 def _label(cell: str) -> str:

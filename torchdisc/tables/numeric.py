@@ -6,7 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchdisc.tables.cells import GROUP_MARKS, MISSING_WORDS, StoredNumber, is_number, show
+from torchdisc.tables.cells import (
+    GROUP_MARKS,
+    MISSING_WORDS,
+    StoredNumber,
+    is_censored,
+    is_number,
+    show,
+)
 from torchdisc.tables.options import TableOptions, option
 
 _OTHER_MARK = {".": ",", ",": "."}
@@ -119,6 +126,12 @@ def _shown_mark(
 def _fault(cell: str, mark: str) -> str:
     if cell.startswith("="):
         return f"the formula {show([cell])} has no stored result; open and save the workbook"
+    if is_censored(cell):
+        return (
+            f"{show([cell])} is not a finite number, but a value beyond a detection limit. Keep "
+            "the row, since a table without such rows is biased: put a number in the cell, such "
+            "as half of a lower limit, and see whether another choice changes the answer"
+        )
     if is_number(cell) and _parse(cell, mark) is None and _OTHER_MARK[mark] in cell:
         return (
             f"{show([cell])} is not a number with the decimal mark {mark!r}; use one mark "

@@ -6,10 +6,11 @@ from dataclasses import replace
 import torch
 
 import torchdisc.analysis.comparison as comparing
-from torchdisc.analysis.campaign import Campaign
+from torchdisc.analysis.campaign import Campaign, require_room
 from torchdisc.cli import field
 from torchdisc.cli.handlers import data_figures
 from torchdisc.cli.output import verdicts
+from torchdisc.cli.output.destinations import require_image_file
 from torchdisc.cli.output.messages import note
 from torchdisc.cli.output.study_figures import save
 from torchdisc.cli.output.terminal import print_json, working
@@ -23,6 +24,7 @@ from torchdisc.cli.shared import (
 )
 from torchdisc.cli.weighing import can_log, note_given_unused, read_data, weighed
 from torchdisc.criteria.registry import as_criterion, for_next_sites
+from torchdisc.inference.estimands.unstated_noise import with_starting_noise
 from torchdisc.inference.verdict import as_procedure
 from torchdisc.models.model import as_rivals
 from torchdisc.study.file.alignment import aligned, on_candidates_days
@@ -32,7 +34,7 @@ from torchdisc.study.file.reading import read_study
 
 
 def compare(given: Namespace) -> None:
-    data_figures.require_writable(given.plot)
+    require_image_file(given.plot)
     spec, layout, measured = read_data(given)
     plot, threshold = given.plot, given.threshold
     note_unused(spec, given, ["threshold"])
@@ -51,7 +53,7 @@ def compare(given: Namespace) -> None:
 
 def next_sites(given: Namespace) -> None:
     plot, threshold, study = given.plot, given.threshold, read_study(given.study)
-    data_figures.require_writable(plot)
+    require_image_file(plot)
     note_given_unused(study)
     loaded = load(given, field.with_given(study, given.data, given))
     note_unused(loaded.study, given, ["threshold", "start"])
@@ -63,8 +65,9 @@ def next_sites(given: Namespace) -> None:
             layout, coordinates=data.columns or (), errors=data.errors or layout.errors
         )
         waiting.append(field.read_sites(pending, [own_names, layout], loaded.candidates, data))
-        if not waiting[-1]:
-            note(f"{pending}: no rows, so nothing is pending")
+        empty = [f"{pending}: no rows, so nothing is pending"]
+        for message in loaded.rounding_notes(waiting[-1]) if waiting[-1] else empty:
+            note(message)
     tables = [loaded.candidates, loaded.given.sites, *filter(None, waiting)]
     candidates, sites, *expected = aligned(tables, loaded.study, layout)
     expected = [on_candidates_days(own, candidates, layout) for own in expected]
@@ -72,6 +75,7 @@ def next_sites(given: Namespace) -> None:
 
     spec = with_unknowns(loaded.study, given, candidates, layout, measured)
     models, fitting = build_models(spec, candidates, layout), fitting_options(spec, given)
+    models = list(with_starting_noise(models, fitting["fit"], measured.y))
     require_usable(sites, candidates, layout, models, fitting["fit"])
     device = device_for(given, spec, len(measured.y), len(candidates.values))
     x, y = sites.values.to(device), measured.y.to(device)
@@ -91,8 +95,9 @@ def next_sites(given: Namespace) -> None:
             **fitting,
         )
         if expected:
-            points = torch.cat([own.values for own in expected])
+            points = torch.cat([table.values for table in expected])
             campaign.add_pending(points if spec.study.repeat_sites else points.unique(dim=0))
+        require_room(campaign, x, given.count)
         campaign.tell(x, y)
         scores, still_pending = campaign.scores() if plot else None, campaign.pending
         chosen = campaign.ask(given.count)

@@ -1,7 +1,5 @@
 """The pictures of `--plot`."""
 
-from pathlib import Path
-
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -9,7 +7,7 @@ from torch import Tensor
 
 from torchdisc import plots
 from torchdisc.analysis.comparison import Comparison
-from torchdisc.cli.output.study_figures import IMAGE_FORMATS, show_dates
+from torchdisc.cli.output.study_figures import show_dates
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.model import as_process
 from torchdisc.study.file.inputs import SourcedRows
@@ -18,17 +16,6 @@ from torchdisc.study.file.sites import Layout
 
 _COLUMNS, _MOST_PANELS = 4, 16
 _KINDS = ("mean", "sd")
-
-
-def require_writable(path: Path | None) -> None:
-    """Before the work, so that none is lost to a slip in the name."""
-    if path is None:
-        return
-    if path.suffix[1:].lower() not in IMAGE_FORMATS or not path.parent.is_dir() or path.is_dir():
-        endings = ", ".join(f".{ending}" for ending in IMAGE_FORMATS)
-        raise ValueError(
-            f"--plot must end in one of {endings}, in a folder that exists; not {path}"
-        )
 
 
 def draw_verdict(comparison: Comparison, data: Measurements, layout: Layout, title: str) -> Figure:

@@ -10,10 +10,11 @@ from torchdisc.analysis.mapping import Coverage, FieldMoments, field_moments
 from torchdisc.cli import field
 from torchdisc.cli.handlers import data_figures
 from torchdisc.cli.output import verdicts
+from torchdisc.cli.output.destinations import require_image_file, require_table_file
 from torchdisc.cli.output.messages import note, say
 from torchdisc.cli.output.study_figures import save
 from torchdisc.cli.output.terminal import print_json, print_table, say_wrapped, working
-from torchdisc.cli.shared import note_unused, require_new
+from torchdisc.cli.shared import note_unused
 from torchdisc.cli.weighing import can_log, read_data, weighed
 from torchdisc.study.file.alignment import aligned
 from torchdisc.study.file.inputs import SourcedRows
@@ -35,8 +36,8 @@ _REMARKS = {
 
 
 def predict(given: Namespace) -> None:
-    data_figures.require_writable(given.plot)
-    require_new(given.out)
+    require_image_file(given.plot)
+    require_table_file(given.out)
     spec, layout, measured = read_data(given)
     note_unused(spec, given, [])
     targets = _read_targets(given, spec, layout, measured.sites)

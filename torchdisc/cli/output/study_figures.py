@@ -21,7 +21,6 @@ from torchdisc.tables.dates import read_dates
 from torchdisc.tables.forms import Form
 
 _MAX_PANELS, _MAX_CRITERIA, _MAX_SIZES = 12, 12, 4
-IMAGE_FORMATS = ("png", "pdf", "svg")
 _MARKERS = "osD^vP*X<>hp"
 
 

@@ -16,7 +16,7 @@ from torchdisc.models.site_checks import date_line_start
 from torchdisc.search.records import CandidateFinder
 from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.schema import Study
-from torchdisc.study.file.sites import Layout
+from torchdisc.study.file.sites import Layout, factor_advice
 from torchdisc.tables.forms import Form, levels_of
 
 _FAR = 10  # Times the spans of two columns together.
@@ -39,7 +39,8 @@ def aligned(tables: Sequence[SourcedRows], study: Study, layout: Layout) -> list
             forms.append(_common_form(tables, column))
             continue
         if column < len(layout.coordinates) or column not in factors | numbers:
-            raise ValueError(f"column {name!r} must hold numbers, and cannot be a factor")
+            advice = factor_advice(study, name)
+            raise ValueError(f"column {name!r} must hold numbers, and cannot be a factor. {advice}")
         if column in numbers and not has_labels:
             raise ValueError(
                 f"{name!r} is a factor in one model, so list it in every model's factors"

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from gpytorch import kernels
 
-from torchdisc._text import first_few, unknown
+from torchdisc._text import first_few, reordering, unknown
 from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
 from torchdisc.models.covariance.geostatistical import (
     NuggetKernel,
@@ -20,7 +20,7 @@ from torchdisc.models.covariance.geostatistical import (
 from torchdisc.models.covariance.kernels import MaternKernel, ard_dims, scaled, set_exactly
 from torchdisc.models.covariates import UNSTATED, Covariate
 from torchdisc.models.hyperparameters.copies import faithful_copy
-from torchdisc.models.model import Model, as_model, as_process
+from torchdisc.models.model import Model, as_declared, as_model
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.stated_priors import as_unknowns
 from torchdisc.study.file.inputs import SourcedRows
@@ -33,7 +33,6 @@ from torchdisc.study.file.schema import (
 )
 from torchdisc.study.file.sites import Layout
 from torchdisc.study.file.user_code import made_by
-from torchdisc.tables.cells import fold
 
 _DISTRIBUTIONS = {
     "Beta": ("concentration1", "concentration0"),
@@ -57,7 +56,7 @@ def build_models(study: Study, sites: SourcedRows, layout: Layout) -> list[Model
         else Model(
             _kernel(spec) if spec.kernel or spec.factory else None,
             mean=_mean(spec, sites, layout),
-            noise=spec.noise,
+            noise=spec.noise or UNSTATED,
             name=name,
             unknown=_unknown(spec),
             coordinates=len(layout.coordinates)
@@ -138,7 +137,7 @@ def _whole_model(spec: ModelSpec, name: str) -> Model:
             f"factory {spec.factory} returns a whole model, which takes no {', '.join(stated)} "
             "from the study file; set that in the factory, or return only a kernel"
         )
-    process = as_process(made_by(spec.factory), f"what factory {spec.factory} returns")
+    process = as_declared(made_by(spec.factory), f"what factory {spec.factory} returns")
     unknowns = as_unknowns(_unknown(spec), process) if spec.unknown else process.unknowns
     return as_model(replace(process, name=name, unknowns=unknowns))
 
@@ -177,9 +176,8 @@ def _inputs(spec: ModelSpec, layout: Layout) -> list[str] | None:
             f"a model has the inputs {', '.join(spec.inputs)}, but the sites have the "
             f"coordinates {', '.join(names)}"
         )
-    if spec.inputs and set(map(fold, spec.inputs)) == set(map(fold, names)):
-        spelling = {fold(name): name for name in spec.inputs}
-        return [spelling[fold(name)] for name in names]
+    if spec.inputs and (order := reordering(spec.inputs, names)):
+        return [spec.inputs[index] for index in order]
     return (spec.inputs or names) if spec.is_equation else None
 
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchdisc._checks import CPU, as_points
 from torchdisc.models.model import Model, as_rivals
 from torchdisc.search.optimize import DesignProblem, as_problem
+from torchdisc.search.records import CandidateFinder
 from torchdisc.search.spacing import Spacing
 from torchdisc.study.file.alignment import aligned, on_candidates_days
 from torchdisc.study.file.building import build_fit, build_models, build_prior
@@ -69,7 +70,18 @@ class LoadedStudy:
                 f"{self.candidates.source}: every {other}column is taken as a coordinate "
                 f"({', '.join(self.layout.coordinates)}); set columns to choose"
             )
-        return notes + (self.given.notes if self.given else [])
+        notes += self.given.notes if self.given else []
+        for sites in (self.existing, self.given and self.given.sites):
+            notes += self.rounding_notes(sites) if sites else []
+        return notes
+
+    def rounding_notes(self, sites: SourcedRows) -> list[str]:
+        """Name the sites that are taken for candidates from which they plainly differ."""
+        if self.study.study.repeat_sites:
+            return []
+        rows = CandidateFinder(self.candidates.values, self.layout.space).rounded(sites.values)
+        remark = "are taken for candidates with rounded coordinates, which are not chosen again"
+        return [f"{sites.source}: some sites {remark} ({sites.rows(rows)})"] if rows else []
 
     @cached_property
     def variants(self) -> list[dict[str, float]]:

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc._text import first_few, split_names
+from torchdisc._text import first_few, reordering, split_names
 from torchdisc.inference.estimands.request import as_requests
 from torchdisc.models.covariates import regressors_of
-from torchdisc.models.model import Model, as_stated_rivals
+from torchdisc.models.model import Model, as_declared, as_stated_rivals
 from torchdisc.models.site_checks import require_one_order
 from torchdisc.study.file.alignment import labels_in
 from torchdisc.study.file.building import outputs_of
 from torchdisc.study.file.inputs import SourcedRows, read_rows
 from torchdisc.study.file.schema import GivenSpec, Study
-from torchdisc.study.file.sites import Layout, checked
-from torchdisc.tables.cells import fold
+from torchdisc.study.file.sites import Layout, checked, explaining_text
+from torchdisc.study.file.user_code import made_by
 
 
 class Measurements(NamedTuple):
@@ -46,7 +46,8 @@ def read_measurements(spec: GivenSpec, folder: Path, study: Study, layout: Layou
     values = _value_names(spec, study)
     columns, first = [*layout.coordinates, *layout.attributes, *values], -len(values)
     path = folder / Path(spec.file).expanduser()
-    table = read_rows(path, columns, spec, layout.covariates, len(values))
+    with explaining_text(study, layout.coordinates):
+        table = read_rows(path, columns, spec, layout.covariates, len(values))
     notes = table.notes
     for name, form, column in zip(
         table.names[first:], table.forms[first:], table.values.T[first:], strict=True
@@ -74,6 +75,7 @@ def read_measurements(spec: GivenSpec, folder: Path, study: Study, layout: Layou
         numbers[:, -1] /= y
     sites = replace(table, values=numbers, names=table.names[:first], forms=table.forms[:first])
     if spec.log:
+        notes += _what_formulas_describe(study, spec.key("log"), label)
         y, label = y.log(), f"log {label}"
     return Measurements(checked(sites, layout), y, label, notes)
 
@@ -108,6 +110,25 @@ def require_usable(
     data.require_distinct(len(layout.coordinates), noise_free)
 
 
+def _what_formulas_describe(study: Study, key: str, label: str) -> list[str]:
+    """A note for equations that are set beside logarithms, which their author may not expect."""
+    formulas = [
+        formula
+        for model in study.models
+        for formula in (model.mean.values() if isinstance(model.mean, dict) else [model.mean])
+        if isinstance(formula, str)
+    ]
+    made = [made_by(model.factory) for model in study.models if model.factory]
+    if not formulas and not any(isinstance(m, Model) and as_declared(m).is_equation for m in made):
+        return []
+    remark = f"{key}: each equation, and its noise, is taken to describe log({label})"
+    bare = [formula for formula in formulas if not formula.lstrip().startswith("log(")]
+    if formulas and not bare:
+        return [remark]
+    remedy = f'write "log({bare[0]})" as its mean' if bare else "have it return the logarithm"
+    return [f"{remark}. If one describes {label} itself, with errors that multiply, {remedy}"]
+
+
 def _value_names(spec: GivenSpec, study: Study) -> list[str]:
     """In the order of the models' outputs."""
     names, outputs = spec.value, outputs_of(study)
@@ -118,10 +139,8 @@ def _value_names(spec: GivenSpec, study: Study) -> list[str]:
             f"a column for each of the outputs {','.join(outputs)}" if outputs else "one column"
         )
         raise ValueError(f"{spec.key('value')} must name {wanted}")
-    by_output = {fold(name): name for name in names}
-    if by_output.keys() == set(map(fold, outputs)):
-        return [by_output[fold(name)] for name in outputs]
-    return names
+    order = reordering(names, outputs)
+    return [names[index] for index in order] if order else names
 
 
 def _free_covariates(models: Sequence[Model], fit: Mapping[str, Any]) -> list[int]:

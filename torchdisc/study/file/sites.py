@@ -1,14 +1,14 @@
 """Tables of sites in one layout: the coordinates, then covariates, then an error bar."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from torch import Tensor
 
 from torchdisc._checks import as_points
-from torchdisc._text import first_few
+from torchdisc._text import FACTOR_IN_A_FORMULA, first_few, fold
 from torchdisc.models.site_checks import site_faults
 from torchdisc.models.space import Space, require_longitude_first
 from torchdisc.search.grid import grid
@@ -16,9 +16,9 @@ from torchdisc.search.records import CandidateFinder
 from torchdisc.study.file.inputs import SourcedRows, read_rows
 from torchdisc.study.file.schema import SitesSpec, Study
 from torchdisc.tables import TableOptions
-from torchdisc.tables.cells import fold
+from torchdisc.tables.cells import without_unit
 from torchdisc.tables.columns import NoColumnError, select_columns
-from torchdisc.tables.forms import Form, levels_of
+from torchdisc.tables.forms import Form, TextColumnError, levels_of
 
 
 @dataclass(frozen=True)
@@ -41,19 +41,56 @@ class Layout:
         return Space(len(self.coordinates), self.lonlat)
 
     def column_of(self, covariate: str) -> int:
-        return [fold(name) for name in (*self.coordinates, *self.covariates)].index(fold(covariate))
+        names = [*self.coordinates, *self.covariates]
+        if covariate in names:
+            return names.index(covariate)
+        return [fold(name) for name in names].index(fold(covariate))
 
 
 def layout_for(
-    study: Study, coordinates: Sequence[str], errors: str | None, lonlat: bool
+    study: Study, folder: Path, coordinates: Sequence[str], errors: str | None, lonlat: bool
 ) -> Layout:
-    names = {fold(name): name for model in study.models for name in model.all_covariates}
-    known = set(map(fold, coordinates))
+    """Names that differ only in case are one column, unless a table of the study has both."""
+    names = list(coordinates)
+    for name in (name for model in study.models for name in model.all_covariates):
+        alike = [other for other in names if fold(other) == fold(name)]
+        if not alike or (name not in alike and _has_each(study, folder, [*alike, name], names)):
+            names.append(name)
     if lonlat:
         require_longitude_first(coordinates)
-    return Layout(
-        coordinates, [name for key, name in names.items() if key not in known], errors, lonlat
-    )
+    return Layout(coordinates, names[len(coordinates) :], errors, lonlat)
+
+
+def _has_each(study: Study, folder: Path, names: list[str], known: Sequence[str]) -> bool:
+    """Whether the data or the candidates have a separate column for each of the names."""
+    for spec in (study.given, study.candidates):
+        if spec and spec.file and (path := folder / Path(spec.file).expanduser()).is_file():
+            with suppress(NoColumnError):
+                return bool(read_rows(path, names, spec, names))
+    if not (spec := study.candidates) or not spec.points or not spec.columns:
+        return False
+    # Listed points have no header, so only their length can tell.
+    covariates = [name for model in study.models for name in model.all_covariates]
+    return len(spec.points[0]) == len({*known, *covariates, *filter(None, [spec.errors])})
+
+
+@contextmanager
+def explaining_text(study: Study, coordinates: Sequence[str] | None) -> Iterator[None]:
+    """Say how to use a column of text that is read as one of the coordinates, if they are known."""
+    try:
+        yield
+    except TextColumnError as error:
+        names = [fold(without_unit(name)) for name in coordinates or [error.column]]
+        if fold(without_unit(error.column)) not in names:
+            raise
+        raise ValueError(f"{error}. {factor_advice(study, error.column)}") from None
+
+
+def factor_advice(study: Study, name: str) -> str:
+    """How the study's models can take the factor of this name."""
+    if any(model.is_equation for model in study.models):
+        return FACTOR_IN_A_FORMULA
+    return f'Leave it out of the coordinates; as a factor, it goes in covariates = ["{name}"]'
 
 
 def read_candidates(study: Study, folder: Path) -> tuple[SourcedRows, Layout]:
@@ -61,13 +98,14 @@ def read_candidates(study: Study, folder: Path) -> tuple[SourcedRows, Layout]:
     spec = study.candidates
     assert spec is not None
     coordinates = spec.columns or _coordinates_in(study, spec, folder)
-    layout = layout_for(study, coordinates, spec.errors, bool(spec.lonlat))
+    layout = layout_for(study, folder, coordinates, spec.errors, bool(spec.lonlat))
     if spec.bounds is not None and layout.attributes:
         raise ValueError(
             f"a grid has only its coordinates ({', '.join(coordinates)}), and no column "
             f"{layout.attributes[0]!r}; give the candidates in a file"
         )
-    sites = _read_section(spec, folder, "candidates", coordinates, layout.attributes)
+    with explaining_text(study, coordinates):
+        sites = _read_section(spec, folder, "candidates", coordinates, layout.attributes)
     return checked(sites, layout), layout
 
 
@@ -157,9 +195,10 @@ def completed(
 
 def _coordinates_in(study: Study, spec: SitesSpec, folder: Path) -> list[str]:
     """Of candidates without `columns`: all but the covariates and the errors."""
-    others = layout_for(study, [], spec.errors, False).attributes
+    others = layout_for(study, folder, [], spec.errors, False).attributes
     if spec.file is not None:
-        names = read_rows(folder / Path(spec.file).expanduser(), None, spec, others).names
+        with explaining_text(study, None):
+            names = read_rows(folder / Path(spec.file).expanduser(), None, spec, others).names
         taken = select_columns(names, others, f" in {spec.file}")
         names = [name for index, name in enumerate(names) if index not in taken]
     else:

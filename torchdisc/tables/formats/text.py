@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from torchdisc._text import fold
 from torchdisc.tables import limits
-from torchdisc.tables.cells import TableError, fold
+from torchdisc.tables.cells import TableError
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {

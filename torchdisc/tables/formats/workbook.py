@@ -8,8 +8,9 @@ from contextlib import closing, contextmanager
 from itertools import islice
 from typing import Any
 
+from torchdisc._text import fold
 from torchdisc.tables import limits
-from torchdisc.tables.cells import Row, StoredNumber, count_names, fold, is_number
+from torchdisc.tables.cells import Row, StoredNumber, count_names, is_number
 from torchdisc.tables.options import TableOptions, option
 
 
