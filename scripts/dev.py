@@ -1,7 +1,8 @@
 """Set up .venv with the tested versions, if need be, and run a task in it.
 
 python scripts/dev.py study [options]   the paper's example, into results/example
-python scripts/dev.py test [options]    the tests
+python scripts/dev.py test [options]    every test
+python scripts/dev.py quick [options]   the tests that are not marked slow
 python scripts/dev.py lint              ruff, mypy and the import layers
 python scripts/dev.py docs              the manual, into build/site
 python scripts/dev.py setup             nothing more
@@ -17,9 +18,11 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 ENVIRONMENT = ROOT / ".venv"
 PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
+PYTEST = ["pytest", "-n", "2", "--dist", "worksteal"]
 TASKS = {
     "study": [["torchdisc", "run", "configs/example.toml"]],
-    "test": [["pytest", "-n", "2", "--dist", "worksteal"]],
+    "test": [PYTEST],
+    "quick": [[*PYTEST, "-m", "not slow"]],
     "lint": [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]],
     "docs": [["mkdocs", "build"]],
     "setup": [],

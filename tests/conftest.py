@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import pytest
 import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS, so that it is limited too)
 import torch
@@ -10,15 +8,6 @@ import torchdisc as td
 # The suite runs in several processes, which should not fight over the cores.
 torch.set_num_threads(1)
 threadpool_limits(1)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """The cases in slow.txt take more than about a second and a half, and get that mark."""
-    slow = set(Path(__file__).with_name("slow.txt").read_text("utf-8").splitlines())
-    for item in items:
-        if item.nodeid.replace("cuda", "cpu") in slow:
-            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])

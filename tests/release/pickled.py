@@ -1,19 +1,20 @@
-"""Objects as a user would keep them. Run as a script under a release, it stores that release's."""
+"""Objects as a user would keep them. Under a release, `store` writes that release's file."""
 
 import gzip
 import pickle
-import sys
 
 import gpytorch
 import torch
 
 import torchdisc as td
+from tests.release.surface import decays
 from torchdisc.botorch import Discrimination
 from torchdisc.criteria import Ds, WorstCase
 
 X = td.grid([(0, 3)], 10)
 Y = (2 * X[:, 0]).sin() + 0.1 * (17 * X[:, 0]).cos()
 FRESH = X[:6] + 0.11
+DECAYED = (-X[:, 0] / 2).exp() + 0.1 * (17 * X[:, 0]).cos()
 
 READINGS = {
     "models": lambda own: torch.stack([td.log_likelihood(model, X, Y) for model in own]),
@@ -30,11 +31,29 @@ READINGS = {
     "measure": lambda own: own.points,
     "layouts": lambda own: td.log_likelihood(own[0], X + X.new_tensor([0, 1, 2, 0.1]), Y),
     "criterion": lambda own: td.score(known_pair(), X, own),
+    "posterior": lambda posterior: posterior.update(FRESH[:1], [0.3]).predict(FRESH).mean,
+    "known_posterior": lambda posterior: posterior.average(FRESH).variance,
+    "moments": lambda moments: moments.mean,
+    "equations": lambda models: models[1].mean(X),
+    "function": lambda model: td.log_likelihood(model, X, DECAYED),
+    "outputs": lambda model: td.log_likelihood(model, X, torch.stack([Y, DECAYED], dim=-1)),
+    "equation_estimates": lambda estimates: estimates.log_likelihood,
+    "equation_posterior": lambda posterior: posterior.update([[1.5]], [0.5]).average(FRESH).mean,
+    "equation_campaign": lambda campaign: campaign.comparison.probabilities,
+    "bench": lambda runs: torch.cat([runs.observe([5]), runs.posterior.probabilities], dim=-1),
+    "paired": lambda rates: rates.minus(rates).difference + rates.log_score,
+    "trade_off": lambda found: found.kriging_variance,
 }
+SAMPLED = ("equation_posterior", "equation_campaign")
+"""These readings rest on sampled evidences, and so agree only within their errors."""
 
 
 def known_pair():
     return [td.Model(td.matern(nu), noise=0.1) for nu in (0.5, 2.5)]
+
+
+def decay(t, rate):
+    return (-rate * t).exp()
 
 
 def objects():
@@ -55,6 +74,9 @@ def objects():
     campaigns = td.Campaign(pair, FRESH, fit=["noise"]), td.Campaign(vague, FRESH)
     for campaign in campaigns:
         campaign.tell(X, Y)
+    rate_campaign, bench = td.Campaign(decays(), FRESH), td.Runs(pair, X, runs=2, seed=0)
+    rate_campaign.tell(X, DECAYED)
+    bench.observe([0, 3])
     return {
         "models": [td.Model(kernel, noise=0.1, mean=0.2) for kernel in kinds],
         "vague": vague,
@@ -74,9 +96,27 @@ def objects():
             td.Model(td.RotatedKernel(td.matern(1.5, [1.0, 2.0]), 30.0)),
             td.Model(td.matern(1.5), unknown={"noise": torch.distributions.LogNormal(-3.0, 1.0)}),
         ],
+        "posterior": td.Posterior(vague, X, Y),
+        "known_posterior": td.Posterior(pair, X, Y),
+        "moments": td.Posterior(pair, X, Y).average(FRESH),
+        "equations": decays(),
+        "function": td.Model(mean=decay, inputs=["t"], noise=0.1, parameters={"rate": 0.4}),
+        "outputs": td.Model(
+            td.matern(1.5),
+            mean={"u": "sin(k*t)", "v": "exp(-t/k)"},
+            inputs=["t"],
+            noise=[[0.1, 0.02], [0.02, 0.1]],
+            parameters={"k": 2},
+        ),
+        "equation_estimates": td.estimate(decays(False)[0], X, DECAYED, "all"),
+        "equation_posterior": td.Posterior(decays(), X, DECAYED),
+        "equation_campaign": rate_campaign,
+        "bench": bench,
+        "paired": td.simulate_sequential(pair, X, [3], start=1, runs=4, seed=0, paired=True),
+        "trade_off": td.trade_off(pair, X, 3, [0.1], draws=50),
     }
 
 
-if __name__ == "__main__":
-    with gzip.open(sys.argv[1], "wb") as file:
+def store(path):
+    with gzip.open(path, "wb") as file:
         pickle.dump(objects(), file)

@@ -15,11 +15,20 @@ from tests.support import close
 from torchdisc.criteria.registry import NAMED
 
 RELEASES = sorted(Path(__file__).parent.glob("*.json"))
+# Fits are good to 1e-6 in the log-likelihood, a sampled evidence to three of its errors of 0.01,
+# and everything else to rounding.
+TOLERANCES = dict.fromkeys(["maximum", "bic_posterior", "equation maximum"], 2e-6)
+TOLERANCES["sampled log_evidence"] = 0.03
 
 
 @pytest.fixture(scope="module", params=RELEASES, ids=lambda path: path.stem)
 def released(request):
     return json.loads(request.param.read_text("utf-8"))
+
+
+@pytest.fixture(scope="module")
+def results():
+    return surface.results()
 
 
 def breaks(before, now):
@@ -64,14 +73,12 @@ def test_flags_and_study_keys(released):
         assert set(before) <= set(keys[section])
 
 
-def test_members_of_results_and_seeded_values(released):
-    results = surface.results()
+def test_members_of_results_and_seeded_values(released, results):
     for name, before in released["members"].items():
         assert set(before) <= set(surface.members(results[name]))
     numbers = surface.numbers(results)
     for name, before in released["numbers"].items():
-        # Fits are good to 1e-6 in the log-likelihood, and everything else to rounding.
-        close(numbers[name], before, 0, 2e-6 if name in ("maximum", "bic_posterior") else 1e-9)
+        close(numbers[name], before, 0, TOLERANCES.get(name, 1e-9))
 
 
 def test_columns_and_json_keys(released, tmp_path, capsys):
@@ -82,22 +89,27 @@ def test_columns_and_json_keys(released, tmp_path, capsys):
     assert set(released["loaded"]) <= set(surface.members(td.load_results(tmp_path / "out")))
 
     data = [write(tmp_path, "x,y,v\n0,0,1\n1,1,2\n", "data.csv"), "--coords=x,y", "--value=v"]
-    for name, arguments in {"compare": data, "next": data, "size": ["--hit-rate=0.6"]}.items():
+    calls = {"compare": data, "next": data, "size": ["--hit-rate=0.6"]}
+    if "predict" in released["json"]:
+        calls["predict"] = [*data, "--out", tmp_path / "map.csv"]
+    for name, arguments in calls.items():
         capsys.readouterr()
         assert command(name, study, *arguments, "--json") == 0
         printed = json.loads(capsys.readouterr().out)
         assert set(released["json"][name]) <= printed.keys()
         for model in printed.get("models", []):
             assert set(released["json"]["model"]) <= model.keys()
+    if before := released.get("map_columns"):
+        assert list(pd.read_csv(tmp_path / "map.csv"))[: len(before)] == before
 
 
-@pytest.mark.parametrize(
-    "path", Path(__file__).parent.glob("*.pickle.gz"), ids=lambda own: own.name
-)
-def test_pickles_open_and_serve_as_new_objects_would(path):
+@pytest.mark.parametrize(("release", "count"), [("b09d16b", 14), ("dfcdd97", 26)])
+def test_pickles_open_and_serve_as_new_objects_would(release, count):
+    path = Path(__file__).with_name(f"{release}.pickle.gz")
     stored, fresh = pickle.loads(gzip.decompress(path.read_bytes())), pickled.objects()
-    assert stored.keys() == pickled.READINGS.keys()
-    for name, read in pickled.READINGS.items():
-        close(read(stored[name]), read(fresh[name]), 1e-5)
+    assert len(stored) == count
+    for name, kept in stored.items():
+        read = pickled.READINGS[name]
+        close(read(kept), read(fresh[name]), 1e-5, 0.01 if name in pickled.SAMPLED else 0)
     stored["integrating"].tell(stored["integrating"].ask(), [0.3])
     assert len(stored["integrating"].y) == 11

@@ -157,13 +157,27 @@ def same_results(found, stored, recomputed):
     np.testing.assert_allclose(found[real], stored[real], rtol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["format_2", "format_2_unknown"])
-def test_a_study_of_format_2_opens_whole(name):
+@pytest.mark.parametrize("name", ["format_2", "format_2_unknown", "format_3", "format_3_equations"])
+def test_a_stored_study_opens_whole(name):
     out = ROOT / "tests" / "study" / name / "out"
     loaded = td.load_results(out)
     assert loaded.complete
     for frame, file in ((loaded.results, "results.csv"), (loaded.designs, "designs.csv")):
         pd.testing.assert_frame_equal(frame, pd.read_csv(out / file), check_dtype=False, rtol=1e-11)
+
+
+@pytest.mark.parametrize("is_partial", [False, True])
+def test_a_study_of_format_3_is_resumed_with_its_traces_and_paths(is_partial, run, tmp_path):
+    shutil.copytree(ROOT / "tests" / "study" / "format_3", tmp_path, dirs_exist_ok=True)
+    out, files = tmp_path / "out", ("results.csv", "designs.csv", "traces.csv", "paths.csv")
+    stored, count = {name: pd.read_csv(out / name) for name in files}, len(units(out))
+    for path in units(out)[::2] if is_partial else ():
+        path.unlink()
+    kept, loaded = stamps(out), run((tmp_path / "study.toml").read_text())
+    assert (len(units(out)), kept.items() <= stamps(out).items()) == (count, True)
+    now = td.load_results(out)
+    for name, frame in zip(files, (loaded, now.designs, now.traces, now.paths), strict=True):
+        pd.testing.assert_frame_equal(frame, stored[name], check_dtype=False, rtol=1e-7)
 
 
 def test_stored_runs_of_a_rule_that_read_placeholders_are_not_pooled(run, tmp_path, capsys):
