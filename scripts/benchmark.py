@@ -4,16 +4,12 @@ python scripts/benchmark.py [--device cuda] [name ...]
 """
 
 import argparse
-import platform
 import sys
 from pathlib import Path
 
 import torch
 
-import torchdisc as td
-from torchdisc.study.devices import choose_device
-
-sys.path.append(str(Path(__file__).resolve().parents[1]))  # For what the tests hold too.
+sys.path.append(str(Path(__file__).resolve().parents[1]))  # For the tests, and a bare clone.
 
 from benchmarks import (
     equations,
@@ -26,7 +22,11 @@ from benchmarks import (
     speed,
     studies,
     surveys,
+    workloads,
 )
+
+import torchdisc as td
+from torchdisc.study.devices import choose_device, hardware
 
 CASES = {
     **fastest.CASES,
@@ -38,6 +38,7 @@ CASES = {
     **scale.CASES,
     **studies.CASES,
     **surveys.CASES,
+    **workloads.CASES,
     **gpu_work.CASES,
 }
 
@@ -53,9 +54,8 @@ def main() -> None:
         device = choose_device(arguments.device)
     except ValueError as error:
         parser.error(str(error))
-    hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
     threads = f"{torch.get_num_threads()} threads, CPU backend {td.cpu_backend()}"
-    print(f"torch {torch.__version__}, {hardware}, {threads}")
+    print(f"torch {torch.__version__}, {hardware(device)}, {threads}")
     for name in arguments.names or CASES:
         for line in CASES[name](device):
             print(f"{name:20}{line}", flush=True)

@@ -1,11 +1,14 @@
 """Commands with a GPU at hand: which work goes to it, and the check of a machine."""
 
+import platform
+
 import pytest
 
 import torchdisc as td
 from tests.stand_in import StandIn
 from tests.study.support import EVERY_KIND, GRID, MODELS, SMALL, cells, command, tables, write
 from torchdisc.cli.handlers import machine
+from torchdisc.study import trials
 from torchdisc.study.file.loading import load_study
 from torchdisc.study.plan import unit_sizes
 from torchdisc.study.plan.planning import make_plan
@@ -63,10 +66,7 @@ def test_small_work_stays_on_the_cpu_unless_a_gpu_is_asked_for(name, tmp_path, c
         assert not gpu.operations
         printed = capsys.readouterr()
         if name == "run":
-            assert (
-                f"on cpu ({machine.platform.machine()}); CPU backend {td.cpu_backend()}"
-                in printed.err
-            )
+            assert f"on cpu ({platform.machine()}); CPU backend {td.cpu_backend()}" in printed.err
         else:
             assert command(name, tmp_path / "study.toml", *arguments, "--device=cuda") == 0
             assert gpu.operations
@@ -74,14 +74,21 @@ def test_small_work_stays_on_the_cpu_unless_a_gpu_is_asked_for(name, tmp_path, c
 
 
 def test_the_check_of_a_machine_passes_a_sound_device_and_fails_a_faulty_one(monkeypatch, capsys):
-    monkeypatch.setitem(machine._SCALES, "cuda", 0.01)
+    monkeypatch.setitem(trials.SCALES, "cuda", 0.01)
     monkeypatch.setattr(machine, "_rehearse", lambda *_: None)
     real = td.score
-    monkeypatch.setattr(td, "score", lambda models, x: real(models, x) * (1 + 1e-7 * x.is_cuda))
+    monkeypatch.setattr(trials, "score", lambda models, x: real(models, x) * (1 + 1e-7 * x.is_cuda))
+    evidences = trials._evidences
+
+    def biased(models, x, y):
+        value, error = evidences(models, x, y)
+        return value + 7 * error * (x.is_cuda and x.shape[-1] == 1), error
+
+    monkeypatch.setattr(trials, "_evidences", biased)
     with StandIn() as gpu:
         assert command("check") == 1
     printed = capsys.readouterr()
     assert gpu.operations > 1000
     assert "device: cuda:0 (stand-in)" in printed.out
-    assert (printed.out.count(" yes"), printed.out.count(" NO")) == (9, 1)
-    assert printed.err.endswith("does not give the CPU's results in: score\n")
+    assert (printed.out.count(" yes"), printed.out.count(" NO")) == (15, 2)
+    assert printed.err.endswith("does not give the CPU's results in: score; compare, equations\n")
