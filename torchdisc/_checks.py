@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._days import with_days
-from torchdisc._disguises import compact_date_form, no_data_code
+from torchdisc._disguises import compact_date_form, discreteness, no_data_code
 from torchdisc._environment import backend_setting
 from torchdisc._text import first_few
 
@@ -137,9 +137,15 @@ def warn_the_caller(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def warn_of_no_data_codes(y: Tensor) -> None:
-    """For measurements (n,), or (n, O)."""
+def warn_of_odd_values(y: Tensor) -> None:
+    """Warn of codes for no data, and of discrete values, in measurements (n,) or (n, O)."""
     for values in np.atleast_2d(y.cpu().numpy().T):
+        if cause := discreteness(values):
+            warn_the_caller(
+                f"{cause}. The models take them for continuous and Gaussian, so a verdict is wrong "
+                "more often than its probability says, and intervals may not hold. Confirm the "
+                "result with a model that is made for such data"
+            )
         if (code := no_data_code(values[~np.isnan(values)])) is not None:
             rows = first_few(np.flatnonzero(values == code).tolist(), 10)
             warnings.warn(

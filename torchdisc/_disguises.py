@@ -1,4 +1,5 @@
-"""Numbers that are not what they seem: codes for "no data", and dates without separators."""
+"""Numbers that are not what they seem: codes for "no data", dates without separators, and
+values that are no continuous measurement."""
 
 import re
 from datetime import datetime
@@ -8,6 +9,7 @@ import numpy as np
 _CODE = re.compile(r"-9+(\.9+)?|9{3,}(\.9+)?|-9{3,}\.25|-?3276[78]|65535|-214748364[78]")
 _HUGE = 1e30
 _FAR = 2  # Times the range of the other values.
+_FEWEST_VALUES, _SMALL_COUNT, _TIED_SHARE = 8, 5, 0.05
 
 COMPACT_DATES = {"%Y%m": 6, "%Y%m%d": 8, "%Y%m%d%H": 10, "%Y%m%d%H%M": 12, "%Y%m%d%H%M%S": 14}
 """The forms that can be read in one way only, with their digits."""
@@ -27,6 +29,26 @@ def no_data_code(column: np.ndarray) -> float | None:
         is_code = len(rest) > 2 and _CODE.fullmatch(f"{code[0]:.15g}") and gap > _FAR * np.ptp(rest)
         if is_code or abs(code[0]) >= _HUGE > 1e10 * np.abs(np.median(rest)):
             return float(code[0])
+    return None
+
+
+def discreteness(column: np.ndarray) -> str | None:
+    """How values (n,) are too discrete for a Gaussian model, as a clause; None if they are not."""
+    values = column[~np.isnan(column)]
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(values) < _FEWEST_VALUES or len(distinct) < 2:
+        return None
+    if len(distinct) == 2:
+        return f"the values are all {distinct[0]:g} or {distinct[1]:g}, as for presence and absence"
+    are_counts = distinct[0] >= 0 and not (distinct % 1).any()
+    if are_counts and np.median(values) <= _SMALL_COUNT and len(distinct) <= 0.75 * len(values):
+        return "the values look like small counts"
+    for end, inwards in (("lowest", counts), ("highest", counts[::-1])):
+        # Coarse rounding makes ties too, but does not heap them at one end.
+        least = max(4, _TIED_SHARE * len(values), inwards[1:].max() + 1, 2 * inwards[1:4].mean())
+        if inwards[0] >= least:
+            tied = f"{inwards[0]} of {len(values)} values tie at the {end}"
+            return f"{tied}, as at a detection limit or a code for no data"
     return None
 
 

@@ -1,7 +1,6 @@
 """Input that the commands once misread, refused without cause, or refused too late."""
 
 import errno
-import json
 from pathlib import Path
 
 import gpytorch
@@ -14,7 +13,7 @@ from torch.distributed.run import get_args_parser
 
 import torchdisc as td
 from tests.release import surface
-from tests.study.support import command, write
+from tests.study.support import write
 from tests.support import ROOT, close
 from torchdisc.analysis import campaign, comparison
 from torchdisc.study.tables import read_table
@@ -23,19 +22,6 @@ FAULTS = ROOT / "tests" / "faults"
 LAWS, HALVES = ((FAULTS / f"{name}.toml").read_text("utf-8") for name in ("laws", "halves"))
 DECAY, HEATING, WHOLE = (FAULTS / f"{name}.csv" for name in ("decay", "heating", "whole"))
 XY = "--coords=x", "--value=y"
-
-
-@pytest.fixture
-def call(tmp_path, monkeypatch, capsys):
-    """Run a command on a study's text. Returns what it printed, or its JSON, and its messages."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(name, study, *arguments, status=0):
-        assert command(name, write(tmp_path, study), *arguments) == status
-        printed, said = capsys.readouterr()
-        return json.loads(printed) if "--json" in arguments else " ".join(printed.split()), said
-
-    return run
 
 
 @pytest.fixture

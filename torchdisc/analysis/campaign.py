@@ -12,7 +12,7 @@ from torchdisc._checks import (
     Array,
     as_count,
     as_points,
-    warn_of_no_data_codes,
+    warn_of_odd_values,
     without_gradients,
 )
 from torchdisc._former_names import Retired
@@ -173,7 +173,7 @@ class Campaign:
         x = self._as_sites(x)
         y = as_outputs(y, x, self._problem.rivals[0]).detach()
         all_x, all_y = torch.cat([self._x, x]), torch.cat([self._y, y])
-        warn_of_no_data_codes(all_y)
+        warn_of_odd_values(all_y)
         if len(x) and self._can_weigh(as_points(all_x, "x"), all_y):
             rivals, prior = self._problem.rivals, self._problem.prior
             self._weighing = weigh(rivals, self._procedure, prior, all_x, all_y)

@@ -1,6 +1,6 @@
 """The verdict on real observations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,12 +12,15 @@ from torchdisc._checks import (
     as_points,
     as_prior,
     device_of,
-    warn_of_no_data_codes,
+    warn_of_odd_values,
+    warn_the_caller,
     without_gradients,
 )
+from torchdisc._disguises import discreteness
 from torchdisc._memory import asking_once
 from torchdisc._progress import step
 from torchdisc.analysis.diagnostics import CHECKS, examine
+from torchdisc.analysis.influence import decisive_rows
 from torchdisc.analysis.integration import summarise
 from torchdisc.inference.estimands.free_parameters import FreeParameters
 from torchdisc.inference.estimands.request import FitLike
@@ -30,6 +33,7 @@ from torchdisc.inference.maximum.uncertainty import standard_errors
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.trend import require_full_rank, rivals_given
 from torchdisc.inference.verdict import (
+    USUAL_THRESHOLD,
     Fitting,
     Procedure,
     VerdictRule,
@@ -49,7 +53,6 @@ from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites
 
 _REJECTION_LEVEL = 0.01
-_USUAL_THRESHOLD = 0.95
 
 
 @dataclass(frozen=True)
@@ -120,12 +123,20 @@ class Comparison:
     undefined_share: Tensor | None = field(default=None, kw_only=True)
     """(M,): the share of the prior under which an equation is NaN or infinite at one of the sites,
     and so has no likelihood; None unless parameters are unknown."""
+    loo_log_density: Tensor | None = field(default=None, kw_only=True, repr=False)
+    """(M, n): the log density of each row given the others, summed over any outputs."""
+    decisive_rows: list[int] = field(default_factory=list, kw_only=True)
+    """One or two rows, from 0, that by those densities give the winner two thirds of its lead,
+    and without which it would miss the threshold; empty if there are no such."""
+    discreteness: str | None = field(default=None, kw_only=True)
+    """How the values are too discrete for Gaussian models, if they are."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         newer: dict[str, Any] = {
             "aliases": [[] for _ in state["models"]],
             "medians": [],
             "draws": [],
+            "decisive_rows": [],
         }
         vars(self).update(newer | state)
 
@@ -133,6 +144,37 @@ class Comparison:
     def probabilities(self) -> Tensor:
         """(M,): those that decide. `bic_posterior` under the verdict "bic", else `posterior`."""
         return self.bic_posterior if self.verdict == "bic" else self.posterior
+
+    @property
+    def caveats(self) -> list[str]:
+        """What to report with the verdict: a poor fit, discrete values and decisive rows."""
+        return caveats_of(self, _counted_from_zero)
+
+
+def caveats_of(comparison: Comparison, name_rows: Callable[[list[int]], str]) -> list[str]:
+    """`Comparison.caveats`, with any rows as the reader knows them. One on the fit comes first."""
+    leader, caveats = int(comparison.probabilities.argmax()), []
+    if all(comparison.rejected):
+        caveats.append("Every model fails the goodness-of-fit check.")
+    elif comparison.rejected[leader]:
+        name = comparison.models[leader].name
+        caveats.append(f"The most probable model, {name}, fails the goodness-of-fit check.")
+    if comparison.discreteness:
+        caveats.append(f"The probabilities may be too sure, since {comparison.discreteness}.")
+    if comparison.decisive_rows:
+        caveats.append(_about_rows(name_rows(comparison.decisive_rows)))
+    return caveats
+
+
+def _about_rows(rows: str) -> str:
+    return (
+        f"By the leave-one-out scores, most of the winner's lead comes from {rows}; "
+        "check for slips there, and see whether the verdict holds without."
+    )
+
+
+def _counted_from_zero(rows: list[int]) -> str:
+    return f"row{'s' * (len(rows) > 1)} {' and '.join(map(str, rows))} (counting from 0)"
 
 
 @without_gradients
@@ -166,7 +208,7 @@ def compare(
         seed: Fixes the random numbers of that sampling.
 
     Returns:
-        A `Comparison`, with the models as fitted.
+        A `Comparison`, with the models as fitted. Report its `caveats` with the verdict.
 
     Examples:
         >>> models = [td.matern(0.5), td.matern(2.5)]
@@ -175,9 +217,12 @@ def compare(
         >>> verdict.posterior.round(decimals=3).tolist(), verdict.winner
         ([0.023, 0.977], 1)
     """
-    return checked_weighing(
+    comparison = checked_weighing(
         models, x, y, fit, prior, threshold, reml, verdict, tolerance, seed
     ).comparison
+    if comparison.decisive_rows:
+        warn_the_caller(_about_rows(_counted_from_zero(comparison.decisive_rows)))
+    return comparison
 
 
 @without_gradients
@@ -204,7 +249,7 @@ def checked_weighing(
     procedure = as_procedure(rivals, fit, reml, verdict, as_threshold(threshold))
     procedure = replace(procedure, precision=as_precision(tolerance, seed))
     require_estimable(rivals, procedure, x)
-    warn_of_no_data_codes(y)
+    warn_of_odd_values(y)
     return weigh(rivals, procedure, probabilities, x, y)
 
 
@@ -229,24 +274,48 @@ def weigh(
     rivals: Sequence[GaussianProcess], procedure: Procedure, prior: Tensor, x: Tensor, y: Tensor
 ) -> Weighing:
     """`compare`, for arguments that have been checked."""
-    if not rivals[0].outputs:
-        return _weighed(rivals, procedure, prior, x, y)
+    found = (_weighed_by_output if rivals[0].outputs else _weighed)(rivals, procedure, prior, x, y)
+    comparison, rows = found.comparison, []
+    if comparison.winner is not None and not all(comparison.rejected):
+        assert comparison.loo_log_density is not None
+        rows = decisive_rows(
+            [as_process(model) for model in comparison.models],
+            x,
+            y,
+            found.log_weight + prior.log(),
+            comparison.loo_log_density,
+            procedure.threshold or USUAL_THRESHOLD,
+        )
+    causes = map(discreteness, y.reshape(len(y), -1).T.cpu().numpy())
+    comparison = replace(
+        comparison, decisive_rows=rows, discreteness=next(filter(None, causes), None)
+    )
+    return found._replace(comparison=comparison)
+
+
+def _weighed_by_output(
+    rivals: Sequence[GaussianProcess], procedure: Procedure, prior: Tensor, x: Tensor, y: Tensor
+) -> Weighing:
+    """For observations (n, O), with NaN where an output is missing."""
     is_measured = ~y.isnan()
     found = _weighed(
         rivals, procedure, prior, rivals[0].entries(x)[is_measured.flatten()], y[is_measured]
     )
     residuals = y.new_full((len(rivals), *y.shape), torch.nan)
-    assert found.comparison.loo_residuals is not None
-    residuals[:, is_measured] = found.comparison.loo_residuals
+    densities, flat = torch.zeros_like(residuals), found.comparison
+    assert flat.loo_residuals is not None and flat.loo_log_density is not None
+    residuals[:, is_measured], densities[:, is_measured] = flat.loo_residuals, flat.loo_log_density
     return found._replace(
-        comparison=replace(found.comparison, loo_residuals=residuals, loo_error=None)
+        comparison=replace(
+            flat, loo_residuals=residuals, loo_error=None, loo_log_density=densities.sum(-1)
+        )
     )
 
 
 def _weighed(
     rivals: Sequence[GaussianProcess], procedure: Procedure, prior: Tensor, x: Tensor, y: Tensor
 ) -> Weighing:
-    threshold = procedure.threshold or _USUAL_THRESHOLD
+    threshold = procedure.threshold or USUAL_THRESHOLD
     if procedure.fitting:
         return _by_fitting(procedure.fitting, prior, x, y, threshold)
     if procedure.integrates:
@@ -297,6 +366,7 @@ def _as_stated(
         loo_residuals=found.loo_miss / found.loo_variance.sqrt(),
         loo_error=found.loo_miss.square().mean(-1).sqrt(),
         loo_log_score=found.loo_log_density.mean(-1),
+        loo_log_density=found.loo_log_density,
     )
 
 

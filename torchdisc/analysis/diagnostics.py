@@ -9,7 +9,13 @@ from torch import Tensor
 
 from torchdisc._memory import join, join_columns
 from torchdisc._progress import step
-from torchdisc.gaussian.factor import factorise, singular_error, whiten, whiten_vector
+from torchdisc.gaussian.factor import (
+    factorise,
+    singular_error,
+    solve_triangular,
+    whiten,
+    whiten_vector,
+)
 from torchdisc.gaussian.likelihood import LOG_2PI, log_density
 from torchdisc.gaussian.marginals import noisy_triangle
 from torchdisc.models.pairs import distances
@@ -76,7 +82,7 @@ def _residuals(process: GaussianProcess, x: Tensor, y: Tensor, order: Tensor) ->
     # own site, and costs over ten times as much.
     decorrelated = whitened if n > _MANY_SITES else _by_symmetric_root(covariance, residual)
     del covariance
-    weights = torch.linalg.solve_triangular(lower.mT, whitened[:, None], upper=True)[:, 0]
+    weights = solve_triangular(lower.mT, whitened[:, None], upper=True)[:, 0]
     precision = _precision_diagonal(lower)
     log_likelihood = log_density(lower, residual[:, None])[0]
     return log_likelihood, decorrelated, weights / precision, 1 / precision

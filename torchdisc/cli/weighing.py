@@ -3,18 +3,22 @@
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
-from torchdisc.analysis.comparison import Weighing, checked_weighing
+from torchdisc.analysis.comparison import Weighing, checked_weighing, weigh
 from torchdisc.cli import field
+from torchdisc.cli.output import verdicts
 from torchdisc.cli.output.messages import note
 from torchdisc.cli.output.terminal import working
 from torchdisc.cli.shared import device_for, fitting_options, with_unknowns
 from torchdisc.inference.estimands.unstated_noise import with_starting_noise
+from torchdisc.inference.verdict import as_procedure
+from torchdisc.search.optimize import DesignProblem
 from torchdisc.study.file.building import build_models, build_prior
 from torchdisc.study.file.inputs import SourcedRows
-from torchdisc.study.file.loading import with_code
+from torchdisc.study.file.loading import LoadedStudy, with_code
 from torchdisc.study.file.measurements import (
     Measurements,
     read_measurements,
@@ -22,7 +26,7 @@ from torchdisc.study.file.measurements import (
     require_usable,
 )
 from torchdisc.study.file.reading import read_study
-from torchdisc.study.file.schema import Study
+from torchdisc.study.file.schema import GivenSpec, Study
 from torchdisc.study.file.sites import Layout, layout_for, read_coordinates, stated_axes
 
 
@@ -77,12 +81,32 @@ def weighed(
         )
 
 
+def check_given(loaded: LoadedStudy, problem: DesignProblem, **fitting: Any) -> list[str]:
+    """Warn, as `compare` would, if the models do not suit the data in hand; return the caveats."""
+    if not (data := problem.given):
+        return []
+    assert loaded.given and loaded.study.given
+    procedure = as_procedure(problem.rivals, **fitting)
+    with working():
+        comparison = weigh(problem.rivals, procedure, problem.prior, data.x, data.y).comparison
+    caveats = verdicts.caveats(comparison, loaded.given.sites)
+    if comparison.rejected[int(comparison.probabilities.argmax())]:
+        complaint = caveats[0]
+        if all(comparison.rejected):
+            complaint = verdicts.none_fits(comparison, can_log(loaded.study.given, data.y))
+        note(
+            f"warning: {loaded.given.sites.source}: {complaint} Hit rates take one of the models "
+            "to be true, so do not rely on them until it fits."
+        )
+    return caveats
+
+
 def note_given_unused(spec: Study) -> None:
     if spec.given:
         note("[given] is for `run` and `size`; only DATA is used here")
 
 
-def can_log(given: Namespace, y: Tensor) -> bool:
+def can_log(given: Namespace | GivenSpec, y: Tensor) -> bool:
     return not given.log and not (y <= 0).any()
 
 

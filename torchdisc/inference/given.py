@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdisc._checks import Array, as_points, warn_of_no_data_codes
+from torchdisc._checks import Array, as_points, warn_of_odd_values
 from torchdisc.inference.conditioning import conditioned_on
 from torchdisc.inference.integral.resampling import pick
 from torchdisc.inference.maximum.fitting import maximise_likelihood, warn_of_doubts
@@ -39,7 +39,7 @@ def as_given(given: Any, first: GaussianProcess, like: Tensor) -> tuple[Tensor, 
     if not len(x):
         raise ValueError("given has no sites; leave it out")
     y = as_outputs(given[1], x, first).detach().clone()
-    warn_of_no_data_codes(y)
+    warn_of_odd_values(y)
     return x, y
 
 

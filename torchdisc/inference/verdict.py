@@ -19,6 +19,9 @@ from torchdisc.models.process import GaussianProcess
 
 VerdictRule = Literal["bic", "likelihood"]
 
+USUAL_THRESHOLD = 0.95
+"""The posterior at which `compare` names a winner, unless it is given another."""
+
 _TIE = 1e-12
 _FIT_ERROR = 1e-5
 """Charged for a parameter under any rule, so that a larger model cannot win by its fit's error."""

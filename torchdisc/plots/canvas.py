@@ -25,8 +25,8 @@ def as_sites(points: Array, name: str) -> np.ndarray:
     return as_points(points, name, CPU, limit=None).detach().numpy()
 
 
-def as_values(values: Array, name: str, count: int) -> np.ndarray:
-    array = as_tensor(values, name, CPU).detach().numpy()
+def as_values(values: Array, name: str, count: int, missing: bool = False) -> np.ndarray:
+    array = as_tensor(values, name, CPU, missing=missing).detach().numpy()
     if array.shape != (count,):
         raise ValueError(f"{name} must have shape ({count},), not {array.shape}")
     return array

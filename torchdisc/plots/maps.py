@@ -22,7 +22,8 @@ def field(
 
     Args:
         sites: Their coordinates, (P, d).
-        values: Such as the mean or the deviation from `Posterior.average`, (P,).
+        values: Such as the mean or the deviation from `Posterior.average`, (P,). NaN is left
+            blank.
         measured: Sites to mark, (n, d).
         label: What the values are.
         lonlat: Whether the coordinates are longitude and latitude.
@@ -41,7 +42,9 @@ def field(
     points = as_sites(sites, "sites")
     marked = points[:0] if measured is None else as_sites(measured, "measured")
     points, marked = on_one_map([points, marked], lonlat)
-    ax = criterion(points, as_values(values, "values", len(points)), label=label, ax=ax)
+    ax = criterion(
+        points, as_values(values, "values", len(points), missing=True), label=label, ax=ax
+    )
     if points.shape[1] == 1:
         ax.plot(
             marked[:, 0],

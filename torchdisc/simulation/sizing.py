@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -15,12 +15,12 @@ from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
 from torchdisc.inference.estimands.request import FitLike
 from torchdisc.inference.given import GivenLike
 from torchdisc.inference.integral.evidence import integrands_for
-from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
+from torchdisc.inference.verdict import USUAL_THRESHOLD, Procedure, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.optimize import Design, NoRoomError, as_map_loss, as_problem, best_design
 from torchdisc.search.spacing import Spacing
-from torchdisc.simulation.rates import between_designs, hit_rates, hits, warn_about
+from torchdisc.simulation.rates import Count, between_designs, hit_rates, hits, warn_about
 from torchdisc.simulation.static import exact_hit_rate, static_tallies
 from torchdisc.simulation.streams import as_seed
 from torchdisc.simulation.truths import Truth, as_truths, truths_at
@@ -34,6 +34,9 @@ class RatedDesign(Design):
     """With the existing sites."""
     stderr: float
     """Zero where the rate is exact."""
+    decided: float | None = field(default=None, kw_only=True)
+    """The simulated share of cases in which `compare` names a winner, right or wrong: at the
+    threshold if one was given, and otherwise at 0.95."""
 
 
 class UnreachableRateError(ValueError):
@@ -105,7 +108,8 @@ def sample_size(
         map_loss: A limit on each design's map, as in `optimize`.
 
     Returns:
-        A `RatedDesign`, which has its `hit_rate` and `stderr`.
+        A `RatedDesign`, which has its `hit_rate` and `stderr`. Without a threshold, a hit is only
+        that the true model leads; `decided` says how often `compare` will call it a verdict.
 
     Raises:
         UnreachableRateError: If no size is enough; it holds the best design.
@@ -128,6 +132,7 @@ def sample_size(
     limit = as_count(max_size, "max_size")
     limit = limit if replicates else min(limit, len(problem.candidates))
     tried: dict[int, RatedDesign] = {}
+    measured: dict[int, Tensor] = {}  # For each size that can give a verdict, its designs.
 
     def rated(n: int) -> RatedDesign:
         seeds = range(min(RANDOM_DESIGNS, count) if isinstance(chosen, Random) and n else 1)
@@ -137,13 +142,24 @@ def sample_size(
         points = torch.stack([torch.cat([problem.existing, own.points]) for own in designs])
         if problem.rivals[0].entries(points).shape[-2] < fewest:
             rate, stderr = (0.0 if threshold else problem.prior.max().item()), 0.0
-        elif len(problem.rivals) == 2 and procedure.is_plain and not problem.given:
+            return RatedDesign(**vars(designs[0]), hit_rate=rate, stderr=stderr)
+        measured[n] = points
+        if len(problem.rivals) == 2 and procedure.is_plain and not problem.given:
             rates = exact_hit_rate(models, points, prior=prior)
             rate, stderr = _pooled(rates, torch.ones_like(rates), 0.0)
         else:
             step(f"simulating {n} sites")
             rate, stderr = simulated_rate(problem, procedure, (truths, shares), points, count, seed)
         return RatedDesign(**vars(designs[0]), hit_rate=rate, stderr=stderr)
+
+    def with_decided(n: int) -> RatedDesign:
+        if n not in measured:
+            return replace(tried[n], decided=0.0)
+        step(f"simulating verdicts on {n} sites")
+        deciding = replace(procedure, threshold=threshold or USUAL_THRESHOLD)
+        tallies = _tallies(problem, deciding, truths, measured[n], count, seed)[0].sum(0)
+        decided = tallies[..., Count.VERDICTS].sum(-1) @ shares / count
+        return replace(tried[n], decided=min(decided.item(), 1.0))
 
     def is_enough(n: int) -> bool:
         """True also where n sites do not fit, since no larger size can then help."""
@@ -158,7 +174,7 @@ def sample_size(
     if len(problem.existing):
         tried[0] = rated(0)
         if tried[0].hit_rate >= hit_rate:
-            return tried[0]
+            return with_decided(0)
     low, high = 0, 1
     while not is_enough(high):
         low, high = high, min(2 * high, limit)
@@ -168,8 +184,8 @@ def sample_size(
         middle = (low + high) // 2
         low, high = (low, middle) if is_enough(middle) else (middle, high)
     if high in tried and tried[high].hit_rate >= hit_rate:
-        return tried[high]
-    closest = max(tried.values(), key=lambda design: design.hit_rate)
+        return with_decided(high)
+    closest = with_decided(max(tried, key=lambda n: tried[n].hit_rate))
     cause = f"max_size is {limit}" if max(tried) == max_size else "no more sites fit"
     raise UnreachableRateError(
         f"a hit rate of {hit_rate:g} cannot be reached with up to {max(tried)} sites ({cause}); "
@@ -196,20 +212,30 @@ def simulated_rate(
     seed: int,
 ) -> tuple[float, float]:
     """The hit rate and its standard error, with the draws shared out among designs (K, n, d)."""
-    (truths, weights), rivals, prior = weighted_truths, problem.rivals, problem.prior
-    edges = [draws * index // len(designs) for index in range(len(designs) + 1)]
-    shares = [range(*pair) for pair in itertools.pairwise(edges)]
-    tallies = torch.stack(
-        [
-            static_tallies(rivals, prior, points, truths, share, seed, procedure)
-            for points, share in zip(designs, shares, strict=True)
-        ]
-    )
+    truths, weights = weighted_truths
+    tallies, counts = _tallies(problem, procedure, truths, designs, draws, seed)
     overall = hit_rates(tallies.sum(0), draws, weights, [own.rival for own in truths])
     warn_about(overall, procedure)
     assert overall.stderr is not None
-    counts = prior.new_tensor([len(share) for share in shares])
     return _pooled(hits(tallies, weights) / counts, counts, overall.stderr.item())
+
+
+def _tallies(
+    problem: DesignProblem,
+    procedure: Procedure,
+    truths: Sequence[Truth],
+    designs: Tensor,
+    draws: int,
+    seed: int,
+) -> tuple[Tensor, Tensor]:
+    """The tallies (K, T, M, 5) of designs (K, n, d), and how many of the draws each took, (K,)."""
+    edges = [draws * index // len(designs) for index in range(len(designs) + 1)]
+    shares = [range(*pair) for pair in itertools.pairwise(edges)]
+    tallies = [
+        static_tallies(problem.rivals, problem.prior, points, truths, share, seed, procedure)
+        for points, share in zip(designs, shares, strict=True)
+    ]
+    return torch.stack(tallies), problem.prior.new_tensor([len(share) for share in shares])
 
 
 def _pooled(rates: Tensor, draws: Tensor, least_error: float) -> tuple[float, float]:

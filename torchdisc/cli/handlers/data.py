@@ -25,7 +25,7 @@ from torchdisc.cli.shared import (
 from torchdisc.cli.weighing import can_log, note_given_unused, read_data, weighed
 from torchdisc.criteria.registry import as_criterion, for_next_sites
 from torchdisc.inference.estimands.unstated_noise import with_starting_noise
-from torchdisc.inference.verdict import as_procedure
+from torchdisc.inference.verdict import USUAL_THRESHOLD, as_procedure
 from torchdisc.models.model import as_rivals
 from torchdisc.study.file.alignment import aligned, on_candidates_days
 from torchdisc.study.file.building import build_models, build_prior
@@ -42,13 +42,13 @@ def compare(given: Namespace) -> None:
     comparison, y = weighed(given, spec, layout, measured, None, threshold).comparison, measured.y
     try:
         if plot:
-            title = verdicts.conclusion(comparison, threshold)
+            title = verdicts.conclusion(comparison, measured.sites, threshold)
             save(data_figures.draw_verdict(comparison, measured, layout, title), plot)
     finally:
         if given.as_json:
-            print_json({**verdicts.describe(comparison), "rows": len(y)})
+            print_json(verdicts.describe(comparison, measured.sites))
         else:
-            verdicts.print_comparison(comparison, threshold, can_log(given, y))
+            verdicts.print_comparison(comparison, measured.sites, threshold, can_log(given, y))
 
 
 def next_sites(given: Namespace) -> None:
@@ -101,18 +101,20 @@ def next_sites(given: Namespace) -> None:
         campaign.tell(x, y)
         scores, still_pending = campaign.scores() if plot else None, campaign.pending
         chosen = campaign.ask(given.count)
+    comparison, threshold = campaign.comparison, threshold or USUAL_THRESHOLD
     try:
         if plot and scores is not None:
             marked = {"measured": x, "pending": still_pending, "chosen": chosen}
             label = as_criterion(for_next_sites(given.criterion, rivals)).name
-            save(data_figures.draw_next(candidates, scores, label, marked, layout), plot)
+            title = verdicts.conclusion(comparison, sites, threshold)
+            save(data_figures.draw_next(candidates, scores, label, marked, layout, title), plot)
     finally:
         if not given.as_json:
-            verdicts.print_comparison(campaign.comparison, threshold or 0.95, can_log(given, y))
-        title = (
-            "The threshold is reached: no more sites are needed."
-            if campaign.done
-            else "Measure next at:"
-        )
-        summary = {"done": campaign.done, **verdicts.describe(campaign.comparison), "rows": len(y)}
+            verdicts.print_comparison(comparison, sites, threshold, can_log(given, y))
+        title = "Measure next at:"
+        if campaign.done and comparison.caveats:
+            title = "The threshold is reached, so no sites are given; but mind the caveats above."
+        elif campaign.done:
+            title = "The threshold is reached: no more sites are needed."
+        summary = {"done": campaign.done, **verdicts.describe(comparison, sites)}
         give_sites(chosen, candidates, title, summary if given.as_json else None, given.out)

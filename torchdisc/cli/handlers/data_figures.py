@@ -1,6 +1,7 @@
 """The pictures of `--plot`."""
 
-import torch
+import textwrap
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -15,7 +16,8 @@ from torchdisc.study.file.measurements import Measurements
 from torchdisc.study.file.sites import Layout
 
 _COLUMNS, _MOST_PANELS = 4, 16
-_KINDS = ("mean", "sd")
+_LETTERS_PER_INCH = 12
+_RESIDUALS = "Residuals: a good model's follow the line"
 
 
 def draw_verdict(comparison: Comparison, data: Measurements, layout: Layout, title: str) -> Figure:
@@ -32,14 +34,16 @@ def draw_verdict(comparison: Comparison, data: Measurements, layout: Layout, tit
     for index, name in enumerate(names):
         panel = below[index // _COLUMNS][index % _COLUMNS]
         plots.parameter(comparison, name, ax=figure.add_subplot(panel))
-    figure.suptitle(plots.literal(title), fontsize="medium")
+    add_caption(figure, title)
     if any(as_process(model).is_equation for model in comparison.models):
         outputs: list[str | None] = [*comparison.models[0].outputs] or [None]
         panels = rows[0].subgridspec(1, len(outputs[:_COLUMNS]) + 1)
         for index, output in enumerate(outputs[:_COLUMNS]):
             ax = figure.add_subplot(panels[index])
             plots.misfits(comparison, data.sites.values, data.y, output, ax=ax)
-        plots.residuals(comparison, ax=figure.add_subplot(panels[-1]))
+            ax.set_title("Misfits: a good model's scatter about 0", fontsize="medium")
+        ax = plots.residuals(comparison, ax=figure.add_subplot(panels[-1]))
+        ax.set_title(_RESIDUALS, fontsize="medium")
         return figure
     axes = [figure.add_subplot(top[k]) for k in range(3)]
     plots.variogram(comparison.models, data.sites.values, data.y, ax=axes[0])
@@ -55,12 +59,20 @@ def draw_verdict(comparison: Comparison, data: Measurements, layout: Layout, tit
             f"{label} less the trend of {best.name}",
         )
     plots.measurements(coordinates, values, label=label, lonlat=layout.lonlat, ax=axes[2])
-    _name_axes(axes[2], data.sites, layout)
+    name_axes(axes[2], data.sites, layout)
+    titles = "Variogram: a good model's line follows the dots", _RESIDUALS, "The measurements"
+    for ax, text in zip(axes, titles, strict=True):
+        ax.set_title(text, fontsize="medium")
     return figure
 
 
 def draw_next(
-    candidates: SourcedRows, scores: Tensor, label: str, sites: dict[str, Tensor], layout: Layout
+    candidates: SourcedRows,
+    scores: Tensor,
+    label: str,
+    sites: dict[str, Tensor],
+    layout: Layout,
+    title: str,
 ) -> Figure:
     """The criterion (N,), under sites (k, d) that are "measured", "pending" or "chosen"."""
     is_line = len(layout.coordinates) == 1
@@ -74,56 +86,18 @@ def draw_next(
         lonlat=layout.lonlat,
         ax=ax,
     )
-    _name_axes(ax, candidates, layout)
+    name_axes(ax, candidates, layout)
+    add_caption(figure, f"Where to measure next: a higher score tells more. {title}")
     return figure
 
 
-def map_panels(
-    columns: dict[str, Tensor], models: list[str], outputs: list[str], label: str
-) -> list[dict[str, Tensor]]:
-    """Two rows of values (P,) by their labels: means, and standard deviations."""
-    if outputs:
-        return [
-            {f"{kind} of {own}": columns[f"{own}_{kind}"] for own in outputs} for kind in _KINDS
-        ]
-    return [
-        {f"{kind} of {label}, averaged": columns[kind]}
-        | {f"{kind} under {own}": columns[f"{kind}_{own}"] for own in models}
-        for kind in _KINDS
-    ]
+def add_caption(figure: Figure, text: str) -> None:
+    """Put text above the panels, in lines that fit the figure."""
+    lines = textwrap.wrap(text, round(_LETTERS_PER_INCH * figure.get_figwidth()))
+    figure.suptitle("\n".join(map(plots.literal, lines)), fontsize="medium")
 
 
-def draw_field(
-    targets: SourcedRows,
-    data: SourcedRows,
-    panels: list[dict[str, Tensor]],
-    layout: Layout,
-    title: str,
-) -> Figure:
-    is_line, count = len(layout.coordinates) == 1, min(len(panels[0]), _COLUMNS)
-    figure = Figure(figsize=(11, 7) if is_line else (4.6 * count, 9), layout="compressed")
-    axes = figure.subplots(2, 1 if is_line else count, squeeze=False)
-    sites, measured = (layout.space.coordinates(own.values) for own in (targets, data))
-    for row, own in zip(axes, panels, strict=True):
-        shown = list(own.items())[:count]
-        ends = torch.stack([values for _, values in shown]).aminmax()
-        for index, (label, values) in enumerate(shown):
-            ax = row[0 if is_line else index]
-            plots.field(sites, values, measured=measured, label=label, lonlat=layout.lonlat, ax=ax)
-            if not is_line:
-                ax.locator_params(nbins=4)
-            _name_axes(ax, targets, layout)
-            ax.label_outer()
-            if is_line:
-                ax.set_ylabel(plots.literal(shown[0][0].removesuffix(", averaged")))
-                ax.legend(frameon=False)
-            elif shown[0][0].endswith(", averaged"):  # One scale, to compare the rivals by.
-                ax.collections[0].set_clim(ends.min.item(), ends.max.item())
-    figure.suptitle(plots.literal(title), fontsize="medium")
-    return figure
-
-
-def _name_axes(ax: Axes, sites: SourcedRows, layout: Layout) -> None:
+def name_axes(ax: Axes, sites: SourcedRows, layout: Layout) -> None:
     dimension = len(layout.coordinates)
     for axis, name in zip((ax.xaxis, ax.yaxis), sites.names[:dimension], strict=False):
         axis.set_label_text(plots.literal(name))

@@ -1,14 +1,17 @@
 """The command that makes the map."""
 
+import math
 from argparse import Namespace
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdisc.analysis.comparison import Comparison
 from torchdisc.analysis.mapping import Coverage, FieldMoments, field_moments
 from torchdisc.cli import field
-from torchdisc.cli.handlers import data_figures
+from torchdisc.cli.handlers.prediction_figure import HALF_WIDTH, draw_prediction
 from torchdisc.cli.output import verdicts
 from torchdisc.cli.output.destinations import require_image_file, require_table_file
 from torchdisc.cli.output.messages import note, say
@@ -16,6 +19,7 @@ from torchdisc.cli.output.study_figures import save
 from torchdisc.cli.output.terminal import print_json, print_table, say_wrapped, working
 from torchdisc.cli.shared import note_unused
 from torchdisc.cli.weighing import can_log, read_data, weighed
+from torchdisc.inference.verdict import USUAL_THRESHOLD
 from torchdisc.study.file.alignment import aligned
 from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.measurements import with_error_bars
@@ -24,14 +28,14 @@ from torchdisc.study.file.sites import Layout, read_candidates, stated_axes
 from torchdisc.study.folder.files import write_csv
 from torchdisc.tables.forms import written
 
-_THRESHOLD = 0.95
-_HALF_WIDTH = 1.959963984540054  # Of a normal's 95% interval.
 _ROWS_SHOWN = 10
 _REMARKS = {
     "sound": "The intervals can be trusted at sites like the data's.",
     "too narrow": "The intervals are too narrow; do not trust them.",
     "too wide": "The intervals are wider than they need be.",
-    "too few rows": "That is too few rows to tell whether the intervals can be trusted.",
+    "too few rows": "The rows are too few to tell whether the intervals hold.",
+    "poor fit": "The intervals come from a model that does not fit; do not rely on them.",
+    "discrete values": "The intervals are for continuous values; do not rely on them.",
 }
 
 
@@ -47,46 +51,76 @@ def predict(given: Namespace) -> None:
     sites, targets = aligned([measured.sites, targets], spec, layout)
     measured = measured._replace(sites=sites)
 
-    weighing = weighed(given, spec, layout, measured, targets, _THRESHOLD)
+    weighing = weighed(given, spec, layout, measured, targets, USUAL_THRESHOLD)
     comparison, coverage = weighing.comparison, Coverage.of(weighing.comparison)
     device = comparison.probabilities.device
     x, y, points = (own.to(device) for own in (sites.values, measured.y, targets.values))
     with working():
         moments = field_moments(weighing, x, y, points)
-    names, outputs = [str(own.name) for own in comparison.models], comparison.models[0].outputs
-    columns = _columns(moments, comparison.probabilities, names, given.log)
+    names, outputs = [str(model.name) for model in comparison.models], comparison.models[0].outputs
+    by_name = _columns(moments, comparison.probabilities, names, given.log)
+    by_name = {name: values.where(values.isfinite(), torch.nan) for name, values in by_name.items()}
+    columns = by_name
     if outputs:
         columns = {
-            f"{output}_{name}": own[:, index]
+            f"{output}_{name}": values[:, index]
             for index, output in enumerate(outputs)
-            for name, own in columns.items()
+            for name, values in by_name.items()
         }
-    if not all(own.isfinite().all() for own in columns.values()):
-        is_lost = ~torch.stack(list(columns.values())).isfinite().all(0)
-        raise ValueError(
-            f"a prediction is undefined or infinite at some sites of {targets.source} "
-            f"({targets.rows(is_lost.nonzero().flatten().tolist())}); leave those out"
-        )
+    undefined = _note_undefined(by_name, names, targets)
 
-    header = [f"{own} (site)" if own in columns else own for own in targets.names[:width]]
+    header = [f"{name} (site)" if name in columns else name for name in targets.names[:width]]
     places = written(targets.values[:, :width].tolist(), targets.forms[:width])
     numbers = torch.stack(list(columns.values()), dim=-1).tolist()
-    header, rows = [*header, *columns], [a + b for a, b in zip(places, numbers, strict=True)]
+    rows = [
+        [*place, *(None if math.isnan(number) else number for number in row)]
+        for place, row in zip(places, numbers, strict=True)
+    ]
+    header, trust = [*header, *columns], _trust(coverage, comparison)
     if given.out:
         write_csv(given.out, header, rows)
     if given.as_json:
-        check = coverage._asdict() | {"verdict": coverage.verdict}
-        summary = {**verdicts.describe(comparison), "rows": len(y), "leave_one_out": check}
-        print_json(summary | {"columns": header, "predictions": rows})
+        check = coverage._asdict() | {"verdict": trust}
+        summary = verdicts.describe(comparison, sites) | {"leave_one_out": check}
+        print_json(summary | {"undefined_sites": undefined, "columns": header, "predictions": rows})
     else:
-        verdicts.print_comparison(comparison, _THRESHOLD, can_log(given, y))
-        say_wrapped(_describe(coverage))
+        verdicts.print_comparison(comparison, sites, USUAL_THRESHOLD, can_log(given, y))
+        say_wrapped(f"{_describe(coverage)} {_REMARKS[trust]}")
         _show(header, rows, len(layout.coordinates), given)
     if given.plot:
-        label = measured.label.removeprefix("log ") if given.log else measured.label
-        panels = data_figures.map_panels(columns, names, outputs, label)
-        title = _REMARKS[coverage.verdict]
-        save(data_figures.draw_field(targets, sites, panels, layout, title), given.plot)
+        caption = f"{verdicts.conclusion(comparison, sites, USUAL_THRESHOLD)} {_REMARKS[trust]}"
+        if undefined:
+            caption += f" Blank where a model has no prediction ({', '.join(undefined)})."
+        shares = dict(zip(names, comparison.probabilities.tolist(), strict=True))
+        figure = draw_prediction(targets, by_name, shares, outputs, measured, layout, caption)
+        save(figure, given.plot)
+
+
+def _trust(coverage: Coverage, comparison: Comparison) -> str:
+    """The verdict on the intervals, which good counts alone cannot make sound."""
+    if coverage.verdict != "too narrow":
+        if comparison.rejected[int(comparison.probabilities.argmax())]:
+            return "poor fit"
+        if comparison.discreteness:
+            return "discrete values"
+    return coverage.verdict
+
+
+def _note_undefined(
+    columns: dict[str, Tensor], names: list[str], targets: SourcedRows
+) -> dict[str, int]:
+    """Say where each rival has no prediction, and return the counts of such sites by its name."""
+    counts = {}
+    for name in names:
+        is_lost = (columns[f"mean_{name}"] + columns[f"sd_{name}"]).isnan()
+        if rows := is_lost.reshape(len(is_lost), -1).any(-1).nonzero().flatten().tolist():
+            counts[name] = len(rows)
+            note(
+                f"warning: model {name!r} is undefined or infinite at {len(rows):,} of the "
+                f"{len(is_lost):,} sites of {targets.source} ({targets.rows(rows)}); the cells "
+                "that depend on it are left empty"
+            )
+    return counts
 
 
 def _read_targets(given: Namespace, spec: Study, layout: Layout, data: SourcedRows) -> SourcedRows:
@@ -121,7 +155,7 @@ def _columns(
     """Each (P,) or (P, O), in the units of the data's file."""
     mixed = rivals.mixed(probability)
     middle, deviation = mixed.mean[0], mixed.variance[0].sqrt()
-    ends = {"low": middle - _HALF_WIDTH * deviation, "high": middle + _HALF_WIDTH * deviation}
+    ends = {"low": middle - HALF_WIDTH * deviation, "high": middle + HALF_WIDTH * deviation}
     further = {"noise_sd": mixed.noise[0].sqrt()}
     if log:
         ends = {name: own.exp() for name, own in ends.items()}
@@ -139,20 +173,19 @@ def _describe(coverage: Coverage) -> str:
     size, wide, half = coverage
     return (
         f"Predicted from the others, {wide} of {size} values ({wide / size:.0%}) lie within their "
-        f"95% intervals, and {half} ({half / size:.0%}) within their 50% intervals. "
-        + _REMARKS[coverage.verdict]
+        f"95% intervals, and {half} ({half / size:.0%}) within their 50% intervals."
     )
 
 
-def _show(header: list[str], rows: list[list[float | str]], keys: int, given: Namespace) -> None:
+def _show(header: list[str], rows: list[list[Any]], keys: int, given: Namespace) -> None:
     if given.out:
         note(f"wrote {len(rows):,} predictions to {given.out}")
         return
     forms = [".12g"] * keys + [".5g"] * (len(header) - keys)
     cells = [
         [
-            own if isinstance(own, str) else format(own, form)
-            for own, form in zip(row, forms, strict=True)
+            format(cell, form) if isinstance(cell, float) else cell or ""
+            for cell, form in zip(row, forms, strict=True)
         ]
         for row in rows[:_ROWS_SHOWN]
     ]

@@ -4,8 +4,10 @@ from argparse import Namespace
 from dataclasses import replace
 
 from torchdisc.cli.field import with_given
-from torchdisc.cli.output.terminal import working
+from torchdisc.cli.output.terminal import say_wrapped, working
 from torchdisc.cli.shared import fitting_options, give_sites, load, note_unused, with_unknowns
+from torchdisc.cli.weighing import check_given
+from torchdisc.inference.verdict import USUAL_THRESHOLD
 from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
 from torchdisc.study.devices import choose_device, search_seconds
 from torchdisc.study.file.reading import read_study
@@ -25,14 +27,18 @@ def size(given: Namespace) -> None:
     data = problem.given
     note_unused(spec, given, ["truth", "start", "starts"])
     sites = "new sites" if len(problem.existing) else "sites"
+    threshold = spec.study.threshold if given.threshold is None else given.threshold
+    caveats = check_given(loaded, problem, **fitting)
 
     def give(design: RatedDesign, reached: bool) -> None:
         n, error = len(design.points), f" ± {design.stderr:.4f}" if design.stderr else " (exact)"
         title = f"{n} {sites} give a hit rate of {design.hit_rate:.4f}{error}"
         summary = {"reached": reached, "n": n, "hit_rate": design.hit_rate, "stderr": design.stderr}
-        give_sites(
-            design.points, loaded.candidates, title, summary if given.as_json else None, given.out
-        )
+        summary |= {"decided": design.decided, "threshold": threshold or USUAL_THRESHOLD}
+        as_json = summary | {"caveats": caveats} if given.as_json else None
+        give_sites(design.points, loaded.candidates, title, as_json, given.out)
+        if not given.as_json:
+            say_wrapped(" ".join([_how_often_decided(design, threshold), *caveats]))
 
     try:
         with working():
@@ -50,10 +56,21 @@ def size(given: Namespace) -> None:
                 min_distance=spec.study.min_distance,
                 replicates=spec.study.repeat_sites,
                 prior=problem.prior,
-                threshold=spec.study.threshold if given.threshold is None else given.threshold,
+                threshold=threshold,
                 **fitting,
             )
     except UnreachableRateError as error:
         give(error.best, reached=False)
         raise
     give(found, reached=True)
+
+
+def _how_often_decided(design: RatedDesign, threshold: float | None) -> str:
+    decides = f"will decide in about {design.decided:.0%} of cases"
+    if threshold:
+        return f"At a threshold of {threshold:g}, `compare` {decides}."
+    return (
+        f"A hit is that the true model leads, however narrowly. `compare` asks for a posterior of "
+        f"{USUAL_THRESHOLD}, and {decides}. To count only such verdicts as hits, add "
+        f"--threshold {USUAL_THRESHOLD}."
+    )

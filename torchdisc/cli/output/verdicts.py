@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
-from torchdisc.analysis.comparison import Comparison
+from torchdisc.analysis.comparison import Comparison, caveats_of
 from torchdisc.cli.output.messages import say
 from torchdisc.cli.output.terminal import print_table, say_list, say_wrapped
 from torchdisc.inference.maximum.aliases import describe_alias
 from torchdisc.models.model import as_process
+from torchdisc.study.file.inputs import SourcedRows
 
 _OPTIONAL = (
     "log_evidence",
@@ -25,9 +27,38 @@ _REMARKS = {
 }
 
 
-def describe(comparison: Comparison) -> dict[str, Any]:
-    """The comparison as JSON data."""
-    models = [
+def describe(comparison: Comparison, data: SourcedRows) -> dict[str, Any]:
+    """The comparison on these rows, as JSON data."""
+    models = _describe_models(comparison)
+    winner = None if comparison.winner is None else models[comparison.winner]["name"]
+    return {
+        "models": models,
+        "winner": None if all(comparison.rejected) else winner,
+        "verdict": comparison.verdict,
+        "none_fits": all(comparison.rejected),
+        "caveats": caveats(comparison, data),
+        "decisive_lines": _lines(data, comparison.decisive_rows),
+        "rows": len(data.values),
+    }
+
+
+def caveats(comparison: Comparison, data: SourcedRows) -> list[str]:
+    """Its caveats, with rows named by their lines in the file."""
+
+    def name_rows(rows: list[int]) -> str:
+        lines = " and ".join(map(str, _lines(data, rows)))
+        return f"line{'s' * (len(rows) > 1)} {lines} of {Path(data.source).name}"
+
+    return caveats_of(comparison, name_rows)
+
+
+def _lines(data: SourcedRows, rows: list[int]) -> list[int]:
+    assert data.lines
+    return [data.lines[row] for row in rows]
+
+
+def _describe_models(comparison: Comparison) -> list[dict[str, Any]]:
+    return [
         {
             "name": model.name,
             "log_likelihood": comparison.log_likelihood[index].item(),
@@ -56,23 +87,15 @@ def describe(comparison: Comparison) -> dict[str, Any]:
         }
         for index, model in enumerate(comparison.models)
     ]
-    winner = None if comparison.winner is None else models[comparison.winner]["name"]
-    none_fits = all(comparison.rejected)
-    return {
-        "models": models,
-        "winner": None if none_fits else winner,
-        "verdict": comparison.verdict,
-        "none_fits": none_fits,
-    }
 
 
-def print_comparison(comparison: Comparison, threshold: float, can_log: bool) -> None:
+def print_comparison(
+    comparison: Comparison, data: SourcedRows, threshold: float, can_log: bool
+) -> None:
     """`can_log` says whether the logarithm of the values is still there to be tried."""
-    models, charged = describe(comparison)["models"], len(set(comparison.free_parameters)) > 1
+    models, charged = _describe_models(comparison), len(set(comparison.free_parameters)) > 1
     if all(comparison.rejected):
-        say_wrapped(
-            f"All of the models fail the goodness-of-fit check. {_remedy(comparison, can_log)}"
-        )
+        say_wrapped(none_fits(comparison, can_log))
         say("")
     # Of the two posteriors, only the one that decides is shown.
     deciding = "bic_posterior" if charged and comparison.verdict == "bic" else "posterior"
@@ -98,10 +121,22 @@ def print_comparison(comparison: Comparison, threshold: float, can_log: bool) ->
     )
     for own in models:
         _print_parameters(own)
-    say_wrapped(conclusion(comparison, threshold))
+    say_wrapped(conclusion(comparison, data, threshold))
 
 
-def conclusion(comparison: Comparison, threshold: float) -> str:
+def none_fits(comparison: Comparison, can_log: bool) -> str:
+    """The complaint, and its remedy, where every model is rejected."""
+    return f"All of the models fail the goodness-of-fit check. {_remedy(comparison, can_log)}"
+
+
+def conclusion(comparison: Comparison, data: SourcedRows, threshold: float) -> str:
+    """The verdict in words, with its caveats."""
+    # That no model fits is the verdict itself, and is not said twice.
+    further = caveats(comparison, data)[all(comparison.rejected) :]
+    return " ".join([_verdict(comparison, threshold), *further])
+
+
+def _verdict(comparison: Comparison, threshold: float) -> str:
     by_bic, winner = comparison.verdict == "bic", comparison.winner
     charged = len(set(comparison.free_parameters)) > 1
     basis = "posterior by BIC" if charged and by_bic else "posterior"

@@ -27,7 +27,7 @@ from torchdisc.models.hyperparameters.parameters import (
     Values,
     as_components,
 )
-from torchdisc.models.hyperparameters.priors import Range
+from torchdisc.models.hyperparameters.priors import Range, seeded_sample
 from torchdisc.models.hyperparameters.slots import Writer
 from torchdisc.models.hyperparameters.unknowns import NOISE_RATIO
 from torchdisc.models.means import FunctionMean, Mean, declare_mean
@@ -200,9 +200,7 @@ def _constant(name: str, value: float, prior: Any) -> Parameter:
 def _typical(prior: Any) -> Tensor:
     """Draws of a prior, or the ends of a range."""
     if isinstance(prior, Distribution):
-        with torch.random.fork_rng([]), CPU:
-            torch.default_generator.manual_seed(0)
-            return prior.sample((255,)).to(CPU, torch.float64).flatten()
+        return seeded_sample(prior, 255).to(CPU, torch.float64).flatten()
     ends = (prior.low, prior.high) if isinstance(prior, Range) else prior
     return as_tensor([0.0] if isinstance(ends, str | Mapping) else ends, "a range", CPU).flatten()
 
