@@ -6,7 +6,12 @@ import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Log, Normalize, Standardize, Warp
-from botorch.models.transforms.input import AppendFeatures, ChainedInputTransform
+from botorch.models.transforms.input import (
+    AppendFeatures,
+    ChainedInputTransform,
+    InteractionFeatures,
+)
+from scipy import stats
 
 import torchdisc as td
 from tests.support import EXAMPLE, close
@@ -34,6 +39,30 @@ def test_an_exact_gp_that_has_made_predictions():
     expected = gp.likelihood(gp(*gp.train_inputs)).log_prob(gp.train_targets)
     gp.eval()(X / 21)
     close(td.log_likelihood(gp, X / 20, gp.train_targets), expected)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # GPyTorch's own, about sparse matrices.
+def test_a_gp_on_an_interpolation_grid_that_has_made_predictions():
+    gp = PlainGP()
+    bounds = [(axis.min().item() - 1, axis.max().item() + 1) for axis in (X / 20).T]
+    gp.kernel = gpytorch.kernels.GridInterpolationKernel(gp.kernel, 12, grid_bounds=bounds)
+    gp.double()
+    prior = gp.likelihood(gp(*gp.train_inputs))
+    density = stats.multivariate_normal(prior.mean.detach(), prior.covariance_matrix.detach())
+    gp.eval()(X[:3] / 20.1)
+    close(td.log_likelihood(gp, X / 20, gp.train_targets), density.logpdf(gp.train_targets))
+
+
+def test_products_of_inputs_are_carried_over():
+    x, kernel = X / 100, gpytorch.kernels.RBFKernel()
+    gp = SingleTaskGP(
+        x, Y, covar_module=kernel, input_transform=InteractionFeatures(), outcome_transform=None
+    )
+    features = torch.cat([x, x.prod(-1, keepdim=True)], dim=-1) / kernel.lengthscale.item()
+    covariance = torch.exp(-(features[:, None] - features).square().sum(-1) / 2)
+    covariance += gp.likelihood.noise.item() * torch.eye(len(x), dtype=x.dtype)
+    y = Y[:, 0] - 55
+    close(td.log_likelihood(gp, x, y), stats.multivariate_normal(cov=covariance).logpdf(y))
 
 
 @pytest.mark.parametrize("training", [False, True])

@@ -137,7 +137,8 @@ def _input_transform(gp: ExactGP) -> Any:
     transform = getattr(gp, "input_transform", None)
     for link in _links(transform):
         name = type(link).__name__
-        if link.is_one_to_many:
+        # InteractionFeatures inherits the flag, though it only appends columns.
+        if link.is_one_to_many and name != "InteractionFeatures":
             raise _refusal(gp, f"its input transform {name} maps one site to many")
         if link.transform_on_train != link.transform_on_eval:
             raise _refusal(gp, f"its input transform {name} differs between training and use")

@@ -5,6 +5,8 @@ from copy import deepcopy
 from typing import Any, Generic, TypeVar
 
 import torch
+from gpytorch.kernels import GridKernel
+from linear_operator import LinearOperator
 from torch import Tensor, nn
 
 from torchdisc._checks import CPU
@@ -24,10 +26,19 @@ def faithful_copy(item: _T, without: object = None) -> _T:
         for tensor in (*item.buffers(), *(tensor for *_, tensor in _loose_tensors(item)))
         if not tensor.is_leaf
     }
+    copied |= {
+        id(matrix): matrix.detach().clone()
+        for module in item.modules()
+        for matrix in vars(module).values()
+        if isinstance(matrix, LinearOperator) and matrix.requires_grad
+    }
     try:
         copy = deepcopy(item, {**copied, id(without): None})
     except (RuntimeError, TypeError) as error:
         raise ValueError(f"{type(item).__name__} cannot be copied: {error}") from error
+    for module in copy.modules():
+        if isinstance(module, GridKernel):  # Its cached matrix would keep its device and precision.
+            module._clear_cache()
     _move(copy, CPU)
     copy.eval()  # Not chained: some modules return None from this.
     return copy
