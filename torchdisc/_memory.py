@@ -1,9 +1,11 @@
 """Splitting batched work into chunks that fit a memory budget."""
 
+import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
+from pathlib import Path
 from typing import TypeVar
 
 import torch
@@ -70,6 +72,37 @@ def asking_once() -> Iterator[None]:
     finally:
         if token:
             _free.reset(token)
+
+
+def memory_available(device: torch.device) -> int | None:
+    """Return a GPU's bytes, or the least of the machine's and this process's limits, if known."""
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[1]
+    limits = []
+    with suppress(AttributeError, ValueError, OSError, ImportError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        import resource  # Not on Windows.
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for path in _control_group_files():
+        with suppress(OSError, ValueError):
+            limits.append(int(path.read_text()))
+    return min((limit for limit in limits if limit > 0), default=None)
+
+
+def _control_group_files() -> list[Path]:
+    """Where Slurm and containers put their limits, for this process's groups and their parents."""
+    files = []
+    with suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            if controllers in ("", "memory"):
+                folder = Path(group.lstrip("/"))
+                files += [
+                    Path("/sys/fs/cgroup", controllers, k, name) for k in (folder, *folder.parents)
+                ]
+    return files
 
 
 def stretch(factor: int, device: torch.device) -> int:

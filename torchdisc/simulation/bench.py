@@ -1,23 +1,27 @@
 """Simulated experiments that the caller steps by hand."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchdisc import compiled
 from torchdisc._checks import MAX_SITES, Array, as_count, without_gradients
-from torchdisc._memory import asking_once
+from torchdisc._memory import asking_once, memory_available
 from torchdisc.inference.integral.evidence import has_unknowns, integrands_for
+from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.posterior import Posterior
 from torchdisc.inference.verdict import as_procedure
 from torchdisc.models.model import ModelLike
 from torchdisc.models.process import has_equations
+from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
 from torchdisc.simulation.fields.fixed_field import FieldSource, FixedField
 from torchdisc.simulation.fields.true_field import SharedFields, TrueField
 from torchdisc.simulation.keyed import KeyedNumbers, Use
+from torchdisc.simulation.runs import integrating, resampling
 from torchdisc.simulation.runs.analysts import Analyst, KnownAnalyst
 from torchdisc.simulation.runs.integrating import IntegratingAnalyst, PriorTables
 from torchdisc.simulation.runs.resampling import ResamplingAnalyst
@@ -25,6 +29,8 @@ from torchdisc.simulation.runs.run_posterior import run_work
 from torchdisc.simulation.runs.stepping import SteppedRuns
 from torchdisc.simulation.streams import as_seed
 from torchdisc.simulation.truths import as_truths, true_parameters
+
+_PER_CANDIDATE = 8
 
 
 class Runs:
@@ -43,7 +49,7 @@ class Runs:
         prior: The rivals' probabilities, (M,); equal by default.
         replicates: Whether a site may be measured again, with new noise.
         size: How many observations to reserve memory for. A run may take more, but then the memory
-            is copied from time to time.
+            is copied from time to time. Runs that the device cannot hold are refused.
 
     Examples:
         >>> models, sites = [td.matern(0.5), td.matern(2.5)], td.grid([(0, 4)], 21)
@@ -74,6 +80,11 @@ class Runs:
         truths = [own.among(problem.candidates) for own in as_truths(truth, models, problem.rivals)]
         size = as_count(size, "size")
         self._batch = torch.Size([len(truths), as_count(runs, "runs")])
+        self._is_known = not (has_unknowns(problem.rivals) or has_equations(problem.rivals))
+        integrands = [] if self._is_known else integrands_for(problem.rivals, problem.candidates)
+        self._require_memory = partial(_require_memory, problem, integrands, self._batch)
+        self._require_memory(size)
+        self._reserved = size
         indices, count = torch.arange(runs, device=problem.prior.device), self._batch.numel()
         fields = [
             FieldSource(own, problem).drawn(
@@ -87,7 +98,6 @@ class Runs:
         ]
         self._parameters = true_parameters(truths, normals)
 
-        self._is_known = not (has_unknowns(problem.rivals) or has_equations(problem.rivals))
         field = TrueField(
             SharedFields(None, problem, self._is_known), FixedField.joined(fields), size
         )
@@ -95,10 +105,8 @@ class Runs:
         if self._is_known:
             analyst = KnownAnalyst(field.krigings[0], problem)
         elif has_equations(problem.rivals):
-            integrands = integrands_for(problem.rivals, problem.candidates)
             analyst = ResamplingAnalyst(problem, integrands, count)
         else:
-            integrands = integrands_for(problem.rivals, problem.candidates)
             tables = PriorTables(integrands, problem, integrands[0].fewest_sites)
             analyst = IntegratingAnalyst(
                 tables, count, size, "reread" if tables.seldom_move else "move"
@@ -154,7 +162,10 @@ class Runs:
             True
         """
         sites, runs = self._checked(index), self._runs
-        self._posterior, size = None, runs.size + sites.shape[-1]
+        size = runs.size + sites.shape[-1]
+        if size > self._reserved:
+            self._require_memory(size, copied=size - 1)
+        self._posterior = None
         with compiled.expecting(run_work(runs.problem, len(sites), size, self._is_known)):
             for site in sites.unbind(-1):
                 runs.measure(site)
@@ -191,3 +202,36 @@ class Runs:
                 "runs.available, or give the models noise and set replicates=True"
             )
         return sites
+
+
+def _require_memory(
+    problem: DesignProblem,
+    integrands: list[Integrand],
+    batch: torch.Size,
+    size: int,
+    copied: int = 0,
+) -> None:
+    """Refuse runs (T, R) of `size` observations that the device could not hold.
+
+    Runs that outgrow their memory also hold the earlier one, for `copied` observations.
+    """
+    sites, available = problem.candidates, memory_available(problem.candidates.device)
+
+    def doubles(observations: int) -> int:
+        if not integrands:
+            return len(problem.rivals) * len(sites) * observations
+        if has_equations(problem.rivals):
+            return resampling.doubles_per_run(integrands)
+        return integrating.doubles_per_run(integrands, sites, observations)
+
+    # A field, its noise and the forecasts of a step come to a few numbers for each candidate.
+    each = 8 * (doubles(size) + (doubles(copied) if copied else 0) + _PER_CANDIDATE * len(sites))
+    if available is not None and each * batch.numel() > available:
+        fitting = available // (2 * each * batch[0])
+        raise ValueError(
+            f"{batch[1]:,} runs of {size} observations under {batch[0]} truth(s) need about "
+            f"{each * batch.numel() / 2**30:,.1f} GiB on {sites.device}, which has "
+            f"{available / 2**30:,.1f}. Take about {max(fitting, 1):,} runs at a time, each time "
+            "with another seed; or fewer observations; or simulate_sequential, which works "
+            "through any number of runs in batches and takes a rule of your own as its policy"
+        )

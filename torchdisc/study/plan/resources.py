@@ -1,12 +1,6 @@
-"""The memory that a study needs, and the memory that there is."""
+"""The memory that a study needs."""
 
-import os
-from contextlib import suppress
-from pathlib import Path
-
-import torch
-
-from torchdisc._memory import CPU_BUDGET, budget
+from torchdisc._memory import CPU_BUDGET, budget, memory_available
 from torchdisc.gaussian.marginals import doubles_per_design
 from torchdisc.inference.integral.evidence import has_unknowns, integrands_for
 from torchdisc.inference.posterior.tables import table_limit
@@ -67,32 +61,3 @@ def require_memory(loaded: LoadedStudy) -> None:
             f"the study needs about {needed / 2**30:.3g} GiB on {loaded.device}, and there are "
             f"{available / 2**30:.3g}; lower the sizes or the number of candidates, or ask for more"
         )
-
-
-def memory_available(device: torch.device) -> int | None:
-    """The least of the machine's memory and this process's limits; None if unknown."""
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[1]
-    limits = []
-    with suppress(AttributeError, ValueError, OSError, ImportError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-        import resource  # Not on Windows.
-
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for path in _control_group_files():
-        with suppress(OSError, ValueError):
-            limits.append(int(path.read_text()))
-    return min((limit for limit in limits if limit > 0), default=None)
-
-
-def _control_group_files() -> list[Path]:
-    """Where Slurm and containers put their limits, for this process's groups and their parents."""
-    files = []
-    with suppress(OSError, ValueError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            if controllers in ("", "memory"):
-                own = Path(group.lstrip("/"))
-                files += [Path("/sys/fs/cgroup", controllers, k, name) for k in (own, *own.parents)]
-    return files
