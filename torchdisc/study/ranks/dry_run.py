@@ -11,6 +11,7 @@ from timeit import timeit
 
 import numpy as np
 
+from torchdisc._memory import memory_available
 from torchdisc._text import duration
 from torchdisc.study.file.loading import LoadedStudy
 from torchdisc.study.file.schema import Study
@@ -18,12 +19,13 @@ from torchdisc.study.file.user_code import source_files
 from torchdisc.study.folder.folder import StudyFolder
 from torchdisc.study.folder.schedule import pending
 from torchdisc.study.folder.shards import Shard, ownership
-from torchdisc.study.plan.resources import memory_available, memory_needed, run_memory
+from torchdisc.study.plan.resources import memory_needed, run_memory
 from torchdisc.study.plan.work import Kind, Plan, Task, most_draws
 from torchdisc.study.plan.worker import Worker
 
 _SAMPLED_CANDIDATES = 5000
 _SMALLEST_SAMPLE = 8
+_SHARE = 1 / 16  # Of the work, beyond which no further sample is taken.
 _LONG_ENOUGH = 0.1  # Seconds, for a sample of draws.
 _TOO_LONG = 1.5  # Seconds, after which no larger size is tried.
 
@@ -112,41 +114,51 @@ def _time(loaded: LoadedStudy, plan: Plan, tasks: Sequence[Task]) -> str:
         # The draws at a fixed design cost the same whatever criterion chose it.
         title = cell.criterion if task.kind == "search" or cell.sequential else ""
         groups.setdefault((title, task.kind), []).append(task)
-    for (title, kind), own in groups.items():
-        sizes = [max(task.sizes) for task in own]
+    for (title, kind), group in groups.items():
+        sizes = [max(task.sizes) for task in group]
+        counts = [1 if kind == "search" else task.stop - task.start for task in group]
         try:
-            each = _by_size(partial(_seconds, worker, own[0]), sizes, least)
+            seconds = partial(_seconds, worker, group[0], total=sum(counts))
+            total += _extrapolated(seconds, sizes, counts, least) * (stride if title else 1)
         except ValueError as error:
             return f"unknown, as a sample fails with {error}".replace(":", ",")
-        counts = [1 if kind == "search" else task.stop - task.start for task in own]
-        total += float(each @ np.array(counts, float)) * (stride if title else 1)
     return f"about {duration(total)} for one rank like this"
 
 
-def _by_size(seconds: Callable[[int], float], sizes: Sequence[int], least: int) -> np.ndarray:
-    """Timed at sizes that double while that is quick, and extended by a power law."""
-    largest = max(sizes)
-    tried = [min(largest, max(_SMALLEST_SAMPLE, least))]
-    started, times = time.perf_counter(), [seconds(tried[0])]
-    while tried[-1] < largest and (len(tried) < 2 or time.perf_counter() - started < _TOO_LONG):
-        tried.append(min(largest, 2 * tried[-1]))
+def _extrapolated(
+    seconds: Callable[[int], float], sizes: Sequence[int], counts: Sequence[int], least: int
+) -> float:
+    """Return the seconds for `counts` items of these sizes, given a way to time one of any size.
+
+    The size doubles for as long as that is quick beside the whole, and a power law does the rest.
+    """
+    largest, wanted = max(sizes), np.log(sizes)
+    started, tried, times = time.perf_counter(), [min(largest, max(_SMALLEST_SAMPLE, least))], []
+    while True:
         times.append(seconds(tried[-1]))
-    known, log_times, wanted = np.log(tried), np.log(times), np.log(sizes)
-    power = np.clip(np.diff(log_times[-2:]) / np.diff(known[-2:]), 1, 3).sum() or 1
-    return np.exp(np.interp(wanted, known, log_times) + power * (wanted - known[-1]).clip(0))
+        known, log_times = np.log(tried), np.log(times)
+        power = np.clip(np.diff(log_times[-2:]) / np.diff(known[-2:]), 1, 3).sum() or 1
+        each = np.exp(np.interp(wanted, known, log_times) + power * (wanted - known[-1]).clip(0))
+        total, spent = float(each @ np.array(counts, float)), time.perf_counter() - started
+        if tried[-1] == largest or spent > _SHARE * total or (len(tried) > 1 and spent > _TOO_LONG):
+            return total
+        tried.append(min(largest, 2 * tried[-1]))
 
 
-def _seconds(worker: Worker, task: Task, size: int) -> float:
-    """Of a search, or of one draw or run."""
+def _seconds(worker: Worker, task: Task, size: int, total: float = math.inf) -> float:
+    """Return the time of a search, or of one among a `total` of draws or runs."""
     if task.kind == "search":
         return timeit(partial(worker.compute, task._replace(sizes=(size,)), None), number=1)
-    count, spent = 1, [0.0]
-    while spent[-1] < _LONG_ENOUGH or len(spent) < 3:
-        count *= 4
+    most = _SHARE * total
+    count, previous = (4 if most >= 4 else 1), 0.0
+    while True:
         sample = partial(worker.sample, task._replace(start=0, stop=count, sizes=(size,)))
         seconds = timeit(sample, number=1)
-        if seconds > _LONG_ENOUGH + 8 * spent[-1] and count > 4:  # A kernel was loaded or compiled.
+        usual = _LONG_ENOUGH + 8 * previous if previous else _TOO_LONG
+        if seconds > usual and count <= most:  # Something may have been loaded or compiled.
             seconds = timeit(sample, number=1)
-        spent.append(seconds)
-    # The last increase leaves out what a unit costs however few its draws.
-    return max(spent[-1] - spent[-2], spent[-1] / 4) / (0.75 * count)
+        if 4 * count > most or (previous and seconds >= _LONG_ENOUGH):
+            # The last increase leaves out what a unit costs however few its draws.
+            increase = max(seconds - previous, seconds / 4) / 0.75 if previous else seconds
+            return increase / count
+        count, previous = 4 * count, seconds
