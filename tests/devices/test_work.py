@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.torch_version import TorchVersion
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdisc as td
@@ -69,8 +70,17 @@ def test_loops_wait_by_the_step_and_ask_for_the_free_memory_once(call, most):
     assert gpu.memory_queries == 1
 
 
-@pytest.mark.parametrize("criterion", ["hit_rate", "information", "frechet"])
-def test_searches_leave_eigenproblems_above_32_rows_to_the_host(criterion):
+@pytest.mark.parametrize(
+    ("criterion", "version", "is_batched"),
+    [
+        ("hit_rate", "2.11.0+cu130", False),
+        ("information", "2.9.1", False),
+        ("hit_rate", "2.12.0+cu130", True),
+        ("frechet", "2.12.0+cu130", False),
+    ],
+)
+def test_what_cuda_would_loop_over_goes_to_the_host(criterion, version, is_batched, monkeypatch):
+    monkeypatch.setattr(torch, "__version__", TorchVersion(version))
     sites = td.grid([(0, 6), (0, 6)], 6)
 
     def search(device):
@@ -79,7 +89,7 @@ def test_searches_leave_eigenproblems_above_32_rows_to_the_host(criterion):
 
     with StandIn() as gpu:
         found = search(GPU)
-    assert max(gpu.decompositions, default=0) <= 32
+    assert (max(gpu.decompositions, default=0) > 32) == is_batched
     close(found.value, search(CPU).value)
 
 
