@@ -86,6 +86,28 @@ def test_the_library_fits_an_unstated_noise_and_refuses_it_elsewhere(unit):
             refused()
 
 
+def test_each_outputs_unstated_noise_is_fitted(call):
+    study = '[[models]]\nmean = { t = "a*y", T = "300" }\nparameters = { a = 1 }\n' * 2
+    found = call("compare", study, HEATING, "--coords=y", "--value=t,T", "--fit=all", "--json")[0]
+    t, heat, y = pd.read_csv(HEATING).to_numpy().T
+    values = found["models"][0]["hyperparameters"]
+    expected = np.mean((t - y * (t @ y) / (y @ y)) ** 2), np.mean((heat - 300) ** 2)
+    close([values["noise.t"], values["noise.T"]], expected, 1e-3)
+
+
+def test_size_takes_an_unstated_noise_from_the_data_in_hand(call, tmp_path):
+    study = (
+        '[[models]]\nmean = "0.1*x"\n@[[models]]\nmean = "0.02*x^2"\n@' + LAWS[LAWS.index("[c") :]
+    )
+    study += 'columns = ["x"]'
+    arguments = "--given", WHOLE, *XY, "--fit=noise", "--hit-rate=0.7", "--draws=50", "--json"
+    unstated, stated = (
+        call("size", study.replace("@", noise), *arguments)[0] for noise in ("", "noise = 7\n")
+    )
+    assert unstated == stated
+    assert "true value" in call("size", study.replace("@", ""), *arguments[4:7], status=1)[1]
+
+
 @pytest.mark.parametrize("coords", ["t,T", "T,t"])
 def test_inputs_that_differ_only_in_case(coords, call):
     study = (FAULTS / "heating.toml").read_text("utf-8")

@@ -276,7 +276,7 @@ def _require_noise_or_kernel(process: GaussianProcess) -> None:
         raise ValueError(
             f"{process.label} has no kernel, so {levels[0]} must be a positive variance, or "
             'unknown. It may be left out where it is fitted to measurements, as with fit "all", '
-            "but not in a design or a simulation"
+            "but a simulation needs its true value"
         )
 
 

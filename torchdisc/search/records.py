@@ -43,7 +43,7 @@ class CandidateFinder:
                 for row, site in self._matches(rounding, written[left], gaps[left]):
                     found[left[row]].add(site)
             records_tree = KDTree(written)
-            for row in left:
+            for row in left.tolist():
                 found[row] -= {
                     site for site in found[row] if self._is_midway(written[row], site, records_tree)
                 }

@@ -13,6 +13,7 @@ from torchdisc._progress import step
 from torchdisc.criteria.registry import CriterionLike, as_criterion, for_designs
 from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
 from torchdisc.inference.estimands.request import FitLike
+from torchdisc.inference.estimands.unstated_noise import with_starting_noise
 from torchdisc.inference.given import GivenLike
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.verdict import USUAL_THRESHOLD, Procedure, VerdictRule, as_procedure
@@ -121,6 +122,8 @@ def sample_size(
         (4, 0.95)
     """
     spacing, map_loss = Spacing(min_distance, replicates), as_map_loss(map_loss)
+    if isinstance(given, tuple | list) and given:
+        models = with_starting_noise(models, fit, given[-1])
     problem = as_problem(models, candidates, existing, prior, spacing, given=given)
     if not 0 < as_number(hit_rate, "hit_rate") < 1:
         raise ValueError(f"hit_rate must lie strictly between 0 and 1, not {hit_rate}")

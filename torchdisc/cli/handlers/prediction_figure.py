@@ -106,7 +106,7 @@ def _draw_series(
     height = -(-len(levels) // width)
     size = max(10, 4.6 * width), 1.6 + 3.6 * height * len(outputs)
     figure = Figure(figsize=size, layout="constrained")
-    grid = figure.subplots(height * len(outputs), width, squeeze=False, sharex=True)
+    grid = figure.subplots(height * len(outputs), width, squeeze=False)
     for output, axes in zip(outputs, grid.reshape(len(outputs), -1), strict=True):
         for level, ax in zip(levels, axes, strict=False):
             here = np.flatnonzero((sites[:, grouping] == level).all(-1))
@@ -118,9 +118,10 @@ def _draw_series(
             ax.set_title(plots.literal(title))
             ax.set(xlabel=plots.literal(targets.names[along]), ylabel=plots.literal(output.name))
             show_dates(ax, [targets.forms[along]])
-            if ax is not axes[0]:
-                ax.sharey(axes[0])
-        axes[0].autoscale()
+        lows, highs = zip(*(ax.get_ylim() for ax in axes[: len(levels)]), strict=True)
+        if max(lows) < min(highs):  # One scale would flatten panels that lie far apart.
+            for ax in axes:
+                ax.set_ylim(min(lows), max(highs))
         for ax in axes[len(levels) :]:
             ax.remove()
     handles, labels = grid[0, 0].get_legend_handles_labels()

@@ -7,6 +7,7 @@ from torchdisc.cli.field import with_given
 from torchdisc.cli.output.terminal import say_wrapped, working
 from torchdisc.cli.shared import fitting_options, give_sites, load, note_unused, with_unknowns
 from torchdisc.cli.weighing import check_given
+from torchdisc.inference.estimands.unstated_noise import with_starting_noise
 from torchdisc.inference.verdict import USUAL_THRESHOLD
 from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
 from torchdisc.study.devices import choose_device, search_seconds
@@ -19,6 +20,8 @@ def size(given: Namespace) -> None:
     loaded = load(given, with_given(read_study(given.study), given.given, given))
     spec = with_unknowns(loaded.study, given, loaded.candidates, loaded.layout, loaded.given)
     models, fitting = loaded.models(spec), fitting_options(spec, given)
+    if loaded.given:  # The true noise is then the estimate, so it need not be stated.
+        models = list(with_starting_noise(models, fitting["fit"], loaded.given.y))
     seconds = search_seconds(len(loaded.candidates.values))
     if given.fit or spec.has_unknowns:
         seconds += len(models) * given.draws * _SECONDS_PER_DRAW
@@ -33,10 +36,18 @@ def size(given: Namespace) -> None:
     def give(design: RatedDesign, reached: bool) -> None:
         n, error = len(design.points), f" ± {design.stderr:.4f}" if design.stderr else " (exact)"
         title = f"{n} {sites} give a hit rate of {design.hit_rate:.4f}{error}"
-        summary = {"reached": reached, "n": n, "hit_rate": design.hit_rate, "stderr": design.stderr}
-        summary |= {"decided": design.decided, "threshold": threshold or USUAL_THRESHOLD}
-        as_json = summary | {"caveats": caveats} if given.as_json else None
-        give_sites(design.points, loaded.candidates, title, as_json, given.out)
+        summary = {
+            "reached": reached,
+            "n": n,
+            "hit_rate": design.hit_rate,
+            "stderr": design.stderr,
+            "decided": design.decided,
+            "threshold": threshold or USUAL_THRESHOLD,
+            "caveats": caveats,
+        }
+        give_sites(
+            design.points, loaded.candidates, title, summary if given.as_json else None, given.out
+        )
         if not given.as_json:
             say_wrapped(" ".join([_how_often_decided(design, threshold), *caveats]))
 
