@@ -17,7 +17,7 @@ from torchdisc.study.file.sites import Layout
 
 _COLUMNS, _MOST_PANELS = 4, 16
 _LETTERS_PER_INCH = 12
-_RESIDUALS = "Residuals: a good model's follow the line"
+_RESIDUALS = "Residuals: on the line under a good model"
 
 
 def draw_verdict(comparison: Comparison, data: Measurements, layout: Layout, title: str) -> Figure:
@@ -41,7 +41,7 @@ def draw_verdict(comparison: Comparison, data: Measurements, layout: Layout, tit
         for index, output in enumerate(outputs[:_COLUMNS]):
             ax = figure.add_subplot(panels[index])
             plots.misfits(comparison, data.sites.values, data.y, output, ax=ax)
-            ax.set_title("Misfits: a good model's scatter about 0", fontsize="medium")
+            ax.set_title("Misfits: near 0 under a good model", fontsize="medium")
         ax = plots.residuals(comparison, ax=figure.add_subplot(panels[-1]))
         ax.set_title(_RESIDUALS, fontsize="medium")
         return figure
@@ -60,7 +60,7 @@ def draw_verdict(comparison: Comparison, data: Measurements, layout: Layout, tit
         )
     plots.measurements(coordinates, values, label=label, lonlat=layout.lonlat, ax=axes[2])
     name_axes(axes[2], data.sites, layout)
-    titles = "Variogram: a good model's line follows the dots", _RESIDUALS, "The measurements"
+    titles = "Variogram: the data, and what each model expects", _RESIDUALS, "The measurements"
     for ax, text in zip(axes, titles, strict=True):
         ax.set_title(text, fontsize="medium")
     return figure
