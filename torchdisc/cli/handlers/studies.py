@@ -7,7 +7,9 @@ from pathlib import Path
 from torchdisc.cli.field import with_given
 from torchdisc.cli.output.messages import note, say
 from torchdisc.cli.output.terminal import ProgressReporter
+from torchdisc.cli.weighing import check_given
 from torchdisc.study.devices import choose_device
+from torchdisc.study.file.building import build_fit
 from torchdisc.study.file.loading import load_study
 from torchdisc.study.file.reading import read_study
 from torchdisc.study.file.schema import Study
@@ -15,6 +17,7 @@ from torchdisc.study.folder import shards
 from torchdisc.study.folder.folder import StudyFolder
 from torchdisc.study.launch import own_rank
 from torchdisc.study.plan.revisions import superseded
+from torchdisc.study.plan.work import Plan
 from torchdisc.study.ranks.dry_run import describe_imports, describe_work
 from torchdisc.study.ranks.runner import planned, run_study
 
@@ -34,6 +37,7 @@ def run(given: Namespace) -> None:
         note(f"shard {given.shard} is finished; once all are, run: torchdisc merge {folder}")
     elif finished:
         _report(finished)
+        _check_given(given, finished.plan)
 
 
 def merge(given: Namespace) -> None:
@@ -44,6 +48,20 @@ def _amended(study: Study, given: Namespace) -> Study:
     if given.errors and not given.given:
         raise ValueError("--errors belongs to --given; the candidates' is a key of the study")
     return with_given(study, given.given, given)
+
+
+def _check_given(given: Namespace, plan: Plan) -> None:
+    """Warn, after the rates that rest on them, if the models do not fit the data in hand."""
+    if not plan.study.get("given"):
+        return
+    loaded = load_study(given.study, _amended(read_study(given.study), given))
+    fitting = {"fit": build_fit(loaded.study), "reml": loaded.study.study.reml}
+    try:
+        problem = loaded.problem(loaded.models(loaded.study))
+        check_given(loaded, problem, verdict=plan.verdict, **fitting)
+    except ValueError as error:
+        # A study may start from fewer rows than a fit needs, and its results stand.
+        note(f"the models' fit to the data in hand could not be checked: {error}")
 
 
 def _dry_run(given: Namespace, folder: Path, part: shards.Shard | None) -> None:
