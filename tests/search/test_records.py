@@ -80,7 +80,7 @@ def test_sites_between_the_candidates_take_none():
 @pytest.mark.parametrize("step", [1, 2, 4, 40, 0.1, 0.25, 1 / 3, 9, 1e-9, 1e9])
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_the_centres_of_a_grids_cells_are_not_its_nodes(step, dimension):
-    for cells, origin in ((2, 0), (3, -1), (4, 0), (9, 4500)):
+    for cells, origin in ((2, 0), (3, -1), (4, 0), (6, 4500)):
         nodes = step * (origin + td.grid([(0, cells)] * dimension, cells + 1))
         centres = step * (origin + td.grid([(0.5, cells - 0.5)] * dimension, cells))
         finder = CandidateFinder(centres, Space())

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torchdisc._checks import Array, as_count, as_number, without_gradients
+from torchdisc._checks import MAX_SITES, Array, as_count, as_number, without_gradients
 from torchdisc._memory import asking_once
 from torchdisc._progress import step
 from torchdisc.criteria.registry import CriterionLike, as_criterion, for_designs
@@ -132,7 +132,7 @@ def sample_size(
     count, fewest = as_count(draws, "draws"), _fewest_sites(problem, procedure)
     truths, shares = truths_at(as_truths(None, models, problem.rivals), problem, procedure)
     problem = problem._replace(given=truths[0].given)
-    limit = as_count(max_size, "max_size")
+    limit = min(as_count(max_size, "max_size"), max(MAX_SITES - len(problem.existing), 1))
     limit = limit if replicates else min(limit, len(problem.candidates))
     tried: dict[int, RatedDesign] = {}
     measured: dict[int, Tensor] = {}  # For each size that can give a verdict, its designs.

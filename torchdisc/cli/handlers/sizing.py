@@ -31,9 +31,9 @@ def size(given: Namespace) -> None:
     note_unused(spec, given, ["truth", "start", "starts"])
     sites = "new sites" if len(problem.existing) else "sites"
     threshold = spec.study.threshold if given.threshold is None else given.threshold
-    caveats = check_given(loaded, problem, **fitting)
 
     def give(design: RatedDesign, reached: bool) -> None:
+        caveats = check_given(loaded, problem, **fitting)
         n, error = len(design.points), f" ± {design.stderr:.4f}" if design.stderr else " (exact)"
         title = f"{n} {sites} give a hit rate of {design.hit_rate:.4f}{error}"
         summary = {
