@@ -168,12 +168,30 @@ def test_a_wait_for_ranks_that_never_come_says_so_and_ends(variables, awaited, m
     assert all(f"{awaited} at 127.0.0.1:{port}" in text for text in (notes[0], str(ending.value)))
 
 
-def test_ranks_that_cannot_connect_name_the_network_interface(monkeypatch):
-    monkeypatch.setattr(arrival, "_LIMIT", 0.0)
-    never = threading.Event()
-    with pytest.raises(arrival.RankError, match=r"in vain.*GLOO_SOCKET_IFNAME"):
-        arrival.Arrival(print).connected(never.wait)
-    never.set()
+IMPATIENT = """
+from torchdisc.cli import main
+from torchdisc.study.ranks import arrival
+
+def connected(self, connect, patient=arrival.Arrival.connected):
+    arrival._LIMIT = arrival.time.monotonic() - self._started + 0.5
+    return patient(self, connect)
+
+arrival.Arrival.connected = connected
+main()
+"""
+
+
+def test_a_rank_that_calls_in_and_never_connects_ends_the_job(tmp_path, monkeypatch):
+    shared = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    arguments = ["run", write(tmp_path, SMALL), "--out", tmp_path / "out"]
+    leader = start(*arguments, environment=shared | {"RANK": "0"}, program=("-c", IMPATIENT))
+    for name, value in (shared | {"RANK": "1"}).items():
+        monkeypatch.setenv(name, value)
+    arrival.Arrival(print).store()
+    status, output = finish(leader)
+    assert status == 1
+    assert "in vain for all 2 ranks to connect" in output
+    assert "GLOO_SOCKET_IFNAME" in output
 
 
 @pytest.mark.parametrize("variables", [{"LOCAL_RANK": "1"}, {"SLURM_LOCALID": "1"}])

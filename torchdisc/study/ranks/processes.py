@@ -44,12 +44,14 @@ class Team:
 
 
 class _Distributed(Team):
-    def __init__(self, device_name: str, store: dist.Store, arrival: Arrival) -> None:
+    def __init__(
+        self, device_name: str, store: dist.Store, groups: list[dist.ProcessGroup]
+    ) -> None:
         super().__init__(CPU)
         self._store, self.is_leader = store, own_rank() == 0
         # Two collectives, each left one party short until the end. Either can finish early only
         # by failing, which shows a rank that died without a word while the others are busy.
-        self._groups = arrival.connected(lambda: _connect(store))
+        self._groups = groups
         self._tripwire = _arrive(self._groups[self.is_leader])
         # Only now, since a rank that failed earlier would leave the others in init_process_group.
         self.device = choose_device(device_name)
@@ -93,8 +95,10 @@ def join_team(device_name: str, errand: object, note: Callable[[str], None]) -> 
         return
     arrival = Arrival(note)
     store, is_joined = arrival.store(), True
+    # A failure here is not passed on, since the call that still waits holds the store's lock.
+    groups = arrival.connected(lambda: _connect(store))
     try:
-        team = _Distributed(device_name, store, arrival)
+        team = _Distributed(device_name, store, groups)
         if under_srun() and len(set(team.gather(errand))) > 1:
             team.leave()
             is_joined = False
