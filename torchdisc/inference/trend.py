@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdisc._text import first_few
 from torchdisc.gaussian.factor import identity, log_determinant, whiten
+from torchdisc.inference.constants import HUGE, effects_of
 from torchdisc.inference.coordinates import Coordinates
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.hyperparameters.parameters import Role
@@ -22,7 +23,6 @@ from torchdisc.models.stated_priors import with_ranges
 # What may remain of an aliased column once the earlier ones are taken out: a share of its spread,
 # and the rounding of its values. At map coordinates, x² is 1e13 and departs from a line by 1e3.
 _ALIASED, _ROUNDING = 1e-10, 1e-14
-_PROBED_SITES = 256
 
 
 class Trend(NamedTuple):
@@ -66,14 +66,20 @@ def trend_columns(
     count = sum(coordinates.sizes)
     offset = coordinates.at(points.new_zeros(count)).mean(points)
     units = torch.eye(count, dtype=points.dtype, device=points.device)
-    columns = [coordinates.at(unit).mean(points) - offset for unit in units]
+    step = HUGE if process.is_equation else 1.0
+    columns = [(coordinates.at(step * unit).mean(points) - offset) / step for unit in units]
     return offset, torch.stack(columns, dim=-1) if count else offset.unsqueeze(-1)[..., :0]
 
 
 def trend_at(process: GaussianProcess, names: Sequence[str], points: Tensor) -> Trend:
     """The trend of the linear coefficients `names` at designs (D, n, d)."""
     offset, columns = trend_columns(process, names, process.entries(points))
-    triangle = points.new_zeros(len(points), columns.shape[-1], columns.shape[-1])
+    return Trend(offset, *orthonormalised(columns))
+
+
+def orthonormalised(columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a `Trend`'s basis, triangle and aliases for columns (D, n, c)."""
+    triangle = columns.new_zeros(len(columns), columns.shape[-1], columns.shape[-1])
     basis, aliased = torch.zeros_like(columns), triangle.sum(-1) > 0
     # Gram–Schmidt, twice over, rather than QR: it passes over aliased columns in their order.
     for index in range(columns.shape[-1]):
@@ -90,7 +96,7 @@ def trend_at(process: GaussianProcess, names: Sequence[str], points: Tensor) -> 
         basis[..., index] = torch.where(is_new, column.squeeze(-1) / remaining, 0.0)
         triangle[:, index, index] = torch.where(is_new, remaining, 1.0).squeeze(-1)
         aliased[:, index] = ~is_new.squeeze(-1)
-    return Trend(offset, basis, triangle, aliased)
+    return basis, triangle, aliased
 
 
 def spread_about_trends(rivals: Sequence[GaussianProcess], x: Tensor, y: Tensor) -> float:
@@ -179,25 +185,13 @@ def linear_coefficients(
     process: GaussianProcess, names: Sequence[str], points: Tensor
 ) -> list[str]:
     """Those of `names` whose effect on the mean is the same wherever all of them stand."""
-    own = [process.parameters[name] for name in names]
-    own = [parameter for parameter in own if parameter.role is Role.COEFFICIENT]
-    rows = process.some_of(process.entries(points).flatten(0, -2), _PROBED_SITES)[None]
-    # Four arbitrary places, far apart and on both sides of zero.
-    reach = rows.new_tensor([0.3, -1.0, 3.0, -9.0]).unsqueeze(-1)
-    steps, places = {}, {}
-    for index, parameter in enumerate(own):
-        pattern = torch.arange(parameter.size, dtype=rows.dtype, device=rows.device)
-        steps[parameter.name] = 1 + torch.sin(index + 2.4 * pattern) / 2
-        places[parameter.name] = reach * steps[parameter.name].flip(0)
-
-    def is_linear(name: str) -> bool:
-        before = process.with_values(places).mean(rows)
-        after = process.with_values(places | {name: places[name] + steps[name]}).mean(rows)
-        effect = after - before
-        return bool(((effect - effect[0]).abs() <= 1e-11 * after.abs().max()).all())
-
-    constant = process.mean_function.constant
-    return [each.name for each in own if each.name == constant or is_linear(each.name)]
+    names = [name for name in names if process.parameters[name].role is Role.COEFFICIENT]
+    mean = process.mean_function
+    if {mean.constant, *(term.parameter for term in regressors_of(mean))}.issuperset(names):
+        return names
+    coordinates = Coordinates(process, names)
+    additive = set(effects_of(coordinates, points).additive)
+    return [name for name in names if additive.issuperset(coordinates.columns([name]))]
 
 
 def rivals_given(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdisc.inference.constants import HUGE
 from torchdisc.inference.estimands.free_parameters import FreeParameters
 from torchdisc.inference.estimands.resolution import Interval
 from torchdisc.models.hyperparameters.parameters import Parameter, Role, Transform, as_components
@@ -42,14 +43,34 @@ class Bounds(NamedTuple):
 
 def bounds_for(free: FreeParameters, points: Tensor, residuals: Tensor) -> Bounds:
     """For least-squares residuals (D, R, n) at designs (D, n, d), as B = D · R fits."""
-    power = residuals.square().mean(-1, keepdim=True)
-    power = torch.where(power > 0, power, 1.0)
-    parts = [_limits(free, own, points, power) for own in free.coordinates.parameters]
+    squares = residuals.square()
+    pooled = squares.mean(-1, keepdim=True)
+
+    def power_for(parameter: Parameter) -> Tensor:
+        power = pooled
+        if free.process.outputs and parameter.role in (Role.NOISE, Role.VARIANCE):
+            share = sites_of(free, parameter, points).unsqueeze(-2)  # Outputs differ in unit.
+            power = (share * squares).sum(-1, keepdim=True) / share.sum(-1, keepdim=True)
+        return torch.where(power > 0, power, 1.0)
+
+    parts = [_limits(free, each, points, power_for(each)) for each in free.coordinates.parameters]
     low, high, stated, likely_low, likely_high = torch.cat(parts, dim=-1).flatten(1, 2)
     for column in free.redundant:
         low[:, column] = high[:, column] = stated[:, column]
     likely = (end.clamp(low, high) for end in (likely_low, likely_high))
     return Bounds(low, high, stated, *likely)
+
+
+def sites_of(free: FreeParameters, parameter: Parameter, points: Tensor) -> Tensor:
+    """Return 1 at the entries (D, n, d) that a noise or a variance adds to, and 0 elsewhere."""
+    if not free.process.outputs:
+        return torch.ones_like(points[..., 0])
+    raised, zeroed = (free.process.with_values({parameter.name: value}) for value in (HUGE, 0.0))
+    variances = (
+        process.covariance(Pairs(points))[..., 0] + process.noise(points)
+        for process in (raised, zeroed)
+    )
+    return torch.ne(*variances).to(points.dtype)
 
 
 def with_least_noise(free: FreeParameters, bounds: Bounds, least: Tensor) -> Bounds:

@@ -7,15 +7,31 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchdisc.inference.constants import Constants, effects_of
 from torchdisc.inference.coordinates import Coordinates
 from torchdisc.inference.estimands.request import FitRequest, Override
 from torchdisc.inference.estimands.resolution import Interval, resolvable
 from torchdisc.inference.trend import linear_coefficients, trend_at
-from torchdisc.models.hyperparameters.parameters import Parameter, Role, Transform, as_components
+from torchdisc.models.hyperparameters.parameters import (
+    Parameter,
+    Role,
+    Transform,
+    Values,
+    as_components,
+    at_each_site,
+)
+from torchdisc.models.means import Mean
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
 _PROBED_SITES = 8
+
+
+class _NoMean(Mean):
+    constant = ""
+
+    def __call__(self, points: Tensor, values: Values, owner: str) -> Tensor:
+        return at_each_site(0.0, points)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +45,8 @@ class FreeParameters:
     """The mean's coefficients that are found in closed form."""
     redundant: frozenset[int]
     """The coordinates whose effect others already have. They are held."""
+    constants: Constants | None = None
+    """The mean's coefficients, if they are fitted by least squares. `linear` is then empty."""
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -88,6 +106,17 @@ class FreeParameters:
             )
         return values
 
+    @cached_property
+    def of_residuals(self) -> "FreeParameters":
+        """What is left to estimate once `constants` are fitted and the mean is taken off."""
+        assert self.constants is not None
+        taken = self.constants.coordinates.names
+        overrides = {name: rule for name, rule in self.overrides.items() if name not in taken}
+        kept = self.coordinates.columns(overrides)
+        redundant = frozenset(at for at, column in enumerate(kept) if column in self.redundant)
+        process = replace(self.process, mean_function=_NoMean(), is_equation=False)
+        return FreeParameters(process, overrides, False, self.site_ranges, [], redundant)
+
     def of_designs(self, designs: slice | Tensor) -> "FreeParameters":
         """The same for some of the designs that it was made for."""
         ranges = {
@@ -117,7 +146,21 @@ def free_at(request: FitRequest, points: Tensor) -> FreeParameters:
     )
     if free.reml:
         _require_flat_mean(free)
-    return free
+        return free
+    means = Coordinates(process, [name for name in names if name in process.coefficients])
+    bounded = [parameter.name for parameter in means.parameters if _is_bounded(free, parameter)]
+    # The closed form of a trend serves any field, and an equation that is no more than a trend.
+    is_plain = not process.is_equation or (process.has_kernel and not bounded)
+    if not means.names or (is_plain and len(linear) == len(means.names)):
+        return free
+    effects = effects_of(means, points, means.columns(bounded))
+    return replace(free, linear=[], constants=Constants(means, effects))
+
+
+def _is_bounded(free: FreeParameters, parameter: Parameter) -> bool:
+    ends = (torch.as_tensor(end, device="cpu") for end in parameter.constraint)
+    is_constrained = any(end.isfinite().any() for end in ends)
+    return is_constrained or bool(free.overrides[parameter.name].bounds)
 
 
 def _amplitudes(coordinates: Coordinates, points: Tensor) -> list[str]:
@@ -144,10 +187,7 @@ def _amplitudes(coordinates: Coordinates, points: Tensor) -> list[str]:
 def _require_flat_mean(free: FreeParameters) -> None:
     coefficients = [own for own in free.coordinates.parameters if own.role is Role.COEFFICIENT]
     for own in coefficients:
-        is_constrained = any(
-            torch.as_tensor(end, device="cpu").isfinite().any() for end in own.constraint
-        )
-        if own.name not in free.linear or free.overrides[own.name].bounds or is_constrained:
+        if own.name not in free.linear or _is_bounded(free, own):
             raise ValueError(
                 f"REML needs coefficients that enter the mean linearly and have no bounds, "
                 f"unlike {own.name} of {free.process.label}; fit without reml"

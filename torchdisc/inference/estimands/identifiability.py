@@ -9,10 +9,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join
+from torchdisc._memory import MAX_MATRICES, join
+from torchdisc.gaussian.eigen import decomposed
 from torchdisc.gaussian.marginals import moments, noisy_covariances
+from torchdisc.inference.constants import MOST_PROBES, Constants, probes
 from torchdisc.inference.estimands.bounds import bounds_for
 from torchdisc.inference.estimands.free_parameters import FreeParameters
+from torchdisc.inference.estimands.slopes import directions, jacobian
 from torchdisc.inference.sobol import sobol
 from torchdisc.inference.trend import trend_at
 
@@ -24,6 +27,13 @@ _FEW_SITES, _MANY_SITES = 24, 256
 
 def determined(free: FreeParameters, points: Tensor) -> Tensor:
     """The count at each of designs (D, n, d), as (D,)."""
+    if free.constants:
+        work = partial(
+            _rank_of_constants, free.constants, points[:, _varied_rows(points, _MANY_SITES)]
+        )
+        doubles = 4000 * len(free.constants.order) * min(points.shape[-2], _MANY_SITES)
+        rank = join(work, len(points), doubles, points.device, limit=MAX_MATRICES // MOST_PROBES)
+        return rank + determined(free.of_residuals, points)
     linear = set(free.coordinates.columns(free.linear))
     searched = [own for own in range(free.width) if own not in linear | free.redundant]
     rank = torch.zeros_like(points[:, 0, 0], dtype=torch.long)
@@ -31,10 +41,36 @@ def determined(free: FreeParameters, points: Tensor) -> Tensor:
     for count in (_FEW_SITES, _MANY_SITES) if searched else ():
         sites = points[:, _varied_rows(points, count)]
         doubles = _POINTS * (8 + len(searched)) * sites.shape[-2] ** 2
-        rank = join(partial(_rank, free, searched, sites), len(points), doubles, points.device)
+        work = partial(_rank, free, searched, sites)
+        rank = join(work, len(points), doubles, points.device, limit=MAX_MATRICES // _POINTS)
         if points.shape[-2] <= count or (rank == len(searched)).all():
             break
     return rank + len(linear - free.redundant)
+
+
+def _rank_of_constants(constants: Constants, designs: Tensor, part: slice) -> Tensor:
+    """Count the constants that the mean determines at these designs, as (D,).
+
+    One without a slope, such as a change point, counts if it changes the mean at all.
+    """
+    sites, count = designs[part], constants.smooth.stop
+    rank = torch.zeros_like(sites[:, 0, 0], dtype=torch.long)
+    x = probes(constants.coordinates, sites)[..., constants.order]
+    for column in range(x.shape[-1])[constants.stepped]:
+        means = constants.mean(x[:1].expand_as(x).select_scatter(x[..., column], -1, column), sites)
+        rank += ((means - means[0]).abs() > 0).any(-1).any(0)
+    # The first probe, which is near the stated values, nearly always shows the full rank.
+    most = torch.zeros_like(rank)
+    for values in (x[:1], x[1:]) if count else ():
+        each = sites.repeat(len(values), 1, 1)
+        found = jacobian(
+            partial(constants.mean, points=each), values.flatten(0, 1), slice(0, count)
+        )
+        ranks = directions(found.slopes, found.error).is_determined.sum(-1)
+        most = most.maximum(ranks.view(len(values), -1).amax(0))
+        if (most >= min(count, sites.shape[-2])).all():
+            break
+    return rank + most
 
 
 def _varied_rows(points: Tensor, count: int) -> Tensor:
@@ -82,5 +118,7 @@ def _rank(free: FreeParameters, searched: list[int], designs: Tensor, part: slic
                 torch.cat(parts, -1).nan_to_num(0, 0, 0), dim=-1, eps=1e-300
             )
         )
-    jacobian = torch.stack(slopes, dim=-2)
-    return (torch.linalg.svdvals(jacobian) > 30 * _NEGLIGIBLE).sum(-1).amax(0)
+    # The squares of the singular values, from matrices small enough for a GPU to take together.
+    rows = torch.stack(slopes, dim=-2)
+    squares = decomposed(torch.linalg.eigvalsh, rows @ rows.mT)
+    return (squares > (30 * _NEGLIGIBLE) ** 2).sum(-1).amax(0)

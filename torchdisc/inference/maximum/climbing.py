@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdisc.inference.estimands.free_parameters import FreeParameters
 from torchdisc.inference.maximum.aliases import aliases_among
 from torchdisc.inference.maximum.fits import Fits, no_aliases, snap_to_bounds
 from torchdisc.inference.maximum.minimize import minimize
@@ -68,16 +69,21 @@ class _Climbs(NamedTuple):
         return _Climbs(*map(torch.cat, zip(self, new, strict=True)))
 
 
+def require_few(free: FreeParameters, searched: int) -> None:
+    """Refuse a search over too many values."""
+    if searched > MAX_SEARCHED:
+        raise ValueError(
+            f"{free.process.label} has {searched:,} values to fit that have no closed form; "
+            f"the limit is {MAX_SEARCHED}. Name fewer in fit, or freeze some"
+        )
+
+
 def climb(
     likelihood: ProfileLikelihood, fits: Tensor, effort: Effort, given: Tensor | None = None
 ) -> Fits:
     """Maximise for these fits (B,). The starts `given` (B, p) are always climbed."""
     free, bounds, searched = likelihood.free, likelihood.bounds.rows(fits), likelihood.searched
-    if len(searched) > MAX_SEARCHED:
-        raise ValueError(
-            f"{free.process.label} has {len(searched):,} values to fit that have no closed form; "
-            f"the limit is {MAX_SEARCHED}. Name fewer in fit, or freeze some"
-        )
+    require_few(free, len(searched))
     x = bounds.stated if given is None else given.nan_to_num(0.0).clamp(bounds.low, bounds.high)
     stalled = unconfirmed = torch.zeros_like(fits, dtype=torch.bool)
     aliases = no_aliases(x)
@@ -214,7 +220,8 @@ def _descend(
         evaluations=evaluations,
         least_gain=_LEAST_GAIN,
     )
-    stalled = (found.slope > _CONVERGED) & (found.gain > _CONVERGED)
+    # A climb that never left its start has a value or a gradient that is not finite there.
+    stalled = ((found.slope > _CONVERGED) & (found.gain > _CONVERGED)) | found.value.isinf()
     # With the closed forms filled in, so that equal maxima stand at equal points.
     reached = likelihood(unscaled(found.x, slice(None)), owners).x
     return _Climbs(reached.view_as(x), found.value.view(len(x), -1), stalled.view(len(x), -1))

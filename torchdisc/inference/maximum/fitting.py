@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torchdisc.gaussian.likelihood import log_density
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
 from torchdisc.inference.estimands.bounds import Bounds, bounds_for, has_floor, with_least_noise
 from torchdisc.inference.estimands.free_parameters import FreeParameters
+from torchdisc.inference.maximum.alternation import fit_in_turns
 from torchdisc.inference.maximum.climbing import NO_SEARCH, Effort, climb, full_effort
 from torchdisc.inference.maximum.fits import Fits, unfitted
 from torchdisc.inference.maximum.on_surface import SurfaceMaximiser
@@ -53,6 +55,8 @@ def maximise_likelihood(
     doubles = 400 * free.width + 4 * n
     if form:
         doubles = 600 + 6 * n if form.has_one_ratio else 100 * (n + 8)
+    if free.constants:
+        doubles = 800 * free.width + 40 * n + (0 if free.process.is_independent else 3 * n * n)
     # Factorisations are shared within a chunk, so it pays to go beyond the cache.
     doubles = doubles // stretch(8, y.device)
 
@@ -63,7 +67,8 @@ def maximise_likelihood(
 
         def of_realisations(some: slice) -> tuple[Tensor, ...]:
             given = None if warm is None else warm.view(designs, count, -1)[part, some]
-            work = effort or full_effort(n)
+            # Independent observations cost too little for their number to matter.
+            work = effort or full_effort(1 if free.process.is_independent else n)
             fits = _fit(own, points[part], y[part, some], work, given, growing)
             # Simulations, which set their own effort, would say it for every batch.
             if _leave_spikes(own, points[part], y[part, some], work, fits) and effort is None:
@@ -91,8 +96,8 @@ def warn_of_doubts(failed: int, unconfirmed: int, total: int) -> None:
     if failed:
         warnings.warn(
             f"{failed} of {total} fits stopped short of a maximum, usually at a covariance that is "
-            "singular to working precision; the best values reached are used. Fitting a noise "
-            "or narrowing the bounds avoids this",
+            "singular to working precision or along constants that the data hardly determine; the "
+            "best values reached are used. Fitting a noise or narrowing the bounds avoids this",
             stacklevel=3,
         )
     if unconfirmed > _NOTABLE_SHARE * total:
@@ -113,6 +118,8 @@ def _leave_spikes(
     the noise vanishes. The highest true maximum, if there is one, shows once that is cut off.
     """
     if not free.noise or not has_floor(free) or not free.process.noise_function.is_uniform:
+        return False
+    if free.process.is_independent:
         return False
     (column,), (count, n) = free.coordinates.columns([free.noise]), y.shape[1:]
     is_least = fits.x[:, column] < y.var(-1, correction=0).log().flatten()
@@ -144,6 +151,9 @@ def _fit(
     """`least_noise` raises the lower bound to that share of the residuals' variance."""
     if not free.width:
         return _as_stated(free, points, y)
+    if free.constants:
+        fit_covariance = partial(_fit, growing=None, least_noise=least_noise)
+        return fit_in_turns(free, points, y, effort, warm, fit_covariance)
     trend = trend_at(free.process, free.linear, points)
     if free.reml and (trend.aliased.any(0) != trend.aliased.all(0)).any():
         raise ValueError("REML needs the same coefficients to be determined at every design")

@@ -67,7 +67,7 @@ def minimize(
     fresh = torch.ones_like(value, dtype=torch.bool)
 
     for _ in range(evaluations):
-        free = _free(x[rows], gradient[rows], low[rows], high[rows])
+        free = free_to_move(x[rows], gradient[rows], low[rows], high[rows])
         slope = torch.where(free, gradient[rows], 0.0)
         step = _newton_step(hessian[rows], slope, free) * fraction[rows, None]
         going = (slope.abs().amax(-1) > tolerance) & (step.abs().amax(-1) > _SMALLEST_STEP)
@@ -96,7 +96,7 @@ def minimize(
         fraction[rows] = torch.where(accepted, 1.0, fraction[rows] * shrink).masked_fill(
             is_spent, 0
         )
-    free = _free(x, gradient, low, high)
+    free = free_to_move(x, gradient, low, high)
     slope = torch.where(free, gradient, 0.0)
     gain = -(slope * _newton_step(hessian, slope, free)).sum(-1) / 2
     return Minimum(x, value, slope.abs().amax(-1), gain)
@@ -108,8 +108,8 @@ def _evaluate(objective: Objective, x: Tensor, rows: Tensor) -> tuple[Tensor, Te
     return torch.where(feasible, value, torch.inf), torch.where(feasible[:, None], gradient, 0.0)
 
 
-def _free(x: Tensor, gradient: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """The variables that the gradient does not press against a bound."""
+def free_to_move(x: Tensor, gradient: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Mark the variables that the gradient does not press against a bound."""
     return ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
 
 

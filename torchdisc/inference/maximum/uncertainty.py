@@ -1,6 +1,8 @@
 """Standard errors of maximum-likelihood estimates."""
 
+import math
 from contextlib import suppress
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,9 +10,13 @@ from torch import Tensor
 from torchdisc._memory import join
 from torchdisc.gaussian.factor import diagonal, factorise, identity, whiten
 from torchdisc.gaussian.marginals import doubles_per_design, noisy_triangle
-from torchdisc.inference.estimands.bounds import bounds_for
+from torchdisc.inference.constants import Constants
+from torchdisc.inference.estimands.bounds import bounds_for, sites_of
 from torchdisc.inference.estimands.free_parameters import FreeParameters
+from torchdisc.inference.estimands.slopes import directions, jacobian, length
+from torchdisc.inference.maximum.alternation import weights_at
 from torchdisc.inference.maximum.fits import Fits
+from torchdisc.inference.maximum.least_squares import Weights
 from torchdisc.inference.maximum.profile import ProfileLikelihood
 from torchdisc.inference.maximum.starts import Starts
 from torchdisc.inference.trend import trend_at
@@ -26,6 +32,8 @@ def standard_errors(free: FreeParameters, points: Tensor, y: Tensor, fits: Fits)
     They are +inf where they would mean nothing: on a bound, along a flat direction, or after a
     failed fit. The others then take those values as known. Without gradients they are +inf too.
     """
+    if free.constants:
+        return _beside_constants(free, points, y, fits)
     trend = trend_at(free.process, free.linear, points)
     bounds = bounds_for(free, points, trend.residuals(y)[0])
     likelihood = ProfileLikelihood(free, points, y, trend, bounds)
@@ -38,6 +46,70 @@ def standard_errors(free: FreeParameters, points: Tensor, y: Tensor, fits: Fits)
     parameters = free.process.parameters
     slopes = [parameters[k].transform.slope(x) for k, x in free.coordinates.split(fits.x).items()]
     errors = errors * torch.cat(slopes, dim=-1)
+    return errors.masked_fill(fits.on_bound | fits.failed.unsqueeze(-1), torch.inf)
+
+
+class Linearised(NamedTuple):
+    """A mean to first order in its m constants that have slopes, about K fits."""
+
+    slopes: Tensor
+    """At the data's sites, whitened, (K, n, m)."""
+    root: Tensor
+    """A root R of the constants' covariance RRᵀ = (JᵀK⁻¹J)⁻¹, (K, m, m), along the directions that
+    the data determine."""
+    is_determined: Tensor
+    """Where a constant has no part in any other direction, (K, m)."""
+    steps: Tensor
+    """Those of the differences, (K, m)."""
+
+
+def linearised(
+    constants: Constants, x: Tensor, held: Tensor, points: Tensor, weights: Weights
+) -> Linearised:
+    """Linearise the mean about x (K, k) at sites (K or 1, n, d). The `held` (K, k) are known."""
+    sloped, fits = slice(0, constants.smooth.stop), torch.arange(len(x), device=x.device)
+    found = jacobian(lambda values: constants.mean(values, points) / weights.deviation, x, sloped)
+    slopes = found.slopes.masked_fill(held[:, None, sloped], 0.0)
+    slopes = weights.decorrelated(slopes.permute(2, 0, 1), fits).permute(1, 2, 0)
+    lengths, values, vectors, is_kept = directions(slopes, found.error)
+    root = vectors * torch.where(is_kept, 1 / values, 0.0).unsqueeze(-2) / lengths.unsqueeze(-1)
+    is_determined = (vectors.square() * ~is_kept.unsqueeze(-2)).sum(-1) < 1e-6
+    return Linearised(slopes, root, is_determined, found.steps)
+
+
+def _beside_constants(free: FreeParameters, points: Tensor, y: Tensor, fits: Fits) -> Tensor:
+    """Return `standard_errors` for a mean that was fitted by least squares."""
+    constants, rest, (count, n) = free.constants, free.of_residuals, y.shape[1:]
+    assert constants is not None
+    columns = free.coordinates.columns(constants.coordinates.names)
+    columns = [columns[position] for position in constants.order]
+    others, sloped = free.coordinates.columns(rest.overrides), constants.smooth.stop
+    x, held = constants.of(free.estimates(fits.x)), fits.on_bound.clone()
+    held[:, sorted(free.redundant)] = True
+    designs = torch.arange(len(x), device=x.device) // count
+
+    def work(part: slice) -> Tensor:
+        sites, errors = points[designs[part]], torch.full_like(fits.x[part], torch.inf)
+        process = rest.coordinates.at(fits.x[part, others])
+        weights = weights_at(process, sites, len(sites))
+        if sloped:
+            at = linearised(constants, x[part], held[part, columns], sites, weights)
+            errors[:, columns[:sloped]] = length(at.root).masked_fill(~at.is_determined, torch.inf)
+        if process.is_independent:
+            for column, level in zip(others, rest.coordinates.parameters, strict=True):
+                precision = sites_of(rest, level, sites) / weights.deviation.square()
+                errors[:, column] = math.sqrt(2) / length(precision)
+        elif others:
+            residuals = (y.flatten(0, 1)[part] - constants.mean(x[part], sites)).unsqueeze(1)
+            some = Fits(*(member[part] for member in fits))
+            some = some._replace(x=some.x[:, others], on_bound=some.on_bound[:, others])
+            errors[:, others] = standard_errors(
+                rest.of_designs(designs[part]), sites, residuals, some
+            )
+        return errors
+
+    doubles = n * (20 * len(columns) + (0 if free.process.is_independent else 6 * n))
+    errors = join(work, len(x), doubles, x.device)
     return errors.masked_fill(fits.on_bound | fits.failed.unsqueeze(-1), torch.inf)
 
 

@@ -1,0 +1,162 @@
+"""How each constant of a mean enters it: linearly, smoothly, or only by moving a jump."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc.inference.coordinates import Coordinates
+
+HUGE = 2.0**100
+"""A linear constant's column is read at this value, where the rest of the mean costs no digit."""
+
+MOST_PROBES = 256
+_PROBED_SITES = 256
+_MULTIPLES = (0.0, 1e-3, 0.03, 0.4, 2.7, 30.0, 1e3, -0.02, -0.8, -40.0)
+_PLACES = 7
+_ROUNDING = 1e-11
+_NUDGE = 1e-4
+
+
+def mean_at(coordinates: Coordinates, values: Tensor, points: Tensor) -> Tensor:
+    """Return the mean (..., n) under values (..., k), in the parameters' units, at (..., n, d)."""
+    mean = coordinates.process.with_values(coordinates.split(values)).mean(points)
+    return mean.expand(*torch.broadcast_shapes(values.shape[:-1], points.shape[:-2]), -1)
+
+
+def stated_values(coordinates: Coordinates, device: torch.device) -> Tensor:
+    """Return the values that the model states, (k,)."""
+    return torch.cat([parameter.tensor(device) for parameter in coordinates.parameters])
+
+
+def places_among(coordinates: Coordinates, points: Tensor, count: int) -> Tensor:
+    """Return places (..., Q) between sites (..., n, d), at most `count` along each input.
+
+    A constant that says where something happens, such as a peak or a change, may stand there.
+    """
+    inputs = points[..., : len(coordinates.process.input_names) or None].sort(-2).values
+    gaps = max(inputs.shape[-2] - 1, 1)
+    count = min(count, gaps)
+    rows = (2 * torch.arange(count, device=points.device) + 1) * gaps // (2 * count)
+    following = (rows + 1).clamp_max(inputs.shape[-2] - 1)
+    return ((inputs[..., rows, :] + inputs[..., following, :]) / 2).flatten(-2)
+
+
+def probes(coordinates: Coordinates, points: Tensor) -> Tensor:
+    """Return values (P, D, k) that show what each constant can do at designs (D, n, d).
+
+    The first are near the stated ones. Each of the others moves one constant far from there.
+    """
+    stated = stated_values(coordinates, points.device)
+    count = len(stated)
+    # Zeros and ties among the stated values would hide the effect of other constants.
+    wobble = torch.arange(1, count + 1, dtype=stated.dtype, device=stated.device).sin()
+    base = torch.where(stated == 0, 1.0, stated)
+    near = base * (1 + wobble / 10)
+    base, near = base.expand(len(points), -1), near.expand(len(points), -1)
+    places = places_among(coordinates, points, _PLACES).T.unsqueeze(-1).expand(-1, -1, count)
+    others = torch.cat([near * stated.new_tensor(_MULTIPLES)[:, None, None], places])
+    is_moved = torch.eye(count, dtype=torch.bool, device=stated.device)[:, None, None]
+    moved = torch.where(is_moved, others, base).flatten(0, 1)
+    return torch.cat([near[None], base[None], moved[:: -(-len(moved) // (MOST_PROBES - 2))]])
+
+
+class Effects(NamedTuple):
+    """The kinds of a mean's k constants, each as a list of their positions."""
+
+    linear: list[int]
+    """Those in which, together, the mean is linear wherever the others stand."""
+    additive: list[int]
+    """Those of them whose effect does not depend on the others."""
+    stepped: list[int]
+    """Those that change the mean only by jumps, as a change point does, and so have no slope."""
+
+
+def effects_of(coordinates: Coordinates, points: Tensor, bounded: Collection[int] = ()) -> Effects:
+    """Try the constants at sites (..., n, d). The `bounded` ones are not counted as linear."""
+    process = coordinates.process
+    sites = process.some_of(process.entries(points).flatten(0, -2), _PROBED_SITES)[None]
+    values = probes(coordinates, sites)[:, 0]
+    mean = mean_at(coordinates, values, sites)
+    is_usable = (mean.abs() < HUGE**3).all(-1, keepdim=True)
+    level = torch.where(is_usable, mean.abs(), 0.0).amax(-1, keepdim=True)
+    level = level + level[0]
+
+    def along(column: int, at: Tensor, *settings: Tensor) -> Tensor:
+        trials = torch.stack([at.select_scatter(setting, -1, column) for setting in settings])
+        return mean_at(coordinates, trials, sites)
+
+    def agree(first: Tensor, second: Tensor, size: Tensor) -> bool:
+        size = torch.where(is_usable, size.abs(), 0.0).amax(-1, keepdim=True)
+        return bool((((first - second).abs() <= _ROUNDING * size) | ~is_usable).all())
+
+    found = Effects([], [], [])
+    for column, value in enumerate(values.T):
+        zero, huge = torch.zeros_like(value), torch.full_like(value, HUGE)
+        nudged = value * (1 + _NUDGE), value * (1 - _NUDGE)
+        offset, halfway, up, down = along(column, values, zero, value / 2, *nudged)
+        size = level + offset.abs()
+        # Only a constant that looks linear so far is handed an extreme value.
+        if offset[0].isfinite().all() and agree(2 * halfway, offset + mean, size):
+            slope, opposite = (along(column, values, huge, -huge) - offset) / HUGE
+            cleared = values.clone()
+            cleared[:, found.linear] = 0
+            alone = along(column, cleared, zero, huge).diff(dim=0)[0] / HUGE
+            spread = slope.abs() + size / HUGE
+            line = offset + slope * value[:, None]
+            if agree(line, mean, size) and agree(slope, -opposite, spread):
+                if column not in bounded and agree(slope, alone, spread):
+                    found.linear.append(column)
+                    if agree(slope, slope[:1], spread):
+                        found.additive.append(column)
+                continue
+        # At one site a jump shows on one side only, and a slope on both.
+        if not ((up - mean).sign() * (mean - down).sign() > 0).any():
+            found.stepped.append(column)
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Constants:
+    """The k free constants of a mean, in the order linear, smooth, stepped."""
+
+    coordinates: Coordinates
+    """The same constants in the model's order."""
+    effects: Effects
+
+    @cached_property
+    def order(self) -> list[int]:
+        """The position that each has in the model's order."""
+        linear, _, stepped = self.effects
+        everything = range(sum(self.coordinates.sizes))
+        return [*linear, *(at for at in everything if at not in linear + stepped), *stepped]
+
+    @cached_property
+    def positions(self) -> list[int]:
+        """The inverse of `order`."""
+        return sorted(range(len(self.order)), key=self.order.__getitem__)
+
+    @property
+    def linear(self) -> slice:
+        return slice(0, len(self.effects.linear))
+
+    @property
+    def smooth(self) -> slice:
+        return slice(self.linear.stop, len(self.order) - len(self.effects.stepped))
+
+    @property
+    def stepped(self) -> slice:
+        return slice(self.smooth.stop, len(self.order))
+
+    def mean(self, values: Tensor, points: Tensor) -> Tensor:
+        """Return the mean (..., n) under values (..., k) at sites (..., n, d)."""
+        columns = values.unbind(-1)
+        in_order = torch.stack([columns[position] for position in self.positions], dim=-1)
+        return mean_at(self.coordinates, in_order, points)
+
+    def of(self, values: dict[str, Tensor]) -> Tensor:
+        """Return the constants (..., k) among values that are given by name."""
+        return torch.cat([values[name] for name in self.coordinates.names], -1)[..., self.order]

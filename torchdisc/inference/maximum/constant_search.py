@@ -1,0 +1,172 @@
+"""The least sum of squares of a mean: rounds of descents, until they find nothing lower."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc.inference.estimands.slopes import calibrated, first_steps
+from torchdisc.inference.maximum.climbing import Effort
+from torchdisc.inference.maximum.least_squares import Descent, LeastSquares, descend
+from torchdisc.inference.maximum.scanning import (
+    centre_at,
+    distances_to_jumps,
+    scanned,
+    scattered,
+)
+
+# Shares of the sum of squares.
+_ROUGHLY, _EXACTLY, _TIED = 1e-9, 1e-14, 1e-7
+# Shares of the mean square: twice the differences in log-likelihood that a climb goes by.
+_SAME_HEIGHT, _CONVERGED = 0.01, 2e-3
+_EXPLORING = 60  # The most steps of a descent that only has to show its basin.
+_MOST_ROUNDS, _LONGEST_REACH = 12, 320
+
+
+class Solution(NamedTuple):
+    """The outcome of B searches."""
+
+    x: Tensor
+    """(B, k)."""
+    failed: Tensor
+    """Where the last descent stopped short of a minimum, (B,)."""
+    unconfirmed: Tensor
+    """Where descents ended at different minima, and only one of them at the lowest, (B,)."""
+
+
+def search(problem: LeastSquares, starts: Tensor, effort: Effort) -> Solution:
+    """Descend from the starts (S, B, k), and from as many others as the effort allows.
+
+    With no effort, only the first is followed.
+
+    The last of the starts are the stated constants. Of minima that are equally low, as those that
+    differ only by the order of two terms are, the one nearest to them is taken.
+    """
+    constants, stated = problem.constants, starts[-1]
+    fits = torch.arange(len(stated), device=stated.device)
+    never = torch.zeros_like(fits, dtype=torch.bool)
+    if constants.linear.stop == stated.shape[-1]:
+        x, squares = problem.profile(stated, fits)
+        return Solution(x, squares.isinf(), never)
+    solved = problem.profile(stated, fits)[0]
+    steps = calibrated(problem.curve(fits), solved, constants.smooth, problem.low, problem.high)
+    x, unconfirmed = starts[0], never
+    if any(effort.climbs):
+        best, unconfirmed = _explored(problem, starts, solved, steps, effort)
+        x, steps = best.x, best.steps
+    best, failed = _finished(problem, x, steps, effort.evaluations)
+    return Solution(_between_jumps(problem, best.x), failed, unconfirmed)
+
+
+def _explored(
+    problem: LeastSquares, starts: Tensor, solved: Tensor, steps: Tensor, effort: Effort
+) -> tuple[Descent, Tensor]:
+    """Return the best ends, and where they are unconfirmed.
+
+    The first round looks about the stated constants, and the others mostly about the best so far.
+    """
+    stated, n = starts[-1], problem.y.shape[-1]
+    fits = torch.arange(len(stated), device=stated.device)
+    origin = centre = centre_at(problem, solved, steps, fits)
+    count = 2 * effort.screened * min(origin.sizes.shape[-1], 12)
+    patience = min(len(effort.climbs) - 1, 2)
+    idle, hits, misses = (torch.zeros_like(fits) for _ in range(3))
+    best: Descent | None = None
+    for round_ in range(_MOST_ROUNDS):
+        each = -(-effort.climbs[min(round_, len(effort.climbs) - 1)] // 3)
+        reach = min(effort.screened * 4**round_, _LONGEST_REACH)
+        drawn = range(round_ * count, (round_ + 1) * count)
+        found = [scanned(problem, centre, fits, effort.screened, reach, each)]
+        about_stated = origin._make(member[fits] for member in origin)
+        found.append(scattered(problem, about_stated, fits, drawn, each))
+        found += [scattered(problem, centre, fits, drawn, each)] if round_ else []
+        trials, squares = map(torch.cat, zip(*found, strict=True))
+        trials = trials.masked_fill(squares.isinf().unsqueeze(-1), torch.nan)
+        trials = trials if round_ else torch.cat([starts, trials])
+        ends = _descents(problem, trials, steps[fits], fits)
+
+        least = ends.squares.amin(0)
+        if best is None:
+            best, before = _best_of(ends, stated, len(starts)), torch.full_like(least, torch.inf)
+        else:
+            before = best.squares[fits]
+            held = (member[None, fits] for member in best)
+            contest = Descent(*map(torch.cat, zip(held, ends, strict=True)))
+            for whole, part in zip(best, _best_of(contest, stated[fits]), strict=True):
+                whole[fits] = part
+        level = least.minimum(before) * (1 + _SAME_HEIGHT / n) + best.rounding[fits]
+        is_hit, is_better = ends.squares <= level, before > level
+        misses[fits] += (ends.squares.isfinite() & ~is_hit).sum(0) + is_better * hits[fits]
+        hits[fits] = hits[fits] * ~is_better + is_hit.sum(0)
+        idle[fits] = (idle[fits] + 1) * ~is_better
+        # Descents that all agree, from wherever they began, need only one more round.
+        is_settled = idle[fits] >= torch.where(misses[fits] > 0, patience, min(patience, 1))
+        if not len(fits := fits[~is_settled]):
+            break
+        centre = centre_at(problem, best.x[fits], best.steps[fits], fits)
+    assert best is not None
+    return best, (misses > 0) & (hits == 1)
+
+
+def _descents(problem: LeastSquares, starts: Tensor, steps: Tensor, fits: Tensor) -> Descent:
+    """Descend roughly from starts (S, B, k); each member of the result leads with (S, B)."""
+    smooth = starts[..., problem.constants.smooth]
+    steps = torch.minimum(steps, first_steps(smooth).nan_to_num(torch.inf)).flatten(0, 1)
+    ends = descend(
+        problem, starts.flatten(0, 1), steps, fits.repeat(len(starts)), _ROUGHLY, _EXPLORING
+    )
+    return Descent(*(member.unflatten(0, (len(starts), -1)) for member in ends))
+
+
+def _best_of(ends: Descent, stated: Tensor, favoured: int = 1) -> Descent:
+    """Return the lowest of ends (S, B).
+
+    Among equals, that is the one that keeps most signs of `stated` (B, k), then one of the first
+    `favoured`, and then the nearest.
+    """
+    least = (ends.squares * (1 + _TIED) + ends.rounding).amin(0)
+    distance = ((ends.x - stated) / (ends.x.abs() + stated.abs())).nan_to_num(0.0).square().mean(-1)
+    distance[:favoured] = 0
+    distance = distance / 2 + (ends.x * stated < 0).sum(-1)
+    index = distance.masked_fill(ends.squares > least, torch.inf).argmin(0)
+    fits = torch.arange(len(stated), device=stated.device)
+    return Descent(*(member[index, fits] for member in ends))
+
+
+def _finished(
+    problem: LeastSquares, x: Tensor, steps: Tensor, limit: int
+) -> tuple[Descent, Tensor]:
+    """Descend to the end from x (B, k), and say where that stopped short (B,)."""
+    fits, n = torch.arange(len(x), device=x.device), problem.y.shape[-1]
+
+    def is_short(ends: Descent) -> Tensor:
+        return ~(ends.gain <= _CONVERGED / n * ends.squares + ends.rounding) | ends.squares.isinf()
+
+    best = descend(problem, x, steps, fits, _EXACTLY, limit)
+    failed, count = is_short(best), best.steps.shape[-1]
+    # A constant at a kink, at the edge of the mean's domain or on its way to infinity promises a
+    # gain that no step delivers, and holds the others up. So each is held in turn.
+    if count and len(rows := (failed & best.is_stopped).nonzero().squeeze(-1)):
+        held = torch.eye(count, dtype=torch.bool, device=rows.device)
+        each, held = rows.repeat(count), held.repeat_interleave(len(rows), 0)
+        ends = descend(problem, best.x[each], best.steps[each], each, _EXACTLY, limit, held)
+        ends = Descent(*(member.unflatten(0, (count, -1)) for member in ends))
+        chosen = _best_of(ends, best.x[rows])
+        for whole, part in zip(best, chosen, strict=True):
+            whole[rows] = part
+        is_lowest = ends.squares <= chosen.squares * (1 + _CONVERGED / n) + chosen.rounding
+        failed[rows] = ~(is_lowest & ~is_short(ends)).any(0)
+    return best, failed
+
+
+def _between_jumps(problem: LeastSquares, x: Tensor) -> Tensor:
+    """Put each stepped constant of x (B, k) in the middle of the stretch that fits as well."""
+    fits = torch.arange(len(x), device=x.device)
+    for column in range(x.shape[-1])[problem.constants.stepped]:
+        value, (below, above) = x[:, column], distances_to_jumps(problem, x, fits, column)
+        middle = (value - below).maximum(problem.low[:, column]) / 2
+        middle = middle + (value + above).minimum(problem.high[:, column]) / 2
+        moved = x.select_scatter(torch.where(middle.isfinite(), middle, value), 1, column)
+        before, after = problem.curve(fits)(torch.stack([x, moved]))
+        x = torch.where((before == after).all(-1, keepdim=True), moved, x)
+    return x

@@ -1,0 +1,163 @@
+"""Starts for least squares: along each constant in turn, and scattered over all of them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdisc._memory import join_fields
+from torchdisc.inference.constants import places_among
+from torchdisc.inference.estimands.slopes import BEND
+from torchdisc.inference.maximum.least_squares import LeastSquares
+from torchdisc.inference.sobol import sobol
+
+_DECADES = 6  # A scan multiplies a constant by up to this power of ten, and divides it.
+_HALVINGS, _MOST_HALVED = 10, 48
+_OCTAVES = 64  # A jump is looked for within this many doublings of a constant's own value.
+_SECTIONS, _NARROWINGS = 8, 10
+
+
+class Centre(NamedTuple):
+    """The points about which starts are placed, one for each of B fits."""
+
+    x: Tensor
+    """(B, k)."""
+    sizes: Tensor
+    """How far each constant that is not linear must move to change the mean's shape, (B, k − c)."""
+
+
+def centre_at(problem: LeastSquares, x: Tensor, steps: Tensor, fits: Tensor) -> Centre:
+    """Measure the constants x (B, k), given the steps (B, m) of their differences."""
+    sizes = [steps / BEND / 2]
+    for column in range(x.shape[-1])[problem.constants.stepped]:
+        width = distances_to_jumps(problem, x, fits, column, 0).nan_to_num(0.0, 0.0).sum(0)
+        sizes.append(width[:, None] / 2)
+    return Centre(x, torch.cat(sizes, dim=-1))
+
+
+def distances_to_jumps(
+    problem: LeastSquares, x: Tensor, fits: Tensor, column: int, narrowings: int = _NARROWINGS
+) -> Tensor:
+    """Return how far a stepped constant of x (B, k) can fall and rise to no effect, (2, B).
+
+    A distance is +inf where there is no jump on that side.
+    """
+
+    def work(part: slice) -> tuple[Tensor]:
+        curve, start = problem.curve(fits[part]), x[part]
+        value, mean = start[:, column], curve(start)
+        sides = x.new_tensor([-1.0, 1.0])[:, None]
+
+        def first_change(offsets: Tensor) -> tuple[Tensor, Tensor]:
+            moved = curve(_with_column(start, column, value + sides * offsets))
+            is_changed = (moved != mean).any(-1)
+            after = torch.where(is_changed, offsets, torch.inf).amin(0)
+            return torch.where(offsets < after, offsets, 0.0).amax(0), after
+
+        octaves = torch.arange(-_OCTAVES + 12, _OCTAVES, 3, dtype=x.dtype, device=x.device)
+        unit = torch.where(value == 0, 1.0, value.abs())
+        before, after = first_change(octaves.exp2()[:, None, None] * unit.expand(2, -1))
+        shares = torch.linspace(0, 1, _SECTIONS + 1, dtype=x.dtype, device=x.device)[:, None, None]
+        for _ in range(narrowings):
+            before, after = first_change(torch.lerp(before, after.nan_to_num(0.0, 0.0), shares))
+        return (after,)
+
+    return join_fields(work, len(x), 6 * _OCTAVES * problem.y.shape[-1], x.device, dim=1)[0]
+
+
+def scanned(
+    problem: LeastSquares, centre: Centre, fits: Tensor, density: int, reach: int, count: int
+) -> tuple[Tensor, Tensor]:
+    """Return the best `count` local minima (S, B, k) along single constants, and their squares.
+
+    Each constant moves by up to `reach` times its size and then by ever more, takes multiples of
+    its value, stands between the sites, and crosses its bounds' range. `density` says how finely.
+    """
+    x, constants = centre.x, problem.constants
+
+    def spaced(first: float, last: float, steps: int) -> Tensor:
+        return torch.linspace(first, last, steps, dtype=x.dtype, device=x.device)[:, None]
+
+    offsets = torch.cat([spaced(1, reach, reach), reach * spaced(1, 12, density // 2).exp2()])
+    multiples = 10 ** spaced(-_DECADES, _DECADES, 2 * density)
+    multiples = torch.cat([multiples, -multiples[::2]])
+    places = places_among(constants.coordinates, problem.sites(fits), 3 * density)
+    places, shares = places.T.expand(-1, len(x)), spaced(0, 1, density)
+    kept, kept_squares = x[None][:0], x.T[:0]
+    for column, size in enumerate(centre.sizes.T, constants.linear.stop):
+        value, low, high = x[:, column], problem.low[fits, column], problem.high[fits, column]
+        across = torch.where((high - low).isfinite(), torch.lerp(low, high, shares), value)
+        nearby = [value[None], value + size * offsets, value - size * offsets]
+        multiplied = multiples * torch.where(value == 0, size, value)
+        line = torch.cat([*nearby, multiplied, places, across]).clamp(low, high).sort(0).values
+        squares = _along(problem, x, fits, column, line)
+        if column >= constants.stepped.start:
+            line, squares = _refined(problem, x, fits, column, line, squares)
+        edge = torch.full_like(squares[:1], torch.inf)
+        left, right = torch.cat([edge, squares[:-1]]), torch.cat([squares[1:], edge])
+        if column >= constants.stepped.start:
+            # No descent crosses a jump, so each level stretch is a basin of its own.
+            is_basin = squares != left
+        else:
+            is_basin = (squares < left) & (squares <= right) & (line != value)
+        line, squares = lowest(line, squares.masked_fill(~is_basin, torch.inf), count)
+        joined = torch.cat([kept, _with_column(x, column, line)])
+        kept, kept_squares = lowest(joined, torch.cat([kept_squares, squares]), count)
+    return kept, kept_squares
+
+
+def scattered(
+    problem: LeastSquares, centre: Centre, fits: Tensor, drawn: range, count: int
+) -> tuple[Tensor, Tensor]:
+    """Return the best `count` (S, B, k) of these members of a fixed sequence, and their squares.
+
+    In each, a constant is multiplied, moved by its size, put between the sites, or left alone.
+    """
+    first, x = problem.constants.linear.stop, centre.x
+    value, low, high = x[:, first:], problem.low[fits, first:], problem.high[fits, first:]
+    uniform = sobol(drawn.stop, 2 * value.shape[-1], x.device)[drawn.start :, None]
+    share, choice = uniform.chunk(2, dim=-1)
+    signed = 2 * share - 1
+    places = places_among(problem.constants.coordinates, problem.sites(fits), 64)
+    placed = places[:, (share[:, 0] * places.shape[-1]).long()].transpose(0, 1)
+    multiplied = value * 10 ** (3 * signed * signed.abs())
+    moved = torch.where(choice < 0.8, value + centre.sizes * (4 * signed).sinh() / 2, placed)
+    moved = torch.where(choice < 0.5, torch.where(choice < 0.07, -multiplied, multiplied), moved)
+    is_across = (high - low).isfinite() & ((moved < low) | (moved > high) | (choice < 0.25))
+    moved = torch.where(is_across, torch.lerp(low, high, share), moved)
+    moved = torch.where(choice > 0.9, value, moved).clamp(low, high)
+    trials = torch.cat([x[:, :first].expand(len(moved), -1, -1), moved], dim=-1)
+    return lowest(trials, _squares_at(problem, trials, fits), count)
+
+
+def lowest(points: Tensor, squares: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Return the `count` of points (S, B, ...) with the least squares (S, B), and those."""
+    squares, order = (sorted_[:count] for sorted_ in squares.sort(dim=0, stable=True))
+    return points[order, torch.arange(order.shape[-1], device=order.device)], squares
+
+
+def _refined(
+    problem: LeastSquares, x: Tensor, fits: Tensor, column: int, line: Tensor, squares: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Halve the lowest intervals of a sorted line (S, B) that hold a jump, and so may hold more."""
+    for _ in range(_HALVINGS):
+        level = squares[1:].minimum(squares[:-1]).masked_fill(squares.diff(dim=0) == 0, torch.inf)
+        middles = lowest((line[1:] + line[:-1]) / 2, level, min(problem.y.shape[-1], _MOST_HALVED))[
+            0
+        ]
+        line, order = torch.cat([line, middles]).sort(dim=0, stable=True)
+        squares = torch.cat([squares, _along(problem, x, fits, column, middles)]).gather(0, order)
+    return line, squares
+
+
+def _along(problem: LeastSquares, x: Tensor, fits: Tensor, column: int, line: Tensor) -> Tensor:
+    return _squares_at(problem, _with_column(x, column, line), fits)
+
+
+def _squares_at(problem: LeastSquares, trials: Tensor, fits: Tensor) -> Tensor:
+    return problem.profile(trials.flatten(0, 1), fits.repeat(len(trials)))[1].view(len(trials), -1)
+
+
+def _with_column(x: Tensor, column: int, values: Tensor) -> Tensor:
+    """Return points x (B, k) with each of values (..., B) in that column, as (..., B, k)."""
+    return x.expand(*values.shape, -1).select_scatter(values, -1, column)
