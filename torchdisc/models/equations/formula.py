@@ -3,7 +3,9 @@
 import math
 import operator
 import re
-from collections.abc import Callable, Collection, Mapping
+import unicodedata
+from collections.abc import Callable, Collection, Iterator, Mapping
+from itertools import pairwise, takewhile
 from typing import Any, NamedTuple
 
 import torch
@@ -22,7 +24,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Tensor], int]] = {
     **{
         name: (getattr(torch, name), 1)
         for name in (
-            *("exp", "expm1", "log", "log1p", "log10", "sqrt", "abs", "erf", "sigmoid"),
+            *("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs", "erf", "sigmoid"),
             *("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh"),
         )
     },
@@ -36,10 +38,15 @@ _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": ope
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _LEVELS = (tuple(_COMPARISONS), ("+", "-"), ("*", "/"))  # From the loosest to the tightest.
 _POWERS = ("^", "**")
+_PREFIXES = {"+": (), "-": ("-",), "√": ("sqrt",)}
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|<=|>=|\S))"
 )
+# As word processors and papers write them. Each stands for one character, which keeps places.
+_TYPESET = str.maketrans("−–‐‑×·⋅∙∗÷∕⁄", "----*****///")
+_SPELLED = {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "π": "pi"}
+_RAISED_POINT = re.compile(r"(?<![\w.^])[0-9]+(·)(?!10\s*(?:\^|\*\*|[⁰¹²³⁴-⁻]))[0-9]")
 
 
 class _Call(NamedTuple):
@@ -98,13 +105,41 @@ class _Token(NamedTuple):
     place: int
 
 
+def _tokens(text: str, names: Collection[str], place: int = 0) -> Iterator[_Token]:
+    """Split text that starts at `place` in a formula. A run of superscripts becomes ^(…)."""
+    text, start = text.translate(_TYPESET), 0
+    while match := _TOKEN.match(text, start):
+        kind = str(match.lastgroup)
+        word, first, start = match[kind], match.start(kind), match.end()
+        if word not in names and _is_raised(word[0]):
+            raised = "".join(takewhile(_is_raised, text[first:]))
+            start = first + len(raised)
+            yield from (_Token("sign", sign, place + first) for sign in "^(")
+            yield from _tokens(unicodedata.normalize("NFKC", raised), names, place + first)
+            yield _Token("raised", ")", place + start - 1)
+            continue
+        if word not in names:
+            word = "".join(takewhile(lambda character: not _is_raised(character), word))
+            start = first + len(word)
+        yield _Token(kind, word if word in names else _SPELLED.get(word, word), place + first)
+
+
+def _is_raised(character: str) -> bool:
+    return unicodedata.decomposition(character).startswith("<super>")
+
+
 class _Parser:
     """By recursive descent, with the precedence that Python and R have."""
 
     def __init__(self, text: str, names: Collection[str], label: str) -> None:
         self._text, self._names, self._label = text, names, label
-        kinds = ((own, str(own.lastgroup)) for own in _TOKEN.finditer(text))
-        found = [_Token(kind, own[kind], own.start(kind)) for own, kind in kinds]
+        found = list(_tokens(text, names))
+        if point := _RAISED_POINT.search(text):
+            token = _Token("sign", "·", point.start(1))
+            raise self._error(token, "between digits, write . for a point or * for a product")
+        for token, following in pairwise(found):
+            if token.kind == "raised" and following.text in _POWERS:
+                raise self._error(following, "a power of a power needs brackets")
         self._waiting = [_Token("end", "", len(text.rstrip())), *reversed(found)]
         self._steps: list[float | str | _Call] = []
         self._depth = 0
@@ -131,10 +166,10 @@ class _Parser:
         if (depth := self._depth + 1) > MAX_DEPTH:
             raise self._error(self._waiting[-1], f"it is nested more than {MAX_DEPTH} deep")
         self._depth = depth
-        if self._waiting[-1].text in ("+", "-"):
+        if self._waiting[-1].text in _PREFIXES:
             sign = self._waiting.pop()
             self._signed()
-            self._steps += [_Call("-", 1)] if sign.text == "-" else []
+            self._steps += [_Call(name, 1) for name in _PREFIXES[sign.text]]
         else:
             self._operand()
             if self._waiting[-1].text in _POWERS:
