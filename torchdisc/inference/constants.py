@@ -10,15 +10,16 @@ from torch import Tensor
 
 from torchdisc.inference.coordinates import Coordinates
 
-HUGE = 2.0**100
+HUGE = 2.0**300
 """A linear constant's column is read at this value, where the rest of the mean costs no digit."""
 
 MOST_PROBES = 256
 _PROBED_SITES = 256
 _MULTIPLES = (0.0, 1e-3, 0.03, 0.4, 2.7, 30.0, 1e3, -0.02, -0.8, -40.0)
 _PLACES = 7
+_LARGEST = 1e150  # A mean beyond this is no use to a sum of squares.
 _ROUNDING = 1e-11
-_NUDGE = 1e-4
+_NUDGES = (1e-4, 1e-8, 1e-12)  # Of a value, whose origin may be far away.
 
 
 def mean_at(coordinates: Coordinates, values: Tensor, points: Tensor) -> Tensor:
@@ -48,7 +49,7 @@ def places_among(coordinates: Coordinates, points: Tensor, count: int) -> Tensor
 def probes(coordinates: Coordinates, points: Tensor) -> Tensor:
     """Return values (P, D, k) that show what each constant can do at designs (D, n, d).
 
-    The first are near the stated ones. Each of the others moves one constant far from there.
+    The first are the stated ones and the second are near them. The others each move one constant.
     """
     stated = stated_values(coordinates, points.device)
     count = len(stated)
@@ -61,7 +62,9 @@ def probes(coordinates: Coordinates, points: Tensor) -> Tensor:
     others = torch.cat([near * stated.new_tensor(_MULTIPLES)[:, None, None], places])
     is_moved = torch.eye(count, dtype=torch.bool, device=stated.device)[:, None, None]
     moved = torch.where(is_moved, others, base).flatten(0, 1)
-    return torch.cat([near[None], base[None], moved[:: -(-len(moved) // (MOST_PROBES - 2))]])
+    return torch.cat(
+        [stated.expand_as(near)[None], near[None], moved[:: -(-len(moved) // (MOST_PROBES - 2))]]
+    )
 
 
 class Effects(NamedTuple):
@@ -81,7 +84,7 @@ def effects_of(coordinates: Coordinates, points: Tensor, bounded: Collection[int
     sites = process.some_of(process.entries(points).flatten(0, -2), _PROBED_SITES)[None]
     values = probes(coordinates, sites)[:, 0]
     mean = mean_at(coordinates, values, sites)
-    is_usable = (mean.abs() < HUGE**3).all(-1, keepdim=True)
+    is_usable = (mean.abs() < _LARGEST).all(-1, keepdim=True)
     level = torch.where(is_usable, mean.abs(), 0.0).amax(-1, keepdim=True)
     level = level + level[0]
 
@@ -96,11 +99,10 @@ def effects_of(coordinates: Coordinates, points: Tensor, bounded: Collection[int
     found = Effects([], [], [])
     for column, value in enumerate(values.T):
         zero, huge = torch.zeros_like(value), torch.full_like(value, HUGE)
-        nudged = value * (1 + _NUDGE), value * (1 - _NUDGE)
-        offset, halfway, up, down = along(column, values, zero, value / 2, *nudged)
+        offset, halfway = along(column, values, zero, value / 2)
         size = level + offset.abs()
         # Only a constant that looks linear so far is handed an extreme value.
-        if offset[0].isfinite().all() and agree(2 * halfway, offset + mean, size):
+        if is_usable.any() and agree(2 * halfway, offset + mean, size):
             slope, opposite = (along(column, values, huge, -huge) - offset) / HUGE
             cleared = values.clone()
             cleared[:, found.linear] = 0
@@ -110,10 +112,14 @@ def effects_of(coordinates: Coordinates, points: Tensor, bounded: Collection[int
             if agree(line, mean, size) and agree(slope, -opposite, spread):
                 if column not in bounded and agree(slope, alone, spread):
                     found.linear.append(column)
-                    if agree(slope, slope[:1], spread):
+                    if agree(slope, slope[is_usable.int().argmax(0)], spread):
                         found.additive.append(column)
                 continue
         # At one site a jump shows on one side only, and a slope on both.
+        up, down = (
+            along(column, values, *(value * (1 + sign * nudge) for nudge in _NUDGES))
+            for sign in (1, -1)
+        )
         if not ((up - mean).sign() * (mean - down).sign() > 0).any():
             found.stepped.append(column)
     return found

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._text import first_few
-from torchdisc.gaussian.factor import identity, log_determinant, whiten
+from torchdisc.gaussian.factor import identity, log_determinant, solve_triangular, whiten
 from torchdisc.inference.constants import HUGE, effects_of
 from torchdisc.inference.coordinates import Coordinates
 from torchdisc.models.covariates import regressors_of
@@ -51,7 +51,7 @@ class Trend(NamedTuple):
 
     def to_basis(self) -> Tensor:
         """(D, c, c), which takes the model's columns to the basis, and weights to coefficients."""
-        inverse = torch.linalg.solve_triangular(self.triangle, identity(self.triangle), upper=True)
+        inverse = solve_triangular(self.triangle, identity(self.triangle), upper=True)
         return inverse.masked_fill(self.aliased.unsqueeze(-2), 0.0)
 
 
@@ -177,7 +177,7 @@ def regress(basis: Tensor, columns: Tensor) -> Regression:
     lower = torch.linalg.cholesky_ex(gram)[0]
     directions = whiten(lower, basis.mT).mT
     overlap = directions.mT @ columns
-    weights = torch.linalg.solve_triangular(lower.mT, overlap, upper=True)
+    weights = solve_triangular(lower.mT, overlap, upper=True)
     return Regression(columns - directions @ overlap, weights, directions, lower)
 
 

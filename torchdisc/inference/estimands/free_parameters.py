@@ -27,7 +27,9 @@ from torchdisc.models.process import GaussianProcess
 _PROBED_SITES = 8
 
 
-class _NoMean(Mean):
+class NoMean(Mean):
+    """The mean of residuals, which is zero whatever the coefficients are."""
+
     constant = ""
 
     def __call__(self, points: Tensor, values: Values, owner: str) -> Tensor:
@@ -108,14 +110,12 @@ class FreeParameters:
 
     @cached_property
     def of_residuals(self) -> "FreeParameters":
-        """What is left to estimate once `constants` are fitted and the mean is taken off."""
+        """The same with no mean. The `constants` keep their places, as `linear` coefficients."""
         assert self.constants is not None
-        taken = self.constants.coordinates.names
-        overrides = {name: rule for name, rule in self.overrides.items() if name not in taken}
-        kept = self.coordinates.columns(overrides)
-        redundant = frozenset(at for at, column in enumerate(kept) if column in self.redundant)
-        process = replace(self.process, mean_function=_NoMean(), is_equation=False)
-        return FreeParameters(process, overrides, False, self.site_ranges, [], redundant)
+        process = replace(self.process, mean_function=NoMean(), is_equation=False)
+        return replace(
+            self, process=process, linear=self.constants.coordinates.names, constants=None
+        )
 
     def of_designs(self, designs: slice | Tensor) -> "FreeParameters":
         """The same for some of the designs that it was made for."""

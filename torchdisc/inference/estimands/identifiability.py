@@ -28,12 +28,17 @@ _FEW_SITES, _MANY_SITES = 24, 256
 def determined(free: FreeParameters, points: Tensor) -> Tensor:
     """The count at each of designs (D, n, d), as (D,)."""
     if free.constants:
-        work = partial(
-            _rank_of_constants, free.constants, points[:, _varied_rows(points, _MANY_SITES)]
-        )
-        doubles = 4000 * len(free.constants.order) * min(points.shape[-2], _MANY_SITES)
+        sites = points[:, _varied_rows(points, _MANY_SITES)]
+        work = partial(_rank_of_constants, free.constants, sites)
+        doubles = 16 * MOST_PROBES * len(free.constants.order) * sites.shape[-2]
         rank = join(work, len(points), doubles, points.device, limit=MAX_MATRICES // MOST_PROBES)
-        return rank + determined(free.of_residuals, points)
+        return rank + _rank_beside_trend(free.of_residuals, points)
+    linear = set(free.coordinates.columns(free.linear))
+    return _rank_beside_trend(free, points) + len(linear - free.redundant)
+
+
+def _rank_beside_trend(free: FreeParameters, points: Tensor) -> Tensor:
+    """Count what is determined besides the linear coefficients, as (D,)."""
     linear = set(free.coordinates.columns(free.linear))
     searched = [own for own in range(free.width) if own not in linear | free.redundant]
     rank = torch.zeros_like(points[:, 0, 0], dtype=torch.long)
@@ -45,7 +50,7 @@ def determined(free: FreeParameters, points: Tensor) -> Tensor:
         rank = join(work, len(points), doubles, points.device, limit=MAX_MATRICES // _POINTS)
         if points.shape[-2] <= count or (rank == len(searched)).all():
             break
-    return rank + len(linear - free.redundant)
+    return rank
 
 
 def _rank_of_constants(constants: Constants, designs: Tensor, part: slice) -> Tensor:
@@ -57,11 +62,16 @@ def _rank_of_constants(constants: Constants, designs: Tensor, part: slice) -> Te
     rank = torch.zeros_like(sites[:, 0, 0], dtype=torch.long)
     x = probes(constants.coordinates, sites)[..., constants.order]
     for column in range(x.shape[-1])[constants.stepped]:
-        means = constants.mean(x[:1].expand_as(x).select_scatter(x[..., column], -1, column), sites)
-        rank += ((means - means[0]).abs() > 0).any(-1).any(0)
-    # The first probe, which is near the stated values, nearly always shows the full rank.
+        means = constants.mean(
+            x[:2, None]
+            .expand(-1, *x.shape)
+            .select_scatter(x[..., column].expand(2, -1, -1), -1, column),
+            sites,
+        )
+        rank += ((means - means[:, :1]).abs() > 0).any(-1).flatten(0, 1).any(0)
+    # The probes at and near the stated values nearly always show the full rank.
     most = torch.zeros_like(rank)
-    for values in (x[:1], x[1:]) if count else ():
+    for values in (x[:2], x[2:]) if count else ():
         each = sites.repeat(len(values), 1, 1)
         found = jacobian(
             partial(constants.mean, points=each), values.flatten(0, 1), slice(0, count)

@@ -103,14 +103,21 @@ class Jacobian(NamedTuple):
     """The error of the columns together, as a share of their lengths, (K,)."""
 
 
+def extrapolated(curve: Curve, x: Tensor, columns: slice, steps: Tensor) -> Tensor:
+    """Return slopes (m, K, n) at x (K, k), by Richardson's rule from steps (K, m) and half."""
+    ends = torch.stack([steps, -steps, steps / 2, -steps / 2]) + x[:, columns]
+    is_moved = torch.eye(x.shape[-1], dtype=torch.bool, device=x.device)[columns, None]
+    moved = x.expand(4, -1, -1).slice_scatter(ends, -1, columns.start, columns.stop)
+    values = curve(torch.where(is_moved, moved[:, None], x))
+    coarse, fine = (values[::2] - values[1::2]) / (ends[::2] - ends[1::2]).mT.unsqueeze(-1)
+    return (4 * fine - coarse) / 3
+
+
 def jacobian(curve: Curve, x: Tensor, columns: slice) -> Jacobian:
-    """Return the slopes at x (K, k), by Richardson's extrapolation from three steps."""
+    """Return the slopes at x (K, k) along `columns`."""
     unbounded = torch.full_like(x, -torch.inf), torch.full_like(x, torch.inf)
     steps = calibrated(curve, x, columns, *unbounded)
-    coarse, middle, fine = (
-        differences(curve, x, columns, share * steps, *unbounded).slopes for share in (2, 1, 0.5)
-    )
-    slopes, check = (4 * fine - middle) / 3, (4 * middle - coarse) / 3
+    slopes, check = (extrapolated(curve, x, columns, share * steps) for share in (1, 1.7))
     error = length(slopes - check) / length(slopes)
     # At a jump, or where the curve ends, the differences do not converge.
     exists = error < 0.01

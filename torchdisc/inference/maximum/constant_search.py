@@ -9,10 +9,13 @@ from torchdisc.inference.estimands.slopes import calibrated, first_steps
 from torchdisc.inference.maximum.climbing import Effort
 from torchdisc.inference.maximum.least_squares import Descent, LeastSquares, descend
 from torchdisc.inference.maximum.scanning import (
+    Centre,
     centre_at,
     distances_to_jumps,
+    even_lines,
     scanned,
     scattered,
+    wide_lines,
 )
 
 # Shares of the sum of squares.
@@ -20,7 +23,7 @@ _ROUGHLY, _EXACTLY, _TIED = 1e-9, 1e-14, 1e-7
 # Shares of the mean square: twice the differences in log-likelihood that a climb goes by.
 _SAME_HEIGHT, _CONVERGED = 0.01, 2e-3
 _EXPLORING = 60  # The most steps of a descent that only has to show its basin.
-_MOST_ROUNDS, _LONGEST_REACH = 12, 320
+_MOST_ROUNDS = 12
 
 
 class Solution(NamedTuple):
@@ -74,12 +77,19 @@ def _explored(
     best: Descent | None = None
     for round_ in range(_MOST_ROUNDS):
         each = -(-effort.climbs[min(round_, len(effort.climbs) - 1)] // 3)
-        reach = min(effort.screened * 4**round_, _LONGEST_REACH)
         drawn = range(round_ * count, (round_ + 1) * count)
-        found = [scanned(problem, centre, fits, effort.screened, reach, each)]
-        about_stated = origin._make(member[fits] for member in origin)
+        lines = wide_lines(problem, centre, fits, effort.screened)
+        found = [scanned(problem, centre.x, fits, lines, each)]
+        about_stated = Centre(origin.x[fits], origin.sizes[fits])
         found.append(scattered(problem, about_stated, fits, drawn, each))
-        found += [scattered(problem, centre, fits, drawn, each)] if round_ else []
+        if round_:
+            found.append(scattered(problem, centre, fits, drawn, each))
+        if 0 < round_ < 3:
+            # Ever further out, for the narrow peaks of a frequency. Its nearest alias comes first.
+            moves = range(effort.screened * 4 ** (round_ - 1), effort.screened * 4**round_)
+            found.append(
+                scanned(problem, about_stated.x, fits, even_lines(about_stated, moves), each)
+            )
         trials, squares = map(torch.cat, zip(*found, strict=True))
         trials = trials.masked_fill(squares.isinf().unsqueeze(-1), torch.nan)
         trials = trials if round_ else torch.cat([starts, trials])
@@ -92,8 +102,7 @@ def _explored(
             before = best.squares[fits]
             held = (member[None, fits] for member in best)
             contest = Descent(*map(torch.cat, zip(held, ends, strict=True)))
-            for whole, part in zip(best, _best_of(contest, stated[fits]), strict=True):
-                whole[fits] = part
+            _overwrite(best, fits, _best_of(contest, stated[fits]))
         level = least.minimum(before) * (1 + _SAME_HEIGHT / n) + best.rounding[fits]
         is_hit, is_better = ends.squares <= level, before > level
         misses[fits] += (ends.squares.isfinite() & ~is_hit).sum(0) + is_better * hits[fits]
@@ -143,6 +152,11 @@ def _finished(
         return ~(ends.gain <= _CONVERGED / n * ends.squares + ends.rounding) | ends.squares.isinf()
 
     best = descend(problem, x, steps, fits, _EXACTLY, limit)
+    if len(rows := (~best.is_stopped).nonzero().squeeze(-1)):
+        more = descend(problem, best.x[rows], best.steps[rows], rows, _EXACTLY, limit)
+        # So many steps for so little show a limit that is approached but never reached.
+        is_creeping = best.squares[rows] < more.squares * (1 + _CONVERGED / n / 10)
+        _overwrite(best, rows, more._replace(is_stopped=more.is_stopped | is_creeping))
     failed, count = is_short(best), best.steps.shape[-1]
     # A constant at a kink, at the edge of the mean's domain or on its way to infinity promises a
     # gain that no step delivers, and holds the others up. So each is held in turn.
@@ -152,11 +166,15 @@ def _finished(
         ends = descend(problem, best.x[each], best.steps[each], each, _EXACTLY, limit, held)
         ends = Descent(*(member.unflatten(0, (count, -1)) for member in ends))
         chosen = _best_of(ends, best.x[rows])
-        for whole, part in zip(best, chosen, strict=True):
-            whole[rows] = part
+        _overwrite(best, rows, chosen)
         is_lowest = ends.squares <= chosen.squares * (1 + _CONVERGED / n) + chosen.rounding
         failed[rows] = ~(is_lowest & ~is_short(ends)).any(0)
     return best, failed
+
+
+def _overwrite(ends: Descent, rows: Tensor, others: Descent) -> None:
+    for member, replacement in zip(ends, others, strict=True):
+        member[rows] = replacement
 
 
 def _between_jumps(problem: LeastSquares, x: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torchdisc.gaussian.factor import singular_error
 from torchdisc.gaussian.likelihood import log_density
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
 from torchdisc.inference.estimands.bounds import Bounds, bounds_for, has_floor, with_least_noise
-from torchdisc.inference.estimands.free_parameters import FreeParameters
+from torchdisc.inference.estimands.free_parameters import FreeParameters, NoMean
 from torchdisc.inference.maximum.alternation import fit_in_turns
 from torchdisc.inference.maximum.climbing import NO_SEARCH, Effort, climb, full_effort
 from torchdisc.inference.maximum.fits import Fits, unfitted
@@ -22,7 +22,7 @@ from torchdisc.inference.maximum.profile import ProfileLikelihood
 from torchdisc.inference.surface.growing import GrowingDecompositions
 from torchdisc.inference.surface.lattice import Surface, lattice_for, surface_form
 from torchdisc.inference.surface.scan import Basins, region_for, scan, scan_stride
-from torchdisc.inference.trend import trend_at
+from torchdisc.inference.trend import Trend, trend_at
 from torchdisc.models.pairs import distances
 
 _FITS_AT_ONCE = 2**13
@@ -66,7 +66,9 @@ def maximise_likelihood(
         own = free.of_designs(part)
 
         def of_realisations(some: slice) -> tuple[Tensor, ...]:
-            given = None if warm is None else warm.view(designs, count, -1)[part, some]
+            given = (
+                None if warm is None else warm.view(designs, count, -1)[part, some].flatten(0, 1)
+            )
             # Independent observations cost too little for their number to matter.
             work = effort or full_effort(1 if free.process.is_independent else n)
             fits = _fit(own, points[part], y[part, some], work, given, growing)
@@ -152,11 +154,25 @@ def _fit(
     if not free.width:
         return _as_stated(free, points, y)
     if free.constants:
-        fit_covariance = partial(_fit, growing=None, least_noise=least_noise)
+        fit_covariance = partial(_fit_about, growing=None, least_noise=least_noise)
         return fit_in_turns(free, points, y, effort, warm, fit_covariance)
     trend = trend_at(free.process, free.linear, points)
     if free.reml and (trend.aliased.any(0) != trend.aliased.all(0)).any():
         raise ValueError("REML needs the same coefficients to be determined at every design")
+    return _fit_about(free, points, y, trend, effort, warm, growing, least_noise)
+
+
+def _fit_about(
+    free: FreeParameters,
+    points: Tensor,
+    y: Tensor,
+    trend: Trend,
+    effort: Effort,
+    warm: Tensor | None,
+    growing: GrowingDecompositions | None,
+    least_noise: float,
+) -> Fits:
+    """Fit a model whose mean is this trend, from any earlier estimates `warm` (D · R, p)."""
     residuals, weights = trend.residuals(y)
     bounds, form = bounds_for(free, points, residuals), surface_form(free)
     if least_noise:
@@ -166,7 +182,7 @@ def _fit(
     if points.shape[-2] > _LARGE_TABLE and likelihood.searched and not growing:
         return _with_bounded_mean(free, points, y, bounds, _from_pilots(likelihood, effort))
     if form is None:
-        fits = climb(likelihood, everyone, effort, None if warm is None else warm.flatten(0, 1))
+        fits = climb(likelihood, everyone, effort, warm)
         return _with_bounded_mean(free, points, y, bounds, fits)
 
     count, n = y.shape[1:]
@@ -250,7 +266,7 @@ def _with_bounded_mean(
 ) -> Fits:
     """Climb again, with no closed form, where that has taken a coefficient out of its bounds."""
     columns = [own for own in free.coordinates.columns(free.linear) if own not in free.redundant]
-    if not columns:
+    if not columns or isinstance(free.process.mean_function, NoMean):
         return fits
     rows = (
         ((fits.x < bounds.low) | (fits.x > bounds.high))[:, columns].any(-1).nonzero().squeeze(-1)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import MAX_COLUMNS, join_fields
-from torchdisc.gaussian.factor import diagonal, identity, whiten
+from torchdisc.gaussian.factor import diagonal, identity, solve_triangular, whiten
 from torchdisc.inference.constants import HUGE, Constants
 from torchdisc.inference.estimands.slopes import EPSILON, Curve, differences, length
 from torchdisc.inference.maximum.minimize import free_to_move
@@ -31,6 +31,8 @@ class Weights(NamedTuple):
     """The observations' standard deviations, (B, n)."""
     lower: Tensor | None
     """The Cholesky factors of their correlations, (B or 1, n, n); None if there are none."""
+    log_det: Tensor
+    """The covariances' log determinants, (B,); +inf where one is singular."""
 
     def decorrelated(self, vectors: Tensor, fits: Tensor) -> Tensor:
         """Whiten vectors (c, K, n) of these fits (K,), which are in standard deviations."""
@@ -121,7 +123,7 @@ class LeastSquares:
         if not count:
             return x, basis, target[..., 0]
         overlap = basis.mT @ target
-        linear = torch.linalg.solve_triangular(triangle, overlap, upper=True)
+        linear = solve_triangular(triangle, overlap, upper=True)
         # From the constants themselves, so that any digits that they lose count against them.
         residuals = (target - columns @ linear)[..., 0]
         return torch.cat([linear[..., 0], x[:, count:]], dim=-1), basis, residuals
@@ -252,7 +254,7 @@ def _damped_steps(at: Quadratic, free: Tensor, damping: Tensor) -> Tensor:
     ridge = torch.stack([torch.zeros_like(unit), damping * unit * unit]) + 1e-14 * size.shape[-1]
     lower = torch.linalg.cholesky_ex(scaled + ridge.unsqueeze(-1) * identity(scaled))[0]
     half = whiten(lower, (-at.gradient * unit).unsqueeze(-1).expand(2, -1, -1, -1))
-    return torch.linalg.solve_triangular(lower.mT, half, upper=True)[..., 0] * unit
+    return solve_triangular(lower.mT, half, upper=True)[..., 0] * unit
 
 
 def _squares(residuals: Tensor) -> Tensor:

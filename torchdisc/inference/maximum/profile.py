@@ -6,7 +6,14 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import in_chunks, join_fields
-from torchdisc.gaussian.factor import diagonal, factorise, inverse_from, log_determinant, whiten
+from torchdisc.gaussian.factor import (
+    diagonal,
+    factorise,
+    inverse_from,
+    log_determinant,
+    solve_triangular,
+    whiten,
+)
 from torchdisc.gaussian.likelihood import LOG_2PI
 from torchdisc.gaussian.marginals import band, noisy_triangle
 from torchdisc.inference.estimands.bounds import NOISE_FLOOR, Bounds, floored, has_floor
@@ -99,7 +106,7 @@ class ProfileLikelihood:
             # The closed form costs a third of differentiating through the factorisation.
             outward = [regression.residuals / scale.sqrt()[:, None, None]]
             outward += [regression.directions] if self.free.reml else []
-            solved = torch.linalg.solve_triangular(lower.mT, torch.cat(outward, -1), upper=True)
+            solved = solve_triangular(lower.mT, torch.cat(outward, -1), upper=True)
             pull = inverse_from(lower).baddbmm_(solved, solved.mT, beta=0.5, alpha=-0.5)
             pulls = [
                 (noise, diagonal(pull)),

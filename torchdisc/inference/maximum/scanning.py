@@ -1,4 +1,7 @@
-"""Starts for least squares: along each constant in turn, and scattered over all of them."""
+"""Starts for least squares: along each constant in turn, and scattered over all of them.
+
+Of the k constants, the first c are linear and need no start.
+"""
 
 from typing import NamedTuple
 
@@ -65,31 +68,49 @@ def distances_to_jumps(
     return join_fields(work, len(x), 6 * _OCTAVES * problem.y.shape[-1], x.device, dim=1)[0]
 
 
+def wide_lines(problem: LeastSquares, centre: Centre, fits: Tensor, density: int) -> Tensor:
+    """Return values (S, B, k − c) to scan for each constant that is not linear.
+
+    It moves by its size and then by ever more, takes multiples of its value, stands between the
+    sites, and crosses the range of its bounds. `density` says how finely.
+    """
+    first = problem.constants.linear.stop
+    value, low, high = centre.x[:, first:], problem.low[fits, first:], problem.high[fits, first:]
+
+    def spaced(start: float, stop: float, steps: int) -> Tensor:
+        line = torch.linspace(start, stop, steps, dtype=value.dtype, device=value.device)
+        return line[:, None, None]
+
+    far = centre.sizes * density * spaced(1, 12, density // 2).exp2()
+    multiples = 10 ** spaced(-_DECADES, _DECADES, 2 * density)
+    multiples = multiples * torch.where(value == 0, centre.sizes, value)
+    places = places_among(problem.constants.coordinates, problem.sites(fits), 3 * density)
+    across = torch.where((high - low).isfinite(), low.lerp(high, spaced(0, 1, density)), value)
+    lines = [even_lines(centre, range(density + 1)), value + far, value - far, across]
+    return torch.cat(
+        [*lines, multiples, -multiples[::2], places.T[..., None].expand(-1, *value.shape)]
+    )
+
+
+def even_lines(centre: Centre, moves: range) -> Tensor:
+    """Return values (S, B, k − c) that lie these numbers of sizes to either side of a centre."""
+    value = centre.x[:, -centre.sizes.shape[-1] :]
+    offsets = (
+        torch.arange(moves.start, moves.stop, device=value.device)[:, None, None] * centre.sizes
+    )
+    return torch.cat([value - offsets, value + offsets])
+
+
 def scanned(
-    problem: LeastSquares, centre: Centre, fits: Tensor, density: int, reach: int, count: int
+    problem: LeastSquares, x: Tensor, fits: Tensor, lines: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
     """Return the best `count` local minima (S, B, k) along single constants, and their squares.
 
-    Each constant moves by up to `reach` times its size and then by ever more, takes multiples of
-    its value, stands between the sites, and crosses its bounds' range. `density` says how finely.
+    Each constant of x (B, k) that is not linear takes in turn its values in `lines` (L, B, k − c).
     """
-    x, constants = centre.x, problem.constants
-
-    def spaced(first: float, last: float, steps: int) -> Tensor:
-        return torch.linspace(first, last, steps, dtype=x.dtype, device=x.device)[:, None]
-
-    offsets = torch.cat([spaced(1, reach, reach), reach * spaced(1, 12, density // 2).exp2()])
-    multiples = 10 ** spaced(-_DECADES, _DECADES, 2 * density)
-    multiples = torch.cat([multiples, -multiples[::2]])
-    places = places_among(constants.coordinates, problem.sites(fits), 3 * density)
-    places, shares = places.T.expand(-1, len(x)), spaced(0, 1, density)
-    kept, kept_squares = x[None][:0], x.T[:0]
-    for column, size in enumerate(centre.sizes.T, constants.linear.stop):
-        value, low, high = x[:, column], problem.low[fits, column], problem.high[fits, column]
-        across = torch.where((high - low).isfinite(), torch.lerp(low, high, shares), value)
-        nearby = [value[None], value + size * offsets, value - size * offsets]
-        multiplied = multiples * torch.where(value == 0, size, value)
-        line = torch.cat([*nearby, multiplied, places, across]).clamp(low, high).sort(0).values
+    constants, kept, kept_squares = problem.constants, x[None][:0], x.T[:0]
+    for column, line in enumerate(lines.unbind(-1), constants.linear.stop):
+        line = line.clamp(problem.low[fits, column], problem.high[fits, column]).sort(0).values
         squares = _along(problem, x, fits, column, line)
         if column >= constants.stepped.start:
             line, squares = _refined(problem, x, fits, column, line, squares)
@@ -99,7 +120,7 @@ def scanned(
             # No descent crosses a jump, so each level stretch is a basin of its own.
             is_basin = squares != left
         else:
-            is_basin = (squares < left) & (squares <= right) & (line != value)
+            is_basin = (squares < left) & (squares <= right) & (line != x[:, column])
         line, squares = lowest(line, squares.masked_fill(~is_basin, torch.inf), count)
         joined = torch.cat([kept, _with_column(x, column, line)])
         kept, kept_squares = lowest(joined, torch.cat([kept_squares, squares]), count)

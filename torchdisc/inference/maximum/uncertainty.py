@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import join
-from torchdisc.gaussian.factor import diagonal, factorise, identity, whiten
+from torchdisc.gaussian.factor import diagonal, factorise, identity, solve_triangular, whiten
 from torchdisc.gaussian.marginals import doubles_per_design, noisy_triangle
 from torchdisc.inference.constants import Constants
 from torchdisc.inference.estimands.bounds import bounds_for, sites_of
 from torchdisc.inference.estimands.free_parameters import FreeParameters
 from torchdisc.inference.estimands.slopes import directions, jacobian, length
-from torchdisc.inference.maximum.alternation import weights_at
+from torchdisc.inference.maximum.alternation import noise_levels, weights_at
 from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.maximum.least_squares import Weights
 from torchdisc.inference.maximum.profile import ProfileLikelihood
@@ -83,29 +83,25 @@ def _beside_constants(free: FreeParameters, points: Tensor, y: Tensor, fits: Fit
     assert constants is not None
     columns = free.coordinates.columns(constants.coordinates.names)
     columns = [columns[position] for position in constants.order]
-    others, sloped = free.coordinates.columns(rest.overrides), constants.smooth.stop
+    sloped = constants.smooth.stop
     x, held = constants.of(free.estimates(fits.x)), fits.on_bound.clone()
     held[:, sorted(free.redundant)] = True
     designs = torch.arange(len(x), device=x.device) // count
 
     def work(part: slice) -> Tensor:
         sites, errors = points[designs[part]], torch.full_like(fits.x[part], torch.inf)
-        process = rest.coordinates.at(fits.x[part, others])
-        weights = weights_at(process, sites, len(sites))
+        weights = weights_at(rest.coordinates.at(fits.x[part]), sites, len(sites))
+        if free.process.is_independent:
+            for column, level in noise_levels(rest):
+                precision = sites_of(rest, level, sites) / weights.deviation.square()
+                errors[:, column] = math.sqrt(2) / length(precision)
+        else:
+            residuals = (y.flatten(0, 1)[part] - constants.mean(x[part], sites)).unsqueeze(1)
+            some = Fits(*(member[part] for member in fits))
+            errors = standard_errors(rest.of_designs(designs[part]), sites, residuals, some)
         if sloped:
             at = linearised(constants, x[part], held[part, columns], sites, weights)
             errors[:, columns[:sloped]] = length(at.root).masked_fill(~at.is_determined, torch.inf)
-        if process.is_independent:
-            for column, level in zip(others, rest.coordinates.parameters, strict=True):
-                precision = sites_of(rest, level, sites) / weights.deviation.square()
-                errors[:, column] = math.sqrt(2) / length(precision)
-        elif others:
-            residuals = (y.flatten(0, 1)[part] - constants.mean(x[part], sites)).unsqueeze(1)
-            some = Fits(*(member[part] for member in fits))
-            some = some._replace(x=some.x[:, others], on_bound=some.on_bound[:, others])
-            errors[:, others] = standard_errors(
-                rest.of_designs(designs[part]), sites, residuals, some
-            )
         return errors
 
     doubles = n * (20 * len(columns) + (0 if free.process.is_independent else 6 * n))
@@ -150,7 +146,7 @@ def _of_the_trend(likelihood: ProfileLikelihood, fits: Fits) -> Tensor:
         whitened = whiten(lower, trend.basis[own])
         gram = whitened.mT @ whitened + trend.aliased[own].diag_embed()
         root = torch.linalg.cholesky_ex(gram)[0].mT @ trend.triangle[own]
-        inverse = torch.linalg.solve_triangular(root, identity(root), upper=True)
+        inverse = solve_triangular(root, identity(root), upper=True)
         inverse = inverse.masked_fill(trend.aliased[own].unsqueeze(-2), 0.0)
         return diagonal(inverse @ inverse.mT).sqrt().masked_fill(trend.aliased[own], torch.inf)
 
