@@ -11,6 +11,7 @@ from torchdisc._checks import without_gradients
 from torchdisc._memory import asking_once
 from torchdisc._progress import step
 from torchdisc.analysis.comparison import Comparison, Weighing
+from torchdisc.analysis.fitted_constants import FittedConstants
 from torchdisc.inference.posterior.forecasts import affordable_values
 from torchdisc.inference.posterior.predictions import predictions
 from torchdisc.inference.posterior.state import PosteriorState
@@ -50,17 +51,21 @@ def field_moments(weighing: Weighing, x: Tensor, y: Tensor, sites: Tensor) -> Fi
     for index, model in enumerate(comparison.models):
         process, one = as_process(model), x.new_ones(1)
         step(f"predicting under {process.label}")
+        constants = FittedConstants.of(comparison, index, x, y)
         if weighing.state:
             state = replace(weighing.state, rivals=[weighing.state.rivals[index]], prior=one)
         else:
             # A fitted trend is uncertain, which universal kriging allows for.
             fitted = [name for name in comparison.fitted[index] if name in process.parameters]
-            flat = linear_coefficients(process, fitted, x)
+            flat = [] if constants else linear_coefficients(process, fitted, x)
             process = replace(process, unknowns=Unknowns(flat=flat) if flat else None)
             state = PosteriorState.given([process], one, x[None], y[None])
         at = predictions(state, state.sites(sites[None]), affordable_values(len(x), len(sites)))
         noise = at.noise.expand_as(at.variance)[0]
-        each.append((at.mean[0], (at.variance[0] - noise).clamp_min(0), noise))
+        variance = (at.variance[0] - noise).clamp_min(0)
+        if constants:
+            variance = variance + constants.variance_at(sites).view_as(variance)
+        each.append((at.mean[0], variance, noise))
     return FieldMoments(*map(torch.cat, zip(*each, strict=True)))
 
 
@@ -72,9 +77,28 @@ class Coverage(NamedTuple):
     within_50: int
 
     @classmethod
-    def of(cls, comparison: Comparison) -> "Coverage":
+    @without_gradients
+    def of(
+        cls, comparison: Comparison, x: Tensor | None = None, y: Tensor | None = None
+    ) -> "Coverage":
+        """Count the observations that lie within their intervals.
+
+        Given the sites x (n, d) and the values y that were compared, each prediction has an
+        equation's constants fitted without its observation, to first order, and uncertain.
+        """
         assert comparison.loo_residuals is not None
-        below = comparison.probabilities @ torch.special.ndtr(comparison.loo_residuals.flatten(1))
+        residuals = comparison.loo_residuals.flatten(1).clone()
+        for index, scores in enumerate(residuals):
+            if (
+                x is None
+                or y is None
+                or not (constants := FittedConstants.of(comparison, index, x, y))
+            ):
+                continue
+            # An observation that alone settles a constant has no prediction from the others.
+            left = 1 - constants.leverage()
+            scores[~scores.isnan()] *= torch.where(left > 1e-8, left.rsqrt(), 0.0)
+        below = comparison.probabilities @ torch.special.ndtr(residuals)
         level = (2 * below[~below.isnan()] - 1).abs()
         return cls(len(level), int((level <= 0.95).sum()), int((level <= 0.5).sum()))
 

@@ -1,0 +1,108 @@
+"""Predictions of fitted equations, against universal kriging on their slopes."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from scipy import linalg, stats
+
+import torchdisc as td
+from tests.inference.test_constants import DOSE, DOSE_STATED, FAULTS, law, table
+from tests.stand_in import GPU, StandIn
+from tests.study.support import command
+from tests.support import array, close, scipy_matern
+from torchdisc.analysis.comparison import Weighing
+from torchdisc.analysis.fitted_constants import FittedConstants
+from torchdisc.analysis.mapping import Coverage, field_moments
+
+X = np.linspace(0, 4, 14)[:, None]
+Y = 2 * np.exp(-0.8 * X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, 14)
+SITES = np.array([[0.1], [2.0], [7.0]])
+
+
+def slopes(x, a, b):
+    return np.c_[np.exp(-b * x), -a * x * np.exp(-b * x)]
+
+
+def moments(model, x, y, fit="mean", sites=SITES):
+    found = td.compare([model, model], x, y, fit=fit)
+    weighing = Weighing(found, found.log_likelihood)
+    return found, field_moments(weighing, *map(torch.as_tensor, (x, y, sites)))
+
+
+def bordered(covariance, columns):
+    return np.block([[covariance, columns], [columns.T, np.zeros((columns.shape[1],) * 2)]])
+
+
+@pytest.mark.parametrize("variance", [0, 0.01])
+def test_the_variance_and_the_coverage_carry_the_constants(variance):
+    kernel = td.matern(1.5, 1, variance) if variance else None
+    found, at = moments(law("a*exp(-b*x)", {"a": 1, "b": 1}, 0.002, kernel), X, Y)
+    a, b = (found.models[0].hyperparameters[name] for name in "ab")
+    system = bordered(variance * scipy_matern(X, X, 1.5, 1) + 0.002 * np.eye(14), slopes(X, a, b))
+    sides = np.r_[variance * scipy_matern(X, SITES, 1.5, 1), slopes(SITES, a, b).T]
+    weights, residuals = np.linalg.solve(system, sides), Y - a * np.exp(-b * X[:, 0])
+    close(at.variance[0], variance - (sides * weights).sum(0), 1e-7)
+    close(at.mean[0], a * np.exp(-b * SITES[:, 0]) + residuals @ weights[:14], 0, 1e-6)
+
+    inverse = np.linalg.inv(system)[:14, :14]
+    scores = inverse @ residuals / np.sqrt(inverse.diagonal())
+    x, y = torch.tensor(X), torch.tensor(Y)
+    left = 1 - FittedConstants.of(found, 0, x, y).leverage()
+    close(found.loo_residuals[0] / left.sqrt(), scores, 0, 1e-5)
+    within = [(abs(scores) <= stats.norm.ppf(level)).sum() for level in (0.975, 0.75)]
+    assert Coverage.of(found, x, y) == (14, *within)
+    assert variance or Coverage.of(found) != (14, *within)
+
+
+def test_several_outputs_with_correlated_noise_and_a_gap():
+    noise = np.array([[0.004, 0.001], [0.001, 0.002]])
+    y = np.c_[Y, 0.8 * X[:, 0] + 0.03 * np.cos(5 * X[:, 0])]
+    y[3, 1] = np.nan
+    found, at = moments(law({"u": "a*exp(-b*x)", "v": "b*x"}, {"a": 1, "b": 1}, noise), X, y)
+    a, b = (found.models[0].hyperparameters[name] for name in "ab")
+
+    def both(x):
+        return np.stack([slopes(x, a, b), np.c_[0 * x, x]], 1).reshape(-1, 2)
+
+    seen = ~np.isnan(y).ravel()
+    covariance, columns = linalg.block_diag(*[noise] * 14)[seen][:, seen], both(X)[seen]
+    inverse = np.linalg.inv(columns.T @ np.linalg.solve(covariance, columns))
+    close(at.variance[0].flatten(), (both(SITES) @ inverse * both(SITES)).sum(-1), 1e-7)
+    assert Coverage.of(found, torch.tensor(X), torch.tensor(y)).size == 27
+
+
+def test_a_site_without_a_gradient_and_constants_that_repeat_each_other():
+    found, at = moments(law(DOSE, DOSE_STATED), *table("dose"), "all", np.zeros((1, 1)))
+    close(at.variance[0].sqrt(), [found.stderr[0]["d"]], 1e-6)
+    twice = moments(law("a*exp(-b*c*x)", {"a": 1, "b": 1, "c": 2}), X, Y, "all")[1]
+    once = moments(law("a*exp(-b*x)", {"a": 1, "b": 1}), X, Y, "all")[1]
+    close(twice.variance, once.variance, 1e-4)
+
+
+def test_it_runs_on_a_gpu():
+    model = law("a*exp(-b*x)", {"a": 1, "b": 1}, 0.002, td.matern(1.5, 1, 0.01))
+    found, (x, y, sites) = (
+        td.compare([model] * 2, X, Y, fit="mean"),
+        map(torch.tensor, (X, Y, SITES)),
+    )
+    expected = FittedConstants.of(found, 0, x, y)
+    with StandIn():
+        placed = FittedConstants.of(found, 0, x.to(GPU), y.to(GPU))
+        close(placed.variance_at(sites.to(GPU)).cpu(), expected.variance_at(sites))
+        close(placed.leverage().cpu(), expected.leverage())
+
+
+def test_the_command_gives_the_standard_deviation_of_the_fitted_curve(capsys):
+    files = [str(FAULTS / name) for name in ("laws.toml", "decay.csv")]
+    assert (
+        command("predict", *files, "--coords", "x", "--value", "y", "--fit", "all", "--json") == 0
+    )
+    printed = json.loads(capsys.readouterr().out)
+    columns = dict(zip(printed["columns"], np.array(printed["predictions"]).T, strict=True))
+    x, y = table("decay")
+    fit = td.estimate(law("a*exp(-b*x)", {"a": 1, "b": 1}), x, y, "all").hyperparameters
+    noise, a, b = (array(fit[name]) for name in ("noise", "a", "b"))
+    wanted = np.linalg.pinv(slopes(x, a, b)).T @ slopes(columns["x"][:, None], a, b).T
+    close(columns["sd_first"], np.sqrt(noise) * np.linalg.norm(wanted, axis=0), 1e-5)
