@@ -104,5 +104,5 @@ def test_the_command_gives_the_standard_deviation_of_the_fitted_curve(capsys):
     x, y = table("decay")
     fit = td.estimate(law("a*exp(-b*x)", {"a": 1, "b": 1}), x, y, "all").hyperparameters
     noise, a, b = (array(fit[name]) for name in ("noise", "a", "b"))
-    wanted = np.linalg.pinv(slopes(x, a, b)).T @ slopes(columns["x"][:, None], a, b).T
+    wanted = np.linalg.pinv(slopes(x, a, b)).T @ slopes(np.arange(0.5, 9)[:, None], a, b).T
     close(columns["sd_first"], np.sqrt(noise) * np.linalg.norm(wanted, axis=0), 1e-5)

@@ -90,6 +90,13 @@ def test_curves_as_people_write_them(name, formula, stated, expected):
     close(found.stderr["noise"], found.hyperparameters["noise"] * np.sqrt(2 / len(y)))
 
 
+def test_a_noise_that_is_fitted_need_not_be_stated():
+    (x, y), stated = table("decay"), {"a": 1e-9, "b": 0.5}
+    model = td.Model(mean="a*exp(-b*x)", inputs=["x"], parameters=stated)
+    expected = by_scipy("a*exp(-b*x)", stated, x, 1e-9 * y)[2]
+    close(td.estimate(model, x, 1e-9 * y, "all").log_likelihood, expected)
+
+
 def dose_response(x, b, c, d, e):
     return c + (d - c) / (1 + (b * (x.log() - e.log())).exp())
 

@@ -16,6 +16,7 @@ from torchdisc._checks import (
 from torchdisc._memory import asking_once
 from torchdisc.inference.estimands.free_parameters import FreeParameters, free_at
 from torchdisc.inference.estimands.request import FitLike, as_requests
+from torchdisc.inference.estimands.unstated_noise import with_starting_noise
 from torchdisc.inference.maximum.aliases import report_aliases
 from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.maximum.fitting import maximise_likelihood, warn_of_doubts
@@ -79,7 +80,7 @@ def estimate(
         >>> fits.hyperparameters["lengthscale"].round(decimals=1).tolist()
         [1.8, 2.4, 2.1]
     """
-    process = as_process(model)
+    process = as_process(with_starting_noise([model], fit, y)[0])
     check_sites([process], designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs, y=y), batched=True).detach()
     y = as_outputs(y, designs, process, batched=True).detach()
