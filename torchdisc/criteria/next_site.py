@@ -44,7 +44,7 @@ def posterior_scores(
     pending: Sites | None = None,
     count: int | None = None,
 ) -> Tensor:
-    """Scores (B, P), with −inf where a rival already knows the site.
+    """Scores (B, P), with −inf where a rival already knows the site, or is undefined there.
 
     A rule is averaged over what the `pending` sites may show. It sees each rival through `count`
     parameter values, by default as many as can be afforded.
@@ -83,17 +83,30 @@ def posterior_scores(
 
 def design_scores(criterion: Static | Incremental, at: Marginals, candidates: Tensor) -> Tensor:
     """Of candidates (B or 1, P, d) beside designs whose observations play no part, as (B, P)."""
-    extra = extra_fields(criterion, at.rivals)
-    if at.rivals[0].outputs:
-        return _scores_in_full(criterion, at, candidates)
+    extra, is_barred = extra_fields(criterion, at.rivals), None
+    if laws := [rival for rival in at.rivals if rival.is_equation]:
+        # A candidate at which a law is undefined is scored as one at which it is not, then barred.
+        is_barred = torch.stack([_has_no_mean(law, candidates) for law in laws]).any(0)
+        stand_in = candidates.take_along_dim(is_barred.byte().argmin(-1)[:, None, None], -2)
+        candidates = torch.where(is_barred.unsqueeze(-1), stand_in, candidates)
 
     def work(part: slice) -> Tensor:
         kriging = krige(at, candidates[:, part], extra)
         usable = kriging.can_add() & ~at.singular.any(0).unsqueeze(-1)
         return kriging_scores(criterion, kriging, usable)
 
-    doubles = doubles_per_candidate(len(at.field_means), at.points.shape[-2]) * len(at.points)
-    return join_columns(work, candidates.shape[-2], doubles, candidates.device)
+    if at.rivals[0].outputs:
+        scores = _scores_in_full(criterion, at, candidates)
+    else:
+        doubles = doubles_per_candidate(len(at.field_means), at.points.shape[-2]) * len(at.points)
+        scores = join_columns(work, candidates.shape[-2], doubles, candidates.device)
+    return scores if is_barred is None else scores.masked_fill(is_barred, -torch.inf)
+
+
+def _has_no_mean(law: GaussianProcess, candidates: Tensor) -> Tensor:
+    """Where an equation is undefined at its present constants, (B or 1, P, d) -> (B or 1, P)."""
+    means = law.unchecked().mean(law.entries(candidates.detach()))
+    return ~means.isfinite().unflatten(-1, (candidates.shape[-2], -1)).all(-1)
 
 
 def _scores_in_full(criterion: Static | Incremental, at: Marginals, candidates: Tensor) -> Tensor:
@@ -148,7 +161,7 @@ def _rule_scores(
 ) -> Tensor:
     state = forecaster.state
     if isinstance(forecaster, JointForecaster):
-        *moments, usable = joint_moments(forecaster, sites)
+        *moments, usable, _ = joint_moments(forecaster, sites)
     else:
         *moments, usable = forecaster.moments(sites)
     count, outcomes = moments[0].shape[1:3]
@@ -176,7 +189,8 @@ def _design(
 ) -> Marginals:
     """The measured sites and the pending ones, under the rivals at their posterior medians."""
     points = joined(state.design.points, pending.points) if pending else state.design.points
-    rivals, count = at_medians(state), situations(state, sites, pending)
+    rivals = [rival.unchecked() for rival in at_medians(state)]
+    count = situations(state, sites, pending)
     return marginals(
         rivals, state.prior, points.expand(count, -1, -1), extra_fields(criterion, rivals)
     )

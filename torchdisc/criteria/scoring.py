@@ -105,7 +105,8 @@ def score_next(
         prior: The rivals' probabilities, (M,); equal by default.
 
     Returns:
-        Scores (..., N), with −inf where a model without noise already knows the site.
+        Scores (..., N), with −inf where a model without noise already knows the site, or where
+        an equation is undefined.
 
     Examples:
         >>> models = [td.matern(0.5), td.matern(2.5)]

@@ -23,6 +23,7 @@ from torchdisc.models.hyperparameters.parameters import (
 from torchdisc.models.hyperparameters.slots import Slot, opened, own_slot, read, slots_of
 
 _GROUP = "mean"
+_APART = 1e-3  # An adaptive solver's steps, and so its last digits, follow the whole batch.
 
 
 class Mean(ABC):
@@ -72,7 +73,17 @@ class FunctionMean(Mean):
         found = self._batched(points, own, owner)
         if found.shape[-1] != points.shape[-2] * width:
             raise ValueError(f"the mean of {owner} must give {width} value(s) for each site")
-        return found.unflatten(-1, (-1, width))
+        found = found.unflatten(-1, (-1, width))
+        if not vars(self).get("keeps_rows_apart"):
+            sites = points.reshape(-1, *points.shape[-2:])[0]
+            first = {name: value.reshape(-1, value.shape[-1])[0] for name, value in own.items()}
+
+            def at(rows: Tensor) -> Tensor:
+                return self._batched(sites[rows], first, owner).view(-1, width)
+
+            table = found.reshape(-1, *found.shape[-2:])[0]
+            vars(self)["keeps_rows_apart"] = keeps_rows_apart(at, table, owner)
+        return found
 
     def _checked(self, rows: Tensor, own: dict[str, Tensor], owner: str) -> Tensor:
         with callers_code(f"the mean of {owner}", rows):
@@ -110,6 +121,32 @@ class FunctionMean(Mean):
         if self.transform is not None:
             rows = self.transform.on(rows.device)(rows)
         return torch.as_tensor(function(rows), dtype=rows.dtype, device=rows.device)
+
+
+def keeps_rows_apart(at: Callable[[Tensor], Tensor], table: Tensor, owner: str) -> bool:
+    """Refuse a function whose value in one row depends on the others.
+
+    It has given the `table` (N, O), and `at` evaluates it on some of those rows. Returns False if
+    the table is too uniform to show that, so that a later one is tried.
+    """
+    with torch.no_grad():
+        rows = table.isfinite().all(-1).nonzero()[:, 0]
+        if len(rows) < 2 or (table[rows] == table[rows[0]]).all():
+            return False
+        usual = table[rows].abs().median(0).values
+        rows = rows[[0, len(rows) // 2, -1]]
+        # Each goes twice, as some functions cannot take a single row.
+        alone = torch.stack([at(row.expand(2)) for row in rows])
+        among_others = table[rows].unsqueeze(1)
+        size = among_others.abs().amax(0).maximum(usual)
+        if not ((alone - among_others).abs() <= _APART * size).all():
+            raise ValueError(
+                f"the mean of {owner} gives other values for a row alone than among other rows, "
+                "so it mixes rows or is random. Rows come in any order, each with its own "
+                "constants, so compute each by itself: for an ODE, solve from the start to that "
+                "row's time"
+            )
+    return True
 
 
 def declare_mean(mean: Any, declarations: Declarations) -> Mean:

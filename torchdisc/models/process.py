@@ -59,6 +59,8 @@ class GaussianProcess:
     input_names: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
     """Their names, if there are several."""
+    is_checked: bool = True
+    """Whether a mean that is undefined at the stated constants is an error."""
 
     def entries(self, points: Tensor, first: int = 0) -> Tensor:
         """Sites (..., n, d) with a row for each output, as the other methods take them.
@@ -108,11 +110,18 @@ class GaussianProcess:
 
     def mean(self, points: Tensor) -> Tensor:
         mean = self.mean_function(points, self.values, self.label)
+        if self.unknowns and self.unknowns.domain is not None and self._is_a_trial:
+            there = self.mean_function(self.unknowns.domain, self.values, self.label)
+            return torch.where(there.isfinite().all(-1, keepdim=True), mean, torch.nan)
         is_stated = self.is_equation and not self.unknowns and not self._is_a_trial
-        if is_stated and not mean.isfinite().all():
+        if is_stated and self.is_checked and not mean.isfinite().all():
             site = points[~mean.isfinite()][0, : len(self.input_names) or None].tolist()
             raise ValueError(f"the mean of {self.label} is NaN or infinite at the site {site}")
         return mean
+
+    def unchecked(self) -> "GaussianProcess":
+        """For sites that need not be measured, where an equation may be NaN or infinite."""
+        return replace(self, is_checked=False) if self.is_equation else self
 
     @property
     def _is_a_trial(self) -> bool:

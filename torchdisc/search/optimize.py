@@ -28,6 +28,7 @@ from torchdisc.criteria.static.baselines import Random
 from torchdisc.criteria.static.evidence import EvidenceCriterion
 from torchdisc.criteria.static.kriging_variance import KrigingVariance
 from torchdisc.gaussian.marginals import marginals
+from torchdisc.inference.domain import defined_at, measurable
 from torchdisc.inference.given import Given, GivenLike, as_given
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.trend import require_full_rank
@@ -147,7 +148,22 @@ def as_problem(
     ).require_regular(lambda _: existing_name)
     for rival in rivals:
         require_full_rank(rival, rival.unknowns.flat if rival.unknowns else [], problem.all_sites)
-    return problem.without_recorded().clear_of_given()
+    problem = problem.without_recorded().clear_of_given()
+    if not any(rival.is_equation for rival in rivals):
+        return problem
+    return problem._only(measurable(beliefs(problem.given) or rivals, problem.candidates))
+
+
+def beliefs(given: Given | None) -> list[GaussianProcess] | None:
+    """The rivals with their posteriors, if there are data in hand and an equation has unknowns."""
+    has_laws = given and any(rival.is_equation and rival.unknowns for rival in given.rivals)
+    return given.informed() if given and has_laws else None
+
+
+def on_the_domain(problem: DesignProblem) -> DesignProblem:
+    """For runs, which may measure any site: with each prior kept to what is defined at all."""
+    rivals = defined_at(problem.rivals, problem.all_sites, beliefs(problem.given))
+    return problem._replace(rivals=rivals)
 
 
 def require_noise(rivals: Sequence[GaussianProcess]) -> None:
@@ -243,6 +259,8 @@ def mean_kriging_variance(problem: DesignProblem, points: Tensor) -> Tensor:
 
 def _as_seen_by(criterion: Static | Incremental, problem: DesignProblem) -> DesignProblem:
     problem = problem.for_criterion(criterion)
+    if isinstance(criterion, EvidenceCriterion):
+        problem = problem._replace(rivals=defined_at(problem.rivals, problem.all_sites))
     return (
         problem._replace(rivals=criterion.subjects(problem.rivals))
         if isinstance(criterion, Static)

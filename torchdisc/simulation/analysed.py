@@ -10,7 +10,13 @@ from torchdisc._memory import join
 from torchdisc._progress import step
 from torchdisc.inference.estimands.free_parameters import free_at
 from torchdisc.inference.estimands.identifiability import determined
-from torchdisc.inference.integral.evidence import evidence, integrands_for, is_unsettled
+from torchdisc.inference.integral.effort import Precision
+from torchdisc.inference.integral.evidence import (
+    grouped_evidence,
+    integrands_for,
+    is_unsettled,
+    probed_groups,
+)
 from torchdisc.inference.maximum.climbing import simulation_effort
 from torchdisc.inference.maximum.fitting import maximise_likelihood
 from torchdisc.inference.trend import linear_coefficients, trend_at
@@ -21,6 +27,7 @@ from torchdisc.simulation.streams import BLOCK, Purpose, Stream, as_columns
 from torchdisc.simulation.truths import Truth
 
 _MANY_DRAWS = 512
+_PRECISION = Precision(shares_designs=True)
 _LIKELIHOODS = 50  # About how many likelihoods a realisation is given.
 
 _Analyst = Callable[[Tensor], tuple[Tensor, dict[Count, Tensor]]]
@@ -104,8 +111,10 @@ def _fitter(fitting: Fitting, points: Tensor) -> _Analyst:
 def _integrator(rivals: Sequence[GaussianProcess], points: Tensor) -> _Analyst:
     integrands = integrands_for(rivals, points[0])
 
+    groups = [probed_groups(integrand, points, _PRECISION) for integrand in integrands]
+
     def analyse(y: Tensor) -> tuple[Tensor, dict[Count, Tensor]]:
-        found = [evidence(own, points, y) for own in integrands]
+        found = [grouped_evidence(each, points, y, 0, _PRECISION) for each in groups]
         unsettled = is_unsettled(integrands, [own.error for own in found])
         return torch.stack([own.log for own in found]), {Count.FAILED: unsettled}
 

@@ -11,6 +11,7 @@ from torchdisc._memory import asking_once
 from torchdisc._text import unknown
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.criteria.static.hit_rate import HitRate
+from torchdisc.inference.domain import defined_at, is_undefined
 from torchdisc.inference.estimands.request import FitLike
 from torchdisc.inference.given import Given, GivenLike, as_given
 from torchdisc.inference.integral.evidence import has_unknowns
@@ -19,6 +20,7 @@ from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike, as_stated_rivals, at_designs
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites
+from torchdisc.search.optimize import beliefs
 from torchdisc.simulation.analysed import analysed_tallies
 from torchdisc.simulation.direct import direct_tallies
 from torchdisc.simulation.rates import HitRates, hit_rates, warn_about
@@ -148,7 +150,16 @@ def static_tallies(
     """Tallies (..., T, M, 5) of a range of draws; those of adjoining ranges add up."""
     if route not in ("auto", "direct", "spectral"):
         raise unknown("route", route, ("auto", "direct", "spectral"))
-    truths = [own.among(designs.flatten(0, -2)) for own in truths] if designs.numel() else truths
+    if designs.numel():
+        sites = designs.flatten(0, -2)
+        laws = [law for law in (*rivals, *(truth.process for truth in truths)) if law.is_equation]
+        if designs.shape[:-2].numel() > 1 and any(is_undefined(law, sites).any() for law in laws):
+            # Each design leaves another part of the priors.
+            others = truths, draws, seed, procedure, route
+            each = [static_tallies(rivals, prior, one, *others) for one in designs.flatten(0, -3)]
+            return torch.stack(each).unflatten(0, designs.shape[:-2])
+        rivals = defined_at(rivals, sites, beliefs(truths[0].given))
+        truths = [truth.among(sites) for truth in truths]
     designs = rivals[0].entries(designs)
     if given := truths[0].given:
         # As the data have them, with any outputs that are missing.

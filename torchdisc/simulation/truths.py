@@ -1,6 +1,5 @@
 """The models that data are drawn from."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from torchdisc._memory import join
 from torchdisc._text import unknown
 from torchdisc.gaussian.factor import SINGULAR, factorise, singular_error, whiten
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
+from torchdisc.inference.domain import warn_of_cut
 from torchdisc.inference.given import Given
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.parameters import by_place
@@ -27,8 +27,6 @@ from torchdisc.models.rivals import in_one_space
 from torchdisc.models.stated_priors import with_ranges
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.simulation.keyed import KeyedNumbers, Use
-
-_MOST_UNDEFINED = 0.99
 
 
 class Truth(NamedTuple):
@@ -66,11 +64,9 @@ class Truth(NamedTuple):
         if not (process.is_equation and process.unknowns and self.width):
             return self
         share = Integrand(process, process.unknowns, 0).undefined_share(sites[None]).item()
-        told = f"{process.label} is NaN or infinite at some site under {share:.1%} of its prior"
-        if share > _MOST_UNDEFINED:
-            raise ValueError(f"{told}, so no truth can be drawn from it; narrow the priors")
-        if share:
-            warnings.warn(f"{told}; its true parameters are drawn from the rest", stacklevel=1)
+        # The rivals' priors are cut alike, with that warning.
+        if share > 0.99 or (share and self.rival is None):
+            warn_of_cut(process, share)
         return self._replace(sites=process.entries(sites))
 
     def is_among(self, rivals: Sequence[GaussianProcess]) -> bool:
@@ -176,9 +172,9 @@ class Truth(NamedTuple):
 def truths_at(
     truths: Sequence[Truth], problem: DesignProblem, procedure: Procedure
 ) -> tuple[list[Truth], Tensor]:
-    """For runs or designs among the problem's sites; and what each rival counts for, (M,)."""
+    """The truths given the problem's data in hand; and what each rival counts for, (M,)."""
     given = problem.given and problem.given.under(procedure)
-    found = [own.after(given, problem.rivals).among(problem.all_sites) for own in truths]
+    found = [truth.after(given, problem.rivals) for truth in truths]
     return found, given.probability if given else problem.prior
 
 

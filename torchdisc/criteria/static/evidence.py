@@ -255,7 +255,8 @@ def _of_equations(at: Marginals) -> Tensor:
             )
             halves = other.square().sum(-2, keepdim=True) / -2
             support = torch.baddbmm(halves, true.mT, other).logsumexp(-1) - level / 2
-            supports.append(support + (at.prior[k] / own.shape[-1]).log())
+            defined = own.isfinite().all(-2).sum(-1, keepdim=True).clamp_min(1)
+            supports.append(support + (at.prior[k] / defined).log())
         support, is_own = (
             torch.stack(supports, -1),
             owner.unsqueeze(-1) == torch.arange(len(rivals), device=device),
@@ -263,7 +264,11 @@ def _of_equations(at: Marginals) -> Tensor:
         own, others = (
             support.masked_fill(mask, -torch.inf).logsumexp(-1) for mask in (~is_own, is_own)
         )
-        weight = torch.cat(truths, -1).isfinite().all(-2) * (at.prior / is_own.sum(0))[owner]
+        # As in a simulation, each rival's prior is kept to where it is defined.
+        is_defined = torch.cat(truths, -1).isfinite().all(-2).to(points.dtype)
+        weight = (
+            is_defined * (at.prior / (is_defined @ is_own.to(points.dtype)).clamp_min(1))[:, owner]
+        )
         value = (weight * _hit_rate(own - others).nan_to_num(0.0)).sum(-1) / weight.sum(
             -1
         ).clamp_min(1e-300)

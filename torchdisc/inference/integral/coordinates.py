@@ -8,13 +8,15 @@ oscillates faster, so that all peaks along a period are about as wide.
 import math
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdisc._checks import without_gradients
+from torchdisc.inference.integral.ambiguity import is_ambiguous
 from torchdisc.inference.sobol import sobol
-from torchdisc.models.hyperparameters.parameters import Role
-from torchdisc.models.hyperparameters.priors import UniformPrior
+from torchdisc.models.hyperparameters.parameters import Role, as_components
+from torchdisc.models.hyperparameters.priors import Prior, UniformPrior
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
@@ -76,9 +78,60 @@ class SamplingCoordinates:
                 tried, line = [*found, index], ends[:1].repeat(3, 1, 1)
                 line[1, :, tried], line[2, :, tried] = ends.mean(0)[:, tried], ends[1][:, tried]
                 first, middle, last = process.at(line).mean(self._sites).expand(3, _LINES, -1)
-                bend = (first + last - 2 * middle).abs() > 1e-10 * (first.abs() + last.abs())
-                found = found if bend.any() or not middle.isfinite().any() else tried
+                found = found if _is_bent(first, last, middle) or self._is_idle(index) else tried
         return found
+
+    @cached_property
+    @without_gradients
+    def is_nonlinear(self) -> bool:
+        """Whether the mean is not linear in its unknowns, and so may give peaks and ridges."""
+        process, names = self._process, {self._axes[axis].parameter for axis in self.in_the_mean}
+        if not (names and process.unknowns):
+            return False
+        points = sobol(2 * _LINES, len(self._axes), self._sites.device).view(2, _LINES, -1)
+        values = process.at(process.unknowns.quantile(points)).values
+        ends = {name: as_components(values[name], points.device) for name in names}
+        lines = {name: torch.cat([pair, pair.mean(0, True)]) for name, pair in ends.items()}
+        means = process.with_values(lines).mean(self._sites).expand(3, _LINES, -1)
+        return _is_bent(*means) or any(map(self._is_idle, self.in_the_mean))
+
+    @cached_property
+    def is_ambiguous(self) -> bool:
+        """Whether values that lie far apart can give the same mean."""
+        return is_ambiguous(self._process, self.in_the_mean, self._sites)
+
+    def at_the_sites(self, z: Tensor, sites: Tensor, seed: list[int]) -> Tensor:
+        """Points (B, S, p), with constants of the mean moved to coordinates of the sites (B, n, ·).
+
+        Each point picks a site, and each constant one of its columns. Some stay, as do all that
+        would leave their prior.
+        """
+        random, (_, size, _) = np.random.default_rng(seed), z.shape
+        site = torch.from_numpy(random.integers(sites.shape[1], size=size)).to(z.device)
+        columns, moved = len(self._process.input_names) or sites.shape[-1], z.clone()
+        for index in self.in_the_mean:
+            column = torch.from_numpy(random.integers(columns, size=size)).to(z.device)
+            is_moved = torch.from_numpy(random.random(size) < 0.75).to(z.device)
+            axis, table = self._axes[index], self._tables[index]
+            transform = self._process.parameters[axis.parameter].transform
+            share = _place(axis.prior, transform.forward(sites[:, site, column]))
+            if table is not None:
+                cell = (share.nan_to_num(0.0) * _CELLS).long().clamp(0, _CELLS - 1)
+                share = table[cell].lerp(table[cell + 1], share * _CELLS - cell)
+            there = self.from_uniform(share.unsqueeze(-1))[..., index]
+            moved[..., index] = torch.where(is_moved & there.isfinite(), there, z[..., index])
+        return moved
+
+    @property
+    def findings(self) -> tuple[object, ...]:
+        """All that probing has found. Designs that agree in it can be integrated together."""
+        return *self.cycles, tuple(self.circles), tuple(self.linear), self.is_nonlinear
+
+    @property
+    def in_the_mean(self) -> list[int]:
+        """The axes of the mean's constants."""
+        roles = (self._process.parameters[axis.parameter].role for axis in self._axes)
+        return [index for index, role in enumerate(roles) if role is Role.COEFFICIENT]
 
     @property
     def has_many_peaks(self) -> bool:
@@ -99,6 +152,10 @@ class SamplingCoordinates:
         """Points z (..., p) of the reference."""
         return torch.where(self.is_circular, CIRCLE * (uniform - 0.5), torch.special.ndtri(uniform))
 
+    def to_uniform(self, z: Tensor) -> Tensor:
+        """The inverse of `from_uniform`."""
+        return torch.where(self.is_circular, z / CIRCLE + 0.5, torch.special.ndtr(z)).clamp(0, 1)
+
     def log_reference(self, z: Tensor) -> Tensor:
         """Its density, (..., p) -> (...)."""
         normal = -(z.square() + math.log(2 * math.pi)) / 2
@@ -106,7 +163,7 @@ class SamplingCoordinates:
 
     def to_prior(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The points u (..., p), and there the log of the prior over the reference, (...)."""
-        shares = torch.where(self.is_circular, z / CIRCLE + 0.5, torch.special.ndtr(z)).clamp(0, 1)
+        shares = self.to_uniform(z)
         columns, log_ratio = [], torch.zeros_like(shares[..., 0])
         for axis, table, share in zip(self._axes, self._tables, shares.unbind(-1), strict=True):
             if table is not None:
@@ -116,6 +173,17 @@ class SamplingCoordinates:
                 log_ratio = log_ratio + axis.prior.log_density(share) - (_CELLS * mass).log()
             columns.append(share)
         return torch.stack(columns, dim=-1), log_ratio
+
+    @without_gradients
+    def _is_idle(self, index: int) -> bool:
+        """Whether this axis moves the mean nowhere that was tried, as on a plateau."""
+        assert self._process.unknowns
+        points = sobol(2 * _LINES, len(self._axes), self._sites.device).view(2, _LINES, -1)
+        pairs = points[:1].repeat(2, 1, 1)
+        pairs[1, :, index] = points[1, :, index]
+        means = self._process.at(self._process.unknowns.quantile(pairs)).mean(self._sites)
+        first, second = means.expand(2, _LINES, -1)
+        return not ((first - second).abs() > 1e-10 * first.abs()).any()
 
     @cached_property
     def _tables(self) -> list[Tensor | None]:
@@ -150,18 +218,38 @@ class SamplingCoordinates:
         sites, device = self._sites, self._sites.device
         bases = self._process.unknowns.quantile(0.1 + 0.8 * sobol(_BASES, len(self._axes), device))
         places = torch.linspace(0, 1 - _STEP, _PLACES, dtype=sites.dtype, device=device)
-        u = bases[:, None, None].repeat(1, _PLACES, 2, 1)
-        u[..., index] = torch.stack([places, places + _STEP], dim=-1)
+        u = bases[:, None, None].repeat(1, _PLACES, 3, 1)
+        further = torch.where(places > 0.5, places - _STEP, places + 2 * _STEP)
+        u[..., index] = torch.stack([places, places + _STEP, further], dim=-1)
         process = self._process.at(u)
         if is_in_the_mean:
             seen = process.mean(sites)
         else:
             seen = process.covariance(Pairs(sites[:: -(-len(sites) // 3)], sites)).flatten(-2)
-        here, beside = seen.expand(*u.shape[:-1], -1).unbind(-2)
+        here, beside, beyond = seen.expand(*u.shape[:-1], -1).unbind(-2)
         spread = (here - here.nanmean(1, keepdim=True)).square().sum(-1).nanmean(-1, keepdim=True)
-        rates = (beside - here).norm(dim=-1) / (2 * math.pi * _STEP * spread.sqrt())
+        change = (beside - here).norm(dim=-1)
+        following = (beyond - torch.where(places[:, None] > 0.5, here, beside)).norm(dim=-1)
+        # A jump that falls within one step is no oscillation.
+        change = torch.where(following < change / 100, following, change)
+        rates = change / (2 * math.pi * _STEP * spread.sqrt())
         rates = rates.nanmedian(0).values.nan_to_num(0.0, 0.0)
         rates = rates * (self._axes[index].prior.log_density(places) > math.log(1e-3))
         gap = (beside[:, -1] - here[:, 0]).norm(dim=-1, keepdim=True)
         ends_meet = bool((gap < _SAME_ENDS * spread.sqrt()).all())
         return rates if rates.mean() > _FEWEST_CYCLES else None, ends_meet
+
+
+def _place(prior: Prior, coordinate: Tensor) -> Tensor:
+    """The u at which a prior has this coordinate, by bisection; NaN outside its range."""
+    low, high = prior.coordinate(coordinate.new_tensor([0.0, 1.0]))
+    u = torch.full_like(coordinate, 0.5)
+    for halving in range(2, 53):
+        u = u + (coordinate - prior.coordinate(u)).sign() / 2**halving
+    return u.masked_fill(~((coordinate > low) & (coordinate < high)), torch.nan)
+
+
+def _is_bent(first: Tensor, last: Tensor, middle: Tensor) -> bool:
+    """Whether means at the middle of some lines are not halfway between those at their ends."""
+    bend = (first + last - 2 * middle).abs() > 1e-10 * (first.abs() + last.abs())
+    return bool(bend.any() or not middle.isfinite().any())

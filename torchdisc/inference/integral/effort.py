@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from torchdisc._checks import as_count, as_number
+from torchdisc.inference.integral.coordinates import SamplingCoordinates
 
 REPEATS = 16
 """Independent estimates, whose spread gives the error."""
@@ -24,6 +25,8 @@ class Precision(NamedTuple):
     tolerance: float | None = None
     """On the standard error of a log evidence, if the caller has set one."""
     seed: int = 0
+    shares_designs: bool = False
+    """Whether this is a simulation of many realisations at each design."""
 
 
 ROUGH, USUAL = Precision(), Precision(True)
@@ -51,6 +54,12 @@ class Search(NamedTuple):
     """Of the mixture that is fitted to them all."""
     wanted_above: float
     """The error, after all that came before."""
+    held_out: int = 0
+    """How many of the populations play no part in that fit, and show what it overlooks."""
+    most_draws: float = math.inf
+    """Beyond these, a closer fit is better than further draws."""
+    resolution: float = 0.0
+    """The share of the posterior that all populations may lose together, such as a ridge's end."""
 
 
 class Effort(NamedTuple):
@@ -64,14 +73,30 @@ class Effort(NamedTuple):
     """From one proposal. A few hundred can all miss a thin tail, and then agree too well."""
 
 
-def effort_for(precision: Precision, width: int, cycles: float, n: int, cost: float) -> Effort:
-    """For this many unknowns and cycles along them, if one value costs so many microseconds."""
+def is_rugged(coordinates: SamplingCoordinates, precision: Precision) -> bool:
+    """Whether to allow for a few peaks, for ridges and for plateaus. Many peaks are scanned for.
+
+    Real data get that for any mean that is not linear. A simulation cannot afford it, unless
+    different constants are seen to give the same mean.
+    """
+    if coordinates.has_many_peaks or not coordinates.is_nonlinear:
+        return False
+    return precision.is_for_real_data or coordinates.is_ambiguous
+
+
+def effort_for(
+    precision: Precision, coordinates: SamplingCoordinates, n: int, cost: float
+) -> Effort:
+    """For n observations, if the likelihood of one value costs so many microseconds."""
+    width, cycles = len(coordinates.cycles), sum(coordinates.cycles)
     if not precision.is_for_real_data:
         scan, particles = _doubled(512, 32 * cycles, 2**15), _doubled(64, 8 * width, 256)
         searches = [
             Search(4, k * scan, k * particles, 4, 3 + k // 4, IN_SIMULATIONS) for k in (1, 4)
         ]
         round_ = _doubled(256, 8 * cycles, 2**10) if cycles <= 128 and width <= 10 else 0
+        if is_rugged(coordinates, precision):
+            round_, searches = 0, [each._replace(populations=8, held_out=2) for each in searches]
         return Effort(precision.tolerance or IN_SIMULATIONS, round_, 2**13, searches)
 
     tolerance = precision.tolerance or (0.01 if n <= 200 else 0.03)
@@ -88,8 +113,22 @@ def effort_for(precision: Precision, width: int, cycles: float, n: int, cost: fl
         ),
     ]
     round_ = _doubled(128, 32 * width, 256) if width <= 6 and not cycles else 0
+    if is_rugged(coordinates, precision):
+        round_, searches = 0, _for_peaks_and_ridges(searches[0], width, affordable, tolerance)
     most_draws = 2**22 if precision.tolerance else _doubled(2048, affordable / 8, 2**18)
     return Effort(tolerance, round_, most_draws, searches, min(2**13, int(_CHEAP * 1e6 / cost)))
+
+
+def _for_peaks_and_ridges(
+    usual: Search, width: int, affordable: float, tolerance: float
+) -> list[Search]:
+    """Half of the populations are held out. A ridge takes far more particles than a peak does."""
+    scan = 8 * _doubled(512, affordable / 256, 2**15)
+    first = usual._replace(populations=16, held_out=8, scan=scan, most_draws=3 / tolerance**2)
+    particles = _doubled(usual.particles, affordable / (16 * 2 * usual.sweeps * (4 + width)), 512)
+    splits = max(usual.splits + 1, min(6, int(math.log2(particles / width))))
+    second = Search(16, 2 * scan, particles, 2 * usual.sweeps, splits, tolerance, 8)
+    return [first, second._replace(resolution=2 / particles)]
 
 
 def _doubled(least: int, wanted: float, most: int) -> int:

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchdisc._memory import join_fields, most_at_once, stretch
 from torchdisc.gaussian.factor import singular_error
-from torchdisc.inference.integral.effort import IN_SIMULATIONS, ROUGH, Precision
+from torchdisc.inference.integral.coordinates import SamplingCoordinates
+from torchdisc.inference.integral.effort import IN_SIMULATIONS, ROUGH, Precision, is_rugged
 from torchdisc.inference.integral.integrand import Evidence, Integrand, integrand_for
 from torchdisc.inference.integral.quadrature import (
     doubles_per_data_set,
@@ -20,6 +21,9 @@ from torchdisc.models.process import GaussianProcess
 
 _AT_ONCE = 2**14
 _USUAL_DRAWS = 2048
+
+Group = tuple[Integrand, list[int]]
+"""Rows of some designs, with the integrand as it was probed at one of them."""
 
 
 def has_unknowns(rivals: Sequence[GaussianProcess]) -> bool:
@@ -54,6 +58,47 @@ def evidence(
 
     For real data it resolves the posterior for quantiles, and samples longer.
     """
+    return grouped_evidence(
+        probed_groups(integrand, points, precision), points, y, nodes, precision
+    )
+
+
+def probed_groups(integrand: Integrand, points: Tensor, precision: Precision) -> list[Group]:
+    """The designs (D, n, d) in groups that are integrated alike.
+
+    How a model is sampled depends on what it does at the sites, so each design is probed by itself
+    and gets what it would get alone. Sequential runs keep to what was found at their candidates.
+    """
+    is_probed = not grid_axes(integrand) or integrand.has_periods
+    if (
+        len(points) == 1
+        or not is_probed
+        or not (precision.is_for_real_data or precision.shares_designs)
+    ):
+        return [(integrand, list(range(len(points))))]
+    groups: dict[object, Group] = {}
+    for row, design in enumerate(points):
+        probed = SamplingCoordinates(integrand.process, design)
+        key = probed.findings, is_rugged(probed, precision)
+        groups.setdefault(key, (integrand._replace(coordinates=probed), []))[1].append(row)
+    return list(groups.values())
+
+
+def grouped_evidence(
+    groups: Sequence[Group], points: Tensor, y: Tensor, nodes: int, precision: Precision
+) -> Evidence:
+    """`evidence`, for designs that have been probed."""
+    if len(groups) == 1:
+        return _evidence(groups[0][0], points, y, nodes, precision)
+    each = [_evidence(probed, points[rows], y[rows], nodes, precision) for probed, rows in groups]
+    order = torch.tensor([row for _, rows in groups for row in rows], device=y.device).argsort()
+    by_design = (torch.cat(field).unflatten(0, y.shape[:2]) for field in zip(*each, strict=True))
+    return Evidence(*(field[order].flatten(0, 1) for field in by_design))
+
+
+def _evidence(
+    integrand: Integrand, points: Tensor, y: Tensor, nodes: int, precision: Precision
+) -> Evidence:
     (designs, count, n), axes = y.shape, grid_axes(integrand)
     width = len(integrand.unknowns.axes)
     doubles, shared = 4 * _USUAL_DRAWS * (width + 2), 0

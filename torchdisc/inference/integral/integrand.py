@@ -10,15 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_columns
 from torchdisc.gaussian.likelihood import LOG_2PI
+from torchdisc.inference.domain import is_undefined
 from torchdisc.inference.integral.coordinates import SamplingCoordinates
-from torchdisc.inference.sobol import sobol
 from torchdisc.inference.trend import Trend, linear_coefficients, trend_at
 from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.process import GaussianProcess
-
-_PROBES = 4096
 
 
 class Evidence(NamedTuple):
@@ -68,14 +65,7 @@ class Integrand(NamedTuple):
         """Of the prior, under which the mean is NaN or infinite at a site of (B, n, d), as (B,)."""
         if not (self.process.is_equation and self.unknowns.axes):
             return points.new_zeros(len(points))
-        u = self.unknowns.quantile(sobol(_PROBES, len(self.unknowns.axes), points.device))
-        entries = self.process.entries(points.detach()).unsqueeze(1)
-
-        def work(part: slice) -> Tensor:
-            return ~self.at(u[part]).mean(entries).isfinite().all(-1).expand(-1, len(u[part]))
-
-        doubles = 16 * entries[..., 0].numel()
-        return join_columns(work, _PROBES, doubles, points.device).to(u.dtype).mean(-1)
+        return is_undefined(self.process, points).any(-1).to(points.dtype).mean(-1)
 
     def require_sites(self, n: int) -> None:
         if n * max(len(self.process.outputs), 1) < self.fewest_sites:
@@ -103,6 +93,8 @@ class Integrand(NamedTuple):
     def terms(self, log_det: Tensor, log_squares: Tensor, n: int) -> tuple[Tensor, Tensor, float]:
         """The log-likelihood is a level, less a misfit of the data times a slope."""
         m = n - self.removed
+        if self.unknowns.defined_share < 1:
+            log_det = log_det + 2 * math.log(self.unknowns.defined_share)
         if self.unknowns.any_scale:
             return math.lgamma(m / 2) - m / 2 * math.log(math.pi) - log_det / 2, log_squares, m / 2
         return -(m * LOG_2PI + log_det) / 2, log_squares.exp(), 0.5

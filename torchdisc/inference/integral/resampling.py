@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchdisc.gaussian.factor import factorise, whiten
+
+_DIGITS = 12  # Binary, of a place on the curve: enough to tell some 4,000 points apart.
 _OFFSET = 0.49853  # Not a half, at which symmetric weights would leave the choice to rounding.
 
 
@@ -29,3 +32,19 @@ def resampled(weight: Tensor, count: int, least: float = 1e-300) -> tuple[Tensor
     index = torch.searchsorted(cumulative, torch.where(is_used, target, _OFFSET))
     index = index.clamp_max(weight.shape[-1] - 1)
     return index, weight.gather(-1, index).maximum(level) * is_used
+
+
+def along_a_curve(points: Tensor, weight: Tensor) -> Tensor:
+    """An order (B, K) for points (B, K, p) in which neighbours lie close, with weights of 0 last.
+
+    Every k-th of them then stands for all far better than a random choice does. The curve is
+    Morton's, through the quantiles of the decorrelated points.
+    """
+    gaps = points - weight.unsqueeze(1) @ points
+    scatter = (weight.unsqueeze(-1) * gaps).mT @ gaps
+    shares = torch.special.ndtr(whiten(factorise(scatter).lower, gaps.mT))
+    key = torch.zeros_like(weight)
+    for digit in range(1, _DIGITS // len(shares[0]) + 2):
+        for axis in shares.unbind(1):
+            key = 2 * key + (axis * 2**digit).floor() % 2
+    return key.masked_fill(weight == 0, torch.inf).argsort(dim=-1, stable=True)

@@ -4,7 +4,7 @@ A simple posterior is learnt from the weights of earlier draws. Any other is fou
 several independent populations. The evidence is then a mean over fresh draws, and so unbiased.
 """
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 import torch
@@ -17,7 +17,8 @@ from torchdisc.inference.integral.effort import REPEATS, Precision, Search, effo
 from torchdisc.inference.integral.integrand import Evidence, Integrand
 from torchdisc.inference.integral.likelihoods import Likelihoods
 from torchdisc.inference.integral.mixture import UNIFORMS, Mixture, fit_mixture
-from torchdisc.inference.integral.resampling import resampled
+from torchdisc.inference.integral.plateaus import plateau_error
+from torchdisc.inference.integral.resampling import along_a_curve
 from torchdisc.inference.integral.tempering import (
     HISTORY,
     Particles,
@@ -25,75 +26,15 @@ from torchdisc.inference.integral.tempering import (
     affordable_power,
     evenly_picked,
 )
+from torchdisc.inference.integral.weights import Blind, Draws, Tally, accounted, unseen_peaks
 from torchdisc.inference.sobol import sobol
 
 _LEARNING_ROUNDS = 8
 _LEARNT = 0.25  # The effective share of a round at which its proposal is near enough.
-_FEWEST_EFFECTIVE = 50  # With fewer, the spread of the repeats does not show the error.
-_STUDENT = 2.131 / 2  # Makes two errors a 95% interval, for 16 repeats.
+_AT_THE_SITES = 8  # One in this many points of a scan takes its constants from the sites.
 _MOST_BUMPS = 1024
 _MOST_FITS, _POOR = 3, 0.04  # A mixture with a lower effective share of draws is fitted again.
 _LARGEST_ROUND = 2**15
-
-
-class _Draws(NamedTuple):
-    """Of B data sets. The repeats take turns along S."""
-
-    z: Tensor
-    """(B, S, p)."""
-    u: Tensor
-    log_weight: Tensor
-    """(B, S)."""
-
-    def rows(self, rows: Tensor) -> "_Draws":
-        return _Draws(*(own[rows] for own in self))
-
-    @property
-    def weight(self) -> Tensor:
-        return self.log_weight.softmax(-1).nan_to_num(1 / self.z.shape[1])
-
-
-class _Tally(NamedTuple):
-    """Of all draws from one proposal."""
-
-    log_sums: Tensor
-    """Of the weights in each repeat, (B, `REPEATS`)."""
-    log_squares: Tensor
-    """Of their squares, (B,)."""
-    size: int
-    nodes: Tensor
-    """(B, K, p)."""
-    share: Tensor
-    """(B, K)."""
-
-    @classmethod
-    def of(cls, draws: _Draws, nodes: int, before: "_Tally | None" = None) -> "_Tally":
-        u, log_weight, size = draws.u, draws.log_weight, draws.u.shape[1]
-        sums = log_weight.unflatten(-1, (-1, REPEATS)).logsumexp(1)
-        squares = (2 * log_weight).logsumexp(-1)
-        if before:
-            kept = before.share.log() + before.log_sums.logsumexp(-1, keepdim=True)
-            u, log_weight = torch.cat([before.nodes, u], 1), torch.cat([kept, log_weight], 1)
-            sums, squares = sums.logaddexp(before.log_sums), squares.logaddexp(before.log_squares)
-            size += before.size
-        if not nodes:
-            return cls(sums, squares, size, u[:, :0], log_weight[:, :0])
-        index, share = resampled(log_weight.softmax(-1).nan_to_num(1.0), nodes, 1e-12)
-        chosen = u.take_along_dim(index.unsqueeze(-1), 1)
-        return cls(sums, squares, size, chosen, share / share.sum(-1, keepdim=True))
-
-    def rows(self, rows: Tensor) -> "_Tally":
-        return _Tally(*(own[rows] if isinstance(own, Tensor) else own for own in self))  # type: ignore[arg-type]
-
-    @property
-    def effective(self) -> Tensor:
-        return (2 * self.log_sums.logsumexp(-1) - self.log_squares).exp().nan_to_num(0.0)
-
-    @property
-    def error(self) -> Tensor:
-        spread = _STUDENT * REPEATS**0.5 * self.log_sums.softmax(-1).std(-1).nan_to_num(1.0)
-        few = (_FEWEST_EFFECTIVE / self.effective.clamp_min(1)).sqrt() / 4
-        return torch.where(self.effective < _FEWEST_EFFECTIVE, spread.maximum(few), spread)
 
 
 def integrate_by_sampling(
@@ -113,10 +54,8 @@ class _Sampler:
         self._likelihoods, self._coordinates = kind(integrand, points, y), integrand.sampling
         self._nodes, self._precision, self._label = nodes, precision, integrand.process.label
         count, self._width, self._y = y.shape[:2].numel(), len(integrand.unknowns.axes), y
-        cycles = sum(self._coordinates.cycles)
-        self._effort = effort_for(
-            precision, self._width, cycles, y.shape[-1], self._likelihoods.cost
-        )
+        self._integrand, self._points = integrand, points
+        self._effort = effort_for(precision, self._coordinates, y.shape[-1], self._likelihoods.cost)
         self._found = Evidence(
             y.new_full((count,), -torch.inf),
             y.new_full((count,), torch.inf),
@@ -132,7 +71,17 @@ class _Sampler:
         for attempt, search in enumerate(self._effort.searches):
             if len(rows := rows[self._found.error[rows] > search.wanted_above]):
                 self._search_in_chunks(rows, attempt)
-        return self._found._replace(nodes=self._likelihoods.places(everyone, self._found.nodes))
+        found = self._found._replace(nodes=self._likelihoods.places(everyone, self._found.nodes))
+        if self._precision.is_for_real_data and self._nodes and self._coordinates.is_nonlinear:
+            points, y = self._points[everyone // self._y.shape[1]], self._y.flatten(0, 1)
+            hidden = plateau_error(self._integrand, points, y, found.nodes[:, 0])
+            order = along_a_curve(found.nodes, found.share)
+            nodes, share = (
+                found.nodes.take_along_dim(order[..., None], 1),
+                found.share.gather(1, order),
+            )
+            return found._replace(error=found.error.maximum(hidden), nodes=nodes, share=share)
+        return found
 
     def _search_in_chunks(self, rows: Tensor, attempt: int) -> None:
         search, before = self._effort.searches[attempt], [own[rows] for own in self._found]
@@ -151,19 +100,18 @@ class _Sampler:
     def _learn(self, rows: Tensor) -> None:
         """Refit a proposal to its own draws, with their weights flattened while few count."""
         size, effective = self._effort.round_, 3 * self._width + 10
-        # Many realisations at one design share the factorisations of the first round.
-        z = self._coordinates.from_uniform(
-            self._uniform(0, 0, size * (8 if self._y.shape[1] > 16 else 1))[0, :, : self._width]
-        )
+        # Realisations at one design share the factorisations of the first round.
+        first = size * (8 if self._precision.shares_designs else 1)
+        z = self._coordinates.from_uniform(self._uniform(0, 0, first)[0, :, : self._width])
         u, log_prior = self._coordinates.to_prior(z)
-        draws = _Draws(
+        draws = Draws(
             z.expand(len(rows), -1, -1),
             u.expand(len(rows), -1, -1),
             self._likelihoods.shared(u) + log_prior,
         )
         splits = 2 if any(self._coordinates.cycles) else 1
         for round_ in range(1, _LEARNING_ROUNDS + 1):
-            tally = _Tally.of(draws, self._nodes)
+            tally = Tally.of(draws, self._nodes)
             is_open = self._note(rows, tally) & tally.log_squares.isfinite()
             is_learnt = (
                 tally.effective > _LEARNT * size
@@ -182,12 +130,12 @@ class _Sampler:
             mixture = fit_mixture(self._coordinates, draws.z, flattened, splits - 1)
             draws = self._drawn(rows, mixture, self._uniform(round_, 0, size))
 
-    def _finish(self, rows: Tensor, draws: _Draws, splits: int) -> None:
+    def _finish(self, rows: Tensor, draws: Draws, splits: int) -> None:
         """Fit draws that show where the posterior is, and if need be fit once more, closely."""
         key, size = _LEARNING_ROUNDS + 1, 2 * self._effort.round_
         mixture = fit_mixture(self._coordinates, draws.z, draws.weight, splits)
         draws = self._drawn(rows, mixture, self._uniform(key, 0, size))
-        if len(going := self._note(rows, _Tally.of(draws, self._nodes)).nonzero().squeeze(-1)):
+        if len(going := self._note(rows, Tally.of(draws, self._nodes)).nonzero().squeeze(-1)):
             draws = draws.rows(going)
             mixture = fit_mixture(self._coordinates, draws.z, draws.weight, splits + 1)
             self._draw(rows[going], mixture, key + 1, size)
@@ -196,6 +144,8 @@ class _Sampler:
         """Temper independent populations, fit one mixture to them all, and draw from that."""
         search, key = self._effort.searches[attempt], 100 * (attempt + 1)
         z, unseen = self._explored(rows, search, key), None
+        held_out, z = z.tensor_split([search.held_out * HISTORY * search.particles], dim=1)
+        search = search._replace(populations=search.populations - search.held_out)
         count = z.shape[1] // (HISTORY * search.particles)
         size = min(z.shape[1], self._effort.most_draws // 4)
         for turn in range(1, _MOST_FITS + 1):
@@ -204,12 +154,15 @@ class _Sampler:
             pilot = self._drawn(
                 rows, self._covering(mixture, z), self._uniform(key + turn, 0, size)
             )
-            shares = _accounted(mixture, pilot.z, pilot.weight)
-            unseen = _unseen(mixture, shares, z, count) if unseen is None else unseen
+            shares = accounted(mixture, pilot.z, pilot.weight)
+            if unseen is None:
+                unseen = unseen_peaks(mixture, shares, z, count) + search.resolution
             is_poor = (pilot.weight.square().sum(-1) > 1 / (_POOR * size)) & (turn < _MOST_FITS)
             if len(ready := (~is_poor).nonzero().squeeze(-1)):
                 proposal = self._covering(mixture.reweighted(shares).rows(ready), z[ready])
-                self._draw(rows[ready], proposal, key, size, unseen[ready])
+                log_weight = self._weighed(rows[ready], proposal, held_out[ready]).log_weight
+                blind = Blind(unseen[ready], log_weight)
+                self._draw(rows[ready], proposal, key, size, blind, search.most_draws)
             if not len(going := is_poor.nonzero().squeeze(-1)):
                 break
 
@@ -217,9 +170,10 @@ class _Sampler:
             # the shares that the draws have shown, and moved again.
             self._report("pooling the populations")
             gain = (
-                mixture.reweighted(shares).weight / _accounted(mixture, z, even).clamp_min(1e-9)
+                mixture.reweighted(shares).weight / accounted(mixture, z, even).clamp_min(1e-9)
             )[going]
             rows, z, unseen, mixture = rows[going], z[going], unseen[going], mixture.rows(going)
+            held_out = held_out[going]
             weight = gain.gather(-1, mixture.nearest(z))
             index = evenly_picked(weight, search.populations * search.particles)
             dealt = z.take_along_dim(index.unsqueeze(-1), 1).unflatten(1, (-1, search.populations))
@@ -240,11 +194,18 @@ class _Sampler:
             self._coordinates.has_many_peaks,
         )
         first = max(
-            search.scan // 8 if has_many_peaks else 0, 2 * search.populations * search.particles
+            search.scan // 8 if has_many_peaks or search.held_out else 0,
+            2 * search.populations * search.particles,
         )
-        z = self._coordinates.from_uniform(uniform(first, self._width))
+        z = self._coordinates.from_uniform(uniform(first, self._width)).repeat(len(rows), 1, 1, 1)
+        if search.held_out:
+            # A peak or a step whose place is unknown shows only where it meets a site.
+            some = z[:, :, : z.shape[2] // _AT_THE_SITES].flatten(1, 2)
+            sites = self._points[rows // self._y.shape[1]]
+            some = self._coordinates.at_the_sites(some, sites, [self._precision.seed, key])
+            z[:, :, : z.shape[2] // _AT_THE_SITES] = some.unflatten(1, (search.populations, -1))
         particles, early = populations.tempered(
-            _scored(populations, z.repeat(len(rows), 1, 1)),
+            _scored(populations, z.flatten(0, 1)),
             lambda power: self._report(f"tempering, at the power {power:.2g} of 1"),
         )
         found = [populations.history(particles, 0)]
@@ -268,40 +229,49 @@ class _Sampler:
             return self._likelihoods(owners[some], u) + log_prior
 
         sizes = search.populations, search.particles, search.sweeps
-        return Populations(self._coordinates, log_ratio, *sizes, (self._precision.seed, key))
+        seed = self._precision.seed, key
+        return Populations(self._coordinates, log_ratio, *sizes, seed, bool(search.held_out))
 
     def _draw(
-        self, rows: Tensor, mixture: Mixture, key: int, size: int, unseen: Tensor | None = None
+        self,
+        rows: Tensor,
+        mixture: Mixture,
+        key: int,
+        size: int,
+        blind: Blind | None = None,
+        most: float = math.inf,
     ) -> None:
         """Double the draws from a fixed proposal until they suffice, or plainly will not."""
-        tally, unseen = None, self._y.new_zeros(len(rows)) if unseen is None else unseen
-        tolerance, most = self._effort.tolerance, self._effort.most_draws
+        blind = blind or Blind(self._y.new_zeros(len(rows)), self._y.new_zeros(len(rows), 0))
+        tally, tolerance, most = None, self._effort.tolerance, min(most, self._effort.most_draws)
         while len(rows):
             done = tally.size if tally else 0
             more = min(max(done, size), _LARGEST_ROUND)
             draws = self._drawn(rows, mixture, self._uniform(key, done, done + more))
-            tally = _Tally.of(draws, self._nodes, tally)
-            self._note(rows, tally, unseen)
+            tally = Tally.of(draws, self._nodes, tally)
+            self._note(rows, tally, overlooked := blind.error(tally))
             self._report(f"{tally.size:,} draws")
-            is_open = (
-                tally.error > (tolerance**2 - unseen.square()).clamp_min(tolerance**2 / 2).sqrt()
-            )
+            # Further draws do nothing about the peaks that were not found.
+            allowed = (tolerance**2 - blind.peaks.square()).clamp_min(tolerance**2 / 2)
+            is_open = tally.error.square() + overlooked.square() - blind.peaks.square() > allowed
             is_open |= tally.size < self._effort.fewest_draws
-            going = (
-                (is_open & (tally.size < most) & tally.log_squares.isfinite()).nonzero().squeeze(-1)
-            )
-            rows, mixture, tally, unseen = (
-                rows[going],
-                mixture.rows(going),
-                tally.rows(going),
-                unseen[going],
-            )
+            is_open &= tally.log_squares.isfinite() & (tally.size < most)
+            going = is_open.nonzero().squeeze(-1)
+            rows, mixture = rows[going], mixture.rows(going)
+            tally, blind = tally.rows(going), blind.rows(going)
 
-    def _drawn(self, rows: Tensor, mixture: Mixture, uniform: Tensor) -> _Draws:
+    def _drawn(self, rows: Tensor, mixture: Mixture, uniform: Tensor) -> Draws:
         z, is_void = mixture.draw(uniform)
+        draws = self._weighed(rows, mixture, z)
+        return draws._replace(log_weight=draws.log_weight.masked_fill(is_void, -torch.inf))
+
+    def _weighed(self, rows: Tensor, mixture: Mixture, z: Tensor) -> Draws:
+        """Points (B, S, p) with the weights that they have as draws from the mixture."""
+        if not z.shape[1]:
+            return Draws(z, z, z[..., 0])
         u, log_prior = self._coordinates.to_prior(z)
-        log_weight = self._likelihoods(rows, u) + log_prior + self._coordinates.log_reference(z)
-        return _Draws(z, u, (log_weight - mixture.log_density(z)).masked_fill(is_void, -torch.inf))
+        log_posterior = self._likelihoods(rows, u) + log_prior + self._coordinates.log_reference(z)
+        return Draws(z, u, log_posterior - mixture.log_density(z))
 
     def _uniform(self, key: int, start: int, stop: int) -> Tensor:
         """Part of a sequence (1, S, p + `UNIFORMS`) in which Sobol sequences take turns. Each has
@@ -316,9 +286,9 @@ class _Sampler:
             (digits ^ torch.from_numpy(shifts).to(device)).double().flatten(0, 1)[None] + 0.5
         ) / 2**30
 
-    def _note(self, rows: Tensor, tally: _Tally, unseen: Tensor | float = 0.0) -> Tensor:
+    def _note(self, rows: Tensor, tally: Tally, unseen: Tensor | float = 0.0) -> Tensor:
         """Keep these estimates. Returns where they fall short of the tolerance."""
-        log = tally.log_sums.logsumexp(-1) - np.log(tally.size)
+        log = tally.log_mean
         error = (tally.error.square() + unseen**2).sqrt()
         for whole, part in zip(self._found, (log, error, tally.nodes, tally.share), strict=False):
             whole[rows] = part
@@ -331,22 +301,3 @@ class _Sampler:
 
 def _scored(populations: Populations, z: Tensor) -> Particles:
     return Particles(z, populations.log_ratio(torch.arange(len(z), device=z.device), z))
-
-
-def _unseen(mixture: Mixture, shares: Tensor, z: Tensor, populations: int) -> Tensor:
-    """The likely share (B,) of peaks that no population has found. By Good and Turing's argument,
-    it is the share of those that just one has found, over the number of populations."""
-    parts = z.chunk(populations, 1)
-    held = torch.stack([_accounted(mixture, own, torch.ones_like(own[..., 0])) for own in parts])
-    return (shares * (held.amax(0) > 0.9 * held.sum(0))).sum(-1) / populations
-
-
-def _accounted(mixture: Mixture, z: Tensor, weight: Tensor) -> Tensor:
-    """How much of the weights (B, S) at points (B, S, p) each component accounts for, (B, C)."""
-
-    def work(part: slice) -> Tensor:
-        return mixture.log_terms(z[:, part]).softmax(1) @ weight[:, part, None]
-
-    return torch.stack(list(in_chunks(work, z.shape[1], 4 * mixture.centre.numel(), z.device))).sum(
-        0
-    )[..., 0]

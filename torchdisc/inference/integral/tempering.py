@@ -68,6 +68,9 @@ class Populations(NamedTuple):
     sweeps: int
     """At each power."""
     seed: tuple[int, ...]
+    follows_ridges: bool = False
+    """Whether some steps are straight in the priors' own coordinates. A ridge that runs into the
+    end of a range bends in z, and its last part would be lost."""
 
     def tempered(
         self, scan: Particles, report: Callable[[float], None]
@@ -148,7 +151,8 @@ class Populations(NamedTuple):
                 # In order along one axis, particles on the same peak stand side by side.
                 axis = random.choice(width, p=_axis_shares(self.coordinates))
                 now = now.at(now.z[..., axis].argsort(stable=True))
-                proposed, log_odds = _by_differences(self.coordinates, now, uniform)
+                is_straight = self.follows_ridges and sweep % 4 == 2
+                proposed, log_odds = _by_differences(self.coordinates, now, uniform, is_straight)
             found = self.log_ratio(rows, proposed)
             is_taken = uniform().log() < power * (found - now.log_ratio) + log_odds
             z = torch.where(is_taken.unsqueeze(-1), proposed, now.z)
@@ -168,7 +172,10 @@ def _axis_shares(coordinates: SamplingCoordinates) -> np.ndarray:
 
 
 def _by_differences(
-    coordinates: SamplingCoordinates, now: Particles, uniform: Callable[..., Tensor]
+    coordinates: SamplingCoordinates,
+    now: Particles,
+    uniform: Callable[..., Tensor],
+    is_straight: bool,
 ) -> tuple[Tensor, Tensor]:
     """Proposals, and their log odds apart from the ratio, of three kinds.
 
@@ -183,6 +190,14 @@ def _by_differences(
         for own in (first, second)
     )
     factor = (2.5 / math.sqrt(width) * 20 ** -scale.square()).unsqueeze(-1)
+    if is_straight:
+        here, step = (
+            coordinates.to_uniform(z),
+            torch.sub(*map(coordinates.to_uniform, (one, other))),
+        )
+        moved = coordinates.from_uniform(here + factor * step)
+        is_inside = (moved.isfinite() & (coordinates.wrapped(moved) == moved)).all(-1, keepdim=True)
+        return torch.where(is_inside, moved, z), torch.zeros_like(kind)
     length = coordinates.peak_width(z).clamp_max(1) * 2 * 1e-3 ** scale.square().unsqueeze(-1)
     plain = length * (2 * uniform(width) - 1) * (uniform(width) < 2 / width)
     is_plain = ((kind > 0.75).unsqueeze(-1) | (one == other)).all(-1, keepdim=True)

@@ -107,7 +107,8 @@ class Forecaster:
             means, variances, noises, is_new = zip(*each, strict=True)
             noise = torch.stack(torch.broadcast_tensors(*noises))
             mean = torch.stack(means)
-            return mean, torch.stack(variances), noise.expand_as(mean), torch.stack(is_new).all(0)
+            usable = self._where_defined(torch.stack(is_new).all(0), means)
+            return mean, torch.stack(variances), noise.expand_as(mean), usable
 
         mean, variance, noise, usable = self.by_sites(work, sites)
         return mean, variance, noise[..., :1] if is_uniform else noise, usable
@@ -137,7 +138,8 @@ class Forecaster:
             stacked(log_weights, _LOWEST),
             self.freedom,
         )
-        return mixtures, torch.stack([own.is_new for own in each]).all(0)
+        is_new = torch.stack([forecast.is_new for forecast in each]).all(0)
+        return mixtures, self._where_defined(is_new, [forecast.location[:, 0] for forecast in each])
 
     def jointly_at(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """Means (M, B, q) and covariances (M, B, q, q) of the observations at q sites; F is 1."""
@@ -182,6 +184,12 @@ class Forecaster:
             dim=-1,
             limit=MAX_COLUMNS,
         )
+
+    def _where_defined(self, usable: Tensor, means: Sequence[Tensor]) -> Tensor:
+        """Leave out of (B, P) the sites at which an equation's mean (B, F, P) is no number."""
+        for process, mean in zip(self.state.processes, means, strict=True):
+            usable = usable & mean[:, 0].isfinite() if process.is_equation else usable
+        return usable
 
     def _imagine(self, pending: Sites, chosen: Sequence[Subset]) -> None:
         state, (mean, covariance) = self.state, self.jointly_at(pending)

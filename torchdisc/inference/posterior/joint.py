@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.gaussian.factor import SINGULAR, diagonal, factorise, log_determinant, whiten
+from torchdisc.inference.domain import MOST_UNDEFINED
 from torchdisc.inference.posterior.conditioned import Conditioned
 from torchdisc.inference.posterior.forecasts import variance_per_scale
 from torchdisc.inference.posterior.sites import Evaluated, Sites
@@ -31,6 +32,8 @@ class JointMixture(NamedTuple):
     """The part of that which is noise."""
     usable: Tensor
     """Where the rival is defined, and has something left to learn, (B, P)."""
+    is_defined: Tensor
+    """Where it has a forecast at all, (B, P). Elsewhere the other members are stand-ins."""
 
     @property
     def mean(self) -> Tensor:
@@ -55,12 +58,16 @@ class JointMixture(NamedTuple):
         """Wider components, drawn in so that the moments stay (Liu and West, 2001).
 
         Where the noise is small beside the spread, a sample would otherwise be a row of spikes.
+        They are widened only by as much as the noise falls short of that.
         """
-        count, width = self.location.shape[-2:]
-        share, mean = count ** (-2 / (width + 4)) / 2, self.mean.unsqueeze(-2)
+        (count, width), between = self.location.shape[-2:], self.between
+        of_noise = 1 / (diagonal(between) / diagonal(self.within)).sum(-1).clamp_min(1e-300)
+        # The usual bandwidth is made for a density, and with few outputs blurs its information.
+        wanted = min(count ** (-2 / (width + 4)) / 2, 1.5 * count ** (-2 / (width + 1)))
+        share = (wanted - of_noise).clamp_min(0)[..., None, None]
         return self._replace(
-            location=torch.lerp(mean, self.location, math.sqrt(1 - share)),
-            within=self.within + share * self.between,
+            location=torch.lerp(self.mean.unsqueeze(-2), self.location, (1 - share).sqrt()),
+            within=self.within + share * between,
         )
 
 
@@ -185,9 +192,11 @@ class _Rival:
     def mixture(self, sites: Sites, width: int) -> JointMixture:
         location, covariance, noise = self.members(sites, width)
         is_defined = location.isfinite().all(-1)
+        counted = self.weight.unsqueeze(-1)
         if self.learns:
-            is_defined = is_defined & ~self._given.factor.singular.unsqueeze(-1)
-        weight = self.weight.unsqueeze(-1) * is_defined
+            counted = counted * ~self._given.factor.singular.unsqueeze(-1)
+        has_forecast = (counted * ~is_defined).sum(1) <= MOST_UNDEFINED
+        weight = counted * is_defined
         total = weight.sum(1, keepdim=True)
         weight = torch.where(total > 0, weight / total.clamp_min(1e-300), 1 / weight.shape[1])
         within, noise = (
@@ -196,7 +205,7 @@ class _Rival:
             else (weight[..., None, None] * own.nan_to_num(0.0)).sum(1)
             for own in (covariance, noise)
         )
-        usable = total[:, 0] > 0
+        usable = (total[:, 0] > 0) & has_forecast
         if self.learns:
             before = _grouped(
                 (self._model.variance(sites).unsqueeze(-1) * _first(self._unit))[..., 0], width
@@ -205,7 +214,9 @@ class _Rival:
         unit = torch.eye(width, dtype=within.dtype, device=within.device)
         within = torch.where(usable[..., None, None], within, unit)
         location = location.masked_fill(~is_defined.unsqueeze(-1), 0.0).transpose(1, 2)
-        return JointMixture(location, weight.mT, within, noise.expand_as(within), usable)
+        return JointMixture(
+            location, weight.mT, within, noise.expand_as(within), usable, has_forecast
+        )
 
     def cross(self, pending: Sites, sites: Sites, width: int) -> Tensor | None:
         """The mean covariance of pending entries with the sites' under one value, (B, P, Q, O)."""

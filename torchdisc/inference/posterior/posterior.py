@@ -28,14 +28,17 @@ from torchdisc.inference.posterior.parameters import by_place, parameter_draws
 from torchdisc.inference.posterior.predictions import (
     Moments,
     Predictions,
+    averaged,
     predictions,
     refusing_gradients,
+    warn_of_undefined,
 )
 from torchdisc.inference.posterior.sites import joined
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.trend import require_full_rank, rivals_given, warn_of_idle_covariates
 from torchdisc.models.equations.outputs import as_outputs, as_rows, observed
-from torchdisc.models.model import ModelLike, as_stated_rivals
+from torchdisc.models.model import ModelLike, as_model, as_stated_rivals
+from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites
 
 
@@ -63,6 +66,9 @@ class Posterior:
         [0.08, 0.92]
     """
 
+    _models: Sequence[ModelLike] | None = None
+    """The rivals as the caller gave them, if their priors follow from the data."""
+
     @asking_once()
     def __init__(
         self,
@@ -83,13 +89,12 @@ class Posterior:
         if not self._batch.numel():
             raise ValueError(f"there is no data set: the leading shape is {tuple(self._batch)}")
         x, y = self._flat_points(x).clone(), self._flat_values(y).clone()
-        rivals = rivals_given(models, x, y)
+        rivals = _rivals_of_each(models, x, y)
+        if _waiting(stated) or any(rival.effects for rival in rivals):
+            self._models = [as_model(rival) for rival in stated]
         for rival in rivals:
             warn_of_idle_covariates(rival, ())
             require_full_rank(rival, rival.unknowns.flat if rival.unknowns else [], x[0].detach())
-        if x.requires_grad and any(rival.effects for rival in rivals):
-            # Refuses a prior that x itself would have to scale.
-            rivals_given(models, x, y, scales_covariates=False)
         name = partial(design_name, batch=self._batch if len(x) > 1 else torch.Size())
         state = PosteriorState.given(
             rivals,
@@ -137,6 +142,9 @@ class Posterior:
     def update(self, x: Array, y: Array) -> "Posterior":
         """The posterior after further observations. Each costs one small step.
 
+        Priors that follow from the data, as with `unknown="all"`, are taken anew from all of them.
+        If they then differ, the evidences are computed anew too.
+
         Args:
             x: Their sites, (..., q, d).
             y: Their values, (..., q). Leading axes broadcast with the posterior's.
@@ -162,7 +170,15 @@ class Posterior:
             state, plain = state.rows(rows), plain.rows(rows)
         x, y = later._flat_points(x), later._flat_values(y)
         all_x = as_points(joined(state.design.points, x), "x", batched=True, like=x)
-        later._hold(plain.updated(x, y), all_x, joined(state.y, y))
+        all_y, later._models = joined(state.y, y), self._models
+        rivals = _rivals_of_each(self._models, all_x, all_y) if self._models else plain.processes
+        if _priors(rivals) == _priors(plain.processes):
+            plain = plain.updated(x, y)
+        else:
+            plain = PosteriorState.given(
+                rivals, plain.prior, all_x, all_y, precision=plain.precision
+            )
+        later._hold(plain, all_x, all_y)
         return later
 
     @asking_once()
@@ -174,7 +190,8 @@ class Posterior:
 
         Returns:
             `Predictions`, which is what a rule is given. Its axis B runs over the data sets, with
-            the leading axes flattened; it has length 1 for a single one.
+            the leading axes flattened; it has length 1 for a single one. Where a rival's equation
+            is undefined, its moments are NaN, with a warning.
 
         Examples:
             >>> posterior = td.Posterior([td.matern(0.5), td.matern(2.5)], [[0.0]], [1.0])
@@ -188,7 +205,9 @@ class Posterior:
                 f"{tuple(self._batch)} before that, not {tuple(points.shape)}"
             )
         at = state.sites(self._flat_points(points))
-        return predictions(state, at, affordable_values(state.design.size, at.size))
+        found = predictions(state, at, affordable_values(state.design.size, at.size))
+        warn_of_undefined(state.processes, self._flat_points(points), found.mean)
+        return found
 
     def average(self, sites: Array) -> Moments:
         """The field itself, without the noise, averaged over the rivals and their parameters.
@@ -206,9 +225,8 @@ class Posterior:
         """
         at = self.predict(sites)
         shares = at.posterior if at.covariance is None else at.posterior.unsqueeze(-1)
-        mean = (shares * at.mean).sum(0)
-        spread = (at.variance - at.noise).clamp_min(0) + (at.mean - mean).square()
-        return Moments(self._unflat(mean), self._unflat((shares * spread).sum(0)))
+        found = averaged(shares, at.mean, (at.variance - at.noise).clamp_min(0))
+        return Moments(self._unflat(found.mean), self._unflat(found.variance))
 
     @without_gradients
     @asking_once()
@@ -249,7 +267,7 @@ class Posterior:
             replace(own, factors=None, table=None, known_factor=None) for own in self._plain.rivals
         ]
         state = replace(self._plain, rivals=rivals)
-        return {"_batch": self._batch, "_plain": state, "_state": state}
+        return {"_batch": self._batch, "_plain": state, "_state": state, "_models": self._models}
 
     @property
     def _rows(self) -> tuple[Tensor, Tensor]:
@@ -281,3 +299,31 @@ class Posterior:
 
     def _unflat(self, tensor: Tensor) -> Tensor:
         return tensor.reshape(*self._batch, *tensor.shape[1:])
+
+
+def _rivals_of_each(models: Sequence[ModelLike], x: Tensor, y: Tensor) -> list[GaussianProcess]:
+    """With the priors that each data set, y (B, n) at x (B or 1, n, d), would give them alone."""
+    # A covariate's prior cannot be scaled by sites that differ, or that autograd follows.
+    scales_covariates = len(x) == 1 and not x.requires_grad
+    first = rivals_given(models, x[:1], y[:1], scales_covariates)
+    waiting = _waiting(as_stated_rivals(models))
+    has_error_bars = any(not rival.noise_function.is_uniform for rival in waiting)
+    for row in range(1, len(y) if has_error_bars else len(x) if waiting else 1):
+        alone = rivals_given(models, x[row % len(x), None], y[row, None], scales_covariates)
+        if _priors(alone) != _priors(first):
+            raise ValueError(
+                f'{waiting[0].label} has unknown="all", which takes its ranges from the data, and '
+                f"data sets 0 and {row} give different ones. Weigh them one at a time, or give "
+                "them all the same ranges with unknown=model.ranges(sites)"
+            )
+    return first
+
+
+def _waiting(stated: Sequence[GaussianProcess]) -> list[GaussianProcess]:
+    """The rivals whose ranges are yet to be taken from the sites."""
+    return [rival for rival in stated if rival.unknowns and rival.unknowns.awaits_sites]
+
+
+def _priors(rivals: Sequence[GaussianProcess]) -> list[object]:
+    """All of the rivals' priors that data can set, in a form that can be compared."""
+    return [(rival.unknowns, [effect.standard for effect in rival.effects]) for rival in rivals]

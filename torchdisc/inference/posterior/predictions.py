@@ -1,5 +1,6 @@
 """What a rule for the next site is given."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,13 +12,14 @@ from torch import Tensor
 from torchdisc._checks import as_count
 from torchdisc._memory import MAX_COLUMNS, join_fields, stretch
 from torchdisc.gaussian.factor import diagonal
+from torchdisc.inference.domain import MOST_UNDEFINED, site_names
 from torchdisc.inference.posterior.forecasts import Forecaster, subsets, variance_per_scale
 from torchdisc.inference.posterior.joint import JointForecaster
 from torchdisc.inference.posterior.sites import Sites
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.posterior.thinning import Subset, drawn
 from torchdisc.models.equations.outputs import by_output
-from torchdisc.models.process import has_equations
+from torchdisc.models.process import GaussianProcess, has_equations
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +102,35 @@ def predictions(state: PosteriorState, sites: Sites, count: int) -> Predictions:
     return as_predictions(tuple(moments), state.prior.clone(), probability, None, draws)
 
 
+def warn_of_undefined(processes: Sequence[GaussianProcess], sites: Tensor, mean: Tensor) -> None:
+    """Name the sites (B or 1, P, d) at which a rival's mean (M, B, P, ...) is NaN."""
+    for process, means in zip(processes, mean, strict=True):
+        if process.is_equation and (is_missing := means.isnan()).any():
+            is_missing = is_missing.reshape(*means.shape[:2], -1).any(-1)
+            names = site_names(process, sites.expand(len(means), -1, -1)[is_missing].unique(dim=0))
+            warnings.warn(
+                f"{process.label} is NaN or infinite at {names}, under more than "
+                f"{MOST_UNDEFINED:.0%} of its posterior, so its predictions there are NaN",
+                stacklevel=4,
+            )
+
+
+def averaged(probability: Tensor, mean: Tensor, variance: Tensor) -> Moments:
+    """The moments of a mixture of M rivals, from their own and their probabilities, (M, ...).
+
+    It is NaN where the rivals without a forecast hold more than a small share.
+    """
+    is_missing = mean.isnan()
+    lost = (probability * is_missing).sum(0)
+    shares = probability * ~is_missing / (1 - lost)
+    mean, variance = mean.masked_fill(is_missing, 0.0), variance.masked_fill(is_missing, 0.0)
+    centre = (shares * mean).sum(0)
+    spread = (shares * (variance + (mean - centre).square())).sum(0)
+    return Moments(
+        *(part.masked_fill(lost > MOST_UNDEFINED, torch.nan) for part in (centre, spread))
+    )
+
+
 def as_predictions(
     moments: Sequence[Tensor],
     prior: Tensor,
@@ -125,7 +156,8 @@ def as_predictions(
 
 
 def joint_moments(forecaster: JointForecaster, sites: Sites) -> tuple[Tensor, ...]:
-    """As `Forecaster.moments`, with further axes for several outputs."""
+    """As `Forecaster.moments`, with further axes for several outputs; and then where each rival
+    has a forecast, (M, B, F, P)."""
     width, outcomes = forecaster.width, forecaster.share.shape[-1]
 
     def work(part: slice) -> tuple[Tensor, ...]:
@@ -135,12 +167,12 @@ def joint_moments(forecaster: JointForecaster, sites: Sites) -> tuple[Tensor, ..
         return location[..., 0, :], *others
 
     doubles = max(len(forecaster.share), len(sites.points)) * forecaster.doubles_per_site()
-    mean, covariance, noise, usable = join_fields(
+    mean, covariance, noise, usable, is_defined = join_fields(
         work, sites.size // width, doubles, sites.points.device, dim=3, limit=MAX_COLUMNS
     )
     if not forecaster.state.processes[0].outputs:
         mean, covariance, noise = mean[..., 0], covariance[..., 0, 0], noise[..., 0, 0]
-    return mean, covariance, noise, usable.all(0)[:, 0]
+    return mean, covariance, noise, usable.all(0)[:, 0], is_defined
 
 
 def mixed_moments(state: PosteriorState, sites: Sites, count: int) -> tuple[Tensor, ...]:
@@ -148,9 +180,19 @@ def mixed_moments(state: PosteriorState, sites: Sites, count: int) -> tuple[Tens
 
     def work(part: slice) -> tuple[Tensor, ...]:
         own = state.rows(part)
+        chosen, there = subsets(own, count)[0], sites.rows(part)
         if has_equations(state.processes):
-            return joint_moments(JointForecaster(own, subsets(own, count)[0]), sites.rows(part))[:3]
-        return Forecaster(own, subsets(own, count)[0]).moments(sites.rows(part))[:3]
+            mean, spread, noise, _, is_defined = joint_moments(JointForecaster(own, chosen), there)
+        else:
+            mean, spread, noise, _ = Forecaster(own, chosen).moments(there)
+            if not any(process.is_equation for process in state.processes):
+                return mean, spread, noise
+            is_defined = mean.isfinite()
+        mean, spread = (
+            torch.where(is_defined[(..., *[None] * (moment.ndim - 4))], moment, torch.nan)
+            for moment in (mean, spread)
+        )
+        return mean, spread, noise
 
     doubles = doubles_per_row(state, sites, count)
     return tuple(

@@ -5,11 +5,12 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdisc._memory import in_chunks, join
 from torchdisc.gaussian.factor import Factor, diagonal
 from torchdisc.gaussian.marginals import doubles_per_design
-from torchdisc.inference.integral.effort import IN_SIMULATIONS, ROUGH, Precision
+from torchdisc.inference.integral.effort import ROUGH, Precision
 from torchdisc.inference.integral.evidence import evidence
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.integral.likelihoods import Likelihoods
@@ -62,7 +63,11 @@ class RivalPosterior:
         """With values where the posterior is: `size` of them, or as many as accuracy needs."""
         if not design.size:
             values = prior_values(integrand, design.points[0])
-            return cls(integrand, values, values.log_weight.expand(len(y), -1))
+            log_mass = values.log_weight
+            if (domain := integrand.unknowns.domain) is not None:
+                is_defined = integrand.at(values.u).mean(domain).isfinite().all(-1)
+                log_mass = log_mass.masked_fill(~is_defined, -torch.inf).log_softmax(-1)
+            return cls(integrand, values, log_mass.expand(len(y), -1))
         by_design = y[None] if len(design.points) == 1 else y.unsqueeze(1)
         found = evidence(
             integrand, design.points, by_design, nodes=size or _MOST_PLACED, precision=precision
@@ -112,6 +117,8 @@ class RivalPosterior:
             return self.known_factor or (factors.as_matrices(index) if factors else None)
 
         model = self.at(index)
+        if isinstance(model, Evaluated):
+            model = Evaluated(model.process.unchecked())
         return Conditioned(self.integrand, model, index.shape[-1], design, y.unsqueeze(-1), stored)
 
     def with_factors(self, design: Sites, y: Tensor, room: int) -> "RivalPosterior":
@@ -163,25 +170,26 @@ class RivalPosterior:
                 break
         return moved
 
-    def reweighed(
-        self, before: tuple[Sites, Tensor], design: Sites, y: Tensor, precision: Precision
-    ) -> "RivalPosterior":
-        """Given data that have grown since `before`, without any factors. Where the error grows
-        well past the tolerance, as many values are placed anew."""
-        rows, count = torch.arange(len(y), device=y.device), self.log_mass.shape[-1]
-        u = self.values.u.expand(len(y), -1, -1)
+    def reweighed(self, before: tuple[Sites, Tensor], design: Sites, y: Tensor) -> "RivalPosterior":
+        """With the same values, given data that have grown since `before`. It takes no factors."""
+        rows, u = torch.arange(len(y), device=y.device), self.values.u.expand(len(y), -1, -1)
         old, new = (
             Likelihoods(self.integrand, sites.points, values.unsqueeze(1))(rows, u)
             - regress(sites.basis, sites.basis[..., :0]).log_det.unsqueeze(-1) / 2
             for sites, values in (before, (design, y))
         )
-        later = RivalPosterior(self.integrand, self.values, _without_nan(self.log_mass + new - old))
-        if not len(rows := rows[later.error > 1.5 * (precision.tolerance or IN_SIMULATIONS)]):
-            return later
-        part = self.placed(self.integrand, design.rows(rows), y[rows], count, precision)
-        values = self.values.with_rows(rows, part.values, len(y))
-        log_mass = with_rows(later.log_mass, rows, part.log_mass, len(y))
-        return RivalPosterior(self.integrand, values, log_mass)
+        return RivalPosterior(self.integrand, self.values, _without_nan(self.log_mass + new - old))
+
+    def with_rows(self, rows: Tensor, part: "RivalPosterior") -> "RivalPosterior":
+        """With these data sets (R,) taken from `part`. The shorter set gets values of no weight."""
+        count, size = len(self.log_mass), max(self.log_mass.shape[-1], part.log_mass.shape[-1])
+        assert isinstance(self.values, PlacedValues) and isinstance(part.values, PlacedValues)
+        values = self.values.padded(size).with_rows(rows, part.values.padded(size), count)
+        old, new = (
+            pad(log_mass, (0, size - log_mass.shape[-1]), value=-torch.inf)
+            for log_mass in (self.log_mass, part.log_mass)
+        )
+        return RivalPosterior(part.integrand, values, with_rows(old, rows, new, count))
 
     def with_gradients(self, design: Sites, y: Tensor) -> tuple["RivalPosterior", Tensor]:
         """The same numbers as functions of the data, with the values held where they are.

@@ -127,6 +127,12 @@ class PosteriorState:
                 f"The tolerance of {tolerance:g} is out of reach, as the posterior has many "
                 "peaks or narrow ridges. Narrow the priors, above all a period's, or fix a value"
             )
+        elif size > LARGE_ERROR:
+            advice = (
+                "It is unsettled: the posterior has a thin ridge, many peaks, or a plateau that "
+                "may hide a peak. Narrow the priors, or fix a constant that the data cannot tell "
+                "from another. A tolerance, or --tolerance, allows more work"
+            )
         effect = effect and f", {effect}"
         return f"the log evidence of {worst.label} has an error of {size:.2g}{effect}. {advice}"
 
@@ -156,12 +162,18 @@ class PosteriorState:
     @without_gradients
     def with_factors(self) -> "PosteriorState":
         """Ready for `extended`, unless the factors of all values would take too much memory."""
-        room, terms = room_for(self.design.size), self.design.basis.shape[-1]
-        doubles = sum(Factors.doubles(own.log_mass.numel(), terms, room) for own in self.rivals)
-        if 8 * doubles > budget(self.y.device) * stretch(64, self.y.device):
+        if not self._has_room(len(self.y)):
             return self
+        room = room_for(self.design.size)
         rivals = [rival.with_factors(self.design, self.y, room) for rival in self.rivals]
         return replace(self, rivals=rivals)
+
+    def _has_room(self, count: int) -> bool:
+        """Whether the factors of this many data sets fit the memory."""
+        room, terms = room_for(self.design.size), self.design.basis.shape[-1]
+        sizes = (count * rival.log_mass.shape[-1] for rival in self.rivals)
+        doubles = sum(Factors.doubles(size, terms, room) for size in sizes)
+        return 8 * doubles <= budget(self.y.device) * stretch(64, self.y.device)
 
     def extended(self, sites: Sites, y: Tensor) -> "PosteriorState":
         """After y (B, q) at q further sites, by rank-one steps alone."""
@@ -171,16 +183,40 @@ class PosteriorState:
     @without_gradients
     def updated(self, x: Tensor, y: Tensor) -> "PosteriorState":
         """`extended` to points (B or 1, q, d), for as long as the sets resolve the posterior."""
-        x, y, first = x.detach(), y.detach(), self.rivals[0].integrand
-        is_determined = first.removed == self.design.basis.shape[-1]
-        ready = self.with_factors() if len(y) == len(self.y) and is_determined else None
-        if ready and all(rival.intact_factors for rival in ready.rivals):
-            later = ready.extended(self.sites(x), y)
-            placed = torch.stack([own.values.first_error.expand(len(y)) for own in self.rivals])
-            if (later.error <= _GROWTH * placed + _NEGLIGIBLE_ERROR).all():
+        x, y = x.detach(), y.detach()
+        all_x, all_y = joined(self.design.points, x), joined(self.y, y)
+        if later := self._reweighed(x, y):
+            placed = torch.stack([rival.values.first_error.expand(len(y)) for rival in self.rivals])
+            is_worn = ~(later.error <= _GROWTH * placed + _NEGLIGIBLE_ERROR).all(0)
+            if not len(rows := is_worn.nonzero().squeeze(-1)):
                 return later
-        x, y = joined(self.design.points, x), joined(self.y, y)
-        return self.given(self.processes, self.prior, x, y, precision=self.precision).with_factors()
+            if len(rows) < len(y) and has_unknowns(self.processes):
+                return later._placed_anew(rows).with_factors()
+        whole = self.given(self.processes, self.prior, all_x, all_y, precision=self.precision)
+        return whole.with_factors()
+
+    def _reweighed(self, x: Tensor, y: Tensor) -> "PosteriorState | None":
+        """With the same values after further observations; None if they cannot be kept."""
+        if len(y) != len(self.y) or self.rivals[0].integrand.removed != self.design.basis.shape[-1]:
+            return None
+        ready = self.with_factors()
+        if all(rival.intact_factors for rival in ready.rivals):
+            return ready.extended(self.sites(x), y)
+        if not (has_unknowns(self.processes) and self.design.size and self._has_room(1)):
+            return None
+        # Alone, each data set would keep its values, so a large batch does too.
+        design, y = self.design.joined(self.sites(x)), joined(self.y, y)
+        rivals = [rival.reweighed((self.design, self.y), design, y) for rival in self.rivals]
+        return replace(self, rivals=rivals, design=design, y=y)
+
+    def _placed_anew(self, rows: Tensor) -> "PosteriorState":
+        """With new values for these data sets (R,), and the others as they are."""
+        design, y, rivals = self.design.rows(rows), self.y[rows], []
+        integrands = integrands_for(self.processes, design.points[0])
+        for rival, integrand in zip(self.rivals, integrands, strict=True):
+            anew = RivalPosterior.placed(integrand, design, y, None, self.precision)
+            rivals.append(rival.with_rows(rows, anew))
+        return replace(self, rivals=rivals)
 
     def with_gradients(self, x: Tensor, y: Tensor) -> "PosteriorState":
         """As a function of its data, x (B or 1, n, d) and y (B, n), if autograd follows those."""

@@ -157,8 +157,14 @@ class PlacedValues:
 
     @classmethod
     def from_the_prior(cls, unknowns: Unknowns, device: torch.device) -> "PlacedValues":
-        count = 2 ** int(math.log2(MOST_VALUES)) if unknowns.axes else 1
-        u = unknowns.quantile(sobol(count, len(unknowns.axes), device))[None]
+        digits = int(math.log2(MOST_VALUES)) if unknowns.axes else 0
+        count = 2**digits
+        # Thinning takes every k-th value, and every k-th Sobol point lies in one k-th of an axis.
+        # With the binary digits of their numbers reversed, it takes a balanced run of them instead.
+        order = (
+            torch.arange(count, device=device).view([2] * digits).permute([*range(digits)][::-1])
+        )
+        u = unknowns.quantile(sobol(count, len(unknowns.axes), device)[order.flatten()])[None]
         zeros, share = u.new_zeros(1), u.new_full((1, count), 1 / count)
         return cls.of(Evidence(zeros, zeros, u, share, torch.zeros_like(u[:, 0])), False)
 
@@ -181,6 +187,12 @@ class PlacedValues:
         """Points (B, S, p) in the cells of the nodes at `index` (B, S), from `uniform` (S, p)."""
         u, intervals = at_index(self.u, index), self.intervals.unsqueeze(1)
         return torch.where(intervals > 0, place(share_at(u) + (uniform - 0.5) / intervals), u)
+
+    def padded(self, size: int) -> "PlacedValues":
+        """With the first value repeated, up to this many."""
+        index = torch.arange(size, device=self.u.device)
+        index = index * (index < self.u.shape[1])
+        return replace(self, u=self.u[:, index], is_random=self.is_random[:, index])
 
     def rows(self, rows: slice | Tensor) -> "PlacedValues":
         return self._mapped(lambda name, own: rows_of(own, rows))

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchdisc._checks import callers_code
 from torchdisc.models.equations.formula import Formula
 from torchdisc.models.hyperparameters.copies import OnEachDevice
+from torchdisc.models.means import keeps_rows_apart
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,9 @@ class Function:
     It is given one flat batch: each argument has an entry for each site under each parameter value.
     """
 
+    _checked: frozenset[bool] = frozenset()
+    """Whether rows were seen to be kept apart under one set of constants, and under many."""
+
     def __init__(
         self,
         function: Callable[..., Any],
@@ -69,40 +73,47 @@ class Function:
         width = max(len(self._outputs), 1)
         if not shape.numel():
             return sites.new_zeros(*shape, width)
-        rows = sites.expand(*shape, -1).reshape(-1, sites.shape[-1]).clone()
-        values = {name: own.expand(shape).flatten().clone() for name, own in parameters.items()}
+        rows = sites.expand(*shape, -1).reshape(-1, sites.shape[-1])
+        values = {name: value.expand(shape).flatten() for name, value in parameters.items()}
         if self._is_torch is None:
-            self._is_torch = self._takes_tensors(rows, values)
-        differentiated = any(own.requires_grad for own in (rows, *values.values()))
+            with callers_code(f"the mean of {owner}", rows):
+                self._is_torch = self._takes_tensors(rows, values)
+        differentiated = any(tensor.requires_grad for tensor in (rows, *values.values()))
         if not self._is_torch and differentiated and torch.is_grad_enabled():
             raise ValueError(
                 f"the mean of {owner} is no torch function, so it has no gradient. Write it in "
                 "torch, or give its parameters priors with unknown in place of fit"
             )
-        with callers_code(f"the mean of {owner}", rows):
-            if self._is_torch:
-                found = self._called(rows, values, rows.device)
-            else:
-                with np.errstate(all="ignore"):  # NaN and infinity mean a likelihood of zero.
-                    arrays = {name: own.cpu().numpy() for name, own in values.items()}
-                    found = self._called(rows.cpu().numpy(), arrays, rows.device)
-            table = self._as_table(found, rows)
+
+        def at(index: slice | Tensor) -> Tensor:
+            some = {name: value[index].clone() for name, value in values.items()}
+            with callers_code(f"the mean of {owner}", rows):
+                return self._table(rows[index].clone(), some, bool(self._is_torch))
+
+        table = at(slice(None))
         if table.shape != (len(rows), width):
             wanted = f"({len(rows)}, {width})" if self._outputs else f"({len(rows)},)"
             raise ValueError(
                 f"the mean of {owner} was given {len(rows)} rows, and must return shape {wanted}, "
                 f"not {tuple(table.squeeze(-1).shape)}"
             )
+        has_many = any(value.numel() > 1 for value in parameters.values())
+        if has_many not in self._checked and keeps_rows_apart(at, table, owner):
+            self._checked |= {has_many}
         return table.reshape(*shape, width)
 
     def is_same(self, other: object) -> bool:
         return isinstance(other, Function) and self._identity is other._identity is not None
 
-    def _called(self, rows: Any, values: Mapping[str, Any], device: torch.device) -> Any:
-        function = self._function.on(device)
-        if not self._by_name:
-            return function(rows, **values)
-        return function(**dict(zip(self._inputs, rows.T, strict=False)), **values)
+    def _table(self, rows: Tensor, values: Mapping[str, Tensor], as_tensors: bool) -> Tensor:
+        """The function at rows (N, d) with values (N,), as (N, O)."""
+        function, sites = self._function.on(rows.device), rows if as_tensors else rows.cpu().numpy()
+        named = {name: v if as_tensors else v.cpu().numpy() for name, v in values.items()}
+        with np.errstate(all="ignore"):  # NaN and infinity mean a likelihood of zero.
+            if not self._by_name:
+                return self._as_table(function(sites, **named), rows)
+            columns = dict(zip(self._inputs, sites.T, strict=False))
+            return self._as_table(function(**columns, **named), rows)
 
     def _as_table(self, found: Any, rows: Tensor) -> Tensor:
         if isinstance(found, Mapping):
@@ -118,13 +129,37 @@ class Function:
         """NumPy refuses a tensor that needs a gradient, or returns an array for it."""
         if self._identity is None:
             return True
-        sites = rows[:3].detach().clone().requires_grad_()
-        tried = {name: own[:3].detach().clone().requires_grad_() for name, own in values.items()}
-        try:
+
+        def tried(as_tensors: bool) -> Tensor:
+            def few(tensor: Tensor) -> Tensor:
+                return tensor[:3].detach().clone().requires_grad_(as_tensors)
+
             with warnings.catch_warnings(action="ignore"):
-                return self._as_table(self._called(sites, tried, rows.device), sites).requires_grad
-        except Exception:  # If it fails with arrays too, that is reported.
+                return self._table(few(rows), {k: few(v) for k, v in values.items()}, as_tensors)
+
+        try:
+            return tried(True).requires_grad
+        except (torch.OutOfMemoryError, MemoryError):
+            raise
+        except Exception as error:
+            # It is NumPy code only if it fails with tensors every time, and works with arrays.
+            if not _fails(lambda: tried(True)):
+                raise
+            try:
+                tried(False)
+            except Exception as other:
+                if str(other) == str(error):
+                    raise
+                raise RuntimeError(f"with tensors, {error}; with arrays, {other}") from error
             return False
+
+
+def _fails(call: Callable[[], object]) -> bool:
+    try:
+        call()
+    except Exception:
+        return True
+    return False
 
 
 def _sites_first(values: Tensor, rank: int) -> Tensor:

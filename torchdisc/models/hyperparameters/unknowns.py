@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -35,6 +35,10 @@ class Unknowns:
     """The mean's coefficients that have a flat prior."""
     awaits_sites: bool = False
     """Whether the ranges are yet to be taken from the sites, and mean nothing until then."""
+    domain: Tensor | None = field(default=None, compare=False)
+    """Sites (k, ·) at which an equation must be defined. Other values have no prior weight."""
+    defined_share: float = 1.0
+    """The share of the stated prior that this leaves, by which its density is divided."""
 
     def log_density(self, u: Tensor) -> Tensor:
         """(..., p) -> (...)."""

@@ -211,7 +211,9 @@ class RefittingAnalyst:
 
             def of_sites(some: slice) -> tuple[Tensor, ...]:
                 forecast = given.at(sites.columns(some))
-                return forecast.location[:, 0, 0], forecast.scale[:, 0, 0].square(), forecast.is_new
+                mean, usable = forecast.location[:, 0, 0], forecast.is_new
+                usable = usable & mean.isfinite() if free.process.is_equation else usable
+                return mean, forecast.scale[:, 0, 0].square(), usable
 
             doubles = given.doubles_per_site(sites) * len(points)
             return join_fields(of_sites, sites.size, doubles, device, dim=-1, limit=MAX_COLUMNS)

@@ -28,6 +28,7 @@ from torchdisc.simulation.runs.run_posterior import Evidences, Reader
 
 _VALUES, _PREDICTING = 512, 64  # Of each rival in each run; and of those, to predict from.
 _PRECISION = Precision(tolerance=0.05)
+_WORN = 1.5 * 0.05  # The error at which a sample is drawn anew.
 _SHORTLIST, _ROUGH_OUTCOMES, _OUTCOMES = 12, 16, 64
 
 
@@ -100,14 +101,17 @@ class ResamplingAnalyst:
             return self._latest
         if y.numel() or self._integrands[0].fewest_sites > 1:
             self._integrands[0].require_sites(self._path.shape[-1])
-        rivals = [
-            before.rivals[k].reweighed((before.design, before.y), design, y, _PRECISION)
-            if before and before.y.numel() and own.unknowns.axes
-            else RivalPosterior.placed(
-                own, design, y, _VALUES if own.unknowns.axes else 1, _PRECISION
-            )
-            for k, own in enumerate(self._integrands)
-        ]
+        rivals = []
+        for k, integrand in enumerate(self._integrands):
+            size = _VALUES if integrand.unknowns.axes else 1
+            if not (before and before.y.numel() and integrand.unknowns.axes):
+                rivals.append(RivalPosterior.placed(integrand, design, y, size, _PRECISION))
+                continue
+            rival = before.rivals[k].reweighed((before.design, before.y), design, y)
+            if len(rows := (rival.error > _WORN).nonzero().squeeze(-1)):
+                anew = rival.placed(integrand, design.rows(rows), y[rows], size, _PRECISION)
+                rival = rival.with_rows(rows, anew)
+            rivals.append(rival)
         self._latest = PosteriorState(rivals, problem.prior, design, y, *self._basis)
         return self._latest
 

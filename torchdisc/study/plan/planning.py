@@ -64,6 +64,10 @@ def make_plan(
         if problem.given:
             probabilities["known"] = problem.given.probability.tolist()
             probabilities["fitted"] = problem.given.under(procedure).probability.tolist()
+        endings = {
+            title: revision(problem, fitted, rule, settings.paired)
+            for title, rule in criteria.items()
+        }
         for replicate, title in itertools.product(range(settings.replicates), criteria):
             sequential = is_sequential(criteria[title])
             for sizes in [settings.sizes] if sequential else [[n] for n in settings.sizes]:
@@ -80,7 +84,7 @@ def make_plan(
                 fields = identity.cell_key(models, "", replicate, None)
                 stream = fields if sequential and settings.paired else key
                 cell = Cell(
-                    name=name + revision(fitted, integrates, criteria[title]),
+                    name=name + endings[title],
                     key=key,
                     settings=variant,
                     replicate=replicate,

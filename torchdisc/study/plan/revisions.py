@@ -2,7 +2,10 @@
 
 from torchdisc.criteria.base import Incremental, is_rule
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
+from torchdisc.inference.integral.evidence import integrands_for
+from torchdisc.inference.integral.quadrature import grid_axes
 from torchdisc.inference.verdict import FittedRivals
+from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.study.file.rules import RowRule, is_sequential
 from torchdisc.study.plan.work import Plan
 
@@ -12,11 +15,32 @@ MARK = "_r"
 _CORRECTIONS = {
     1: "fits search shorter periods, and are charged only for what the data can determine",
     2: "every sequential rule predicts from the posterior of the unknown parameters",
+    3: "equations are fitted and integrated more reliably, and cut alike where they are undefined",
+    4: "a sampled evidence does not depend on its batch, and its first forecasts span the prior",
+    5: "equally near candidates are taken in a fixed order when a run's field is drawn",
 }
 
 
-def revision(fitted: FittedRivals | None, has_unknowns: bool, criterion: RowRule) -> str:
+def revision(
+    problem: DesignProblem, fitted: FittedRivals | None, criterion: RowRule, paired: bool
+) -> str:
     """The ending for the name of a cell; none if no correction concerns it."""
+    rivals = problem.rivals
+    has_unknowns = any(rival.unknowns for rival in rivals)
+    if any(rival.is_equation for rival in rivals) and (has_unknowns or fitted):
+        return f"{MARK}3"
+    if has_unknowns:
+        integrands = integrands_for(rivals, problem.all_sites)
+        # Runs begin with a sample of the prior if there is a period, or more than three unknowns.
+        is_sampled = is_sequential(criterion) and any(
+            each.has_periods or len(each.unknowns.axes) > 3 for each in integrands
+        )
+        if is_sampled or not (is_sequential(criterion) or all(map(grid_axes, integrands))):
+            return f"{MARK}4"
+    entries = len(problem.candidates) * max(len(rivals[0].outputs), 1)
+    has_neighbours = entries > (1200 if has_unknowns else 5000)
+    if paired and is_sequential(criterion) and has_neighbours and any(r.has_kernel for r in rivals):
+        return f"{MARK}5"
     # Mutual information has always read the posterior.
     reads_predictions = isinstance(criterion, Incremental) and is_sequential(criterion)
     if has_unknowns and reads_predictions and not is_rule(criterion, MUTUAL_INFORMATION):

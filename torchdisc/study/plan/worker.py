@@ -134,9 +134,8 @@ class Worker:
         truths = [Truth(sources[index], index) for index in self._plan.truths]
         procedure, seed = self._procedure(problem, task.kind), cell.draw_seed
         if cell.sequential:
-            return self._sequential(
-                cell, task.kind, truths_at(truths, problem, procedure)[0], draws
-            )
+            truths = truths_at(truths, problem, procedure)[0]
+            return self._sequential(cell, task.kind, truths, draws)
         given = problem.given and problem.given.under(procedure)
         truths = [own.after(given, rivals) for own in truths]
         if design is None:
@@ -160,9 +159,9 @@ class Worker:
         assert isinstance(rule, RunRule)
         q = self._specs[cell.criterion].q or settings.q
         strategy = Strategy(rule, q, paired=settings.paired, random_start=settings.random_start)
-        simulator = simulator_for(
-            _begun(problem, start), sizes, strategy, self._procedure(problem, kind)
-        )
+        begun = _begun(problem, start)
+        simulator = simulator_for(begun, sizes, strategy, self._procedure(problem, kind))
+        truths = [truth.among(begun.all_sites) for truth in truths]
         # A policy that draws from torch's own generator then does so alike on every rank.
         with torch.random.fork_rng(
             [] if candidates.is_cpu else [candidates.device], bool(self._loaded.code)

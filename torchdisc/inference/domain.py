@@ -1,0 +1,128 @@
+"""Where an equation is defined.
+
+Constants under which a law is NaN or infinite at a site cannot have given a measurement there.
+For data, that is a likelihood of zero. A simulation takes it that all its sites can be measured,
+so it keeps the prior to the constants that allow this, for the truths and the verdicts alike.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import without_gradients
+from torchdisc._memory import join_columns
+from torchdisc.inference.sobol import sobol
+from torchdisc.models.process import GaussianProcess
+
+MOST_UNDEFINED = 0.05
+"""A rival has no forecast at a site where it is undefined under more of its posterior than this."""
+
+_FEW, _USUAL, _MANY = 64, 4096, 2**16  # Values from a prior, at which a law is tried.
+
+
+@without_gradients
+def is_undefined(process: GaussianProcess, sites: Tensor, count: int = _USUAL) -> Tensor:
+    """At sites (..., N, d), under `count` values spread over the prior, as (..., count, N).
+
+    With no unknowns there is one value, the stated one.
+    """
+    unknowns, entries = process.unknowns, process.entries(sites := sites.detach())
+    width = 1 if entries is sites else len(process.outputs)
+    count = count if unknowns and unknowns.axes else 1
+    if unknowns:
+        process = process.at(unknowns.quantile(sobol(count, len(unknowns.axes), sites.device)))
+    entries = entries.unsqueeze(-3).unflatten(-2, (-1, width))
+
+    def work(part: slice) -> Tensor:
+        means = process.unchecked().mean(entries[..., part, :, :].flatten(-3, -2))
+        found = ~means.isfinite().unflatten(-1, (part.stop - part.start, width)).all(-1)
+        return found.expand(*sites.shape[:-2], count, -1)
+
+    doubles = 16 * count * width * sites.shape[:-2].numel()
+    return join_columns(work, entries.shape[-3], doubles, sites.device)
+
+
+def measurable(rivals: Sequence[GaussianProcess], candidates: Tensor) -> Tensor:
+    """Which candidates (N, d) every rival can give a value at, (N,). The others are named."""
+    is_kept = torch.ones_like(candidates[:, 0], dtype=torch.bool)
+    for rival in (rival for rival in rivals if rival.is_equation):
+        rows = (is_undefined(rival, candidates, _FEW).double().mean(0) > 0.5).nonzero()[:, 0]
+        rows = rows[is_undefined(rival, candidates[rows]).double().mean(0) > 1 - MOST_UNDEFINED]
+        if len(rows) == len(candidates):
+            raise ValueError(
+                f"the mean of {rival.label} is NaN or infinite at every candidate, under its "
+                "stated constants or nearly all of its prior; check it, and the candidates"
+            )
+        if len(rows):
+            warnings.warn(
+                f"{rival.label} is NaN or infinite at {site_names(rival, candidates[rows])}, so "
+                f"{'that candidate' if len(rows) == 1 else 'those candidates'} cannot be chosen",
+                stacklevel=1,
+            )
+        is_kept[rows] = False
+    if not is_kept.any():
+        raise ValueError("at every candidate, the mean of some model is NaN or infinite")
+    return is_kept
+
+
+def site_names(rival: GaussianProcess, sites: Tensor) -> str:
+    """The first few of the sites (N, ·), for a message."""
+    columns = len(rival.input_names) or None
+    named = [
+        f"({', '.join(f'{value:g}' for value in site)})" for site in sites[:4, :columns].tolist()
+    ]
+    more = f" and {len(sites) - len(named):,} more" if len(sites) > len(named) else ""
+    return ", ".join(named) + more
+
+
+def defined_at(
+    rivals: Sequence[GaussianProcess],
+    sites: Tensor,
+    informed: Sequence[GaussianProcess] | None = None,
+) -> list[GaussianProcess]:
+    """The rivals with their priors kept to the constants that are defined at all sites (N, d).
+
+    `informed` are the same rivals with their posteriors, if there are data in hand. Each prior is
+    then rescaled so that the rivals' probabilities given those data stay what they were.
+    """
+    found = list(rivals)
+    for index, (rival, belief) in enumerate(zip(rivals, informed or rivals, strict=True)):
+        if not (rival.is_equation and rival.unknowns and rival.unknowns.axes and len(sites)):
+            continue
+        if rival.unknowns.domain is not None or not (deciding := _deciding(belief, sites)):
+            continue
+        share = is_undefined(belief, sites[deciding], _MANY).any(-1).double().mean().item()
+        warn_of_cut(rival, share, "posterior" if informed else "prior")
+        domain = rival.entries(sites[deciding]).detach()
+        unknowns = replace(rival.unknowns, domain=domain, defined_share=1 - share)
+        found[index] = replace(rival, unknowns=unknowns)
+    return found
+
+
+def warn_of_cut(process: GaussianProcess, share: float, belief: str = "prior") -> None:
+    """Say that a simulation leaves out this share of a prior, or refuse if it is nearly all."""
+    told = f"{process.label} is NaN or infinite at some site under {share:.1%} of its {belief}"
+    if share > 0.99:
+        raise ValueError(
+            f"{told}, so no truth can be drawn from it; narrow the priors or the sites"
+        )
+    warnings.warn(
+        f"{told}. Every site is taken to be measurable, so only the rest is simulated, and "
+        "verdicts are reached under that too",
+        stacklevel=1,
+    )
+
+
+def _deciding(process: GaussianProcess, sites: Tensor) -> list[int]:
+    """A few of the sites (N, d) that between them rule out the same values as all do."""
+    undefined = is_undefined(process, sites)
+    chosen, columns = [], undefined.any(0).nonzero()[:, 0]
+    left = undefined[:, columns]
+    while len(left := left[left.any(-1)]):
+        best = int(left.sum(0).argmax())
+        chosen.append(int(columns[best]))
+        left = left[~left[:, best]]
+    return chosen
