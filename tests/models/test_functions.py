@@ -36,9 +36,10 @@ class Summed(torch.nn.Module):
         lambda x, a: a * (x - x.mean()),
         lambda x, a: (-a[0] * x).exp(),
         lambda x, a: a * x + np.random.default_rng().normal(size=len(x)),
+        lambda x, a: 1000 + (a * x).cumsum(0),
         Summed(),
     ],
-    ids=["torch", "numpy", "centred", "one constant for all", "random", "module"],
+    ids=["torch", "numpy", "centred", "one constant for all", "random", "offset", "module"],
 )
 def test_a_function_that_mixes_rows_is_refused(mean):
     with pytest.raises(ValueError, match="mixes rows or is random"):
@@ -49,7 +50,7 @@ def test_an_ode_solved_for_all_rows_at_once_is_taken():
     def solved(x, a):
         """Each row's time is scaled to run from 0 to 1."""
         rate = np.asarray(a * x)
-        return integrate.solve_ivp(lambda _, c: -rate * c, (0, 1), 0 * rate + 1, rtol=1e-5).y[:, -1]
+        return integrate.solve_ivp(lambda _, c: -rate * c, (0, 1), 0 * rate + 1, rtol=1e-3).y[:, -1]
 
     close(log_evidence(solved), log_evidence("exp(-a*x)"), 0, 0.01)
 

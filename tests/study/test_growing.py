@@ -180,6 +180,18 @@ def test_a_study_of_format_3_is_resumed_with_its_traces_and_paths(is_partial, ru
         pd.testing.assert_frame_equal(frame, stored[name], check_dtype=False, rtol=1e-7)
 
 
+def test_a_study_of_equations_is_computed_anew_and_grows_to_a_fresh_one(run, tmp_path, capsys):
+    shutil.copytree(ROOT / "tests" / "study" / "format_3_equations", tmp_path, dirs_exist_ok=True)
+    text, kept = (tmp_path / "study.toml").read_text(), stamps(tmp_path / "out")
+    run(text)
+    assert "stored before a correction" in " ".join(capsys.readouterr().err.split())
+    assert kept.items() < stamps(tmp_path / "out").items()
+    larger = text.replace("runs = 6", "runs = 23").replace("draws = 40", "draws = 100")
+    run(larger)
+    run(larger.replace("unit_scale = 0.06", ""), "fresh")
+    assert tables(tmp_path / "out") == tables(tmp_path / "fresh")
+
+
 def test_stored_runs_of_a_rule_that_read_placeholders_are_not_pooled(run, tmp_path, capsys):
     shutil.copytree(ROOT / "tests" / "study" / "format_2_unknown", tmp_path, dirs_exist_ok=True)
     out = tmp_path / "out"

@@ -23,7 +23,7 @@ from torchdisc.models.hyperparameters.parameters import (
 from torchdisc.models.hyperparameters.slots import Slot, opened, own_slot, read, slots_of
 
 _GROUP = "mean"
-_APART = 1e-3  # An adaptive solver's steps, and so its last digits, follow the whole batch.
+_APART = 0.02  # Of the values' spread. An adaptive solver's errors follow the whole batch.
 
 
 class Mean(ABC):
@@ -133,13 +133,14 @@ def keeps_rows_apart(at: Callable[[Tensor], Tensor], table: Tensor, owner: str) 
         rows = table.isfinite().all(-1).nonzero()[:, 0]
         if len(rows) < 2 or (table[rows] == table[rows[0]]).all():
             return False
-        usual = table[rows].abs().median(0).values
+        usual = (table[rows] - table[rows].median(0).values).abs().median(0).values
         rows = rows[[0, len(rows) // 2, -1]]
         # Each goes twice, as some functions cannot take a single row.
         alone = torch.stack([at(row.expand(2)) for row in rows])
         among_others = table[rows].unsqueeze(1)
-        size = among_others.abs().amax(0).maximum(usual)
-        if not ((alone - among_others).abs() <= _APART * size).all():
+        spread = usual.maximum(among_others.amax(0) - among_others.amin(0))
+        allowed = _APART * spread + 1e-5 * among_others.abs().amax(0)
+        if not ((alone - among_others).abs() <= allowed).all():
             raise ValueError(
                 f"the mean of {owner} gives other values for a row alone than among other rows, "
                 "so it mixes rows or is random. Rows come in any order, each with its own "

@@ -81,8 +81,8 @@ class Function:
         differentiated = any(tensor.requires_grad for tensor in (rows, *values.values()))
         if not self._is_torch and differentiated and torch.is_grad_enabled():
             raise ValueError(
-                f"the mean of {owner} is no torch function, so it has no gradient. Write it in "
-                "torch, or give its parameters priors with unknown in place of fit"
+                f"the mean of {owner} is no torch function, so it has no gradient; write it "
+                "in torch"
             )
 
         def at(index: slice | Tensor) -> Tensor:

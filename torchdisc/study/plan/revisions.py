@@ -27,7 +27,9 @@ def revision(
     """The ending for the name of a cell; none if no correction concerns it."""
     rivals = problem.rivals
     has_unknowns = any(rival.unknowns for rival in rivals)
-    if any(rival.is_equation for rival in rivals) and (has_unknowns or fitted):
+    has_equations = any(rival.is_equation for rival in rivals)
+    fits_constants = fitted and (has_equations or any(free.constants for free in fitted.free))
+    if fits_constants or (has_equations and has_unknowns):
         return f"{MARK}3"
     if has_unknowns:
         integrands = integrands_for(rivals, problem.all_sites)
