@@ -3,15 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from scipy import special, stats
 
 import torchdisc as td
-from tests.cli.test_faults import DECAY, HALVES, LAWS, WHOLE, XY
+from tests.cli.test_faults import HALVES, WHOLE, XY
 from tests.study.support import write
 from tests.support import close, model, scipy_law
 from torchdisc._disguises import discreteness
-from torchdisc.analysis.mapping import FieldMoments
 from torchdisc.cli.handlers import prediction
 
 RIVALS = [model(0.5, 2, noise=0.01), model(2.5, 2, noise=0.01)]
@@ -186,21 +184,19 @@ def test_each_panel_says_what_it_shows(counts, titles, call, figures, tmp_path):
     assert all(text.startswith(start) for text, start in zip(shown, titles, strict=True))
 
 
-def test_cells_are_left_empty_where_a_rival_is_undefined(call, monkeypatch):
-    def undefined_at_first(*arguments, moments=prediction.field_moments):
-        found = FieldMoments(*map(torch.clone, moments(*arguments)))
-        found.mean[1, :2] = found.variance[1, :2] = torch.nan
-        return found
-
-    monkeypatch.setattr(prediction, "field_moments", undefined_at_first)
-    flags = "--json", "--out=map.csv", "--plot=map.png"
-    found, said = call("predict", LAWS, DECAY, *XY, *flags)
-    assert "'second' is undefined or infinite at 2 of the 9 sites" in said
-    assert found["undefined_sites"] == {"second": 2}
+@pytest.mark.parametrize("constant", ["parameters = { b = 7 }", "unknown = { b = [6.6, 7.4] }"])
+def test_cells_are_left_empty_where_a_rival_is_undefined(constant, call, tmp_path):
+    study = lines([9, 9]).replace('"x"\nnoise', f'"sqrt(b - x)"\n{constant}\nnoise', 1)
+    found, said = call("predict", study, WHOLE, *XY, "--json", "--out=map.csv", "--plot=map.png")
+    assert "'0' is undefined or infinite at 2 of the 9 sites" in said
+    assert found["undefined_sites"] == {"0": 2} and (tmp_path / "map.png").exists()
     cells = pd.read_csv("map.csv", keep_default_na=False, dtype=str)
-    assert (cells.mean_second == "").tolist() == [True] * 2 + [False] * 7
-    close(cells.mean_first.astype(float), np.exp(-cells.x1.astype(float) / 2))
-    assert "nan" not in call("predict", LAWS, DECAY, *XY)[0]
+    for column in ("mean_0", "sd_0", "mean", "low"):
+        assert (cells[column] == "").tolist() == [False] * 7 + [True] * 2
+    close(cells.mean_1.astype(float), cells.x.astype(float))
+    write(tmp_path, "x\n8\n9\n", "beyond.csv")
+    printed = call("predict", study, WHOLE, *XY, "--sites=beyond.csv", "--plot=map.png")[0]
+    assert "nan" not in printed
 
 
 def test_the_average_leaves_the_noise_out():

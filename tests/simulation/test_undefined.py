@@ -126,7 +126,6 @@ def test_a_candidate_at_which_a_law_is_never_defined_is_named_and_left_out(is_un
         td.optimize(models, -TIMES, 2)
 
 
-@pytest.mark.xfail(strict=True)
 def test_a_campaign_keeps_the_callers_candidates():
     campaign = td.Campaign(growth(True), TIMES)
     campaign.tell([[2.0]], [0.6])

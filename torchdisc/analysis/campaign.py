@@ -97,6 +97,8 @@ class Campaign:
         self._columns = column_names(candidates)
         spacing = Spacing(min_distance, replicates)
         problem = as_problem(with_starting_noise(models, fit), candidates, None, prior, Spacing())
+        # Scores are for all of the caller's candidates, even where an equation is undefined.
+        problem = problem._replace(candidates=problem.targets, rows=None, all_candidates=None)
         procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
         self._procedure = replace(procedure, precision=as_precision(tolerance, seed))
         self._integrand = None

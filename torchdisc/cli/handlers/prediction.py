@@ -52,11 +52,11 @@ def predict(given: Namespace) -> None:
     measured = measured._replace(sites=sites)
 
     weighing = weighed(given, spec, layout, measured, targets, USUAL_THRESHOLD)
-    comparison, coverage = weighing.comparison, Coverage.of(weighing.comparison)
+    comparison = weighing.comparison
     device = comparison.probabilities.device
-    x, y, points = (own.to(device) for own in (sites.values, measured.y, targets.values))
+    x, y, points = (tensor.to(device) for tensor in (sites.values, measured.y, targets.values))
     with working():
-        moments = field_moments(weighing, x, y, points)
+        coverage, moments = Coverage.of(comparison, x, y), field_moments(weighing, x, y, points)
     names, outputs = [str(model.name) for model in comparison.models], comparison.models[0].outputs
     by_name = _columns(moments, comparison.probabilities, names, given.log)
     by_name = {name: values.where(values.isfinite(), torch.nan) for name, values in by_name.items()}
