@@ -272,6 +272,18 @@ def test_a_change_point_in_noise_alone_and_on_another_scale():
     close(found.log_likelihood, [best_split(x, values)[0] for values in y])
 
 
+def test_a_change_point_that_also_has_a_slope():
+    random = np.random.default_rng(0)
+    x = np.sort(random.uniform(0, 10, 200))
+    y = np.where(x < 4, 1, 1.6 + 0.1 * (x - 4)) + random.normal(0, 0.5, 200)
+    model = law("where(x < c, a, b + d*(x - c))", {"a": 1, "b": 1, "c": 1, "d": 0})
+    found = td.compare([model, law("a + 0*x", {"a": 1})], x[:, None], y, fit="all")
+    lines = (np.polyfit(x[k:], y[k:], 1, full=True)[1][0] for k in range(1, 198))
+    squares = min(k * y[:k].var() + rest for k, rest in enumerate(lines, 1))
+    close(found.log_likelihood[0], peak_of(squares, 200))
+    assert found.free_parameters[0] == 5
+
+
 def test_a_broken_stick_may_bend_at_a_site():
     x, formula = np.arange(12.0)[:, None], "a + b*x + d*max(x - c, 0)"
     y = 0.5 * np.maximum(x.T - 5, 0) + np.random.default_rng(0).normal(0, 0.3, (12, 12))

@@ -76,6 +76,8 @@ class Effects(NamedTuple):
     """Those of them whose effect does not depend on the others."""
     stepped: list[int]
     """Those that change the mean only by jumps, as a change point does, and so have no slope."""
+    jumping: list[int]
+    """Those, and any that have a slope and also move a jump past the sites."""
 
 
 def effects_of(coordinates: Coordinates, points: Tensor, bounded: Collection[int] = ()) -> Effects:
@@ -96,7 +98,7 @@ def effects_of(coordinates: Coordinates, points: Tensor, bounded: Collection[int
         size = torch.where(is_usable, size.abs(), 0.0).amax(-1, keepdim=True)
         return bool((((first - second).abs() <= _ROUNDING * size) | ~is_usable).all())
 
-    found = Effects([], [], [])
+    found = Effects([], [], [], [])
     for column, value in enumerate(values.T):
         zero, huge = torch.zeros_like(value), torch.full_like(value, HUGE)
         offset, halfway = along(column, values, zero, value / 2)
@@ -122,7 +124,24 @@ def effects_of(coordinates: Coordinates, points: Tensor, bounded: Collection[int
         )
         if not ((up - mean).sign() * (mean - down).sign() > 0).any():
             found.stepped.append(column)
+        if column in found.stepped or _jumps_at_sites(coordinates, values[:2], column, sites):
+            found.jumping.append(column)
     return found
+
+
+def _jumps_at_sites(coordinates: Coordinates, values: Tensor, column: int, sites: Tensor) -> bool:
+    """Say whether the mean jumps as one of the constants (P, k) passes a site of (1, n, d)."""
+    inputs = sites[
+        0, :: -(-sites.shape[-2] // _PLACES), : len(coordinates.process.input_names) or None
+    ]
+    across = 1 + values.new_tensor([[1e-10, 1e-13], [-1e-10, -1e-13]])
+    settings = (across[..., None, None] * inputs.reshape(-1, 1)).expand(-1, -1, -1, len(values))
+    trials = values.expand(*settings.shape, -1).select_scatter(settings, -1, column)
+    above, below = mean_at(coordinates, trials, sites)
+    # Only across a jump is a change the same however short the step.
+    wide, narrow = above - below
+    is_same = (wide - narrow).abs() < narrow.abs() / 10
+    return bool((is_same & (narrow.abs() > 1e-9 * above[0].abs().amax(-1, keepdim=True))).any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +155,7 @@ class Constants:
     @cached_property
     def order(self) -> list[int]:
         """The position that each has in the model's order."""
-        linear, _, stepped = self.effects
+        linear, stepped = self.effects.linear, self.effects.stepped
         everything = range(sum(self.coordinates.sizes))
         return [*linear, *(at for at in everything if at not in linear + stepped), *stepped]
 
@@ -156,6 +175,10 @@ class Constants:
     @property
     def stepped(self) -> slice:
         return slice(self.smooth.stop, len(self.order))
+
+    @property
+    def jumping(self) -> list[int]:
+        return [self.positions[column] for column in self.effects.jumping]
 
     def mean(self, values: Tensor, points: Tensor) -> Tensor:
         """Return the mean (..., n) under values (..., k) at sites (..., n, d)."""

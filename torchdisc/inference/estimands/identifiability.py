@@ -56,12 +56,12 @@ def _rank_beside_trend(free: FreeParameters, points: Tensor) -> Tensor:
 def _rank_of_constants(constants: Constants, designs: Tensor, part: slice) -> Tensor:
     """Count the constants that the mean determines at these designs, as (D,).
 
-    One without a slope, such as a change point, counts if it changes the mean at all.
+    One that moves a jump, as a change point does, counts if it changes the mean at all.
     """
     sites, count = designs[part], constants.smooth.stop
     rank = torch.zeros_like(sites[:, 0, 0], dtype=torch.long)
     x = probes(constants.coordinates, sites)[..., constants.order]
-    for column in range(x.shape[-1])[constants.stepped]:
+    for column in constants.jumping:
         means = constants.mean(
             x[:2, None]
             .expand(-1, *x.shape)
@@ -70,15 +70,16 @@ def _rank_of_constants(constants: Constants, designs: Tensor, part: slice) -> Te
         )
         rank += ((means - means[:, :1]).abs() > 0).any(-1).flatten(0, 1).any(0)
     # The probes at and near the stated values nearly always show the full rank.
-    most = torch.zeros_like(rank)
+    most, jumping = torch.zeros_like(rank), [at for at in constants.jumping if at < count]
     for values in (x[:2], x[2:]) if count else ():
         each = sites.repeat(len(values), 1, 1)
         found = jacobian(
             partial(constants.mean, points=each), values.flatten(0, 1), slice(0, count)
         )
+        found.slopes[..., jumping] = 0
         ranks = directions(found.slopes, found.error).is_determined.sum(-1)
         most = most.maximum(ranks.view(len(values), -1).amax(0))
-        if (most >= min(count, sites.shape[-2])).all():
+        if (most >= min(count - len(jumping), sites.shape[-2])).all():
             break
     return rank + most
 

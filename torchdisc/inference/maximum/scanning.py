@@ -112,7 +112,7 @@ def scanned(
     for column, line in enumerate(lines.unbind(-1), constants.linear.stop):
         line = line.clamp(problem.low[fits, column], problem.high[fits, column]).sort(0).values
         squares = _along(problem, x, fits, column, line)
-        if column >= constants.stepped.start:
+        if column in constants.jumping:
             line, squares = _refined(problem, x, fits, column, line, squares)
         edge = torch.full_like(squares[:1], torch.inf)
         left, right = torch.cat([edge, squares[:-1]]), torch.cat([squares[1:], edge])
@@ -162,7 +162,8 @@ def _refined(
 ) -> tuple[Tensor, Tensor]:
     """Halve the lowest intervals of a sorted line (S, B) that hold a jump, and so may hold more."""
     for _ in range(_HALVINGS):
-        level = squares[1:].minimum(squares[:-1]).masked_fill(squares.diff(dim=0) == 0, torch.inf)
+        level = squares[1:].minimum(squares[:-1])
+        level = level.masked_fill(squares.diff(dim=0).abs() <= 1e-13 * level, torch.inf)
         middles = lowest((line[1:] + line[:-1]) / 2, level, min(problem.y.shape[-1], _MOST_HALVED))[
             0
         ]
