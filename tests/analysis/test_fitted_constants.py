@@ -81,6 +81,17 @@ def test_a_site_without_a_gradient_and_constants_that_repeat_each_other():
     close(twice.variance, once.variance, 1e-4)
 
 
+def test_where_the_fitted_curve_is_undefined_and_just_beside():
+    model, y = (
+        law("a*sqrt(x - b)", {"a": 1, "b": -1}),
+        2 * np.sqrt(X[:, 0] + 1) + 0.1 * np.cos(9 * X[:, 0]),
+    )
+    edge = td.estimate(model, X, y, "all").hyperparameters["b"].item()
+    at = moments(model, X, y, "all", edge + np.array([[-1], [1e-4]]))[1]
+    mixed = at.mixed(torch.tensor([0.5, 0.5]).double())
+    assert mixed.mean[0, 0].isnan() and mixed.variance[0, 0].isnan() and mixed.variance[0, 1] > 0
+
+
 def test_it_runs_on_a_gpu():
     model = law("a*exp(-b*x)", {"a": 1, "b": 1}, 0.002, td.matern(1.5, 1, 0.01))
     found, (x, y, sites) = (

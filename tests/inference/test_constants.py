@@ -12,7 +12,12 @@ from scipy import optimize, stats
 import torchdisc as td
 from tests.stand_in import GPU, StandIn
 from tests.support import array, close, scipy_matern
+from torchdisc.inference.estimands.free_parameters import free_at
+from torchdisc.inference.estimands.identifiability import determined
+from torchdisc.inference.estimands.periodogram import _running_mean
+from torchdisc.inference.estimands.request import as_requests
 from torchdisc.inference.maximum import constant_search
+from torchdisc.models.model import as_process
 
 FAULTS = Path(__file__).parents[1] / "faults"
 DOSE = "c + (d-c)/(1 + exp(b*(log(x) - log(e))))"
@@ -350,6 +355,27 @@ class RootKernel(Kernel):
 def test_a_kernel_whose_gradient_is_not_finite_is_flagged():
     with pytest.warns(UserWarning, match="stopped short"):
         assert td.estimate(td.Model(RootKernel(), noise=0.1), *table("decay"), "rate").failed
+
+
+def test_a_gpu_decomposes_only_small_square_matrices_to_count_parameters():
+    model = law("a*exp(-b*x)", {"a": 1, "b": 1}, 1, td.matern(1.5))
+    (request,), designs = (
+        as_requests("all", [as_process(model)]),
+        td.grid([(0, 5)], 60).view(3, 20, 1),
+    )
+    with StandIn() as gpu:
+        placed = designs.to(GPU)
+        assert determined(free_at(request, placed), placed).tolist() == [5, 5, 5]
+    # Each of the designs at two values of its two constants, and at four of the other three.
+    assert gpu.decompositions == {2: 6, 3: 12}
+
+
+def test_a_gpu_smooths_a_periodogram_as_a_cpu_does():
+    power = td.grid([(0, 9)], 40).T.sin().square()
+    for width in (5, 161):
+        with StandIn():
+            found = _running_mean(power.to(GPU), width).cpu()
+        close(found, _running_mean(power, width))
 
 
 def test_a_batch_gives_what_a_loop_gives():

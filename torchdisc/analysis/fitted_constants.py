@@ -68,7 +68,12 @@ class FittedConstants:
 
         def work(part: slice) -> Tensor:
             curve = partial(constants.mean, points=targets[:, part])
-            slopes = extrapolated(curve, estimates, slice(0, constants.smooth.stop), self.fit.steps)
+            sloped, steps = slice(0, constants.smooth.stop), self.fit.steps
+            wide, narrow = (
+                extrapolated(curve, estimates, sloped, h) for h in (steps, steps / 1000)
+            )
+            # At a new site, a step may cross a jump or the edge of the mean's domain.
+            slopes = torch.where(wide.abs() <= 2 * narrow.abs(), wide, narrow)
             slopes = torch.where(self.fit.slopes.any(-2), slopes[:, 0].T, 0.0) @ self.fit.root[0]
             if process.has_kernel:
                 # The discrepancy's prediction makes up for part of an error in the constants.

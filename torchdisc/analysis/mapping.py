@@ -13,7 +13,7 @@ from torchdisc._progress import step
 from torchdisc.analysis.comparison import Comparison, Weighing
 from torchdisc.analysis.fitted_constants import FittedConstants
 from torchdisc.inference.posterior.forecasts import affordable_values
-from torchdisc.inference.posterior.predictions import predictions
+from torchdisc.inference.posterior.predictions import averaged, predictions
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.trend import linear_coefficients
 from torchdisc.models.hyperparameters.unknowns import Unknowns
@@ -33,9 +33,10 @@ class FieldMoments(NamedTuple):
     def mixed(self, probability: Tensor) -> "FieldMoments":
         """Over the rivals, with a leading axis of 1."""
         shares = probability.view(-1, *[1] * (self.mean.ndim - 1))
-        mean = (shares * self.mean).sum(0, keepdim=True)
-        variance = shares * (self.variance + (self.mean - mean).square())
-        return FieldMoments(mean, variance.sum(0, True), (shares * self.noise).sum(0, True))
+        mixture = averaged(shares, self.mean, self.variance)
+        return FieldMoments(
+            mixture.mean[None], mixture.variance[None], (shares * self.noise).sum(0, True)
+        )
 
     def exponentiated(self) -> "FieldMoments":
         """Of the field's exponential, if the field is normal. The noise stays that of the log."""

@@ -84,6 +84,10 @@ def _peaks(power: Tensor) -> Tensor:
 
 
 def _running_mean(power: Tensor, width: int) -> Tensor:
+    """Average (B, F) over windows of an odd width, which are shorter at the ends."""
+    if not power.is_cpu:  # CUDA adds the terms of a cumulative sum in no fixed order.
+        return functional.avg_pool1d(power, width, 1, width // 2, count_include_pad=False)
+
     def sums(values: Tensor) -> Tensor:
         total = functional.pad(values, (width // 2 + 1, width // 2)).cumsum(-1)
         return total[:, width:] - total[:, :-width]

@@ -246,7 +246,9 @@ def _from_pilots(likelihood: ProfileLikelihood, effort: Effort) -> Fits:
         torch.arange(len(likelihood.bounds.low), device=y.device),
     )
     scattered = torch.as_tensor(np.random.default_rng(0).permutation(y.shape[-1]), device=y.device)
-    offsets = distances(positions.median(-2, keepdim=True).values, positions)[:, 0]
+    # By sorting, since `median` also picks an index, which CUDA does not pick repeatably.
+    middle = positions.sort(-2).values[:, None, (y.shape[-1] - 1) // 2]
+    offsets = distances(middle, positions)[:, 0]
     starts = []
     for order in (scattered.expand(len(points), -1), offsets.argsort(stable=True)):
         rows = order[:, :_PILOT_SITES]
