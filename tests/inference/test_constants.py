@@ -111,6 +111,7 @@ def guarded(x, b, c, d, e):
 
 
 def in_numpy(x, b, c, d, e):
+    assert np.isfinite([b, c, d, e]).all()
     return c + (d - c) / (1 + np.exp(b * (np.log(x) - np.log(e))))
 
 

@@ -80,7 +80,13 @@ class LeastSquares:
     def curve(self, fits: Tensor) -> Curve:
         """Return the mean of these fits (K,), in standard deviations."""
         points, deviation = self.sites(fits), self.weights.deviation[fits]
-        return lambda x: self.constants.mean(x, points) / deviation
+
+        def curve(x: Tensor) -> Tensor:
+            # A trial that is given up stays NaN, but a caller's solver might never return from one.
+            mean = self.constants.mean(x.nan_to_num(1.0, 1.0, 1.0), points)
+            return torch.addcdiv(0 * x.sum(-1, keepdim=True), mean, deviation)
+
+        return curve
 
     def profile(self, x: Tensor, fits: Tensor) -> tuple[Tensor, Tensor]:
         """Solve for the linear constants of x (K, k), and return it with its squares (K,)."""
