@@ -66,7 +66,7 @@ def test_a_noise_that_is_fitted_need_not_be_stated(name, call):
     assert "noise must be a positive" in call(name, study, DECAY, *XY, "--fit=a,b", status=1)[1]
 
 
-@pytest.mark.parametrize("unit", [1e9])
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
 def test_the_library_fits_an_unstated_noise_and_refuses_it_elsewhere(unit):
     x, y = pd.read_csv(DECAY).to_numpy().T
     laws = [
