@@ -32,7 +32,8 @@ _CHECKS = (
 )
 _SPEEDS = (
     "Items a second, in the better of two rounds; n is the number of sites. The CPU is timed on "
-    "fewer items than a GPU, and any speed-up is over the faster of its two columns."
+    "fewer items than a GPU, so a call's fixed cost weighs more there. Any speed-up is over the "
+    "faster of the CPU's two columns."
 )
 
 
