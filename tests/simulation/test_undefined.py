@@ -66,7 +66,6 @@ def test_runs_are_judged_under_the_prior_that_their_truths_come_from(criterion, 
         close(found.log_posterior[0, 0, run].exp(), special.softmax(expected), 0, 0.04)
 
 
-@pytest.mark.xfail(strict=True)
 def test_hand_stepped_runs_take_that_prior_too():
     runs = td.Runs(ROOTS, SITES, runs=2, seed=0)
     assert runs.posterior.predict(SITES[1:]).mean.isfinite().all()
@@ -133,7 +132,6 @@ def test_a_campaign_keeps_the_callers_candidates():
     assert campaign.ask(2).min() > 0
 
 
-@pytest.mark.xfail(strict=True)
 def test_hand_stepped_runs_keep_the_callers_numbers():
     runs = td.Runs(growth(False), TIMES, runs=2, seed=0)
     assert runs.available[0, 0].tolist() == [False] + [True] * 8

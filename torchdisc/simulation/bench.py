@@ -16,7 +16,7 @@ from torchdisc.inference.verdict import as_procedure
 from torchdisc.models.model import ModelLike
 from torchdisc.models.process import has_equations
 from torchdisc.search.discrete.design_space import DesignProblem
-from torchdisc.search.optimize import as_problem
+from torchdisc.search.optimize import as_problem, on_the_domain
 from torchdisc.search.spacing import Spacing
 from torchdisc.simulation.fields.fixed_field import FieldSource, FixedField
 from torchdisc.simulation.fields.true_field import SharedFields, TrueField
@@ -78,6 +78,11 @@ class Runs:
         problem = problem._replace(candidates=problem.candidates.clone())
         as_procedure(problem.rivals)  # Warns of what would be idle.
         truths = [own.among(problem.candidates) for own in as_truths(truth, models, problem.rivals)]
+        problem = on_the_domain(problem)  # Verdicts use the prior that the truths are drawn from.
+        # Candidates at which an equation is undefined are left out, and callers still count them.
+        kept = torch.arange(len(problem.candidates), device=problem.prior.device)
+        rows = kept if problem.rows is None else problem.rows
+        self._places = kept.new_full((len(problem.targets),), -1).index_copy_(0, rows, kept)
         size = as_count(size, "size")
         self._batch = torch.Size([len(truths), as_count(runs, "runs")])
         self._is_known = not (has_unknowns(problem.rivals) or has_equations(problem.rivals))
@@ -128,7 +133,9 @@ class Runs:
     @property
     def available(self) -> Tensor:
         """The candidates that each run may still measure, (T, R, N)."""
-        return self._runs.usable().unflatten(0, self._batch).clone()
+        usable = self._runs.usable().index_select(-1, self._places.clamp_min(0))
+        usable &= self._places >= 0
+        return usable.unflatten(0, self._batch)
 
     @property
     def true_parameters(self) -> dict[str, Tensor]:
@@ -172,9 +179,9 @@ class Runs:
         return runs.y[:, size - sites.shape[-1] :].unflatten(0, self._batch).clone()
 
     def _checked(self, index: Array) -> Tensor:
-        """As (T · R, q)."""
+        """Return the places (T · R, q) of these candidates among those that can be measured."""
         problem = self._runs.problem
-        count, sites = len(problem.candidates), torch.as_tensor(index, device=problem.prior.device)
+        count, sites = len(self._places), torch.as_tensor(index, device=problem.prior.device)
         if sites.is_floating_point() or sites.is_complex() or sites.dtype == torch.bool:
             raise ValueError(
                 f"index must hold whole numbers, the positions of candidates; not {sites.dtype}"
@@ -190,18 +197,24 @@ class Runs:
         if ((sites < 0) | (sites >= count)).any():
             raise ValueError(f"index must lie between 0 and {count - 1}, for {count} candidates")
         sites = sites.long().expand(*self._batch, -1).flatten(0, 1)
-        is_refused = ~self._runs.usable().gather(-1, sites)
+        places = self._places[sites]
+        is_refused = (places < 0) | ~self._runs.usable().gather(-1, places.clamp_min(0))
         if not problem.spacing.replicates:
             is_refused |= (sites.unsqueeze(-1) == sites.unsqueeze(-2)).tril(-1).any(-1)
         if is_refused.any():
             row, place = is_refused.nonzero()[0].tolist()
+            if places[row, place] < 0:
+                raise ValueError(
+                    f"candidate {int(sites[row, place])} cannot be measured: a model is NaN or "
+                    "infinite there"
+                )
             truth, run = divmod(row, self._batch[1])
             raise ValueError(
                 f"run {run} of truth {truth} cannot measure candidate {int(sites[row, place])}: "
                 "it has done so, or a rival knows its value to working precision. Keep to "
                 "runs.available, or give the models noise and set replicates=True"
             )
-        return sites
+        return places
 
 
 def _require_memory(
