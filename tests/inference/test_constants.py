@@ -190,6 +190,22 @@ def test_with_several_outputs_of_unlike_units_and_a_gap(unit):
     close(found.log_likelihood, expected, 0, 1e-6)
 
 
+def test_the_unit_of_one_output_changes_no_count_or_discrepancy():
+    x, random = np.linspace(0, 6, 12), np.random.default_rng(0)
+    y = np.c_[2 * np.exp(-x / 2), x / 2 + 0.3 * np.sin(2 * x)] + random.normal(0, 0.04, (12, 2))
+    found = []
+    for unit in (1, 1e9):
+        formulas, kernel = {"u": "a*exp(-b*x)", "v": f"{unit}*b*x"}, td.matern(1.5, 1, unit**2)
+        rivals = [
+            law(formulas, {"a": 1, "b": 1}, {"u": 1, "v": unit**2}, kernels)
+            for kernels in (None, {"v": kernel})
+        ]
+        compared = td.compare(rivals, x[:, None], y * [1, unit], fit="all")
+        assert compared.free_parameters == [4, 6]
+        found.append(compared.log_likelihood + 12 * np.log(unit))
+    close(*found, 0, 1e-6)
+
+
 # Each has its true constants, a poor start, the range of x, and the noise's deviation.
 HARD = {
     "a*exp(b/(x + c))": ({"a": 0.006, "b": 6000, "c": 340}, [0.02, 4000, 250], (50, 125), 2),

@@ -150,7 +150,9 @@ def free_at(request: FitRequest, points: Tensor) -> FreeParameters:
     means = Coordinates(process, [name for name in names if name in process.coefficients])
     bounded = [parameter.name for parameter in means.parameters if _is_bounded(free, parameter)]
     # The closed form of a trend serves any field, and an equation that is no more than a trend.
-    is_plain = not process.is_equation or (process.has_kernel and not bounded)
+    is_plain = not process.is_equation or (
+        process.has_kernel and not bounded and not process.outputs
+    )
     if not means.names or (is_plain and len(linear) == len(means.names)):
         return free
     effects = effects_of(means, points, means.columns(bounded))

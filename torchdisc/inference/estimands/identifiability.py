@@ -106,9 +106,15 @@ def _rank(free: FreeParameters, searched: list[int], designs: Tensor, part: slic
         sites.expand(_POINTS, -1, -1, -1),
     )
 
+    units = None
+    if free.process.outputs and not basis.any():  # Outputs differ in unit.
+        deviation = moments([free.coordinates.at(x)], each)[1][0].sqrt()
+        units = deviation.unsqueeze(-1) * deviation.unsqueeze(-2)
+
     def shifted(column: int, step: float) -> tuple[Tensor, Tensor]:
         process = free.coordinates.at(x.select_scatter(x[..., column] + step, -1, column))
-        return process.mean(each).unsqueeze(-1), noisy_covariances([process], each)[0]
+        covariance = noisy_covariances([process], each)[0]
+        return process.mean(each).unsqueeze(-1), covariance if units is None else covariance / units
 
     def without_trend(columns: Tensor) -> Tensor:
         return columns - basis @ (basis.mT @ columns)

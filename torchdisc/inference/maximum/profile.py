@@ -19,6 +19,7 @@ from torchdisc.gaussian.marginals import band, noisy_triangle
 from torchdisc.inference.estimands.bounds import NOISE_FLOOR, Bounds, floored, has_floor
 from torchdisc.inference.estimands.free_parameters import FreeParameters
 from torchdisc.inference.trend import Trend, regress
+from torchdisc.models.equations.outputs import OUTPUT
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
@@ -146,6 +147,8 @@ class ProfileLikelihood:
                 if covariance is None
                 else diagonal(covariance)
             )
+            if process.outputs:  # The level is the first output's, and others differ in unit.
+                variance = variance * (points[..., OUTPUT] == 0)
             floor = (NOISE_FLOOR * variance.amax(-1)).clamp_min(1e-300).log()
             x = x.select_scatter(floored(x[:, column], floor), 1, column)
             process = process.with_values({free.noise: x[:, column, None].exp()})
