@@ -97,12 +97,15 @@ def _explored(
 
         least = ends.squares.amin(0)
         if best is None:
-            best, before = _best_of(ends, stated, len(starts)), torch.full_like(least, torch.inf)
+            best, before = (
+                _best_of(problem, ends, stated, len(starts)),
+                torch.full_like(least, torch.inf),
+            )
         else:
             before = best.squares[fits]
             held = (member[None, fits] for member in best)
             contest = Descent(*map(torch.cat, zip(held, ends, strict=True)))
-            _overwrite(best, fits, _best_of(contest, stated[fits]))
+            _overwrite(best, fits, _best_of(problem, contest, stated[fits]))
         level = least.minimum(before) * (1 + _SAME_HEIGHT / n) + best.rounding[fits]
         is_hit, is_better = ends.squares <= level, before > level
         misses[fits] += (ends.squares.isfinite() & ~is_hit).sum(0) + is_better * hits[fits]
@@ -127,16 +130,16 @@ def _descents(problem: LeastSquares, starts: Tensor, steps: Tensor, fits: Tensor
     return Descent(*(member.unflatten(0, (len(starts), -1)) for member in ends))
 
 
-def _best_of(ends: Descent, stated: Tensor, favoured: int = 1) -> Descent:
+def _best_of(problem: LeastSquares, ends: Descent, stated: Tensor, favoured: int = 1) -> Descent:
     """Return the lowest of ends (S, B).
 
-    Among equals, that is the one that keeps most signs of `stated` (B, k), then one of the first
-    `favoured`, and then the nearest.
+    Among equals, that is the one whose smooth constants keep most signs of `stated` (B, k), then
+    one of the first `favoured`, and then the nearest.
     """
     least = (ends.squares * (1 + _TIED) + ends.rounding).amin(0)
     distance = ((ends.x - stated) / (ends.x.abs() + stated.abs())).nan_to_num(0.0).square().mean(-1)
     distance[:favoured] = 0
-    distance = distance / 2 + (ends.x * stated < 0).sum(-1)
+    distance = distance / 2 + (ends.x * stated < 0)[..., problem.constants.smooth].sum(-1)
     index = distance.masked_fill(ends.squares > least, torch.inf).argmin(0)
     fits = torch.arange(len(stated), device=stated.device)
     return Descent(*(member[index, fits] for member in ends))
@@ -165,7 +168,7 @@ def _finished(
         each, held = rows.repeat(count), held.repeat_interleave(len(rows), 0)
         ends = descend(problem, best.x[each], best.steps[each], each, _EXACTLY, limit, held)
         ends = Descent(*(member.unflatten(0, (count, -1)) for member in ends))
-        chosen = _best_of(ends, best.x[rows])
+        chosen = _best_of(problem, ends, best.x[rows])
         _overwrite(best, rows, chosen)
         is_lowest = ends.squares <= chosen.squares * (1 + _CONVERGED / n) + chosen.rounding
         failed[rows] = ~(is_lowest & ~is_short(ends)).any(0)
