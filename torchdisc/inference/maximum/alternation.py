@@ -59,6 +59,9 @@ def fit_in_turns(
     problem = LeastSquares(constants, sites, y, weights, low, high)
     solution, rows = search(problem, starts, effort), torch.arange(len(y), device=y.device)
     if is_known:
+        # Under a known covariance, no more can be gained than half the squares that are left.
+        has_room = problem.profile(solution.x, rows)[1] > 2e-3
+        solution = solution._replace(failed=solution.failed & has_room)
         return _joined(free, problem, solution, _without_flags(bounds.stated))
 
     turns = _Turns(free, problem, rows // count, fit_covariance)

@@ -24,6 +24,7 @@ _ROUGHLY, _EXACTLY, _TIED = 1e-9, 1e-14, 1e-7
 _SAME_HEIGHT, _CONVERGED = 0.01, 2e-3
 _EXPLORING = 60  # The most steps of a descent that only has to show its basin.
 _MOST_ROUNDS = 12
+_FEW = 8
 
 
 class Solution(NamedTuple):
@@ -71,14 +72,17 @@ def _explored(
     stated, n = starts[-1], problem.y.shape[-1]
     fits = torch.arange(len(stated), device=stated.device)
     origin = centre = centre_at(problem, solved, steps, fits)
-    count = 2 * effort.screened * min(origin.sizes.shape[-1], 12)
+    # Beyond a few constants, as in a network, the same number of trials is spread more thinly.
+    searched = origin.sizes.shape[-1]
+    count = 2 * effort.screened * min(searched, _FEW)
+    density = max(2, effort.screened * min(searched, _FEW) // searched)
     patience = min(len(effort.climbs) - 1, 2)
     idle, hits, misses = (torch.zeros_like(fits) for _ in range(3))
     best: Descent | None = None
     for round_ in range(_MOST_ROUNDS):
         each = -(-effort.climbs[min(round_, len(effort.climbs) - 1)] // 3)
         drawn = range(round_ * count, (round_ + 1) * count)
-        lines = wide_lines(problem, centre, fits, effort.screened)
+        lines = wide_lines(problem, centre, fits, density)
         found = [scanned(problem, centre.x, fits, lines, each)]
         about_stated = Centre(origin.x[fits], origin.sizes[fits])
         found.append(scattered(problem, about_stated, fits, drawn, each))
@@ -86,7 +90,7 @@ def _explored(
             found.append(scattered(problem, centre, fits, drawn, each))
         if 0 < round_ < 3:
             # Ever further out, for the narrow peaks of a frequency. Its nearest alias comes first.
-            moves = range(effort.screened * 4 ** (round_ - 1), effort.screened * 4**round_)
+            moves = range(density * 4 ** (round_ - 1), density * 4**round_)
             found.append(
                 scanned(problem, about_stated.x, fits, even_lines(about_stated, moves), each)
             )
