@@ -82,6 +82,13 @@ def test_the_probe_tells_laws_that_have_twins(formula, is_nonlinear, is_ambiguou
     assert (coordinates.is_nonlinear, coordinates.is_ambiguous) == (is_nonlinear, is_ambiguous)
 
 
+@pytest.mark.parametrize(("formula", "has_many"), [("sin(1000*x/a)", True), ("x/(a - 1 + x)", False)])
+def test_a_steep_mean_is_not_taken_for_one_that_oscillates(formula, has_many):
+    model = td.Model(mean=formula, inputs=["x"], noise=1, unknown={"a": (1, 5000)})
+    coordinates = integrands_for(as_rivals([model] * 2), td.grid([(0.1, 1)], 12))[0].sampling
+    assert (sum(coordinates.cycles) > 100, coordinates.has_many_peaks) == (True, has_many)
+
+
 @pytest.mark.parametrize("x", [[], [[0.0]]], ids=["no data", "data that say nothing"])
 def test_information_under_the_priors(x):
     options = {"inputs": ["x"], "noise": 0.0025, "unknown": {"a": (0, 2)}}

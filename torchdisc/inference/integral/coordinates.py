@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import without_gradients
-from torchdisc.inference.integral.ambiguity import is_ambiguous
+from torchdisc.inference.integral.mean_probe import MeanProbe
 from torchdisc.inference.sobol import sobol
-from torchdisc.models.hyperparameters.parameters import Role, as_components
+from torchdisc.models.hyperparameters.parameters import Role
 from torchdisc.models.hyperparameters.priors import Prior, UniformPrior
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
@@ -25,7 +25,6 @@ CIRCLE = math.sqrt(12)
 
 _SMOOTH = (Role.LENGTH, Role.NOISE, Role.VARIANCE)
 _SITES, _PLACES, _BASES, _STEP = 48, 33, 4, 1e-7
-_LINES = 64
 _FEWEST_CYCLES = 3  # Any monotone effect counts for about one.
 _MANY_CYCLES = 32
 _PEAK = 0.12  # Of a cycle.
@@ -61,44 +60,26 @@ class SamplingCoordinates:
         """The circular axes."""
         return [axis for axis, (_, ends_meet) in enumerate(self._probed) if ends_meet]
 
-    @cached_property
-    @without_gradients
-    def linear(self) -> list[int]:
-        """Axes with a uniform prior, along all of which together an equation is linear."""
-        process, found = self._process, list[int]()
-        if not (process.is_equation and process.unknowns):
-            return []
-        points = sobol(2 * _LINES, len(self._axes), self._sites.device)
-        ends = process.unknowns.quantile(points).view(2, _LINES, -1)
-        for index, axis in enumerate(self._axes):
-            if (
-                isinstance(axis.prior, UniformPrior)
-                and process.parameters[axis.parameter].is_constant
-            ):
-                tried, line = [*found, index], ends[:1].repeat(3, 1, 1)
-                line[1, :, tried], line[2, :, tried] = ends.mean(0)[:, tried], ends[1][:, tried]
-                first, middle, last = process.at(line).mean(self._sites).expand(3, _LINES, -1)
-                found = found if _is_bent(first, last, middle) or self._is_idle(index) else tried
-        return found
+    @property
+    def _mean(self) -> MeanProbe:
+        return MeanProbe(self._process, self._sites)
+
+    @property
+    def in_the_mean(self) -> list[int]:
+        """The axes of the mean's constants."""
+        return self._mean.axes
 
     @cached_property
-    @without_gradients
+    def linear(self) -> list[int]:
+        return self._mean.linear_axes()
+
+    @cached_property
     def is_nonlinear(self) -> bool:
-        """Whether the mean is not linear in its unknowns, and so may give peaks and ridges."""
-        process, names = self._process, {self._axes[axis].parameter for axis in self.in_the_mean}
-        if not (names and process.unknowns):
-            return False
-        points = sobol(2 * _LINES, len(self._axes), self._sites.device).view(2, _LINES, -1)
-        values = process.at(process.unknowns.quantile(points)).values
-        ends = {name: as_components(values[name], points.device) for name in names}
-        lines = {name: torch.cat([pair, pair.mean(0, True)]) for name, pair in ends.items()}
-        means = process.with_values(lines).mean(self._sites).expand(3, _LINES, -1)
-        return _is_bent(*means) or any(map(self._is_idle, self.in_the_mean))
+        return self._mean.is_nonlinear()
 
     @cached_property
     def is_ambiguous(self) -> bool:
-        """Whether values that lie far apart can give the same mean."""
-        return is_ambiguous(self._process, self.in_the_mean, self._sites)
+        return self._mean.is_ambiguous()
 
     def at_the_sites(self, z: Tensor, sites: Tensor, seed: list[int]) -> Tensor:
         """Points (B, S, p), with constants of the mean moved to coordinates of the sites (B, n, ·).
@@ -125,17 +106,23 @@ class SamplingCoordinates:
     @property
     def findings(self) -> tuple[object, ...]:
         """All that probing has found. Designs that agree in it can be integrated together."""
-        return *self.cycles, tuple(self.circles), tuple(self.linear), self.is_nonlinear
+        return (
+            *self.cycles,
+            tuple(self.circles),
+            tuple(self.linear),
+            self.is_nonlinear,
+            self.has_many_peaks,
+        )
 
-    @property
-    def in_the_mean(self) -> list[int]:
-        """The axes of the mean's constants."""
-        roles = (self._process.parameters[axis.parameter].role for axis in self._axes)
-        return [index for index, role in enumerate(roles) if role is Role.COEFFICIENT]
-
-    @property
+    @cached_property
     def has_many_peaks(self) -> bool:
-        return sum(self.cycles) > _MANY_CYCLES
+        """A mean that is only steep somewhere has cycles too, but no more peaks for that."""
+        cycles = list(self.cycles)
+        for axis in self.in_the_mean if sum(cycles) > _MANY_CYCLES else ():
+            if (rates := self._probed[axis][0]) is not None:
+                rate, place = rates.max(0)
+                cycles[axis] *= self._mean.swings(axis, place.double() / (_PLACES - 1), rate)
+        return sum(cycles) > _MANY_CYCLES
 
     def peak_width(self, z: Tensor) -> Tensor:
         """Roughly, of a weak peak at points (..., p); infinite along an axis without cycles."""
@@ -173,17 +160,6 @@ class SamplingCoordinates:
                 log_ratio = log_ratio + axis.prior.log_density(share) - (_CELLS * mass).log()
             columns.append(share)
         return torch.stack(columns, dim=-1), log_ratio
-
-    @without_gradients
-    def _is_idle(self, index: int) -> bool:
-        """Whether this axis moves the mean nowhere that was tried, as on a plateau."""
-        assert self._process.unknowns
-        points = sobol(2 * _LINES, len(self._axes), self._sites.device).view(2, _LINES, -1)
-        pairs = points[:1].repeat(2, 1, 1)
-        pairs[1, :, index] = points[1, :, index]
-        means = self._process.at(self._process.unknowns.quantile(pairs)).mean(self._sites)
-        first, second = means.expand(2, _LINES, -1)
-        return not ((first - second).abs() > 1e-10 * first.abs()).any()
 
     @cached_property
     def _tables(self) -> list[Tensor | None]:
@@ -247,9 +223,3 @@ def _place(prior: Prior, coordinate: Tensor) -> Tensor:
     for halving in range(2, 53):
         u = u + (coordinate - prior.coordinate(u)).sign() / 2**halving
     return u.masked_fill(~((coordinate > low) & (coordinate < high)), torch.nan)
-
-
-def _is_bent(first: Tensor, last: Tensor, middle: Tensor) -> bool:
-    """Whether means at the middle of some lines are not halfway between those at their ends."""
-    bend = (first + last - 2 * middle).abs() > 1e-10 * (first.abs() + last.abs())
-    return bool(bend.any() or not middle.isfinite().any())

@@ -123,11 +123,14 @@ def _for_peaks_and_ridges(
     usual: Search, width: int, affordable: float, tolerance: float
 ) -> list[Search]:
     """Half of the populations are held out. A ridge takes far more particles than a peak does."""
-    scan = 8 * _doubled(512, affordable / 256, 2**15)
-    first = usual._replace(populations=16, held_out=8, scan=scan, most_draws=3 / tolerance**2)
+    scan, half = 8 * _doubled(64, affordable / 256, 2**15), 8 if affordable > 2**16 else 4
+    first = usual._replace(populations=2 * half, held_out=half, scan=scan)
+    first = first._replace(most_draws=3 / tolerance**2, resolution=tolerance / 5)
     particles = _doubled(usual.particles, affordable / (16 * 2 * usual.sweeps * (4 + width)), 512)
     splits = max(usual.splits + 1, min(6, int(math.log2(particles / width))))
-    second = Search(16, 2 * scan, particles, 2 * usual.sweeps, splits, tolerance, 8)
+    # Where likelihoods are costly, only an error that matters is worth a second search.
+    wanted_above = tolerance if half == 8 else max(tolerance, LARGE_ERROR / 2)
+    second = Search(16, 2 * scan, particles, 2 * usual.sweeps, splits, wanted_above, 8)
     return [first, second._replace(resolution=2 / particles)]
 
 

@@ -13,6 +13,7 @@ from torchdisc.inference.integral.resampling import resampled
 
 _FEWEST_EFFECTIVE = 50  # With fewer, the spread of the repeats does not show the error.
 _STUDENT = 2.131 / 2  # Makes two errors a 95% interval, for 16 repeats.
+_SHARED = 1.5  # The held-out populations thin out at a ridge's ends too, and so show too little.
 _HEAVY = 16  # Times the mean weight. Lighter ones are common enough for the repeats to show them.
 
 
@@ -105,7 +106,7 @@ class Blind(NamedTuple):
         weight = weight.sort(-1, descending=True).values
         share = torch.arange(1, count + 1, dtype=weight.dtype, device=weight.device) / (count + 1)
         missed = share.minimum((share * weight / tally.size).sqrt()) * (weight > _HEAVY)
-        return self.peaks.hypot(torch.log1p(-missed.amax(-1)))
+        return self.peaks.hypot(_SHARED * torch.log1p(-missed.amax(-1)))
 
 
 def unseen_peaks(mixture: Mixture, shares: Tensor, z: Tensor, populations: int) -> Tensor:
