@@ -1,7 +1,7 @@
 """Simulated experiments that the caller steps by hand."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -60,6 +60,8 @@ class Runs:
         [[0.8, 0.2], [0.2, 0.8]]
     """
 
+    _reserved = MAX_SITES  # For runs pickled by an earlier release, whose memory is not checked.
+
     @without_gradients
     @asking_once()
     def __init__(
@@ -79,17 +81,12 @@ class Runs:
         as_procedure(problem.rivals)  # Warns of what would be idle.
         truths = [own.among(problem.candidates) for own in as_truths(truth, models, problem.rivals)]
         problem = on_the_domain(problem)  # Verdicts use the prior that the truths are drawn from.
-        # Candidates at which an equation is undefined are left out, and callers still count them.
-        kept = torch.arange(len(problem.candidates), device=problem.prior.device)
-        rows = kept if problem.rows is None else problem.rows
-        self._places = kept.new_full((len(problem.targets),), -1).index_copy_(0, rows, kept)
         size = as_count(size, "size")
         self._batch = torch.Size([len(truths), as_count(runs, "runs")])
         self._is_known = not (has_unknowns(problem.rivals) or has_equations(problem.rivals))
         integrands = [] if self._is_known else integrands_for(problem.rivals, problem.candidates)
-        self._require_memory = partial(_require_memory, problem, integrands, self._batch)
-        self._require_memory(size)
-        self._reserved = size
+        _require_memory(problem, integrands, self._batch, size)
+        self._integrands, self._reserved = integrands, size
         indices, count = torch.arange(runs, device=problem.prior.device), self._batch.numel()
         fields = [
             FieldSource(own, problem).drawn(
@@ -171,12 +168,23 @@ class Runs:
         sites, runs = self._checked(index), self._runs
         size = runs.size + sites.shape[-1]
         if size > self._reserved:
-            self._require_memory(size, copied=size - 1)
+            _require_memory(runs.problem, self._integrands, self._batch, size, copied=size - 1)
         self._posterior = None
         with compiled.expecting(run_work(runs.problem, len(sites), size, self._is_known)):
             for site in sites.unbind(-1):
                 runs.measure(site)
         return runs.y[:, size - sites.shape[-1] :].unflatten(0, self._batch).clone()
+
+    @cached_property
+    def _places(self) -> Tensor:
+        """The place of each of the caller's candidates among the problem's, (N,).
+
+        It is −1 for those that were left out, because an equation is undefined there.
+        """
+        problem = self._runs.problem
+        kept = torch.arange(len(problem.candidates), device=problem.prior.device)
+        rows = kept if problem.rows is None else problem.rows
+        return kept.new_full((len(problem.targets),), -1).index_copy_(0, rows, kept)
 
     def _checked(self, index: Array) -> Tensor:
         """Return the places (T · R, q) of these candidates among those that can be measured."""
