@@ -13,6 +13,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))  # For the tests, and 
 
 from benchmarks import (
     equations,
+    error_coverage,
     evidences,
     fastest,
     gpu_work,
@@ -34,6 +35,7 @@ CASES = {
     **rules.CASES,
     **speed.CASES,
     **evidences.CASES,
+    **error_coverage.CASES,
     **equations.CASES,
     **scale.CASES,
     **studies.CASES,

@@ -82,7 +82,9 @@ def test_the_probe_tells_laws_that_have_twins(formula, is_nonlinear, is_ambiguou
     assert (coordinates.is_nonlinear, coordinates.is_ambiguous) == (is_nonlinear, is_ambiguous)
 
 
-@pytest.mark.parametrize(("formula", "has_many"), [("sin(1000*x/a)", True), ("x/(a - 1 + x)", False)])
+@pytest.mark.parametrize(
+    ("formula", "has_many"), [("sin(1000*x/a)", True), ("x/(a - 1 + x)", False)]
+)
 def test_a_steep_mean_is_not_taken_for_one_that_oscillates(formula, has_many):
     model = td.Model(mean=formula, inputs=["x"], noise=1, unknown={"a": (1, 5000)})
     coordinates = integrands_for(as_rivals([model] * 2), td.grid([(0.1, 1)], 12))[0].sampling

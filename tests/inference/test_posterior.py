@@ -82,7 +82,11 @@ def test_updates_equal_a_fresh_start_and_leave_the_old_posterior_alone(models, t
         later = later.update(x[:, part], y[:, part])
         fresh = td.Posterior(models, x[:, : part.stop], y[:, : part.stop])
         close(later.log_evidence, fresh.log_evidence, 0, tolerance)
-        close(later.predict(SITES).variance, fresh.predict(SITES).variance, 10 * tolerance)
+        close(
+            later.predict(SITES.to(device)).variance,
+            fresh.predict(SITES.to(device)).variance,
+            10 * tolerance,
+        )
     branch = first.update(x[:, 20:22], y[:, 20:22])
     rows = [*range(6), 20, 21]
     close(
