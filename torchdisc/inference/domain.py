@@ -23,34 +23,18 @@ MOST_UNDEFINED = 0.05
 _FEW, _USUAL, _MANY = 64, 4096, 2**16  # Values from a prior, at which a law is tried.
 
 
-@without_gradients
-def is_undefined(process: GaussianProcess, sites: Tensor, count: int = _USUAL) -> Tensor:
-    """At sites (..., N, d), under `count` values spread over the prior, as (..., count, N).
-
-    With no unknowns there is one value, the stated one.
-    """
-    unknowns, entries = process.unknowns, process.entries(sites := sites.detach())
-    width = 1 if entries is sites else len(process.outputs)
-    count = count if unknowns and unknowns.axes else 1
-    if unknowns:
-        process = process.at(unknowns.quantile(sobol(count, len(unknowns.axes), sites.device)))
-    entries = entries.unsqueeze(-3).unflatten(-2, (-1, width))
-
-    def work(part: slice) -> Tensor:
-        means = process.unchecked().mean(entries[..., part, :, :].flatten(-3, -2))
-        found = ~means.isfinite().unflatten(-1, (part.stop - part.start, width)).all(-1)
-        return found.expand(*sites.shape[:-2], count, -1)
-
-    doubles = 16 * count * width * sites.shape[:-2].numel()
-    return join_columns(work, entries.shape[-3], doubles, sites.device)
+def undefined_share(process: GaussianProcess, points: Tensor, count: int = _USUAL) -> Tensor:
+    """The share of the prior under which a law is undefined somewhere in (..., n, d), as (...)."""
+    return undefined_somewhere(process, _values(process, count, points), points).double().mean(-1)
 
 
 def measurable(rivals: Sequence[GaussianProcess], candidates: Tensor) -> Tensor:
     """Which candidates (N, d) every rival can give a value at, (N,). The others are named."""
     is_kept = torch.ones_like(candidates[:, 0], dtype=torch.bool)
     for rival in (rival for rival in rivals if rival.is_equation):
-        rows = (is_undefined(rival, candidates, _FEW).double().mean(0) > 0.5).nonzero()[:, 0]
-        rows = rows[is_undefined(rival, candidates[rows]).double().mean(0) > 1 - MOST_UNDEFINED]
+        few, many = (_values(rival, count, candidates) for count in (_FEW, _USUAL))
+        rows = (_by_site(rival, few, candidates) > 0.5).nonzero()[:, 0]
+        rows = rows[_by_site(rival, many, candidates[rows]) > 1 - MOST_UNDEFINED]
         if len(rows) == len(candidates):
             raise ValueError(
                 f"the mean of {rival.label} is NaN or infinite at every candidate, under its "
@@ -94,7 +78,7 @@ def defined_at(
             continue
         if rival.unknowns.domain is not None or not (deciding := _deciding(belief, sites)):
             continue
-        share = is_undefined(belief, sites[deciding], _MANY).any(-1).double().mean().item()
+        share = undefined_share(belief, sites[deciding], _MANY).item()
         warn_of_cut(rival, share, "posterior" if informed else "prior")
         domain = rival.entries(sites[deciding]).detach()
         unknowns = replace(rival.unknowns, domain=domain, defined_share=1 - share)
@@ -118,11 +102,46 @@ def warn_of_cut(process: GaussianProcess, share: float, belief: str = "prior") -
 
 def _deciding(process: GaussianProcess, sites: Tensor) -> list[int]:
     """A few of the sites (N, d) that between them rule out the same values as all do."""
-    undefined = is_undefined(process, sites)
-    chosen, columns = [], undefined.any(0).nonzero()[:, 0]
-    left = undefined[:, columns]
-    while len(left := left[left.any(-1)]):
-        best = int(left.sum(0).argmax())
-        chosen.append(int(columns[best]))
-        left = left[~left[:, best]]
+    values, chosen = _values(process, _USUAL, sites), []
+    left = values[undefined_somewhere(process, values, sites)]
+    while len(left):
+        chosen.append(best := int(_by_site(process, left, sites).argmax()))
+        if not (is_ruled_out := undefined_somewhere(process, left, sites[best, None])).any():
+            break  # A solver that fails in one batch need not fail in another.
+        left = left[~is_ruled_out]
     return chosen
+
+
+def _values(process: GaussianProcess, count: int, like: Tensor) -> Tensor:
+    """Points u (K, p) spread over the prior; one point with no coordinates if all is known."""
+    if not (process.unknowns and process.unknowns.axes):
+        return like.new_zeros(1, 0)
+    return process.unknowns.quantile(sobol(count, len(process.unknowns.axes), like.device))
+
+
+def undefined_somewhere(process: GaussianProcess, u: Tensor, points: Tensor) -> Tensor:
+    """Which values (K, p) leave the law undefined somewhere in (..., n, d), as (..., K)."""
+    entries = process.entries(points.detach())
+
+    def work(part: slice) -> Tensor:
+        return _is_undefined(process, u[part], entries).any(-1)
+
+    return join_columns(work, len(u), 16 * entries[..., 0].numel(), points.device)
+
+
+def _by_site(process: GaussianProcess, u: Tensor, sites: Tensor) -> Tensor:
+    """The share of the values (K, p) that leave the law undefined at each of sites (N, d), (N,)."""
+    width = max(len(process.outputs), 1)
+
+    def work(part: slice) -> Tensor:
+        found = _is_undefined(process, u, process.entries(sites[part].detach()))
+        return found.unflatten(-1, (part.stop - part.start, width)).any(-1).double().mean(0)
+
+    return join_columns(work, len(sites), 16 * width * len(u), sites.device)
+
+
+@without_gradients
+def _is_undefined(process: GaussianProcess, u: Tensor, entries: Tensor) -> Tensor:
+    """Whether the mean is no number under values (K, p) at entries (..., n, ·), as (..., K, n)."""
+    means = process.at(u).unchecked().mean(entries.unsqueeze(-3))
+    return ~means.isfinite().expand(*entries.shape[:-2], len(u), -1)

@@ -11,7 +11,7 @@ from torchdisc._memory import asking_once
 from torchdisc._text import unknown
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.criteria.static.hit_rate import HitRate
-from torchdisc.inference.domain import defined_at, is_undefined
+from torchdisc.inference.domain import defined_at, undefined_share
 from torchdisc.inference.estimands.request import FitLike
 from torchdisc.inference.given import Given, GivenLike, as_given
 from torchdisc.inference.integral.evidence import has_unknowns
@@ -153,7 +153,7 @@ def static_tallies(
     if designs.numel():
         sites = designs.flatten(0, -2)
         laws = [law for law in (*rivals, *(truth.process for truth in truths)) if law.is_equation]
-        if designs.shape[:-2].numel() > 1 and any(is_undefined(law, sites).any() for law in laws):
+        if designs.shape[:-2].numel() > 1 and any(undefined_share(law, sites) for law in laws):
             # Each design leaves another part of the priors.
             others = truths, draws, seed, procedure, route
             each = [static_tallies(rivals, prior, one, *others) for one in designs.flatten(0, -3)]

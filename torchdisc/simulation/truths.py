@@ -13,9 +13,8 @@ from torchdisc._memory import join
 from torchdisc._text import unknown
 from torchdisc.gaussian.factor import SINGULAR, factorise, singular_error, whiten
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
-from torchdisc.inference.domain import warn_of_cut
+from torchdisc.inference.domain import undefined_share, undefined_somewhere, warn_of_cut
 from torchdisc.inference.given import Given
-from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.parameters import by_place
 from torchdisc.inference.verdict import Procedure
 from torchdisc.models.equations.declare import has_same_equation
@@ -63,7 +62,7 @@ class Truth(NamedTuple):
             )
         if not (process.is_equation and process.unknowns and self.width):
             return self
-        share = Integrand(process, process.unknowns, 0).undefined_share(sites[None]).item()
+        share = undefined_share(process, sites).item()
         # The rivals' priors are cut alike, with that warning.
         if share > 0.99 or (share and self.rival is None):
             warn_of_cut(process, share)
@@ -103,21 +102,13 @@ class Truth(NamedTuple):
         assert unknowns
         u = unknowns.quantile(torch.special.ndtr(flat))
         rows, attempt = torch.arange(len(u), device=u.device), 0
-        while self.sites is not None and len(rows := rows[self._is_undefined(u[rows])]):
+        while self.sites is not None:
+            if not len(rows := rows[undefined_somewhere(self.process, u[rows], self.sites)]):
+                break
             keys = flat[rows, :1].contiguous().view(torch.int64) + (attempt := attempt + 1)
             counters = torch.arange(self.width, device=u.device)[None]
             u[rows] = unknowns.quantile(KeyedNumbers(keys).uniform(Use.PARAMETERS, counters))
         return u.view(normals.shape)
-
-    def _is_undefined(self, u: Tensor) -> Tensor:
-        sites = self.sites
-        assert sites is not None
-
-        def work(part: slice) -> Tensor:
-            mean = self.process.at(u[part]).mean(sites[None])
-            return ~mean.isfinite().all(-1).expand(len(u[part]))
-
-        return join(work, len(u), 16 * len(sites), u.device)
 
     def realisations(self, points: Tensor, normals: Tensor) -> Tensor:
         """At designs (D, n, ·) of entries, from normals (width + n, R), as (D, R, n)."""

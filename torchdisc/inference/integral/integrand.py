@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.gaussian.likelihood import LOG_2PI
-from torchdisc.inference.domain import is_undefined
+from torchdisc.inference.domain import undefined_share
 from torchdisc.inference.integral.coordinates import SamplingCoordinates
 from torchdisc.inference.trend import Trend, linear_coefficients, trend_at
 from torchdisc.models.hyperparameters.unknowns import Unknowns
@@ -65,7 +65,7 @@ class Integrand(NamedTuple):
         """Of the prior, under which the mean is NaN or infinite at a site of (B, n, d), as (B,)."""
         if not (self.process.is_equation and self.unknowns.axes):
             return points.new_zeros(len(points))
-        return is_undefined(self.process, points).any(-1).to(points.dtype).mean(-1)
+        return undefined_share(self.process, points)
 
     def require_sites(self, n: int) -> None:
         if n * max(len(self.process.outputs), 1) < self.fewest_sites:
