@@ -120,12 +120,22 @@ def test_the_rows_that_carry_a_verdict_are_named(slips, call, tmp_path, recwarn)
     densities = stats.norm(0, noises[:, None] ** 0.5).logpdf(misses)
     close(found.loo_log_density, densities)
     assert (found.winner, found.decisive_rows) == (1, list(slips))
-    assert sum("winner's lead" in str(warning.message) for warning in recwarn) == bool(slips)
+    assert sum("best model's lead" in str(warning.message) for warning in recwarn) == bool(slips)
     rest = special.softmax(np.delete(densities, list(slips), 1).sum(-1))
     assert (rest[1] < 0.95) == bool(slips)
     printed = call("compare", lines(noises), table(tmp_path, LINE, y), *XY, "--json")[0]
     assert printed["decisive_lines"] == [row + 2 for row in slips]
     assert any("of data.csv" in caveat for caveat in printed["caveats"]) == bool(slips)
+
+
+@pytest.mark.parametrize(("slip", "rows"), [(3.1, [7]), (2.2, [])])
+def test_a_clear_lead_short_of_the_threshold_names_its_rows_without_a_warning(slip, rows):
+    misses = 1.17 * np.random.default_rng(2).permutation(stats.norm.ppf((LINE[:, 0] + 0.5) / 40))
+    misses[7] = slip
+    laws = [td.Model(mean="x", inputs=["x"], noise=noise) for noise in (1, 2)]
+    found = td.compare(laws, LINE, LINE[:, 0] + misses)
+    assert (found.winner, bool(found.probabilities[1] > 0.75)) == (None, bool(rows))
+    assert (found.decisive_rows, len(found.caveats)) == (rows, len(rows))
 
 
 @pytest.mark.filterwarnings("ignore:By the leave-one-out")

@@ -126,8 +126,8 @@ class Comparison:
     loo_log_density: Tensor | None = field(default=None, kw_only=True, repr=False)
     """(M, n): the log density of each row given the others, summed over any outputs."""
     decisive_rows: list[int] = field(default_factory=list, kw_only=True)
-    """One or two rows, from 0, that by those densities give the winner two thirds of its lead,
-    and without which it would miss the threshold; empty if there are no such."""
+    """One or two rows, from 0, that by those densities give the most probable model two thirds
+    of its lead, and without which it is short of the threshold; empty if there are no such."""
     discreteness: str | None = field(default=None, kw_only=True)
     """How the values are too discrete for Gaussian models, if they are."""
 
@@ -168,7 +168,7 @@ def caveats_of(comparison: Comparison, name_rows: Callable[[list[int]], str]) ->
 
 def _about_rows(rows: str) -> str:
     return (
-        f"By the leave-one-out scores, most of the winner's lead comes from {rows}; "
+        f"By the leave-one-out scores, most of the best model's lead comes from {rows}; "
         "check for slips there, and see whether the verdict holds without."
     )
 
@@ -220,7 +220,7 @@ def compare(
     comparison = checked_weighing(
         models, x, y, fit, prior, threshold, reml, verdict, tolerance, seed
     ).comparison
-    if comparison.decisive_rows:
+    if comparison.decisive_rows and comparison.winner is not None:
         warn_the_caller(_about_rows(_counted_from_zero(comparison.decisive_rows)))
     return comparison
 
@@ -276,10 +276,10 @@ def weigh(
     """`compare`, for arguments that have been checked."""
     found = (_weighed_by_output if rivals[0].outputs else _weighed)(rivals, procedure, prior, x, y)
     comparison, rows = found.comparison, []
-    if comparison.winner is not None and not all(comparison.rejected):
+    if not all(comparison.rejected):
         assert comparison.loo_log_density is not None
         rows = decisive_rows(
-            [as_process(model) for model in comparison.models],
+            None if procedure.fitting or procedure.integrates else rivals,
             x,
             y,
             found.log_weight + prior.log(),

@@ -1,5 +1,6 @@
 """The rows that a verdict rests on."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -17,21 +18,27 @@ _SHARE_OF_THE_LEAD = 2 / 3
 
 
 def decisive_rows(
-    rivals: Sequence[GaussianProcess],
+    stated: Sequence[GaussianProcess] | None,
     x: Tensor,
     y: Tensor,
     log_posterior: Tensor,
     loo_log_density: Tensor,
     threshold: float,
 ) -> list[int]:
-    """One or two rows that give a winner two thirds of its lead, and take it past the threshold.
+    """One or two rows that give the leader two thirds of its lead, and without which it is short
+    of the threshold. A lead of less than three to one is too slight to ask what it rests on.
 
     A row's part in the log odds of two rivals is the difference of their log densities for it,
     given the other rows and with their parameters held. Those densities are (M, n), for the
     observations (n,) or (n, O) at x (n, d). The log posterior (M,) need not be normalised.
+    `stated` are the rivals if their parameters are known.
     """
     log_posterior, densities = log_posterior.cpu(), loo_log_density.cpu()
     winner, *others = log_posterior.argsort(descending=True, stable=True).tolist()
+
+    least_odds = min(3, threshold / (1 - threshold))
+    if log_posterior[winner] - log_posterior[others[0]] < math.log(least_odds):
+        return []
 
     def is_decisive(part: Tensor, other: int) -> bool:
         lead = log_posterior[winner] - log_posterior[other]
@@ -43,8 +50,11 @@ def decisive_rows(
             rows = parts.argsort(descending=True, stable=True)[:count].tolist()
             if not is_decisive(parts[rows].sum(), other):
                 continue
-            # Two close rows may hold the same evidence, which the sum would count twice.
-            jointly = [_log_density_of(rows, rivals[k], x, y) for k in (winner, other)]
+            # Two close rows may hold the same evidence, which the sum counts twice. But estimated
+            # parameters lean on such rows too, so that there the sum is no exaggeration.
+            if not stated:
+                return rows
+            jointly = [_log_density_of(rows, stated[k], x, y) for k in (winner, other)]
             if is_decisive((jointly[0] - jointly[1]).cpu(), other):
                 return rows
     return []
