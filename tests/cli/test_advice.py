@@ -88,7 +88,6 @@ def test_a_winner_that_fails_the_fit_check_keeps_that_caveat(arguments, call, tm
         (lambda z: 1e9 + np.minimum(z, 0.5), "tie at the highest"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:By the leave-one-out")
 def test_discrete_values_are_named_in_the_library_and_the_commands(values, cause, call, tmp_path):
     y = values(np.random.default_rng(0).normal(size=40))
     with pytest.warns(UserWarning, match=cause) as caught:
@@ -110,7 +109,7 @@ def test_values_that_are_only_rounded_are_not_called_discrete():
 
 
 @pytest.mark.parametrize("slips", [{17: 4.6}, {5: 3.7, 30: -3.5}, {}])
-def test_the_rows_that_carry_a_verdict_are_named(slips, call, tmp_path, recwarn):
+def test_the_rows_that_carry_a_verdict_are_named(slips, call, tmp_path):
     misses = np.random.default_rng(2).permutation(stats.norm.ppf((LINE[:, 0] + 0.5) / 40))
     misses *= 1.17 if slips else 1.7
     misses[list(slips)] = list(slips.values())
@@ -120,7 +119,7 @@ def test_the_rows_that_carry_a_verdict_are_named(slips, call, tmp_path, recwarn)
     densities = stats.norm(0, noises[:, None] ** 0.5).logpdf(misses)
     close(found.loo_log_density, densities)
     assert (found.winner, found.decisive_rows) == (1, list(slips))
-    assert sum("best model's lead" in str(warning.message) for warning in recwarn) == bool(slips)
+    assert sum("best model's lead" in caveat for caveat in found.caveats) == bool(slips)
     rest = special.softmax(np.delete(densities, list(slips), 1).sum(-1))
     assert (rest[1] < 0.95) == bool(slips)
     printed = call("compare", lines(noises), table(tmp_path, LINE, y), *XY, "--json")[0]
@@ -129,7 +128,7 @@ def test_the_rows_that_carry_a_verdict_are_named(slips, call, tmp_path, recwarn)
 
 
 @pytest.mark.parametrize(("slip", "rows"), [(3.1, [7]), (2.2, [])])
-def test_a_clear_lead_short_of_the_threshold_names_its_rows_without_a_warning(slip, rows):
+def test_a_clear_lead_short_of_the_threshold_names_its_rows(slip, rows):
     misses = 1.17 * np.random.default_rng(2).permutation(stats.norm.ppf((LINE[:, 0] + 0.5) / 40))
     misses[7] = slip
     laws = [td.Model(mean="x", inputs=["x"], noise=noise) for noise in (1, 2)]
@@ -138,7 +137,6 @@ def test_a_clear_lead_short_of_the_threshold_names_its_rows_without_a_warning(sl
     assert (found.decisive_rows, len(found.caveats)) == (rows, len(rows))
 
 
-@pytest.mark.filterwarnings("ignore:By the leave-one-out")
 def test_named_rows_hold_two_thirds_of_the_lead_jointly():
     x, named = 9 * np.random.default_rng(0).random((30, 2)), 0
     x[1] = x[0] + 0.1  # These two share their evidence.
@@ -152,7 +150,6 @@ def test_named_rows_hold_two_thirds_of_the_lead_jointly():
     assert named
 
 
-@pytest.mark.filterwarnings("ignore:By the leave-one-out")
 def test_a_decisive_row_of_several_outputs_counts_them_all():
     misses = np.random.default_rng(2).permutation(stats.norm.ppf((np.arange(80) + 0.5) / 80))
     y = LINE + 1.17 * misses.reshape(40, 2)

@@ -13,7 +13,6 @@ from torchdisc._checks import (
     as_prior,
     device_of,
     warn_of_odd_values,
-    warn_the_caller,
     without_gradients,
 )
 from torchdisc._disguises import discreteness
@@ -162,15 +161,12 @@ def caveats_of(comparison: Comparison, name_rows: Callable[[list[int]], str]) ->
     if comparison.discreteness:
         caveats.append(f"The probabilities may be too sure, since {comparison.discreteness}.")
     if comparison.decisive_rows:
-        caveats.append(_about_rows(name_rows(comparison.decisive_rows)))
+        caveats.append(
+            "By the leave-one-out scores, most of the best model's lead comes from "
+            f"{name_rows(comparison.decisive_rows)}; check for slips there, and see whether the "
+            "verdict holds without."
+        )
     return caveats
-
-
-def _about_rows(rows: str) -> str:
-    return (
-        f"By the leave-one-out scores, most of the best model's lead comes from {rows}; "
-        "check for slips there, and see whether the verdict holds without."
-    )
 
 
 def _counted_from_zero(rows: list[int]) -> str:
@@ -217,12 +213,9 @@ def compare(
         >>> verdict.posterior.round(decimals=3).tolist(), verdict.winner
         ([0.023, 0.977], 1)
     """
-    comparison = checked_weighing(
+    return checked_weighing(
         models, x, y, fit, prior, threshold, reml, verdict, tolerance, seed
     ).comparison
-    if comparison.decisive_rows and comparison.winner is not None:
-        warn_the_caller(_about_rows(_counted_from_zero(comparison.decisive_rows)))
-    return comparison
 
 
 @without_gradients

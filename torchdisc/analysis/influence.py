@@ -14,7 +14,7 @@ from torchdisc.models.process import GaussianProcess
 
 # For naming one row, and two. In a smaller table each row counts for much, which is no news.
 _FEWEST_ROWS = (10, 30)
-_SHARE_OF_THE_LEAD = 2 / 3
+_SHARE_OF_THE_LEAD, _LEAST_ODDS = 2 / 3, 3
 
 
 def decisive_rows(
@@ -36,8 +36,7 @@ def decisive_rows(
     log_posterior, densities = log_posterior.cpu(), loo_log_density.cpu()
     winner, *others = log_posterior.argsort(descending=True, stable=True).tolist()
 
-    least_odds = min(3, threshold / (1 - threshold))
-    if log_posterior[winner] - log_posterior[others[0]] < math.log(least_odds):
+    if log_posterior[winner] - log_posterior[others[0]] < math.log(_LEAST_ODDS):
         return []
 
     def is_decisive(part: Tensor, other: int) -> bool:

@@ -134,7 +134,7 @@ def keeps_rows_apart(at: Callable[[Tensor], Tensor], table: Tensor, owner: str) 
         if len(rows) < 2 or (table[rows] == table[rows[0]]).all():
             return False
         usual = (table[rows] - table[rows].median(0).values).abs().median(0).values
-        rows = rows[[0, len(rows) // 2, -1]]
+        rows = rows[[(len(rows) - 1) * step // 7 for step in range(8)]]
         # Each goes twice, as some functions cannot take a single row.
         alone = torch.stack([at(row.expand(2)) for row in rows])
         among_others = table[rows].unsqueeze(1)
