@@ -13,6 +13,12 @@ FACTOR_IN_A_FORMULA = (
 )
 
 
+def digits_for(value: float, error: float | None, least: int) -> int:
+    """The significant digits, `least` or more, that show a value to a tenth of its error."""
+    ratio = abs(value) / error if error else 0
+    return max(least, min(17, math.floor(math.log10(ratio)) + 3)) if 1 < ratio < math.inf else least
+
+
 def first_few(items: Sequence[object], limit: int, separator: str = ", ") -> str:
     """The items as text, cut short with an ellipsis after `limit` of them."""
     shown = [str(item) for item in items[:limit]]

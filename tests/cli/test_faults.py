@@ -13,7 +13,7 @@ from torch.distributed.run import get_args_parser
 
 import torchdisc as td
 from tests.release import surface
-from tests.study.support import write
+from tests.study.support import command, write
 from tests.support import ROOT, close
 from torchdisc.analysis import campaign, comparison
 from torchdisc.study.tables import read_table
@@ -264,3 +264,17 @@ def test_all_names_the_parameters_that_it_leaves_fixed(call, recwarn):
     study = f'[[models]]\nfactory = "{__name__}:Stretched"\n[[models]]\nkernel = "rq"\n'
     said = call("compare", study + "unknown = { alpha = [1, 2] }", WHOLE, *XY, "--unknown=all")[1]
     assert "no range for stretch" in said and "alpha" not in said
+
+
+def test_printed_numbers_keep_the_digits_that_their_errors_need(tmp_path, capsys):
+    laws = "".join(
+        f'[[models]]\nmean = "{law}"\nparameters = {{ c = 1e9, a = 1 }}\nnoise = 0.01\n'
+        for law in ("c + a*x", "c + a*x^2")
+    )
+    (tmp_path / "laws.toml").write_text(laws + '[candidates]\npoints = [[2.5]]\ncolumns = ["x"]\n')
+    rows = [f"{x},{1e9 + x + 0.1 * (-1) ** x:.2f}" for x in range(6)]
+    (tmp_path / "data.csv").write_text("\n".join(["x,y", *rows]))
+    files = tmp_path / "laws.toml", tmp_path / "data.csv"
+    assert command("predict", *files, "--coords=x", "--value=y", "--fit=all") == 0
+    printed = capsys.readouterr().out
+    assert "c 1000000000.04" in printed and "1000000002.5" in printed

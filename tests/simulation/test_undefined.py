@@ -125,6 +125,47 @@ def test_a_candidate_at_which_a_law_is_never_defined_is_named_and_left_out(is_un
         td.optimize(models, -TIMES, 2)
 
 
+@pytest.mark.parametrize(
+    ("models", "options"),
+    [
+        (growth(False), {}),
+        (growth(False), {"fit": "mean"}),
+        ([growth(False)[0], growth(True)[1]], {}),
+        (growth(True), {"criterion": "space_filling"}),
+    ],
+    ids=["known", "fitted", "one of each", "space filling"],
+)
+def test_a_campaign_asks_for_several_sites_beside_an_undefined_one(models, options):
+    campaign = td.Campaign(models, TIMES, **options)
+    campaign.tell([[2.0], [3.0], [4.0]], [0.6, 1.0, 1.5])
+    assert campaign.ask(3).min() > 0
+
+
+def test_plans_from_data_keep_to_the_sites_that_have_a_forecast():
+    candidates = td.grid([(3, 15)], 13)
+    campaign = td.Campaign(LOGS, candidates, criterion="space_filling")
+    campaign.tell(X, Y)
+    # The law is undefined at 3, and at 4 under about half of the posterior.
+    assert candidates[campaign.scores() > -torch.inf, 0].tolist() == [5, 14, 15]
+    design = td.optimize(LOGS, candidates, 3, "space_filling", given=(X, Y))
+    assert design.points[:, 0].tolist() == [5, 14, 15]
+
+
+def test_designs_among_candidates_are_all_rated_under_one_prior():
+    with pytest.warns(UserWarning, match="of its prior") as caught:
+        found = td.sample_size(ROOTS, SITES[1:], 0.51, draws=200, max_size=3)
+    told = {str(warning.message) for warning in caught}
+    assert len(told) == 1 and "at (1) under 80.0%" in told.pop()
+    narrowed = [law("a*sqrt(x - b)", {"a": (0, 3), "b": (0, 1)}), ROOTS[1]]
+    expected = td.simulate(narrowed, found.points, draws=400, seed=1)
+    close(found.hit_rate, expected.average, 0, 3 * np.hypot(found.stderr, expected.stderr.item()))
+
+
+def test_a_measurement_that_rules_a_law_out_is_named():
+    with pytest.raises(ValueError, match=r"most often at \(-1\). If that measurement is right"):
+        td.Posterior(LOGS, [[6.0], [-1.0]], [11.0, 9.0])
+
+
 def test_a_campaign_keeps_the_callers_candidates():
     campaign = td.Campaign(growth(True), TIMES)
     campaign.tell([[2.0]], [0.6])

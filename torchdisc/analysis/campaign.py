@@ -24,10 +24,12 @@ from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
 from torchdisc.criteria.next_site import design_scores, extra_fields, posterior_scores
 from torchdisc.criteria.registry import CriterionLike, for_next_sites, given_observations
 from torchdisc.gaussian.marginals import Marginals, marginals
+from torchdisc.inference.domain import measurable
 from torchdisc.inference.estimands.request import FitLike
 from torchdisc.inference.estimands.unstated_noise import with_starting_noise
 from torchdisc.inference.integral.effort import as_precision
 from torchdisc.inference.integral.evidence import integrands_for
+from torchdisc.inference.posterior.predictions import mixed_moments
 from torchdisc.inference.posterior.state import PosteriorState, leaves_nothing_over
 from torchdisc.inference.verdict import VerdictRule, as_procedure
 from torchdisc.models.covariates import regressors_of
@@ -36,12 +38,14 @@ from torchdisc.models.model import ModelLike, as_rivals
 from torchdisc.models.process import GaussianProcess, has_equations
 from torchdisc.models.site_checks import check_sites, column_names, require_one_order
 from torchdisc.search.opening import can_predict, opening_scores
-from torchdisc.search.optimize import NoRoomError, as_problem, check_size, require_noise
+from torchdisc.search.optimize import NoRoomError, as_stated_problem, check_size, require_noise
 from torchdisc.search.ranking import best_or_central
 from torchdisc.search.records import CandidateFinder
 from torchdisc.search.spacing import Spacing
 from torchdisc.simulation.runs.lookahead import planned_sites, rule_after_the_plan
 from torchdisc.simulation.runs.strategy import LOOKAHEAD
+
+_VALUES = 256  # Of each posterior, to tell where it has a forecast.
 
 
 class Campaign:
@@ -96,14 +100,14 @@ class Campaign:
     ) -> None:
         self._columns = column_names(candidates)
         spacing = Spacing(min_distance, replicates)
-        problem = as_problem(with_starting_noise(models, fit), candidates, None, prior, Spacing())
-        # Scores are for all of the caller's candidates, even where an equation is undefined.
-        problem = problem._replace(candidates=problem.targets, rows=None, all_candidates=None)
+        models = with_starting_noise(models, fit)
+        problem = as_stated_problem(models, candidates, None, prior, Spacing())
+        usable = problem.candidates[measurable(problem.rivals, problem.candidates)]
         procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
         self._procedure = replace(procedure, precision=as_precision(tolerance, seed))
         self._integrand = None
         if procedure.integrates:
-            self._integrand = integrands_for(problem.rivals, problem.candidates)[0]
+            self._integrand = integrands_for(problem.rivals, usable)[0]
         if replicates:
             requests = procedure.fitting.requests if procedure.fitting else []
             fitted = [own.process for own in requests if own.frees_noise]
@@ -277,7 +281,13 @@ class Campaign:
             rivals = [rival.standardised() for rival in self._rivals()]
             scores = design_scores(criterion, self._marginals(rivals, design), candidates[None])[0]
 
-        scores = without_nan(criterion.name, scores.masked_fill(self._barred(design), -torch.inf))
+        is_barred = self._barred(design)
+        weighed = self._weighing and self._weighing.state
+        if isinstance(criterion, Static) and weighed and has_equations(problem.rivals):
+            # A criterion for whole designs takes no forecasts, and so would not miss them.
+            mean = mixed_moments(weighed, weighed.sites(candidates[None]), _VALUES)[0]
+            is_barred |= mean.isnan().transpose(0, 2).flatten(1).any(-1)
+        scores = without_nan(criterion.name, scores.masked_fill(is_barred, -torch.inf))
         return self._with_the_plan(scores, design) if self._size else scores
 
     def _barred(self, design: Tensor) -> Tensor:
@@ -384,6 +394,6 @@ def require_room(campaign: Campaign, x: Tensor, count: int) -> None:
 
 def _no_room(left: int) -> NoRoomError:
     return NoRoomError(
-        f"only {left} more candidates can be used: the rest are measured, pending, too close, or "
-        "already known to working precision"
+        f"only {left} more candidates can be used: the rest are measured, pending, too close, "
+        "already known to working precision, or where an equation may be undefined"
     )

@@ -86,9 +86,9 @@ def check_given(loaded: LoadedStudy, problem: DesignProblem, **fitting: Any) -> 
     if not (data := problem.given):
         return []
     assert loaded.given and loaded.study.given
-    procedure = as_procedure(problem.rivals, **fitting)
+    procedure = as_procedure(data.rivals, **fitting)
     with working():
-        comparison = weigh(problem.rivals, procedure, problem.prior, data.x, data.y).comparison
+        comparison = weigh(data.rivals, procedure, problem.prior, data.x, data.y).comparison
     caveats = verdicts.caveats(comparison, loaded.given.sites)
     if comparison.rejected[int(comparison.probabilities.argmax())]:
         complaint = caveats[0]

@@ -5,6 +5,7 @@ For data, that is a likelihood of zero. A simulation takes it that all its sites
 so it keeps the prior to the constants that allow this, for the truths and the verdicts alike.
 """
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -28,17 +29,26 @@ def undefined_share(process: GaussianProcess, points: Tensor, count: int = _USUA
     return undefined_somewhere(process, _values(process, count, points), points).double().mean(-1)
 
 
-def measurable(rivals: Sequence[GaussianProcess], candidates: Tensor) -> Tensor:
-    """Which candidates (N, d) every rival can give a value at, (N,). The others are named."""
+def measurable(
+    rivals: Sequence[GaussianProcess],
+    candidates: Tensor,
+    informed: Sequence[GaussianProcess] | None = None,
+) -> Tensor:
+    """Which candidates (N, d) every rival can give a value at, (N,). The others are named.
+
+    `informed` are the rivals with their posteriors, if there are data in hand. A candidate then
+    needs a forecast. Without data, only those are left out that nearly all of a prior rules out.
+    """
     is_kept = torch.ones_like(candidates[:, 0], dtype=torch.bool)
-    for rival in (rival for rival in rivals if rival.is_equation):
+    most = MOST_UNDEFINED if informed else 1 - MOST_UNDEFINED
+    for rival in (rival for rival in informed or rivals if rival.is_equation):
         few, many = (_values(rival, count, candidates) for count in (_FEW, _USUAL))
-        rows = (_by_site(rival, few, candidates) > 0.5).nonzero()[:, 0]
-        rows = rows[_by_site(rival, many, candidates[rows]) > 1 - MOST_UNDEFINED]
+        rows = (_by_site(rival, few, candidates) > most / 4).nonzero()[:, 0]
+        rows = rows[_by_site(rival, many, candidates[rows]) > most]
         if len(rows) == len(candidates):
             raise ValueError(
                 f"the mean of {rival.label} is NaN or infinite at every candidate, under its "
-                "stated constants or nearly all of its prior; check it, and the candidates"
+                "stated constants or too many of its likely ones; check it, and the candidates"
             )
         if len(rows):
             warnings.warn(
@@ -79,23 +89,42 @@ def defined_at(
         if rival.unknowns.domain is not None or not (deciding := _deciding(belief, sites)):
             continue
         share = undefined_share(belief, sites[deciding], _MANY).item()
-        warn_of_cut(rival, share, "posterior" if informed else "prior")
+        belief_name = "posterior" if informed else "prior"
+        warn_of_cut(rival, share, belief_name, site_names(rival, sites[deciding]))
         domain = rival.entries(sites[deciding]).detach()
         unknowns = replace(rival.unknowns, domain=domain, defined_share=1 - share)
         found[index] = replace(rival, unknowns=unknowns)
     return found
 
 
-def warn_of_cut(process: GaussianProcess, share: float, belief: str = "prior") -> None:
+def without_domain(rival: GaussianProcess) -> GaussianProcess:
+    """The rival with its prior as it was stated."""
+    if not rival.unknowns or rival.unknowns.domain is None:
+        return rival
+    return replace(rival, unknowns=replace(rival.unknowns, domain=None, defined_share=1.0))
+
+
+def within_the_domain(process: GaussianProcess, count: int, like: Tensor) -> Tensor:
+    """Up to `count` points u (K, p), spread over what is kept of the prior."""
+    if not process.unknowns or (domain := process.unknowns.domain) is None:
+        return _values(process, count, like)
+    u = _values(process, 2 ** math.ceil(math.log2(count / process.unknowns.defined_share)), like)
+    return u[~undefined_somewhere(process, u, domain)][:count]
+
+
+def warn_of_cut(
+    process: GaussianProcess, share: float, belief: str = "prior", where: str = "some site"
+) -> None:
     """Say that a simulation leaves out this share of a prior, or refuse if it is nearly all."""
-    told = f"{process.label} is NaN or infinite at some site under {share:.1%} of its {belief}"
+    told = f"{process.label} is NaN or infinite at {where} under {share:.1%} of its {belief}"
     if share > 0.99:
         raise ValueError(
             f"{told}, so no truth can be drawn from it; narrow the priors or the sites"
         )
     warnings.warn(
         f"{told}. Every site is taken to be measurable, so only the rest is simulated, and "
-        "verdicts are reached under that too",
+        "verdicts are reached under that too. To plan as you will analyse, narrow the priors or "
+        "the sites",
         stacklevel=1,
     )
 

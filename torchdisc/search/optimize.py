@@ -28,7 +28,7 @@ from torchdisc.criteria.static.baselines import Random
 from torchdisc.criteria.static.evidence import EvidenceCriterion
 from torchdisc.criteria.static.kriging_variance import KrigingVariance
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.inference.domain import defined_at, measurable
+from torchdisc.inference.domain import defined_at, measurable, without_domain
 from torchdisc.inference.given import Given, GivenLike, as_given
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.trend import require_full_rank
@@ -127,6 +127,23 @@ def as_problem(
     existing_name: str = "existing",
     given: GivenLike | None = None,
 ) -> DesignProblem:
+    """The problem that searches and simulations take, within the domain of any equations."""
+    problem = as_stated_problem(models, candidates, existing, prior, spacing, existing_name, given)
+    if not any(rival.is_equation for rival in problem.rivals):
+        return problem
+    is_kept = measurable(problem.rivals, problem.candidates, beliefs(problem.given))
+    return on_the_domain(problem._only(is_kept))
+
+
+def as_stated_problem(
+    models: Sequence[ModelLike],
+    candidates: Array,
+    existing: Array | None,
+    prior: Array | None,
+    spacing: Spacing,
+    existing_name: str = "existing",
+    given: GivenLike | None = None,
+) -> DesignProblem:
     device = device_of(candidates=candidates, existing=existing)
     check_sites(as_stated_rivals(models), candidates=candidates, **{existing_name: existing})
     candidates = as_points(candidates, "candidates", device, limit=None).detach()
@@ -148,10 +165,7 @@ def as_problem(
     ).require_regular(lambda _: existing_name)
     for rival in rivals:
         require_full_rank(rival, rival.unknowns.flat if rival.unknowns else [], problem.all_sites)
-    problem = problem.without_recorded().clear_of_given()
-    if not any(rival.is_equation for rival in rivals):
-        return problem
-    return problem._only(measurable(beliefs(problem.given) or rivals, problem.candidates))
+    return problem.without_recorded().clear_of_given()
 
 
 def beliefs(given: Given | None) -> list[GaussianProcess] | None:
@@ -161,9 +175,9 @@ def beliefs(given: Given | None) -> list[GaussianProcess] | None:
 
 
 def on_the_domain(problem: DesignProblem) -> DesignProblem:
-    """For runs, which may measure any site: with each prior kept to what is defined at all."""
-    rivals = defined_at(problem.rivals, problem.all_sites, beliefs(problem.given))
-    return problem._replace(rivals=rivals)
+    """With each prior kept to what is defined at every site, so that all designs share it."""
+    stated = [without_domain(rival) for rival in problem.rivals]
+    return problem._replace(rivals=defined_at(stated, problem.all_sites, beliefs(problem.given)))
 
 
 def require_noise(rivals: Sequence[GaussianProcess]) -> None:
@@ -259,8 +273,6 @@ def mean_kriging_variance(problem: DesignProblem, points: Tensor) -> Tensor:
 
 def _as_seen_by(criterion: Static | Incremental, problem: DesignProblem) -> DesignProblem:
     problem = problem.for_criterion(criterion)
-    if isinstance(criterion, EvidenceCriterion):
-        problem = problem._replace(rivals=defined_at(problem.rivals, problem.all_sites))
     return (
         problem._replace(rivals=criterion.subjects(problem.rivals))
         if isinstance(criterion, Static)

@@ -16,7 +16,7 @@ from torchdisc.inference.verdict import as_procedure
 from torchdisc.models.model import ModelLike
 from torchdisc.models.process import has_equations
 from torchdisc.search.discrete.design_space import DesignProblem
-from torchdisc.search.optimize import as_problem, on_the_domain
+from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
 from torchdisc.simulation.fields.fixed_field import FieldSource, FixedField
 from torchdisc.simulation.fields.true_field import SharedFields, TrueField
@@ -80,7 +80,6 @@ class Runs:
         problem = problem._replace(candidates=problem.candidates.clone())
         as_procedure(problem.rivals)  # Warns of what would be idle.
         truths = [own.among(problem.candidates) for own in as_truths(truth, models, problem.rivals)]
-        problem = on_the_domain(problem)  # Verdicts use the prior that the truths are drawn from.
         size = as_count(size, "size")
         self._batch = torch.Size([len(truths), as_count(runs, "runs")])
         self._is_known = not (has_unknowns(problem.rivals) or has_equations(problem.rivals))

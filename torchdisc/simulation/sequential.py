@@ -133,7 +133,7 @@ def simulate_sequential(
     strategy = strategy._replace(random_start=at_random)
     procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
     truths, shares = truths_at(as_truths(truth, models, problem.rivals), problem, procedure)
-    truths, seed = [each.among(problem.all_sites) for each in truths], as_seed(seed)
+    seed = as_seed(seed)
     simulator = simulator_for(problem, [old + size for size in wanted], strategy, procedure)
     kept: Keep = "paths" if keep else "records" if paired else "totals"
     outcomes = [simulator.run(own, range(count), seed, kept) for own in truths]

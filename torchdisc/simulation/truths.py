@@ -163,9 +163,9 @@ class Truth(NamedTuple):
 def truths_at(
     truths: Sequence[Truth], problem: DesignProblem, procedure: Procedure
 ) -> tuple[list[Truth], Tensor]:
-    """The truths given the problem's data in hand; and what each rival counts for, (M,)."""
+    """The truths among the problem's sites, given its data; and each rival's share, (M,)."""
     given = problem.given and problem.given.under(procedure)
-    found = [truth.after(given, problem.rivals) for truth in truths]
+    found = [truth.after(given, problem.rivals).among(problem.all_sites) for truth in truths]
     return found, given.probability if given else problem.prior
 
 

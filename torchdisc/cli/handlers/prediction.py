@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdisc._text import digits_for
 from torchdisc.analysis.comparison import Comparison
 from torchdisc.analysis.mapping import Coverage, FieldMoments, field_moments
 from torchdisc.cli import field
@@ -86,7 +87,7 @@ def predict(given: Namespace) -> None:
     else:
         verdicts.print_comparison(comparison, sites, USUAL_THRESHOLD, can_log(given, y))
         say_wrapped(f"{_describe(coverage)} {_REMARKS[trust]}")
-        _show(header, rows, len(layout.coordinates), given)
+        _show(header, rows, by_name, len(layout.coordinates), given)
     if given.plot:
         caption = f"{verdicts.conclusion(comparison, sites, USUAL_THRESHOLD)} {_REMARKS[trust]}"
         if undefined:
@@ -177,11 +178,24 @@ def _describe(coverage: Coverage) -> str:
     )
 
 
-def _show(header: list[str], rows: list[list[Any]], keys: int, given: Namespace) -> None:
+def _show(
+    header: list[str],
+    rows: list[list[Any]],
+    columns: dict[str, Tensor],
+    keys: int,
+    given: Namespace,
+) -> None:
     if given.out:
         note(f"wrote {len(rows):,} predictions to {given.out}")
         return
-    forms = [".12g"] * keys + [".5g"] * (len(header) - keys)
+    # Beside a large offset, five digits would hide the intervals.
+    size, spread = (
+        columns[name][:_ROWS_SHOWN].abs().nan_to_num(0.0).max().item() for name in ("mean", "sd")
+    )
+    digits = digits_for(size, spread, 5) if spread > 1e-14 * size else 5
+    forms = [".12g"] * keys + [
+        ".5g" if "sd" in name.split("_") else f".{digits}g" for name in header[keys:]
+    ]
     cells = [
         [
             format(cell, form) if isinstance(cell, float) else cell or ""

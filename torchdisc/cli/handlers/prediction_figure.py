@@ -21,7 +21,7 @@ HALF_WIDTH = 1.959963984540054
 """Half the width of a normal's 95% interval, in standard deviations."""
 
 _MOST_OUTPUTS, _MOST_GROUPS, _MOST_CURVES = 4, 6, 4
-_FEWEST_FOR_A_CURVE = 5
+_FEWEST_FOR_A_CURVE, _FEWEST_FOR_A_SHAPE = 5, 30
 
 
 class _Output(NamedTuple):
@@ -66,6 +66,8 @@ def draw_prediction(
     axes = _series_axes(targets, data.sites, layout)
     if axes:
         figure = _draw_series(targets, data.sites, shown, likeliest, *axes)
+        if _FEWEST_FOR_A_CURVE <= len(targets.values[:, axes[0]].unique()) < _FEWEST_FOR_A_SHAPE:
+            caption += " Straight lines join the marked predictions; more --sites give a curve."
     else:
         figure = _draw_maps(targets, data.sites, shown, likeliest, layout)
     add_caption(figure, caption)
@@ -116,7 +118,7 @@ def _draw_series(
             _draw_curves(ax, sites[here, along], measured[rows, along], part, probabilities)
             title = f"Predicted {output.name}{_where(targets, grouping, level)}"
             ax.set_title(plots.literal(title))
-            ax.set(xlabel=plots.literal(targets.names[along]), ylabel=plots.literal(output.name))
+            ax.set(xlabel=plots.literal(data.names[along]), ylabel=plots.literal(output.name))
             show_dates(ax, [targets.forms[along]])
         lows, highs = zip(*(ax.get_ylim() for ax in axes[: len(levels)]), strict=True)
         if max(lows) < min(highs):  # One scale would flatten panels that lie far apart.
@@ -150,6 +152,7 @@ def _draw_curves(
         else:
             ax.vlines(t, low, high, color="C0", alpha=opacity, linewidth=7, label=label)
     solid, dashed = ("-", "--") if is_curve else ("D", "x")
+    solid = "D-" if is_curve and len(t) < _FEWEST_FOR_A_SHAPE else solid
     ax.plot(t, columns["mean"], solid, color="C0", lw=2, label="prediction, averaged over models")
     for index, (name, probability) in enumerate(list(probabilities.items())[:_MOST_CURVES]):
         label = plots.literal(_under(name, probability))

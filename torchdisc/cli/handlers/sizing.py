@@ -49,7 +49,8 @@ def size(given: Namespace) -> None:
             design.points, loaded.candidates, title, summary if given.as_json else None, given.out
         )
         if not given.as_json:
-            say_wrapped(" ".join([_how_often_decided(design, threshold), *caveats]))
+            proviso = ["These figures hold only if one of the models is true."] * bool(caveats)
+            say_wrapped(" ".join([_how_often_decided(design, threshold), *proviso, *caveats]))
 
     try:
         with working():

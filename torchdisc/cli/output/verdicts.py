@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from torchdisc._text import digits_for
 from torchdisc.analysis.comparison import Comparison, caveats_of
 from torchdisc.cli.output.messages import say
 from torchdisc.cli.output.terminal import print_table, say_list, say_wrapped
@@ -234,4 +235,5 @@ def _credible(name: str, ends: Any, median: Any) -> str:
 def _short(value: Any, error: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_short, value, error or [None] * len(value)))}]"
-    return f"{value:.6g}" if error is None else f"{value:.6g} ± {float(f'{error:.2g}'):g}"
+    shown = f"{value:.{digits_for(value, error, 6)}g}"
+    return shown if error is None else f"{shown} ± {float(f'{error:.2g}'):g}"

@@ -17,11 +17,11 @@ from torchdisc.criteria.base import Static
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
 from torchdisc.gaussian.factor import diagonal, factorise, identity, log_determinant, whiten
 from torchdisc.gaussian.marginals import Marginals
+from torchdisc.inference.domain import within_the_domain
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.sobol import sobol
 from torchdisc.inference.trend import regress, trend_at, trend_columns
-from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import has_equations
 
@@ -225,9 +225,8 @@ def _of_equations(at: Marginals) -> Tensor:
     rivals, device = at.rivals, at.points.device
     nodes = []
     for rival in rivals:
-        unknowns = rival.unknowns or Unknowns()
-        count = _SUPPORTING_NODES if unknowns.axes else 1
-        nodes.append((rival.at(unknowns.quantile(sobol(count, len(unknowns.axes), device))), count))
+        u = within_the_domain(rival, _SUPPORTING_NODES, at.points)
+        nodes.append((rival.at(u), len(u)))
     flat = rivals[0].unknowns.flat if rivals[0].unknowns else []
 
     def work(part: slice) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdisc._memory import join_fields, most_at_once, stretch
 from torchdisc.gaussian.factor import singular_error
+from torchdisc.inference.domain import site_names, undefined_share
 from torchdisc.inference.integral.coordinates import SamplingCoordinates
 from torchdisc.inference.integral.effort import IN_SIMULATIONS, ROUGH, Precision, is_rugged
 from torchdisc.inference.integral.integrand import Evidence, Integrand, integrand_for
@@ -133,9 +134,12 @@ def _evidence(
     if len(hopeless):
         design = points[int(hopeless[0]) // count]
         if integrand.undefined_share(design[None]) == 1:
+            site = design[undefined_share(integrand.process, design.unsqueeze(1)).argmax()]
             raise ValueError(
                 f"the mean of {integrand.process.label} is NaN or infinite at one of the sites, "
-                "for every value of its parameters that was tried; check it, and their priors"
+                "for every value of its parameters that was tried, most often at "
+                f"{site_names(integrand.process, site[None])}. If that measurement is right, it "
+                "rules the model out; otherwise check the model, and its priors"
             )
         raise singular_error(integrand.process.typical(), design, "the design")
     return found

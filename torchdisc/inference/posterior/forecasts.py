@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -14,7 +13,7 @@ from torchdisc._progress import step
 from torchdisc.gaussian.factor import factorise
 from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.inference.posterior.conditioned import Conditioned, Forecast
-from torchdisc.inference.posterior.sites import Sites, joined
+from torchdisc.inference.posterior.sites import Evaluated, Sites, joined
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.posterior.thinning import Subset, thinned
 from torchdisc.inference.verdict import posterior
@@ -207,7 +206,7 @@ class Forecaster:
         design, log_weights = state.design.joined(pending), []
         for k, (rival, before) in enumerate(zip(state.rivals, self.rivals, strict=True)):
             index = chosen[k].positions
-            model = replace(rival, table=None).at(index)
+            model = Evaluated(rival.at_values(index).unchecked())
             self.rivals[k] = Conditioned(rival.integrand, model, index.shape[-1], design, y)
             old, new = (own.log_likelihood.clamp_min(_LOWEST) for own in (before, self.rivals[k]))
             self._log_weights[k] = self._log_weights[k] + torch.where(old > _LOWEST, new - old, old)

@@ -28,6 +28,7 @@ from torchdisc.inference.posterior.value_sets import (
     with_rows,
 )
 from torchdisc.inference.trend import regress
+from torchdisc.models.process import GaussianProcess
 
 _MOST_PLACED = 4096
 _ZOOMS = 4  # In one move.
@@ -104,10 +105,12 @@ class RivalPosterior:
         """The rival at the values at `index` (B, S), or at all."""
         if self.table:
             return Tabulated(self.table, index)
+        return Evaluated(self.at_values(index))
+
+    def at_values(self, index: Tensor | None) -> GaussianProcess:
+        """The same as a process, whether or not there is a table."""
         u = self.values.u
-        return Evaluated(
-            self.integrand.at(u if index is None or u.shape[1] == 1 else at_index(u, index))
-        )
+        return self.integrand.at(u if index is None or u.shape[1] == 1 else at_index(u, index))
 
     def conditioned(self, index: Tensor, design: Sites, y: Tensor) -> Conditioned:
         """At the values at `index` (B, S), given the posterior's own data."""

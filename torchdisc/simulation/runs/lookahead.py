@@ -17,7 +17,7 @@ from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.verdict import Procedure
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.opening import with_opening_sites
-from torchdisc.search.optimize import best_design, on_the_domain
+from torchdisc.search.optimize import best_design
 from torchdisc.search.ranking import best, ranked
 from torchdisc.simulation.rates import Count
 from torchdisc.simulation.runs.batches import Keep, SequentialRuns
@@ -35,7 +35,7 @@ def simulator_for(
 ) -> "SequentialRuns | LookaheadRuns":
     strategy.require_possible(procedure.fitting is not None, bool(problem.rivals[0].outputs))
     kind = LookaheadRuns if strategy.rule == LOOKAHEAD else SequentialRuns
-    return kind(on_the_domain(problem), sizes, strategy, procedure)
+    return kind(problem, sizes, strategy, procedure)
 
 
 class LookaheadRuns:

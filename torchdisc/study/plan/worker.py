@@ -16,7 +16,12 @@ from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.static.hit_rate import HitRate
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.verdict import Procedure
-from torchdisc.search.optimize import DesignProblem, best_design, mean_kriging_variance
+from torchdisc.search.optimize import (
+    DesignProblem,
+    best_design,
+    mean_kriging_variance,
+    on_the_domain,
+)
 from torchdisc.search.ranking import best_or_central
 from torchdisc.simulation.rates import Count
 from torchdisc.simulation.runs.batches import Keep
@@ -133,11 +138,9 @@ class Worker:
             sources = [replace(rival, unknowns=None) for rival in rivals]
         truths = [Truth(sources[index], index) for index in self._plan.truths]
         procedure, seed = self._procedure(problem, task.kind), cell.draw_seed
+        truths = truths_at(truths, problem, procedure)[0]
         if cell.sequential:
-            truths = truths_at(truths, problem, procedure)[0]
             return self._sequential(cell, task.kind, truths, draws)
-        given = problem.given and problem.given.under(procedure)
-        truths = [own.after(given, rivals) for own in truths]
         if design is None:
             points = self._random_design(cell, problem, random_block(task.start)[0])
         else:
@@ -160,8 +163,10 @@ class Worker:
         q = self._specs[cell.criterion].q or settings.q
         strategy = Strategy(rule, q, paired=settings.paired, random_start=settings.random_start)
         begun = _begun(problem, start)
+        if len(start):  # These need not be candidates.
+            begun = on_the_domain(begun)
+            truths = [truth.among(begun.all_sites) for truth in truths]
         simulator = simulator_for(begun, sizes, strategy, self._procedure(problem, kind))
-        truths = [truth.among(begun.all_sites) for truth in truths]
         # A policy that draws from torch's own generator then does so alike on every rank.
         with torch.random.fork_rng(
             [] if candidates.is_cpu else [candidates.device], bool(self._loaded.code)
