@@ -44,6 +44,7 @@ def test_known_sites_score_zero_and_gradients_are_right(rule, data, uniform):
     assert torch.autograd.grad(values.sum(), X)[0].isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Optimization failed")
 @pytest.mark.parametrize("rule", RULES[:2])
 @pytest.mark.parametrize(("q", "sequential"), [(1, False), (2, False), (2, True)])

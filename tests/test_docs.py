@@ -40,6 +40,7 @@ def manual():
     return runpy.run_path(str(ROOT / "scripts" / "manual.py"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Optimization failed")
 @pytest.mark.parametrize("page", GUIDES, ids=lambda page: page.stem)
 def test_the_guides_run_and_make_the_pictures_that_they_show(page, manual, tmp_path, monkeypatch):
@@ -95,6 +96,7 @@ def test_a_docstring_has_the_arguments_the_result_and_a_working_example(
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_the_script_draws_the_papers_ten_figures(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["paper_figures.py", str(tmp_path), "--runs", "3"])
     runpy.run_path(str(ROOT / "scripts" / "paper_figures.py"), run_name="__main__")

@@ -18,6 +18,7 @@ print(*{name.partition(".")[0] for name in set(sys.modules) - loaded})
 """
 
 
+@pytest.mark.slow
 def test_import_changes_no_settings_and_loads_no_plotting_table_or_terminal_library():
     done = subprocess.run(
         [sys.executable, "-c", PROGRAM], capture_output=True, text=True, check=True

@@ -46,6 +46,7 @@ def test_checks_are_calibrated_when_the_model_is_right(uniform):
     assert sum(own.rejected[0] for own in results) <= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flaw", ["size", "shape", "pattern"])
 def test_it_shows_when_all_models_are_wrong(flaw, uniform):
     x = 6 * uniform(120, 2)

@@ -46,6 +46,7 @@ def test_size_says_how_often_compare_will_decide(call):
     assert strict["hit_rate"] < strict["decided"] < strict["hit_rate"] / 0.85
 
 
+@pytest.mark.slow
 def test_size_warns_of_data_in_hand_that_no_model_fits(call, tmp_path):
     far = table(tmp_path, range(7), 50.5 + np.arange(7))
     found, said = call("size", HALVES, "--hit-rate=0.6", "--given", far, *XY, "--json")

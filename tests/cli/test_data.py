@@ -118,6 +118,7 @@ def test_replicates_with_fitted_noise_and_rows_dropped_on_request(files, tmp_pat
     assert "dropped 1 rows with missing values (lines 5)" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_period_is_integrated_over_to_a_tolerance_and_its_posterior_drawn(tmp_path, capsys):
     study = write(
         tmp_path, '[[models]]\nkernel = "rbf"\n[[models]]\nkernel = "periodic"\nperiod = 5\n'

@@ -23,6 +23,7 @@ unknown = { k = [0, 1] }
 """
 
 
+@pytest.mark.slow
 def test_next_reads_several_value_columns_by_name(tmp_path, capsys):
     files = write(tmp_path, STUDY), write(tmp_path, DATA, "data.csv")
     assert command("next", *files, "--coords=p,q", "--value=v,u", "--json", "--tolerance=0.03") == 0

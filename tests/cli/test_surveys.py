@@ -144,6 +144,7 @@ def test_leave_one_out_says_whether_the_intervals_hold(scale, verdict):
     assert (*found, found.verdict) == (120, (misses < 1.96).sum(), (misses < 0.6745).sum(), verdict)
 
 
+@pytest.mark.slow
 def test_size_starts_from_a_file_or_from_the_study(data, tmp_path, capsys):
     expected = td.sample_size(RIVALS, SITES, 0.8, given=data, draws=500, map_loss=0.3)
     table = '[given]\nfile = "data.csv"\ncolumns = ["x", "y"]\nvalue = "e"\nlog = true\n'
@@ -160,6 +161,7 @@ def test_size_starts_from_a_file_or_from_the_study(data, tmp_path, capsys):
         close(found["hit_rate"], expected.hit_rate)
 
 
+@pytest.mark.slow
 def test_a_study_starts_from_the_data_and_notices_when_they_change(data, tmp_path, capsys):
     criteria = '["kriging_variance", { name = "kl", map_loss = 0.1 }, "predictive_kl"]'
     settings = f"[study]\ncriteria = {criteria}\nsizes = [3]\ndraws = 20_000\nruns = 2000\n"

@@ -98,6 +98,7 @@ noise = 0.01
 """
 
 
+@pytest.mark.slow
 def test_the_commands_take_space_and_time_on_the_globe(compare, tmp_path, capsys):
     flags = FAULTS / "stations.csv", "--coords=lon,lat,day", "--value=value", "--lonlat"
     models = compare(SPACE_TIME, *flags, "--json", "--plot", tmp_path / "verdict.png")[0]

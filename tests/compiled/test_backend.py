@@ -78,6 +78,7 @@ def test_parts_are_done_once_each_on_no_more_threads_than_torchs(
         threads.share_out(interrupted, 9)
 
 
+@pytest.mark.slow
 def test_the_number_of_threads_changes_no_bit(both, two_threads):
     threaded = both(lambda: td.score(EXAMPLE, DESIGNS), "divergences")[0]
     torch.set_num_threads(1)
@@ -101,6 +102,7 @@ if hasattr(os, "fork"):
 """
 
 
+@pytest.mark.slow
 def test_another_process_finds_the_kernel_on_disk_and_may_fork(both):
     both(lambda: td.score(EXAMPLE, DESIGNS), "divergences")
     environment = os.environ | {"TORCHDISC_BACKEND": "numba"}

@@ -115,6 +115,7 @@ def test_eigenvalues_match_lapack_from_white_noise_to_a_constant(seed):
         close(squares, ((y @ rest) * solved.T).sum(-1), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["closed", "rbf", "globe", "dense"])
 @pytest.mark.parametrize(("designs", "count", "kernel"), [(19, 1, "tabulate"), (2, 21, "project")])
 def test_evidences_and_their_nodes(kind, designs, count, kernel, both):
@@ -175,6 +176,7 @@ def test_predictions_under_many_values(kind, n, sites, both):
             close(ours, theirs, 1e-9, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("freedom", [1, 2, 7, 48, np.inf])
 def test_mutual_information_of_mixtures_near_and_far_apart(freedom, both):
     location = (uniform(3, 4, 5, 7) - 0.5) * torch.logspace(-2, 3, 7)

@@ -20,6 +20,7 @@ def same_runs(both, models, sites, *kernels, sizes=(5, 11), runs=9, **options):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rule",
     [
@@ -59,6 +60,7 @@ def test_a_rule_of_ones_own_is_not_taken_for_the_compiled_one_of_its_name(both):
     same_runs(both, EXAMPLE, SITES, criterion=rule)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("models", "kernel"), [(EXAMPLE, "run"), (UNKNOWN, "krige")])
 def test_a_run_with_no_room_left_says_so_on_either_path(models, kernel, both):
     def call():
@@ -146,6 +148,7 @@ def test_runs_beside_singular_values(both):
     same_runs(both, models, SITES, "krige", runs=2, truth=EXAMPLE[0])
 
 
+@pytest.mark.slow
 def test_runs_are_the_same_if_memory_is_too_short_for_tables(both):
     expected = same_runs(both, UNKNOWN, SITES, "krige", runs=2)
     with td.memory_budget(2**16):

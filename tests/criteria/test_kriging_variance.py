@@ -100,6 +100,7 @@ def test_the_exchange_update_gives_what_each_swap_gives(models, existing, unifor
     close(objective.values(swaps.flatten(0, 1)), expected.flatten())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("augmented", [False, True])
 def test_the_search_finds_the_best_of_all_designs(augmented, uniform):
     sites = 3 * uniform(11, 2)

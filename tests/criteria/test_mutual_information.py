@@ -36,6 +36,7 @@ def test_fixed_models_against_a_dense_integral(models):
     )
 
 
+@pytest.mark.slow
 def test_unknown_models_against_ratios_of_evidences():
     """Each rival's predictive density is its evidence with the outcome over that without."""
 
@@ -80,6 +81,7 @@ def test_pending_sites_are_averaged_over_what_they_may_show():
     assert np.abs(array(alone) / expected - 1).max() > 0.4
 
 
+@pytest.mark.slow
 def test_a_campaign_starts_from_nothing_and_reaches_the_right_verdict(device):
     sites = td.grid([(0, 2), (0, 2)], 11).to(device)
     field = 100 + 5 * td.sample(model(2.5, noise=1e-3), sites, 1, seed=0)[0]

@@ -60,6 +60,7 @@ def test_the_checks_can_fail():
             y.numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_a_gpu_gives_the_cpus_results_and_neither_touches_global_state(name):
     before, at = state(), inputs(CPU)
@@ -73,6 +74,7 @@ def test_a_gpu_gives_the_cpus_results_and_neither_touches_global_state(name):
         close(ours, theirs, 1e-6, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["optimize", "refine", "estimate", "calibrate", "compare", "measures"]
 )

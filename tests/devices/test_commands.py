@@ -20,6 +20,7 @@ def no_figures(monkeypatch):
         monkeypatch.setattr(f"torchdisc.cli.output.report.{name}", lambda *_: None)
 
 
+@pytest.mark.slow
 def test_a_study_on_a_gpu_has_larger_units_and_the_same_tables(tmp_path, capsys):
     study = write(tmp_path, EVERY_KIND.replace('"frechet", ', "").replace("[5, 7]", "[5]"))
     assert command("run", study, "--out", tmp_path / "cpu", "--device", "cpu") == 0
@@ -73,6 +74,7 @@ def test_small_work_stays_on_the_cpu_unless_a_gpu_is_asked_for(name, tmp_path, c
             assert capsys.readouterr().out == printed.out
 
 
+@pytest.mark.slow
 def test_the_check_of_a_machine_passes_a_sound_device_and_fails_a_faulty_one(monkeypatch, capsys):
     monkeypatch.setitem(trials.SCALES, "cuda", 0.01)
     monkeypatch.setattr(machine, "_rehearse", lambda *_: None)

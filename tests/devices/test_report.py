@@ -24,6 +24,7 @@ def script(monkeypatch):
     return importlib.import_module("gpu_report")
 
 
+@pytest.mark.slow
 def test_a_bare_clone_with_few_libraries_writes_the_report(tmp_path):
     for name in ("torchdisc", "scripts", "tests"):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("*.nb?"))
@@ -112,6 +113,7 @@ def test_a_machine_on_which_nothing_starts_still_gets_a_report(script, tmp_path,
     assert "logical cores" in text
 
 
+@pytest.mark.slow
 def test_every_workload_runs_on_the_device(script):
     for name, workload in importlib.import_module("benchmarks.workloads").WORKLOADS.items():
         with StandIn() as gpu:

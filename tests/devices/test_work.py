@@ -44,6 +44,7 @@ SCALED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCALED)
 def test_waits_and_operations_do_not_grow_with_designs_draws_or_runs(name):
     counted(SCALED[name], 1)  # Leaves out what is only done once.
@@ -124,6 +125,7 @@ BUDGETED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUDGETED)
 def test_no_tensor_outgrows_the_budget_in_thirty_dimensions(name):
     sites = torch.rand(2000, 30, generator=torch.Generator().manual_seed(0), dtype=torch.float64)

@@ -57,6 +57,7 @@ def test_a_covariates_prior_follows_all_the_data_too():
     close(later.log_evidence, td.Posterior(models, x, Y).log_evidence, 0, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("models", [SAMPLED, DECAYS], ids=["fields", "equations"])
 def test_a_sampled_evidence_among_few_data_sets_or_many(models):
     y = td.sample(models[0], X, 17, seed=0, parameters="priors")
@@ -78,6 +79,7 @@ def test_each_design_is_probed_for_its_own_cycles():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("models", [SAMPLED, DECAYS], ids=["fields", "equations"])
 def test_an_update_draws_anew_only_for_the_data_sets_that_need_it(models):
     y = (-X[:, 0] / 2).exp()

@@ -25,6 +25,7 @@ def seasonal(period):
     return td.Model(kernels.ScaleKernel(periodic) + td.matern(1.5, 30), noise=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stated", "fit"), [(4.8, [*ALL_FOUR, "period"]), (23.0, "all")])
 def test_a_period_is_found_from_the_spectrum(stated, fit, uniform):
     t = 100 * uniform(70, 1)
@@ -44,6 +45,7 @@ def test_what_is_not_fitted_is_listed(uniform):
     assert result.fixed[1] == ["lengthscale", "nu", "noise"]
 
 
+@pytest.mark.slow
 def test_a_spectral_mixture_counts_its_weights_once(uniform):
     t = 30 * uniform(50, 1)
     y = (2 * torch.pi * 0.4 * t[:, 0]).sin() + 0.1 * td.sample(model(0.5, 1e-3), t, 1, seed=0)[0]
@@ -54,6 +56,7 @@ def test_a_spectral_mixture_counts_its_weights_once(uniform):
     assert result.fixed[0] == ["mixture_weights"]
 
 
+@pytest.mark.slow
 def test_a_maximum_that_was_reached_only_once_is_reported(monkeypatch, uniform):
     t = 100 * uniform(70, 1)
     y = td.sample(seasonal(5.0), t, 1, seed=1)[0]

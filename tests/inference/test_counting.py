@@ -18,6 +18,7 @@ def along(kernel):
     return kernel(active_dims=[0])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:Sparse", "ignore:.*climbs ended")
 @pytest.mark.parametrize(
     ("kernel", "x", "count"),

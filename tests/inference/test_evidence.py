@@ -42,6 +42,7 @@ def test_quadrature_against_brute_force_in_many_regimes(seed):
     assert abs(quadrature_error(seed, (5, 20, 50))) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "lengths", [(0.01, 100), pytest.param((0.01, 0.2), marks=pytest.mark.slow)]
 )
@@ -157,6 +158,7 @@ def test_four_unknowns_against_brute_force(uniform):
     close(result.log_evidence, [np.log(total), td.log_likelihood(EXAMPLE[0], x, y).item()], 0, 0.03)
 
 
+@pytest.mark.slow
 def test_an_error_that_could_change_the_verdict_is_a_warning(uniform, monkeypatch):
     x = 3 * uniform(30, 2)
     y = td.sample(model(1.5, [0.5, 2], noise=0.01), x, 1, seed=0)[0]
@@ -212,6 +214,7 @@ def test_the_verdict_does_not_depend_on_the_unit_or_the_level_of_the_data(unifor
     )
 
 
+@pytest.mark.slow
 def test_rivals_share_a_flat_trend_or_give_its_slopes_a_prior(uniform):
     x, y = 3 * uniform(15, 2), uniform(15)
     flat = [td.Model(td.matern(nu), mean=LinearMean(2), unknown=unknown()) for nu in (0.5, 2.5)]

@@ -32,6 +32,7 @@ def scipy_maximum(rival, x, y, kinds):
     return -optimize.minimize(loss, start, bounds=limits, options={"ftol": 1e-13}).fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rival", "kinds"),
     [
@@ -64,6 +65,7 @@ def test_the_grid_finds_the_global_maximum_of_small_samples(uniform):
     assert (fits.log_likelihood >= torch.stack(scan).amax(0) - 1e-4).all()
 
 
+@pytest.mark.slow
 def test_own_designs_and_foreign_kernels_batched_against_looped(uniform):
     kernel = gpytorch.kernels.PeriodicKernel() * gpytorch.kernels.RQKernel(active_dims=[0])
     rival, x = td.Model(kernel, noise=0.1), 3 * uniform(3, 15, 2)

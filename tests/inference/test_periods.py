@@ -27,6 +27,7 @@ def period_of(fit):
     return next(own.item() for name, own in fit.hyperparameters.items() if "period" in name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (3, 12)])
 def test_a_period_below_the_gaps_is_found(bounds):
     fit = td.estimate(
@@ -35,10 +36,9 @@ def test_a_period_below_the_gaps_is_found(bounds):
     close([period_of(fit), fit.log_likelihood], [4.2290, -20.0084], 0, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the data do not settle", "ignore:in 1 of 1 fits")
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 6))]
-)
+@pytest.mark.parametrize("seed", [0, *(k for k in range(1, 6))])
 @pytest.mark.parametrize(
     ("period", "visits", "decay"), [(2.7, 1, np.inf), (7.0, 1, 120.0), (11.3, 3, np.inf)]
 )
@@ -60,6 +60,7 @@ def test_no_climb_from_the_true_values_gets_higher(period, visits, decay, seed):
     close(period_of(fit), period, 0.03)
 
 
+@pytest.mark.slow
 def test_an_alias_that_fits_as_well_is_named_and_the_longer_is_taken():
     t = np.sort(np.random.default_rng(0).choice(120, 40, False)).astype(float)
     y = np.sin(2 * np.pi * t / 11.3) + np.random.default_rng(1).normal(0, 0.1, 40)

@@ -56,6 +56,7 @@ def wave_evidence(t, y):
     return special.logsumexp(log, b=weights) + stats.norm.logpdf(y).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("amplitude", "period"), [(2.0, 1.3), (0.8, 7.0)])
 def test_a_period_in_a_mean_with_one_peak_or_many(amplitude, period):
     t, y = wave_data(amplitude, period, 0)
@@ -79,6 +80,7 @@ def test_the_probe_finds_cycles_and_circles_without_names():
     close(coordinates.cycles, [0, 300 / 3**0.5 * (1 - 1 / 30), 0], 0.1)
 
 
+@pytest.mark.slow
 def test_a_period_in_a_kernel_over_a_long_record():
     random, n = np.random.default_rng(0), 24
     t = np.sort(800 * random.random(n))
@@ -112,7 +114,8 @@ def linear(width, count, n=30):
     return model, x, y, law.logpdf(y)
 
 
-@pytest.mark.parametrize("width", [8, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [8, 20])
 def test_many_unknowns(width, device):
     model, x, y, expected = linear(width, 1)
     found = td.Posterior([model, NULL], torch.tensor(x, device=device), y[0], tolerance=0.05)
@@ -120,6 +123,7 @@ def test_many_unknowns(width, device):
     close(found.log_evidence[0], expected, 0, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_for_real_data", [False, True])
 def test_about_95_percent_of_the_misses_lie_within_two_errors(is_for_real_data):
     model, x, y, expected = linear(4, 120)
@@ -196,6 +200,7 @@ def test_a_transformed_prior_keeps_to_the_support_of_its_base():
     close(found, 9**shares - 1, 1e-3)
 
 
+@pytest.mark.slow
 def test_sequential_runs_among_sampled_rivals_settle_and_recognise_a_cycle():
     bases = {"drift": gpytorch.kernels.RBFKernel(), "cycle": gpytorch.kernels.PeriodicKernel()}
     priors = {

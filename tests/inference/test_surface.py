@@ -100,6 +100,7 @@ FORMS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rival", "fit", "reml"), FORMS)
 def test_the_surface_matches_climbing(rival, fit, reml, grid, monkeypatch):
     x = block(grid, 4, 5)
@@ -137,6 +138,7 @@ def test_growing_factors_match_fresh_ones(fit, grid):
     close(grown.x, fresh.x, 0, 1e-3)
 
 
+@pytest.mark.slow
 def test_batched_against_looped_over_designs_and_realisations(uniform):
     designs = 3 * uniform(3, 1, 15, 2)
     y = td.sample(model(1.5, noise=0.1), designs[:, 0], 8, seed=0).view(2, 4, 3, 15).transpose(1, 2)

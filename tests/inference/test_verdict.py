@@ -18,6 +18,7 @@ def chosen(x, y, verdict, **options):
     return result.winner
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("verdict", ["bic", "likelihood"])
 def test_simulate_counts_the_verdicts_of_compare(verdict):
     options = {"verdict": verdict, "prior": [0.55, 0.45]}
@@ -56,6 +57,7 @@ def test_sequential_runs_follow_a_campaign(verdict, uniform):
             close(scores[(sites == x[8]).all(-1)], scores.max(), 0, 1e-15)
 
 
+@pytest.mark.slow
 def test_sample_size_takes_the_rule():
     for verdict in ("bic", "likelihood"):
         options = {"fit": FIT, "verdict": verdict, "draws": 100, "seed": 0}

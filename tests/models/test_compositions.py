@@ -23,6 +23,7 @@ def pair(**options):
     return [td.Model(td.matern(nu), **options) for nu in (0.5, 2.5)]
 
 
+@pytest.mark.slow
 def test_all_stands_for_the_ranges_of_the_candidates_or_the_data():
     vague = pair(unknown="all")
     ranges = vague[0].ranges(X)
@@ -54,6 +55,7 @@ def test_all_stands_for_the_ranges_of_the_candidates_or_the_data():
         td.simulate(pair(), X, draws=2, seed=0, truth=vague[0])
 
 
+@pytest.mark.slow
 def test_all_covers_a_period_and_follows_the_unit_of_data_with_error_bars():
     ranges = td.Model(kernels.PeriodicKernel()).ranges(X)
     assert (ranges["period_length"], ranges["lengthscale"]) == ([1, 10], [0.1, 10])

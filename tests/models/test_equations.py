@@ -112,6 +112,7 @@ class Module(torch.nn.Module):
         return self.k * (x.prod(-1) / (1 + x @ self.c)).unsqueeze(-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [by_name, simulator, Module()], ids=["torch", "numpy", "module"])
 def test_functions_and_modules_give_the_formulas_evidence(mean):
     unknown = dict.fromkeys(rate_laws.STATED, (0, 1))

@@ -165,6 +165,7 @@ def test_sequential_runs_ignore_further_columns(fit):
     close(found.paths[..., :2], expected.paths)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "fit"),
     [

@@ -73,6 +73,7 @@ def test_flags_and_study_keys(released):
         assert set(before) <= set(keys[section])
 
 
+@pytest.mark.slow
 def test_members_of_results_and_seeded_values(released, results):
     for name, before in released["members"].items():
         assert set(before) <= set(surface.members(results[name]))
@@ -103,6 +104,7 @@ def test_columns_and_json_keys(released, tmp_path, capsys):
         assert list(pd.read_csv(tmp_path / "map.csv"))[: len(before)] == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "count"), [("b09d16b", 14), ("dfcdd97", 26)])
 def test_pickles_open_and_serve_as_new_objects_would(release, count):
     path = Path(__file__).with_name(f"{release}.pickle.gz")

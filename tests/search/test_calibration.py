@@ -6,6 +6,7 @@ import torchdisc as td
 from tests.support import EXAMPLE, close, model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "on_grid", "on_line"),
     [

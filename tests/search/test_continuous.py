@@ -12,6 +12,7 @@ def test_two_sites_move_to_the_peak_of_the_kernel_difference(tensor):
     close(torch.pdist(design.points), [1.92405], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_line_closes_up_to_the_minimum_distance(grid):
     start = td.optimize(EXAMPLE, grid, 5)
     design = td.refine(EXAMPLE, start.points, bounds=BOX, min_distance=0.25)

@@ -64,6 +64,7 @@ def test_rank_one_swaps_equal_refactorising_to_first_order(models, prior, unifor
         close(gains[position, column], expected, 1e-6, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("models", "sites", "n"),
     [

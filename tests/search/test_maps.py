@@ -19,7 +19,8 @@ def test_the_design_is_the_best_of_all_within_the_loss(loss, uniform):
     close(td.optimize(MODELS, sites, 4, map_loss=loss).value, td.score(MODELS, allowed).max())
 
 
-@pytest.mark.parametrize("models", [MODELS, pytest.param(UNKNOWN, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("models", [MODELS, UNKNOWN])
 def test_a_tenth_of_the_map_buys_half_of_the_gain(models, grid):
     found = td.trade_off(models, grid, 40, [0, 0.1], draws=4000)
     (best_map, within, telling), variance = found.hit_rate, found.kriging_variance
@@ -27,6 +28,7 @@ def test_a_tenth_of_the_map_buys_half_of_the_gain(models, grid):
     assert variance[0] < variance[1] <= 1.1 * variance[0] < variance[2]
 
 
+@pytest.mark.slow
 def test_the_search_does_as_well_as_a_line_with_the_rest_placed_for_the_map(grid):
     line = grid[308:315]
     rest = td.optimize(EXAMPLE, grid, 33, "kriging_variance", existing=line)

@@ -39,6 +39,7 @@ def test_simplex_of_theorem_2(dimension):
     close(measure.gap, powered([[0]], [[mirror]], 10).item() / (dimension + 1), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "paper", "best"), [(2, 0.758521, 0.758694), (10, 2 / 3, 0.666671)])
 def test_optimal_measures_of_the_example(p, paper, best, grid):
     measure = td.optimize_measure(EXAMPLE, grid, p)

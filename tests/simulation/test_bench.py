@@ -254,6 +254,7 @@ def test_bad_input(options, cause):
         simulated(EXAMPLE, [6], **options)
 
 
+@pytest.mark.slow
 def test_planning_ahead_beats_both_single_steps_and_the_best_fixed_design(grid):
     sites, options = block(grid, 11, 11), {"runs": 20_000, "seed": 0}
     ours, steps = (

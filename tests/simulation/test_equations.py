@@ -31,6 +31,7 @@ def posterior():
     return td.Posterior(LAWS, X, Y, tolerance=0.03)
 
 
+@pytest.mark.slow
 def test_evidences_agree_with_a_dense_grid_also_after_an_update(posterior):
     close(posterior.log_evidence, [log_evidence(k, X, Y) for k in range(4)], 0, 0.1)
     y = td.sample(KNOWN, SITES[[10, 110]], 1, seed=1)[0]
@@ -110,6 +111,7 @@ def test_information_with_unknown_constants_against_a_grid():
     close(td.score_next(DECAYS, x, TIMES[3::4], "mutual_information", y=y), expected, 0.05, 0.005)
 
 
+@pytest.mark.slow
 def test_the_case_study_is_decided_quickly_and_on_the_right_evidences():
     options = {"start": 5, "truth": KNOWN, "threshold": 0.999, "runs": 16, "keep": True}
     found = td.simulate_sequential(LAWS, SITES, [45], **options)
@@ -135,6 +137,7 @@ def test_draws_far_in_a_tail_get_no_weight_from_rounding():
         close(found.log, log_evidence(k, x, y), 0, 0.2)
 
 
+@pytest.mark.slow
 def test_runs_are_calibrated_and_start_at_random():
     found = td.simulate_sequential(DECAYS, TIMES, [2, 3], start=2, runs=300, keep=True)
     stated = found.log_posterior.amax(-1).exp().mean((1, 2))
@@ -167,6 +170,7 @@ def test_fixed_designs_for_several_outputs():
     assert len(td.optimize(FIXED, SITES, 4, "space_filling").points.unique()) == 2
 
 
+@pytest.mark.slow
 def test_a_design_for_unknown_constants_beats_random_ones():
     design = td.optimize(DECAYS, TIMES, 2).points
     others = TIMES[torch.randperm(20, generator=torch.Generator().manual_seed(0)).view(10, 2)]
@@ -188,6 +192,7 @@ def test_a_truth_at_other_constants_counts_as_its_rival():
     close(runs.average[0], expected, 0, 0.016)
 
 
+@pytest.mark.slow
 def test_where_an_equation_is_undefined_it_has_no_likelihood():
     root = td.Model(mean="sqrt(c - t)", inputs=["t"], noise=0.01, unknown={"c": (0, 8)})
     t, y, c = np.array([[1.0], [2.0]]), np.array([1.4, 1.05]), np.linspace(2, 8, 60_001)[:, None]

@@ -29,6 +29,7 @@ def within(found, expected, count):
     assert np.abs(array(found) - expected).max() < 4 * 0.5 * np.sqrt(count)
 
 
+@pytest.mark.slow
 def test_verdicts_are_those_of_conditioned_fields_and_all_the_data(given, uniform):
     new, shares = 3 * uniform(4, 2), posterior(*given)
     laws = [stats.multivariate_normal(*scipy_predict(own, *given, new)) for own in VALUES]
@@ -78,6 +79,7 @@ def test_sequential_runs_go_through_the_data(given, uniform, paired):
     close(found.average, array(found.right) @ posterior(x, y))
 
 
+@pytest.mark.slow
 def test_runs_with_unknown_parameters_agree_with_a_fixed_design(given, uniform):
     sites = given[0][:2] + 0.1
     fixed = td.simulate(UNKNOWN, sites, draws=10_000, seed=0, given=given)
@@ -104,6 +106,7 @@ def test_criteria_are_those_of_the_conditioned_models(given, uniform):
     close(mapped.value, td.score(THREE, whole, KrigingVariance(sites), prior=posterior(x, y)))
 
 
+@pytest.mark.slow
 def test_sample_size_counts_what_the_data_already_say(given, uniform):
     sites, options = 3 * uniform(40, 2), {"given": given, "prior": PRIOR, "draws": 2000}
     now = posterior(*given).max()

@@ -64,6 +64,7 @@ def test_tables_hold_what_the_kernel_gives(kind, is_grid, uniform):
         close(listed.variance(every).expand(1, -1, len(sites)), called.variance(every))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "rule"),
     [("closed", "mutual_information"), ("own", "mutual_information"), ("closed", "predictive_kl")],
@@ -80,6 +81,7 @@ def test_the_next_site_is_the_campaigns_to_within_the_stated_tolerance(kind, rul
     assert torch.cat(shortfalls).mean() < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "models",
     [
@@ -130,6 +132,7 @@ def test_a_rule_is_asked_for_one_score_for_each_candidate():
     assert simulated(UNKNOWN, 6, 2, criterion=rule, start=START + 0.01).paths.isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "rule"), [*((own, "mutual_information") for own in KINDS), ("closed", "predictive_kl")]
 )

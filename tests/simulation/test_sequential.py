@@ -11,6 +11,7 @@ from tests.support import CORNERS, EXAMPLE, PRIOR, THREE, array, close, model, s
 SIZES = [5, 10, 20, 30, 40, 50]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fit", "runs", "expected"),
     [

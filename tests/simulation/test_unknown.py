@@ -116,6 +116,7 @@ def test_a_threshold_with_fixed_models_against_the_likelihoods(uniform):
     close([rates.right[0].item(), rates.wrong[0].item()], expected, 0, 0.01)
 
 
+@pytest.mark.slow
 def test_sample_size_follows(device):
     sites = td.grid([(0, 1), (0, 1)], 6).to(device)
     options = {"draws": 400, "max_size": 36}
@@ -126,6 +127,7 @@ def test_sample_size_follows(device):
     assert len(cautious.points) > len(designed.points)
 
 
+@pytest.mark.slow
 def test_random_designs_are_averaged_over(grid):
     found = td.sample_size(EXAMPLE, grid, 0.56, criterion="random")
     keys = torch.rand(400, 625, generator=torch.Generator().manual_seed(0))

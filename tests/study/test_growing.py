@@ -65,9 +65,8 @@ def stamps(folder):
     return {path: path.stat().st_mtime_ns for path in units(folder)}
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(0, marks=pytest.mark.slow), pytest.param(1, marks=pytest.mark.slow), 2]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1, 2])
 def test_edits_kills_and_ranks_end_at_a_fresh_run_of_the_last_file(
     seed, run, tmp_path, monkeypatch
 ):
@@ -119,6 +118,7 @@ def test_only_what_is_new_is_computed(run, tmp_path, monkeypatch):
     assert len(done) == 1
 
 
+@pytest.mark.slow
 def test_a_target_takes_the_first_total_that_meets_it(run, tmp_path):
     text = f'{MODELS}{GRID}[study]\nsizes = [4, 9]\ncriteria = ["kl"]\nstderr = 0.002\n'
     found = run(text)
@@ -180,6 +180,7 @@ def test_a_study_of_format_3_is_resumed_with_its_traces_and_paths(is_partial, ru
         pd.testing.assert_frame_equal(frame, stored[name], check_dtype=False, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_study_of_equations_is_computed_anew_and_grows_to_a_fresh_one(run, tmp_path, capsys):
     shutil.copytree(ROOT / "tests" / "study" / "format_3_equations", tmp_path, dirs_exist_ok=True)
     text, kept = (tmp_path / "study.toml").read_text(), stamps(tmp_path / "out")

@@ -39,6 +39,7 @@ def srun(*commands, **exported):
     return list(map(finish, tasks))
 
 
+@pytest.mark.slow
 def test_the_tasks_of_srun_share_the_work(unbroken, tmp_path):
     arguments = [unbroken[0], "--out", tmp_path, "--device", "cpu"]
     from_a_shell = {"SLURM_PTY_PORT": "9", "SLURM_STEP_NUM_TASKS": "2"}
@@ -51,12 +52,14 @@ def test_the_tasks_of_srun_share_the_work(unbroken, tmp_path):
     assert min(rank["units"] for rank in record["ranks"]) > 0
 
 
+@pytest.mark.slow
 def test_tasks_with_a_shard_each_still_work_alone(tmp_path):
     arguments = [write(tmp_path, SMALL), "--out", tmp_path / "out", "--shard"]
     assert [own[0] for own in srun([*arguments, "0/2"], [*arguments, "1/2"])] == [0, 0]
     assert command("merge", tmp_path / "out") == 0
 
 
+@pytest.mark.slow
 @needs_posix
 def test_a_restart_on_one_of_two_nodes_carries_on(tmp_path):
     study, out, port = write(tmp_path, LONGER), tmp_path / "out", free_port()
@@ -144,6 +147,7 @@ def test_a_world_size_that_nothing_fills_is_refused(step, monkeypatch):
         launch.meeting_place(None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variables", "awaited"),
     [
@@ -181,6 +185,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_a_rank_that_calls_in_and_never_connects_ends_the_job(tmp_path, monkeypatch):
     shared = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
     arguments = ["run", write(tmp_path, SMALL), "--out", tmp_path / "out"]

@@ -18,9 +18,8 @@ from tests.study.support import (
 )
 
 
-@pytest.mark.parametrize(
-    "ranks", [pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow), 3]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_any_number_of_ranks_gives_the_same_tables(ranks, unbroken, tmp_path):
     study, reference = unbroken
     if ranks == 3:  # Carries on from another job's first units.
@@ -49,6 +48,7 @@ def separate_nodes(*commands):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [(["--device", "tpu"], "unknown device"), (["--out", "elsewhere"], "shared file system")],
@@ -61,6 +61,7 @@ def test_a_failure_on_one_rank_ends_all_with_its_cause(fault, cause, tmp_path):
         assert "Traceback" not in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cause"), [("SIGKILL", "lost contact"), ("SIGUSR1", "stopped by SIGUSR1")]
 )
@@ -80,6 +81,7 @@ def test_a_signal_to_one_rank_ends_the_other(name, cause, tmp_path):
     assert len(units(tmp_path / "out")) < 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("numbers", "apart"), [((0, 2, 1), False), ((1, 2, 3), True)])
 def test_shards_merge_into_the_same_tables(numbers, apart, unbroken, tmp_path, capsys):
     study, reference = unbroken

@@ -32,6 +32,7 @@ def snapshot(folder):
     }
 
 
+@pytest.mark.slow
 @needs_posix
 def test_sigkill_at_random_moments_changes_nothing(unbroken, tmp_path):
     study, reference = unbroken
@@ -49,12 +50,13 @@ def test_sigkill_at_random_moments_changes_nothing(unbroken, tmp_path):
     assert all(path.stat().st_mtime_ns == written for path, written in kept.items())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
         "SIGTERM",
-        pytest.param("SIGUSR1", marks=pytest.mark.slow),
-        pytest.param("SIGINT", marks=pytest.mark.slow),
+        "SIGUSR1",
+        "SIGINT",
     ],
 )
 @needs_posix
@@ -75,6 +77,7 @@ def test_signals_stop_cleanly(name, tmp_path):
     assert abs(row.hit_rate - row.exact_hit_rate) < 4 * row.stderr
 
 
+@pytest.mark.slow
 def test_two_jobs_on_one_folder(unbroken, tmp_path):
     study, reference = unbroken
     jobs = [start("run", study, "--out", tmp_path / "out", "--device", "cpu") for _ in range(2)]

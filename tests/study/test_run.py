@@ -142,6 +142,7 @@ def test_a_dry_run_prints_the_work_and_does_none(tmp_path, capsys):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 @needs_posix
 def test_a_terminal_gets_progress_bars(tmp_path):
     ours, theirs = os.openpty()

@@ -33,6 +33,7 @@ def run(folder, text, out="out"):
     return [pd.read_csv(folder / out / name) for name in ("results.csv", "designs.csv")]
 
 
+@pytest.mark.slow
 def test_a_study_gives_the_librarys_numbers_on_ranks_and_after_a_restart(tmp_path, capsys):
     results, designs = run(tmp_path, STUDY)
     assert "recognised least often" in capsys.readouterr().out
@@ -59,6 +60,7 @@ def test_a_study_gives_the_librarys_numbers_on_ranks_and_after_a_restart(tmp_pat
     assert tables(tmp_path / "out") == expected
 
 
+@pytest.mark.slow
 def test_the_default_criterion_and_truths_at_their_stated_values(tmp_path):
     results, designs = run(
         tmp_path, f'{RIVALS}{GRID}[study]\nsizes = [6]\ndraws = 3000\ntruth = "stated"'
@@ -70,6 +72,7 @@ def test_the_default_criterion_and_truths_at_their_stated_values(tmp_path):
     close(results.hit_rate_smooth[0], rates.confusion[0, 1], 0, 0.035)
 
 
+@pytest.mark.slow
 def test_random_rows_average_over_designs_and_count_their_scatter(tmp_path):
     text = f'{MODELS}{GRID}[study]\ncriteria = ["random"]\nsizes = [5]\ndraws = 640_000\n'
     row = run(tmp_path, text)[0].iloc[0]
@@ -120,6 +123,7 @@ def test_compare_with_a_distribution_in_the_file(data, tmp_path, capsys):
     close(printed[1]["intervals"]["lengthscale"], expected.intervals[1]["lengthscale"], 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["compare", "next", "size"])
 def test_ranges_from_the_sites_are_printed_as_toml_that_gives_the_same_answer(
     name, data, tmp_path, capsys

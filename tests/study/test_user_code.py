@@ -74,6 +74,7 @@ def run(folder, text=STUDY, out="out"):
     return td.load_results(folder / out)
 
 
+@pytest.mark.slow
 def test_scores_and_differences_are_those_of_the_kept_runs(lab):
     found = run(lab)
     table = found.results.set_index(["criterion", "n"])
@@ -99,6 +100,7 @@ def test_scores_and_differences_are_those_of_the_kept_runs(lab):
     assert (lab / "out" / "sequential.png").exists()
 
 
+@pytest.mark.slow
 def test_edited_code_never_reuses_units(lab, capsys):
     before, stored = run(lab).results.set_index("criterion"), set(units(lab / "out"))
     write(lab / "lab", "SIGN = +1", "knobs.py")
@@ -116,6 +118,7 @@ def test_a_dry_run_lists_the_code_and_runs_none_of_it(lab, capsys):
     assert not (lab / "lab" / "ran").exists()
 
 
+@pytest.mark.slow
 def test_two_ranks_write_the_same_bytes(lab):
     run(lab)
     status, output = finish(start("run", lab / "study.toml", "--out", lab / "two", ranks=2))
@@ -133,6 +136,7 @@ def test_a_factorys_priors_count(lab, capsys):
     assert "log_evidence" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_lookahead_is_planned_for_each_size(tmp_path):
     text = MODELS + GRID + '[study]\ncriteria = ["lookahead"]\nruns = 20\nkeep = true\nsizes = '
     both, one = (run(tmp_path, text + sizes, sizes) for sizes in ("[4, 6]", "[4]"))
