@@ -86,10 +86,34 @@ def test_where_the_fitted_curve_is_undefined_and_just_beside():
         law("a*sqrt(x - b)", {"a": 1, "b": -1}),
         2 * np.sqrt(X[:, 0] + 1) + 0.1 * np.cos(9 * X[:, 0]),
     )
-    edge = td.estimate(model, X, y, "all").hyperparameters["b"].item()
-    at = moments(model, X, y, "all", edge + np.array([[-1], [1e-4]]))[1]
-    mixed = at.mixed(torch.tensor([0.5, 0.5]).double())
-    assert mixed.mean[0, 0].isnan() and mixed.variance[0, 0].isnan() and mixed.variance[0, 1] > 0
+    fit = td.estimate(model, X, y, "all")
+    sites = array(fit.hyperparameters["b"] + fit.stderr["b"] * torch.tensor([[-1], [1.6], [1.7]]))
+    mixed = moments(model, X, y, "all", sites)[1].mixed(torch.tensor([0.5, 0.5]).double())
+    assert mixed.mean[0].isnan().tolist() == [True, True, False]
+    assert mixed.variance[0, :2].isnan().all() and mixed.variance[0, 2] > 0
+
+
+@pytest.mark.parametrize("fit", [["a", "b", "c"], ["c"]])
+def test_a_jump_may_be_anywhere_between_two_sites(fit):
+    x = np.arange(10.0)[:, None]
+    model = law("where(x < c, a, b)", {"a": 1.5, "b": 2.5, "c": 3}, 0.01)
+    at = moments(
+        model, x, 1.5 + (x[:, 0] > 4) + 1e-9 * x[:, 0], fit, np.array([[3.5], [4.1], [4.6], [5.5]])
+    )[1]
+    share = np.array([0, 0.1, 0.6, 1])
+    close(at.mean[0], 1.5 + share, 1e-6)
+    close(at.variance[0], share * (1 - share) + ("a" in fit) * 0.01 / 5, 1e-6, 1e-12)
+
+
+def test_a_line_in_unix_time_keeps_the_error_of_its_slope():
+    found, at = moments(law("p + q*x", {"p": 0, "q": 1}), 1.7e9 + 15 * X, Y, "all", 1.7e9 + SITES)
+    weights = np.c_[SITES**0, SITES] @ np.linalg.pinv(np.c_[X**0, 15 * X])
+    close(at.variance[0], found.models[0].hyperparameters["noise"] * (weights**2).sum(1), 1e-5)
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.002, 0.3, 7.0])
+def test_a_fixed_equation_has_no_variance(noise):
+    assert not moments(law("a*exp(-b*x)", {"a": 1, "b": 1}, noise), X, Y, None)[1].variance.any()
 
 
 def test_it_runs_on_a_gpu():
@@ -102,6 +126,8 @@ def test_it_runs_on_a_gpu():
     with StandIn():
         placed = FittedConstants.of(found, 0, x.to(GPU), y.to(GPU))
         close(placed.variance_at(sites.to(GPU)).cpu(), expected.variance_at(sites))
+        close(placed.jumps_at(sites.to(GPU)).cpu(), expected.jumps_at(sites))
+        assert not placed.may_be_undefined_at(sites.to(GPU)).cpu().any()
         close(placed.leverage().cpu(), expected.leverage())
 
 

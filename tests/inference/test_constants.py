@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from gpytorch.kernels import Kernel
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 import torchdisc as td
 from tests.stand_in import GPU, StandIn
@@ -432,3 +432,64 @@ def test_a_gpu_gives_the_same_and_seldom_waits(formula, kernel, most_waits):
         assert gpu.waits < most_waits
         close(found.log_likelihood.cpu()[0], expected.log_likelihood, 0, 1e-6)
         close(found.stderr["a"].cpu()[0], expected.stderr["a"], 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("mean", "names", "origin", "span"),
+    [
+        ("p + q*x", "pq", 1.7e9, 60),
+        ("q*x + p", "qp", 1.7e9, 3600),
+        ("p + q*x", "pq", 2460000.5, 3),
+        ("p + q*x + r*x^2", "pqr", 2460000.5, 300),
+        ("p + q*x + r*exp(-k*(x - 1.7e9))", "pqrk", 1.7e9, 600),
+    ],
+)
+def test_errors_and_counts_at_sites_far_from_their_origin(mean, names, origin, span):
+    x = origin + np.linspace(0, span, 16)
+    u = x - origin
+    y = 1 + 2 * u / span + 3 * np.exp(-8 * u / span) + 0.05 * np.cos(7 * np.arange(16))
+    model = law(mean, dict.fromkeys(names, 0.01))
+    found = td.compare([model, model], x[:, None], y, fit="all")
+    fitted, columns, checked = found.models[0].hyperparameters, [u**0, u], "q"
+    if "k" in names:
+        decay = np.exp(-fitted["k"] * u)
+        columns, checked = [*columns, decay, -fitted["r"] * u * decay], "qrk"
+    elif "r" in names:
+        columns, checked = [*columns, u**2], "r"
+    errors = np.linalg.norm(np.linalg.pinv(np.c_[*columns]), axis=1) * np.sqrt(fitted["noise"])
+    for name in checked:
+        close(found.stderr[0][name], errors["pqrk".index(name)], 1e-4)
+    assert found.free_parameters[0] == len(names) + 1
+
+
+DECAY_X = np.linspace(0.5, 5, 8)[:, None]
+DECAY_Y = 2 * np.exp(-0.6 * DECAY_X[:, 0]) + np.random.default_rng(0).normal(0, 0.05, 8)
+
+
+@pytest.mark.parametrize("bounds", [{}, {"a": (0.01, 3), "k": (0.01, 2)}])
+def test_a_solver_is_tried_within_its_bounds_or_at_moderate_values(bounds):
+    tried = []
+
+    def solved(x, a, k):
+        x, a, k = map(np.asarray, (x, a, k))
+        tried.append(np.c_[a, k])
+        return integrate.odeint(lambda u, _: -k * x * u, a, [0, 1], ml=0, mu=0)[-1]
+
+    model = law(solved, {"a": 1, "k": 1})
+    found = td.compare([model, model], DECAY_X, DECAY_Y, fit={"all": None} | bounds)
+    stated = law("a*exp(-k*x)", {"a": 1, "k": 1})
+    expected = td.estimate(stated, DECAY_X, DECAY_Y, "all")
+    close(found.log_likelihood[0], expected.log_likelihood, 0, 1e-4)
+    close(found.stderr[0]["k"], expected.stderr["k"], 1e-3)
+    assert found.free_parameters[0] == 3
+    low, high = np.array(list(bounds.values()) or [(1 / 60, 30)] * 2).T
+    assert ((low <= np.concatenate(tried)) & (np.concatenate(tried) <= high)).all()
+
+
+@pytest.mark.parametrize("rate", [1e-4, 1e3, -1])
+def test_the_range_of_a_function_follows_its_best_constants(rate):
+    model = law(lambda x, a, k: a * np.exp(-k * x), {"a": 1, "k": rate})
+    fit = td.estimate(model, DECAY_X / 100, 1e6 * DECAY_Y, "all")
+    best = optimize.curve_fit(lambda x, a, k: a * np.exp(-k * x), DECAY_X[:, 0], DECAY_Y)[0]
+    close(fit.hyperparameters["k"], 100 * best[1], 1e-5)
+    assert not fit.failed

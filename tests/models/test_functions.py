@@ -77,3 +77,23 @@ def test_a_torch_function_that_fails_once_is_not_taken_for_numpy(error):
 def test_a_broken_torch_function_reports_its_own_error():
     with pytest.raises(ValueError, match=r"with tensors, .*size of tensor"):
         log_evidence(lambda x, a: torch.exp(a * x) + torch.ones(2))
+
+
+def test_a_solver_that_gives_up_on_extreme_rows_is_not_said_to_mix_them():
+    def solved(x, a):
+        return np.exp(-a * x) if a.max() < 1.9 else np.sqrt(x)
+
+    with pytest.warns(UserWarning, match="as when a solver gives up"):
+        log_evidence(solved)
+
+
+def test_a_function_that_raises_at_a_trial_says_so():
+    def fussy(x, a):
+        if a.max() > 5:
+            raise OverflowError("math range error")
+        return np.exp(-a * x)
+
+    model = td.Model(mean=fussy, inputs=["x"], noise=0.01, parameters={"a": 2})
+    with pytest.raises(ValueError, match=r"range error.*other constants.*a from .*Give bounds"):
+        td.estimate(model, X, Y, "a")
+    close(td.estimate(model, X, Y, {"a": (0, 5)}).hyperparameters["a"], 1.0, 1e-6)

@@ -20,6 +20,7 @@ from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.model import as_process
 
 _LEVEL = 0.01
+_ROUNDING = 2e-15  # Of the noise: a variance below this is an error of their subtraction.
 
 
 class FieldMoments(NamedTuple):
@@ -63,10 +64,14 @@ def field_moments(weighing: Weighing, x: Tensor, y: Tensor, sites: Tensor) -> Fi
             state = PosteriorState.given([process], one, x[None], y[None])
         at = predictions(state, state.sites(sites[None]), affordable_values(len(x), len(sites)))
         noise = at.noise.expand_as(at.variance)[0]
-        variance = (at.variance[0] - noise).clamp_min(0)
+        mean, variance = at.mean[0], at.variance[0] - noise
+        variance = variance.masked_fill(variance <= _ROUNDING * noise, 0.0)
         if constants:
-            variance = variance + constants.variance_at(sites).view_as(variance)
-        each.append((at.mean[0], variance, noise))
+            shift, spread = constants.jumps_at(sites).view(2, *mean.shape)
+            shift = shift.masked_fill(constants.may_be_undefined_at(sites).view_as(mean), torch.nan)
+            spread = spread + constants.variance_at(sites).view_as(mean)
+            mean, variance = mean + shift, (variance + spread).masked_fill(shift.isnan(), torch.nan)
+        each.append((mean, variance, noise))
     return FieldMoments(*map(torch.cat, zip(*each, strict=True)))
 
 

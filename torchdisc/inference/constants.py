@@ -1,6 +1,6 @@
 """How each constant of a mean enters it: linearly, smoothly, or only by moving a jump."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +9,14 @@ import torch
 from torch import Tensor
 
 from torchdisc.inference.coordinates import Coordinates
+from torchdisc.models.equations.functions import Function
+from torchdisc.models.hyperparameters.parameters import as_components
+
+GivenBounds = Mapping[str, tuple[float, float] | None]
+"""The bounds that a caller has given, by the parameter's name."""
+
+MODERATE = 30.0
+"""Without bounds, a caller's function is tried within this factor of its constants."""
 
 HUGE = 2.0**300
 """A linear constant's column is read at this value, where the rest of the mean costs no digit."""
@@ -33,6 +41,39 @@ def stated_values(coordinates: Coordinates, device: torch.device) -> Tensor:
     return torch.cat([parameter.tensor(device) for parameter in coordinates.parameters])
 
 
+def is_callers_function(coordinates: Coordinates) -> bool:
+    """Say whether the mean is a caller's code, such as a solver, which far trials could hang."""
+    return isinstance(getattr(coordinates.process.mean_function, "equation", None), Function)
+
+
+def limits_of(coordinates: Coordinates, bounds: GivenBounds, device: torch.device) -> Tensor:
+    """Return the lower and upper limits (2, k): the given bounds, or else the constraints."""
+    each = []
+    for parameter in coordinates.parameters:
+        ends = bounds.get(parameter.name) or parameter.constraint
+        each.append(torch.stack([as_components(e, device).expand(parameter.size) for e in ends]))
+    return torch.cat(each, dim=-1)
+
+
+def moderate_range(values: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """Replace infinite limits by ones that keep the signs and rough sizes of values (..., k)."""
+    least, most = torch.stack([values / MODERATE, values * MODERATE]).sort(0).values
+    is_zero = (values == 0).to(values.dtype)
+    return low.where(low.isfinite(), least - is_zero), high.where(high.isfinite(), most + is_zero)
+
+
+def _probed_range(coordinates: Coordinates, bounds: GivenBounds, device: torch.device) -> Tensor:
+    """Return the ends (2, k) between which constants are probed, with room for differences."""
+    stated = stated_values(coordinates, device)
+    if not is_callers_function(coordinates):
+        return torch.stack([stated - torch.inf, stated + torch.inf])
+    limits = limits_of(coordinates, bounds, device)
+    stated = stated.clamp(*limits)
+    ends = torch.stack(moderate_range(stated, *limits))
+    sizes = torch.where(ends == 0, torch.where(stated == 0, 1.0, stated), ends).abs()
+    return ends + ends.new_tensor([[0.01], [-0.01]]) * sizes.minimum(ends[1] - ends[0])
+
+
 def places_among(coordinates: Coordinates, points: Tensor, count: int) -> Tensor:
     """Return places (..., Q) between sites (..., n, d), at most `count` along each input.
 
@@ -46,7 +87,7 @@ def places_among(coordinates: Coordinates, points: Tensor, count: int) -> Tensor
     return ((inputs[..., rows, :] + inputs[..., following, :]) / 2).flatten(-2)
 
 
-def probes(coordinates: Coordinates, points: Tensor) -> Tensor:
+def probes(coordinates: Coordinates, points: Tensor, bounds: GivenBounds) -> Tensor:
     """Return values (P, D, k) that show what each constant can do at designs (D, n, d).
 
     The first are the stated ones and the second are near them. The others each move one constant.
@@ -62,9 +103,10 @@ def probes(coordinates: Coordinates, points: Tensor) -> Tensor:
     others = torch.cat([near * stated.new_tensor(_MULTIPLES)[:, None, None], places])
     is_moved = torch.eye(count, dtype=torch.bool, device=stated.device)[:, None, None]
     moved = torch.where(is_moved, others, base).flatten(0, 1)
-    return torch.cat(
+    values = torch.cat(
         [stated.expand_as(near)[None], near[None], moved[:: -(-len(moved) // (MOST_PROBES - 2))]]
     )
+    return values.clamp(*_probed_range(coordinates, bounds, points.device))
 
 
 class Effects(NamedTuple):
@@ -78,13 +120,22 @@ class Effects(NamedTuple):
     """Those that change the mean only by jumps, as a change point does, and so have no slope."""
     jumping: list[int]
     """Those, and any that have a slope and also move a jump past the sites."""
+    straight: list[int]
+    """Those in which the mean is linear while all the others are held."""
 
 
-def effects_of(coordinates: Coordinates, points: Tensor, bounded: Collection[int] = ()) -> Effects:
+def effects_of(
+    coordinates: Coordinates,
+    points: Tensor,
+    bounds: GivenBounds | None = None,
+    bounded: Collection[int] = (),
+) -> Effects:
     """Try the constants at sites (..., n, d). The `bounded` ones are not counted as linear."""
     process = coordinates.process
     sites = process.some_of(process.entries(points).flatten(0, -2), _PROBED_SITES)[None]
-    values = probes(coordinates, sites)[:, 0]
+    bounds, is_guarded = bounds or {}, is_callers_function(coordinates)
+    values = probes(coordinates, sites, bounds)[:, 0]
+    ends, limits = (find(coordinates, bounds, sites.device) for find in (_probed_range, limits_of))
     mean = mean_at(coordinates, values, sites)
     is_usable = (mean.abs() < _LARGEST).all(-1, keepdim=True)
     level = torch.where(is_usable, mean.abs(), 0.0).amax(-1, keepdim=True)
@@ -98,13 +149,19 @@ def effects_of(coordinates: Coordinates, points: Tensor, bounded: Collection[int
         size = torch.where(is_usable, size.abs(), 0.0).amax(-1, keepdim=True)
         return bool((((first - second).abs() <= _ROUNDING * size) | ~is_usable).all())
 
-    found = Effects([], [], [], [])
+    def looks_linear(column: int, value: Tensor) -> bool:
+        if is_guarded and limits[:, column].isfinite().any():
+            return False
+        halfway, between = along(column, values, value / 2, 0.75 * value)
+        return bool(is_usable.any()) and agree(2 * between, halfway + mean, level + halfway.abs())
+
+    found = Effects([], [], [], [], [])
     for column, value in enumerate(values.T):
-        zero, huge = torch.zeros_like(value), torch.full_like(value, HUGE)
-        offset, halfway = along(column, values, zero, value / 2)
-        size = level + offset.abs()
         # Only a constant that looks linear so far is handed an extreme value.
-        if is_usable.any() and agree(2 * halfway, offset + mean, size):
+        if looks_linear(column, value):
+            zero, huge = torch.zeros_like(value), torch.full_like(value, HUGE)
+            (offset,) = along(column, values, zero)
+            size = level + offset.abs()
             slope, opposite = (along(column, values, huge, -huge) - offset) / HUGE
             cleared = values.clone()
             cleared[:, found.linear] = 0
@@ -112,32 +169,37 @@ def effects_of(coordinates: Coordinates, points: Tensor, bounded: Collection[int
             spread = slope.abs() + size / HUGE
             line = offset + slope * value[:, None]
             if agree(line, mean, size) and agree(slope, -opposite, spread):
+                found.straight.append(column)
                 if column not in bounded and agree(slope, alone, spread):
                     found.linear.append(column)
                     if agree(slope, slope[is_usable.int().argmax(0)], spread):
                         found.additive.append(column)
                 continue
         # At one site a jump shows on one side only, and a slope on both.
-        up, down = (
-            along(column, values, *(value * (1 + sign * nudge) for nudge in _NUDGES))
-            for sign in (1, -1)
-        )
+        nudged = torch.stack([value * (1 + sign * nudge) for sign in (1, -1) for nudge in _NUDGES])
+        nudged = nudged.clamp(*limits[:, column]) if is_guarded else nudged
+        up, down = along(column, values, *nudged).chunk(2)
         if not ((up - mean).sign() * (mean - down).sign() > 0).any():
             found.stepped.append(column)
-        if column in found.stepped or _jumps_at_sites(coordinates, values[:2], column, sites):
+        if column in found.stepped or _jumps_at_sites(coordinates, values[:2], column, sites, ends):
             found.jumping.append(column)
     return found
 
 
-def _jumps_at_sites(coordinates: Coordinates, values: Tensor, column: int, sites: Tensor) -> bool:
-    """Say whether the mean jumps as one of the constants (P, k) passes a site of (1, n, d)."""
+def _jumps_at_sites(
+    coordinates: Coordinates, values: Tensor, column: int, sites: Tensor, ends: Tensor
+) -> bool:
+    """Say whether the mean jumps as one of the constants (P, k) passes a site of (1, n, d).
+
+    Only the sites between the constants' `ends` (2, k) are tried.
+    """
     inputs = sites[
         0, :: -(-sites.shape[-2] // _PLACES), : len(coordinates.process.input_names) or None
     ]
     across = 1 + values.new_tensor([[1e-10, 1e-13], [-1e-10, -1e-13]])
     settings = (across[..., None, None] * inputs.reshape(-1, 1)).expand(-1, -1, -1, len(values))
     trials = values.expand(*settings.shape, -1).select_scatter(settings, -1, column)
-    above, below = mean_at(coordinates, trials, sites)
+    above, below = mean_at(coordinates, trials.clamp(*ends), sites)
     # Only across a jump is a change the same however short the step.
     wide, narrow = above - below
     is_same = (wide - narrow).abs() < narrow.abs() / 10
@@ -151,6 +213,7 @@ class Constants:
     coordinates: Coordinates
     """The same constants in the model's order."""
     effects: Effects
+    bounds: GivenBounds
 
     @cached_property
     def order(self) -> list[int]:
@@ -179,6 +242,28 @@ class Constants:
     @property
     def jumping(self) -> list[int]:
         return [self.positions[column] for column in self.effects.jumping]
+
+    @property
+    def straight(self) -> list[int]:
+        return [self.positions[column] for column in self.effects.straight]
+
+    @cached_property
+    def guarded(self) -> list[int]:
+        """Those that must stay within their bounds and at moderate values."""
+        if not is_callers_function(self.coordinates):
+            return []
+        return list(range(self.linear.stop, len(self.order)))
+
+    def surroundings(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the ends (K, k) between which the mean may be tried about estimates x (K, k)."""
+        reach = torch.full_like(x, torch.inf)
+        if not self.guarded:
+            return -reach, reach
+        stated = stated_values(self.coordinates, x.device)[self.order]
+        size = x.abs().maximum(torch.where(stated == 0, 1.0, stated.abs()))
+        reach[:, self.guarded] = size[:, self.guarded] / 2
+        low, high = limits_of(self.coordinates, self.bounds, x.device)[:, self.order]
+        return low.maximum(x - reach), high.minimum(x + reach)
 
     def mean(self, values: Tensor, points: Tensor) -> Tensor:
         """Return the mean (..., n) under values (..., k) at sites (..., n, d)."""

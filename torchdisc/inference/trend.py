@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdisc._text import first_few
 from torchdisc.gaussian.factor import identity, log_determinant, solve_triangular, whiten
-from torchdisc.inference.constants import HUGE, effects_of
+from torchdisc.inference.constants import HUGE, GivenBounds, effects_of
 from torchdisc.inference.coordinates import Coordinates
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.hyperparameters.parameters import Role
@@ -182,7 +182,10 @@ def regress(basis: Tensor, columns: Tensor) -> Regression:
 
 
 def linear_coefficients(
-    process: GaussianProcess, names: Sequence[str], points: Tensor
+    process: GaussianProcess,
+    names: Sequence[str],
+    points: Tensor,
+    bounds: GivenBounds | None = None,
 ) -> list[str]:
     """Those of `names` whose effect on the mean is the same wherever all of them stand."""
     names = [name for name in names if process.parameters[name].role is Role.COEFFICIENT]
@@ -190,7 +193,7 @@ def linear_coefficients(
     if {mean.constant, *(term.parameter for term in regressors_of(mean))}.issuperset(names):
         return names
     coordinates = Coordinates(process, names)
-    additive = set(effects_of(coordinates, points).additive)
+    additive = set(effects_of(coordinates, points, bounds).additive)
     return [name for name in names if additive.issuperset(coordinates.columns([name]))]
 
 

@@ -1,5 +1,6 @@
 """The mean of a model: a constant, and perhaps a function with parameters of its own."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -123,11 +124,18 @@ class FunctionMean(Mean):
         return torch.as_tensor(function(rows), dtype=rows.dtype, device=rows.device)
 
 
-def keeps_rows_apart(at: Callable[[Tensor], Tensor], table: Tensor, owner: str) -> bool:
+def keeps_rows_apart(
+    at: Callable[[Tensor], Tensor],
+    table: Tensor,
+    owner: str,
+    at_typical: Callable[[Tensor], Tensor] | None = None,
+) -> bool:
     """Refuse a function whose value in one row depends on the others.
 
     It has given the `table` (N, O), and `at` evaluates it on some of those rows. Returns False if
-    the table is too uniform to show that, so that a later one is tried.
+    the table is too uniform to show that, so that a later one is tried. A solver may give up on a
+    whole batch for one extreme row, so the last word goes to `at_typical`, if there is one: the
+    same rows with their constants drawn in towards the typical ones.
     """
     with torch.no_grad():
         rows = table.isfinite().all(-1).nonzero()[:, 0]
@@ -140,14 +148,24 @@ def keeps_rows_apart(at: Callable[[Tensor], Tensor], table: Tensor, owner: str) 
         among_others = table[rows].unsqueeze(1)
         spread = usual.maximum(among_others.amax(0) - among_others.amin(0))
         allowed = _APART * spread + 1e-5 * among_others.abs().amax(0)
-        if not ((alone - among_others).abs() <= allowed).all():
+        if ((alone - among_others).abs() <= allowed).all():
+            return True
+        if at_typical is None:
             raise ValueError(
                 f"the mean of {owner} gives other values for a row alone than among other rows, "
                 "so it mixes rows or is random. Rows come in any order, each with its own "
                 "constants, so compute each by itself: for an ODE, solve from the start to that "
                 "row's time"
             )
-    return True
+        typical = at_typical(torch.arange(len(table), device=table.device))
+        is_shown = keeps_rows_apart(at_typical, typical, owner)
+    warnings.warn(
+        f"the mean of {owner} gives other values for a row when it is among rows with extreme "
+        "constants, as when a solver gives up, so results may be wrong. Give narrower bounds in "
+        "fit or ranges in unknown, or tighten the solver's tolerances",
+        stacklevel=1,
+    )
+    return is_shown
 
 
 def declare_mean(mean: Any, declarations: Declarations) -> Mean:

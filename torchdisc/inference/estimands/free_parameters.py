@@ -131,7 +131,8 @@ def free_at(request: FitRequest, points: Tensor) -> FreeParameters:
     process, names = request.process, list(request.overrides)
     coordinates = Coordinates(process, names)
     process.mean(points)  # Refuses a mean that does not suit the sites.
-    linear = linear_coefficients(process, names, points)
+    bounds = {name: override.bounds for name, override in request.overrides.items()}
+    linear = linear_coefficients(process, names, points, bounds)
     aliased = trend_at(process, linear, points).aliased.all(0).tolist()
     columns = coordinates.columns(linear)
     redundant = [column for column, flag in zip(columns, aliased, strict=True) if flag]
@@ -155,8 +156,8 @@ def free_at(request: FitRequest, points: Tensor) -> FreeParameters:
     )
     if not means.names or (is_plain and len(linear) == len(means.names)):
         return free
-    effects = effects_of(means, points, means.columns(bounded))
-    return replace(free, linear=[], constants=Constants(means, effects))
+    effects = effects_of(means, points, bounds, means.columns(bounded))
+    return replace(free, linear=[], constants=Constants(means, effects, bounds))
 
 
 def _is_bounded(free: FreeParameters, parameter: Parameter) -> bool:

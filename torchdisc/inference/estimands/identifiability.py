@@ -60,7 +60,7 @@ def _rank_of_constants(constants: Constants, designs: Tensor, part: slice) -> Te
     """
     sites, count = designs[part], constants.smooth.stop
     rank = torch.zeros_like(sites[:, 0, 0], dtype=torch.long)
-    x = probes(constants.coordinates, sites)[..., constants.order]
+    x = probes(constants.coordinates, sites, constants.bounds)[..., constants.order]
     for column in constants.jumping:
         means = constants.mean(
             x[:2, None]
@@ -73,9 +73,7 @@ def _rank_of_constants(constants: Constants, designs: Tensor, part: slice) -> Te
     most, jumping = torch.zeros_like(rank), [at for at in constants.jumping if at < count]
     for values in (x[:2], x[2:]) if count else ():
         each = sites.repeat(len(values), 1, 1)
-        found = jacobian(
-            partial(constants.mean, points=each), values.flatten(0, 1), slice(0, count)
-        )
+        found = jacobian(partial(constants.mean, points=each), values.flatten(0, 1), constants)
         found.slopes[..., jumping] = 0
         ranks = directions(found.slopes, found.error).is_determined.sum(-1)
         most = most.maximum(ranks.view(len(values), -1).amax(0))

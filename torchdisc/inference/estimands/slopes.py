@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.gaussian.eigen import decomposed
+from torchdisc.inference.constants import HUGE, Constants
 from torchdisc.inference.trend import orthonormalised
 
 Curve = Callable[[Tensor], Tensor]
@@ -25,6 +26,7 @@ _LARGEST_CHANGE = 100.0
 _SETTLED = 10.0  # A step within this factor of its aim serves.
 _ROUGH = 0.1  # At this bend, a difference is no slope.
 _CALIBRATIONS = 16
+_LEAST_ERROR = 1e-11  # Of a slope by differences, however well two of them agree.
 
 
 class Differences(NamedTuple):
@@ -100,7 +102,7 @@ class Jacobian(NamedTuple):
     steps: Tensor
     """The steps that gave them, (K, m)."""
     error: Tensor
-    """The error of the columns together, as a share of their lengths, (K,)."""
+    """The error of each column, as a share of its length, (K, m)."""
 
 
 def extrapolated(curve: Curve, x: Tensor, columns: slice, steps: Tensor) -> Tensor:
@@ -113,16 +115,21 @@ def extrapolated(curve: Curve, x: Tensor, columns: slice, steps: Tensor) -> Tens
     return (4 * fine - coarse) / 3
 
 
-def jacobian(curve: Curve, x: Tensor, columns: slice) -> Jacobian:
-    """Return the slopes at x (K, k) along `columns`."""
-    unbounded = torch.full_like(x, -torch.inf), torch.full_like(x, torch.inf)
-    steps = calibrated(curve, x, columns, *unbounded)
+def jacobian(curve: Curve, x: Tensor, constants: Constants) -> Jacobian:
+    """Return the slopes at x (K, k) along the m constants that have them."""
+    columns, (low, high) = slice(0, constants.smooth.stop), constants.surroundings(x)
+    room = torch.minimum(x - low, high - x)[:, columns]
+    steps = calibrated(curve, x, columns, low, high).minimum(room / 2)
+    # A straight line is exact at any step, and a huge one loses no digits to the other terms.
+    least = torch.full_like(steps, _LEAST_ERROR)
+    straight = [column for column in constants.straight if column not in constants.guarded]
+    steps[:, straight], least[:, straight] = HUGE, 0.0
     slopes, check = (extrapolated(curve, x, columns, share * steps) for share in (1, 1.7))
     error = length(slopes - check) / length(slopes)
     # At a jump, or where the curve ends, the differences do not converge.
     exists = error < 0.01
     slopes = torch.where(exists.unsqueeze(-1), slopes, 0.0).permute(1, 2, 0)
-    return Jacobian(slopes, steps, length(torch.where(exists, error, 0.0).T))
+    return Jacobian(slopes, steps, torch.where(exists, error, 0.0).T + least)
 
 
 class Directions(NamedTuple):
@@ -139,7 +146,7 @@ class Directions(NamedTuple):
 
 
 def directions(columns: Tensor, error: Tensor) -> Directions:
-    """Decompose columns (K, n, m) whose relative error is (K,).
+    """Decompose columns (K, n, m) whose relative errors are (K, m).
 
     A GPU takes tall matrices one by one, so their small triangular factors are decomposed.
     """
@@ -148,7 +155,9 @@ def directions(columns: Tensor, error: Tensor) -> Directions:
     _, triangle, aliased = orthonormalised(columns / lengths.unsqueeze(-2))
     triangle = (triangle - aliased.to(triangle.dtype).diag_embed()).nan_to_num(0.0, 0.0, 0.0)
     _, values, rows = decomposed(torch.linalg.svd, triangle)
-    return Directions(lengths, values, rows.mT, values > 10 * error[:, None] + 1e-10)
+    # A direction is in doubt only by the errors of the columns that it combines.
+    doubt = (rows.abs() * error.unsqueeze(-2)).sum(-1) + EPSILON
+    return Directions(lengths, values, rows.mT, values > 10 * doubt)
 
 
 def length(vectors: Tensor) -> Tensor:

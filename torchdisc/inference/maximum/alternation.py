@@ -224,7 +224,7 @@ def _slopes(problem: LeastSquares, x: Tensor, fits: Tensor) -> Tensor:
     """Return the slopes (K, n, k) at x (K, k); zero for a constant that is on a bound."""
     sloped = slice(0, problem.constants.smooth.stop)
     slopes = x.new_zeros(len(x), problem.y.shape[-1], x.shape[-1])
-    slopes[..., sloped] = jacobian(problem.curve(fits), x, sloped).slopes
+    slopes[..., sloped] = jacobian(problem.curve(fits), x, problem.constants).slopes
     is_free = (problem.low[fits] < x) & (x < problem.high[fits])
     return slopes * problem.weights.deviation[fits].unsqueeze(-1) * is_free.unsqueeze(-2)
 

@@ -1,12 +1,14 @@
 """The least sum of squares of a mean: rounds of descents, until they find nothing lower."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdisc.inference.constants import MODERATE, moderate_range
 from torchdisc.inference.estimands.slopes import calibrated, first_steps
-from torchdisc.inference.maximum.climbing import Effort
+from torchdisc.inference.maximum.climbing import NO_SEARCH, Effort
 from torchdisc.inference.maximum.least_squares import Descent, LeastSquares, descend
 from torchdisc.inference.maximum.scanning import (
     Centre,
@@ -25,6 +27,8 @@ _SAME_HEIGHT, _CONVERGED = 0.01, 2e-3
 _EXPLORING = 60  # The most steps of a descent that only has to show its basin.
 _MOST_ROUNDS = 12
 _FEW = 8
+_WIDENINGS = 16
+_NEAR_ZERO = 1e-4  # Of a stated constant: an estimate that is pressed below it may change sign.
 
 
 class Solution(NamedTuple):
@@ -45,7 +49,38 @@ def search(problem: LeastSquares, starts: Tensor, effort: Effort) -> Solution:
 
     The last of the starts are the stated constants. Of minima that are equally low, as those that
     differ only by the order of two terms are, the one nearest to them is taken.
+
+    A caller's function is searched at moderate values, whose range grows where the best point
+    presses on it.
     """
+    if not (guarded := problem.constants.guarded):
+        return _search(problem, starts, effort)
+    stated, ends = starts[-1], torch.stack([problem.low, problem.high])
+    lows, highs = moderate_range(starts, problem.low, problem.high)
+    is_open, outward = torch.zeros_like(ends, dtype=torch.bool), ends.sign()
+    is_open[..., guarded] = ends[..., guarded].isinf()
+    ends = torch.where(is_open, torch.stack([lows.amin(0), highs.amax(0)]), ends)
+    fits, now = torch.arange(len(stated), device=stated.device), effort
+    before = torch.full_like(stated[:, 0], torch.inf)
+    for _ in range(_WIDENINGS):
+        within = replace(problem, low=ends[0], high=ends[1])
+        solution = _search(within, starts, now)
+        squares = within.profile(solution.x, fits)[1]
+        # Without a gain, a constant that tends to infinity would be followed for ever.
+        has_gained = squares < before * (1 - _ROUGHLY)
+        is_pressed = is_open & (solution.x == ends) & has_gained[:, None]
+        if not is_pressed.any() and now is effort:
+            break
+        inward = torch.where(ends.abs() < _NEAR_ZERO * stated.abs(), -ends, ends / MODERATE)
+        wider = torch.where(ends * outward > 0, ends * MODERATE, inward)
+        ends, before = torch.where(is_pressed, wider, ends), squares
+        # The best point is followed until it is free, and then the search is repeated in full.
+        starts, now = torch.stack([solution.x, stated]), NO_SEARCH if is_pressed.any() else effort
+    return solution._replace(failed=solution.failed | is_pressed.any(0).any(-1))
+
+
+def _search(problem: LeastSquares, starts: Tensor, effort: Effort) -> Solution:
+    """Return `search` between the problem's own bounds."""
     constants, stated = problem.constants, starts[-1]
     fits = torch.arange(len(stated), device=stated.device)
     never = torch.zeros_like(fits, dtype=torch.bool)

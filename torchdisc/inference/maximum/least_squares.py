@@ -83,7 +83,10 @@ class LeastSquares:
 
         def curve(x: Tensor) -> Tensor:
             # A trial that is given up stays NaN, but a caller's solver might never return from one.
-            mean = self.constants.mean(x.nan_to_num(1.0, 1.0, 1.0), points)
+            tried = x.nan_to_num(1.0, 1.0, 1.0)
+            if self.constants.guarded:
+                tried = tried.clamp(self.low[fits], self.high[fits])
+            mean = self.constants.mean(tried, points)
             return torch.addcdiv(0 * x.sum(-1, keepdim=True), mean, deviation)
 
         return curve

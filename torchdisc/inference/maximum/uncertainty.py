@@ -68,7 +68,9 @@ def linearised(
 ) -> Linearised:
     """Linearise the mean about x (K, k) at sites (K or 1, n, d). The `held` (K, k) are known."""
     sloped, fits = slice(0, constants.smooth.stop), torch.arange(len(x), device=x.device)
-    found = jacobian(lambda values: constants.mean(values, points) / weights.deviation, x, sloped)
+    found = jacobian(
+        lambda values: constants.mean(values, points) / weights.deviation, x, constants
+    )
     slopes = found.slopes.masked_fill(held[:, None, sloped], 0.0)
     slopes = weights.decorrelated(slopes.permute(2, 0, 1), fits).permute(1, 2, 0)
     lengths, values, vectors, is_kept = directions(slopes, found.error)

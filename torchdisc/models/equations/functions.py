@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import callers_code
+from torchdisc._text import first_few
 from torchdisc.models.equations.formula import Formula
 from torchdisc.models.hyperparameters.copies import OnEachDevice
 from torchdisc.models.means import keeps_rows_apart
@@ -85,10 +86,23 @@ class Function:
                 "in torch"
             )
 
-        def at(index: slice | Tensor) -> Tensor:
-            some = {name: value[index].clone() for name, value in values.items()}
-            with callers_code(f"the mean of {owner}", rows):
-                return self._table(rows[index].clone(), some, bool(self._is_torch))
+        def at(index: slice | Tensor, given: Mapping[str, Tensor] = values) -> Tensor:
+            some = {name: value[index].clone() for name, value in given.items()}
+            try:
+                with callers_code(f"the mean of {owner}", rows):
+                    return self._table(rows[index].clone(), some, bool(self._is_torch))
+            except ValueError as error:
+                if not (tried := [name for name in given if parameters[name].ndim > 1]):
+                    raise
+                ranges = (f"{k} from {given[k].min():.3g} to {given[k].max():.3g}" for k in tried)
+                raise ValueError(
+                    f"{error}. It was tried at other constants than the stated ones "
+                    f"({first_few(list(ranges), 9)}). Give bounds in fit or narrower ranges in "
+                    "unknown, or return NaN where it has no value"
+                ) from error.__cause__
+
+        def at_typical(index: Tensor) -> Tensor:
+            return at(index, {name: _drawn_in(value) for name, value in values.items()})
 
         table = at(slice(None))
         if table.shape != (len(rows), width):
@@ -98,7 +112,7 @@ class Function:
                 f"not {tuple(table.squeeze(-1).shape)}"
             )
         has_many = any(value.numel() > 1 for value in parameters.values())
-        if has_many not in self._checked and keeps_rows_apart(at, table, owner):
+        if has_many not in self._checked and keeps_rows_apart(at, table, owner, at_typical):
             self._checked |= {has_many}
         return table.reshape(*shape, width)
 
@@ -152,6 +166,13 @@ class Function:
                     raise
                 raise RuntimeError(f"with tensors, {error}; with arrays, {other}") from error
             return False
+
+
+def _drawn_in(values: Tensor) -> Tensor:
+    """Return values (N,) that keep within half of their median's size of it."""
+    middle = values.sort().values[len(values) // 2]
+    reach = torch.where(middle == 0, 1.0, middle.abs()) / 2
+    return values.clamp(middle - reach, middle + reach)
 
 
 def _fails(call: Callable[[], object]) -> bool:
