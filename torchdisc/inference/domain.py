@@ -131,6 +131,9 @@ def warn_of_cut(
 
 def _deciding(process: GaussianProcess, sites: Tensor) -> list[int]:
     """A few of the sites (N, d) that between them rule out the same values as all do."""
+    # Most laws are defined everywhere, and a share too small to show here changes no verdict.
+    if not undefined_somewhere(process, _values(process, 4 * _FEW, sites), sites).any():
+        return []
     values, chosen = _values(process, _USUAL, sites), []
     left = values[undefined_somewhere(process, values, sites)]
     while len(left):

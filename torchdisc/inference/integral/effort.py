@@ -18,6 +18,7 @@ LARGE_ERROR = 0.1
 _SECONDS = 25  # What a first search may take for real data, roughly.
 _CHEAP = 0.03  # Seconds that are spent on draws even if fewer seem to do.
 _MOST_SCANNED = 2**19
+_MOST_ON_A_RIDGE = 6  # Unknowns. With more, no affordable number of particles follows a ridge.
 
 
 class Precision(NamedTuple):
@@ -113,7 +114,9 @@ def effort_for(
         ),
     ]
     round_ = _doubled(128, 32 * width, 256) if width <= 6 and not cycles else 0
-    if is_rugged(coordinates, precision):
+    if is_rugged(coordinates, precision) and width > _MOST_ON_A_RIDGE:
+        searches = [each._replace(held_out=each.populations // 4) for each in searches]
+    elif is_rugged(coordinates, precision):
         round_, searches = 0, _for_peaks_and_ridges(searches[0], width, affordable, tolerance)
     most_draws = 2**22 if precision.tolerance else _doubled(2048, affordable / 8, 2**18)
     return Effort(tolerance, round_, most_draws, searches, min(2**13, int(_CHEAP * 1e6 / cost)))
