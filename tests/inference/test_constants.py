@@ -136,6 +136,7 @@ def joint_maximum(cost, start):
     return -optimize.minimize(cost, start, method="BFGS", jac="3-point").fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_module", [False, True])
 def test_with_a_discrepancy(is_module):
     x = np.linspace(0, 12, 25)[:, None]
@@ -190,6 +191,7 @@ def test_with_several_outputs_of_unlike_units_and_a_gap(unit):
     close(found.log_likelihood, expected, 0, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_unit_of_one_output_changes_no_count_or_discrepancy():
     x, random = np.linspace(0, 6, 12), np.random.default_rng(0)
     y = np.c_[2 * np.exp(-x / 2), x / 2 + 0.3 * np.sin(2 * x)] + random.normal(0, 0.04, (12, 2))
@@ -395,6 +397,7 @@ def test_a_gpu_smooths_a_periodogram_as_a_cpu_does():
         close(found, _running_mean(power, width))
 
 
+@pytest.mark.slow
 def test_a_batch_gives_what_a_loop_gives():
     random = np.random.default_rng(0)
     x = np.concatenate([np.zeros((2, 1, 1, 1)), random.uniform(0, 12, (2, 1, 14, 1))], -2)
@@ -420,6 +423,7 @@ def test_simulations_and_runs_fit_a_curve_with_a_site_at_zero():
     assert runs.confusion.flatten()[0] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "kernel", "most_waits"),
     [("sqrt(a*x)", None, 40), ("(x > a)*2", None, 40), ("sqrt(a*x)", td.matern(1.5), 300)],
