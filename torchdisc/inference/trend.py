@@ -200,12 +200,12 @@ def linear_coefficients(
 def rivals_given(
     models: Sequence[ModelLike], x: Tensor, y: Tensor, scales_covariates: bool = True
 ) -> list[GaussianProcess]:
-    """`as_rivals`, for data y (B, n) at x (B or 1, n, d), which may scale a covariate's prior."""
+    """`as_rivals`, for one data set, y (1, n) at x (1, n, d), which may scale some priors."""
     stated, sites = as_stated_rivals(models), x.detach().flatten(0, 1) if x.numel() else None
     waiting = [own for own in stated if own.unknowns and own.unknowns.awaits_sites]
     has_error_bars = any(not own.noise_function.is_uniform for own in waiting)
     spread = None
     if has_error_bars and sites is not None:
-        spread = spread_about_trends(stated, x[0], y if len(x) == 1 else y[0])
+        spread = spread_about_trends(stated, x[0], y)
     rivals = [with_ranges(own, sites, spread) for own in stated]
-    return with_comparable_trends(rivals, sites if scales_covariates and len(x) == 1 else None)
+    return with_comparable_trends(rivals, sites if scales_covariates else None)

@@ -131,8 +131,9 @@ def as_problem(
     problem = as_stated_problem(models, candidates, existing, prior, spacing, existing_name, given)
     if not any(rival.is_equation for rival in problem.rivals):
         return problem
-    is_kept = measurable(problem.rivals, problem.candidates, beliefs(problem.given))
-    return on_the_domain(problem._only(is_kept))
+    informed = beliefs(problem.given)
+    is_kept = measurable(problem.rivals, problem.candidates, informed)
+    return on_the_domain(problem._only(is_kept), informed)
 
 
 def as_stated_problem(
@@ -174,10 +175,13 @@ def beliefs(given: Given | None) -> list[GaussianProcess] | None:
     return given.informed() if given and has_laws else None
 
 
-def on_the_domain(problem: DesignProblem) -> DesignProblem:
-    """With each prior kept to what is defined at every site, so that all designs share it."""
+def on_the_domain(problem: DesignProblem, informed: list[GaussianProcess] | None) -> DesignProblem:
+    """With each prior kept to what is defined at every site, so that all designs share it.
+
+    `informed` are the `beliefs` that the problem's data give.
+    """
     stated = [without_domain(rival) for rival in problem.rivals]
-    return problem._replace(rivals=defined_at(stated, problem.all_sites, beliefs(problem.given)))
+    return problem._replace(rivals=defined_at(stated, problem.all_sites, informed))
 
 
 def require_noise(rivals: Sequence[GaussianProcess]) -> None:

@@ -86,9 +86,8 @@ def _alike(
     aliased = [torch.zeros_like(points[:, 0, :1], dtype=torch.bool)]
     for index, rival in enumerate(rivals):
         flat = rival.unknowns.flat if rival.unknowns else []
-        overrides = fitting.requests[index].overrides if fitting else {}
-        bounds = {name: override.bounds for name, override in overrides.items()}
-        linear = linear_coefficients(rival, list(overrides if fitting else flat), points, bounds)
+        bounds = fitting.requests[index].bounds if fitting else {}
+        linear = linear_coefficients(rival, list(bounds if fitting else flat), points, bounds)
         aliased.append(trend_at(rival, linear, points).aliased)
     counts = (
         [determined(free_at(own, points), points) for own in fitting.requests] if fitting else []

@@ -128,10 +128,9 @@ class FreeParameters:
 
 def free_at(request: FitRequest, points: Tensor) -> FreeParameters:
     """The request at designs (D, n, d), or at any sites taken from one such set."""
-    process, names = request.process, list(request.overrides)
+    process, names, bounds = request.process, list(request.overrides), request.bounds
     coordinates = Coordinates(process, names)
     process.mean(points)  # Refuses a mean that does not suit the sites.
-    bounds = {name: override.bounds for name, override in request.overrides.items()}
     linear = linear_coefficients(process, names, points, bounds)
     aliased = trend_at(process, linear, points).aliased.all(0).tolist()
     columns = coordinates.columns(linear)

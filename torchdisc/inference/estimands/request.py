@@ -31,6 +31,11 @@ class FitRequest:
     reml: bool = False
 
     @property
+    def bounds(self) -> dict[str, tuple[float, float] | None]:
+        """For each free parameter, the bounds that the caller has set."""
+        return {name: override.bounds for name, override in self.overrides.items()}
+
+    @property
     def frees_noise(self) -> bool:
         return self.process.noise_function.level in self.overrides
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.factor import identity, solve_triangular
+from torchdisc.gaussian.factor import identity, solve_triangular, whiten
 
 Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """Points (K, p) of the problems numbered (K,) -> values (K,), +inf if infeasible, and gradients."""
@@ -117,7 +117,7 @@ def _newton_step(hessian: Tensor, slope: Tensor, free: Tensor) -> Tensor:
     both = free.unsqueeze(-1) & free.unsqueeze(-2)
     reduced = torch.where(both, hessian, identity(hessian))
     lower, info = torch.linalg.cholesky_ex(reduced)
-    half = solve_triangular(lower, -slope.unsqueeze(-1), upper=False)
+    half = whiten(lower, -slope.unsqueeze(-1))
     step = solve_triangular(lower.mT, half, upper=True).squeeze(-1)
     step = torch.where((info == 0).unsqueeze(-1), step, -slope)
     return step / (step.abs().amax(-1, keepdim=True) / _LONGEST_STEP).clamp_min(1)

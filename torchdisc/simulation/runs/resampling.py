@@ -27,8 +27,9 @@ from torchdisc.simulation.runs.analysts import BlindScores, Weights
 from torchdisc.simulation.runs.run_posterior import Evidences, Reader
 
 _VALUES, _PREDICTING = 512, 64  # Of each rival in each run; and of those, to predict from.
-_PRECISION = Precision(tolerance=0.05)
-_WORN = 1.5 * 0.05  # The error at which a sample is drawn anew.
+_TOLERANCE = 0.05
+_PRECISION = Precision(tolerance=_TOLERANCE)
+_WORN = 1.5 * _TOLERANCE  # The error at which a sample is drawn anew.
 _SHORTLIST, _ROUGH_OUTCOMES, _OUTCOMES = 12, 16, 64
 
 

@@ -18,6 +18,7 @@ from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.verdict import Procedure
 from torchdisc.search.optimize import (
     DesignProblem,
+    beliefs,
     best_design,
     mean_kriging_variance,
     on_the_domain,
@@ -164,7 +165,7 @@ class Worker:
         strategy = Strategy(rule, q, paired=settings.paired, random_start=settings.random_start)
         begun = _begun(problem, start)
         if len(start):  # These need not be candidates.
-            begun = on_the_domain(begun)
+            begun = on_the_domain(begun, beliefs(begun.given))
             truths = [truth.among(begun.all_sites) for truth in truths]
         simulator = simulator_for(begun, sizes, strategy, self._procedure(problem, kind))
         # A policy that draws from torch's own generator then does so alike on every rank.
