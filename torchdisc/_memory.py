@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -115,14 +115,14 @@ def most_at_once(on_a_cpu: int, device: torch.device) -> int:
     return on_a_cpu if device.type == "cpu" else MAX_COLUMNS
 
 
-def in_chunks(
+def each_chunk(
     work: Callable[[slice], _T],
     count: int,
     doubles_each: float,
     device: torch.device,
     limit: int = MAX_MATRICES,
 ) -> Iterator[_T]:
-    """Yield `work(part)` for consecutive parts of `range(count)`.
+    """Yield `work(part)` for consecutive parts of `range(count)`, to be summed or stored.
 
     A part that runs out of device memory is halved and tried again, so `work` must have no
     side effects. With nothing to do, `work` still sees one empty part, which gives the shapes.
@@ -145,50 +145,39 @@ def in_chunks(
         start = stop
 
 
-def join_fields(
-    work: Callable[[slice], tuple[Tensor, ...]],
+def in_chunks(
+    work: Callable[[slice], _T],
     count: int,
     doubles_each: float,
     device: torch.device,
     *,
     dim: int = 0,
-    limit: int = MAX_MATRICES,
-) -> tuple[Tensor, ...]:
-    """Run `work` in chunks and join each of the tensors it returns along `dim`."""
+    limit: int | None = None,
+) -> _T:
+    """Run `work` on parts of `range(count)` that fit the budget, and join its results along `dim`.
+
+    It may return a tensor, a tuple or named tuple of tensors, or nothing. By default a part is
+    limited as a batch of matrices is or, along the last axis, as their columns are.
+    """
+    limit = limit or (MAX_COLUMNS if dim == -1 else MAX_MATRICES)
     joined: list[Tensor] = []
+    result: Any = None
     start = 0
-    for fields in in_chunks(work, count, doubles_each, device, limit):
-        size = fields[0].shape[dim]
+    for result in each_chunk(work, count, doubles_each, device, limit):
+        if result is None:
+            continue
+        parts = (result,) if isinstance(result, Tensor) else result
+        size = parts[0].shape[dim]
         if size == count:
-            return fields
+            return result
         # Filled in place: small results kept between large temporaries would fragment the heap.
-        joined = joined or [field.new_empty(_resized(field, dim, count)) for field in fields]
-        for whole, field in zip(joined, fields, strict=True):
-            whole.narrow(dim, start, size).copy_(field)
+        joined = joined or [part.new_empty(_resized(part, dim, count)) for part in parts]
+        for whole, part in zip(joined, parts, strict=True):
+            whole.narrow(dim, start, size).copy_(part)
         start += size
-    return tuple(joined)
-
-
-def join(
-    work: Callable[[slice], Tensor],
-    count: int,
-    doubles_each: float,
-    device: torch.device,
-    *,
-    dim: int = 0,
-    limit: int = MAX_MATRICES,
-) -> Tensor:
-    """Run `work` in chunks and join its results along `dim`."""
-    return join_fields(
-        lambda part: (work(part),), count, doubles_each, device, dim=dim, limit=limit
-    )[0]
-
-
-def join_columns(
-    work: Callable[[slice], Tensor], count: int, doubles_each: float, device: torch.device
-) -> Tensor:
-    """`join` along the last axis, for candidates or draws rather than matrices."""
-    return join(work, count, doubles_each, device, dim=-1, limit=MAX_COLUMNS)
+    if isinstance(result, tuple):
+        return cast(_T, getattr(result, "_make", tuple)(joined))
+    return cast(_T, joined[0] if joined else None)
 
 
 @cache

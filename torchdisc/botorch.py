@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_observations, as_points, as_prior, device_of
-from torchdisc._memory import MAX_COLUMNS, MAX_MATRICES, asking_once, join
+from torchdisc._memory import MAX_COLUMNS, MAX_MATRICES, asking_once, in_chunks
 from torchdisc.criteria.base import is_rule, total
 from torchdisc.criteria.next_site import posterior_scores
 from torchdisc.criteria.registry import NAMED, CriterionLike, as_next_site_rule, for_next_sites
@@ -96,7 +96,7 @@ class Discrimination(AcquisitionFunction):
             state.processes
         )
         score = self._joint if is_joint else self._chained
-        scores = join(
+        scores = in_chunks(
             lambda part: score(state.sites(sites[part])),
             count,
             q * doubles_per_candidate(values, n + q),

@@ -33,9 +33,12 @@ def test_the_variable_chooses_and_small_work_stays_in_torch(monkeypatch, capsys)
     ]:
         monkeypatch.setenv("TORCHDISC_BACKEND", setting)
         assert td.cpu_backend() == name
-        assert [bool(compiled.kernels(work, DESIGNS)) for work in (1, 1e9)] == [small, large]
+        assert [bool(compiled.function_for("divergences", work, DESIGNS)) for work in (1, 1e9)] == [
+            small,
+            large,
+        ]
         with compiled.expecting(1e9):
-            assert bool(compiled.kernels(1, DESIGNS)) == large
+            assert bool(compiled.function_for("divergences", 1, DESIGNS)) == large
     monkeypatch.setenv("TORCHDISC_BACKEND", "nubma")
     for call in (td.score, td.exact_hit_rate):  # The second has no use for a backend.
         with pytest.raises(ValueError, match="did you mean 'numba'"):
@@ -48,7 +51,10 @@ def test_without_numba_torch_does_the_work_unless_numba_is_demanded(monkeypatch)
     monkeypatch.setitem(sys.modules, "numba", None)
     monkeypatch.setattr(compiled, "_has_numba", compiled._has_numba.__wrapped__)
     with compiled.backend("auto"):
-        assert (td.cpu_backend(), compiled.kernels(1e9, DESIGNS)) == ("torch", None)
+        assert (td.cpu_backend(), compiled.function_for("divergences", 1e9, DESIGNS)) == (
+            "torch",
+            None,
+        )
     with compiled.backend("numba"), pytest.raises(ValueError, match="cannot be imported"):
         td.score(EXAMPLE, DESIGNS)
 

@@ -12,10 +12,10 @@ from scipy import integrate, optimize, stats
 import torchdisc as td
 from tests.stand_in import GPU, StandIn
 from tests.support import array, close, scipy_matern
-from torchdisc.inference.estimands.free_parameters import free_at
-from torchdisc.inference.estimands.identifiability import determined
-from torchdisc.inference.estimands.periodogram import _running_mean
-from torchdisc.inference.estimands.request import as_requests
+from torchdisc.inference.fit_setup.free_parameters import free_at
+from torchdisc.inference.fit_setup.identifiability import determined
+from torchdisc.inference.fit_setup.periodogram import _running_mean
+from torchdisc.inference.fit_setup.request import as_requests
 from torchdisc.inference.maximum import constant_search
 from torchdisc.models.model import as_process
 

@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 
 import torchdisc as td
 from tests.support import ROOT, close
-from torchdisc.inference.estimands.periodogram import _power
+from torchdisc.inference.fit_setup.periodogram import _power
 from torchdisc.models.periods import period_range
 
 NIGHTS = np.loadtxt(ROOT / "tests/tables/faults/nights.csv", delimiter=",", skiprows=1)

@@ -8,8 +8,8 @@ import torchdisc as td
 from tests.inference import regimes
 from tests.inference.regimes import ALL_FOUR
 from tests.support import EXAMPLE, ROOT, array, block, close, model, scipy_matern
-from torchdisc.inference.estimands.free_parameters import free_at
-from torchdisc.inference.estimands.request import as_requests
+from torchdisc.inference.fit_setup.free_parameters import free_at
+from torchdisc.inference.fit_setup.request import as_requests
 from torchdisc.inference.maximum import fitting
 from torchdisc.inference.surface import scan
 from torchdisc.inference.surface.growing import GrowingDecompositions

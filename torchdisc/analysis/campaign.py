@@ -16,7 +16,7 @@ from torchdisc._checks import (
     without_gradients,
 )
 from torchdisc._former_names import Retired
-from torchdisc._memory import asking_once, join_columns
+from torchdisc._memory import asking_once, in_chunks
 from torchdisc._progress import step
 from torchdisc.analysis.comparison import Comparison, Weighing, weigh
 from torchdisc.criteria.base import Incremental, Static, is_rule, without_nan
@@ -25,8 +25,8 @@ from torchdisc.criteria.next_site import design_scores, extra_fields, posterior_
 from torchdisc.criteria.registry import CriterionLike, for_next_sites, given_observations
 from torchdisc.gaussian.marginals import Marginals, marginals
 from torchdisc.inference.domain import measurable
-from torchdisc.inference.estimands.request import FitLike
-from torchdisc.inference.estimands.unstated_noise import with_starting_noise
+from torchdisc.inference.fit_setup.request import FitLike
+from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
 from torchdisc.inference.integral.effort import as_precision
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.posterior.predictions import mixed_moments
@@ -297,7 +297,7 @@ class Campaign:
         def clashes(part: slice) -> Tensor:
             return problem.spacing.clash(problem.space.distances(design, candidates[part])).any(0)
 
-        is_barred = join_columns(clashes, len(candidates), design.numel(), design.device)
+        is_barred = in_chunks(clashes, len(candidates), design.numel(), design.device, dim=-1)
         if not problem.spacing.replicates:
             is_barred[self._finder.taken_by(design)] = True
         return is_barred

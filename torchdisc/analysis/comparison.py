@@ -21,9 +21,9 @@ from torchdisc._progress import step
 from torchdisc.analysis.diagnostics import CHECKS, examine
 from torchdisc.analysis.influence import decisive_rows
 from torchdisc.analysis.integration import summarise
-from torchdisc.inference.estimands.free_parameters import FreeParameters
-from torchdisc.inference.estimands.request import FitLike
-from torchdisc.inference.estimands.unstated_noise import with_starting_noise
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters
+from torchdisc.inference.fit_setup.request import FitLike
+from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
 from torchdisc.inference.integral.effort import Precision, as_precision
 from torchdisc.inference.maximum.aliases import report_aliases
 from torchdisc.inference.maximum.fits import Fits

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join, join_columns
+from torchdisc._memory import in_chunks
 from torchdisc._progress import step
 from torchdisc.gaussian.factor import (
     factorise,
@@ -120,8 +120,12 @@ def _p_values(residuals: Tensor, positions: Tensor, adjusted: Tensor) -> Tensor:
 
     neighbours, draws = _neighbours(positions), _DRAWS_FOR_MANY if n > _MANY_SITES else _DRAWS
     normals = Stream(0, Purpose.DIAGNOSTIC).normals(n, range(draws), device)
-    null = join_columns(
-        lambda part: _statistics(normals[:, part].double(), neighbours), draws, 10 * n, device
+    null = in_chunks(
+        lambda part: _statistics(normals[:, part].double(), neighbours),
+        draws,
+        10 * n,
+        device,
+        dim=-1,
     )
     beyond = (null.unsqueeze(-2) >= _statistics(residuals, neighbours).unsqueeze(-1)).sum(-1)
     return torch.cat([size.unsqueeze(0), (1 + beyond).double() / (1 + draws)]).T
@@ -140,7 +144,7 @@ def _neighbours(positions: Tensor) -> Tensor:
             gaps.scatter_(-1, nearest[-1], torch.inf)
         return torch.cat(nearest, dim=-1)
 
-    return join(work, n, positions.numel(), positions.device)
+    return in_chunks(work, n, positions.numel(), positions.device)
 
 
 def _statistics(residuals: Tensor, neighbours: Tensor) -> Tensor:

@@ -6,12 +6,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_columns
+from torchdisc._memory import in_chunks
 from torchdisc.analysis.comparison import Comparison
 from torchdisc.gaussian.factor import diagonal, inverse_from, solve_triangular
 from torchdisc.inference.constants import Constants, effects_of, stated_values
 from torchdisc.inference.coordinates import Coordinates
-from torchdisc.inference.estimands.slopes import extrapolated, length
+from torchdisc.inference.fit_setup.slopes import extrapolated, length
 from torchdisc.inference.maximum.alternation import weights_at
 from torchdisc.inference.maximum.least_squares import LeastSquares, Weights
 from torchdisc.inference.maximum.scanning import distances_to_jumps
@@ -85,7 +85,7 @@ class FittedConstants:
             return slopes.square().sum(-1)
 
         doubles = 20 * estimates.numel() + process.has_kernel * 8 * self.entries.numel()
-        return join_columns(work, targets.shape[-2], doubles, sites.device)
+        return in_chunks(work, targets.shape[-2], doubles, sites.device, dim=-1)
 
     def jumps_at(self, sites: Tensor) -> Tensor:
         """Return what the places of jumps add to the mean and the variance at sites (P, d).
@@ -110,7 +110,9 @@ class FittedConstants:
             reach = distances_to_jumps(problem, x, x.new_zeros(1, dtype=torch.long), column).amin()
             trials = x.repeat(_PLACES, 1)
             trials[:, column] += shares * reach.nan_to_num(0.0, 0.0)
-            total += join_columns(partial(work, trials), total.shape[-1], 8 * _PLACES, x.device)
+            total += in_chunks(
+                partial(work, trials), total.shape[-1], 8 * _PLACES, x.device, dim=-1
+            )
         return total
 
     def may_be_undefined_at(self, sites: Tensor) -> Tensor:
@@ -131,7 +133,7 @@ class FittedConstants:
         def work(part: slice) -> Tensor:
             return (constants.mean(trials, targets[:, part]).isnan() & is_possible).any(0)
 
-        return join_columns(work, targets.shape[-2], 8 * len(trials), x.device)
+        return in_chunks(work, targets.shape[-2], 8 * len(trials), x.device, dim=-1)
 
     def leverage(self) -> Tensor:
         """Return the share (n,) of each leave-one-out precision that the constants take up."""

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc._former_names import Retired
 from torchdisc._progress import step
 from torchdisc.inference.integral.effort import LARGE_ERROR, Precision
 from torchdisc.inference.integral.evidence import evidence
@@ -24,8 +23,6 @@ from torchdisc.models.process import GaussianProcess
 _ERRORS = 3  # How many of its errors a log evidence may plausibly be off by.
 _MANY_ROWS, _END, _NEGLIGIBLE = 200, 0.03, 1e-4
 _NODES = 2048
-
-Integration = Retired  # In pickles from an earlier release.
 
 
 class Summary(NamedTuple):

@@ -13,7 +13,7 @@ from torchdisc.cli.output import verdicts
 from torchdisc.cli.output.messages import note
 from torchdisc.cli.output.terminal import working
 from torchdisc.cli.shared import device_for, fitting_options, with_unknowns
-from torchdisc.inference.estimands.unstated_noise import with_starting_noise
+from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
 from torchdisc.inference.verdict import as_procedure
 from torchdisc.search.optimize import DesignProblem
 from torchdisc.study.file.building import build_models, build_prior

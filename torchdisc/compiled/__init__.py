@@ -18,6 +18,32 @@ from torch import Tensor
 
 from torchdisc._environment import BACKEND, backend_setting
 
+_NUMBA = f"{__name__}.calls"
+OPERATIONS: dict[str, dict[str, str]] = {
+    "complete_row": {"cpu": _NUMBA},
+    "diagonalised": {"cpu": _NUMBA},
+    "divergences": {"cpu": _NUMBA},
+    "information": {"cpu": _NUMBA},
+    "kriged": {"cpu": _NUMBA},
+    "misfits": {"cpu": _NUMBA},
+    "pivots": {"cpu": _NUMBA},
+    "projected": {"cpu": _NUMBA},
+    "realisations": {"cpu": _NUMBA},
+    "summed": {"cpu": _NUMBA},
+    "tabulated": {"cpu": _NUMBA},
+    "whole_runs": {"cpu": _NUMBA},
+}
+"""For each operation and kind of device, the module that has a compiled function of that name."""
+WHOLE_RUN_RULES = (
+    "predictive_kl",
+    "information_upper",
+    "mean_gap",
+    "pooled_mean_gap",
+    "weighted_mean_gap",
+    "buzzi_ferraris",
+)
+"""The rules that `whole_runs` knows."""
+
 ENTRY = 30
 """The operations that one covariance counts for."""
 
@@ -58,14 +84,20 @@ def expecting(work: float) -> AbstractContextManager[None]:
     return backend("numba") if is_worth_it else nullcontext()
 
 
-def kernels(work: float, *inputs: Tensor, n: int = 0) -> Any:
-    """The module `calls`, if it should do this many operations on matrices of size n; else None."""
+def function_for(operation: str, work: float, *inputs: Tensor, n: int = 0) -> Any:
+    """Return the compiled function that should do this much of an operation, or None for torch.
+
+    `work` counts arithmetic operations, on matrices of size n. The inputs give the device.
+    """
+    module = OPERATIONS[operation].get(inputs[0].device.type)
     setting = _setting()
-    if setting == "torch" or n > _LARGEST or not work or (setting == "auto" and work < _LEAST_WORK):
+    if not module or setting == "torch" or n > _LARGEST or not work:
         return None
-    if any(not own.is_cpu or (own.requires_grad and torch.is_grad_enabled()) for own in inputs):
+    if setting == "auto" and work < _LEAST_WORK:
         return None
-    return importlib.import_module(f"{__name__}.calls") if _has_numba(setting) else None
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+        return None
+    return getattr(importlib.import_module(module), operation) if _has_numba(setting) else None
 
 
 def _setting() -> str:

@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdisc._memory import join_fields
+from torchdisc._memory import in_chunks
+from torchdisc.compiled import WHOLE_RUN_RULES
 from torchdisc.compiled.leaves import conditioning, factors, quadrature, runs, spectra, updates
 from torchdisc.compiled.leaves import information as mutual_information
 from torchdisc.compiled.leaves.covariances import DECAY
 from torchdisc.compiled.simd import WIDTH
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
-
-RULES = runs.RULES
 
 
 def realisations(process: GaussianProcess, points: Tensor, normals: Tensor, least: float) -> Tensor:
@@ -135,7 +135,7 @@ def summed(
     return *(own.unflatten(0, batch) for own in members), mass.unflatten(0, kept)
 
 
-def looked_up(
+def _looked_up(
     entries: Tensor, kernel: Tensor, factor: Tensor, left: Tensor, right: Tensor, site_right: Tensor
 ) -> tuple[Tensor, ...]:
     """Covariances for `kriged`, as a `KernelTable` has them.
@@ -146,7 +146,7 @@ def looked_up(
     return *[entries.new_empty(0, 0, 0)] * 3, entries.contiguous(), kernel, factor, *codes
 
 
-def evaluated(
+def _evaluated(
     process: GaussianProcess, batch: tuple[int, int], points: Tensor, sites: Tensor
 ) -> tuple[Tensor, ...]:
     """The same for a process with values (B, K, ·), at points (B or 1, n, d) and such sites."""
@@ -161,11 +161,11 @@ def evaluated(
     kernel = torch.arange(math.prod(batch), device=device).view(batch)
     codes = torch.arange(both.shape[1], device=device)[None]
     pairs = both.shape[1] * codes[:, :n], codes[:, :n], codes[:, n:]
-    return looked_up(entries.reshape(kernel.numel(), -1), kernel, points.new_ones(batch), *pairs)
+    return _looked_up(entries.reshape(kernel.numel(), -1), kernel, points.new_ones(batch), *pairs)
 
 
 def kriged(
-    covariances: Sequence[Tensor],
+    source: tuple[Any, ...],
     values: int,
     centred: Tensor,
     design: tuple[Tensor, Tensor],
@@ -181,6 +181,10 @@ def kriged(
     the weights (B, K) and the inflation of `Conditioned.mixed`, the first two are its moments.
     """
     count, n, total = len(centred), centred.shape[-1], sites[0].shape[1]
+    if isinstance(source[0], GaussianProcess):
+        covariances = _evaluated(source[0], (count, values), *source[1:])
+    else:
+        covariances = _looked_up(*source)
     basis, site_basis = (own[0].expand(count, -1, -1) for own in (design, sites))
     at_design = (own.expand(count, values, n) for own in (centred, design[1]))
     at_sites = (own.expand(count, values, total) for own in sites[1:])
@@ -260,7 +264,7 @@ class KnownRuns:
         `candidates` open every run.
         """
         _, models, count = moments.shape
-        covariance, barred = join_fields(
+        covariance, barred = in_chunks(
             lambda part: tuple(_tiled(own.double(), 0) for own in rows(part)),
             count,
             8 * models * count,
@@ -281,9 +285,12 @@ class KnownRuns:
         """
         path, y = torch.full_like(normals, -1, dtype=torch.long), torch.zeros_like(normals)
         log_likelihood = normals.new_zeros(*normals.shape, len(prior))
-        settings = prior, RULES.index(rule), truth, stop
+        settings = prior, WHOLE_RUN_RULES.index(rule), truth, stop
         runs.run(len(normals), *self._tables, *settings, normals, path, y, log_likelihood)
         return path, y, log_likelihood.permute(2, 0, 1)
+
+
+whole_runs = KnownRuns
 
 
 def _tiled(table: Tensor, filling: float) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join
+from torchdisc._memory import in_chunks
 from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design
 from torchdisc.inference.posterior.predictions import Predictions
@@ -114,7 +114,7 @@ class Static:
             return self.unless_singular(kriging.joined(designs[part], candidates[part]))
 
         fields, _, n, _ = kriging.field_crosses.shape
-        values = join(work, len(designs), doubles_per_design(fields, n + 1, 2), usable.device)
+        values = in_chunks(work, len(designs), doubles_per_design(fields, n + 1, 2), usable.device)
         return scores.index_put((designs, candidates), values)
 
     def swaps(self, kriging: Kriging) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join, join_fields
+from torchdisc._memory import in_chunks
 from torchdisc.criteria.base import Static, without_nan
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
 from torchdisc.inference.maximum.minimize import differentiated, minimize
@@ -31,7 +31,7 @@ class RivalFamily:
     def scan(self, grid: Tensor, points: Tensor) -> Tensor:
         """At every node of grid (G, A) for every design (B, n, d), as (B, G)."""
         index = torch.arange(len(points) * len(grid), device=points.device)
-        return join(
+        return in_chunks(
             lambda part: self.value(
                 grid[index[part] % len(grid)], points[index[part] // len(grid)]
             ),
@@ -44,7 +44,7 @@ class RivalFamily:
     def descend(self, start: Tensor, low: Tensor, high: Tensor, points: Tensor) -> Tensor:
         """Local minima (K, A) from `start` (K, A), for designs (K, n, d)."""
         points = points.detach()
-        size = join(
+        size = in_chunks(
             lambda part: self.value(start[part], points[part]),
             len(start),
             self._doubles(points),
@@ -54,7 +54,7 @@ class RivalFamily:
         relative = differentiated(lambda x, rows: self.value(x, points[rows]) / size[rows])
 
         def objective(x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-            value, gradient = join_fields(
+            value, gradient = in_chunks(
                 lambda part: relative(x[part], rows[part]),
                 len(rows),
                 4 * self._doubles(points),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_columns
+from torchdisc._memory import in_chunks
 from torchdisc.gaussian.factor import factorise, identity, log_determinant, whiten
 from torchdisc.inference.integral.resampling import pick
 from torchdisc.inference.posterior.joint import JointForecaster, JointMixture
@@ -63,4 +63,4 @@ def forecast_joint_information(
     components = 1 if as_normals or share.shape[-1] > 1 else forecaster.most_values
     doubles = rivals * count * share.shape[-1] * (3 * components + 4 * rivals + 2 * width)
     doubles = rows * (doubles + forecaster.doubles_per_site())
-    return join_columns(work, sites.size // width, doubles, share.device)
+    return in_chunks(work, sites.size // width, doubles, share.device, dim=-1)

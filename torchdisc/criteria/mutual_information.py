@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdisc import compiled
-from torchdisc._former_names import Retired
-from torchdisc._memory import join_columns
+from torchdisc._memory import in_chunks
 from torchdisc.criteria.base import Incremental
 from torchdisc.inference.posterior.forecasts import Forecaster, Mixtures, variance_per_scale
 from torchdisc.inference.posterior.predictions import Predictions
@@ -23,8 +22,8 @@ def information(mixtures: Mixtures, probability: Tensor) -> Tensor:
     rival's density is normalised over them, so the result is a true mutual information.
     """
     operations = compiled.ENTRY * _OUTCOMES * mixtures.location.numel()
-    if kernels := compiled.kernels(operations, *mixtures[:3], probability):
-        return kernels.information(*mixtures, tail(mixtures.freedom), probability, _OUTCOMES)
+    if fused := compiled.function_for("information", operations, *mixtures[:3], probability):
+        return fused(*mixtures, tail(mixtures.freedom), probability, _OUTCOMES)
 
     def work(part: slice) -> Tensor:
         own = mixtures._replace(
@@ -44,7 +43,7 @@ def information(mixtures: Mixtures, probability: Tensor) -> Tensor:
         return (joint * (by_rival - overall)).sum((0, 1))
 
     doubles = 4 * _OUTCOMES * mixtures.location[..., :1].numel()
-    return join_columns(work, mixtures.location.shape[-1], doubles, probability.device)
+    return in_chunks(work, mixtures.location.shape[-1], doubles, probability.device, dim=-1)
 
 
 def _outcomes(mixtures: Mixtures, count: int) -> tuple[Tensor, Tensor]:
@@ -107,4 +106,3 @@ def mutual_information(at: Predictions) -> Tensor:
 
 
 MUTUAL_INFORMATION = Incremental(mutual_information)
-NextSiteInformation = Retired  # In pickles from an earlier release.

@@ -7,7 +7,7 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join, join_columns
+from torchdisc._memory import MAX_MATRICES, in_chunks
 from torchdisc.criteria.base import Incremental, Static, is_rule
 from torchdisc.criteria.joint_information import forecast_joint_information
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, forecast_information
@@ -77,7 +77,7 @@ def posterior_scores(
 
     imagined = 2 * len(state.rivals) * max(pending.size, 4) if pending else 1
     doubles = doubles_per_row(state, sites, count) * imagined
-    scores = join(work, situations(state, sites, pending), doubles, state.y.device)
+    scores = in_chunks(work, situations(state, sites, pending), doubles, state.y.device)
     return refusing_gradients(scores, state, state.no_gradient)
 
 
@@ -99,7 +99,7 @@ def design_scores(criterion: Static | Incremental, at: Marginals, candidates: Te
         scores = _scores_in_full(criterion, at, candidates)
     else:
         doubles = doubles_per_candidate(len(at.field_means), at.points.shape[-2]) * len(at.points)
-        scores = join_columns(work, candidates.shape[-2], doubles, candidates.device)
+        scores = in_chunks(work, candidates.shape[-2], doubles, candidates.device, dim=-1)
     return scores if is_barred is None else scores.masked_fill(is_barred, -torch.inf)
 
 
@@ -129,7 +129,7 @@ def _scores_in_full(criterion: Static | Incremental, at: Marginals, candidates: 
 
     size = at.points.shape[-2] + len(first.outputs)
     doubles = count * doubles_per_design(len(at.field_means), size, at.points.shape[-1])
-    return join(work, len(rows), doubles, rows.device, dim=-1)
+    return in_chunks(work, len(rows), doubles, rows.device, dim=-1, limit=MAX_MATRICES)
 
 
 def _joint_effort(state: PosteriorState, sites: Sites, count: int) -> tuple[int, int]:
@@ -172,7 +172,7 @@ def _rule_scores(
             return krige(design(), sites.points[:, part]).excess_error(truth, other)
 
         doubles = count * doubles_per_candidate(len(state.rivals), design().points.shape[-2])
-        errors = join_columns(work, sites.size, doubles, usable.device)
+        errors = in_chunks(work, sites.size, doubles, usable.device, dim=-1)
         return _at_medians(errors, state).repeat_interleave(outcomes, dim=0)
 
     moments = [own.flatten(1, 2) for own in moments]

@@ -12,7 +12,7 @@ from torchdisc._checks import (
     broadcast_batches,
     device_of,
 )
-from torchdisc._memory import asking_once, join
+from torchdisc._memory import asking_once, in_chunks
 from torchdisc.criteria.base import Incremental, Static, without_nan
 from torchdisc.criteria.next_site import design_scores, extra_fields, posterior_scores
 from torchdisc.criteria.registry import (
@@ -158,4 +158,4 @@ def score_next(
 
     fields = len(rivals) + len(extra_fields(chosen, rivals))
     doubles = doubles_per_design(fields, n, dimension) + doubles_per_candidate(fields, n) * count
-    return without_nan(chosen.name, join(work, size, doubles, device)).reshape(*batch, count)
+    return without_nan(chosen.name, in_chunks(work, size, doubles, device)).reshape(*batch, count)

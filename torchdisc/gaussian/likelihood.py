@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchdisc._checks import Array, as_points, broadcast_batches, device_of
-from torchdisc._memory import asking_once, join, join_columns
+from torchdisc._memory import asking_once, in_chunks
 from torchdisc.gaussian.factor import log_determinant, whiten
 from torchdisc.gaussian.marginals import design_name, doubles_per_design, marginals
 from torchdisc.models.equations.outputs import as_outputs, observed
@@ -56,15 +56,16 @@ def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
     def work(part: slice) -> Tensor:
         at = marginals([process], y.new_ones(1), flat[part])
         at.require_regular(lambda row: design_name(part.start + row, designs.shape[:-2]))
-        return join_columns(
+        return in_chunks(
             lambda some: log_density(at.factor[0], columns[part, :, some] - at.mean[0, :, :, None]),
             draws,
             3 * n * len(at.points),
             y.device,
+            dim=-1,
         )
 
     doubles = doubles_per_design(1, n, dimension) + 3 * n * draws
-    result = join(work, len(flat), doubles, y.device)
+    result = in_chunks(work, len(flat), doubles, y.device)
     return result.reshape([batch[axis] for axis in order]).permute(_inverse(order))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdisc._memory import budget, join, join_columns, stretch
+from torchdisc._memory import MAX_MATRICES, budget, in_chunks, stretch
 from torchdisc.gaussian.marginals import moments
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import RandomField
@@ -17,8 +17,12 @@ class CovarianceTable:
 
     def __init__(self, fields: Sequence[RandomField], points: Tensor, space: Space) -> None:
         self.fields, self.points, self._space = fields, points, space
-        self.means, self.variances = join_columns(
-            lambda part: torch.stack(moments(fields, points[part])), len(points), 16, points.device
+        self.means, self.variances = in_chunks(
+            lambda part: torch.stack(moments(fields, points[part])),
+            len(points),
+            16,
+            points.device,
+            dim=-1,
         )
         self.noises = torch.stack([field.noise(points) for field in fields])
         self._table: Tensor | None = None
@@ -26,12 +30,13 @@ class CovarianceTable:
         if 8 * (len(fields) + 1) * len(points) ** 2 <= budget(points.device) * stretch(
             2, points.device
         ):
-            self._table = join(
+            self._table = in_chunks(
                 lambda part: self._computed(points, points[part]),
                 len(points),
                 4 * len(fields) * len(points),
                 points.device,
                 dim=-1,
+                limit=MAX_MATRICES,
             )
 
     @property

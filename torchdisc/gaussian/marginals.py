@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdisc._memory import in_chunks, join
+from torchdisc._memory import each_chunk, in_chunks
 from torchdisc.gaussian.factor import (
     Factor,
     diagonal,
@@ -130,7 +130,7 @@ def noisy_triangle(field: RandomField, points: Tensor) -> Tensor:
     """(B, n, d) -> (B, n, n), filled only as far as the diagonal, with no temporary as large."""
     (count, n, dimension), device = points.shape, points.device
     matrix, doubles = points.new_zeros(count, n, n), (4 + dimension) * n * count
-    for rows, own in in_chunks(lambda rows: (rows, band(field, points, rows)), n, doubles, device):
+    for rows, own in each_chunk(lambda rows: (rows, band(field, points, rows)), n, doubles, device):
         matrix[:, rows, : rows.stop] = own
     diagonal(matrix).add_(field.noise(points))
     return matrix
@@ -191,7 +191,7 @@ def map_designs(
         return function(at.require_regular(lambda row: design_name(part.start + row, batch)))
 
     doubles = doubles_per_design(len(rivals) + len(extra), n, dimension) + extra_doubles
-    result = join(work, len(flat), doubles, designs.device)
+    result = in_chunks(work, len(flat), doubles, designs.device)
     return result.reshape((*batch, *result.shape[1:]))
 
 

@@ -12,7 +12,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_fields
+from torchdisc._memory import in_chunks
 from torchdisc.gaussian.spectrum import Spectrum
 
 _TILT = math.pi / 8  # Halfway between the vertical and where Gaussian factors stop decaying.
@@ -81,7 +81,7 @@ def _trapezoid(
             return _integrand(_rows(form, rows[part]), prior, side[rows[part]], t, entropy)
 
         doubles = 8 * _SEGMENT * form.ratio.shape[-1]
-        terms, ended = join_fields(segment, len(rows), doubles, side.device)
+        terms, ended = in_chunks(segment, len(rows), doubles, side.device)
         weights = torch.where(t == 0, 0.5, 1.0).to(t.dtype) * (step / math.pi)
         terms = terms * weights
         total = total.index_add(0, rows, terms.sum(-1))

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import without_gradients
-from torchdisc._memory import join_columns
+from torchdisc._memory import in_chunks
 from torchdisc.inference.sobol import sobol
 from torchdisc.models.process import GaussianProcess
 
@@ -158,7 +158,7 @@ def undefined_somewhere(process: GaussianProcess, u: Tensor, points: Tensor) -> 
     def work(part: slice) -> Tensor:
         return _is_undefined(process, u[part], entries).any(-1)
 
-    return join_columns(work, len(u), 16 * entries[..., 0].numel(), points.device)
+    return in_chunks(work, len(u), 16 * entries[..., 0].numel(), points.device, dim=-1)
 
 
 def _by_site(process: GaussianProcess, u: Tensor, sites: Tensor) -> Tensor:
@@ -169,7 +169,7 @@ def _by_site(process: GaussianProcess, u: Tensor, sites: Tensor) -> Tensor:
         found = _is_undefined(process, u, process.entries(sites[part].detach()))
         return found.unflatten(-1, (part.stop - part.start, width)).any(-1).double().mean(0)
 
-    return join_columns(work, len(sites), 16 * width * len(u), sites.device)
+    return in_chunks(work, len(sites), 16 * width * len(u), sites.device, dim=-1)
 
 
 @without_gradients

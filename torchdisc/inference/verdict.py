@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchdisc._checks import as_number
 from torchdisc._text import unknown
-from torchdisc.inference.estimands.free_parameters import FreeParameters, free_at
-from torchdisc.inference.estimands.identifiability import determined
-from torchdisc.inference.estimands.request import FitLike, FitRequest, as_requests
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters, free_at
+from torchdisc.inference.fit_setup.identifiability import determined
+from torchdisc.inference.fit_setup.request import FitLike, FitRequest, as_requests
 from torchdisc.inference.integral.effort import USUAL, Precision
 from torchdisc.inference.trend import same_span, trend_at, warn_of_idle_covariates
 from torchdisc.models.process import GaussianProcess

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdisc._checks import CPU, as_count, as_number, callers_code
-from torchdisc._memory import join_columns
+from torchdisc._memory import in_chunks
 from torchdisc.models.hyperparameters.copies import OnEachDevice, faithful_copy
 from torchdisc.models.hyperparameters.parameters import (
     Declarations,
@@ -90,7 +90,7 @@ class TrainingNoise:
             gap, nearest = distances(rows[part], sites).min(-1)
             return torch.where(gap <= resolution, variances[nearest], variances.mean())
 
-        return join_columns(work, len(rows), sites.numel(), rows.device)
+        return in_chunks(work, len(rows), sites.numel(), rows.device, dim=-1)
 
 
 def declare_noise(noise: Any, errors: Any, declarations: Declarations) -> Noise:

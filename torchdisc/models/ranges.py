@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import warn_the_caller
-from torchdisc._memory import join_columns
+from torchdisc._memory import in_chunks
 from torchdisc.models.covariance.terms import Input
 from torchdisc.models.hyperparameters.parameters import Parameter, Role
 from torchdisc.models.hyperparameters.unknowns import NOISE_RATIO
@@ -109,7 +109,7 @@ def _lengthscale_range(parameter: Parameter, seen: Input) -> list[Any]:
         gaps = distances(sample[part], scaled)
         return gaps.masked_fill_(gaps == 0, torch.inf).amin(-1)
 
-    spacing = join_columns(nearest, len(sample), scaled.numel(), scaled.device).median()
+    spacing = in_chunks(nearest, len(sample), scaled.numel(), scaled.device, dim=-1).median()
     ends = parameter.as_written(extent).tolist()
     ranges = [[_rounded(min(spacing.item(), 0.1) * end), _rounded(end)] for end in ends]
     return ranges if len(ranges) > 1 else ranges[0]

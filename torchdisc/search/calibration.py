@@ -12,9 +12,9 @@ from torchdisc._memory import asking_once
 from torchdisc.criteria.hardest import RivalFamily
 from torchdisc.criteria.registry import CriterionLike, as_static
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.inference.estimands.bounds import site_bounds
-from torchdisc.inference.estimands.free_parameters import FreeParameters, free_at
-from torchdisc.inference.estimands.request import as_requests
+from torchdisc.inference.fit_setup.bounds import site_bounds
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters, free_at
+from torchdisc.inference.fit_setup.request import as_requests
 from torchdisc.models.hyperparameters.parameters import Parameter, as_components
 from torchdisc.models.model import Model, ModelLike, as_model, as_process
 from torchdisc.models.process import GaussianProcess

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchdisc import compiled
-from torchdisc._memory import join
+from torchdisc._memory import in_chunks
 from torchdisc._progress import step
-from torchdisc.inference.estimands.free_parameters import free_at
-from torchdisc.inference.estimands.identifiability import determined
+from torchdisc.inference.fit_setup.free_parameters import free_at
+from torchdisc.inference.fit_setup.identifiability import determined
 from torchdisc.inference.integral.effort import Precision
 from torchdisc.inference.integral.evidence import (
     grouped_evidence,
@@ -70,7 +70,7 @@ def analysed_tallies(
     doubles = 4 * n * min(len(draws), BLOCK)
     likelihoods = _LIKELIHOODS * len(flat) * len(truths) * len(draws)
     with compiled.expecting(likelihoods * n * (n + compiled.ENTRY)):
-        tallies = join(of_designs, len(flat), doubles, flat.device, limit=limit)
+        tallies = in_chunks(of_designs, len(flat), doubles, flat.device, limit=limit)
     return tallies.reshape(*designs.shape[:-2], *tallies.shape[1:])
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join
+from torchdisc._memory import in_chunks
 from torchdisc.gaussian.factor import factor_excess, identity, log_determinant, whiten_vector
 from torchdisc.gaussian.marginals import Marginals, map_designs
 from torchdisc.inference.verdict import verdicts
@@ -73,6 +73,8 @@ def _fixed(
             return verdicts(torch.add(levels[:, part], distances, alpha=-0.5), threshold).sum(-1).T
 
         doubles = (len(normals) + 4 * count) * normals.shape[-1]
-        return tally({Count.VERDICTS: join(of_designs, len(at.points), doubles, normals.device)})
+        return tally(
+            {Count.VERDICTS: in_chunks(of_designs, len(at.points), doubles, normals.device)}
+        )
 
     return of_normals

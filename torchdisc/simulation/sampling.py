@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_points, device_of
-from torchdisc._memory import asking_once, join
+from torchdisc._memory import asking_once, in_chunks
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design, map_designs
 from torchdisc.models.equations.outputs import by_output
 from torchdisc.models.model import ModelLike, as_process, warn_of_placeholders
@@ -59,7 +59,7 @@ def sample(
     ):
         normals = stream.normals(truth.width + n, wanted, device, torch.float64)
         flat = designs.reshape(-1, *designs.shape[-2:])
-        by_design = join(
+        by_design = in_chunks(
             lambda part: truth.realisations(flat[part], normals),
             len(flat),
             doubles_per_design(1, *flat.shape[1:]),

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdisc._checks import Array, as_count, as_points, without_gradients
 from torchdisc._memory import asking_once
 from torchdisc.criteria.registry import CriterionLike, for_next_sites
-from torchdisc.inference.estimands.request import FitLike
+from torchdisc.inference.fit_setup.request import FitLike
 from torchdisc.inference.given import GivenLike
 from torchdisc.inference.posterior.posterior import Posterior
 from torchdisc.inference.verdict import FittedRivals, VerdictRule, as_procedure

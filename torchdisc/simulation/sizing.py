@@ -12,8 +12,8 @@ from torchdisc._memory import asking_once
 from torchdisc._progress import step
 from torchdisc.criteria.registry import CriterionLike, as_criterion, for_designs
 from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
-from torchdisc.inference.estimands.request import FitLike
-from torchdisc.inference.estimands.unstated_noise import with_starting_noise
+from torchdisc.inference.fit_setup.request import FitLike
+from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
 from torchdisc.inference.given import GivenLike
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.verdict import USUAL_THRESHOLD, Procedure, VerdictRule, as_procedure

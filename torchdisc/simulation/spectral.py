@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join
+from torchdisc._memory import in_chunks
 from torchdisc.gaussian.marginals import Marginals, map_designs
 from torchdisc.gaussian.spectrum import spectrum
 from torchdisc.models.process import GaussianProcess
@@ -85,7 +85,9 @@ def _margin(coefficients: Tensor, n: int, stream: Stream, draws: range) -> Tenso
             torch.bmm(weights[some].expand(len(features), -1, -1), features, out=odds)
             return odds.add_(level[some]).sign_().sum(-1).sum(0)
 
-        return join(of_designs, len(weights), 2 * normals[:, 0].numel(), weights.device).double()
+        return in_chunks(
+            of_designs, len(weights), 2 * normals[:, 0].numel(), weights.device
+        ).double()
 
     return stream.total(of_draws, n, draws, weights.device, weights.shape[-1])
 

@@ -12,7 +12,7 @@ from torchdisc._text import unknown
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.criteria.static.hit_rate import HitRate
 from torchdisc.inference.domain import defined_at, undefined_share
-from torchdisc.inference.estimands.request import FitLike
+from torchdisc.inference.fit_setup.request import FitLike
 from torchdisc.inference.given import Given, GivenLike, as_given
 from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.inference.trend import rivals_given

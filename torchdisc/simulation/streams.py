@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import as_count
-from torchdisc._memory import MAX_COLUMNS, in_chunks
+from torchdisc._memory import MAX_COLUMNS, each_chunk
 from torchdisc.compiled.threads import share_out
 
 BLOCK = 4096
@@ -65,7 +65,7 @@ class Stream:
             some = range(max(draws.start, start), min(draws.stop, stop))
             return reduce(torch.add, map(count, self._stacks(n, some, device, torch.float32)))
 
-        chunks = in_chunks(work, len(blocks), BLOCK * doubles_per_draw, device, _MAX_BLOCKS)
+        chunks = each_chunk(work, len(blocks), BLOCK * doubles_per_draw, device, _MAX_BLOCKS)
         return reduce(torch.add, chunks)
 
     def _stacks(

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdisc import compiled
-from torchdisc._memory import join
+from torchdisc._memory import in_chunks
 from torchdisc._text import unknown
 from torchdisc.gaussian.factor import SINGULAR, factorise, singular_error, whiten
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
@@ -118,16 +118,16 @@ class Truth(NamedTuple):
             return self._drawn_from(at.mean[0], at.factor[0], normals).mT
 
         count, n, dimension = points.shape
-        kernels = compiled.kernels(
-            count * normals.shape[-1] * n * n * (n + compiled.ENTRY), points, n=n
+        fused = compiled.function_for(
+            "realisations", count * normals.shape[-1] * n * n * (n + compiled.ENTRY), points, n=n
         )
-        kernels = None if self.process.is_equation or self.given else kernels
+        fused = None if self.process.is_equation or self.given else fused
 
         def work(part: slice) -> Tensor:
             parameters, noise = normals[:, part].T.split([self.width, n], dim=-1)
             process, sites = self.drawn(parameters), points.unsqueeze(1)
-            if kernels:
-                centred = kernels.realisations(process, sites, noise, SINGULAR)
+            if fused:
+                centred = fused(process, sites, noise, SINGULAR)
                 y, singular = process.mean(sites) + centred, centred[..., -1].isnan()
             else:
                 covariance = process.covariance(Pairs.within(sites))
@@ -140,9 +140,9 @@ class Truth(NamedTuple):
             return y
 
         doubles = doubles_per_design(1, n, dimension)
-        if kernels and self.drawn(normals[: self.width, 0]).decay(points) is not None:
+        if fused and self.drawn(normals[: self.width, 0]).decay(points) is not None:
             doubles = (6 + dimension) * n
-        return join(work, normals.shape[-1], count * doubles, points.device, dim=1)
+        return in_chunks(work, normals.shape[-1], count * doubles, points.device, dim=1)
 
     def _drawn_from(self, mean: Tensor, lower: Tensor, normals: Tensor) -> Tensor:
         """Columns (..., n, R), which start with the data in hand."""

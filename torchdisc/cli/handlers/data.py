@@ -24,7 +24,7 @@ from torchdisc.cli.shared import (
 )
 from torchdisc.cli.weighing import can_log, note_given_unused, read_data, weighed
 from torchdisc.criteria.registry import as_criterion, for_next_sites
-from torchdisc.inference.estimands.unstated_noise import with_starting_noise
+from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
 from torchdisc.inference.verdict import USUAL_THRESHOLD, as_procedure
 from torchdisc.models.model import as_rivals
 from torchdisc.study.file.alignment import aligned, on_candidates_days

@@ -7,7 +7,7 @@ from torchdisc.cli.field import with_given
 from torchdisc.cli.output.terminal import say_wrapped, working
 from torchdisc.cli.shared import fitting_options, give_sites, load, note_unused, with_unknowns
 from torchdisc.cli.weighing import check_given
-from torchdisc.inference.estimands.unstated_noise import with_starting_noise
+from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
 from torchdisc.inference.verdict import USUAL_THRESHOLD
 from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
 from torchdisc.study.devices import choose_device, search_seconds

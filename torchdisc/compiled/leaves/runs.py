@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from torchdisc.compiled import WHOLE_RUN_RULES
 from torchdisc.compiled.jit import (
     Index1,
     Index2,
@@ -22,17 +23,9 @@ from torchdisc.compiled.jit import (
 )
 from torchdisc.compiled.simd import WIDTH, Vector, as_vectors, broadcast, if_greater, level, minimum
 
-RULES = (
-    "predictive_kl",
-    "information_upper",
-    "mean_gap",
-    "pooled_mean_gap",
-    "weighted_mean_gap",
-    "buzzi_ferraris",
+_PREDICTIVE_KL, _BOX_HILL, _MEAN_GAP, _POOLED, _WEIGHTED, _BUZZI_FERRARIS = range(
+    len(WHOLE_RUN_RULES)
 )
-"""Those that `_of_pair` knows, by position."""
-
-_PREDICTIVE_KL, _BOX_HILL, _MEAN_GAP, _POOLED, _WEIGHTED, _BUZZI_FERRARIS = range(len(RULES))
 _LOG_2PI = math.log(2 * math.pi)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdisc import compiled
-from torchdisc._memory import join
+from torchdisc._memory import in_chunks
 from torchdisc.criteria.base import Incremental, Static, pair_mean, total
 from torchdisc.criteria.spreads import Spreads
 from torchdisc.gaussian.factor import (
@@ -78,17 +78,21 @@ class Divergence(Static):
         count, n, dimension = designs.shape
         if any(rival.is_equation for rival in rivals):
             return None
-        if not (kernels := compiled.kernels(count * n * n * (n + compiled.ENTRY), designs, n=n)):
+        if not (
+            fused := compiled.function_for(
+                "divergences", count * n * n * (n + compiled.ENTRY), designs, n=n
+            )
+        ):
             return None
 
         def work(part: slice) -> Tensor:
-            found = kernels.divergences(rivals, designs[part], SINGULAR, SUSPECT)
+            found = fused(rivals, designs[part], SINGULAR, SUSPECT)
             values = self._combine({pair: found[pair] for pair in _pairs(prior)}, prior)
             return values.masked_fill((found.diagonal() < SINGULAR).any(-1), torch.nan)
 
         is_dense = any(rival.decay(designs) is None for rival in rivals)
         doubles = doubles_per_design(len(rivals), n, dimension) if is_dense else 6 * len(rivals) * n
-        values = join(work, count, doubles, designs.device)
+        values = in_chunks(work, count, doubles, designs.device)
         # The plain route says which design is singular or nearly so, and why.
         return None if values.isnan().any() else values
 

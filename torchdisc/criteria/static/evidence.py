@@ -12,7 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join
+from torchdisc._memory import in_chunks
 from torchdisc.criteria.base import Static
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
 from torchdisc.gaussian.factor import diagonal, factorise, identity, log_determinant, whiten
@@ -203,7 +203,7 @@ class EvidenceCriterion(Static):
 def values_at(nodes: Nodes, designs: Tensor) -> Tensor:
     """The criterion at designs (B, n, d), as (B,); −inf where a node is singular."""
     doubles = len(nodes) * (6 * designs.shape[-2] ** 2 + 6 * len(nodes))
-    return join(
+    return in_chunks(
         lambda part: Divergences(nodes, designs[part]).value(),
         len(designs),
         doubles,
@@ -274,7 +274,7 @@ def _of_equations(at: Marginals) -> Tensor:
         return value.masked_fill(at.singular[:, part].any(0), -torch.inf)
 
     doubles = _SUPPORTING_NODES * len(rivals) * (2 * _NODES + 8 * at.points.shape[-2])
-    return join(work, len(at.points), doubles, device)
+    return in_chunks(work, len(at.points), doubles, device)
 
 
 def even_points(count: int, dimension: int, device: torch.device) -> Tensor:

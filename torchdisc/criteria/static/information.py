@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join
+from torchdisc._memory import in_chunks
 from torchdisc.criteria.base import Static, total
 from torchdisc.gaussian.likelihood import log_density
 from torchdisc.gaussian.marginals import Marginals
@@ -37,4 +37,4 @@ class Information(Static):
                 gains.append(at.prior[truth] * gain)
             return total(gains)
 
-        return join(expected_gain, designs, 3 * count * n * _QUASI_DRAWS, at.points.device)
+        return in_chunks(expected_gain, designs, 3 * count * n * _QUASI_DRAWS, at.points.device)

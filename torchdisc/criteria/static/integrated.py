@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torchdisc._checks import Array, as_points, as_tensor
-from torchdisc._memory import MAX_COLUMNS, in_chunks
+from torchdisc._memory import MAX_COLUMNS, each_chunk
 from torchdisc.criteria.base import Static, pair_mean, total
 from torchdisc.gaussian.kriging import Kriging, krige
 from torchdisc.gaussian.marginals import Marginals, covariances
@@ -90,7 +90,7 @@ class IntegratedMseGap(Static):
         points = as_points(self._measure[0], "the measure", like=at.points, limit=None)
         mass = self._measure[1].to(points.device)
         doubles = 6 * at.mean[..., :1].numel() * (at.points.shape[-2] + candidates)
-        parts = in_chunks(
+        parts = each_chunk(
             lambda part: gap(krige(at, points[part]), mass[part]),
             len(points),
             doubles,

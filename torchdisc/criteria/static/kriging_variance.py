@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_points
-from torchdisc._memory import MAX_COLUMNS, in_chunks, join
+from torchdisc._memory import MAX_COLUMNS, each_chunk, in_chunks
 from torchdisc.criteria.base import Static, total
 from torchdisc.criteria.static.evidence import even_points
 from torchdisc.criteria.static.fisher import Derivative
@@ -115,7 +115,7 @@ class RivalMap:
             return self.field_variance(self.targets[None, None, part])[0].sum(-1)
 
         count, device = len(self.targets), self.targets.device
-        return total(list(in_chunks(work, count, _TARGET * self.count, device))) / count
+        return total(list(each_chunk(work, count, _TARGET * self.count, device))) / count
 
     def basis(self, points: Tensor) -> Tensor:
         """(..., n, d) -> (..., n, c)."""
@@ -139,7 +139,7 @@ class RivalMap:
 
         n = designs.shape[-2]
         doubles = self.count * n * (4 + 3 * len(self.slopes)) * (n + min(len(self.targets), 1024))
-        return join(work, len(designs), doubles, designs.device)
+        return in_chunks(work, len(designs), doubles, designs.device)
 
 
 class Predictor:
@@ -186,7 +186,7 @@ class Predictor:
             return change
 
         doubles = (4 + 3 * len(rival.slopes)) * self.covariance[..., :1].numel()
-        change = total(list(in_chunks(work, count, doubles, rival.targets.device, MAX_COLUMNS)))
+        change = total(list(each_chunk(work, count, doubles, rival.targets.device, MAX_COLUMNS)))
         return (
             (rival.left + change / count / rival.variance)
             .mean(-1)

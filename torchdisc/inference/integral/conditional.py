@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_fields
+from torchdisc._memory import in_chunks
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.integral.likelihoods import Likelihoods
 from torchdisc.models.pairs import Pairs
@@ -57,9 +57,9 @@ class ConditionalLikelihoods(Likelihoods):
                 places[..., linear] = found
                 return places, log_jacobian
 
-            return join_fields(of_values, u.shape[1], doubles * len(rows[part]), u.device, dim=1)
+            return in_chunks(of_values, u.shape[1], doubles * len(rows[part]), u.device, dim=1)
 
-        places, log_jacobian = join_fields(of_rows, len(rows), doubles * u.shape[1], u.device)
+        places, log_jacobian = in_chunks(of_rows, len(rows), doubles * u.shape[1], u.device)
         return places, log_jacobian
 
     def _normal(self, rows: Tensor, u: Tensor) -> list[list[Tensor]]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_fields, most_at_once, stretch
+from torchdisc._memory import in_chunks, most_at_once, stretch
 from torchdisc.gaussian.factor import singular_error
 from torchdisc.inference.domain import site_names, undefined_share
 from torchdisc.inference.integral.coordinates import SamplingCoordinates
@@ -124,11 +124,9 @@ def _evidence(
             )
 
         each = doubles * (part.stop - part.start)
-        return join_fields(
-            work, count, each, y.device, dim=1, limit=most_at_once(_AT_ONCE, y.device)
-        )
+        return in_chunks(work, count, each, y.device, dim=1, limit=most_at_once(_AT_ONCE, y.device))
 
-    members = join_fields(of_designs, designs, doubles * count + shared // share, y.device)
+    members = in_chunks(of_designs, designs, doubles * count + shared // share, y.device)
     found = Evidence(*(member.flatten(0, 1) for member in members))
     hopeless = (found.log == -torch.inf).nonzero()
     if len(hopeless):

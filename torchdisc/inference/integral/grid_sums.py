@@ -41,8 +41,8 @@ def grid_sums(
 
     A second difference δ counts as a relative error of 2 exp(−sharpness / δ).
     """
-    if kernels := compiled.kernels(3 * compiled.ENTRY * misfit.numel(), misfit):
-        return GridSums(*kernels.summed(level, misfit, slope, log_weights, sharpness, with_mass))
+    if fused := compiled.function_for("summed", 3 * compiled.ENTRY * misfit.numel(), misfit):
+        return GridSums(*fused(level, misfit, slope, log_weights, sharpness, with_mass))
     log_f = torch.add(level, misfit, alpha=-slope)
     top = log_f.nan_to_num_(_LOWEST, neginf=_LOWEST).amax((-2, -1), keepdim=True)
     mass = (log_f.sub_(top) + log_weights).exp_()

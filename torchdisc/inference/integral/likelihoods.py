@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdisc import compiled
-from torchdisc._memory import join
+from torchdisc._memory import in_chunks
 from torchdisc.gaussian.eigen import decomposed
 from torchdisc.gaussian.factor import SINGULAR, factorise, identity, log_determinant, whiten
 from torchdisc.gaussian.marginals import doubles_per_design
@@ -78,15 +78,15 @@ class Likelihoods:
         (count, realisations, n), size = y.shape, u.shape[1]
         operations = count * size * n * n * (n + compiled.ENTRY)
         is_cheap = self._is_diagonal or bool(self._pencil)
-        kernels = (
+        fused = (
             realisations == 1
             and not (is_cheap or self._integrand.process.outputs)
             and n <= _LARGEST
-            and compiled.kernels(operations, y)
+            and compiled.function_for("misfits", operations, y)
         )
-        doubles = 3 * n * realisations if kernels or is_cheap or not self._is_mean_known else 0
-        if not is_cheap and not (kernels and self._has_closed_form):
-            doubles += doubles_per_design(1, n, self._points.shape[-1]) // (2 if kernels else 1)
+        doubles = 3 * n * realisations if fused or is_cheap or not self._is_mean_known else 0
+        if not is_cheap and not (fused and self._has_closed_form):
+            doubles += doubles_per_design(1, n, self._points.shape[-1]) // (2 if fused else 1)
         # A caller's mean makes temporaries of its own.
         doubles += n * (4 if self._is_mean_known else 16)
 
@@ -108,16 +108,16 @@ class Likelihoods:
                     found = _on_the_diagonal(process.noise(points), basis, residuals)
                 elif self._pencil:
                     found = self._on_the_pencil(own, process, basis, residuals)
-                elif kernels:
-                    found = kernels.misfits(process, points, batch, basis, residuals, SINGULAR)
+                elif fused:
+                    found = fused(process, points, batch, basis, residuals, SINGULAR)
                 else:
                     found = self._by_factorising(process, pairs, batch, basis, residuals)
                 value = self._integrand.log_likelihood(*found, n).expand(*batch, -1)
                 return value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
-            return join(of_values, size, doubles * (part.stop - part.start), y.device, dim=1)
+            return in_chunks(of_values, size, doubles * (part.stop - part.start), y.device, dim=1)
 
-        return join(of_data_sets, count, doubles * size, y.device)
+        return in_chunks(of_data_sets, count, doubles * size, y.device)
 
     def _by_factorising(
         self,

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_columns
+from torchdisc._memory import in_chunks
 from torchdisc.gaussian.factor import identity, log_determinant, whiten
 from torchdisc.inference.integral.coordinates import CIRCLE, SamplingCoordinates
 from torchdisc.inference.integral.resampling import pick
@@ -57,7 +57,7 @@ class Mixture:
         def work(part: slice) -> Tensor:
             return self.log_terms(z[:, part]).logsumexp(1)
 
-        return join_columns(work, z.shape[1], 4 * self.centre.numel(), z.device)
+        return in_chunks(work, z.shape[1], 4 * self.centre.numel(), z.device, dim=-1)
 
     def log_terms(self, z: Tensor) -> Tensor:
         """Each component's weight times its density, (B, S, p) -> (B, C, S)."""
@@ -73,7 +73,7 @@ class Mixture:
         def work(part: slice) -> Tensor:
             return self.log_terms(z[:, part]).argmax(1)
 
-        return join_columns(work, z.shape[1], 4 * self.centre.numel(), z.device)
+        return in_chunks(work, z.shape[1], 4 * self.centre.numel(), z.device, dim=-1)
 
     def reweighted(self, shares: Tensor) -> "Mixture":
         """Nearer to the shares (B, C) of the posterior that the components are found to hold."""

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchdisc import compiled
 from torchdisc._checks import CPU
-from torchdisc._memory import join_fields
+from torchdisc._memory import in_chunks
 from torchdisc.gaussian.factor import identity
 from torchdisc.inference.integral.clenshaw_curtis import Rule, place
 from torchdisc.inference.integral.effort import Precision
@@ -216,16 +216,18 @@ class _Grid:
                 return self._summary(sums, rules, nodes)
 
             each = doubles * len(slots[some])
-            return join_fields(work, len(realisations), each, slots.device, dim=1)
+            return in_chunks(work, len(realisations), each, slots.device, dim=1)
 
         rows, columns, n = len(shape.nodes), len(noise.nodes), self._n
         doubles, shared = rows * (8 * columns + n), rows * n * (3 * columns + n * self._rotates)
-        if compiled.kernels(compiled.ENTRY * slots.numel() * len(realisations) * columns, slots):
+        if compiled.function_for(
+            "summed", compiled.ENTRY * slots.numel() * len(realisations) * columns, slots
+        ):
             doubles = rows * columns * (1 if self._rotates else 4)
             if not self._rotates and len(realisations) == 1:
                 shared = 0  # There are no weights to share.
         doubles += 8 * (nodes + rows * columns) if nodes else 0
-        return join_fields(of_designs, len(designs), doubles + shared, slots.device)
+        return in_chunks(of_designs, len(designs), doubles + shared, slots.device)
 
     def _summary(self, sums: GridSums, rules: list[Rule], nodes: int) -> tuple[Tensor, ...]:
         shares = sums.shape_share, sums.noise_share

@@ -87,11 +87,7 @@ class _Sampler:
         search, before = self._effort.searches[attempt], [own[rows] for own in self._found]
         fitted = HISTORY * search.populations * search.particles * 2**search.splits
         doubles = 12 * self._width * max(search.scan, fitted) / stretch(16, rows.device)
-        list(
-            in_chunks(
-                lambda part: self._search(rows[part], attempt), len(rows), doubles, rows.device
-            )
-        )
+        in_chunks(lambda part: self._search(rows[part], attempt), len(rows), doubles, rows.device)
         # An estimate far below an earlier one has missed a peak, whatever its error says.
         is_worse = self._found.log[rows] < before[0] - 4 * before[1].clamp_min(0.25)
         for whole, earlier in zip(self._found, before, strict=True):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc._memory import in_chunks
+from torchdisc._memory import each_chunk
 from torchdisc.inference.integral.effort import REPEATS
 from torchdisc.inference.integral.mixture import Mixture
 from torchdisc.inference.integral.resampling import resampled
@@ -123,6 +123,6 @@ def accounted(mixture: Mixture, z: Tensor, weight: Tensor) -> Tensor:
     def work(part: slice) -> Tensor:
         return mixture.log_terms(z[:, part]).softmax(1) @ weight[:, part, None]
 
-    return torch.stack(list(in_chunks(work, z.shape[1], 4 * mixture.centre.numel(), z.device))).sum(
-        0
-    )[..., 0]
+    return torch.stack(
+        list(each_chunk(work, z.shape[1], 4 * mixture.centre.numel(), z.device))
+    ).sum(0)[..., 0]

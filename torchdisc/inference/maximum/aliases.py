@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdisc.inference.estimands.free_parameters import FreeParameters
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.maximum.fits import Fits
 
 MOST_ALIASES = 3

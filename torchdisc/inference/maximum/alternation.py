@@ -13,9 +13,9 @@ from torch import Tensor
 from torchdisc.gaussian.factor import factorise, log_determinant
 from torchdisc.gaussian.likelihood import LOG_2PI
 from torchdisc.gaussian.marginals import moments, noisy_triangle
-from torchdisc.inference.estimands.bounds import bounds_for, sites_of
-from torchdisc.inference.estimands.free_parameters import FreeParameters
-from torchdisc.inference.estimands.slopes import jacobian
+from torchdisc.inference.fit_setup.bounds import bounds_for, sites_of
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters
+from torchdisc.inference.fit_setup.slopes import jacobian
 from torchdisc.inference.maximum.climbing import NO_SEARCH, Effort, require_few
 from torchdisc.inference.maximum.constant_search import Solution, search
 from torchdisc.inference.maximum.fits import REACHED, Fits, no_aliases

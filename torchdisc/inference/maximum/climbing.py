@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc.inference.estimands.free_parameters import FreeParameters
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.maximum.aliases import aliases_among
 from torchdisc.inference.maximum.fits import Fits, no_aliases, snap_to_bounds
 from torchdisc.inference.maximum.minimize import minimize

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.inference.constants import MODERATE, moderate_range
-from torchdisc.inference.estimands.slopes import calibrated, first_steps
+from torchdisc.inference.fit_setup.slopes import calibrated, first_steps
 from torchdisc.inference.maximum.climbing import NO_SEARCH, Effort
 from torchdisc.inference.maximum.least_squares import Descent, LeastSquares, descend
 from torchdisc.inference.maximum.scanning import (

@@ -14,9 +14,9 @@ from torchdisc._checks import (
     without_gradients,
 )
 from torchdisc._memory import asking_once
-from torchdisc.inference.estimands.free_parameters import FreeParameters, free_at
-from torchdisc.inference.estimands.request import FitLike, as_requests
-from torchdisc.inference.estimands.unstated_noise import with_starting_noise
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters, free_at
+from torchdisc.inference.fit_setup.request import FitLike, as_requests
+from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
 from torchdisc.inference.maximum.aliases import report_aliases
 from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.maximum.fitting import maximise_likelihood, warn_of_doubts

@@ -1,7 +1,7 @@
 """The outcome of a batch of fits."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,6 +30,13 @@ class Fits(NamedTuple):
     def overwrite(self, rows: Tensor, others: "Fits") -> None:
         for member, replacement in zip(self, others, strict=True):
             member[rows] = replacement
+
+
+class FitsWithoutAliases:
+    """Opens the `Fits` of pickles from a release that did not look for aliases."""
+
+    def __new__(cls, x: Tensor, *members: Any) -> Any:
+        return Fits._make([x, *members, no_aliases(x)])
 
 
 def no_aliases(x: Tensor) -> Tensor:

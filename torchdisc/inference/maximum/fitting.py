@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_fields, most_at_once, stretch
+from torchdisc._memory import in_chunks, most_at_once, stretch
 from torchdisc.gaussian.factor import singular_error
 from torchdisc.gaussian.likelihood import log_density
 from torchdisc.gaussian.marginals import doubles_per_design, marginals
-from torchdisc.inference.estimands.bounds import Bounds, bounds_for, has_floor, with_least_noise
-from torchdisc.inference.estimands.free_parameters import FreeParameters, NoMean
+from torchdisc.inference.fit_setup.bounds import Bounds, bounds_for, has_floor, with_least_noise
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters, NoMean
 from torchdisc.inference.maximum.alternation import fit_in_turns
 from torchdisc.inference.maximum.climbing import NO_SEARCH, Effort, climb, full_effort
 from torchdisc.inference.maximum.fits import Fits, unfitted
@@ -83,12 +83,12 @@ def maximise_likelihood(
             return tuple(member.unflatten(0, (part.stop - part.start, -1)) for member in fits)
 
         each = doubles * (part.stop - part.start)
-        return join_fields(of_realisations, count, each, y.device, dim=1, limit=limit)
+        return in_chunks(of_realisations, count, each, y.device, dim=1, limit=limit)
 
     if growing:
         members = of_designs(slice(0, designs))
     else:
-        members = join_fields(of_designs, designs, doubles * (count + 4), y.device, limit=limit)
+        members = in_chunks(of_designs, designs, doubles * (count + 4), y.device, limit=limit)
     fits = Fits(*(member.flatten(0, 1) for member in members))
     _require_regular(free, points, fits)
     return fits
@@ -289,7 +289,7 @@ def _as_stated(free: FreeParameters, points: Tensor, y: Tensor) -> Fits:
         return (value.masked_fill(at.singular[0].unsqueeze(-1), -torch.inf),)
 
     doubles = doubles_per_design(1, *points.shape[-2:]) + 2 * y[0].numel()
-    return unfitted(join_fields(work, len(points), doubles, y.device)[0].flatten())
+    return unfitted(in_chunks(work, len(points), doubles, y.device)[0].flatten())
 
 
 def _require_regular(free: FreeParameters, points: Tensor, fits: Fits) -> None:

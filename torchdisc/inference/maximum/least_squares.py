@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc._memory import MAX_COLUMNS, join_fields
+from torchdisc._memory import MAX_COLUMNS, in_chunks
 from torchdisc.gaussian.factor import diagonal, identity, solve_triangular, whiten
 from torchdisc.inference.constants import HUGE, Constants
-from torchdisc.inference.estimands.slopes import EPSILON, Curve, differences, length
+from torchdisc.inference.fit_setup.slopes import EPSILON, Curve, differences, length
 from torchdisc.inference.maximum.minimize import free_to_move
 from torchdisc.inference.trend import orthonormalised
 
@@ -114,7 +114,7 @@ class LeastSquares:
     ) -> tuple[Tensor, ...]:
         (n, dimension), lower = self.points.shape[-2:], self.weights.lower
         doubles = n * (6 * curves + dimension + (n if lower is not None and len(lower) > 1 else 0))
-        return join_fields(work, count, doubles, self.y.device, limit=MAX_COLUMNS // curves)
+        return in_chunks(work, count, doubles, self.y.device, limit=MAX_COLUMNS // curves)
 
     def _solved(self, x: Tensor, fits: Tensor, curve: Curve) -> tuple[Tensor, Tensor, Tensor]:
         """Return x with its linear constants, their basis (K, n, c) and the residuals (K, n)."""

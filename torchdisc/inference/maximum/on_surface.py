@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_fields
+from torchdisc._memory import MAX_MATRICES, in_chunks
 from torchdisc.gaussian.likelihood import LOG_2PI
-from torchdisc.inference.estimands.bounds import FLOOR_SHARPNESS, Bounds, floored
+from torchdisc.inference.fit_setup.bounds import FLOOR_SHARPNESS, Bounds, floored
 from torchdisc.inference.maximum.fits import REACHED, Fits, no_aliases, snap_to_bounds
 from torchdisc.inference.maximum.newton import Descent, Expansion, newton
 from torchdisc.inference.surface.decompositions import EigenDecompositions
@@ -161,7 +161,7 @@ class SurfaceMaximiser:
             return (torch.cat([along, across]),)
 
         doubles = 8 * width * (2 if surface.form.has_one_ratio else surface.shape[-1])
-        (statistics,) = join_fields(work, len(fits), doubles, x.device, dim=-1)
+        (statistics,) = in_chunks(work, len(fits), doubles, x.device, dim=-1, limit=MAX_MATRICES)
         raw_ratio = x[NOISE] - x[VARIANCE]
         return _deviance(
             self._axes,
@@ -186,7 +186,7 @@ class SurfaceMaximiser:
 
         doubles = 4 * self._width * weights.shape[-1] * surface.shape[-1]
         return trend.coefficients(
-            weights + join_fields(work, len(fits), doubles, x.device)[0], designs
+            weights + in_chunks(work, len(fits), doubles, x.device)[0], designs
         )
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc._memory import in_chunks, join_fields
+from torchdisc._memory import each_chunk, in_chunks
 from torchdisc.gaussian.factor import (
     diagonal,
     factorise,
@@ -16,8 +16,8 @@ from torchdisc.gaussian.factor import (
 )
 from torchdisc.gaussian.likelihood import LOG_2PI
 from torchdisc.gaussian.marginals import band, noisy_triangle
-from torchdisc.inference.estimands.bounds import NOISE_FLOOR, Bounds, floored, has_floor
-from torchdisc.inference.estimands.free_parameters import FreeParameters
+from torchdisc.inference.fit_setup.bounds import NOISE_FLOOR, Bounds, floored, has_floor
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.trend import Trend, regress
 from torchdisc.models.equations.outputs import OUTPUT
 from torchdisc.models.pairs import Pairs
@@ -71,7 +71,7 @@ class ProfileLikelihood:
         doubles = (10 + 2 * dimension) * n * n
         if any(own.defines_model for own in self.free.coordinates.parameters):
             doubles += _DOUBLES_FOR_ANY_NU
-        return Evaluation(*join_fields(work, len(x), doubles, x.device))
+        return Evaluation(*in_chunks(work, len(x), doubles, x.device))
 
     def _evaluate(self, x: Tensor, fits: Tensor, gradient: bool, rescale: bool) -> Evaluation:
         designs, freedom = fits // self.y.shape[1], self.y.shape[-1] - self.free.removed
@@ -124,7 +124,7 @@ class ProfileLikelihood:
             return _chained(x, [(band(process, points, rows).expand_as(weights), weights)])
 
         n, dimension = points.shape[-2:]
-        parts = in_chunks(of_rows, n, (10 + 2 * dimension) * n * len(x), x.device)
+        parts = each_chunk(of_rows, n, (10 + 2 * dimension) * n * len(x), x.device)
         return Evaluation(cost, sum(parts, _chained(x, pulls)), found)
 
     def _model(self, x: Tensor, points: Tensor) -> tuple[GaussianProcess, Tensor | None, Tensor]:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_fields
+from torchdisc._memory import in_chunks
 from torchdisc.inference.constants import places_among
-from torchdisc.inference.estimands.slopes import BEND
+from torchdisc.inference.fit_setup.slopes import BEND
 from torchdisc.inference.maximum.least_squares import LeastSquares
 from torchdisc.inference.sobol import sobol
 
@@ -65,7 +65,7 @@ def distances_to_jumps(
             before, after = first_change(torch.lerp(before, after.nan_to_num(0.0, 0.0), shares))
         return (after,)
 
-    return join_fields(work, len(x), 6 * _OCTAVES * problem.y.shape[-1], x.device, dim=1)[0]
+    return in_chunks(work, len(x), 6 * _OCTAVES * problem.y.shape[-1], x.device, dim=1)[0]
 
 
 def wide_lines(problem: LeastSquares, centre: Centre, fits: Tensor, density: int) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.gaussian.likelihood import LOG_2PI
-from torchdisc.inference.estimands.periodogram import strong_periods
+from torchdisc.inference.fit_setup.periodogram import strong_periods
 from torchdisc.inference.maximum.profile import ProfileLikelihood
 from torchdisc.inference.sobol import sobol
 from torchdisc.models.hyperparameters.parameters import Role, Transform

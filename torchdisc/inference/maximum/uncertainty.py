@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join
+from torchdisc._memory import in_chunks
 from torchdisc.gaussian.factor import diagonal, factorise, identity, solve_triangular, whiten
 from torchdisc.gaussian.marginals import doubles_per_design, noisy_triangle
 from torchdisc.inference.constants import Constants
-from torchdisc.inference.estimands.bounds import bounds_for, sites_of
-from torchdisc.inference.estimands.free_parameters import FreeParameters
-from torchdisc.inference.estimands.slopes import directions, jacobian, length
+from torchdisc.inference.fit_setup.bounds import bounds_for, sites_of
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters
+from torchdisc.inference.fit_setup.slopes import directions, jacobian, length
 from torchdisc.inference.maximum.alternation import noise_levels, weights_at
 from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.maximum.least_squares import Weights
@@ -107,7 +107,7 @@ def _beside_constants(free: FreeParameters, points: Tensor, y: Tensor, fits: Fit
         return errors
 
     doubles = n * (20 * len(columns) + (0 if free.process.is_independent else 6 * n))
-    errors = join(work, len(x), doubles, x.device)
+    errors = in_chunks(work, len(x), doubles, x.device)
     return errors.masked_fill(fits.on_bound | fits.failed.unsqueeze(-1), torch.inf)
 
 
@@ -152,4 +152,4 @@ def _of_the_trend(likelihood: ProfileLikelihood, fits: Fits) -> Tensor:
         inverse = inverse.masked_fill(trend.aliased[own].unsqueeze(-2), 0.0)
         return diagonal(inverse @ inverse.mT).sqrt().masked_fill(trend.aliased[own], torch.inf)
 
-    return join(work, len(designs), doubles_per_design(1, *points.shape[-2:]), points.device)
+    return in_chunks(work, len(designs), doubles_per_design(1, *points.shape[-2:]), points.device)

@@ -106,8 +106,8 @@ class Conditioned:
         return whiten(self.regression.root, identity(self.regression.root))
 
     def at(self, sites: Sites) -> Forecast:
-        if kernels := self._kernels(sites):
-            return self._compiled_at(kernels, sites)
+        if fused := self._fused(sites):
+            return self._compiled_at(fused, sites)
         location, whitened, from_trend = self.krige(sites)
         prior_variance = self.model.variance(sites)
         variance = prior_variance - torch.linalg.vecdot(whitened, whitened, dim=-2)
@@ -123,10 +123,10 @@ class Conditioned:
         `weight` (B, K, F) need not be normalised, and a variance is `inflation` times a squared
         scale. Also returns `Forecast.is_new`. The noise has 1 for P if it is the same everywhere.
         """
-        kernels = self._kernels(sites)
+        fused = self._fused(sites)
         at = (
-            self._compiled_at(kernels, sites, (weight[..., 0], inflation))
-            if kernels
+            self._compiled_at(fused, sites, (weight[..., 0], inflation))
+            if fused
             else self.at(sites)
         )
         weight = weight.masked_fill(at.singular.unsqueeze(-1), _TINY)
@@ -134,7 +134,7 @@ class Conditioned:
         noise = (
             inflation * weight * at.unit.unsqueeze(-1) * self.model.noise(sites).unsqueeze(-2)
         ).sum(1)
-        if kernels:
+        if fused:
             return at.location[:, 0], at.scale[:, 0], noise, at.is_new
         mean = (weight * at.location).sum(1)
         gaps = at.location - mean.unsqueeze(1)
@@ -150,7 +150,7 @@ class Conditioned:
 
     def doubles_per_site(self, sites: Sites) -> int:
         """Working memory for one of the sites beside one design."""
-        is_lean = self._kernels(sites) and (
+        is_lean = self._fused(sites) and (
             isinstance(self.model, Tabulated) or self.model.process.decay(sites.points) is not None
         )
         return self._count * (3 * self._y.shape[-1] + (0 if is_lean else 3 * self._design.size))
@@ -179,21 +179,24 @@ class Conditioned:
     def _inverse_factor(self) -> Tensor:
         return whiten(self.factor.lower, identity(self.factor.lower))
 
-    def _kernels(self, sites: Sites) -> Any:
+    def _fused(self, sites: Sites) -> Any:
         count, n, outcomes = self._y.shape
         if outcomes > 1 or len(sites.points) > count:
             return None
         operations = self._count * count * n * (n + sites.size) * (n + compiled.ENTRY)
-        return compiled.kernels(operations, sites.points, self._design.points, self._y, n=n)
+        return compiled.function_for(
+            "kriged", operations, sites.points, self._design.points, self._y, n=n
+        )
 
     def _compiled_at(
-        self, kernels: Any, sites: Sites, mixing: tuple[Tensor, float] | None = None
+        self, fused: Any, sites: Sites, mixing: tuple[Tensor, float] | None = None
     ) -> Forecast:
         """The compiled function factorises for itself, which is quicker than fetching factors."""
         model, design = self.model, self._design
+        covariances: tuple[Any, ...]
         if isinstance(model, Tabulated):
             table, index = model
-            covariances = kernels.looked_up(
+            covariances = (
                 table.entries,
                 table.kernel[index],
                 table.factor[index],
@@ -202,9 +205,8 @@ class Conditioned:
                 table.right[sites.numbers],
             )
         else:
-            batch = len(self._y), self._count
-            covariances = kernels.evaluated(model.process, batch, design.points, sites.points)
-        location, scale, unit, *flags = kernels.kriged(
+            covariances = model.process, design.points, sites.points
+        location, scale, unit, *flags = fused(
             covariances,
             self._count,
             self._y.mT - model.mean(design),

@@ -156,8 +156,8 @@ def _complete_row(lower: Tensor, whitened: Tensor, triangle: Tensor, column: Col
     A site that the others determine gets an infinite root, so that later rows pass over it.
     """
     n = column.entries.shape[1]
-    if kernels := compiled.kernels(lower[:, : _start(n + 1)].numel(), lower):
-        kernels.complete_row(lower, whitened, triangle, column, SINGULAR)
+    if fused := compiled.function_for("complete_row", lower[:, : _start(n + 1)].numel(), lower):
+        fused(lower, whitened, triangle, column, SINGULAR)
         return
     row, variance = lower[:, _start(n) : _start(n) + n], lower[:, _start(n) + n]
     row.copy_(column.entries.gather(-1, column.kernel.expand(*column.entries.shape[:2], -1)))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdisc._memory import MAX_COLUMNS, join_fields, stretch
+from torchdisc._memory import in_chunks, stretch
 from torchdisc._progress import step
 from torchdisc.gaussian.factor import factorise
 from torchdisc.inference.integral.evidence import has_unknowns
@@ -175,14 +175,7 @@ class Forecaster:
 
         # Each chunk reads all the factors, so with large ones it pays to go beyond the cache.
         doubles //= stretch(min(16, 1 + self.state.design.size // 128), self.share.device)
-        return join_fields(
-            reported,
-            sites.size,
-            doubles,
-            self.share.device,
-            dim=-1,
-            limit=MAX_COLUMNS,
-        )
+        return in_chunks(reported, sites.size, doubles, self.share.device, dim=-1)
 
     def _where_defined(self, usable: Tensor, means: Sequence[Tensor]) -> Tensor:
         """Leave out of (B, P) the sites at which an equation's mean (B, F, P) is no number."""

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_fields
+from torchdisc._memory import in_chunks
 from torchdisc.gaussian.marginals import doubles_per_design
 from torchdisc.inference.coordinates import Coordinates
 from torchdisc.inference.integral.integrand import Integrand
@@ -159,7 +159,7 @@ def _closed_forms(
         return given.squares, centre[..., 0], root
 
     doubles = len(y) * doubles_per_design(1, *x.shape[-2:])
-    members = join_fields(work, size, doubles, x.device, dim=1)
+    members = in_chunks(work, size, doubles, x.device, dim=1)
     squares, centre, root = (own.unsqueeze(1) for own in members)
     scale, drawn = torch.ones_like(squares), {}
     if unknowns.any_scale:

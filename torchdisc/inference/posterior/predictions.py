@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import as_count
-from torchdisc._memory import MAX_COLUMNS, join_fields, stretch
+from torchdisc._memory import MAX_COLUMNS, in_chunks, stretch
 from torchdisc.gaussian.factor import diagonal
 from torchdisc.inference.domain import MOST_UNDEFINED, site_names
 from torchdisc.inference.posterior.forecasts import Forecaster, subsets, variance_per_scale
@@ -167,7 +167,7 @@ def joint_moments(forecaster: JointForecaster, sites: Sites) -> tuple[Tensor, ..
         return location[..., 0, :], *others
 
     doubles = max(len(forecaster.share), len(sites.points)) * forecaster.doubles_per_site()
-    mean, covariance, noise, usable, is_defined = join_fields(
+    mean, covariance, noise, usable, is_defined = in_chunks(
         work, sites.size // width, doubles, sites.points.device, dim=3, limit=MAX_COLUMNS
     )
     if not forecaster.state.processes[0].outputs:
@@ -196,7 +196,7 @@ def mixed_moments(state: PosteriorState, sites: Sites, count: int) -> tuple[Tens
 
     doubles = doubles_per_row(state, sites, count)
     return tuple(
-        own.squeeze(2) for own in join_fields(work, len(state.y), doubles, state.y.device, dim=1)
+        own.squeeze(2) for own in in_chunks(work, len(state.y), doubles, state.y.device, dim=1)
     )
 
 
@@ -218,7 +218,7 @@ def committee(state: PosteriorState, sites: Sites, pending: Sites | None, count:
         return location, variance_per_scale(forecaster.freedom) * scale.square()
 
     rows = situations(state, sites, pending)
-    moments = join_fields(work, rows, doubles_per_row(state, sites, count), state.y.device, dim=2)
+    moments = in_chunks(work, rows, doubles_per_row(state, sites, count), state.y.device, dim=2)
     if any(rival.integrand.unknowns.axes for rival in state.rivals):
         reason = "the draws of a committee jump from one parameter value to another"
         moments = tuple(refusing_gradients(own, state, reason) for own in moments)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdisc._memory import in_chunks, join
+from torchdisc._memory import MAX_MATRICES, in_chunks
 from torchdisc.gaussian.factor import Factor, diagonal
 from torchdisc.gaussian.marginals import doubles_per_design
 from torchdisc.inference.integral.effort import ROUGH, Precision
@@ -210,7 +210,9 @@ class RivalPosterior:
             return torch.stack(torch.broadcast_tensors(given.log_likelihood[..., 0], at_the_wall))
 
         doubles = len(y) * doubles_per_design(1, n, design.points.shape[-1])
-        log_likelihood, at_the_wall = join(of_values, size, doubles, y.device, dim=-1)
+        log_likelihood, at_the_wall = in_chunks(
+            of_values, size, doubles, y.device, dim=-1, limit=MAX_MATRICES
+        )
         log_likelihood = torch.where(log_likelihood.isfinite(), log_likelihood, 0.0)
         log_mass = self.log_mass + (log_likelihood - log_likelihood.detach())
         doubtful = (self.weight * at_the_wall.detach()).sum(-1)
@@ -240,9 +242,9 @@ class RivalPosterior:
                 given = Conditioned(self.integrand, model, u.shape[1], design.rows(part), own_y)
                 factors.fill(rows[part], some, given)
 
-            list(in_chunks(of_values, size, doubles * len(rows[part]), y.device))
+            in_chunks(of_values, size, doubles * len(rows[part]), y.device)
 
-        list(in_chunks(of_data_sets, len(y), doubles * size, y.device))
+        in_chunks(of_data_sets, len(y), doubles * size, y.device)
 
 
 def _without_nan(log_weight: Tensor) -> Tensor:

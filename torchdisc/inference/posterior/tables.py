@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc._memory import budget, join, join_columns, stretch
+from torchdisc._memory import budget, in_chunks, stretch
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.sites import Column, Sites
 from torchdisc.models.hyperparameters.parameters import Role, as_components
@@ -117,7 +117,7 @@ def kernel_table(
         mean = process.mean(points).expand(len(u), -1)
         return torch.stack([mean, factor.unsqueeze(-1) * variance[kernel] + noise, noise])
 
-    means, variances, noises = join_columns(at_sites, len(sites), 8 * len(u), sites.device)
+    means, variances, noises = in_chunks(at_sites, len(sites), 8 * len(u), sites.device, dim=-1)
     is_noisy = bool((noises > _NOISY * variances).all())
     means, variances, noises = map(_without_repeats, (means, variances, noises))
     return KernelTable(*covariances, kernel, factor, means, variances, noises, is_noisy)
@@ -160,10 +160,10 @@ def _covariances(
                 pairs = Pairs(left[None, part], right[None, some])
                 return process.covariance(pairs).expand(len(kernels), -1, -1)
 
-            return join_columns(columns, len(right), doubles * len(left[part]), device)
+            return in_chunks(columns, len(right), doubles * len(left[part]), device, dim=-1)
 
         doubles = 8 * len(kernels)
-        return join(rows, len(left), doubles * len(right), device, dim=1)
+        return in_chunks(rows, len(left), doubles * len(right), device, dim=1)
 
     if lattice := _lattice(process, sites[:candidates], min(room, count**2 // 4)):
         lags, codes = lattice
@@ -222,7 +222,7 @@ def _is_stationary(
         )
 
     doubles = 8 * len(entries) * partners.shape[-1]
-    return bool(join(agrees, len(sites), doubles, sites.device).all())
+    return bool(in_chunks(agrees, len(sites), doubles, sites.device).all())
 
 
 def _without_repeats(table: Tensor) -> Tensor:

@@ -73,8 +73,10 @@ def _pivots(points: Tensor, weight: Tensor, count: int) -> tuple[Tensor, Tensor,
 
     Returns the pivots (B, S), the factor among them (B, S, S), and its rows' weighted sums (B, S).
     """
-    if kernels := compiled.kernels(count * (count + compiled.ENTRY) * weight.numel(), weight):
-        return kernels.pivots(points, weight, count, _NUGGET, _TIE_BREAK)
+    if fused := compiled.function_for(
+        "pivots", count * (count + compiled.ENTRY) * weight.numel(), weight
+    ):
+        return fused(points, weight, count, _NUGGET, _TIE_BREAK)
     size = weight.shape[-1]
     priority = weight.detach() * (1 - _TIE_BREAK / size * torch.arange(size, device=weight.device))
     left, rows = torch.full_like(priority, 2.0), weight.new_zeros(len(weight), 0, size)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdisc import compiled
-from torchdisc._memory import in_chunks
+from torchdisc._memory import each_chunk
 from torchdisc.gaussian.factor import diagonal
 from torchdisc.inference.surface.decompositions import (
     CholeskyDecompositions,
@@ -89,17 +89,19 @@ class DecompositionCache:
         (count, n), dimension = data.values.shape[1:], data.points.shape[-1]
 
         operations = 3 * len(nodes) * n * n * (n + compiled.ENTRY)
-        kernels = None if self._one_ratio else compiled.kernels(operations, data.points, n=n)
+        fused = (
+            None
+            if self._one_ratio
+            else compiled.function_for("diagonalised", operations, data.points, n=n)
+        )
 
         def work(part: slice) -> Decompositions:
             some = designs[part]
             process, index = self._process_at(some, nodes[part]), 0 if self._shared else some
             points = data.points if self._shared else data.points[some]
             own = (data.basis[index], data.values[index], data.removed)
-            if kernels:
-                return fused_eigen_decompositions(
-                    partial(kernels.diagonalised, process, points, len(some)), *own
-                )
+            if fused:
+                return fused_eigen_decompositions(partial(fused, process, points, len(some)), *own)
             covariance = process.covariance(self._shared or Pairs.within(points))
             covariance = covariance.expand(len(some), -1, -1)
             if not self._one_ratio:
@@ -109,10 +111,10 @@ class DecompositionCache:
             return cholesky_decompositions(covariance, *own)
 
         doubles = (7 + dimension) * n * n
-        if kernels and self._process_at(designs[:1], nodes[:1]).decay(data.points) is not None:
+        if fused and self._process_at(designs[:1], nodes[:1]).decay(data.points) is not None:
             doubles = (4 + dimension + 2 * data.basis.shape[-1]) * n
         doubles += 0 if self._one_ratio else 2 * n * count
-        for decompositions in in_chunks(work, len(nodes), doubles, nodes.device):
+        for decompositions in each_chunk(work, len(nodes), doubles, nodes.device):
             self._store(decompositions, len(nodes))
 
     def _store(self, decompositions: Decompositions, expected: int) -> None:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchdisc import compiled
-from torchdisc._memory import MAX_COLUMNS, join_fields
+from torchdisc._memory import in_chunks
 from torchdisc.gaussian.eigen import decomposed
 from torchdisc.gaussian.factor import (
     SINGULAR,
@@ -76,7 +76,7 @@ def cholesky_decompositions(
         return squares, squares[:, None][:, :0]
 
     doubles = (2 if is_wide else 4) * n * len(lower)
-    squares, weights = join_fields(work, count, doubles, lower.device, dim=-1, limit=MAX_COLUMNS)
+    squares, weights = in_chunks(work, count, doubles, lower.device, dim=-1)
     log_det = log_determinant(lower)
     if removed:
         log_det += regress(whitened_basis, whitened_basis[..., :0]).log_det
@@ -123,9 +123,11 @@ class EigenDecompositions(NamedTuple):
             * log_ratio.shape[-1]
             * self.rotated.shape[-1]
         )
-        if len(chosen) < _SHARED and (kernels := compiled.kernels(work, self.rotated)):
+        if len(chosen) < _SHARED and (
+            fused := compiled.function_for("tabulated", work, self.rotated)
+        ):
             members = self.spectrum, self.eigenvalues, self.rotated, self.variance
-            return kernels.tabulated(members, slots, chosen, log_ratio.exp(), SINGULAR)
+            return fused(members, slots, chosen, log_ratio.exp(), SINGULAR)
         log_det, weights = self._shifted(slots, log_ratio)
         squares = self._rotated(slots.unsqueeze(-1), chosen).square_() @ weights
         return log_det, squares.clamp_min_(_TINY).log_()
@@ -137,8 +139,10 @@ class EigenDecompositions(NamedTuple):
         (log_det, weights), vectors = self._shifted(slots, log_ratio), _rows(self.rotated, slots)
 
         def table(residuals: Tensor) -> tuple[Tensor, Tensor]:
-            if kernels := compiled.kernels(vectors.numel() * residuals.shape[1], residuals):
-                return log_det, kernels.projected(vectors, weights, residuals)
+            if fused := compiled.function_for(
+                "projected", vectors.numel() * residuals.shape[1], residuals
+            ):
+                return log_det, fused(vectors, weights, residuals)
             squares = (residuals.unsqueeze(1) @ vectors).square_() @ weights
             return log_det, squares.clamp_min_(_TINY).log_()
 

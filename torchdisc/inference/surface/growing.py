@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchdisc.gaussian.factor import SINGULAR
 from torchdisc.gaussian.marginals import moments
-from torchdisc.inference.estimands.free_parameters import FreeParameters
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.surface.decompositions import CholeskyDecompositions
 from torchdisc.inference.surface.lattice import (
     MARGIN,

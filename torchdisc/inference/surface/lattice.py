@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdisc.inference.estimands.bounds import site_bounds
-from torchdisc.inference.estimands.free_parameters import FreeParameters
+from torchdisc.inference.fit_setup.bounds import site_bounds
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.surface.cache import DecompositionCache, Decompositions, Residuals
 from torchdisc.inference.surface.decompositions import CholeskyDecompositions, EigenDecompositions
 from torchdisc.inference.trend import Trend

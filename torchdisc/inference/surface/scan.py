@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join_fields
+from torchdisc._memory import in_chunks
 from torchdisc.gaussian.likelihood import LOG_2PI
-from torchdisc.inference.estimands.bounds import NOISE_FLOOR, Bounds, has_floor
+from torchdisc.inference.fit_setup.bounds import NOISE_FLOOR, Bounds, has_floor
 from torchdisc.inference.surface.lattice import SPACING, Form, Surface, unit_process
 from torchdisc.models.pairs import Pairs
 
@@ -118,7 +118,7 @@ def scan(surface: Surface, region: Region) -> Basins:
 
     doubles = slots.numel() * (8 * log_ratio.shape[-1] + (0 if surface.form.has_one_ratio else n))
     *x, value, contends = (
-        each.flatten(0, 1) for each in join_fields(work, realisations, doubles, device, dim=1)
+        each.flatten(0, 1) for each in in_chunks(work, realisations, doubles, device, dim=1)
     )
     fits, ranks = contends.nonzero().unbind(-1)
     inside = torch.stack(x)[:, fits, ranks].clamp(region.low[:, fits], region.high[:, fits])

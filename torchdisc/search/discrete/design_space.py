@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join, join_columns
+from torchdisc._memory import in_chunks
 from torchdisc.criteria.base import Incremental, Static, without_nan
 from torchdisc.criteria.next_site import extra_fields, kriging_scores
 from torchdisc.criteria.static.baselines import Random, SpaceFilling
@@ -85,7 +85,7 @@ class DesignProblem(NamedTuple):
             return self.spacing.clash(self.space.distances(given.x, self.candidates[part])).any(0)
 
         return self._only(
-            ~join_columns(clashes, len(self.candidates), given.x.numel(), given.x.device)
+            ~in_chunks(clashes, len(self.candidates), given.x.numel(), given.x.device, dim=-1)
         )
 
     def without_recorded(self) -> "DesignProblem":
@@ -166,7 +166,7 @@ class DesignSpace:
 
         doubles = doubles_per_design(self._fields, self._size(designs), 0)
         return level(
-            without_nan(self.criterion.name, join(work, len(designs), doubles, self.device))
+            without_nan(self.criterion.name, in_chunks(work, len(designs), doubles, self.device))
         )
 
     def additions(self, designs: Tensor) -> Tensor:
@@ -220,11 +220,12 @@ class DesignSpace:
     def clashes(self, points: Tensor) -> Tensor:
         """Which candidates clash with any of points (S, k, d), as (S, N)."""
         candidates, spacing = self.problem.candidates, self.problem.spacing
-        return join_columns(
+        return in_chunks(
             lambda part: spacing.clash(spacing.space.distances(points, candidates[part])).any(-2),
             self.count,
             points.numel(),
             self.device,
+            dim=-1,
         )
 
     def _additions(
@@ -244,10 +245,10 @@ class DesignSpace:
                 usable = kriging.can_add_safely() & ~clashes.any(-2) & ~at.singular.any(0)[:, None]
                 return kriging_scores(criterion, kriging, usable)
 
-            return join_columns(of_candidates, count, doubles * len(at.points), self.device)
+            return in_chunks(of_candidates, count, doubles * len(at.points), self.device, dim=-1)
 
         return without_nan(
-            criterion.name, join(of_designs, len(designs), doubles * count, self.device)
+            criterion.name, in_chunks(of_designs, len(designs), doubles * count, self.device)
         )
 
     def _size(self, designs: Tensor) -> int:

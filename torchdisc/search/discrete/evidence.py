@@ -9,7 +9,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from torchdisc._memory import join_columns
+from torchdisc._memory import in_chunks
 from torchdisc.criteria.static.evidence import Divergences, Nodes, values_at
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.search.discrete import starts
@@ -61,7 +61,7 @@ class EvidenceObjective:
             # So few sites say nothing, wherever they are.
             return sites.new_full((len(design), len(pool)), -torch.inf)
         doubles = 8 * len(self._nodes) * at.points.shape[-2]
-        gains = join_columns(
-            lambda part: at.swap_gains(sites[part]), len(pool), doubles, pool.device
+        gains = in_chunks(
+            lambda part: at.swap_gains(sites[part]), len(pool), doubles, pool.device, dim=-1
         )
         return gains[len(self._problem.existing) :]

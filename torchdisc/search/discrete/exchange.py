@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdisc._memory import MAX_COLUMNS, in_chunks, join_fields
+from torchdisc._memory import MAX_COLUMNS, each_chunk, in_chunks
 from torchdisc.criteria.base import without_nan
 from torchdisc.search.discrete.design_space import DesignSpace
 from torchdisc.search.ranking import best, leading, level
@@ -49,7 +49,7 @@ def _scan(space: DesignSpace, designs: Tensor, pool: Tensor | None) -> tuple[Ten
             top, leader = best(scores)
             return top, leader + some.start, scores.amax(-2)
 
-        chunks = in_chunks(
+        chunks = each_chunk(
             of_candidates, count, doubles * len(at.points), space.device, MAX_COLUMNS
         )
         tops, leaders, by_candidate = zip(*chunks, strict=True)
@@ -57,7 +57,7 @@ def _scan(space: DesignSpace, designs: Tensor, pool: Tensor | None) -> tuple[Ten
         leader = torch.stack(leaders, dim=-1).gather(-1, chunk)
         return top[..., 0], leader[..., 0], torch.cat(by_candidate, dim=-1)
 
-    fields = join_fields(of_designs, len(designs), doubles * count, space.device)
+    fields = in_chunks(of_designs, len(designs), doubles * count, space.device)
     without_nan(space.criterion.name, fields[2])
     return fields
 

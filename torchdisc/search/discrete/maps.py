@@ -8,7 +8,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from torchdisc._memory import budget, join, stretch
+from torchdisc._memory import budget, in_chunks, stretch
 from torchdisc._progress import step
 from torchdisc.criteria.base import Static, total
 from torchdisc.criteria.scoring import score_designs
@@ -94,7 +94,7 @@ def _to_targets(rival: RivalMap, sites: Tensor) -> Tensor:
         pairs = Pairs(sites[None, part], rival.targets[None])
         return rival.process.covariance(pairs).expand(rival.count, -1, -1)
 
-    return join(work, len(sites), 8 * rival.count * len(rival.targets), sites.device, dim=1)
+    return in_chunks(work, len(sites), 8 * rival.count * len(rival.targets), sites.device, dim=1)
 
 
 def search_map(

@@ -4,7 +4,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from torchdisc._memory import in_chunks
+from torchdisc._memory import each_chunk
 from torchdisc.models.pairs import distances
 from torchdisc.search.discrete.design_space import DesignSpace
 from torchdisc.search.ranking import best, best_or_central, level, ranked
@@ -47,7 +47,7 @@ def clusters(space: DesignSpace, count: int, n: int, random: Generator) -> Tenso
         closeness = 0.5 * (offsets * axes[part]).sum(-1).square() - offsets.square().sum(-1)
         return _by_priority(space, closeness, n)
 
-    return torch.cat(list(in_chunks(of_centres, count, 2 * candidates.numel(), space.device)))
+    return torch.cat(list(each_chunk(of_centres, count, 2 * candidates.numel(), space.device)))
 
 
 def nested(space: DesignSpace, count: int, n: int, random: Generator) -> Tensor:

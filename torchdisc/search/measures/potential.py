@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_number, as_points, as_prior, as_tensor, device_of
-from torchdisc._memory import join_columns
+from torchdisc._memory import in_chunks
 from torchdisc.criteria.static.entrywise import powered_gap
 from torchdisc.gaussian.marginals import covariances
 from torchdisc.models.model import ModelLike, as_stated_rivals
@@ -46,13 +46,14 @@ class Potential:
 
     def field(self, points: Tensor, weights: Tensor, sites: Tensor) -> Tensor:
         """∫ ψᵖ(x, x′) dξ(x′) at sites (..., N, d), for support (..., K, d), as (..., N)."""
-        return join_columns(
+        return in_chunks(
             lambda part: (
                 weights.unsqueeze(-2) @ self.between(points, sites[..., part, :])
             ).squeeze(-2),
             sites.shape[-2],
             4 * len(self.rivals) * weights.numel(),
             sites.device,
+            dim=-1,
         )
 
     def value(self, points: Tensor, weights: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import MAX_SITES
-from torchdisc._memory import join, join_fields
+from torchdisc._memory import in_chunks
 from torchdisc.gaussian.factor import diagonal, factorise, solve_triangular, whiten
 from torchdisc.inference.sobol import sobol
 from torchdisc.models.equations.outputs import OutputProcess
@@ -119,7 +119,7 @@ class FieldSource:
             truth.width
         )
         # The graph is walked once for a chunk, at a cost that hardly depends on its size.
-        values, deviation = join_fields(
+        values, deviation = in_chunks(
             work, len(parameters), doubles / (8 if graph else 1), sites.device
         )
         values, deviation = (own.unflatten(-1, (-1, self._width)) for own in (values, deviation))
@@ -150,7 +150,7 @@ class FieldSource:
             weights = solve_triangular(lower.mT, whiten(lower, gaps), upper=True)
             return (weights.mT @ process.covariance(Pairs(points, sites)))[:, 0, 0]
 
-        shift = join(work, len(parameters), 4 * len(y) * (len(y) + len(self._sites)), y.device)
+        shift = in_chunks(work, len(parameters), 4 * len(y) * (len(y) + len(self._sites)), y.device)
         return field._replace(values=field.values + shift.view_as(field.values))
 
     @cached_property

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join
+from torchdisc._memory import in_chunks
 from torchdisc.gaussian.eigen import decomposed
 from torchdisc.gaussian.factor import factorise, solve_triangular
 from torchdisc.models.pairs import distances
@@ -61,7 +61,7 @@ class NeighbourGraph:
             return _regression(covariances(self.groups[part]))
 
         doubles = 6 * runs * (NEIGHBOURS + 1) ** 2
-        return join(work, len(self.groups), doubles, self.groups.device, dim=1)
+        return in_chunks(work, len(self.groups), doubles, self.groups.device, dim=1)
 
     def filled(self, head: Tensor, weights: Tensor, normals: Tensor) -> Tensor:
         """The field (R, N), from its values at the head and normals (R, N)."""
@@ -104,7 +104,7 @@ class NeighbourGraph:
             gaps.masked_fill_(everywhere[earlier] >= rows[:, None], math.inf)
             return leading(gaps.neg_(), count)
 
-        return join(work, len(places), 4 * len(everywhere), everywhere.device)
+        return in_chunks(work, len(places), 4 * len(everywhere), everywhere.device)
 
 
 def _regression(covariance: Tensor) -> Tensor:

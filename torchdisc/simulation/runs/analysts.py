@@ -7,12 +7,12 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchdisc._memory import MAX_COLUMNS, join_fields
+from torchdisc._memory import in_chunks
 from torchdisc.criteria.base import Incremental
 from torchdisc.criteria.next_site import posterior_scores
 from torchdisc.gaussian.marginals import doubles_per_design, noise_at
 from torchdisc.gaussian.tracking import SequentialKriging
-from torchdisc.inference.estimands.free_parameters import FreeParameters
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.maximum.climbing import BRIEF, simulation_effort
 from torchdisc.inference.maximum.fits import Fits
@@ -216,7 +216,7 @@ class RefittingAnalyst:
                 return mean, forecast.scale[:, 0, 0].square(), usable
 
             doubles = given.doubles_per_site(sites) * len(points)
-            return join_fields(of_sites, sites.size, doubles, device, dim=-1, limit=MAX_COLUMNS)
+            return in_chunks(of_sites, sites.size, doubles, device, dim=-1)
 
         doubles = doubles_per_design(1, *self._points.shape[1:]) + 4 * sites.size
-        return join_fields(of_runs, len(self._y), doubles, device)
+        return in_chunks(of_runs, len(self._y), doubles, device)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdisc import _progress, compiled
-from torchdisc._memory import MAX_MATRICES, in_chunks, join_fields, most_at_once, stretch
+from torchdisc._memory import MAX_MATRICES, each_chunk, in_chunks, most_at_once, stretch
 from torchdisc.criteria.base import Incremental
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.integral.evidence import integrands_for
@@ -151,7 +151,7 @@ class SequentialRuns:
                 return self._taken(world, _Draws(numbers, normals), report)
 
             doubles = (16 + self._points.shape[-1]) * self._size
-            for records in in_chunks(work, len(runs), doubles, device, self._most_runs):
+            for records in each_chunk(work, len(runs), doubles, device, self._most_runs):
                 totals = Totals.of(records, truth.rival).plus(totals)
                 if keep != "totals":
                     kept.append(records if keep == "paths" else records.without_paths())
@@ -210,12 +210,12 @@ class SequentialRuns:
             self._points.device,
             len(draws.numbers.keys),
         )
-        spoilt, *members = join_fields(
+        spoilt, *members = in_chunks(
             first, count, 0 if world.whole else doubles, device, limit=self._most_runs
         )
         if len(again := spoilt.nonzero().squeeze(-1)):
             for member, own in zip(
-                members, join_fields(second, len(again), doubles, device), strict=True
+                members, in_chunks(second, len(again), doubles, device), strict=True
             ):
                 member[again] = own
         return Records(*members)

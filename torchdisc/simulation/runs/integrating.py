@@ -8,7 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join
+from torchdisc._memory import in_chunks
 from torchdisc.criteria.base import Incremental, is_rule
 from torchdisc.criteria.mutual_information import (
     MUTUAL_INFORMATION,
@@ -284,7 +284,9 @@ class IntegratingAnalyst:
 
         imagined = 2 * len(state.rivals) * max(waiting.size, 4) if waiting else 1
         doubles = doubles_per_row(state, candidates, FEW_VALUES) * imagined
-        return torch.where(usable, join(screened, len(usable), doubles, usable.device), -torch.inf)
+        return torch.where(
+            usable, in_chunks(screened, len(usable), doubles, usable.device), -torch.inf
+        )
 
     @property
     def _candidates(self) -> Sites:

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join
+from torchdisc._memory import in_chunks
 from torchdisc.criteria.base import Incremental, is_rule
 from torchdisc.criteria.joint_information import forecast_joint_information
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
@@ -146,7 +146,9 @@ class ResamplingAnalyst:
             doubles_per_row(state, everywhere, _PREDICTING)
             + 4 * len(state.rivals) * _OUTCOMES * _PREDICTING
         )
-        return torch.where(usable, join(screened, len(usable), doubles, usable.device), -torch.inf)
+        return torch.where(
+            usable, in_chunks(screened, len(usable), doubles, usable.device), -torch.inf
+        )
 
     def _for_all_runs(self, values: Tensor) -> Tensor:
         return values.new_zeros(self._runs, *values.shape[1:]).index_copy_(0, self._held, values)

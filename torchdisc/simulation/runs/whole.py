@@ -51,8 +51,10 @@ def whole_runs(
     """A function of normals (size, R), if the rule is a compiled one and a table of the `known`
     fields' covariances pays for this many steps in all."""
     sites = known.points
-    count, device, kernels = len(sites), sites.device, compiled.kernels(1, sites)
-    if not kernels or not any(is_rule(rule, as_next_site_rule(name)) for name in kernels.RULES):
+    count, device, fused = len(sites), sites.device, compiled.function_for("whole_runs", 1, sites)
+    if not fused or not any(
+        is_rule(rule, as_next_site_rule(name)) for name in compiled.WHOLE_RUN_RULES
+    ):
         return None
     is_affordable = 8 * (len(known.fields) + 1) * count**2 <= budget(device) * stretch(16, device)
     if not is_affordable or not (known.is_tabulated or steps >= count):
@@ -64,6 +66,6 @@ def whole_runs(
         return covariance[:, 0], problem.spacing.clash(distance)
 
     stated = torch.stack([known.means, known.variances, known.noises])
-    run = kernels.KnownRuns(rows, stated, len(problem.candidates), SAFE)
+    run = fused(rows, stated, len(problem.candidates), SAFE)
     stop = (threshold or 1) + 1e-9  # A little late, so that it is the tally that stops a run.
     return lambda normals: WholeRuns(*run(problem.prior, rule.name, source, stop, normals.T))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._text import first_few, reordering, split_names
-from torchdisc.inference.estimands.request import as_requests
+from torchdisc.inference.fit_setup.request import as_requests
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.model import Model, as_declared, as_stated_rivals
 from torchdisc.models.site_checks import require_one_order

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchdisc._memory import join
+from torchdisc._memory import in_chunks
 
 _OVERSAMPLING = 8
 _MOST_FREQUENCIES = 2**22
@@ -60,7 +60,7 @@ def strong_periods(times: Tensor, y: Tensor, shortest: Tensor, longest: Tensor) 
         ]
         return 1 / (first.unsqueeze(-1) + each.unsqueeze(-1) * torch.cat(index, dim=-1))
 
-    return join(work, len(y), side * (12 * side + 8 * y.shape[-1]), y.device)
+    return in_chunks(work, len(y), side * (12 * side + 8 * y.shape[-1]), y.device)
 
 
 def _power(times: Tensor, y: Tensor, first: Tensor, step: Tensor, side: int) -> Tensor:

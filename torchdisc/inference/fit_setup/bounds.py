@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchdisc.inference.constants import HUGE
-from torchdisc.inference.estimands.free_parameters import FreeParameters
-from torchdisc.inference.estimands.resolution import Interval
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters
+from torchdisc.inference.fit_setup.resolution import Interval
 from torchdisc.models.hyperparameters.parameters import Parameter, Role, Transform, as_components
 from torchdisc.models.pairs import Pairs
 

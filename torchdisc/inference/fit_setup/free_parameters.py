@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchdisc.inference.constants import Constants, effects_of
 from torchdisc.inference.coordinates import Coordinates
-from torchdisc.inference.estimands.request import FitRequest, Override
-from torchdisc.inference.estimands.resolution import Interval, resolvable
+from torchdisc.inference.fit_setup.request import FitRequest, Override
+from torchdisc.inference.fit_setup.resolution import Interval, resolvable
 from torchdisc.inference.trend import linear_coefficients, trend_at
 from torchdisc.models.hyperparameters.parameters import (
     Parameter,

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from torchdisc._checks import CPU, Array, as_tensor
-from torchdisc.inference.estimands.request import FitLike, as_requests
+from torchdisc.inference.fit_setup.request import FitLike, as_requests
 from torchdisc.models.model import Model, ModelLike, as_declared, as_model, lacking_noise
 
 

@@ -9,13 +9,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchdisc._memory import MAX_MATRICES, join
+from torchdisc._memory import MAX_MATRICES, in_chunks
 from torchdisc.gaussian.eigen import decomposed
 from torchdisc.gaussian.marginals import moments, noisy_covariances
 from torchdisc.inference.constants import MOST_PROBES, Constants, probes
-from torchdisc.inference.estimands.bounds import bounds_for
-from torchdisc.inference.estimands.free_parameters import FreeParameters
-from torchdisc.inference.estimands.slopes import directions, jacobian
+from torchdisc.inference.fit_setup.bounds import bounds_for
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters
+from torchdisc.inference.fit_setup.slopes import directions, jacobian
 from torchdisc.inference.sobol import sobol
 from torchdisc.inference.trend import trend_at
 
@@ -31,7 +31,9 @@ def determined(free: FreeParameters, points: Tensor) -> Tensor:
         sites = points[:, _varied_rows(points, _MANY_SITES)]
         work = partial(_rank_of_constants, free.constants, sites)
         doubles = 16 * MOST_PROBES * len(free.constants.order) * sites.shape[-2]
-        rank = join(work, len(points), doubles, points.device, limit=MAX_MATRICES // MOST_PROBES)
+        rank = in_chunks(
+            work, len(points), doubles, points.device, limit=MAX_MATRICES // MOST_PROBES
+        )
         return rank + _rank_beside_trend(free.of_residuals, points)
     linear = set(free.coordinates.columns(free.linear))
     return _rank_beside_trend(free, points) + len(linear - free.redundant)
@@ -47,7 +49,7 @@ def _rank_beside_trend(free: FreeParameters, points: Tensor) -> Tensor:
         sites = points[:, _varied_rows(points, count)]
         doubles = _POINTS * (8 + len(searched)) * sites.shape[-2] ** 2
         work = partial(_rank, free, searched, sites)
-        rank = join(work, len(points), doubles, points.device, limit=MAX_MATRICES // _POINTS)
+        rank = in_chunks(work, len(points), doubles, points.device, limit=MAX_MATRICES // _POINTS)
         if points.shape[-2] <= count or (rank == len(searched)).all():
             break
     return rank

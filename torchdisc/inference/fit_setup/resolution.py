@@ -6,7 +6,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from torchdisc._memory import join, join_columns
+from torchdisc._memory import in_chunks
 from torchdisc.models.covariance.terms import Input
 from torchdisc.models.hyperparameters.parameters import Parameter, Role
 from torchdisc.models.pairs import Pairs, distances
@@ -63,7 +63,9 @@ def _closest_spacing(points: Tensor) -> Tensor:
         gaps = distances(sample[:, part], points)
         return gaps.masked_fill_(gaps == 0, 1.0).amin(-1)
 
-    return join_columns(nearest, sample.shape[-2], points.numel(), points.device).amin(-1, True)
+    return in_chunks(nearest, sample.shape[-2], points.numel(), points.device, dim=-1).amin(
+        -1, True
+    )
 
 
 def _widened_by_decay(
@@ -87,7 +89,7 @@ def _widened_by_decay(
     # A kernel that fails at such extremes keeps the range that the coordinates give.
     with suppress(ValueError):
         doubles = 10 * len(factors) * sample.shape[-2] ** 2
-        change = join(changes, len(sample), doubles, points.device)
+        change = in_chunks(changes, len(sample), doubles, points.device)
         changing = change > _NOTICEABLE * change.amax(-1, keepdim=True)
         # The sample thins the sites, so their closest pair can be nearer than any in it.
         thinning = _closest_spacing(points / high.max()) / _closest_spacing(sample / high.max())

@@ -1,0 +1,5 @@
+"""Former names: analysis."""
+
+NOW: dict[str, str | None] = {
+    "analysis.integration:Integration": None,
+}

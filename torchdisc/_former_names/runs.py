@@ -1,0 +1,3 @@
+"""Former names: runs."""
+
+NOW: dict[str, str | None] = {}

@@ -1,0 +1,5 @@
+"""Former names: study."""
+
+NOW: dict[str, str | None] = {
+    "study.stored": "study.folder.results",
+}
