@@ -326,12 +326,14 @@ def as_declared(model: ModelLike, argument: str = "model") -> GaussianProcess:
     )
 
 
-def as_rivals(models: Sequence[ModelLike], sites: Tensor | None = None) -> list[GaussianProcess]:
-    """Two or more processes; one without a name is named by its position.
+def as_rivals(
+    models: Sequence[ModelLike], sites: Tensor | None = None, fewest: int = 2
+) -> list[GaussianProcess]:
+    """Return `as_stated_rivals`, with priors under which their evidences can be compared.
 
     `sites` (N, d) are the candidates or the data, if the call has such.
     """
-    rivals = [with_ranges(own, sites) for own in as_stated_rivals(models)]
+    rivals = [with_ranges(rival, sites) for rival in as_stated_rivals(models, fewest)]
     return with_comparable_trends(rivals, sites)
 
 
@@ -348,10 +350,14 @@ def at_designs(models: Sequence[ModelLike], designs: Tensor) -> list[GaussianPro
     return with_comparable_trends([with_ranges(own, sites) for own in rivals], None)
 
 
-def as_stated_rivals(models: Sequence[ModelLike]) -> list[GaussianProcess]:
-    """`as_rivals`, for a call that has no use for their priors."""
-    if not isinstance(models, Sequence | torch.nn.ModuleList) or len(models) < 2:
-        raise ValueError("models must be a sequence of at least two rival models")
+def as_stated_rivals(models: Sequence[ModelLike], fewest: int = 2) -> list[GaussianProcess]:
+    """Return the processes of at least `fewest` models, which is 1 or 2, in one space.
+
+    One without a name is named by its position.
+    """
+    if not isinstance(models, Sequence | torch.nn.ModuleList) or len(models) < fewest:
+        wanted = "one model" if fewest == 1 else "two rival models"
+        raise ValueError(f"models must be a sequence of at least {wanted}")
     rivals = [as_process(model, f"models[{index}]") for index, model in enumerate(models)]
     return in_one_space(
         [
