@@ -2,6 +2,7 @@
 
 from torchdisc import criteria, measures
 from torchdisc._memory import memory_budget
+from torchdisc._pickling import publish
 from torchdisc._progress import progress
 from torchdisc.analysis.campaign import Campaign
 from torchdisc.analysis.comparison import Comparison, compare
@@ -89,3 +90,6 @@ __all__ = [
     "simulate_sequential",
     "trade_off",
 ]
+
+publish("torchdisc", [globals()[name] for name in __all__])
+publish("torchdisc.criteria", [getattr(criteria, name) for name in criteria.__all__])

@@ -1,7 +1,7 @@
 """Taking kernel, mean and noise from a fitted GPyTorch or BoTorch model."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import gpytorch
 import torch
@@ -10,7 +10,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import Mean
 from gpytorch.models import ExactGP
 from linear_operator import to_dense
-from torch import nn
+from torch import Tensor, nn
 
 from torchdisc.models.covariance.terms import Mapped
 from torchdisc.models.covariance.translate import declare_kernel, with_variance
@@ -24,8 +24,23 @@ from torchdisc.models.process import GaussianProcess
 from torchdisc.models.stated_priors import declare_priors
 
 
-def adopt(gp: nn.Module, with_priors: bool = False) -> GaussianProcess:
-    """The prior process of `gp`, in the units of the data that it was given."""
+class Parts(NamedTuple):
+    """Private copies of what is taken from a whole model, without its class or its observations."""
+
+    kernel: Kernel
+    mean: Mean
+    likelihood: Any
+    sites: Tensor | None
+    """The training sites (n, d), if their noise variances differ."""
+    transform: Any
+    """The model's input transform, if it has one."""
+    shift: float
+    scale: float
+    """The factor that, with `shift`, takes the model's outputs back to the data's units."""
+
+
+def adopt(gp: nn.Module, with_priors: bool) -> tuple[Parts, GaussianProcess]:
+    """Return the parts of `gp`, and its prior process in the units of its data."""
     if not isinstance(gp, ExactGP):
         raise _refusal(gp, "it is not an ExactGP")
     if getattr(gp, "_is_fully_bayesian", False):
@@ -39,20 +54,32 @@ def adopt(gp: nn.Module, with_priors: bool = False) -> GaussianProcess:
         raise _refusal(gp, f"it has {gp.num_outputs} outputs")
     if batch := _only_child(gp, Kernel).batch_shape:
         raise _refusal(gp, f"it is a batch of models, with batch_shape {tuple(batch)}")
-    (shift, scale), transform = _outcome_units(gp), _input_transform(gp)
+    shift, scale = _outcome_units(gp)
+    transform = faithful_copy(_input_transform(gp))
     # Copied whole, which keeps the ties between its parts.
-    copy, declarations = faithful_copy(gp, without=gp.prediction_strategy), Declarations()
-    kernel = declare_kernel(_only_child(copy, Kernel), declarations)
-    moved = None if transform is None else OnEachDevice(transform)
-    noise = _declare_noise(copy, declarations, scale, moved)
-    mean = declare_mean(_only_child(copy, Mean), declarations)
-    if with_priors:
-        declare_priors(copy, declarations)
-    parameters = declarations.parameters
-    own_units = GaussianProcess(kernel, mean, noise, dict(parameters))
-    _check_forward(copy, own_units)
+    copy = faithful_copy(gp, without=gp.prediction_strategy)
+    kernel, mean = _only_child(copy, Kernel), _only_child(copy, Mean)
+    parts = Parts(kernel, mean, copy.likelihood, _sites_of_noise(copy), transform, shift, scale)
+    return parts, declare_parts(parts, copy, with_priors)
 
-    variances = own_units.scale_factors(parameters)
+
+def declare_parts(
+    parts: Parts, whole: ExactGP | None = None, with_priors: bool = False
+) -> GaussianProcess:
+    """Return the process of these parts, checked against any `whole` model that holds them."""
+    declarations, shift, scale = Declarations(), parts.shift, parts.scale
+    kernel = declare_kernel(parts.kernel, declarations)
+    moved = None if parts.transform is None else OnEachDevice(parts.transform)
+    noise = _declare_noise(parts, declarations, moved)
+    mean = declare_mean(parts.mean, declarations)
+    if whole is not None and with_priors:
+        declare_priors(whole, declarations)
+    parameters = declarations.parameters
+    unscaled = GaussianProcess(kernel, mean, noise, dict(parameters))
+    if whole is not None:
+        _check_forward(whole, unscaled)
+
+    variances = unscaled.scale_factors(parameters)
     if not variances:
         kernel = with_variance(kernel, "variance", declarations)
         variances = [kernel.variance]
@@ -80,45 +107,42 @@ def _only_child(gp: ExactGP, kind: type) -> Any:
     return children[0]
 
 
-def _declare_noise(
-    gp: ExactGP, declarations: Declarations, scale: float, transform: OnEachDevice[Any] | None
-) -> Noise:
+def _sites_of_noise(gp: ExactGP) -> Tensor | None:
+    """Return the training sites if their noises differ, and refuse a noise that cannot be used."""
     kind = type(gp.likelihood)
-    if kind is GaussianLikelihood:
-        owner = gp.likelihood.noise_covar
-        slot = own_slot(owner, "raw_noise")
-        level = as_noise_level(read(owner, slot, "noise", Role.NOISE))
-        return UniformNoise(declarations.add(level, slot.storage(owner)))
-    if kind is not FixedNoiseGaussianLikelihood:
+    if kind not in (GaussianLikelihood, FixedNoiseGaussianLikelihood):
         raise _refusal(gp, f"its likelihood is a {kind.__name__}")
     noise = gp.likelihood.noise.detach().flatten()
-    if (noise != noise[0]).any():
-        return _declare_training_noise(gp, declarations, scale, transform)
-    level = Parameter(
-        "noise",
-        noise[0].item(),
-        Role.NOISE,
-        # What is learnt comes on top of the known part.
-        constraint=(gp.likelihood.noise_covar.noise.flatten()[0].item(), torch.inf),
-        frozen=gp.likelihood.second_noise_covar is None,
-    )
-    return UniformNoise(declarations.add(as_noise_level(level)))
-
-
-def _declare_training_noise(
-    gp: ExactGP, declarations: Declarations, scale: float, transform: OnEachDevice[Any] | None
-) -> Noise:
-    """From variances that differ between the training sites; any learnt noise is the level."""
-    known, learnt = gp.likelihood.noise_covar.noise.flatten(), gp.likelihood.second_noise_covar
+    if kind is GaussianLikelihood or not (noise != noise[0]).any():
+        return None
+    known = gp.likelihood.noise_covar.noise.flatten()
     sites = gp.train_inputs[0].detach().double() if gp.train_inputs else known[:0]
     if sites.ndim != 2 or len(sites) != len(known):
         raise _refusal(gp, "its noise does not have one variance for each training site")
     rows = torch.cat([sites, known.unsqueeze(-1)], dim=-1)
     if len(sites.unique(dim=0)) < len(rows.unique(dim=0)):
         raise _refusal(gp, "one site has several noise variances, which need a column of errors")
+    return sites
+
+
+def _declare_noise(
+    parts: Parts, declarations: Declarations, transform: OnEachDevice[Any] | None
+) -> Noise:
+    likelihood, owner = parts.likelihood, parts.likelihood.noise_covar
+    if type(likelihood) is GaussianLikelihood:
+        slot = own_slot(owner, "raw_noise")
+        level = as_noise_level(read(owner, slot, "noise", Role.NOISE))
+        return UniformNoise(declarations.add(level, slot.storage(owner)))
+    # Any noise that is learnt comes on top of the known part.
+    known, learnt = owner.noise.detach().flatten(), likelihood.second_noise_covar
+    if parts.sites is None:
+        total = likelihood.noise.flatten()[0].item()
+        constraint = (known[0].item(), torch.inf)
+        level = Parameter("noise", total, Role.NOISE, constraint=constraint, frozen=learnt is None)
+        return UniformNoise(declarations.add(as_noise_level(level)))
     value = 0.0 if learnt is None else learnt.noise.item()
     level = as_noise_level(Parameter("noise", value, Role.NOISE, frozen=learnt is None))
-    function = TrainingNoise(sites, scale**2 * known.detach().double(), transform)
+    function = TrainingNoise(parts.sites, parts.scale**2 * known.double(), transform)
     return SiteNoise(declarations.add(level), (OnEachDevice(function),))
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import CPU, Array, as_count, as_number, as_tensor
+from torchdisc._pickling import Rebuilt
 from torchdisc._text import first_few
 from torchdisc.models.hyperparameters.parameters import Declarations, Values, at_each_site
 from torchdisc.models.means import Mean, declare_coefficient
@@ -21,8 +22,13 @@ class _Unstated(float):
 UNSTATED = _Unstated()
 
 
+def without_unstated(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments without those that were left at `UNSTATED`."""
+    return {name: value for name, value in arguments.items() if not isinstance(value, _Unstated)}
+
+
 @dataclass(frozen=True, eq=False)
-class Covariate:
+class Covariate(Rebuilt):
     """A column of the sites that enters a model's mean linearly.
 
     Args:
@@ -48,6 +54,11 @@ class Covariate:
     levels: Sequence[float] | Mapping[str, float] | None = None
     coefficient: Array = UNSTATED
     reference: Array | None = None
+
+    _derived = ("column", "name", "levels", "coefficient", "reference")
+
+    def _contents(self) -> dict[str, Any]:
+        return without_unstated({name: getattr(self, name) for name in self._derived})
 
 
 class Regressor(NamedTuple):

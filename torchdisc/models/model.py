@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy, deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,12 +12,19 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchdisc._checks import CPU, Array, as_points
+from torchdisc._pickling import Rebuilt
 from torchdisc._text import FACTOR_IN_A_FORMULA
-from torchdisc.models.adopt import adopt
+from torchdisc.models.adopt import Parts, adopt, declare_parts
 from torchdisc.models.covariance.globe import on_the_globe
 from torchdisc.models.covariance.translate import declare_kernel
-from torchdisc.models.covariates import UNSTATED, Covariate, declare_covariates, regressors_of
-from torchdisc.models.equations.declare import declare_equation, is_equation
+from torchdisc.models.covariates import (
+    UNSTATED,
+    Covariate,
+    declare_covariates,
+    regressors_of,
+    without_unstated,
+)
+from torchdisc.models.equations.declare import as_names, declare_equation, is_equation
 from torchdisc.models.equations.outputs import OutputNoise, OutputProcess, by_output
 from torchdisc.models.hyperparameters.copies import faithful_copy
 from torchdisc.models.hyperparameters.parameters import Declarations, unbatched
@@ -25,9 +33,10 @@ from torchdisc.models.means import ConstantMean, declare_mean
 from torchdisc.models.noise import declare_noise
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.ranges import default_priors
+from torchdisc.models.records import current_state, in_state, snapshot
 from torchdisc.models.rivals import in_one_space, placed, with_comparable_trends
 from torchdisc.models.site_checks import check_sites
-from torchdisc.models.space import as_space
+from torchdisc.models.space import Space, as_space
 from torchdisc.models.stated_priors import (
     as_unknowns,
     declare_priors,
@@ -39,7 +48,7 @@ ModelLike = Any
 """A `Model`, a GPyTorch kernel, a GPyTorch `ExactGP` or a BoTorch model."""
 
 
-class Model:
+class Model(Rebuilt):
     """A rival: a Gaussian process with any GPyTorch kernel, an equation, or the sum of the two.
 
     The model keeps float64 copies, so later changes to the kernel do not reach it, and it never
@@ -101,21 +110,26 @@ class Model:
         if name is not None and not isinstance(name, str):
             raise ValueError(f"name must be a string, not {name!r}")
         self._kernel: Kernel | None = None
+        with_priors, kept_priors = wants_registered(unknown), unknown
         if is_equation(kernel, mean, inputs, parameters, outputs):
             if covariates:
                 raise ValueError(
                     "an equation takes no covariates; name them among its inputs. "
                     + FACTOR_IN_A_FORMULA
                 )
+            inputs, outputs = as_names(inputs, "inputs"), as_names(outputs, "outputs")
+            kernel, mean = _each_copied(kernel), faithful_copy(mean)
             process = declare_equation(
                 kernel, mean, noise, errors, inputs, outputs, parameters, unknown
             )
             if process.outputs and coordinates is None:
                 coordinates = len(process.input_names)
         elif isinstance(kernel, Kernel):
-            self._kernel, process = _from_parts(
-                kernel, mean, noise, covariates, errors, wants_registered(unknown)
-            )
+            kernel, mean = _copied_together(kernel, mean)
+            process = _declare_field(kernel, mean, noise, covariates, errors, with_priors)
+            self._kernel = kernel
+        elif isinstance(kernel, Parts):  # From a pickle.
+            process = declare_parts(kernel)
         elif not isinstance(kernel, torch.nn.Module):
             raise ValueError(
                 f"kernel must be a GPyTorch kernel, an ExactGP or a BoTorch model, "
@@ -124,29 +138,28 @@ class Model:
         elif mean is not None or noise or covariates or errors is not None:
             raise ValueError(f"a {type(kernel).__name__} has its own mean and noise; give neither")
         else:
-            process = adopt(kernel, wants_registered(unknown))
-        space = as_space(coordinates, lonlat)
-        if lonlat and process.outputs:
-            raise ValueError(
-                "a model of several outputs cannot lie on the globe; project the sites"
-            )
-        if lonlat:
-            term, declared, named_axes = on_the_globe(process.kernel, process.parameters)
-            process = replace(process, kernel=term, parameters=declared)
-            if space.dimension is None:
-                space = replace(space, dimension=named_axes, is_implied=True)
-        if space.dimension is None and (covariates or errors is not None):
-            raise ValueError(
-                "with covariates or errors, say how many leading columns of the sites are "
-                "coordinates, such as coordinates=2, and say the same in every rival"
-            )
-        if errors is not None and space.dimension and errors < space.dimension:
-            raise ValueError(f"errors is column {errors}, which is one of the coordinates")
-        if any(own.column == errors for own in regressors_of(process.mean_function)):
-            raise ValueError(f"errors is column {errors}, which is one of the covariates")
-        self._process: GaussianProcess = placed(
-            replace(process, name=name, unknowns=as_unknowns(unknown, process)), space
+            kernel, process = adopt(kernel, with_priors)
+            kept_priors = None  # They may be registered outside the parts.
+        process = _laid_out(process, as_space(coordinates, lonlat), bool(covariates), errors)
+        arguments = {
+            "mean": mean,
+            "noise": faithful_copy(noise),
+            "unknown": kept_priors,
+            "coordinates": coordinates,
+            "lonlat": lonlat,
+            "covariates": covariates,
+            "errors": errors,
+            "inputs": inputs,
+            "parameters": parameters,
+            "outputs": outputs,
+        }
+        process = replace(
+            process,
+            name=name,
+            unknowns=as_unknowns(unknown, process),
+            arguments={"kernel": kernel, **snapshot(without_unstated(arguments))},
         )
+        self._process: GaussianProcess = placed(process, process.space)
         if noise is not UNSTATED:  # One that is left out may yet be fitted.
             _require_noise_or_kernel(self._process)
 
@@ -247,6 +260,35 @@ class Model:
         unknown = f", unknown={self.unknown}" if self.unknown else ""
         return f"Model(name={self.name!r}, hyperparameters={self.hyperparameters}{unknown})"
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Model":
+        # Nothing changes the arguments, and a prior among them may hold a graph.
+        memo[id(self._process.arguments)] = self._process.arguments
+        duplicate = memo[id(self)] = copy(self)
+        vars(duplicate).update(deepcopy(vars(self), memo))
+        return duplicate
+
+    def __getstate__(self) -> dict[str, Any]:
+        # One that came from an earlier release's pickle has only its insides.
+        return vars(self) if self._process.arguments is None else super().__getstate__()
+
+    def _contents(self) -> dict[str, Any]:
+        arguments, parts = dict(self._process.arguments or {}), None
+        if isinstance(arguments["kernel"], Parts):
+            parts = arguments.pop("kernel")._asdict()
+        return {
+            "arguments": arguments,
+            "parts": parts,
+            "state": current_state(self._process),
+            "shows_kernel": self._kernel is not None,
+        }
+
+    def _rebuild(self, **contents: Any) -> None:
+        parts = contents["parts"]
+        super()._rebuild(**contents["arguments"], **({"kernel": Parts(**parts)} if parts else {}))
+        self._process = in_state(self._process, contents["state"])
+        if not contents["shows_kernel"]:
+            self._kernel = None
+
 
 def _mean_by_output(process: GaussianProcess, points: Array) -> Tensor:
     check_sites([process], points=points)
@@ -280,21 +322,58 @@ def _require_noise_or_kernel(process: GaussianProcess) -> None:
         )
 
 
-def _from_parts(
+def _each_copied(kernel: Any) -> Any:
+    """Copy an equation's kernel, or each output's."""
+    if isinstance(kernel, Mapping):
+        return {output: faithful_copy(part) for output, part in kernel.items()}
+    return faithful_copy(kernel)
+
+
+def _copied_together(kernel: Kernel, mean: Any) -> tuple[Kernel, Any]:
+    """Copy the kernel, and the mean if it is a module, and keep any ties between them."""
+    if not isinstance(mean, torch.nn.Module):
+        return faithful_copy(torch.nn.ModuleList([kernel]))[0], mean
+    kernel, mean = faithful_copy(torch.nn.ModuleList([kernel, mean]))
+    return kernel, mean
+
+
+def _declare_field(
     kernel: Kernel, mean: Any, noise: Any, covariates: Any, errors: Any, with_priors: bool
-) -> tuple[Kernel, GaussianProcess]:
-    """A private copy of the kernel, and the process."""
-    has_module = isinstance(mean, torch.nn.Module)
-    # Copied together, which keeps any ties between them.
-    parts = faithful_copy(torch.nn.ModuleList([kernel, mean] if has_module else [kernel]))
+) -> GaussianProcess:
+    """Return the process of a model that is no equation; its modules must be private copies."""
     declarations = Declarations()
-    term = declare_kernel(parts[0], declarations)
+    term = declare_kernel(kernel, declarations)
     noise_function = declare_noise(noise, errors, declarations)
-    mean_function = declare_mean(parts[1] if has_module else mean, declarations)
-    mean_function = declare_covariates(mean_function, covariates, declarations)
+    mean_function = declare_covariates(declare_mean(mean, declarations), covariates, declarations)
     if with_priors:
-        declare_priors(parts, declarations)
-    return parts[0], GaussianProcess(term, mean_function, noise_function, declarations.parameters)
+        modules = [part for part in (kernel, mean) if isinstance(part, torch.nn.Module)]
+        declare_priors(torch.nn.ModuleList(modules), declarations)
+    return GaussianProcess(term, mean_function, noise_function, declarations.parameters)
+
+
+def _laid_out(
+    process: GaussianProcess, space: Space, has_covariates: bool, errors: int | None
+) -> GaussianProcess:
+    """Return the process in its space, and check what the columns of the sites are used for."""
+    if space.lonlat:
+        if process.outputs:
+            raise ValueError(
+                "a model of several outputs cannot lie on the globe; project the sites"
+            )
+        term, parameters, named_axes = on_the_globe(process.kernel, process.parameters)
+        process = replace(process, kernel=term, parameters=parameters)
+        if space.dimension is None:
+            space = replace(space, dimension=named_axes, is_implied=True)
+    if space.dimension is None and (has_covariates or errors is not None):
+        raise ValueError(
+            "with covariates or errors, say how many leading columns of the sites are "
+            "coordinates, such as coordinates=2, and say the same in every rival"
+        )
+    if errors is not None and space.dimension and errors < space.dimension:
+        raise ValueError(f"errors is column {errors}, which is one of the coordinates")
+    if any(regressor.column == errors for regressor in regressors_of(process.mean_function)):
+        raise ValueError(f"errors is column {errors}, which is one of the covariates")
+    return replace(process, space=space)
 
 
 def as_model(process: GaussianProcess) -> Model:
@@ -314,12 +393,10 @@ def as_process(model: ModelLike, argument: str = "model") -> GaussianProcess:
 
 def as_declared(model: ModelLike, argument: str = "model") -> GaussianProcess:
     """`as_process`, though an equation may still lack its noise."""
-    if isinstance(model, Kernel):
+    if isinstance(model, torch.nn.Module):
         model = Model(model)
     if isinstance(model, Model):
         return model._process
-    if isinstance(model, torch.nn.Module):
-        return adopt(model)
     raise ValueError(
         f"{argument} must be a Model, a GPyTorch kernel, an ExactGP or a BoTorch model, "
         f"not {type(model).__name__}"

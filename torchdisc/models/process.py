@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -61,6 +61,8 @@ class GaussianProcess:
     """Their names, if there are several."""
     is_checked: bool = True
     """Whether a mean that is undefined at the stated constants is an error."""
+    arguments: dict[str, Any] | None = field(default=None, repr=False)
+    """What `Model` declared it from, kept for pickles. One from an earlier release has none."""
 
     def entries(self, points: Tensor, first: int = 0) -> Tensor:
         """Sites (..., n, d) with a row for each output, as the other methods take them.

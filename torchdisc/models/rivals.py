@@ -67,12 +67,12 @@ def with_comparable_trends(
     ]
     shared = set.intersection(*({(own.column, own.level) for own in each} for each in flat))
     return [
-        _with_effects(rival, [own for own in each if (own.column, own.level) not in shared], sites)
+        with_effects(rival, [own for own in each if (own.column, own.level) not in shared], sites)
         for rival, each in zip(rivals, flat, strict=True)
     ]
 
 
-def _with_effects(
+def with_effects(
     rival: GaussianProcess, regressors: Sequence[Regressor], sites: Tensor | None
 ) -> GaussianProcess:
     """Move these from the mean to the covariance, which integrates their coefficients out."""

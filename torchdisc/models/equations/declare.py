@@ -18,7 +18,6 @@ from torchdisc.models.covariance.translate import declare_kernel
 from torchdisc.models.equations.formula import parse
 from torchdisc.models.equations.functions import Formulas, Function
 from torchdisc.models.equations.outputs import OutputNoise, OutputProcess, of_entries
-from torchdisc.models.hyperparameters.copies import faithful_copy
 from torchdisc.models.hyperparameters.parameters import (
     Declarations,
     Parameter,
@@ -98,17 +97,20 @@ def declare_equation(
     mean: Any,
     noise: Any,
     errors: int | None,
-    inputs: Any,
-    outputs: Any,
+    inputs: tuple[str, ...],
+    outputs: tuple[str, ...],
     parameters: Any,
     priors: Any,
 ) -> GaussianProcess:
-    """From the arguments of `Model`; `priors` is its `unknown`."""
+    """Return the process for the arguments of `Model`, whose modules must be private copies.
+
+    `priors` is its `unknown`.
+    """
     if mean is None:
         raise ValueError("a model needs a kernel, or a mean that is an equation")
-    inputs, declarations = _names(inputs, "inputs"), Declarations()
-    names = _names(outputs, "outputs") or next(
-        (_names(list(own), "outputs") for own in (mean, noise) if isinstance(own, Mapping)), ()
+    declarations = Declarations()
+    names = outputs or next(
+        (as_names(list(own), "outputs") for own in (mean, noise) if isinstance(own, Mapping)), ()
     )
     if len(names) > MAX_OUTPUTS:
         raise ValueError(f"the model has {len(names)} outputs; the limit is {MAX_OUTPUTS}")
@@ -148,7 +150,7 @@ def _mean(
 ) -> Mean:
     width = len(outputs) if len(outputs) > 1 else 0
     if isinstance(mean, nn.Module) and parameters is None:
-        module = declare_mean(faithful_copy(mean), declarations)
+        module = declare_mean(mean, declarations)
         if isinstance(module, FunctionMean):
             del declarations.parameters[module.constant]
             return ModuleMean(module, width)
@@ -164,7 +166,7 @@ def _mean(
         for name, prior in priors.items()
         if name.isidentifier() and name not in {*stated, *taken, *_RESERVED}
     }
-    for name in _names(list(stated), "parameters"):
+    for name in as_names(list(stated), "parameters"):
         if name in {*inputs, *taken, *_RESERVED} or not name.isidentifier():
             raise ValueError(f"{name!r} cannot be the name of a parameter; call it something else")
         declarations.add(_constant(name, as_number(stated[name], name), priors.get(name)))
@@ -213,7 +215,7 @@ def _kernels(
     def declared(own: Any, prefix: str) -> Term | None:
         if not isinstance(own, Kernel | None):
             raise ValueError(f"an equation's kernel must be a GPyTorch kernel, not {own!r}")
-        return None if own is None else declare_kernel(faithful_copy(own), declarations, prefix)
+        return None if own is None else declare_kernel(own, declarations, prefix)
 
     if not isinstance(kernel, Mapping):
         return (declared(kernel, ""),) * max(len(outputs), 1)
@@ -260,7 +262,7 @@ def _for_each(given: Any, outputs: Sequence[str], what: str) -> list[Any]:
     return [given[name] for name in outputs]
 
 
-def _names(given: Any, what: str) -> tuple[str, ...]:
+def as_names(given: Any, what: str) -> tuple[str, ...]:
     names = (given,) if isinstance(given, str) else () if given is None else tuple(given)
     if not all(isinstance(own, str) and own for own in names) or len(set(names)) < len(names):
         raise ValueError(f"{what} must be different names, not {given!r}")

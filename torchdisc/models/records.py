@@ -1,0 +1,82 @@
+"""What a pickle holds of a model: its arguments, and what has been learnt or changed since."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, fields, replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchdisc._checks import CPU
+from torchdisc.models.covariates import Covariate, regressors_of
+from torchdisc.models.hyperparameters.parameters import unbatched
+from torchdisc.models.hyperparameters.priors import FixedUniformPrior, TabulatedPrior, UniformPrior
+from torchdisc.models.hyperparameters.unknowns import Axis, Unknowns
+from torchdisc.models.process import GaussianProcess
+from torchdisc.models.rivals import with_effects
+from torchdisc.models.space import Space
+
+# These words, and the fields of these classes, of `Unknowns` and of `Space`, are in pickles.
+_PRIORS = {"range": UniformPrior, "uniform": FixedUniformPrior, "table": TabulatedPrior}
+_WORDS = {kind: word for word, kind in _PRIORS.items()}
+
+
+def snapshot(argument: Any) -> Any:
+    """Copy the containers and arrays in an argument, so that later changes do not reach it."""
+    if isinstance(argument, Mapping):
+        return {key: snapshot(value) for key, value in argument.items()}
+    if isinstance(argument, list | tuple):
+        return [snapshot(value) for value in argument]
+    if isinstance(argument, Tensor):
+        return argument.detach().to(CPU, copy=True)
+    if isinstance(argument, Covariate):
+        return replace(argument, **snapshot(vars(argument)))
+    if hasattr(argument, "__array__") and not np.isscalar(argument):
+        return np.array(argument)
+    return argument
+
+
+def current_state(process: GaussianProcess) -> dict[str, Any]:
+    """Return as plain data whatever may differ from what the process's arguments declare."""
+    return {
+        "name": process.name,
+        "values": dict(process.values),
+        "space": asdict(process.space),
+        "priors": process.unknowns and _as_plain(process.unknowns),
+        "effects": {effect.parameter: effect.standard for effect in process.effects},
+        "is_checked": process.is_checked,
+    }
+
+
+def in_state(process: GaussianProcess, state: Mapping[str, Any]) -> GaussianProcess:
+    """Return a newly declared process in the `current_state` of another."""
+    process = replace(
+        process,
+        name=state["name"],
+        space=Space(**state["space"]),
+        unknowns=state["priors"] and _from_plain(state["priors"]),
+        is_checked=state["is_checked"],
+    )
+    regressors = {term.parameter: term for term in regressors_of(process.mean_function)}
+    effects = [
+        regressors[name]._replace(standard=standard) for name, standard in state["effects"].items()
+    ]
+    values = {name: unbatched(value) for name, value in state["values"].items()}
+    return with_effects(process, effects, None).with_values(values)
+
+
+def _as_plain(unknowns: Unknowns) -> dict[str, Any]:
+    plain = {field.name: getattr(unknowns, field.name) for field in fields(Unknowns)}
+    plain["axes"] = [
+        (parameter, component, _WORDS[type(prior)], dict(vars(prior)))
+        for parameter, component, prior in unknowns.axes
+    ]
+    return plain
+
+
+def _from_plain(plain: Mapping[str, Any]) -> Unknowns:
+    axes = [
+        Axis(parameter, component, _PRIORS[word](**numbers))
+        for parameter, component, word, numbers in plain["axes"]
+    ]
+    return Unknowns(**{**plain, "axes": axes})
