@@ -137,7 +137,7 @@ def test_a_shell_of_several_tasks_runs_alone_and_its_own_srun_does_not(monkeypat
 def test_ranks_come_from_slurm_unless_a_launcher_gives_them(exported, rank, monkeypatch):
     step = {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "1"}
     monkeypatch.setattr(os, "environ", step | exported)
-    assert launch.own_rank() == rank
+    assert launch.global_rank() == rank
 
 
 @pytest.mark.parametrize("step", [{}, {"SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "0"}])

@@ -13,7 +13,7 @@ import typer
 from torchdisc import __version__
 from torchdisc.cli import commands
 from torchdisc.cli.output.messages import note
-from torchdisc.study.launch import own_rank, world_size
+from torchdisc.study.launch import global_rank, world_size
 from torchdisc.study.stopping import Stopped
 
 app = typer.Typer(
@@ -22,14 +22,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command("run")(commands.run)
-app.command("merge")(commands.merge)
-app.command("example")(commands.example)
-app.command("compare")(commands.compare)
-app.command("next")(commands.next_sites)
-app.command("predict")(commands.predict)
-app.command("size")(commands.size)
-app.command("check")(commands.check)
+for command in commands.HANDLERS:
+    app.command(command.__name__.lower(), help=command.__doc__)(commands.as_function(command))
 
 
 @app.callback(invoke_without_command=True)
@@ -69,6 +63,6 @@ def _end(message: str, status: int) -> None:
     if world_size() == 1:
         note(message)
         sys.exit(status)
-    note(f"[rank {own_rank()}] {message}")
+    note(f"[rank {global_rank()}] {message}")
     # A normal exit would wait for collectives that the other ranks will never join.
     os._exit(status)

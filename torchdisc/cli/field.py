@@ -1,76 +1,118 @@
 """Reading the files that come back from the field, beside a study."""
 
-from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from pydantic import ValidationError
 
 from torchdisc._text import split_names
+from torchdisc.cli.commands import DataFlags, GivenFlags, StudyFlags, WeighingFlags
 from torchdisc.cli.output.messages import note
 from torchdisc.study.file.inputs import SourcedRows
+from torchdisc.study.file.loading import LoadedStudy, load_study, with_code
+from torchdisc.study.file.measurements import Measurements, read_measurements, require_same_axes
 from torchdisc.study.file.schema import GivenSpec, Study
-from torchdisc.study.file.sites import Layout, read_like
+from torchdisc.study.file.sites import Layout, layout_for, read_like, stated_axes
 from torchdisc.tables import TableOptions, read_text
 from torchdisc.tables.cells import without_text_mark
 from torchdisc.tables.columns import NoColumnError
 from torchdisc.tables.reader import NoRowsError
 
 
-def table_options(arguments: Mapping[str, Any]) -> TableOptions:
-    """The reader's options among a command's arguments."""
-    given = {
-        name: arguments[name] for name in TableOptions.model_fields if arguments[name] is not None
-    }
+def table_options(flags: StudyFlags) -> TableOptions:
+    """Return the reader's options among a command's flags."""
+    options = {name: getattr(flags, name) for name in TableOptions.model_fields}
     try:
-        return TableOptions(**given)
+        return TableOptions(**{name: value for name, value in options.items() if value is not None})
     except ValidationError as error:
         problem = error.errors()[0]
         raise ValueError(f"--{problem['loc'][0]}: {problem['msg']}".replace("_", "-", 1)) from None
 
 
-class _GivenFlags(GivenSpec):
+class _GivenByFlags(GivenSpec):
+    """A [given] table whose messages name the flags that stand for its keys."""
+
     def key(self, name: str) -> str:
         return "--coords" if name == "columns" else f"--{name}"
 
 
-def given_by_flags(file: Path, flags: Namespace) -> GivenSpec:
+def _given_by_flags(file: Path, flags: GivenFlags | DataFlags) -> GivenSpec:
     """The flags as a [given] table, whose file is relative to the working folder."""
     if flags.value is None:
         raise ValueError("--given needs --value, the column of the measured values")
     columns = None if flags.coords is None else split_names(flags.coords)
     if columns == []:
         raise ValueError("--coords is empty; name the columns of the coordinates, such as x,y")
-    return _GivenFlags.model_construct(
+    return _GivenByFlags.model_construct(
         file=str(file),
         value=flags.value,
         columns=columns,
         errors=flags.errors or None,
         log=flags.log,
-        **table_options(vars(flags)).model_dump(),
+        **table_options(flags).model_dump(),
     )
 
 
-def with_given(study: Study, file: Path | None, flags: Namespace) -> Study:
+def with_given(study: Study, file: Path | None, flags: GivenFlags | DataFlags) -> Study:
     """With this file as its data in hand, if there is one."""
     if file is None:
-        reading = table_options(vars(flags)) != TableOptions()
+        reading = table_options(flags) != TableOptions()
         if reading or flags.coords or flags.value or flags.log:
             raise ValueError("--coords, --value, --log and the table options belong to --given")
         return study
     # A study's files are relative to its own folder.
     file = file if flags.study.parent == Path() else file.absolute()
-    return study.model_copy(update={"given": given_by_flags(file, flags)})
+    return study.model_copy(update={"given": _given_by_flags(file, flags)})
 
 
-def with_inputs(study: Study, axes: Sequence[str]) -> Study:
-    """With formulas in the candidates' names, whatever the data's columns are called."""
-    named = [
-        own.model_copy(update={"inputs": list(axes)}) if own.is_equation and not own.inputs else own
-        for own in study.models
-    ]
-    return study.model_copy(update={"models": named})
+def read_data(flags: DataFlags, study: Study) -> tuple[Study, Layout, Measurements]:
+    """Read DATA for a study that needs no candidates. The layout has the names of its columns."""
+    folder = flags.study.parent
+    study = with_data(with_code(study, folder)[0], flags)
+    table, errors, lonlat = _given_by_flags(flags.data, flags), flags.errors, flags.lonlat
+    if section := study.candidates:
+        errors, lonlat = errors or section.errors, lonlat or bool(section.lonlat)
+        if axes := stated_axes(study, folder):
+            require_same_axes(table, axes)
+            # Formulas use the candidates' names, whatever the data's columns are called.
+            models = [
+                model.model_copy(update={"inputs": model.inputs or axes})
+                if model.is_equation
+                else model
+                for model in study.models
+            ]
+            study = study.model_copy(update={"models": models})
+    layout = layout_for(study, folder, table.columns or (), errors, lonlat)
+    data = read_measurements(table, Path(), study, layout)
+    note(*data.notes)
+    return study, layout, data
+
+
+def with_data(study: Study, flags: DataFlags) -> Study:
+    """Return the study with DATA in place of any data in hand that it names."""
+    if study.given:
+        note("[given] is for `run` and `size`; only DATA is used here")
+    return with_given(study, flags.data, flags)
+
+
+def load(flags: WeighingFlags, study: Study) -> LoadedStudy:
+    """Load the study, with `--lonlat` and `--errors` in place of those keys of [candidates]."""
+
+    def with_errors(errors: str | None) -> LoadedStudy:
+        keys = {key: flag for key, flag in (("lonlat", flags.lonlat), ("errors", errors)) if flag}
+        section = study.candidates and study.candidates.model_copy(update=keys)
+        loaded = load_study(flags.study, study.model_copy(update={"candidates": section}))
+        note(*loaded.notes)
+        return loaded
+
+    if not study.given:
+        return with_errors(flags.errors)
+    if flags.errors and study.candidates and study.candidates.file and not study.candidates.errors:
+        # Beside data, the candidates need not have the column of errors.
+        with suppress(NoColumnError):
+            return with_errors(flags.errors)
+    return with_errors(None)
 
 
 def read_sites(
@@ -93,8 +135,7 @@ def read_sites(
         except ValueError as error:
             errors.append(error)
             continue
-        for message in sites.notes:
-            note(message)
+        note(*sites.notes)
         return sites
     raise errors[0]
 

@@ -1,10 +1,11 @@
 """`--unknown`: priors that follow the sites, for a study file that states none."""
 
 import json
-from collections.abc import Sequence
 from typing import Any
 
-from torchdisc._text import unknown
+from torchdisc._text import split_names, unknown
+from torchdisc.cli.commands import WeighingFlags
+from torchdisc.cli.output.messages import note, say
 from torchdisc.inference.trend import spread_about_trends
 from torchdisc.models.model import as_stated_rivals
 from torchdisc.models.ranges import KINDS, default_priors
@@ -16,41 +17,40 @@ from torchdisc.study.file.schema import Study
 from torchdisc.study.file.sites import Layout
 
 
-def with_ranges(
+def with_unknowns(
     study: Study,
-    names: Sequence[str],
+    flags: WeighingFlags,
     sites: SourcedRows,
     layout: Layout,
     data: Measurements | None,
 ) -> Study:
-    """The study with these kinds unknown, at sites (N, d). Priors that it states are kept."""
+    """Return the study under `--unknown`, with ranges from the sites, and show its priors.
+
+    Priors that the study states are kept. All are shown as lines that can be pasted into it.
+    """
+    if not (names := split_names(flags.unknown)):
+        return study
+    choices = (*KINDS, "all")
     for name in names:
-        if name not in (*KINDS, "all"):
-            raise unknown(
-                "entry of --unknown (give others in the study file):", name, (*KINDS, "all")
-            )
+        if name not in choices:
+            raise unknown("entry of --unknown (give others in the study file):", name, choices)
     kinds = KINDS if "all" in names else names
-    tables, rivals = (
-        study.model_dump(exclude_none=True),
-        as_stated_rivals(build_models(study, sites, layout)),
-    )
-    spread = (
-        spread_about_trends(rivals, data.sites.values, data.y) if data and layout.errors else None
-    )
+    rivals, spread = as_stated_rivals(build_models(study, sites, layout), fewest=1), None
+    if data and layout.errors:
+        spread = spread_about_trends(rivals, data.sites.values, data.y)
+    tables = study.model_dump(exclude_none=True)
     for table, rival in zip(tables["models"], rivals, strict=True):
         stated = table.get("unknown", {})
         if rival.unknowns and not stated:
             raise ValueError(f"{rival.label} has priors from its factory; leave out --unknown")
         table["unknown"] = default_priors(rival, sites.values, spread, kinds, stated) | stated
-    return validated(tables, "--unknown")
-
-
-def as_toml(study: Study) -> list[str]:
-    """For each model, a comment and the line to put under its [[models]]."""
-    lines = []
-    for name, model in zip(study.names, study.model_dump()["models"], strict=True):
-        lines += [f"# under the model {name!r}", f"unknown = {_inline(model['unknown'] or {})}"]
-    return lines
+    study = validated(tables, "--unknown")
+    lines = [
+        f"# under the model {name!r}\nunknown = {_inline(model['unknown'] or {})}\n"
+        for name, model in zip(study.names, study.model_dump()["models"], strict=True)
+    ]
+    (note if flags.as_json else say)("".join(lines))
+    return study
 
 
 def _inline(value: Any) -> str:

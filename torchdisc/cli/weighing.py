@@ -1,99 +1,103 @@
-"""From a study's models and a table of data to the verdict, for `compare` and `predict`."""
+"""From a study's models and the flags to the library's arguments, and to a verdict."""
 
-from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
+from torchdisc._text import split_names
 from torchdisc.analysis.comparison import Weighing, checked_weighing, weigh
-from torchdisc.cli import field
+from torchdisc.cli.commands import DataFlags, WeighingFlags
 from torchdisc.cli.output import verdicts
 from torchdisc.cli.output.messages import note
 from torchdisc.cli.output.terminal import working
-from torchdisc.cli.shared import device_for, fitting_options, with_unknowns
+from torchdisc.cli.ranges import with_unknowns
 from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
 from torchdisc.inference.verdict import as_procedure
+from torchdisc.models.model import Model
 from torchdisc.search.optimize import DesignProblem
-from torchdisc.study.file.building import build_models, build_prior
+from torchdisc.study.devices import choose_device
+from torchdisc.study.file.building import build_fit, build_models, build_prior
 from torchdisc.study.file.inputs import SourcedRows
-from torchdisc.study.file.loading import LoadedStudy, with_code
-from torchdisc.study.file.measurements import (
-    Measurements,
-    read_measurements,
-    require_same_axes,
-    require_usable,
-)
-from torchdisc.study.file.reading import read_study
-from torchdisc.study.file.schema import GivenSpec, Study
-from torchdisc.study.file.sites import Layout, layout_for, read_coordinates, stated_axes
+from torchdisc.study.file.loading import LoadedStudy
+from torchdisc.study.file.measurements import Measurements, require_usable
+from torchdisc.study.file.schema import Settings, Study
+from torchdisc.study.file.sites import Layout, read_candidates
+
+_LIKELIHOODS = 100  # About how many likelihoods a fit or an integral takes.
+_OPERATIONS_PER_SECOND = 2e10  # On one core.
 
 
-def read_data(given: Namespace) -> tuple[Study, Layout, Measurements]:
-    """The study needs no candidates. The layout has the names of the data's columns."""
-    spec = with_code(read_study(given.study), given.study.parent)[0]
-    note_given_unused(spec)
-    spec = field.with_given(spec, given.data, given)
-    data, errors, lonlat = field.given_by_flags(given.data, given), given.errors, given.lonlat
-    if section := spec.candidates:
-        errors, lonlat = errors or section.errors, lonlat or bool(section.lonlat)
-        if axes := stated_axes(spec, given.study.parent):
-            require_same_axes(data, axes)
-            spec = field.with_inputs(spec, axes)
-    layout = layout_for(spec, given.study.parent, data.columns or (), errors, lonlat)
-    measured = read_measurements(data, Path(), spec, layout)
-    for message in measured.notes:
-        note(message)
-    return spec, layout, measured
+def fitting_options(study: Study, flags: WeighingFlags) -> dict[str, Any]:
+    """Return the library's keywords for the flags, or for the study's settings without them."""
+    names = split_names(flags.fit)
+    return {
+        "fit": build_fit(study, names),
+        "reml": flags.reml or (study.study.reml and bool(names)),
+        "verdict": flags.verdict or study.study.verdict or "bic",
+    }
+
+
+def prepared(
+    flags: DataFlags,
+    study: Study,
+    layout: Layout,
+    data: Measurements,
+    like: SourcedRows,
+    targets: SourcedRows | None,
+) -> tuple[list[Model], Tensor, Tensor, dict[str, Any]]:
+    """Return the models, the data x and y on the device that suits them, and the keywords.
+
+    The models are built for tables such as `like`, and must be able to predict at any `targets`.
+    """
+    options = fitting_options(study, flags)
+    models = list(with_starting_noise(build_models(study, like, layout), options["fit"], data.y))
+    require_usable(data.sites, targets, layout, models, options["fit"])
+    options |= {"prior": build_prior(study), "tolerance": flags.tolerance, "seed": flags.seed}
+    n, count = len(data.y), len(targets.values) if targets else 0
+    likelihoods = len(models) * (_LIKELIHOODS if flags.fit or study.has_unknowns else 1)
+    seconds = likelihoods * n * n * (n / 3 + count) / _OPERATIONS_PER_SECOND
+    device = choose_device(flags.device, seconds)
+    return models, data.sites.values.to(device), data.y.to(device), options
 
 
 def weighed(
-    given: Namespace,
-    spec: Study,
+    flags: DataFlags,
+    study: Study,
     layout: Layout,
-    measured: Measurements,
+    data: Measurements,
     targets: SourcedRows | None,
     threshold: float,
 ) -> Weighing:
-    """`targets` are any sites that will be predicted at."""
-    if given.unknown:
-        sites = measured.sites
-        if spec.candidates:
-            sites = _at_candidates(sites, read_coordinates(spec, given.study.parent))
-        spec = with_unknowns(spec, given, sites, layout, measured)
-    fitting = fitting_options(spec, given)
-    models = build_models(spec, measured.sites, layout)
-    models = list(with_starting_noise(models, fitting["fit"], measured.y))
-    require_usable(measured.sites, targets, layout, models, fitting["fit"])
-    device = device_for(given, spec, len(measured.y), len(targets.values) if targets else 0)
-    x, y = measured.sites.values.to(device), measured.y.to(device)
+    """Weigh the study's models on the data. `targets` are any sites that will be predicted at."""
+    sites = data.sites
+    if flags.unknown and study.candidates:
+        # Ranges follow the candidates, of which they read only the coordinates.
+        candidates, their_layout = read_candidates(study, flags.study.parent)
+        coordinates = their_layout.space.coordinates(candidates.values)
+        values = sites.values[:1].repeat(len(coordinates), 1)
+        values[:, : coordinates.shape[-1]] = coordinates
+        sites = replace(sites, values=values)
+    study = with_unknowns(study, flags, sites, layout, data)
+    models, x, y, options = prepared(flags, study, layout, data, data.sites, targets)
     with working():
-        return checked_weighing(
-            models,
-            x,
-            y,
-            prior=build_prior(spec),
-            threshold=threshold,
-            tolerance=given.tolerance,
-            seed=given.seed,
-            **fitting,
-        )
+        return checked_weighing(models, x, y, threshold=threshold, **options)
 
 
 def check_given(loaded: LoadedStudy, problem: DesignProblem, **fitting: Any) -> list[str]:
     """Warn, as `compare` would, if the models do not suit the data in hand; return the caveats."""
     if not (data := problem.given):
         return []
-    assert loaded.given and loaded.study.given
+    assert loaded.given
     procedure = as_procedure(data.rivals, **fitting)
     with working():
         comparison = weigh(data.rivals, procedure, problem.prior, data.x, data.y).comparison
-    caveats = verdicts.caveats(comparison, loaded.given.sites)
+    caveats = verdicts.caveats(comparison, loaded.given)
     if comparison.rejected[int(comparison.probabilities.argmax())]:
         complaint = caveats[0]
         if all(comparison.rejected):
-            complaint = verdicts.none_fits(comparison, can_log(loaded.study.given, data.y))
+            complaint = verdicts.none_fits(comparison, loaded.given)
         note(
             f"warning: {loaded.given.sites.source}: {complaint} Hit rates take one of the models "
             "to be true, so do not rely on them until it fits."
@@ -101,17 +105,20 @@ def check_given(loaded: LoadedStudy, problem: DesignProblem, **fitting: Any) -> 
     return caveats
 
 
-def note_given_unused(spec: Study) -> None:
-    if spec.given:
-        note("[given] is for `run` and `size`; only DATA is used here")
+def note_unused(
+    study: Study, flags: WeighingFlags, keys: Sequence[str] = (), threshold: float | None = None
+) -> None:
+    """Name what the study states, and would change this command's answer if it were used.
 
-
-def can_log(given: Namespace | GivenSpec, y: Tensor) -> bool:
-    return not given.log and not (y <= 0).any()
-
-
-def _at_candidates(data: SourcedRows, coordinates: Tensor) -> SourcedRows:
-    """Rows like the data's at the candidates' coordinates (N, d), which is all that ranges read."""
-    values = data.values[:1].repeat(len(coordinates), 1)
-    values[:, : coordinates.shape[-1]] = coordinates
-    return replace(data, values=values)
+    `threshold` is that of the flags, where the command has one.
+    """
+    if study.sweep:
+        note("[sweep] is for `run`, and is not used here")
+    settings, defaults = study.study, Settings()
+    unused = [key for key in keys if getattr(settings, key) != getattr(defaults, key)]
+    if "threshold" in unused and settings.threshold == threshold:
+        unused.remove("threshold")
+    fitted = build_fit(study, split_names(flags.fit))
+    unused += [f"fit.{name}" for name in settings.fit if name not in fitted]
+    if unused:
+        note(f"not used here, as only the flags count: study.{', study.'.join(unused)}")

@@ -30,7 +30,7 @@ def world_size() -> int:
     return _number("WORLD_SIZE") or (_tasks() if under_srun() else 1)
 
 
-def own_rank() -> int:
+def global_rank() -> int:
     return _number("SLURM_PROCID" if under_srun() else "RANK") if world_size() > 1 else 0
 
 
@@ -47,7 +47,7 @@ def meeting_place(timeout: timedelta) -> "Store":
     if not under_srun():
         return next(dist.rendezvous("env://", timeout=timeout))[0]
     return dist.TCPStore(
-        *meeting_address(), is_master=own_rank() == 0, timeout=timeout, wait_for_workers=False
+        *meeting_address(), is_master=global_rank() == 0, timeout=timeout, wait_for_workers=False
     )
 
 

@@ -1,120 +1,111 @@
 """The commands for someone who has measurements."""
 
-from argparse import Namespace
 from dataclasses import replace
 
 import torch
 
-import torchdisc.analysis.comparison as comparing
 from torchdisc.analysis.campaign import Campaign, require_room
+from torchdisc.analysis.comparison import require_estimable
 from torchdisc.cli import field
-from torchdisc.cli.handlers import data_figures
-from torchdisc.cli.output import verdicts
-from torchdisc.cli.output.destinations import require_image_file
+from torchdisc.cli.commands import Compare, Next
+from torchdisc.cli.output import data_figures, verdicts
+from torchdisc.cli.output.destinations import require_image_file, require_table_file
 from torchdisc.cli.output.messages import note
 from torchdisc.cli.output.study_figures import save
 from torchdisc.cli.output.terminal import print_json, working
-from torchdisc.cli.shared import (
-    device_for,
-    fitting_options,
-    give_sites,
-    load,
-    note_unused,
-    with_unknowns,
-)
-from torchdisc.cli.weighing import can_log, note_given_unused, read_data, weighed
+from torchdisc.cli.ranges import with_unknowns
+from torchdisc.cli.weighing import fitting_options, note_unused, prepared, weighed
 from torchdisc.criteria.registry import as_criterion, for_next_sites
-from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
 from torchdisc.inference.verdict import USUAL_THRESHOLD, as_procedure
 from torchdisc.models.model import as_rivals
 from torchdisc.study.file.alignment import aligned, on_candidates_days
-from torchdisc.study.file.building import build_models, build_prior
-from torchdisc.study.file.measurements import require_usable
+from torchdisc.study.file.inputs import SourcedRows
+from torchdisc.study.file.loading import LoadedStudy
 from torchdisc.study.file.reading import read_study
 
 
-def compare(given: Namespace) -> None:
-    require_image_file(given.plot)
-    spec, layout, measured = read_data(given)
-    plot, threshold = given.plot, given.threshold
-    note_unused(spec, given, ["threshold"])
-    measured = measured._replace(sites=aligned([measured.sites], spec, layout)[0])
-    comparison, y = weighed(given, spec, layout, measured, None, threshold).comparison, measured.y
+def compare(flags: Compare) -> None:
+    require_image_file(flags.plot)
+    study, layout, data = field.read_data(flags, read_study(flags.study))
+    note_unused(study, flags, ["threshold"], flags.threshold)
+    data = data._replace(sites=aligned([data.sites], study, layout)[0])
+    comparison = weighed(flags, study, layout, data, None, flags.threshold).comparison
     try:
-        if plot:
-            title = verdicts.conclusion(comparison, measured.sites, threshold)
-            save(data_figures.draw_verdict(comparison, measured, layout, title), plot)
+        if flags.plot:
+            title = verdicts.conclusion(comparison, data, flags.threshold)
+            save(data_figures.draw_verdict(comparison, data, layout, title), flags.plot)
     finally:
-        if given.as_json:
-            print_json(verdicts.describe(comparison, measured.sites))
+        if flags.as_json:
+            print_json(verdicts.describe(comparison, data))
         else:
-            verdicts.print_comparison(comparison, measured.sites, threshold, can_log(given, y))
+            verdicts.print_comparison(comparison, data, flags.threshold)
 
 
-def next_sites(given: Namespace) -> None:
-    plot, threshold, study = given.plot, given.threshold, read_study(given.study)
-    require_image_file(plot)
-    note_given_unused(study)
-    loaded = load(given, field.with_given(study, given.data, given))
-    note_unused(loaded.study, given, ["threshold", "start"])
-    assert loaded.given and loaded.study.given
+def next_sites(flags: Next) -> None:
+    require_image_file(flags.plot)
+    require_table_file(flags.out)
+    loaded = field.load(flags, field.with_data(read_study(flags.study), flags))
+    note_unused(loaded.study, flags, ["threshold", "start"], flags.threshold)
+    assert loaded.given
+    layout, settings = loaded.layout, loaded.study.study
     # Existing sites that the data do not cover are measurements still to come.
-    waiting, layout, data = [loaded.existing], loaded.layout, loaded.study.given
-    if pending := given.pending:
-        own_names = replace(
-            layout, coordinates=data.columns or (), errors=data.errors or layout.errors
-        )
-        waiting.append(field.read_sites(pending, [own_names, layout], loaded.candidates, data))
-        empty = [f"{pending}: no rows, so nothing is pending"]
-        for message in loaded.rounding_notes(waiting[-1]) if waiting[-1] else empty:
-            note(message)
-    tables = [loaded.candidates, loaded.given.sites, *filter(None, waiting)]
+    waiting = filter(None, [loaded.existing, _read_pending(flags, loaded)])
+    tables = [loaded.candidates, loaded.given.sites, *waiting]
     candidates, sites, *expected = aligned(tables, loaded.study, layout)
-    expected = [on_candidates_days(own, candidates, layout) for own in expected]
-    measured = loaded.given._replace(sites=sites)
+    expected = [on_candidates_days(table, candidates, layout) for table in expected]
+    data = loaded.given._replace(sites=sites)
 
-    spec = with_unknowns(loaded.study, given, candidates, layout, measured)
-    models, fitting = build_models(spec, candidates, layout), fitting_options(spec, given)
-    models = list(with_starting_noise(models, fitting["fit"], measured.y))
-    require_usable(sites, candidates, layout, models, fitting["fit"])
-    device = device_for(given, spec, len(measured.y), len(candidates.values))
-    x, y = sites.values.to(device), measured.y.to(device)
+    study = with_unknowns(loaded.study, flags, candidates, layout, data)
+    models, x, y, options = prepared(flags, study, layout, data, candidates, candidates)
     rivals = as_rivals(models, x)
-    comparing.require_estimable(rivals, as_procedure(rivals, **fitting, threshold=None), x)
+    require_estimable(rivals, as_procedure(rivals, **fitting_options(study, flags)), x)
     with working():
         campaign = Campaign(
             models,
-            candidates.values.to(device),
-            criterion=given.criterion,
-            prior=build_prior(spec),
-            threshold=threshold,
-            min_distance=spec.study.min_distance,
-            replicates=spec.study.repeat_sites,
-            tolerance=given.tolerance,
-            seed=given.seed,
-            **fitting,
+            candidates.values.to(x.device),
+            criterion=flags.criterion,
+            threshold=flags.threshold,
+            min_distance=settings.min_distance,
+            replicates=settings.repeat_sites,
+            **options,
         )
         if expected:
             points = torch.cat([table.values for table in expected])
-            campaign.add_pending(points if spec.study.repeat_sites else points.unique(dim=0))
-        require_room(campaign, x, given.count)
+            campaign.add_pending(points if settings.repeat_sites else points.unique(dim=0))
+        require_room(campaign, x, flags.count)
         campaign.tell(x, y)
-        scores, still_pending = campaign.scores() if plot else None, campaign.pending
-        chosen = campaign.ask(given.count)
-    comparison, threshold = campaign.comparison, threshold or USUAL_THRESHOLD
+        scores = campaign.scores() if flags.plot else None
+        marked = {"measured": x, "pending": campaign.pending}
+        marked["chosen"] = campaign.ask(flags.count)
+    comparison, threshold = campaign.comparison, flags.threshold or USUAL_THRESHOLD
     try:
-        if plot and scores is not None:
-            marked = {"measured": x, "pending": still_pending, "chosen": chosen}
-            label = as_criterion(for_next_sites(given.criterion, rivals)).name
-            title = verdicts.conclusion(comparison, sites, threshold)
-            save(data_figures.draw_next(candidates, scores, label, marked, layout, title), plot)
+        if flags.plot and scores is not None:
+            label = as_criterion(for_next_sites(flags.criterion, rivals)).name
+            title = verdicts.conclusion(comparison, data, threshold)
+            figure = data_figures.draw_next(candidates, scores, label, marked, layout, title)
+            save(figure, flags.plot)
     finally:
-        if not given.as_json:
-            verdicts.print_comparison(comparison, sites, threshold, can_log(given, y))
+        if not flags.as_json:
+            verdicts.print_comparison(comparison, data, threshold)
         title = "Measure next at:"
         if campaign.done and comparison.caveats:
             title = "The threshold is reached, so no sites are given; but mind the caveats above."
         elif campaign.done:
             title = "The threshold is reached: no more sites are needed."
-        summary = {"done": campaign.done, **verdicts.describe(comparison, sites)}
-        give_sites(chosen, candidates, title, summary if given.as_json else None, given.out)
+        summary = {"done": campaign.done, **verdicts.describe(comparison, data)}
+        verdicts.give_sites(
+            marked["chosen"], candidates, title, summary if flags.as_json else None, flags.out
+        )
+
+
+def _read_pending(flags: Next, loaded: LoadedStudy) -> SourcedRows | None:
+    """Read any `--pending`, whose columns may be named as the data's or as the candidates'."""
+    layout, table = loaded.layout, loaded.study.given
+    if not flags.pending or not table:
+        return None
+    as_data = replace(layout, coordinates=table.columns or (), errors=table.errors or layout.errors)
+    if sites := field.read_sites(flags.pending, [as_data, layout], loaded.candidates, table):
+        note(*loaded.rounding_notes(sites))
+    else:
+        note(f"{flags.pending}: no rows, so nothing is pending")
+    return sites

@@ -1,12 +1,11 @@
 """The command that checks a machine: the main calls on a device, against plain torch on the CPU."""
 
-from argparse import Namespace
-
 import torch
 
 from torchdisc import __version__
 from torchdisc._checks import CPU
 from torchdisc._progress import step
+from torchdisc.cli.commands import Check
 from torchdisc.cli.output.messages import say
 from torchdisc.cli.output.terminal import print_table, working
 from torchdisc.compiled import cpu_backend
@@ -14,8 +13,8 @@ from torchdisc.study.devices import choose_device, hardware
 from torchdisc.study.trials import SCALES, trials, tried
 
 
-def check(given: Namespace) -> None:
-    device, backend = choose_device(given.device), cpu_backend()
+def check(flags: Check) -> None:
+    device, backend = choose_device(flags.device), cpu_backend()
     subject = str(device) if device != CPU else f"cpu ({backend})"
     say(f"torchdisc {__version__}, torch {torch.__version__}, threads: {torch.get_num_threads()}")
     say(f"device: {device} ({hardware(device)}); CPU backend: {backend}")

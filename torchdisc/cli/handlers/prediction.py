@@ -1,7 +1,6 @@
 """The command that makes the map."""
 
 import math
-from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
@@ -12,18 +11,19 @@ from torchdisc._text import digits_for
 from torchdisc.analysis.comparison import Comparison
 from torchdisc.analysis.mapping import Coverage, FieldMoments, field_moments
 from torchdisc.cli import field
-from torchdisc.cli.handlers.prediction_figure import HALF_WIDTH, draw_prediction
+from torchdisc.cli.commands import Predict
 from torchdisc.cli.output import verdicts
 from torchdisc.cli.output.destinations import require_image_file, require_table_file
 from torchdisc.cli.output.messages import note, say
+from torchdisc.cli.output.prediction_figure import HALF_WIDTH, draw_prediction
 from torchdisc.cli.output.study_figures import save
 from torchdisc.cli.output.terminal import print_json, print_table, say_wrapped, working
-from torchdisc.cli.shared import note_unused
-from torchdisc.cli.weighing import can_log, read_data, weighed
+from torchdisc.cli.weighing import note_unused, weighed
 from torchdisc.inference.verdict import USUAL_THRESHOLD
 from torchdisc.study.file.alignment import aligned
 from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.measurements import with_error_bars
+from torchdisc.study.file.reading import read_study
 from torchdisc.study.file.schema import Study
 from torchdisc.study.file.sites import Layout, read_candidates, stated_axes
 from torchdisc.study.folder.files import write_csv
@@ -40,26 +40,27 @@ _REMARKS = {
 }
 
 
-def predict(given: Namespace) -> None:
-    require_image_file(given.plot)
-    require_table_file(given.out)
-    spec, layout, measured = read_data(given)
-    note_unused(spec, given, [])
-    targets = _read_targets(given, spec, layout, measured.sites)
+def predict(flags: Predict) -> None:
+    require_image_file(flags.plot)
+    require_table_file(flags.out)
+    study, layout, data = field.read_data(flags, read_study(flags.study))
+    note_unused(study, flags)
+    targets = _read_targets(flags, study, layout, data.sites)
     width = len(targets.names)
     if layout.errors:
         targets = with_error_bars(targets, layout.errors, 0.0)
-    sites, targets = aligned([measured.sites, targets], spec, layout)
-    measured = measured._replace(sites=sites)
+    sites, targets = aligned([data.sites, targets], study, layout)
+    data = data._replace(sites=sites)
 
-    weighing = weighed(given, spec, layout, measured, targets, USUAL_THRESHOLD)
+    weighing = weighed(flags, study, layout, data, targets, USUAL_THRESHOLD)
     comparison = weighing.comparison
     device = comparison.probabilities.device
-    x, y, points = (tensor.to(device) for tensor in (sites.values, measured.y, targets.values))
+    x, y, points = (tensor.to(device) for tensor in (sites.values, data.y, targets.values))
     with working():
         coverage, moments = Coverage.of(comparison, x, y), field_moments(weighing, x, y, points)
-    names, outputs = [str(model.name) for model in comparison.models], comparison.models[0].outputs
-    by_name = _columns(moments, comparison.probabilities, names, given.log)
+    names = [str(model.name) for model in comparison.models]
+    outputs = comparison.models[0].outputs
+    by_name = _columns(moments, comparison.probabilities, names, flags.log)
     by_name = {name: values.where(values.isfinite(), torch.nan) for name, values in by_name.items()}
     columns = by_name
     if outputs:
@@ -77,24 +78,25 @@ def predict(given: Namespace) -> None:
         [*place, *(None if math.isnan(number) else number for number in row)]
         for place, row in zip(places, numbers, strict=True)
     ]
-    header, trust = [*header, *columns], _trust(coverage, comparison)
-    if given.out:
-        write_csv(given.out, header, rows)
-    if given.as_json:
+    header += columns
+    trust = _trust(coverage, comparison)
+    if flags.out:
+        write_csv(flags.out, header, rows)
+    if flags.as_json:
         check = coverage._asdict() | {"verdict": trust}
-        summary = verdicts.describe(comparison, sites) | {"leave_one_out": check}
+        summary = verdicts.describe(comparison, data) | {"leave_one_out": check}
         print_json(summary | {"undefined_sites": undefined, "columns": header, "predictions": rows})
     else:
-        verdicts.print_comparison(comparison, sites, USUAL_THRESHOLD, can_log(given, y))
+        verdicts.print_comparison(comparison, data, USUAL_THRESHOLD)
         say_wrapped(f"{_describe(coverage)} {_REMARKS[trust]}")
-        _show(header, rows, by_name, len(layout.coordinates), given)
-    if given.plot:
-        caption = f"{verdicts.conclusion(comparison, sites, USUAL_THRESHOLD)} {_REMARKS[trust]}"
+        _show(header, rows, by_name, len(layout.coordinates), flags)
+    if flags.plot:
+        caption = f"{verdicts.conclusion(comparison, data, USUAL_THRESHOLD)} {_REMARKS[trust]}"
         if undefined:
             caption += f" Blank where a model has no prediction ({', '.join(undefined)})."
         shares = dict(zip(names, comparison.probabilities.tolist(), strict=True))
-        figure = draw_prediction(targets, by_name, shares, outputs, measured, layout, caption)
-        save(figure, given.plot)
+        figure = draw_prediction(targets, by_name, shares, outputs, data, layout, caption)
+        save(figure, flags.plot)
 
 
 def _trust(coverage: Coverage, comparison: Comparison) -> str:
@@ -124,29 +126,27 @@ def _note_undefined(
     return counts
 
 
-def _read_targets(given: Namespace, spec: Study, layout: Layout, data: SourcedRows) -> SourcedRows:
+def _read_targets(flags: Predict, study: Study, layout: Layout, data: SourcedRows) -> SourcedRows:
     """With the models' covariates, and without error bars."""
-    layouts, folder = [replace(layout, errors=None)], given.study.parent
-    if not (spec.candidates or given.sites):
-        raise ValueError(f"{given.study} has no [candidates]; give --sites, a table of sites")
-    like, width = data, len(layout.coordinates) + len(layout.covariates)
-    if spec.candidates and (not given.sites or (layout.covariates and spec.candidates.file)):
+    folder = flags.study.parent
+    if not (study.candidates or flags.sites):
+        raise ValueError(f"{flags.study} has no [candidates]; give --sites, a table of sites")
+    like = data
+    width = len(layout.coordinates) + len(layout.covariates)
+    if study.candidates and (not flags.sites or (layout.covariates and study.candidates.file)):
         # Sites that lack a covariate take their candidate's.
-        section = spec.candidates.model_copy(update={"lonlat": layout.lonlat})
-        like = read_candidates(spec.model_copy(update={"candidates": section}), folder)[0]
-    like = replace(
-        like, values=like.values[:, :width], names=like.names[:width], forms=like.forms[:width]
-    )
-    if not given.sites:
-        for message in like.notes:
-            note(message)
+        section = study.candidates.model_copy(update={"lonlat": layout.lonlat})
+        like = read_candidates(study.model_copy(update={"candidates": section}), folder)[0]
+    like = like.first_columns(width)
+    if not flags.sites:
+        note(*like.notes)
         return like
-    if axes := stated_axes(spec, folder):
+    layouts = [replace(layout, errors=None)]
+    if axes := stated_axes(study, folder):
         layouts.append(replace(layouts[0], coordinates=axes))
-    if not (
-        sites := field.read_sites(given.sites, layouts, like, field.table_options(vars(given)))
-    ):
-        raise ValueError(f"{given.sites} has no rows")
+    sites = field.read_sites(flags.sites, layouts, like, field.table_options(flags))
+    if not sites:
+        raise ValueError(f"{flags.sites} has no rows")
     return sites
 
 
@@ -183,10 +183,10 @@ def _show(
     rows: list[list[Any]],
     columns: dict[str, Tensor],
     keys: int,
-    given: Namespace,
+    flags: Predict,
 ) -> None:
-    if given.out:
-        note(f"wrote {len(rows):,} predictions to {given.out}")
+    if flags.out:
+        note(f"wrote {len(rows):,} predictions to {flags.out}")
         return
     # Beside a large offset, five digits would hide the intervals.
     size, spread = (

@@ -1,12 +1,14 @@
 """The command that says how many measurements it takes."""
 
-from argparse import Namespace
 from dataclasses import replace
 
-from torchdisc.cli.field import with_given
+from torchdisc.cli.commands import Size
+from torchdisc.cli.field import load, with_given
+from torchdisc.cli.output.destinations import require_table_file
 from torchdisc.cli.output.terminal import say_wrapped, working
-from torchdisc.cli.shared import fitting_options, give_sites, load, note_unused, with_unknowns
-from torchdisc.cli.weighing import check_given
+from torchdisc.cli.output.verdicts import give_sites
+from torchdisc.cli.ranges import with_unknowns
+from torchdisc.cli.weighing import check_given, fitting_options, note_unused
 from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
 from torchdisc.inference.verdict import USUAL_THRESHOLD
 from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
@@ -16,25 +18,27 @@ from torchdisc.study.file.reading import read_study
 _SECONDS_PER_DRAW = 2e-4  # Of one core, at all the sizes that are tried.
 
 
-def size(given: Namespace) -> None:
-    loaded = load(given, with_given(read_study(given.study), given.given, given))
-    spec = with_unknowns(loaded.study, given, loaded.candidates, loaded.layout, loaded.given)
-    models, fitting = loaded.models(spec), fitting_options(spec, given)
+def size(flags: Size) -> None:
+    require_table_file(flags.out)
+    loaded = load(flags, with_given(read_study(flags.study), flags.given, flags))
+    study = with_unknowns(loaded.study, flags, loaded.candidates, loaded.layout, loaded.given)
+    models, fitting = loaded.models(study), fitting_options(study, flags)
     if loaded.given:  # The true noise is then the estimate, so it need not be stated.
         models = list(with_starting_noise(models, fitting["fit"], loaded.given.y))
     seconds = search_seconds(len(loaded.candidates.values))
-    if given.fit or spec.has_unknowns:
-        seconds += len(models) * given.draws * _SECONDS_PER_DRAW
-    device = choose_device(given.device, seconds)
+    if flags.fit or study.has_unknowns:
+        seconds += len(models) * flags.draws * _SECONDS_PER_DRAW
+    device = choose_device(flags.device, seconds)
     problem = replace(loaded, device=device).problem(models, fitting["fit"])
     data = problem.given
-    note_unused(spec, given, ["truth", "start", "starts"])
+    note_unused(study, flags, ["truth", "start", "starts"])
     sites = "new sites" if len(problem.existing) else "sites"
-    threshold = spec.study.threshold if given.threshold is None else given.threshold
+    threshold = study.study.threshold if flags.threshold is None else flags.threshold
 
     def give(design: RatedDesign, reached: bool) -> None:
         caveats = check_given(loaded, problem, **fitting)
-        n, error = len(design.points), f" ± {design.stderr:.4f}" if design.stderr else " (exact)"
+        n = len(design.points)
+        error = f" ± {design.stderr:.4f}" if design.stderr else " (exact)"
         title = f"{n} {sites} give a hit rate of {design.hit_rate:.4f}{error}"
         summary = {
             "reached": reached,
@@ -46,9 +50,9 @@ def size(given: Namespace) -> None:
             "caveats": caveats,
         }
         give_sites(
-            design.points, loaded.candidates, title, summary if given.as_json else None, given.out
+            design.points, loaded.candidates, title, summary if flags.as_json else None, flags.out
         )
-        if not given.as_json:
+        if not flags.as_json:
             proviso = ["These figures hold only if one of the models is true."] * bool(caveats)
             say_wrapped(" ".join([_how_often_decided(design, threshold), *proviso, *caveats]))
 
@@ -57,16 +61,16 @@ def size(given: Namespace) -> None:
             found = sample_size(
                 models,
                 problem.candidates,
-                given.hit_rate,
-                seed=spec.seed,
-                criterion=given.criterion,
-                draws=given.draws,
-                max_size=given.max_size,
+                flags.hit_rate,
+                seed=study.seed,
+                criterion=flags.criterion,
+                draws=flags.draws,
+                max_size=flags.max_size,
                 existing=problem.existing[len(data.x) if data else 0 :],
                 given=(data.x, data.y) if data else None,
-                map_loss=given.map_loss,
-                min_distance=spec.study.min_distance,
-                replicates=spec.study.repeat_sites,
+                map_loss=flags.map_loss,
+                min_distance=study.study.min_distance,
+                replicates=study.study.repeat_sites,
                 prior=problem.prior,
                 threshold=threshold,
                 **fitting,

@@ -1,60 +1,59 @@
 """The commands that run studies."""
 
-from argparse import Namespace
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
+from torchdisc.cli.commands import Merge, Run
 from torchdisc.cli.field import with_given
 from torchdisc.cli.output.messages import note, say
 from torchdisc.cli.output.terminal import ProgressReporter
 from torchdisc.cli.weighing import check_given
 from torchdisc.study.devices import choose_device
 from torchdisc.study.file.building import build_fit
-from torchdisc.study.file.loading import load_study
+from torchdisc.study.file.loading import LoadedStudy, load_study
 from torchdisc.study.file.reading import read_study
 from torchdisc.study.file.schema import Study
 from torchdisc.study.folder import shards
 from torchdisc.study.folder.folder import StudyFolder
-from torchdisc.study.launch import own_rank
+from torchdisc.study.launch import global_rank
 from torchdisc.study.plan.revisions import superseded
 from torchdisc.study.plan.work import Plan
 from torchdisc.study.ranks.dry_run import describe_imports, describe_work
 from torchdisc.study.ranks.runner import planned, run_study
 
 
-def run(given: Namespace) -> None:
-    folder = given.out or Path("results") / given.study.stem
-    part = None if given.shard is None else shards.parse_shard(given.shard)
-    if given.dry_run:
-        if own_rank() == 0:
-            _dry_run(given, folder, part)
+def run(flags: Run) -> None:
+    folder = flags.out or Path("results") / flags.study.stem
+    part = None if flags.shard is None else shards.parse_shard(flags.shard)
+    if flags.dry_run:
+        if global_rank() == 0:
+            _dry_run(flags, folder, part)
         return
     with closing(ProgressReporter()) as reporter:
-        finished = run_study(
-            given.study, folder, given.device, part, reporter, lambda study: _amended(study, given)
+        loaded, store = run_study(
+            flags.study, partial(_read_study, flags), folder, flags.device, part, reporter
         )
-    if finished and part:
-        note(f"shard {given.shard} is finished; once all are, run: torchdisc merge {folder}")
-    elif finished:
-        _report(finished)
-        _check_given(given, finished.plan)
+    if store and part:
+        note(f"shard {flags.shard} is finished; once all are, run: torchdisc merge {folder}")
+    elif store:
+        _report(store)
+        if loaded.given:
+            _check_given(loaded, store.plan)
 
 
-def merge(given: Namespace) -> None:
-    _report(shards.merge(given.folders, given.out or given.folders[0]))
+def merge(flags: Merge) -> None:
+    _report(shards.merge(flags.folders, flags.out or flags.folders[0]))
 
 
-def _amended(study: Study, given: Namespace) -> Study:
-    if given.errors and not given.given:
+def _read_study(flags: Run) -> Study:
+    if flags.errors and not flags.given:
         raise ValueError("--errors belongs to --given; the candidates' is a key of the study")
-    return with_given(study, given.given, given)
+    return with_given(read_study(flags.study), flags.given, flags)
 
 
-def _check_given(given: Namespace, plan: Plan) -> None:
+def _check_given(loaded: LoadedStudy, plan: Plan) -> None:
     """Warn, after the rates that rest on them, if the models do not fit the data in hand."""
-    if not plan.study.get("given"):
-        return
-    loaded = load_study(given.study, _amended(read_study(given.study), given))
     fitting = {"fit": build_fit(loaded.study), "reml": loaded.study.study.reml}
     try:
         problem = loaded.problem(loaded.models(loaded.study))
@@ -64,19 +63,18 @@ def _check_given(given: Namespace, plan: Plan) -> None:
         note(f"the models' fit to the data in hand could not be checked: {error}")
 
 
-def _dry_run(given: Namespace, folder: Path, part: shards.Shard | None) -> None:
-    study, notes = _amended(read_study(given.study), given), []
+def _dry_run(flags: Run, folder: Path, part: shards.Shard | None) -> None:
+    study, notes = _read_study(flags), []
     if study.imports:
-        lines = describe_imports(study, given.study.parent)
+        lines = describe_imports(study, flags.study.parent)
     else:
-        loaded, device = load_study(given.study, study), choose_device(given.device)
-        loaded, store, stored = planned(loaded, folder, device, given.device == "auto")
+        loaded, device = load_study(flags.study, study), choose_device(flags.device)
+        loaded, store, stored = planned(loaded, folder, device, flags.device == "auto")
         lines = list(describe_work(loaded, store, part).items())
         notes = [*loaded.notes, *superseded(stored, store.plan)]
     for heading, text in lines:
         say(f"{heading + ':':27}{text}")
-    for message in notes:
-        note(message)
+    note(*notes)
 
 
 def _report(store: StudyFolder) -> None:

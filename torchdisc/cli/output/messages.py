@@ -17,8 +17,9 @@ def write(text: str, stream: Any) -> None:
     stream.flush()
 
 
-def note(message: str) -> None:
-    write(printable(message), sys.stderr)
+def note(*messages: str) -> None:
+    for message in messages:
+        write(printable(message), sys.stderr)
 
 
 def say(message: str) -> None:

@@ -1,26 +1,24 @@
 """Presenting the verdict on measurements."""
 
 import math
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+from torch import Tensor
 
 from torchdisc._text import digits_for
 from torchdisc.analysis.comparison import Comparison, caveats_of
 from torchdisc.cli.output.messages import say
-from torchdisc.cli.output.terminal import print_table, say_list, say_wrapped
+from torchdisc.cli.output.terminal import print_json, print_table, say_list, say_wrapped
 from torchdisc.inference.maximum.aliases import describe_alias
 from torchdisc.models.model import as_process
 from torchdisc.study.file.inputs import SourcedRows
+from torchdisc.study.file.measurements import Measurements
+from torchdisc.study.folder.files import write_csv
+from torchdisc.tables.forms import written
 
-_OPTIONAL = (
-    "log_evidence",
-    "evidence_error",
-    "widened_posterior",
-    "loo_error",
-    "loo_log_score",
-    "undefined_share",
-)
+_SAMPLED = ("log_evidence", "evidence_error")
+_OPTIONAL = (*_SAMPLED, "widened_posterior", "loo_error", "loo_log_score", "undefined_share")
 _REMARKS = {
     "failed": "the fit failed",
     "unconfirmed": "the climbs disagreed and reached this maximum only once",
@@ -28,7 +26,7 @@ _REMARKS = {
 }
 
 
-def describe(comparison: Comparison, data: SourcedRows) -> dict[str, Any]:
+def describe(comparison: Comparison, data: Measurements) -> dict[str, Any]:
     """The comparison on these rows, as JSON data."""
     models = _describe_models(comparison)
     winner = None if comparison.winner is None else models[comparison.winner]["name"]
@@ -39,23 +37,39 @@ def describe(comparison: Comparison, data: SourcedRows) -> dict[str, Any]:
         "none_fits": all(comparison.rejected),
         "caveats": caveats(comparison, data),
         "decisive_lines": _lines(data, comparison.decisive_rows),
-        "rows": len(data.values),
+        "rows": len(data.y),
     }
 
 
-def caveats(comparison: Comparison, data: SourcedRows) -> list[str]:
+def caveats(comparison: Comparison, data: Measurements) -> list[str]:
     """Its caveats, with rows named by their lines in the file."""
 
     def name_rows(rows: list[int]) -> str:
         lines = " and ".join(map(str, _lines(data, rows)))
-        return f"line{'s' * (len(rows) > 1)} {lines} of {Path(data.source).name}"
+        return f"line{'s' * (len(rows) > 1)} {lines} of {Path(data.sites.source).name}"
 
     return caveats_of(comparison, name_rows)
 
 
-def _lines(data: SourcedRows, rows: list[int]) -> list[int]:
-    assert data.lines
-    return [data.lines[row] for row in rows]
+def give_sites(
+    points: Tensor, like: SourcedRows, title: str, summary: dict[str, Any] | None, out: Path | None
+) -> None:
+    """Print sites (k, d) under a title, or as JSON with a summary, and write any `--out`."""
+    sites = written(points.tolist(), like.forms)
+    if summary is not None:
+        print_json({**summary, "columns": like.names, "sites": sites})
+    elif sites:
+        cells = [[v if isinstance(v, str) else f"{v:.12g}" for v in site] for site in sites]
+        print_table(like.names, cells, title)
+    else:
+        say(title)
+    if out is not None:
+        write_csv(out, like.names, sites)
+
+
+def _lines(data: Measurements, rows: list[int]) -> list[int]:
+    assert data.sites.lines
+    return [data.sites.lines[row] for row in rows]
 
 
 def _describe_models(comparison: Comparison) -> list[dict[str, Any]]:
@@ -90,47 +104,42 @@ def _describe_models(comparison: Comparison) -> list[dict[str, Any]]:
     ]
 
 
-def print_comparison(
-    comparison: Comparison, data: SourcedRows, threshold: float, can_log: bool
-) -> None:
+def print_comparison(comparison: Comparison, data: Measurements, threshold: float) -> None:
     """`can_log` says whether the logarithm of the values is still there to be tried."""
-    models, charged = _describe_models(comparison), len(set(comparison.free_parameters)) > 1
+    models = _describe_models(comparison)
+    charged = len(set(comparison.free_parameters)) > 1
     if all(comparison.rejected):
-        say_wrapped(none_fits(comparison, can_log))
+        say_wrapped(none_fits(comparison, data))
         say("")
-    # Of the two posteriors, only the one that decides is shown.
+    # Only the posterior that decides is shown.
     deciding = "bic_posterior" if charged and comparison.verdict == "bic" else "posterior"
-    columns = {"log_likelihood": ".4f", deciding: ".4f", "goodness_of_fit": ".3g"}
+    columns = {"log_likelihood": ".4f"}
     if comparison.verdict == "evidence":
-        columns = {"log_evidence": ".4f", "posterior": ".4f", "goodness_of_fit": ".3g"}
-        if max(own["evidence_error"] for own in models) >= 1e-3:
-            columns = {"log_evidence": ".3f", "evidence_error": ".3f"} | dict(
-                list(columns.items())[1:]
-            )
-        if comparison.widened_posterior is not None:
-            columns["widened_posterior"] = ".4f"
+        is_exact = max(model["evidence_error"] for model in models) < 1e-3
+        columns = {"log_evidence": ".4f"} if is_exact else dict.fromkeys(_SAMPLED, ".3f")
+    columns |= {deciding: ".4f", "goodness_of_fit": ".3g"}
+    if comparison.widened_posterior is not None:
+        columns["widened_posterior"] = ".4f"
     if charged:
         columns |= {"free_parameters": "d", "bic": ".2f"}
     columns |= {} if comparison.loo_error is None else {"loo_error": ".4g"}
     columns["loo_log_score"] = ".3f"
-    print_table(
-        ["model", *columns],
-        [
-            [own["name"], *(_number(own[key], form) for key, form in columns.items())]
-            for own in models
-        ],
-    )
-    for own in models:
-        _print_parameters(own)
+    rows = [
+        [model["name"], *(_number(model[key], form) for key, form in columns.items())]
+        for model in models
+    ]
+    print_table(["model", *columns], rows)
+    for model in models:
+        _print_parameters(model)
     say_wrapped(conclusion(comparison, data, threshold))
 
 
-def none_fits(comparison: Comparison, can_log: bool) -> str:
+def none_fits(comparison: Comparison, data: Measurements) -> str:
     """The complaint, and its remedy, where every model is rejected."""
-    return f"All of the models fail the goodness-of-fit check. {_remedy(comparison, can_log)}"
+    return f"All of the models fail the goodness-of-fit check. {_remedy(comparison, data)}"
 
 
-def conclusion(comparison: Comparison, data: SourcedRows, threshold: float) -> str:
+def conclusion(comparison: Comparison, data: Measurements, threshold: float) -> str:
     """The verdict in words, with its caveats."""
     # That no model fits is the verdict itself, and is not said twice.
     further = caveats(comparison, data)[all(comparison.rejected) :]
@@ -156,7 +165,7 @@ def _verdict(comparison: Comparison, threshold: float) -> str:
     return text
 
 
-def _remedy(comparison: Comparison, can_log: bool) -> str:
+def _remedy(comparison: Comparison, data: Measurements) -> str:
     """For the check that even the best model fails by most."""
     best = int(comparison.goodness_of_fit.argmax())
     if as_process(comparison.models[best]).is_equation:
@@ -167,6 +176,7 @@ def _remedy(comparison: Comparison, can_log: bool) -> str:
     check = min(comparison.fit_checks, key=lambda name: comparison.fit_checks[name][best].item())
     free = {*comparison.fitted[best], *comparison.intervals[best]}
     is_all_free = "mean" in free and any(name.endswith("variance") for name in free)
+    flag = "--unknown" if comparison.verdict == "evidence" else "--fit"
     if check == "size" and is_all_free:
         return (
             "The data's spread is not the models'. Widen the bounds or ranges, or free the noise."
@@ -174,13 +184,12 @@ def _remedy(comparison: Comparison, can_log: bool) -> str:
     if check == "size":
         instead = "Estimate those with --fit all, or integrate over them with --unknown all."
         if comparison.verdict != "bic" or free:
-            flag = "--unknown" if comparison.verdict == "evidence" else "--fit"
             instead = f"Free the mean and the variance too, as {flag} all does."
         return f"The data's level or spread is not the models'. {instead}"
     if check == "shape":
+        can_log = not data.is_log and not (data.y <= 0).any()
         advice = "Try --log, and look at --plot." if can_log else "Look for slips with --plot."
         return f"The residuals are skewed or have outliers. {advice}"
-    flag = "--unknown" if comparison.verdict == "evidence" else "--fit"
     first = "" if is_all_free else f"{flag} all, "
     return f"Neighbouring residuals follow a pattern. Try {first}covariates or a second term."
 
@@ -195,14 +204,11 @@ def _print_parameters(model: dict[str, Any]) -> None:
     if share := model["undefined_share"]:
         remarks.append(f"NaN or infinite, and so impossible, under {share:.1%} of its prior")
     say(model["name"] + (f" ({'; '.join(remarks)})" if remarks else ""))
-    if model["intervals"]:
-        say_list(
-            "  median (95%): ",
-            [
-                _credible(name, ends, model["medians"].get(name))
-                for name, ends in model["intervals"].items()
-            ],
-        )
+    if intervals := model["intervals"].items():
+        items = [
+            f"{name} {_credible(ends, model['medians'].get(name))}" for name, ends in intervals
+        ]
+        say_list("  median (95%): ", items)
     for group in ("fitted", "fixed"):
         values = [
             f"{name} {_short(model['hyperparameters'][name], model['stderr'].get(name))}"
@@ -214,22 +220,16 @@ def _print_parameters(model: dict[str, Any]) -> None:
         say_list("  nearly as likely: ", list(map(describe_alias, model["aliases"])))
 
 
-def _credible(name: str, ends: Any, median: Any) -> str:
-    def one(ends: Sequence[float], median: float | None) -> str:
-        interval = f"({ends[0]:.3g} to {ends[1]:.3g})"
-        if median is None:
-            return interval
-        # As many digits as it takes to tell the ends from the middle.
-        digits = (
-            3 + max(0, round(math.log10(abs(median) / (ends[1] - ends[0]) or 1)))
-            if ends[1] > ends[0]
-            else 3
-        )
-        return f"{median:.{digits}g} ({ends[0]:.{digits}g} to {ends[1]:.{digits}g})"
-
+def _credible(ends: Any, median: Any) -> str:
+    """Return a median and its interval as text, or a list of them for several components."""
     if isinstance(ends, list):
-        return f"{name} [{', '.join(map(one, ends, median))}]"
-    return f"{name} {one(ends, median)}"
+        return f"[{', '.join(map(_credible, ends, median))}]"
+    low, high = ends
+    if median is None:
+        return f"({low:.3g} to {high:.3g})"
+    # There are as many digits as it takes to tell the ends from the middle.
+    digits = 3 + (max(0, round(math.log10(abs(median) / (high - low) or 1))) if high > low else 0)
+    return f"{median:.{digits}g} ({low:.{digits}g} to {high:.{digits}g})"
 
 
 def _short(value: Any, error: Any) -> str:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -45,6 +45,10 @@ class SourcedRows:
             if self.lines
             else listed([row + 1 for row in rows], "points")
         )
+
+    def first_columns(self, count: int) -> "SourcedRows":
+        values = self.values[:, :count].clone()
+        return replace(self, values=values, names=self.names[:count], forms=self.forms[:count])
 
     def require_distinct(self, dimension: int, noise_free: Sequence[str]) -> None:
         """Refuse repeated sites if any model is without noise."""

@@ -28,6 +28,8 @@ class Measurements(NamedTuple):
     label: str
     """What y is."""
     notes: list[str]
+    is_log: bool
+    """Whether y is the logarithm of what the file holds."""
 
 
 def require_same_axes(spec: GivenSpec, columns: Sequence[str]) -> None:
@@ -66,18 +68,17 @@ def read_measurements(spec: GivenSpec, folder: Path, study: Study, layout: Layou
                 f"{table.source}: rows without {name} count for the rest ({table.rows(rows)})"
             )
     y, label = table.values[:, first:].squeeze(-1), ", ".join(table.names[first:])
-    numbers = table.values[:, :first].clone()
+    sites = table.first_columns(len(columns) - len(values))
     if spec.log and layout.errors and y.ndim == 1:
         notes.append(
             f"{spec.key('log')}: each {layout.errors} is divided by its {label}, "
             "to be an error of the log"
         )
-        numbers[:, -1] /= y
-    sites = replace(table, values=numbers, names=table.names[:first], forms=table.forms[:first])
+        sites.values[:, -1] /= y
     if spec.log:
         notes += _what_formulas_describe(study, spec.key("log"), label)
         y, label = y.log(), f"log {label}"
-    return Measurements(checked(sites, layout), y, label, notes)
+    return Measurements(checked(sites, layout), y, label, notes, spec.log)
 
 
 def with_error_bars(sites: SourcedRows, name: str, error: float) -> SourcedRows:

@@ -5,8 +5,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from torch import Tensor
-
 from torchdisc._checks import as_points
 from torchdisc._text import FACTOR_IN_A_FORMULA, first_few, fold
 from torchdisc.models.site_checks import site_faults
@@ -117,12 +115,6 @@ def stated_axes(study: Study, folder: Path) -> list[str] | None:
     with suppress(ValueError):
         return _coordinates_in(study, spec, folder)
     return None
-
-
-def read_coordinates(study: Study, folder: Path) -> Tensor:
-    """Of the candidates, (N, d)."""
-    sites, layout = read_candidates(study, folder)
-    return layout.space.coordinates(sites.values)
 
 
 def read_existing(

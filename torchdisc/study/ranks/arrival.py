@@ -11,7 +11,7 @@ from typing import TypeVar
 import torch.distributed as dist
 
 from torchdisc._text import duration, first_few
-from torchdisc.study.launch import meeting_address, meeting_place, own_rank, world_size
+from torchdisc.study.launch import global_rank, meeting_address, meeting_place, world_size
 
 # In seconds.
 _LIMIT = 900.0
@@ -38,7 +38,7 @@ class Arrival:
 
         def awaited() -> str:
             (host, port), ranks = meeting_address(), first_few(self._missing, 8)
-            if own_rank():
+            if global_rank():
                 return f"rank 0 to gather all {world_size()} ranks at {host}:{port}"
             return f"rank(s) {ranks} of {world_size()} to call in at {host}:{port}"
 
@@ -69,7 +69,9 @@ class Arrival:
                 raise RankError(f"waited {duration(waited)} in vain for {awaited()}; {remedy}")
             if waited > next_note:
                 left, next_note = duration(_LIMIT - waited), 4 * waited
-                self._note(f"rank {own_rank()} waits up to {left} more for {awaited()}; {remedy}")
+                self._note(
+                    f"rank {global_rank()} waits up to {left} more for {awaited()}; {remedy}"
+                )
         try:
             return future.result()
         except RuntimeError as error:
@@ -82,10 +84,10 @@ class Arrival:
         in under a fresh name, and the leader answers whatever names it finds until all have heard.
         """
         store, fresh = meeting_place(timedelta(seconds=2 * _LIMIT)), secrets.token_hex(8)
-        if own_rank():
-            store.set(f"torchdisc/call/{own_rank()}", fresh)
+        if global_rank():
+            store.set(f"torchdisc/call/{global_rank()}", fresh)
         while not self._given_up.wait(_POLL):
-            if not own_rank():
+            if not global_rank():
                 self._missing = [
                     rank for rank in self._missing if not store.check([f"torchdisc/{fresh}/{rank}"])
                 ]
@@ -96,6 +98,6 @@ class Arrival:
                         store.set(f"torchdisc/answer/{store.get(key).decode()}", fresh)
             elif store.check([f"torchdisc/answer/{fresh}"]):
                 attempt = store.get(f"torchdisc/answer/{fresh}").decode()
-                store.set(f"torchdisc/{attempt}/{own_rank()}", "heard")
+                store.set(f"torchdisc/{attempt}/{global_rank()}", "heard")
                 return dist.PrefixStore(f"torchdisc/{attempt}", store)
         raise TimeoutError

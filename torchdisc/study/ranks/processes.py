@@ -14,7 +14,7 @@ import torch.distributed as dist
 
 from torchdisc._checks import CPU
 from torchdisc.study.devices import choose_device
-from torchdisc.study.launch import own_rank, under_srun, world_size
+from torchdisc.study.launch import global_rank, under_srun, world_size
 from torchdisc.study.ranks.arrival import Arrival, RankError
 from torchdisc.study.stopping import Stopped
 
@@ -48,7 +48,7 @@ class _Distributed(Team):
         self, device_name: str, store: dist.Store, groups: list[dist.ProcessGroup]
     ) -> None:
         super().__init__(CPU)
-        self._store, self.is_leader = store, own_rank() == 0
+        self._store, self.is_leader = store, global_rank() == 0
         # Two collectives, each left one party short until the end. Either can finish early only
         # by failing, which shows a rank that died without a word while the others are busy.
         self._groups = groups
@@ -110,7 +110,7 @@ def join_team(device_name: str, errand: object, note: Callable[[str], None]) -> 
         if not is_joined:
             raise
         ending = {
-            "rank": own_rank(),
+            "rank": global_rank(),
             "cause": str(error) or repr(error),
             "signal": getattr(error, "number", None),
         }
@@ -129,7 +129,7 @@ def join_team(device_name: str, errand: object, note: Callable[[str], None]) -> 
 def _connect(store: dist.Store) -> list[dist.ProcessGroup]:
     """Connect every rank to every other, and return two further groups of them all."""
     dist.init_process_group(
-        "gloo", store=store, rank=own_rank(), world_size=world_size(), timeout=_LONGEST_JOB
+        "gloo", store=store, rank=global_rank(), world_size=world_size(), timeout=_LONGEST_JOB
     )
     return [dist.new_group(timeout=_LONGEST_JOB, backend="gloo") for _ in range(2)]
 
@@ -140,7 +140,10 @@ def _arrive(group: dist.ProcessGroup | None) -> dist.Work:
 
 
 def _raise_if_ended(store: dist.Store) -> None:
-    if store.check(["ended"]) and (ending := json.loads(store.get("ended")))["rank"] != own_rank():
+    if (
+        store.check(["ended"])
+        and (ending := json.loads(store.get("ended")))["rank"] != global_rank()
+    ):
         if ending["signal"]:
             raise Stopped(ending["signal"])
         raise RankError(f"rank {ending['rank']} failed: {ending['cause']}")

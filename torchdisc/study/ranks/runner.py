@@ -13,7 +13,6 @@ import torch
 
 from torchdisc._checks import CPU
 from torchdisc.study.file.loading import LoadedStudy, load_study
-from torchdisc.study.file.reading import read_study
 from torchdisc.study.file.schema import Study
 from torchdisc.study.folder.folder import CHECKPOINT, StudyFolder, stored_plan
 from torchdisc.study.folder.record import Record, describe_devices, describe_rank
@@ -40,21 +39,22 @@ class Reporter(Protocol):
 
 def run_study(
     path: Path,
+    read: Callable[[], Study],
     folder: Path,
     device: str,
     shard: Shard | None,
     reporter: Reporter,
-    amend: Callable[[Study], Study] = lambda study: study,
-) -> StudyFolder | None:
-    """Compute and store the missing units. The leading rank gets them back.
+) -> tuple[LoadedStudy, StudyFolder | None]:
+    """Compute and store the missing units. Return the study and, on the leading rank, its folder.
 
-    `amend` applies any flags to the file's contents.
+    `read` returns the contents of the file at `path`, with any flags applied. It is called once
+    the ranks have met, so that a mistake in the file ends them all.
     """
     errand = (str(path.resolve()), str(folder.resolve()), shard)
     with stop_on_signals() as check_signals, join_team(device, errand, reporter.note) as team:
-        loaded = load_study(path, amend(read_study(path)))
-        require_memory(replace(loaded, device=team.device))
-        loaded, store, stored = planned(loaded, folder, team.device, device == "auto")
+        on_cpu = load_study(path, read())
+        require_memory(replace(on_cpu, device=team.device))
+        loaded, store, stored = planned(on_cpu, folder, team.device, device == "auto")
         plan = store.plan
         if team.is_leader:
             store.publish(stored)
@@ -88,7 +88,7 @@ def run_study(
             raise
         if record:
             record.write("finished", ranks=[a | b for a, b in zip(ranks, timings, strict=True)])
-    return store if team.is_leader else None
+    return on_cpu, store if team.is_leader else None
 
 
 @contextmanager

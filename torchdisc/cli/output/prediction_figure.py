@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchdisc import plots
-from torchdisc.cli.handlers.data_figures import add_caption, name_axes
+from torchdisc.cli.output.data_figures import add_caption, name_axes
 from torchdisc.cli.output.study_figures import show_dates
 from torchdisc.plots.canvas import on_one_map, set_map_aspect
 from torchdisc.study.file.inputs import SourcedRows
