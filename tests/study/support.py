@@ -11,8 +11,7 @@ import torch
 
 from torchdisc.cli import main
 from torchdisc.study.file.building import build_models
-from torchdisc.study.file.inputs import SourcedRows
-from torchdisc.study.file.sites import Layout
+from torchdisc.study.file.sites import Layout, SourcedRows
 from torchdisc.study.folder.folder import stored_plan
 
 needs_posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals or terminals")

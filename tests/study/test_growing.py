@@ -27,7 +27,8 @@ from tests.study.support import (
 from tests.support import ROOT
 from torchdisc.study.folder.folder import StudyFolder
 from torchdisc.study.plan import resources
-from torchdisc.study.plan.worker import Worker, random_block
+from torchdisc.study.plan.work import random_block
+from torchdisc.study.plan.worker import Worker
 
 CHOICES = {
     "sizes": [[4], [6, 4], [4, 5, 6], [5]],

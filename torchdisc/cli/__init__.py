@@ -13,8 +13,7 @@ import typer
 from torchdisc import __version__
 from torchdisc.cli import commands
 from torchdisc.cli.output.messages import note
-from torchdisc.study.launch import global_rank, world_size
-from torchdisc.study.stopping import Stopped
+from torchdisc.study.launch import Stopped, global_rank, world_size
 
 app = typer.Typer(
     no_args_is_help=True,

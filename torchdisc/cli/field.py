@@ -9,14 +9,13 @@ from pydantic import ValidationError
 from torchdisc._text import split_names
 from torchdisc.cli.commands import DataFlags, GivenFlags, StudyFlags, WeighingFlags
 from torchdisc.cli.output.messages import note
-from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.loading import LoadedStudy, load_study, with_code
 from torchdisc.study.file.measurements import Measurements, read_measurements, require_same_axes
 from torchdisc.study.file.schema import GivenSpec, Study
-from torchdisc.study.file.sites import Layout, layout_for, read_like, stated_axes
+from torchdisc.study.file.sites import Layout, SourcedRows, layout_for, read_like, stated_axes
 from torchdisc.tables import TableOptions, read_text
 from torchdisc.tables.cells import without_text_mark
-from torchdisc.tables.columns import NoColumnError
+from torchdisc.tables.header import NoColumnError
 from torchdisc.tables.reader import NoRowsError
 
 
@@ -38,7 +37,7 @@ class _GivenByFlags(GivenSpec):
 
 
 def _given_by_flags(file: Path, flags: GivenFlags | DataFlags) -> GivenSpec:
-    """The flags as a [given] table, whose file is relative to the working folder."""
+    """Return the flags as a [given] table, whose file is relative to the working folder."""
     if flags.value is None:
         raise ValueError("--given needs --value, the column of the measured values")
     columns = None if flags.coords is None else split_names(flags.coords)
@@ -55,7 +54,7 @@ def _given_by_flags(file: Path, flags: GivenFlags | DataFlags) -> GivenSpec:
 
 
 def with_given(study: Study, file: Path | None, flags: GivenFlags | DataFlags) -> Study:
-    """With this file as its data in hand, if there is one."""
+    """Return the study with this file, if there is one, as its data in hand."""
     if file is None:
         reading = table_options(flags) != TableOptions()
         if reading or flags.coords or flags.value or flags.log:
@@ -118,7 +117,7 @@ def load(flags: WeighingFlags, study: Study) -> LoadedStudy:
 def read_sites(
     path: Path, layouts: Sequence[Layout], candidates: SourcedRows, options: TableOptions
 ) -> SourcedRows | None:
-    """Under the first of these names that the file has; None if it has no rows.
+    """Read sites under the first of these layouts that the file has; None if it has no rows.
 
     The data's options apply, unless the file is as `--out` writes it or cannot be read by them.
     """

@@ -10,11 +10,10 @@ from torchdisc.inference.trend import spread_about_trends
 from torchdisc.models.model import as_stated_rivals
 from torchdisc.models.ranges import KINDS, default_priors
 from torchdisc.study.file.building import build_models
-from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.measurements import Measurements
 from torchdisc.study.file.reading import validated
 from torchdisc.study.file.schema import Study
-from torchdisc.study.file.sites import Layout
+from torchdisc.study.file.sites import Layout, SourcedRows
 
 
 def with_unknowns(
@@ -56,7 +55,9 @@ def with_unknowns(
 def _inline(value: Any) -> str:
     if isinstance(value, dict):
         keys = [key if key.isidentifier() else json.dumps(key) for key in value]
-        entries = [f"{key} = {_inline(own)}" for key, own in zip(keys, value.values(), strict=True)]
+        entries = [
+            f"{key} = {_inline(entry)}" for key, entry in zip(keys, value.values(), strict=True)
+        ]
         return f"{{ {', '.join(entries)} }}"
     if isinstance(value, list):
         return f"[{', '.join(map(_inline, value))}]"

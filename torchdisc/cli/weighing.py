@@ -1,4 +1,4 @@
-"""From a study's models and the flags to the library's arguments, and to a verdict."""
+"""Turns a study's models and the flags into the library's arguments, and weighs the models."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,11 +19,10 @@ from torchdisc.models.model import Model
 from torchdisc.search.optimize import DesignProblem
 from torchdisc.study.devices import choose_device
 from torchdisc.study.file.building import build_fit, build_models, build_prior
-from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.loading import LoadedStudy
 from torchdisc.study.file.measurements import Measurements, require_usable
 from torchdisc.study.file.schema import Settings, Study
-from torchdisc.study.file.sites import Layout, read_candidates
+from torchdisc.study.file.sites import Layout, SourcedRows, read_candidates
 
 _LIKELIHOODS = 100  # About how many likelihoods a fit or an integral takes.
 _OPERATIONS_PER_SECOND = 2e10  # On one core.

@@ -7,7 +7,7 @@ from torchdisc._checks import CPU, Array, as_points, as_tensor
 
 
 def literal(text: str) -> str:
-    """Text that matplotlib shows as written: no mathtext, and not hidden from a legend."""
+    """Escape text so that Matplotlib shows it as written, and does not hide it from a legend."""
     printable = "".join(char if char.isprintable() else " " for char in text).replace("$", r"\$")
     return f" {printable}" if printable.startswith("_") else printable
 
@@ -33,15 +33,15 @@ def as_values(values: Array, name: str, count: int, missing: bool = False) -> np
 
 
 def on_one_map(layers: list[np.ndarray], lonlat: bool) -> list[np.ndarray]:
-    """With longitudes from 0 to 360, if that keeps sites across the date line together."""
-    east = np.concatenate([own[:, 0] for own in layers])
+    """Shift longitudes to 0 to 360, if that keeps sites across the date line together."""
+    east = np.concatenate([layer[:, 0] for layer in layers])
     if not lonlat or np.ptp(east % 360) > np.ptp(east) - 1:
         return layers
-    return [np.column_stack([own[:, 0] % 360, own[:, 1:]]) for own in layers]
+    return [np.column_stack([layer[:, 0] % 360, layer[:, 1:]]) for layer in layers]
 
 
 def set_map_aspect(ax: Axes, lonlat: bool) -> None:
-    """True to scale, unless the axes differ so much that they must have different units."""
+    """Draw true to scale, unless the axes differ so much that their units must differ."""
     box = ax.dataLim
     stretch = 1 / max(np.cos(np.radians((box.y0 + box.y1) / 2)), 0.1) if lonlat else 1.0
     is_map = 0.1 < stretch * box.height / max(box.width, 1e-300) < 10

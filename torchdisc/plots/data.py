@@ -30,10 +30,10 @@ _MARKS: dict[str, dict[str, Any]] = {
 def variogram(
     models: Sequence[ModelLike], x: Array, y: Array, *, bins: int = 15, ax: Axes | None = None
 ) -> Axes:
-    """The empirical variogram as dots, under the line that each model expects.
+    """Draw the empirical variogram as dots, under the line that each model expects.
 
     Args:
-        models: One or more, such as a `Comparison`'s. Each one's own mean is taken out of y.
+        models: One or more models, such as a `Comparison`'s. Each one's mean is taken out of y.
         x: The sites, (n, d). Above 2,000, a sample is used.
         y: The observations, (n,).
         bins: The number of distance classes.
@@ -61,15 +61,8 @@ def variogram(
             ax.plot(found.distance, first, "o", color="0.2", markersize=4, label=label)
         elif not torch.allclose(first, found.empirical, rtol=0.02, atol=0):
             label = literal(f"data less the trend of {process.name or index}")
-            ax.plot(
-                found.distance,
-                found.empirical,
-                "o",
-                c=line.get_color(),
-                mfc="none",
-                ms=4,
-                label=label,
-            )
+            style: dict[str, Any] = {"c": line.get_color(), "mfc": "none", "ms": 4, "label": label}
+            ax.plot(found.distance, found.empirical, "o", **style)
         ax.set_xlabel("distance (km)" if process.space.lonlat else "distance")
     ax.set(ylabel="semivariance", xlim=(0, None), ylim=(0, None))
     ax.legend(frameon=False)
@@ -77,7 +70,7 @@ def variogram(
 
 
 def residuals(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
-    """Leave-one-out residuals against normal quantiles; a good model's lie on the line.
+    """Draw leave-one-out residuals against normal quantiles; a good model's lie on the line.
 
     Args:
         comparison: The result of `compare`, or a campaign's.
@@ -100,8 +93,8 @@ def residuals(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
     n = ordered.shape[-1]
     quantiles = torch.special.ndtri((torch.arange(n, device=CPU).double() + 0.5) / n)
     ax.axline((0, 0), slope=1, color="0.6", linewidth=1)
-    for model, own in zip(comparison.models, ordered, strict=True):
-        ax.plot(quantiles, own, ".", markersize=4, label=literal(str(model.name)))
+    for model, scores in zip(comparison.models, ordered, strict=True):
+        ax.plot(quantiles, scores, ".", markersize=4, label=literal(str(model.name)))
     ax.set(xlabel="normal quantile", ylabel="leave-one-out residual, standardised")
     ax.legend(frameon=False)
     return ax
@@ -110,13 +103,13 @@ def residuals(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
 def misfits(
     comparison: Comparison, x: Array, y: Array, output: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Each observation less each rival's mean, against the observation. This suits equations.
+    """Draw each observation less each rival's mean, against the observation, as suits equations.
 
     Args:
         comparison: The result of `compare`, or a campaign's.
         x: The sites, (n, d).
         y: The observations, (n,) or (n, O).
-        output: Which to draw, if there are several; by default the first.
+        output: The output to draw, if there are several; by default the first.
         ax: Where to draw; by default a new figure.
 
     Returns:
@@ -124,7 +117,7 @@ def misfits(
 
     Examples:
         >>> from torchdisc import plots
-        >>> laws = [td.Model(mean=own, inputs=["t"], noise=0.01) for own in ("t", "t^2")]
+        >>> laws = [td.Model(mean=law, inputs=["t"], noise=0.01) for law in ("t", "t^2")]
         >>> x, y = [[0.5], [1.0], [1.5]], [0.3, 0.9, 2.3]
         >>> plots.misfits(td.compare(laws, x, y), x, y).get_xlabel()
         'observed'
@@ -146,7 +139,7 @@ def misfits(
 
 
 def parameter(comparison: Comparison, name: str, *, ax: Axes | None = None) -> Axes:
-    """The posterior of one unknown parameter, under each of the likeliest rivals that have it.
+    """Draw the posterior of one unknown parameter, under the likeliest rivals that have it.
 
     Args:
         comparison: The result of `compare`, or a campaign's.
@@ -168,14 +161,16 @@ def parameter(comparison: Comparison, name: str, *, ax: Axes | None = None) -> A
     owners = [index for index in order if name in comparison.draws[index]][:_MOST_RIVALS]
     if not owners:
         raise unknown(
-            "unknown parameter", name, {key: None for own in comparison.draws for key in own}
+            "unknown parameter", name, {key: None for draws in comparison.draws for key in draws}
         )
     draws = {index: as_tensor(comparison.draws[index][name], name, CPU).numpy() for index in owners}
-    low, high = np.quantile(np.concatenate([own.ravel() for own in draws.values()]), [0.001, 0.999])
+    low, high = np.quantile(
+        np.concatenate([sample.ravel() for sample in draws.values()]), [0.001, 0.999]
+    )
     is_log, ax = 0 < 10 * low < high, as_axes(ax)
     edges = (np.geomspace if is_log else np.linspace)(low, max(high, np.nextafter(low, np.inf)), 49)
-    for index, own in draws.items():
-        for component, values in enumerate(own.reshape(len(own), -1).T):
+    for index, sample in draws.items():
+        for component, values in enumerate(sample.reshape(len(sample), -1).T):
             label = None if component else literal(str(comparison.models[index].name))
             shares = np.histogram(values, edges)[0] / len(values)
             ax.stairs(shares, edges, color=f"C{index}", label=label, linewidth=1.3)
@@ -192,12 +187,12 @@ def parameter(comparison: Comparison, name: str, *, ax: Axes | None = None) -> A
 def measurements(
     x: Array, y: Array, *, label: str = "value", lonlat: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """Observations along their one coordinate, or as colours on a map of the first two.
+    """Draw observations along their one coordinate, or as colours on a map of the first two.
 
     Args:
         x: The coordinates, (n, d).
         y: The observations, (n,).
-        label: What they are.
+        label: The name of the observed quantity.
         lonlat: Whether the coordinates are longitude and latitude.
         ax: Where to draw; by default a new figure.
 
@@ -232,14 +227,14 @@ def next_sites(
     lonlat: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """A criterion over the candidates, with the chosen sites numbered in order.
+    """Draw a criterion over the candidates, with the chosen sites numbered in order.
 
     Args:
-        candidates: Their coordinates, (N, d).
-        scores: Such as `Campaign.scores()` before `ask`, (N,).
-        chosen: (k, d).
-        measured: (n, d).
-        pending: (q, d).
+        candidates: The candidates' coordinates, (N, d).
+        scores: Their scores, such as `Campaign.scores()` before `ask`, (N,).
+        chosen: The sites to measure next, (k, d).
+        measured: The sites of the data, (n, d).
+        pending: The sites still being measured, (q, d).
         label: The criterion's name.
         lonlat: Whether the coordinates are longitude and latitude.
         ax: Where to draw; by default a new figure.
@@ -257,23 +252,69 @@ def next_sites(
         ['1', '2']
     """
     like = as_points(candidates, "candidates", CPU, limit=None).detach()
-    given = {"measured": measured, "pending": pending, "chosen": chosen}
-    layers = [as_points(own, name, like=like).detach().numpy() for name, own in given.items()]
+    marked = {"measured": measured, "pending": pending, "chosen": chosen}
+    layers = [
+        as_points(points, name, like=like).detach().numpy() for name, points in marked.items()
+    ]
     sites, *layers = on_one_map([like.numpy(), *layers], lonlat)
     ax = criterion(sites, scores, label=label, ax=ax)
     # On a line, sites are marked along the foot of the plot.
     frame = ax.transData if sites.shape[1] > 1 else ax.get_xaxis_transform()
-    layers = [np.pad(own, ((0, 0), (0, 1)), constant_values=0.03)[:, :2] for own in layers]
-    for name, layer in zip(given, layers, strict=True):
+    layers = [np.pad(layer, ((0, 0), (0, 1)), constant_values=0.03)[:, :2] for layer in layers]
+    for name, layer in zip(marked, layers, strict=True):
         if len(layer):
             ax.plot(*layer.T, label=name, transform=frame, **_MARKS[name])
     for number, place in enumerate(layers[-1].tolist(), 1):
-        lift = 5 + (
-            12 * (number - 1) % 60 if sites.shape[1] == 1 else 0
-        )  # Neighbours would overlap.
+        # On a line, the numbers of neighbours would overlap.
+        lift = 5 + (12 * (number - 1) % 60 if sites.shape[1] == 1 else 0)
         text = ax.annotate(str(number), place, (5, lift), frame, "offset points", color="C3")
         text.set(weight="bold", path_effects=[withStroke(linewidth=2.5, foreground="white")])
     if sites.shape[1] > 1:
         set_map_aspect(ax, lonlat)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
+    return ax
+
+
+def field(
+    sites: Array,
+    values: Array,
+    *,
+    measured: Array | None = None,
+    label: str = "value",
+    lonlat: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw predicted values as a curve, or as a map of the first two axes.
+
+    Args:
+        sites: The sites' coordinates, (P, d).
+        values: The predictions, such as the mean or the deviation from `Posterior.average`, (P,).
+            NaN is left blank.
+        measured: Sites to mark, (n, d).
+        label: What the values are.
+        lonlat: Whether the coordinates are longitude and latitude.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from torchdisc import plots
+        >>> sites = td.grid([(0, 2)], 21)
+        >>> found = td.Posterior([td.matern(0.5), td.matern(2.5)], [[1.0]], [0.5]).average(sites)
+        >>> plots.field(sites, found.mean, label="depth").get_ylabel()
+        'depth'
+    """
+    points = as_sites(sites, "sites")
+    marked = points[:0] if measured is None else as_sites(measured, "measured")
+    points, marked = on_one_map([points, marked], lonlat)
+    ax = criterion(
+        points, as_values(values, "values", len(points), missing=True), label=label, ax=ax
+    )
+    if points.shape[1] == 1:
+        foot = np.full(len(marked), 0.02)
+        ax.plot(marked[:, 0], foot, "|", color="0.2", transform=ax.get_xaxis_transform())
+    else:
+        ax.plot(*marked.T[:2], "o", ms=2.5, mfc="white", mec="0.2", mew=0.5)
+        set_map_aspect(ax, lonlat)
     return ax

@@ -1,4 +1,4 @@
-"""Plots of models, criteria, designs and hit rates."""
+"""Plots of models, criteria and designs."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
-from matplotlib.ticker import MaxNLocator
 
 from torchdisc._checks import Array, as_count, as_number
 from torchdisc.models.model import ModelLike, as_stated_rivals
@@ -18,12 +17,12 @@ from torchdisc.plots.canvas import as_axes, as_sites, as_values, literal
 def kernels(
     models: Sequence[ModelLike], max_distance: float, *, dimension: int = 1, ax: Axes | None = None
 ) -> Axes:
-    """Each model's covariance between the origin and points along the first axis.
+    """Draw each model's covariance between the origin and points along the first axis.
 
     Args:
         models: The rivals.
         max_distance: Where the curves end.
-        dimension: That of the sites, of which the first axis is drawn.
+        dimension: The dimension of the sites, of which the first axis is drawn.
         ax: Where to draw; by default a new figure.
 
     Returns:
@@ -46,12 +45,12 @@ def kernels(
 def kernel_difference(
     models: Sequence[ModelLike], max_distance: float, *, dimension: int = 1, ax: Axes | None = None
 ) -> Axes:
-    """How far each later model's covariance is from the first's, with its peak marked.
+    """Draw how far each later model's covariance is from the first's, and mark its peak.
 
     Args:
         models: The rivals.
         max_distance: Where the curves end.
-        dimension: That of the sites, of which the first axis is drawn.
+        dimension: The dimension of the sites, of which the first axis is drawn.
         ax: Where to draw; by default a new figure.
 
     Returns:
@@ -77,11 +76,11 @@ def kernel_difference(
 def criterion(
     candidates: Array, scores: Array, *, label: str = "score", ax: Axes | None = None
 ) -> Axes:
-    """Scores over the candidates: a curve, or a map of the first two axes.
+    """Draw scores over the candidates as a curve, or as a map of the first two axes.
 
     Args:
-        candidates: Their coordinates, (N, d).
-        scores: Such as those of `score_next`, (N,). Those of −inf are left blank.
+        candidates: The candidates' coordinates, (N, d).
+        scores: Their scores, such as those of `score_next`, (N,). Those of −inf are left blank.
         label: The criterion's name.
         ax: Where to draw; by default a new figure.
 
@@ -129,13 +128,13 @@ def design(
     weights: Array | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A design or a measure, on the first two axes.
+    """Draw a design or a measure on the first two axes.
 
     Args:
         points: The sites, (n, d).
-        candidates: Shown faintly behind them, (N, d).
-        existing: Shown as crosses, (E, d).
-        weights: A measure's, (n,), which set the areas.
+        candidates: Sites to show faintly behind them, (N, d).
+        existing: Sites to show as crosses, (E, d).
+        weights: A measure's weights, (n,), which set the areas.
         ax: Where to draw; by default a new figure.
 
     Returns:
@@ -148,11 +147,7 @@ def design(
         2
     """
     sites, ax = as_sites(points, "points"), as_axes(ax)
-    areas = (
-        np.full(len(sites), 14.0)
-        if weights is None
-        else 900 * as_values(weights, "weights", len(sites))
-    )
+    areas = 14.0 if weights is None else 900 * as_values(weights, "weights", len(sites))
     layers: list[tuple[Array, str, dict[str, Any]]] = [
         (candidates, "candidates", {"s": 2, "color": "0.8", "linewidths": 0}),
         (existing, "existing", {"s": 12, "color": "0.3", "marker": "x", "linewidths": 0.8}),
@@ -165,46 +160,6 @@ def design(
         ax.set_yticks([])
     elif 0.1 < ax.dataLim.height / max(ax.dataLim.width, 1e-300) < 10:
         ax.set_aspect("equal", adjustable="box")
-    return ax
-
-
-def hit_rates(
-    sizes: Array,
-    rates: Array,
-    stderr: Array | None = None,
-    *,
-    label: str | None = None,
-    ax: Axes | None = None,
-    **style: Any,
-) -> Axes:
-    """Hit rates against the number of sites.
-
-    Args:
-        sizes: The numbers of sites, (S,).
-        rates: The hit rate at each, (S,).
-        stderr: Their standard errors, (S,); bars reach two of them each way.
-        label: For the legend.
-        ax: Where to draw; by default a new figure.
-        **style: For Matplotlib's `errorbar`, such as `marker`.
-
-    Returns:
-        The axes.
-
-    Examples:
-        >>> from torchdisc import plots
-        >>> plots.hit_rates([5, 10], [0.6, 0.8], [0.01, 0.01], label="kl").get_ylabel()
-        'hit rate'
-    """
-    n, ax = as_values(sizes, "sizes", len(sizes)), as_axes(ax)
-    order = n.argsort()
-    bars = None if stderr is None else 2 * as_values(stderr, "stderr", len(n))[order]
-    style = {"marker": "o", "markersize": 3.5, "capsize": 2, "linewidth": 1.2, **style}
-    text = None if label is None else literal(label)
-    ax.errorbar(n[order], as_values(rates, "rates", len(n))[order], bars, label=text, **style)
-    ax.set(xlabel="design size", ylabel="hit rate")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if label is not None:
-        ax.legend(frameon=False)
     return ax
 
 
@@ -221,4 +176,4 @@ def _curves(
     if space.dimension:  # The kernel's own space, which on the globe is in km.
         width = space.dimension + space.lonlat
         pairs = pairs.mapped(lambda points: torch.nn.functional.pad(points[:, :1], (0, width - 1)))
-    return t, [(str(own.name), own.kernel(pairs, own.values)[0].numpy()) for own in rivals]
+    return t, [(str(rival.name), rival.kernel(pairs, rival.values)[0].numpy()) for rival in rivals]

@@ -11,10 +11,13 @@ from torchdisc._text import unknown
 from torchdisc.study.launch import local_rank
 
 WORTH_A_GPU = 5.0
-"""Seconds of one core's work. Less than that is mostly small operations, each of which a GPU
-takes longer to launch than a CPU takes to do."""
+"""The seconds of one core's work from which a GPU pays.
 
-_CANDIDATES_PER_SECOND = 4000  # Of a search.
+Less than that is mostly small operations, each of which a GPU takes longer to launch than a CPU
+takes to do.
+"""
+
+_CANDIDATES_PER_SECOND = 4000  # In a search.
 
 
 def search_seconds(candidates: int) -> float:
@@ -22,7 +25,7 @@ def search_seconds(candidates: int) -> float:
 
 
 def choose_device(name: str, seconds: float = math.inf) -> torch.device:
-    """For "auto", "cpu" or "cuda"; in a job of several ranks, the GPU of this local rank.
+    """Return the device for "auto", "cpu" or "cuda". Each local rank of a job has its own GPU.
 
     Under "auto", work of few `seconds` on one core stays on the CPU.
     """
@@ -48,11 +51,11 @@ def choose_device(name: str, seconds: float = math.inf) -> torch.device:
 
 
 def hardware(device: torch.device) -> str:
-    """The model of a GPU, or the architecture of a CPU."""
+    """Return the model of a GPU, or the architecture of a CPU."""
     return torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
 
 
 def versions(*packages: str) -> dict[str, str]:
-    """The versions of Python and of these packages, which need not be installed with pip."""
+    """Return the versions of Python and of these packages, which pip need not have installed."""
     found = {name: str(import_module(name).__version__) for name in packages}
     return {"python": platform.python_version(), **found}

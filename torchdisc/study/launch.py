@@ -1,10 +1,14 @@
-"""Where this process stands in a job, as torchrun or Slurm's srun has told it."""
+"""What a launcher tells this process: its place in a job, and when to stop."""
 
 import os
 import re
-from contextlib import suppress
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
+from types import FrameType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -13,10 +17,13 @@ if TYPE_CHECKING:
 _STEP_MARKS = ("SLURM_STEP_ID", "SLURM_STEPID", "SLURM_STEP_NUM_TASKS")
 # Other numbers stand for the batch script and the shell of salloc, signed or unsigned by release.
 _STEPS_OF_SRUN = range(0xFFFFFFF0)
+_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)
+]
 
 
 def under_srun() -> bool:
-    """Whether this is a task of srun that no other launcher has given a rank."""
+    """Return whether this is a task of srun to which no other launcher has given a rank."""
     is_step = any(name in os.environ for name in _STEP_MARKS) and "SLURM_PROCID" in os.environ
     if not is_step or _number("SLURM_STEP_ID", "SLURM_STEPID") not in _STEPS_OF_SRUN:
         return False
@@ -39,7 +46,7 @@ def local_rank() -> int:
 
 
 def meeting_place(timeout: timedelta) -> "Store":
-    """The key-value store that all ranks share."""
+    """Connect to the key-value store that all ranks share."""
     # Imported late, since every command asks for its rank.
     import torch.distributed as dist
 
@@ -52,7 +59,7 @@ def meeting_place(timeout: timedelta) -> "Store":
 
 
 def meeting_address() -> tuple[str, int]:
-    """The host and the port at which the first rank awaits the others."""
+    """Return the host and the port at which the first rank awaits the others."""
     nodes = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_JOB_NODELIST", "")
     host = first_host(nodes) if re.search(r"[,\[]", nodes) else "127.0.0.1"
     # Below the ports that the system hands out, and different for the steps of one job.
@@ -61,7 +68,7 @@ def meeting_address() -> tuple[str, int]:
 
 
 def first_host(nodes: str) -> str:
-    """Of a list such as "rack[2-3]n[07,09],login"."""
+    """Return the first host of a Slurm list such as "rack[2-3]n[07,09],login"."""
     return re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes).partition(",")[0]
 
 
@@ -70,7 +77,7 @@ def _tasks() -> int:
 
 
 def _in_interactive_shell() -> bool:
-    """Whether the shell of `srun --pty` has started this process itself.
+    """Return whether the shell of `srun --pty` has started this process itself.
 
     The tasks of a further srun inherit that shell's variables, but not its terminal.
     """
@@ -102,5 +109,37 @@ def _require_ranks() -> None:
 
 
 def _number(*names: str) -> int:
-    """The first of these variables that is set; 0 if none is."""
+    """Return the first of these variables that is set, or 0 if none is."""
     return next((int(os.environ[name]) for name in names if os.environ.get(name)), 0)
+
+
+class Stopped(BaseException):
+    """A signal asked the job to end. Only the units in progress are lost."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(f"stopped by {signal.Signals(number).name}")
+        self.number = number
+
+
+@contextmanager
+def stop_on_signals() -> Iterator[Callable[[], None]]:
+    """Raise `Stopped` at the first signal. Yields a check, in case a finaliser swallows it."""
+    received: list[int] = []
+
+    def check() -> None:
+        if received:
+            raise Stopped(received[0])
+
+    def handle(number: int, _: FrameType | None) -> None:
+        # torchrun repeats what the scheduler sent, and that must not break off the clean-up.
+        if not received:
+            received.append(number)
+            check()
+
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, handle) for number in _SIGNALS if in_main}
+    try:
+        yield check
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_IGN if received else handler)

@@ -23,7 +23,7 @@ from torchdisc.simulation.sequential import simulate_sequential
 from torchdisc.simulation.static import exact_hit_rate, simulate
 
 SCALES = {"cpu": 1.0, "cuda": 8.0}
-"""By the kind of device, how many times the usual designs, draws and runs it is tried with."""
+"""The multiple of the usual designs, draws and runs that each kind of device is tried with."""
 
 _STANDARD_ERRORS = 4.5  # Two sound simulations differ by more about once in 150,000 times.
 _ROUNDING = 1e-9  # Added to a standard error, which may be zero.
@@ -34,9 +34,9 @@ class Trial(NamedTuple):
     """A call, as a function of the device."""
 
     call: Callable[[torch.device], Any]
-    """Returns a tensor if there is a `tolerance`, and otherwise values and standard errors."""
+    """The call. It returns a tensor if there is a `tolerance`, or else values and their errors."""
     tolerance: float | None = None
-    """Relative to the largest value."""
+    """The difference allowed, relative to the largest value."""
 
 
 class Outcome(NamedTuple):
@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
     speed_up: str
     difference: str
     agrees: str
-    """"yes" or "NO"."""
+    """The word "yes" or "NO"."""
 
 
 def trials(scale: float) -> dict[str, Trial]:
@@ -77,7 +77,7 @@ def tried(trial: Trial, device: torch.device) -> Outcome:
 
 
 def _field_trials(many: Callable[[int], int]) -> dict[str, Trial]:
-    """Most have above 32 sites, where a GPU changes its methods."""
+    """Return the trials of fields. Most have above 32 sites, where a GPU changes its methods."""
     fixed = [Model(matern(nu), noise=0.01) for nu in (0.5, 1.5, 2.5)]
     vague = [Model(matern(nu), unknown=_PRIORS) for nu in (0.5, 1.5)]
     sampled = [Model(matern(nu, [1, 1]), unknown=_PRIORS) for nu in (0.5, 1.5)]
@@ -143,7 +143,7 @@ def _equation_trials(many: Callable[[int], int]) -> dict[str, Trial]:
 
 
 def _rate(rates: HitRates) -> tuple[Tensor | None, Tensor | None]:
-    """A GPU draws other random numbers, so a rate agrees only within its standard error."""
+    """Return a rate and its standard error, since a GPU draws other random numbers."""
     return rates.average, rates.stderr
 
 

@@ -49,6 +49,11 @@ class StoredNumber(str):
     __slots__ = ()
 
 
+def missing_words(further: Sequence[str | float]) -> frozenset[str]:
+    """Return the cells that mean a missing value: the usual ones, and the user's `further`."""
+    return MISSING_WORDS | {str(word).strip() for word in further}
+
+
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
@@ -58,22 +63,22 @@ def resembles_number(cell: str) -> bool:
 
 
 def is_censored(cell: str) -> bool:
-    """Whether a cell says only that its value lies beyond a limit, as "<0.4" and "ND" do."""
+    """Return whether a cell says only that its value lies beyond a limit, as "<0.4" and "ND" do."""
     return _CENSORED.fullmatch(cell) is not None
 
 
 def is_comment(cells: Sequence[str]) -> bool:
-    """Spreadsheet errors such as #DIV/0! and labels such as #12 are not comments."""
+    """Return whether a row is a comment. Errors such as #DIV/0! and labels such as #12 are not."""
     return _COMMENT_MARK.match(cells[0]) is not None
 
 
 def is_rule(cells: Sequence[str]) -> bool:
-    """Whether a row is a line drawn across a text table."""
+    """Return whether a row is a line drawn across a text table."""
     return _RULE.fullmatch("".join(cells)) is not None
 
 
 def is_rdb_definition(cells: Sequence[str]) -> bool:
-    """Whether a row gives the columns' widths and types, such as "10s" and "N"."""
+    """Return whether a row gives the columns' widths and types, such as "10s" and "N"."""
     return all(_RDB_TYPE.fullmatch(cell) for cell in cells if cell)
 
 
@@ -88,12 +93,12 @@ def without_text_mark(cell: str) -> str:
 
 
 def without_unit(name: str) -> str:
-    """ "X" for "X (m)", "X [m]", "X, m" or "X meters"."""
+    """Return "X" for "X (m)", "X [m]", "X, m" or "X meters"."""
     return _UNIT.sub("", name, count=1)
 
 
 def count_names(cells: Sequence[str], names: Sequence[str]) -> int:
-    """How many of the names, column numbers aside, are among the cells."""
+    """Count the names, column numbers aside, that are among the cells."""
     known = {fold(without_text_mark(cell)) for cell in cells}
     return len({fold(name) for name in names if not is_number(name)} & known)
 

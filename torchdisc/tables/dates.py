@@ -38,7 +38,7 @@ _MONTHS = {name[:end]: k for k, name in enumerate(_NAMES.split(), 1) for end in 
 
 class Dates(NamedTuple):
     days: list[float]
-    """NaN where missing."""
+    """The days from 1970-01-01, with NaN where a date is missing."""
     form: DateForm
 
 
@@ -49,7 +49,7 @@ def is_date(cell: str) -> bool:
 def read_dates(
     cells: Sequence[str], places: Sequence[str], missing: Collection[str], day_first: bool | None
 ) -> Dates:
-    """One column. `places` are what an error calls each cell."""
+    """Read one column of dates. `places` are what an error calls each cell."""
     found = {}
     for index, cell in enumerate(cells):
         if cell not in missing and cell != "NaT":
@@ -80,7 +80,7 @@ def read_dates(
 def read_compact_dates(
     numbers: np.ndarray, name: str, lines: Sequence[int], is_expected: bool | None
 ) -> Dates | None:
-    """A column of numbers such as 20211231, with NaN where missing; None if they are no dates."""
+    """Read numbers such as 20211231, with NaN where missing; None if they are no dates."""
     if not (form := compact_date_form(numbers)):
         return None
     example, switch = f"{np.nanmin(numbers):.0f}", option("compact_dates")
@@ -108,13 +108,13 @@ def read_compact_dates(
 
 
 def write_dates(days: Sequence[float], form: DateForm) -> list[str]:
-    """In ISO form, as briefly as all of them allow."""
+    """Write days in ISO form, as briefly as all of them allow."""
     try:
         moments = [EPOCH + timedelta(milliseconds=round(day * 86_400_000)) for day in days]
     except OverflowError:
         raise ValueError("a site's date lies outside the years 1 to 9999") from None
-    unit = "milliseconds" if any(own.microsecond for own in moments) else "seconds"
-    texts = [own.isoformat(timespec=unit) for own in moments]
+    unit = "milliseconds" if any(moment.microsecond for moment in moments) else "seconds"
+    texts = [moment.isoformat(timespec=unit) for moment in moments]
     if form == "time":
         return [text.partition("T")[2] for text in texts]
     if form == "utc":
@@ -143,9 +143,11 @@ def _form(fields: dict[str, str]) -> DateForm:
 def _shown_order(
     found: dict[int, dict[str, str]], cells: Sequence[str], places: Sequence[str]
 ) -> bool:
-    """Whether the day comes first, as some number above 12 shows."""
+    """Return whether the day comes first, as some number above 12 shows."""
     pairs = {
-        k: (int(own["first"]), int(own["other"])) for k, own in found.items() if "first" in own
+        k: (int(fields["first"]), int(fields["other"]))
+        for k, fields in found.items()
+        if "first" in fields
     }
     for first, other in pairs.values():
         if max(first, other) > 12:

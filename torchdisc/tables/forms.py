@@ -8,10 +8,10 @@ import numpy as np
 
 from torchdisc._text import fold
 from torchdisc.tables.cells import (
-    MISSING_WORDS,
     TableError,
     is_censored,
     is_number,
+    missing_words,
     resembles_number,
     show,
     without_text_mark,
@@ -42,8 +42,8 @@ def to_values(
     options: TableOptions,
     may_be_text: Collection[int],
 ) -> tuple[np.ndarray, list[Form]]:
-    """Rows x columns with NaN where missing, and each column's form."""
-    missing = MISSING_WORDS | {str(word).strip() for word in options.missing}
+    """Return the values (rows, columns), with NaN where missing, and each column's form."""
+    missing = missing_words(options.missing)
     values = np.empty((len(lines), len(columns)))
     forms: list[Form] = [None] * len(columns)
     for index, (name, column) in enumerate(zip(names, columns, strict=True)):
@@ -76,7 +76,7 @@ def to_values(
 
 
 def _is_label(cell: str) -> bool:
-    """Not a number, nor a damaged one, nor a spreadsheet's formula or error."""
+    """Return whether a cell is neither a number, a damaged one, a formula nor an error."""
     return not (resembles_number(cell) or is_censored(cell) or cell.startswith(("=", "#")))
 
 
@@ -85,7 +85,7 @@ def _label(cell: str) -> str:
 
 
 def levels_of(name: str, labels: Collection[str]) -> list[str]:
-    """In order, numbers by their value. The first is a factor's baseline."""
+    """Sort a factor's levels, numbers by their value. The first is its baseline."""
     if len(labels) > MAX_LEVELS:
         raise ValueError(
             f"column {name!r} has {len(labels):,} levels as a factor; the limit is {MAX_LEVELS}"
@@ -101,7 +101,7 @@ def levels_of(name: str, labels: Collection[str]) -> list[str]:
 
 
 def written(rows: Sequence[Sequence[float]], forms: Sequence[Form]) -> list[list[Any]]:
-    """Rows of numbers, with dates and labels as text again."""
+    """Return rows of numbers with their dates and labels as text again."""
     if not rows or not any(forms):
         return [list(row) for row in rows]
     columns: list[Sequence[Any]] = []

@@ -1,17 +1,23 @@
-"""Telling titles, the header and the first data row apart."""
+"""Telling titles, the header and the data apart, and finding the columns that were asked for."""
 
+import difflib
 from collections import Counter
 from collections.abc import Sequence
 
+from torchdisc._text import fold
 from torchdisc.tables.cells import (
     MISSING_WORDS,
     Row,
+    TableError,
     count_names,
     is_comment,
     is_number,
+    missing_words,
     resembles_number,
     show,
     without_comment_mark,
+    without_text_mark,
+    without_unit,
 )
 from torchdisc.tables.dates import is_date
 from torchdisc.tables.options import TableOptions, option
@@ -50,7 +56,7 @@ class _Shape:
     """The width and the numeric columns of the rows that are surely past any titles."""
 
     def __init__(self, head: list[Row], options: TableOptions) -> None:
-        self.missing = MISSING_WORDS | {str(word).strip() for word in options.missing}
+        self.missing = missing_words(options.missing)
         rows = [row for row in head if not is_comment(row.cells)]
         # A header may hold dates too, so they mark rows of data only where no number does.
         has_numbers = any(is_number(cell) for row in rows for cell in row.cells)
@@ -82,7 +88,7 @@ class _Shape:
         )
 
     def names(self, row: Row) -> list[str]:
-        """numpy writes its header as a comment, but a first column may also be named "#"."""
+        """Return a row as names. NumPy writes them as a comment, but one may also be "#"."""
         if not is_comment(row.cells):
             return row.cells
         bare = without_comment_mark(row.cells)
@@ -92,7 +98,7 @@ class _Shape:
         return len(names) >= self.used_width and not any(names[self.width :])
 
     def could_be_header(self, row: Row) -> bool:
-        """Unlike a title that a spreadsheet padded with empty cells, it names most columns."""
+        """Return whether a row names most columns, unlike a title padded with empty cells."""
         names = self.names(row)
         cells = [name for index, name in enumerate(names) if index in self.numeric]
         if cells and not names[0] and self.numeric[0] == 0:
@@ -103,7 +109,7 @@ class _Shape:
         return len(names) == self.used_width - 1
 
     def has_row_names(self, names: list[str], wanted: Sequence[str], options: TableOptions) -> bool:
-        """Shifting the names needs evidence: a stray comma also makes rows one cell longer."""
+        """Return whether rows plainly begin with names; a stray comma also lengthens them."""
         labels = [row.cells[0] for row in self.rows]
         counted = len(labels) > 1 and labels == [str(i + 1) for i in range(len(labels))]
         return (
@@ -148,7 +154,7 @@ def _by_form(above: list[Row], shape: _Shape, options: TableOptions) -> Row | No
 def _first_line_of_data(
     above: list[Row], uncommented: list[Row], shape: _Shape, options: TableOptions
 ) -> int:
-    """With no header to mark the start, only what is plainly a title may be passed over."""
+    """Find where the data start without a header, passing over only what is plainly a title."""
     for row in uncommented:
         filled = sum(map(bool, row.cells))
         if row not in above:
@@ -186,3 +192,64 @@ def _unclear(row: Row, doubt: str) -> ValueError:
         f"line {row.line} ({show(row.cells)}) {doubt}; correct it, or set {option('skip_rows')} "
         f"to the number of lines above the table and {option('header')} to say if it has a header"
     )
+
+
+class NoColumnError(TableError):
+    """A name that was asked for has no column to itself."""
+
+    wanted = ""
+
+
+def select_columns(names: list[str], wanted: Sequence[str], hint: str) -> list[int]:
+    """Return the index of each wanted column. `hint` is added when one is unknown."""
+    indices = [_find(names, name.strip(), wanted, hint) for name in wanted]
+    for position, index in enumerate(indices):
+        if index in indices[:position]:
+            raise NoColumnError(f"column {wanted[position]!r} is asked for twice")
+    return indices
+
+
+def _fitting(named: dict[int, str], wanted: str) -> list[int]:
+    """Return the columns that a name fits best: exactly, or else but for case or unit."""
+    for spelling in (str, without_text_mark):
+        if exact := [index for index, name in named.items() if spelling(name) == wanted]:
+            return exact
+    alike = [
+        index
+        for index, name in named.items()
+        if fold(wanted) in (fold(name), fold(without_text_mark(name)))
+    ]
+    bare = {} if wanted.isdecimal() else {k: without_unit(name) for k, name in named.items()}
+    # Of "t" and "T (K)", neither is plainly T.
+    found = sorted({*alike, *(index for index, name in bare.items() if name == wanted)})
+    return found or [index for index, name in bare.items() if fold(name) == fold(wanted)]
+
+
+def _find(names: list[str], wanted: str, all_wanted: Sequence[str], hint: str) -> int:
+    # A column that is asked for as "t" cannot also stand in for a "T".
+    others = {name.strip() for name in all_wanted if fold(name) == fold(wanted)} - {wanted}
+    named = {
+        index: name
+        for index, name in enumerate(names)
+        if name and others.isdisjoint((name, without_unit(name)))
+    }
+    found = _fitting(named, wanted)
+    if len(found) > 1:
+        places = " and ".join(f"{index + 1} ({names[index]!r})" for index in found)
+        raise ValueError(
+            f"the name {wanted!r} fits columns {places}; rename one, or give the column's number"
+        )
+    if found:
+        return found[0]
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        return int(wanted) - 1
+    by_folded = {fold(name): name for name in named.values()}
+    nearest = difflib.get_close_matches(fold(wanted), by_folded, n=1, cutoff=0.4)
+    suggestion = f" (did you mean {by_folded[nearest[0]]!r}?)" if nearest else ""
+    listed = ", ".join(repr(name or str(index + 1)) for index, name in enumerate(names[:50]))
+    more = f" and {len(names) - 50} more" if len(names) > 50 else ""
+    if any("," in name for name in names):
+        hint += '; in a list, put a name with a comma in "double quotes", or give its number'
+    error = NoColumnError(f"no column {wanted!r}{suggestion}; the columns are {listed}{more}{hint}")
+    error.wanted = wanted
+    raise error

@@ -1,4 +1,4 @@
-"""From cells to numbers: the decimal mark, thousands separators and missing values."""
+"""Turns cells into numbers: the decimal mark, thousands separators and missing values."""
 
 import math
 import re
@@ -8,10 +8,10 @@ import numpy as np
 
 from torchdisc.tables.cells import (
     GROUP_MARKS,
-    MISSING_WORDS,
     StoredNumber,
     is_censored,
     is_number,
+    missing_words,
     show,
 )
 from torchdisc.tables.options import TableOptions, option
@@ -42,8 +42,7 @@ def to_numbers(
     options: TableOptions,
 ) -> np.ndarray:
     """Return rows x columns with NaN where missing. `context` samples all the file's cells."""
-    sentinels = [str(word).strip() for word in options.missing]
-    words = MISSING_WORDS | set(sentinels)
+    words = missing_words(options.missing)
     mark = options.decimal or _shown_mark(columns, words)
     doubtful = ""
     if options.decimal is None:
@@ -78,9 +77,11 @@ def to_numbers(
         ]
     # The tolerance admits a 1E31 that has been through single precision.
     values[np.abs(np.abs(values) - _NO_VALUE) < 1e-6 * _NO_VALUE] = np.nan
-    for given, word in zip(options.missing, sentinels, strict=True):
+    for entry in options.missing:
         # A command line passes -999.25 as text, whatever the file's decimal mark is.
-        code = given if isinstance(given, float) else _parse(word.replace(",", "."), ".")
+        code = (
+            entry if isinstance(entry, float) else _parse(str(entry).strip().replace(",", "."), ".")
+        )
         if code is not None:
             # The extremes of single precision are printed to many different lengths.
             slack = 1e-2 * abs(code) if abs(code) > _NO_VALUE else 0.0
@@ -89,7 +90,7 @@ def to_numbers(
 
 
 def _plain_column(column: list[str], mark: str) -> list[float] | None:
-    """The fast path: within these characters, float() accepts plain numbers and nothing else."""
+    """Convert a column quickly, if it has only characters in which float() takes plain numbers."""
     if not re.fullmatch(f"[-+0-9eE{mark}]*", "".join(column)):
         return None
     try:
@@ -109,7 +110,7 @@ def _parse(cell: str, mark: str) -> float | None:
 def _shown_mark(
     columns: Sequence[list[str]], skipped: frozenset[str], unanimous: bool = False
 ) -> str | None:
-    """The decimal mark of the first cell that can be read in only one way."""
+    """Return the decimal mark of the first cell that can be read in only one way."""
     shown = set()
     for column in columns:
         for cell in column:

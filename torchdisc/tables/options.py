@@ -21,8 +21,8 @@ class TableOptions(BaseModel):
         decimal: The decimal mark.
         encoding: The name of a Python codec.
         sheet: The name of a workbook's sheet.
-        header: Whether there is one.
-        skip_rows: Lines above the table.
+        header: Whether the table has a header.
+        skip_rows: The number of lines above the table.
         missing: More words or numbers that mark a missing value.
         drop_missing: Whether to leave out rows that have one.
         day_first: How to read a date such as 01/02/2020.

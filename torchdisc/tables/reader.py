@@ -18,13 +18,12 @@ from torchdisc.tables.cells import (
     is_rule,
     show,
 )
-from torchdisc.tables.columns import select_columns
 from torchdisc.tables.dates import is_date
 from torchdisc.tables.formats.delimited import text_rows
 from torchdisc.tables.formats.text import decode, naming_the_file, read_bytes
 from torchdisc.tables.formats.workbook import is_workbook, workbook_rows
 from torchdisc.tables.forms import Form, to_values
-from torchdisc.tables.header import find_header
+from torchdisc.tables.header import find_header, select_columns
 from torchdisc.tables.options import TableOptions, option
 from torchdisc.tables.suspects import SUMMARY_ROWS, list_lines, refuse_codes, refuse_summaries
 
@@ -34,11 +33,11 @@ class Table:
     """Finite float64 numbers from a file."""
 
     names: list[str]
-    """Of the columns."""
+    """The names of the columns."""
     values: np.ndarray
-    """(rows, columns)."""
+    """The numbers, (rows, columns)."""
     lines: list[int]
-    """Where in the file each row stands, from 1."""
+    """The line of the file on which each row stands, from 1."""
     dropped: list[int]
     """The lines of the rows that were left out for missing values."""
     forms: list[Form] = field(default_factory=list)
@@ -58,7 +57,7 @@ def read_table(
 
     Args:
         path: The file.
-        columns: Those to read, by name or by number from 1; by default all.
+        columns: The columns to read, by name or by number from 1; by default all.
         options: What detection cannot settle.
 
     Returns:
@@ -81,7 +80,7 @@ def read_with_factors(
     factors: Sequence[str],
     outputs: int = 0,
 ) -> Table:
-    """`read_table`, where the columns `factors` may hold text, which is coded 0, 1, ...
+    """Read as `read_table` does, but code any text in the columns `factors` as 0, 1, ...
 
     Of the last `outputs` columns a row needs only one, and the others are NaN if it lacks them.
     """
@@ -151,7 +150,7 @@ def _read(
 
 
 def _without_rules(rows: Iterator[Row]) -> Iterator[Row]:
-    """Less the lines above the data and below them, and an RDB file's row of types.
+    """Leave out the lines drawn above and below the data, and an RDB file's row of types.
 
     Between rows of data, dashes may stand for missing values, so there they are kept.
     """
@@ -166,7 +165,7 @@ def _without_rules(rows: Iterator[Row]) -> Iterator[Row]:
             yield from held
             held, names = [], row.cells
             has_data = has_data or (
-                not is_comment(names) and any(is_number(own) or is_date(own) for own in names)
+                not is_comment(names) and any(is_number(cell) or is_date(cell) for cell in names)
             )
             yield row
     yield from held[: len(held) - is_ruled]

@@ -10,7 +10,7 @@ from torchdisc.tables.cells import Row, show
 from torchdisc.tables.options import option
 
 SUMMARY_ROWS = 12
-"""How many of the last rows may be a summary."""
+"""The number of last rows that may be a summary."""
 
 _SURE_LABEL = re.compile(
     r"((grand )?totals?|sum|mean|average|median|minimum|maximum|variance|std?\.? ?dev\.?"

@@ -19,9 +19,9 @@ from torchdisc.criteria.registry import as_criterion, for_next_sites
 from torchdisc.inference.verdict import USUAL_THRESHOLD, as_procedure
 from torchdisc.models.model import as_rivals
 from torchdisc.study.file.alignment import aligned, on_candidates_days
-from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.loading import LoadedStudy
 from torchdisc.study.file.reading import read_study
+from torchdisc.study.file.sites import SourcedRows
 
 
 def compare(flags: Compare) -> None:
@@ -47,7 +47,7 @@ def next_sites(flags: Next) -> None:
     loaded = field.load(flags, field.with_data(read_study(flags.study), flags))
     note_unused(loaded.study, flags, ["threshold", "start"], flags.threshold)
     assert loaded.given
-    layout, settings = loaded.layout, loaded.study.study
+    layout, settings = loaded.layout, loaded.settings
     # Existing sites that the data do not cover are measurements still to come.
     waiting = filter(None, [loaded.existing, _read_pending(flags, loaded)])
     tables = [loaded.candidates, loaded.given.sites, *waiting]

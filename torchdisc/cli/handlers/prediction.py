@@ -21,11 +21,10 @@ from torchdisc.cli.output.terminal import print_json, print_table, say_wrapped, 
 from torchdisc.cli.weighing import note_unused, weighed
 from torchdisc.inference.verdict import USUAL_THRESHOLD
 from torchdisc.study.file.alignment import aligned
-from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.measurements import with_error_bars
 from torchdisc.study.file.reading import read_study
 from torchdisc.study.file.schema import Study
-from torchdisc.study.file.sites import Layout, read_candidates, stated_axes
+from torchdisc.study.file.sites import Layout, SourcedRows, read_candidates, stated_axes
 from torchdisc.study.folder.files import write_csv
 from torchdisc.tables.forms import written
 
@@ -100,7 +99,7 @@ def predict(flags: Predict) -> None:
 
 
 def _trust(coverage: Coverage, comparison: Comparison) -> str:
-    """The verdict on the intervals, which good counts alone cannot make sound."""
+    """Return the verdict on the intervals, which good counts alone cannot make sound."""
     if coverage.verdict != "too narrow":
         if comparison.rejected[int(comparison.probabilities.argmax())]:
             return "poor fit"
@@ -127,7 +126,7 @@ def _note_undefined(
 
 
 def _read_targets(flags: Predict, study: Study, layout: Layout, data: SourcedRows) -> SourcedRows:
-    """With the models' covariates, and without error bars."""
+    """Read the sites to predict at, with the models' covariates and without error bars."""
     folder = flags.study.parent
     if not (study.candidates or flags.sites):
         raise ValueError(f"{flags.study} has no [candidates]; give --sites, a table of sites")
@@ -153,13 +152,13 @@ def _read_targets(flags: Predict, study: Study, layout: Layout, data: SourcedRow
 def _columns(
     rivals: FieldMoments, probability: Tensor, names: list[str], log: bool
 ) -> dict[str, Tensor]:
-    """Each (P,) or (P, O), in the units of the data's file."""
+    """Return the table's columns, each (P,) or (P, O), in the units of the data's file."""
     mixed = rivals.mixed(probability)
     middle, deviation = mixed.mean[0], mixed.variance[0].sqrt()
     ends = {"low": middle - HALF_WIDTH * deviation, "high": middle + HALF_WIDTH * deviation}
     further = {"noise_sd": mixed.noise[0].sqrt()}
     if log:
-        ends = {name: own.exp() for name, own in ends.items()}
+        ends = {name: end.exp() for name, end in ends.items()}
         further = {"median": middle.exp(), "log_mean": middle, "log_sd": deviation}
         further["log_noise_sd"] = mixed.noise[0].sqrt()
         rivals = rivals.exponentiated()

@@ -15,7 +15,7 @@ from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sampl
 from torchdisc.study.devices import choose_device, search_seconds
 from torchdisc.study.file.reading import read_study
 
-_SECONDS_PER_DRAW = 2e-4  # Of one core, at all the sizes that are tried.
+_SECONDS_PER_DRAW = 2e-4  # On one core, at all the sizes that are tried.
 
 
 def size(flags: Size) -> None:

@@ -16,6 +16,7 @@ from torchdisc.study.file.reading import read_study
 from torchdisc.study.file.schema import Study
 from torchdisc.study.folder import shards
 from torchdisc.study.folder.folder import StudyFolder
+from torchdisc.study.folder.schedule import Shard
 from torchdisc.study.launch import global_rank
 from torchdisc.study.plan.revisions import superseded
 from torchdisc.study.plan.work import Plan
@@ -54,16 +55,15 @@ def _read_study(flags: Run) -> Study:
 
 def _check_given(loaded: LoadedStudy, plan: Plan) -> None:
     """Warn, after the rates that rest on them, if the models do not fit the data in hand."""
-    fitting = {"fit": build_fit(loaded.study), "reml": loaded.study.study.reml}
+    fitting = {"fit": build_fit(loaded.study), "reml": loaded.settings.reml}
     try:
-        problem = loaded.problem(loaded.models(loaded.study))
-        check_given(loaded, problem, verdict=plan.verdict, **fitting)
+        check_given(loaded, loaded.problem(), verdict=plan.verdict, **fitting)
     except ValueError as error:
         # A study may start from fewer rows than a fit needs, and its results stand.
         note(f"the models' fit to the data in hand could not be checked: {error}")
 
 
-def _dry_run(flags: Run, folder: Path, part: shards.Shard | None) -> None:
+def _dry_run(flags: Run, folder: Path, part: Shard | None) -> None:
     study, notes = _read_study(flags), []
     if study.imports:
         lines = describe_imports(study, flags.study.parent)

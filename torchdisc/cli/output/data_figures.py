@@ -11,9 +11,8 @@ from torchdisc.analysis.comparison import Comparison
 from torchdisc.cli.output.study_figures import show_dates
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.model import as_process
-from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.measurements import Measurements
-from torchdisc.study.file.sites import Layout
+from torchdisc.study.file.sites import Layout, SourcedRows
 
 _COLUMNS, _MOST_PANELS = 4, 16
 _LETTERS_PER_INCH = 12
@@ -27,10 +26,7 @@ def draw_verdict(comparison: Comparison, data: Measurements, layout: Layout, tit
     heights = [4.6, *[2.2] * -(-len(names) // _COLUMNS)]
     figure = Figure(figsize=(14, sum(heights)), layout="constrained")
     rows = figure.add_gridspec(len(heights), 1, height_ratios=heights)
-    top, below = (
-        rows[0].subgridspec(1, 3),
-        [rows[k].subgridspec(1, _COLUMNS) for k in range(1, len(heights))],
-    )
+    below = [rows[k].subgridspec(1, _COLUMNS) for k in range(1, len(heights))]
     for index, name in enumerate(names):
         panel = below[index // _COLUMNS][index % _COLUMNS]
         plots.parameter(comparison, name, ax=figure.add_subplot(panel))
@@ -45,7 +41,7 @@ def draw_verdict(comparison: Comparison, data: Measurements, layout: Layout, tit
         ax = plots.residuals(comparison, ax=figure.add_subplot(panels[-1]))
         ax.set_title(_RESIDUALS, fontsize="medium")
         return figure
-    axes = [figure.add_subplot(top[k]) for k in range(3)]
+    axes = rows[0].subgridspec(1, 3).subplots(squeeze=False)[0]
     plots.variogram(comparison.models, data.sites.values, data.y, ax=axes[0])
     if len(layout.coordinates) == 1 and data.sites.forms[0]:
         axes[0].set_xlabel("distance (days)")
@@ -54,10 +50,8 @@ def draw_verdict(comparison: Comparison, data: Measurements, layout: Layout, tit
     values, label = data.y, data.label
     best = as_process(comparison.models[int(comparison.probabilities.argmax())])
     if regressors_of(best.mean_function):  # Its trend would hide what the rivals differ in.
-        values, label = (
-            values - best.mean(data.sites.values),
-            f"{label} less the trend of {best.name}",
-        )
+        values = values - best.mean(data.sites.values)
+        label += f" less the trend of {best.name}"
     plots.measurements(coordinates, values, label=label, lonlat=layout.lonlat, ax=axes[2])
     name_axes(axes[2], data.sites, layout)
     titles = "Variogram: the data, and what each model expects", _RESIDUALS, "The measurements"
@@ -74,14 +68,14 @@ def draw_next(
     layout: Layout,
     title: str,
 ) -> Figure:
-    """The criterion (N,), under sites (k, d) that are "measured", "pending" or "chosen"."""
+    """Draw scores (N,) under the sites (k, d) that are "measured", "pending" or "chosen"."""
     is_line = len(layout.coordinates) == 1
     figure = Figure(figsize=(10, 4.6) if is_line else (7.5, 7), layout="constrained")
     ax, coordinates = figure.subplots(), layout.space.coordinates
     plots.next_sites(
         coordinates(candidates.values),
         scores,
-        **{name: coordinates(own) for name, own in sites.items()},
+        **{name: coordinates(points) for name, points in sites.items()},
         label=label,
         lonlat=layout.lonlat,
         ax=ax,

@@ -5,7 +5,7 @@ from typing import Any
 
 
 def printable(text: str) -> str:
-    """Text with its control characters spelt out, so that a name cannot drive the terminal."""
+    """Spell out the control characters in a text, so that a name cannot drive the terminal."""
     return "".join(
         char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text
     )

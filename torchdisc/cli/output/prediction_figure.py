@@ -12,9 +12,8 @@ from torchdisc import plots
 from torchdisc.cli.output.data_figures import add_caption, name_axes
 from torchdisc.cli.output.study_figures import show_dates
 from torchdisc.plots.canvas import on_one_map, set_map_aspect
-from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.measurements import Measurements
-from torchdisc.study.file.sites import Layout
+from torchdisc.study.file.sites import Layout, SourcedRows
 from torchdisc.tables.forms import written
 
 HALF_WIDTH = 1.959963984540054
@@ -31,12 +30,12 @@ class _Output(NamedTuple):
     columns: dict[str, np.ndarray]
     """Its columns of the table of predictions, each (P,)."""
     values: np.ndarray
-    """What was measured, (n,)."""
+    """The measured values, (n,)."""
     errors: np.ndarray | None
     """The error bars, (n,)."""
 
     def at(self, sites: np.ndarray, rows: np.ndarray) -> "_Output":
-        """The part at some of the sites of the prediction, and some rows of the data."""
+        """Return the part at some of the sites of the prediction, and some rows of the data."""
         columns = {name: values[sites] for name, values in self.columns.items()}
         errors = None if self.errors is None else self.errors[rows]
         return _Output(self.name, columns, self.values[rows], errors)
@@ -52,11 +51,13 @@ def draw_prediction(
     caption: str,
 ) -> Figure:
     """Draw the table's columns, each (P,) or (P, O), of rivals with these probabilities."""
-    is_log, y = "log_mean" in columns, data.y.reshape(len(data.y), -1).numpy()
-    y, shown = np.exp(y) if is_log else y, []
+    y = data.y.reshape(len(data.y), -1).numpy()
     errors = data.sites.values[:, -1].numpy() if layout.errors else None
-    errors = errors * y[:, 0] if errors is not None and is_log else errors
-    names = outputs or [data.label.removeprefix("log ") if is_log else data.label]
+    label = data.label
+    if data.is_log:
+        y, label = np.exp(y), label.removeprefix("log ")
+        errors = None if errors is None else errors * y[:, 0]
+    names, shown = outputs or [label], []
     for k, name in enumerate(names[:_MOST_OUTPUTS]):
         table = {key: v.reshape(len(v), -1)[:, k].cpu().numpy() for key, v in columns.items()}
         shown.append(_Output(name, table, y[:, k], errors))
@@ -77,9 +78,9 @@ def draw_prediction(
 def _series_axes(
     targets: SourcedRows, data: SourcedRows, layout: Layout
 ) -> tuple[int, list[int]] | None:
-    """The column to draw curves along, and those whose few levels get a panel each.
+    """Return the column to draw curves along, and those whose few levels get a panel each.
 
-    None if the sites call for a map.
+    Return None if the sites call for a map.
     """
     coordinates = range(len(layout.coordinates))
     counts = [len(targets.values[:, k].unique()) for k in coordinates]
@@ -210,7 +211,7 @@ def _draw_maps(
 
 
 def _one_layer(targets: SourcedRows, dimension: int) -> tuple[np.ndarray, str]:
-    """The sites that one map of the first two coordinates can show, and words for them."""
+    """Return the sites that one map of the first two coordinates can show, and words for them."""
     sites, further = targets.values.numpy(), list(range(2, dimension))
     layers, counts = np.unique(sites[:, further], axis=0, return_counts=True)
     if further and counts.max() < _FEWEST_FOR_A_CURVE:
@@ -221,7 +222,7 @@ def _one_layer(targets: SourcedRows, dimension: int) -> tuple[np.ndarray, str]:
 
 
 def _where(sites: SourcedRows, columns: list[int], values: np.ndarray) -> str:
-    """Words such as " at depth = 2" for the values (k,) of these columns; none for no columns."""
+    """Return words such as " at depth = 2" for the values (k,) of these columns, if any."""
     (cells,) = written([values.tolist()], [sites.forms[k] for k in columns])
     parts = [
         f"{sites.names[k]} = {cell if isinstance(cell, str) else format(cell, 'g')}"

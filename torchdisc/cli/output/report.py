@@ -36,12 +36,8 @@ def report(store: StudyFolder) -> None:
         _print_by_size(table, keys, f"{prefix}hit_rate", title)
         if plan.rated_names:
             worst = table[[f"{prefix}hit_rate_{name}" for name in plan.rated_names]].min(axis=1)
-            _print_by_size(
-                table.assign(**{" worst": worst}),
-                keys,
-                " worst",
-                "The same for the model that is recognised least often",
-            )
+            title = "The same for the model that is recognised least often"
+            _print_by_size(table.assign(**{" worst": worst}), keys, " worst", title)
         if f"{prefix}difference" in table:
             paired = table.dropna(subset=f"{prefix}difference")
             error = paired[f"{prefix}difference_stderr"].max()

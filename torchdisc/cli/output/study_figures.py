@@ -12,8 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchdisc import plots
-from torchdisc.plots.maps import rate_by_variance
-from torchdisc.plots.runs import band
+from torchdisc.plots.rates import band, rate_by_variance
 from torchdisc.study.folder.files import write_atomically
 from torchdisc.study.folder.tabulation import key_columns, simulation_kinds
 from torchdisc.study.plan.work import Plan
@@ -25,7 +24,7 @@ _MARKERS = "osD^vP*X<>hp"
 
 
 def draw_hit_rates(table: pd.DataFrame, plan: Plan) -> Figure:
-    """A panel for each swept combination and each kind of simulation; replicates are pooled."""
+    """Draw a panel for each swept combination and kind of simulation, pooling the replicates."""
     swept = list(plan.cells[0].settings)
     variants = list(table.groupby(swept, sort=False)) if swept else [((), table)]
     kinds = simulation_kinds(plan)
@@ -36,8 +35,8 @@ def draw_hit_rates(table: pd.DataFrame, plan: Plan) -> Figure:
     figure = Figure(figsize=(5 * columns + 2.2, 4 * rows + 0.2), layout="constrained")
     axes = figure.subplots(rows, columns, sharey=True, squeeze=False).flatten()
     for ax, ((values, variant), (prefix, kind)) in zip(axes, shown, strict=False):
-        for index, (name, own) in enumerate(variant.groupby("criterion", sort=False)):
-            by_size = own.groupby("n")
+        for index, (name, part) in enumerate(variant.groupby("criterion", sort=False)):
+            by_size = part.groupby("n")
             rate = by_size[f"{prefix}hit_rate"].mean()
             stderr = by_size[f"{prefix}stderr"].agg(
                 lambda errors: np.linalg.norm(errors) / len(errors)
@@ -57,9 +56,8 @@ def draw_hit_rates(table: pd.DataFrame, plan: Plan) -> Figure:
 
 
 def draw_sequential(table: pd.DataFrame, plan: Plan) -> Figure:
-    """Log scores, and any gains over the baseline, for the first combination and replicate."""
-    keys = key_columns(plan)[:-2]
-    first = table[(table[keys] == table[keys].iloc[0]).all(axis=1)].dropna(subset="log_score")
+    """Draw log scores and any gains over the baseline, for the first combination and replicate."""
+    first, settings = _first_variant(table, plan)
     panels = {"log_score": "log score"}
     if "difference" in table:
         panels["difference"] = f"hit rate less that of {plan.baseline}"
@@ -67,36 +65,35 @@ def draw_sequential(table: pd.DataFrame, plan: Plan) -> Figure:
     figure = Figure(figsize=(4.2 * len(panels) + 2.4, 4), layout="constrained")
     axes = figure.subplots(1, len(panels), squeeze=False)[0]
     for ax, (column, title) in zip(axes, panels.items(), strict=True):
-        for name, own in first.groupby("criterion", sort=False):
-            x, y, stderr = own[["n", column, f"{column}_stderr"]].to_numpy(float).T
+        for name, rows in first.dropna(subset="log_score").groupby("criterion", sort=False):
+            x, y, stderr = rows[["n", column, f"{column}_stderr"]].to_numpy(float).T
             band(x, y, stderr, str(name), ax)
         ax.set(xlabel="design size", ylabel=plots.literal(title))
         ax.locator_params(axis="x", integer=True)
         ax.grid(alpha=0.25)
         ax.legend([], []).remove()
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    figure.suptitle(plots.literal(", ".join(f"{key} = {table[key].iloc[0]:g}" for key in keys)))
+    figure.suptitle(plots.literal(", ".join(settings)))
     return figure
 
 
 def draw_trade_off(table: pd.DataFrame, plan: Plan) -> Figure:
-    """A line for each size, for the first combination and replicate."""
-    keys, (prefix, kind) = key_columns(plan)[:-2], simulation_kinds(plan)[-1]
-    first = table[(table[keys] == table[keys].iloc[0]).all(axis=1)]
+    """Draw hit rate against kriging variance by size, for the first combination and replicate."""
+    first, settings = _first_variant(table, plan)
+    prefix, kind = simulation_kinds(plan)[-1]
     figure = Figure(figsize=(7.5, 5), layout="constrained")
     ax, columns = figure.subplots(), ["kriging_variance", f"{prefix}hit_rate", f"{prefix}stderr"]
-    for n, own in first.dropna(subset=columns).groupby("n"):
-        variance, rate, stderr = own[columns].to_numpy(float).T
-        rate_by_variance(variance, rate, stderr, list(own["criterion"]), f"n = {n}", ax)
-    settings = [f"{key} = {table[key].iloc[0]:g}" for key in keys]
+    for n, rows in first.dropna(subset=columns).groupby("n"):
+        variance, rate, stderr = rows[columns].to_numpy(float).T
+        rate_by_variance(variance, rate, stderr, list(rows["criterion"]), f"n = {n}", ax)
     ax.set_title(plots.literal(", ".join([*settings, f"parameters {kind}"])), fontsize="medium")
     return figure
 
 
 def draw_designs(designs: pd.DataFrame, plan: Plan) -> Figure:
-    """Criteria across and a few sizes down, for the first combination and replicate."""
+    """Draw criteria across and a few sizes down, for the first combination and replicate."""
     keys = key_columns(plan)
-    first = designs[(designs[keys[:-2]] == designs[keys[:-2]].iloc[0]).all(axis=1)]
+    first, remarks = _first_variant(designs, plan)
     criteria, sizes = first["criterion"].unique()[:_MAX_CRITERIA], np.sort(first["n"].unique())
     if len(sizes) > _MAX_SIZES:
         wanted = np.geomspace(sizes[0], sizes[-1], _MAX_SIZES)
@@ -104,7 +101,7 @@ def draw_designs(designs: pd.DataFrame, plan: Plan) -> Figure:
     names = plan.columns[: len(plan.columns) - plan.attributes]
     sites = _as_numbers(first.iloc[:, len(keys) : len(keys) + len(names)])
     backdrop, existing = (
-        [row[: len(names)] for row in own] for own in (plan.backdrop, plan.existing)
+        [row[: len(names)] for row in table] for table in (plan.backdrop, plan.existing)
     )
     # Margins are set by hand: a layout engine takes seconds over this many panels.
     width, height = 2.3 * len(criteria) + 1.3, 2.3 * len(sizes) + 1.2
@@ -130,7 +127,6 @@ def draw_designs(designs: pd.DataFrame, plan: Plan) -> Figure:
         ax.autoscale_view()
     for set_label, name in zip((figure.supxlabel, figure.supylabel), names, strict=False):
         set_label(plots.literal(name), fontsize="medium")
-    remarks = [f"{key} = {first[key].iloc[0]:g}" for key in keys[:-2]]
     if len(names) > 2:
         remarks.append(f"first 2 of {len(names)} axes")
     if remarks:
@@ -150,22 +146,29 @@ def show_dates(ax: Axes, forms: Sequence[Form], most_ticks: int = 8) -> None:
 
 
 def save(figure: Figure, path: Path) -> None:
-    """In the format that the name ends in."""
+    """Write a figure in the format that its name ends in."""
     image = io.BytesIO()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         figure.savefig(image, format=path.suffix[1:].lower(), dpi=110)
     write_atomically(path, image.getvalue())
     no_font = "the font lacks some characters of the labels, which the figures show as boxes"
-    texts = (str(own.message) for own in caught)
+    texts = (str(warning.message) for warning in caught)
     for text in dict.fromkeys(no_font if "missing from" in text else text for text in texts):
         warnings.warn(text, stacklevel=1)
 
 
+def _first_variant(table: pd.DataFrame, plan: Plan) -> tuple[pd.DataFrame, list[str]]:
+    """Return the rows of the first swept combination and replicate, and its settings as text."""
+    keys = key_columns(plan)[:-2]
+    first = table[(table[keys] == table[keys].iloc[0]).all(axis=1)]
+    return first, [f"{key} = {first[key].iloc[0]:g}" for key in keys]
+
+
 def _as_numbers(table: pd.DataFrame) -> np.ndarray:
-    """Coordinates (n, d) from numbers and from the dates that stand in designs.csv."""
-    columns = [own.tolist() for _, own in table.items()]
-    for index, own in enumerate(columns):
-        if isinstance(own[0], str):
-            columns[index] = read_dates(own, own, (), None).days
+    """Return coordinates (n, d) from the numbers and dates that stand in designs.csv."""
+    columns = [column.tolist() for _, column in table.items()]
+    for index, column in enumerate(columns):
+        if isinstance(column[0], str):
+            columns[index] = read_dates(column, column, (), None).days
     return np.array(columns).T

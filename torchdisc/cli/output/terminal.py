@@ -25,7 +25,7 @@ _COLUMNS = 80
 
 
 def say_list(heading: str, items: Sequence[str]) -> None:
-    """Items after a heading, on as many lines as it takes to keep each item whole."""
+    """Print items after a heading, on as many lines as it takes to keep each item whole."""
     lines = [heading + items[0]]
     for item in items[1:]:
         if len(lines[-1]) + len(item) + len(", ,") <= _COLUMNS:
@@ -47,12 +47,12 @@ def say_wrapped(message: str) -> None:
 def print_table(
     header: Sequence[str], rows: Iterable[Sequence[str]], title: str | None = None, keys: int = 1
 ) -> None:
-    """Columns that do not fit go into a further table, which repeats the first `keys`."""
+    """Print a table. Columns that do not fit go into another, which repeats the first `keys`."""
     cells = [[printable(cell) for cell in row] for row in (header, *rows)]
     widths = [2 + max(map(cell_len, column)) for column in zip(*cells, strict=True)]
     groups = [list(range(min(keys + 1, len(header))))]
     for column in range(keys + 1, len(header)):
-        if sum(widths[own] for own in (*groups[-1], column)) - 2 > _COLUMNS:
+        if sum(widths[index] for index in (*groups[-1], column)) - 2 > _COLUMNS:
             groups.append(list(range(keys)))
         groups[-1].append(column)
     if title:
@@ -106,7 +106,7 @@ class _Log:
 
 
 class ProgressReporter:
-    """Bars on a terminal; otherwise plain lines. Both give the time left in the stage."""
+    """Shows a study's progress and the time left: as bars on a terminal, or else as lines."""
 
     def __init__(self) -> None:
         self._bars: Progress | None = None
@@ -115,8 +115,8 @@ class ProgressReporter:
         self._started: dict[str, float] = {}
         self._last: tuple[str, int] | None = None
 
-    def note(self, message: str) -> None:
-        note(message)
+    def note(self, *messages: str) -> None:
+        note(*messages)
 
     def progress(self, stage: str, done: int, total: int) -> None:
         if (stage, done) == self._last:

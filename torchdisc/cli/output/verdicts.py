@@ -12,8 +12,8 @@ from torchdisc.cli.output.messages import say
 from torchdisc.cli.output.terminal import print_json, print_table, say_list, say_wrapped
 from torchdisc.inference.maximum.aliases import describe_alias
 from torchdisc.models.model import as_process
-from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.measurements import Measurements
+from torchdisc.study.file.sites import SourcedRows
 from torchdisc.study.folder.files import write_csv
 from torchdisc.tables.forms import written
 
@@ -27,7 +27,7 @@ _REMARKS = {
 
 
 def describe(comparison: Comparison, data: Measurements) -> dict[str, Any]:
-    """The comparison on these rows, as JSON data."""
+    """Return the comparison on these measurements as JSON data."""
     models = _describe_models(comparison)
     winner = None if comparison.winner is None else models[comparison.winner]["name"]
     return {
@@ -42,7 +42,7 @@ def describe(comparison: Comparison, data: Measurements) -> dict[str, Any]:
 
 
 def caveats(comparison: Comparison, data: Measurements) -> list[str]:
-    """Its caveats, with rows named by their lines in the file."""
+    """Return the comparison's caveats, with rows named by their lines in the file."""
 
     def name_rows(rows: list[int]) -> str:
         lines = " and ".join(map(str, _lines(data, rows)))
@@ -105,7 +105,7 @@ def _describe_models(comparison: Comparison) -> list[dict[str, Any]]:
 
 
 def print_comparison(comparison: Comparison, data: Measurements, threshold: float) -> None:
-    """`can_log` says whether the logarithm of the values is still there to be tried."""
+    """Print the table of the models, their parameters and the conclusion."""
     models = _describe_models(comparison)
     charged = len(set(comparison.free_parameters)) > 1
     if all(comparison.rejected):
@@ -135,12 +135,12 @@ def print_comparison(comparison: Comparison, data: Measurements, threshold: floa
 
 
 def none_fits(comparison: Comparison, data: Measurements) -> str:
-    """The complaint, and its remedy, where every model is rejected."""
+    """Return the complaint, and its remedy, for when every model is rejected."""
     return f"All of the models fail the goodness-of-fit check. {_remedy(comparison, data)}"
 
 
 def conclusion(comparison: Comparison, data: Measurements, threshold: float) -> str:
-    """The verdict in words, with its caveats."""
+    """Return the verdict in words, with its caveats."""
     # That no model fits is the verdict itself, and is not said twice.
     further = caveats(comparison, data)[all(comparison.rejected) :]
     return " ".join([_verdict(comparison, threshold), *further])
@@ -166,7 +166,7 @@ def _verdict(comparison: Comparison, threshold: float) -> str:
 
 
 def _remedy(comparison: Comparison, data: Measurements) -> str:
-    """For the check that even the best model fails by most."""
+    """Return advice on the check that even the best model fails by most."""
     best = int(comparison.goodness_of_fit.argmax())
     if as_process(comparison.models[best]).is_equation:
         return (

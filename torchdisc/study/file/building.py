@@ -1,5 +1,6 @@
-"""From the tables of a study file to models."""
+"""Builds the models, criteria and settings of a fit that a study file describes."""
 
+import inspect
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,6 +10,9 @@ import torch
 from gpytorch import kernels
 
 from torchdisc._text import first_few, reordering, unknown
+from torchdisc.criteria import Ds, Range, WorstCase
+from torchdisc.criteria.base import Incremental, Static
+from torchdisc.criteria.registry import as_criterion
 from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
 from torchdisc.models.covariance.geostatistical import (
     NuggetKernel,
@@ -23,16 +27,18 @@ from torchdisc.models.hyperparameters.copies import faithful_copy
 from torchdisc.models.model import Model, as_declared, as_model
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.stated_priors import as_unknowns
-from torchdisc.study.file.inputs import SourcedRows
+from torchdisc.simulation.runs.strategy import Policy, RunRule, as_run_rule
 from torchdisc.study.file.reading import validated
 from torchdisc.study.file.schema import (
+    CriterionSpec,
     DistributionSpec,
     KernelSpec,
     ModelSpec,
+    RangeSpec,
     Study,
 )
-from torchdisc.study.file.sites import Layout
-from torchdisc.study.file.user_code import made_by
+from torchdisc.study.file.sites import Layout, SourcedRows
+from torchdisc.study.file.user_code import made_by, named
 
 _DISTRIBUTIONS = {
     "Beta": ("concentration1", "concentration0"),
@@ -46,10 +52,11 @@ _DISTRIBUTIONS = {
     "Normal": ("loc", "scale"),
     "Uniform": ("low", "high"),
 }
+RowRule = Static | RunRule
 
 
 def build_models(study: Study, sites: SourcedRows, layout: Layout) -> list[Model]:
-    """For tables like `sites`, which are the candidates or, without any, the data."""
+    """Build the models for tables like `sites`, which are the candidates or else the data."""
     return [
         _whole_model(spec, name)
         if spec.factory and not isinstance(made_by(spec.factory), kernels.Kernel)
@@ -63,7 +70,9 @@ def build_models(study: Study, sites: SourcedRows, layout: Layout) -> list[Model
             if layout.attributes or study.has_covariates or layout.lonlat
             else None,
             lonlat=layout.lonlat,
-            covariates=[_covariate(own, spec, sites, layout) for own in spec.all_covariates],
+            covariates=[
+                _covariate(covariate, spec, sites, layout) for covariate in spec.all_covariates
+            ],
             errors=sites.values.shape[-1] - 1 if layout.errors else None,
             inputs=_inputs(spec, layout),
             parameters=spec.parameters,
@@ -73,7 +82,7 @@ def build_models(study: Study, sites: SourcedRows, layout: Layout) -> list[Model
 
 
 def outputs_of(study: Study) -> list[str]:
-    """Their names, if the models have several."""
+    """Return the names of the models' outputs, if they have several."""
     spec = study.models[0]
     if spec.factory and isinstance(made := made_by(spec.factory), Model):
         return made.outputs
@@ -85,8 +94,8 @@ def build_prior(study: Study) -> list[float] | None:
 
 
 def build_fit(study: Study, names: Sequence[str] | None = None) -> dict[str, Any]:
-    """The study's `fit`, or these names with whatever bounds and starts the study gives them."""
-    table = {name: own.model_dump() for name, own in study.study.fit.items()}
+    """Return the study's `fit`, or these names with any bounds and starts that it gives them."""
+    table = {name: spec.model_dump() for name, spec in study.study.fit.items()}
     if names is None:
         return table
     return {name: table.get(name) for name in names} | (table if "all" in names else {})
@@ -95,13 +104,13 @@ def build_fit(study: Study, names: Sequence[str] | None = None) -> dict[str, Any
 def build_procedure(
     study: Study, rivals: Sequence[GaussianProcess], verdict: VerdictRule, fitted: bool = True
 ) -> Procedure:
-    """With the study's `fit`, or without it."""
+    """Return how the study weighs the rivals, with its `fit` or without."""
     fit, reml = (build_fit(study), study.study.reml) if fitted else (None, False)
     return as_procedure(rivals, fit, reml, verdict, study.study.threshold)
 
 
 def swept(study: Study, settings: dict[str, float]) -> Study:
-    """The study with each setting, such as "noise" or "smooth.theta", written into it."""
+    """Return the study with each setting, such as "noise" or "smooth.theta", written into it."""
     data = study.model_dump(exclude_none=True)
     for key, value in settings.items():
         owners = [name for name in study.names if key.startswith(f"{name}.")]
@@ -129,7 +138,7 @@ def swept(study: Study, settings: dict[str, float]) -> Study:
 
 
 def _whole_model(spec: ModelSpec, name: str) -> Model:
-    """From a factory that returns more than a kernel."""
+    """Return the model of a factory that makes more than a kernel."""
     assert spec.factory
     stated = spec.model_dump(exclude_defaults=True, exclude={"factory", "name", "prior", "unknown"})
     if stated:
@@ -143,33 +152,34 @@ def _whole_model(spec: ModelSpec, name: str) -> Model:
 
 
 def _covariate(name: str, spec: ModelSpec, sites: SourcedRows, layout: Layout) -> Covariate:
-    column, given = layout.column_of(name), (spec.coefficients or {}).get(name)
+    column = layout.column_of(name)
+    stated = (spec.coefficients or {}).get(name)
     labels, reference = sites.forms[column], sites.values[:, column]
     if not isinstance(labels, list):
-        if isinstance(given, dict):
+        if isinstance(stated, dict):
             raise ValueError(f"{name} is not a factor, so its coefficient is one number")
-        coefficient = UNSTATED if given is None else given
+        coefficient = UNSTATED if stated is None else stated
         return Covariate(column, name, coefficient=coefficient, reference=reference)
-    if isinstance(given, float):
+    if isinstance(stated, float):
         raise ValueError(
             f"the coefficients of the factor {name} are a table of its levels, which are "
-            f"{first_few(list(map(repr, labels)), 20)}; not {given}"
+            f"{first_few(list(map(repr, labels)), 20)}; not {stated}"
         )
-    if absent := sorted((given or {}).keys() - labels):
+    if absent := sorted((stated or {}).keys() - labels):
         shown = first_few(list(map(repr, absent)), 20)
         warnings.warn(f"no site has the level {shown} of {name}", stacklevel=1)
-    baseline, *others = ((given or {}).get(label, 0.0) for label in labels)
+    baseline, *others = ((stated or {}).get(label, 0.0) for label in labels)
     return Covariate(
         column,
         name,
         levels={label: code for code, label in enumerate(labels)},
-        coefficient=UNSTATED if given is None else [own - baseline for own in others],
+        coefficient=UNSTATED if stated is None else [effect - baseline for effect in others],
         reference=reference,
     )
 
 
 def _inputs(spec: ModelSpec, layout: Layout) -> list[str] | None:
-    """An equation reads the coordinates by their names, unless it has names of its own for them."""
+    """Return what an equation calls the coordinates: their own names, unless it states others."""
     names = list(layout.coordinates)
     if spec.inputs and len(spec.inputs) != len(names):
         raise ValueError(
@@ -182,23 +192,20 @@ def _inputs(spec: ModelSpec, layout: Layout) -> list[str] | None:
 
 
 def _mean(spec: ModelSpec, sites: SourcedRows, layout: Layout) -> Any:
-    """With the stated effect of each factor's first level, which the others are measured from."""
+    """Return the mean plus the effect of each factor's first level, which is its baseline."""
     if not isinstance(mean := spec.mean, float):
         return mean
-    for name, given in (spec.coefficients or {}).items():
+    for name, stated in (spec.coefficients or {}).items():
         labels = sites.forms[layout.column_of(name)]
-        if isinstance(given, dict) and isinstance(labels, list):
-            mean += given.get(labels[0], 0.0)
+        if isinstance(stated, dict) and isinstance(labels, list):
+            mean += stated.get(labels[0], 0.0)
     return mean
 
 
 def _unknown(spec: ModelSpec) -> dict[str, Any]:
     priors: dict[str, Any] = {}
-    for key, given in (spec.unknown or {}).items():
-        if isinstance(given, DistributionSpec):
-            priors[key] = _distribution(given, key)
-        else:
-            priors[key] = given
+    for key, stated in (spec.unknown or {}).items():
+        priors[key] = _distribution(stated, key) if isinstance(stated, DistributionSpec) else stated
         if key.rpartition(".")[2] == "theta" and not (spec.is_equation or spec.factory):
             raise ValueError(f"unknown.{key}: state the prior on lengthscale, which is 1/theta")
     return priors
@@ -209,10 +216,10 @@ def _distribution(spec: DistributionSpec, key: str) -> torch.distributions.Distr
     name = names.get(spec.distribution.lower().replace("_", ""))
     if name is None:
         raise unknown(f"distribution in unknown.{key}:", spec.distribution, _DISTRIBUTIONS)
-    given, expected = spec.model_extra or {}, _DISTRIBUTIONS[name]
-    if given.keys() != set(expected):
+    stated, expected = spec.model_extra or {}, _DISTRIBUTIONS[name]
+    if stated.keys() != set(expected):
         raise ValueError(f"unknown.{key}: a {name} takes {' and '.join(expected)}")
-    arguments = {k: torch.tensor(v, dtype=torch.float64, device="cpu") for k, v in given.items()}
+    arguments = {k: torch.tensor(v, dtype=torch.float64, device="cpu") for k, v in stated.items()}
     try:
         if name == "LogUniform":
             logarithms = {
@@ -225,7 +232,7 @@ def _distribution(spec: DistributionSpec, key: str) -> torch.distributions.Distr
             )
         return getattr(torch.distributions, name)(**arguments, validate_args=True)
     except ValueError:
-        raise ValueError(f"unknown.{key}: {given} is no valid {name}") from None
+        raise ValueError(f"unknown.{key}: {stated} is no valid {name}") from None
 
 
 def _kernel(spec: KernelSpec) -> kernels.Kernel:
@@ -270,3 +277,64 @@ def _kernel(spec: KernelSpec) -> kernels.Kernel:
     if spec.dims:
         kernel.active_dims = torch.tensor(spec.dims, device="cpu")
     return kernel if spec.variance is None else scaled(kernel, spec.variance)
+
+
+def build_criterion(spec: CriterionSpec) -> RowRule:
+    stated: Any = named(spec.imported) if spec.imported else spec.name
+    if spec.imported and not isinstance(stated, Static | Incremental):
+        stated = _as_function(stated, spec)
+    if stated == "lookahead":
+        stated = as_run_rule(stated)
+    criterion = stated if isinstance(stated, RunRule) else as_criterion(stated)
+    roles = spec.model_dump(include={"interest", "nuisance"}, exclude_none=True)
+    if roles:
+        if not isinstance(criterion, Ds):
+            raise ValueError(
+                f"interest and nuisance belong to criterion 'ds', not {criterion.name!r}"
+            )
+        criterion = Ds(**roles)
+    if spec.worst_case:
+        if not isinstance(criterion, Static | Incremental):
+            raise ValueError(f"worst_case is for static criteria, not {criterion.name!r}")
+        parameters: dict[int | str, Any] = {
+            model: dict(_varied(key, values) for key, values in varied.items())
+            for model, varied in spec.worst_case.items()
+        }
+        criterion = WorstCase(criterion, parameters)
+    if spec.sequential and isinstance(criterion, Static | Incremental):
+        return as_run_rule(criterion)
+    return criterion
+
+
+def is_sequential(criterion: RowRule) -> bool:
+    return (
+        criterion.needs_y if isinstance(criterion, Incremental) else isinstance(criterion, RunRule)
+    )
+
+
+def _as_function(function: Any, spec: CriterionSpec) -> Any:
+    """Wrap a user's function by its signature.
+
+    With two arguments it is a policy. With one it scores designs or, if sequential, sites.
+    """
+    if not callable(function) or isinstance(function, type):
+        raise ValueError(
+            f"{spec.imported} must be a policy, a criterion or a function; it is {function!r}"
+        )
+    signature = inspect.signature(
+        function.forward if isinstance(function, torch.nn.Module) else function
+    )
+    try:
+        signature.bind(None)
+    except TypeError:
+        return Policy(function, spec.title)
+    return Incremental(function, name=spec.title) if spec.sequential else function
+
+
+def _varied(key: str, values: RangeSpec | list[float]) -> tuple[str, Range | list[float]]:
+    numbers = [values.low, values.high] if isinstance(values, RangeSpec) else values
+    if key == "theta":
+        if min(numbers, default=0) <= 0:
+            raise ValueError(f"theta must be positive, not {numbers}")
+        key, numbers = "lengthscale", [1 / theta for theta in reversed(numbers)]
+    return key, Range(*numbers) if isinstance(values, RangeSpec) else numbers

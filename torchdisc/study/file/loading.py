@@ -19,7 +19,6 @@ from torchdisc.search.records import CandidateFinder
 from torchdisc.search.spacing import Spacing
 from torchdisc.study.file.alignment import aligned, on_candidates_days
 from torchdisc.study.file.building import build_fit, build_models, build_prior
-from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.measurements import (
     Measurements,
     read_measurements,
@@ -28,8 +27,14 @@ from torchdisc.study.file.measurements import (
     with_error_bars,
 )
 from torchdisc.study.file.reading import read_study
-from torchdisc.study.file.schema import CriterionSpec, Study
-from torchdisc.study.file.sites import Layout, completed, read_candidates, read_existing
+from torchdisc.study.file.schema import CriterionSpec, Settings, Study
+from torchdisc.study.file.sites import (
+    Layout,
+    SourcedRows,
+    completed,
+    read_candidates,
+    read_existing,
+)
 from torchdisc.study.file.user_code import import_target, made_by, values_of
 
 MAX_VARIANTS = 10_000
@@ -38,6 +43,8 @@ _MAX_CORNER_AXES = 10
 
 @dataclass(frozen=True)
 class LoadedStudy:
+    """A study with the tables that it names, aligned, and the device that its problems go to."""
+
     study: Study
     candidates: SourcedRows
     existing: SourcedRows | None
@@ -46,6 +53,10 @@ class LoadedStudy:
     code: Mapping[str, str] = field(default_factory=dict)
     """A digest of each thing that the study imports."""
     given: Measurements | None = None
+
+    @property
+    def settings(self) -> Settings:
+        return self.study.study
 
     @property
     def inputs(self) -> dict[str, SourcedRows]:
@@ -57,7 +68,7 @@ class LoadedStudy:
 
     @property
     def measured_anyway(self) -> int:
-        """How many sites come before a design's own."""
+        """The number of sites that come before those of a design."""
         return sum(len(rows.values) for name, rows in self.inputs.items() if name != "candidates")
 
     @property
@@ -77,7 +88,7 @@ class LoadedStudy:
 
     def rounding_notes(self, sites: SourcedRows) -> list[str]:
         """Name the sites that are taken for candidates from which they plainly differ."""
-        if self.study.study.repeat_sites:
+        if self.settings.repeat_sites:
             return []
         rows = CandidateFinder(self.candidates.values, self.layout.space).rounded(sites.values)
         remark = "are taken for candidates with rounded coordinates, which are not chosen again"
@@ -97,18 +108,19 @@ class LoadedStudy:
         return build_models(study, self.candidates, self.layout)
 
     def problem(
-        self, models: Sequence[Model], fit: Mapping[str, Any] | None = None
+        self, models: Sequence[Model] | None = None, fit: Mapping[str, Any] | None = None
     ) -> DesignProblem:
-        """`fit` stands in for the study's."""
-        study = self.study.study
-        existing = None
+        """Return the design problem on this device. `models` and `fit` stand in for the study's."""
+        models = models or self.models(self.study)
+        existing = given = None
         if self.existing:
             existing = self.existing.values.to(self.device)
-            noise_free = [str(own.name) for own in as_rivals(models) if not own.allows_replicates]
+            noise_free = [
+                str(rival.name) for rival in as_rivals(models) if not rival.allows_replicates
+            ]
             self.existing.require_distinct(len(self.layout.coordinates), noise_free)
-        spacing = Spacing(study.min_distance, study.repeat_sites)
+        spacing = Spacing(self.settings.min_distance, self.settings.repeat_sites)
         candidates = self.candidates.values.to(self.device)
-        given = None
         if self.given:
             fit = build_fit(self.study) if fit is None else fit
             require_usable(self.given.sites, self.candidates, self.layout, models, fit)
@@ -119,7 +131,7 @@ class LoadedStudy:
     @cached_property
     def start(self) -> Tensor:
         """The first sites of greedy designs and sequential runs, (k, d)."""
-        candidates, start = self.candidates.values.to(self.device), self.study.study.start
+        candidates, start = self.candidates.values, self.settings.start
         coordinates = self.layout.space.coordinates(candidates)
         if isinstance(start, int):
             return candidates[:0]
@@ -128,20 +140,24 @@ class LoadedStudy:
                 return as_points(start, "study.start", like=candidates)
             points, names = as_points(start, "study.start"), list(self.layout.coordinates)
             bare = SourcedRows(points, names, "study.start", [None] * len(names))
-            return completed(bare, self.candidates, self.layout).values.to(self.device)
+            return completed(bare, self.candidates, self.layout).values
         if coordinates.shape[-1] > _MAX_CORNER_AXES:
             raise ValueError(
                 f'start = "corners" is limited to {_MAX_CORNER_AXES} axes; list points'
             )
         ends = torch.stack(coordinates.aminmax(dim=0), dim=-1).tolist()
         corners = candidates.new_tensor(list(itertools.product(*ends)))
-        nearest = [self.layout.space.distances(own[None], candidates).argmin(-1) for own in corners]
+        nearest = [
+            self.layout.space.distances(corner[None], candidates).argmin(-1) for corner in corners
+        ]
         return candidates[torch.cat(nearest).unique()]
 
 
 def with_code(study: Study, folder: Path) -> tuple[Study, dict[str, str]]:
-    """Run what the study imports. Returns it with the names and defaults that its factories
-    imply, and a digest of each import."""
+    """Run what the study imports, and return the study and a digest of each import.
+
+    The study gains the names and the defaults that its factories imply.
+    """
     code = {target: import_target(target, folder) for target in study.imports}
     for target in study.factories:
         code[target] = hashlib.sha256(
@@ -159,7 +175,7 @@ def with_code(study: Study, folder: Path) -> tuple[Study, dict[str, str]]:
 
 
 def load_study(path: Path, study: Study | None = None) -> LoadedStudy:
-    """`study` stands in for the file's contents."""
+    """Read a study file and the tables that it names. `study` stands in for its contents."""
     study, code = with_code(study or read_study(path), path.parent)
     if study.candidates is None:
         raise ValueError(f"{path} has no [candidates]; give bounds and points_per_axis, or a file")
@@ -173,15 +189,16 @@ def load_study(path: Path, study: Study | None = None) -> LoadedStudy:
         return LoadedStudy(study, candidates, next(iter(existing), None), layout, code=code)
     require_same_axes(spec, layout.coordinates)
     names, errors = spec.columns or layout.coordinates, spec.errors or layout.errors
-    own_names = replace(layout, coordinates=names, errors=errors)
-    given = read_measurements(spec, path.parent, study, own_names)
+    data_layout = replace(layout, coordinates=names, errors=errors)
+    given = read_measurements(spec, path.parent, study, data_layout)
     if errors and not layout.errors:
-        usual, layout = given.sites.values[:, -1].median().item(), replace(layout, errors=errors)
-        tables = [with_error_bars(own, errors, usual) for own in tables]
+        layout = replace(layout, errors=errors)
+        usual = given.sites.values[:, -1].median().item()
+        tables = [with_error_bars(table, errors, usual) for table in tables]
         given.notes.append(
             f"[candidates] has no errors, so new sites get the data's median {errors}, {usual:.3g}"
         )
     candidates, *others = aligned([*tables, given.sites], study, layout)
-    *existing, sites = (on_candidates_days(own, candidates, layout) for own in others)
+    *existing, sites = (on_candidates_days(table, candidates, layout) for table in others)
     given = given._replace(sites=sites)
     return LoadedStudy(study, candidates, next(iter(existing), None), layout, CPU, code, given)

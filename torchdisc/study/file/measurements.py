@@ -15,41 +15,43 @@ from torchdisc.models.model import Model, as_declared, as_stated_rivals
 from torchdisc.models.site_checks import require_one_order
 from torchdisc.study.file.alignment import labels_in
 from torchdisc.study.file.building import outputs_of
-from torchdisc.study.file.inputs import SourcedRows, read_rows
 from torchdisc.study.file.schema import GivenSpec, Study
-from torchdisc.study.file.sites import Layout, checked, explaining_text
+from torchdisc.study.file.sites import Layout, SourcedRows, checked, explaining_text, read_rows
 from torchdisc.study.file.user_code import made_by
 
 
 class Measurements(NamedTuple):
+    """Measured values, their sites, and what to tell the user about how they were read."""
+
     sites: SourcedRows
     y: Tensor
-    """(n,), or (n, O) with NaN where an output is missing."""
+    """The values, (n,); or (n, O), with NaN where an output is missing."""
     label: str
-    """What y is."""
+    """The name of the values, for messages and figures."""
     notes: list[str]
     is_log: bool
     """Whether y is the logarithm of what the file holds."""
 
 
 def require_same_axes(spec: GivenSpec, columns: Sequence[str]) -> None:
-    """As the candidates, which have these columns."""
-    own, key = spec.columns or columns, spec.key("columns")
-    require_one_order(**{key: own, "[candidates]": columns})
-    if len(own) != len(columns):
+    """Refuse data whose axes are not those of the candidates, which have these columns."""
+    names = spec.columns or columns
+    key = spec.key("columns")
+    require_one_order(**{key: names, "[candidates]": columns})
+    if len(names) != len(columns):
         raise ValueError(
-            f"{key} is {','.join(own)} but the candidates have {','.join(columns)}; "
+            f"{key} is {','.join(names)} but the candidates have {','.join(columns)}; "
             "give the same axes in the same order"
         )
 
 
 def read_measurements(spec: GivenSpec, folder: Path, study: Study, layout: Layout) -> Measurements:
-    """`layout` has the names of this file's columns."""
+    """Read the table that `spec` names. `layout` has the names of that file's columns."""
     values = _value_names(spec, study)
-    columns, first = [*layout.coordinates, *layout.attributes, *values], -len(values)
-    path = folder / Path(spec.file).expanduser()
+    columns = [*layout.coordinates, *layout.attributes, *values]
+    first = len(columns) - len(values)
     with explaining_text(study, layout.coordinates):
-        table = read_rows(path, columns, spec, layout.covariates, len(values))
+        table = read_rows(spec.path(folder), columns, spec, layout.covariates, len(values))
     notes = table.notes
     for name, form, column in zip(
         table.names[first:], table.forms[first:], table.values.T[first:], strict=True
@@ -67,8 +69,9 @@ def read_measurements(spec: GivenSpec, folder: Path, study: Study, layout: Layou
             notes.append(
                 f"{table.source}: rows without {name} count for the rest ({table.rows(rows)})"
             )
-    y, label = table.values[:, first:].squeeze(-1), ", ".join(table.names[first:])
-    sites = table.first_columns(len(columns) - len(values))
+    y = table.values[:, first:].squeeze(-1)
+    label = ", ".join(table.names[first:])
+    sites = table.first_columns(first)
     if spec.log and layout.errors and y.ndim == 1:
         notes.append(
             f"{spec.key('log')}: each {layout.errors} is divided by its {label}, "
@@ -104,15 +107,15 @@ def require_usable(
                 "Correct the spelling, measure one such site first, or leave those sites out"
             )
     rivals = as_stated_rivals(models)
-    fitted = [own.process for own in as_requests(fit, rivals) or [] if own.frees_noise]
+    fitted = [request.process for request in as_requests(fit, rivals) or [] if request.frees_noise]
     noise_free = [
-        str(own.name) for own in rivals if not own.allows_replicates and own not in fitted
+        str(rival.name) for rival in rivals if not rival.allows_replicates and rival not in fitted
     ]
     data.require_distinct(len(layout.coordinates), noise_free)
 
 
 def _what_formulas_describe(study: Study, key: str, label: str) -> list[str]:
-    """A note for equations that are set beside logarithms, which their author may not expect."""
+    """Return a note for equations that are set beside logarithms, which may be unexpected."""
     formulas = [
         formula
         for model in study.models
@@ -131,7 +134,7 @@ def _what_formulas_describe(study: Study, key: str, label: str) -> list[str]:
 
 
 def _value_names(spec: GivenSpec, study: Study) -> list[str]:
-    """In the order of the models' outputs."""
+    """Return the names of the columns of values, in the order of the models' outputs."""
     names, outputs = spec.value, outputs_of(study)
     if isinstance(names, str):
         names = split_names(names) if outputs else [names]
@@ -145,12 +148,14 @@ def _value_names(spec: GivenSpec, study: Study) -> list[str]:
 
 
 def _free_covariates(models: Sequence[Model], fit: Mapping[str, Any]) -> list[int]:
-    """The columns with a fitted or flat coefficient."""
+    """Return the columns with a fitted or flat coefficient."""
     rivals, columns = as_stated_rivals(models), set()
     requests = as_requests(fit, rivals)
     for index, rival in enumerate(rivals):
         free = {*(requests[index].overrides if requests else ()), *models[index].unknown}
         columns |= {
-            own.column for own in regressors_of(rival.mean_function) if own.parameter in free
+            regressor.column
+            for regressor in regressors_of(rival.mean_function)
+            if regressor.parameter in free
         }
     return sorted(columns)

@@ -25,7 +25,7 @@ def read_study(path: Path) -> Study:
 
 
 def _remedy(text: str, message: str) -> str:
-    """For the slips that word processors and Windows paths cause."""
+    """Return advice on the slips that word processors and Windows paths cause."""
     number = re.search(r"at line (\d+)", message)
     line = text.split("\n")[int(number[1]) - 1] if number else ""
     if re.search("[\u2018-\u201f\u00ab\u00bb]", line):
@@ -60,7 +60,7 @@ def validated(data: Any, source: str) -> Study:
 
 
 def _place(location: tuple[int | str, ...], data: Any, is_missing: bool) -> str:
-    """A location such as "models[1].nu", less the names of types that pydantic puts in."""
+    """Return a location such as "models[1].nu", without the types that pydantic puts in."""
     place = ""
     for depth, step in enumerate(location):
         if isinstance(step, int) and isinstance(data, list):

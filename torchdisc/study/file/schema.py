@@ -2,6 +2,7 @@
 
 import itertools
 from datetime import date
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -102,20 +103,19 @@ class KernelSpec(Section):
                 raise ValueError("variance and dims belong to a kernel, and there is none")
         if self.kernel is not None and self.factory is not None:
             raise ValueError("give a kernel or a factory, not both")
-        kind = (
-            self.kernel if self.kernel is not None else "factory's" if self.factory else "missing"
-        )
+        kind = "factory's" if self.factory else "missing"
+        kind = kind if self.kernel is None else self.kernel
         for name, others in _OTHER_NAMES.items():
             if kind.lower().replace("-", "_").replace(" ", "_") in others:
                 raise ValueError(f"unknown kernel {kind!r}; here it is called {name!r}")
         if self.kernel is not None and kind not in _KERNEL_KEYS:
             raise unknown("kernel", kind, _KERNEL_KEYS)
-        own = _KERNEL_KEYS.get(kind, set())
+        allowed = _KERNEL_KEYS.get(kind, set())
         for key in sorted(set().union(*_KERNEL_KEYS.values())):
-            given = getattr(self, key)
-            if given is not None and key not in own:
+            value = getattr(self, key)
+            if value is not None and key not in allowed:
                 raise ValueError(f"a {kind} kernel has no {key}; remove it")
-            if given == [] or (given is None and key in own & {"nu", "terms"}):
+            if value == [] or (value is None and key in allowed & {"nu", "terms"}):
                 raise ValueError(f"a {kind} kernel needs a value for {key}")
         if self.lengthscale is not None and self.theta is not None:
             raise ValueError("give lengthscale or theta = 1/lengthscale, not both")
@@ -175,7 +175,7 @@ class ModelSpec(KernelSpec):
 
     @property
     def all_covariates(self) -> list[str]:
-        """A factor may be listed among the covariates too."""
+        """The covariates and the factors, each once, though a factor may be listed as both."""
         covariates = self.covariates or []
         return [*covariates, *(name for name in self.factors or () if name not in covariates)]
 
@@ -189,7 +189,7 @@ class ModelSpec(KernelSpec):
 
 
 def _with_days(rows: Any) -> tuple[Any, list[tuple[int, int]]]:
-    """Rows with days in place of TOML's dates and of ISO text, and where those stood."""
+    """Return rows with days in place of TOML's dates and of ISO text, and where those stood."""
     if not isinstance(rows, list) or not all(isinstance(row, list) for row in rows):
         return rows, []
     days = {
@@ -204,18 +204,28 @@ def _with_days(rows: Any) -> tuple[Any, list[tuple[int, int]]]:
     return converted, list(days)
 
 
-class SitesSpec(Section, TableOptions):
+class TableSpec(Section, TableOptions):
+    """A section that may name a table file, with the options for reading it."""
+
+    file: str | None = None
+    columns: Annotated[list[Name], Field(min_length=1)] | None = None
+    errors: Name | None = None
+
+    def path(self, folder: Path) -> Path:
+        """Return the file's path, given the folder of the study file."""
+        assert self.file is not None
+        return folder / Path(self.file).expanduser()
+
+
+class SitesSpec(TableSpec):
     """Sites from a grid, a file or a list."""
 
     bounds: Points | None = None
     points_per_axis: Count | list[Count] | None = None
-    file: str | None = None
     points: (
         Annotated[list[Annotated[list[float | str], Field(min_length=1)]], Field(min_length=1)]
         | None
     ) = None
-    columns: Annotated[list[Name], Field(min_length=1)] | None = None
-    errors: Name | None = None
     lonlat: bool | None = None
     dates: list[int] | None = None
     """The axes of `bounds` or `points` that are days from 1970-01-01."""
@@ -239,17 +249,15 @@ class SitesSpec(Section, TableOptions):
         return self
 
 
-class GivenSpec(Section, TableOptions):
+class GivenSpec(TableSpec):
     """A table of measurements."""
 
     file: str
     value: Name | Annotated[list[Name], Field(min_length=1)]
-    columns: Annotated[list[Name], Field(min_length=1)] | None = None
-    errors: Name | None = None
     log: bool = False
 
     def key(self, name: str) -> str:
-        """As the user wrote it."""
+        """Return a key as the user wrote it."""
         return f"given.{name}"
 
 
@@ -296,13 +304,14 @@ def _named(value: Any) -> Any:
 
 
 def _fit_table(value: Any) -> Any:
-    """A list of kinds, or a table of kinds with bounds, as one form."""
+    """Turn a list of kinds, or a table of kinds with bounds, into one form."""
     value = [value] if isinstance(value, str) else value
     if isinstance(value, list) and all(isinstance(kind, str) for kind in value):
         return {kind: {} for kind in value}
     if isinstance(value, dict):
         return {
-            kind: {"bounds": own} if isinstance(own, list) else own for kind, own in value.items()
+            kind: {"bounds": entry} if isinstance(entry, list) else entry
+            for kind, entry in value.items()
         }
     raise ValueError('must list what to estimate, such as ["lengthscale"]')
 
@@ -320,7 +329,7 @@ class Settings(Section):
     fit: Annotated[dict[str, FitSpec], BeforeValidator(_fit_table)] = {}
     reml: bool = False
     verdict: VerdictRule | None = None
-    """None stands for the rule of the folder, or "bic" in a new one."""
+    """The verdict rule. None stands for that of the folder, or "bic" in a new one."""
     threshold: Annotated[float, Field(gt=0.5, lt=1)] | None = None
     truth: Literal["priors", "stated"] = "priors"
     true_model: Name | None = None
@@ -342,7 +351,7 @@ class Settings(Section):
 
     @property
     def random_start(self) -> int:
-        """How many sites each sequential run first takes at random."""
+        """The number of sites that each sequential run first takes at random."""
         return self.start if isinstance(self.start, int) else 0
 
     @field_validator("start", mode="before")
@@ -381,12 +390,12 @@ class Study(Section):
 
     @property
     def factories(self) -> list[str]:
-        return list(dict.fromkeys(own for model in self.models for own in model.factories))
+        return list(dict.fromkeys(target for model in self.models for target in model.factories))
 
     @property
     def imports(self) -> list[str]:
         """All the code that the study names."""
-        rules = (own.imported for own in self.study.criteria if own.imported)
+        rules = (spec.imported for spec in self.study.criteria if spec.imported)
         return list(dict.fromkeys([*self.factories, *rules]))
 
     @property

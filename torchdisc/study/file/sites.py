@@ -1,22 +1,89 @@
 """Tables of sites in one layout: the coordinates, then covariates, then an error bar."""
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import torch
+from torch import Tensor
+
 from torchdisc._checks import as_points
 from torchdisc._text import FACTOR_IN_A_FORMULA, first_few, fold
+from torchdisc.gaussian.factor import repeated_rows
 from torchdisc.models.site_checks import site_faults
 from torchdisc.models.space import Space, require_longitude_first
 from torchdisc.search.grid import grid
 from torchdisc.search.records import CandidateFinder
-from torchdisc.study.file.inputs import SourcedRows, read_rows
 from torchdisc.study.file.schema import SitesSpec, Study
 from torchdisc.tables import TableOptions
 from torchdisc.tables.cells import without_unit
-from torchdisc.tables.columns import NoColumnError, select_columns
 from torchdisc.tables.forms import Form, TextColumnError, levels_of
+from torchdisc.tables.header import NoColumnError, select_columns
+from torchdisc.tables.reader import read_with_factors
+
+
+@dataclass(frozen=True)
+class SourcedRows:
+    """Rows of numbers (n, k), and where they came from."""
+
+    values: Tensor
+    names: list[str]
+    source: str
+    forms: Sequence[Form]
+    lines: Sequence[int] | None = None
+    dropped: Sequence[int] = ()
+    sha256: str | None = None
+
+    @property
+    def notes(self) -> list[str]:
+        if self.lines is None:
+            return []
+        used = f"{self.source}: {len(self.values):,} row{'s' if len(self.values) > 1 else ''} used"
+        if self.dropped:
+            lines = first_few(self.dropped, 20)
+            used += f"; dropped {len(self.dropped)} rows with missing values (lines {lines})"
+        return [used]
+
+    def rows(self, rows: Sequence[int]) -> str:
+        """Name some rows as their author sees them: by line in a file, or else from 1."""
+        if self.lines:
+            return f"lines {first_few([self.lines[row] for row in rows], 20)}"
+        return f"points {first_few([row + 1 for row in rows], 20)}"
+
+    def first_columns(self, count: int) -> "SourcedRows":
+        values = self.values[:, :count].clone()
+        return replace(self, values=values, names=self.names[:count], forms=self.forms[:count])
+
+    def require_distinct(self, dimension: int, noise_free: Sequence[str]) -> None:
+        """Refuse repeated sites if any model is without noise."""
+        if noise_free and (groups := repeated_rows(self.values[:, :dimension])):
+            shown = first_few([self.rows(rows) for rows in groups[:21]], 20, "; ")
+            raise ValueError(
+                f"{self.source} has repeated sites ({shown}), and model {noise_free[0]!r} has no "
+                "noise. Give it noise, or fit the noise, to treat them as replicates"
+            )
+
+
+def read_rows(
+    path: Path,
+    columns: Sequence[str] | None,
+    options: TableOptions,
+    factors: Sequence[str] = (),
+    outputs: int = 0,
+) -> SourcedRows:
+    """Read a table whose columns `factors` may hold text.
+
+    Of its last `outputs` columns, any but one may be missing in a row.
+    """
+    table = read_with_factors(path, columns, options, factors, outputs)
+    with path.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    values = torch.from_numpy(table.values.copy())
+    return SourcedRows(
+        values, table.names, str(path), table.forms, table.lines, table.dropped, digest
+    )
 
 
 @dataclass(frozen=True)
@@ -25,7 +92,7 @@ class Layout:
 
     coordinates: Sequence[str]
     covariates: Sequence[str] = ()
-    """Those that are not also coordinates."""
+    """The covariates that are not also coordinates."""
     errors: str | None = None
     lonlat: bool = False
 
@@ -48,7 +115,10 @@ class Layout:
 def layout_for(
     study: Study, folder: Path, coordinates: Sequence[str], errors: str | None, lonlat: bool
 ) -> Layout:
-    """Names that differ only in case are one column, unless a table of the study has both."""
+    """Return the layout of these coordinates and the models' covariates.
+
+    Names that differ only in case are one column, unless a table of the study has both.
+    """
     names = list(coordinates)
     for name in (name for model in study.models for name in model.all_covariates):
         alike = [other for other in names if fold(other) == fold(name)]
@@ -60,9 +130,9 @@ def layout_for(
 
 
 def _has_each(study: Study, folder: Path, names: list[str], known: Sequence[str]) -> bool:
-    """Whether the data or the candidates have a separate column for each of the names."""
+    """Return whether the data or the candidates have a separate column for each name."""
     for spec in (study.given, study.candidates):
-        if spec and spec.file and (path := folder / Path(spec.file).expanduser()).is_file():
+        if spec and spec.file and (path := spec.path(folder)).is_file():
             with suppress(NoColumnError):
                 return bool(read_rows(path, names, spec, names))
     if not (spec := study.candidates) or not spec.points or not spec.columns:
@@ -85,14 +155,14 @@ def explaining_text(study: Study, coordinates: Sequence[str] | None) -> Iterator
 
 
 def factor_advice(study: Study, name: str) -> str:
-    """How the study's models can take the factor of this name."""
+    """Say how the study's models can take the factor of this name."""
     if any(model.is_equation for model in study.models):
         return FACTOR_IN_A_FORMULA
     return f'Leave it out of the coordinates; as a factor, it goes in covariates = ["{name}"]'
 
 
 def read_candidates(study: Study, folder: Path) -> tuple[SourcedRows, Layout]:
-    """A file's path is relative to `folder`."""
+    """Read the candidates and find their layout. A file's path is relative to `folder`."""
     spec = study.candidates
     assert spec is not None
     coordinates = spec.columns or _coordinates_in(study, spec, folder)
@@ -108,7 +178,7 @@ def read_candidates(study: Study, folder: Path) -> tuple[SourcedRows, Layout]:
 
 
 def stated_axes(study: Study, folder: Path) -> list[str] | None:
-    """The candidates' coordinates; None if only a file that is not there could tell."""
+    """Return the candidates' coordinates; None if only a file that is not there could tell."""
     spec = study.candidates
     if spec is None or spec.columns:
         return spec.columns if spec else None
@@ -120,18 +190,19 @@ def stated_axes(study: Study, folder: Path) -> list[str] | None:
 def read_existing(
     spec: SitesSpec, folder: Path, candidates: SourcedRows, layout: Layout, by_name: bool
 ) -> SourcedRows:
-    """`by_name` says whether a file has the candidates' columns, unless it names its own."""
+    """Read the existing sites, in the candidates' layout.
+
+    `by_name` says whether a file has the candidates' columns, unless it names its own.
+    """
     if spec.lonlat not in (None, layout.lonlat) or (spec.errors and not layout.errors):
         raise ValueError("[existing] has lonlat or errors, so [candidates] needs them too")
-    layout, dimension = (
-        replace(layout, errors=spec.errors or layout.errors),
-        len(layout.coordinates),
-    )
+    layout = replace(layout, errors=spec.errors or layout.errors)
+    dimension = len(layout.coordinates)
     if spec.file is not None and (spec.columns or by_name or layout.attributes):
-        own = replace(layout, coordinates=spec.columns or layout.coordinates)
-        if len(own.coordinates) != dimension:
+        its_layout = replace(layout, coordinates=spec.columns or layout.coordinates)
+        if len(its_layout.coordinates) != dimension:
             raise ValueError(f"existing.columns must name {dimension} axes, as the candidates have")
-        return read_like(folder / Path(spec.file).expanduser(), own, candidates, spec)
+        return read_like(spec.path(folder), its_layout, candidates, spec)
     if spec.points and len(spec.points[0]) != dimension and layout.attributes:
         names = spec.columns or layout.coordinates
         return checked(_read_section(spec, folder, "existing", names, layout.attributes), layout)
@@ -143,7 +214,7 @@ def read_existing(
 def read_like(
     path: Path, layout: Layout, candidates: SourcedRows, options: TableOptions
 ) -> SourcedRows:
-    """Sites from a file, with their candidates' values in any further columns that it lacks."""
+    """Read sites from a file, with their candidates' values in any columns that it lacks."""
     present = layout.attributes
     while True:
         try:
@@ -168,29 +239,29 @@ def checked(sites: SourcedRows, layout: Layout) -> SourcedRows:
 def completed(
     sites: SourcedRows, candidates: SourcedRows, layout: Layout, present: Sequence[str] = ()
 ) -> SourcedRows:
-    """Coordinates and the attributes `present`, with the rest from the sites' candidates."""
-    dimension, lacking = len(layout.coordinates), [n for n in layout.attributes if n not in present]
-    if not lacking:
+    """Complete sites that hold coordinates and the attributes `present` from their candidates."""
+    dimension = len(layout.coordinates)
+    if not (lacking := [name for name in layout.attributes if name not in present]):
         return checked(sites, layout)
     found = CandidateFinder(candidates.values, layout.space).rows_of(sites.values)
-    if lost := [row for row, own in enumerate(found) if len(own) != 1]:
+    if lost := [row for row, matches in enumerate(found) if len(matches) != 1]:
         raise ValueError(
             f"{sites.source} lacks {', '.join(lacking)}, and has sites that are not one "
             f"candidate's ({sites.rows(lost)}); add those columns"
         )
-    values, forms = candidates.values[[min(own) for own in found]], list(candidates.forms)
-    given = [*range(dimension), *(dimension + layout.attributes.index(name) for name in present)]
-    for source, column in enumerate(given):
+    values, forms = candidates.values[[min(matches) for matches in found]], list(candidates.forms)
+    columns = [*range(dimension), *(dimension + layout.attributes.index(name) for name in present)]
+    for source, column in enumerate(columns):
         values[:, column], forms[column] = sites.values[:, source], sites.forms[source]
     return checked(replace(sites, values=values, names=candidates.names, forms=forms), layout)
 
 
 def _coordinates_in(study: Study, spec: SitesSpec, folder: Path) -> list[str]:
-    """Of candidates without `columns`: all but the covariates and the errors."""
+    """Name the coordinates of candidates without `columns`: all but covariates and errors."""
     others = layout_for(study, folder, [], spec.errors, False).attributes
     if spec.file is not None:
         with explaining_text(study, None):
-            names = read_rows(folder / Path(spec.file).expanduser(), None, spec, others).names
+            names = read_rows(spec.path(folder), None, spec, others).names
         taken = select_columns(names, others, f" in {spec.file}")
         names = [name for index, name in enumerate(names) if index not in taken]
     else:
@@ -216,7 +287,7 @@ def _read_section(
 ) -> SourcedRows:
     if spec.file is not None:
         columns = [*coordinates, *attributes] if coordinates else None
-        sites = read_rows(folder / Path(spec.file).expanduser(), columns, spec, attributes)
+        sites = read_rows(spec.path(folder), columns, spec, attributes)
         return _with_dates(sites, spec, section)
     levels: dict[int, Form] = {}
     if spec.points_per_axis is not None:
@@ -243,7 +314,7 @@ def _read_section(
 
 
 def _with_dates(sites: SourcedRows, spec: SitesSpec, section: str) -> SourcedRows:
-    """With the axes that the section calls days from 1970-01-01 written as dates."""
+    """Mark as dates the axes that the section calls days from 1970-01-01."""
     forms = list(sites.forms)
     for axis in spec.dates or ():
         if not 0 <= axis < len(forms) or isinstance(forms[axis], list):

@@ -27,9 +27,9 @@ _loaded: dict[str, tuple[Path, bytes]] = {}
 
 
 def source_files(target: str, folder: Path) -> dict[str, Path]:
-    """The target's module, and the user's modules that it imports, by name. Nothing is run.
+    """Find the files of the target's module and of the user's modules that it imports.
 
-    Installed packages, other than the target's own, are left out.
+    Nothing is run. Installed packages, other than the target's, are left out.
     """
     module = target.partition(":")[0]
     if not _file_of(module, folder):
@@ -44,8 +44,8 @@ def source_files(target: str, folder: Path) -> dict[str, Path]:
             continue
         seen.add(name)
         package, path = name.partition(".")[0], _file_of(name, folder)
-        is_own = package == module.partition(".")[0]
-        if package != "torchdisc" and path and (is_own or not _is_installed(path)):
+        is_targets = package == module.partition(".")[0]
+        if package != "torchdisc" and path and (is_targets or not _is_installed(path)):
             found[name] = path
             waiting += _imported_by(name, path)
         waiting.append(name.rpartition(".")[0])
@@ -53,12 +53,12 @@ def source_files(target: str, folder: Path) -> dict[str, Path]:
 
 
 def import_target(target: str, folder: Path) -> str:
-    """Import it as it is now on disk. Returns a digest of its source and its networks' weights."""
+    """Import a target as it is now on disk, and return a digest of its source and weights."""
     sources = {
         name: (path, path.read_bytes().replace(b"\r\n", b"\n"))
         for name, path in source_files(target, folder).items()
     }
-    if any(_loaded.get(name, own) != own for name, own in sources.items()):
+    if any(_loaded.get(name, source) != source for name, source in sources.items()):
         for name in _loaded:
             sys.modules.pop(name, None)
         _loaded.clear()
@@ -85,7 +85,7 @@ def import_target(target: str, folder: Path) -> str:
 
 
 def named(target: str) -> Any:
-    """The object itself, once `import_target` has been called."""
+    """Return the object that a target names, once `import_target` has been called."""
     try:
         return pkgutil.resolve_name(target)
     except (Exception, SystemExit) as error:
@@ -94,7 +94,7 @@ def named(target: str) -> Any:
 
 @cache
 def made_by(factory: str) -> Any:
-    """What a factory returns. It is called once, so that all rows have the same model."""
+    """Return what a factory makes. It is called once, so that all rows have the same model."""
     function = named(factory)
     try:
         return function()
@@ -103,15 +103,18 @@ def made_by(factory: str) -> Any:
 
 
 def values_of(item: Any) -> bytes:
-    """Of a model or a network, which may come from a file; in float32, which hides rounding."""
+    """Return the values of a model or a network, in float32, which hides rounding.
+
+    They may come from a file, so the digest of the source does not cover them.
+    """
     if isinstance(item, Model):
         values = list(item.hyperparameters.values())
     else:
         values = list(item.state_dict().values()) if isinstance(item, torch.nn.Module) else []
     tensors = (
-        torch.as_tensor(own) for own in values if isinstance(own, torch.Tensor | float | list)
+        torch.as_tensor(value) for value in values if isinstance(value, torch.Tensor | float | list)
     )
-    return b"".join(own.detach().cpu().float().numpy().tobytes() for own in tensors)
+    return b"".join(tensor.detach().cpu().float().numpy().tobytes() for tensor in tensors)
 
 
 def _file_of(module: str, folder: Path) -> Path | None:
@@ -132,14 +135,14 @@ def _is_installed(path: Path) -> bool:
 
 
 def _imported_by(module: str, path: Path) -> Iterator[str]:
-    """Every name in an import statement that may be a module's, inside functions too."""
+    """Yield every name in an import statement that may be a module's, inside functions too."""
     package = module if path.stem == "__init__" else module.rpartition(".")[0]
     # What cannot be parsed is compiled, or fails with its own message when it is imported.
     with suppress(SyntaxError, ValueError):
         for node in ast.walk(ast.parse(path.read_bytes())):
             if isinstance(node, ast.Import):
-                yield from (own.name for own in node.names)
+                yield from (alias.name for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
                 with suppress(ImportError):
                     base = resolve_name("." * node.level + (node.module or ""), package)
-                    yield from (f"{base}.{own.name}" for own in node.names)
+                    yield from (f"{base}.{alias.name}" for alias in node.names)

@@ -15,9 +15,9 @@ _WHOLE_BACKDROP = 2048  # A thinned one has more rows.
 
 
 def conflicts(stored: Plan, plan: Plan) -> list[str]:
-    """What keeps the two from sharing a folder, in the user's terms."""
+    """Say what keeps two plans from sharing a folder, in the user's terms."""
     # Both pass through today's schema, so that keys added since have their defaults.
-    there, here = (validated(own.study, "the study").model_dump() for own in (stored, plan))
+    there, here = (validated(version.study, "the study").model_dump() for version in (stored, plan))
     found = []
     for section in _SECTIONS:
         before, now = there.pop(section), here.pop(section)
@@ -27,8 +27,8 @@ def conflicts(stored: Plan, plan: Plan) -> list[str]:
             found.append(f"the {section} file {now['file']} has changed")
         else:
             found += list(_differences(before, now, section)) or [f"the {section} differ"]
-    for data, own in ((there, stored), (here, plan)):
-        data["study"]["verdict"] = own.verdict if data["study"]["fit"] else None
+    for data, version in ((there, stored), (here, plan)):
+        data["study"]["verdict"] = version.verdict if data["study"]["fit"] else None
         data["study"] = {k: v for k, v in data["study"].items() if k not in _MAY_CHANGE}
         del data["sweep"]
     return [*_differences(there, here, ""), *found]

@@ -26,7 +26,7 @@ def explained(path: Path) -> Iterator[None]:
 
 
 def partial_path(path: Path) -> Path:
-    """A name beside `path` that no other writer uses."""
+    """Return a name beside `path` that no other writer uses."""
     return path.with_name(f".{path.name}.{secrets.token_hex(8)}.partial")
 
 

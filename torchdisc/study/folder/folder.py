@@ -19,8 +19,8 @@ from torchdisc.study.folder import format_1
 from torchdisc.study.folder.changes import conflicts
 from torchdisc.study.folder.files import explained, partial_path, write_json
 from torchdisc.study.plan.identity import fingerprint
+from torchdisc.study.plan.payloads import Payload, of_one_size
 from torchdisc.study.plan.work import Kind, Plan, Unit
-from torchdisc.study.plan.worker import Payload, of_one_size
 
 FORMAT = 3
 _FORMATS = (1, 2, FORMAT)  # Format 2 lacks only keys that have defaults.
@@ -46,14 +46,14 @@ class StudyFolder:
 
     @classmethod
     def open(cls, folder: Path) -> "StudyFolder":
-        """The study that `folder` holds, as it was last run."""
+        """Open the study that `folder` holds, as it was last run."""
         if (plan := stored_plan(folder)) is None:
             raise _no_study(folder)
         return cls(folder, plan)
 
     @classmethod
     def extending(cls, folder: Path, stored: Plan | None, plan: Plan) -> "StudyFolder":
-        """For running `plan` on top of the one in `folder`, if they agree. Nothing is written."""
+        """Prepare to run `plan` on top of the stored one, if they agree. Nothing is written."""
         if stored and (found := conflicts(stored, plan)):
             raise ValueError(
                 f"{folder} holds a different study, and is left as it is; use another folder."
@@ -84,12 +84,12 @@ class StudyFolder:
             self._units.mkdir(exist_ok=True)
 
     def units_of(self, row: str, kind: Kind) -> list[Unit]:
-        """Those that seem to be there, from the names of the files alone."""
+        """Return the units of a row that seem to be there, by the names of the files alone."""
         listed = self._listing.get((row, kind), ())
         return [unit for unit in listed if self._results.get(unit, True)]
 
     def read(self, unit: Unit) -> Payload | None:
-        """None if the unit is unfinished, damaged, or made for another design than its row's."""
+        """Return a unit's result; None if it is unfinished, damaged or for another design."""
         if unit not in self._results:
             result = self._load(unit.name, None)
             if result is None and unit in self._old_files:
@@ -134,23 +134,21 @@ class StudyFolder:
         return dict(format_1.old_files(self.plan.origin)) if self.plan.origin else {}
 
     def _design(self, row: str) -> str | None:
-        """The fingerprint of the row's design, if it has been found."""
+        """Return the fingerprint of the row's design, if it has been found."""
         if row not in self._designs and (search := self.read(Unit(row, "search"))):
             self._designs[row] = fingerprint(search["points"])
         return self._designs.get(row)
 
     def _load(self, stem: str, position: int | None) -> Payload | None:
-        """With a `position`, from a file of format 1."""
+        """Read and check a unit's file. A `position` picks one size from a file of format 1."""
         origin = [] if position is None or not self.plan.origin else [self.plan.origin.sha256]
         try:
             stored = json.loads((self._units / f"{stem}.json").read_bytes())
             result = stored["result"]
             if stored["sha256"] == fingerprint([*origin, stem, result]):
-                return (
-                    result
-                    if position is None or "points" in result
-                    else of_one_size(result, position)
-                )
+                if position is None or "points" in result:
+                    return result
+                return of_one_size(result, position)
         except FileNotFoundError:
             return None
         except (ValueError, KeyError, TypeError):
@@ -160,7 +158,7 @@ class StudyFolder:
 
 
 def stored_plan(folder: Path) -> Plan | None:
-    """None if the folder holds no study yet."""
+    """Return the folder's plan, or None if it holds no study yet."""
     path = folder / CHECKPOINT / "plan.json"
     if not path.parent.exists():
         return None
@@ -192,7 +190,7 @@ def _write_plan(checkpoint: Path, plan: Plan) -> None:
 
 
 def _begin(checkpoint: Path, plan: Plan) -> bool:
-    """Returns False if another job got there first."""
+    """Write a folder's first plan. Return False if another job got there first."""
     draft = partial_path(checkpoint)
     try:
         with explained(checkpoint):

@@ -13,27 +13,27 @@ from torchdisc.study.plan.work import Origin, Plan, Unit
 class OldFile(NamedTuple):
     stem: str
     position: int
-    """Of the unit's size among those in the file."""
+    """The place of the unit's size among those in the file."""
 
 
 def migrated(data: dict[str, Any], sha256: str) -> Plan:
-    """A format 1 plan in today's form."""
+    """Return a plan of format 1 in today's form."""
     plan = Plan.model_validate(data)
     study = validated(plan.study, "the stored study")
     criteria = {spec.title: criterion_digest(spec) for spec in study.study.criteria}
     variants = {tuple(cell.settings.items()) for cell in plan.cells}
-    models = {own: models_digest(swept(study, dict(own))) for own in variants}
+    models = {variant: models_digest(swept(study, dict(variant))) for variant in variants}
     for index, cell in enumerate(plan.cells):
         size = None if cell.sequential else cell.sizes[0]
-        own = models[tuple(cell.settings.items())]
-        cell.key = cell_key(own, criteria[cell.criterion], cell.replicate, size)
+        digest = models[tuple(cell.settings.items())]
+        cell.key = cell_key(digest, criteria[cell.criterion], cell.replicate, size)
         cell.name = f"{sha256[:12]}c{index}"
     plan.origin = Origin(sha256=sha256, cells=plan.cells)
     return plan
 
 
 def continuing(plan: Plan, origin: Origin) -> Plan:
-    """The plan with the names and streams of those cells that the folder began with."""
+    """Return the plan with the names and streams of the cells that the folder began with."""
     by_key = {cell.key: cell for cell in origin.cells}
     # Twins, which differ only in their labels, had streams of their own.
     by_label = {(cell.key, cell.criterion, str(cell.settings)): cell for cell in origin.cells}
@@ -46,7 +46,7 @@ def continuing(plan: Plan, origin: Origin) -> Plan:
 
 
 def old_files(origin: Origin) -> Iterator[tuple[Unit, OldFile]]:
-    """Where format 1 put each unit."""
+    """Yield each unit, and where format 1 put it."""
     for index, cell in enumerate(origin.cells):
         for position, size in enumerate(cell.sizes):
             if not cell.sequential:

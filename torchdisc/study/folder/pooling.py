@@ -1,7 +1,7 @@
-"""Adding up the units of one row."""
+"""Adding up the units of one row: its rates, log scores, differences and traces."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,17 +9,27 @@ from torch import Tensor
 from torchdisc._checks import CPU
 from torchdisc.criteria.static.baselines import RANDOM_DESIGNS
 from torchdisc.simulation.rates import HitRates, between_designs, hit_rates, hits
+from torchdisc.simulation.sequential_rates import mean_of_sums, paired_mean
 from torchdisc.study.folder.folder import StudyFolder
-from torchdisc.study.plan.work import Cell, Unit
-from torchdisc.study.plan.worker import random_block, read_tallies
+from torchdisc.study.plan.payloads import SCALE, read_tallies
+from torchdisc.study.plan.work import Cell, Unit, random_block
+from torchdisc.tables.forms import written
+
+SCORE_COLUMNS = ["log_score", "log_score_stderr"]
+DIFFERENCE_COLUMNS = [
+    "difference",
+    "difference_stderr",
+    "log_score_difference",
+    "log_score_difference_stderr",
+]
 
 
 class Pooled(NamedTuple):
     tallies: Tensor
-    """(T, M, 5)."""
+    """The counts for each truth and verdict, (T, M, 5)."""
     rates: HitRates
     stderr: float
-    """With the scatter between random designs."""
+    """The standard error of the hit rate, with the scatter between random designs."""
 
     @property
     def of_draws(self) -> float:
@@ -29,20 +39,110 @@ class Pooled(NamedTuple):
 
 
 def pooled(store: StudyFolder, cell: Cell, units: Sequence[Unit]) -> Pooled:
-    """Of sound units, at least one."""
-    each = read_tallies([store.read(unit) or {} for unit in units])
-    shares = each.new_tensor(store.plan.shares(cell, units[0].kind))
+    """Add up one or more sound units of a row."""
+    tallies = read_tallies([store.read(unit) or {} for unit in units])
+    shares = tallies.new_tensor(store.plan.shares(cell, units[0].kind))
     draws = [unit.stop - unit.start for unit in units]
-    rates = hit_rates(each.sum(0), sum(draws), shares, store.plan.truths)
+    rates = hit_rates(tallies.sum(0), sum(draws), shares, store.plan.truths)
     assert rates.stderr is not None
     stderr = rates.stderr.item()
     designs = [random_block(unit.start)[0] for unit in units] if cell.averaged else []
     if len(set(designs)) > 1:
         index = torch.tensor(designs, device=CPU)
         right, counts = (
-            shares.new_zeros(RANDOM_DESIGNS).index_add(0, index, own)
-            for own in (hits(each[:, :, store.plan.truths], shares), shares.new_tensor(draws))
+            shares.new_zeros(RANDOM_DESIGNS).index_add(0, index, amounts)
+            for amounts in (
+                hits(tallies[:, :, store.plan.truths], shares),
+                shares.new_tensor(draws),
+            )
         )
         used = counts > 0
         stderr = max(stderr, between_designs(right[used] / counts[used], counts[used]).item())
-    return Pooled(each.sum(0), rates, stderr)
+    return Pooled(tallies.sum(0), rates, stderr)
+
+
+def log_score(store: StudyFolder, units: Sequence[Unit], shares: list[float]) -> dict[str, float]:
+    """Return a row's log score, or nothing if a unit is in a format that did not store it."""
+    results = [store.read(unit) or {} for unit in units]
+    if not all("log_scores" in result for result in results):
+        return {}
+    prior = _tensor(shares)
+    sums = [
+        [
+            sum(result["log_scores"][0][truth][k] for result in results) / SCALE ** (k + 1)
+            for k in (0, 1)
+        ]
+        for truth in range(len(prior))
+    ]
+    runs = sum(unit.stop - unit.start for unit in units)
+    return _finite(SCORE_COLUMNS, torch.stack(mean_of_sums(_tensor(sums), runs, prior)))
+
+
+def differences(
+    store: StudyFolder, units: Sequence[Unit], baseline: Sequence[Unit], shares: list[float]
+) -> dict[str, float]:
+    """Return a row's gains over the baseline, in the runs that both have."""
+    if not units or not baseline:
+        return {}
+    (runs, values), (other_runs, other) = _by_run(store, units), _by_run(store, baseline)
+    gaps = values[..., torch.isin(runs, other_runs)] - other[..., torch.isin(other_runs, runs)]
+    found = torch.stack(paired_mean(gaps, _tensor(shares)), dim=-1)
+    return _finite(DIFFERENCE_COLUMNS, found.flatten())
+
+
+def traces(store: StudyFolder, units: Sequence[Unit]) -> Iterator[dict[str, Any]]:
+    """Yield each run's truth, the rivals' log probabilities and the truth's parameters."""
+    names = store.plan.model_names
+    for label, stored, index in _runs(store, units):
+        logs = zip(names, stored["log_posterior"][index], strict=True)
+        yield {
+            **label,
+            "sites": len(stored["paths"][index]) - len(store.plan.existing),
+            **{f"log_posterior_{name}": round(value / SCALE, 6) for name, value in logs},
+            **{f"true_{name}": values[index] for name, values in stored["parameters"].items()},
+        }
+
+
+def paths(store: StudyFolder, units: Sequence[Unit]) -> Iterator[list[Any]]:
+    """Yield the truth, the run, the step, the site and what was seen, for each site of a run."""
+    width = len(store.plan.columns)
+    for label, stored, index in _runs(store, units):
+        rows = stored["paths"][index]
+        sites = written([row[:width] for row in rows], store.plan.forms)
+        for step, (site, row) in enumerate(zip(sites, rows, strict=True), 1):
+            yield [*label.values(), step, *site, *row[width:]]
+
+
+def _runs(
+    store: StudyFolder, units: Sequence[Unit]
+) -> Iterator[tuple[dict[str, Any], dict[str, Any], int]]:
+    for truth, rival in enumerate(store.plan.truths):
+        name = store.plan.model_names[rival]
+        for unit in units:
+            stored = (store.read(unit) or {})["traces"][0][truth]
+            for index, run in enumerate(range(unit.start, unit.stop)):
+                yield {"truth": name, "run": run}, stored, index
+
+
+def _by_run(store: StudyFolder, units: Sequence[Unit]) -> tuple[Tensor, Tensor]:
+    """Return the runs' numbers (R,), and their hits and log scores (2, T, R)."""
+    results = [store.read(unit) or {} for unit in units]
+    hits, scores = (
+        torch.cat([_tensor(result[key][0]) for result in results], dim=-1)
+        for key in ("run_hits", "run_log_scores")
+    )
+    runs = torch.cat([torch.arange(unit.start, unit.stop, device=CPU) for unit in units])
+    return runs, torch.stack([hits, scores / SCALE])
+
+
+def _finite(names: Sequence[str], values: Tensor) -> dict[str, float]:
+    """Return the finite values by name. A single run has no standard error."""
+    return {
+        name: value
+        for name, value in zip(names, values.tolist(), strict=True)
+        if abs(value) < torch.inf
+    }
+
+
+def _tensor(values: Any) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device=CPU)

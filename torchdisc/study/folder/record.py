@@ -54,10 +54,10 @@ def describe_rank(device: torch.device) -> dict[str, Any]:
 
 
 def describe_devices(ranks: list[dict[str, Any]]) -> str:
-    """One line on what the job runs on."""
-    kinds = Counter(f"{own['device'].partition(':')[0]} ({own['hardware']})" for own in ranks)
+    """Say in one line what the job runs on."""
+    kinds = Counter(f"{rank['device'].partition(':')[0]} ({rank['hardware']})" for rank in ranks)
     text = ", ".join(f"{n} rank{'s' * (n > 1)} on {kind}" for kind, n in kinds.items())
-    text += f"; CPU backend {', '.join(sorted({own['backend'] for own in ranks}))}"
+    text += f"; CPU backend {', '.join(sorted({rank['backend'] for rank in ranks}))}"
     has_gpus = any(os.environ.get(name) for name in ("SLURM_JOB_GPUS", "SLURM_STEP_GPUS"))
     if has_gpus and not torch.cuda.is_available():
         text += "; warning: this job has GPUs, and PyTorch cannot use them"
@@ -65,7 +65,7 @@ def describe_devices(ranks: list[dict[str, Any]]) -> str:
 
 
 def read_records(folder: Path) -> list[dict[str, Any]]:
-    """The readable records, oldest first. No result depends on them."""
+    """Return the readable records, oldest first. No result depends on them."""
     records = []
     for path in folder.glob("run-*.json"):
         with suppress(ValueError, KeyError, TypeError):

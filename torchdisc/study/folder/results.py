@@ -12,9 +12,9 @@ class Results:
     """A finished or partial study."""
 
     results: "pd.DataFrame"
-    """As results.csv. Rates of unfinished rows rest on the draws so far, as `stderr` reflects."""
+    """The table of results.csv. Unfinished rows rest on the draws so far, as `stderr` shows."""
     designs: "pd.DataFrame"
-    """As designs.csv."""
+    """The table of designs.csv."""
     missing: list[str]
     """The units that are unfinished or damaged."""
     study: dict[str, Any]
@@ -22,9 +22,9 @@ class Results:
     runs: list[dict[str, Any]]
     """The record of each run on the folder, oldest first."""
     traces: "pd.DataFrame | None" = None
-    """As traces.csv; None unless the study has `keep`."""
+    """The table of traces.csv; None unless the study has `keep`."""
     paths: "pd.DataFrame | None" = None
-    """As paths.csv; likewise."""
+    """The table of paths.csv; None unless the study has `keep`."""
 
     @property
     def complete(self) -> bool:

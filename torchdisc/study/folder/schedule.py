@@ -13,20 +13,29 @@ from typing import NamedTuple
 
 from torchdisc.study.folder.folder import StudyFolder
 from torchdisc.study.folder.pooling import pooled
-from torchdisc.study.plan.work import Cell, Kind, Task, Unit
-from torchdisc.study.plan.worker import random_block
+from torchdisc.study.plan.work import Cell, Kind, Task, Unit, random_block
+
+
+class Shard(NamedTuple):
+    """One of `total` independent jobs that share out a study."""
+
+    number: int
+    total: int
 
 
 class Coverage(NamedTuple):
     units: list[Unit]
     gaps: list[Unit]
-    """Under a target, only those that are needed before the row can be judged again."""
+    """The missing units; under a target, only those needed to judge the row again."""
 
 
 def coverage(
-    store: StudyFolder, cell: Cell, size: int, kind: Kind, check: Callable[[Unit], bool]
+    store: StudyFolder, cell: Cell, size: int, kind: Kind, check: Callable[[Unit], bool] = bool
 ) -> Coverage:
-    """Of one row. Units for which `check` holds are read, and passed over if they are unsound."""
+    """Return the stored and the missing units of one row.
+
+    Units for which `check` holds, by default all, are read, and passed over if they are unsound.
+    """
     row, target = cell.row(size), store.plan.target
     if kind == "search":
         unit = Unit(row, kind)
@@ -53,50 +62,49 @@ def kinds_of(cell: Cell) -> list[Kind]:
 
 
 def shard_of(store: StudyFolder, index: int, unit: Unit, shards: int) -> int:
-    """A design's first block of draws stays with its search, and the rest go round.
+    """Return the shard, from 0, that computes a unit of the cell at `index`.
 
-    Under a target a row stays whole, since each block depends on those before it.
+    A design's first block of draws stays with its search, and the rest go round. Under a target a
+    row stays whole, since each block depends on those before it.
     """
     if unit.kind == "search" or store.plan.target:
         return index % shards
     return (index + unit.start // store.plan.cells[index].simulations[unit.kind][1]) % shards
 
 
-def pending(
-    store: StudyFolder, owns: Callable[[int, Unit], bool], check: bool
-) -> tuple[list[Task], int]:
-    """The tasks of one job, and how many of its units are finished. `check` reads those."""
+def pending(store: StudyFolder, shard: Shard | None, check: bool) -> tuple[list[Task], int]:
+    """Return the tasks of one job, and how many of its units are finished. `check` reads those."""
+
+    def owns(index: int, unit: Unit) -> bool:
+        return not shard or shard_of(store, index, unit, shard.total) == shard.number % shard.total
+
     sizes: dict[tuple[int, Kind, int, int], list[int]] = defaultdict(list)
     seen: set[Unit] = set()  # Rows that differ only in their labels share their units.
     finished = 0
     for index, cell in enumerate(store.plan.cells):
-        is_own = partial(owns, index)
+        is_ours = partial(owns, index)
         for size, kind in itertools.product(cell.sizes, kinds_of(cell)):
-            found = coverage(store, cell, size, kind, is_own if check else _never)
-            finished += sum(map(is_own, found.units))
-            wanted = list(filter(is_own, found.gaps))
+            found = coverage(store, cell, size, kind, is_ours if check else lambda _: False)
+            finished += sum(map(is_ours, found.units))
+            wanted = list(filter(is_ours, found.gaps))
             if wanted and kind != "search" and cell.has_one_design:
                 # A shard finds for itself any design that its draws need.
-                wanted += coverage(store, cell, size, "search", bool).gaps
+                wanted += coverage(store, cell, size, "search").gaps
             for unit in itertools.filterfalse(seen.__contains__, wanted):
                 sizes[index, unit.kind, unit.start, unit.stop].append(size)
                 seen.add(unit)
-    return [Task(*key, tuple(own)) for key, own in sizes.items()], finished
-
-
-def _never(_: Unit) -> bool:
-    return False
+    return [Task(*key, tuple(task_sizes)) for key, task_sizes in sizes.items()], finished
 
 
 def _ladder(first: int) -> Iterator[int]:
-    """The totals at which a target is checked: 1, 2, 3, 4, 6, 8, 12, ... times `first`."""
+    """Yield the totals at which a target is checked: 1, 2, 3, 4, 6, 8, 12, ... times `first`."""
     yield first
     for power in itertools.count():
         yield from (2 * first << power, 3 * first << power)
 
 
 def _tiling(units: list[Unit], total: int) -> list[Unit]:
-    """The units that cover the most of 0..total without overlap, in order."""
+    """Return the units that cover the most of 0..total without overlap, in order."""
     units = sorted((unit for unit in units if unit.stop <= total), key=lambda unit: unit.stop)
     stops, covered, before = [unit.stop for unit in units], [0], []
     for unit in units:
@@ -113,7 +121,7 @@ def _tiling(units: list[Unit], total: int) -> list[Unit]:
 
 
 def _pieces(start: int, stop: int, step: int, averaged: bool) -> Iterator[tuple[int, int]]:
-    """A range cut at multiples of `step`, and wherever the random design changes."""
+    """Cut a range at multiples of `step`, and wherever the random design changes."""
     while start < stop:
         end = min(stop, (start // step + 1) * step, random_block(start)[1] if averaged else stop)
         yield start, end

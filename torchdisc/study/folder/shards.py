@@ -1,27 +1,14 @@
 """Splitting a study over independent jobs, and putting it together again."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from torchdisc.study.folder.files import write_atomically
 from torchdisc.study.folder.folder import CHECKPOINT, StudyFolder, stored_plan
 from torchdisc.study.folder.record import read_records
-from torchdisc.study.folder.schedule import kinds_of, pending, shard_of
+from torchdisc.study.folder.schedule import Shard, kinds_of, pending, shard_of
 from torchdisc.study.plan.work import Task, Unit
-
-
-class Shard(NamedTuple):
-    number: int
-    total: int
-
-
-def ownership(store: StudyFolder, shard: Shard | None) -> Callable[[int, Unit], bool]:
-    """Whether a unit of the cell at some position is this job's."""
-    if shard is None:
-        return lambda *_: True
-    return lambda cell, unit: shard_of(store, cell, unit, shard.total) == shard.number % shard.total
 
 
 def parse_shard(text: str) -> Shard:
@@ -38,9 +25,9 @@ def merge(folders: Sequence[Path], out: Path) -> StudyFolder:
     if not found:
         raise ValueError(f"no study is stored in {', '.join(map(str, folders))}")
     plans = {folder: StudyFolder.open(folder).plan for folder in found}
-    newest = max(found, key=lambda own: (own / CHECKPOINT / "plan.json").stat().st_mtime_ns)
+    newest = max(found, key=lambda folder: (folder / CHECKPOINT / "plan.json").stat().st_mtime_ns)
     plan, stored = plans[newest], stored_plan(out)
-    sources = [StudyFolder.extending(folder, own, plan) for folder, own in plans.items()]
+    sources = [StudyFolder.extending(folder, its_plan, plan) for folder, its_plan in plans.items()]
     target = StudyFolder.extending(out, stored, plan)
     for source in sources:
         if plans[source.folder].origin != target.plan.origin:
@@ -60,7 +47,7 @@ def merge(folders: Sequence[Path], out: Path) -> StudyFolder:
             if not (out / record.name).exists():
                 write_atomically(out / record.name, record.read_bytes())
 
-    if missing := pending(target, ownership(target, None), check=True)[0]:
+    if missing := pending(target, None, check=True)[0]:
         raise ValueError(
             f"{len(missing)} units are unfinished or damaged{_by_shard(target, missing)}. "
             f"Run those and merge again, or run the study with --out {out} to finish it"
@@ -69,7 +56,7 @@ def merge(folders: Sequence[Path], out: Path) -> StudyFolder:
 
 
 def _checkpoints(folder: Path) -> list[Path]:
-    """That of the folder itself, and those of any shard folders directly inside it."""
+    """Find the folder's checkpoint, and those of any shard folders directly inside it."""
     return sorted([*folder.glob(CHECKPOINT), *folder.glob(f"*/{CHECKPOINT}")])
 
 
@@ -83,7 +70,7 @@ def _by_shard(store: StudyFolder, missing: Sequence[Task]) -> str:
     seen = {shard.number for shard in shards if shard.total == total}
     zero = "0/{0}" if 0 in seen else "{0}/{0}" if total in seen else "0/{0} (the same as {0}/{0})"
     numbers = sorted(
-        {shard_of(store, own.cell, Unit("", own.kind, own.start), total) for own in missing}
+        {shard_of(store, task.cell, Unit("", task.kind, task.start), total) for task in missing}
     )
     names = [f"shard {f'{number}/{total}' if number else zero.format(total)}" for number in numbers]
     return f"; missing: {', '.join(names)}"

@@ -1,4 +1,4 @@
-"""From finished units to tidy tables."""
+"""Turns finished units into tidy tables."""
 
 import itertools
 from pathlib import Path
@@ -7,10 +7,9 @@ from typing import Any
 import pandas as pd
 
 from torchdisc.simulation.rates import Count, mean_sizes
-from torchdisc.study.folder import run_tables
+from torchdisc.study.folder import pooling
 from torchdisc.study.folder.files import write_csv
 from torchdisc.study.folder.folder import StudyFolder
-from torchdisc.study.folder.pooling import Pooled, pooled
 from torchdisc.study.folder.record import read_records
 from torchdisc.study.folder.results import Results
 from torchdisc.study.folder.schedule import coverage, kinds_of
@@ -24,14 +23,15 @@ _PREFIXES: dict[Kind, str] = {"known": "", "fitted": "fitted_"}
 
 
 def tabulate(store: StudyFolder) -> Results:
-    plan, missing = store.plan, []
-    keys, labels, points = key_columns(plan), [], []
+    plan, keys = store.plan, key_columns(store.plan)
+    missing, labels, points = [], [], []
     rows: list[dict[str, Any]] = []
     baselines = {_siblings(cell): cell for cell in plan.cells if cell.criterion == plan.baseline}
-    for cell, n in ((own, size) for own in plan.cells for size in own.sizes):
-        found = {kind: coverage(store, cell, n, kind, bool) for kind in kinds_of(cell)}
-        missing += [unit.name for own in found.values() for unit in own.gaps]
-        if not any(own.units for own in found.values()):
+    cells = [(cell, n) for cell in plan.cells for n in cell.sizes]
+    for cell, n in cells:
+        found = {kind: coverage(store, cell, n, kind) for kind in kinds_of(cell)}
+        missing += [unit.name for stored in found.values() for unit in stored.gaps]
+        if not any(stored.units for stored in found.values()):
             continue
         row = _identity(cell, n)
         for kind, (units, _) in found.items():
@@ -39,24 +39,24 @@ def tabulate(store: StudyFolder) -> Results:
             if units and kind == "search":
                 row |= store.read(units[0]) or {}
             elif units:
-                row |= _rates(plan, _PREFIXES[kind], n, pooled(store, cell, units), shares)
+                row |= _rates(plan, _PREFIXES[kind], n, pooling.pooled(store, cell, units), shares)
             if units and cell.sequential:
-                scores = run_tables.log_score(store, units, shares)
+                scores = pooling.log_score(store, units, shares)
                 if baseline := baselines.get(_siblings(cell)):
-                    theirs = coverage(store, baseline, n, kind, bool).units
-                    scores |= run_tables.differences(store, units, theirs, shares)
+                    theirs = coverage(store, baseline, n, kind).units
+                    scores |= pooling.differences(store, units, theirs, shares)
                 row |= {_PREFIXES[kind] + name: value for name, value in scores.items()}
         rows.append(row)
         points += row.get("points", [])
         labels += [[row[key] for key in keys]] * len(row.get("points", []))
-    sites = [own + site for own, site in zip(labels, written(points, plan.forms), strict=True)]
+    sites = [label + site for label, site in zip(labels, written(points, plan.forms), strict=True)]
     columns = _COLUMNS + (_FITTED_COLUMNS if "fitted" in plan.cells[0].simulations else [])
     if any("kriging_variance" in row for row in rows):
         columns.append("kriging_variance")
     if any(row.get("unconfirmed_fits") for row in rows):
         columns.append("unconfirmed_fits")
     columns += _further_columns(plan)
-    for group in (run_tables.SCORE_COLUMNS, run_tables.DIFFERENCE_COLUMNS):
+    for group in (pooling.SCORE_COLUMNS, pooling.DIFFERENCE_COLUMNS):
         for prefix in _PREFIXES.values():
             if any(prefix + group[0] in row for row in rows):
                 columns += [prefix + name for name in group]
@@ -76,7 +76,7 @@ def _identity(cell: Cell, n: int) -> dict[str, Any]:
 
 
 def _siblings(cell: Cell) -> tuple[Any, ...]:
-    """The same for cells that differ only in their criterion."""
+    """Return a key that cells share if they differ only in their criterion."""
     return cell.replicate, *cell.settings.values()
 
 
@@ -85,19 +85,17 @@ def _site_columns(plan: Plan, taken: list[str]) -> list[str]:
 
 
 def _kept(store: StudyFolder) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The traces of all sequential runs, and their paths to the largest size."""
+    """Return the traces of all sequential runs, and their paths to the largest size."""
     plan, traces, paths = store.plan, [], []
     keys = key_columns(plan) + ["fitted"] * ("fitted" in plan.cells[0].simulations)
-    for cell in filter(lambda own: own.sequential, plan.cells):
+    for cell in filter(lambda cell: cell.sequential, plan.cells):
         for n, kind in itertools.product(cell.sizes, cell.simulations):
             identity = _identity(cell, n) | {"fitted": kind == "fitted"}
-            label, units = (
-                {key: identity[key] for key in keys},
-                coverage(store, cell, n, kind, bool).units,
-            )
-            traces += [label | own for own in run_tables.traces(store, units)]
+            label = {key: identity[key] for key in keys}
+            units = coverage(store, cell, n, kind).units
+            traces += [label | trace for trace in pooling.traces(store, units)]
             if n == max(cell.sizes):
-                paths += [[*label.values(), *own] for own in run_tables.paths(store, units)]
+                paths += [[*label.values(), *path] for path in pooling.paths(store, units)]
     keys += ["truth", "run", "step"]
     values = [f"observed_{name}" for name in plan.outputs] or ["observed"]
     columns = [*keys, *_site_columns(plan, [*keys, *values]), *values]
@@ -105,26 +103,26 @@ def _kept(store: StudyFolder) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def key_columns(plan: Plan) -> list[str]:
-    """The columns that identify a row: one for each thing varied."""
+    """Return the columns that identify a row: one for each thing varied."""
     last = plan.cells[-1]
     replicate = ["replicate"] if last.replicate else []
     return [*last.settings, *replicate, "criterion", "n"]
 
 
 def simulation_kinds(plan: Plan) -> list[tuple[str, str]]:
-    """The prefix of each kind's columns, and what it takes the parameters to be."""
+    """Return the prefix of each kind's columns, and what it takes the parameters to be."""
     words = {"known": "unknown" if plan.has_unknowns else "known", "fitted": "estimated"}
     return [(_PREFIXES[kind], words[kind]) for kind in plan.cells[0].simulations]
 
 
 def _further_columns(plan: Plan) -> list[str]:
-    """Those that only some studies have."""
-    own = [f"hit_rate_{name}" for name in plan.rated_names]
+    """Return the columns that only some studies have."""
+    names = [f"hit_rate_{name}" for name in plan.rated_names]
     if plan.study["study"].get("threshold"):
-        own += ["wrong", "undecided", "mean_size"]
+        names += ["wrong", "undecided", "mean_size"]
     if plan.target:
-        own.append("draws")
-    columns = [_PREFIXES[kind] + name for kind in plan.cells[0].simulations for name in own]
+        names.append("draws")
+    columns = [_PREFIXES[kind] + name for kind in plan.cells[0].simulations for name in names]
     return columns + (["unsettled"] if plan.has_unknowns else [])
 
 
@@ -132,7 +130,7 @@ def write_tables(folder: Path, results: Results) -> None:
     # Digits past these are rounding error, which varies with the number of threads.
     tables = {"designs.csv": results.designs, "results.csv": _rounded(results.results, "value", 12)}
     if results.traces is not None and results.paths is not None:
-        first = next(own for own in results.paths.columns if own.partition("_")[0] == "observed")
+        first = next(name for name in results.paths.columns if name.partition("_")[0] == "observed")
         tables["traces.csv"] = _rounded(results.traces, "sites", 12)
         tables["paths.csv"] = _rounded(results.paths, first, 8)
     for name, frame in tables.items():
@@ -141,15 +139,17 @@ def write_tables(folder: Path, results: Results) -> None:
 
 
 def _rounded(table: pd.DataFrame, first: str, digits: int) -> pd.DataFrame:
-    """In the columns from `first` on."""
+    """Round the columns from `first` on to this many significant digits."""
     table = table.copy()
     for name in table.loc[:, first:].select_dtypes("float64").columns:
         table[name] = table[name].map(lambda value: float(f"{value:.{digits}g}"))
     return table
 
 
-def _rates(plan: Plan, prefix: str, n: int, row: Pooled, shares: list[float]) -> dict[str, float]:
-    """The simulated columns of one kind."""
+def _rates(
+    plan: Plan, prefix: str, n: int, row: pooling.Pooled, shares: list[float]
+) -> dict[str, float]:
+    """Return the simulated columns of one kind."""
     rates, prior = row.rates, row.tallies.new_tensor(shares)
     assert rates.average is not None and rates.right is not None and rates.wrong is not None
     found: dict[str, Any] = {

@@ -5,9 +5,8 @@ import json
 import math
 from typing import Any
 
-from torchdisc.study.file.inputs import SourcedRows
 from torchdisc.study.file.schema import CriterionSpec, Study
-from torchdisc.study.file.sites import Layout
+from torchdisc.study.file.sites import Layout, SourcedRows
 
 _NAME_DIGITS, _SEED_DIGITS = 20, 32
 
@@ -17,7 +16,7 @@ def fingerprint(data: Any) -> str:
 
 
 def sites_digest(sites: SourcedRows, layout: Layout) -> str:
-    """Of the parsed values and their roles, whatever file or form they came in."""
+    """Digest the parsed values and their roles, whatever file or form they came in."""
     # Adding zero turns −0 into 0, and a NaN has many forms.
     values = (sites.values.nan_to_num(nan=math.inf).numpy() + 0.0).astype("<f8")
     levels = [form for form in sites.forms if isinstance(form, list)]
@@ -26,9 +25,9 @@ def sites_digest(sites: SourcedRows, layout: Layout) -> str:
 
 
 def models_digest(study: Study) -> str:
-    """Keys at their defaults are left out, so that keys added in later releases change nothing."""
+    """Digest the models without keys at their defaults, so that new keys change nothing."""
     return fingerprint(
-        [own.model_dump(exclude_defaults=True, exclude={"name"}) for own in study.models]
+        [model.model_dump(exclude_defaults=True, exclude={"name"}) for model in study.models]
     )
 
 
@@ -37,15 +36,15 @@ def criterion_digest(criterion: CriterionSpec) -> str:
 
 
 def cell_key(models: str, criterion: str, replicate: int, size: int | None) -> str:
-    """What sets a cell apart within a study. A sequential row has one for all its sizes."""
+    """Return what sets a cell apart within a study. A sequential row has one for all sizes."""
     return fingerprint([models, criterion, replicate, size])[:_NAME_DIGITS]
 
 
 def cell_name(key: str, sites: dict[str, str], seed: int, code: list[str]) -> str:
-    """Its name in the folder, which also covers the digests of the code that it runs."""
+    """Return a cell's name in the folder, which also covers the code that it runs."""
     return fingerprint([key, sites, seed, *code])[:_NAME_DIGITS]
 
 
 def draw_seed(key: str, sites: dict[str, str], seed: int) -> int:
-    """Of 128 bits. Code is left out, so that editing a comment changes no number."""
+    """Return a seed of 128 bits. Code is left out, so that editing a comment changes no number."""
     return int(fingerprint([key, sites, seed])[-_SEED_DIGITS:], 16)

@@ -15,9 +15,14 @@ from torchdisc.search.optimize import DesignProblem, check_size, require_telling
 from torchdisc.simulation.runs.strategy import RunRule, Strategy
 from torchdisc.simulation.streams import BLOCK
 from torchdisc.study.devices import WORTH_A_GPU, search_seconds
-from torchdisc.study.file.building import build_procedure, swept
+from torchdisc.study.file.building import (
+    RowRule,
+    build_criterion,
+    build_procedure,
+    is_sequential,
+    swept,
+)
 from torchdisc.study.file.loading import LoadedStudy
-from torchdisc.study.file.rules import RowRule, build_criterion, is_sequential
 from torchdisc.study.file.schema import Settings
 from torchdisc.study.plan import identity
 from torchdisc.study.plan.revisions import revision
@@ -26,14 +31,14 @@ from torchdisc.study.plan.work import Cell, Kind, Plan, most_draws
 
 MAX_CELLS, MAX_UNITS = 100_000, 1_000_000
 _BACKDROP = 4096
-_FIRST_RUNS, _FIRST_DRAWS = 32, 512  # Of a row with a target, unless its draws are cheap.
+_FIRST_RUNS, _FIRST_DRAWS = 32, 512  # Under a target, unless draws are cheap.
 
 
 def make_plan(
     loaded: LoadedStudy, default_verdict: VerdictRule = "bic", placement: Placement = "cpu"
 ) -> Plan:
     """Lay out the work, and refuse now whatever would otherwise fail hours in."""
-    study, settings = loaded.study, loaded.study.study
+    study, settings = loaded.study, loaded.settings
     if not settings.sizes:
         raise ValueError("study.sizes is missing or empty; list the design sizes under [study]")
     criteria = {spec.title: build_criterion(spec) for spec in settings.criteria}
@@ -44,20 +49,22 @@ def make_plan(
 
     cells: list[Cell] = []
     verdict = settings.verdict or default_verdict
-    sites = {name: identity.sites_digest(own, loaded.layout) for name, own in loaded.inputs.items()}
+    sites = {
+        name: identity.sites_digest(rows, loaded.layout) for name, rows in loaded.inputs.items()
+    }
     digests = {spec.title: identity.criterion_digest(spec) for spec in settings.criteria}
     code = {
-        spec.title: [loaded.code[own] for own in (*study.factories, spec.imported) if own]
+        spec.title: [loaded.code[target] for target in (*study.factories, spec.imported) if target]
         for spec in settings.criteria
     }
     for variant in loaded.variants:
         varied = swept(study, variant)
-        models, problem = identity.models_digest(varied), loaded.problem(loaded.models(varied))
+        models = identity.models_digest(varied)
+        problem = loaded.problem(loaded.models(varied))
         _check(loaded, problem, list(criteria.values()))
         procedure = build_procedure(study, problem.rivals, verdict)
-        fitting = procedure.fitting
         require_estimable(problem.rivals, procedure, problem.all_sites)
-        fitted = fitting.at(problem.all_sites) if fitting else None
+        fitted = procedure.fitting.at(problem.all_sites) if procedure.fitting else None
         integrates = has_unknowns(problem.rivals)
         on_a_grid = _check_unknowns(problem, min(settings.sizes)) if integrates else None
         probabilities: dict[Kind, list[float]] = {}
@@ -69,14 +76,14 @@ def make_plan(
             for title, rule in criteria.items()
         }
         for replicate, title in itertools.product(range(settings.replicates), criteria):
-            sequential = is_sequential(criteria[title])
+            rule = criteria[title]
+            sequential = is_sequential(rule)
             for sizes in [settings.sizes] if sequential else [[n] for n in settings.sizes]:
                 width = len(problem.rivals) * (sizes[0] + len(problem.existing))
                 steps = unit_sizes(sequential, width, fitted, on_a_grid)
                 if has_equations(problem.rivals) and sequential:
                     steps["known"] = EQUATION_RUNS
-                averaged = isinstance(criteria[title], Random)
-                on_gpu = _on_gpu(settings, problem, sequential, averaged, steps, placement)
+                simulations, on_gpu = _simulations(settings, problem, rule, steps, placement)
                 key = identity.cell_key(
                     models, digests[title], replicate, None if sequential else sizes[0]
                 )
@@ -94,9 +101,9 @@ def make_plan(
                     # The study's seed has 64 bits, so replicates cannot share one.
                     search_seed=study.seed + (replicate << 64),
                     draw_seed=identity.draw_seed(stream, sites, study.seed),
-                    simulations=_simulations(settings, sequential, averaged, steps, on_gpu),
+                    simulations=simulations,
                     on_gpu=on_gpu,
-                    averaged=averaged,
+                    averaged=isinstance(rule, Random),
                     probabilities=probabilities,
                 )
                 cells.append(cell)
@@ -135,42 +142,30 @@ def _most_draws(settings: Settings, problem: DesignProblem) -> int:
     return most_draws([1.0] if is_uneven else problem.prior.tolist(), settings.stderr)
 
 
-def _totals(settings: Settings, sequential: bool) -> dict[Kind, int]:
-    return {
+def _simulations(
+    settings: Settings,
+    problem: DesignProblem,
+    rule: RowRule,
+    sizes: dict[Kind, UnitSize],
+    placement: Placement,
+) -> tuple[dict[Kind, tuple[int, int]], list[Kind]]:
+    """Return a row's `Cell.simulations`, and the kinds of its work that go to a GPU."""
+    sequential, averaged = is_sequential(rule), isinstance(rule, Random)
+    totals = {
         "known": settings.runs if sequential else settings.draws,
         "fitted": settings.fit_runs if sequential else settings.fit_draws,
     }
-
-
-def _on_gpu(
-    settings: Settings,
-    problem: DesignProblem,
-    sequential: bool,
-    averaged: bool,
-    sizes: dict[Kind, UnitSize],
-    placement: Placement,
-) -> list[Kind]:
-    """The kinds of a row's work that go to a GPU."""
-    if placement == "cpu":
-        return []
-    most, totals = _most_draws(settings, problem), _totals(settings, sequential)
+    most = _most_draws(settings, problem)
     is_large: dict[Kind, bool] = {
         kind: size.suits_a_gpu((most or totals[kind]) // (RANDOM_DESIGNS if averaged else 1))
         for kind, size in sizes.items()
     }
     if not sequential:
         is_large["search"] = search_seconds(len(problem.candidates)) >= WORTH_A_GPU
-    return [kind for kind, flag in is_large.items() if flag or placement == "cuda"]
-
-
-def _simulations(
-    settings: Settings,
-    sequential: bool,
-    averaged: bool,
-    sizes: dict[Kind, UnitSize],
-    on_gpu: list[Kind],
-) -> dict[Kind, tuple[int, int]]:
-    totals, simulations = _totals(settings, sequential), {}
+    on_gpu = [
+        kind for kind in is_large if placement == "cuda" or (placement == "auto" and is_large[kind])
+    ]
+    simulations = {}
     for kind, (on_a_cpu, on_a_gpu, multiple) in sizes.items():
         size = settings.unit_scale * (on_a_gpu if kind in on_gpu else on_a_cpu)
         step = multiple * max(1, round(min(size, 1e18) / multiple))
@@ -179,11 +174,11 @@ def _simulations(
             is_cheap = averaged or multiple == BLOCK
             totals[kind] = _FIRST_RUNS if sequential else BLOCK if is_cheap else _FIRST_DRAWS
         simulations[kind] = (totals[kind], step)
-    return simulations
+    return simulations, on_gpu
 
 
 def _check_unknowns(problem: DesignProblem, smallest: int) -> bool:
-    """Returns whether every evidence is a quadrature."""
+    """Refuse a size too small for the unknowns, and return whether every evidence is on a grid."""
     integrands = integrands_for(problem.rivals, problem.all_sites)
     integrands[0].require_sites(smallest + len(problem.existing))
     return all(map(grid_axes, integrands))
@@ -191,7 +186,7 @@ def _check_unknowns(problem: DesignProblem, smallest: int) -> bool:
 
 def _check_sequential(settings: Settings, criteria: dict[str, RowRule]) -> None:
     """Refuse settings of sequential runs that no row would use, or that one cannot."""
-    sequential = [title for title, own in criteria.items() if is_sequential(own)]
+    sequential = [title for title, rule in criteria.items() if is_sequential(rule)]
     hint = 'for "random" and "space_filling", write { name = "random", sequential = true }'
     for key in ("q", "paired", "keep"):
         if not sequential and getattr(settings, key) != getattr(Settings(), key):
@@ -212,10 +207,11 @@ def _check_sequential(settings: Settings, criteria: dict[str, RowRule]) -> None:
 
 
 def _check(loaded: LoadedStudy, problem: DesignProblem, criteria: list[RowRule]) -> None:
-    sizes, start = loaded.study.study.sizes, len(loaded.start) + loaded.study.study.random_start
+    sizes = loaded.settings.sizes
+    start = len(loaded.start) + loaded.settings.random_start
     check_size(problem, max(sizes))
     moments(problem.rivals, problem.rivals[0].entries(problem.candidates[None, :1]))
-    if any(spec.rates_the_map for spec in loaded.study.study.criteria):
+    if any(spec.rates_the_map for spec in loaded.settings.criteria):
         require_mappable(problem.rivals)
     for criterion in criteria:
         if isinstance(criterion, Static):

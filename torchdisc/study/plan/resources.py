@@ -9,16 +9,16 @@ from torchdisc.models.process import has_equations
 from torchdisc.simulation.runs import resampling
 from torchdisc.simulation.runs.integrating import doubles_per_run
 from torchdisc.simulation.streams import BLOCK
+from torchdisc.study.file.building import build_criterion, is_sequential
 from torchdisc.study.file.loading import LoadedStudy
-from torchdisc.study.file.rules import build_criterion, is_sequential
 
 _LIBRARIES = 450 * 2**20  # Python, torch and the rest, once loaded.
 _CHUNKS_ALIVE = 10  # Nested chunks, the covariance table and the allocator's slack.
 
 
 def memory_needed(loaded: LoadedStudy) -> int:
-    """Bytes for one rank, roughly."""
-    models, settings = len(loaded.study.models), loaded.study.study
+    """Estimate the bytes that one rank needs."""
+    models, settings = len(loaded.study.models), loaded.settings
     count, dimension = loaded.candidates.values.shape
     n = max(settings.sizes, default=1) + loaded.measured_anyway
     doubles = (
@@ -38,12 +38,12 @@ def memory_needed(loaded: LoadedStudy) -> int:
 
 
 def run_memory(loaded: LoadedStudy) -> int:
-    """Bytes for the posterior of one sequential run with unknown parameters; 0 if there is none."""
-    settings = loaded.study.study
+    """Return the bytes of one sequential run's posterior, or 0 if no parameter is unknown."""
+    settings = loaded.settings
     criteria = map(build_criterion, settings.criteria)
     if not any(map(is_sequential, criteria)):
         return 0
-    problem = loaded.problem(loaded.models(loaded.study))
+    problem = loaded.problem()
     if not has_unknowns(problem.rivals):
         return 0
     size = max(settings.sizes, default=1) + len(problem.existing)

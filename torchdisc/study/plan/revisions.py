@@ -6,11 +6,11 @@ from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.integral.quadrature import grid_axes
 from torchdisc.inference.verdict import FittedRivals
 from torchdisc.search.discrete.design_space import DesignProblem
-from torchdisc.study.file.rules import RowRule, is_sequential
+from torchdisc.study.file.building import RowRule, is_sequential
 from torchdisc.study.plan.work import Plan
 
 MARK = "_r"
-"""In a cell's name, it is followed by the number of the last correction that concerns the cell."""
+"""The mark in a cell's name before the number of the last correction that concerns it."""
 
 _CORRECTIONS = {
     1: "fits search shorter periods, and are charged only for what the data can determine",
@@ -24,7 +24,7 @@ _CORRECTIONS = {
 def revision(
     problem: DesignProblem, fitted: FittedRivals | None, criterion: RowRule, paired: bool
 ) -> str:
-    """The ending for the name of a cell; none if no correction concerns it."""
+    """Return the ending for the name of a cell, which is empty if no correction concerns it."""
     rivals = problem.rivals
     has_unknowns = any(rival.unknowns for rival in rivals)
     has_equations = any(rival.is_equation for rival in rivals)
@@ -35,7 +35,7 @@ def revision(
         integrands = integrands_for(rivals, problem.all_sites)
         # Runs begin with a sample of the prior if there is a period, or more than three unknowns.
         is_sampled = is_sequential(criterion) and any(
-            each.has_periods or len(each.unknowns.axes) > 3 for each in integrands
+            integrand.has_periods or len(integrand.unknowns.axes) > 3 for integrand in integrands
         )
         if is_sampled or not (is_sequential(criterion) or all(map(grid_axes, integrands))):
             return f"{MARK}4"
@@ -48,7 +48,7 @@ def revision(
     if has_unknowns and reads_predictions and not is_rule(criterion, MUTUAL_INFORMATION):
         return f"{MARK}2"
     for free, count in zip(fitted.free, fitted.counts, strict=True) if fitted else ():
-        has_period = any(own.role.is_cyclic for own in free.coordinates.parameters)
+        has_period = any(parameter.role.is_cyclic for parameter in free.coordinates.parameters)
         if has_period or count < free.width - len(free.redundant):
             return f"{MARK}1"
     return ""
@@ -59,7 +59,7 @@ def ending_of(name: str) -> str:
 
 
 def superseded(stored: Plan | None, plan: Plan) -> list[str]:
-    """What to tell someone who runs `plan` on a folder that holds `stored`."""
+    """Return what to tell someone who runs `plan` on a folder that holds `stored`."""
     before = {cell.key: ending_of(cell.name) for cell in (stored.cells if stored else ())}
     rows: dict[str, dict[str, None]] = {}
     for cell in plan.cells:

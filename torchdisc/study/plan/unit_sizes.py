@@ -14,9 +14,9 @@ Placement = Literal["cpu", "auto", "cuda"]
 
 class UnitSize(NamedTuple):
     cpu: int
-    """A few seconds of one core's work."""
+    """The size on a CPU, which is a few seconds of one core's work."""
     gpu: int
-    """Enough that an operation is, on average, 200 µs of one core's work: ten launches or more."""
+    """The size on a GPU, at which a mean operation is 200 µs of one core's work: ten launches."""
     multiple: int = 1
 
     def suits_a_gpu(self, total: int) -> bool:
@@ -29,7 +29,7 @@ RUNS = UnitSize(512, 4096)
 FITTED_DRAWS = {True: UnitSize(2 * BLOCK, 32 * BLOCK), False: UnitSize(128, 16 * BLOCK)}
 FITTED_RUNS = {True: UnitSize(16, 8192), False: UnitSize(16, 24_576)}
 GROWING_RUNS = UnitSize(64, 2048)
-"""Refitted runs whose surface is kept up from step to step."""
+"""The unit of refitted runs whose likelihood surface is updated from step to step."""
 # By whether every evidence is a quadrature.
 UNKNOWN_DRAWS = {True: UnitSize(2 * BLOCK, 16 * BLOCK), False: UnitSize(512, 2 * BLOCK)}
 UNKNOWN_RUNS = {True: UnitSize(64, 1024), False: UnitSize(4, 512)}
@@ -39,13 +39,13 @@ EQUATION_RUNS = UnitSize(50, 1024)
 def unit_sizes(
     sequential: bool, width: int, fitted: FittedRivals | None, on_a_grid: bool | None
 ) -> dict[Kind, UnitSize]:
-    """For each kind of simulation of a row, one draw of which takes `width` normals."""
+    """Return the unit for each kind of simulation of a row, whose draws take `width` normals."""
     if on_a_grid is not None:
         return {"known": (UNKNOWN_RUNS if sequential else UNKNOWN_DRAWS)[on_a_grid]}
     draws = UnitSize(NORMALS.cpu // width, NORMALS.gpu // width, BLOCK)
     sizes: dict[Kind, UnitSize] = {"known": RUNS if sequential else draws}
     if fitted:
-        free = [own for own in fitted.free if own.width]
+        free = [parameters for parameters in fitted.free if parameters.width]
         sizes["fitted"] = (FITTED_RUNS if sequential else FITTED_DRAWS)[
             all(map(surface_form, free))
         ]

@@ -6,14 +6,26 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel
 
+from torchdisc.criteria.static.baselines import RANDOM_DESIGNS
 from torchdisc.inference.verdict import VerdictRule
 from torchdisc.tables.forms import Form
 
 Kind = Literal["search", "known", "fitted"]
 
+_SHORTEST_TURN = 128
+
+
+def random_block(draw: int) -> tuple[int, int]:
+    """Return the random design that a draw belongs to, and the draw at which the next begins.
+
+    The designs take turns, and the turns double in length as the draws do.
+    """
+    length = max(_SHORTEST_TURN, (1 << draw.bit_length()) // (2 * RANDOM_DESIGNS))
+    return draw // length % RANDOM_DESIGNS, (draw // length + 1) * length
+
 
 def most_draws(prior: Sequence[float], target: float | None) -> int:
-    """What a hit rate of one half needs for this standard error; 0 without one."""
+    """Return the draws that a hit rate of one half needs for this standard error, if any."""
     return math.ceil(sum(p * p for p in prior) / (2 * target) ** 2) if target else 0
 
 
@@ -61,7 +73,7 @@ class Cell(BaseModel):
     on_gpu: list[Kind] = []
     """The kinds of its work that were last given to a GPU."""
     probabilities: dict[Kind, list[float]] = {}
-    """Of the rivals given the data in hand, if there are any."""
+    """The rivals' probabilities under the data in hand, if there are any."""
 
     def row(self, size: int) -> str:
         return f"{self.name}_n{size}"
@@ -100,7 +112,7 @@ class Plan(BaseModel):
     """How many of the last columns are not coordinates."""
     origin: Origin | None = None
     outputs: list[str] = []
-    """Their names, if there are several."""
+    """The names of the models' outputs, if there are several."""
     code: dict[str, str] = {}
     """A digest of each thing that the study imports."""
     integrates: bool = False
@@ -108,7 +120,7 @@ class Plan(BaseModel):
 
     @property
     def verdict(self) -> VerdictRule:
-        """Plans that do not name their rule are from when likelihoods were compared uncharged."""
+        """The verdict rule. Plans that name none are from when fits were not charged for."""
         return self.study["study"].get("verdict", "likelihood")
 
     @property
@@ -117,7 +129,7 @@ class Plan(BaseModel):
 
     @property
     def model_names(self) -> list[str]:
-        return [own.get("name") or str(index) for index, own in enumerate(self.study["models"])]
+        return [model.get("name") or str(index) for index, model in enumerate(self.study["models"])]
 
     @property
     def truths(self) -> list[int]:
@@ -131,7 +143,7 @@ class Plan(BaseModel):
         return self.names if len(self.truths) > 1 else []
 
     def shares(self, cell: Cell, kind: Kind) -> list[float]:
-        """What each of `truths` counts for."""
+        """Return what each of `truths` counts for."""
         return cell.probabilities.get(kind, self.prior) if len(self.truths) > 1 else [1.0]
 
     @property

@@ -1,9 +1,7 @@
 """Computing one work unit."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,55 +22,36 @@ from torchdisc.search.optimize import (
     on_the_domain,
 )
 from torchdisc.search.ranking import best_or_central
-from torchdisc.simulation.rates import Count
 from torchdisc.simulation.runs.batches import Keep
 from torchdisc.simulation.runs.lookahead import simulator_for
 from torchdisc.simulation.runs.strategy import LOOKAHEAD, RunRule, Strategy
 from torchdisc.simulation.static import static_tallies
 from torchdisc.simulation.truths import Truth, truths_at
-from torchdisc.study.file.building import build_procedure, swept
+from torchdisc.study.file.building import build_criterion, build_procedure, swept
 from torchdisc.study.file.loading import LoadedStudy
-from torchdisc.study.file.rules import build_criterion
 from torchdisc.study.plan.identity import fingerprint
-from torchdisc.study.plan.run_payloads import run_payloads
-from torchdisc.study.plan.work import Cell, Kind, Plan, Task, Unit
-
-Payload = dict[str, Any]
-
-_SHORTEST_TURN = 128
-_FURTHER_COUNTS = {"unconfirmed": Count.UNCONFIRMED, "sites_saved": Count.SITES_SAVED}
-
-
-def random_block(draw: int) -> tuple[int, int]:
-    """The random design that a draw belongs to, and the draw at which the next takes over.
-
-    The designs take turns, and the turns double in length as the draws do.
-    """
-    length = (
-        max(_SHORTEST_TURN, 2 ** (draw.bit_length() - 1) // RANDOM_DESIGNS)
-        if draw
-        else _SHORTEST_TURN
-    )
-    return draw // length % RANDOM_DESIGNS, (draw // length + 1) * length
+from torchdisc.study.plan.payloads import Payload, of_one_size, run_payloads, tally_payload
+from torchdisc.study.plan.work import Cell, Kind, Plan, Task, Unit, random_block
 
 
 class Worker:
+    """Computes the tasks of one plan, and keeps the design problems that it last built."""
+
     def __init__(self, loaded: LoadedStudy, plan: Plan) -> None:
         self._loaded, self._plan = loaded, plan
-        self._criteria = {spec.title: build_criterion(spec) for spec in loaded.study.study.criteria}
-        self._specs = {spec.title: spec for spec in loaded.study.study.criteria}
-        self._on = {True: loaded, False: replace(loaded, device=CPU)}
+        self._specs = {spec.title: spec for spec in loaded.settings.criteria}
+        self._criteria = {title: build_criterion(spec) for title, spec in self._specs.items()}
         self._problems = lru_cache(maxsize=8)(self._build)
 
     @without_gradients
     @asking_once()
     def compute(self, task: Task, design: Payload | None) -> dict[Unit, Payload]:
-        """The task's units; `design` is the result of the row's search, if the task needs it."""
+        """Return the task's units. `design` is the result of the row's search, if needed."""
         cell = self._plan.cells[task.cell].model_copy(update={"sizes": list(task.sizes)})
         if len(task.sizes) > 1 and self._criteria[cell.criterion] == LOOKAHEAD:
             # Each size has paths of its own.
-            each = (self.compute(task._replace(sizes=(size,)), None) for size in task.sizes)
-            return {unit: result for own in each for unit, result in own.items()}
+            parts = (self.compute(task._replace(sizes=(size,)), None) for size in task.sizes)
+            return {unit: result for part in parts for unit, result in part.items()}
         problem = self._problem(cell, task.kind)
         units = [Unit(cell.row(size), task.kind, task.start, task.stop) for size in task.sizes]
         try:
@@ -97,23 +76,25 @@ class Worker:
         self.compute(task, design)
 
     def _problem(self, cell: Cell, kind: Kind) -> DesignProblem:
-        """On the device that the plan gives this work to."""
+        """Return the cell's problem, on the device that the plan gives this work to."""
         return self._problems(tuple(cell.settings.items()), kind in cell.on_gpu)
 
     def _build(self, settings: tuple[tuple[str, float], ...], on_gpu: bool) -> DesignProblem:
-        loaded = self._on[on_gpu]
+        loaded = self._loaded if on_gpu else replace(self._loaded, device=CPU)
         models = loaded.models(swept(loaded.study, dict(settings)))
         return loaded.problem(models)._replace(guides={})
 
     def _search(self, cell: Cell, problem: DesignProblem) -> Payload:
-        criterion, start = self._criteria[cell.criterion], self._on["search" in cell.on_gpu].start
+        criterion, spec = self._criteria[cell.criterion], self._specs[cell.criterion]
         assert isinstance(criterion, Static | Incremental)
+        start = self._loaded.start.to(problem.candidates.device)
         start = start if isinstance(criterion, Incremental) else start[:0]
         begun = _begun(problem, start)
-        count, spec = self._loaded.study.study.starts, self._specs[cell.criterion]
+        count = self._loaded.settings.starts
         size = cell.sizes[0] - len(start)
         design = best_design(begun, size, criterion, cell.search_seed, count, spec.map_loss)
-        points, exact = torch.cat([start, design.points]).tolist(), None
+        points = torch.cat([start, design.points]).tolist()
+        exact = None
         if (
             len(problem.rivals) == len(self._plan.truths) == 2
             and self._procedure(problem, "known").is_plain
@@ -135,29 +116,38 @@ class Worker:
     ) -> Payload:
         rivals, draws = problem.rivals, range(task.start, task.stop)
         sources = rivals
-        if self._loaded.study.study.truth == "stated":
+        if self._loaded.settings.truth == "stated":
             sources = [replace(rival, unknowns=None) for rival in rivals]
         truths = [Truth(sources[index], index) for index in self._plan.truths]
-        procedure, seed = self._procedure(problem, task.kind), cell.draw_seed
+        procedure = self._procedure(problem, task.kind)
         truths = truths_at(truths, problem, procedure)[0]
         if cell.sequential:
-            return self._sequential(cell, task.kind, truths, draws)
+            return self._sequential(cell, problem, procedure, truths, draws)
         if design is None:
             points = self._random_design(cell, problem, random_block(task.start)[0])
         else:
             points = torch.cat([problem.existing, problem.existing.new_tensor(design["points"])])
         tallies = static_tallies(
-            rivals, problem.prior, points[None], truths, draws, seed, procedure
+            rivals, problem.prior, points[None], truths, draws, cell.draw_seed, procedure
         )
-        return _stored(tallies) | ({"design": fingerprint(design["points"])} if design else {})
+        return tally_payload(tallies) | (
+            {"design": fingerprint(design["points"])} if design else {}
+        )
 
-    def _sequential(self, cell: Cell, kind: Kind, truths: list[Truth], runs: range) -> Payload:
-        settings, problem = self._loaded.study.study, self._problem(cell, kind)
-        start, candidates = self._on[not problem.candidates.is_cpu].start, problem.candidates
+    def _sequential(
+        self,
+        cell: Cell,
+        problem: DesignProblem,
+        procedure: Procedure,
+        truths: list[Truth],
+        runs: range,
+    ) -> Payload:
+        settings = self._loaded.settings
+        candidates = problem.candidates
+        start = self._loaded.start.to(candidates.device)
         if not len(start) + len(problem.existing) + settings.random_start:
-            start = candidates[
-                best_or_central(torch.zeros_like(candidates[:, 0]), problem.space(candidates)), None
-            ]
+            ties = torch.zeros_like(candidates[:, 0])
+            start = candidates[best_or_central(ties, problem.space(candidates)), None]
         sizes = [size + len(problem.existing) for size in cell.sizes]
         rule = self._criteria[cell.criterion]
         assert isinstance(rule, RunRule)
@@ -167,7 +157,7 @@ class Worker:
         if len(start):  # These need not be candidates.
             begun = on_the_domain(begun, beliefs(begun.given))
             truths = [truth.among(begun.all_sites) for truth in truths]
-        simulator = simulator_for(begun, sizes, strategy, self._procedure(problem, kind))
+        simulator = simulator_for(begun, sizes, strategy, procedure)
         # A policy that draws from torch's own generator then does so alike on every rank.
         with torch.random.fork_rng(
             [] if candidates.is_cpu else [candidates.device], bool(self._loaded.code)
@@ -175,14 +165,14 @@ class Worker:
             if self._loaded.code:
                 torch.manual_seed((cell.draw_seed + runs.start) % 2**63)
             keep: Keep = "paths" if settings.keep else "records"
-            each = [simulator.run(truth, runs, cell.draw_seed, keep) for truth in truths]
-        tallies = torch.stack([totals.tallies for totals, _ in each], dim=1)
-        return _stored(tallies) | run_payloads(
-            truths, [own for _, own in each if own], sizes, settings
+            outcomes = [simulator.run(truth, runs, cell.draw_seed, keep) for truth in truths]
+        tallies = torch.stack([totals.tallies for totals, _ in outcomes], dim=1)
+        return tally_payload(tallies) | run_payloads(
+            truths, [records for _, records in outcomes if records], sizes, settings
         )
 
     def _random_design(self, cell: Cell, problem: DesignProblem, number: int) -> Tensor:
-        """With the existing sites. Design 0 is the one that the cell's search shows."""
+        """Return a random design after the existing sites. The cell's search shows number 0."""
         seed = cell.search_seed + (number << 128)
         design = best_design(problem, cell.sizes[0], Random(), seed)
         return torch.cat([problem.existing, design.points])
@@ -192,33 +182,8 @@ class Worker:
         return build_procedure(study, problem.rivals, self._plan.verdict, kind == "fitted")
 
 
-def _stored(tallies: Tensor) -> Payload:
-    """Tallies (sizes, T, M, 5) as the format has them: three counts, and any others by name."""
-    further = {key: tallies[..., count] for key, count in _FURTHER_COUNTS.items()}
-    stored = {key: counts.tolist() for key, counts in further.items() if counts.any()}
-    return {"tallies": tallies[..., : -len(further)].tolist(), **stored}
-
-
-def of_one_size(result: Payload, position: int) -> Payload:
-    """From the tallies of several sizes."""
-    return {
-        key: value if key == "design" else value[position : position + 1]
-        for key, value in result.items()
-    }
-
-
-def read_tallies(results: Sequence[Payload]) -> Tensor:
-    """The tallies of K units of one size, (K, T, M, 5)."""
-    tallies = torch.tensor([own["tallies"][0] for own in results], dtype=torch.float64, device=CPU)
-    zeros = [tallies.new_zeros(tallies.shape[1:-1]).tolist()]
-    further = [
-        tallies.new_tensor([own.get(key, zeros)[0] for own in results]) for key in _FURTHER_COUNTS
-    ]
-    return torch.cat([tallies, torch.stack(further, dim=-1)], dim=-1)
-
-
 def _begun(problem: DesignProblem, start: Tensor) -> DesignProblem:
-    """The problem with the study's starting sites among the existing ones."""
+    """Return the problem with the study's starting sites among the existing ones."""
     existing = torch.cat([problem.existing, start])
     at = marginals([rival.typical() for rival in problem.rivals], problem.prior, existing[None])
     at.require_regular(lambda _: "the existing sites followed by study.start")

@@ -17,27 +17,24 @@ from torchdisc.study.file.loading import LoadedStudy
 from torchdisc.study.file.schema import Study
 from torchdisc.study.file.user_code import source_files
 from torchdisc.study.folder.folder import StudyFolder
-from torchdisc.study.folder.schedule import pending
-from torchdisc.study.folder.shards import Shard, ownership
+from torchdisc.study.folder.schedule import Shard, pending
 from torchdisc.study.plan.resources import memory_needed, run_memory
 from torchdisc.study.plan.work import Kind, Plan, Task, most_draws
 from torchdisc.study.plan.worker import Worker
 
 _SAMPLED_CANDIDATES = 5000
 _SMALLEST_SAMPLE = 8
-_SHARE = 1 / 16  # Of the work, beyond which no further sample is taken.
+_SHARE = 1 / 16  # The share of the work beyond which no further sample is taken.
 _LONG_ENOUGH = 0.1  # Seconds, for a sample of draws.
 _TOO_LONG = 1.5  # Seconds, after which no larger size is tried.
 
 
 def describe_imports(study: Study, folder: Path) -> list[tuple[str, str]]:
-    """In place of `describe_work`, for a study that names code, none of which is run."""
+    """Describe a study that names code, without running any, in place of `describe_work`."""
     settings = study.study
+    names = [model.name or model.factory or str(k) for k, model in enumerate(study.models)]
     lines = [
-        (
-            "models",
-            ", ".join(own.name or own.factory or str(k) for k, own in enumerate(study.models)),
-        ),
+        ("models", ", ".join(names)),
         ("criteria", ", ".join(spec.title for spec in settings.criteria)),
         ("sizes", ", ".join(map(str, settings.sizes))),
     ]
@@ -48,9 +45,9 @@ def describe_imports(study: Study, folder: Path) -> list[tuple[str, str]]:
 
 
 def describe_work(loaded: LoadedStudy, store: StudyFolder, shard: Shard | None) -> dict[str, str]:
-    """Lines of a summary, by their headings. Work that the folder already holds is left out."""
-    plan, settings = store.plan, loaded.study.study
-    tasks, finished = pending(store, ownership(store, shard), check=False)
+    """Return the lines of a summary, by heading. Work that the folder holds is left out."""
+    plan, settings = store.plan, loaded.settings
+    tasks, finished = pending(store, shard, check=False)
     work = _at_most(plan, tasks) if plan.target else tasks
     amounts: Counter[str] = Counter()
     for task in work:
@@ -66,32 +63,29 @@ def describe_work(loaded: LoadedStudy, store: StudyFolder, shard: Shard | None) 
     fits = needed <= (memory_available(loaded.device) or math.inf)
     per_run = run_memory(loaded)
     bound = "at most " if plan.target else ""
-    return {
+    lines = {
         "models": ", ".join(loaded.study.names),
         "candidates": f"{count:,} in {len(loaded.layout.coordinates)} dimensions",
-        **(
-            {"given": f"{len(loaded.given.y):,} rows of {loaded.given.label}"}
-            if loaded.given
-            else {}
-        ),
+        "given": loaded.given and f"{len(loaded.given.y):,} rows of {loaded.given.label}",
         "criteria": ", ".join(spec.title for spec in settings.criteria),
         "sizes": ", ".join(map(str, settings.sizes)),
         "sweep": f"{len(loaded.variants):,} combinations, {settings.replicates:,} replicates",
         "rows": f"{sum(len(cell.sizes) for cell in plan.cells):,}",
         **{noun: f"{bound * (noun != 'searches')}{amount:,}" for noun, amount in amounts.items()},
         "work units": f"{len(tasks):,}" + (" to begin with" if plan.target else ""),
-        **({"finished units": f"{finished:,}"} if finished else {}),
+        "finished units": finished and f"{finished:,}",
         "memory": f"about {needed / 2**20:,.0f} MiB per rank, on {loaded.device}"
         + ("" if fits else ", which is more than there is here"),
-        **({"each run": f"{per_run / 2**20:,.1f} MiB for its posterior"} if per_run else {}),
+        "each run": per_run and f"{per_run / 2**20:,.1f} MiB for its posterior",
         "time": f"{bound}{_time(loaded, plan, work)}",
     }
+    return {heading: str(text) for heading, text in lines.items() if text}
 
 
 def _at_most(plan: Plan, tasks: Sequence[Task]) -> list[Task]:
-    """One task for each unfinished row, with the draws that a hit rate of one half would need."""
+    """Return a task for each unfinished row, with the draws that a hit rate of one half needs."""
     shares = (plan.shares(cell, kind) for cell in plan.cells for kind in cell.simulations)
-    most = max(most_draws(own, plan.target) for own in shares)
+    most = max(most_draws(weights, plan.target) for weights in shares)
     firsts = {(task.cell, task.kind): task for task in sorted(tasks, reverse=True)}
     return [
         task if task.kind == "search" else task._replace(stop=max(task.stop, most))
@@ -100,14 +94,14 @@ def _at_most(plan: Plan, tasks: Sequence[Task]) -> list[Task]:
 
 
 def _time(loaded: LoadedStudy, plan: Plan, tasks: Sequence[Task]) -> str:
-    """From small samples of each criterion's work, scaled to the sizes and the candidates."""
+    """Estimate the time from samples of each criterion's work, scaled to sizes and candidates."""
     sites = loaded.candidates.values
     stride = -(-len(sites) // _SAMPLED_CANDIDATES)
     if stride > 1:
         rows = np.sort(np.random.default_rng(0).choice(len(sites), len(sites) // stride, False))
         loaded = replace(loaded, candidates=replace(loaded.candidates, values=sites[rows]))
     worker, total = Worker(loaded, plan), 0.0
-    least = len(loaded.start) + loaded.study.study.random_start
+    least = len(loaded.start) + loaded.settings.random_start
     groups: dict[tuple[str, Kind], list[Task]] = {}
     for task in tasks:
         cell = plan.cells[task.cell]
@@ -133,13 +127,16 @@ def _extrapolated(
     The size doubles for as long as that is quick beside the whole, and a power law does the rest.
     """
     largest, wanted = max(sizes), np.log(sizes)
-    started, tried, times = time.perf_counter(), [min(largest, max(_SMALLEST_SAMPLE, least))], []
+    started = time.perf_counter()
+    tried, times = [min(largest, max(_SMALLEST_SAMPLE, least))], []
     while True:
         times.append(seconds(tried[-1]))
         known, log_times = np.log(tried), np.log(times)
         power = np.clip(np.diff(log_times[-2:]) / np.diff(known[-2:]), 1, 3).sum() or 1
-        each = np.exp(np.interp(wanted, known, log_times) + power * (wanted - known[-1]).clip(0))
-        total, spent = float(each @ np.array(counts, float)), time.perf_counter() - started
+        per_item = np.exp(
+            np.interp(wanted, known, log_times) + power * (wanted - known[-1]).clip(0)
+        )
+        total, spent = float(per_item @ np.array(counts, float)), time.perf_counter() - started
         if tried[-1] == largest or spent > _SHARE * total or (len(tried) > 1 and spent > _TOO_LONG):
             return total
         tried.append(min(largest, 2 * tried[-1]))

@@ -14,9 +14,8 @@ import torch.distributed as dist
 
 from torchdisc._checks import CPU
 from torchdisc.study.devices import choose_device
-from torchdisc.study.launch import global_rank, under_srun, world_size
+from torchdisc.study.launch import Stopped, global_rank, under_srun, world_size
 from torchdisc.study.ranks.arrival import Arrival, RankError
-from torchdisc.study.stopping import Stopped
 
 _POLL_SECONDS = 0.005
 _LONGEST_JOB = timedelta(days=24)
@@ -39,7 +38,7 @@ class Team:
         return [item]
 
     def claims(self, stage: str, count: int) -> Iterator[int]:
-        """Indices below `count`, each of which goes to the first rank that is free for it."""
+        """Yield indices below `count`, each of which goes to the first rank that is free."""
         return itertools.takewhile(count.__gt__, iter(lambda: self.add(stage, 1) - 1, None))
 
 

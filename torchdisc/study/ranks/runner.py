@@ -16,23 +16,23 @@ from torchdisc.study.file.loading import LoadedStudy, load_study
 from torchdisc.study.file.schema import Study
 from torchdisc.study.folder.folder import CHECKPOINT, StudyFolder, stored_plan
 from torchdisc.study.folder.record import Record, describe_devices, describe_rank
-from torchdisc.study.folder.schedule import pending
-from torchdisc.study.folder.shards import Shard, ownership
+from torchdisc.study.folder.schedule import Shard, pending
+from torchdisc.study.launch import Stopped, stop_on_signals
 from torchdisc.study.plan.identity import fingerprint
+from torchdisc.study.plan.payloads import Payload
 from torchdisc.study.plan.planning import make_plan
 from torchdisc.study.plan.resources import require_memory
 from torchdisc.study.plan.revisions import superseded
 from torchdisc.study.plan.unit_sizes import Placement
 from torchdisc.study.plan.work import Plan, Task, Unit
-from torchdisc.study.plan.worker import Payload, Worker
+from torchdisc.study.plan.worker import Worker
 from torchdisc.study.ranks.processes import Team, join_team
-from torchdisc.study.stopping import Stopped, stop_on_signals
 
 
 class Reporter(Protocol):
     """Hears from the leading rank."""
 
-    def note(self, message: str) -> None: ...
+    def note(self, *messages: str) -> None: ...
 
     def progress(self, stage: str, done: int, total: int) -> None: ...
 
@@ -58,13 +58,12 @@ def run_study(
         plan = store.plan
         if team.is_leader:
             store.publish(stored)
-            for note in (*loaded.notes, *superseded(stored, plan)):
-                reporter.note(note)
-            if loaded.study.study.fit and plan.verdict != (loaded.study.study.verdict or "bic"):
+            reporter.note(*loaded.notes, *superseded(stored, plan))
+            if loaded.settings.fit and plan.verdict != (loaded.settings.verdict or "bic"):
                 reporter.note(f'this study began with verdict = "{plan.verdict}", and keeps to it')
         ranks = team.gather(describe_rank(loaded.device))
         # A listing, because a network file system may remember that the folder was not there.
-        if CHECKPOINT not in (own.name for own in folder.glob("*")):
+        if CHECKPOINT not in (entry.name for entry in folder.glob("*")):
             raise ValueError(
                 f"this rank cannot see {folder}; --out must be on a shared file system"
             )
@@ -93,7 +92,7 @@ def run_study(
 
 @contextmanager
 def _collector_paused() -> Iterator[None]:
-    """Plans are millions of small objects, which the cycle collector would keep revisiting."""
+    """Pause the cycle collector, which would keep revisiting a plan's millions of objects."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -107,7 +106,7 @@ def _collector_paused() -> Iterator[None]:
 def planned(
     loaded: LoadedStudy, folder: Path, device: torch.device, is_optional: bool
 ) -> tuple[LoadedStudy, StudyFolder, Plan | None]:
-    """The study on the device that it will use, on top of what the folder holds; and that plan.
+    """Return the study on the device that it will use, its folder, and the plan stored there.
 
     If a GPU `is_optional`, it gets only the rows that are large enough.
     """
@@ -130,25 +129,27 @@ class _Job:
     seconds: dict[str, float] = field(default_factory=dict)
 
     def run(self, shard: Shard | None) -> None:
-        """In rounds, since a target or a damaged unit can call for more."""
+        """Compute the missing units in rounds, since a target or damage can call for more."""
         cells = self.store.plan.cells
         for round_ in itertools.count():
             tasks = self._pending(shard, not round_) if self.team.is_leader else None
             if not (tasks := self.team.gather(tasks, meanwhile=self.check_signals)[0]):
                 return
             # Draws wait for their designs.
-            waits = [own.kind != "search" and cells[own.cell].has_one_design for own in tasks]
+            waits = [task.kind != "search" and cells[task.cell].has_one_design for task in tasks]
             for stage, second in (("designs and sequential runs", False), ("draws", True)):
-                if own := [task for task, flag in zip(tasks, waits, strict=True) if flag == second]:
-                    self._run_stage(f"{stage}, round {round_ + 1}" if round_ else stage, own)
+                if staged := [
+                    task for task, flag in zip(tasks, waits, strict=True) if flag == second
+                ]:
+                    self._run_stage(f"{stage}, round {round_ + 1}" if round_ else stage, staged)
 
     @_collector_paused()
     def _pending(self, shard: Shard | None, is_first: bool) -> list[Task]:
-        """Finished units are known by their names, and only read once nothing else is left."""
-        owns, reported = ownership(self.store, shard), len(self.store.damaged)
-        tasks, finished = pending(self.store, owns, check=False)
+        """Return the tasks left. Finished units are known by name, and read only at the end."""
+        reported = len(self.store.damaged)
+        tasks, finished = pending(self.store, shard, check=False)
         if not tasks:
-            tasks, finished = pending(self.store, owns, check=True)
+            tasks, finished = pending(self.store, shard, check=True)
         for name in dict.fromkeys(self.store.damaged[reported:]):
             self.reporter.note(f"unit {name} is damaged, and will be recomputed")
         if is_first and finished:
@@ -178,11 +179,9 @@ class _Job:
         if task.kind != "search" and cell.has_one_design:
             search = Unit(cell.row(task.sizes[0]), "search")
             # Absent only if a network file system lags behind; the search gives the same again.
-            design = self.store.read(search)
-            design = (
-                design
-                or self.worker.compute(Task(task.cell, "search", 0, 0, task.sizes), None)[search]
-            )
+            if not (design := self.store.read(search)):
+                again = Task(task.cell, "search", 0, 0, task.sizes)
+                design = self.worker.compute(again, None)[search]
             self.store.remember(search, design)
         started = time.perf_counter()
         results = self.worker.compute(task, design)
@@ -194,5 +193,5 @@ class _Job:
 
 
 def _longest_first(task: Task) -> tuple[bool, int]:
-    """A rough order that leaves short tasks for the end, where ranks would otherwise idle."""
+    """Return a key that leaves short tasks for the end, where ranks would otherwise wait."""
     return task.kind != "fitted", -max(task.sizes)

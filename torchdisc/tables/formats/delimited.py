@@ -1,4 +1,4 @@
-"""From text to rows: the separator, quotes and GSLIB headers."""
+"""Splits text into rows: the separator, quotes and GSLIB headers."""
 
 import csv
 import re
@@ -35,7 +35,7 @@ def text_rows(
 
 
 def _gslib_header(lines: list[str], start: int, wanted: Sequence[str]) -> Row | None:
-    """A title, the number of variables (and perhaps a grid size), then one name on each line."""
+    """Read a title, the number of variables (and perhaps a grid size), and a name on each line."""
     count_line = "".join(lines[start + 1 : start + 2])
     declared = re.fullmatch(r"\s*([1-9][0-9]{0,3})(\s[-+.\seE0-9]*)?", count_line)
     if not declared:
@@ -86,13 +86,13 @@ def _split(lines: list[str], start: int, separator: str) -> Iterator[Row]:
 
 
 def _swallows(lines: list[str], separator: str) -> bool:
-    """Whether a cell of several lines is really several rows between two stray quotes."""
+    """Return whether a cell of several lines is really several rows between two stray quotes."""
     rows = [line.split(None if separator == " " else separator) for line in lines]
     return sum(len(row) == len(rows[0]) and any(map(is_number, row)) for row in rows) > 1
 
 
 def _has_mixed_blanks(lines: list[str]) -> bool:
-    """Whether rows of numbers line up if tabs and spaces both separate, and not by tabs alone."""
+    """Return whether rows of numbers line up by tabs and spaces, and not by tabs alone."""
     rows = [line.strip() for line in lines if all(map(is_number, line.split()))]
     widths, tabs = {len(row.split()) for row in rows}, {row.count("\t") for row in rows}
     is_padded = any(re.search(r"\d  +[-+.\d]", row) for row in rows)
@@ -120,7 +120,7 @@ def _detect_separator(lines: list[str], wanted: Sequence[str], options: TableOpt
     data = data[len(data) // 2 :][-50:] or closed[-1:]  # Titles are in the first half.
 
     def numeric_length(separator: str) -> int:
-        """How much of the data the separator turns into numbers."""
+        """Count the characters of the data that the separator turns into numbers."""
         rows = [row for line in data if len(row := cells(line, separator)) > 1]
         if 2 * len(rows) < len(data) or not rows:
             return -1

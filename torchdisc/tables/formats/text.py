@@ -1,4 +1,4 @@
-"""From a path to bytes, and from bytes to text."""
+"""Reads a file's bytes, and decodes them as text."""
 
 import codecs
 import re
@@ -125,7 +125,7 @@ def _unmarked_wide_encoding(data: bytes) -> str | None:
 
 
 def _code_page(data: bytes, names: Sequence[str]) -> str:
-    """Digits read the same in every code page, so only the names can tell them apart."""
+    """Guess the code page from the names, since digits read the same in every one."""
 
     def names_found(code_page: str) -> int:
         text = fold(data[:_SAMPLE_BYTES].decode(code_page, "replace"))

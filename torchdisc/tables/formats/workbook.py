@@ -1,4 +1,4 @@
-"""From an .xlsx workbook to rows."""
+"""Reads the rows of an .xlsx workbook."""
 
 import io
 import warnings
@@ -94,7 +94,7 @@ def _rows(sheet: Any) -> Iterator[Row]:
 
 
 def _fill_in_results(rows: list[Row], sheet: Any) -> None:
-    """A formula that was never calculated stays, so that it is not taken for an empty cell."""
+    """Replace formulas by their results. One that has none stays, so as not to seem empty."""
     cells_on_line = {row.line: row.cells for row in rows}
     for line, results in _sheet_cells(sheet, values_only=False):
         cells = cells_on_line.get(line, [])
