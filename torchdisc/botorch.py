@@ -20,7 +20,6 @@ from torchdisc.inference.posterior.sites import Sites
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.trend import rivals_given
 from torchdisc.models.model import ModelLike, as_stated_rivals
-from torchdisc.models.process import has_equations
 from torchdisc.models.site_checks import check_sites
 
 try:
@@ -92,10 +91,7 @@ class Discrimination(AcquisitionFunction):
         sites = as_points(X, "X", batched=True, like=x).flatten(0, -3)
         count, n, q = len(sites), x.shape[-2], sites.shape[-2]
         values = sum(min(self._count, rival.log_mass.numel()) for rival in state.rivals)
-        is_joint = is_rule(self._rule, NAMED["predictive_kl"]) and not has_equations(
-            state.processes
-        )
-        score = self._joint if is_joint else self._chained
+        score = self._joint if is_rule(self._rule, NAMED["predictive_kl"]) else self._chained
         scores = in_chunks(
             lambda part: score(state.sites(sites[part])),
             count,
@@ -120,9 +116,13 @@ class Discrimination(AcquisitionFunction):
         """The rule for several sites at once, which for one site is the paper's. -> (B,)."""
         state = self._state
         forecaster = Forecaster(state, subsets(state, self._count)[0])
-        mean, covariance = forecaster.jointly_at(sites)
-        before = forecaster.prior_variances(sites)
+        expected = [rival.jointly_at(sites) for rival in forecaster.rivals]
+        mean = torch.stack([moments.mean for moments in expected])
+        covariance = torch.stack([moments.covariance for moments in expected])
+        before = torch.stack([rival.prior_variance(sites) for rival in forecaster.rivals])
         known = factorise(covariance.detach(), before).singular.any(0)
+        known = known | ~torch.stack([moments.usable for moments in expected]).all(0)
+        mean = mean.masked_fill(known.unsqueeze(-1), 0.0)
         covariance = torch.where(known[:, None, None], identity(covariance), covariance)
         divergence = KL(Marginals(state.processes, state.prior, sites.points, mean, covariance))
         return (2 * (divergence + sites.size)).masked_fill(known, 0.0)

@@ -8,10 +8,10 @@ import torch
 import torchdisc as td
 from tests.support import CORNERS, EXAMPLE, PRIOR, THREE, close, model
 from torchdisc.criteria import IntegratedMseGap, Range, WorstCase
+from torchdisc.criteria.ranking import leading, ranked
 from torchdisc.criteria.static.divergence import KL
 from torchdisc.search import optimize, spacing
 from torchdisc.search.discrete import design_space, exchange, starts
-from torchdisc.search.ranking import leading, ranked
 
 SIZES = (5, 10, 20, 30, 40, 50)
 BEST_KNOWN = {

@@ -1,6 +1,12 @@
-"""The mutual information between the next observation and the model."""
+"""The mutual information between the model and the next observation.
+
+One of two quadrature rules sums over the outcomes: a grid for a mixture of Student's t, and Sobol
+points for any other distribution.
+"""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,101 +14,221 @@ from torch import Tensor
 from torchdisc import compiled
 from torchdisc._memory import in_chunks
 from torchdisc.criteria.base import Incremental
-from torchdisc.inference.posterior.forecasts import Forecaster, Mixtures, variance_per_scale
+from torchdisc.criteria.ranking import leading
+from torchdisc.inference.posterior.forecasts import Forecaster, subsets
+from torchdisc.inference.posterior.mixtures import Mixture, StudentMixture, variance_per_scale
 from torchdisc.inference.posterior.predictions import Predictions
-from torchdisc.inference.posterior.sites import Sites
+from torchdisc.inference.posterior.rival_forecasts import StudentForecast, forecast_form
+from torchdisc.inference.posterior.sites import Sites, rows_of
+from torchdisc.inference.posterior.state import PosteriorState
+from torchdisc.inference.sobol import sobol
 
-_OUTCOMES = 41
+_GRID_OUTCOMES = 41
+_DENSITIES = 2**27  # How many densities the Sobol rule may evaluate for one data set.
 
 
-def information(mixtures: Mixtures, probability: Tensor) -> Tensor:
-    """In nats, (B, P), given the rivals' probabilities (M, B, 1).
+class Screen(NamedTuple):
+    """What decides a shortlist, for a caller that needs only the best site of each data set."""
+
+    usable: Tensor
+    """The sites that may be chosen, (B, P)."""
+    cost: Tensor | None = None
+    """The cost of each site, (B or 1, P), if the information will be divided by it."""
+
+    def rows(self, rows: slice | Tensor) -> "Screen":
+        """Return the screen of some of the data sets."""
+        return Screen(self.usable[rows], None if self.cost is None else rows_of(self.cost, rows))
+
+
+def information_scores(
+    state: PosteriorState, sites: Sites, pending: Sites | None, count: int, screen: Screen | None
+) -> Tensor:
+    """Return the information in nats at each site, (B, P), from up to `count` values of a rival.
+
+    It is −inf where a rival knows the site or is undefined there. With a `screen`, it may also be
+    −inf at the sites that a rough estimate does not put on the shortlist.
+    """
+    rule = _rule_for(state, sites, pending, count, screens=screen is not None)
+    chosen = subsets(state, *rule.value_counts)
+    forecaster = Forecaster(state, chosen[-1], pending)
+    if not screen or not rule.shortlist:
+        return _information(forecaster, sites, rule)
+    coarse = Forecaster(state, chosen[0], pending) if len(chosen) > 1 else forecaster
+    rough = rule.rough(coarse, sites)
+    if screen.cost is not None:
+        rough = rough / screen.cost
+    shortlist = leading(torch.where(screen.usable, rough, -torch.inf), rule.shortlist)
+    closer = _information(forecaster, _taken(sites, shortlist, forecaster.width), rule)
+    return torch.full_like(rough, -torch.inf).scatter(-1, shortlist, closer)
+
+
+def _information(forecaster: Forecaster, sites: Sites, rule: "_Grid | _Sobol") -> Tensor:
+    """Return the information by this rule, averaged over the forecaster's situations, (B, P)."""
+    rows = max(len(forecaster.share), len(sites.points))
+    probability = forecaster.probability.expand(-1, rows, -1).flatten(1)
+
+    def work(some: Sites) -> Tensor:
+        mixtures, usable = forecaster.mixtures(some)
+        return forecaster.averaged(rule(mixtures, probability).unflatten(0, (rows, -1)), usable)
+
+    return forecaster.by_sites(work, sites, rule.doubles(len(forecaster.rivals)))
+
+
+def _taken(sites: Sites, index: Tensor, width: int) -> Sites:
+    """Return the sites at `index` (B, S), each of which is `width` entries."""
+    if width > 1:
+        index = (width * index.unsqueeze(-1) + torch.arange(width, device=index.device)).flatten(1)
+    rows = torch.arange(len(index), device=index.device).unsqueeze(-1)
+
+    def take(tensor: Tensor) -> Tensor:
+        return tensor[0, index] if len(tensor) == 1 else tensor[rows, index]
+
+    numbers = None if sites.numbers is None else take(sites.numbers)
+    return Sites(take(sites.points), take(sites.basis), numbers)
+
+
+def _rule_for(
+    state: PosteriorState, sites: Sites, pending: Sites | None, count: int, screens: bool
+) -> "_Grid | _Sobol":
+    """Return the quadrature rule for these forecasts, with the effort that they are worth."""
+    if forecast_form(state) is StudentForecast:
+        few = min(8, max(3, 80 // max(state.design.size, 1)))
+        return _Grid((few, count), 16) if screens else _Grid((count,))
+    width = max(len(state.processes[0].outputs), 1)
+    components = max(rival.log_mass.shape[-1] for rival in state.rivals)
+    if screens and not pending:
+        return _Sobol((count,), 12, 64, width, min(count, components))
+    affordable = math.sqrt(_DENSITIES / (max(sites.size, 1) * len(state.rivals) ** 2))
+    outcomes = max(32, min(256, 2 ** math.floor(math.log2(affordable))))
+    count = min(count, outcomes)
+    if pending:  # Each forecast is then one normal, which is already the rough form.
+        return _Sobol((count,), 0, 32, width, 1)
+    return _Sobol((count,), 0, outcomes, width, min(count, components))
+
+
+class _Grid(NamedTuple):
+    """The rule for one output: the same grid of outcomes under all the rivals."""
+
+    value_counts: tuple[int, ...]
+    """How many values of each rival to use; first for the rough estimate, if that has fewer."""
+    shortlist: int = 0
+    """How many sites the rough estimate passes on; 0 to score all in full."""
+
+    def __call__(self, mixtures: Sequence[StudentMixture], probability: Tensor) -> Tensor:
+        return information(StudentMixture.stacked(mixtures), probability.unsqueeze(-1))
+
+    def doubles(self, rivals: int) -> int:
+        """Return 0, as the sum over the grid takes its sites in chunks of its own."""
+        return 0
+
+    def rough(self, forecaster: Forecaster, sites: Sites) -> Tensor:
+        """Return the information to second order in the rivals' differences, (B, P).
+
+        That is half the variance, over the rivals, of their centres and scales in Fisher's metric.
+        """
+        mean, variance, _, usable = forecaster.moments(sites)
+        freedom, probability = forecaster.freedom, forecaster.probability.unsqueeze(-1)
+        for_centre = (1 + 1 / freedom) / (1 + 3 / freedom) * variance_per_scale(freedom)
+        for_log_variance = 0.5 / (1 + 3 / freedom)
+
+        def average(values: Tensor) -> Tensor:
+            return (probability * values).sum(0)
+
+        def spread(values: Tensor) -> Tensor:
+            return average((values - average(values)).square())
+
+        from_centres = for_centre * spread(mean) / average(variance)
+        from_scales = for_log_variance * spread(variance.log())
+        return forecaster.averaged((from_centres + from_scales) / 2, usable)
+
+
+class _Sobol(NamedTuple):
+    """The rule for any `Mixture`: the same Sobol points, as outcomes under each rival in turn."""
+
+    value_counts: tuple[int, ...]
+    shortlist: int
+    outcomes: int
+    """How many outcomes to take under each rival."""
+    width: int
+    """How many outputs a site has."""
+    components: int
+    """The most components that a mixture keeps. With 1, it is collapsed."""
+
+    def __call__(self, mixtures: Sequence[Mixture], probability: Tensor) -> Tensor:
+        """Return the mean divergence of the later probabilities from the present ones (M, B)."""
+        mixtures = [
+            mixture.smoothed() if self.components > 1 else mixture.collapsed()
+            for mixture in mixtures
+        ]
+        uniform = sobol(self.outcomes, 1 + self.width, probability.device)
+        y = torch.cat([mixture.outcomes(uniform) for mixture in mixtures], dim=-2)
+        log_densities = torch.stack([mixture.log_density(y) for mixture in mixtures])
+        log_prior = probability.clamp_min(1e-300).log()[..., None, None]
+        later = (log_prior + log_densities).log_softmax(0)
+        gains = (later.exp() * (later - log_prior)).sum(0)
+        by_truth = gains.unflatten(-1, (len(mixtures), self.outcomes)).mean(-1)
+        return (by_truth * probability.T.unsqueeze(1)).sum(-1)
+
+    def doubles(self, rivals: int) -> int:
+        """Return the working memory for one site in one situation."""
+        return rivals * self.outcomes * (3 * self.components + 4 * rivals + 2 * self.width)
+
+    def rough(self, forecaster: Forecaster, sites: Sites) -> Tensor:
+        """Return the information as if every forecast were normal, from a few outcomes, (B, P)."""
+        return _information(forecaster, sites, self._replace(outcomes=16, components=1))
+
+
+def information(mixtures: StudentMixture, probability: Tensor) -> Tensor:
+    """Return the information (B, P) of M stacked mixtures, given their probabilities (M, B, 1).
 
     Outcomes are spread from the narrowest rival's centre, ever wider towards the tails. Each
     rival's density is normalised over them, so the result is a true mutual information.
     """
-    operations = compiled.ENTRY * _OUTCOMES * mixtures.location.numel()
+    operations = compiled.ENTRY * _GRID_OUTCOMES * mixtures.location.numel()
     if fused := compiled.function_for("information", operations, *mixtures[:3], probability):
-        return fused(*mixtures, tail(mixtures.freedom), probability, _OUTCOMES)
+        return fused(*mixtures, _tail(mixtures.freedom), probability, _GRID_OUTCOMES)
 
     def work(part: slice) -> Tensor:
-        own = mixtures._replace(
-            location=mixtures.location[..., part], scale=mixtures.scale[..., part]
-        )
-        y, log_step = _outcomes(own, _OUTCOMES)
-        z = (y[:, None, None] - own.location) / own.scale
-        if own.freedom == math.inf:
+        location, scale = mixtures.location[..., part], mixtures.scale[..., part]
+        y, log_step = _grid(mixtures._replace(location=location, scale=scale))
+        z = (y[:, None, None] - location) / scale
+        if (freedom := mixtures.freedom) == math.inf:
             log_density = z.square() * -0.5
         else:
-            log_density = (z.square() / own.freedom).log1p() * (-(own.freedom + 1) / 2)
-        log_density = log_density + (own.log_weight - own.scale.log())
+            log_density = (z.square() / freedom).log1p() * (-(freedom + 1) / 2)
+        log_density = log_density + (mixtures.log_weight - scale.log())
         by_rival = log_density.logsumexp(2) if log_density.shape[2] > 1 else log_density[:, :, 0]
         by_rival = (by_rival + log_step.unsqueeze(1)).log_softmax(0)
         joint = by_rival.exp() * probability
         overall = joint.sum(1, keepdim=True).clamp_min(1e-300).log()
         return (joint * (by_rival - overall)).sum((0, 1))
 
-    doubles = 4 * _OUTCOMES * mixtures.location[..., :1].numel()
+    doubles = 4 * _GRID_OUTCOMES * mixtures.location[..., :1].numel()
     return in_chunks(work, mixtures.location.shape[-1], doubles, probability.device, dim=-1)
 
 
-def _outcomes(mixtures: Mixtures, count: int) -> tuple[Tensor, Tensor]:
-    """Values of the observation and the logarithms of their spacings, (Q, B, P) each."""
-    summary = mixtures.collapsed()
-    width, narrowest = summary.scale[:, 0].min(0)
-    centre = summary.location[:, 0].gather(0, narrowest.unsqueeze(0))[0]
-    reach = ((summary.location - centre).abs() + tail(mixtures.freedom) * summary.scale).amax(
-        (0, 1)
-    )
-    steps = torch.linspace(-1, 1, count, dtype=centre.dtype, device=centre.device)
+def _grid(mixtures: StudentMixture) -> tuple[Tensor, Tensor]:
+    """Return values of the observation and the logarithms of their spacings, (Q, B, P) each."""
+    centres, scales = mixtures.centre_and_scale()
+    width, narrowest = scales.min(0)
+    centre = centres.gather(0, narrowest.unsqueeze(0))[0]
+    reach = ((centres - centre).abs() + _tail(mixtures.freedom) * scales).amax(0)
+    steps = torch.linspace(-1, 1, _GRID_OUTCOMES, dtype=centre.dtype, device=centre.device)
     t = steps[:, None, None] * (reach / width).asinh()
     return centre + width * t.sinh(), t.cosh().log()
 
 
-def tail(freedom: float) -> float:
-    """How many scales from its centre a component has all but died away."""
+def _tail(freedom: float) -> float:
+    """Return how many scales from its centre a component has all but died away."""
     return 6 + 300 / freedom**2 + 20 / freedom
 
 
-def forecast_information(forecaster: Forecaster, sites: Sites) -> Tensor:
-    """At sites (B, P), over the forecaster's situations; −inf where a rival knows the site."""
-    probability, share = forecaster.probability.flatten(1).unsqueeze(-1), forecaster.share
-
-    def work(some: Sites) -> tuple[Tensor]:
-        mixtures, usable = forecaster.mixtures(some)
-        scores = information(mixtures, probability).unflatten(0, (-1, share.shape[-1]))
-        return (torch.where(usable, (share.unsqueeze(-1) * scores).sum(1), -torch.inf),)
-
-    return forecaster.by_sites(work, sites)[0]
-
-
-def rough_information(forecaster: Forecaster, sites: Sites) -> Tensor:
-    """The same to second order in the rivals' differences: for a shortlist.
-
-    That is half the variance, over the rivals, of their centres and scales in Fisher's metric.
-    """
-    mean, variance, _, usable = forecaster.moments(sites)
-    freedom, probability = forecaster.freedom, forecaster.probability.unsqueeze(-1)
-    for_centre = (1 + 1 / freedom) / (1 + 3 / freedom) * variance_per_scale(freedom)
-    for_log_variance = 0.5 / (1 + 3 / freedom)
-
-    def average(values: Tensor) -> Tensor:
-        return (probability * values).sum(0)
-
-    def spread(values: Tensor) -> Tensor:
-        return average((values - average(values)).square())
-
-    scores = for_centre * spread(mean) / average(variance) + for_log_variance * spread(
-        variance.log()
-    )
-    return torch.where(usable, (forecaster.share.unsqueeze(-1) * scores).sum(1) / 2, -torch.inf)
-
-
 def mutual_information(at: Predictions) -> Tensor:
-    """For rivals with fixed parameters, each of which predicts one normal."""
-    location, scale = at.mean.unsqueeze(1), at.variance.clamp_min(1e-200).sqrt().unsqueeze(1)
+    """Return the information for rivals with fixed parameters, which each predict one normal."""
+    location = at.mean.unsqueeze(1)
+    scale = at.variance.clamp_min(1e-200).sqrt().unsqueeze(1)
     log_weight = torch.zeros_like(location[..., :1])
-    return information(Mixtures(location, scale, log_weight, math.inf), at.posterior)
+    return information(StudentMixture(location, scale, log_weight, math.inf), at.posterior)
 
 
 MUTUAL_INFORMATION = Incremental(mutual_information)

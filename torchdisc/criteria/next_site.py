@@ -1,6 +1,5 @@
 """Scoring the next site under a posterior. Every caller that has observations comes here."""
 
-import math
 from collections.abc import Sequence
 from functools import cache, partial
 
@@ -9,32 +8,33 @@ from torch import Tensor
 
 from torchdisc._memory import MAX_MATRICES, in_chunks
 from torchdisc.criteria.base import Incremental, Static, is_rule
-from torchdisc.criteria.joint_information import forecast_joint_information
-from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, forecast_information
+from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, Screen, information_scores
 from torchdisc.gaussian.kriging import Kriging, doubles_per_candidate, krige
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design, marginals
 from torchdisc.inference.integral.evidence import has_unknowns
-from torchdisc.inference.posterior.forecasts import Forecaster, affordable_values, subsets
-from torchdisc.inference.posterior.joint import JointForecaster
+from torchdisc.inference.posterior.forecasts import (
+    FEW_VALUES,
+    Forecaster,
+    affordable_values,
+    doubles_per_row,
+    row_count,
+    subsets,
+)
 from torchdisc.inference.posterior.parameters import at_medians
 from torchdisc.inference.posterior.predictions import (
     Predictions,
     as_predictions,
     committee,
-    doubles_per_row,
-    joint_moments,
     refusing_gradients,
-    situations,
 )
+from torchdisc.inference.posterior.rival_forecasts import forecast_form
 from torchdisc.inference.posterior.sites import Sites, joined
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.posterior.thinning import MOST_PIVOTS
 from torchdisc.models.equations.outputs import ROW
-from torchdisc.models.process import GaussianProcess, RandomField, has_equations
+from torchdisc.models.process import GaussianProcess, RandomField
 
 _AT_MEDIANS = "the criterion is taken at the posterior medians, which move in steps"
-_FEW_OUTCOMES, _MOST_OUTCOMES = 32, 256
-_DENSITIES = 2**27  # That the mutual information of equations may take for one data set.
 
 
 def posterior_scores(
@@ -43,41 +43,37 @@ def posterior_scores(
     sites: Sites,
     pending: Sites | None = None,
     count: int | None = None,
+    screen: Screen | None = None,
 ) -> Tensor:
-    """Scores (B, P), with −inf where a rival already knows the site, or is undefined there.
+    """Return scores (B, P), with −inf where a rival already knows the site, or is undefined there.
 
     A rule is averaged over what the `pending` sites may show. It sees each rival through `count`
-    parameter values, by default as many as can be afforded.
+    parameter values, by default as many as can be afforded. With a `screen`, a costly rule scores
+    only a shortlist, and all sites that are not usable get −inf.
     """
     pending = pending if pending and pending.size else None
     count = count or affordable_values(state.design.size, sites.size)
-    count = min(count, MOST_PIVOTS) if pending and not has_equations(state.processes) else count
-    is_blind = isinstance(criterion, Incremental) and not criterion.needs_y
-    is_blind = is_blind and pending is not None and not has_unknowns(state.processes)
-    is_joint = has_equations(state.processes)
+    if pending and forecast_form(state).reweighs:
+        count = min(count, MOST_PIVOTS)
+    ignores_y = isinstance(criterion, Incremental) and not criterion.needs_y
+    needs_only_sites = ignores_y and pending is not None and not has_unknowns(state.processes)
 
     def work(part: slice) -> Tensor:
-        own, some, waiting = state.rows(part), sites.rows(part), pending and pending.rows(part)
-        if isinstance(criterion, Static) or is_blind:
-            scores = design_scores(criterion, _design(own, some, waiting, criterion), some.points)
-            return _at_medians(scores, own)
-        is_information = is_rule(criterion, MUTUAL_INFORMATION)
-        if is_joint:
-            values, outcomes = _joint_effort(own, some, count) if is_information else (count, 0)
-            joint = JointForecaster(own, subsets(own, values)[0], waiting)
-            if is_information:
-                return forecast_joint_information(
-                    joint, some, _FEW_OUTCOMES if waiting else outcomes
-                )
-            return _rule_scores(criterion, joint, some, waiting)
-        forecaster = Forecaster(own, subsets(own, count)[0], waiting)
-        if is_information:
-            return forecast_information(forecaster, some)
+        rows, some = state.rows(part), sites.rows(part)
+        waiting = pending and pending.rows(part)
+        if isinstance(criterion, Static) or needs_only_sites:
+            scores = design_scores(criterion, _design(rows, some, waiting, criterion), some.points)
+            return _at_medians(scores, rows)
+        if is_rule(criterion, MUTUAL_INFORMATION):
+            return information_scores(rows, some, waiting, count, screen and screen.rows(part))
+        forecaster = Forecaster(rows, subsets(rows, count)[0], waiting)
         return _rule_scores(criterion, forecaster, some, waiting)
 
-    imagined = 2 * len(state.rivals) * max(pending.size, 4) if pending else 1
-    doubles = doubles_per_row(state, sites, count) * imagined
-    scores = in_chunks(work, situations(state, sites, pending), doubles, state.y.device)
+    situations = 2 * len(state.rivals) * max(pending.size, 4) if pending else 1
+    doubles = doubles_per_row(state, sites, max(count, FEW_VALUES)) * situations
+    scores = in_chunks(work, row_count(state, sites, pending), doubles, state.y.device)
+    if screen:
+        scores = torch.where(screen.usable, scores, -torch.inf)
     return refusing_gradients(scores, state, state.no_gradient)
 
 
@@ -132,13 +128,6 @@ def _scores_in_full(criterion: Static | Incremental, at: Marginals, candidates: 
     return in_chunks(work, len(rows), doubles, rows.device, dim=-1, limit=MAX_MATRICES)
 
 
-def _joint_effort(state: PosteriorState, sites: Sites, count: int) -> tuple[int, int]:
-    """How many values of each rival, and how many outcomes under each."""
-    affordable = math.sqrt(_DENSITIES / (max(sites.size, 1) * len(state.rivals) ** 2))
-    outcomes = max(_FEW_OUTCOMES, min(_MOST_OUTCOMES, 2 ** math.floor(math.log2(affordable))))
-    return min(count, outcomes), outcomes
-
-
 def kriging_scores(criterion: Static | Incremental, kriging: Kriging, usable: Tensor) -> Tensor:
     """Scores (B, P), −inf where not `usable`. The prior means stand in for any predictions."""
     if isinstance(criterion, Static):
@@ -157,13 +146,10 @@ def extra_fields(
 
 
 def _rule_scores(
-    rule: Incremental, forecaster: Forecaster | JointForecaster, sites: Sites, pending: Sites | None
+    rule: Incremental, forecaster: Forecaster, sites: Sites, pending: Sites | None
 ) -> Tensor:
     state = forecaster.state
-    if isinstance(forecaster, JointForecaster):
-        *moments, usable, _ = joint_moments(forecaster, sites)
-    else:
-        *moments, usable = forecaster.moments(sites)
+    *moments, usable = forecaster.moments(sites)
     count, outcomes = moments[0].shape[1:3]
     design = cache(lambda: _design(state, sites, pending, rule))
 
@@ -175,13 +161,12 @@ def _rule_scores(
         errors = in_chunks(work, sites.size, doubles, usable.device, dim=-1)
         return _at_medians(errors, state).repeat_interleave(outcomes, dim=0)
 
-    moments = [own.flatten(1, 2) for own in moments]
+    moments = [moment.flatten(1, 2) for moment in moments]
     probability = forecaster.probability.expand(-1, count, -1).flatten(1).unsqueeze(-1)
     draws = partial(committee, state, sites, pending)
     at = as_predictions(moments, state.prior, probability, excess_error, draws)
     scores = rule(at, usable.new_ones(at.mean.shape[1:3])).unflatten(0, (count, outcomes))
-    share = forecaster.share.unsqueeze(-1)
-    return torch.where(usable, torch.where(share > 0, share * scores, 0.0).sum(1), -torch.inf)
+    return forecaster.averaged(scores, usable)
 
 
 def _design(
@@ -190,7 +175,7 @@ def _design(
     """The measured sites and the pending ones, under the rivals at their posterior medians."""
     points = joined(state.design.points, pending.points) if pending else state.design.points
     rivals = [rival.unchecked() for rival in at_medians(state)]
-    count = situations(state, sites, pending)
+    count = row_count(state, sites, pending)
     return marginals(
         rivals, state.prior, points.expand(count, -1, -1), extra_fields(criterion, rivals)
     )

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchdisc.criteria.ranking import best_or_central, ranked
 from torchdisc.criteria.static.evidence import Nodes, values_at
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.integral.integrand import Integrand
@@ -10,7 +11,6 @@ from torchdisc.inference.trend import trend_at
 from torchdisc.models.process import has_equations
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.optimize import NoRoomError
-from torchdisc.search.ranking import best_or_central, ranked
 
 _SHORTLIST = 512
 

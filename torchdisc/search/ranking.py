@@ -1,50 +1,5 @@
-"""Choosing the best of many scores without letting rounding error break ties.
+"""The former home of `criteria.ranking`."""
 
-Symmetric candidates tie in exact arithmetic. If the last bits decided between them, designs
-would depend on the batch, the memory budget and the number of threads.
-"""
+from torchdisc.criteria.ranking import best, best_or_central, leading, ranked
 
-import torch
-from torch import Tensor
-
-from torchdisc.models.pairs import distances
-
-_DROPPED_BITS = 24  # Leaves a relative resolution of 4e-9.
-
-
-def level(scores: Tensor) -> Tensor:
-    """Float64 scores, rounded so that near-ties become ties."""
-    bits = scores.detach().contiguous().view(torch.int64) + (1 << (_DROPPED_BITS - 1))
-    return bits.bitwise_and_(-(1 << _DROPPED_BITS)).view(torch.float64)
-
-
-def best(scores: Tensor) -> tuple[Tensor, Tensor]:
-    """The highest level along the last axis, and the first index that reaches it."""
-    top, index = level(scores).max(-1)
-    return top, index
-
-
-def ranked(scores: Tensor) -> Tensor:
-    """Indices along the last axis, best first; ties keep their order."""
-    return level(scores).sort(descending=True, stable=True).indices
-
-
-def leading(scores: Tensor, count: int) -> Tensor:
-    """The first `count` of `ranked`, without sorting the rest."""
-    size = scores.shape[-1]
-    if not count < size <= 1 << _DROPPED_BITS:
-        return ranked(scores)[..., :count]
-    # As integers in the same order, whose dropped bits have room for the index.
-    levels = level(scores)
-    keys = levels.abs().view(torch.int64) * torch.where(levels < 0, -1, 1)
-    return keys.sub_(torch.arange(size, device=scores.device)).topk(count).indices
-
-
-def best_or_central(scores: Tensor, candidates: Tensor) -> Tensor:
-    """The index of the best of scores (N,); among ties, of the candidate nearest the centre.
-
-    Under a stationary kernel every first site ties, and the centre leaves the most room.
-    """
-    levels = level(scores)
-    offset = distances(candidates.mean(0, keepdim=True), candidates)[0]
-    return best(torch.where(levels == levels.max(), -offset, -torch.inf))[1]
+__all__ = ["best", "best_or_central", "leading", "ranked"]

@@ -10,16 +10,19 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import as_count
-from torchdisc._memory import MAX_COLUMNS, in_chunks, stretch
+from torchdisc._memory import in_chunks
 from torchdisc.gaussian.factor import diagonal
 from torchdisc.inference.domain import MOST_UNDEFINED, site_names
-from torchdisc.inference.posterior.forecasts import Forecaster, subsets, variance_per_scale
-from torchdisc.inference.posterior.joint import JointForecaster
+from torchdisc.inference.posterior.forecasts import (
+    Forecaster,
+    doubles_per_row,
+    row_count,
+    subsets,
+)
 from torchdisc.inference.posterior.sites import Sites
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.posterior.thinning import Subset, drawn
-from torchdisc.models.equations.outputs import by_output
-from torchdisc.models.process import GaussianProcess, has_equations
+from torchdisc.models.process import GaussianProcess
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +30,9 @@ class Moments:
     """A mean and a variance of one shape."""
 
     mean: Tensor
-    """At each site."""
+    """The mean at each site."""
     variance: Tensor
-    """At each site."""
+    """The variance at each site."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +44,9 @@ class Predictions:
     """
 
     mean: Tensor
-    """Given the observations, (M, B, P)."""
+    """The mean given the observations, (M, B, P)."""
     variance: Tensor
-    """Given the observations, with the noise, (M, B, P)."""
+    """The variance given the observations, with the noise, (M, B, P)."""
     noise: Tensor
     """The noise variance within `variance`, (M, B, 1); (M, B, P) if it differs by site."""
     prior: Tensor
@@ -53,11 +56,19 @@ class Predictions:
     _excess_error: Callable[[int, int], Tensor] | None = field(default=None, repr=False)
     _draws: Callable[[int], Moments] | None = field(default=None, repr=False)
     covariance: Tensor | None = field(default=None, kw_only=True)
-    """Between several outputs at one site, with the noise, (M, B, P, O, O); otherwise None."""
+    """The covariance of several outputs at a site, with the noise, (M, B, P, O, O); else None."""
     _noise_covariance: Tensor | None = field(default=None, kw_only=True, repr=False)
 
     def excess_error(self, truth: int, other: int) -> Tensor:
-        """How much predicting with `other` adds to the mean squared error under `truth`, (B, P)."""
+        """Return how much predicting with one rival adds to the mean squared error under another.
+
+        Args:
+            truth: The index of the rival that is taken to be true.
+            other: The index of the rival that predicts.
+
+        Returns:
+            The excess at each site, (B, P).
+        """
         if self.covariance is not None:
             raise ValueError("excess_error, and the criteria that rest on it, take only one output")
         if self._excess_error is None:
@@ -65,7 +76,7 @@ class Predictions:
         return self._excess_error(truth, other)
 
     def draws(self, count: int) -> Moments:
-        """A committee: the predictions under each of some draws of the parameters.
+        """Return a committee: the predictions under each of some draws of the parameters.
 
         The draws are spread evenly over each rival's posterior, and are the same at every call. A
         mean or a variance that is "any" stays integrated out. Where the parameters are known or
@@ -87,15 +98,15 @@ class Predictions:
         count = as_count(count, "count")
         if self._draws:
             return self._draws(count)
-        each = self.mean, self.variance
-        return Moments(*(own.unsqueeze(1).expand(-1, count, *own.shape[1:]) for own in each))
+        shape = len(self.mean), count, *self.mean.shape[1:]
+        return Moments(self.mean[:, None].expand(shape), self.variance[:, None].expand(shape))
 
 
 def predictions(state: PosteriorState, sites: Sites, count: int) -> Predictions:
-    """From `count` values of each rival."""
+    """Return the rivals' predictions at the sites, from `count` values of each."""
     moments = (
-        refusing_gradients(own, state, state.no_gradient)
-        for own in mixed_moments(state, sites, count)
+        refusing_gradients(moment, state, state.no_gradient)
+        for moment in mixed_moments(state, sites, count)
     )
     probability = refusing_gradients(state.probability, state, state.no_gradient).unsqueeze(-1)
     draws = partial(committee, state, sites, None)
@@ -104,8 +115,10 @@ def predictions(state: PosteriorState, sites: Sites, count: int) -> Predictions:
 
 def warn_of_undefined(processes: Sequence[GaussianProcess], sites: Tensor, mean: Tensor) -> None:
     """Name the sites (B or 1, P, d) at which a rival's mean (M, B, P, ...) is NaN."""
+    if not mean.isnan().any():
+        return
     for process, means in zip(processes, mean, strict=True):
-        if process.is_equation and (is_missing := means.isnan()).any():
+        if (is_missing := means.isnan()).any():
             is_missing = is_missing.reshape(*means.shape[:2], -1).any(-1)
             names = site_names(process, sites.expand(len(means), -1, -1)[is_missing].unique(dim=0))
             warnings.warn(
@@ -116,9 +129,9 @@ def warn_of_undefined(processes: Sequence[GaussianProcess], sites: Tensor, mean:
 
 
 def averaged(probability: Tensor, mean: Tensor, variance: Tensor) -> Moments:
-    """The moments of a mixture of M rivals, from their own and their probabilities, (M, ...).
+    """Return the moments of a mixture of M rivals, from their probabilities and moments (M, ...).
 
-    It is NaN where the rivals without a forecast hold more than a small share.
+    They are NaN where the rivals without a forecast hold more than a small share.
     """
     is_missing = mean.isnan()
     lost = (probability * is_missing).sum(0)
@@ -138,7 +151,7 @@ def as_predictions(
     excess_error: Callable[[int, int], Tensor] | None,
     draws: Callable[[int], Moments] | None,
 ) -> Predictions:
-    """From the mean, the variance and the noise in it; or with several outputs, their matrices."""
+    """Wrap a mean, a variance and the noise in it; with several outputs, those two are matrices."""
     mean, spread, noise = moments
     if mean.ndim == spread.ndim:
         return Predictions(mean, spread, noise, prior, probability, excess_error, draws)
@@ -155,96 +168,45 @@ def as_predictions(
     )
 
 
-def joint_moments(forecaster: JointForecaster, sites: Sites) -> tuple[Tensor, ...]:
-    """As `Forecaster.moments`, with further axes for several outputs; and then where each rival
-    has a forecast, (M, B, F, P)."""
-    width, outcomes = forecaster.width, forecaster.share.shape[-1]
-
-    def work(part: slice) -> tuple[Tensor, ...]:
-        found = forecaster.mixtures(sites.columns(slice(part.start * width, part.stop * width)))
-        members = zip(*(own.collapsed() for own in found), strict=True)
-        location, _, *others = (torch.stack(own).unflatten(1, (-1, outcomes)) for own in members)
-        return location[..., 0, :], *others
-
-    doubles = max(len(forecaster.share), len(sites.points)) * forecaster.doubles_per_site()
-    mean, covariance, noise, usable, is_defined = in_chunks(
-        work, sites.size // width, doubles, sites.points.device, dim=3, limit=MAX_COLUMNS
-    )
-    if not forecaster.state.processes[0].outputs:
-        mean, covariance, noise = mean[..., 0], covariance[..., 0, 0], noise[..., 0, 0]
-    return mean, covariance, noise, usable.all(0)[:, 0], is_defined
-
-
 def mixed_moments(state: PosteriorState, sites: Sites, count: int) -> tuple[Tensor, ...]:
-    """What `as_predictions` takes, from `count` values of each rival."""
+    """Return the moments that `as_predictions` takes, from `count` values of each rival."""
 
     def work(part: slice) -> tuple[Tensor, ...]:
-        own = state.rows(part)
-        chosen, there = subsets(own, count)[0], sites.rows(part)
-        if has_equations(state.processes):
-            mean, spread, noise, _, is_defined = joint_moments(JointForecaster(own, chosen), there)
-        else:
-            mean, spread, noise, _ = Forecaster(own, chosen).moments(there)
-            if not any(process.is_equation for process in state.processes):
-                return mean, spread, noise
-            is_defined = mean.isfinite()
-        mean, spread = (
-            torch.where(is_defined[(..., *[None] * (moment.ndim - 4))], moment, torch.nan)
-            for moment in (mean, spread)
-        )
-        return mean, spread, noise
+        rows = state.rows(part)
+        forecaster = Forecaster(rows, subsets(rows, count)[0])
+        return forecaster.moments(sites.rows(part), stand_ins=False)[:3]
 
     doubles = doubles_per_row(state, sites, count)
-    return tuple(
-        own.squeeze(2) for own in in_chunks(work, len(state.y), doubles, state.y.device, dim=1)
-    )
+    moments = in_chunks(work, len(state.y), doubles, state.y.device, dim=1)
+    return tuple(moment.squeeze(2) for moment in moments)
 
 
 def committee(state: PosteriorState, sites: Sites, pending: Sites | None, count: int) -> Moments:
-    """`Predictions.draws`. With sites pending, the draws are from the posterior before them."""
+    """Return `Predictions.draws`. With sites pending, the posterior before them is drawn from."""
 
     def work(part: slice) -> tuple[Tensor, ...]:
-        own = state.rows(part)
-        index = [drawn(rival.weight, count) for rival in own.rivals]
-        chosen = [Subset(each, own.y.new_full(each.shape, 1 / count)) for each in index]
-        if has_equations(state.processes):
-            if pending:
-                raise ValueError("an equation has no committee while sites are pending")
-            return JointForecaster(own, chosen).members(sites.rows(part))
-        forecaster = Forecaster(own, chosen, pending and pending.rows(part))
-        location, scale = forecaster.by_sites(
-            lambda some: forecaster.mixtures(some)[0][:2], sites.rows(part)
-        )
-        return location, variance_per_scale(forecaster.freedom) * scale.square()
+        rows = state.rows(part)
+        draws = [drawn(rival.weight, count) for rival in rows.rivals]
+        chosen = [Subset(index, rows.y.new_full(index.shape, 1 / count)) for index in draws]
+        forecaster = Forecaster(rows, chosen, pending and pending.rows(part))
+        shape = part.stop - part.start, forecaster.share.shape[-1]
+        return tuple(moment.unflatten(2, shape) for moment in forecaster.members(sites.rows(part)))
 
-    rows = situations(state, sites, pending)
-    moments = in_chunks(work, rows, doubles_per_row(state, sites, count), state.y.device, dim=2)
+    doubles = doubles_per_row(state, sites, count)
+    by_row = in_chunks(work, row_count(state, sites, pending), doubles, state.y.device, dim=2)
+    moments = [moment.flatten(2, 3) for moment in by_row]
+    if not state.processes[0].outputs:
+        moments = [moment.squeeze(-1) for moment in moments]
     if any(rival.integrand.unknowns.axes for rival in state.rivals):
         reason = "the draws of a committee jump from one parameter value to another"
-        moments = tuple(refusing_gradients(own, state, reason) for own in moments)
-    return Moments(*(by_output(state.processes[0], own) for own in moments))
-
-
-def situations(state: PosteriorState, sites: Sites, pending: Sites | None) -> int:
-    """B, to which the data, the sites and the pending sites broadcast."""
-    return max(len(state.y), len(sites.points), len(pending.points) if pending else 1)
-
-
-def doubles_per_row(state: PosteriorState, sites: Sites, count: int) -> float:
-    """Working memory for one data set, with up to `count` values of each rival."""
-    n, rivals = state.design.size, state.rivals
-    values = sum(min(count, rival.log_mass.shape[-1]) for rival in rivals)
-    if has_equations(state.processes) and not any(own.has_kernel for own in state.processes):
-        n = 0  # Nothing is factorised.
-    doubles = 3 * values * n * n + 8 * len(rivals) * sites.size
-    # Sites go in chunks of their own, so many data sets at once still fit the cache.
-    return doubles / stretch(4, state.y.device)
+        moments = [refusing_gradients(moment, state, reason) for moment in moments]
+    return Moments(*moments)
 
 
 def refusing_gradients(value: Tensor, state: PosteriorState, reason: str | None) -> Tensor:
-    """The value, but its derivative in the data is an error if there is a reason against it."""
+    """Return the value, whose derivative in the data is an error if there is a `reason`."""
     data = state.design.points, state.y
-    if reason is None or not any(own.requires_grad for own in data):
+    if reason is None or not any(tensor.requires_grad for tensor in data):
         return value
     return value + _NoDerivative.apply(reason, *data)
 

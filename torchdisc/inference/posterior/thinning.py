@@ -21,20 +21,22 @@ _TIE_BREAK = 1e-7  # Symmetric values tie, and rounding must not choose between 
 
 
 class Subset(NamedTuple):
+    """S of a rival's parameter values for each of B data sets."""
+
     positions: Tensor
-    """In the set, (B, S)."""
+    """The values' positions in their set, (B, S)."""
     weight: Tensor
-    """(B, S), normalised."""
+    """Their normalised weights, (B, S)."""
 
 
 def thinned(values: ValueSet, weight: Tensor, counts: Sequence[int]) -> list[Subset]:
-    """For each of `counts`, at most that many of the values with weights (B, K)."""
+    """Return, for each of `counts`, at most that many of the values with weights (B, K)."""
     size = weight.shape[-1]
     if size <= min(counts):
         everything = torch.arange(size, device=weight.device).expand_as(weight)
         return [Subset(everything, weight) for _ in counts]
     if values.is_smooth:
-        return _kernel_quadrature(values.u, weight, [min(own, MOST_PIVOTS) for own in counts])
+        return _kernel_quadrature(values.u, weight, [min(count, MOST_PIVOTS) for count in counts])
     # Rounded, so that the same values are chosen when the data change a little.
     rounded = weight.detach().log2().round().exp2()
     subsets = []
@@ -46,12 +48,12 @@ def thinned(values: ValueSet, weight: Tensor, counts: Sequence[int]) -> list[Sub
 
 
 def drawn(weight: Tensor, count: int) -> Tensor:
-    """The indices (B, count) of equally likely values, spread evenly over the weights (B, K)."""
+    """Return the indices (B, count) of equally likely values, spread over the weights (B, K)."""
     return pick(weight.detach(), sobol(count, 1, weight.device).T.expand(len(weight), -1))
 
 
 def _kernel_quadrature(u: Tensor, weight: Tensor, counts: Sequence[int]) -> list[Subset]:
-    """Predictions are smooth in u, so they are interpolated from a few values to all the others.
+    """Choose a few values from which predictions, being smooth in u, interpolate to the others.
 
     The posterior mean of that interpolant is a weighted sum over the few. They are the pivots of a
     Cholesky factorisation of the interpolating kernel, so a shorter list begins each longer one.
@@ -69,7 +71,7 @@ def _kernel_quadrature(u: Tensor, weight: Tensor, counts: Sequence[int]) -> list
 
 
 def _pivots(points: Tensor, weight: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Of the kernel 1 + exp(−r²/2) among points (B, p, K), by weight times variance left.
+    """Factorise the kernel 1 + exp(−r²/2) among points (B, p, K), pivoting by weighted variance.
 
     Returns the pivots (B, S), the factor among them (B, S, S), and its rows' weighted sums (B, S).
     """

@@ -4,10 +4,10 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from torchdisc.criteria.ranking import best, ranked
 from torchdisc.models.pairs import distances
 from torchdisc.search.discrete import starts
 from torchdisc.search.discrete.design_space import DesignSpace
-from torchdisc.search.ranking import best, ranked
 
 _ATTEMPTS = 16
 _SWEEPS = 20

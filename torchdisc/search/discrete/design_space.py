@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdisc._memory import in_chunks
 from torchdisc.criteria.base import Incremental, Static, without_nan
 from torchdisc.criteria.next_site import extra_fields, kriging_scores
+from torchdisc.criteria.ranking import leading, level
 from torchdisc.criteria.static.baselines import Random, SpaceFilling
 from torchdisc.criteria.static.divergence import KL
 from torchdisc.criteria.static.evidence import EvidenceCriterion
@@ -20,7 +21,6 @@ from torchdisc.gaussian.marginals import Marginals, doubles_per_design, marginal
 from torchdisc.inference.given import Given
 from torchdisc.models.process import GaussianProcess, has_equations
 from torchdisc.models.space import Space
-from torchdisc.search.ranking import leading, level
 from torchdisc.search.records import CandidateFinder
 from torchdisc.search.spacing import Spacing
 

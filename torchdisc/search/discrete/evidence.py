@@ -10,12 +10,12 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchdisc._memory import in_chunks
+from torchdisc.criteria.ranking import level, ranked
 from torchdisc.criteria.static.evidence import Divergences, Nodes, values_at
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.search.discrete import starts
 from torchdisc.search.discrete.design_space import DesignProblem, DesignSpace
 from torchdisc.search.discrete.pooled import PooledExchange
-from torchdisc.search.ranking import level, ranked
 
 _SCREENED = 8  # Starts that are looked at, for each one that is improved.
 _STAGES = ((1.0, 0.3), (0.5, 0.7), (0.0, 3.0))

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchdisc._memory import MAX_COLUMNS, each_chunk, in_chunks
 from torchdisc.criteria.base import without_nan
+from torchdisc.criteria.ranking import best, leading, level
 from torchdisc.search.discrete.design_space import DesignSpace
-from torchdisc.search.ranking import best, leading, level
 
 _POOL_BASE = 32
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchdisc._memory import budget, in_chunks, stretch
 from torchdisc._progress import step
 from torchdisc.criteria.base import Static, total
+from torchdisc.criteria.ranking import best, level, ranked
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.criteria.static.evidence import EvidenceCriterion
 from torchdisc.criteria.static.kriging_variance import NODES, KrigingVariance, Predictor, RivalMap
@@ -20,7 +21,6 @@ from torchdisc.search.discrete import starts
 from torchdisc.search.discrete.design_space import DesignProblem, DesignSpace, design_space
 from torchdisc.search.discrete.evidence import EvidenceObjective
 from torchdisc.search.discrete.pooled import Objective, PooledExchange
-from torchdisc.search.ranking import best, level, ranked
 
 _FEWEST_TARGETS, _MOST_TARGETS, _TARGETS_TIMES_NODES = 256, 1024, 6144  # That a search looks at.
 _STARTS, _ROUNDS_PER_SITE, _FEWEST_ROUNDS = 3, 2, 24

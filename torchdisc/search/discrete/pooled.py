@@ -10,8 +10,8 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from torchdisc.criteria.ranking import level
 from torchdisc.search.discrete.design_space import DesignProblem
-from torchdisc.search.ranking import level
 
 _POOL = 192
 _NEIGHBOURS = 12

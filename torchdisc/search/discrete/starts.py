@@ -5,9 +5,9 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchdisc._memory import each_chunk
+from torchdisc.criteria.ranking import best, best_or_central, level, ranked
 from torchdisc.models.pairs import distances
 from torchdisc.search.discrete.design_space import DesignSpace
-from torchdisc.search.ranking import best, best_or_central, level, ranked
 
 
 def greedy(space: DesignSpace, designs: Tensor, n: int) -> Tensor:

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_points, device_of, without_gradients
 from torchdisc._memory import asking_once
+from torchdisc.criteria.ranking import best, ranked
 from torchdisc.inference.maximum.minimize import differentiated, minimize
 from torchdisc.models.model import ModelLike
 from torchdisc.models.pairs import distances
 from torchdisc.models.site_checks import check_sites
 from torchdisc.search.measures.potential import Measure, Potential, as_potential
-from torchdisc.search.ranking import best, ranked
 
 _STARTS, _REFINED_STARTS = 48, 6
 _EFFORT = 200_000  # Starts × candidates.

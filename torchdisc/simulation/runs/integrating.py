@@ -8,23 +8,17 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchdisc._memory import in_chunks
-from torchdisc.criteria.base import Incremental, is_rule
-from torchdisc.criteria.mutual_information import (
-    MUTUAL_INFORMATION,
-    forecast_information,
-    rough_information,
-)
+from torchdisc.criteria.base import Incremental
+from torchdisc.criteria.mutual_information import Screen
 from torchdisc.criteria.next_site import posterior_scores
 from torchdisc.inference.integral.evidence import is_unsettled
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.factors import Factors
-from torchdisc.inference.posterior.forecasts import FEW_VALUES, Forecaster, subsets
+from torchdisc.inference.posterior.forecasts import values_in_a_run
 from torchdisc.inference.posterior.predictions import (
     Moments,
     Predictions,
     committee,
-    doubles_per_row,
     mixed_moments,
 )
 from torchdisc.inference.posterior.rival import RivalPosterior
@@ -33,7 +27,6 @@ from torchdisc.inference.posterior.state import PosteriorState, sites_in_basis, 
 from torchdisc.inference.posterior.tables import kernel_table
 from torchdisc.inference.posterior.value_sets import ProductRule, prior_values
 from torchdisc.search.discrete.design_space import DesignProblem
-from torchdisc.search.ranking import leading
 from torchdisc.simulation.rates import Count
 from torchdisc.simulation.runs.analysts import BlindScores, Weights
 from torchdisc.simulation.runs.run_posterior import Evidences, Reader
@@ -44,7 +37,6 @@ TOLERANCE = 0.1
 _SETTLED = 0.005  # The error that the data in hand may leave, so that further rows have room.
 _DEGENERATE = 0.2  # The error at which a sample is moved: some 25 effective values are left.
 
-_SHORTLIST = 16
 _REPLACED = 256  # Values of a run that is placed anew to be read.
 
 Upkeep = Literal["move", "note", "reread"]
@@ -125,11 +117,6 @@ def doubles_per_run(integrands: Sequence[Integrand], sites: Tensor, size: int) -
     return Factors.doubles(sum(counts), integrands[0].removed, size)
 
 
-def _values_for(state: PosteriorState) -> int:
-    """Of each rival, to predict from. As the data grow, each costs more and fewer are needed."""
-    return min(FEW_VALUES, max(9, 320 // max(state.design.size, 1)))
-
-
 class IntegratingAnalyst:
     """Keeps the posterior of every run, by one rank-one step for each observation.
 
@@ -196,7 +183,7 @@ class IntegratingAnalyst:
 
     def predictions(self) -> Predictions:
         state, candidates = self._state, self._candidates
-        count, mended = _values_for(state), None
+        count, mended = values_in_a_run(state), None
         if self._upkeep == "reread" and len(
             rows := (state.error > TOLERANCE).any(0).nonzero()[:, 0]
         ):
@@ -264,29 +251,9 @@ class IntegratingAnalyst:
         cost: Tensor | None,
         pending: Tensor | None = None,
     ) -> Tensor:
-        candidates, count = self._candidates, _values_for(state)
         waiting = None if pending is None else self._tables.sites.picked(pending)
-        if not is_rule(rule, MUTUAL_INFORMATION):
-            scores = posterior_scores(rule, state, candidates, waiting, count)
-            return torch.where(usable, scores, -torch.inf)
-
-        def screened(part: slice) -> Tensor:
-            """The information at the candidates that a rough estimate puts first."""
-            own, sites = state.rows(part), waiting and waiting.rows(part)
-            few, more = subsets(own, min(8, max(3, 80 // own.design.size)), count)
-            rough = rough_information(Forecaster(own, few, sites), candidates)
-            rough = rough if cost is None else rough / rows_of(cost, part)
-            shortlist = leading(torch.where(usable[part], rough, -torch.inf), _SHORTLIST)
-            closer = forecast_information(
-                Forecaster(own, more, sites), candidates.picked(shortlist)
-            )
-            return torch.full_like(rough, -torch.inf).scatter(-1, shortlist, closer)
-
-        imagined = 2 * len(state.rivals) * max(waiting.size, 4) if waiting else 1
-        doubles = doubles_per_row(state, candidates, FEW_VALUES) * imagined
-        return torch.where(
-            usable, in_chunks(screened, len(usable), doubles, usable.device), -torch.inf
-        )
+        count, screen = values_in_a_run(state), Screen(usable, cost)
+        return posterior_scores(rule, state, self._candidates, waiting, count, screen)
 
     @property
     def _candidates(self) -> Sites:

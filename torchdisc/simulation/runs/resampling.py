@@ -5,32 +5,27 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchdisc._memory import in_chunks
-from torchdisc.criteria.base import Incremental, is_rule
-from torchdisc.criteria.joint_information import forecast_joint_information
-from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
+from torchdisc.criteria.base import Incremental
+from torchdisc.criteria.mutual_information import Screen
 from torchdisc.criteria.next_site import posterior_scores
 from torchdisc.inference.integral.effort import Precision
 from torchdisc.inference.integral.evidence import has_unknowns, is_unsettled
 from torchdisc.inference.integral.integrand import Integrand
-from torchdisc.inference.posterior.forecasts import subsets
-from torchdisc.inference.posterior.joint import JointForecaster
-from torchdisc.inference.posterior.predictions import Predictions, doubles_per_row, predictions
+from torchdisc.inference.posterior.forecasts import values_in_a_run
+from torchdisc.inference.posterior.predictions import Predictions, predictions
 from torchdisc.inference.posterior.rival import RivalPosterior
 from torchdisc.inference.posterior.sites import rows_of
 from torchdisc.inference.posterior.state import PosteriorState, sites_in_basis, trend_basis
 from torchdisc.models.equations.outputs import by_output, observed
 from torchdisc.search.discrete.design_space import DesignProblem
-from torchdisc.search.ranking import leading
 from torchdisc.simulation.rates import Count
 from torchdisc.simulation.runs.analysts import BlindScores, Weights
 from torchdisc.simulation.runs.run_posterior import Evidences, Reader
 
-_VALUES, _PREDICTING = 512, 64  # Of each rival in each run; and of those, to predict from.
+_VALUES = 512  # Of each rival in each run.
 _TOLERANCE = 0.05
 _PRECISION = Precision(tolerance=_TOLERANCE)
 _WORN = 1.5 * _TOLERANCE  # The error at which a sample is drawn anew.
-_SHORTLIST, _ROUGH_OUTCOMES, _OUTCOMES = 12, 16, 64
 
 
 def doubles_per_run(integrands: list[Integrand]) -> int:
@@ -88,7 +83,9 @@ class ResamplingAnalyst:
 
     def predictions(self) -> Predictions:
         state = self._state
-        return predictions(state, state.sites(self._problem.candidates[None]), _PREDICTING)
+        return predictions(
+            state, state.sites(self._problem.candidates[None]), values_in_a_run(state)
+        )
 
     @property
     def _state(self) -> PosteriorState:
@@ -124,31 +121,10 @@ class ResamplingAnalyst:
         cost: Tensor | None,
         pending: Tensor | None = None,
     ) -> Tensor:
-        candidates = self._problem.candidates
-        everywhere = state.sites(candidates[None])
+        candidates = state.sites(self._problem.candidates[None])
         waiting = None if pending is None else state.sites(self._sites[pending])
-        if waiting or not is_rule(rule, MUTUAL_INFORMATION):
-            scores = posterior_scores(rule, state, everywhere, waiting, _PREDICTING)
-            return torch.where(usable, scores, -torch.inf)
-
-        def screened(part: slice) -> Tensor:
-            """The information at the candidates that come first if every forecast is normal."""
-            own = state.rows(part)
-            forecaster = JointForecaster(own, subsets(own, _PREDICTING)[0])
-            rough = forecast_joint_information(forecaster, everywhere, _ROUGH_OUTCOMES, True)
-            rough = rough if cost is None else rough / rows_of(cost, part)
-            shortlist = leading(torch.where(usable[part], rough, -torch.inf), _SHORTLIST)
-            sites = own.sites(candidates[shortlist])
-            closer = forecast_joint_information(forecaster, sites, _OUTCOMES)
-            return torch.full_like(rough, -torch.inf).scatter(-1, shortlist, closer)
-
-        doubles = (
-            doubles_per_row(state, everywhere, _PREDICTING)
-            + 4 * len(state.rivals) * _OUTCOMES * _PREDICTING
-        )
-        return torch.where(
-            usable, in_chunks(screened, len(usable), doubles, usable.device), -torch.inf
-        )
+        count, screen = values_in_a_run(state), Screen(usable, cost)
+        return posterior_scores(rule, state, candidates, waiting, count, screen)
 
     def _for_all_runs(self, values: Tensor) -> Tensor:
         return values.new_zeros(self._runs, *values.shape[1:]).index_copy_(0, self._held, values)
