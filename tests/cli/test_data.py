@@ -39,9 +39,9 @@ def test_compare_needs_only_models_and_gives_the_librarys_answer(files, tmp_path
     ]
     reported = printed_json(capsys, *arguments)["models"]
     expected = td.compare(EXAMPLE, X, Y, fit=["lengthscale", "noise"])
-    assert [own["name"] for own in reported] == ["rough", "smooth"]
-    close([own["log_likelihood"] for own in reported], expected.log_likelihood)
-    close([own["posterior"] for own in reported], expected.posterior)
+    assert [row["name"] for row in reported] == ["rough", "smooth"]
+    close([row["log_likelihood"] for row in reported], expected.log_likelihood)
+    close([row["posterior"] for row in reported], expected.posterior)
     close(
         reported[1]["hyperparameters"]["lengthscale"],
         expected.models[1].hyperparameters["lengthscale"],

@@ -30,7 +30,7 @@ def test_next_reads_several_value_columns_by_name(tmp_path, capsys):
     printed, table = capsys.readouterr(), pd.read_csv(files[1])
     found = json.loads(printed.out)
     expected = [rate_laws.log_evidence(k, table[["p", "q"]], table[["u", "v"]]) for k in range(4)]
-    close([own["log_evidence"] for own in found["models"]], expected, 0, 0.1)
+    close([row["log_evidence"] for row in found["models"]], expected, 0, 0.1)
     assert (len(found["sites"]), "without v" in printed.err) == (1, True)
     assert command("compare", *files, "--coords=p,q", "--value=u") == 1
     assert "each of the outputs u,v" in capsys.readouterr().err
@@ -51,8 +51,8 @@ def test_the_case_study_runs_from_its_file(tmp_path):
     assert found.results.hit_rate[0] == 1
     close(found.results.mean_size[0], found.traces.sites.mean())
     x, y = (
-        torch.tensor(found.paths[own].to_numpy())
-        for own in (["p", "q"], ["observed_u", "observed_v"])
+        torch.tensor(found.paths[columns].to_numpy())
+        for columns in (["p", "q"], ["observed_u", "observed_v"])
     )
     assert ((y - rate_laws.KNOWN.mean(x)).abs() < 4 * torch.tensor([0.35, 0.0023]).sqrt()).all()
 

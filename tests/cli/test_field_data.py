@@ -60,11 +60,11 @@ def test_stated_coefficients_and_error_bars_give_scipys_density(survey, ask):
     trend = 'covariates = ["height", "soil"]\ncoefficients = {height = 0.01, soil = {sand = 1}}'
     found = ask("compare", models(trend, ""), "data.csv", *XY, "--errors", "sd", "--json")
     x, mean = survey[["x", "y"]].to_numpy(), 0.01 * survey.height + (survey.soil == "sand")
-    for own, nu, centre in zip(found["models"], (0.5, 2.5), (mean, 0 * mean), strict=True):
+    for fitted, nu, centre in zip(found["models"], (0.5, 2.5), (mean, 0 * mean), strict=True):
         law = stats.multivariate_normal(
             centre, scipy_matern(x, x, nu) + np.diag(0.05 + survey.sd**2)
         )
-        close(own["log_likelihood"], law.logpdf(survey.v))
+        close(fitted["log_likelihood"], law.logpdf(survey.v))
     assert found["rows"] == 25
     assert "held at 0" in ask("compare", models('covariates = ["height"]'), "data.csv", *XY)
 
@@ -72,8 +72,8 @@ def test_stated_coefficients_and_error_bars_give_scipys_density(survey, ask):
 def test_error_bars_follow_the_logarithm(survey, ask):
     survey.assign(v=np.exp(survey.v), sd=survey.sd * np.exp(survey.v)).to_csv("raw.csv")
     plain, logged = (
-        ask("compare", models(), *own, *XY, "--errors", "sd", "--json")["models"][0]
-        for own in (["data.csv"], ["raw.csv", "--log"])
+        ask("compare", models(), *source, *XY, "--errors", "sd", "--json")["models"][0]
+        for source in (["data.csv"], ["raw.csv", "--log"])
     )
     close(logged["log_likelihood"], plain["log_likelihood"])
 
@@ -127,11 +127,11 @@ def test_the_globe_and_turned_kernels_are_the_librarys(survey, ask):
         for name in kernels
     )
     found = ask("compare", study, "data.csv", *XY, "--json")["models"]
-    for own, kernel in zip(found, kernels.values(), strict=True):
+    for fitted, kernel in zip(found, kernels.values(), strict=True):
         kernel.lengthscale = kernel.lengthscale.new_tensor([2, 1])
         matrix = td.RotatedKernel(kernel, 20)(kernel.lengthscale.new_tensor(x.to_numpy()))
         law = stats.multivariate_normal(cov=3 * matrix.to_dense().detach())
-        close(own["log_likelihood"], law.logpdf(survey.v))
+        close(fitted["log_likelihood"], law.logpdf(survey.v))
 
 
 def test_sites_are_written_back_as_dates(ask, tmp_path):
@@ -210,7 +210,7 @@ def test_pending_files_and_awkward_names(ask, tmp_path):
         ("compare", (FAULTS / "curly_quotes.toml").read_text("utf-8"), [], "curly quotes"),
         ("compare", (FAULTS / "windows_path.toml").read_text("utf-8"), [], "forward slashes"),
     ],
-    ids=lambda own: own[-20:] if isinstance(own, str) else "",
+    ids=lambda case: case[-20:] if isinstance(case, str) else "",
 )
 def test_mistakes_are_named(survey, ask, name, study, arguments, message):
     assert message in ask(name, study, "data.csv", *XY, *arguments, status=1)
@@ -299,7 +299,7 @@ def test_longitudes_may_be_written_either_way(survey, ask):
         survey.assign(x=east).to_csv("globe.csv")
         drift = models('covariates = ["x"]\nlengthscale = 90')
         found.append(ask("compare", drift, "globe.csv", *XY, "--lonlat", "--fit", "mean", "--json"))
-    close(*(own["models"][0]["log_likelihood"] for own in found))
+    close(*(result["models"][0]["log_likelihood"] for result in found))
 
     rivals = [td.Model(td.matern(nu, 500), noise=0.1, lonlat=True) for nu in (0.5, 1.5)]
     campaign = td.Campaign(rivals, [[180.26, 0.26], [181.26, 0.26], [182.26, 0.26]])

@@ -43,9 +43,11 @@ def predicted(folder, study, *flags, data="data.csv"):
 
 def moments(x, y):
     """The posterior (M,), and the field's means and variances (M, P)."""
-    values = [own.hyperparameters for own in RIVALS]
-    logs = [stats.multivariate_normal(*scipy_law(own, x)).logpdf(y) for own in values]
-    means, covariances = zip(*(scipy_predict(own, x, y, SITES) for own in values), strict=True)
+    values = [rival.hyperparameters for rival in RIVALS]
+    logs = [stats.multivariate_normal(*scipy_law(stated, x)).logpdf(y) for stated in values]
+    means, covariances = zip(
+        *(scipy_predict(stated, x, y, SITES) for stated in values), strict=True
+    )
     return special.softmax(logs), np.array(means), np.diagonal(covariances, 0, 1, 2) - 0.02
 
 
@@ -92,7 +94,7 @@ def test_a_fitted_trend_with_error_bars_is_universal_kriging(data, tmp_path):
     found = predicted(tmp_path, study, *COLUMNS, "--sites=sites.csv", "--fit=mean", "--errors=se")
     sites, values = np.array([[1, 0.5], [7.5, 2]]), RIVALS[0].hyperparameters
     within = scipy_law(values, x)[1] + np.diag((0.1 + x[:, 0] / 9) ** 2)
-    terms = (np.column_stack([np.ones(len(own)), own[:, 0]]) for own in (x, sites))
+    terms = (np.column_stack([np.ones(len(points)), points[:, 0]]) for points in (x, sites))
     weights, removed = numpy_kriging(within, scipy_matern(x, sites, **values), *terms)
     close(found[["x", "y"]], sites)
     close(found[["mean_rough", "sd_rough"]].T, [y @ weights, np.sqrt(1 - removed)])

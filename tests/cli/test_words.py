@@ -32,10 +32,10 @@ def compare(tmp_path, capsys):
 def test_dates_without_separators_count_in_days(compare):
     flags = FAULTS / "compact_dates.csv", "--coords=sampled", "--value=level", "--fit=all", "--json"
     models, said = compare(TWO, *flags)
-    close([own["log_likelihood"] for own in models], [-4.7281, 5.0056], 0, 1e-4)
+    close([row["log_likelihood"] for row in models], [-4.7281, 5.0056], 0, 1e-4)
     assert "'sampled' was read as dates" in said
     models, said = compare(TWO, *flags, "--no-compact-dates")
-    close([own["log_likelihood"] for own in models], [-10.7538, -5.8451], 0, 1e-4)
+    close([row["log_likelihood"] for row in models], [-10.7538, -5.8451], 0, 1e-4)
 
 
 @pytest.mark.parametrize("form", ["%Y%m", "%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M%S", "%Y%m%dT%H%M%S"])
@@ -102,7 +102,7 @@ noise = 0.01
 def test_the_commands_take_space_and_time_on_the_globe(compare, tmp_path, capsys):
     flags = FAULTS / "stations.csv", "--coords=lon,lat,day", "--value=value", "--lonlat"
     models = compare(SPACE_TIME, *flags, "--json", "--plot", tmp_path / "verdict.png")[0]
-    close([own["log_likelihood"] for own in models], [-19.7135, -28.7161], 0, 1e-4)
+    close([row["log_likelihood"] for row in models], [-19.7135, -28.7161], 0, 1e-4)
     grid = "[candidates]\nbounds = [[6, 9], [47, 50], [4, 5]]\npoints_per_axis = 3\n"
     assert command("next", write(tmp_path, SPACE_TIME + grid), *flags, "--unknown=all") == 0
     assert "lengthscale = [[43, 430], [43, 430], [0.1, 1]]" in capsys.readouterr().out
@@ -120,7 +120,7 @@ def test_a_constant_and_a_nugget_have_two_parameters(compare):
     study = '[[models]]\nkernel = "constant"\n[[models]]\nkernel = "nugget"\n'
     flags = FAULTS / "nights.csv", "--coords=t", "--value=y", "--json"
     models = compare(study, *flags, "--fit=all")[0]
-    assert [own["free_parameters"] for own in models] == [2, 2]
+    assert [row["free_parameters"] for row in models] == [2, 2]
     close(models[0]["log_likelihood"], models[1]["log_likelihood"], 0, 1e-3)
     y, nugget = pd.read_csv(flags[0]).y, compare(study, *flags, "--unknown=all")[0][1]
     close(np.mean(nugget["intervals"]["mean"]), y.mean(), 0, 0.01)

@@ -30,7 +30,9 @@ def test_a_study_on_a_gpu_has_larger_units_and_the_same_tables(tmp_path, capsys)
     assert gpu.operations > 1000
     assert tables(tmp_path / "gpu") == tables(tmp_path / "cpu")
     for small, large in zip(cells(tmp_path / "cpu"), cells(tmp_path / "gpu"), strict=True):
-        assert all(large.simulations[kind][1] > own[1] for kind, own in small.simulations.items())
+        assert all(
+            large.simulations[kind][1] > amounts[1] for kind, amounts in small.simulations.items()
+        )
 
 
 def test_auto_gives_a_gpu_only_the_rows_that_are_large_enough(tmp_path):

@@ -30,7 +30,7 @@ def test_larger_sizes_are_tried_only_for_a_study_that_is_worth_it(count, expecte
 
 def test_a_small_study_is_sampled_once_for_each_kind_of_costly_work(tmp_path, monkeypatch):
     tasks, compute = [], Worker.compute
-    monkeypatch.setattr(Worker, "compute", lambda *given: tasks.append(given[1]) or compute(*given))
+    monkeypatch.setattr(Worker, "compute", lambda *call: tasks.append(call[1]) or compute(*call))
     assert command("run", write(tmp_path, EVERY_KIND), "--dry-run", "--device=cpu") == 0
     # The study has 6 searches, 240 fitted draws and 2 refitted runs for each truth.
     assert sum(task.kind == "search" for task in tasks) == 3

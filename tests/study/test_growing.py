@@ -43,7 +43,7 @@ CHOICES = {
 
 
 def text_of(settings):
-    lines = [f"{key} = {json.dumps(own)}" for key, own in settings.items() if key != "noise"]
+    lines = [f"{key} = {json.dumps(value)}" for key, value in settings.items() if key != "noise"]
     study = "\n".join(['[study]\nfit = ["lengthscale"]\nfit_runs = 1\nstarts = 1', *lines])
     return f"{MODELS}{GRID}{study}\n[sweep]\nnoise = {settings['noise']}\n"
 
@@ -72,7 +72,7 @@ def test_edits_kills_and_ranks_end_at_a_fresh_run_of_the_last_file(
     seed, run, tmp_path, monkeypatch
 ):
     choose, out, kept = random.Random(seed), tmp_path / "out", {}
-    settings = {key: own[0] for key, own in CHOICES.items()}
+    settings = {key: values[0] for key, values in CHOICES.items()}
     for edit in range(5):
         settings |= {key: choose.choice(CHOICES[key]) for key in choose.sample(list(CHOICES), 3)}
         if edit == seed:
@@ -101,7 +101,7 @@ def test_edits_kills_and_ranks_end_at_a_fresh_run_of_the_last_file(
 
 def test_only_what_is_new_is_computed(run, tmp_path, monkeypatch):
     done, real = [], Worker.compute
-    monkeypatch.setattr(Worker, "compute", lambda *own: done.append(own[1]) or real(*own))
+    monkeypatch.setattr(Worker, "compute", lambda *call: done.append(call[1]) or real(*call))
     sites = "x\n" + "\n".join("0123456")
     text = MODELS + '[candidates]\nfile = "sites.csv"\n[study]\nsizes = [4]\ndraws = 5000\n'
     write(tmp_path, sites, "sites.csv")
@@ -152,7 +152,7 @@ def test_random_designs_take_equal_turns():
 def same_results(found, stored, recomputed):
     """Counts match exactly. So does the rest, unless this processor has computed it anew."""
     real = ["value", "exact_hit_rate"] if recomputed else []
-    found, stored = (own.reset_index(drop=True) for own in (found, stored))
+    found, stored = (table.reset_index(drop=True) for table in (found, stored))
     assert all("log_score" in name for name in found.columns.difference(stored.columns))
     assert found[stored.columns].drop(columns=real).equals(stored.drop(columns=real))
     np.testing.assert_allclose(found[real], stored[real], rtol=1e-12)
@@ -242,7 +242,7 @@ def test_a_study_of_format_1_is_extended_on_its_own_streams(is_partial, run, tmp
 
     more = run(text.replace("8192", "9000"))
     points = td.load_results(out).designs[["x"]]
-    models = [td.Model(td.matern(*own), noise=0.01) for own in ((1.5,), (2.5, 1 / 1.07))]
+    models = [td.Model(td.matern(*shape), noise=0.01) for shape in ((1.5,), (2.5, 1 / 1.07))]
     assert more.hit_rate[0] == pytest.approx(
         td.simulate(models, points, draws=9000, seed=3).average
     )

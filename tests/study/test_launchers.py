@@ -24,7 +24,7 @@ from tests.study.support import (
 from torchdisc.cli.output.terminal import ProgressReporter
 from torchdisc.study import launch
 from torchdisc.study.devices import choose_device
-from torchdisc.study.ranks import arrival
+from torchdisc.study.ranks import processes
 
 LONGER = SMALL.replace("5000", "2e6\nunit_scale = 0.004")
 
@@ -33,8 +33,12 @@ def srun(*commands, **exported):
     shared = {"SLURM_NTASKS": "2", "SLURM_STEP_ID": "0", "SLURM_JOB_ID": "7"}
     shared |= {"SLURM_STEP_NODELIST": "node", "MASTER_PORT": str(free_port())} | exported
     tasks = [
-        start("run", *own, environment=shared | {"SLURM_PROCID": str(k), "SLURM_LOCALID": str(k)})
-        for k, own in enumerate(commands)
+        start(
+            "run",
+            *arguments,
+            environment=shared | {"SLURM_PROCID": str(k), "SLURM_LOCALID": str(k)},
+        )
+        for k, arguments in enumerate(commands)
     ]
     return list(map(finish, tasks))
 
@@ -55,7 +59,7 @@ def test_the_tasks_of_srun_share_the_work(unbroken, tmp_path):
 @pytest.mark.slow
 def test_tasks_with_a_shard_each_still_work_alone(tmp_path):
     arguments = [write(tmp_path, SMALL), "--out", tmp_path / "out", "--shard"]
-    assert [own[0] for own in srun([*arguments, "0/2"], [*arguments, "1/2"])] == [0, 0]
+    assert [ending[0] for ending in srun([*arguments, "0/2"], [*arguments, "1/2"])] == [0, 0]
     assert command("merge", tmp_path / "out") == 0
 
 
@@ -161,10 +165,10 @@ def test_a_wait_for_ranks_that_never_come_says_so_and_ends(variables, awaited, m
     shared = {"SLURM_NTASKS": "3", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
     for name, value in (shared | variables).items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr(arrival, "_FIRST_NOTE", 0.0)
-    monkeypatch.setattr(arrival, "_LIMIT", 1.0)
-    with pytest.raises(arrival.RankError, match="WORLD_SIZE=1 to run alone") as ending:
-        arrival.Arrival(notes.append).store()
+    monkeypatch.setattr(processes, "_FIRST_NOTE", 0.0)
+    monkeypatch.setattr(processes, "_LIMIT", 1.0)
+    with pytest.raises(processes.RankError, match="WORLD_SIZE=1 to run alone") as ending:
+        processes.Arrival(notes.append).store()
     # The command would exit at once. Here, torch's own wait has to end before Python does.
     for thread in threading.enumerate():
         if thread.name == "arrival":
@@ -174,13 +178,13 @@ def test_a_wait_for_ranks_that_never_come_says_so_and_ends(variables, awaited, m
 
 IMPATIENT = """
 from torchdisc.cli import main
-from torchdisc.study.ranks import arrival
+from torchdisc.study.ranks import processes
 
-def connected(self, connect, patient=arrival.Arrival.connected):
-    arrival._LIMIT = arrival.time.monotonic() - self._started + 0.5
+def connected(self, connect, patient=processes.Arrival.connected):
+    processes._LIMIT = processes.time.monotonic() - self._started + 0.5
     return patient(self, connect)
 
-arrival.Arrival.connected = connected
+processes.Arrival.connected = connected
 main()
 """
 
@@ -192,7 +196,7 @@ def test_a_rank_that_calls_in_and_never_connects_ends_the_job(tmp_path, monkeypa
     leader = start(*arguments, environment=shared | {"RANK": "0"}, program=("-c", IMPATIENT))
     for name, value in (shared | {"RANK": "1"}).items():
         monkeypatch.setenv(name, value)
-    arrival.Arrival(print).store()
+    processes.Arrival(print).store()
     status, output = finish(leader)
     assert status == 1
     assert "in vain for all 2 ranks to connect" in output

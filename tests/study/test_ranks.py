@@ -43,8 +43,8 @@ def separate_nodes(*commands):
         "WORLD_SIZE": str(len(commands)),
     }
     return [
-        start("run", *own, environment=shared | {"RANK": str(rank)})
-        for rank, own in enumerate(commands)
+        start("run", *arguments, environment=shared | {"RANK": str(rank)})
+        for rank, arguments in enumerate(commands)
     ]
 
 

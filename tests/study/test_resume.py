@@ -184,6 +184,6 @@ def test_a_stored_study_keeps_the_verdict_rule_that_it_began_with(tmp_path, caps
     assert "study.verdict: 'likelihood' there, 'bic' here" in capsys.readouterr().err
     write(tmp_path, f'{text}verdict = "likelihood"\n')
     assert command("run", study, "--out", tmp_path / "chosen", "--device", "cpu") == 0
-    chosen, fresh = (td.load_results(tmp_path / own).results for own in ("chosen", "fresh"))
+    chosen, fresh = (td.load_results(tmp_path / name).results for name in ("chosen", "fresh"))
     assert chosen.hit_rate[0] == fresh.hit_rate[0]
     assert chosen.fitted_hit_rate_two[0] != fresh.fitted_hit_rate_two[0]

@@ -166,7 +166,7 @@ def test_criteria_share_the_kl_search_that_they_start_from(tmp_path, monkeypatch
     monkeypatch.setattr(
         multistart,
         "exchange",
-        lambda space, own: searched.append(space.static.name) or real(space, own),
+        lambda space, rest: searched.append(space.static.name) or real(space, rest),
     )
     text = SMALL.replace('["kl", "l2"]', '["frechet", "ds"]').replace("[4, 6]", "[4]")
     assert command("run", write(tmp_path, text), "--out", tmp_path / "out") == 0

@@ -41,9 +41,9 @@ def test_a_study_gives_the_librarys_numbers_on_ranks_and_after_a_restart(tmp_pat
     close(designs.iloc[:5, 2:], design.points)
     seeds = [cell.draw_seed for cell in cells(tmp_path / "out")]
     rates = td.simulate(UNKNOWN, design.points, draws=128, seed=seeds[0], threshold=0.7)
-    own = ["hit_rate_rough", "hit_rate_smooth", "wrong", "undecided"]
+    columns = ["hit_rate_rough", "hit_rate_smooth", "wrong", "undecided"]
     close(
-        results.loc[0, own].astype(float),
+        results.loc[0, columns].astype(float),
         [*rates.right, rates.wrong.mean(), rates.undecided.mean()],
     )
     runs = td.simulate_sequential(
@@ -119,7 +119,7 @@ def test_compare_with_a_distribution_in_the_file(data, tmp_path, capsys):
         "lengthscale": torch.distributions.LogNormal(0.0, 0.5)
     }
     expected = td.compare([td.Model(td.matern(nu), unknown=priors) for nu in (0.5, 2.5)], x, y)
-    close([own["log_evidence"] for own in printed], expected.log_evidence, 0, 1e-3)
+    close([row["log_evidence"] for row in printed], expected.log_evidence, 0, 1e-3)
     close(printed[1]["intervals"]["lengthscale"], expected.intervals[1]["lengthscale"], 0.02)
 
 

@@ -84,7 +84,7 @@ def test_scores_and_differences_are_those_of_the_kept_runs(lab):
     for name in ("near", "sequential_random"):
         path = found.paths.query("criterion == @name")[["x1", "x2", "observed"]]
         path = path.to_numpy().reshape(2, 40, 5, 3)
-        logs = [td.log_likelihood(own, path[..., :2], path[..., 2]) for own in EXAMPLE]
+        logs = [td.log_likelihood(rival, path[..., :2], path[..., 2]) for rival in EXAMPLE]
         logs = special.log_softmax(np.stack(logs, -1), -1)
         kept = found.traces.query("criterion == @name and n == 5")
         close(kept[["log_posterior_rough", "log_posterior_smooth"]], logs.reshape(80, 2), 0, 2e-6)

@@ -1,5 +1,7 @@
-"""Columns that do not hold plain numbers: dates, and the levels of a factor."""
+"""Turns cells into values, by how their column is written: as numbers, dates or levels."""
 
+import math
+import re
 import unicodedata
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -8,6 +10,8 @@ import numpy as np
 
 from torchdisc._text import fold
 from torchdisc.tables.cells import (
+    GROUP_MARKS,
+    StoredNumber,
     TableError,
     is_censored,
     is_number,
@@ -17,14 +21,28 @@ from torchdisc.tables.cells import (
     without_text_mark,
 )
 from torchdisc.tables.dates import DateForm, is_date, read_compact_dates, read_dates, write_dates
-from torchdisc.tables.numeric import to_numbers
-from torchdisc.tables.options import TableOptions
+from torchdisc.tables.options import TableOptions, option
 
 Form = DateForm | list[str] | None
 """How a column was written: as dates, as the labels that its codes stand for, or as numbers."""
 
 MAX_LEVELS = 100
 _SAMPLE = 200
+_OTHER_MARK = {".": ",", ",": "."}
+_EITHER_READING = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_PLAIN = {
+    mark: re.compile(rf"[-+]?(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?")
+    for mark in ".,"
+}
+_GROUPED = {
+    mark: re.compile(
+        rf"[-+]?[1-9][0-9]{{0,2}}([{other}{GROUP_MARKS}])[0-9]{{3}}(?:\1[0-9]{{3}})*"
+        rf"(?:[{mark}][0-9]+)?"
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+_TYPOGRAPHY = str.maketrans("−dD", "-ee")  # The minus sign, and Fortran's exponent.
+_NO_VALUE = 1e31
 
 
 class TextColumnError(TableError):
@@ -66,7 +84,7 @@ def to_values(
             raise error
     plain = [index for index, form in enumerate(forms) if form is None]
     cells, titles = [columns[index] for index in plain], [names[index] for index in plain]
-    values[:, plain] = to_numbers(cells, titles, lines, context, separator, options)
+    values[:, plain] = _to_numbers(cells, titles, lines, context, separator, options)
     for index in plain if options.compact_dates is not False else ():
         if dates := read_compact_dates(
             values[:, index], names[index], lines, options.compact_dates
@@ -111,3 +129,114 @@ def written(rows: Sequence[Sequence[float]], forms: Sequence[Form]) -> list[list
         else:
             columns.append(write_dates(column, form) if form else column)
     return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _to_numbers(
+    columns: list[list[str]],
+    names: list[str],
+    lines: list[int],
+    context: list[str],
+    separator: str | None,
+    options: TableOptions,
+) -> np.ndarray:
+    """Return rows x columns with NaN where missing. `context` samples all the file's cells."""
+    words = missing_words(options.missing)
+    mark = options.decimal or _shown_mark(columns, words)
+    doubtful = ""
+    if options.decimal is None:
+        mark = mark or _shown_mark([context], words, unanimous=True)
+        used = {m for m in ".," if any(m in "".join(column) for column in columns)}
+        # 1.234 is a plain decimal unless something points to a decimal-comma locale.
+        doubtful = _OTHER_MARK[mark] if mark else ".," if separator == ";" else ","
+        doubtful = "".join(used & set(doubtful))
+    mark = mark or "."
+    is_plain = _PLAIN[mark].fullmatch
+
+    def convert(cell: str, name: str, line: int) -> float:
+        if cell in words:
+            return math.nan
+        if isinstance(cell, StoredNumber):
+            return float(cell)
+        if doubtful and _EITHER_READING.fullmatch(cell) and cell[-4] in doubtful:
+            raise ValueError(
+                f"line {line}, column {name!r}: the {cell[-4]!r} in {cell!r} could be a decimal "
+                f"mark or a thousands separator; set {option('decimal')} to the decimal mark"
+            )
+        value = float(cell.replace(",", ".")) if is_plain(cell) else _parse(cell, mark)
+        if value is None or math.isinf(value):
+            raise ValueError(f"line {line}, column {name!r}: {_fault(cell, mark)}")
+        return value
+
+    values = np.empty((len(lines), len(columns)))
+    for index, (name, column) in enumerate(zip(names, columns, strict=True)):
+        plain = None if mark in doubtful else _plain_column(column, mark)
+        values[:, index] = plain or [
+            convert(cell, name, line) for cell, line in zip(column, lines, strict=True)
+        ]
+    # The tolerance admits a 1E31 that has been through single precision.
+    values[np.abs(np.abs(values) - _NO_VALUE) < 1e-6 * _NO_VALUE] = np.nan
+    for entry in options.missing:
+        # A command line passes -999.25 as text, whatever the file's decimal mark is.
+        code = (
+            entry if isinstance(entry, float) else _parse(str(entry).strip().replace(",", "."), ".")
+        )
+        if code is not None:
+            # The extremes of single precision are printed to many different lengths.
+            slack = 1e-2 * abs(code) if abs(code) > _NO_VALUE else 0.0
+            values[np.abs(values - code) <= slack] = np.nan
+    return values
+
+
+def _plain_column(column: list[str], mark: str) -> list[float] | None:
+    """Convert a column quickly, if it has only characters in which float() takes plain numbers."""
+    if not re.fullmatch(f"[-+0-9eE{mark}]*", "".join(column)):
+        return None
+    try:
+        values = [float(cell.replace(",", ".")) for cell in column]
+    except ValueError:
+        return None
+    return values if all(map(math.isfinite, values)) else None
+
+
+def _parse(cell: str, mark: str) -> float | None:
+    cell = cell.translate(_TYPOGRAPHY)
+    if grouped := _GROUPED[mark].fullmatch(cell):
+        cell = cell.replace(grouped[1], "")
+    return float(cell.replace(",", ".")) if _PLAIN[mark].fullmatch(cell) else None
+
+
+def _shown_mark(
+    columns: Sequence[list[str]], skipped: frozenset[str], unanimous: bool = False
+) -> str | None:
+    """Return the decimal mark of the first cell that can be read in only one way."""
+    shown = set()
+    for column in columns:
+        for cell in column:
+            if ("." in cell or "," in cell) and type(cell) is str and cell not in skipped:
+                if _EITHER_READING.fullmatch(cell):
+                    continue
+                # A mark that only groups, as in 1.234.567, may be a typo and proves nothing.
+                shown |= {m for m in ".," if m in cell and _parse(cell, m) is not None}
+                if shown and not unanimous:
+                    return shown.pop()
+    return shown.pop() if len(shown) == 1 else None
+
+
+def _fault(cell: str, mark: str) -> str:
+    if cell.startswith("="):
+        return f"the formula {show([cell])} has no stored result; open and save the workbook"
+    if is_censored(cell):
+        return (
+            f"{show([cell])} is not a finite number, but a value beyond a detection limit. Keep "
+            "the row, since a table without such rows is biased: put a number in the cell, such "
+            "as half of a lower limit, and see whether another choice changes the answer"
+        )
+    if is_number(cell) and _parse(cell, mark) is None and _OTHER_MARK[mark] in cell:
+        return (
+            f"{show([cell])} is not a number with the decimal mark {mark!r}; use one mark "
+            f"throughout, or set {option('decimal')}"
+        )
+    return (
+        f"{show([cell])} is not a finite number; correct or remove it or, if it marks a missing "
+        f"value, add it to {option('missing')}"
+    )

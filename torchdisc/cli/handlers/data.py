@@ -8,13 +8,11 @@ from torchdisc.analysis.campaign import Campaign, require_room
 from torchdisc.analysis.comparison import require_estimable
 from torchdisc.cli import field
 from torchdisc.cli.commands import Compare, Next
-from torchdisc.cli.output import data_figures, verdicts
+from torchdisc.cli.output import figures, verdicts
 from torchdisc.cli.output.destinations import require_image_file, require_table_file
 from torchdisc.cli.output.messages import note
-from torchdisc.cli.output.study_figures import save
 from torchdisc.cli.output.terminal import print_json, working
-from torchdisc.cli.ranges import with_unknowns
-from torchdisc.cli.weighing import fitting_options, note_unused, prepared, weighed
+from torchdisc.cli.weighing import fitting_options, note_unused, prepared, weighed, with_unknowns
 from torchdisc.criteria.registry import as_criterion, for_next_sites
 from torchdisc.inference.verdict import USUAL_THRESHOLD, as_procedure
 from torchdisc.models.model import as_rivals
@@ -33,7 +31,7 @@ def compare(flags: Compare) -> None:
     try:
         if flags.plot:
             title = verdicts.conclusion(comparison, data, flags.threshold)
-            save(data_figures.draw_verdict(comparison, data, layout, title), flags.plot)
+            figures.save(figures.draw_verdict(comparison, data, layout, title), flags.plot)
     finally:
         if flags.as_json:
             print_json(verdicts.describe(comparison, data))
@@ -82,8 +80,8 @@ def next_sites(flags: Next) -> None:
         if flags.plot and scores is not None:
             label = as_criterion(for_next_sites(flags.criterion, rivals)).name
             title = verdicts.conclusion(comparison, data, threshold)
-            figure = data_figures.draw_next(candidates, scores, label, marked, layout, title)
-            save(figure, flags.plot)
+            figure = figures.draw_next(candidates, scores, label, marked, layout, title)
+            figures.save(figure, flags.plot)
     finally:
         if not flags.as_json:
             verdicts.print_comparison(comparison, data, threshold)

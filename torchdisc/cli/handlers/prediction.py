@@ -14,9 +14,8 @@ from torchdisc.cli import field
 from torchdisc.cli.commands import Predict
 from torchdisc.cli.output import verdicts
 from torchdisc.cli.output.destinations import require_image_file, require_table_file
+from torchdisc.cli.output.figures import HALF_WIDTH, draw_prediction, save
 from torchdisc.cli.output.messages import note, say
-from torchdisc.cli.output.prediction_figure import HALF_WIDTH, draw_prediction
-from torchdisc.cli.output.study_figures import save
 from torchdisc.cli.output.terminal import print_json, print_table, say_wrapped, working
 from torchdisc.cli.weighing import note_unused, weighed
 from torchdisc.inference.verdict import USUAL_THRESHOLD

@@ -7,8 +7,7 @@ from torchdisc.cli.field import load, with_given
 from torchdisc.cli.output.destinations import require_table_file
 from torchdisc.cli.output.terminal import say_wrapped, working
 from torchdisc.cli.output.verdicts import give_sites
-from torchdisc.cli.ranges import with_unknowns
-from torchdisc.cli.weighing import check_given, fitting_options, note_unused
+from torchdisc.cli.weighing import check_given, fitting_options, note_unused, with_unknowns
 from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
 from torchdisc.inference.verdict import USUAL_THRESHOLD
 from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size

@@ -18,7 +18,13 @@ from torchdisc.study.folder.files import write_csv
 from torchdisc.tables.forms import written
 
 _SAMPLED = ("log_evidence", "evidence_error")
-_OPTIONAL = (*_SAMPLED, "widened_posterior", "loo_error", "loo_log_score", "undefined_share")
+_BY_MODEL = (
+    *("log_likelihood", "posterior", "free_parameters", "bic", "bic_posterior", "goodness_of_fit"),
+    *("rejected", "failed", "on_bound", "unconfirmed", "fitted", "fixed", "stderr", "intervals"),
+    *("aliases", *_SAMPLED, "widened_posterior", "loo_error", "loo_log_score", "undefined_share"),
+)
+"""The fields of a `Comparison` that have an entry for each model, unless they are None."""
+
 _REMARKS = {
     "failed": "the fit failed",
     "unconfirmed": "the climbs disagreed and reached this maximum only once",
@@ -73,32 +79,16 @@ def _lines(data: Measurements, rows: list[int]) -> list[int]:
 
 
 def _describe_models(comparison: Comparison) -> list[dict[str, Any]]:
+    columns = {key: getattr(comparison, key) for key in _BY_MODEL}
+    columns = {key: v.tolist() if isinstance(v, Tensor) else v for key, v in columns.items()}
     return [
         {
             "name": model.name,
-            "log_likelihood": comparison.log_likelihood[index].item(),
-            "posterior": comparison.posterior[index].item(),
             "probability": comparison.probabilities[index].item(),
             "hyperparameters": model.hyperparameters,
-            "free_parameters": comparison.free_parameters[index],
-            "bic": comparison.bic[index].item(),
-            "bic_posterior": comparison.bic_posterior[index].item(),
-            "goodness_of_fit": comparison.goodness_of_fit[index].item(),
+            **{key: values[index] if values else None for key, values in columns.items()},
             "fit_checks": {name: p[index].item() for name, p in comparison.fit_checks.items()},
-            "rejected": comparison.rejected[index],
-            "failed": comparison.failed[index],
-            "on_bound": comparison.on_bound[index],
-            "unconfirmed": comparison.unconfirmed[index],
-            "fitted": comparison.fitted[index],
-            "fixed": comparison.fixed[index],
-            "stderr": comparison.stderr[index],
-            "intervals": comparison.intervals[index],
             "medians": comparison.medians[index] if comparison.medians else {},
-            "aliases": comparison.aliases[index],
-            **{
-                key: None if (values := getattr(comparison, key)) is None else values[index].item()
-                for key in _OPTIONAL
-            },
         }
         for index, model in enumerate(comparison.models)
     ]
