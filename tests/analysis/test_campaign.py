@@ -1,8 +1,12 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
 
 import torchdisc as td
+from tests.inference.test_constants import law
+from tests.release.private_names import private_names
 from tests.support import EXAMPLE, THREE, array, close, model, scipy_predict
 
 
@@ -15,6 +19,33 @@ def test_ask_follows_the_rule_with_refitted_models(uniform):
     )
     close(campaign.scores(), scores, 1e-7)
     assert torch.equal(campaign.ask(), sites[scores.argmax(), None])
+
+
+@pytest.mark.parametrize("is_a_law", [False, True])
+def test_a_rule_is_told_the_variance_of_a_fitted_mean_also_with_sites_pending(is_a_law, uniform):
+    sites, x, y, pending = 3 * uniform(6, 1), uniform(5, 1), uniform(5), 2 + uniform(2, 1)
+    models = [model(nu, noise=0.1) for nu in (0.5, 2.5)]
+    if is_a_law:
+        models = [law(f"a + b*x^{power}", {"a": 1, "b": 1}, 0.1) for power in (1, 2)]
+    doubt = td.criteria.Incremental(lambda at: at.variance.sum(0))
+    campaign = td.Campaign(models, sites, fit="mean", criterion=doubt)
+    campaign.tell(x, y)
+    posterior = td.Posterior(models, x, y, fit="mean")
+    close(campaign.scores(), posterior.predict(sites).variance.sum(0)[0])
+    campaign.add_pending(pending)
+    close(campaign.scores(), posterior.update(pending, [0, 1]).predict(sites).variance.sum(0)[0])
+
+
+@pytest.mark.parametrize("options", [{}, {"fit": {"lengthscale": (0.5, 2)}, "criterion": "kl"}])
+def test_a_pickle_holds_the_arguments_and_the_data(options, uniform):
+    campaign = td.Campaign(EXAMPLE, 3 * uniform(20, 2), prior=[0.2, 0.8], **options)
+    assert len(pickle.loads(pickle.dumps(campaign)).x) == 0
+    campaign.tell(campaign.ask(5)[:4], uniform(4))
+    assert private_names(campaign) == []
+    reopened = pickle.loads(pickle.dumps(campaign))
+    assert torch.equal(reopened.pending, campaign.pending)
+    close(reopened.comparison.probabilities, campaign.comparison.probabilities)
+    close(reopened.scores(), campaign.scores())
 
 
 def test_pending_sites_are_averaged_over_what_they_may_show(uniform):

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from copy import deepcopy
 from typing import Any
 
 import torch
@@ -15,31 +15,31 @@ from torchdisc._checks import (
     warn_of_odd_values,
     without_gradients,
 )
-from torchdisc._former_names import Retired
 from torchdisc._memory import asking_once, in_chunks
+from torchdisc._pickling import Rebuilt
 from torchdisc._progress import step
 from torchdisc.analysis.comparison import Comparison, Weighing, weigh
 from torchdisc.criteria.base import Incremental, Static, is_rule, without_nan
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
 from torchdisc.criteria.next_site import design_scores, extra_fields, posterior_scores
+from torchdisc.criteria.ranking import best_or_central
 from torchdisc.criteria.registry import CriterionLike, for_next_sites, given_observations
 from torchdisc.gaussian.marginals import Marginals, marginals
 from torchdisc.inference.domain import measurable
 from torchdisc.inference.fit_setup.request import FitLike
 from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
-from torchdisc.inference.integral.effort import as_precision
 from torchdisc.inference.integral.evidence import integrands_for
+from torchdisc.inference.posterior.posterior import as_copies
 from torchdisc.inference.posterior.predictions import mixed_moments
 from torchdisc.inference.posterior.state import PosteriorState, leaves_nothing_over
 from torchdisc.inference.verdict import VerdictRule, as_procedure
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.equations.outputs import as_outputs, by_output
-from torchdisc.models.model import ModelLike, as_rivals
+from torchdisc.models.model import ModelLike, as_model, as_rivals
 from torchdisc.models.process import GaussianProcess, has_equations
 from torchdisc.models.site_checks import check_sites, column_names, require_one_order
 from torchdisc.search.opening import can_predict, opening_scores
 from torchdisc.search.optimize import NoRoomError, as_stated_problem, check_size, require_noise
-from torchdisc.search.ranking import best_or_central
 from torchdisc.search.records import CandidateFinder
 from torchdisc.search.spacing import Spacing
 from torchdisc.simulation.runs.lookahead import planned_sites, rule_after_the_plan
@@ -48,7 +48,7 @@ from torchdisc.simulation.runs.strategy import LOOKAHEAD
 _VALUES = 256  # Of each posterior, to tell where it has a forecast.
 
 
-class Campaign:
+class Campaign(Rebuilt):
     """Chooses sites as the measurements come in.
 
     Sites that have been asked for are pending until they are told or cancelled, and later
@@ -103,14 +103,19 @@ class Campaign:
         models = with_starting_noise(models, fit)
         problem = as_stated_problem(models, candidates, None, prior, Spacing())
         usable = problem.candidates[measurable(problem.rivals, problem.candidates)]
-        procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
-        self._procedure = replace(procedure, precision=as_precision(tolerance, seed))
+        procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold, tolerance, seed)
+        self._procedure = procedure
+        self._arguments = {
+            "models": as_copies(models),
+            "criterion": criterion,
+            "fit": deepcopy(fit),
+        }
         self._integrand = None
         if procedure.integrates:
             self._integrand = integrands_for(problem.rivals, usable)[0]
         if replicates:
             requests = procedure.fitting.requests if procedure.fitting else []
-            fitted = [own.process for own in requests if own.frees_noise]
+            fitted = [request.process for request in requests if request.frees_noise]
             require_noise([rival for rival in problem.rivals if rival not in fitted])
         candidates = problem.candidates.clone()
         self._problem = problem._replace(
@@ -261,18 +266,45 @@ class Campaign:
         """
         return self._scores(self._pending)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_columns": [], "_size": None} | state)
-        if self._weighing and isinstance(self._weighing.state, Retired):
-            rivals, prior = self._problem.rivals, self._problem.prior
-            self._weighing = weigh(rivals, self._procedure, prior, self._x, self._y)
+    def _contents(self) -> dict[str, Any]:
+        problem = self._problem
+        arguments = {
+            "candidates": problem.candidates,
+            "prior": problem.prior,
+            "threshold": self._procedure.threshold,
+            "min_distance": problem.spacing.min_distance,
+            "replicates": problem.spacing.replicates,
+            "size": self._size,
+        }
+        return {
+            "arguments": self._procedure.arguments() | arguments | self._arguments,
+            "columns": self._columns,
+            "x": self._x,
+            "y": self._y,
+            "pending": self._pending,
+            "planned": self._planned,
+        }
+
+    def _rebuild(self, **contents: Any) -> None:
+        super()._rebuild(**contents["arguments"])
+        self.tell(contents["x"], contents["y"])
+        self._columns, self._pending = contents["columns"], contents["pending"]
+        self._planned = contents["planned"]
+
+    def _open_released(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_columns": [], "_size": None, "_planned": None} | state)
+        self._arguments = {
+            "models": list(map(as_model, self._problem.rivals)),
+            "criterion": LOOKAHEAD.name if self._size else self._criterion,
+        }
+        self._rebuild(**self._contents())
 
     def _scores(self, pending: Tensor) -> Tensor:
         problem, design = self._problem, torch.cat([self._x, pending])
         candidates, criterion = problem.candidates, self._criterion
         if state := self._posterior():
             if pending.numel() and not self._procedure.integrates:
-                self._marginals(state.processes, design)
+                self._marginals(self._rivals(), design)
             sites = state.sites(candidates[None]), state.sites(pending[None])
             scores = posterior_scores(criterion, state, *sites)[0]
         elif isinstance(criterion, Incremental) and criterion.needs_y:
@@ -282,7 +314,7 @@ class Campaign:
             scores = design_scores(criterion, self._marginals(rivals, design), candidates[None])[0]
 
         is_barred = self._barred(design)
-        weighed = self._weighing and self._weighing.state
+        weighed = self._procedure.integrates and self._weighing and self._weighing.state
         if isinstance(criterion, Static) and weighed and has_equations(problem.rivals):
             # A criterion for whole designs takes no forecasts, and so would not miss them.
             mean = mixed_moments(weighed, weighed.sites(candidates[None]), _VALUES)[0]
@@ -321,15 +353,14 @@ class Campaign:
         criterion, weighing, integrand = self._criterion, self._weighing, self._integrand
         if isinstance(criterion, Static) and (criterion.integrates or not integrand):
             return None
-        if weighing and weighing.state:
+        if weighing:
             return weighing.state
         # Under a stationary kernel every first site is alike, but not under an equation.
         is_idle = is_rule(criterion, MUTUAL_INFORMATION) and not has_equations(self._problem.rivals)
         if integrand and (integrand.fewest_sites > 1 or is_idle):
             return None
-        rivals, prior = self._rivals(), self._problem.prior
-        state = PosteriorState.given(rivals, prior, self._x[None], self._y[None])
-        return state.weighed_by(weighing.log_weight.unsqueeze(-1)) if weighing else state
+        rivals, prior = self._problem.rivals, self._problem.prior
+        return PosteriorState.from_data(rivals, prior, self._x[None], self._y[None])
 
     def _rivals(self) -> Sequence[GaussianProcess]:
         """As fitted, if they are."""

@@ -2,45 +2,41 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdisc._checks import (
     Array,
-    as_points,
     as_prior,
-    device_of,
     warn_of_odd_values,
     without_gradients,
 )
 from torchdisc._disguises import discreteness
 from torchdisc._memory import asking_once
-from torchdisc._progress import step
 from torchdisc.analysis.diagnostics import CHECKS, examine
 from torchdisc.analysis.influence import decisive_rows
 from torchdisc.analysis.integration import summarise
+from torchdisc.inference.domain import adjusted_constants
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.fit_setup.request import FitLike
 from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
-from torchdisc.inference.integral.effort import Precision, as_precision
 from torchdisc.inference.maximum.aliases import report_aliases
 from torchdisc.inference.maximum.fits import Fits
-from torchdisc.inference.maximum.fitting import maximise_likelihood, warn_of_doubts
 from torchdisc.inference.maximum.uncertainty import standard_errors
+from torchdisc.inference.posterior.fitted import RivalFit
+from torchdisc.inference.posterior.posterior import as_data, rivals_of_each
 from torchdisc.inference.posterior.state import PosteriorState
-from torchdisc.inference.trend import require_full_rank, rivals_given
 from torchdisc.inference.verdict import (
     USUAL_THRESHOLD,
-    Fitting,
     Procedure,
     VerdictRule,
     as_procedure,
     as_threshold,
     posterior,
 )
-from torchdisc.models.equations.outputs import as_outputs
+from torchdisc.inference.verdict import require_estimable as require_estimable
 from torchdisc.models.model import (
     Model,
     ModelLike,
@@ -49,29 +45,29 @@ from torchdisc.models.model import (
     as_stated_rivals,
 )
 from torchdisc.models.process import GaussianProcess
-from torchdisc.models.site_checks import check_sites
 
 _REJECTION_LEVEL = 0.01
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """What the data say about M rivals."""
+    """What one data set says about M rivals."""
 
     models: list[Model]
-    """As fitted, or with unknown parameters at their posterior medians. With a period, an angle or
-    an equation, they stand instead at the likeliest of many draws."""
+    """The rivals as fitted, or with unknown parameters at their posterior medians. With a period,
+    an angle or an equation, they stand instead at the likeliest of many draws."""
     log_likelihood: Tensor
-    """(M,), at the fitted values; with `reml`, the restricted one."""
+    """The log-likelihoods at the fitted values, (M,); with `reml`, the restricted ones."""
     posterior: Tensor
-    """(M,), from the prior and the evidence, or from the maximised likelihoods with no charge for
-    what was fitted. The verdict rests on `probabilities`."""
+    """The probabilities (M,) from the prior and the evidence, or from the maximised likelihoods
+    with no charge for what was fitted. The verdict rests on `probabilities`."""
     free_parameters: list[int]
-    """For each rival, how many of the values in `fit` the data can determine."""
+    """The number of each rival's values in `fit` that the data can determine."""
     bic: Tensor
-    """(M,); lower is better. Without `fit`, it is −2 `log_evidence`."""
+    """The Bayesian information criterion, (M,); lower is better. Without `fit`, it is
+    −2 `log_evidence`."""
     bic_posterior: Tensor
-    """(M,): the posterior with each rival charged for its free parameters."""
+    """The probabilities (M,) with each rival charged for its free parameters."""
     winner: int | None
     """The rival whose entry of `probabilities` reaches the threshold.
 
@@ -79,51 +75,51 @@ class Comparison:
     than there are parameters.
     """
     fit_checks: dict[str, Tensor]
-    """P-values (M,) of the residuals' "size", "shape" and "pattern"."""
+    """The p-values (M,) of the residuals' "size", "shape" and "pattern"."""
     goodness_of_fit: Tensor
-    """(M,): one p-value for the three checks together."""
+    """One p-value for the three checks together, (M,)."""
     rejected: list[bool]
-    """Where that is below 0.01. If all are, the winner is only the least wrong."""
+    """Whether each `goodness_of_fit` is below 0.01. If all are, the winner is just least wrong."""
     failed: list[bool]
-    """Where a fit stopped short of a maximum."""
+    """Whether each fit stopped short of a maximum."""
     on_bound: list[list[str]]
-    """For each rival, the estimates that ended on a bound."""
+    """The names of each rival's estimates that ended on a bound."""
     verdict: str = field(default="bic", kw_only=True)
     """The rule that decides: "bic", "likelihood" or "evidence"."""
     fitted: list[list[str]] = field(default_factory=list, kw_only=True)
-    """For each rival, the names of what was estimated."""
+    """The names of what each rival has estimated."""
     fixed: list[list[str]] = field(default_factory=list, kw_only=True)
-    """For each rival, the names of what stayed as it was given."""
+    """The names of what stayed as each rival states it."""
     stderr: list[dict[str, Any]] = field(default_factory=list, kw_only=True)
-    """For each rival, the standard errors of its estimates; None where one would mean nothing."""
+    """The standard errors of each rival's estimates; None where one would mean nothing."""
     unconfirmed: list[bool] = field(default_factory=list, kw_only=True)
-    """Where climbs ended at different maxima, and only one of them at the highest."""
+    """Whether each rival's climbs ended at different maxima, and only one at the highest."""
     log_evidence: Tensor | None = field(default=None, kw_only=True)
-    """(M,): the log-likelihood with the unknown parameters integrated out; None with `fit`."""
+    """The log-likelihoods (M,) with the unknown parameters integrated out; None with `fit`."""
     evidence_error: Tensor | None = field(default=None, kw_only=True)
-    """(M,): the likely size of its numerical error."""
+    """The likely size of the numerical error in `log_evidence`, (M,)."""
     intervals: list[dict[str, Any]] = field(default_factory=list, kw_only=True)
-    """For each rival, central 95% credible intervals (low, high) of its unknown parameters."""
+    """The central 95% credible intervals (low, high) of each rival's unknown parameters."""
     widened_posterior: Tensor | None = field(default=None, kw_only=True)
-    """(M,): `posterior` if every range were twice as wide; None if no prior is a range."""
+    """The `posterior` (M,) if every range were twice as wide; None if no prior is a range."""
     loo_residuals: Tensor | None = field(default=None, kw_only=True)
-    """(M, n): each observation less its prediction from the others, in predicted deviations.
+    """Each observation less its prediction from the others, in predicted deviations, (M, n).
     With several outputs it is (M, n, O), and NaN where y is."""
     loo_error: Tensor | None = field(default=None, kw_only=True)
-    """(M,): the root mean square of those misses, in the unit of y; None for several outputs."""
+    """The root mean square (M,) of those misses, in the unit of y; None for several outputs."""
     loo_log_score: Tensor | None = field(default=None, kw_only=True)
-    """(M,): their mean log density; higher is better. All three hold `models` fixed."""
+    """Their mean log density, (M,); higher is better. All three hold `models` fixed."""
     aliases: list[list[dict[str, Any]]] = field(default_factory=list, kw_only=True)
-    """For each rival, other periods that fit nearly as well, each with its "log_likelihood"."""
+    """Each rival's other periods that fit nearly as well, each with its "log_likelihood"."""
     medians: list[dict[str, Any]] = field(default_factory=list, kw_only=True)
-    """For each rival, the posterior medians of its unknown parameters; empty if there are none."""
+    """The posterior medians of each rival's unknown parameters; empty if there are none."""
     draws: list[dict[str, Tensor]] = field(default_factory=list, kw_only=True, repr=False)
-    """Likewise, 2,048 draws of each, with a further axis for several components."""
+    """A sample of 2,048 of each unknown parameter, with a further axis for several components."""
     undefined_share: Tensor | None = field(default=None, kw_only=True)
-    """(M,): the share of the prior under which an equation is NaN or infinite at one of the sites,
+    """The share (M,) of the prior under which an equation is NaN or infinite at one of the sites,
     and so has no likelihood; None unless parameters are unknown."""
     loo_log_density: Tensor | None = field(default=None, kw_only=True, repr=False)
-    """(M, n): the log density of each row given the others, summed over any outputs."""
+    """The log density of each row given the others, summed over any outputs, (M, n)."""
     decisive_rows: list[int] = field(default_factory=list, kw_only=True)
     """One or two rows, from 0, that by those densities give the most probable model two thirds
     of its lead, and without which it is short of the threshold; empty if there are no such."""
@@ -141,7 +137,7 @@ class Comparison:
 
     @property
     def probabilities(self) -> Tensor:
-        """(M,): those that decide. `bic_posterior` under the verdict "bic", else `posterior`."""
+        """The probabilities (M,) that decide: `bic_posterior` under "bic", else `posterior`."""
         return self.bic_posterior if self.verdict == "bic" else self.posterior
 
     @property
@@ -151,7 +147,7 @@ class Comparison:
 
 
 def caveats_of(comparison: Comparison, name_rows: Callable[[list[int]], str]) -> list[str]:
-    """`Comparison.caveats`, with any rows as the reader knows them. One on the fit comes first."""
+    """Return the caveats, with rows named as the reader knows them. One on the fit comes first."""
     leader, caveats = int(comparison.probabilities.argmax()), []
     if all(comparison.rejected):
         caveats.append("Every model fails the goodness-of-fit check.")
@@ -214,8 +210,26 @@ def compare(
         ([0.023, 0.977], 1)
     """
     return checked_weighing(
-        models, x, y, fit, prior, threshold, reml, verdict, tolerance, seed
+        models,
+        x,
+        y,
+        fit=fit,
+        prior=prior,
+        threshold=threshold,
+        reml=reml,
+        verdict=verdict,
+        tolerance=tolerance,
+        seed=seed,
     ).comparison
+
+
+# No named tuple: released pickles hold one of this name with other fields, which they discard.
+@dataclass(frozen=True)
+class Weighing:
+    """The posterior of one data set, and the report on it."""
+
+    comparison: Comparison
+    state: PosteriorState
 
 
 @without_gradients
@@ -224,105 +238,81 @@ def checked_weighing(
     models: Sequence[ModelLike],
     x: Array,
     y: Array,
-    fit: FitLike,
-    prior: Array | None,
-    threshold: float,
-    reml: bool,
-    verdict: VerdictRule,
-    tolerance: float | None,
-    seed: int,
-) -> "Weighing":
+    *,
+    fit: FitLike = None,
+    prior: Array | None = None,
+    threshold: float = USUAL_THRESHOLD,
+    reml: bool = False,
+    verdict: VerdictRule = "bic",
+    tolerance: float | None = None,
+    seed: int = 0,
+    fewest: int = 2,
+) -> Weighing:
+    """Check the arguments of `compare`, of which there must be `fewest` models, and weigh them."""
     models = with_starting_noise(models, fit, y)
-    stated = as_stated_rivals(models)
-    check_sites(stated, x=x)
-    x = as_points(x, "x", device_of(x=x, y=y)).detach()
-    y = as_outputs(y, x, stated[0]).detach()
-    rivals = rivals_given(models, x[None], y[None])
+    x, y = as_data(as_stated_rivals(models, fewest), x, y, batched=False)
+    x, y = x.detach(), y.detach()
+    rivals = rivals_of_each(models, x[None], y[None])
     probabilities = as_prior(prior, len(rivals), x.device)
-    procedure = as_procedure(rivals, fit, reml, verdict, as_threshold(threshold))
-    procedure = replace(procedure, precision=as_precision(tolerance, seed))
+    procedure = as_procedure(rivals, fit, reml, verdict, as_threshold(threshold), tolerance, seed)
     require_estimable(rivals, procedure, x)
     warn_of_odd_values(y)
     return weigh(rivals, procedure, probabilities, x, y)
-
-
-def require_estimable(rivals: Sequence[GaussianProcess], procedure: Procedure, x: Tensor) -> None:
-    """Refuse sites (n, d) that leave a covariate's fitted or flat coefficient undetermined."""
-    for request in procedure.fitting.requests if procedure.fitting else ():
-        require_full_rank(request.process, request.overrides, x)
-    for rival in rivals:
-        require_full_rank(rival, rival.unknowns.flat if rival.unknowns else [], x)
-
-
-class Weighing(NamedTuple):
-    comparison: Comparison
-    log_weight: Tensor
-    """What the data say for each rival under the verdict rule, (M,)."""
-    state: PosteriorState | None = None
-    """If any parameter is unknown."""
 
 
 @without_gradients
 def weigh(
     rivals: Sequence[GaussianProcess], procedure: Procedure, prior: Tensor, x: Tensor, y: Tensor
 ) -> Weighing:
-    """`compare`, for arguments that have been checked."""
-    found = (_weighed_by_output if rivals[0].outputs else _weighed)(rivals, procedure, prior, x, y)
-    comparison, rows = found.comparison, []
-    if not all(comparison.rejected):
+    """Weigh the rivals on y (n,) or (n, O) at x (n, d). The arguments have been checked."""
+    threshold, is_measured = procedure.threshold or USUAL_THRESHOLD, ~y.isnan()
+    entries, values = x, y
+    if rivals[0].outputs:
+        entries, values = rivals[0].entries(x)[is_measured.flatten()], y[is_measured]
+    is_known = not (procedure.fitting or procedure.integrates)
+    if is_known:
+        # The checks factorise each covariance in turn, and so give the likelihoods at no cost.
+        comparison = _examined(rivals, prior, entries, values, threshold)
+        exact = comparison.log_likelihood
+        comparison = replace(comparison, log_evidence=exact, evidence_error=torch.zeros_like(exact))
+        state = PosteriorState.from_likelihoods(
+            rivals, exact.unsqueeze(-1), prior, entries[None], values[None]
+        )
+    else:
+        state = PosteriorState.from_data(
+            rivals,
+            prior,
+            entries[None],
+            values[None],
+            precision=procedure.precision,
+            fitting=procedure.fitting,
+        )
+        comparison = (_by_fits if procedure.fitting else _by_evidence)(state, threshold)
+    if rivals[0].outputs:
+        comparison = _by_output(comparison, is_measured)
+
+    rows = []
+    if len(rivals) > 1 and not all(comparison.rejected):
         assert comparison.loo_log_density is not None
-        rows = decisive_rows(
-            None if procedure.fitting or procedure.integrates else rivals,
-            x,
-            y,
-            found.log_weight + prior.log(),
-            comparison.loo_log_density,
-            procedure.threshold or USUAL_THRESHOLD,
-        )
+        log_posterior = state.log_evidence[:, 0] + prior.log()
+        stated = rivals if is_known else None
+        rows = decisive_rows(stated, x, y, log_posterior, comparison.loo_log_density, threshold)
     causes = map(discreteness, y.reshape(len(y), -1).T.cpu().numpy())
-    comparison = replace(
-        comparison, decisive_rows=rows, discreteness=next(filter(None, causes), None)
-    )
-    return found._replace(comparison=comparison)
+    cause = next(filter(None, causes), None)
+    return Weighing(replace(comparison, decisive_rows=rows, discreteness=cause), state)
 
 
-def _weighed_by_output(
-    rivals: Sequence[GaussianProcess], procedure: Procedure, prior: Tensor, x: Tensor, y: Tensor
-) -> Weighing:
-    """For observations (n, O), with NaN where an output is missing."""
-    is_measured = ~y.isnan()
-    found = _weighed(
-        rivals, procedure, prior, rivals[0].entries(x)[is_measured.flatten()], y[is_measured]
-    )
-    residuals = y.new_full((len(rivals), *y.shape), torch.nan)
-    densities, flat = torch.zeros_like(residuals), found.comparison
+def _by_output(flat: Comparison, is_measured: Tensor) -> Comparison:
+    """Arrange the leave-one-out results by row and output, with NaN where one is not measured."""
     assert flat.loo_residuals is not None and flat.loo_log_density is not None
-    residuals[:, is_measured], densities[:, is_measured] = flat.loo_residuals, flat.loo_log_density
-    return found._replace(
-        comparison=replace(
-            flat, loo_residuals=residuals, loo_error=None, loo_log_density=densities.sum(-1)
-        )
-    )
+    residuals = flat.loo_residuals.new_full((len(flat.models), *is_measured.shape), torch.nan)
+    densities = torch.zeros_like(residuals)
+    residuals[:, is_measured] = flat.loo_residuals
+    densities[:, is_measured] = flat.loo_log_density
+    return replace(flat, loo_residuals=residuals, loo_error=None, loo_log_density=densities.sum(-1))
 
 
-def _weighed(
-    rivals: Sequence[GaussianProcess], procedure: Procedure, prior: Tensor, x: Tensor, y: Tensor
-) -> Weighing:
-    threshold = procedure.threshold or USUAL_THRESHOLD
-    if procedure.fitting:
-        return _by_fitting(procedure.fitting, prior, x, y, threshold)
-    if procedure.integrates:
-        return _by_evidence(rivals, prior, x, y, threshold, procedure.precision)
-    comparison = _as_stated(rivals, prior, x, y, threshold)
-    exact = replace(
-        comparison,
-        log_evidence=comparison.log_likelihood,
-        evidence_error=torch.zeros_like(comparison.log_likelihood),
-    )
-    return Weighing(exact, comparison.log_likelihood)
-
-
-def _as_stated(
+def _examined(
     rivals: Sequence[GaussianProcess],
     prior: Tensor,
     x: Tensor,
@@ -330,9 +320,9 @@ def _as_stated(
     threshold: float,
     counts: Sequence[int] = (),
 ) -> Comparison:
-    """With every parameter taken as known, though `counts` of each rival's suit these data."""
+    """Compare the rivals as if all were known, though `counts` of each one's values suit y."""
     models = [as_model(rival) for rival in rivals]
-    adjusted = [counts[k] if counts and own.is_equation else 0 for k, own in enumerate(rivals)]
+    adjusted = list(map(adjusted_constants, rivals, counts or [0] * len(rivals)))
     found = examine([as_process(model) for model in models], x, y, adjusted)
     log_likelihood, checks = found.log_likelihood, found.checks
     probability = posterior(prior, log_likelihood)
@@ -363,61 +353,44 @@ def _as_stated(
     )
 
 
-def _by_fitting(
-    fitting: Fitting, prior: Tensor, x: Tensor, y: Tensor, threshold: float
-) -> Weighing:
-    fitted = fitting.at(x)
-    fits = []
-    for free in fitted.free:
-        step(f"fitting {free.process.label}")
-        fits.append(maximise_likelihood(free, x[None], y[None, None]))
-    pairs = list(zip(fitted.free, fits, strict=True))
-    failed, unconfirmed = [bool(fit.failed) for fit in fits], [bool(f.unconfirmed) for f in fits]
-    warn_of_doubts(sum(failed), sum(unconfirmed), len(fits))
-
-    rivals = [free.process.with_values(free.estimates(fit.x)) for free, fit in pairs]
-    stated = _as_stated(rivals, prior, x, y, threshold, fitted.counts)
-    log_likelihood = stated.log_likelihood
-    if fitted.free[0].removed:
-        log_likelihood = torch.cat([fit.log_likelihood for fit in fits])
-    bic, log_weight = fitted.bic(log_likelihood, len(y)), fitted.log_weight(log_likelihood, len(y))
-    counts = list(fitted.counts)
+def _by_fits(state: PosteriorState, threshold: float) -> Comparison:
+    """Report on the posterior of one data set under fitted rivals."""
+    x, y, prior, fitted = state.design.points[0], state.y[0], state.prior, state.fitted
+    rivals = [rival for rival in state.rivals if isinstance(rival, RivalFit)]
+    assert fitted is not None
+    processes = [rival.at_estimates() for rival in rivals]
+    log_likelihood = torch.cat([rival.fits.log_likelihood for rival in rivals])
+    bic = fitted.bic(log_likelihood, len(y))
     # Fitted to constant values, as to too few, likelihoods are held back only by the bounds.
-    is_telling = fitted.can_tell(len(y)) and (not any(counts) or y.max() > y.min())
-    comparison = replace(
-        stated,
+    is_telling = fitted.can_tell(len(y)) and (not any(fitted.counts) or y.max() > y.min())
+    return replace(
+        _examined(processes, prior, x, y, threshold, fitted.counts),
         log_likelihood=log_likelihood,
         posterior=posterior(prior, log_likelihood),
-        free_parameters=counts,
+        free_parameters=list(fitted.counts),
         bic=bic,
         bic_posterior=posterior(prior, -bic / 2),
-        winner=_winner(posterior(prior, log_weight), threshold) if is_telling else None,
-        failed=failed,
-        on_bound=[_on_bound(free, fit) for free, fit in pairs],
+        winner=_winner(state.probability[:, 0], threshold) if is_telling else None,
+        failed=[bool(rival.fits.failed) for rival in rivals],
+        on_bound=[_on_bound(rival.free, rival.fits) for rival in rivals],
         verdict=fitted.rule,
-        fitted=[free.fitted for free in fitted.free],
-        fixed=[free.fixed for free in fitted.free],
-        stderr=[_stderr(free, fit, x, y) for free, fit in pairs],
-        unconfirmed=unconfirmed,
-        aliases=[report_aliases(free, fit) for free, fit in pairs],
+        fitted=[rival.free.fitted for rival in rivals],
+        fixed=[rival.free.fixed for rival in rivals],
+        stderr=[_stderr(rival.free, rival.fits, x, y) for rival in rivals],
+        unconfirmed=[bool(rival.fits.unconfirmed) for rival in rivals],
+        aliases=[report_aliases(rival.free, rival.fits) for rival in rivals],
     )
-    return Weighing(comparison, log_weight)
 
 
-def _by_evidence(
-    rivals: Sequence[GaussianProcess],
-    prior: Tensor,
-    x: Tensor,
-    y: Tensor,
-    threshold: float,
-    precision: Precision,
-) -> Weighing:
-    state = PosteriorState.given(rivals, prior, x[None], y[None], precision=precision)
-    found, log_evidence = summarise(state, threshold), state.log_evidence[:, 0]
-    stated = _as_stated(found.typical, prior, x, y, threshold, list(map(len, found.intervals)))
-    probability = state.probability[:, 0]
-    comparison = replace(
-        stated,
+def _by_evidence(state: PosteriorState, threshold: float) -> Comparison:
+    """Report on the posterior of one data set under rivals with unknown parameters."""
+    x, y = state.design.points, state.y
+    summary = summarise(state, threshold)
+    counts = list(map(len, summary.intervals))
+    examined = _examined(summary.typical, state.prior, x[0], y[0], threshold, counts)
+    probability, log_evidence = state.probability[:, 0], state.log_evidence[:, 0]
+    return replace(
+        examined,
         posterior=probability,
         bic=-2 * log_evidence,
         bic_posterior=probability,
@@ -425,17 +398,16 @@ def _by_evidence(
         verdict="evidence",
         fixed=[
             [name for name in names if name not in intervals]
-            for names, intervals in zip(stated.fixed, found.intervals, strict=True)
+            for names, intervals in zip(examined.fixed, summary.intervals, strict=True)
         ],
         log_evidence=log_evidence,
         evidence_error=state.error[:, 0],
-        intervals=found.intervals,
-        medians=found.medians,
-        draws=found.draws,
-        undefined_share=torch.cat([own.integrand.undefined_share(x[None]) for own in state.rivals]),
-        widened_posterior=found.widened_posterior,
+        intervals=summary.intervals,
+        medians=summary.medians,
+        draws=summary.draws,
+        undefined_share=torch.cat([rival.integrand.undefined_share(x) for rival in state.rivals]),
+        widened_posterior=summary.widened_posterior,
     )
-    return Weighing(comparison, log_evidence, state)
 
 
 def _winner(probability: Tensor, threshold: float) -> int | None:

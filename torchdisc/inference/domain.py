@@ -62,6 +62,31 @@ def measurable(
     return is_kept
 
 
+def undefined_at(rivals: Sequence[GaussianProcess], sites: Tensor) -> Tensor | None:
+    """Return where, of sites (B, P, d), some rival is undefined at its present constants, (B, P).
+
+    It is None if no rival can be.
+    """
+    laws = [rival.unchecked() for rival in rivals if rival.is_equation]
+    if not laws:
+        return None
+    means = torch.broadcast_tensors(*(law.mean(law.entries(sites.detach())) for law in laws))
+    return ~torch.stack(means).isfinite().unflatten(-1, (sites.shape[-2], -1)).all(-1).all(0)
+
+
+def may_be_undefined(rivals: Sequence[GaussianProcess]) -> bool:
+    """Say whether it depends on its unknown constants where some rival is defined."""
+    return any(rival.is_equation and rival.unknowns for rival in rivals)
+
+
+def adjusted_constants(process: GaussianProcess, count: int) -> int:
+    """Return how many of `count` values that were chosen to suit the data its checks allow for.
+
+    An equation's constants each take up a residual. The checks of a field hold the model fixed.
+    """
+    return count if process.is_equation else 0
+
+
 def site_names(rival: GaussianProcess, sites: Tensor) -> str:
     """The first few of the sites (N, ·), for a message."""
     columns = len(rival.input_names) or None

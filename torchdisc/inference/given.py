@@ -12,13 +12,10 @@ from torch import Tensor
 from torchdisc._checks import Array, as_points, warn_of_odd_values
 from torchdisc.inference.conditioning import conditioned_on
 from torchdisc.inference.integral.resampling import pick
-from torchdisc.inference.maximum.fitting import maximise_likelihood, warn_of_doubts
-from torchdisc.inference.posterior.parameters import even_draws, even_points
+from torchdisc.inference.posterior.parameters import at_medians, even_draws, even_points
 from torchdisc.inference.posterior.state import PosteriorState, sites_in_basis
-from torchdisc.inference.trend import require_full_rank
-from torchdisc.inference.verdict import Procedure
+from torchdisc.inference.verdict import Fitting, Procedure, require_estimable
 from torchdisc.models.equations.outputs import as_outputs, observed
-from torchdisc.models.hyperparameters.parameters import unbatched
 from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites
@@ -51,18 +48,17 @@ class Given:
     prior: Tensor
     x: Tensor
     y: Tensor
-    log_weight: Tensor | None = None
-    """What the verdict rule makes of rivals that have been fitted, (M,)."""
+    fitted: PosteriorState | None = None
+    """The posterior from which the rivals have their values, if they have been fitted."""
     _kept: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def state(self) -> PosteriorState:
-        for rival in self.rivals:
-            require_full_rank(rival, rival.unknowns.flat if rival.unknowns else [], self.x)
-        state = PosteriorState.given(
-            self.rivals, self.prior, self.x[None], self.y[None], lambda _: "given"
-        )
-        return state if self.log_weight is None else state.weighed_by(self.log_weight[:, None])
+        """The posterior that the data give."""
+        if self.fitted:
+            return self.fitted
+        require_estimable(self.rivals, Procedure(), self.x)
+        return self._weighed(None)
 
     @property
     def probability(self) -> Tensor:
@@ -79,19 +75,8 @@ class Given:
         if not procedure.fitting:
             return self
         if "fitted" not in self._kept:
-            x, y = self.entries
-            fitted = procedure.fitting.at(x)
-            fits = [maximise_likelihood(own, x[None], y[None, None]) for own in fitted.free]
-            warn_of_doubts(
-                sum(bool(f.failed) for f in fits), sum(bool(f.unconfirmed) for f in fits), len(fits)
-            )
-            values = (own.estimates(fit.x) for own, fit in zip(fitted.free, fits, strict=True))
-            rivals = [
-                rival.with_values({name: unbatched(value) for name, value in own.items()})
-                for rival, own in zip(self.rivals, values, strict=True)
-            ]
-            log_weight = fitted.log_weight(torch.cat([fit.log_likelihood for fit in fits]), len(y))
-            self._kept["fitted"] = Given(rivals, self.prior, self.x, self.y, log_weight)
+            state = self._weighed(procedure.fitting)
+            self._kept["fitted"] = Given(at_medians(state), self.prior, self.x, self.y, state)
         return self._kept["fitted"]
 
     def draws(self, rival: int) -> dict[str, Tensor]:
@@ -126,6 +111,11 @@ class Given:
             return sites_in_basis(state.rivals[0].integrand, state.to_basis[0], points).basis
 
         return [conditioned_on(own, *self.entries, basis, state.freedom) for own in self.informed()]
+
+    def _weighed(self, fitting: Fitting | None) -> PosteriorState:
+        return PosteriorState.from_data(
+            self.rivals, self.prior, self.x[None], self.y[None], lambda _: "given", fitting=fitting
+        )
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,6 @@ from torch import Tensor
 from torchdisc import compiled
 from torchdisc._memory import in_chunks
 from torchdisc._progress import step
-from torchdisc.inference.fit_setup.free_parameters import free_at
-from torchdisc.inference.fit_setup.identifiability import determined
 from torchdisc.inference.integral.effort import Precision
 from torchdisc.inference.integral.evidence import (
     grouped_evidence,
@@ -18,9 +16,7 @@ from torchdisc.inference.integral.evidence import (
     probed_groups,
 )
 from torchdisc.inference.maximum.climbing import simulation_effort
-from torchdisc.inference.maximum.fitting import maximise_likelihood
-from torchdisc.inference.trend import linear_coefficients, trend_at
-from torchdisc.inference.verdict import Fitting, Procedure, verdicts
+from torchdisc.inference.verdict import Fitting, Procedure, alike, verdicts
 from torchdisc.models.process import GaussianProcess
 from torchdisc.simulation.rates import Count, flags_of, tally
 from torchdisc.simulation.streams import BLOCK, Purpose, Stream, as_columns
@@ -59,7 +55,7 @@ def analysed_tallies(
 
     def of_designs(part: slice) -> Tensor:
         tallies = prior.new_zeros(len(flat[part]), len(truths), len(rivals), len(Count))
-        for rows in _alike(rivals, procedure.fitting, flat[part]):
+        for rows in alike(rivals, procedure.fitting, flat[part]):
             points, fitting = flat[part][rows], procedure.fitting
             analyst = _fitter(fitting, points) if fitting else _integrator(rivals, points)
             tallies[rows] = torch.stack([of_truth(truth, points, analyst) for truth in truths], 1)
@@ -74,37 +70,12 @@ def analysed_tallies(
     return tallies.reshape(*designs.shape[:-2], *tallies.shape[1:])
 
 
-def _alike(
-    rivals: Sequence[GaussianProcess], fitting: Fitting | None, points: Tensor
-) -> list[Tensor]:
-    """Groups of designs (D, n, d), as rows, that determine the same parameters of each rival.
-
-    What a rival is charged for, and what it integrates out, depend on that.
-    """
-    if len(points) < 2:
-        return [torch.arange(1, device=points.device)] * len(points)
-    aliased = [torch.zeros_like(points[:, 0, :1], dtype=torch.bool)]
-    for index, rival in enumerate(rivals):
-        flat = rival.unknowns.flat if rival.unknowns else []
-        bounds = fitting.requests[index].bounds if fitting else {}
-        linear = linear_coefficients(rival, list(bounds if fitting else flat), points, bounds)
-        aliased.append(trend_at(rival, linear, points).aliased)
-    counts = (
-        [determined(free_at(own, points), points) for own in fitting.requests] if fitting else []
-    )
-    marks = torch.cat([*aliased, *(own.unsqueeze(-1) for own in counts)], dim=-1)
-    kinds, kind = marks.unique(dim=0, return_inverse=True)
-    return [(kind == index).nonzero().squeeze(-1) for index in range(len(kinds))]
-
-
 def _fitter(fitting: Fitting, points: Tensor) -> _Analyst:
     fitted, n = fitting.at(points), points.shape[-2]
 
     def analyse(y: Tensor) -> tuple[Tensor, dict[Count, Tensor]]:
-        effort = simulation_effort(n)
-        fits = [maximise_likelihood(own, points, y, effort=effort) for own in fitted.free]
-        log_likelihood = torch.stack([fit.log_likelihood for fit in fits])
-        return fitted.log_weight(log_likelihood, n), flags_of(fits)
+        fits = fitted.fit(points, y, effort=simulation_effort(n))
+        return fitted.weigh(fits, n), flags_of(fits)
 
     return analyse
 

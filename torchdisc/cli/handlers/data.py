@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 
 from torchdisc.analysis.campaign import Campaign, require_room
-from torchdisc.analysis.comparison import require_estimable
 from torchdisc.cli import field
 from torchdisc.cli.commands import Compare, Next
 from torchdisc.cli.output import figures, verdicts
@@ -14,7 +13,7 @@ from torchdisc.cli.output.messages import note
 from torchdisc.cli.output.terminal import print_json, working
 from torchdisc.cli.weighing import fitting_options, note_unused, prepared, weighed, with_unknowns
 from torchdisc.criteria.registry import as_criterion, for_next_sites
-from torchdisc.inference.verdict import USUAL_THRESHOLD, as_procedure
+from torchdisc.inference.verdict import USUAL_THRESHOLD, as_procedure, require_estimable
 from torchdisc.models.model import as_rivals
 from torchdisc.study.file.alignment import aligned, on_candidates_days
 from torchdisc.study.file.loading import LoadedStudy

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdisc._text import digits_for
 from torchdisc.analysis.comparison import Comparison
-from torchdisc.analysis.mapping import Coverage, FieldMoments, field_moments
+from torchdisc.analysis.mapping import Coverage, FieldMoments
 from torchdisc.cli import field
 from torchdisc.cli.commands import Predict
 from torchdisc.cli.output import verdicts
@@ -53,9 +53,9 @@ def predict(flags: Predict) -> None:
     weighing = weighed(flags, study, layout, data, targets, USUAL_THRESHOLD)
     comparison = weighing.comparison
     device = comparison.probabilities.device
-    x, y, points = (tensor.to(device) for tensor in (sites.values, data.y, targets.values))
+    points = targets.values.to(device)
     with working():
-        coverage, moments = Coverage.of(comparison, x, y), field_moments(weighing, x, y, points)
+        coverage, moments = Coverage.of(weighing), FieldMoments.at(weighing.state, points)
     names = [str(model.name) for model in comparison.models]
     outputs = comparison.models[0].outputs
     by_name = _columns(moments, comparison.probabilities, names, flags.log)

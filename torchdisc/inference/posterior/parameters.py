@@ -13,6 +13,7 @@ from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.integral.likelihoods import Likelihoods
 from torchdisc.inference.integral.resampling import pick
 from torchdisc.inference.posterior.conditioned import Conditioned
+from torchdisc.inference.posterior.fitted import RivalFit
 from torchdisc.inference.posterior.rival import RivalPosterior
 from torchdisc.inference.posterior.sites import Evaluated
 from torchdisc.inference.posterior.state import PosteriorState, sites_in_basis, trend_basis
@@ -31,6 +32,9 @@ def parameter_draws(
     rival: RivalPosterior, x: Tensor, y: Tensor, count: int, random: np.random.Generator
 ) -> dict[str, Tensor]:
     """Of every parameter that is uncertain given y (B, n) at x (B or 1, n, d), as (B, count, k)."""
+    if isinstance(rival, RivalFit):
+        names = [name for name in rival.estimates if name in rival.free.fitted]
+        return {name: rival.estimates[name].unsqueeze(1).repeat(1, count, 1) for name in names}
     uniform = y.new_tensor(random.random((count, 1 + len(rival.integrand.unknowns.axes))))
     u = _points(rival, uniform)
     return _on_axes(rival, u) | _closed_forms(rival, u, x, y, 1, random)
@@ -109,6 +113,9 @@ def at_medians(state: PosteriorState) -> list[GaussianProcess]:
     """
     processes = []
     for rival in state.rivals:
+        if isinstance(rival, RivalFit):
+            processes.append(rival.at_estimates())
+            continue
         integrand, weight = rival.integrand, rival.weight.detach()
         ordered, order = rival.values.u.expand(len(weight), -1, -1).mT.sort(-1)
         by_axis = weight.unsqueeze(1).expand_as(ordered).gather(-1, order)

@@ -1,9 +1,10 @@
 """The posterior as callers use it."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,12 @@ from torchdisc._checks import (
     device_of,
     without_gradients,
 )
+from torchdisc._former_names import Retired
 from torchdisc._memory import asking_once
+from torchdisc._pickling import Rebuilt
 from torchdisc.gaussian.marginals import design_name
-from torchdisc.inference.integral.effort import as_precision
+from torchdisc.inference.fit_setup.request import FitLike
+from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
 from torchdisc.inference.posterior.forecasts import affordable_values
 from torchdisc.inference.posterior.parameters import by_place, parameter_draws
 from torchdisc.inference.posterior.predictions import (
@@ -35,25 +39,37 @@ from torchdisc.inference.posterior.predictions import (
 )
 from torchdisc.inference.posterior.sites import joined
 from torchdisc.inference.posterior.state import PosteriorState
-from torchdisc.inference.trend import require_full_rank, rivals_given, warn_of_idle_covariates
+from torchdisc.inference.trend import rivals_given
+from torchdisc.inference.verdict import (
+    Procedure,
+    VerdictRule,
+    as_procedure,
+    posterior,
+    require_estimable,
+)
 from torchdisc.models.equations.outputs import as_outputs, as_rows, observed
-from torchdisc.models.model import ModelLike, as_model, as_stated_rivals
+from torchdisc.models.model import Model, ModelLike, as_declared, as_model, as_stated_rivals
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites
 
 
-class Posterior:
+class Posterior(Rebuilt):
     """What data say about rival models and their parameters, for one data set or many.
 
     It does not change once it is made. Its probabilities, evidences and predictions are
-    differentiable in x and y.
+    differentiable in x and y, unless the models are fitted.
 
     Args:
-        models: The M rivals.
+        models: The M rivals. One model alone serves for its predictions and its parameters.
         x: The sites, (..., n, d).
         y: The observations, (..., n); or (..., n, O) for several outputs, with NaN where one is
             missing. Leading axes broadcast, and are separate data sets.
         prior: The rivals' probabilities, (M,); equal by default.
+        fit: What every rival estimates from each data set. The probabilities are then those of
+            `compare`. Predictions allow for the uncertainty of a fitted mean, and take the other
+            estimates as known.
+        reml: Whether to fit by restricted maximum likelihood.
+        verdict: `"bic"` charges each rival for what it fits; `"likelihood"` does not.
         tolerance: The standard error to reach in each log evidence that is sampled, however long
             it takes. By default 0.01, or 0.03 above 200 rows, within a limit on the work.
         seed: Fixes the random numbers of that sampling.
@@ -66,8 +82,10 @@ class Posterior:
         [0.08, 0.92]
     """
 
-    _models: Sequence[ModelLike] | None = None
-    """The rivals as the caller gave them, if their priors follow from the data."""
+    _models: Sequence[Model] | None = None
+    """The rivals as the caller stated them, if they are fitted or their priors follow the data."""
+    _options: Mapping[str, Any] = MappingProxyType({})
+    """The caller's `fit`, `reml`, `verdict`, `tolerance` and `seed`."""
 
     @asking_once()
     def __init__(
@@ -77,32 +95,33 @@ class Posterior:
         y: Array,
         *,
         prior: Array | None = None,
+        fit: FitLike = None,
+        reml: bool = False,
+        verdict: VerdictRule = "bic",
         tolerance: float | None = None,
         seed: int = 0,
     ) -> None:
-        stated = as_stated_rivals(models)
-        check_sites(stated, x=x)
-        like = as_tensor(x, "x", device_of(x=x, y=y))  # Beside which x may have no rows.
-        x = as_points(x, "x", like.device, batched=True, like=like if like.ndim > 1 else None)
-        x, y = observed(stated[0], x, as_outputs(y, x, stated[0], batched=True))
+        started = with_starting_noise(models, fit, y)
+        stated = as_stated_rivals(started, fewest=1)
+        x, y = observed(stated[0], *as_data(stated, x, y, batched=True))
         self._batch = broadcast_batches(x=x.shape[:-2], y=y.shape[:-1])
         if not self._batch.numel():
             raise ValueError(f"there is no data set: the leading shape is {tuple(self._batch)}")
         x, y = self._flat_points(x).clone(), self._flat_values(y).clone()
-        rivals = _rivals_of_each(models, x, y)
-        if _waiting(stated) or any(rival.effects for rival in rivals):
-            self._models = [as_model(rival) for rival in stated]
-        for rival in rivals:
-            warn_of_idle_covariates(rival, ())
-            require_full_rank(rival, rival.unknowns.flat if rival.unknowns else [], x[0].detach())
+        rivals = rivals_of_each(started, x, y)
+        procedure = as_procedure(rivals, fit, reml, verdict, None, tolerance, seed)
+        if procedure.fitting or awaiting_sites(stated) or any(rival.effects for rival in rivals):
+            self._models = as_copies(models)
+        self._options = deepcopy(
+            {"fit": fit, "reml": reml, "verdict": verdict, "tolerance": tolerance, "seed": seed}
+        )
+        if y.shape[-1]:
+            for sites in x.detach()[: None if procedure.fitting else 1]:
+                require_estimable(rivals, procedure, sites)
         name = partial(design_name, batch=self._batch if len(x) > 1 else torch.Size())
-        state = PosteriorState.given(
-            rivals,
-            as_prior(prior, len(rivals), x.device),
-            x,
-            y,
-            name,
-            as_precision(tolerance, seed),
+        shares = as_prior(prior, len(rivals), x.device)
+        state = PosteriorState.from_data(
+            rivals, shares, x, y, name, procedure.precision, procedure.fitting
         )
         self._hold(state.with_factors(), x, y)
 
@@ -118,20 +137,25 @@ class Posterior:
 
     @property
     def undefined_share(self) -> Tensor:
-        """Of each rival's prior, where its equation is NaN or infinite at a site, (..., M)."""
+        """The share of each rival's prior under which it is undefined at a site, (..., M)."""
         state = self._plain
-        shares = [own.integrand.undefined_share(state.design.points) for own in state.rivals]
+        shares = [rival.integrand.undefined_share(state.design.points) for rival in state.rivals]
         return self._unflat(torch.stack(shares, dim=-1).expand(self._batch.numel(), -1))
 
     @property
     def probabilities(self) -> Tensor:
-        """Of the rivals, (..., M)."""
-        return self._unflat(self._guarded(self._state.probability).T)
+        """The probabilities of the rivals, (..., M)."""
+        state = self._state
+        shares = posterior(state.prior, state.reported) if state.fitted else state.probability
+        return self._unflat(self._guarded(shares).T)
 
     @property
     def log_evidence(self) -> Tensor:
-        """Each rival's log-likelihood with its unknown parameters integrated out, (..., M)."""
-        return self._unflat(self._guarded(self._state.log_evidence).T)
+        """Each rival's log-likelihood with its unknown parameters integrated out, (..., M).
+
+        With `fit` it is what the verdict rests on: −BIC / 2, or the maximised log-likelihood.
+        """
+        return self._unflat(self._guarded(self._state.reported).T)
 
     @property
     def evidence_error(self) -> Tensor:
@@ -140,10 +164,10 @@ class Posterior:
 
     @asking_once()
     def update(self, x: Array, y: Array) -> "Posterior":
-        """The posterior after further observations. Each costs one small step.
+        """Return the posterior after further observations. Each costs one small step.
 
-        Priors that follow from the data, as with `unknown="all"`, are taken anew from all of them.
-        If they then differ, the evidences are computed anew too.
+        Whatever is fitted is fitted anew to all the data. Priors that follow from the data, as with
+        `unknown="all"`, are taken anew too, and if they then differ, so are the evidences.
 
         Args:
             x: Their sites, (..., q, d).
@@ -170,12 +194,19 @@ class Posterior:
             state, plain = state.rows(rows), plain.rows(rows)
         x, y = later._flat_points(x), later._flat_values(y)
         all_x = as_points(joined(state.design.points, x), "x", batched=True, like=x)
-        all_y, later._models = joined(state.y, y), self._models
-        rivals = _rivals_of_each(self._models, all_x, all_y) if self._models else plain.processes
+        all_y = joined(state.y, y)
+        if self._is_fitted:
+            rows_x, rows_y = as_rows(first, all_x, all_y)
+            arguments = self._contents()
+            arguments["x"] = later._unflat(rows_x) if len(rows_x) > 1 else rows_x[0]
+            arguments["y"] = later._unflat(rows_y)
+            return Posterior(**arguments)
+        later._models, later._options = self._models, self._options
+        rivals = rivals_of_each(self._models, all_x, all_y) if self._models else plain.processes
         if _priors(rivals) == _priors(plain.processes):
             plain = plain.updated(x, y)
         else:
-            plain = PosteriorState.given(
+            plain = PosteriorState.from_data(
                 rivals, plain.prior, all_x, all_y, precision=plain.precision
             )
         later._hold(plain, all_x, all_y)
@@ -183,7 +214,7 @@ class Posterior:
 
     @asking_once()
     def predict(self, sites: Array) -> Predictions:
-        """What each rival expects of a further observation, with its parameters integrated out.
+        """Predict a further observation under each rival, with its parameters integrated out.
 
         Args:
             sites: (P, d), or (..., P, d) with the posterior's leading axes.
@@ -210,7 +241,7 @@ class Posterior:
         return found
 
     def average(self, sites: Array) -> Moments:
-        """The field itself, without the noise, averaged over the rivals and their parameters.
+        """Predict the field without its noise, averaged over the rivals and their parameters.
 
         Args:
             sites: (P, d), or (..., P, d) with the posterior's leading axes.
@@ -224,7 +255,8 @@ class Posterior:
             [1.0, 0.45]
         """
         at = self.predict(sites)
-        shares = at.posterior if at.covariance is None else at.posterior.unsqueeze(-1)
+        shares = self.probabilities.reshape(-1, len(at.prior)).T.unsqueeze(-1)
+        shares = shares if at.covariance is None else shares.unsqueeze(-1)
         found = averaged(shares, at.mean, (at.variance - at.noise).clamp_min(0))
         return Moments(self._unflat(found.mean), self._unflat(found.variance))
 
@@ -232,6 +264,8 @@ class Posterior:
     @asking_once()
     def parameters(self, draws: int, *, seed: int) -> list[dict[str, Tensor]]:
         """Draw each rival's unknown parameters from their posterior. The draws have no gradient.
+
+        A fitted parameter has one value for each data set, so all its draws are the estimate.
 
         Args:
             draws: How many for each data set.
@@ -254,24 +288,44 @@ class Posterior:
         for rival, random in zip(state.rivals, generators, strict=True):
             values = parameter_draws(rival, state.design.points, state.y, count, random)
             named = by_place(rival.integrand.process, values)
-            found.append({name: self._unflat(own.squeeze(-1)) for name, own in named.items()})
+            found.append({name: self._unflat(value.squeeze(-1)) for name, value in named.items()})
         return found
 
     def __repr__(self) -> str:
-        names, n = [own.name for own in self._state.processes], self._rows[0].shape[-2]
+        names, n = [process.name for process in self._state.processes], self._rows[0].shape[-2]
         return f"Posterior(models={names}, shape={tuple(self._batch)}, n={n})"
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Without the factors, which are large, and which the next update computes again."""
-        rivals = [
-            replace(own, factors=None, table=None, known_factor=None) for own in self._plain.rivals
-        ]
-        state = replace(self._plain, rivals=rivals)
-        return {"_batch": self._batch, "_plain": state, "_state": state, "_models": self._models}
+    def _contents(self) -> dict[str, Any]:
+        state = self._plain
+        x, y = as_rows(state.processes[0], state.design.points, state.y)
+        return {
+            "models": list(self._models or map(as_model, state.processes)),
+            "x": self._unflat(x) if len(x) > 1 else x[0],
+            "y": self._unflat(y),
+            "prior": state.prior,
+            **self._options,
+        }
+
+    def _open_released(self, state: dict[str, Any]) -> None:
+        self._batch, held = state["_batch"], state["_plain"]
+        processes = [members_of(rival.integrand)[0] for rival in held.rivals]
+        x, y = as_rows(processes[0], members_of(held.design)[0], held.y)
+        self._rebuild(
+            models=state.get("_models") or list(map(as_model, processes)),
+            x=self._unflat(x) if len(x) > 1 else x[0],
+            y=self._unflat(y),
+            prior=held.prior,
+            **Procedure(precision=held.precision).arguments(),
+        )
+
+    @property
+    def _is_fitted(self) -> bool:
+        """Whether `fit` was given, though there may be no observations to fit to as yet."""
+        return bool(self._options.get("fit"))
 
     @property
     def _rows(self) -> tuple[Tensor, Tensor]:
-        """The data as the caller gave them, with one leading axis."""
+        """The sites and the observations as the caller gave them, with one leading axis."""
         return as_rows(self._state.processes[0], self._state.design.points, self._state.y)
 
     def _hold(self, state: PosteriorState, x: Tensor, y: Tensor) -> None:
@@ -289,7 +343,7 @@ class Posterior:
         return as_points(sites, name, batched=True, like=points, **limit)
 
     def _flat_points(self, points: Tensor) -> Tensor:
-        """(..., n, d) -> (B, n, d), or (1, n, d) if all data sets share them."""
+        """Return sites (..., n, d) as (B, n, d), or as (1, n, d) if all data sets share them."""
         if points.shape[:-2].numel() == 1:
             return points.reshape(1, *points.shape[-2:])
         return points.expand(*self._batch, -1, -1).reshape(self._batch.numel(), *points.shape[-2:])
@@ -301,12 +355,35 @@ class Posterior:
         return tensor.reshape(*self._batch, *tensor.shape[1:])
 
 
-def _rivals_of_each(models: Sequence[ModelLike], x: Tensor, y: Tensor) -> list[GaussianProcess]:
-    """With the priors that each data set, y (B, n) at x (B or 1, n, d), would give them alone."""
+def as_data(
+    stated: Sequence[GaussianProcess], x: Array, y: Array, *, batched: bool
+) -> tuple[Tensor, Tensor]:
+    """Check the sites (..., n, d) and the observations (..., n) or (..., n, O) of a call."""
+    check_sites(stated, x=x)
+    like = as_tensor(x, "x", device_of(x=x, y=y))  # Beside which a batched x may have no rows.
+    may_be_empty = batched and like.ndim > 1
+    x = as_points(x, "x", like.device, batched=batched, like=like if may_be_empty else None)
+    return x, as_outputs(y, x, stated[0], batched=batched)
+
+
+def as_copies(models: Sequence[ModelLike]) -> list[Model]:
+    """Return the models as they are now, whatever the caller does to them later."""
+    return [as_model(as_declared(model)) for model in models]
+
+
+def members_of(fields: Any) -> Sequence[Any]:
+    """Return the fields of a named tuple from a released pickle, even if its class is gone."""
+    return fields.members if isinstance(fields, Retired) else fields
+
+
+def rivals_of_each(models: Sequence[ModelLike], x: Tensor, y: Tensor) -> list[GaussianProcess]:
+    """Return the rivals with the priors that each of y (B, n) at x (B or 1, n, d) gives alone."""
+    if len(models) == 1:  # Beside itself, a model keeps the priors that it has alone.
+        return rivals_of_each([*models, *models], x, y)[:1]
     # A covariate's prior cannot be scaled by sites that differ, or that autograd follows.
     scales_covariates = len(x) == 1 and not x.requires_grad
     first = rivals_given(models, x[:1], y[:1], scales_covariates)
-    waiting = _waiting(as_stated_rivals(models))
+    waiting = awaiting_sites(as_stated_rivals(models, fewest=1))
     has_error_bars = any(not rival.noise_function.is_uniform for rival in waiting)
     for row in range(1, len(y) if has_error_bars else len(x) if waiting else 1):
         alone = rivals_given(models, x[row % len(x), None], y[row, None], scales_covariates)
@@ -319,11 +396,11 @@ def _rivals_of_each(models: Sequence[ModelLike], x: Tensor, y: Tensor) -> list[G
     return first
 
 
-def _waiting(stated: Sequence[GaussianProcess]) -> list[GaussianProcess]:
-    """The rivals whose ranges are yet to be taken from the sites."""
+def awaiting_sites(stated: Sequence[GaussianProcess]) -> list[GaussianProcess]:
+    """Return the rivals whose ranges are yet to be taken from the sites."""
     return [rival for rival in stated if rival.unknowns and rival.unknowns.awaits_sites]
 
 
 def _priors(rivals: Sequence[GaussianProcess]) -> list[object]:
-    """All of the rivals' priors that data can set, in a form that can be compared."""
+    """Return the rivals' priors that data can set, in a form that can be compared."""
     return [(rival.unknowns, [effect.standard for effect in rival.effects]) for rival in rivals]

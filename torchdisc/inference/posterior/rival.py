@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from torchdisc._memory import MAX_MATRICES, in_chunks
 from torchdisc.gaussian.factor import Factor, diagonal
 from torchdisc.gaussian.marginals import doubles_per_design
+from torchdisc.inference.domain import undefined_somewhere
 from torchdisc.inference.integral.effort import ROUGH, Precision
 from torchdisc.inference.integral.evidence import evidence
 from torchdisc.inference.integral.integrand import Integrand
@@ -66,8 +67,8 @@ class RivalPosterior:
             values = prior_values(integrand, design.points[0])
             log_mass = values.log_weight
             if (domain := integrand.unknowns.domain) is not None:
-                is_defined = integrand.at(values.u).mean(domain).isfinite().all(-1)
-                log_mass = log_mass.masked_fill(~is_defined, -torch.inf).log_softmax(-1)
+                is_undefined = undefined_somewhere(integrand.process, values.u[0], domain)
+                log_mass = log_mass.masked_fill(is_undefined, -torch.inf).log_softmax(-1)
             return cls(integrand, values, log_mass.expand(len(y), -1))
         by_design = y[None] if len(design.points) == 1 else y.unsqueeze(1)
         found = evidence(
@@ -101,6 +102,11 @@ class RivalPosterior:
     def intact_factors(self) -> Factors | None:
         return self.factors if self.factors and self.factors.is_intact else None
 
+    @property
+    def has_flat_terms(self) -> bool:
+        """Whether its forecasts have coefficients of the mean to estimate from the data."""
+        return bool(self.integrand.unknowns.flat)
+
     def at(self, index: Tensor | None = None) -> Evaluated | Tabulated:
         """The rival at the values at `index` (B, S), or at all."""
         if self.table:
@@ -113,16 +119,20 @@ class RivalPosterior:
         return self.integrand.at(u if index is None or u.shape[1] == 1 else at_index(u, index))
 
     def conditioned(self, index: Tensor, design: Sites, y: Tensor) -> Conditioned:
-        """At the values at `index` (B, S), given the posterior's own data."""
+        """Condition the values at `index` (B, S) on y (B, n), or on F sets of them, (B, n, F).
+
+        Those are the posterior's own data, (B, n), or the same followed by imagined outcomes.
+        """
+        if y.ndim == 3:
+            model = Evaluated(self.at_values(index).unchecked())
+            return Conditioned(self.integrand, model, index.shape[-1], design, y)
 
         def stored() -> Factor | None:
             factors = self.intact_factors
             return self.known_factor or (factors.as_matrices(index) if factors else None)
 
-        model = self.at(index)
-        if isinstance(model, Evaluated):
-            model = Evaluated(model.process.unchecked())
-        return Conditioned(self.integrand, model, index.shape[-1], design, y.unsqueeze(-1), stored)
+        at = self.at(index) if self.table else Evaluated(self.at_values(index).unchecked())
+        return Conditioned(self.integrand, at, index.shape[-1], design, y.unsqueeze(-1), stored)
 
     def with_factors(self, design: Sites, y: Tensor, room: int) -> "RivalPosterior":
         """Ready to take observations one by one, with memory for `room` in all."""

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchdisc._memory import stretch
 from torchdisc.gaussian.factor import SINGULAR, diagonal, factorise, log_determinant, whiten
 from torchdisc.inference.domain import MOST_UNDEFINED
-from torchdisc.inference.posterior.conditioned import Conditioned
 from torchdisc.inference.posterior.mixtures import (
     LOG_ZERO,
     NormalMixture,
@@ -185,9 +184,7 @@ class StudentForecast(RivalForecast):
         state, rival, index = self._state, self._rival, self._subset.positions
         y = joined(state.y.unsqueeze(-1).expand(-1, -1, outcomes.shape[-1]), outcomes)
         before = self._conditioned.log_likelihood.clamp_min(LOG_ZERO)
-        model = Evaluated(rival.at_values(index).unchecked())
-        design = state.design.joined(pending)
-        self._conditioned = Conditioned(rival.integrand, model, index.shape[-1], design, y)
+        self._conditioned = rival.conditioned(index, state.design.joined(pending), y)
         gain = self._conditioned.log_likelihood.clamp_min(LOG_ZERO) - before
         self._log_weight = self._log_weight + torch.where(before > LOG_ZERO, gain, before)
         self._freedom += pending.size
@@ -238,7 +235,7 @@ class NormalForecast(RivalForecast):
         self._model = self._conditioned.model
         self._width = max(len(self._process.outputs), 1)
         self._imagined: _Imagined | None = None
-        self._kriges = self._process.has_kernel or bool(state.design.basis.shape[-1])
+        self._kriges = self._process.has_kernel or rival.has_flat_terms
         """Whether the data say anything more once the values are fixed."""
         self._unit = state.y.new_ones(1, 1, 1)
         """The factor on every variance, (B or 1, K or 1, 1)."""

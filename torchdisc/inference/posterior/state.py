@@ -19,12 +19,14 @@ from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.integral.effort import LARGE_ERROR, USUAL, Precision
 from torchdisc.inference.integral.evidence import has_unknowns, integrands_for, is_unsettled
 from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.posterior.factors import Factors, room_for
+from torchdisc.inference.posterior.fitted import RivalFit, fit_to_data, rival_fits
 from torchdisc.inference.posterior.rival import RivalPosterior
 from torchdisc.inference.posterior.sites import Sites, joined, rows_of
 from torchdisc.inference.posterior.value_sets import PlacedValues
 from torchdisc.inference.trend import trend_at, trend_columns
-from torchdisc.inference.verdict import posterior
+from torchdisc.inference.verdict import FittedRivals, Fitting, posterior
 from torchdisc.models.covariance.foreign import requiring_gradients
 from torchdisc.models.equations.outputs import observed
 from torchdisc.models.hyperparameters.unknowns import Unknowns
@@ -52,10 +54,12 @@ class PosteriorState:
     no_gradient: str | None = None
     """Why derivatives in the data would be wrong, if they would."""
     precision: Precision = USUAL
+    fitted: FittedRivals | None = None
+    """How the rivals were fitted and weighed, if they were."""
 
     @classmethod
     @without_gradients
-    def given(
+    def from_data(
         cls,
         rivals: Sequence[GaussianProcess],
         prior: Tensor,
@@ -63,9 +67,17 @@ class PosteriorState:
         y: Tensor,
         name: Callable[[int], str] = lambda _: "the design",
         precision: Precision = USUAL,
+        fitting: Fitting | None = None,
     ) -> "PosteriorState":
-        """For y (B, n) or (B, n, O) at x (B or 1, n, d). `name` is what an error calls a design."""
+        """Weigh rivals whose parameters are known, fitted or unknown.
+
+        The data are y (B, n) or (B, n, O) at x (B or 1, n, d). `name` is what an error calls a
+        design. Until there are observations, rivals that are to be fitted stand as they are stated.
+        """
         x, y = observed(rivals[0], x.detach(), y.detach())
+        if fitting and y.shape[-1]:
+            fitted, fits = fit_to_data(fitting, x, y)
+            return cls._without_flat_terms(fits, prior, x, y, fitted)
         if has_unknowns(rivals):
             integrands = integrands_for(rivals, x[0])
         else:
@@ -83,6 +95,44 @@ class PosteriorState:
             placed.append(RivalPosterior.placed(integrand, design, y, None, precision))
         return cls(placed, prior, design, y, to_basis, log_volume, precision=precision)
 
+    given = from_data
+
+    @classmethod
+    def from_fits(
+        cls, fitted: FittedRivals, fits: Sequence[Fits], prior: Tensor, x: Tensor, y: Tensor
+    ) -> "PosteriorState":
+        """Weigh fits that have been made to y (B, n) at entries x (B or 1, n, d), with no wait."""
+        return cls._without_flat_terms(rival_fits(fitted, fits, x, y), prior, x, y, fitted)
+
+    @classmethod
+    def from_likelihoods(
+        cls,
+        rivals: Sequence[GaussianProcess],
+        log_likelihood: Tensor,
+        prior: Tensor,
+        x: Tensor,
+        y: Tensor,
+    ) -> "PosteriorState":
+        """Weigh known rivals by log-likelihoods (M, B) that are at hand, and keep no factors."""
+        values = PlacedValues.from_the_prior(Unknowns(), x.device)
+        known = [
+            RivalPosterior(Integrand(rival, Unknowns(), 0), values, log_mass)
+            for rival, log_mass in zip(rivals, log_likelihood.unsqueeze(-1), strict=True)
+        ]
+        return cls._without_flat_terms(known, prior, x, y, None)
+
+    @classmethod
+    def _without_flat_terms(
+        cls,
+        rivals: Sequence[RivalPosterior],
+        prior: Tensor,
+        x: Tensor,
+        y: Tensor,
+        fitted: FittedRivals | None,
+    ) -> "PosteriorState":
+        design = Sites(x, x[..., :0])
+        return cls(rivals, prior, design, y, x.new_empty(1, 0, 0), x.new_zeros(1), fitted=fitted)
+
     @cached_property
     def log_weight(self) -> Tensor:
         """The rivals' log evidences up to a constant that they share, (M, B)."""
@@ -92,6 +142,16 @@ class PosteriorState:
     def log_evidence(self) -> Tensor:
         """With the flat prior taken in the first rival's own coefficients, (M, B)."""
         return self.log_weight - self.log_volume
+
+    @property
+    def reported(self) -> Tensor:
+        """The log evidences (M, B) as `compare` reports them.
+
+        A verdict on fits rests on `log_weight`, which breaks ties in favour of the smaller model,
+        and leaves the prior as it is until the observations outnumber the parameters.
+        """
+        fits = [rival.reported for rival in self.rivals if isinstance(rival, RivalFit)]
+        return torch.stack(fits) if fits else self.log_evidence
 
     @property
     def error(self) -> Tensor:
@@ -154,15 +214,10 @@ class PosteriorState:
             log_volume=rows_of(self.log_volume, rows),
         )
 
-    def weighed_by(self, log_weight: Tensor) -> "PosteriorState":
-        """For fitted rivals, with what the verdict rule makes of them (M, B) for a likelihood."""
-        pairs = zip(self.rivals, log_weight, strict=True)
-        return replace(self, rivals=[replace(own, log_mass=new[:, None]) for own, new in pairs])
-
     @without_gradients
     def with_factors(self) -> "PosteriorState":
         """Ready for `extended`, unless the factors of all values would take too much memory."""
-        if not self._has_room(len(self.y)):
+        if self.fitted or not self._has_room(len(self.y)):
             return self
         room = room_for(self.design.size)
         rivals = [rival.with_factors(self.design, self.y, room) for rival in self.rivals]
@@ -192,7 +247,7 @@ class PosteriorState:
                 return later
             if len(rows) < len(y) and has_unknowns(self.processes):
                 return later._placed_anew(rows).with_factors()
-        whole = self.given(self.processes, self.prior, all_x, all_y, precision=self.precision)
+        whole = self.from_data(self.processes, self.prior, all_x, all_y, precision=self.precision)
         return whole.with_factors()
 
     def _reweighed(self, x: Tensor, y: Tensor) -> "PosteriorState | None":
@@ -223,6 +278,8 @@ class PosteriorState:
         if not (torch.is_grad_enabled() and (x.requires_grad or y.requires_grad)):
             return self
         design = self.sites(x)
+        if self.fitted:
+            return replace(self, design=design, y=y, no_gradient="the fits move with the data")
         with requiring_gradients():
             rivals, doubtful = zip(
                 *(own.with_gradients(design, y) for own in self.rivals), strict=True
