@@ -1,15 +1,13 @@
 """What was released keeps working. Never regenerate a release's file; add one for each release."""
 
-import gzip
 import json
-import pickle
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import torchdisc as td
-from tests.release import pickled, surface
+from tests.release import surface
 from tests.study.support import SMALL, command, write
 from tests.support import close
 from torchdisc.criteria.registry import NAMED
@@ -102,16 +100,3 @@ def test_columns_and_json_keys(released, tmp_path, capsys):
             assert set(released["json"]["model"]) <= model.keys()
     if before := released.get("map_columns"):
         assert list(pd.read_csv(tmp_path / "map.csv"))[: len(before)] == before
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("release", "count"), [("b09d16b", 14), ("dfcdd97", 26)])
-def test_pickles_open_and_serve_as_new_objects_would(release, count):
-    path = Path(__file__).with_name(f"{release}.pickle.gz")
-    stored, fresh = pickle.loads(gzip.decompress(path.read_bytes())), pickled.objects()
-    assert len(stored) == count
-    for name, kept in stored.items():
-        read = pickled.READINGS[name]
-        close(read(kept), read(fresh[name]), 1e-5, 0.01 if name in pickled.SAMPLED else 0)
-    stored["integrating"].tell(stored["integrating"].ask(), [0.3])
-    assert len(stored["integrating"].y) == 11

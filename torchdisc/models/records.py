@@ -62,7 +62,7 @@ def in_state(process: GaussianProcess, state: Mapping[str, Any]) -> GaussianProc
         regressors[name]._replace(standard=standard) for name, standard in state["effects"].items()
     ]
     values = {name: unbatched(value) for name, value in state["values"].items()}
-    return with_effects(process, effects, None).with_values(values)
+    return with_effects(process, effects).with_values(values)
 
 
 def _as_plain(unknowns: Unknowns) -> dict[str, Any]:

@@ -57,35 +57,39 @@ def with_comparable_trends(
     A flat prior's arbitrary constant would decide the verdict. `sites` (N, d) are the candidates or
     the data, which scale the prior unless the covariate has a reference of its own.
     """
-    flat = [
-        [
-            own
-            for own in regressors_of(rival.mean_function)
-            if rival.unknowns and own.parameter in rival.unknowns.flat
-        ]
-        for rival in rivals
-    ]
-    shared = set.intersection(*({(own.column, own.level) for own in each} for each in flat))
-    return [
-        with_effects(rival, [own for own in each if (own.column, own.level) not in shared], sites)
-        for rival, each in zip(rivals, flat, strict=True)
-    ]
+    flat = [_flat_regressors(rival) for rival in rivals]
+    shared = set.intersection(*map(set, flat))
+    comparable = []
+    for rival, regressors in zip(rivals, flat, strict=True):
+        unshared = [regressor for key, regressor in regressors.items() if key not in shared]
+        effects = [_standardised(regressor, rival, sites) for regressor in unshared]
+        comparable.append(with_effects(rival, effects))
+    return comparable
 
 
-def with_effects(
-    rival: GaussianProcess, regressors: Sequence[Regressor], sites: Tensor | None
-) -> GaussianProcess:
+def _flat_regressors(rival: GaussianProcess) -> dict[tuple[int, float | None], Regressor]:
+    """Return the regressors whose coefficients have a flat prior, by their column and level."""
+    return {
+        (regressor.column, regressor.level): regressor
+        for regressor in regressors_of(rival.mean_function)
+        if rival.unknowns and regressor.parameter in rival.unknowns.flat
+    }
+
+
+def with_effects(rival: GaussianProcess, regressors: Sequence[Regressor]) -> GaussianProcess:
     """Move these from the mean to the covariance, which integrates their coefficients out."""
     if not regressors:
         return rival
-    assert rival.unknowns and isinstance(rival.mean_function, CovariateMean)
-    names = [own.parameter for own in regressors]
+    assert isinstance(rival.mean_function, CovariateMean)
+    moved, unknowns = [regressor.parameter for regressor in regressors], rival.unknowns
+    if unknowns:
+        unknowns = replace(unknowns, flat=[name for name in unknowns.flat if name not in moved])
     return replace(
         rival,
-        mean_function=rival.mean_function.without(names),
-        parameters={name: own for name, own in rival.parameters.items() if name not in names},
-        unknowns=replace(rival.unknowns, flat=[n for n in rival.unknowns.flat if n not in names]),
-        effects=tuple(_standardised(own, rival, sites) for own in regressors),
+        mean_function=rival.mean_function.without(moved),
+        parameters={name: kept for name, kept in rival.parameters.items() if name not in moved},
+        unknowns=unknowns,
+        effects=tuple(regressors),
     )
 
 
