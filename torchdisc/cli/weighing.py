@@ -132,7 +132,7 @@ def weighed(
     study = with_unknowns(study, flags, sites, layout, data)
     models, x, y, options = prepared(flags, study, layout, data, data.sites, targets)
     with working():
-        return checked_weighing(models, x, y, threshold=threshold, **options)
+        return checked_weighing(models, x, y, threshold=threshold, fewest=1, **options)
 
 
 def check_given(loaded: LoadedStudy, problem: DesignProblem, **fitting: Any) -> list[str]:

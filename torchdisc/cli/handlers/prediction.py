@@ -41,7 +41,7 @@ _REMARKS = {
 def predict(flags: Predict) -> None:
     require_image_file(flags.plot)
     require_table_file(flags.out)
-    study, layout, data = field.read_data(flags, read_study(flags.study))
+    study, layout, data = field.read_data(flags, read_study(flags.study, needs_rivals=False))
     note_unused(study, flags)
     targets = _read_targets(flags, study, layout, data.sites)
     width = len(targets.names)

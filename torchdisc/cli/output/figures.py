@@ -176,7 +176,9 @@ def draw_prediction(
         shown.append(_Output(name, table, y[:, k], errors))
     if len(names) > len(shown):
         caption += f" Only {len(shown)} of the {len(names)} outputs are drawn."
-    likeliest = dict(sorted(probabilities.items(), key=lambda item: -item[1]))
+    # A single model is its own average, and is not drawn a second time.
+    rivals = probabilities.items() if len(probabilities) > 1 else ()
+    likeliest = dict(sorted(rivals, key=lambda item: -item[1]))
     axes = _series_axes(targets, data.sites, layout)
     if axes:
         figure = _draw_series(targets, data.sites, shown, likeliest, *axes)
@@ -267,7 +269,8 @@ def _draw_curves(
             ax.vlines(t, low, high, color="C0", alpha=opacity, linewidth=7, label=label)
     solid, dashed = ("-", "--") if is_curve else ("D", "x")
     solid = "D-" if is_curve and len(t) < _FEWEST_FOR_A_SHAPE else solid
-    ax.plot(t, columns["mean"], solid, color="C0", lw=2, label="prediction, averaged over models")
+    label = "prediction, averaged over models" if probabilities else "prediction"
+    ax.plot(t, columns["mean"], solid, color="C0", lw=2, label=label)
     for index, (name, probability) in enumerate(list(probabilities.items())[:_MOST_CURVES]):
         label = plots.literal(_under(name, probability))
         ax.plot(t, columns[f"mean_{name}"], dashed, color=f"C{index + 1}", lw=1, label=label)
@@ -292,9 +295,10 @@ def _draw_maps(
     rows = len(outputs) + bool(rivals)
     figure = Figure(figsize=(11, 1.2 + 4.4 * rows), layout="constrained")
     axes = iter(figure.subplots(rows, 2, squeeze=False).flat)
+    basis = "averaged over the models" if probabilities else "under the one model"
     for output in outputs:
         panels = {
-            "mean": (f"Predicted {output.name}{where}", "averaged over the models"),
+            "mean": (f"Predicted {output.name}{where}", basis),
             "sd": ("Uncertainty of that prediction", "as a standard deviation"),
         } | {
             f"mean_{name}": (f"Predicted {output.name}{where}", _under(name, probability))

@@ -35,10 +35,10 @@ _REMARKS = {
 def describe(comparison: Comparison, data: Measurements) -> dict[str, Any]:
     """Return the comparison on these measurements as JSON data."""
     models = _describe_models(comparison)
-    winner = None if comparison.winner is None else models[comparison.winner]["name"]
+    winner = comparison.winner if len(models) > 1 and not all(comparison.rejected) else None
     return {
         "models": models,
-        "winner": None if all(comparison.rejected) else winner,
+        "winner": None if winner is None else models[winner]["name"],
         "verdict": comparison.verdict,
         "none_fits": all(comparison.rejected),
         "caveats": caveats(comparison, data),
@@ -110,6 +110,8 @@ def print_comparison(comparison: Comparison, data: Measurements, threshold: floa
     columns |= {deciding: ".4f", "goodness_of_fit": ".3g"}
     if comparison.widened_posterior is not None:
         columns["widened_posterior"] = ".4f"
+    if len(models) == 1:
+        columns = {key: form for key, form in columns.items() if "posterior" not in key}
     if charged:
         columns |= {"free_parameters": "d", "bic": ".2f"}
     columns |= {} if comparison.loo_error is None else {"loo_error": ".4g"}
@@ -126,7 +128,8 @@ def print_comparison(comparison: Comparison, data: Measurements, threshold: floa
 
 def none_fits(comparison: Comparison, data: Measurements) -> str:
     """Return the complaint, and its remedy, for when every model is rejected."""
-    return f"All of the models fail the goodness-of-fit check. {_remedy(comparison, data)}"
+    subject = "All of the models fail" if len(comparison.models) > 1 else "The model fails"
+    return f"{subject} the goodness-of-fit check. {_remedy(comparison, data)}"
 
 
 def conclusion(comparison: Comparison, data: Measurements, threshold: float) -> str:
@@ -141,6 +144,9 @@ def _verdict(comparison: Comparison, threshold: float) -> str:
     charged = len(set(comparison.free_parameters)) > 1
     basis = "posterior by BIC" if charged and by_bic else "posterior"
     deciding = comparison.probabilities
+    if len(comparison.models) == 1:
+        misfit = " It does not fit the data." if comparison.rejected[0] else ""
+        return f"There is one model, and so no verdict.{misfit}"
     if all(comparison.rejected):
         least_wrong = comparison.models[int(deciding.argmax())].name
         return f"No model fits the data, so there is no verdict. The least wrong is {least_wrong}."

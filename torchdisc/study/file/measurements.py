@@ -106,7 +106,7 @@ def require_usable(
                 f"in {others.source} but not in {data.source}, so its effect is unknown. "
                 "Correct the spelling, measure one such site first, or leave those sites out"
             )
-    rivals = as_stated_rivals(models)
+    rivals = as_stated_rivals(models, fewest=1)
     fitted = [request.process for request in as_requests(fit, rivals) or [] if request.frees_noise]
     noise_free = [
         str(rival.name) for rival in rivals if not rival.allows_replicates and rival not in fitted
@@ -149,7 +149,7 @@ def _value_names(spec: GivenSpec, study: Study) -> list[str]:
 
 def _free_covariates(models: Sequence[Model], fit: Mapping[str, Any]) -> list[int]:
     """Return the columns with a fitted or flat coefficient."""
-    rivals, columns = as_stated_rivals(models), set()
+    rivals, columns = as_stated_rivals(models, fewest=1), set()
     requests = as_requests(fit, rivals)
     for index, rival in enumerate(rivals):
         free = {*(requests[index].overrides if requests else ()), *models[index].unknown}

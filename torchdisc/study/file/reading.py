@@ -13,7 +13,8 @@ from torchdisc.tables import read_text
 MAX_BYTES = 2**20
 
 
-def read_study(path: Path) -> Study:
+def read_study(path: Path, needs_rivals: bool = True) -> Study:
+    """Read and check a study file. Unless it `needs_rivals`, it may have a single model."""
     if path.is_file() and path.stat().st_size > MAX_BYTES:
         raise ValueError(f"{path} is over 1 MiB, the limit for a study; put sites in a table file")
     text = read_text(path)
@@ -21,7 +22,13 @@ def read_study(path: Path) -> Study:
         data = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}{_remedy(text, str(error))}") from None
-    return validated(data, str(path))
+    study = validated(data, str(path))
+    if needs_rivals and len(study.models) == 1:
+        raise ValueError(
+            f"{path} has one model, and a verdict needs at least two. Add a rival under "
+            "[[models]], or map the field under this one with `torchdisc predict`"
+        )
+    return study
 
 
 def _remedy(text: str, message: str) -> str:

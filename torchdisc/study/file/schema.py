@@ -373,7 +373,7 @@ class Settings(Section):
 
 class Study(Section):
     seed: Annotated[int, Field(ge=0, lt=2**64)] = 0
-    models: Annotated[list[ModelSpec], Field(min_length=2)]
+    models: Annotated[list[ModelSpec], Field(min_length=1)]
     candidates: SitesSpec | None = None
     existing: SitesSpec | None = None
     given: GivenSpec | None = None
