@@ -7,11 +7,11 @@ from torchdisc import compiled
 def both(monkeypatch):
     """Runs a call in torch and then in Numba, and makes sure that these kernels took part."""
     pytest.importorskip("numba")
-    from torchdisc.compiled.jit import Kernel
+    from torchdisc.compiled.jit import Compiled
 
-    used, real = set(), Kernel.__call__
+    used, real = set(), Compiled.__call__
     monkeypatch.setattr(
-        Kernel,
+        Compiled,
         "__call__",
         lambda own, *given: used.add(own._function.__name__) or real(own, *given),
     )

@@ -125,7 +125,7 @@ def test_cached_code_that_was_cut_short_is_rebuilt(ending, tmp_path, monkeypatch
             values[index] *= 2
 
     def is_loaded():
-        kernel, values = jit.Kernel(double), torch.ones(3, dtype=torch.float64)
+        kernel, values = jit.Compiled(double), torch.ones(3, dtype=torch.float64)
         kernel(3, values)
         close(values, [2, 2, 2])
         return bool(kernel._compiled.stats.cache_hits)

@@ -13,7 +13,7 @@ from torchdisc.criteria.mutual_information import information
 from torchdisc.gaussian.factor import SingularError
 from torchdisc.inference.integral.evidence import evidence, integrands_for
 from torchdisc.inference.posterior.conditioned import Conditioned
-from torchdisc.inference.posterior.forecasts import Mixtures
+from torchdisc.inference.posterior.mixtures import StudentMixture
 from torchdisc.inference.posterior.sites import Evaluated
 from torchdisc.inference.posterior.state import sites_in_basis, trend_basis
 from torchdisc.models.model import as_process, as_rivals
@@ -181,7 +181,9 @@ def test_predictions_under_many_values(kind, n, sites, both):
 def test_mutual_information_of_mixtures_near_and_far_apart(freedom, both):
     location = (uniform(3, 4, 5, 7) - 0.5) * torch.logspace(-2, 3, 7)
     log_weight = uniform(3, 4, 5, 1, seed=2).index_fill(1, torch.tensor(2), -1e300).log_softmax(1)
-    mixtures = Mixtures(location, (4 * uniform(3, 4, 5, 7, seed=1) - 2).exp(), log_weight, freedom)
+    mixtures = StudentMixture(
+        location, (4 * uniform(3, 4, 5, 7, seed=1) - 2).exp(), log_weight, freedom
+    )
     probability = (9 * uniform(3, 5, 1)).softmax(0)
     close(*both(lambda: information(mixtures, probability), "information"), 1e-10, 1e-14)
 

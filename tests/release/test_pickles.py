@@ -31,7 +31,7 @@ STILL_PRIVATE = {
     *("bench", "unknown_runs", "equation_runs", "outside_truth_runs"),
     *("runs_posterior", "known_runs_posterior"),
     *("acquisition", "vague_acquisition", "pending_acquisition", "equation_acquisition"),
-    *("criterion", "criteria", "estimates", "equation_estimates", "exported"),
+    *("criterion", "criteria"),
 }
 
 

@@ -1,4 +1,4 @@
-"""Former names: models."""
+"""The former names of what is now in `models`."""
 
 NOW: dict[str, str | None] = {
     "models.foreign": "models.covariance.foreign",
@@ -10,4 +10,10 @@ NOW: dict[str, str | None] = {
     "models.slots": "models.hyperparameters.slots",
     "models.unknowns": "models.hyperparameters.unknowns",
     "models.placement": "models.hyperparameters.copies",
+    "models.equations.declare:EquationMean": "models.equations.functions",
+    "models.equations.declare:ModuleMean": "models.equations.functions",
+    # A kernel that a model exports may hold these, which pickles know by these lasting names.
+    "_pickling:Columns": "models.covariance.terms",
+    "_pickling:OuterScaleKernel": "models.covariance.kernels",
+    "_pickling:TransformedKernel": "models.covariance.kernels",
 }

@@ -44,7 +44,7 @@ inlined: Any = register_jitable(_nrt=False, forceinline=True, **_OPTIONS)
 allocating: Any = register_jitable(**_OPTIONS)
 
 
-class Kernel:
+class Compiled:
     """A function of `start`, `stop` and arrays, which does that range of some independent items."""
 
     def __init__(self, function: Any) -> None:

@@ -16,7 +16,7 @@ from torchdisc.models.covariance.terms import Mapped
 from torchdisc.models.covariance.translate import declare_kernel, with_variance
 from torchdisc.models.hyperparameters.copies import OnEachDevice, faithful_copy
 from torchdisc.models.hyperparameters.parameters import Declarations, Parameter, Role
-from torchdisc.models.hyperparameters.slots import own_slot, read
+from torchdisc.models.hyperparameters.slots import read, slot_of
 from torchdisc.models.means import FunctionMean, declare_mean
 from torchdisc.models.noise import Noise, SiteNoise, TrainingNoise, UniformNoise, as_noise_level
 from torchdisc.models.pairs import Pairs
@@ -130,7 +130,7 @@ def _declare_noise(
 ) -> Noise:
     likelihood, owner = parts.likelihood, parts.likelihood.noise_covar
     if type(likelihood) is GaussianLikelihood:
-        slot = own_slot(owner, "raw_noise")
+        slot = slot_of(owner, "raw_noise")
         level = as_noise_level(read(owner, slot, "noise", Role.NOISE))
         return UniformNoise(declarations.add(level, slot.storage(owner)))
     # Any noise that is learnt comes on top of the known part.

@@ -1,6 +1,5 @@
 """The mean of a model: a constant, and perhaps a function with parameters of its own."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,10 +20,9 @@ from torchdisc.models.hyperparameters.parameters import (
     as_components,
     at_each_site,
 )
-from torchdisc.models.hyperparameters.slots import Slot, opened, own_slot, read, slots_of
+from torchdisc.models.hyperparameters.slots import Slot, opened, read, slot_of, slots_of
 
 _GROUP = "mean"
-_APART = 0.02  # Of the values' spread. An adaptive solver's errors follow the whole batch.
 
 
 class Mean(ABC):
@@ -58,50 +56,25 @@ class FunctionMean(Mean):
         constant = at_each_site(values[self.constant], points)
         if not points.numel():
             return constant
-        own = {name: as_components(values[name], points.device) for name, _ in self.slots}
-        if all(value.ndim == 1 for value in own.values()):
-            rows = points.reshape(-1, points.shape[-1])
-            trend = self._checked(rows, own, owner).reshape(points.shape[:-1])
-        else:
-            trend = self._batched(points, own, owner)
-        return constant + self.scale * trend
+        weights = self.weights(values, points.device)
+        if any(value.ndim > 1 for value in weights.values()):
+            return constant + self.scale * self.batched(points, weights, owner)
 
-    def outputs(self, points: Tensor, values: Values, owner: str, width: int) -> Tensor:
-        """The function alone, which may be NaN, as (..., n, width)."""
-        if not points.numel():
-            return points.new_zeros(*points.shape[:-1], width)
-        own = {name: as_components(values[name], points.device) for name, _ in self.slots}
-        found = self._batched(points, own, owner)
-        if found.shape[-1] != points.shape[-2] * width:
-            raise ValueError(f"the mean of {owner} must give {width} value(s) for each site")
-        found = found.unflatten(-1, (-1, width))
-        if not vars(self).get("keeps_rows_apart"):
-            sites = points.reshape(-1, *points.shape[-2:])[0]
-            first = {name: value.reshape(-1, value.shape[-1])[0] for name, value in own.items()}
+        def call(rows: Tensor) -> Tensor:
+            return self._call(rows, weights)
 
-            def at(rows: Tensor) -> Tensor:
-                return self._batched(sites[rows], first, owner).view(-1, width)
-
-            table = found.reshape(-1, *found.shape[-2:])[0]
-            vars(self)["keeps_rows_apart"] = keeps_rows_apart(at, table, owner)
-        return found
-
-    def _checked(self, rows: Tensor, own: dict[str, Tensor], owner: str) -> Tensor:
-        with callers_code(f"the mean of {owner}", rows):
-            trend, alone = self._call(rows, own), self._call(rows[-1:], own)
-        if trend.shape not in ((len(rows),), (len(rows), 1)):
-            raise ValueError(
-                f"the mean of {owner} must map points (n, d) to values (n,), "
-                f"but gave {tuple(trend.shape)} for {tuple(rows.shape)}"
-            )
+        rows, what = points.reshape(-1, points.shape[-1]), f"the mean of {owner}"
+        trend = row_by_row(call, rows, what, "values")
         if not trend.isfinite().all():
-            raise ValueError(f"the mean of {owner} is NaN or infinite at some of the sites")
-        if not ((trend[-1] - alone).abs() <= 1e-5 * trend.abs().max()).all():
-            raise ValueError(f"the mean of {owner} at one site must not depend on the others")
-        return trend
+            raise ValueError(f"{what} is NaN or infinite at some of the sites")
+        return constant + self.scale * trend.reshape(points.shape[:-1])
 
-    def _batched(self, points: Tensor, own: dict[str, Tensor], owner: str) -> Tensor:
-        """With other values for each member of a batch. Trial values may give NaN."""
+    def weights(self, values: Values, device: torch.device) -> dict[str, Tensor]:
+        """Return the values of the function's parameters, (..., k) each."""
+        return {name: as_components(values[name], device) for name, _ in self.slots}
+
+    def batched(self, points: Tensor, own: dict[str, Tensor], owner: str) -> Tensor:
+        """Return the function alone, under weights that may differ by batch and may give NaN."""
         shapes = {name: value.shape[:-1] for name, value in own.items()}
         batch = broadcast_batches(points=points.shape[:-2], **shapes)
         sites = points.expand(*batch, -1, -1).reshape(-1, *points.shape[-2:])
@@ -124,54 +97,31 @@ class FunctionMean(Mean):
         return torch.as_tensor(function(rows), dtype=rows.dtype, device=rows.device)
 
 
-def keeps_rows_apart(
-    at: Callable[[Tensor], Tensor],
-    table: Tensor,
-    owner: str,
-    at_typical: Callable[[Tensor], Tensor] | None = None,
-) -> bool:
-    """Refuse a function whose value in one row depends on the others.
+def row_by_row(
+    function: Callable[[Tensor], Tensor], rows: Tensor, what: str, results: str, advice: str = ""
+) -> Tensor:
+    """Return a caller's function of sites (n, d) as (n,), and refuse one that mixes the rows.
 
-    It has given the `table` (N, O), and `at` evaluates it on some of those rows. Returns False if
-    the table is too uniform to show that, so that a later one is tried. A solver may give up on a
-    whole batch for one extreme row, so the last word goes to `at_typical`, if there is one: the
-    same rows with their constants drawn in towards the typical ones.
+    Errors call the function `what` and its values `results`, and add `advice` to a wrong shape.
     """
-    with torch.no_grad():
-        rows = table.isfinite().all(-1).nonzero()[:, 0]
-        if len(rows) < 2 or (table[rows] == table[rows[0]]).all():
-            return False
-        usual = (table[rows] - table[rows].median(0).values).abs().median(0).values
-        rows = rows[[(len(rows) - 1) * step // 7 for step in range(8)]]
-        # Each goes twice, as some functions cannot take a single row.
-        alone = torch.stack([at(row.expand(2)) for row in rows])
-        among_others = table[rows].unsqueeze(1)
-        spread = usual.maximum(among_others.amax(0) - among_others.amin(0))
-        allowed = _APART * spread + 1e-5 * among_others.abs().amax(0)
-        if ((alone - among_others).abs() <= allowed).all():
-            return True
-        if at_typical is None:
-            raise ValueError(
-                f"the mean of {owner} gives other values for a row alone than among other rows, "
-                "so it mixes rows or is random. Rows come in any order, each with its own "
-                "constants, so compute each by itself: for an ODE, solve from the start to that "
-                "row's time"
-            )
-        typical = at_typical(torch.arange(len(table), device=table.device))
-        is_shown = keeps_rows_apart(at_typical, typical, owner)
-    warnings.warn(
-        f"the mean of {owner} gives other values for a row when it is among rows with extreme "
-        "constants, as when a solver gives up, so results may be wrong. Give narrower bounds in "
-        "fit or ranges in unknown, or tighten the solver's tolerances",
-        stacklevel=1,
-    )
-    return is_shown
+    with callers_code(what, rows):
+        found, alone = function(rows), function(rows[-1:])
+    if found.shape not in ((len(rows),), (len(rows), 1)):
+        raise ValueError(
+            f"{what} must map points (n, d) to {results} (n,), but gave {tuple(found.shape)} for "
+            f"{tuple(rows.shape)}{advice}"
+        )
+    # Values that are not finite are left for the caller to name.
+    allowed = 1e-5 * found.abs().max()
+    if ((allowed < torch.inf) & ~((found[-1] - alone).abs() <= allowed)).any():
+        raise ValueError(f"{what} at one site must not depend on the others")
+    return found.flatten()
 
 
 def declare_mean(mean: Any, declarations: Declarations) -> Mean:
     """From what a caller gives as `mean`; a module must be a `faithful_copy`."""
     if type(mean) is stock.ConstantMean and not mean.batch_shape:
-        slot = own_slot(mean, "raw_constant")
+        slot = slot_of(mean, "raw_constant")
         constant = _in_group(read(mean, slot, _GROUP, Role.COEFFICIENT))
         return ConstantMean(declarations.add(constant, slot.storage(mean)))
     if mean is None or type(mean) is stock.ZeroMean:

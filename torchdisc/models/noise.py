@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdisc._checks import CPU, as_count, as_number, callers_code
+from torchdisc._checks import CPU, as_count, as_number
 from torchdisc._memory import in_chunks
 from torchdisc.models.hyperparameters.copies import OnEachDevice, faithful_copy
 from torchdisc.models.hyperparameters.parameters import (
@@ -19,6 +19,7 @@ from torchdisc.models.hyperparameters.parameters import (
     Values,
     at_each_site,
 )
+from torchdisc.models.means import row_by_row
 from torchdisc.models.pairs import distances
 from torchdisc.models.space import column_of
 
@@ -112,22 +113,13 @@ def error_column(noise: Noise) -> int | None:
 
 def _checked(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     def call(sites: Tensor) -> Tensor:
-        with callers_code("the noise", sites):
-            found = torch.as_tensor(function(sites.clone()), dtype=rows.dtype, device=rows.device)
-        if found.shape not in ((len(sites),), (len(sites), 1)):
-            raise ValueError(
-                "noise must map sites (n, d) to variances (n,), but gave "
-                f"{tuple(found.shape)} for {tuple(sites.shape)}. Error bars that belong to "
-                "particular rows go in a column of the sites; see errors"
-            )
-        return found.flatten()
+        return torch.as_tensor(function(sites.clone()), dtype=rows.dtype, device=rows.device)
 
-    variances, alone = call(rows), call(rows[-1:])
+    advice = ". Error bars that belong to particular rows go in a column of the sites; see errors"
+    variances = row_by_row(call, rows, "the noise", "variances", advice)
     if not (is_valid := variances.isfinite() & (variances >= 0)).all():
         site = rows[~is_valid][0].tolist()
         raise ValueError(f"the noise or error bar is negative, NaN or infinite at the site {site}")
-    if (variances[-1] - alone).abs() > 1e-5 * variances.max():
-        raise ValueError("the noise at one site must not depend on the others")
     return variances
 
 

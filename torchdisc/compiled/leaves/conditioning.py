@@ -13,10 +13,10 @@ import numpy as np
 
 from torchdisc.compiled.elementary import gather
 from torchdisc.compiled.jit import (
+    Compiled,
     Flag2,
     Index1,
     Index2,
-    Kernel,
     Matrix,
     Real1,
     Real2,
@@ -61,7 +61,7 @@ class _Workspace(NamedTuple):
     spare: Real2
 
 
-@Kernel
+@Compiled
 def krige(
     start: int,
     stop: int,

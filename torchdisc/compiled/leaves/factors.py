@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchdisc.compiled.elementary import gather, log, scatter
-from torchdisc.compiled.jit import Kernel, Real2, Real3, Real4, aligned, helper
+from torchdisc.compiled.jit import Compiled, Real2, Real3, Real4, aligned, helper
 from torchdisc.compiled.leaves.covariances import DECAY, fill_triangles
 from torchdisc.compiled.simd import (
     WIDTH,
@@ -17,7 +17,7 @@ from torchdisc.compiled.simd import (
 )
 
 
-@Kernel
+@Compiled
 def realise(
     start: int,
     stop: int,
@@ -47,7 +47,7 @@ def realise(
         scatter(vector, first, y)
 
 
-@Kernel
+@Compiled
 def misfits(
     start: int,
     stop: int,
@@ -103,7 +103,7 @@ def _orthonormalise(columns: Vector, j: int) -> Vector:
     return overlap
 
 
-@Kernel
+@Compiled
 def divergences(
     start: int,
     stop: int,

@@ -5,7 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdisc.compiled.elementary import exp, log, scatter
-from torchdisc.compiled.jit import Kernel, Real2, Real3, Real4, aligned, allocating, helper, inlined
+from torchdisc.compiled.jit import (
+    Compiled,
+    Real2,
+    Real3,
+    Real4,
+    aligned,
+    allocating,
+    helper,
+    inlined,
+)
 from torchdisc.compiled.simd import (
     WIDTH,
     Vector,
@@ -31,7 +40,7 @@ class _Workspace(NamedTuple):
     density: Real3
 
 
-@Kernel
+@Compiled
 def information(
     start: int,
     stop: int,

@@ -3,14 +3,14 @@
 import numpy as np
 
 from torchdisc.compiled.elementary import exp, gather, log, scatter
-from torchdisc.compiled.jit import Kernel, Real2, Real3, Real4, Table, aligned, helper
+from torchdisc.compiled.jit import Compiled, Real2, Real3, Real4, Table, aligned, helper
 from torchdisc.compiled.simd import WIDTH, Vector, absolute, as_vectors, broadcast, maximum
 
 _LOWEST = -1e300
 _COLUMNS = 4
 
 
-@Kernel
+@Compiled
 def project(
     start: int, stop: int, vectors: Table, weights: Table, residuals: Real3, log_squares: Table
 ) -> None:
@@ -58,7 +58,7 @@ def _product(row: Vector, matrix: Real2, found: Vector) -> None:
         found[j] = a
 
 
-@Kernel
+@Compiled
 def summarise(
     start: int,
     stop: int,

@@ -10,9 +10,9 @@ import numpy as np
 
 from torchdisc.compiled import WHOLE_RUN_RULES
 from torchdisc.compiled.jit import (
+    Compiled,
     Index1,
     Index2,
-    Kernel,
     Real1,
     Real2,
     Real3,
@@ -29,7 +29,7 @@ _PREDICTIVE_KL, _BOX_HILL, _MEAN_GAP, _POOLED, _WEIGHTED, _BUZZI_FERRARIS = rang
 _LOG_2PI = math.log(2 * math.pi)
 
 
-@Kernel
+@Compiled
 def run(
     start: int,
     stop: int,

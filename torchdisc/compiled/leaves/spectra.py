@@ -7,7 +7,7 @@ reduction and the QL iteration, so no eigenvectors are ever formed.
 import numpy as np
 
 from torchdisc.compiled.elementary import LOG_2, exponent, gather, log, scatter
-from torchdisc.compiled.jit import Index1, Kernel, Real1, Real2, Real3, aligned, helper
+from torchdisc.compiled.jit import Compiled, Index1, Real1, Real2, Real3, aligned, helper
 from torchdisc.compiled.leaves.covariances import DECAY, fill_triangles
 from torchdisc.compiled.simd import (
     WIDTH,
@@ -30,7 +30,7 @@ _SWEEPS = 100  # For one eigenvalue; two or three are usual.
 _TERMS = 8  # As many shifted eigenvalues as can be multiplied with no risk of underflow.
 
 
-@Kernel
+@Compiled
 def diagonalise(
     start: int,
     stop: int,
@@ -207,7 +207,7 @@ def _least_first(values: Vector, z: Vector, count: int) -> None:
                 z[row, i] = if_greater(least, value, one, other)
 
 
-@Kernel
+@Compiled
 def tabulate(
     start: int,
     stop: int,

@@ -6,9 +6,9 @@ import numpy as np
 
 from torchdisc.compiled.elementary import exp
 from torchdisc.compiled.jit import (
+    Compiled,
     Index1,
     Index2,
-    Kernel,
     Real1,
     Real2,
     Real3,
@@ -20,7 +20,7 @@ from torchdisc.compiled.jit import (
 from torchdisc.compiled.simd import WIDTH, as_vectors, broadcast
 
 
-@Kernel
+@Compiled
 def complete_row(
     start: int,
     stop: int,
@@ -99,7 +99,7 @@ def _rotate_in(triangle: Real3, row: Real2) -> None:
                 row[later, k] = (old * other - new * one) / length
 
 
-@Kernel
+@Compiled
 def pivots(
     start: int,
     stop: int,

@@ -1,8 +1,10 @@
 """Maximum likelihood as callers ask for it."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import Any
 
 from torch import Tensor
 
@@ -14,6 +16,7 @@ from torchdisc._checks import (
     without_gradients,
 )
 from torchdisc._memory import asking_once
+from torchdisc._pickling import Rebuilt
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters, free_at
 from torchdisc.inference.fit_setup.request import FitLike, as_requests
 from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
@@ -23,12 +26,13 @@ from torchdisc.inference.maximum.fitting import maximise_likelihood, warn_of_dou
 from torchdisc.inference.maximum.uncertainty import standard_errors
 from torchdisc.inference.trend import require_full_rank, warn_of_idle_covariates
 from torchdisc.models.equations.outputs import as_outputs, observed
-from torchdisc.models.model import ModelLike, as_process
+from torchdisc.models.model import ModelLike, as_model, as_process
+from torchdisc.models.records import snapshot
 from torchdisc.models.site_checks import check_sites
 
 
 @dataclass(frozen=True)
-class Estimates:
+class Estimates(Rebuilt):
     """Independent maximum-likelihood fits, with leading shape (...)."""
 
     hyperparameters: dict[str, Tensor]
@@ -46,14 +50,28 @@ class Estimates:
     fixed: list[str]
     """The names of what stayed as the model has it."""
     _errors: Callable[[], dict[str, Tensor]] = field(repr=False, compare=False)
+    _arguments: dict[str, Any] | None = field(default=None, repr=False, compare=False)
+    """Those of the call of `estimate`, from which a pickle can compute `stderr` later."""
 
     @cached_property
     def stderr(self) -> dict[str, Tensor]:
-        """Standard errors, shaped as `hyperparameters`; inf where one would mean nothing.
+        """The standard errors, shaped as `hyperparameters`; inf where one would mean nothing.
 
         They can cost more than the fits, so they are computed when they are first read.
         """
         return self._errors()
+
+    def _contents(self) -> dict[str, Any]:
+        # The fields are kept as attributes, and so is `stderr` once it has been read.
+        if self._arguments is None or "stderr" in vars(self):
+            return {"stderr": self.stderr}
+        return {"arguments": self._arguments}
+
+    def _rebuild(self, **contents: Any) -> None:
+        if arguments := contents.get("arguments"):
+            vars(self).update(_arguments=arguments, _errors=partial(_fitted_again, arguments))
+        else:
+            vars(self)["_errors"] = contents["stderr"].copy
 
 
 @without_gradients
@@ -84,6 +102,7 @@ def estimate(
     check_sites([process], designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs, y=y), batched=True).detach()
     y = as_outputs(y, designs, process, batched=True).detach()
+    arguments = {"model": as_model(process), "designs": designs.clone(), "y": y.clone()}
     designs, y = observed(process, designs, y)
     requests = as_requests(fit, [process], reml)
     if not requests or not requests[0].overrides:
@@ -93,8 +112,8 @@ def estimate(
         raise ValueError("y holds no data sets; give at least one")
 
     # The axes along which designs differ go first, and the rest count as realisations.
-    own = (1,) * (len(batch) + 2 - designs.ndim) + designs.shape[:-2]
-    order = sorted(range(len(batch)), key=lambda axis: own[axis] == 1)
+    sizes = (1,) * (len(batch) + 2 - designs.ndim) + designs.shape[:-2]
+    order = sorted(range(len(batch)), key=lambda axis: sizes[axis] == 1)
     points = designs.reshape(-1, *designs.shape[-2:]).clone()
     y = y.expand(*batch, -1).permute(*order, -1).reshape(len(points), -1, y.shape[-1]).clone()
     arrange = partial(_arranged, [batch[axis] for axis in order], order)
@@ -114,11 +133,19 @@ def estimate(
         fitted=free.fitted,
         fixed=free.fixed,
         _errors=partial(_errors, free, points, y, Fits(*map(Tensor.clone, fits)), arrange),
+        _arguments={**arguments, "fit": snapshot(fit), "reml": reml},
     )
 
 
+def _fitted_again(arguments: dict[str, Any]) -> dict[str, Tensor]:
+    """Return the standard errors for these arguments of `estimate`, without warning twice."""
+    with warnings.catch_warnings(action="ignore"):
+        estimates = estimate(**arguments)
+    return estimates.stderr
+
+
 def _arranged(shape: list[int], order: list[int], flat: Tensor) -> Tensor:
-    """(D · R, ...) with the caller's leading axes again."""
+    """Give results (D · R, ...) the caller's leading axes again."""
     return flat.reshape((*shape, *flat.shape[1:])).movedim(list(range(len(order))), order)
 
 

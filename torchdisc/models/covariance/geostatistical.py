@@ -8,47 +8,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchdisc._checks import as_number
-from torchdisc.models.pairs import distances
+from torchdisc.models.covariance.kernels import RadialKernel
 
 MAX_POWER = 2.0
-
-
-class RadialKernel(Kernel):
-    """A correlation that depends on r alone, the distance in lengthscales."""
-
-    has_lengthscale = True
-    most_dimensions: int | None = None
-    """Beyond it, the function is no covariance."""
-
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        self.double()
-
-    @staticmethod
-    def correlation(r: Tensor, *shape: float | Tensor) -> Tensor:
-        raise NotImplementedError
-
-    @classmethod
-    def require_valid(cls, dimension: int) -> None:
-        if cls.most_dimensions is not None and dimension > cls.most_dimensions:
-            raise ValueError(
-                f"the {cls.__name__.removesuffix('Kernel').lower()} kernel is a covariance in at "
-                f"most {cls.most_dimensions} dimensions, and the sites have {dimension}; choose "
-                "some axes, or a Matérn"
-            )
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **options: Any) -> Tensor:
-        if options.get("last_dim_is_batch"):
-            raise ValueError("last_dim_is_batch is deprecated in GPyTorch and not supported here")
-        self.require_valid(x1.shape[-1])
-        origin = x1[..., :1, :].detach().double()
-        left, right = ((x.double() - origin) / self.lengthscale.double() for x in (x1, x2))
-        r = (left - right).norm(dim=-1, keepdim=True) if diag else distances(left, right)
-        value = self.correlation(r, *self._shape()).to(x1.dtype)
-        return value.squeeze(-1) if diag else value
-
-    def _shape(self) -> tuple[Tensor, ...]:
-        return ()
 
 
 class SphericalKernel(RadialKernel):

@@ -14,7 +14,47 @@ from torchdisc.models.covariance.correlation import MAX_NU, MIN_NU, matern_corre
 from torchdisc.models.pairs import distances
 
 
-class MaternKernel(Kernel):
+class RadialKernel(Kernel):
+    """A correlation that depends on r alone, the distance in lengthscales."""
+
+    has_lengthscale = True
+    most_dimensions: int | None = None
+    """The dimension beyond which the function is no covariance."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.double()
+
+    @staticmethod
+    def correlation(r: Tensor, *shape: float | Tensor) -> Tensor:
+        raise NotImplementedError
+
+    @classmethod
+    def require_valid(cls, dimension: int) -> None:
+        if cls.most_dimensions is not None and dimension > cls.most_dimensions:
+            raise ValueError(
+                f"the {cls.__name__.removesuffix('Kernel').lower()} kernel is a covariance in at "
+                f"most {cls.most_dimensions} dimensions, and the sites have {dimension}; choose "
+                "some axes, or a Matérn"
+            )
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **_: Any
+    ) -> Tensor:
+        if last_dim_is_batch:
+            raise ValueError("last_dim_is_batch is deprecated in GPyTorch and not supported here")
+        self.require_valid(x1.shape[-1])
+        origin = x1[..., :1, :].detach().double()
+        left, right = ((x.double() - origin) / self.lengthscale.double() for x in (x1, x2))
+        r = (left - right).norm(dim=-1, keepdim=True) if diag else distances(left, right)
+        value = self.correlation(r, *self._shape()).to(x1.dtype)
+        return value.squeeze(-1) if diag else value
+
+    def _shape(self) -> tuple[float | Tensor, ...]:
+        return ()
+
+
+class MaternKernel(RadialKernel):
     """The Matérn correlation for any smoothness ν, differentiable in ν too.
 
     k(r) = 2^(1−ν) / Γ(ν) · (√(2ν) r)^ν K_ν(√(2ν) r), with r the distance in lengthscales and K_ν
@@ -33,8 +73,6 @@ class MaternKernel(Kernel):
         0.6958
     """
 
-    has_lengthscale = True
-
     def __init__(self, nu: float = 2.5, *, learn_nu: bool = False, **options: Any) -> None:
         super().__init__(**options)
         raw_nu = torch.nn.Parameter(torch.zeros(*self.batch_shape, 1, 1), requires_grad=learn_nu)
@@ -50,22 +88,13 @@ class MaternKernel(Kernel):
     def nu(self, value: float) -> None:
         set_exactly(self, "nu", as_smoothness(value))
 
-    def forward(
-        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **_: Any
-    ) -> Tensor:
-        if last_dim_is_batch:
-            raise ValueError("last_dim_is_batch is deprecated in GPyTorch and not supported here")
-        origin = x1[..., :1, :].detach().double()
-        left, right = ((x.double() - origin) / self.lengthscale.double() for x in (x1, x2))
-        if diag:
-            distance = torch.linalg.vector_norm(left - right, dim=-1, keepdim=True)
-        else:
-            distance = distances(left, right)
-        nu: Tensor | float = self.nu.double()
-        if self.nu.numel() == 1 and not self.nu.requires_grad:
-            nu = tidy_smoothness(self.nu.item())
-        value = matern_correlation(distance, 1.0, nu).to(x1.dtype)
-        return value.squeeze(-1) if diag else value
+    @staticmethod
+    def correlation(r: Tensor, *shape: float | Tensor) -> Tensor:
+        return matern_correlation(r, 1.0, shape[0])
+
+    def _shape(self) -> tuple[float | Tensor, ...]:
+        is_fixed = self.nu.numel() == 1 and not self.nu.requires_grad
+        return (tidy_smoothness(self.nu.item()) if is_fixed else self.nu.double(),)
 
 
 class TransformedKernel(Kernel):

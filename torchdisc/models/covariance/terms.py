@@ -13,6 +13,7 @@ from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, RBFKernel, S
 from torch import Tensor
 
 from torchdisc._checks import callers_code
+from torchdisc._pickling import publish
 from torchdisc.models.covariance.correlation import CLOSED_FORMS, matern_correlation
 from torchdisc.models.covariance.geostatistical import (
     NuggetKernel,
@@ -28,7 +29,7 @@ from torchdisc.models.covariance.kernels import (
 )
 from torchdisc.models.hyperparameters.copies import OnEachDevice
 from torchdisc.models.hyperparameters.parameters import Parameter, Value, Values, as_components
-from torchdisc.models.hyperparameters.slots import Writer, own_slot
+from torchdisc.models.hyperparameters.slots import Writer, slot_of
 from torchdisc.models.pairs import Pairs
 
 
@@ -70,9 +71,9 @@ class Term(ABC):
     def export(self, writer: Writer) -> Kernel:
         """The same function as a GPyTorch kernel."""
 
-    @abstractmethod
     def inputs(self, points: Tensor) -> Iterator[Input]:
-        """For each parameter that may have the unit of a distance."""
+        """Yield the sites as each parameter that may have the unit of a distance sees them."""
+        return iter(())
 
     def decay(self, values: Values, device: torch.device) -> Tensor | None:
         """Coefficients (..., 5), if at distance r it is (p₀ + p₁r + p₂r²) 2^(e₁r + e₂r²)."""
@@ -117,9 +118,9 @@ class Isotropic(Term):
     def export(self, writer: Writer) -> Kernel:
         dims = _ard_dims(writer.parameters[self.lengthscale])
         kernel = (RBFKernel if self.nu is None else MaternKernel)(ard_num_dims=dims).double()
-        writer.write(kernel, own_slot(kernel, "raw_lengthscale"), self.lengthscale)
+        writer.write(kernel, slot_of(kernel, "raw_lengthscale"), self.lengthscale)
         if self.nu is not None:
-            writer.write(kernel, own_slot(kernel, "raw_nu"), self.nu)
+            writer.write(kernel, slot_of(kernel, "raw_nu"), self.nu)
         return kernel
 
     def inputs(self, points: Tensor) -> Iterator[Input]:
@@ -142,9 +143,9 @@ class Radial(Term):
 
     def export(self, writer: Writer) -> Kernel:
         kernel = self.family(ard_num_dims=_ard_dims(writer.parameters[self.lengthscale]))
-        writer.write(kernel, own_slot(kernel, "raw_lengthscale"), self.lengthscale)
+        writer.write(kernel, slot_of(kernel, "raw_lengthscale"), self.lengthscale)
         if self.power:
-            writer.write(kernel, own_slot(kernel, "raw_power"), self.power)
+            writer.write(kernel, slot_of(kernel, "raw_power"), self.power)
         return kernel
 
     def inputs(self, points: Tensor) -> Iterator[Input]:
@@ -181,9 +182,6 @@ class Nugget(Term):
 
     def export(self, writer: Writer) -> Kernel:
         return NuggetKernel()
-
-    def inputs(self, points: Tensor) -> Iterator[Input]:
-        return iter(())
 
 
 @dataclass(frozen=True)
@@ -228,7 +226,7 @@ class Scale(Wrapper):
         base = self.base.export(writer)
         has_inner_batch = any(own.batch_shape for own in base.sub_kernels())
         kernel = (OuterScaleKernel if has_inner_batch else ScaleKernel)(base).double()
-        writer.write(kernel, own_slot(kernel, "raw_outputscale"), self.variance)
+        writer.write(kernel, slot_of(kernel, "raw_outputscale"), self.variance)
         return kernel
 
     def outer_variances(self, among: Collection[str]) -> list[str]:
@@ -311,7 +309,7 @@ class Rotated(Wrapper):
 
     def export(self, writer: Writer) -> Kernel:
         kernel = RotatedKernel(self.base.export(writer))
-        writer.write(kernel, own_slot(kernel, "angle"), self.angle)
+        writer.write(kernel, slot_of(kernel, "angle"), self.angle)
         return kernel
 
     def inputs(self, points: Tensor) -> Iterator[Input]:
@@ -334,3 +332,6 @@ class Columns:
                 f"{points.shape[-1]}; axes count from 0"
             )
         return torch.stack([points[..., dim] for dim in self.dims], dim=-1)
+
+
+publish("torchdisc._pickling", [Columns, OuterScaleKernel, TransformedKernel])

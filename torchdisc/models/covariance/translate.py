@@ -38,7 +38,7 @@ from torchdisc.models.covariance.terms import (
 )
 from torchdisc.models.hyperparameters.copies import OnEachDevice, faithful_copy
 from torchdisc.models.hyperparameters.parameters import Declarations, Parameter, Role, Transform
-from torchdisc.models.hyperparameters.slots import Slot, own_slot, read, slots_of
+from torchdisc.models.hyperparameters.slots import Slot, read, slot_of, slots_of
 from torchdisc.models.pairs import Pairs
 
 _MATERNS = (stock.MaternKernel, MaternKernel)
@@ -96,7 +96,7 @@ class _Translator:
         # Exact types only: a subclass may compute something else.
         kind = None if _is_altered(kernel) else type(kernel)
         if kind in (stock.ScaleKernel, OuterScaleKernel):
-            slot = own_slot(kernel, "raw_outputscale")
+            slot = slot_of(kernel, "raw_outputscale")
             record = replace(
                 read(kernel, slot, prefix + "variance", Role.VARIANCE), kinds=("variance",)
             )
@@ -116,7 +116,7 @@ class _Translator:
         if kind is RotatedKernel:
             base, slot = (
                 self.term(kernel.base_kernel, prefix, needs_variance),
-                own_slot(kernel, "angle"),
+                slot_of(kernel, "angle"),
             )
             angle = replace(
                 read(kernel, slot, prefix + "angle", Role.ANGLE), transform=Transform.RADIANS
@@ -132,11 +132,11 @@ class _Translator:
         return Foreign(_on_every_axis(kernel), slots)
 
     def _isotropic(self, kernel: stock.Kernel, prefix: str) -> Isotropic:
-        lengthscale = self._declare(kernel, own_slot(kernel, "raw_lengthscale"), prefix)
+        lengthscale = self._declare(kernel, slot_of(kernel, "raw_lengthscale"), prefix)
         if type(kernel) is stock.RBFKernel:
             return Isotropic(lengthscale, None)
         if type(kernel) is MaternKernel:
-            return Isotropic(lengthscale, self._declare(kernel, own_slot(kernel, "raw_nu"), prefix))
+            return Isotropic(lengthscale, self._declare(kernel, slot_of(kernel, "raw_nu"), prefix))
         nu = Parameter(prefix + "nu", float(kernel.nu), Role.SHAPE, kinds=("nu",))
         return Isotropic(lengthscale, self._declarations.add(_as_smoothness(nu)))
 

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,18 +13,17 @@ from torch.distributions import Distribution, Uniform
 
 from torchdisc._checks import CPU, as_number, as_tensor
 from torchdisc._text import first_few, unknown
-from torchdisc.models.covariance.terms import Combination, Input, Term
+from torchdisc.models.covariance.terms import Combination, Term
 from torchdisc.models.covariance.translate import declare_kernel
 from torchdisc.models.equations.formula import parse
-from torchdisc.models.equations.functions import Formulas, Function
-from torchdisc.models.equations.outputs import OutputNoise, OutputProcess, of_entries
+from torchdisc.models.equations.functions import EquationMean, Formulas, Function, ModuleMean
+from torchdisc.models.equations.outputs import OutputNoise, OutputProcess
 from torchdisc.models.hyperparameters.parameters import (
     Declarations,
     Parameter,
     Role,
     Transform,
     Values,
-    as_components,
 )
 from torchdisc.models.hyperparameters.priors import Range, seeded_sample
 from torchdisc.models.hyperparameters.slots import Writer
@@ -49,40 +48,6 @@ class NoKernel(Term):
 
     def export(self, writer: Writer) -> Kernel:
         raise ValueError("the model has no kernel")
-
-    def inputs(self, points: Tensor) -> Iterator[Input]:
-        return iter(())
-
-
-@dataclass(frozen=True, eq=False)
-class EquationMean(Mean):
-    equation: Formulas | Function
-    parameters: tuple[str, ...]
-    width: int
-    """The number of outputs if there are several, and otherwise 0."""
-    constant = ""
-
-    def __call__(self, points: Tensor, values: Values, owner: str) -> Tensor:
-        own = {name: as_components(values[name], points.device) for name in self.parameters}
-        if not self.width:
-            return self.equation(points, own, owner)[..., 0]
-        return of_entries(lambda sites: self.equation(sites, own, owner), points, self.width)
-
-
-@dataclass(frozen=True, eq=False)
-class ModuleMean(Mean):
-    """A module with parameters of its own, which maps sites (n, d) to (n,) or (n, O)."""
-
-    module: FunctionMean
-    width: int
-    constant = ""
-
-    def __call__(self, points: Tensor, values: Values, owner: str) -> Tensor:
-        if not self.width:
-            return self.module.outputs(points, values, owner, 1)[..., 0]
-        return of_entries(
-            lambda sites: self.module.outputs(sites, values, owner, self.width), points, self.width
-        )
 
 
 def is_equation(kernel: Any, mean: Any, *further: Any) -> bool:

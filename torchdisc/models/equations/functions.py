@@ -13,8 +13,12 @@ from torch import Tensor
 from torchdisc._checks import callers_code
 from torchdisc._text import first_few
 from torchdisc.models.equations.formula import Formula
+from torchdisc.models.equations.outputs import of_entries
 from torchdisc.models.hyperparameters.copies import OnEachDevice
-from torchdisc.models.means import keeps_rows_apart
+from torchdisc.models.hyperparameters.parameters import Values, as_components
+from torchdisc.models.means import FunctionMean, Mean
+
+_APART = 0.02  # A share of the values' spread. An adaptive solver's errors follow the whole batch.
 
 
 @dataclass(frozen=True)
@@ -166,6 +170,100 @@ class Function:
                     raise
                 raise RuntimeError(f"with tensors, {error}; with arrays, {other}") from error
             return False
+
+
+@dataclass(frozen=True, eq=False)
+class EquationMean(Mean):
+    """A mean that is given by formulas, or by a function of named constants."""
+
+    equation: Formulas | Function
+    parameters: tuple[str, ...]
+    width: int
+    """The number of outputs if there are several, and otherwise 0."""
+    constant = ""
+
+    def __call__(self, points: Tensor, values: Values, owner: str) -> Tensor:
+        constants = {name: as_components(values[name], points.device) for name in self.parameters}
+        return of_entries(lambda sites: self.equation(sites, constants, owner), points, self.width)
+
+
+@dataclass(eq=False)
+class ModuleMean(Mean):
+    """A module with parameters of its own, which maps sites (n, d) to (n,) or (n, O)."""
+
+    module: FunctionMean
+    width: int
+    """The number of outputs if there are several, and otherwise 0."""
+    _is_checked: bool = False
+    """Whether it has been seen to keep rows apart."""
+    constant = ""
+
+    def __call__(self, points: Tensor, values: Values, owner: str) -> Tensor:
+        return of_entries(lambda sites: self._table(sites, values, owner), points, self.width)
+
+    def _table(self, points: Tensor, values: Values, owner: str) -> Tensor:
+        """Return the module's outputs, which may be NaN, as (..., n, O)."""
+        width = max(self.width, 1)
+        if not points.numel():
+            return points.new_zeros(*points.shape[:-1], width)
+        weights = self.module.weights(values, points.device)
+        found = self.module.batched(points, weights, owner)
+        if found.shape[-1] != points.shape[-2] * width:
+            raise ValueError(f"the mean of {owner} must give {width} value(s) for each site")
+        found = found.unflatten(-1, (-1, width))
+        if not self._is_checked:
+            sites = points.reshape(-1, *points.shape[-2:])[0]
+            first = {name: value.reshape(-1, value.shape[-1])[0] for name, value in weights.items()}
+
+            def at(rows: Tensor) -> Tensor:
+                return self.module.batched(sites[rows], first, owner).view(-1, width)
+
+            self._is_checked = keeps_rows_apart(at, found.reshape(-1, *found.shape[-2:])[0], owner)
+        return found
+
+
+def keeps_rows_apart(
+    at: Callable[[Tensor], Tensor],
+    table: Tensor,
+    owner: str,
+    at_typical: Callable[[Tensor], Tensor] | None = None,
+) -> bool:
+    """Refuse a function whose value in one row depends on the others.
+
+    It has given the `table` (N, O), and `at` evaluates it on some of those rows. Returns False if
+    the table is too uniform to show that, so that a later one is tried. A solver may give up on a
+    whole batch for one extreme row, so the last word goes to `at_typical`, if there is one: the
+    same rows with their constants drawn in towards the typical ones.
+    """
+    with torch.no_grad():
+        rows = table.isfinite().all(-1).nonzero()[:, 0]
+        if len(rows) < 2 or (table[rows] == table[rows[0]]).all():
+            return False
+        usual = (table[rows] - table[rows].median(0).values).abs().median(0).values
+        rows = rows[[(len(rows) - 1) * step // 7 for step in range(8)]]
+        # Each goes twice, as some functions cannot take a single row.
+        alone = torch.stack([at(row.expand(2)) for row in rows])
+        among_others = table[rows].unsqueeze(1)
+        spread = usual.maximum(among_others.amax(0) - among_others.amin(0))
+        allowed = _APART * spread + 1e-5 * among_others.abs().amax(0)
+        if ((alone - among_others).abs() <= allowed).all():
+            return True
+        if at_typical is None:
+            raise ValueError(
+                f"the mean of {owner} gives other values for a row alone than among other rows, "
+                "so it mixes rows or is random. Rows come in any order, each with its own "
+                "constants, so compute each by itself: for an ODE, solve from the start to that "
+                "row's time"
+            )
+        typical = at_typical(torch.arange(len(table), device=table.device))
+        is_shown = keeps_rows_apart(at_typical, typical, owner)
+    warnings.warn(
+        f"the mean of {owner} gives other values for a row when it is among rows with extreme "
+        "constants, as when a solver gives up, so results may be wrong. Give narrower bounds in "
+        "fit or ranges in unknown, or tighten the solver's tolerances",
+        stacklevel=1,
+    )
+    return is_shown
 
 
 def _drawn_in(values: Tensor) -> Tensor:

@@ -96,7 +96,12 @@ class OutputProcess(GaussianProcess):
 
 
 def of_entries(table: Callable[[Tensor], Tensor], points: Tensor, width: int) -> Tensor:
-    """Each entry's own output (..., n), from a function of sites that gives all, (..., n, O)."""
+    """Return each entry's output (..., n), from a function of sites that gives all, (..., n, O).
+
+    With a `width` of 0 there is one output, and the entries are the sites.
+    """
+    if not width:
+        return table(points)[..., 0]
     sites, output, n = points[..., :OUTPUT], points[..., OUTPUT].long(), points.shape[-2]
     in_turn = torch.arange(n, device=points.device)
     same_row = points[..., ROW] == points[..., in_turn // width * width, ROW]

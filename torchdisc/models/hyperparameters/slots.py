@@ -54,10 +54,10 @@ def slots_of(module: nn.Module) -> Iterator[Slot]:
     for path, owner in module.named_modules(remove_duplicate=False):
         for attribute, tensor in owner._parameters.items():
             if tensor is not None and tensor.is_floating_point() and tensor.numel():
-                yield own_slot(owner, attribute)._replace(path=path)
+                yield slot_of(owner, attribute)._replace(path=path)
 
 
-def own_slot(owner: nn.Module, attribute: str) -> Slot:
+def slot_of(owner: nn.Module, attribute: str) -> Slot:
     shape = getattr(owner, attribute).shape
     return Slot("", attribute, shape, _constraint(owner, attribute) is not None)
 
