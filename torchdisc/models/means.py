@@ -106,10 +106,12 @@ def row_by_row(
     """
     with callers_code(what, rows):
         found, alone = function(rows), function(rows[-1:])
-    if found.shape not in ((len(rows),), (len(rows), 1)):
+    is_wrong = found.shape not in ((len(rows),), (len(rows), 1))
+    if is_wrong or alone.numel() != 1:
+        result, sites = (found, rows) if is_wrong else (alone, rows[-1:])
         raise ValueError(
-            f"{what} must map points (n, d) to {results} (n,), but gave {tuple(found.shape)} for "
-            f"{tuple(rows.shape)}{advice}"
+            f"{what} must map points (n, d) to {results} (n,), but gave {tuple(result.shape)} for "
+            f"{tuple(sites.shape)}{advice}"
         )
     # Values that are not finite are left for the caller to name.
     allowed = 1e-5 * found.abs().max()
