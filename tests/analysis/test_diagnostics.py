@@ -12,6 +12,7 @@ from tests.support import THREE, close, model, scipy_law, scipy_predict
 from torchdisc import plots
 from torchdisc.analysis import diagnostics
 from torchdisc.analysis.variogram import variogram
+from torchdisc.gaussian.solvers import dense
 from torchdisc.models.model import as_process
 
 X = np.random.default_rng(0).random((60, 2)) * 5
@@ -21,7 +22,7 @@ Y = td.sample(THREE[0], X, 1, seed=0)[0].numpy()
 @pytest.fixture
 def as_if_large(monkeypatch):
     monkeypatch.setattr(diagnostics, "_MANY_SITES", 10)
-    monkeypatch.setattr(diagnostics, "_BLOCK", 25)
+    monkeypatch.setattr(dense, "_BLOCK", 25)
 
 
 @pytest.mark.parametrize("is_large", [False, True])

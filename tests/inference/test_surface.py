@@ -8,13 +8,13 @@ import torchdisc as td
 from tests.inference import regimes
 from tests.inference.regimes import ALL_FOUR
 from tests.support import EXAMPLE, ROOT, array, block, close, model, scipy_matern
+from torchdisc.gaussian.surface.tridiagonal import tridiagonal_decompositions
 from torchdisc.inference.fit_setup.free_parameters import free_at
 from torchdisc.inference.fit_setup.request import as_requests
 from torchdisc.inference.maximum import fitting
 from torchdisc.inference.surface import scan
 from torchdisc.inference.surface.growing import GrowingDecompositions
 from torchdisc.inference.surface.lattice import surface_form
-from torchdisc.inference.surface.tridiagonal import tridiagonal_decompositions
 from torchdisc.models.model import as_model, as_process
 
 

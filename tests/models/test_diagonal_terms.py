@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal, norm
 
 import torchdisc as td
 from tests.support import array, close, model
-from torchdisc.inference.maximum import profile
+from torchdisc.gaussian.solvers import dense
 from torchdisc.models.covariance.kernels import scaled
 from torchdisc.models.model import as_process
 from torchdisc.models.pairs import Pairs
@@ -52,7 +52,7 @@ def test_a_fit_in_bands_takes_it_for_noise(monkeypatch):
     fit = ["lengthscale", "mean"]
     expected = td.estimate(AS_NOISE[0], X, Y, fit)
     errors = expected.stderr
-    monkeypatch.setattr(profile, "_BANDED", 50)
+    monkeypatch.setattr(dense, "_BANDED", 50)
     with td.memory_budget(10**5):
         found = td.estimate(IN_THE_KERNEL[0], X, Y, fit)
         close(found.log_likelihood, expected.log_likelihood, 0, 1e-5)

@@ -10,14 +10,9 @@ from torch import Tensor
 from torchdisc._memory import in_chunks
 from torchdisc._progress import step
 from torchdisc.gaussian.factor import (
-    factorise,
     singular_error,
-    solve_triangular,
-    whiten,
-    whiten_vector,
 )
-from torchdisc.gaussian.likelihood import LOG_2PI, log_density
-from torchdisc.gaussian.marginals import noisy_triangle
+from torchdisc.gaussian.solvers import normal_log_density, solver_for
 from torchdisc.models.pairs import distances
 from torchdisc.models.process import GaussianProcess
 from torchdisc.simulation.streams import Purpose, Stream
@@ -26,7 +21,6 @@ CHECKS = ("size", "shape", "pattern")
 _MANY_SITES = 1200
 _DRAWS, _DRAWS_FOR_MANY = 4095, 1023
 _NEIGHBOURS = 4
-_BLOCK = 1024
 
 
 class Examination(NamedTuple):
@@ -44,7 +38,7 @@ class Examination(NamedTuple):
     @property
     def loo_log_density(self) -> Tensor:
         variance = self.loo_variance
-        return -(LOG_2PI + variance.log() + self.loo_miss.square() / variance) / 2
+        return normal_log_density(variance.log(), self.loo_miss.square() / variance, 1)
 
 
 def examine(
@@ -71,36 +65,17 @@ def _shuffled(x: Tensor, y: Tensor) -> Tensor:
 def _residuals(process: GaussianProcess, x: Tensor, y: Tensor, order: Tensor) -> tuple[Tensor, ...]:
     """The log-likelihood; and in `order`, decorrelated residuals, and the leave-one-out ones."""
     step(f"checking {process.label} against the data")
-    sites, n = x[order][None], len(y)
-    residual = y[order] - process.mean(sites)[0]
-    covariance = noisy_triangle(process, sites)[0]
-    lower, singular = factorise(covariance)
-    if singular:
+    sites = x[order]
+    solver = solver_for(process, sites)
+    if solver.singular:
         raise singular_error(process, x, "x")
-    whitened = whiten_vector(lower, residual)
+    residual = (y[order] - process.mean(sites[None])[0]).unsqueeze(-1)
     # Either root makes the residuals independent. The symmetric one keeps each closest to its
     # own site, and costs over ten times as much.
-    decorrelated = whitened if n > _MANY_SITES else _by_symmetric_root(covariance, residual)
-    del covariance
-    weights = solve_triangular(lower.mT, whitened[:, None], upper=True)[:, 0]
-    precision = _precision_diagonal(lower)
-    log_likelihood = log_density(lower, residual[:, None])[0]
-    return log_likelihood, decorrelated, weights / precision, 1 / precision
-
-
-def _by_symmetric_root(covariance: Tensor, residual: Tensor) -> Tensor:
-    values, vectors = torch.linalg.eigh(covariance)
-    return vectors @ (residual @ vectors / values.clamp_min(1e-16 * values[-1]).sqrt())
-
-
-def _precision_diagonal(lower: Tensor) -> Tensor:
-    """The diagonal of K⁻¹, from blocks of columns of L⁻¹, which are zero above the diagonal."""
-    blocks = []
-    for start in range(0, len(lower), _BLOCK):
-        size = len(lower) - start
-        units = torch.eye(size, min(size, _BLOCK), dtype=lower.dtype, device=lower.device)
-        blocks.append(whiten(lower[start:, start:], units).square().sum(0))
-    return torch.cat(blocks)
+    whiten = solver.whiten if len(y) > _MANY_SITES else solver.whiten_symmetrically
+    precision = solver.precision_diagonal()
+    miss = solver.solve(residual)[:, 0] / precision
+    return solver.log_density(residual)[0], whiten(residual)[:, 0], miss, 1 / precision
 
 
 def _p_values(residuals: Tensor, positions: Tensor, adjusted: Tensor) -> Tensor:

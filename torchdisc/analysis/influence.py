@@ -6,9 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.factor import factorise
-from torchdisc.gaussian.likelihood import log_density
-from torchdisc.gaussian.marginals import noisy_triangle
+from torchdisc.gaussian.solvers import solver_for
 from torchdisc.models.equations.outputs import observed
 from torchdisc.models.process import GaussianProcess
 
@@ -67,5 +65,5 @@ def _log_density_of(rows: list[int], process: GaussianProcess, x: Tensor, y: Ten
 
 def _log_likelihood(process: GaussianProcess, x: Tensor, y: Tensor) -> Tensor:
     sites, values = observed(process, x, y)
-    lower = factorise(noisy_triangle(process, sites[None])[0])[0]
-    return log_density(lower, (values - process.mean(sites[None])[0])[:, None])[0]
+    residuals = values - process.mean(sites[None])[0]
+    return solver_for(process, sites).log_density(residuals.unsqueeze(-1))[0]

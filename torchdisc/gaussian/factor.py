@@ -1,6 +1,7 @@
 """Cholesky factors with checked pivots, and no jitter."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -22,7 +23,6 @@ SAFE = 100 * SINGULAR
 SUSPECT = 1e-3
 """A smaller pivot may hide a singular matrix: a smooth kernel's least eigenvalue is its cube."""
 
-_TAME = 1e3
 _HALVED = 300
 
 
@@ -53,19 +53,12 @@ def factorise(covariance: Tensor, variance: Tensor | None = None) -> Factor:
     return Factor(lower, singular)
 
 
-@torch.no_grad()
-def nearly_singular(lower: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
-    """Where a site is `SINGULAR` given all the others, though not given the earlier ones.
+def small_root(covariance: Tensor) -> Tensor:
+    """Return the Cholesky factors of small matrices (..., k, k) that are not the data's covariance.
 
-    From factors (..., n, n), and the variances and the noise in them (..., n).
+    They may be those of a site's outputs, or of parameters. A singular one gets the identity.
     """
-    # No conditioning takes a site's variance below its noise.
-    doubtful = (noise < SINGULAR * variance).any(-1)
-    doubtful &= (diagonal(lower).square() < SUSPECT * variance).any(-1)
-    if doubtful.any():
-        precision = whiten(lower, identity(lower)).square_().sum(-2)
-        doubtful &= (precision * variance * SINGULAR > 1).any(-1)
-    return doubtful
+    return factorise(covariance).lower
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -101,17 +94,6 @@ def factor_excess(base: Tensor, lower: Tensor) -> Tensor:
     return whiten(base, difference)
 
 
-def whiten_wide(lower: Tensor, columns: Tensor, inverse: Callable[[], Tensor]) -> Tensor:
-    """`whiten` for many columns: on a CPU by a product with L⁻¹, where that is as exact."""
-    if lower.is_cpu and columns.shape[-1] > 2 * lower.shape[-1] > 0:
-        factor = inverse()
-        # A bound on how much the product can magnify rounding error.
-        condition = factor.detach().abs().sum(-1).amax(-1) * diagonal(lower).detach().amax(-1)
-        if (condition < _TAME).all():
-            return factor @ columns
-    return whiten(lower, columns)
-
-
 def whiten_vector(lower: Tensor, vector: Tensor) -> Tensor:
     """L⁻¹ v. (..., n, n) and (..., n) -> (..., n)."""
     return whiten(lower, vector.unsqueeze(-1)).squeeze(-1)
@@ -143,6 +125,27 @@ def repeated_rows(points: Tensor) -> list[list[int]]:
     for row, site in enumerate(points.tolist()):
         groups.setdefault(tuple(site), []).append(row)
     return [rows for rows in groups.values() if len(rows) > 1]
+
+
+def report_singular(
+    processes: Sequence[GaussianProcess],
+    designs: Tensor,
+    singular: Tensor,
+    nearly_singular: Tensor,
+    describe: Callable[[int], str],
+) -> None:
+    """Raise or warn for the first of designs (B, n, d) that is flagged (M, B) under a process."""
+    if singular.any():
+        design, rival = singular.T.nonzero()[0].tolist()
+        raise singular_error(processes[rival], designs[design], describe(design))
+    if nearly_singular.any():
+        design, rival = nearly_singular.T.nonzero()[0].tolist()
+        warnings.warn(
+            f"the covariance of {processes[rival].label} is nearly singular on "
+            f"{describe(design)}: some site is all but determined by the others, so results "
+            "may have no good digit. Add noise, or use fewer sites or sites further apart",
+            stacklevel=1,
+        )
 
 
 def singular_error(process: GaussianProcess, points: Tensor, where: str) -> SingularError:

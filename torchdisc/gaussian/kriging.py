@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.factor import SAFE, SINGULAR, whiten_vector, whiten_wide
+from torchdisc.gaussian.factor import SAFE, SINGULAR, whiten_vector
 from torchdisc.gaussian.marginals import Marginals, covariances, moments, noise_at, take
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess, RandomField
@@ -32,10 +32,7 @@ class Kriging:
     @cached_property
     def whitened(self) -> Tensor:
         """L⁻¹ k(x), (M, B, n, P)."""
-        at = self.design
-        return whiten_wide(
-            at.factor, self.field_crosses[: len(at.rivals)], lambda: at.inverse_factor
-        )
+        return self.design.solver.whiten_wide(self.field_crosses[: len(self.design.rivals)])
 
     @cached_property
     def weights(self) -> Tensor:

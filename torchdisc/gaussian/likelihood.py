@@ -8,12 +8,11 @@ from torch import Tensor
 from torchdisc._checks import Array, as_points, broadcast_batches, device_of
 from torchdisc._memory import asking_once, in_chunks
 from torchdisc.gaussian.factor import log_determinant, whiten
-from torchdisc.gaussian.marginals import design_name, doubles_per_design, marginals
+from torchdisc.gaussian.marginals import design_name
+from torchdisc.gaussian.solvers import LOG_2PI, solver_for, solver_kind
 from torchdisc.models.equations.outputs import as_outputs, observed
 from torchdisc.models.model import ModelLike, as_process, warn_of_placeholders
 from torchdisc.models.site_checks import check_sites
-
-LOG_2PI = math.log(2 * math.pi)
 
 
 def log_density(lower: Tensor, residuals: Tensor) -> Tensor:
@@ -47,25 +46,24 @@ def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
     designs, y = observed(process, designs, y)
     n, dimension = designs.shape[-2:]
 
-    own = (1,) * (len(batch) + 2 - designs.ndim) + designs.shape[:-2]
-    shared = [axis for axis in range(len(batch)) if own[axis] == 1]
-    order = [axis for axis in range(len(batch)) if own[axis] != 1] + shared
+    design_batch = (1,) * (len(batch) + 2 - designs.ndim) + designs.shape[:-2]
+    shared = [axis for axis in range(len(batch)) if design_batch[axis] == 1]
+    order = [axis for axis in range(len(batch)) if design_batch[axis] != 1] + shared
     flat, draws = designs.reshape(-1, n, dimension), math.prod(batch[axis] for axis in shared)
     columns = y.expand(*batch, n).permute(*order, -1).reshape(len(flat), draws, n).mT
 
-    def work(part: slice) -> Tensor:
-        at = marginals([process], y.new_ones(1), flat[part])
-        at.require_regular(lambda row: design_name(part.start + row, designs.shape[:-2]))
-        return in_chunks(
-            lambda some: log_density(at.factor[0], columns[part, :, some] - at.mean[0, :, :, None]),
-            draws,
-            3 * n * len(at.points),
-            y.device,
-            dim=-1,
-        )
+    def of_designs(part: slice) -> Tensor:
+        solver = solver_for(process, flat[part])
+        solver.require_regular(lambda row: design_name(part.start + row, designs.shape[:-2]))
+        mean = process.mean(flat[part]).unsqueeze(-1)
 
-    doubles = doubles_per_design(1, n, dimension) + 3 * n * draws
-    result = in_chunks(work, len(flat), doubles, y.device)
+        def of_draws(some: slice) -> Tensor:
+            return solver.log_density(columns[part, :, some] - mean)
+
+        return in_chunks(of_draws, draws, 3 * n * len(mean), y.device, dim=-1)
+
+    doubles = solver_kind(process, flat).doubles(n, dimension) + 3 * n * draws
+    result = in_chunks(of_designs, len(flat), doubles, y.device)
     return result.reshape([batch[axis] for axis in order]).permute(_inverse(order))
 
 

@@ -1,6 +1,5 @@
 """The rivals' normal distributions at a batch of designs."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,16 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdisc._memory import each_chunk, in_chunks
-from torchdisc.gaussian.factor import (
-    Factor,
-    diagonal,
-    factorise,
-    identity,
-    nearly_singular,
-    singular_error,
-    whiten,
-)
+from torchdisc._memory import in_chunks
+from torchdisc.gaussian.factor import diagonal, report_singular
+from torchdisc.gaussian.solvers import Dense
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess, RandomField
 
@@ -54,12 +46,12 @@ class Marginals:
     @property
     def factor(self) -> Tensor:
         """Lower Cholesky factors, (M, B, n, n)."""
-        return self._factorisation.lower
+        return self.solver.root
 
     @property
     def singular(self) -> Tensor:
         """(M, B)."""
-        return self._factorisation.singular
+        return self.solver.singular
 
     @cached_property
     def means_differ(self) -> bool:
@@ -67,30 +59,25 @@ class Marginals:
         return bool((self.mean != self.mean[:1]).any())
 
     @cached_property
+    def solver(self) -> Dense:
+        """The covariances, factorised, with the batch (M, B)."""
+        return Dense.from_matrices(self.covariance)
+
+    @property
     def inverse_factor(self) -> Tensor:
-        """(M, B, n, n)."""
-        return whiten(self.factor, identity(self.factor))
+        """The inverses of the Cholesky factors, (M, B, n, n)."""
+        return self.solver.inverse_root
 
     @cached_property
     def precision_diagonal(self) -> Tensor:
         """The reciprocal of each site's variance given all the others, (M, B, n)."""
-        return self.inverse_factor.square().sum(-2)
+        return self.solver.precision_diagonal()
 
     def require_regular(self, describe: Callable[[int], str]) -> "Marginals":
         """Raise if any design is singular, and warn if nearly; `describe` names one by position."""
-        if self.singular.any():
-            design, rival = self.singular.T.nonzero()[0].tolist()
-            raise singular_error(self.rivals[rival], self.points[design], describe(design))
         noise = torch.stack([rival.noise(self.points) for rival in self.rivals])
-        doubtful = nearly_singular(self.factor, diagonal(self.covariance), noise)
-        if doubtful.any():
-            design, rival = doubtful.T.nonzero()[0].tolist()
-            warnings.warn(
-                f"the covariance of {self.rivals[rival].label} is nearly singular on "
-                f"{describe(design)}: some site is all but determined by the others, so results "
-                "may have no good digit. Add noise, or use fewer sites or sites further apart",
-                stacklevel=1,
-            )
+        doubtful = self.solver.nearly_singular(diagonal(self.covariance), noise)
+        report_singular(self.rivals, self.points, self.singular, doubtful, describe)
         return self
 
     def select(self, rivals: Sequence[GaussianProcess], fields: Sequence[int]) -> "Marginals":
@@ -101,10 +88,6 @@ class Marginals:
             field_means=take(self.field_means, fields),
             field_covariances=take(self.field_covariances, fields),
         )
-
-    @cached_property
-    def _factorisation(self) -> Factor:
-        return factorise(self.covariance)
 
 
 def marginals(
@@ -124,25 +107,6 @@ def noisy_covariances(fields: Sequence[RandomField], points: Tensor) -> Tensor:
     matrices = covariances(fields, Pairs.within(points))
     diagonal(matrices).add_(torch.stack([field.noise(points) for field in fields]))
     return matrices
-
-
-def noisy_triangle(field: RandomField, points: Tensor) -> Tensor:
-    """(B, n, d) -> (B, n, n), filled only as far as the diagonal, with no temporary as large."""
-    (count, n, dimension), device = points.shape, points.device
-    matrix, doubles = points.new_zeros(count, n, n), (4 + dimension) * n * count
-    for rows, own in each_chunk(lambda rows: (rows, band(field, points, rows)), n, doubles, device):
-        matrix[:, rows, : rows.stop] = own
-    diagonal(matrix).add_(field.noise(points))
-    return matrix
-
-
-def band(field: RandomField, points: Tensor, rows: slice) -> Tensor:
-    """Those rows of the noise-free matrices at (B, n, d), up to the column `rows.stop`."""
-    own = points[:, rows]
-    square = field.covariance(Pairs.within(own))
-    if not rows.start:
-        return square
-    return torch.cat([field.covariance(Pairs(own, points[:, : rows.start])), square], dim=-1)
 
 
 def covariances(fields: Sequence[RandomField], pairs: Pairs) -> Tensor:

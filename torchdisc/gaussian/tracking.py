@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.gaussian.factor import SAFE
-from torchdisc.gaussian.likelihood import LOG_2PI
+from torchdisc.gaussian.solvers import normal_log_density
 
 
 class SequentialKriging:
@@ -35,7 +35,7 @@ class SequentialKriging:
         mean, variance = self.at(site)
         root = variance.sqrt()
         innovation = (y - mean) / root
-        self.log_likelihood -= (innovation.square() + variance.log() + LOG_2PI) / 2
+        self.log_likelihood += normal_log_density(variance.log(), innovation.square(), 1)
 
         if self._count == self._rows.shape[2]:
             self._rows = torch.nn.functional.pad(self._rows, (0, 0, 0, max(8, self._count // 2)))

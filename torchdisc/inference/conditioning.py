@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.factor import factorise, identity, whiten
-from torchdisc.inference.posterior.forecasts import variance_per_scale
-from torchdisc.inference.trend import regress
+from torchdisc.gaussian.conditioned import Conditioned, Kriged
+from torchdisc.gaussian.solvers import solver_for
+from torchdisc.inference.posterior.mixtures import variance_per_scale
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
@@ -26,23 +25,10 @@ def conditioned_on(
 
     `basis` takes sites (..., P, d) to the flat terms of the mean, (..., P, c).
     """
-    members = {own.name: getattr(process, own.name) for own in fields(GaussianProcess)}
+    members = {member.name: getattr(process, member.name) for member in fields(GaussianProcess)}
     if process.unknowns:
         members["unknowns"] = replace(process.unknowns, flat=(), any_scale=False)
     return _ConditionedProcess(**members, before=process, x=x, y=y, basis=basis, freedom=freedom)
-
-
-class _Kriged(NamedTuple):
-    """What the data leave of one process, at each of its parameter values."""
-
-    process: GaussianProcess
-    inverse_factor: Tensor
-    whitened_basis: Tensor
-    inverse_root: Tensor
-    residuals: Tensor
-    weights: Tensor
-    unit: Tensor
-    """(..., 1): the estimate of a free scale, or 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,55 +47,58 @@ class _ConditionedProcess(GaussianProcess):
     def decay(self, points: Tensor) -> None:
         return None
 
+    @property
+    def is_independent(self) -> bool:
+        return self.before.is_independent and not self.basis(self.x).shape[-1]
+
     def covariance(self, pairs: Pairs) -> Tensor:
-        kriged, left = self._kriged, self._loadings(pairs.left)
+        left = self._kriged(pairs.left)[1:]
         if pairs.right is None:
-            taken, added = (own.square().sum(-2).unsqueeze(-1) for own in left)
+            taken, added = (loadings.square().sum(-2).unsqueeze(-1) for loadings in left)
         else:
-            right = self._loadings(pairs.right)
+            right = self._kriged(pairs.right)[1:]
             taken, added = (_times(one.mT, other) for one, other in zip(left, right, strict=True))
-        return kriged.unit.unsqueeze(-1) * (kriged.process.covariance(pairs) - taken + added)
+        return self._unit.unsqueeze(-1) * (self._process.covariance(pairs) - taken + added)
 
     def mean(self, points: Tensor) -> Tensor:
-        kriged, whitened = self._kriged, self._loadings(points)[0]
-        shift = kriged.residuals.mT @ whitened + kriged.weights.mT @ self.basis(points).mT
-        return kriged.process.mean(points) + shift[..., 0, :]
+        return self._process.mean(points) + self._kriged(points).shift[..., 0, :]
 
     def noise(self, points: Tensor) -> Tensor:
-        return self._kriged.unit * self._kriged.process.noise(points)
+        return self._unit * self._process.noise(points)
 
-    def _loadings(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Whose squares the data take from a variance, and the uncertain trend adds to it."""
+    def _kriged(self, points: Tensor) -> Kriged:
         # A search asks for the means, variances and covariances of two sets of sites in turn.
-        kriged, latest = self._kriged, [] if points.requires_grad else self._latest
+        latest = [] if points.requires_grad else self._latest
         for index, (sites, found) in enumerate(latest):
             if torch.equal(sites, points):
                 latest.append(latest.pop(index))
                 return found
-        cross = kriged.process.covariance(Pairs(self.x, points))
-        whitened = _times(kriged.inverse_factor, cross)
-        gap = self.basis(points).mT - kriged.whitened_basis.mT @ whitened
-        found = whitened, kriged.inverse_root @ gap
+        cross = self._process.covariance(Pairs(self.x, points))
+        found = self._conditioned.loadings(cross, self.basis(points))
         latest[:] = [*latest[-1:], (points.clone(), found)]
         return found
 
     @cached_property
-    def _latest(self) -> list[tuple[Tensor, tuple[Tensor, Tensor]]]:
+    def _latest(self) -> list[tuple[Tensor, Kriged]]:
         return []
 
     @cached_property
-    def _kriged(self) -> _Kriged:
-        process = replace(self.before, parameters=self.parameters).without_flat_terms()
-        x, y, freedom = self.x, self.y, self.freedom
-        lower = factorise(process.covariance(Pairs.within(x)) + process.noise(x).diag_embed()).lower
-        inverse = whiten(lower, identity(lower))
-        basis = inverse @ self.basis(x)
-        fit = regress(basis, inverse @ (y - process.mean(x)).unsqueeze(-1))
-        unit = torch.ones_like(fit.residuals[..., 0, :])
-        if freedom < torch.inf:
-            unit = fit.residuals.square().sum(-2) * variance_per_scale(freedom) / freedom
-        root = whiten(fit.root, identity(fit.root))
-        return _Kriged(process, inverse, basis, root, fit.residuals, fit.weights, unit)
+    def _process(self) -> GaussianProcess:
+        """The process before the data, at this one's values."""
+        return replace(self.before, parameters=self.parameters).without_flat_terms()
+
+    @cached_property
+    def _conditioned(self) -> Conditioned:
+        residuals = (self.y - self._process.mean(self.x)).unsqueeze(-1)
+        return Conditioned(solver_for(self._process, self.x), residuals, self.basis(self.x))
+
+    @cached_property
+    def _unit(self) -> Tensor:
+        """The estimate of a free scale, or 1, (..., 1)."""
+        squares = self._conditioned.squares
+        if self.freedom == torch.inf:
+            return torch.ones_like(squares)
+        return squares * variance_per_scale(self.freedom) / self.freedom
 
 
 def _times(left: Tensor, right: Tensor) -> Tensor:

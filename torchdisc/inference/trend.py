@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchdisc._text import first_few
-from torchdisc.gaussian.factor import identity, log_determinant, solve_triangular, whiten
+from torchdisc.gaussian.conditioned import regress  # noqa: F401
+from torchdisc.gaussian.factor import identity, solve_triangular
 from torchdisc.inference.constants import HUGE, GivenBounds, effects_of
 from torchdisc.inference.coordinates import Coordinates
 from torchdisc.models.covariates import regressors_of
@@ -151,36 +152,6 @@ def same_span(first: Tensor, second: Tensor) -> bool:
     )
 
 
-class Regression(NamedTuple):
-    """Generalised least squares on whitened columns."""
-
-    residuals: Tensor
-    """(..., n, R)."""
-    weights: Tensor
-    """(..., c, R)."""
-    directions: Tensor
-    """(..., n, c): the whitened basis, made orthonormal."""
-    root: Tensor
-    """The Cholesky factor of XᵀK⁻¹X, (..., c, c)."""
-
-    @property
-    def log_det(self) -> Tensor:
-        return log_determinant(self.root)
-
-
-def regress(basis: Tensor, columns: Tensor) -> Regression:
-    """From L⁻¹X (..., n, c) and L⁻¹y (..., n, R). A zero column of X gets the weight 0."""
-    if not basis.shape[-1]:
-        return Regression(columns, columns[..., :0, :], basis, basis[..., :0, :])
-    gram = basis.mT @ basis
-    gram = gram + (gram.diagonal(dim1=-2, dim2=-1) == 0).diag_embed()
-    lower = torch.linalg.cholesky_ex(gram)[0]
-    directions = whiten(lower, basis.mT).mT
-    overlap = directions.mT @ columns
-    weights = solve_triangular(lower.mT, overlap, upper=True)
-    return Regression(columns - directions @ overlap, weights, directions, lower)
-
-
 def linear_coefficients(
     process: GaussianProcess,
     names: Sequence[str],
@@ -201,7 +172,10 @@ def rivals_given(
     models: Sequence[ModelLike], x: Tensor, y: Tensor, scales_covariates: bool = True
 ) -> list[GaussianProcess]:
     """`as_rivals`, for one data set, y (1, n) at x (1, n, d), which may scale some priors."""
-    stated, sites = as_stated_rivals(models), x.detach().flatten(0, 1) if x.numel() else None
+    stated, sites = (
+        as_stated_rivals(models, fewest=1),
+        x.detach().flatten(0, 1) if x.numel() else None,
+    )
     waiting = [own for own in stated if own.unknowns and own.unknowns.awaits_sites]
     has_error_bars = any(not own.noise_function.is_uniform for own in waiting)
     spread = None

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_points, device_of
 from torchdisc._memory import asking_once, in_chunks
-from torchdisc.gaussian.marginals import Marginals, doubles_per_design, map_designs
+from torchdisc.gaussian.marginals import design_name
+from torchdisc.gaussian.solvers import solver_kind
 from torchdisc.models.equations.outputs import by_output
 from torchdisc.models.model import ModelLike, as_process, warn_of_placeholders
 from torchdisc.models.site_checks import check_sites
@@ -52,26 +53,20 @@ def sample(
     check_sites([process], designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
     sites, designs = designs.flatten(0, -2), process.entries(designs)
-    wanted, n, device = range(as_count(draws, "draws")), designs.shape[-2], designs.device
-    if (
-        parameters == "priors"
-        and (truth := Truth(with_ranges(process, sites), None).among(sites)).width
-    ):
-        normals = stream.normals(truth.width + n, wanted, device, torch.float64)
-        flat = designs.reshape(-1, *designs.shape[-2:])
-        by_design = in_chunks(
-            lambda part: truth.realisations(flat[part], normals),
-            len(flat),
-            doubles_per_design(1, *flat.shape[1:]),
-            device,
-        )
-        return by_output(process, by_design.transpose(0, 1).reshape(draws, *designs.shape[:-1]))
-    normals = stream.normals(n, wanted, device, torch.float64)
+    truth = Truth(replace(process, unknowns=None), None)
+    if parameters == "priors":
+        with_priors = Truth(with_ranges(process, sites), None).among(sites)
+        truth = with_priors if with_priors.width else truth
+    wanted, (n, dimension) = range(as_count(draws, "draws")), designs.shape[-2:]
+    normals = stream.normals(truth.width + n, wanted, designs.device, torch.float64)
+    flat = designs.reshape(-1, n, dimension)
 
-    def realise(at: Marginals) -> Tensor:
-        return at.factor[0] @ normals + at.mean[0].unsqueeze(-1)
+    def of_designs(part: slice) -> Tensor:
+        def describe(row: int) -> str:
+            return design_name(part.start + row, designs.shape[:-2])
 
-    prior = designs.new_ones(1)
-    stated = [replace(process, unknowns=None)]
-    found = map_designs(realise, stated, prior, designs, (), 2 * normals.numel())
-    return by_output(process, found.movedim(-1, 0))
+        return truth.realisations(flat[part], normals, describe)
+
+    doubles = solver_kind(process, flat).doubles(n, dimension) + 2 * normals.numel()
+    by_design = in_chunks(of_designs, len(flat), doubles, designs.device)
+    return by_output(process, by_design.transpose(0, 1).reshape(draws, *designs.shape[:-1]))

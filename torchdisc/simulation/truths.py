@@ -1,6 +1,6 @@
 """The models that data are drawn from."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,8 +11,9 @@ from torch.nn.functional import pad
 from torchdisc import compiled
 from torchdisc._memory import in_chunks
 from torchdisc._text import unknown
-from torchdisc.gaussian.factor import SINGULAR, factorise, singular_error, whiten
-from torchdisc.gaussian.marginals import doubles_per_design, marginals
+from torchdisc.gaussian.conditioned import Conditioned
+from torchdisc.gaussian.factor import SINGULAR, singular_error
+from torchdisc.gaussian.solvers import Dense, Solver, solver_for, solver_kind
 from torchdisc.inference.domain import undefined_share, undefined_somewhere, warn_of_cut
 from torchdisc.inference.given import Given
 from torchdisc.inference.posterior.parameters import by_place
@@ -110,18 +111,23 @@ class Truth(NamedTuple):
             u[rows] = unknowns.quantile(KeyedNumbers(keys).uniform(Use.PARAMETERS, counters))
         return u.view(normals.shape)
 
-    def realisations(self, points: Tensor, normals: Tensor) -> Tensor:
-        """At designs (D, n, ·) of entries, from normals (width + n, R), as (D, R, n)."""
-        if not self.width:
-            at = marginals([self.process], normals.new_ones(1), points)
-            at.require_regular(lambda _: "the design")
-            return self._drawn_from(at.mean[0], at.factor[0], normals).mT
+    def realisations(
+        self,
+        points: Tensor,
+        normals: Tensor,
+        describe: Callable[[int], str] = lambda _: "the design",
+    ) -> Tensor:
+        """Return realisations (D, R, n) at entries (D, n, ·), from normals (width + n, R).
 
+        `describe` names a design by its position, for an error.
+        """
+        if not self.width:
+            solver = solver_for(self.process, points).require_regular(describe)
+            return self._drawn_from(solver, normals).mT
         count, n, dimension = points.shape
-        fused = compiled.function_for(
-            "realisations", count * normals.shape[-1] * n * n * (n + compiled.ENTRY), points, n=n
-        )
-        fused = None if self.process.is_equation or self.given else fused
+        kind, operations = solver_kind(self.process, points), count * normals.shape[-1] * n * n
+        fused = kind.compiled("realisations", operations * (n + compiled.ENTRY), points, n=n)
+        fused = None if self.given else fused
 
         def work(part: slice) -> Tensor:
             parameters, noise = normals[:, part].T.split([self.width, n], dim=-1)
@@ -130,33 +136,32 @@ class Truth(NamedTuple):
                 centred = fused(process, sites, noise, SINGULAR)
                 y, singular = process.mean(sites) + centred, centred[..., -1].isnan()
             else:
-                covariance = process.covariance(Pairs.within(sites))
-                lower, singular = factorise(covariance + process.noise(sites).diag_embed())
-                y = self._drawn_from(process.mean(sites), lower, noise.unsqueeze(-1))[..., 0]
+                solver = solver_for(process, sites)
+                y, singular = self._drawn_from(solver, noise.unsqueeze(-1))[..., 0], solver.singular
             if singular.any():
                 design, draw = singular.nonzero()[0].tolist()
                 where = "the design, at parameters drawn from its prior"
                 raise singular_error(self.drawn(parameters[draw]), points[design], where)
             return y
 
-        doubles = doubles_per_design(1, n, dimension)
+        doubles = kind.doubles(n, dimension)
         if fused and self.drawn(normals[: self.width, 0]).decay(points) is not None:
             doubles = (6 + dimension) * n
         return in_chunks(work, normals.shape[-1], count * doubles, points.device, dim=1)
 
-    def _drawn_from(self, mean: Tensor, lower: Tensor, normals: Tensor) -> Tensor:
-        """Columns (..., n, R), which start with the data in hand."""
-        mean = mean.unsqueeze(-1)
+    def _drawn_from(self, solver: Solver, normals: Tensor) -> Tensor:
+        """Return realisations (..., n, R) at the solver's sites, which start with any data."""
+        process, points = solver.process, solver.points
+        mean = process.mean(points).unsqueeze(-1)
         if not self.given:
-            return mean + lower @ normals
+            return mean + solver.colour(normals)
         y = self.given.entries[1].unsqueeze(-1)
-        old, new = slice(len(y)), slice(len(y), None)
-        seen = whiten(lower[..., old, old], y - mean[..., old, :])
-        later = (
-            mean[..., new, :]
-            + lower[..., new, old] @ seen
-            + lower[..., new, new] @ normals[..., new, :]
-        )
+        old, new = points[..., : len(y), :], points[..., len(y) :, :]
+        conditioned = Conditioned(solver_for(process, old), y - mean[..., : len(y), :])
+        shift, loadings, _ = conditioned.loadings(process.covariance(Pairs(old, new)), new[..., :0])
+        before = process.covariance(Pairs.within(new)) + process.noise(new).diag_embed()
+        rest = Dense.from_matrices(before - loadings.mT @ loadings)
+        later = mean[..., len(y) :, :] + shift.mT + rest.colour(normals[..., len(y) :, :])
         return torch.cat([y.expand(*later.shape[:-2], -1, later.shape[-1]), later], dim=-2)
 
 

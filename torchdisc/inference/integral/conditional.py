@@ -81,9 +81,8 @@ class ConditionalLikelihoods(Likelihoods):
             columns = [own @ self._pencil.whitener[designs].mT for own in columns]
         else:
             # A kernel is taken as further noise, which is rough, and errs on the wide side.
-            variance = process.noise(points)
-            if process.has_kernel:
-                variance = variance + y.shape[-1] * process.covariance(Pairs(points))[..., 0]
+            kernel = process.covariance(Pairs(points))[..., 0]
+            variance = process.noise(points) + y.shape[-1] * kernel
             columns = [own.mul_(variance.rsqrt()) for own in columns]
         lower: list[list[Tensor]] = [[] for _ in columns]
         for i, j in itertools.product(range(len(columns)), range(len(linear))):

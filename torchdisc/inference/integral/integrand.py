@@ -1,8 +1,4 @@
-"""The likelihood of a model with a flat mean and an open scale integrated out in closed form.
-
-With m = n − rank X and S the generalised residual sum of squares, it is the density of m
-orthonormal contrasts: |QᵀKQ|^−½ times exp(−S/2) or, under dv/v, S^−m/2.
-"""
+"""A model as it is integrated: its flat mean and its free scale have closed forms."""
 
 import math
 from typing import NamedTuple
@@ -10,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.likelihood import LOG_2PI
+from torchdisc.gaussian.conditioned import likelihood_terms
 from torchdisc.inference.domain import undefined_share
 from torchdisc.inference.integral.coordinates import SamplingCoordinates
 from torchdisc.inference.trend import Trend, linear_coefficients, trend_at
@@ -92,12 +88,9 @@ class Integrand(NamedTuple):
 
     def terms(self, log_det: Tensor, log_squares: Tensor, n: int) -> tuple[Tensor, Tensor, float]:
         """The log-likelihood is a level, less a misfit of the data times a slope."""
-        m = n - self.removed
         if self.unknowns.defined_share < 1:
             log_det = log_det + 2 * math.log(self.unknowns.defined_share)
-        if self.unknowns.any_scale:
-            return math.lgamma(m / 2) - m / 2 * math.log(math.pi) - log_det / 2, log_squares, m / 2
-        return -(m * LOG_2PI + log_det) / 2, log_squares.exp(), 0.5
+        return likelihood_terms(log_det, log_squares, n - self.removed, self.unknowns.any_scale)
 
 
 def integrand_for(process: GaussianProcess, sites: Tensor) -> Integrand:

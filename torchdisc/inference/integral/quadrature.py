@@ -16,13 +16,14 @@ from torchdisc import compiled
 from torchdisc._checks import CPU
 from torchdisc._memory import in_chunks
 from torchdisc.gaussian.factor import identity
+from torchdisc.gaussian.solvers import solver_for, solver_kind
+from torchdisc.gaussian.surface.cache import DecompositionCache, Residuals
+from torchdisc.gaussian.surface.decompositions import EigenDecompositions, misfits
 from torchdisc.inference.integral.clenshaw_curtis import Rule, place
 from torchdisc.inference.integral.effort import Precision
 from torchdisc.inference.integral.grid_sums import GridSums, grid_sums
 from torchdisc.inference.integral.integrand import Evidence, Integrand
 from torchdisc.inference.integral.resampling import resampled
-from torchdisc.inference.surface.cache import DecompositionCache, Residuals
-from torchdisc.inference.surface.decompositions import EigenDecompositions
 from torchdisc.models.hyperparameters.parameters import Role, at_each_site
 from torchdisc.models.process import GaussianProcess
 
@@ -173,9 +174,11 @@ class _Grid:
         trend = integrand.trend(points)
         self._residuals = trend.residuals(y)[0]
         # Many residuals are turned to the eigenbasis a few at a time, and never stored there.
-        self._rotates = _keeps_eigenvectors(axes, *y.shape[1:])
+        self._kind = solver_kind(integrand.process, points)
+        self._solves_each = axes.noise is not None and not self._kind.allows_matrices
+        self._rotates = _keeps_eigenvectors(axes, *y.shape[1:]) and not self._solves_each
         stored = identity(y).expand(len(y), -1, -1) if self._rotates else self._residuals
-        data = Residuals(points, trend.basis, stored, integrand.removed)
+        self._data = data = Residuals(points, trend.basis, stored, integrand.removed)
         nodes = 1 if axes.shape is None else FINEST + 1
         # Tridiagonal forms give the same tables, and large ones take far less time.
         is_large = self._n > _FEW_SITES and y.shape[1] < _FEW_REALISATIONS and y.is_cpu
@@ -189,9 +192,9 @@ class _Grid:
         """Each (D, R, ...): the log integral, its error along each axis, for each axis the nodes
         that may have mass near them, and the last three members of `Evidence`."""
         shape, noise = rules
-        slots = self._store.slots(
-            designs.unsqueeze(-1), shape.nodes * (FINEST // max(shape.intervals, 1))
-        )
+        slots = shape.nodes.expand(len(designs), -1) * (FINEST // max(shape.intervals, 1))
+        if not self._solves_each:
+            slots = self._store.slots(designs.unsqueeze(-1), slots)
         u = self._axes.points(shape.places.unsqueeze(-1), noise.places)
         log_prior = self._integrand.unknowns.log_density(u)
         process = self._integrand.process.at(u[0])
@@ -201,15 +204,20 @@ class _Grid:
         log_weights = shape.log_weights.unsqueeze(-1) + noise.log_weights
 
         def of_designs(some: slice) -> tuple[Tensor, ...]:
-            decompositions, rotate = self._store.decompositions, None
-            if self._rotates and isinstance(decompositions, EigenDecompositions):
-                rotate = decompositions.rotating(slots[some], log_noise)
+            rotate = None
+            if self._rotates:
+                assert isinstance(self._store.decompositions, EigenDecompositions)
+                rotate = self._store.decompositions.rotating(slots[some], log_noise)
 
             def work(part: slice) -> tuple[Tensor, ...]:
                 if rotate:
                     table = rotate(self._residuals[designs[some, None], realisations[part]])
+                elif self._solves_each:
+                    table = self._solved(u, designs[some], realisations[part])
                 else:
-                    table = decompositions.table(slots[some], realisations[part], log_noise)
+                    table = self._store.decompositions.table(
+                        slots[some], realisations[part], log_noise
+                    )
                 level, misfit, slope = self._integrand.terms(*table, self._n)
                 level, misfit = level.transpose(1, 2) + log_prior, misfit.transpose(1, 2)
                 sums = grid_sums(level, misfit, slope, log_weights, sharpness, nodes > 0)
@@ -228,6 +236,24 @@ class _Grid:
                 shared = 0  # There are no weights to share.
         doubles += 8 * (nodes + rows * columns) if nodes else 0
         return in_chunks(of_designs, len(designs), doubles + shared, slots.device)
+
+    def _solved(self, u: Tensor, designs: Tensor, realisations: Tensor) -> tuple[Tensor, Tensor]:
+        """Return log det K (D, G, 1, T) and log S (D, G, R, T), by a solver at each u (G, T, p)."""
+        points, basis = self._data.points[designs, None], self._data.basis[designs, None]
+        residuals, places = (
+            self._residuals[designs[:, None], realisations][:, None],
+            u.flatten(0, 1),
+        )
+
+        def work(part: slice) -> tuple[Tensor, Tensor]:
+            solver = solver_for(self._integrand.process.at(places[None, part]), points)
+            return misfits(solver, basis, residuals, is_restricted=True)[:2]
+
+        doubles = len(designs) * self._kind.doubles(*points.shape[-2:])
+        log_det, log_squares = in_chunks(work, len(places), doubles, u.device, dim=1)
+        return log_det.unflatten(1, u.shape[:2]).unsqueeze(2), log_squares.unflatten(
+            1, u.shape[:2]
+        ).mT
 
     def _summary(self, sums: GridSums, rules: list[Rule], nodes: int) -> tuple[Tensor, ...]:
         shares = sums.shape_share, sums.noise_share

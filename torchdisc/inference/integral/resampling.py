@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.factor import factorise, whiten
+from torchdisc.gaussian.factor import small_root, whiten
 
 _DIGITS = 12  # Binary, of a place on the curve: enough to tell some 4,000 points apart.
 _OFFSET = 0.49853  # Not a half, at which symmetric weights would leave the choice to rounding.
@@ -42,7 +42,7 @@ def along_a_curve(points: Tensor, weight: Tensor) -> Tensor:
     """
     gaps = points - weight.unsqueeze(1) @ points
     scatter = (weight.unsqueeze(-1) * gaps).mT @ gaps
-    shares = torch.special.ndtr(whiten(factorise(scatter).lower, gaps.mT))
+    shares = torch.special.ndtr(whiten(small_root(scatter), gaps.mT))
     key = torch.zeros_like(weight)
     for digit in range(1, _DIGITS // len(shares[0]) + 2):
         for axis in shares.unbind(1):

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.factor import factorise, log_determinant
-from torchdisc.gaussian.likelihood import LOG_2PI
-from torchdisc.gaussian.marginals import moments, noisy_triangle
+from torchdisc.gaussian.marginals import moments
+from torchdisc.gaussian.solvers import Diagonal, normal_log_density, solver_for
 from torchdisc.inference.fit_setup.bounds import bounds_for, sites_of
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.fit_setup.slopes import jacobian
@@ -186,14 +185,12 @@ def weights_at(
     is_batched = any(isinstance(v, Tensor) and v.ndim > 1 for v in process.values.values())
     points = points.expand(count, -1, -1) if is_batched else points
     variance = moments([process], points)[1][0]
-    deviation, lower = torch.where(variance > 0, variance, 1.0).sqrt(), None
-    log_det = variance.log().sum(-1)
-    if correlated and not process.is_independent:
-        lower, singular = factorise(noisy_triangle(process, points))
-        log_det = log_determinant(lower).masked_fill(singular, torch.inf)
-        lower = lower / deviation.unsqueeze(-1)
-    log_det = log_det.nan_to_num(torch.inf, torch.inf, torch.inf)
-    return Weights(deviation.expand(count, -1), lower, log_det.expand(count))
+    deviation = torch.where(variance > 0, variance, 1.0).sqrt().expand(count, -1)
+    solver = solver_for(process, points)
+    if correlated and not isinstance(solver, Diagonal):
+        return Weights(deviation, solver, solver.log_det.expand(count))
+    log_det = variance.log().sum(-1).nan_to_num(torch.inf, torch.inf, torch.inf)
+    return Weights(deviation, None, log_det.expand(count))
 
 
 def _joined(
@@ -209,10 +206,12 @@ def _joined(
     on_bound[:, columns] = (is_pressed & (problem.low < problem.high))[:, constants.positions]
     residuals = (problem.y - constants.mean(solution.x, problem.points)) / weights.deviation
     whitened = weights.decorrelated(residuals[None], torch.arange(len(x), device=x.device))[0]
-    cost = (weights.log_det + (LOG_2PI + whitened.square()).sum(-1)) / 2
+    log_likelihood = normal_log_density(
+        weights.log_det, whitened.square().sum(-1), whitened.shape[-1]
+    )
     return Fits(
         x,
-        -cost.nan_to_num(torch.inf, torch.inf),
+        log_likelihood.nan_to_num(-torch.inf, neginf=-torch.inf),
         solution.failed | covariance.failed,
         on_bound,
         solution.unconfirmed | covariance.unconfirmed,

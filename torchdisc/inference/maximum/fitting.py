@@ -10,8 +10,7 @@ from torch import Tensor
 
 from torchdisc._memory import in_chunks, most_at_once, stretch
 from torchdisc.gaussian.factor import singular_error
-from torchdisc.gaussian.likelihood import log_density
-from torchdisc.gaussian.marginals import doubles_per_design, marginals
+from torchdisc.gaussian.solvers import solver_for, solver_kind
 from torchdisc.inference.fit_setup.bounds import Bounds, bounds_for, has_floor, with_least_noise
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters, NoMean
 from torchdisc.inference.maximum.alternation import fit_in_turns
@@ -181,7 +180,10 @@ def _fit_about(
     everyone = torch.arange(len(bounds.low), device=y.device)
     if points.shape[-2] > _LARGE_TABLE and likelihood.searched and not growing:
         return _with_bounded_mean(free, points, y, bounds, _from_pilots(likelihood, effort))
-    if form is None:
+    # The surface over the noise rests on eigenvectors.
+    if form is None or not (
+        form.has_one_ratio or solver_kind(free.process, points).allows_matrices
+    ):
         fits = climb(likelihood, everyone, effort, warm)
         return _with_bounded_mean(free, points, y, bounds, fits)
 
@@ -283,13 +285,12 @@ def _with_bounded_mean(
 def _as_stated(free: FreeParameters, points: Tensor, y: Tensor) -> Fits:
     """The likelihoods of a model that has nothing to fit."""
 
-    def work(part: slice) -> tuple[Tensor]:
-        at = marginals([free.process], y.new_ones(1), points[part])
-        value = log_density(at.factor[0], (y[part] - at.mean[0].unsqueeze(-2)).mT)
-        return (value.masked_fill(at.singular[0].unsqueeze(-1), -torch.inf),)
+    def work(part: slice) -> Tensor:
+        residuals = y[part] - free.process.mean(points[part]).unsqueeze(-2)
+        return solver_for(free.process, points[part]).log_density(residuals.mT)
 
-    doubles = doubles_per_design(1, *points.shape[-2:]) + 2 * y[0].numel()
-    return unfitted(in_chunks(work, len(points), doubles, y.device)[0].flatten())
+    doubles = solver_kind(free.process, points).doubles(*points.shape[-2:]) + 2 * y[0].numel()
+    return unfitted(in_chunks(work, len(points), doubles, y.device).flatten())
 
 
 def _require_regular(free: FreeParameters, points: Tensor, fits: Fits) -> None:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchdisc._memory import MAX_COLUMNS, in_chunks
 from torchdisc.gaussian.factor import diagonal, identity, solve_triangular, whiten
+from torchdisc.gaussian.solvers import Solver
 from torchdisc.inference.constants import HUGE, Constants
 from torchdisc.inference.fit_setup.slopes import EPSILON, Curve, differences, length
 from torchdisc.inference.maximum.minimize import free_to_move
@@ -29,18 +30,17 @@ class Weights(NamedTuple):
 
     deviation: Tensor
     """The observations' standard deviations, (B, n)."""
-    lower: Tensor | None
-    """The Cholesky factors of their correlations, (B or 1, n, n); None if there are none."""
+    solver: Solver | None
+    """The covariances, with the batch (B or 1,); None if correlations are absent or ignored."""
     log_det: Tensor
     """The covariances' log determinants, (B,); +inf where one is singular."""
 
     def decorrelated(self, vectors: Tensor, fits: Tensor) -> Tensor:
         """Whiten vectors (c, K, n) of these fits (K,), which are in standard deviations."""
-        if self.lower is None:
+        if self.solver is None:
             return vectors
-        if len(self.lower) == 1:
-            return whiten(self.lower[0], vectors.flatten(0, 1).T).T.reshape(vectors.shape)
-        return whiten(self.lower[fits], vectors.permute(1, 2, 0)).permute(2, 0, 1)
+        columns = (vectors * self.deviation[fits]).permute(1, 2, 0)
+        return self.solver.rows(fits).whiten(columns).permute(2, 0, 1)
 
 
 class Quadratic(NamedTuple):
@@ -112,8 +112,10 @@ class LeastSquares:
     def _in_chunks(
         self, work: Callable[[slice], tuple[Tensor, ...]], count: int, curves: int
     ) -> tuple[Tensor, ...]:
-        (n, dimension), lower = self.points.shape[-2:], self.weights.lower
-        doubles = n * (6 * curves + dimension + (n if lower is not None and len(lower) > 1 else 0))
+        (n, dimension), solver = self.points.shape[-2:], self.weights.solver
+        doubles = n * (6 * curves + dimension)
+        if solver and len(solver.log_det) > 1:  # Each fit's factor is copied.
+            doubles += solver.doubles(n, 0) // 4
         return in_chunks(work, count, doubles, self.y.device, limit=MAX_COLUMNS // curves)
 
     def _solved(self, x: Tensor, fits: Tensor, curve: Curve) -> tuple[Tensor, Tensor, Tensor]:

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import MAX_MATRICES, in_chunks
-from torchdisc.gaussian.likelihood import LOG_2PI
+from torchdisc.gaussian.solvers import normal_log_density
+from torchdisc.gaussian.surface.decompositions import EigenDecompositions
 from torchdisc.inference.fit_setup.bounds import FLOOR_SHARPNESS, Bounds, floored
 from torchdisc.inference.maximum.fits import REACHED, Fits, no_aliases, snap_to_bounds
 from torchdisc.inference.maximum.newton import Descent, Expansion, newton
-from torchdisc.inference.surface.decompositions import EigenDecompositions
 from torchdisc.inference.surface.lattice import USUAL_STRIDE, Surface
 from torchdisc.inference.surface.scan import NOISE, SHAPE, VARIANCE, Basins, Region
 from torchdisc.inference.trend import Trend
@@ -229,7 +229,7 @@ def _deviance(
             (SHAPE, NOISE): shape_noise,
             (NOISE, NOISE): noise_noise,
         }
-    value = of_det[0] + freedom * (log_scale + LOG_2PI) + misfit
+    value = -2 * normal_log_density(torch.add(of_det[0], log_scale, alpha=freedom), misfit, freedom)
     entries = [hessian[min(one, other), max(one, other)] for one in axes for other in axes]
     return Expansion(
         value.nan_to_num_(torch.inf, torch.inf, torch.inf),

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.likelihood import LOG_2PI
+from torchdisc.gaussian.solvers import LOG_2PI
 from torchdisc.inference.fit_setup.periodogram import strong_periods
 from torchdisc.inference.maximum.profile import ProfileLikelihood
 from torchdisc.inference.sobol import sobol

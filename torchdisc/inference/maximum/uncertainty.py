@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import in_chunks
-from torchdisc.gaussian.factor import diagonal, factorise, identity, solve_triangular, whiten
-from torchdisc.gaussian.marginals import doubles_per_design, noisy_triangle
+from torchdisc.gaussian.conditioned import Conditioned
+from torchdisc.gaussian.factor import identity
+from torchdisc.gaussian.solvers import solver_for, solver_kind
 from torchdisc.inference.constants import Constants
 from torchdisc.inference.fit_setup.bounds import bounds_for, sites_of
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
@@ -139,17 +140,15 @@ def _from_curvature(likelihood: ProfileLikelihood, fits: Fits) -> Tensor:
 def _of_the_trend(likelihood: ProfileLikelihood, fits: Fits) -> Tensor:
     """The root of the diagonal of (XᵀK⁻¹X)⁻¹."""
     trend, points = likelihood.trend, likelihood.points
+    to_basis = trend.to_basis()
     designs = torch.arange(len(fits.x), device=points.device) // likelihood.y.shape[1]
 
     def work(part: slice) -> Tensor:
-        own = designs[part]
-        process = likelihood.free.coordinates.at(fits.x[part])
-        lower = factorise(noisy_triangle(process, points[own])).lower
-        whitened = whiten(lower, trend.basis[own])
-        gram = whitened.mT @ whitened + trend.aliased[own].diag_embed()
-        root = torch.linalg.cholesky_ex(gram)[0].mT @ trend.triangle[own]
-        inverse = solve_triangular(root, identity(root), upper=True)
-        inverse = inverse.masked_fill(trend.aliased[own].unsqueeze(-2), 0.0)
-        return diagonal(inverse @ inverse.mT).sqrt().masked_fill(trend.aliased[own], torch.inf)
+        rows = designs[part]
+        solver = solver_for(likelihood.free.coordinates.at(fits.x[part]), points[rows])
+        basis = trend.basis[rows]
+        root = to_basis[rows] @ Conditioned(solver, basis[..., :0], basis).inverse_root.mT
+        return root.square().sum(-1).sqrt().masked_fill(trend.aliased[rows], torch.inf)
 
-    return in_chunks(work, len(designs), doubles_per_design(1, *points.shape[-2:]), points.device)
+    doubles = solver_kind(likelihood.free.process, points).doubles(*points.shape[-2:])
+    return in_chunks(work, len(designs), doubles, points.device)

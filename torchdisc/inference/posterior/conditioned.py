@@ -1,4 +1,4 @@
-"""Universal kriging under each of a rival's parameter values."""
+"""A rival's forecasts and likelihoods under each of its parameter values."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -8,19 +8,14 @@ import torch
 from torch import Tensor
 
 from torchdisc import compiled
-from torchdisc.gaussian.factor import (
-    SINGULAR,
-    Factor,
-    factorise,
-    identity,
-    log_determinant,
-    whiten,
-    whiten_wide,
-)
+from torchdisc.gaussian import conditioned
+from torchdisc.gaussian.conditioned import Kriged, Regression
+from torchdisc.gaussian.factor import SINGULAR, Factor
+from torchdisc.gaussian.solvers import Dense, Solver, solver_for, solver_kind
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.sites import Evaluated, Sites
 from torchdisc.inference.posterior.tables import Tabulated
-from torchdisc.inference.trend import Regression, regress
+from torchdisc.models.pairs import Pairs
 
 _TINY = 1e-200
 
@@ -60,62 +55,69 @@ class Conditioned:
         self.freedom = design.size - integrand.removed
 
     @cached_property
-    def factor(self) -> Factor:
-        if stored := self._stored_factor():
-            return stored
-        assert isinstance(self.model, Evaluated)
-        return factorise(self.model.within(self._design, self._count))
+    def solver(self) -> Solver:
+        """The factorised covariances, with the batch (B or 1, K or 1)."""
+        stored, model = self._stored_factor(), self.model
+        if isinstance(model, Tabulated):
+            assert stored
+            return Dense.from_factor(stored, is_tame=model.table.is_noisy)
+        solver = solver_for(model.process, self._design.points.unsqueeze(1))
+        if stored and isinstance(solver, Dense):
+            solver.factor = stored
+        return solver
 
     @cached_property
-    def whitened_basis(self) -> Tensor:
-        """(B, K, n, c)."""
-        return whiten(self.factor.lower, self._design.basis.unsqueeze(1))
+    def gaussian(self) -> conditioned.Conditioned:
+        """The process given the data, with the batch (B, K)."""
+        residuals = self._y.unsqueeze(1) - self.model.mean(self._design).unsqueeze(-1)
+        residuals = residuals.expand(-1, self._count, -1, -1)
+        return conditioned.Conditioned(self.solver, residuals, self._design.basis.unsqueeze(1))
 
-    @cached_property
-    def whitened_y(self) -> Tensor:
-        """Less the mean, (B, K, n, F)."""
-        centred = self._y.unsqueeze(1) - self.model.mean(self._design).unsqueeze(-1)
-        return whiten(self.factor.lower, centred)
+    @property
+    def singular(self) -> Tensor:
+        """Where the covariance of the data is singular, (B or 1, K)."""
+        return self.solver.singular.expand(-1, self._count)
 
-    @cached_property
-    def regression(self) -> Regression:
-        return regress(self.whitened_basis, self.whitened_y)
+    @property
+    def factor(self) -> Factor:  # SHIM
+        return Factor(self.solver.root, self.singular)
 
-    @cached_property
-    def squares(self) -> Tensor:
-        """The generalised residual sum of squares, (B, K, F)."""
-        return self.regression.residuals.square().sum(-2).clamp_min(_TINY)
+    @property
+    def regression(self) -> Regression:  # SHIM
+        return self.gaussian.regression
+
+    @property
+    def squares(self) -> Tensor:  # SHIM
+        return self.gaussian.squares
+
+    @property
+    def inverse_root(self) -> Tensor:  # SHIM
+        return self.gaussian.inverse_root.expand(-1, self._count, -1, -1)
 
     @property
     def log_likelihood(self) -> Tensor:
-        """(B, K, F); −inf where singular."""
-        log_det = (log_determinant(self.factor.lower) + self.regression.log_det).unsqueeze(-1)
-        value = self._integrand.log_likelihood(log_det, self.squares.log(), self._design.size)
-        return value.masked_fill(self.factor.singular.unsqueeze(-1), -torch.inf)
+        """The log-likelihoods, (B, K, F); −inf where singular."""
+        log_det, squares = self.gaussian.log_det.unsqueeze(-1), self.gaussian.squares
+        return self._integrand.log_likelihood(log_det, squares.log(), self._design.size)
 
-    @property
+    @cached_property
     def unit(self) -> Tensor:
         """The factor on every predictive variance, (B, K, F)."""
         if self._integrand.unknowns.any_scale:
-            return self.squares / self.freedom
-        return torch.ones_like(self.squares)
-
-    @cached_property
-    def inverse_root(self) -> Tensor:
-        """R⁻¹, where (RRᵀ)⁻¹ is the flat coefficients' covariance per unit, (B, K, c, c)."""
-        return whiten(self.regression.root, identity(self.regression.root))
+            return self.gaussian.squares / self.freedom
+        return torch.ones_like(self.gaussian.squares)
 
     def at(self, sites: Sites) -> Forecast:
         if fused := self._fused(sites):
             return self._compiled_at(fused, sites)
-        location, whitened, from_trend = self.krige(sites)
+        location, explained, from_trend = self.krige(sites, jointly=False)
         prior_variance = self.model.variance(sites)
-        variance = prior_variance - torch.linalg.vecdot(whitened, whitened, dim=-2)
+        variance = prior_variance - explained
         floor = SINGULAR * prior_variance + _TINY
-        is_new = ((variance > floor) & ~self.factor.singular.unsqueeze(-1)).any(1)
+        is_new = ((variance > floor) & ~self.singular.unsqueeze(-1)).any(1)
         variance = variance.maximum(floor) + from_trend.square().sum(-2)
         scale = (self.unit.unsqueeze(-1) * variance.unsqueeze(-2)).sqrt()
-        return Forecast(location, scale, self.unit, is_new, self.factor.singular)
+        return Forecast(location, scale, self.unit, is_new, self.singular)
 
     def mixed(self, sites: Sites, weight: Tensor, inflation: float) -> tuple[Tensor, ...]:
         """The mean, the variance and the noise in it, (B, F, P), of a mixture of the forecasts.
@@ -145,7 +147,8 @@ class Conditioned:
         """At q sites: locations (B, K, F, q), and the covariance per unit (B, K, q, q)."""
         assert isinstance(self.model, Evaluated)
         location, whitened, from_trend = self.krige(sites)
-        before = self.model.within(sites, self._count)
+        process, points = self.model.process, sites.points.unsqueeze(1)
+        before = process.covariance(Pairs.within(points)) + process.noise(points).diag_embed()
         return location, before - whitened.mT @ whitened + from_trend.mT @ from_trend
 
     def doubles_per_site(self, sites: Sites) -> int:
@@ -155,38 +158,35 @@ class Conditioned:
         )
         return self._count * (3 * self._y.shape[-1] + (0 if is_lean else 3 * self._design.size))
 
-    def krige(self, sites: Sites) -> tuple[Tensor, Tensor, Tensor]:
-        """Locations (B, K, F, P); and the vectors, (B, K, n, P) and (B, K, c, P), whose squares the
-        observations take from the variance and the uncertain trend adds to it."""
+    def krige(self, sites: Sites, jointly: bool = True) -> Kriged:
+        """Predict at sites, with the whole mean (B, K, F, P) in the place of its shift.
+
+        The result is that of `Conditioned.loadings` if `jointly`, and else of `Conditioned.krige`.
+        """
         if len(self._y) == 1 < len(sites.points):  # One solve then serves all the sets of sites.
             in_a_row = Sites(sites.points.flatten(0, 1)[None], sites.basis.flatten(0, 1)[None])
-            parts = (own[0].unflatten(-1, sites.points.shape[:2]) for own in self.krige(in_a_row))
-            location, whitened, from_trend = (own.movedim(-2, 0) for own in parts)
-            return location, whitened, from_trend
-        cross, lower = self.model.covariance(self._design, sites), self.factor.lower
-        if isinstance(self.model, Evaluated):
-            whitened = whiten_wide(lower, cross, lambda: self._inverse_factor)
-        elif self.model.table.is_noisy:
-            whitened = self._inverse_factor @ cross
+            parts = self.krige(in_a_row, jointly)
+            sets = sites.points.shape[:2]
+            return Kriged(*(part[0].unflatten(-1, sets).movedim(-2, 0) for part in parts))
+        basis = sites.basis.unsqueeze(1)
+        if jointly or isinstance(self.model, Tabulated):
+            found = self.gaussian.loadings(self.model.covariance(self._design, sites), basis)
+            if not jointly:
+                squares = torch.linalg.vecdot(found.explained, found.explained, dim=-2)
+                found = found._replace(explained=squares)
         else:
-            whitened = whiten(lower, cross)
-        basis, fit = sites.basis.unsqueeze(1).mT, self.regression
-        location = self.model.mean(sites).unsqueeze(-2) + fit.residuals.mT @ whitened
-        from_trend = self.inverse_root @ (basis - self.whitened_basis.mT @ whitened)
-        return location + fit.weights.mT @ basis, whitened, from_trend
-
-    @cached_property
-    def _inverse_factor(self) -> Tensor:
-        return whiten(self.factor.lower, identity(self.factor.lower))
+            found = self.gaussian.krige(sites.points.unsqueeze(1), basis)
+        return found._replace(shift=self.model.mean(sites).unsqueeze(-2) + found.shift)
 
     def _fused(self, sites: Sites) -> Any:
         count, n, outcomes = self._y.shape
         if outcomes > 1 or len(sites.points) > count:
             return None
         operations = self._count * count * n * (n + sites.size) * (n + compiled.ENTRY)
-        return compiled.function_for(
-            "kriged", operations, sites.points, self._design.points, self._y, n=n
-        )
+        kind: type[Solver] = Dense
+        if isinstance(self.model, Evaluated):
+            kind = solver_kind(self.model.process, self._design.points)
+        return kind.compiled("kriged", operations, sites.points, self._design.points, self._y, n=n)
 
     def _compiled_at(
         self, fused: Any, sites: Sites, mixing: tuple[Tensor, float] | None = None

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import in_chunks
-from torchdisc.gaussian.factor import diagonal, inverse_from, singular_error
-from torchdisc.gaussian.marginals import doubles_per_design
+from torchdisc.gaussian.conditioned import Kriged
+from torchdisc.gaussian.factor import singular_error
+from torchdisc.gaussian.solvers import solver_for, solver_kind
 from torchdisc.inference.coordinates import Coordinates
 from torchdisc.inference.domain import adjusted_constants
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
@@ -96,10 +97,9 @@ class RivalFit(RivalPosterior):
         """Return the share (B, n) of each leave-one-out precision that the fitted mean takes up."""
         design = Sites(self.points, self.points[..., :0])
         kriging = self.conditioned(torch.zeros_like(self.log_mass).long(), design, self.y)
-        lower = kriging.factor.lower
-        precision = inverse_from(lower)
-        solved = precision @ (lower @ kriging.regression.directions)
-        return (solved.square().sum(-1) / diagonal(precision))[:, 0]
+        solver, directions = kriging.solver, kriging.gaussian.regression.directions
+        solved = solver.solve(solver.colour(directions))
+        return (solved.square().sum(-1) / solver.precision_diagonal())[:, 0]
 
     def columns_at(self, points: Tensor) -> Tensor:
         """Return the linear coefficients' columns (B or 1, P, c) at entries (B or 1, P, d)."""
@@ -183,13 +183,14 @@ def _fit_exactly(fitted: FittedRivals, points: Tensor, y: Tensor) -> list[RivalF
 
 def _log_likelihood(free: FreeParameters, x: Tensor, points: Tensor, y: Tensor) -> Tensor:
     """Return the log-likelihoods (B,) of y (B, n) at the coordinates x (B, p)."""
-    integrand, design = Integrand(free.process, Unknowns(), 0), Sites(points, points[..., :0])
 
     def work(part: slice) -> Tensor:
-        model = Evaluated(free.process.with_values(free.estimates(x[part, None])))
-        return Conditioned(integrand, model, 1, design.rows(part), y[part, :, None]).log_likelihood
+        process, sites = free.process.with_values(free.estimates(x[part])), rows_of(points, part)
+        residuals = y[part] - process.mean(sites)
+        return solver_for(process, sites).log_density(residuals.unsqueeze(-1))
 
-    values = in_chunks(work, len(y), doubles_per_design(1, *points.shape[-2:]), y.device).flatten()
+    doubles = solver_kind(free.process, points).doubles(*points.shape[-2:])
+    values = in_chunks(work, len(y), doubles, y.device).flatten()
     if len(singular := values.isinf().nonzero()):
         row = singular[0]
         raise singular_error(_at_estimates(free, x[row]), rows_of(points, row)[0], "x")
@@ -211,8 +212,8 @@ class _WithTrend(Conditioned):
         self._rival, model = rival, Evaluated(rival.at_values(None).unchecked())
         super().__init__(rival.integrand, model, 1, self._with_terms(design), y)
 
-    def krige(self, sites: Sites) -> tuple[Tensor, Tensor, Tensor]:
-        return super().krige(self._with_terms(sites))
+    def krige(self, sites: Sites, jointly: bool = True) -> Kriged:
+        return super().krige(self._with_terms(sites), jointly)
 
     def _compiled_at(self, fused: Any, sites: Sites, *mixing: Any) -> Forecast:
         return super()._compiled_at(fused, self._with_terms(sites), *mixing)
@@ -229,14 +230,14 @@ class _WithConstants(Conditioned):
         design = design._replace(basis=self._constants.columns_of_design(design.points))
         super().__init__(rival.integrand, model, 1, design, y)
 
-    def krige(self, sites: Sites) -> tuple[Tensor, Tensor, Tensor]:
+    def krige(self, sites: Sites, jointly: bool = True) -> Kriged:
         if len(self._y) == 1 < len(sites.points):  # This comes back with the sites in one row.
-            return super().krige(sites)
+            return super().krige(sites, jointly)
         columns, shift = self._constants.at(sites.points)
-        location, whitened, from_trend = super().krige(sites._replace(basis=columns))
+        location, explained, from_trend = super().krige(sites._replace(basis=columns), jointly)
         # Kriging would move the constants on, though the fit may have stopped at a bound.
-        moved = (self.regression.root.mT @ self._constants.step[:, None]).mT @ from_trend
-        return location - moved + shift[:, None, None], whitened, from_trend
+        moved = (self.gaussian.regression.root.mT @ self._constants.step[:, None]).mT @ from_trend
+        return Kriged(location - moved + shift[:, None, None], explained, from_trend)
 
     def _fused(self, sites: Sites) -> None:
         return None
@@ -282,8 +283,12 @@ class FittedConstants:
         """Return the columns (B, n + q, c) at the data's entries and q further ones."""
         weights, n = self._problem.weights, self._points.shape[-2]
         slopes = self._linear.slopes @ self._linear.root
-        slopes = slopes if weights.lower is None else weights.lower @ slopes
-        columns = self._with_room_for_jumps(slopes * weights.deviation.unsqueeze(-1))
+        slopes = (
+            weights.solver.colour(slopes)
+            if weights.solver
+            else weights.deviation.unsqueeze(-1) * slopes
+        )
+        columns = self._with_room_for_jumps(slopes)
         if points.shape[-2] == n:
             return columns
         further = self.at(points[:, n:])[0]

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchdisc.gaussian.growing import Column
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
@@ -58,17 +59,6 @@ def joined(first: Tensor, second: Tensor) -> Tensor:
     return torch.cat([own.expand(count, *own.shape[1:]) for own in (first, second)], dim=1)
 
 
-class Column(NamedTuple):
-    """Covariances with one more site: `factor[k] * entries[..., kernel[k]]` under value k."""
-
-    entries: Tensor
-    """Of G distinct kernels, (B or 1, n, G)."""
-    kernel: Tensor
-    """(K,)."""
-    factor: Tensor
-    """(K,)."""
-
-
 class AtValues(Protocol):
     """One rival at K parameter values for each of B data sets. Results broadcast to (B, K, ...)."""
 
@@ -97,14 +87,7 @@ class Evaluated(NamedTuple):
         return self.process.covariance(Pairs(earlier.points[:, None], later.points[:, None]))
 
     def column(self, earlier: Sites, site: Sites, count: int) -> Column:
-        entries = self.covariance(earlier, site)[..., 0].expand(-1, count, -1).mT
-        return Column(entries, torch.arange(count, device=entries.device), entries.new_ones(count))
-
-    def within(self, design: Sites, count: int) -> Tensor:
-        """The observations' covariance matrices under `count` values, (B, K, n, n)."""
-        covariance = self.process.covariance(Pairs.within(design.points[:, None]))
-        matrices = covariance + self.process.noise(design.points[:, None]).diag_embed()
-        return matrices.expand(-1, count, -1, -1)
+        return Column.of(self.covariance(earlier, site)[..., 0].expand(-1, count, -1).mT)
 
     def mean(self, sites: Sites) -> Tensor:
         return self.process.mean(sites.points[:, None])

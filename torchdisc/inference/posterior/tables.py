@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import budget, in_chunks, stretch
+from torchdisc.gaussian.growing import Column
 from torchdisc.inference.integral.integrand import Integrand
-from torchdisc.inference.posterior.sites import Column, Sites
+from torchdisc.inference.posterior.sites import Sites
 from torchdisc.models.hyperparameters.parameters import Role, as_components
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess

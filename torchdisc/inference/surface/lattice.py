@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdisc.gaussian.surface.cache import DecompositionCache, Decompositions, Residuals
+from torchdisc.gaussian.surface.decompositions import EigenDecompositions, Misfits
 from torchdisc.inference.fit_setup.bounds import site_bounds
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
-from torchdisc.inference.surface.cache import DecompositionCache, Decompositions, Residuals
-from torchdisc.inference.surface.decompositions import CholeskyDecompositions, EigenDecompositions
 from torchdisc.inference.trend import Trend
 from torchdisc.models.hyperparameters.parameters import Parameter, Role, Transform
 from torchdisc.models.process import GaussianProcess
@@ -140,9 +140,9 @@ class Surface:
         return self._store.decompositions
 
     @property
-    def smooth_decompositions(self) -> CholeskyDecompositions | EigenDecompositions:
+    def smooth_decompositions(self) -> Misfits | EigenDecompositions:
         """The decompositions of a surface that is not only for a scan."""
-        assert isinstance(self.decompositions, CholeskyDecompositions | EigenDecompositions)
+        assert isinstance(self.decompositions, Misfits | EigenDecompositions)
         return self.decompositions
 
     def adopt(self, decompositions: Decompositions) -> None:

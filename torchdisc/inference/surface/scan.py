@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import in_chunks
-from torchdisc.gaussian.likelihood import LOG_2PI
+from torchdisc.gaussian.solvers import LOG_2PI
 from torchdisc.inference.fit_setup.bounds import NOISE_FLOOR, Bounds, has_floor
 from torchdisc.inference.surface.lattice import SPACING, Form, Surface, unit_process
 from torchdisc.models.pairs import Pairs

@@ -13,23 +13,19 @@ from torch import Tensor
 
 from torchdisc import compiled
 from torchdisc._memory import in_chunks
+from torchdisc.gaussian.conditioned import LEAST_SQUARES, log_volume, regress
 from torchdisc.gaussian.eigen import decomposed
 from torchdisc.gaussian.factor import (
     SINGULAR,
     diagonal,
-    factorise,
     identity,
-    log_determinant,
-    whiten,
 )
-from torchdisc.inference.trend import regress
+from torchdisc.gaussian.solvers import Solver
 
-_TINY = 1e-200
-_THINNEST_BAND = 12
 _SHARED = 8  # From this many realisations on, products with shared weights are faster.
 
 
-class CholeskyDecompositions(NamedTuple):
+class Misfits(NamedTuple):
     """For one τ, which the matrices include."""
 
     log_det: Tensor
@@ -55,46 +51,27 @@ class CholeskyDecompositions(NamedTuple):
         return self.corrections[slots, realisations]
 
 
-def cholesky_decompositions(
-    covariance: Tensor, basis: Tensor, residuals: Tensor, removed: int
-) -> CholeskyDecompositions:
-    """From (P, n, n), an orthonormal basis ([P,] n, c) and residuals ([P,] R, n)."""
-    lower, singular = factorise(covariance)
-    (count, n), whitened_basis = residuals.shape[-2:], whiten(lower, basis)
-    is_wide = count > n and residuals.ndim == 2 and not basis.shape[-1]
-    bands = _bands_of_inverse(lower) if is_wide else []
+def misfits(solver: Solver, basis: Tensor, residuals: Tensor, is_restricted: bool) -> Misfits:
+    """Return the misfits of residuals (..., R, n) about an orthonormal basis (..., n, c)."""
+    if not basis.shape[-1]:
 
-    def work(part: slice) -> tuple[Tensor, Tensor]:
-        columns = residuals[..., part, :].mT
-        if not is_wide:
-            regression = regress(whitened_basis, whiten(lower, columns))
+        def of_residuals(part: slice) -> tuple[Tensor, Tensor]:
+            squares = solver.squares(residuals[..., part, :].mT)
+            return squares, squares.unsqueeze(-2)[..., :0, :]
+
+        log_det = solver.log_det
+    else:
+        whitened_basis = solver.whiten(basis)
+
+        def of_residuals(part: slice) -> tuple[Tensor, Tensor]:
+            regression = regress(whitened_basis, solver.whiten(residuals[..., part, :].mT))
             return regression.residuals.square_().sum(-2), regression.weights
-        squares = columns.new_zeros(len(lower), columns.shape[-1])
-        for band in bands:
-            whitened = band @ columns[: band.shape[-1]]
-            squares += whitened.square_().unflatten(0, (len(lower), -1)).sum(-2)
-        return squares, squares[:, None][:, :0]
 
-    doubles = (2 if is_wide else 4) * n * len(lower)
-    squares, weights = in_chunks(work, count, doubles, lower.device, dim=-1)
-    log_det = log_determinant(lower)
-    if removed:
-        log_det += regress(whitened_basis, whitened_basis[..., :0]).log_det
-    log_squares = squares.clamp_min_(_TINY).log_()
-    return CholeskyDecompositions(log_det.masked_fill(singular, torch.inf), log_squares, weights.mT)
-
-
-def _bands_of_inverse(lower: Tensor) -> list[Tensor]:
-    """L⁻¹ in bands of rows, less the zeros to their right, each stacked for all P matrices.
-
-    With many columns, products with these are three times as fast as solving. Any rounding error
-    that they add shows as roughness along ψ, which the interpolation looks for.
-    """
-    inverse, n = whiten(lower, identity(lower)), lower.shape[-1]
-    height = max(_THINNEST_BAND, -(-n // 4))
-    return [
-        inverse[:, top : top + height, : top + height].flatten(0, 1) for top in range(0, n, height)
-    ]
+        log_det = solver.log_det + (2 * log_volume(whitened_basis) if is_restricted else 0.0)
+    count, n = residuals.shape[-2:]
+    doubles = (4 if basis.shape[-1] else 2) * n * log_det.numel()
+    squares, weights = in_chunks(of_residuals, count, doubles, residuals.device, dim=-1)
+    return Misfits(log_det, squares.clamp_min_(LEAST_SQUARES).log_(), weights.mT)
 
 
 class EigenDecompositions(NamedTuple):
@@ -130,7 +107,7 @@ class EigenDecompositions(NamedTuple):
             return fused(members, slots, chosen, log_ratio.exp(), SINGULAR)
         log_det, weights = self._shifted(slots, log_ratio)
         squares = self._rotated(slots.unsqueeze(-1), chosen).square_() @ weights
-        return log_det, squares.clamp_min_(_TINY).log_()
+        return log_det, squares.clamp_min_(LEAST_SQUARES).log_()
 
     def rotating(
         self, slots: Tensor, log_ratio: Tensor
@@ -144,7 +121,7 @@ class EigenDecompositions(NamedTuple):
             ):
                 return log_det, fused(vectors, weights, residuals)
             squares = (residuals.unsqueeze(1) @ vectors).square_() @ weights
-            return log_det, squares.clamp_min_(_TINY).log_()
+            return log_det, squares.clamp_min_(LEAST_SQUARES).log_()
 
         return table
 
@@ -159,7 +136,7 @@ class EigenDecompositions(NamedTuple):
 
         shifted = _rows(self.eigenvalues, slots).add_(ratio.unsqueeze(-1))
         terms = self._rotated(slots, realisations).square_()
-        squares = terms.div_(shifted).sum(-1).clamp_min(_TINY)
+        squares = terms.div_(shifted).sum(-1).clamp_min(LEAST_SQUARES)
         slope = -ratio * terms.div_(shifted).sum(-1) / squares
         bend = slope - slope.square() + 2 * ratio.square() * terms.div_(shifted).sum(-1) / squares
         orders = (log_det, squares.log(), det_slope, slope, det_bend, bend)
@@ -191,7 +168,7 @@ def eigen_decompositions(
     """From (P, n, n), an orthonormal basis ([P,] n, c) and residuals ([P,] R, n)."""
     is_finite = covariance.sum((-2, -1), keepdim=True).isfinite()
     covariance = torch.where(is_finite, covariance, -identity(covariance))
-    variance = diagonal(covariance).abs().amax(-1).clamp_min(_TINY)
+    variance = diagonal(covariance).abs().amax(-1).clamp_min(LEAST_SQUARES)
     # The trend is projected out and given the eigenvalue −variance, which sorts it first.
     spread = covariance @ basis
     within = basis.mT @ spread - variance[:, None, None] * identity(spread)

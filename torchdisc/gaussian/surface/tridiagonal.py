@@ -4,16 +4,14 @@ With R = QTQᵀ and T tridiagonal, T + τI factorises in O(n) for every τ. Roun
 in τ at the smallest ratios, so they give no derivatives: a climb finishes from the scan.
 """
 
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdisc.gaussian.conditioned import LEAST_SQUARES, regress
 from torchdisc.gaussian.factor import SINGULAR, diagonal, identity
-from torchdisc.gaussian.lapack import tridiagonalise
-from torchdisc.inference.trend import regress
-
-_TINY = 1e-200
 
 
 class TridiagonalDecompositions(NamedTuple):
@@ -50,7 +48,7 @@ class TridiagonalDecompositions(NamedTuple):
         log_det = pivots.log().sum(0) + torch.where(
             self.is_restricted[slots, None], fit.log_det, 0.0
         )
-        log_squares = fit.residuals.square().sum(-2).clamp_min(_TINY).log()
+        log_squares = fit.residuals.square().sum(-2).clamp_min(LEAST_SQUARES).log()
         return torch.where(regular, log_det, torch.inf).unsqueeze(-2), log_squares.mT
 
 
@@ -60,13 +58,46 @@ def tridiagonal_decompositions(
     """From (P, n, n) on a CPU, an orthonormal basis ([P,] n, c) and residuals ([P,] R, n)."""
     columns = torch.cat([basis, residuals.mT], dim=-1).expand(len(covariance), -1, -1)
     each = [
-        tridiagonalise(matrix if matrix.sum().isfinite() else -identity(matrix), own)
+        _tridiagonalise(matrix if matrix.sum().isfinite() else -identity(matrix), own)
         for matrix, own in zip(covariance, columns, strict=True)
     ]
     main, beside, turned = map(torch.stack, zip(*each, strict=True))
-    variance = diagonal(covariance).abs().amax(-1).clamp_min(_TINY)
+    variance = diagonal(covariance).abs().amax(-1).clamp_min(LEAST_SQUARES)
     is_restricted = torch.full_like(variance, bool(removed), dtype=torch.bool)
     terms = basis.shape[-1]
     return TridiagonalDecompositions(
         main, beside, turned[..., :terms], turned[..., terms:], variance, is_restricted
     )
+
+
+def _tridiagonalise(matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For (n, n) = QTQᵀ: T's diagonal (n,), the entries beside it, and Qᵀ `columns` (n, c)."""
+    # At a short lengthscale most rows are diagonal to rounding, and need no reducing.
+    main = matrix.diagonal()
+    coupled = torch.linalg.vector_norm(matrix, 1, -1) > main.abs()
+    if coupled.all():
+        return _reduced(matrix, columns)
+    coupled[:2] = True  # LAPACK wants something to do.
+    alone = main[~coupled], torch.zeros_like(main[~coupled]), columns[~coupled]
+    reduced = _reduced(matrix[coupled][:, coupled], columns[coupled])
+    main, beside, turned = map(torch.cat, zip(alone, reduced, strict=True))
+    return main, beside, turned
+
+
+def _reduced(matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Reduce by Householder's method, which torch lacks and SciPy has."""
+    from scipy.linalg import lapack
+
+    with _libraries().limit(limits=torch.get_num_threads(), user_api="blas"):
+        room = int(lapack.dsytrd_lwork(len(matrix), lower=1)[0])
+        found = lapack.dsytrd(matrix.numpy().T, lower=1, lwork=room)
+    reflectors, main, beside, weights = map(torch.from_numpy, found[:4])
+    turned = torch.ormqr(reflectors[1:, :-1], weights, columns[1:], transpose=True)
+    return main, beside, torch.cat([columns[:1], turned])
+
+
+@cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

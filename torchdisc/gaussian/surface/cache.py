@@ -9,22 +9,22 @@ from torch import Tensor
 
 from torchdisc import compiled
 from torchdisc._memory import each_chunk
-from torchdisc.gaussian.factor import diagonal
-from torchdisc.inference.surface.decompositions import (
-    CholeskyDecompositions,
+from torchdisc.gaussian.solvers import solver_for
+from torchdisc.gaussian.surface.decompositions import (
     EigenDecompositions,
-    cholesky_decompositions,
+    Misfits,
     eigen_decompositions,
     fused_eigen_decompositions,
+    misfits,
 )
-from torchdisc.inference.surface.tridiagonal import (
+from torchdisc.gaussian.surface.tridiagonal import (
     TridiagonalDecompositions,
     tridiagonal_decompositions,
 )
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
-Decompositions = CholeskyDecompositions | EigenDecompositions | TridiagonalDecompositions
+Decompositions = Misfits | EigenDecompositions | TridiagonalDecompositions
 
 
 class Residuals(NamedTuple):
@@ -99,16 +99,21 @@ class DecompositionCache:
             some = designs[part]
             process, index = self._process_at(some, nodes[part]), 0 if self._shared else some
             points = data.points if self._shared else data.points[some]
-            own = (data.basis[index], data.values[index], data.removed)
+            basis, residuals = data.basis[index], data.values[index]
             if fused:
-                return fused_eigen_decompositions(partial(fused, process, points, len(some)), *own)
-            covariance = process.covariance(self._shared or Pairs.within(points))
-            covariance = covariance.expand(len(some), -1, -1)
+                return fused_eigen_decompositions(
+                    partial(fused, process, points, len(some)), basis, residuals, data.removed
+                )
+            pairs = self._shared or Pairs.within(points)
             if not self._one_ratio:
-                return self._decompose(covariance, *own)
-            covariance = covariance.contiguous()
-            diagonal(covariance).add_(process.noise(points))
-            return cholesky_decompositions(covariance, *own)
+                return self._decompose(
+                    process.covariance(pairs).expand(len(some), -1, -1),
+                    basis,
+                    residuals,
+                    data.removed,
+                )
+            found = misfits(solver_for(process, pairs), basis, residuals, bool(data.removed))
+            return Misfits(*(member.expand(len(some), *member.shape[1:]) for member in found))
 
         doubles = (7 + dimension) * n * n
         if fused and self._process_at(designs[:1], nodes[:1]).decay(data.points) is not None:

@@ -1,0 +1,1 @@
+"""Likelihoods over one kernel parameter and the noise, from one decomposition for each node."""
