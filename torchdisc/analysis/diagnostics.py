@@ -24,16 +24,16 @@ _NEIGHBOURS = 4
 
 
 class Examination(NamedTuple):
-    """Of M models on n observations."""
+    """The checks of M models on n observations."""
 
     log_likelihood: Tensor
-    """(M,)."""
+    """The models' log-likelihoods, (M,)."""
     checks: Tensor
     """P-values, (M, 3)."""
     loo_miss: Tensor
     """Each observation less its prediction from all the others, (M, n)."""
     loo_variance: Tensor
-    """(M, n)."""
+    """The variance of that prediction's error, (M, n)."""
 
     @property
     def loo_log_density(self) -> Tensor:
@@ -44,7 +44,7 @@ class Examination(NamedTuple):
 def examine(
     processes: Sequence[GaussianProcess], x: Tensor, y: Tensor, adjusted: Sequence[int]
 ) -> Examination:
-    """For observations (n,) at sites (n, d), with two matrices (n, n) in memory at a time.
+    """Check observations (n,) at sites (n, d), with one model's covariance in memory at a time.
 
     `adjusted` says how many constants of each equation have been chosen to suit them.
     """
@@ -57,13 +57,13 @@ def examine(
 
 
 def _shuffled(x: Tensor, y: Tensor) -> Tensor:
-    """An order that looks random, and does not depend on the order of the rows."""
+    """Return an order that looks random, and does not depend on the order of the rows."""
     by_value = np.lexsort(torch.cat([y[None], x.T]).cpu().numpy())
     return torch.as_tensor(np.random.default_rng(0).permutation(by_value), device=y.device)
 
 
 def _residuals(process: GaussianProcess, x: Tensor, y: Tensor, order: Tensor) -> tuple[Tensor, ...]:
-    """The log-likelihood; and in `order`, decorrelated residuals, and the leave-one-out ones."""
+    """Return the log-likelihood and, in `order`, decorrelated and leave-one-out residuals."""
     step(f"checking {process.label} against the data")
     sites = x[order]
     solver = solver_for(process, sites)
@@ -79,7 +79,7 @@ def _residuals(process: GaussianProcess, x: Tensor, y: Tensor, order: Tensor) ->
 
 
 def _p_values(residuals: Tensor, positions: Tensor, adjusted: Tensor) -> Tensor:
-    """(n, M) -> (M, 3). Under a model the residuals are independent standard normals.
+    """Return p-values (M, 3) for residuals (n, M), which should be independent standard normals.
 
     The checks are of their sum of squares, their skewness and kurtosis, and the likeness
     of neighbours.
@@ -107,7 +107,7 @@ def _p_values(residuals: Tensor, positions: Tensor, adjusted: Tensor) -> Tensor:
 
 
 def _neighbours(positions: Tensor) -> Tensor:
-    """The few others nearest to each; among equals, the earliest. (n, d) -> (n, k)."""
+    """Return the few nearest others (n, k) of positions (n, d); among equals, the earliest."""
     n = len(positions)
 
     def work(part: slice) -> Tensor:
@@ -123,7 +123,7 @@ def _neighbours(positions: Tensor) -> Tensor:
 
 
 def _statistics(residuals: Tensor, neighbours: Tensor) -> Tensor:
-    """Jarque–Bera's statistic and the size of Moran's, each up to a factor. (n, D) -> (2, D)."""
+    """Return Jarque–Bera's statistic and the size of Moran's, (2, D), each up to a factor."""
     centred = residuals - residuals.mean(0)
     z = centred / centred.square().mean(0).sqrt().clamp_min(1e-300)
     shape = z.pow(3).mean(0).square() + (z.square().square().mean(0) - 3).square() / 4

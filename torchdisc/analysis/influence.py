@@ -23,8 +23,10 @@ def decisive_rows(
     loo_log_density: Tensor,
     threshold: float,
 ) -> list[int]:
-    """One or two rows that give the leader two thirds of its lead, and without which it is short
-    of the threshold. A lead of less than three to one is too slight to ask what it rests on.
+    """Find one or two rows that give the leader two thirds of its lead, and decide the verdict.
+
+    Without them it is short of the threshold. A lead of less than three to one is too slight to ask
+    what it rests on.
 
     A row's part in the log odds of two rivals is the difference of their log densities for it,
     given the other rows and with their parameters held. Those densities are (M, n), for the
@@ -58,7 +60,7 @@ def decisive_rows(
 
 
 def _log_density_of(rows: list[int], process: GaussianProcess, x: Tensor, y: Tensor) -> Tensor:
-    """The joint log density of these rows' observations, given all the others."""
+    """Return the joint log density of these rows' observations, given all the others."""
     rest = x.new_tensor(sorted({*range(len(y))} - {*rows}), dtype=torch.long)
     return _log_likelihood(process, x, y) - _log_likelihood(process, x[rest], y[rest])
 

@@ -12,7 +12,7 @@ _BATCHED_EIGH_FROM = "2.12"  # The release of torch that batches eigenproblems o
 
 
 def decomposed(decompose: Callable[[Tensor], Any], matrices: Tensor) -> Any:
-    """`torch.linalg.eigh`, `svd` or their like, of (..., n, n); differentiable if that is.
+    """Apply `torch.linalg.eigh`, `svd` or their like to matrices (..., n, n), with gradients.
 
     Sizes that a GPU would loop over go to the host, in one transfer each way.
     """
@@ -25,7 +25,7 @@ def decomposed(decompose: Callable[[Tensor], Any], matrices: Tensor) -> Any:
 
 
 def _is_looped(decompose: Callable[[Tensor], Any], size: int) -> bool:
-    """Whether CUDA would take matrices of this size one by one, each too small to be worth it."""
+    """Say whether CUDA would take such matrices one by one, each too small to be worth it."""
     is_symmetric = decompose in (torch.linalg.eigh, torch.linalg.eigvalsh)
     if is_symmetric and torch.__version__ >= _BATCHED_EIGH_FROM:
         return False

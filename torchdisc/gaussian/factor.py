@@ -18,7 +18,7 @@ SINGULAR = 1e-12
 """A conditional variance below this share of the site's variance is mostly rounding error."""
 
 SAFE = 100 * SINGULAR
-"""The same share for a site that is being chosen, where rounding error would be sought out."""
+"""A site that is being chosen must keep this share, since a search seeks rounding error out."""
 
 SUSPECT = 1e-3
 """A smaller pivot may hide a singular matrix: a smooth kernel's least eigenvalue is its cube."""
@@ -32,9 +32,9 @@ class SingularError(ValueError):
 
 class Factor(NamedTuple):
     lower: Tensor
-    """(..., n, n); the identity where `singular`, so that nothing downstream turns NaN."""
+    """The factors, (..., n, n); the identity where `singular`, so that nothing turns NaN."""
     singular: Tensor
-    """(...)."""
+    """Where a matrix is not positive definite to working precision, (...)."""
 
 
 def factorise(covariance: Tensor, variance: Tensor | None = None) -> Factor:
@@ -82,12 +82,12 @@ def solve_triangular(triangle: Tensor, sides: Tensor, *, upper: bool, left: bool
 
 
 def whiten(lower: Tensor, columns: Tensor) -> Tensor:
-    """L⁻¹ B. (..., n, n) and (..., n, m) -> (..., n, m)."""
+    """Return L⁻¹ B, for factors (..., n, n) and columns (..., n, m)."""
     return solve_triangular(lower, columns, upper=False)
 
 
 def factor_excess(base: Tensor, lower: Tensor) -> Tensor:
-    """L_base⁻¹ L − I for two factors (..., n, n); exactly 0 where they are the same."""
+    """Return L_base⁻¹ L − I for two factors (..., n, n); exactly 0 where they are the same."""
     difference = lower - base
     if interleaved.suits(difference) and base.shape == lower.shape:
         return interleaved.substitute(base, difference)
@@ -95,12 +95,12 @@ def factor_excess(base: Tensor, lower: Tensor) -> Tensor:
 
 
 def whiten_vector(lower: Tensor, vector: Tensor) -> Tensor:
-    """L⁻¹ v. (..., n, n) and (..., n) -> (..., n)."""
+    """Return L⁻¹ v, for factors (..., n, n) and vectors (..., n)."""
     return whiten(lower, vector.unsqueeze(-1)).squeeze(-1)
 
 
 def inverse_from(lower: Tensor) -> Tensor:
-    """K⁻¹ from its factor, (..., n, n). Large ones go by halves, as products are far faster."""
+    """Return K⁻¹ from its factor (..., n, n). Large ones go by halves, as products are faster."""
     n, half = lower.shape[-1], lower.shape[-1] // 2
     if n < _HALVED:
         return torch.cholesky_inverse(lower)
@@ -115,12 +115,12 @@ def inverse_from(lower: Tensor) -> Tensor:
 
 
 def log_determinant(lower: Tensor) -> Tensor:
-    """log det K from its factor. (..., n, n) -> (...)."""
+    """Return log det K (...) from its factor (..., n, n)."""
     return 2 * diagonal(lower).log().sum(-1)
 
 
 def repeated_rows(points: Tensor) -> list[list[int]]:
-    """The groups of rows of (n, d) that hold one and the same site."""
+    """Return the groups of rows of (n, d) that hold one and the same site."""
     groups: dict[tuple[float, ...], list[int]] = {}
     for row, site in enumerate(points.tolist()):
         groups.setdefault(tuple(site), []).append(row)

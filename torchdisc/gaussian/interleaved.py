@@ -11,14 +11,14 @@ _MAX_SIZE, _MIN_BATCH = 28, 200
 
 
 def suits(matrices: Tensor) -> bool:
-    """Whether (..., B, n, n) is faster interleaved. These in-place steps have no gradient."""
+    """Say whether matrices (..., B, n, n) are faster interleaved, where there is no gradient."""
     if not matrices.is_cpu or matrices.requires_grad or matrices.ndim < 3:
         return False
     return matrices.shape[-1] <= _MAX_SIZE and matrices.shape[-3] >= _MIN_BATCH
 
 
 def cholesky(matrices: Tensor) -> Tensor:
-    """(..., n, n) -> lower factors; NaN from where a matrix is not positive definite."""
+    """Return the lower factors of (..., n, n), with NaN from where one is not positive definite."""
     work = _interleaved_copy(matrices)
     for j in range(len(work)):
         column = work[j + 1 :, j].div_(work[j, j].sqrt_())
@@ -28,7 +28,7 @@ def cholesky(matrices: Tensor) -> Tensor:
 
 
 def substitute(lower: Tensor, triangle: Tensor) -> Tensor:
-    """L⁻¹ T for lower triangular (..., n, n) of one shape."""
+    """Return L⁻¹ T for lower triangular (..., n, n) of one shape."""
     factor, work = lower.movedim((-2, -1), (0, 1)), _interleaved_copy(triangle)
     for j in range(len(work)):
         row = work[j, : j + 1].div_(factor[j, j])

@@ -21,11 +21,11 @@ class Kriging:
 
     design: Marginals
     points: Tensor
-    """(B, P, d)."""
+    """The candidates, (B, P, d)."""
     field_means: Tensor
-    """(C, B, P)."""
+    """The fields' prior means at the candidates, (C, B, P)."""
     field_variances: Tensor
-    """(C, B, P), with the noise."""
+    """Their prior variances, with the noise, (C, B, P)."""
     field_crosses: Tensor
     """Covariances between design and candidates, (C, B, n, P)."""
 
@@ -65,24 +65,24 @@ class Kriging:
         return noise_at(self.design.rivals, self.points)
 
     def can_add(self) -> Tensor:
-        """Whether each candidate keeps the design regular under every rival, (B, P)."""
+        """Say whether each candidate keeps the design regular under every rival, (B, P)."""
         return (self.variance - SINGULAR * self._prior_variance).amin(0) > _TINY
 
     def can_add_safely(self) -> Tensor:
-        """`can_add` with a margin, for a search, which would otherwise feed on rounding error."""
+        """Say the same with a margin, since a search would otherwise feed on rounding error."""
         return (self.variance - self._safe_variance()).amin(0) > 0
 
     def can_swap(self) -> Tensor:
-        """Whether each candidate may safely replace each site, (B, n, P)."""
+        """Say whether each candidate may safely replace each site, (B, n, P)."""
         return (self.swap_variance - self._safe_variance().unsqueeze(-2)).amin(0) > 0
 
     def predict(self, y: Tensor) -> Tensor:
-        """Conditional means given observations (B, n), as (M, B, P)."""
+        """Return the conditional means (M, B, P), given observations (B, n)."""
         residual = whiten_vector(self.design.factor, y - self.design.mean)
         return self._prior_mean + (residual.unsqueeze(-2) @ self.whitened).squeeze(-2)
 
     def disagreement(self, truth: int, other: int) -> tuple[Tensor, Tensor]:
-        """The other rival's prediction less the true one's, as a random variable under `truth`.
+        """Describe the other rival's prediction less the true one's, as it varies under `truth`.
 
         Returns its loadings on the whitened observations (B, n, P), and its mean (B, P).
         """
@@ -93,12 +93,12 @@ class Kriging:
         return loadings, bias + (self._prior_mean[other] - self._prior_mean[truth])
 
     def excess_error(self, truth: int, other: int) -> Tensor:
-        """E_truth[e_other²] − ρ²_truth, the cost of predicting with the wrong rival, (B, P)."""
+        """Return what predicting with `other` adds to the squared error under `truth`, (B, P)."""
         loadings, bias = self.disagreement(truth, other)
         return loadings.square().sum(-2) + bias.square()
 
     def joined(self, designs: Tensor, candidates: Tensor) -> Marginals:
-        """The marginals of K designs with one candidate appended, from index tensors (K,)."""
+        """Return the marginals of K designs, each with a candidate appended, by indices (K,)."""
         at = self.design
         cross = self.field_crosses.mT[:, designs, candidates]
         last_row = torch.cat([cross, self.field_variances[:, designs, candidates, None]], -1)
@@ -113,7 +113,7 @@ class Kriging:
         )
 
     def select(self, rivals: Sequence[GaussianProcess], fields: Sequence[int]) -> "Kriging":
-        """The kriging under other rivals, which are among the extra fields."""
+        """Return the kriging under other rivals, which are among the extra fields."""
         stacks = (self.field_means, self.field_variances, self.field_crosses)
         return Kriging(
             self.design.select(rivals, fields),
@@ -145,5 +145,5 @@ def krige(design: Marginals, candidates: Tensor, extra: Sequence[RandomField] = 
 
 
 def doubles_per_candidate(fields: int, n: int) -> int:
-    """Working memory for one candidate beside one design."""
+    """Return the working memory for one candidate beside one design."""
     return 5 * fields * (n + 4)

@@ -23,7 +23,7 @@ def log_density(lower: Tensor, residuals: Tensor) -> Tensor:
 
 @asking_once()
 def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
-    """The exact log density of observations. Each design is factorised only once.
+    """Compute the exact log density of observations. Each design is factorised only once.
 
     Args:
         model: Its stated values are used; if some are unknown, with a warning.

@@ -29,18 +29,18 @@ class Marginals:
     """The designs, (B, n, d). With several outputs, n counts each output of each site, and two
     further columns hold the numbers of the output and the site."""
     field_means: Tensor
-    """(C, B, n): the rivals, then the extra fields that the criterion asked for."""
+    """The means of the rivals, and then of any extra fields that the criterion wants, (C, B, n)."""
     field_covariances: Tensor
-    """(C, B, n, n)."""
+    """The covariances of the same fields, with the noise, (C, B, n, n)."""
 
     @property
     def mean(self) -> Tensor:
-        """Of the observations, (M, B, n)."""
+        """The means of the observations, (M, B, n)."""
         return self.field_means[: len(self.rivals)]
 
     @property
     def covariance(self) -> Tensor:
-        """(M, B, n, n), with the noise."""
+        """The covariances of the observations, with the noise, (M, B, n, n)."""
         return self.field_covariances[: len(self.rivals)]
 
     @property
@@ -50,7 +50,7 @@ class Marginals:
 
     @property
     def singular(self) -> Tensor:
-        """(M, B)."""
+        """Where a covariance is not positive definite to working precision, (M, B)."""
         return self.solver.singular
 
     @cached_property
@@ -81,7 +81,7 @@ class Marginals:
         return self
 
     def select(self, rivals: Sequence[GaussianProcess], fields: Sequence[int]) -> "Marginals":
-        """The marginals of other rivals, which are among the extra fields."""
+        """Return the marginals of other rivals, which are among the extra fields."""
         return replace(
             self,
             rivals=rivals,
@@ -103,26 +103,26 @@ def marginals(
 
 
 def noisy_covariances(fields: Sequence[RandomField], points: Tensor) -> Tensor:
-    """(..., n, d) -> (C, ..., n, n)."""
+    """Return the covariances (C, ..., n, n) of noisy observations at points (..., n, d)."""
     matrices = covariances(fields, Pairs.within(points))
     diagonal(matrices).add_(torch.stack([field.noise(points) for field in fields]))
     return matrices
 
 
 def covariances(fields: Sequence[RandomField], pairs: Pairs) -> Tensor:
-    """Noise-free covariances, (C, ..., n, m)."""
+    """Return the noise-free covariances, (C, ..., n, m)."""
     return torch.stack([field.covariance(pairs) for field in fields])
 
 
 def moments(fields: Sequence[RandomField], points: Tensor) -> tuple[Tensor, Tensor]:
-    """Means and noisy variances. (..., N, d) -> (C, ..., N) each."""
+    """Return the means and the noisy variances at points (..., N, d), each (C, ..., N)."""
     pairs = Pairs(points)
     variances = [field.covariance(pairs).squeeze(-1) + field.noise(points) for field in fields]
     return torch.stack([field.mean(points) for field in fields]), torch.stack(variances)
 
 
 def noise_at(rivals: Sequence[GaussianProcess], points: Tensor) -> Tensor:
-    """Noise variances (M, ..., N) at points (..., N, d); (M, ..., 1) if none differs by site."""
+    """Return the noise variances (M, ..., N) at (..., N, d); (M, ..., 1) if they are uniform."""
     if all(rival.noise_function.is_uniform for rival in rivals):
         points = points[..., :1, :]
     return torch.stack([rival.noise(points) for rival in rivals])
@@ -133,7 +133,7 @@ def take(stack: Tensor, positions: Sequence[int]) -> Tensor:
 
 
 def doubles_per_design(fields: int, n: int, dimension: int) -> int:
-    """Working memory for the marginals of one design."""
+    """Return the working memory for the marginals of one design."""
     return n * n * (4 * fields + dimension)
 
 
@@ -160,7 +160,7 @@ def map_designs(
 
 
 def design_name(position: int, batch: torch.Size) -> str:
-    """How an error refers to one design of a flattened batch."""
+    """Say how an error refers to one design of a flattened batch."""
     index: list[int] = []
     for size in reversed(batch):
         position, remainder = divmod(position, size)

@@ -24,13 +24,13 @@ _AGREEMENT = 1e-7  # Between the rule and its every second node; halving the ste
 
 
 def hit_rate(form: Spectrum, prior: Tensor) -> Tensor:
-    """The probability that the higher posterior is the true rival's. `prior` (2,) -> (B,)."""
+    """Return the probability (B,) that the true rival leads, under the prior (2,)."""
     rate = 1 - _integral(form, prior, entropy=False)
     return _within(rate, prior.max(), torch.ones_like(rate))
 
 
 def mutual_information(form: Spectrum, prior: Tensor) -> Tensor:
-    """What the observations are expected to say about the rival, in nats. -> (B,)."""
+    """Return what the observations are expected to say about the rival, in nats, (B,)."""
     most = torch.special.entr(prior).sum()
     return _within(most - _integral(form, prior, entropy=True), torch.zeros_like(most), most)
 
@@ -41,7 +41,7 @@ def _within(value: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 
 def _integral(form: Spectrum, prior: Tensor, entropy: bool) -> Tensor:
-    """The Bayes error or, with `entropy`, the expected posterior entropy."""
+    """Return the Bayes error or, with `entropy`, the expected posterior entropy."""
     side = _decaying_side(form, prior)
     result = torch.zeros_like(side)
     rows = torch.arange(len(side), device=side.device)
@@ -60,7 +60,7 @@ def _integral(form: Spectrum, prior: Tensor, entropy: bool) -> Tensor:
 
 @torch.no_grad()
 def _decaying_side(form: Spectrum, prior: Tensor) -> Tensor:
-    """+1 to bend right, −1 to bend left: far out, log C(s) is s times the rate found here."""
+    """Return +1 to bend the contour right and −1 to bend it left, by how log C(s) grows far out."""
     rate = (prior[0] / prior[1]).log() - form.ratio.log().sum(-1) / 2
     if form.shift is not None:
         pull = form.shift.square() / (1 - form.ratio) / 2
@@ -71,7 +71,7 @@ def _decaying_side(form: Spectrum, prior: Tensor) -> Tensor:
 def _trapezoid(
     form: Spectrum, prior: Tensor, side: Tensor, step: float, entropy: bool
 ) -> tuple[Tensor, Tensor]:
-    """The integral and an estimate of the error at twice the step, (B,) each."""
+    """Return the integral and an estimate of the error at twice the step, (B,) each."""
     total, difference = torch.zeros_like(side), torch.zeros_like(side)
     rows = torch.arange(len(side), device=side.device)
     for start in range(0, int(_REACH / step), _SEGMENT):
@@ -95,7 +95,7 @@ def _trapezoid(
 def _integrand(
     form: Spectrum, prior: Tensor, side: Tensor, t: Tensor, entropy: bool
 ) -> tuple[Tensor, Tensor]:
-    """The terms at nodes t (T,), as (B, T), and whether they have died away, (B,)."""
+    """Return the terms at nodes t (T,), as (B, T), and whether they have died away, (B,)."""
     lean, rise = side.unsqueeze(-1) * (math.sin(_TILT) / 2), math.cos(_TILT) / 2
     s = torch.complex(0.5 + lean * (t.cosh() - 1), rise * t.sinh())
     velocity = torch.complex(lean * t.sinh(), rise * t.cosh())
@@ -113,7 +113,7 @@ def _integrand(
 
 
 def _log_transform(form: Spectrum, s: Tensor) -> Tensor:
-    """log ∫ f₀ˢ f₁¹⁻ˢ dy at s (B, T), in real arithmetic, which is many times faster."""
+    """Return log ∫ f₀ˢ f₁¹⁻ˢ dy at s (B, T), in real arithmetic, which is many times faster."""
     ratio = form.ratio.unsqueeze(-2)
     real = torch.addcmul(ratio, s.real.unsqueeze(-1), 1 - ratio)
     imag = s.imag.unsqueeze(-1) * (1 - ratio)

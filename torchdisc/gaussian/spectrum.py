@@ -16,15 +16,15 @@ class Spectrum(NamedTuple):
     """The second rival is N(0, I) in this basis, and the first is N(shift, diag(ratio))."""
 
     ratio: Tensor
-    """(B, n), ascending."""
+    """The first rival's variances, ascending, (B, n)."""
     shift: Tensor | None
-    """(B, n); None if the means agree."""
+    """Its means, (B, n); None if the rivals' means agree."""
     coupling: Tensor | None = None
-    """(B, n, n) zeros whose gradient is that of the off-diagonal covariances, if it matters."""
+    """Zeros (B, n, n) whose gradient is that of the off-diagonal covariances, if it matters."""
 
 
 def spectrum(at: Marginals, first: int = 0, second: int = 1) -> Spectrum:
-    """The joint diagonal form of two of the rivals, differentiable at repeated ratios too."""
+    """Diagonalise two of the rivals together, with gradients even where ratios repeat."""
     lower, base = at.factor[first], at.factor[second]
     root = (factor_excess(base, lower) + identity(base)).contiguous()
     gap, means_differ = at.mean[first] - at.mean[second], at.means_differ

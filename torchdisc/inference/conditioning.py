@@ -21,7 +21,7 @@ def conditioned_on(
     basis: Callable[[Tensor], Tensor],
     freedom: float = torch.inf,
 ) -> GaussianProcess:
-    """Given y (n,) at entries x (n, ·), which leave `freedom` degrees for a free scale.
+    """Condition on y (n,) at entries x (n, ·), which leave `freedom` degrees for a free scale.
 
     `basis` takes sites (..., P, d) to the flat terms of the mean, (..., P, c).
     """
@@ -33,7 +33,7 @@ def conditioned_on(
 
 @dataclass(frozen=True, eq=False)
 class _ConditionedProcess(GaussianProcess):
-    """By universal kriging. With a free scale it is the normal with the moments of Student's t."""
+    """A process after universal kriging. With a free scale it has the moments of Student's t."""
 
     before: GaussianProcess = field(kw_only=True)
     x: Tensor = field(kw_only=True)
@@ -102,5 +102,5 @@ class _ConditionedProcess(GaussianProcess):
 
 
 def _times(left: Tensor, right: Tensor) -> Tensor:
-    """As `@`, which would copy a matrix once for each that it is broadcast against."""
+    """Multiply as `@` does, which would copy a matrix for each that it is broadcast against."""
     return torch.einsum("...ij,...jk->...ik", left, right)

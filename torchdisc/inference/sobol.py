@@ -9,7 +9,7 @@ from torchdisc._checks import CPU
 
 
 def sobol(count: int, dimension: int, device: torch.device, seed: int = 0) -> Tensor:
-    """Scrambled Sobol points strictly inside the unit cube, (count, dimension).
+    """Return scrambled Sobol points strictly inside the unit cube, (count, dimension).
 
     Every leading run of a power of two is evenly spread as well.
     """

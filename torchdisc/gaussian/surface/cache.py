@@ -31,17 +31,17 @@ class Residuals(NamedTuple):
     """R realisations at each of D designs, less their least-squares trend."""
 
     points: Tensor
-    """(D, n, d)."""
+    """The designs, (D, n, d)."""
     basis: Tensor
-    """Of the trend, (D, n, c)."""
+    """The trend's orthonormal basis, (D, n, c)."""
     values: Tensor
-    """(D, R, n)."""
+    """The residuals, (D, R, n)."""
     removed: int
     """The trend's dimensions, if the likelihood is that of the contrasts; otherwise 0."""
 
 
 class DecompositionCache:
-    """For nodes 0 to `nodes` − 1 of each design.
+    """The decompositions at nodes 0 to `nodes` − 1 of each design.
 
     With `one_ratio`, the matrices include the noise. With `scan_only`, tables are all they give.
     """
@@ -54,7 +54,7 @@ class DecompositionCache:
         one_ratio: bool,
         scan_only: bool = False,
     ) -> None:
-        """`process_at` takes designs and nodes (P,), and gives a process with P values."""
+        """Start empty. `process_at` takes designs and nodes (P,) to a process with P values."""
         self._process_at, self._data, self._one_ratio = process_at, data, one_ratio
         self._decompose = tridiagonal_decompositions if scan_only else eigen_decompositions
         points = data.points
@@ -75,7 +75,7 @@ class DecompositionCache:
         self._slots[:, ::stride] = known.view(len(self._slots), -1)
 
     def slots(self, designs: Tensor, nodes: Tensor, *, known: bool = False) -> Tensor:
-        """Where in `decompositions` these nodes stand; they are computed first, unless `known`."""
+        """Return the places of these nodes in `decompositions`, computing any that are missing."""
         width, slots = self._slots.shape[-1], self._slots.view(-1)
         index = designs * width + nodes
         if not known and len(missing := index[slots.take(index) < 0]):
@@ -127,11 +127,11 @@ class DecompositionCache:
         if self._decompositions is None or stop > len(self._decompositions[0]):
             room = min(self._slots.numel(), 3 * (start + expected) // 2)
             larger = type(decompositions)(
-                *(own.new_empty(room, *own.shape[1:]) for own in decompositions)
+                *(member.new_empty(room, *member.shape[1:]) for member in decompositions)
             )
             for new, old in zip(larger, self._decompositions or (), strict=False):
                 new[:start] = old[:start]
             self._decompositions = larger
-        for stored, own in zip(self._decompositions, decompositions, strict=True):
-            stored[start:stop] = own
+        for stored, computed in zip(self._decompositions, decompositions, strict=True):
+            stored[start:stop] = computed
         self._filled = stop

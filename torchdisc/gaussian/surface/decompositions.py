@@ -26,28 +26,28 @@ _SHARED = 8  # From this many realisations on, products with shared weights are 
 
 
 class Misfits(NamedTuple):
-    """For one τ, which the matrices include."""
+    """What the likelihood needs at P nodes whose covariances include the noise."""
 
     log_det: Tensor
-    """(P,); +inf where singular."""
+    """log det K, (P,); +inf where singular."""
     log_squares: Tensor
-    """(P, R)."""
+    """log S, (P, R)."""
     corrections: Tensor
     """Generalised less ordinary least-squares weights, (P, R, c)."""
 
     def table(
         self, slots: Tensor, realisations: slice | Tensor, _: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """log det K (D, G, 1, 1) and log S (D, G, R, 1) for the decompositions `slots` (D, G)."""
+        """Return log det K (D, G, 1, 1) and log S (D, G, R, 1) for the `slots` (D, G)."""
         return self.log_det[slots, None, None], self.log_squares[:, realisations][slots, :, None]
 
     def statistics(self, slots: Tensor, realisations: Tensor, _: Tensor) -> Tensor:
-        """Both for slots (W, K) and realisations (K,), as (1, 2, W, K)."""
+        """Return log det K and log S for slots (W, K) and realisations (K,), as (1, 2, W, K)."""
         flat = slots * self.log_squares.shape[-1] + realisations
         return torch.stack([self.log_det.take(slots), self.log_squares.take(flat)]).unsqueeze(0)
 
     def correction(self, slots: Tensor, realisations: Tensor, _: Tensor) -> Tensor:
-        """(W, K, c)."""
+        """Return the `corrections` for slots (W, K) and realisations (K,), as (W, K, c)."""
         return self.corrections[slots, realisations]
 
 
@@ -75,7 +75,7 @@ def misfits(solver: Solver, basis: Tensor, residuals: Tensor, is_restricted: boo
 
 
 class EigenDecompositions(NamedTuple):
-    """For every τ, at O(n) each: S = Σ z² / (λ + τ) over the eigenvectors of the contrasts."""
+    """Eigenvectors of the contrasts, which give S = Σ z² / (λ + τ) for every τ in O(n)."""
 
     spectrum: Tensor
     """The eigenvalues whose product is the determinant, the least first, (P, m)."""
@@ -91,7 +91,10 @@ class EigenDecompositions(NamedTuple):
     def table(
         self, slots: Tensor, realisations: slice | Tensor, log_ratio: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """log det K (D, G, 1 or R, T) and log S (D, G, R, T) for slots (D, G) and log τ (D, T)."""
+        """Return log det K (D, G, 1 or R, T) and log S (D, G, R, T).
+
+        The slots are (D, G), and log τ is (D, T).
+        """
         chosen = torch.arange(self.rotated.shape[1], device=slots.device)[realisations]
         work = (
             compiled.ENTRY
@@ -112,7 +115,7 @@ class EigenDecompositions(NamedTuple):
     def rotating(
         self, slots: Tensor, log_ratio: Tensor
     ) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        """`table` as a function of any residuals (D, R, n), if the stored ones are I."""
+        """Return `table` as a function of any residuals (D, R, n), if the stored ones are I."""
         (log_det, weights), vectors = self._shifted(slots, log_ratio), _rows(self.rotated, slots)
 
         def table(residuals: Tensor) -> tuple[Tensor, Tensor]:
@@ -126,7 +129,7 @@ class EigenDecompositions(NamedTuple):
         return table
 
     def statistics(self, slots: Tensor, realisations: Tensor, log_ratio: Tensor) -> Tensor:
-        """Both, then two derivatives in log τ (K,), for slots (W, K): (3, 2, W, K)."""
+        """Return log det K and log S, and two derivatives in log τ (K,), as (3, 2, W, K)."""
         ratio = log_ratio.exp()
         shifted = _rows(self.spectrum, slots).add_(ratio.unsqueeze(-1))
         regular = shifted[..., 0] > SINGULAR * self.variance[slots]
@@ -143,13 +146,13 @@ class EigenDecompositions(NamedTuple):
         return torch.stack(orders).unflatten(0, (3, 2))
 
     def correction(self, slots: Tensor, realisations: Tensor, log_ratio: Tensor) -> Tensor:
-        """Generalised less ordinary least-squares weights, (W, K, c)."""
+        """Return the generalised less ordinary least-squares weights, (W, K, c)."""
         shifted = _rows(self.eigenvalues, slots).add_(log_ratio.exp().unsqueeze(-1))
         solved = self._rotated(slots, realisations).div_(shifted)
         return -(_rows(self.coupling, slots) * solved.unsqueeze(-2)).sum(-1)
 
     def _shifted(self, slots: Tensor, log_ratio: Tensor) -> tuple[Tensor, Tensor]:
-        """log det K (D, G, 1, T), and 1 / (λ + τ) as (D, G, n, T)."""
+        """Return log det K (D, G, 1, T), and 1 / (λ + τ) as (D, G, n, T)."""
         ratio = log_ratio.exp()[:, None, None, :]
         shifted = self.spectrum[slots].unsqueeze(-1) + ratio
         regular = shifted[..., :1, :] > SINGULAR * self.variance[slots, None, None]
@@ -165,7 +168,10 @@ class EigenDecompositions(NamedTuple):
 def eigen_decompositions(
     covariance: Tensor, basis: Tensor, residuals: Tensor, removed: int
 ) -> EigenDecompositions:
-    """From (P, n, n), an orthonormal basis ([P,] n, c) and residuals ([P,] R, n)."""
+    """Decompose matrices (P, n, n), with an orthonormal basis and residuals.
+
+    Those are ([P,] n, c) and ([P,] R, n).
+    """
     is_finite = covariance.sum((-2, -1), keepdim=True).isfinite()
     covariance = torch.where(is_finite, covariance, -identity(covariance))
     variance = diagonal(covariance).abs().amax(-1).clamp_min(LEAST_SQUARES)
@@ -191,7 +197,7 @@ def fused_eigen_decompositions(
     residuals: Tensor,
     removed: int,
 ) -> EigenDecompositions:
-    """The same from a compiled kernel, which takes a basis and the vectors to carry along."""
+    """Decompose by a compiled function, which takes a basis and the vectors to carry along."""
     is_few = residuals.shape[-2] <= residuals.shape[-1]
     carried = residuals if is_few else identity(residuals)
     eigenvalues, coupling, rotated, variance = diagonalise(basis, carried)

@@ -18,11 +18,11 @@ class TridiagonalDecompositions(NamedTuple):
     main: Tensor
     """The diagonal of T, (P, n)."""
     beside: Tensor
-    """(P, n − 1)."""
+    """The entries beside that diagonal, (P, n − 1)."""
     basis: Tensor
     """Qᵀ times the trend's, (P, n, c)."""
     residuals: Tensor
-    """Likewise, (P, n, R)."""
+    """Qᵀ times the residuals, (P, n, R)."""
     variance: Tensor
     """The largest entry of each matrix, (P,)."""
     is_restricted: Tensor
@@ -31,7 +31,7 @@ class TridiagonalDecompositions(NamedTuple):
     def table(
         self, slots: Tensor, realisations: slice | Tensor, log_ratio: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """log det K (D, G, 1, T) and log S (D, G, R, T) for slots (D, G) and log τ (D, T)."""
+        """Return log det K (D, G, 1, T) and log S (D, G, R, T), for slots (D, G), log τ (D, T)."""
         columns = torch.cat([self.basis[slots], self.residuals[slots][..., realisations]], -1)
         pivots = self.main[slots].movedim(-1, 0).unsqueeze(-1) + log_ratio.exp().unsqueeze(1)
         solved = columns.movedim(-2, 0).unsqueeze(-2).repeat(1, 1, 1, pivots.shape[-1], 1)
@@ -55,11 +55,11 @@ class TridiagonalDecompositions(NamedTuple):
 def tridiagonal_decompositions(
     covariance: Tensor, basis: Tensor, residuals: Tensor, removed: int
 ) -> TridiagonalDecompositions:
-    """From (P, n, n) on a CPU, an orthonormal basis ([P,] n, c) and residuals ([P,] R, n)."""
+    """Do as `eigen_decompositions` does, for a scan on a CPU."""
     columns = torch.cat([basis, residuals.mT], dim=-1).expand(len(covariance), -1, -1)
     each = [
-        _tridiagonalise(matrix if matrix.sum().isfinite() else -identity(matrix), own)
-        for matrix, own in zip(covariance, columns, strict=True)
+        _tridiagonalise(matrix if matrix.sum().isfinite() else -identity(matrix), vectors)
+        for matrix, vectors in zip(covariance, columns, strict=True)
     ]
     main, beside, turned = map(torch.stack, zip(*each, strict=True))
     variance = diagonal(covariance).abs().amax(-1).clamp_min(LEAST_SQUARES)
@@ -71,7 +71,7 @@ def tridiagonal_decompositions(
 
 
 def _tridiagonalise(matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For (n, n) = QTQᵀ: T's diagonal (n,), the entries beside it, and Qᵀ `columns` (n, c)."""
+    """Return the diagonal of T (n,), the entries beside it, and Qᵀ `columns` (n, c)."""
     # At a short lengthscale most rows are diagonal to rounding, and need no reducing.
     main = matrix.diagonal()
     coupled = torch.linalg.vector_norm(matrix, 1, -1) > main.abs()

@@ -33,29 +33,29 @@ class Rule:
         return torch.where(self.nodes % 2 == 0, (coarser - self.log_weights).exp(), 0.0)
 
     def doubled(self, kept: Tensor) -> "Rule":
-        """With the neighbourhoods of the nodes `kept` (G,) at half the spacing."""
+        """Return the rule of half the spacing, in the neighbourhoods of the nodes `kept` (G,)."""
         around = 2 * self.nodes[kept].unsqueeze(-1) + torch.arange(-2, 3, device=kept.device)
         return Rule(2 * self.intervals, around.clamp(0, 2 * self.intervals).unique())
 
     def joined(self, other: "Rule") -> "Rule":
-        """With the nodes of another part of the same rule."""
+        """Add the nodes of another part of the same rule."""
         return Rule(self.intervals, torch.cat([self.nodes, other.nodes]).unique())
 
 
 def place(share: Tensor) -> Tensor:
-    """The Chebyshev point at this share of the way along a rule."""
+    """Return the Chebyshev point at this share of the way along a rule."""
     return (1 - torch.cos(math.pi * share)) / 2
 
 
 def share_at(point: Tensor) -> Tensor:
-    """The inverse of `place`."""
+    """Invert `place`."""
     return torch.acos(1 - 2 * point) / math.pi
 
 
 @cache
 @torch.inference_mode(False)
 def _log_weights(intervals: int, device: torch.device) -> Tensor:
-    """Of the Clenshaw–Curtis rule on [0, 1], from the integrals of the Chebyshev polynomials."""
+    """Return the rule's log weights, from the integrals of the Chebyshev polynomials."""
     weights = np.ones(1)
     if intervals:
         moments = np.zeros(intervals + 1)

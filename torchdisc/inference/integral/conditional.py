@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import in_chunks
-from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.integral.likelihoods import Likelihoods
 from torchdisc.models.pairs import Pairs
 
@@ -21,15 +20,11 @@ _FURTHEST = 3.0  # Deviations by which a centre may lie outside the prior.
 
 
 class ConditionalLikelihoods(Likelihoods):
-    """Times the Jacobian, at points whose linear coordinates are such probabilities."""
-
-    @staticmethod
-    def suit(integrand: Integrand) -> bool:
-        return not integrand.unknowns.flat and bool(integrand.sampling.linear)
+    """Likelihoods times the Jacobian, at points whose linear coordinates are such probabilities."""
 
     @property
     def cost(self) -> float:
-        return super().cost * (2 + len(self._integrand.sampling.linear))
+        return super().cost * (2 + len(self._integrand.linear_axes))
 
     def shared(self, u: Tensor) -> Tensor:
         rows = torch.arange(self._y.shape[:2].numel(), device=u.device)
@@ -43,17 +38,17 @@ class ConditionalLikelihoods(Likelihoods):
         return self._changed(rows, u)[0]
 
     def _changed(self, rows: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The points (B, S, p) of the prior, and the log Jacobian, (B, S)."""
-        n, linear = self._y.shape[-1], self._integrand.sampling.linear
+        """Return the points (B, S, p) of the prior, and the log Jacobian, (B, S)."""
+        n, linear = self._y.shape[-1], self._integrand.linear_axes
         doubles = (len(linear) + 2) * 3 * n + 4 * u.shape[-1]
 
         def of_rows(part: slice) -> tuple[Tensor, ...]:
             def of_values(some: slice) -> tuple[Tensor, ...]:
-                own = u[part, some]
+                points = u[part, some]
                 found, log_jacobian = _truncated_normal(
-                    self._normal(rows[part], own), own[..., linear]
+                    self._normal(rows[part], points), points[..., linear]
                 )
-                places = own.clone()
+                places = points.clone()
                 places[..., linear] = found
                 return places, log_jacobian
 
@@ -63,27 +58,27 @@ class ConditionalLikelihoods(Likelihoods):
         return places, log_jacobian
 
     def _normal(self, rows: Tensor, u: Tensor) -> list[list[Tensor]]:
-        """The Cholesky factor of the products of the c linear columns, with a last row for y.
+        """Return the Cholesky factor of the c linear columns' products, with a last row for y.
 
         Its entries are (B, S) each: for so few columns, that is far quicker than LAPACK.
         """
-        unknowns, linear = self._integrand.unknowns, self._integrand.sampling.linear
+        unknowns, linear = self._integrand.unknowns, self._integrand.linear_axes
         designs, process = rows // self._y.shape[1], self._integrand.at(u)
         points, y = self._points[designs].unsqueeze(1), self._y.flatten(0, 1)[rows].unsqueeze(1)
         corners = torch.eye(len(linear) + 1, dtype=u.dtype, device=u.device)[..., None, None, None]
         axes = (unknowns.axes[axis] for axis in linear)
         at_corners = {
-            own.parameter: own.prior.coordinate(corners[k]) for k, own in enumerate(axes, 1)
+            axis.parameter: axis.prior.coordinate(corners[k]) for k, axis in enumerate(axes, 1)
         }
         origin, *others = process.with_values(at_corners).mean(points).expand(-1, *u.shape[:2], -1)
-        columns = [own - origin for own in (*others, y)]
+        columns = [column - origin for column in (*others, y)]
         if self._pencil and not self._pencil.name:
-            columns = [own @ self._pencil.whitener[designs].mT for own in columns]
+            columns = [column @ self._pencil.whitener[designs].mT for column in columns]
         else:
             # A kernel is taken as further noise, which is rough, and errs on the wide side.
             kernel = process.covariance(Pairs(points))[..., 0]
             variance = process.noise(points) + y.shape[-1] * kernel
-            columns = [own.mul_(variance.rsqrt()) for own in columns]
+            columns = [column.mul_(variance.rsqrt()) for column in columns]
         lower: list[list[Tensor]] = [[] for _ in columns]
         for i, j in itertools.product(range(len(columns)), range(len(linear))):
             if j <= i:
@@ -96,8 +91,10 @@ class ConditionalLikelihoods(Likelihoods):
 
 
 def _truncated_normal(lower: list[list[Tensor]], shares: Tensor) -> tuple[Tensor, Tensor]:
-    """A point of the unit cube (..., c), one coordinate after another, from uniform `shares`; and
-    the logarithm of the reciprocal of its density (Geweke, 1991)."""
+    """Draw a point of the unit cube (..., c) axis by axis, from uniform `shares` (Geweke, 1991).
+
+    Also returns the logarithm of the reciprocal of its density.
+    """
     count = shares.shape[-1]
     point, log_jacobian = torch.zeros_like(shares), torch.zeros_like(shares[..., 0])
     for axis in reversed(range(count)):

@@ -34,7 +34,7 @@ _FOR_THE_TAILS = 0.03  # The reference's share that ignores a distribution's sha
 
 
 class SamplingCoordinates:
-    """For a process with p unknown numbers, at sites like these (N, d)."""
+    """The coordinates of a process with p unknown numbers, probed at sites (N, d)."""
 
     def __init__(self, process: GaussianProcess, sites: Tensor) -> None:
         self._process, self._axes = process, process.unknowns.axes if process.unknowns else ()
@@ -42,18 +42,20 @@ class SamplingCoordinates:
 
     @cached_property
     def cycles(self) -> list[float]:
-        """Along each axis, how often the model oscillates; 0 if it does not."""
-        return [0.0 if own is None else own.mean().item() for own, _ in self._probed]
+        """How often the model oscillates along each axis; 0 if it does not."""
+        return [0.0 if rates is None else rates.mean().item() for rates, _ in self._probed]
 
     @cached_property
     def fastest(self) -> float:
         """The most cycles for each unit of u, anywhere."""
-        return max((own.max().item() for own, _ in self._probed if own is not None), default=0.0)
+        return max(
+            (rates.max().item() for rates, _ in self._probed if rates is not None), default=0.0
+        )
 
     @cached_property
     def is_circular(self) -> Tensor:
-        """(p,)."""
-        return torch.tensor([own for _, own in self._probed], device=self._sites.device)
+        """Which axes are circles, (p,)."""
+        return torch.tensor([ends_meet for _, ends_meet in self._probed], device=self._sites.device)
 
     @cached_property
     def circles(self) -> list[int]:
@@ -82,7 +84,7 @@ class SamplingCoordinates:
         return self._mean.is_ambiguous()
 
     def at_the_sites(self, z: Tensor, sites: Tensor, seed: list[int]) -> Tensor:
-        """Points (B, S, p), with constants of the mean moved to coordinates of the sites (B, n, ·).
+        """Move the mean's constants in points (B, S, p) to coordinates of the sites (B, n, ·).
 
         Each point picks a site, and each constant one of its columns. Some stay, as do all that
         would leave their prior.
@@ -125,31 +127,31 @@ class SamplingCoordinates:
         return sum(cycles) > _MANY_CYCLES
 
     def peak_width(self, z: Tensor) -> Tensor:
-        """Roughly, of a weak peak at points (..., p); infinite along an axis without cycles."""
+        """Return a weak peak's rough width at points (..., p); infinite where there is no cycle."""
         density = (z.square() / -2).exp().clamp_min(0.01) / math.sqrt(2 * math.pi)
         return _PEAK / (z.new_tensor(self.cycles) * density)
 
     def wrapped(self, z: Tensor) -> Tensor:
-        """Points or differences (..., p), taken the short way round each circle."""
+        """Take points or differences (..., p) the short way round each circle."""
         if not self.circles:
             return z
         return torch.addcmul(z, (z / CIRCLE).round(), self.is_circular * z.new_tensor(-CIRCLE))
 
     def from_uniform(self, uniform: Tensor) -> Tensor:
-        """Points z (..., p) of the reference."""
+        """Turn uniform numbers into points z (..., p) of the reference."""
         return torch.where(self.is_circular, CIRCLE * (uniform - 0.5), torch.special.ndtri(uniform))
 
     def to_uniform(self, z: Tensor) -> Tensor:
-        """The inverse of `from_uniform`."""
+        """Invert `from_uniform`."""
         return torch.where(self.is_circular, z / CIRCLE + 0.5, torch.special.ndtr(z)).clamp(0, 1)
 
     def log_reference(self, z: Tensor) -> Tensor:
-        """Its density, (..., p) -> (...)."""
+        """Return the reference's log density (...) at points (..., p)."""
         normal = -(z.square() + math.log(2 * math.pi)) / 2
         return torch.where(self.is_circular, -math.log(CIRCLE), normal).sum(-1)
 
     def to_prior(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The points u (..., p), and there the log of the prior over the reference, (...)."""
+        """Return the points u (..., p), and the log of the prior over the reference, (...)."""
         shares = self.to_uniform(z)
         columns, log_ratio = [], torch.zeros_like(shares[..., 0])
         for axis, table, share in zip(self._axes, self._tables, shares.unbind(-1), strict=True):
@@ -188,8 +190,11 @@ class SamplingCoordinates:
 
     @without_gradients
     def _probe(self, index: int, is_in_the_mean: bool) -> tuple[Tensor | None, bool]:
-        """Along one axis: the cycles for each unit of u at even places, if there are many; and
-        whether its ends meet. A sinusoid's slope over its amplitude is its angular frequency."""
+        """Return one axis's cycles for each unit of u, if they are many, and whether its ends meet.
+
+        The cycles are taken at even places. A sinusoid's slope over its amplitude is its angular
+        frequency.
+        """
         assert self._process.unknowns
         sites, device = self._sites, self._sites.device
         bases = self._process.unknowns.quantile(0.1 + 0.8 * sobol(_BASES, len(self._axes), device))
@@ -217,7 +222,7 @@ class SamplingCoordinates:
 
 
 def _place(prior: Prior, coordinate: Tensor) -> Tensor:
-    """The u at which a prior has this coordinate, by bisection; NaN outside its range."""
+    """Find by bisection the u at which a prior has this coordinate; NaN outside its range."""
     low, high = prior.coordinate(coordinate.new_tensor([0.0, 1.0]))
     u = torch.full_like(coordinate, 0.5)
     for halving in range(2, 53):

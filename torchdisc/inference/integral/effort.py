@@ -18,20 +18,21 @@ LARGE_ERROR = 0.1
 _SECONDS = 25  # What a first search may take for real data, roughly.
 _CHEAP = 0.03  # Seconds that are spent on draws even if fewer seem to do.
 _MOST_SCANNED = 2**19
+_MOST_LEARNT = 6  # Unknowns. With more, a proposal is not learnt without tempering.
 _MOST_ON_A_RIDGE = 6  # Unknowns. With more, no affordable number of particles follows a ridge.
 
 
 class Precision(NamedTuple):
     is_for_real_data: bool = False
     tolerance: float | None = None
-    """On the standard error of a log evidence, if the caller has set one."""
+    """The standard error to reach in a log evidence, if the caller has set one."""
     seed: int = 0
     shares_designs: bool = False
     """Whether this is a simulation of many realisations at each design."""
 
 
 ROUGH, USUAL = Precision(), Precision(True)
-"""For simulations, and for real data."""
+"""The precisions of simulations and of real data."""
 
 
 def as_precision(tolerance: float | None, seed: int) -> Precision:
@@ -46,13 +47,13 @@ class Search(NamedTuple):
 
     populations: int
     scan: int
-    """Of the values along axes with many cycles, for all populations together."""
+    """How many values are tried along axes with many cycles, by all populations together."""
     particles: int
-    """In each."""
+    """How many particles each population has."""
     sweeps: int
-    """At each power."""
+    """How many Metropolis steps are taken at each power."""
     splits: int
-    """Of the mixture that is fitted to them all."""
+    """How often a component is split, in the mixture that is fitted to all populations."""
     wanted_above: float
     """The error, after all that came before."""
     held_out: int = 0
@@ -68,14 +69,14 @@ class Effort(NamedTuple):
     round_: int
     """The draws of a round in which a proposal is learnt without tempering; 0 if none is."""
     most_draws: int
-    """From one proposal."""
+    """The most draws from one proposal."""
     searches: list[Search]
     fewest_draws: int = 0
-    """From one proposal. A few hundred can all miss a thin tail, and then agree too well."""
+    """The fewest draws from one proposal. A few hundred can all miss a thin tail, and agree."""
 
 
 def is_rugged(coordinates: SamplingCoordinates, precision: Precision) -> bool:
-    """Whether to allow for a few peaks, for ridges and for plateaus. Many peaks are scanned for.
+    """Say whether to allow for a few peaks, ridges and plateaus. Many peaks are scanned for.
 
     Real data get that for any mean that is not linear. A simulation cannot afford it, unless
     different constants are seen to give the same mean.
@@ -88,7 +89,7 @@ def is_rugged(coordinates: SamplingCoordinates, precision: Precision) -> bool:
 def effort_for(
     precision: Precision, coordinates: SamplingCoordinates, n: int, cost: float
 ) -> Effort:
-    """For n observations, if the likelihood of one value costs so many microseconds."""
+    """Plan the work for n observations, if one likelihood costs so many microseconds."""
     width, cycles = len(coordinates.cycles), sum(coordinates.cycles)
     if not precision.is_for_real_data:
         scan, particles = _doubled(512, 32 * cycles, 2**15), _doubled(64, 8 * width, 256)
@@ -113,7 +114,7 @@ def effort_for(
             16, 2 * scan, particles, 2 * sweeps, splits + 1, precision.tolerance or LARGE_ERROR / 2
         ),
     ]
-    round_ = _doubled(128, 32 * width, 256) if width <= 6 and not cycles else 0
+    round_ = _doubled(128, 32 * width, 256) if width <= _MOST_LEARNT and not cycles else 0
     if is_rugged(coordinates, precision) and width > _MOST_ON_A_RIDGE:
         searches = [each._replace(held_out=each.populations // 4) for each in searches]
     elif is_rugged(coordinates, precision):
@@ -125,7 +126,7 @@ def effort_for(
 def _for_peaks_and_ridges(
     usual: Search, width: int, affordable: float, tolerance: float
 ) -> list[Search]:
-    """Half of the populations are held out. A ridge takes far more particles than a peak does."""
+    """Plan searches that hold half the populations out, and have the many particles of a ridge."""
     scan, half = 8 * _doubled(64, affordable / 256, 2**15), 8 if affordable > 2**16 else 4
     first = usual._replace(populations=2 * half, held_out=half, scan=scan)
     first = first._replace(most_draws=3 / tolerance**2, resolution=tolerance / 5)
@@ -138,5 +139,5 @@ def _for_peaks_and_ridges(
 
 
 def _doubled(least: int, wanted: float, most: int) -> int:
-    """The power of two that is wanted, rounded up, between two others."""
+    """Round `wanted` up to a power of two, between two others."""
     return min(most, 2 ** math.ceil(math.log2(max(least, wanted))))

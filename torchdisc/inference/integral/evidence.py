@@ -10,12 +10,8 @@ from torchdisc.gaussian.factor import singular_error
 from torchdisc.inference.domain import site_names, undefined_share
 from torchdisc.inference.integral.coordinates import SamplingCoordinates
 from torchdisc.inference.integral.effort import IN_SIMULATIONS, ROUGH, Precision, is_rugged
-from torchdisc.inference.integral.integrand import Evidence, Integrand, integrand_for
-from torchdisc.inference.integral.quadrature import (
-    doubles_per_data_set,
-    grid_axes,
-    integrate_on_grid,
-)
+from torchdisc.inference.integral.integrand import Evidence, Integrand, grid_axes, integrand_for
+from torchdisc.inference.integral.quadrature import doubles_per_data_set, integrate_on_grid
 from torchdisc.inference.integral.sampling import integrate_by_sampling
 from torchdisc.inference.trend import same_span, trend_at
 from torchdisc.models.process import GaussianProcess
@@ -32,7 +28,7 @@ def has_unknowns(rivals: Sequence[GaussianProcess]) -> bool:
 
 
 def integrands_for(rivals: Sequence[GaussianProcess], sites: Tensor) -> list[Integrand]:
-    """For designs taken from sites (N, d). Rivals must share their improper priors."""
+    """Return the integrands for designs from sites (N, d). Improper priors must be shared."""
     first, *others = integrands = [integrand_for(rival, sites) for rival in rivals]
     basis = trend_at(first.process, first.unknowns.flat, sites[None]).basis
     for other in others:
@@ -55,7 +51,7 @@ def integrands_for(rivals: Sequence[GaussianProcess], sites: Tensor) -> list[Int
 def evidence(
     integrand: Integrand, points: Tensor, y: Tensor, *, nodes: int = 0, precision: Precision = ROUGH
 ) -> Evidence:
-    """Of y (D, R, n) at designs (D, n, d), as D · R rows, each with this many posterior `nodes`.
+    """Integrate for y (D, R, n) at designs (D, n, d), as D · R rows with this many `nodes` each.
 
     For real data it resolves the posterior for quantiles, and samples longer.
     """
@@ -65,7 +61,7 @@ def evidence(
 
 
 def probed_groups(integrand: Integrand, points: Tensor, precision: Precision) -> list[Group]:
-    """The designs (D, n, d) in groups that are integrated alike.
+    """Sort the designs (D, n, d) into groups that are integrated alike.
 
     How a model is sampled depends on what it does at the sites, so each design is probed by itself
     and gets what it would get alone. Sequential runs keep to what was found at their candidates.
@@ -88,7 +84,7 @@ def probed_groups(integrand: Integrand, points: Tensor, precision: Precision) ->
 def grouped_evidence(
     groups: Sequence[Group], points: Tensor, y: Tensor, nodes: int, precision: Precision
 ) -> Evidence:
-    """`evidence`, for designs that have been probed."""
+    """Return the `evidence` at designs that have been probed."""
     if len(groups) == 1:
         return _evidence(groups[0][0], points, y, nodes, precision)
     each = [_evidence(probed, points[rows], y[rows], nodes, precision) for probed, rows in groups]
@@ -120,7 +116,8 @@ def _evidence(
                     integrand, points[part], y[part, some], nodes, precision
                 )
             return tuple(
-                own.unflatten(0, (part.stop - part.start, some.stop - some.start)) for own in found
+                member.unflatten(0, (part.stop - part.start, some.stop - some.start))
+                for member in found
             )
 
         each = doubles * (part.stop - part.start)
@@ -144,6 +141,6 @@ def _evidence(
 
 
 def is_unsettled(integrands: Sequence[Integrand], errors: Iterable[Tensor]) -> Tensor:
-    """Where a simulation's integrals did not reach their tolerance: (M, ...), from M errors."""
-    limits = [0.01 if grid_axes(own) else IN_SIMULATIONS for own in integrands]
+    """Say where a simulation's integrals did not reach their tolerance, (M, ...)."""
+    limits = [0.01 if grid_axes(integrand) else IN_SIMULATIONS for integrand in integrands]
     return torch.stack([error > limit for error, limit in zip(errors, limits, strict=True)])

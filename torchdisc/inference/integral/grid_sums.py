@@ -11,20 +11,20 @@ _LOWEST = -1e300
 
 
 class GridSums(NamedTuple):
-    """Of R data sets at each of D designs, on G × T nodes."""
+    """The sums over G × T nodes, for R data sets at each of D designs."""
 
     log: Tensor
-    """Of the integral, (D, R)."""
+    """The log of the integral, (D, R)."""
     aliasing: Tensor
     """The trapezoid rule's relative error at such a peak, along each axis, (D, R, 2)."""
     shape_share: Tensor
-    """Of the integral, (D, R, G)."""
+    """The share of the integral at each node of ψ, (D, R, G)."""
     noise_share: Tensor
-    """(D, R, T)."""
+    """The share of the integral at each node of τ, (D, R, T)."""
     shape_reach: Tensor
     """The most that the log integrand may be near each node, less its highest, (D, R, G)."""
     noise_reach: Tensor
-    """(D, R, T)."""
+    """The most that it may be near each node of τ, (D, R, T)."""
     mass: Tensor
     """Each node's term, up to a factor, (D, R, G, T); may be empty if it was not asked for."""
 
@@ -37,7 +37,7 @@ def grid_sums(
     sharpness: float,
     with_mass: bool,
 ) -> GridSums:
-    """Of the logarithm `level` − `slope` · `misfit`, (D, R, G, T), under a rule's weights (G, T).
+    """Integrate exp(`level` − `slope` · `misfit`), (D, R, G, T), by a rule's weights (G, T).
 
     A second difference δ counts as a relative error of 2 exp(−sharpness / δ).
     """
@@ -61,7 +61,7 @@ def grid_sums(
 
 
 def _second_difference(values: Tensor, axis: int) -> Tensor:
-    """With the ends reflected, as the integrand is in the angle of the Chebyshev points."""
+    """Take differences with the ends reflected, as the integrand is in the Chebyshev angle."""
     size = values.shape[axis]
     if size == 1:
         return torch.zeros_like(values)

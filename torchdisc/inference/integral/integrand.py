@@ -1,4 +1,7 @@
-"""A model as it is integrated: its flat mean and its free scale have closed forms."""
+"""A model as it is integrated, and the choice of where its parameter values are placed.
+
+A flat mean and a free scale have closed forms. The other unknowns lie on a grid, or are sampled.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,15 +13,18 @@ from torchdisc.gaussian.conditioned import likelihood_terms
 from torchdisc.inference.domain import undefined_share
 from torchdisc.inference.integral.coordinates import SamplingCoordinates
 from torchdisc.inference.trend import Trend, linear_coefficients, trend_at
+from torchdisc.models.hyperparameters.parameters import Role
 from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.process import GaussianProcess
 
+_MOST_CYCLES = 40  # For each unit of u. With more, a peak could lie between the first nodes.
+
 
 class Evidence(NamedTuple):
-    """Of B data sets under one model."""
+    """The evidence for one model in each of B data sets."""
 
     log: Tensor
-    """(B,)."""
+    """The log evidence, (B,)."""
     error: Tensor
     """The likely size of its error, (B,)."""
     nodes: Tensor
@@ -26,7 +32,20 @@ class Evidence(NamedTuple):
     share: Tensor
     """Their weights, (B, K). Those of weight 0 come last."""
     intervals: Tensor
-    """Along each axis of the grid that they lie on, (B, p); 0 if they are a sample."""
+    """The intervals of their grid along each axis, (B, p); 0 if they are a sample."""
+
+
+class GridAxes(NamedTuple):
+    """Which of the unknowns' axes stand for ψ and for the noise, if any."""
+
+    shape: int | None
+    noise: int | None
+
+    def points(self, shape: Tensor, noise: Tensor) -> Tensor:
+        """Broadcast places along the two axes to points u (..., p)."""
+        places = dict(zip(self, torch.broadcast_tensors(shape, noise), strict=True))
+        columns = [places[axis] for axis in range(len(places) - (None in places))]
+        return torch.stack(columns, -1) if columns else places[None].unsqueeze(-1)[..., :0]
 
 
 class Integrand(NamedTuple):
@@ -44,7 +63,7 @@ class Integrand(NamedTuple):
 
     @property
     def fewest_sites(self) -> int:
-        """With fewer, the data only settle what is "any", and say nothing of the model."""
+        """The fewest observations that do more than settle what is "any"."""
         return self.removed + int(self.unknowns.any_scale) + 1
 
     @property
@@ -53,12 +72,22 @@ class Integrand(NamedTuple):
         parameters = self.process.parameters
         return any(parameters[axis.parameter].role.is_cyclic for axis in self.unknowns.axes)
 
+    @property
+    def is_rugged(self) -> bool:
+        """Whether the posterior may have peaks or thin ridges, which no fixed grid resolves."""
+        return self.has_periods or self.process.is_equation
+
+    @property
+    def linear_axes(self) -> list[int]:
+        """The axes along which sampling straightens an equation's ridges."""
+        return self.sampling.linear if self.process.is_equation and not self.unknowns.flat else []
+
     def at(self, u: Tensor) -> GaussianProcess:
-        """The process at the points u (..., p) of its priors, with the flat coefficients at 0."""
+        """Return the process at points u (..., p) of its priors, with flat coefficients of 0."""
         return self.process.at(u).without_flat_terms()
 
     def undefined_share(self, points: Tensor) -> Tensor:
-        """Of the prior, under which the mean is NaN or infinite at a site of (B, n, d), as (B,)."""
+        """Return the share (B,) of the prior under which the mean is undefined in (B, n, d)."""
         if not (self.process.is_equation and self.unknowns.axes):
             return points.new_zeros(len(points))
         return undefined_share(self.process, points)
@@ -72,7 +101,7 @@ class Integrand(NamedTuple):
             )
 
     def trend(self, points: Tensor) -> Trend:
-        """At designs (D, n, d), which must determine every flat coefficient."""
+        """Return the trend at designs (D, n, d), which must determine every flat coefficient."""
         self.require_sites(points.shape[-2])
         trend = trend_at(self.process, self.unknowns.flat, points)
         if ((~trend.aliased).sum(-1) != self.removed).any():
@@ -87,14 +116,32 @@ class Integrand(NamedTuple):
         return torch.add(level, misfit, alpha=-slope)
 
     def terms(self, log_det: Tensor, log_squares: Tensor, n: int) -> tuple[Tensor, Tensor, float]:
-        """The log-likelihood is a level, less a misfit of the data times a slope."""
+        """Return the `likelihood_terms` of n observations, under what is kept of the prior."""
         if self.unknowns.defined_share < 1:
             log_det = log_det + 2 * math.log(self.unknowns.defined_share)
         return likelihood_terms(log_det, log_squares, n - self.removed, self.unknowns.any_scale)
 
 
+def grid_axes(integrand: Integrand) -> GridAxes | None:
+    """Return the axes of the grid, or None if the unknowns do not fit on a surface."""
+    process, unknowns = integrand.process, integrand.unknowns
+    roles = [process.parameters[axis.parameter].role for axis in unknowns.axes]
+    noise = roles.index(Role.NOISE) if Role.NOISE in roles else None
+    others = [index for index in range(len(roles)) if index != noise]
+    if len(others) > 1 or Role.COEFFICIENT in roles:
+        return None
+    if roles and (process.outputs or not process.has_kernel):
+        return None
+    if integrand.has_periods and integrand.sampling.fastest > _MOST_CYCLES:
+        return None
+    moves_the_noise = unknowns.relative_noise and Role.VARIANCE in roles
+    if noise is not None and (moves_the_noise or not process.noise_function.is_uniform):
+        return None
+    return GridAxes(others[0] if others else None, noise)
+
+
 def integrand_for(process: GaussianProcess, sites: Tensor) -> Integrand:
-    """For designs that are taken from these sites (N, d)."""
+    """Return the integrand for designs that are taken from these sites (N, d)."""
     unknowns, sites = process.unknowns or Unknowns(), process.entries(sites)
     coefficients = [*unknowns.flat, *(axis.parameter for axis in unknowns.axes)]
     names = list(dict.fromkeys(coefficients))

@@ -19,7 +19,7 @@ _LARGEST = 400  # Sites, up to which the compiled function is quicker than LAPAC
 
 
 class Likelihoods:
-    """Of y (D, R, n) at designs (D, n, d), which are D · R data sets."""
+    """The log-likelihoods of D · R data sets: y (D, R, n) at designs (D, n, d)."""
 
     def __init__(self, integrand: Integrand, points: Tensor, y: Tensor) -> None:
         self._integrand, self._points, self._y = integrand, points, y
@@ -34,7 +34,7 @@ class Likelihoods:
 
     @property
     def cost(self) -> float:
-        """Of one value, roughly, in microseconds on a small CPU."""
+        """The rough cost of one likelihood, in microseconds on a small CPU."""
         n = self._y.shape[-1]
         of_the_mean = 0 if self._is_mean_known else n / 10
         if self._kind is not Dense:
@@ -42,21 +42,21 @@ class Likelihoods:
         return 1 + of_the_mean + (n * n / 2e4 if self._pencil else n * n * (n + 800) / 1e5)
 
     def shared(self, u: Tensor) -> Tensor:
-        """Of all data sets under the same points u (S, p), as (D · R, S)."""
+        """Return those of all data sets under the same points u (S, p), as (D · R, S)."""
         designs = torch.arange(len(self._y), device=u.device)
         return self._of(designs, self._y, u[None]).mT.flatten(0, 1)
 
     def __call__(self, rows: Tensor, u: Tensor) -> Tensor:
-        """Of the data sets `rows` (B,), each under its own points u (B, S, p), as (B, S)."""
+        """Return those (B, S) of the data sets `rows` (B,), each under its own u (B, S, p)."""
         y = self._y.flatten(0, 1)[rows].unsqueeze(1)
         return self._of(rows // self._y.shape[1], y, u)[..., 0]
 
     def places(self, rows: Tensor, u: Tensor) -> Tensor:
-        """The points of the prior that these points (B, S, p) stand for."""
+        """Return the points of the prior that these points (B, S, p) stand for."""
         return u
 
     def _of(self, designs: Tensor, y: Tensor, u: Tensor) -> Tensor:
-        """Of y (B, R, n) at `designs` (B,), under u (B or 1, S, p), as (B, S, R)."""
+        """Return those (B, S, R) of y (B, R, n) at `designs` (B,), under u (B or 1, S, p)."""
         (count, realisations, n), size = y.shape, u.shape[1]
         operations = count * size * n * n * (n + compiled.ENTRY)
         is_cheap = self._kind is not Dense or bool(self._pencil)
@@ -73,14 +73,14 @@ class Likelihoods:
         doubles += n * (4 if self._is_mean_known else 16)
 
         def of_data_sets(part: slice) -> Tensor:
-            own = designs[part] if len(self._points) > 1 else designs[:1]
-            points, basis = self._points[own].unsqueeze(1), self._trend.basis[own].unsqueeze(1)
+            rows = designs[part] if len(self._points) > 1 else designs[:1]
+            points, basis = self._points[rows].unsqueeze(1), self._trend.basis[rows].unsqueeze(1)
             pairs = Pairs.within(points)
 
             def of_values(some: slice) -> Tensor:
                 process = self._integrand.at(u[part if len(u) > 1 else slice(None), some])
                 mean = (
-                    self._trend.offset[own, None] if self._is_mean_known else process.mean(points)
+                    self._trend.offset[rows, None] if self._is_mean_known else process.mean(points)
                 )
                 residuals = y[part].unsqueeze(1) - mean.unsqueeze(-2)
                 if basis.shape[-1]:
@@ -91,7 +91,7 @@ class Likelihoods:
                 else:
                     solver = solver_for(process, pairs)
                     if self._pencil:
-                        solver = Spectral(process, pairs, self._pencil, own)
+                        solver = Spectral(process, pairs, self._pencil, rows)
                     log_det, log_squares, _ = misfits(solver, basis, residuals, is_restricted=True)
                     log_det = log_det.unsqueeze(-1)
                 value = self._integrand.log_likelihood(log_det, log_squares, n).expand(*batch, -1)
@@ -111,10 +111,11 @@ class Likelihoods:
         if self._kind is not Dense or (moving and self._integrand.process.outputs):
             return None
         if len(moving) > 1 or any(
-            own.ties or own.role not in (Role.NOISE, Role.VARIANCE) for own in moving
+            parameter.ties or parameter.role not in (Role.NOISE, Role.VARIANCE)
+            for parameter in moving
         ):
             return None
         # From a low value, since steps up lose no digits.
         shares = self._y.new_tensor([0.05, 0.95]).unsqueeze(-1).expand(-1, len(unknowns.axes))
-        low, high = (self._integrand.at(own) for own in unknowns.quantile(shares))
+        low, high = (self._integrand.at(u) for u in unknowns.quantile(shares))
         return Pencil.between(low, high, moving[0].name if moving else None, self._points)

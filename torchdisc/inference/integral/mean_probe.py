@@ -30,18 +30,18 @@ class MeanProbe:
 
     @without_gradients
     def linear_axes(self) -> list[int]:
-        """Axes with a uniform prior, along all of which together an equation is linear."""
+        """Return axes with a uniform prior, along all of which together the mean is linear."""
         found: list[int] = []
-        for index in self.axes if self._process.is_equation else ():
+        for index in self.axes:
             name, _, prior = self._unknowns.axes[index]
             if isinstance(prior, UniformPrior) and self._process.parameters[name].is_constant:
                 means = self._along_lines([*found, index])
-                found = found if _is_bent(*means) or self._is_idle(index) else [*found, index]
+                found = found if _is_bent(*means) or self._has_no_effect(index) else [*found, index]
         return found
 
     @without_gradients
     def is_nonlinear(self) -> bool:
-        """Whether the mean is not linear in its unknowns, and so may give peaks and ridges."""
+        """Say whether the mean is not linear in its unknowns, and so may give peaks and ridges."""
         if not self.axes:
             return False
         values, lines = self._process.at(self._from_the_prior(2, _LINES)).values, {}
@@ -49,12 +49,14 @@ class MeanProbe:
             ends = as_components(values[name], self._sites.device)
             lines[name] = torch.cat([ends, ends.mean(0, keepdim=True)])
         means = self._process.with_values(lines).mean(self._sites).expand(3, _LINES, -1)
-        return _is_bent(*means) or any(map(self._is_idle, self.axes))
+        return _is_bent(*means) or any(map(self._has_no_effect, self.axes))
 
     @without_gradients
     def swings(self, index: int, place: Tensor, rate: Tensor) -> bool:
-        """Whether the mean turns back again and again around this place on an axis, where it
-        changes as fast as this many cycles for each unit would."""
+        """Say whether the mean turns back again and again around this place on an axis.
+
+        There it changes as fast as `rate` cycles for each unit would.
+        """
         u = self._from_the_prior(4, 1).repeat(1, 2 * _SWINGS + 1, 1)
         steps = torch.arange(-_SWINGS, _SWINGS + 1, device=u.device) / (4 * rate)
         u[..., index] = (place + steps).clamp(0, 1)
@@ -66,8 +68,7 @@ class MeanProbe:
 
     @without_gradients
     def is_ambiguous(self) -> bool:
-        """Whether values that lie far apart can give the same mean, as a symmetry, a ridge or a
-        plateau makes them do.
+        """Say whether values far apart can give the same mean, as on a ridge or by a symmetry.
 
         Some values from the priors give targets. Levenberg–Marquardt steps from other values look
         for a second way to reach each.
@@ -80,7 +81,7 @@ class MeanProbe:
         stencil = torch.cat([0 * directions[:1], _STEP * directions])
 
         def linearised(u: Tensor) -> tuple[Tensor, Tensor]:
-            """The residuals (..., N, 1), and their derivatives (..., N, axes)."""
+            """Return the residuals (..., N, 1), and their derivatives (..., N, axes)."""
             means = process.at(u.unsqueeze(-2) + stencil).mean(sites).mT
             return means[..., :1] - target.unsqueeze(-1), (means[..., 1:] - means[..., :1]) / _STEP
 
@@ -105,25 +106,25 @@ class MeanProbe:
         is_apart = (u - origin)[..., axes].abs().amax(-1) > _APART
         return bool((is_same & is_apart & target.isfinite().all(-1)).any())
 
-    def _is_idle(self, index: int) -> bool:
-        """Whether this axis moves the mean nowhere that was tried, as on a plateau."""
+    def _has_no_effect(self, index: int) -> bool:
+        """Say whether this axis moves the mean nowhere that was tried, as on a plateau."""
         first, last, _ = self._along_lines([index])
         return not ((first - last).abs() > _ROUNDING * first.abs()).any()
 
     def _along_lines(self, axes: list[int]) -> Tensor:
-        """Means (3, lines, N) at the two ends and the middle of lines that run along these axes."""
+        """Return the means (3, lines, N) at the ends and the middle of lines along these axes."""
         ends = self._from_the_prior(2, _LINES)
         u = ends[:1].repeat(3, 1, 1)
         u[1, :, axes], u[2, :, axes] = ends[1][:, axes], ends.mean(0)[:, axes]
         return self._process.at(u).mean(self._sites).expand(3, _LINES, -1)
 
     def _from_the_prior(self, rows: int, columns: int) -> Tensor:
-        """Evenly spread points u, (rows, columns, p)."""
+        """Return evenly spread points u, (rows, columns, p)."""
         points = sobol(rows * columns, len(self._unknowns.axes), self._sites.device)
         return self._unknowns.quantile(points).unflatten(0, (rows, columns))
 
 
 def _is_bent(first: Tensor, last: Tensor, middle: Tensor) -> bool:
-    """Whether means at the middle of some lines are not halfway between those at their ends."""
+    """Say whether means at the middle of some lines are not halfway between those at their ends."""
     bend = (first + last - 2 * middle).abs() > _ROUNDING * (first.abs() + last.abs())
     return bool(bend.any() or not middle.isfinite().any())

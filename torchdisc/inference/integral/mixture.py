@@ -31,17 +31,17 @@ class Mixture:
 
     coordinates: SamplingCoordinates
     weight: Tensor
-    """(B, C)."""
+    """The components' weights, (B, C)."""
     centre: Tensor
-    """(B, C, p)."""
+    """Their centres, (B, C, p)."""
     root: Tensor
-    """Of the scale matrix, (B, C, p, p)."""
+    """The Cholesky factors of their scale matrices, (B, C, p, p)."""
 
     def rows(self, rows: Tensor) -> "Mixture":
         return Mixture(self.coordinates, self.weight[rows], self.centre[rows], self.root[rows])
 
     def draw(self, uniform: Tensor) -> tuple[Tensor, Tensor]:
-        """Points (B, S, p) from (B or 1, S, p + `UNIFORMS`), and which are void, (B, S)."""
+        """Draw points (B, S, p) by (B or 1, S, p + `UNIFORMS`), and mark the void ones, (B, S)."""
         count, _, width = self.centre.shape
         index = pick(self.weight, uniform[..., 0].expand(count, -1))
         chi_square = -2 * uniform[..., 1 + width :].log().sum(-1, keepdim=True)
@@ -52,7 +52,7 @@ class Mixture:
         return self.coordinates.wrapped(self.centre[rows, index] + step), is_void
 
     def log_density(self, z: Tensor) -> Tensor:
-        """(B, S, p) -> (B, S)."""
+        """Return the log density (B, S) at points (B, S, p)."""
 
         def work(part: slice) -> Tensor:
             return self.log_terms(z[:, part]).logsumexp(1)
@@ -60,7 +60,7 @@ class Mixture:
         return in_chunks(work, z.shape[1], 4 * self.centre.numel(), z.device, dim=-1)
 
     def log_terms(self, z: Tensor) -> Tensor:
-        """Each component's weight times its density, (B, S, p) -> (B, C, S)."""
+        """Return the log of each component's weight times its density at z, (B, C, S)."""
         width = z.shape[-1]
         half = (_FREEDOM + width) / 2
         constant = math.lgamma(half) - math.lgamma(_FREEDOM / 2)
@@ -68,7 +68,7 @@ class Mixture:
         return level - half * (self._squares(self._gaps(z)) / _FREEDOM).log1p()
 
     def nearest(self, z: Tensor) -> Tensor:
-        """The component that accounts most for each point, (B, S, p) -> (B, S)."""
+        """Return the component (B, S) that accounts most for each of the points (B, S, p)."""
 
         def work(part: slice) -> Tensor:
             return self.log_terms(z[:, part]).argmax(1)
@@ -76,11 +76,11 @@ class Mixture:
         return in_chunks(work, z.shape[1], 4 * self.centre.numel(), z.device, dim=-1)
 
     def reweighted(self, shares: Tensor) -> "Mixture":
-        """Nearer to the shares (B, C) of the posterior that the components are found to hold."""
+        """Move the weights toward the shares (B, C) of the posterior that the components hold."""
         return replace(self, weight=0.8 * shares + 0.2 * self.weight)
 
     def with_bumps(self, z: Tensor) -> "Mixture":
-        """With a further component at each of the points (B, L, p), one peak wide.
+        """Add a component, one peak wide, at each of the points (B, L, p).
 
         A weak signal leaves more peaks than a fit has components for.
         """
@@ -99,7 +99,7 @@ class Mixture:
         )
 
     def _gaps(self, z: Tensor) -> Tensor:
-        """(B, C, p, S)."""
+        """Return the points (B, S, p) less each centre, as (B, C, p, S)."""
         gaps = z.mT.contiguous().unsqueeze(1) - self.centre.unsqueeze(-1)
         for axis in self.coordinates.circles:
             gaps[:, :, axis].sub_((gaps[:, :, axis] / CIRCLE).round_(), alpha=CIRCLE)
@@ -119,7 +119,7 @@ class Mixture:
 def fit_mixture(
     coordinates: SamplingCoordinates, z: Tensor, weight: Tensor, splits: int
 ) -> Mixture:
-    """To points (B, S, p) with normalised weights (B, S).
+    """Fit a mixture to points (B, S, p) with normalised weights (B, S).
 
     One normal is split in two, again and again, each time where that gains most, and refitted by
     EM. The result holds all these fits, the finest last, after one component for the reference.
@@ -144,23 +144,25 @@ def fit_mixture(
     fits.insert(0, replace(whole, centre=torch.zeros_like(around)))
     return Mixture(
         coordinates,
-        torch.cat([part * own.weight for part, own in zip(parts, fits, strict=True)], dim=1),
-        torch.cat([own.centre for own in fits], dim=1),
-        torch.cat([own.root for own in fits], dim=1),
+        torch.cat([part * stage.weight for part, stage in zip(parts, fits, strict=True)], dim=1),
+        torch.cat([stage.centre for stage in fits], dim=1),
+        torch.cat([stage.root for stage in fits], dim=1),
     )
 
 
 def _refitted(
     fit: Mixture, z: Tensor, shares: Tensor, effective: Tensor, variance: Tensor
 ) -> Mixture:
-    """From each component's share (B, C, S) of each point. One that rests on few points is widened,
-    towards the `variance` (B, 1, p) of them all."""
+    """Refit the components to their shares (B, C, S) of each point.
+
+    One that rests on few points is widened, towards the `variance` (B, 1, p) of them all.
+    """
     weight = shares.sum(-1).clamp_min(1e-300)
-    own, gaps = (shares / weight.unsqueeze(-1)).unsqueeze(-2), fit._gaps(z)
-    shift = (gaps * own).sum(-1, keepdim=True)
+    within, gaps = (shares / weight.unsqueeze(-1)).unsqueeze(-2), fit._gaps(z)
+    shift = (gaps * within).sum(-1, keepdim=True)
     gaps = gaps - shift
-    scatter = (gaps * own) @ gaps.mT
-    count = (1 / own.square().sum(-1)).minimum((weight * effective).unsqueeze(-1))
+    scatter = (gaps * within) @ gaps.mT
+    count = (1 / within.square().sum(-1)).minimum((weight * effective).unsqueeze(-1))
     doubt = (z.shape[-1] / (2 * count + 1)).square().clamp_max(1) + 1e-10
     extra = doubt * scatter.diagonal(dim1=-2, dim2=-1) + variance * ((1 + count) ** -4 + 1e-24)
     root = torch.linalg.cholesky_ex(scatter + extra.diag_embed())[0]
@@ -190,6 +192,6 @@ def _split(fit: Mixture, z: Tensor, shares: Tensor) -> tuple[Mixture, Tensor]:
     best = gain.masked_fill(is_uneven, -torch.inf).flatten(-2).argmax(-1, keepdim=True)
     along = gaps.take_along_dim((best // gaps.shape[-1]).unsqueeze(-1), -2).squeeze(-2)
     is_below = along <= ordered.flatten(-2).gather(-1, best)
-    doubled = (torch.cat([own, own], dim=1) for own in (fit.weight, fit.centre, fit.root))
+    doubled = (torch.cat([member, member], dim=1) for member in (fit.weight, fit.centre, fit.root))
     halves = torch.cat([shares * is_below, shares * ~is_below], dim=1)
     return Mixture(fit.coordinates, *doubled), halves

@@ -14,7 +14,7 @@ _DEVIATIONS = 5  # Of χ², beyond which the data plainly hold something that wa
 
 
 def plateau_error(integrand: Integrand, points: Tensor, y: Tensor, u: Tensor) -> Tensor:
-    """What a peak too narrow to be found could add to each log evidence, (B,); usually 0.
+    """Return what a peak too narrow to be found could add to each log evidence, (B,); usually 0.
 
     The data are y (B, n) at points (B, n, d), and u (B, p) is a value from each posterior. If some
     constant makes no difference there, and the fit is bad, the good fit may be hidden.

@@ -22,16 +22,20 @@ from torchdisc.gaussian.surface.decompositions import EigenDecompositions, misfi
 from torchdisc.inference.integral.clenshaw_curtis import Rule, place
 from torchdisc.inference.integral.effort import Precision
 from torchdisc.inference.integral.grid_sums import GridSums, grid_sums
-from torchdisc.inference.integral.integrand import Evidence, Integrand
+from torchdisc.inference.integral.integrand import (
+    Evidence,
+    GridAxes,
+    Integrand,
+    grid_axes,  # noqa: F401 SHIM
+)
 from torchdisc.inference.integral.resampling import resampled
-from torchdisc.models.hyperparameters.parameters import Role, at_each_site
+from torchdisc.models.hyperparameters.parameters import at_each_site
 from torchdisc.models.process import GaussianProcess
 
 TOLERANCE = 2e-4
 FINEST = 4096
 _WIDEST_STEPS = (0.3, 1.4)  # Of the first rules, in the coordinates of ψ and of the noise.
 _MANY_SITES = 600  # With more, nodes are costly and the posterior has one clear peak.
-_MOST_CYCLES = 40  # For each unit of u. With more, a peak could lie between the first nodes.
 _FEW_SITES = 200  # With more, the eigenvectors of all nodes would outgrow the memory budget.
 _FEW_REALISATIONS = 8
 _LEAST_SHARE = 1e-6  # Of a node that is handed on. Lighter ones are sampled.
@@ -41,41 +45,10 @@ _MARGIN = 1.3  # On second differences.
 _FINE = 4.0  # On second differences: twice the nodes, as quantiles need.
 
 
-class GridAxes(NamedTuple):
-    """Which of the unknowns' axes stand for ψ and for the noise, if any."""
-
-    shape: int | None
-    noise: int | None
-
-    def points(self, shape: Tensor, noise: Tensor) -> Tensor:
-        """Places along the two, broadcast to points u (..., p)."""
-        places = dict(zip(self, torch.broadcast_tensors(shape, noise), strict=True))
-        columns = [places[axis] for axis in range(len(places) - (None in places))]
-        return torch.stack(columns, -1) if columns else places[None].unsqueeze(-1)[..., :0]
-
-
-def grid_axes(integrand: Integrand) -> GridAxes | None:
-    """None if the unknowns do not fit on a surface."""
-    process, unknowns = integrand.process, integrand.unknowns
-    roles = [process.parameters[axis.parameter].role for axis in unknowns.axes]
-    noise = roles.index(Role.NOISE) if Role.NOISE in roles else None
-    others = [index for index in range(len(roles)) if index != noise]
-    if len(others) > 1 or Role.COEFFICIENT in roles:
-        return None
-    if roles and (process.outputs or not process.has_kernel):
-        return None
-    if integrand.has_periods and integrand.sampling.fastest > _MOST_CYCLES:
-        return None
-    moves_the_noise = unknowns.relative_noise and Role.VARIANCE in roles
-    if noise is not None and (moves_the_noise or not process.noise_function.is_uniform):
-        return None
-    return GridAxes(others[0] if others else None, noise)
-
-
 def doubles_per_data_set(
     integrand: Integrand, axes: GridAxes, count: int, n: int
 ) -> tuple[int, int]:
-    """What the grid keeps for each of `count` data sets at a design, and for the design itself."""
+    """Return the grid's memory for each of `count` data sets at a design, and for the design."""
     nodes = 4 * (first_intervals(integrand, axes, n)[0] + 1)
     if axes.noise is None:
         return 2 * nodes + 4 * n, FINEST
@@ -89,7 +62,7 @@ def _keeps_eigenvectors(axes: GridAxes, count: int, n: int) -> bool:
 
 
 def first_intervals(integrand: Integrand, axes: GridAxes, n: int) -> list[int]:
-    """Of the first rule along each axis."""
+    """Return the intervals of the first rule along each axis."""
     counts = [0, 0]
     for side, index in enumerate(axes):
         if index is None:
@@ -114,7 +87,7 @@ def integrate_on_grid(
     nodes: int,
     precision: Precision,
 ) -> Evidence:
-    """For y (D, R, n) at designs (D, n, d), with this many posterior `nodes` for each."""
+    """Integrate for y (D, R, n) at designs (D, n, d), with this many posterior `nodes` for each."""
     grid, shape = _Grid(integrand, axes, points, y), y.shape[:2]
     fine, tolerance = precision.is_for_real_data, min(TOLERANCE, precision.tolerance or TOLERANCE)
     log = y.new_zeros(shape)
@@ -143,8 +116,10 @@ def integrate_on_grid(
         for need in filter(None, needs.unique().tolist()):
             flags, group = (need % 2, need // 2), needs == need
             finer = [
-                rule.doubled((own & group.unsqueeze(-1)).flatten(0, 1).any(0)) if flag else rule
-                for rule, own, flag in zip(rules, kept, flags, strict=True)
+                rule.doubled((has_mass & group.unsqueeze(-1)).flatten(0, 1).any(0))
+                if flag
+                else rule
+                for rule, has_mass, flag in zip(rules, kept, flags, strict=True)
             ]
             stage = _Stage(finer, torch.zeros_like(is_open).index_put_(pairs, group))
             key = doublings[0] + flags[0], doublings[1] + flags[1]
@@ -153,8 +128,10 @@ def integrate_on_grid(
 
 
 def _unplaced(like: Tensor, nodes: int, width: int) -> tuple[Tensor, ...]:
-    """Zeros in the shapes of the last three members of `Evidence`."""
-    return tuple(like.new_zeros(*like.shape, *own) for own in ((nodes, width), (nodes,), (width,)))
+    """Return zeros in the shapes of the last three members of `Evidence`."""
+    return tuple(
+        like.new_zeros(*like.shape, *shape) for shape in ((nodes, width), (nodes,), (width,))
+    )
 
 
 class _Stage(NamedTuple):
@@ -164,7 +141,7 @@ class _Stage(NamedTuple):
     is_open: Tensor
 
     def joined(self, other: "_Stage") -> "_Stage":
-        rules = [own.joined(more) for own, more in zip(self.rules, other.rules, strict=True)]
+        rules = [rule.joined(more) for rule, more in zip(self.rules, other.rules, strict=True)]
         return _Stage(rules, self.is_open | other.is_open)
 
 
@@ -189,8 +166,11 @@ class _Grid:
     def sums(
         self, rules: list[Rule], designs: Tensor, realisations: Tensor, nodes: int, fine: bool
     ) -> tuple[Tensor, ...]:
-        """Each (D, R, ...): the log integral, its error along each axis, for each axis the nodes
-        that may have mass near them, and the last three members of `Evidence`."""
+        """Sum over the rules' nodes, for these designs and realisations. Results are (D, R, ...).
+
+        They are the log integral, its error along each axis, for each axis the nodes that may have
+        mass near them, and the last three members of `Evidence`.
+        """
         shape, noise = rules
         slots = shape.nodes.expand(len(designs), -1) * (FINEST // max(shape.intervals, 1))
         if not self._solves_each:
@@ -258,7 +238,7 @@ class _Grid:
     def _summary(self, sums: GridSums, rules: list[Rule], nodes: int) -> tuple[Tensor, ...]:
         shares = sums.shape_share, sums.noise_share
         changes = [
-            (own * rule.to_coarser).sum(-1) - 1 for own, rule in zip(shares, rules, strict=True)
+            (share * rule.to_coarser).sum(-1) - 1 for share, rule in zip(shares, rules, strict=True)
         ]
         errors = torch.maximum(sums.aliasing, torch.stack(changes, -1).abs() ** _CONVERGENCE)
         placed = _unplaced(sums.log, 0, len(self._integrand.unknowns.axes))
@@ -269,7 +249,7 @@ class _Grid:
         return log, errors, *kept, *placed
 
     def _heaviest(self, mass: Tensor, rules: list[Rule], count: int) -> tuple[Tensor, ...]:
-        """The last three members of `Evidence`, from the nodes' `mass` (D, R, G, T)."""
+        """Return the last three members of `Evidence`, from the nodes' `mass` (D, R, G, T)."""
         batch, mass = mass.shape[:2], mass.flatten(2)
         index, share = resampled(mass / mass.sum(-1, keepdim=True), count, _LEAST_SHARE)
         shape, noise = rules

@@ -10,14 +10,14 @@ _OFFSET = 0.49853  # Not a half, at which symmetric weights would leave the choi
 
 
 def pick(weight: Tensor, uniform: Tensor) -> Tensor:
-    """The cells of weights (..., K) at the shares (..., S) of their total."""
+    """Return the cells of weights (..., K) at the shares (..., S) of their total."""
     cumulative = weight.cumsum(-1)
     target = (uniform * cumulative[..., -1:]).contiguous()
     return torch.searchsorted(cumulative, target).clamp_max(weight.shape[-1] - 1)
 
 
 def resampled(weight: Tensor, count: int, least: float = 1e-300) -> tuple[Tensor, Tensor]:
-    """Up to `count` different ones of weights (..., K), and new weights for them, (..., count).
+    """Choose up to `count` different ones of weights (..., K), and weigh them anew, (..., count).
 
     This is the method of Fearnhead and Clifford (2003). Weights above a level are kept as they
     are. The others are sampled, and get the level, which is the lowest that `count` and `least`
@@ -35,7 +35,7 @@ def resampled(weight: Tensor, count: int, least: float = 1e-300) -> tuple[Tensor
 
 
 def along_a_curve(points: Tensor, weight: Tensor) -> Tensor:
-    """An order (B, K) for points (B, K, p) in which neighbours lie close, with weights of 0 last.
+    """Order points (B, K, p) so that neighbours lie close, with weights of 0 last, as (B, K).
 
     Every k-th of them then stands for all far better than a random choice does. The curve is
     Morton's, through the quantiles of the decorrelated points.

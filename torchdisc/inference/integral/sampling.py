@@ -26,7 +26,7 @@ from torchdisc.inference.integral.tempering import (
     affordable_power,
     evenly_picked,
 )
-from torchdisc.inference.integral.weights import Blind, Draws, Tally, accounted, unseen_peaks
+from torchdisc.inference.integral.weights import Draws, Overlooked, Tally, accounted, unseen_peaks
 from torchdisc.inference.sobol import sobol
 
 _LEARNING_ROUNDS = 8
@@ -40,7 +40,7 @@ _LARGEST_ROUND = 2**15
 def integrate_by_sampling(
     integrand: Integrand, points: Tensor, y: Tensor, nodes: int, precision: Precision
 ) -> Evidence:
-    """For y (D, R, n) at designs (D, n, d), with up to this many posterior `nodes` for each."""
+    """Integrate for y (D, R, n) at designs (D, n, d), with up to this many `nodes` for each."""
     return _Sampler(integrand, points, y, nodes, precision).run()
 
 
@@ -50,7 +50,7 @@ class _Sampler:
     def __init__(
         self, integrand: Integrand, points: Tensor, y: Tensor, nodes: int, precision: Precision
     ) -> None:
-        kind = ConditionalLikelihoods if ConditionalLikelihoods.suit(integrand) else Likelihoods
+        kind = ConditionalLikelihoods if integrand.linear_axes else Likelihoods
         self._likelihoods, self._coordinates = kind(integrand, points, y), integrand.sampling
         self._nodes, self._precision, self._label = nodes, precision, integrand.process.label
         count, self._width, self._y = y.shape[:2].numel(), len(integrand.unknowns.axes), y
@@ -84,7 +84,7 @@ class _Sampler:
         return found
 
     def _search_in_chunks(self, rows: Tensor, attempt: int) -> None:
-        search, before = self._effort.searches[attempt], [own[rows] for own in self._found]
+        search, before = self._effort.searches[attempt], [member[rows] for member in self._found]
         fitted = HISTORY * search.populations * search.particles * 2**search.splits
         doubles = 12 * self._width * max(search.scan, fitted) / stretch(16, rows.device)
         in_chunks(lambda part: self._search(rows[part], attempt), len(rows), doubles, rows.device)
@@ -157,8 +157,8 @@ class _Sampler:
             if len(ready := (~is_poor).nonzero().squeeze(-1)):
                 proposal = self._covering(mixture.reweighted(shares).rows(ready), z[ready])
                 log_weight = self._weighed(rows[ready], proposal, held_out[ready]).log_weight
-                blind = Blind(unseen[ready], log_weight)
-                self._draw(rows[ready], proposal, key, size, blind, search.most_draws)
+                overlooked = Overlooked(unseen[ready], log_weight)
+                self._draw(rows[ready], proposal, key, size, overlooked, search.most_draws)
             if not len(going := is_poor.nonzero().squeeze(-1)):
                 break
 
@@ -178,7 +178,7 @@ class _Sampler:
             z = populations.history(particles, turn).view(len(rows), -1, self._width)
 
     def _explored(self, rows: Tensor, search: Search, key: int) -> Tensor:
-        """Points (B, S, p) that independent populations have reached, one after another."""
+        """Return the points (B, S, p) that independent populations reach, one after another."""
 
         def uniform(size: int, width: int) -> Tensor:
             self._report(f"scanning {size:,} values")
@@ -208,9 +208,11 @@ class _Sampler:
         if has_many_peaks:
             bases = torch.cat([early, early, particles.z], dim=1)
             found.append(
-                populations.history(populations.prospected(bases, uniform(search.scan, 2)), 0)
+                populations.history(
+                    populations.from_a_dense_scan(bases, uniform(search.scan, 2)), 0
+                )
             )
-        return torch.cat([own.view(len(rows), -1, self._width) for own in found], dim=1)
+        return torch.cat([points.view(len(rows), -1, self._width) for points in found], dim=1)
 
     def _covering(self, mixture: Mixture, z: Tensor) -> Mixture:
         if not self._coordinates.has_many_peaks:
@@ -234,27 +236,29 @@ class _Sampler:
         mixture: Mixture,
         key: int,
         size: int,
-        blind: Blind | None = None,
+        overlooked: Overlooked | None = None,
         most: float = math.inf,
     ) -> None:
         """Double the draws from a fixed proposal until they suffice, or plainly will not."""
-        blind = blind or Blind(self._y.new_zeros(len(rows)), self._y.new_zeros(len(rows), 0))
+        overlooked = overlooked or Overlooked(
+            self._y.new_zeros(len(rows)), self._y.new_zeros(len(rows), 0)
+        )
         tally, tolerance, most = None, self._effort.tolerance, min(most, self._effort.most_draws)
         while len(rows):
             done = tally.size if tally else 0
             more = min(max(done, size), _LARGEST_ROUND)
             draws = self._drawn(rows, mixture, self._uniform(key, done, done + more))
             tally = Tally.of(draws, self._nodes, tally)
-            self._note(rows, tally, overlooked := blind.error(tally))
+            self._note(rows, tally, hidden := overlooked.error(tally))
             self._report(f"{tally.size:,} draws")
             # Further draws do nothing about the peaks that were not found.
-            allowed = (tolerance**2 - blind.peaks.square()).clamp_min(tolerance**2 / 2)
-            is_open = tally.error.square() + overlooked.square() - blind.peaks.square() > allowed
+            allowed = (tolerance**2 - overlooked.peaks.square()).clamp_min(tolerance**2 / 2)
+            is_open = tally.error.square() + hidden.square() - overlooked.peaks.square() > allowed
             is_open |= tally.size < self._effort.fewest_draws
             is_open &= tally.log_squares.isfinite() & (tally.size < most)
             going = is_open.nonzero().squeeze(-1)
             rows, mixture = rows[going], mixture.rows(going)
-            tally, blind = tally.rows(going), blind.rows(going)
+            tally, overlooked = tally.rows(going), overlooked.rows(going)
 
     def _drawn(self, rows: Tensor, mixture: Mixture, uniform: Tensor) -> Draws:
         z, is_void = mixture.draw(uniform)
@@ -262,7 +266,7 @@ class _Sampler:
         return draws._replace(log_weight=draws.log_weight.masked_fill(is_void, -torch.inf))
 
     def _weighed(self, rows: Tensor, mixture: Mixture, z: Tensor) -> Draws:
-        """Points (B, S, p) with the weights that they have as draws from the mixture."""
+        """Give points (B, S, p) the weights that they have as draws from the mixture."""
         if not z.shape[1]:
             return Draws(z, z, z[..., 0])
         u, log_prior = self._coordinates.to_prior(z)
@@ -270,8 +274,10 @@ class _Sampler:
         return Draws(z, u, log_posterior - mixture.log_density(z))
 
     def _uniform(self, key: int, start: int, stop: int) -> Tensor:
-        """Part of a sequence (1, S, p + `UNIFORMS`) in which Sobol sequences take turns. Each has
-        its own random digital shift, which makes them independent."""
+        """Return part of a sequence (1, S, p + `UNIFORMS`) in which Sobol sequences take turns.
+
+        Each has its own random digital shift, which makes them independent.
+        """
         width, device = self._width + UNIFORMS, self._y.device
         points = sobol(1 << (stop // REPEATS - 1).bit_length(), width, device, key)
         digits = (points[start // REPEATS : stop // REPEATS] * 2**30).long().unsqueeze(1)

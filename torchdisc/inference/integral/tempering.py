@@ -29,9 +29,9 @@ LogRatio = Callable[[Tensor, Tensor], Tensor]
 
 class Particles(NamedTuple):
     z: Tensor
-    """(B, N, p)."""
+    """The particles' places, (B, N, p)."""
     log_ratio: Tensor
-    """(B, N)."""
+    """The log of the posterior over the reference there, (B, N)."""
 
     def at(self, index: Tensor) -> "Particles":
         return Particles(
@@ -40,7 +40,7 @@ class Particles(NamedTuple):
 
 
 def affordable_power(log_weight: Tensor, effective: float) -> Tensor:
-    """The greatest power (B, 1), up to 1, at which this many of the weights (B, S) still count."""
+    """Return the greatest power (B, 1), up to 1, that leaves so many weights (B, S) effective."""
     log_weight = (log_weight - log_weight.amax(-1, keepdim=True)).nan_to_num(0.0, 0.0, -1e300)
     exponent = torch.zeros_like(log_weight[:, :1])
 
@@ -66,7 +66,7 @@ class Populations(NamedTuple):
     repeats: int
     size: int
     sweeps: int
-    """At each power."""
+    """How many Metropolis steps are taken at each power."""
     seed: tuple[int, ...]
     follows_ridges: bool = False
     """Whether some steps are straight in the priors' own coordinates. A ridge that runs into the
@@ -75,7 +75,7 @@ class Populations(NamedTuple):
     def tempered(
         self, scan: Particles, report: Callable[[float], None]
     ) -> tuple[Particles, Tensor]:
-        """From a scan of the reference to the posterior, by raising the power on their ratio.
+        """Move from a scan of the reference to the posterior, by raising the power on their ratio.
 
         Also returns the points (B, size, p) as they were while the power was still low.
         """
@@ -97,8 +97,8 @@ class Populations(NamedTuple):
             now = Particles(z[rows], log_ratio[rows])
         return Particles(z, log_ratio), early
 
-    def prospected(self, bases: Tensor, uniform: Tensor) -> Particles:
-        """Further populations, from a dense scan along the axes with cycles.
+    def from_a_dense_scan(self, bases: Tensor, uniform: Tensor) -> Particles:
+        """Start further populations, from a dense scan along the axes with cycles.
 
         A narrow peak holds nothing until the power is high, and by then the particles have settled
         elsewhere. So points (B, N, p) whose other values are roughly right each try many places
@@ -123,17 +123,19 @@ class Populations(NamedTuple):
         return now
 
     def history(self, now: Particles, stage: int) -> Tensor:
-        """Points (B, `HISTORY` · size, p) that the particles pass through under the posterior."""
+        """Return points (B, `HISTORY` · size, p) that the particles visit under the posterior."""
         rows, between = torch.arange(len(now.z), device=now.z.device), max(1, self.sweeps // 4)
         states = self._swept(
             rows, now, now.z.new_ones(1), _MOST_STAGES + 1 + stage, (HISTORY + 1) * between
         )
-        return torch.cat([own.z for own in islice(states, 2 * between - 1, None, between)], dim=1)
+        return torch.cat(
+            [state.z for state in islice(states, 2 * between - 1, None, between)], dim=1
+        )
 
     def _swept(
         self, rows: Tensor, now: Particles, power: Tensor, stage: int, sweeps: int
     ) -> Iterator[Particles]:
-        """The particles after each Metropolis step. Two kinds of proposal take turns."""
+        """Yield the particles after each Metropolis step. Two kinds of proposal take turns."""
         random, width = np.random.default_rng([*self.seed, stage]), now.z.shape[-1]
         splits = max(0, min(3, int(math.log2(self.size / (12 * width)))))
 
@@ -160,13 +162,13 @@ class Populations(NamedTuple):
 
 
 def evenly_picked(weight: Tensor, count: int) -> Tensor:
-    """Systematic resampling of weights (B, S), as indices (B, count)."""
+    """Resample weights (B, S) systematically, as indices (B, count)."""
     shares = (torch.arange(count, dtype=weight.dtype, device=weight.device) + 0.49853) / count
     return pick(weight, shares.expand(len(weight), -1))
 
 
 def _axis_shares(coordinates: SamplingCoordinates) -> np.ndarray:
-    """How much attention each axis gets: most goes to those with many peaks."""
+    """Say how much attention each axis gets: most goes to those with many peaks."""
     shares = 1 + np.sqrt(coordinates.cycles)
     return shares / shares.sum()
 
@@ -177,7 +179,7 @@ def _by_differences(
     uniform: Callable[..., Tensor],
     is_straight: bool,
 ) -> tuple[Tensor, Tensor]:
-    """Proposals, and their log odds apart from the ratio, of three kinds.
+    """Return proposals of three kinds, and their log odds apart from the ratio.
 
     Most are differential evolution (ter Braak, 2006), with partners near and far in the order. Some
     are plain steps of any size, which part copies. Some draw one axis afresh, and find new peaks.
@@ -186,8 +188,8 @@ def _by_differences(
     reach, first, second, scale, kind, axis, fresh = uniform(7).unbind(-1)
     place, reach = torch.arange(size, device=z.device), 4 * (size / 4) ** reach
     one, other = (
-        z.take_along_dim(((place + reach * (own - 0.5)).round().long() % size).unsqueeze(-1), 1)
-        for own in (first, second)
+        z.take_along_dim(((place + reach * (share - 0.5)).round().long() % size).unsqueeze(-1), 1)
+        for share in (first, second)
     )
     factor = (2.5 / math.sqrt(width) * 20 ** -scale.square()).unsqueeze(-1)
     if is_straight:
@@ -214,17 +216,16 @@ def _by_differences(
 def _redrawn(
     coordinates: SamplingCoordinates, z: Tensor, shares: np.ndarray, axis: Tensor, fresh: Tensor
 ) -> Tensor:
-    """Points (B, N, p) with one axis drawn from the reference, by two uniform numbers (B, N)."""
+    """Draw one axis of points (B, N, p) from the reference, by two uniform numbers (B, N)."""
     chosen = torch.searchsorted(z.new_tensor(shares.cumsum()), axis.contiguous()).unsqueeze(-1)
     is_chosen = chosen == torch.arange(z.shape[-1], device=z.device)
     return torch.where(is_chosen, coordinates.from_uniform(fresh.unsqueeze(-1)), z)
 
 
 def _from_a_mixture(mixture: Mixture, now: Particles, uniform: Tensor) -> tuple[Tensor, Tensor]:
-    """The same for independent draws from a fit to the particles."""
+    """Propose independent draws from a fit to the particles, with their log odds."""
     proposed, is_void = mixture.draw(uniform)
     new, old = (
-        mixture.coordinates.log_reference(own) - mixture.log_density(own)
-        for own in (proposed, now.z)
+        mixture.coordinates.log_reference(z) - mixture.log_density(z) for z in (proposed, now.z)
     )
     return proposed, (new - old).masked_fill(is_void, -torch.inf)

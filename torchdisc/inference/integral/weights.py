@@ -21,10 +21,10 @@ class Draws(NamedTuple):
     """Draws from a proposal for each of B data sets. The repeats take turns along S."""
 
     z: Tensor
-    """(B, S, p)."""
+    """The draws, (B, S, p)."""
     u: Tensor
     log_weight: Tensor
-    """(B, S)."""
+    """Their log importance weights, (B, S)."""
 
     def rows(self, rows: Tensor) -> "Draws":
         return Draws(*(field[rows] for field in self))
@@ -43,9 +43,9 @@ class Tally(NamedTuple):
     """The log sum of their squares, (B,)."""
     size: int
     nodes: Tensor
-    """(B, K, p)."""
+    """Some of the draws, which stand for all, (B, K, p)."""
     share: Tensor
-    """(B, K)."""
+    """Their normalised weights, (B, K)."""
 
     @classmethod
     def of(cls, draws: Draws, nodes: int, before: "Tally | None" = None) -> "Tally":
@@ -82,7 +82,7 @@ class Tally(NamedTuple):
         return torch.where(self.effective < _FEWEST_EFFECTIVE, spread.maximum(few), spread)
 
 
-class Blind(NamedTuple):
+class Overlooked(NamedTuple):
     """What a proposal may overlook in the posteriors of B data sets."""
 
     peaks: Tensor
@@ -91,11 +91,11 @@ class Blind(NamedTuple):
     """The log weights (B, W) that the proposal gives to points of the posterior which played no
     part in fitting it. W may be 0."""
 
-    def rows(self, rows: Tensor) -> "Blind":
-        return Blind(self.peaks[rows], self.held_out[rows])
+    def rows(self, rows: Tensor) -> "Overlooked":
+        return Overlooked(self.peaks[rows], self.held_out[rows])
 
     def error(self, tally: Tally) -> Tensor:
-        """What this adds to the error of the log evidence, (B,).
+        """Return what this adds to the error of the log evidence, (B,).
 
         If a share m of the posterior has weights of w times the mean or more, N draws meet it
         N m / w times at most. They then miss it whole, or count it with an error of √(m w / N).
@@ -110,19 +110,21 @@ class Blind(NamedTuple):
 
 
 def unseen_peaks(mixture: Mixture, shares: Tensor, z: Tensor, populations: int) -> Tensor:
-    """The likely share (B,) of peaks that no population has found. By Good and Turing's argument,
-    it is the share of those that just one has found, over the number of populations."""
+    """Estimate the share (B,) of peaks that no population has found.
+
+    By Good and Turing's argument, it is the share of those that just one has found, over the number
+    of populations.
+    """
     parts = z.chunk(populations, 1)
     held = torch.stack([accounted(mixture, part, torch.ones_like(part[..., 0])) for part in parts])
     return (shares * (held.amax(0) > 0.9 * held.sum(0))).sum(-1) / populations
 
 
 def accounted(mixture: Mixture, z: Tensor, weight: Tensor) -> Tensor:
-    """How much of the weights (B, S) at points (B, S, p) each component accounts for, (B, C)."""
+    """Return how much of the weights (B, S) at z (B, S, p) each component accounts for, (B, C)."""
 
     def work(part: slice) -> Tensor:
         return mixture.log_terms(z[:, part]).softmax(1) @ weight[:, part, None]
 
-    return torch.stack(
-        list(each_chunk(work, z.shape[1], 4 * mixture.centre.numel(), z.device))
-    ).sum(0)[..., 0]
+    parts = each_chunk(work, z.shape[1], 4 * mixture.centre.numel(), z.device)
+    return torch.stack(list(parts)).sum(0)[..., 0]
