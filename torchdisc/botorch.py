@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdisc._checks import Array, as_observations, as_points, as_prior, device_of
 from torchdisc._memory import MAX_COLUMNS, MAX_MATRICES, asking_once, in_chunks
+from torchdisc._pickling import Rebuilt
 from torchdisc.criteria.base import is_rule, total
 from torchdisc.criteria.next_site import posterior_scores
 from torchdisc.criteria.registry import NAMED, CriterionLike, as_next_site_rule, for_next_sites
@@ -19,7 +20,8 @@ from torchdisc.inference.posterior.forecasts import Forecaster, affordable_value
 from torchdisc.inference.posterior.sites import Sites
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.trend import rivals_given
-from torchdisc.models.model import ModelLike, as_stated_rivals
+from torchdisc.models.model import ModelLike, as_model, as_process, as_stated_rivals
+from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites
 
 try:
@@ -35,7 +37,7 @@ __all__ = ["Discrimination"]
 _USUAL_BATCH = 1024
 
 
-class Discrimination(AcquisitionFunction):
+class Discrimination(Rebuilt, AcquisitionFunction):
     """How well measuring at X would tell the models apart, given y (n,) or (n, 1) at x (n, d).
 
     X is `b x q x d` in the data's own units, and the result is `b`. For `predictive_kl` the q
@@ -77,15 +79,26 @@ class Discrimination(AcquisitionFunction):
         x = as_points(x, "x", device_of(x=x, y=y)).detach().clone()
         y = as_observations(y, x).detach().clone()
         rivals = rivals_given(models, x[None], y[None], scales_covariates=False)
-        self._rule = as_next_site_rule(for_next_sites(criterion, rivals))
-        probabilities = as_prior(prior, len(rivals), x.device)
-        self._state = PosteriorState.given(rivals, probabilities, x[None], y[None], lambda _: "x")
+        self._set_up(rivals, as_prior(prior, len(rivals), x.device), x, y, criterion)
         self.set_X_pending(X_pending)
+
+    def _set_up(
+        self,
+        rivals: Sequence[GaussianProcess],
+        prior: Tensor,
+        x: Tensor,
+        y: Tensor,
+        criterion: CriterionLike | None,
+    ) -> None:
+        self._criterion = criterion
+        self._rule = as_next_site_rule(for_next_sites(criterion, rivals))
+        self._state = PosteriorState.from_data(rivals, prior, x[None], y[None], lambda _: "x")
 
     @concatenate_pending_points
     @t_batch_mode_transform(assert_output_shape=False)
     @asking_once()
     def forward(self, X: Tensor) -> Tensor:
+        """Return the value of each batch of sites X (b, q, d), as (b,)."""
         state, x = self._state, self._state.design.points
         device_of(X=X, x=x)
         sites = as_points(X, "X", batched=True, like=x).flatten(0, -3)
@@ -101,19 +114,40 @@ class Discrimination(AcquisitionFunction):
         )
         return scores.reshape(X.shape[:-2]).to(X.dtype)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_state" not in state:  # From an earlier release.
-            data, y = state.pop("_data"), state.pop("_y")
-            state["_state"] = PosteriorState.given(data.rivals, data.prior, data.points, y[None])
-        super().__setstate__(state)
+    def _contents(self) -> dict[str, Any]:
+        state, rebuilt = self._state, ("_criterion", "_rule", "_state")
+        return {
+            "models": [as_model(process) for process in state.processes],
+            "prior": state.prior,
+            "x": state.design.points[0],
+            "y": state.y[0],
+            "criterion": self._criterion,
+            # A torch module keeps its buffers and hooks under private names.
+            "module": {name: value for name, value in vars(self).items() if name not in rebuilt},
+        }
+
+    def _rebuild(self, **contents: Any) -> None:
+        AcquisitionFunction.__setstate__(self, contents.pop("module"))
+        self._set_up([as_process(model) for model in contents.pop("models")], **contents)
+
+    def _open_released(self, state: dict[str, Any]) -> None:
+        if "_state" in state:
+            held = state.pop("_state")
+            rivals = [rival.integrand.process for rival in held.rivals]
+            x, y = held.design.points[0], held.y[0]
+        else:
+            held, y = state.pop("_data"), state.pop("_y")
+            rivals, x = held.rivals, held.points[0]
+        AcquisitionFunction.__setstate__(self, state)
+        self._set_up(rivals, held.prior, x, y, state["_rule"])
 
     @property
     def _count(self) -> int:
-        """Of each rival's values. It ignores the batch, so that the function stays the same."""
+        """How many values of each rival to use. It ignores the batch, so the function stays one."""
         return affordable_values(self._state.design.size, _USUAL_BATCH)
 
     def _joint(self, sites: Sites) -> Tensor:
-        """The rule for several sites at once, which for one site is the paper's. -> (B,)."""
+        """Return `predictive_kl` for several sites at once, (B,). For one it is the paper's."""
         state = self._state
         forecaster = Forecaster(state, subsets(state, self._count)[0])
         expected = [rival.jointly_at(sites) for rival in forecaster.rivals]
@@ -128,7 +162,7 @@ class Discrimination(AcquisitionFunction):
         return (2 * (divergence + sites.size)).masked_fill(known, 0.0)
 
     def _chained(self, sites: Sites) -> Tensor:
-        """The sum of each site's score, with those before it pending. -> (B,)."""
+        """Return the sum of each site's score, with those before it pending, (B,)."""
         new = sites.size - (0 if self.X_pending is None else self.X_pending.shape[-2])
         scores = []
         for index in range(new):

@@ -51,9 +51,9 @@ RULES = {
 def test_rules_that_read_observations_against_scipy(name, uniform):
     x, y, sites = 2 * uniform(6, 2), uniform(6), 2 * uniform(3, 2)
     values = [rival.hyperparameters for rival in THREE]
-    logs = [stats.multivariate_normal(*scipy_law(own, x)).logpdf(array(y)) for own in values]
+    logs = [stats.multivariate_normal(*scipy_law(stated, x)).logpdf(array(y)) for stated in values]
     posterior = special.softmax(logs + np.log(PRIOR))
-    laws = [scipy_predict(own, x, y, sites) for own in values]
+    laws = [scipy_predict(stated, x, y, sites) for stated in values]
     means, variances = np.array([m for m, _ in laws]).T, np.array([np.diag(k) for _, k in laws]).T
     expected = [RULES[name](m, v, posterior) for m, v in zip(means, variances, strict=True)]
     close(td.score_next(THREE, x, sites, name, y=y, prior=PRIOR), expected, 1e-7)

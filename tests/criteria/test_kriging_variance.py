@@ -13,16 +13,19 @@ from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
 
 
-def doubting(own, unknown, **options):
-    return td.Model(own.kernel, noise=own.hyperparameters["noise"], unknown=unknown, **options)
+def doubting(rival, unknown, **options):
+    return td.Model(rival.kernel, noise=rival.hyperparameters["noise"], unknown=unknown, **options)
 
 
-FLAT = [doubting(own, {"mean": "any"}) for own in THREE]
+FLAT = [doubting(rival, {"mean": "any"}) for rival in THREE]
 DRIFT = [
     doubting(
-        own, {"mean": "any", "mean.x": "any"}, covariates=[td.Covariate(0, name="x")], coordinates=2
+        rival,
+        {"mean": "any", "mean.x": "any"},
+        covariates=[td.Covariate(0, name="x")],
+        coordinates=2,
     )
-    for own in THREE
+    for rival in THREE
 ]
 
 
@@ -44,7 +47,7 @@ def relative_variance(values, x, targets, count):
 def test_simple_ordinary_and_universal_kriging_agree_with_numpy(models, count, uniform):
     designs, targets = 4 * uniform(3, 7, 2), 4 * uniform(30, 2)
     expected = [
-        [relative_variance(own.hyperparameters, x, array(targets), count) for own in models]
+        [relative_variance(rival.hyperparameters, x, array(targets), count) for rival in models]
         for x in array(designs)
     ]
     found = td.score(models, designs, KrigingVariance(targets), prior=PRIOR)
@@ -55,7 +58,7 @@ def test_simple_ordinary_and_universal_kriging_agree_with_numpy(models, count, u
 def test_the_augmented_variance_agrees_with_finite_differences(count, uniform):
     x, targets = array(4 * uniform(12, 2)), array(4 * uniform(9, 2))
     models, expected = (FLAT if count else THREE)[:2], []
-    for values in (own.hyperparameters for own in models):
+    for values in (rival.hyperparameters for rival in models):
         slopes = []
         for name in ("variance", "lengthscale", "noise"):
             above, below = (
@@ -77,11 +80,11 @@ def test_the_augmented_variance_agrees_with_finite_differences(count, uniform):
 
 def test_it_is_averaged_over_the_priors(uniform):
     x, targets = array(4 * uniform(8, 2)), array(4 * uniform(20, 2))
-    models = [doubting(own, {"lengthscale": (0.3, 3)}) for own in THREE[:2]]
+    models = [doubting(rival, {"lengthscale": (0.3, 3)}) for rival in THREE[:2]]
     lengths = 0.3 * 10 ** ((np.arange(200) + 0.5) / 200)
     expected = [
-        relative_variance(own.hyperparameters | {"lengthscale": length}, x, targets, 0)
-        for own, length in itertools.product(THREE[:2], lengths)
+        relative_variance(rival.hyperparameters | {"lengthscale": length}, x, targets, 0)
+        for rival, length in itertools.product(THREE[:2], lengths)
     ]
     close(-td.score(models, x, KrigingVariance(targets)), np.mean(expected), 0.002)
 
@@ -111,7 +114,7 @@ def test_the_search_finds_the_best_of_all_designs(augmented, uniform):
 
 def test_the_gradient_in_the_sites_is_right(uniform):
     criterion, x = KrigingVariance(uniform(6, 2)), uniform(4, 2).requires_grad_()
-    assert torch.autograd.gradcheck(lambda own: td.score(FLAT, own, criterion), x)
+    assert torch.autograd.gradcheck(lambda design: td.score(FLAT, design, criterion), x)
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ def test_fixed_models_against_a_dense_integral(models):
     probability = array(td.compare(models, X, Y, prior=PRIOR).posterior)
     outcomes, expected = np.linspace(-12, 16, 200_001), []
     for site in SITES:
-        laws = [scipy_predict(own.hyperparameters, X, Y, site[None]) for own in models]
+        laws = [scipy_predict(rival.hyperparameters, X, Y, site[None]) for rival in models]
         densities = [
             stats.norm(mean[0], variance[0, 0] ** 0.5).pdf(outcomes) for mean, variance in laws
         ]
@@ -48,7 +48,9 @@ def test_unknown_models_against_ratios_of_evidences():
     before, expected = log_evidences(X, Y), []
     for site, centre in zip(SITES[:3], [Y[0], Y[1], Y.mean()], strict=True):
         outcomes = centre.item() + 0.1 * np.sinh(np.linspace(-5.5, 5.5, 101))
-        after = [log_evidences(torch.cat([X, site[None]]), np.append(Y, own)) for own in outcomes]
+        after = [
+            log_evidences(torch.cat([X, site[None]]), np.append(Y, value)) for value in outcomes
+        ]
         expected.append(information(np.exp(after - before).T, special.softmax(before), outcomes))
     campaign = td.Campaign(UNKNOWN, SITES)
     campaign.tell(X, Y)

@@ -41,7 +41,9 @@ def test_the_criterion_against_plain_divergences(models, prior, flat, uniform):
     )
     divergence = ((m * np.log(trace / m) if flat else trace - m) + log_det - log_det[:, None]) / 2
     weight, same = array(nodes.weight), array(nodes.same_model)
-    odds = np.subtract(*(special.logsumexp(-divergence, 1, weight * own) for own in (same, ~same)))
+    odds = np.subtract(
+        *(special.logsumexp(-divergence, 1, weight * mask) for mask in (same, ~same))
+    )
     expected = weight @ stats.norm.cdf(np.sign(odds) * np.sqrt(np.abs(odds) / 2))
     close(td.score(models, x, prior=prior), expected, 0, 1e-4)
 
@@ -51,7 +53,7 @@ def test_rank_one_swaps_equal_refactorising_to_first_order(models, prior, unifor
     x, sites = 2 * uniform(7, 2), 2 * uniform(3, 2)
     nodes = nodes_for(models, prior, x)
     at = Divergences(nodes, x[None])
-    inputs = [own.clone().requires_grad_() for own in (at.traces, at.log_det)]
+    inputs = [tensor.clone().requires_grad_() for tensor in (at.traces, at.log_det)]
     slopes = torch.autograd.grad(at.value(*inputs), inputs)
     gains = at.swap_gains(sites)
     for position, column in ((0, 0), (3, 1), (6, 2)):
@@ -81,7 +83,8 @@ def test_rank_one_swaps_equal_refactorising_to_first_order(models, prior, unifor
 )
 def test_designing_for_the_evidence_beats_the_baselines(models, sites, n):
     designs = [
-        td.optimize(models, sites, n, own).points for own in (None, "random", "space_filling")
+        td.optimize(models, sites, n, criterion).points
+        for criterion in (None, "random", "space_filling")
     ]
     rates = td.simulate(models, torch.stack(designs), draws=1500, seed=0)
     assert (rates.average[0] > rates.average[1:] + 3 * rates.stderr[1:]).all()

@@ -44,7 +44,10 @@ def test_any_rounding_that_tells_the_candidates_apart_is_undone(seed):
         if len(np.unique(written, axis=0)) == len(sites):
             rows, tried = random.choice(len(sites), random.integers(1, 9)), tried + 1
             found = finder.rows_of(torch.tensor(written[rows]))
-            assert all(row in own and len(own) <= 2 for row, own in zip(rows, found, strict=True))
+            assert all(
+                row in matches and len(matches) <= 2
+                for row, matches in zip(rows, found, strict=True)
+            )
     assert tried > 5
 
 

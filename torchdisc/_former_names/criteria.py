@@ -10,6 +10,7 @@ NOW: dict[str, str | None] = {
     "criteria.hit_rate": "criteria.static.hit_rate",
     "criteria.information": "criteria.static.information",
     "criteria.integrated": "criteria.static.integrated",
+    "search.measures.rounding": "search.measures.potential",
     "search.design_space": "search.discrete.design_space",
     "criteria.mutual_information:NextSiteInformation": None,
 }

@@ -7,10 +7,35 @@ import torch
 from torch import Tensor
 
 from torchdisc.criteria.base import Incremental, pair_mean
-from torchdisc.criteria.spreads import Spreads
 from torchdisc.inference.posterior.predictions import Predictions
 
 _PairRule = Callable[[Predictions, int, int], Tensor]
+
+
+class Spreads:
+    """Variances and covariance matrices under one notation, so that each rule is written once.
+
+    `total` and `noise` are (M, B, P) for one output, and (M, B, P, O, O) for several.
+    """
+
+    def __init__(self, at: Predictions) -> None:
+        self._are_matrices = at.covariance is not None
+        self.total = at.variance if at.covariance is None else at.covariance
+        self.noise = at.noise if at._noise_covariance is None else at._noise_covariance
+
+    def square(self, gap: Tensor) -> Tensor:
+        """Return δ², or δδᵀ."""
+        return gap.unsqueeze(-1) * gap.unsqueeze(-2) if self._are_matrices else gap.square()
+
+    def ratio(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return a/b, or tr(B⁻¹A)."""
+        if not self._are_matrices:
+            return first / second
+        return (torch.linalg.inv_ex(second).inverse * first).sum((-2, -1))
+
+    def log(self, spread: Tensor) -> Tensor:
+        """Return the logarithm of a variance, or of a determinant."""
+        return torch.linalg.slogdet(spread).logabsdet if self._are_matrices else spread.log()
 
 
 def _over_pairs(rule: _PairRule, *, needs_y: bool) -> Incremental:
@@ -22,26 +47,27 @@ def _pair_mean_of(rule: _PairRule, at: Predictions) -> Tensor:
 
 
 def mse_gap(at: Predictions, i: int, j: int) -> Tensor:
-    """φ_A."""
+    """Return φ_A, the sum of the errors that each rival adds when the other is true."""
     return at.excess_error(i, j) + at.excess_error(j, i)
 
 
 def relative_mse_gap(at: Predictions, i: int, j: int) -> Tensor:
-    """φ_B."""
+    """Return φ_B, which is φ_A with each error relative to the true rival's variance."""
     return at.excess_error(i, j) / at.variance[i] + at.excess_error(j, i) / at.variance[j]
 
 
 def kl_gain(at: Predictions, i: int, j: int) -> Tensor:
-    """φ_KL, rearranged so that nothing cancels."""
+    """Return φ_KL, rearranged so that nothing cancels."""
     first, second = at.variance[i], at.variance[j]
     spread = (first - second) / first * (first - second) / second
     return (spread + at.excess_error(i, j) / second + at.excess_error(j, i) / first) / 2
 
 
 def predictive_kl(at: Predictions, i: int, j: int) -> Tensor:
-    of = Spreads(at)
-    gap, first, second = of.square(at.mean[i] - at.mean[j]), of.total[i], of.total[j]
-    return of.ratio(first + gap, second) + of.ratio(second + gap, first)
+    spreads = Spreads(at)
+    gap = spreads.square(at.mean[i] - at.mean[j])
+    first, second = spreads.total[i], spreads.total[j]
+    return spreads.ratio(first + gap, second) + spreads.ratio(second + gap, first)
 
 
 def mean_gap(at: Predictions, i: int, j: int) -> Tensor:
@@ -50,37 +76,41 @@ def mean_gap(at: Predictions, i: int, j: int) -> Tensor:
 
 
 def pooled_mean_gap(at: Predictions, i: int, j: int) -> Tensor:
-    of = Spreads(at)
-    return of.ratio(of.square(at.mean[i] - at.mean[j]), of.total[i] + of.total[j])
+    spreads = Spreads(at)
+    return spreads.ratio(
+        spreads.square(at.mean[i] - at.mean[j]), spreads.total[i] + spreads.total[j]
+    )
 
 
 def weighted_mean_gap(at: Predictions, i: int, j: int) -> Tensor:
-    of = Spreads(at)
-    gap = of.square(at.mean[i] - at.mean[j])
-    return of.ratio(gap, of.total[i]) + of.ratio(gap, of.total[j])
+    spreads = Spreads(at)
+    gap = spreads.square(at.mean[i] - at.mean[j])
+    return spreads.ratio(gap, spreads.total[i]) + spreads.ratio(gap, spreads.total[j])
 
 
 def buzzi_ferraris(at: Predictions, i: int, j: int) -> Tensor:
-    of = Spreads(at)
-    gap = of.square(at.mean[i] - at.mean[j])
-    return of.ratio(gap + of.noise[i] + of.noise[j], of.total[i] + of.total[j])
+    spreads = Spreads(at)
+    gap = spreads.square(at.mean[i] - at.mean[j])
+    return spreads.ratio(
+        gap + spreads.noise[i] + spreads.noise[j], spreads.total[i] + spreads.total[j]
+    )
 
 
 def akaike_weights(at: Predictions) -> Tensor:
-    """The weight that each rival would get if its own prediction came true, averaged."""
-    of = Spreads(at)
-    misfit = of.ratio(of.square(at.mean[:, None] - at.mean), of.total[:, None])
+    """Return the weight that each rival would get if its own prediction came true, averaged."""
+    spreads = Spreads(at)
+    misfit = spreads.ratio(spreads.square(at.mean[:, None] - at.mean), spreads.total[:, None])
     return (at.posterior / torch.exp(-misfit / 2).sum(1)).sum(0)
 
 
 def jensen_renyi(at: Predictions) -> Tensor:
-    """The quadratic Rényi entropy of the predictive mixture, less the rivals' mean entropy."""
-    of = Spreads(at)
-    pooled = of.total[:, None] + of.total
-    misfit = of.ratio(of.square(at.mean[:, None] - at.mean), pooled)
-    overlap = torch.exp(-(misfit + of.log(pooled)) / 2)
+    """Return the quadratic Rényi entropy of the mixture, less the rivals' mean entropy."""
+    spreads = Spreads(at)
+    pooled = spreads.total[:, None] + spreads.total
+    misfit = spreads.ratio(spreads.square(at.mean[:, None] - at.mean), pooled)
+    overlap = torch.exp(-(misfit + spreads.log(pooled)) / 2)
     mixture = -(at.posterior[:, None] * at.posterior * overlap).sum((0, 1)).log()
-    return mixture - (at.posterior * of.log(2 * of.total)).sum(0) / 2
+    return mixture - (at.posterior * spreads.log(2 * spreads.total)).sum(0) / 2
 
 
 RULES = (

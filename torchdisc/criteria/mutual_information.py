@@ -91,7 +91,7 @@ def _rule_for(
     state: PosteriorState, sites: Sites, pending: Sites | None, count: int, screens: bool
 ) -> "_Grid | _Sobol":
     """Return the quadrature rule for these forecasts, with the effort that they are worth."""
-    if forecast_form(state) is StudentForecast:
+    if forecast_form(state.processes) is StudentForecast:
         few = min(8, max(3, 80 // max(state.design.size, 1)))
         return _Grid((few, count), 16) if screens else _Grid((count,))
     width = max(len(state.processes[0].outputs), 1)

@@ -13,24 +13,30 @@ _DROPPED_BITS = 24  # Leaves a relative resolution of 4e-9.
 
 
 def level(scores: Tensor) -> Tensor:
-    """Float64 scores, rounded so that near-ties become ties."""
+    """Round float64 scores so that near-ties become ties."""
     bits = scores.detach().contiguous().view(torch.int64) + (1 << (_DROPPED_BITS - 1))
     return bits.bitwise_and_(-(1 << _DROPPED_BITS)).view(torch.float64)
 
 
 def best(scores: Tensor) -> tuple[Tensor, Tensor]:
-    """The highest level along the last axis, and the first index that reaches it."""
+    """Return the highest level along the last axis, and the first index that reaches it."""
     top, index = level(scores).max(-1)
     return top, index
 
 
 def ranked(scores: Tensor) -> Tensor:
-    """Indices along the last axis, best first; ties keep their order."""
+    """Return the indices along the last axis, best first; ties keep their order."""
     return level(scores).sort(descending=True, stable=True).indices
 
 
+def best_finite(scores: Tensor, count: int) -> Tensor:
+    """Return the indices of the `count` best of scores (N,), less any that are −inf."""
+    order = ranked(scores)[:count]
+    return order[scores[order] > -torch.inf]
+
+
 def leading(scores: Tensor, count: int) -> Tensor:
-    """The first `count` of `ranked`, without sorting the rest."""
+    """Return the first `count` of `ranked`, without sorting the rest."""
     size = scores.shape[-1]
     if not count < size <= 1 << _DROPPED_BITS:
         return ranked(scores)[..., :count]
@@ -41,7 +47,7 @@ def leading(scores: Tensor, count: int) -> Tensor:
 
 
 def best_or_central(scores: Tensor, candidates: Tensor) -> Tensor:
-    """The index of the best of scores (N,); among ties, of the candidate nearest the centre.
+    """Return the index of the best of scores (N,). Among ties, the most central candidate wins.
 
     Under a stationary kernel every first site ties, and the centre leaves the most room.
     """

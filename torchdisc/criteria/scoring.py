@@ -5,13 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdisc._checks import (
-    Array,
-    as_points,
-    as_prior,
-    broadcast_batches,
-    device_of,
-)
+from torchdisc._checks import Array, as_points, as_prior, broadcast_batches, device_of
 from torchdisc._memory import asking_once, in_chunks
 from torchdisc.criteria.base import Incremental, Static, without_nan
 from torchdisc.criteria.next_site import design_scores, extra_fields, posterior_scores
@@ -40,7 +34,7 @@ def score(
     *,
     prior: Array | None = None,
 ) -> Tensor:
-    """The value of designs under a static criterion. Larger is better.
+    """Return the value of designs under a static criterion. Larger is better.
 
     Args:
         models: The rivals.
@@ -67,6 +61,7 @@ def score(
 def score_designs(
     rivals: Sequence[GaussianProcess], prior: Tensor, designs: Tensor, static: Static
 ) -> Tensor:
+    """Return the values (...) of designs (..., n, d), refusing any that is not finite."""
     rivals = static.subjects(rivals)
     batch = designs.shape[:-2]
     values = static.fused(rivals, prior, designs.reshape(batch.numel(), *designs.shape[-2:]))
@@ -120,7 +115,8 @@ def score_next(
     candidates = as_points(candidates, "candidates", device, batched=True, limit=None)
     rivals = as_rivals(models, candidates.detach() if candidates.ndim == 2 else None)
     design = as_points(design, "design", batched=True, like=candidates)
-    (n, dimension), count = design.shape[-2:], candidates.shape[-2]
+    n, dimension = design.shape[-2:]
+    count = candidates.shape[-2]
     if y is None and isinstance(chosen, Incremental) and chosen.needs_y:
         if n:
             raise ValueError(
@@ -135,7 +131,8 @@ def score_next(
         candidates=candidates.shape[:-2],
         y=torch.Size() if y is None else y.shape[:-1],
     )
-    size, probabilities = batch.numel(), as_prior(prior, len(rivals), device)
+    size = batch.numel()
+    probabilities = as_prior(prior, len(rivals), device)
     if isinstance(chosen, Static) and candidates.ndim == 2:
         chosen = chosen.for_candidates(candidates)
     designs = design.expand(*batch, -1, -1).reshape(size, *design.shape[-2:])
@@ -152,7 +149,7 @@ def score_next(
         if seen is None or not size:
             at = marginals(rivals, probabilities, x, extra_fields(chosen, rivals))
             return design_scores(chosen, at.require_regular(name), candidates[part])
-        state = PosteriorState.given(rivals, probabilities, x, seen[part], name)
+        state = PosteriorState.from_data(rivals, probabilities, x, seen[part], name)
         state = state.with_gradients(x, seen[part])
         return posterior_scores(chosen, state, state.sites(candidates[part]))
 

@@ -2,26 +2,75 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdisc._checks import as_tensor
+from torchdisc._memory import in_chunks
+from torchdisc._pickling import Rebuilt
 from torchdisc._text import unknown
-from torchdisc.criteria.base import Static
-from torchdisc.criteria.hardest import RivalFamily
+from torchdisc.criteria.base import Custom, Static, without_nan
 from torchdisc.criteria.registry import CriterionLike, as_static
 from torchdisc.gaussian.kriging import Kriging
-from torchdisc.gaussian.marginals import Marginals
+from torchdisc.gaussian.marginals import Marginals, doubles_per_design, marginals
+from torchdisc.inference.maximum.minimize import differentiated, minimize
 from torchdisc.models.hyperparameters.priors import Range
 from torchdisc.models.process import GaussianProcess, RandomField
 
 MAX_SCENARIOS = 4096
 _RANGE_NODES = 9
 _RANGE_LENGTH = 4.0  # A range spans this much of a coordinate, so a unit step is a large one.
+
+
+@dataclass(frozen=True)
+class RivalFamily:
+    """Rivals that depend on coordinates x (K, A), judged by a static criterion."""
+
+    rivals_at: Callable[[Tensor], Sequence[GaussianProcess]]
+    criterion: Static
+    prior: Tensor
+
+    def value(self, x: Tensor, points: Tensor) -> Tensor:
+        """Return the criterion at x (K, A) and designs (K, n, d), (K,); −inf where singular."""
+        rivals = self.rivals_at(x)
+        at = marginals(rivals, self.prior, points, self.criterion.extra_fields(rivals))
+        return without_nan(self.criterion.name, self.criterion.unless_singular(at))
+
+    @torch.no_grad()
+    def scan(self, grid: Tensor, points: Tensor) -> Tensor:
+        """Return the criterion at every node of grid (G, A) for every design (B, n, d), (B, G)."""
+        index = torch.arange(len(points) * len(grid), device=points.device)
+
+        def work(part: slice) -> Tensor:
+            return self.value(grid[index[part] % len(grid)], points[index[part] // len(grid)])
+
+        values = in_chunks(work, len(index), self._doubles(points), points.device)
+        return values.view(len(points), -1)
+
+    @torch.no_grad()
+    def descend(self, start: Tensor, low: Tensor, high: Tensor, points: Tensor) -> Tensor:
+        """Return local minima (K, A) from `start` (K, A), for designs (K, n, d)."""
+        points, doubles = points.detach(), self._doubles(points)
+        size = in_chunks(
+            lambda part: self.value(start[part], points[part]), len(start), doubles, points.device
+        ).abs()
+        size = torch.where(size.isfinite() & (size > 0), size, 1.0)
+        relative = differentiated(lambda x, rows: self.value(x, points[rows]) / size[rows])
+
+        def objective(x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+            return in_chunks(
+                lambda part: relative(x[part], rows[part]), len(rows), 4 * doubles, x.device
+            )
+
+        return minimize(objective, start, low, high, tolerance=1e-7).x
+
+    def _doubles(self, points: Tensor) -> int:
+        return doubles_per_design(len(self.prior), *points.shape[-2:])
 
 
 class _Axis(NamedTuple):
@@ -47,7 +96,7 @@ class _Axis(NamedTuple):
         return self.values.to(x.device)[x.detach().long()]
 
 
-class WorstCase(Static):
+class WorstCase(Rebuilt, Static):
     """The minimum of a static criterion over hyperparameters of the rivals.
 
     Args:
@@ -71,7 +120,6 @@ class WorstCase(Static):
         parameters: Mapping[int | str, Mapping[str, Range | Sequence[float]]],
     ) -> None:
         self._criterion = as_static(criterion)
-        self._parameters = parameters
         self.name = f"worst_case_{self._criterion.name}"
         if isinstance(self._criterion, WorstCase):
             raise ValueError("a WorstCase cannot wrap another; list all parameters in one")
@@ -80,13 +128,17 @@ class WorstCase(Static):
                 f"{self._criterion.name!r} is not about stated values, so it has no worst case"
             )
         if not isinstance(parameters, Mapping) or not all(
-            isinstance(own, Mapping) for own in parameters.values()
+            isinstance(varied, Mapping) for varied in parameters.values()
         ):
             raise ValueError("parameters must look like {1: {'lengthscale': Range(0.5, 2)}}")
+        self._parameters: dict[int | str, dict[str, Any]] = {
+            model: {key: _checked(key, values) for key, values in varied.items()}
+            for model, varied in parameters.items()
+        }
         axes = [
-            _Axis(model, key, _checked(key, values))
-            for model, own in parameters.items()
-            for key, values in own.items()
+            _Axis(model, key, values)
+            for model, varied in self._parameters.items()
+            for key, values in varied.items()
         ]
         # Sets first, so that the scan falls into one block of range nodes per combination.
         self._axes = sorted(axes, key=lambda axis: isinstance(axis.values, Range))
@@ -96,6 +148,17 @@ class WorstCase(Static):
                 f"parameters must give 1 to {MAX_SCENARIOS} combinations, where a range counts "
                 f"as {_RANGE_NODES} values; they give {count if axes else 0}"
             )
+
+    def _contents(self) -> dict[str, Any]:
+        criterion: CriterionLike = self._criterion
+        if isinstance(criterion, Custom):
+            criterion = criterion.function
+        elif type(self._criterion).__module__.startswith("torchdisc.criteria.static."):
+            criterion = self._criterion.name  # Its class is private, and takes no settings.
+        return {"criterion": criterion, "parameters": self._parameters}
+
+    def _open_released(self, state: dict[str, Any]) -> None:
+        self._rebuild(criterion=state["_criterion"], parameters=state["_parameters"])
 
     def extra_fields(self, rivals: Sequence[GaussianProcess]) -> list[RandomField]:
         # None, as the rivals vary by design; but wrong names are refused here, before any work.
@@ -115,7 +178,7 @@ class WorstCase(Static):
 
     @torch.no_grad()
     def hardest(self, at: Marginals) -> Tensor:
-        """The coordinates of the worst case of each design, (B, A)."""
+        """Return the coordinates of the worst case of each design, (B, A)."""
         family, points = self._family(at.rivals, at.prior), at.points
         grid = points.new_tensor(list(itertools.product(*(axis.nodes() for axis in self._axes))))
         scanned = family.scan(grid, points)
@@ -133,7 +196,7 @@ class WorstCase(Static):
         return minima[torch.arange(len(points), device=grid.device), values.argmin(-1)]
 
     def on_scenarios(self, rivals: Sequence[GaussianProcess], x: Tensor) -> Static:
-        """The minimum over the coordinates x (G, A) alone: an upper bound with fast updates."""
+        """Return the minimum over the coordinates x (G, A): an upper bound with fast updates."""
         return _Scenarios(self._criterion, [self._rivals_at(rivals, row) for row in x])
 
     def _family(self, rivals: Sequence[GaussianProcess], prior: Tensor) -> RivalFamily:
@@ -147,8 +210,8 @@ class WorstCase(Static):
             rival = varied[index]
             varied[index] = rival.with_values(
                 {
-                    own.name: value.expand(*value.shape[:-1], own.size)
-                    for own in rival.require([axis.key])
+                    parameter.name: value.expand(*value.shape[:-1], parameter.size)
+                    for parameter in rival.require([axis.key])
                 }
             )
         return varied
@@ -185,7 +248,7 @@ class _Scenarios(Static):
         return reduce(torch.minimum, (score(kriging.select(*case)) for case in self._cases()))
 
     def _cases(self) -> list[tuple[Sequence[GaussianProcess], range]]:
-        """Each scenario's rivals, and where its fields stand among all."""
+        """Return each scenario's rivals, and where its fields stand among all."""
         first, size = len(self._scenarios[0]), len(self._fields[0])
         return [
             (rivals, range(first + index * size, first + (index + 1) * size))

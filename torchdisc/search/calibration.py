@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchdisc._checks import Array, as_points, as_prior, device_of, without_gradients
 from torchdisc._memory import asking_once
-from torchdisc.criteria.hardest import RivalFamily
 from torchdisc.criteria.registry import CriterionLike, as_static
+from torchdisc.criteria.worst_case import RivalFamily
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.fit_setup.bounds import site_bounds
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters, free_at
@@ -55,29 +55,24 @@ def calibrate(
     prior = as_prior(None, 2, points.device)
     if not varied.find("lengthscale") or len(points) < 2:
         raise ValueError("calibrate needs a rival with a lengthscale, and at least two sites")
-    free = free_at(
-        (as_requests("lengthscale", [replace(varied, unknowns=None)]) or [])[0], points[None]
-    )
+    requests = as_requests("lengthscale", [replace(varied, unknowns=None)])
+    assert requests
+    free = free_at(requests[0], points[None])
     coordinates = free.coordinates
-    ranges = [_range(free, own, points) for own in coordinates.parameters]
+    ranges = [_range(free, parameter, points) for parameter in coordinates.parameters]
     low, high = (torch.cat(ends, dim=-1) for ends in zip(*ranges, strict=True))
 
     def rivals_at(x: Tensor) -> list[GaussianProcess]:
         return [fixed, coordinates.at(x)]
 
-    # All lengthscales are scanned together, in their given proportions, and then freed.
+    # All lengthscales are scanned together, in their stated proportions, and then freed.
     family = RivalFamily(rivals_at, static.for_candidates(points), prior)
-    own = coordinates.encode(
-        {each.name: each.tensor(points.device)[None] for each in coordinates.parameters}
+    stated = coordinates.encode(
+        {length.name: length.tensor(points.device)[None] for length in coordinates.parameters}
     )
-    factors = torch.arange(
-        (low - own).min().item(),
-        (high - own).max().item(),
-        _SCAN_STEP,
-        dtype=own.dtype,
-        device=own.device,
-    )
-    grid = (own + factors.unsqueeze(-1)).clamp(low, high)
+    least, most = (low - stated).min().item(), (high - stated).max().item()
+    factors = torch.arange(least, most, _SCAN_STEP, dtype=stated.dtype, device=stated.device)
+    grid = (stated + factors.unsqueeze(-1)).clamp(low, high)
     values = family.scan(grid, points[None])[0]
     start = grid[values.nan_to_num(neginf=torch.inf).argmin(), None]
     if not values.isfinite().any():
@@ -93,7 +88,7 @@ def calibrate(
 
 
 def _range(free: FreeParameters, parameter: Parameter, points: Tensor) -> tuple[Tensor, Tensor]:
-    """Wider than a fit's, but within the constraint; in logarithms, (1, k) each."""
+    """Return log bounds (1, k) that are wider than a fit's, but within the constraint."""
     low, high = site_bounds(free, parameter, points[None])
     least, most = (
         as_components(end, points.device).clamp_min(0).log() for end in parameter.constraint

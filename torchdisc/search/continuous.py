@@ -91,36 +91,27 @@ def refine(
 
     best = start
     best_value = score_designs(rivals, probabilities, torch.cat([fixed, start]), static).item()
-    size, unit = (
-        abs(best_value) or 1.0,
-        _step_length(start, fixed, box, 0.0 if space.lonlat else apart),
-    )
+    size = abs(best_value) or 1.0
+    unit = _step_length(start, fixed, box, 0.0 if space.lonlat else apart)
     low, high = (((box[:, end] - start) / unit).view(1, -1) for end in (0, 1))
 
     def moved(x: Tensor) -> Tensor:
         return start + unit * x.view_as(start)
 
     def shortfall(points: Tensor) -> Tensor:
-        return (
-            1 + _MARGIN - _gaps(space(points), space(fixed)) / apart
-            if apart
-            else points.new_zeros(0)
-        )
+        if not apart:
+            return points.new_zeros(0)
+        return 1 + _MARGIN - _gaps(space(points), space(fixed)) / apart
 
     # The augmented Lagrangian, with one multiplier for each pair of sites.
-    x, multipliers, stiffness = torch.zeros_like(low), torch.zeros_like(shortfall(start)), 10.0
+    multipliers, stiffness = torch.zeros_like(shortfall(start)), 10.0
+
+    def loss(x: Tensor, _: Tensor) -> Tensor:
+        excess = (multipliers + stiffness * shortfall(moved(x))).relu()
+        return excess.square().sum() / (2 * stiffness) - value_of(moved(x)) / size
+
+    x = torch.zeros_like(low)
     for _ in range(_ROUNDS):
-
-        def loss(
-            x: Tensor,
-            _: Tensor,
-            pull: Tensor = multipliers,
-            k: float = stiffness,
-            size: float = size,
-        ) -> Tensor:
-            penalty = (pull + k * shortfall(moved(x))).relu().square().sum() / (2 * k)
-            return penalty - value_of(moved(x)) / size
-
         x = minimize(differentiated(loss), x, low, high, evaluations=200).x
         points = moved(x).clamp(box[:, 0], box[:, 1])
         value, excess = value_of(points).item(), shortfall(points)
@@ -136,18 +127,17 @@ def refine(
 
 
 def _gaps(points: Tensor, fixed: Tensor) -> Tensor:
-    """The distance of each pair of sites of which at least one can move, flat."""
+    """Return the distance of each pair of sites of which at least one can move, flat."""
     first, second = torch.triu_indices(len(points), len(points), 1, device=points.device)
     return torch.cat([distances(points, points)[first, second], distances(points, fixed).flatten()])
 
 
 def _step_length(start: Tensor, fixed: Tensor, box: Tensor, apart: float) -> float:
+    """Return the unit in which sites move: half the least gap between them."""
     gaps = _gaps(start, fixed)
     gaps = gaps[gaps > 0]
-    return (
-        max(apart, gaps.min().item() if len(gaps) else (box[:, 1] - box[:, 0]).min().item() / 10)
-        / 2
-    )
+    nearest = gaps.min().item() if len(gaps) else (box[:, 1] - box[:, 0]).min().item() / 10
+    return max(apart, nearest) / 2
 
 
 def _check_start(start: Tensor, fixed: Tensor, box: Tensor, apart: float, space: Space) -> None:

@@ -12,7 +12,7 @@ MAX_GRID_POINTS = 10_000_000
 
 
 def grid(bounds: Array, points_per_axis: int | Sequence[int]) -> Tensor:
-    """A regular grid of candidate sites, ends included.
+    """Return a regular grid of candidate sites, ends included.
 
     Args:
         bounds: The low and high end of each axis, (d, 2).
@@ -26,10 +26,9 @@ def grid(bounds: Array, points_per_axis: int | Sequence[int]) -> Tensor:
         [[0.0, 0.0], [0.0, 5.0], [0.0, 10.0], [1.0, 0.0], [1.0, 5.0], [1.0, 10.0]]
     """
     box = as_bounds(bounds)
-    given = (
-        points_per_axis if isinstance(points_per_axis, Sequence) else [points_per_axis] * len(box)
-    )
-    counts = [as_count(count, "points_per_axis") for count in given]
+    if not isinstance(points_per_axis, Sequence):
+        points_per_axis = [points_per_axis] * len(box)
+    counts = [as_count(count, "points_per_axis") for count in points_per_axis]
     if len(counts) != len(box):
         raise ValueError(f"points_per_axis has {len(counts)} counts for {len(box)} axes")
     if math.prod(counts) > MAX_GRID_POINTS:

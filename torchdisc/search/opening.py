@@ -4,11 +4,10 @@ import torch
 from torch import Tensor
 
 from torchdisc.criteria.ranking import best_or_central, ranked
-from torchdisc.criteria.static.evidence import Nodes, values_at
+from torchdisc.criteria.static.evidence import evidence_for
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.trend import trend_at
-from torchdisc.models.process import has_equations
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.optimize import NoRoomError
 
@@ -16,7 +15,7 @@ _SHORTLIST = 512
 
 
 def can_predict(integrand: Integrand, points: Tensor) -> bool:
-    """Whether sites (n, d) settle everything that is "any", and leave something over."""
+    """Say whether sites (n, d) settle everything that is "any", and leave something over."""
     if len(integrand.process.entries(points)) < integrand.fewest_sites:
         return False
     trend = trend_at(integrand.process, integrand.unknowns.flat, points[None])
@@ -24,7 +23,7 @@ def can_predict(integrand: Integrand, points: Tensor) -> bool:
 
 
 def opening_scores(problem: DesignProblem, design: Tensor) -> Tensor:
-    """The `evidence` criterion of sites (n, d) with each candidate added, (N,).
+    """Return the `evidence` criterion of sites (n, d) with each candidate added, (N,).
 
     Only the nearest candidates and an even sample of the others are tried; the rest score −inf.
     While the mean is not determined, only sites that add to its rank are.
@@ -45,17 +44,13 @@ def opening_scores(problem: DesignProblem, design: Tensor) -> Tensor:
     designs = torch.cat([design.expand(len(tried), -1, -1), candidates[tried].unsqueeze(1)], dim=1)
     first = integrands[0]
     rank = (~trend_at(first.process, first.unknowns.flat, designs).aliased).sum(-1)
-    values = (
-        closeness[tried] * 0
-        if has_equations(problem.rivals)
-        else values_at(Nodes(integrands, problem.prior), designs)
-    )
+    values = evidence_for(problem.rivals).of_openings(integrands, problem.prior, designs)
     scores[tried] = values.masked_fill(rank < rank.max(), -torch.inf)
     return scores
 
 
 def with_opening_sites(problem: DesignProblem, integrand: Integrand) -> DesignProblem:
-    """With as many sites added to the existing ones as it takes to predict."""
+    """Return the problem with as many more existing sites as it takes to predict."""
     existing = problem.existing
     while not can_predict(integrand, existing):
         scores = opening_scores(problem, existing)

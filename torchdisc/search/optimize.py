@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-import numpy as np
 import torch
+from numpy.random import default_rng
 from torch import Tensor
 
 from torchdisc._checks import (
@@ -28,7 +28,7 @@ from torchdisc.criteria.static.baselines import Random
 from torchdisc.criteria.static.evidence import EvidenceCriterion
 from torchdisc.criteria.static.kriging_variance import KrigingVariance
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.inference.domain import defined_at, measurable, without_domain
+from torchdisc.inference.domain import defined_at, may_be_undefined, measurable, without_domain
 from torchdisc.inference.given import Given, GivenLike, as_given
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.trend import require_full_rank
@@ -108,11 +108,11 @@ def optimize(
     spacing = Spacing(min_distance, replicates)
     problem = as_problem(models, candidates, existing, prior, spacing, given=given)
     count = None if starts is None else as_count(starts, "starts")
-    chosen, size = as_criterion(for_designs(criterion, problem.rivals)), as_count(n, "n")
+    chosen = as_criterion(for_designs(criterion, problem.rivals))
+    size = as_count(n, "n")
     if isinstance(chosen, EvidenceCriterion):
-        integrands_for(problem.rivals, problem.all_sites)[0].require_sites(
-            size + len(problem.existing)
-        )
+        integrand = integrands_for(problem.rivals, problem.all_sites)[0]
+        integrand.require_sites(size + len(problem.existing))
     return best_design(
         problem, size, chosen, as_count(seed, "seed", 0), count, as_map_loss(map_loss)
     )
@@ -127,13 +127,11 @@ def as_problem(
     existing_name: str = "existing",
     given: GivenLike | None = None,
 ) -> DesignProblem:
-    """The problem that searches and simulations take, within the domain of any equations."""
+    """Return the problem that searches and simulations take, within any equation's domain."""
     problem = as_stated_problem(models, candidates, existing, prior, spacing, existing_name, given)
-    if not any(rival.is_equation for rival in problem.rivals):
-        return problem
     informed = beliefs(problem.given)
     is_kept = measurable(problem.rivals, problem.candidates, informed)
-    return on_the_domain(problem._only(is_kept), informed)
+    return on_the_domain(problem.with_candidates(is_kept), informed)
 
 
 def as_stated_problem(
@@ -145,15 +143,14 @@ def as_stated_problem(
     existing_name: str = "existing",
     given: GivenLike | None = None,
 ) -> DesignProblem:
+    """Check a caller's arguments, and return them as a problem with the priors as stated."""
     device = device_of(candidates=candidates, existing=existing)
     check_sites(as_stated_rivals(models), candidates=candidates, **{existing_name: existing})
     candidates = as_points(candidates, "candidates", device, limit=None).detach()
     existing = as_points(existing, existing_name, like=candidates).detach()
     rivals = as_rivals(models, candidates)
-    probabilities, spacing = (
-        as_prior(prior, len(rivals), device),
-        spacing.among(candidates, rivals[0].space),
-    )
+    probabilities = as_prior(prior, len(rivals), device)
+    spacing = spacing.among(candidates, rivals[0].space)
     problem = DesignProblem(rivals, probabilities, candidates, existing, spacing)
     if given is not None:
         data = Given(rivals, probabilities, *as_given(given, rivals[0], candidates))
@@ -161,22 +158,22 @@ def as_stated_problem(
         existing_name = f"given, followed by {existing_name}," if len(existing) else "given"
     if spacing.replicates:
         require_noise(rivals)
-    marginals(
-        [rival.typical() for rival in rivals], problem.prior, problem.existing[None]
-    ).require_regular(lambda _: existing_name)
+    typical = [rival.typical() for rival in rivals]
+    marginals(typical, problem.prior, problem.existing[None]).require_regular(
+        lambda _: existing_name
+    )
     for rival in rivals:
         require_full_rank(rival, rival.unknowns.flat if rival.unknowns else [], problem.all_sites)
     return problem.without_recorded().clear_of_given()
 
 
 def beliefs(given: Given | None) -> list[GaussianProcess] | None:
-    """The rivals with their posteriors, if there are data in hand and an equation has unknowns."""
-    has_laws = given and any(rival.is_equation and rival.unknowns for rival in given.rivals)
-    return given.informed() if given and has_laws else None
+    """Return the rivals with their posteriors, if the data in hand bear on their domains."""
+    return given.informed() if given and may_be_undefined(given.rivals) else None
 
 
 def on_the_domain(problem: DesignProblem, informed: list[GaussianProcess] | None) -> DesignProblem:
-    """With each prior kept to what is defined at every site, so that all designs share it.
+    """Keep each prior to what is defined at every site, so that all designs share it.
 
     `informed` are the `beliefs` that the problem's data give.
     """
@@ -210,11 +207,11 @@ def best_design(
     starts: int | None = None,
     map_loss: float | None = None,
 ) -> Design:
+    """Return the best design of n new sites that is found for a checked problem."""
     if map_loss is not None:
         return designs_within(problem, n, criterion, seed, starts, [map_loss])[0]
-    criterion = (
-        criterion.for_candidates(problem.targets) if isinstance(criterion, Static) else criterion
-    )
+    if isinstance(criterion, Static):
+        criterion = criterion.for_candidates(problem.targets)
     problem = _as_seen_by(criterion, problem)
     return _design(problem, criterion, _best_indices(problem, n, criterion, seed, starts))
 
@@ -227,32 +224,24 @@ def designs_within(
     starts: int | None,
     losses: Sequence[float],
 ) -> list[Design]:
-    """For each loss, the best design whose mean kriging variance is within that of the least."""
+    """Return, for each loss, the best design whose kriging variance is within it of the least."""
     criterion = require_telling(criterion).for_candidates(problem.targets)
     for_the_map = KrigingVariance(problem.targets)
-    mapping, problem = _as_seen_by(for_the_map, problem), _as_seen_by(criterion, problem)
-    check_size(problem, n)
-    objective, random = MapObjective(mapping, for_the_map), np.random.default_rng(seed)
+    mapping = _as_seen_by(for_the_map, problem)
+    problem = _as_seen_by(criterion, problem)
     best_map = telling = _best_indices(problem, n, criterion, seed, starts)
+    objective = MapObjective(mapping, for_the_map)
     if n:
         step(f"searching for the best map of {n} sites")
-        best_map = _first(
-            search_map(design_space(mapping, for_the_map), objective, n, starts, random), problem
-        )
-    core = cache(lambda size: search(problem, criterion, size, starts, np.random.default_rng(seed)))
+        space = design_space(mapping, for_the_map)
+        best_map = _first(search_map(space, objective, n, starts, default_rng(seed)), problem)
+    core = cache(lambda size: search(problem, criterion, size, starts, default_rng(seed)))
+    ends = best_map, telling
     found = [
-        search_within_loss(
-            problem,
-            criterion,
-            objective,
-            (best_map, telling),
-            core,
-            loss,
-            np.random.default_rng(seed),
-        )
+        search_within_loss(problem, criterion, objective, ends, core, loss, default_rng(seed))
         for loss in losses
     ]
-    return [_design(problem, criterion, own.sort().values) for own in found]
+    return [_design(problem, criterion, indices.sort().values) for indices in found]
 
 
 def require_telling(criterion: Any) -> Static:
@@ -268,7 +257,7 @@ def as_map_loss(map_loss: float | None) -> float | None:
 
 
 def mean_kriging_variance(problem: DesignProblem, points: Tensor) -> Tensor:
-    """Over the field's own, at the caller's candidates, for new sites (..., n, d)."""
+    """Return the share of the variance at the candidates that new sites (..., n, d) leave."""
     criterion = KrigingVariance(problem.targets)
     seen = _as_seen_by(criterion, problem)
     designs = torch.cat([seen.existing.expand(*points.shape[:-2], -1, -1), points], dim=-2)
@@ -276,21 +265,21 @@ def mean_kriging_variance(problem: DesignProblem, points: Tensor) -> Tensor:
 
 
 def _as_seen_by(criterion: Static | Incremental, problem: DesignProblem) -> DesignProblem:
+    """Return the problem with the rivals that the criterion is about."""
     problem = problem.for_criterion(criterion)
-    return (
-        problem._replace(rivals=criterion.subjects(problem.rivals))
-        if isinstance(criterion, Static)
-        else problem
-    )
+    if isinstance(criterion, Incremental):
+        return problem
+    return problem._replace(rivals=criterion.subjects(problem.rivals))
 
 
 def _best_indices(
     problem: DesignProblem, n: int, criterion: Static | Incremental, seed: int, starts: int | None
 ) -> Tensor:
+    """Return the best design as indices of the problem's candidates, (n,)."""
     check_size(problem, n)
     step(f"searching for {n} sites")
     # Starts are drawn on the host, so they are the same whatever the device.
-    random = np.random.default_rng(seed)
+    random = default_rng(seed)
     if isinstance(criterion, Incremental) and criterion.needs_y:
         raise ValueError(
             f"criterion {criterion.name!r} needs observations, which a design made in advance "
@@ -315,6 +304,7 @@ def _design(problem: DesignProblem, criterion: Static | Incremental, indices: Te
 
 
 def _first(designs: Tensor, problem: DesignProblem) -> Tensor:
+    """Return the first of designs (S, n), or say why there is none."""
     if len(designs):
         return designs[0]
     distance = problem.spacing.min_distance

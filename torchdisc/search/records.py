@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdisc.models.space import Space
 
 _Rounding = Callable[[np.ndarray], np.ndarray]
-"""From sites (k, d) to the unit that each coordinate is rounded to, (k, d)."""
+"""A function from sites (k, d) to the unit that each coordinate is rounded to, (k, d)."""
 
 _HAIR = 0.02  # Of the distance to the second nearest candidate.
 _MIRRORED = 0.01  # Of a record's distance from its candidate.
@@ -23,18 +23,22 @@ _MOST_MIXED_AXES = 3
 
 
 class CandidateFinder:
-    """A record stands for a candidate that is a hair away, or that gives the record when it is
+    """Finds the candidates that written records stand for.
+
+    A record stands for a candidate that is a hair away, or that gives the record when it is
     rounded in some way that still tells the candidates apart. Records and candidates that lie
-    midway between each other, as a grid and the centres of its cells do, are different sites."""
+    midway between each other, as a grid and the centres of its cells do, are different sites.
+    """
 
     def __init__(self, candidates: Tensor, space: Space) -> None:
         self._candidates, self._space = candidates, space
 
     def rows_of(self, records: Tensor) -> list[set[int]]:
-        """For each of records (n, d), the rows of the candidates; usually one, or none."""
+        """Return the candidates' rows for each of records (n, d): usually one, or none."""
         if not len(records):
             return []
-        written, (sites, owner) = self._as_written(records), self._distinct
+        written = self._as_written(records)
+        sites, owner = self._distinct
         gaps, nearest, is_plain = self._nearest(written)
         found = [{site} if flag else set() for site, flag in zip(nearest, is_plain, strict=True)]
         left = np.flatnonzero(~is_plain)
@@ -49,22 +53,22 @@ class CandidateFinder:
                 }
         if len(sites) == len(owner):
             rows = np.argsort(owner)
-            return [{int(rows[site]) for site in own} for own in found]
-        return [set(np.flatnonzero(np.isin(owner, list(own))).tolist()) for own in found]
+            return [{int(rows[site]) for site in matches} for matches in found]
+        return [set(np.flatnonzero(np.isin(owner, list(matches))).tolist()) for matches in found]
 
     def taken_by(self, records: Tensor) -> list[int]:
-        """The rows of all the candidates that records (n, d) stand for."""
+        """Return the rows of all the candidates that records (n, d) stand for."""
         return sorted(set().union(*self.rows_of(records)))
 
     def rounded(self, records: Tensor) -> list[int]:
-        """The rows of records (n, d) that stand for a candidate more than a hair away."""
+        """Return the rows of records (n, d) that stand for a candidate more than a hair away."""
         is_plain = self._nearest(self._as_written(records))[2]
         return [
             row for row, found in enumerate(self.rows_of(records)) if found and not is_plain[row]
         ]
 
     def _as_written(self, records: Tensor) -> np.ndarray:
-        """Their coordinates (n, d), with longitudes counted as the candidates' are."""
+        """Return the coordinates (n, d), with longitudes counted as the candidates' are."""
         written, sites = self._numbers(records), self._distinct[0]
         if self._space.lonlat:
             middle = (sites[:, 0].min() + sites[:, 0].max()) / 2
@@ -73,14 +77,13 @@ class CandidateFinder:
         return written
 
     def _nearest(self, written: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each record's gap to the nearest site, that site, and whether the gap is a hair; (n,)."""
+        """Return each record's gap to the nearest site, that site, and if the gap is a hair."""
         gaps, nearest = self._tree.query(written, k=2, p=np.inf)
         is_plain = gaps[:, 0] <= _HAIR * np.nan_to_num(gaps[:, 1], posinf=0.0)
         return gaps[:, 0], nearest[:, 0], is_plain
 
     def _is_midway(self, record: np.ndarray, site: int, records: KDTree) -> bool:
-        """Whether the site lies midway between this record and another, or the record lies half
-        a step of the candidates from it."""
+        """Say whether the site is midway between two records, or half a step from this one."""
         place = self._distinct[0][site]
         offset = record - place
         gap = np.abs(offset).max()
@@ -92,7 +95,7 @@ class CandidateFinder:
     def _matches(
         self, rounding: _Rounding, written: np.ndarray, gaps: np.ndarray
     ) -> Iterator[tuple[int, int]]:
-        """Pairs of a record and a distinct site that this rounding explains."""
+        """Yield the pairs of a record and a distinct site that this rounding explains."""
         sites, units = self._distinct[0], rounding(written)
         multiples = written / units
         could_be = (np.abs(multiples - multiples.round()) < 1e-3).all(-1)
@@ -121,7 +124,7 @@ class CandidateFinder:
 
 
 def _roundings(written: np.ndarray, least_gap: float, extent: float) -> Iterator[_Rounding]:
-    """To one unit, to significant digits, and to other decimals on each axis."""
+    """Yield roundings to one unit, to significant digits, and to other decimals on each axis."""
     for power in range(math.floor(math.log10(least_gap)), math.floor(math.log10(extent)) + 1):
         yield from (partial(_fixed, np.array(step * 10.0**power)) for step in _STEPS)
     yield from (partial(_significant, digits) for digits in range(1, _MOST_DIGITS))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdisc import compiled
 from torchdisc._memory import in_chunks
 from torchdisc.criteria.base import Incremental, Static, pair_mean, total
-from torchdisc.criteria.spreads import Spreads
+from torchdisc.criteria.incremental import Spreads
 from torchdisc.gaussian.factor import (
     SINGULAR,
     SUSPECT,
@@ -26,33 +26,33 @@ Divergences = Mapping[tuple[int, int], Tensor]
 """KL(i ‖ j) for every ordered pair of different rivals."""
 
 Combine = Callable[[Divergences, Tensor], Tensor]
-"""Divergences and model probabilities (M, ...) -> the criterion."""
+"""A function from the divergences and the rivals' probabilities (M, ...) to a criterion."""
 
 
 def symmetric_sum(divergence: Divergences, probability: Tensor) -> Tensor:
-    """Φ_KL."""
+    """Return Φ_KL, the mean over pairs of the divergences in both directions."""
     return pair_mean(probability, lambda i, j: divergence[i, j] + divergence[j, i])
 
 
 def box_hill_bound(divergence: Divergences, probability: Tensor) -> Tensor:
-    """Φ_U = Σᵢ Σⱼ pᵢ pⱼ KL(i ‖ j)."""
+    """Return Φ_U = Σᵢ Σⱼ pᵢ pⱼ KL(i ‖ j)."""
     return total([probability[i] * probability[j] * value for (i, j), value in divergence.items()])
 
 
 def variational_bound(divergence: Divergences, probability: Tensor) -> Tensor:
-    """Φ_Γ = −Σᵢ pᵢ log Σⱼ pⱼ exp(−KL(i ‖ j))."""
+    """Return Φ_Γ = −Σᵢ pᵢ log Σⱼ pⱼ exp(−KL(i ‖ j))."""
     terms = []
-    for i, own in enumerate(probability):
+    for i, share in enumerate(probability):
         others = [
             (probability[j], -value) for (truth, j), value in divergence.items() if truth == i
         ]
         lost = total([weight * exponent.expm1() for weight, exponent in others])
-        kept = own + total([weight * exponent.exp() for weight, exponent in others])
+        kept = share + total([weight * exponent.exp() for weight, exponent in others])
         # Each form of the logarithm keeps its digits where the other loses them.
         logarithm = torch.where(
             lost > -0.5, lost.clamp_min(-0.5).log1p(), kept.clamp_min(1e-300).log()
         )
-        terms.append(-own * logarithm)
+        terms.append(-share * logarithm)
     return total(terms)
 
 
@@ -75,14 +75,10 @@ class Divergence(Static):
     def fused(
         self, rivals: Sequence[GaussianProcess], prior: Tensor, designs: Tensor
     ) -> Tensor | None:
+        designs = rivals[0].entries(designs)
         count, n, dimension = designs.shape
-        if any(rival.is_equation for rival in rivals):
-            return None
-        if not (
-            fused := compiled.function_for(
-                "divergences", count * n * n * (n + compiled.ENTRY), designs, n=n
-            )
-        ):
+        operations = count * n * n * (n + compiled.ENTRY)
+        if not (fused := compiled.function_for("divergences", operations, designs, n=n)):
             return None
 
         def work(part: slice) -> Tensor:
@@ -129,14 +125,14 @@ class Divergence(Static):
         return self._combine(divergences, at.prior)
 
     def _given_observations(self, next_site: Predictions) -> Tensor:
-        of, divergences = Spreads(next_site), {}
-        logs = of.log(of.total)
+        """Return the criterion of the next observation alone, (B, P)."""
+        spreads = Spreads(next_site)
+        variance, logs = spreads.total, spreads.log(spreads.total)
+        divergences = {}
         for truth, other in _pairs(next_site.prior):
-            excess = of.total[truth] - of.total[other]
-            excess = excess + of.square(next_site.mean[truth] - next_site.mean[other])
-            divergences[truth, other] = (
-                of.ratio(excess, of.total[other]) - logs[truth] + logs[other]
-            ) / 2
+            gap = spreads.square(next_site.mean[truth] - next_site.mean[other])
+            ratio = spreads.ratio(variance[truth] - variance[other] + gap, variance[other])
+            divergences[truth, other] = (ratio - logs[truth] + logs[other]) / 2
         return self._combine(divergences, next_site.posterior)
 
 
@@ -150,7 +146,7 @@ def _pairs(prior: Tensor) -> list[tuple[int, int]]:
 
 
 def _divergence(at: Marginals, truth: int, other: int) -> Tensor:
-    """KL(truth ‖ other), (B,), as a sum of terms that are each non-negative."""
+    """Return KL(truth ‖ other), (B,), as a sum of terms that are each non-negative."""
     lower, base = at.factor[truth], at.factor[other]
     excess = factor_excess(base, lower)
     ratio = diagonal(lower) / diagonal(base)
@@ -161,7 +157,7 @@ def _divergence(at: Marginals, truth: int, other: int) -> Tensor:
 
 
 def _trace_change_by_swap(kriging: Kriging, truth: int, other: int) -> Tensor:
-    """The change in E_truth[rᵀ K_other⁻¹ r], with r the other's residuals, (B, n, P).
+    """Return the change in E_truth[rᵀ K_other⁻¹ r], with r the other's residuals, (B, n, P).
 
     Leaving out site i adds tᵢ uᵢ to the prediction error at x, where u = K⁻¹r and t is the
     swap loading, and takes uᵢ² / K⁻¹ᵢᵢ from the quadratic form.

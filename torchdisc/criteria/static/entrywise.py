@@ -11,7 +11,7 @@ from torchdisc.gaussian.marginals import Marginals
 
 
 def powered_gap(covariances: Tensor, prior: Tensor, p: float) -> Tensor:
-    """|Kᵢ − Kⱼ|ᵖ, averaged over pairs of rivals. (M, ...) -> (...)."""
+    """Return |Kᵢ − Kⱼ|ᵖ for covariances (M, ...), averaged over pairs of rivals, (...)."""
 
     def power(i: int, j: int) -> Tensor:
         gap = (covariances[i] - covariances[j]).abs()
@@ -55,8 +55,8 @@ class Lp(Static):
         return torch.add(added.unsqueeze(-2), cross, alpha=-2) - removed.unsqueeze(-1)
 
     def _with_candidates(self, kriging: Kriging) -> tuple[Tensor, Tensor]:
-        """The value with each candidate added (B, P), and the new entries (B, n, P)."""
+        """Return the value with each candidate added (B, P), and the new entries (B, n, P)."""
         at = kriging.design
         cross = powered_gap(kriging.field_crosses, at.prior, self.p)
-        own = powered_gap(kriging.field_variances, at.prior, self.p)
-        return self(at).unsqueeze(-1) + 2 * cross.sum(-2) + own, cross
+        variance = powered_gap(kriging.field_variances, at.prior, self.p)
+        return self(at).unsqueeze(-1) + 2 * cross.sum(-2) + variance, cross

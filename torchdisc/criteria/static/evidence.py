@@ -6,7 +6,7 @@ that i's own model can expect, and log odds of mean d have a variance of about 2
 is the mean over nodes of Φ(sign(dᵢ) √(|dᵢ|/2)).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import torch
@@ -20,10 +20,12 @@ from torchdisc.gaussian.marginals import Marginals
 from torchdisc.inference.domain import within_the_domain
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.inference.posterior.rival_forecasts import NormalForecast, forecast_form
 from torchdisc.inference.sobol import sobol
 from torchdisc.inference.trend import regress, trend_at, trend_columns
+from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.pairs import Pairs
-from torchdisc.models.process import has_equations
+from torchdisc.models.process import GaussianProcess
 
 _NODES = 32
 _SUPPORTING_NODES = 512
@@ -37,11 +39,9 @@ class Nodes:
     def __init__(self, integrands: Sequence[Integrand], prior: Tensor) -> None:
         self.integrand = integrands[0]
         self._processes, owners = [], []
-        for index, own in enumerate(integrands):
-            dimension = len(own.unknowns.axes)
-            count = _NODES if dimension else 1
-            u = own.unknowns.quantile(even_points(count, dimension, prior.device))
-            self._processes.append((own.process.at(u), count))
+        for index, integrand in enumerate(integrands):
+            process, count = at_nodes(integrand.process, integrand.unknowns, _NODES, prior.device)
+            self._processes.append((process, count))
             owners += [index] * count
         owner = torch.tensor(owners, device=prior.device)
         self.same_model = owner.unsqueeze(-1) == owner
@@ -50,43 +50,63 @@ class Nodes:
     def __len__(self) -> int:
         return len(self.weight)
 
-    def covariances(self, points: Tensor) -> Tensor:
-        """With the noise. (B, n, d) -> (B, J, n, n)."""
-        pairs, blocks = Pairs.within(points.unsqueeze(1)), []
-        for process, count in self._processes:
-            block = process.covariance(pairs).expand(-1, count, -1, -1)
-            blocks.append(block + process.noise(pairs.left).diag_embed())
-        return torch.cat(blocks, dim=1)
+    def values(self, designs: Tensor) -> Tensor:
+        """Return the criterion at designs (B, n, d), as (B,); −inf where a node is singular."""
 
-    def crosses(self, points: Tensor, sites: Tensor) -> Tensor:
-        """(n, d) and (P, d) -> (J, n, P)."""
-        pairs = Pairs(points[None], sites[None])
-        return torch.cat([own.covariance(pairs).expand(k, -1, -1) for own, k in self._processes])
+        def work(part: slice) -> Tensor:
+            return Divergences(self, designs[part]).value()
+
+        doubles = len(self) * (6 * designs.shape[-2] ** 2 + 6 * len(self))
+        return in_chunks(work, len(designs), doubles, designs.device)
+
+    def covariances(self, points: Tensor) -> Tensor:
+        """Return the covariances with the noise, (B, J, n, n), at designs (B, n, d)."""
+        pairs = Pairs.within(points.unsqueeze(1))
+        return self._joined(
+            lambda node: node.covariance(pairs) + node.noise(pairs.left).diag_embed()
+        )
 
     def means(self, points: Tensor) -> Tensor:
-        """(B, n, d) -> (B, J, n)."""
-        sites = points.unsqueeze(1)
-        return torch.cat([own.mean(sites).expand(-1, k, -1) for own, k in self._processes], dim=1)
+        """Return the means (B, J, n) at designs (B, n, d)."""
+        return self._joined(lambda node: node.mean(points.unsqueeze(1)))
 
-    def means_at(self, sites: Tensor) -> Tensor:
-        """(P, d) -> (J, P)."""
-        return torch.cat([own.mean(sites[None]).expand(k, -1) for own, k in self._processes])
+    def crosses(self, points: Tensor, sites: Tensor) -> Tensor:
+        """Return the covariances (J, n, P) between points (n, d) and sites (P, d)."""
+        pairs = Pairs(points[None, None], sites[None, None])
+        return self._joined(lambda node: node.covariance(pairs))[0]
 
     def variances(self, sites: Tensor) -> Tensor:
-        """With the noise. (P, d) -> (J, P)."""
-        return torch.cat(
-            [
-                (own.covariance(Pairs(sites[None]))[..., 0] + own.noise(sites[None])).expand(k, -1)
-                for own, k in self._processes
-            ]
-        )
+        """Return the variances with the noise, (J, P), at sites (P, d)."""
+        pairs = Pairs(sites[None, None])
+        return self._joined(lambda node: node.covariance(pairs)[..., 0] + node.noise(pairs.left))[0]
+
+    def _joined(self, quantity: Callable[[GaussianProcess], Tensor]) -> Tensor:
+        """Join a quantity (B, nodes or 1, ...) of each rival into (B, J, ...)."""
+        blocks = []
+        for process, count in self._processes:
+            block = quantity(process)
+            blocks.append(block.expand(-1, count, *block.shape[2:]))
+        return torch.cat(blocks, dim=1)
+
+
+def at_nodes(
+    process: GaussianProcess, unknowns: Unknowns, most: int, device: torch.device
+) -> tuple[GaussianProcess, int]:
+    """Return the process at values that are spread evenly over its prior, and their number.
+
+    They are Sobol points, each moved to the middle of its stratum on every axis.
+    """
+    count = most if unknowns.axes else 1
+    strata = (sobol(count, len(unknowns.axes), device) * count).floor()
+    return process.at(unknowns.quantile((strata + 0.5) / count)), count
 
 
 class Divergences:
-    """Between all nodes, at designs (B, n, d)."""
+    """The divergences between all the nodes, at designs (B, n, d)."""
 
     def __init__(self, nodes: Nodes, points: Tensor) -> None:
-        self.nodes, self.points, integrand = nodes, points, nodes.integrand
+        self.nodes, self.points = nodes, points
+        integrand = nodes.integrand
         self.trend = trend_at(integrand.process, integrand.unknowns.flat, points.detach())
         self.covariance = nodes.covariances(points)
         lower, singular = factorise(self.covariance)
@@ -104,6 +124,7 @@ class Divergences:
         self.means = means if (means != means[:, :1]).any() else None
 
     def basis_at(self, sites: Tensor) -> Tensor:
+        """Return the flat terms of the mean at sites (B, P, d), as (B, P, c)."""
         integrand = self.nodes.integrand
         columns = trend_columns(integrand.process, integrand.unknowns.flat, sites)[1]
         return columns @ self.trend.to_basis()
@@ -118,7 +139,7 @@ class Divergences:
         return traces
 
     def value(self, traces: Tensor | None = None, log_det: Tensor | None = None) -> Tensor:
-        """The criterion (B,), perhaps with stand-ins for its two ingredients."""
+        """Return the criterion (B,), perhaps with stand-ins for its two ingredients."""
         traces = self.traces if traces is None else traces
         log_det = self.log_det if log_det is None else log_det
         nodes, m = self.nodes, self.freedom[:, None, None]
@@ -126,27 +147,24 @@ class Divergences:
         if nodes.integrand.unknowns.any_scale:
             misfit = m * (traces.clamp_min(1e-300) / m.clamp_min(1)).log()
         support = nodes.weight.log() - (misfit + log_det.unsqueeze(-2) - log_det.unsqueeze(-1)) / 2
-        own, others = (
-            support.masked_fill(mask, -torch.inf).logsumexp(-1)
-            for mask in (~nodes.same_model, nodes.same_model)
-        )
-        return (_hit_rate(own - others) @ nodes.weight).masked_fill(self.singular, -torch.inf)
+        rates = _hit_rate(support, nodes.same_model)
+        return (rates @ nodes.weight).masked_fill(self.singular, -torch.inf)
 
     def swap_gains(self, sites: Tensor) -> Tensor:
-        """For one design, the first-order gain from putting each of sites (P, d) in the place of
-        each of its own, (n, P).
+        """Return the first-order gain (n, P) from each of sites (P, d) in each place of one design.
 
         To first order, node j needs only one matrix Aⱼ: the others' second moments, weighted by the
         criterion's slopes. Adding and removing a site are then rank-one changes of Pⱼ.
         """
-        (slopes, det_slopes), points, precision = self._slopes, self.points[0], self.precision[0]
-        cross, variance = self.nodes.crosses(points, sites), self.nodes.variances(sites)
+        slopes, det_slopes = self._slopes
+        precision = self.precision[0]
+        cross, variance = self.nodes.crosses(self.points[0], sites), self.nodes.variances(sites)
         blend, blend_diagonal = self._blend
         blended_cross = (slopes.T @ cross.flatten(1)).view_as(cross)
         blended_variance = slopes.T @ variance
         if self.means is not None:
-            means = self.nodes.means_at(sites)
-            gaps, new_gaps = (own - own.unsqueeze(1) for own in (self.means[0], means))
+            old_means, new_means = self.means[0], self.nodes.means(sites[None])[0]
+            gaps, new_gaps = (means - means.unsqueeze(1) for means in (old_means, new_means))
             weighted = slopes.T.unsqueeze(-1) * new_gaps
             blended_cross += gaps.mT @ weighted
             blended_variance += (weighted * new_gaps).sum(1)
@@ -168,15 +186,15 @@ class Divergences:
 
     @cached_property
     def _slopes(self) -> tuple[Tensor, Tensor]:
-        """Of the value, in the traces (J, J) and in the log determinants (J,)."""
+        """The slopes of the value, in the traces (J, J) and in the log determinants (J,)."""
         with torch.enable_grad():
-            inputs = [own.detach().requires_grad_() for own in (self.traces, self.log_det)]
+            inputs = [tensor.detach().requires_grad_() for tensor in (self.traces, self.log_det)]
             slopes = torch.autograd.grad(self.value(*inputs).sum(), inputs)
         return slopes[0][0], slopes[1][0]
 
     @cached_property
     def _blend(self) -> tuple[Tensor, Tensor]:
-        """Aⱼ (J, n, n), and the diagonal of PⱼAⱼPⱼ (J, n)."""
+        """The matrices Aⱼ (J, n, n), and the diagonal of PⱼAⱼPⱼ (J, n)."""
         slopes, precision = self._slopes[0], self.precision[0]
         blend = torch.tensordot(slopes.T, self.covariance[0], 1)
         if self.means is not None:
@@ -186,97 +204,110 @@ class Divergences:
 
 
 class EvidenceCriterion(Static):
+    """The criterion with a covariance for each node, unless `evidence_for` picks another form."""
+
     name = "evidence"
     sequential = MUTUAL_INFORMATION
     needs_regular = False  # Each node is checked at its own values.
     integrates = True
+    has_gains = True
+    """Whether `Divergences.swap_gains` can guide a search."""
 
     def __call__(self, at: Marginals) -> Tensor:
         if not at.points.shape[:2].numel():
             return at.prior.max().expand(len(at.points))
-        if has_equations(at.rivals):
-            return _of_equations(at)
+        return evidence_for(at.rivals).values(at)
+
+    def values(self, at: Marginals) -> Tensor:
+        """Return the criterion (B,) of designs that are not empty."""
         sites = at.points.detach().flatten(0, 1)
-        return values_at(Nodes(integrands_for(at.rivals, sites), at.prior), at.points)
+        return Nodes(integrands_for(at.rivals, sites), at.prior).values(at.points)
+
+    def of_openings(
+        self, integrands: Sequence[Integrand], prior: Tensor, designs: Tensor
+    ) -> Tensor:
+        """Return the criterion (B,) of designs (B, n, d) that are too small to predict from."""
+        return Nodes(integrands, prior).values(designs)
 
 
-def values_at(nodes: Nodes, designs: Tensor) -> Tensor:
-    """The criterion at designs (B, n, d), as (B,); −inf where a node is singular."""
-    doubles = len(nodes) * (6 * designs.shape[-2] ** 2 + 6 * len(nodes))
-    return in_chunks(
-        lambda part: Divergences(nodes, designs[part]).value(),
-        len(designs),
-        doubles,
-        designs.device,
-    )
-
-
-def _hit_rate(odds: Tensor) -> Tensor:
-    """Where the log odds have this mean."""
-    return torch.special.ndtr(odds / (4 * (odds.square() + _SOFTENING**2)) ** 0.25)
-
-
-def _of_equations(at: Marginals) -> Tensor:
-    """The criterion (B,), with each covariance as `at` has it.
+class MeanEvidence(EvidenceCriterion):
+    """The criterion with nodes that differ only in the mean, and share their rival's covariance.
 
     An equation's parameters move its mean by far more than the noise, so it takes many more nodes
-    to find those of a rival that imitate a truth. Nodes that differ only in the mean are cheap.
+    to find those of a rival that imitate a truth. Such nodes are cheap, but have no swap update.
     """
-    rivals, device = at.rivals, at.points.device
-    nodes = []
-    for rival in rivals:
-        u = within_the_domain(rival, _SUPPORTING_NODES, at.points)
-        nodes.append((rival.at(u), len(u)))
-    flat = rivals[0].unknowns.flat if rivals[0].unknowns else []
 
-    def work(part: slice) -> Tensor:
-        points, lower = at.points[part], at.factor[:, part]
-        means = [own.mean(points.unsqueeze(1)).expand(-1, count, -1).mT for own, count in nodes]
-        truths = [own[..., :_NODES] for own in means]
-        owner = torch.cat(
-            [torch.full((own.shape[-1],), k, device=device) for k, own in enumerate(truths)]
-        )
-        basis, supports = trend_at(rivals[0], flat, points.detach()).basis, []
-        for k, own in enumerate(means):
-            centre = own.nan_to_num(torch.nan, torch.nan, torch.nan).nanmedian(-1, True).values
-            columns = torch.cat([*truths, own], dim=-1).nan_to_num(
-                _FAR, _FAR, _FAR
-            ) - centre.nan_to_num(0.0)
-            fit = regress(whiten(lower[k], basis), whiten(lower[k], columns))
-            true, other = fit.residuals.split([len(owner), own.shape[-1]], dim=-1)
-            traces = (
-                regress(whiten(lower[k], basis), whiten(lower[k], lower))
-                .residuals.square()
-                .sum((-2, -1))
-            )
-            level = (log_determinant(lower[k]) + fit.log_det + traces[owner]).T + true.square().sum(
-                -2
-            )
-            halves = other.square().sum(-2, keepdim=True) / -2
-            support = torch.baddbmm(halves, true.mT, other).logsumexp(-1) - level / 2
-            defined = own.isfinite().all(-2).sum(-1, keepdim=True).clamp_min(1)
-            supports.append(support + (at.prior[k] / defined).log())
-        support, is_own = (
-            torch.stack(supports, -1),
-            owner.unsqueeze(-1) == torch.arange(len(rivals), device=device),
-        )
-        own, others = (
-            support.masked_fill(mask, -torch.inf).logsumexp(-1) for mask in (~is_own, is_own)
-        )
-        # As in a simulation, each rival's prior is kept to where it is defined.
-        is_defined = torch.cat(truths, -1).isfinite().all(-2).to(points.dtype)
-        weight = (
-            is_defined * (at.prior / (is_defined @ is_own.to(points.dtype)).clamp_min(1))[:, owner]
-        )
-        value = (weight * _hit_rate(own - others).nan_to_num(0.0)).sum(-1) / weight.sum(
-            -1
-        ).clamp_min(1e-300)
-        return value.masked_fill(at.singular[:, part].any(0), -torch.inf)
+    has_gains = False
 
-    doubles = _SUPPORTING_NODES * len(rivals) * (2 * _NODES + 8 * at.points.shape[-2])
-    return in_chunks(work, len(at.points), doubles, device)
+    def values(self, at: Marginals) -> Tensor:
+        nodes = []
+        for rival in at.rivals:
+            u = within_the_domain(rival, _SUPPORTING_NODES, at.points)
+            nodes.append((rival.at(u), len(u)))
+
+        def work(part: slice) -> Tensor:
+            sites = at.points[part].unsqueeze(1)
+            means = [process.mean(sites).expand(-1, count, -1).mT for process, count in nodes]
+            return _of_means(at, part, means)
+
+        doubles = _SUPPORTING_NODES * len(nodes) * (2 * _NODES + 8 * at.points.shape[-2])
+        return in_chunks(work, len(at.points), doubles, at.points.device)
+
+    def of_openings(
+        self, integrands: Sequence[Integrand], prior: Tensor, designs: Tensor
+    ) -> Tensor:
+        """Return zeros, since any mean can be imitated at so few sites."""
+        return designs.new_zeros(len(designs))
 
 
-def even_points(count: int, dimension: int, device: torch.device) -> Tensor:
-    """Sobol points, each moved to the middle of its stratum on every axis."""
-    return ((sobol(count, dimension, device) * count).floor() + 0.5) / count
+def evidence_for(rivals: Sequence[GaussianProcess]) -> EvidenceCriterion:
+    """Return the criterion whose nodes share a covariance where these rivals' forecasts do."""
+    return MeanEvidence() if forecast_form(rivals) is NormalForecast else EvidenceCriterion()
+
+
+def _of_means(at: Marginals, part: slice, means: Sequence[Tensor]) -> Tensor:
+    """Return `MeanEvidence` for some of the designs, from each rival's means (B, n, nodes)."""
+    first, points, lower = at.rivals[0], at.points[part], at.factor[:, part]
+    basis = trend_at(first, first.unknowns.flat if first.unknowns else [], points.detach()).basis
+    # The first few nodes of each rival also serve as truths.
+    by_rival = [mean[..., :_NODES] for mean in means]
+    truths = torch.cat(by_rival, dim=-1)
+    owner = torch.cat(
+        [torch.full(mean.shape[-1:], k, device=points.device) for k, mean in enumerate(by_rival)]
+    )
+
+    supports = []
+    for index, mean in enumerate(means):
+        centre = mean.nan_to_num(torch.nan, torch.nan, torch.nan).nanmedian(-1, True).values
+        columns = torch.cat([truths, mean], dim=-1).nan_to_num(_FAR, _FAR, _FAR)
+        columns = columns - centre.nan_to_num(0.0)
+        fit = regress(whiten(lower[index], basis), whiten(lower[index], columns))
+        true, other = fit.residuals.split([len(owner), mean.shape[-1]], dim=-1)
+        traces = (
+            regress(whiten(lower[index], basis), whiten(lower[index], lower))
+            .residuals.square()
+            .sum((-2, -1))
+        )
+        level = (log_determinant(lower[index]) + fit.log_det + traces[owner]).T + true.square().sum(
+            -2
+        )
+        halves = other.square().sum(-2, keepdim=True) / -2
+        support = torch.baddbmm(halves, true.mT, other).logsumexp(-1) - level / 2
+        defined = mean.isfinite().all(-2).sum(-1, keepdim=True).clamp_min(1)
+        supports.append(support + (at.prior[index] / defined).log())
+    same_model = owner.unsqueeze(-1) == torch.arange(len(means), device=points.device)
+    rates = _hit_rate(torch.stack(supports, -1), same_model).nan_to_num(0.0)
+
+    # As in a simulation, each rival's prior is kept to where it is defined.
+    is_defined = truths.isfinite().all(-2).to(points.dtype)
+    counts = (is_defined @ same_model.to(points.dtype)).clamp_min(1)
+    weight = is_defined * (at.prior / counts)[:, owner]
+    value = (weight * rates).sum(-1) / weight.sum(-1).clamp_min(1e-300)
+    return value.masked_fill(at.singular[:, part].any(0), -torch.inf)
+
+
+def _hit_rate(support: Tensor, same_model: Tensor) -> Tensor:
+    """Return each truth's hit rate (..., i), from the log support that it gives, (..., i, j)."""
+    for_itself = support.masked_fill(~same_model, -torch.inf).logsumexp(-1)
+    odds = for_itself - support.masked_fill(same_model, -torch.inf).logsumexp(-1)
+    return torch.special.ndtr(odds / (4 * (odds.square() + _SOFTENING**2)) ** 0.25)

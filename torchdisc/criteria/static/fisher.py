@@ -55,14 +55,18 @@ class Ds(Static):
             parameters = process.require(self.nuisance + self.interest)
         except ValueError as error:
             raise ValueError(f"{error}. ds is about those named in interest and nuisance") from None
-        names = [own.name for own in parameters]
-        if any(own.role is Role.COEFFICIENT for own in parameters):
+        names = [parameter.name for parameter in parameters]
+        if any(parameter.role is Role.COEFFICIENT for parameter in parameters):
             raise ValueError("ds is about the covariance, which the mean does not inform; omit it")
         if len(set(names)) < len(names):
             raise ValueError(
                 f"ds names a hyperparameter twice among interest and nuisance: {names}"
             )
-        return [Derivative(process, own, k) for own in parameters for k in range(own.size)]
+        return [
+            Derivative(process, parameter, component)
+            for parameter in parameters
+            for component in range(parameter.size)
+        ]
 
     def __call__(self, at: Marginals) -> Tensor:
         return self._schur_determinant(_information(at), at.rivals[0])
@@ -80,8 +84,8 @@ class Ds(Static):
         return self._schur_determinant(_information(at).unsqueeze(-1) + gained, at.rivals[0])
 
     def _schur_determinant(self, information: Tensor, process: GaussianProcess) -> Tensor:
-        """By elimination, nuisance first. (p, p, ...) -> (...)."""
-        nuisances = sum(own.size for own in process.require(self.nuisance))
+        """Return the criterion (...) from the information (p, p, ...), nuisances eliminated."""
+        nuisances = sum(parameter.size for parameter in process.require(self.nuisance))
         original, value = information, torch.ones_like(information[0, 0])
         for index in range(len(original)):
             pivot = information[0, 0]
@@ -95,7 +99,7 @@ class Ds(Static):
 
 
 def _information(at: Marginals) -> Tensor:
-    """½ tr(K⁻¹ ∂ₐK K⁻¹ ∂ᵦK), (p, p, B)."""
+    """Return the Fisher information ½ tr(K⁻¹ ∂ₐK K⁻¹ ∂ᵦK), (p, p, B)."""
     inverse = at.inverse_factor[0]
     whitened = inverse @ at.field_covariances[len(at.rivals) :] @ inverse.mT
     return (whitened[:, None] * whitened).sum((-2, -1)) / 2
@@ -108,6 +112,8 @@ class Derivative:
     process: GaussianProcess
     parameter: Parameter
     component: int
+    in_logarithm: bool = False
+    """Whether to differentiate in the logarithm of a parameter that is kept on that scale."""
 
     def covariance(self, pairs: Pairs) -> Tensor:
         return self._slope(lambda process: process.covariance(pairs), pairs.left.device, 2)
@@ -121,7 +127,7 @@ class Derivative:
     def _slope(
         self, quantity: Callable[[GaussianProcess], Tensor], device: torch.device, axes: int
     ) -> Tensor:
-        """The derivative of a quantity that has this many axes over the sites."""
+        """Return the derivative of a quantity that has this many axes over the sites."""
         value = self.parameter.tensor(device)
         chosen = torch.arange(value.shape[-1], device=device) == self.component
         # Steps are relative where they can be, which a noise of zero cannot.
@@ -134,5 +140,8 @@ class Derivative:
             return quantity(self.process.with_values(values))
 
         slope = total([weight * (shifted(steps) - shifted(-steps)) for steps, weight in _STENCIL])
-        unit = _STEP * torch.where(is_relative, value, 1.0)[..., self.component]
+        unit = torch.where(is_relative, value, 1.0)
+        if self.in_logarithm and self.parameter.transform is Transform.LOG:
+            unit = unit / value
+        unit = _STEP * unit[..., self.component]
         return slope / unit.reshape(unit.shape + (1,) * axes)

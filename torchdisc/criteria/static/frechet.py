@@ -16,7 +16,7 @@ _LOG_RANGE = (-12.0, 7.5)  # Of t, relative to the largest singular value.
 
 
 class Frechet(Static):
-    """tr[K₀ + K₁ − 2 (K₀K₁)^½] + ‖m₀ − m₁‖²."""
+    """The distance tr[K₀ + K₁ − 2 (K₀K₁)^½] + ‖m₀ − m₁‖²."""
 
     name = "frechet"
     updates = "additions"
@@ -48,7 +48,7 @@ def _traces_and_means(at: Marginals, i: int, j: int) -> Tensor:
 
 
 def _root_trace_with_candidates(kriging: Kriging, i: int, j: int) -> Tensor:
-    """tr (KᵢKⱼ)^½ with each candidate added, (B, P), from one SVD per design.
+    """Return tr (KᵢKⱼ)^½ with each candidate added, (B, P), from one SVD per design.
 
     The trace is ∫ log det(I + KᵢKⱼ/t²) dt / π over t > 0. That determinant belongs to the
     block matrix [[Kᵢ, −t], [t, Kⱼ]], which a new site multiplies by a 2 × 2 Schur complement.

@@ -1,18 +1,20 @@
 """φ_A integrated over a measure, which makes it a criterion for whole designs."""
 
 from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor
 
 from torchdisc._checks import Array, as_points, as_tensor
 from torchdisc._memory import MAX_COLUMNS, each_chunk
+from torchdisc._pickling import Rebuilt
 from torchdisc.criteria.base import Static, pair_mean, total
 from torchdisc.gaussian.kriging import Kriging, krige
 from torchdisc.gaussian.marginals import Marginals, covariances
 from torchdisc.models.pairs import Pairs
 
 
-class IntegratedMseGap(Static):
+class IntegratedMseGap(Rebuilt, Static):
     """The mean of `mse_gap` over many sites, which makes it a criterion for whole designs.
 
     Args:
@@ -42,6 +44,10 @@ class IntegratedMseGap(Static):
         if mass.shape != points.shape[:1] or (mass < 0).any() or not mass.sum() > 0:
             raise ValueError("weights must be one non-negative number per point, not all zero")
         self._measure = (points, mass / mass.sum())
+
+    def _contents(self) -> dict[str, Any]:
+        points, weights = self._measure or (None, None)
+        return {"points": points, "weights": weights}
 
     def for_candidates(self, candidates: Tensor) -> Static:
         return self if self._measure else IntegratedMseGap(candidates)
@@ -82,6 +88,7 @@ class IntegratedMseGap(Static):
     def _integrate(
         self, at: Marginals, gap: Callable[[Kriging, Tensor], Tensor], candidates: int
     ) -> Tensor:
+        """Sum `gap` over the measure, in chunks that leave room for this many candidates."""
         if self._measure is None:
             raise ValueError(
                 "integrated_mse_gap needs a measure here: "

@@ -2,32 +2,33 @@
 
 from collections.abc import Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdisc._checks import Array, as_points
 from torchdisc._memory import MAX_COLUMNS, each_chunk, in_chunks
+from torchdisc._pickling import Rebuilt
 from torchdisc.criteria.base import Static, total
-from torchdisc.criteria.static.evidence import even_points
+from torchdisc.criteria.static.evidence import at_nodes
 from torchdisc.criteria.static.fisher import Derivative
 from torchdisc.gaussian.factor import SAFE, diagonal, factorise, identity, whiten
 from torchdisc.gaussian.marginals import Marginals
 from torchdisc.inference.conditioning import conditioned_on
 from torchdisc.inference.trend import regress, trend_at, trend_columns
-from torchdisc.models.hyperparameters.parameters import Role, Transform, as_components
+from torchdisc.models.hyperparameters.parameters import Role
 from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess, RandomField
 
-NODES = 8
+_NODES = 8
 _TARGET = 1024  # Doubles for one target's variance, given some hundreds of sites.
 _VAGUE = 1e-10  # The information on a parameter that the design says nothing of.
 
 
-class KrigingVariance(Static):
+class KrigingVariance(Rebuilt, Static):
     """Minus the mean kriging variance of the field at some targets, over the field's variance.
 
     It is averaged over the rivals, and over eight values of each one's unknown parameters. A mean
@@ -53,14 +54,19 @@ class KrigingVariance(Static):
     def __init__(self, targets: Array | None = None, augmented: bool = False) -> None:
         if not isinstance(augmented, bool):
             raise ValueError(f"augmented must be True or False, not {augmented!r}")
-        self.augmented, self._targets = augmented, None
+        self.augmented = augmented
+        self._targets = None
         if targets is not None:
             self._targets = as_points(targets, "targets", limit=None).detach().clone()
+
+    def _contents(self) -> dict[str, Any]:
+        return {"targets": self._targets, "augmented": self.augmented}
 
     def for_candidates(self, candidates: Tensor) -> Static:
         return KrigingVariance(candidates, self.augmented) if self._targets is None else self
 
     def targets(self, like: Tensor) -> Tensor:
+        """Return the targets (Q, d), checked against sites that are `like` them."""
         if self._targets is None:
             raise ValueError(
                 "kriging_variance needs targets here: use torchdisc.criteria.KrigingVariance(sites)"
@@ -70,46 +76,58 @@ class KrigingVariance(Static):
     def __call__(self, at: Marginals) -> Tensor:
         targets = self.targets(at.points)
         maps = (RivalMap(rival, targets, self.augmented) for rival in at.rivals)
-        return -total(
-            [share * own.variances(at.points) for share, own in zip(at.prior, maps, strict=True)]
-        )
+        pairs = zip(at.prior, maps, strict=True)
+        return -total([share * rival.variances(at.points) for share, rival in pairs])
 
 
-def require_mappable(rivals: Sequence[GaussianProcess]) -> None:
+def require_mappable(rivals: Sequence[GaussianProcess], sites: Tensor | None = None) -> None:
+    """Refuse a rival that has no single field to map at sites (Q, d)."""
     for rival in rivals:
-        if rival.outputs or not rival.has_kernel:
+        if rival.outputs or not (
+            rival.has_kernel if sites is None else rival.typical().covariance(Pairs(sites)).any()
+        ):
             raise ValueError(f"kriging needs one output and a kernel, unlike {rival.label}")
+
+
+def node_count(rival: GaussianProcess) -> int:
+    """Return J, the number of parameter values that a rival's map is averaged over."""
+    return _NODES if rival.unknowns and rival.unknowns.axes else 1
 
 
 class RivalMap:
     """One rival at J values of its parameters, and Q targets."""
 
     def __init__(self, rival: GaussianProcess, targets: Tensor, augmented: bool) -> None:
-        require_mappable([rival])
-        unknowns, self.targets = rival.unknowns or Unknowns(), targets
-        self.count = NODES if unknowns.axes else 1
-        u = unknowns.quantile(even_points(self.count, len(unknowns.axes), targets.device))
-        self.rival, self.process, self.flat = rival, rival.at(u), unknowns.flat
+        require_mappable([rival], targets)
+        unknowns = rival.unknowns or Unknowns()
+        self.rival = rival
+        self.targets = targets
+        self.flat = unknowns.flat
+        self.process, self.count = at_nodes(rival, unknowns, _NODES, targets.device)
         self.variance = self.mean_variance()
-        """Of the field before any data, (J,)."""
+        """The field's variance before any data, (J,)."""
         self.left = torch.ones_like(self.variance)
         """The share of it that is left before a design's sites."""
-        self.slopes = list(_slopes(self.process, unknowns, targets.device)) if augmented else []
+        self.slopes = list(_slopes(self.process, unknowns)) if augmented else []
         # The trend's terms are taken in a basis that is well conditioned at the targets.
         trend = trend_at(rival, self.flat, targets[None])
-        self._to_basis, self.terms = trend.to_basis()[0], (~trend.aliased).sum()
+        self._to_basis = trend.to_basis()[0]
+        self.terms = (~trend.aliased).sum()
 
     def after(self, sites: Tensor) -> "RivalMap | None":
-        """Given sites (E, d), which designs then leave out. None if they cannot stand alone."""
+        """Condition on sites (E, d), which designs then leave out; None if they are too few."""
         if self.slopes or not len(sites) or Predictor(self, sites[None]).singular.item():
             return None
-        later, nothing = copy(self), torch.zeros_like(sites[:, 0])
-        later.flat, later.process = (), conditioned_on(self.process, sites, nothing, self.basis)
+        later = copy(self)
+        later.flat = ()
+        later.process = conditioned_on(
+            self.process, sites, torch.zeros_like(sites[:, 0]), self.basis
+        )
         later.left = later.mean_variance() / self.variance
         return later
 
     def mean_variance(self) -> Tensor:
-        """At the targets, (J,)."""
+        """Return the field's mean variance at the targets, (J,)."""
 
         def work(part: slice) -> Tensor:
             return self.field_variance(self.targets[None, None, part])[0].sum(-1)
@@ -118,24 +136,24 @@ class RivalMap:
         return total(list(each_chunk(work, count, _TARGET * self.count, device))) / count
 
     def basis(self, points: Tensor) -> Tensor:
-        """(..., n, d) -> (..., n, c)."""
+        """Return the flat terms of the mean at points (..., n, d), as (..., n, c)."""
         if not self.flat:
             return points[..., :0]
         return trend_columns(self.rival, self.flat, points)[1] @ self._to_basis
 
     def field_variance(self, points: Tensor) -> Tensor:
-        """(B, 1, n, d) -> (B, J, n)."""
+        """Return the variances without the noise, (B, J, n), at points (B, 1, n, d)."""
         return self.process.covariance(Pairs(points))[..., 0].expand(-1, self.count, -1)
 
     def variances(self, designs: Tensor, crosses: Tensor | None = None) -> Tensor:
-        """The relative mean variance that designs (B, n, d) leave, (B,); infinite if singular.
+        """Return the relative variance that designs (B, n, d) leave, (B,); infinite if singular.
 
         `crosses` (B, J, n, Q) are their covariances with the targets, if those are at hand.
         """
 
         def work(part: slice) -> Tensor:
-            own = None if crosses is None else crosses[part]
-            return Predictor(self, designs[part]).relative_variance(own)
+            at_hand = None if crosses is None else crosses[part]
+            return Predictor(self, designs[part]).relative_variance(at_hand)
 
         n = designs.shape[-2]
         doubles = self.count * n * (4 + 3 * len(self.slopes)) * (n + min(len(self.targets), 1024))
@@ -171,7 +189,7 @@ class Predictor:
         return self.precision @ cross + self._to_trend.mT @ basis.mT
 
     def relative_variance(self, crosses: Tensor | None) -> Tensor:
-        """(B,)."""
+        """Return the mean share of the field's variance that is left at the targets, (B,)."""
         rival, count = self._rival, len(self._rival.targets)
 
         def work(part: slice) -> Tensor:
@@ -180,34 +198,30 @@ class Predictor:
             taken, added = self.loadings(cross, rival.basis(targets))
             change = added.square().sum((-2, -1)) - taken.square().sum((-2, -1))
             if rival.slopes:
-                change = change + (self.sensitivity(targets, cross) * self.uncertainty).sum(
-                    (-2, -1)
-                )
+                from_estimation = self.sensitivity(targets, cross) * self.uncertainty
+                change = change + from_estimation.sum((-2, -1))
             return change
 
         doubles = (4 + 3 * len(rival.slopes)) * self.covariance[..., :1].numel()
         change = total(list(each_chunk(work, count, doubles, rival.targets.device, MAX_COLUMNS)))
-        return (
-            (rival.left + change / count / rival.variance)
-            .mean(-1)
-            .masked_fill(self.singular, torch.inf)
-        )
+        relative = rival.left + change / count / rival.variance
+        return relative.mean(-1).masked_fill(self.singular, torch.inf)
 
     def cross(self, sites: Tensor, field: RandomField | None = None) -> Tensor:
-        """(P, d) -> (B, J, n, P)."""
-        pairs = Pairs(self._points, sites[None, None])
-        return (
-            (field or self._rival.process).covariance(pairs).expand(-1, self._rival.count, -1, -1)
+        """Return the covariances (B, J, n, P) with sites (P, d), of the rival or another field."""
+        covariance = (field or self._rival.process).covariance(
+            Pairs(self._points, sites[None, None])
         )
+        return covariance.expand(-1, self._rival.count, -1, -1)
 
     def sensitivity(self, sites: Tensor, cross: Tensor) -> Tensor:
-        """The covariance of the predictions' slopes in the parameters, summed, (B, J, p, p)."""
+        """Sum the covariance of the predictions' slopes in the parameters, (B, J, p, p)."""
         remainders = self._remainders(sites, self.weights(cross, self._rival.basis(sites)))[1]
         return remainders.flatten(-2) @ (self.precision.unsqueeze(2) @ remainders).flatten(-2).mT
 
     @cached_property
     def information(self) -> Tensor:
-        """Fisher's, ½ tr(P ∂K P ∂K), (B, J, p, p)."""
+        """The Fisher information ½ tr(P ∂K P ∂K), (B, J, p, p)."""
         products = self.precision.unsqueeze(2) @ self._slopes
         information = products.flatten(-2) @ products.mT.flatten(-2).mT / 2
         return information + _VAGUE * identity(information)
@@ -216,64 +230,55 @@ class Predictor:
     def uncertainty(self) -> Tensor:
         return torch.linalg.inv_ex(self.information).inverse
 
-    def swap_variances(self, sites: Tensor, to_targets: Tensor, own_to_targets: Tensor) -> Tensor:
-        """For one design, the relative variance with each of sites (P, d) in the place of each of
-        its own, (n, P), given both one's covariances with the targets, (J, P, Q) and (J, n, Q).
+    def swap_variances(
+        self, sites: Tensor, to_targets: Tensor, design_to_targets: Tensor
+    ) -> Tensor:
+        """Return the relative variance (n, P) with each of sites (P, d) in each place of a design.
 
+        The sites' covariances with the targets are (J, P, Q), and the design's are (J, n, Q).
         Leaving out site i adds λᵢ(x) λᵢ(t) / Pᵢᵢ to the covariance of the errors at x and t, with λ
         the kriging weights. Adding x then takes that covariance squared, over x's variance.
         """
-        rival, count, cross = self._rival, len(self._rival.targets), self.cross(sites)
+        rival, cross = self._rival, self.cross(sites)
         bases = rival.basis(sites), rival.basis(rival.targets)
-        crosses = cross, own_to_targets[None]
+        crosses = cross, design_to_targets[None]
         (taken, added), (map_taken, map_added) = map(self.loadings, crosses, bases)
-        weights, map_weights = (own[0] for own in map(self.weights, crosses, bases))
+        weights, map_weights = (found[0] for found in map(self.weights, crosses, bases))
         errors = torch.baddbmm(
             to_targets,
             torch.cat([-taken, added], -2)[0].mT,
             torch.cat([map_taken, map_added], -2)[0],
         )
-        before = (rival.field_variance(sites[None, None]) + rival.process.noise(sites[None, None]))[
-            0
-        ]
+        points = sites[None, None]
+        before = (rival.field_variance(points) + rival.process.noise(points))[0]
         left = (before - taken.square().sum(-2) + added.square().sum(-2))[0].unsqueeze(-2)
         pivots = diagonal(self.precision[0]).unsqueeze(-1)
         # A site that alone determines a term of the trend has no pivot; the limit is what is meant.
         pivots = pivots.maximum(1e-9 / diagonal(self.covariance[0]).unsqueeze(-1))
         loading, squares = weights / pivots, map_weights.square().sum(-1, keepdim=True)
-        gain = errors.square().sum(-1).unsqueeze(-2) + loading * (
-            2 * map_weights @ errors.mT + loading * squares
-        )
+        through_site = loading * (2 * map_weights @ errors.mT + loading * squares)
+        gain = errors.square().sum(-1).unsqueeze(-2) + through_site
         without = left + weights * loading
-        change = squares / pivots - gain / without
-        change = (
-            change
-            + (map_added.square().sum((-2, -1)) - map_taken.square().sum((-2, -1)))[
-                0, :, None, None
-            ]
-        )
+        by_design = (map_added.square().sum((-2, -1)) - map_taken.square().sum((-2, -1)))[0]
+        change = squares / pivots - gain / without + by_design[:, None, None]
         if rival.slopes:
-            change = change + self._swap_augmentation(
-                sites, weights[None], left[None, :, 0], crosses[1]
-            )
-        found = rival.left.mean() + (change / count / rival.variance[:, None, None]).mean(0)
+            change += self._swap_augmentation(sites, weights[None], left[None, :, 0], crosses[1])
+        relative = change / len(rival.targets) / rival.variance[:, None, None]
+        found = rival.left.mean() + relative.mean(0)
         return found.masked_fill((without <= SAFE * before.unsqueeze(-2)).any(0), torch.inf)
 
     def _swap_augmentation(
         self, sites: Tensor, weights: Tensor, left: Tensor, to_targets: Tensor
     ) -> Tensor:
-        """Roughly, (J, n, P): a swap changes the information by what each site gives alone."""
+        """Estimate the added variance (J, n, P), as if each site gave its information alone."""
         rival, precision = self._rival, self.precision.unsqueeze(2)
         slopes, remainders = self._remainders(sites, weights)
-        at_sites = sites[None, None]
-        own = torch.stack(
-            [
-                (f.covariance(Pairs(at_sites))[..., 0] + f.noise(at_sites)).expand_as(left)
-                for f in rival.slopes
-            ],
-            2,
-        )
-        of_variance = own - (weights.unsqueeze(2) * (slopes + remainders)).sum(-2)
+        pairs = Pairs(sites[None, None])
+        before = [
+            slope.covariance(pairs)[..., 0] + slope.noise(pairs.left) for slope in rival.slopes
+        ]
+        of_variance = torch.stack([slope.expand_as(left) for slope in before], 2)
+        of_variance = of_variance - (weights.unsqueeze(2) * (slopes + remainders)).sum(-2)
         gained = _observed_information(remainders, precision @ remainders, of_variance, left)
         pivots = diagonal(self.precision).clamp_min(1e-300)
         columns = self._slopes @ precision / pivots[:, :, None, None]
@@ -288,73 +293,53 @@ class Predictor:
 
     @cached_property
     def _slopes(self) -> Tensor:
-        """Of the covariance, (B, J, p, n, n)."""
-        return torch.stack(
-            [_within(own, self._points, self._rival.count) for own in self._rival.slopes], 2
-        )
+        """The covariance's slopes in the parameters, (B, J, p, n, n)."""
+        rival = self._rival
+        return torch.stack([_within(slope, self._points, rival.count) for slope in rival.slopes], 2)
 
     def _remainders(self, sites: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """∂k and ∂k − ∂K λ, (B, J, p, n, P) each. The weights' slope is P times the second."""
-        slopes = torch.stack([self.cross(sites, own) for own in self._rival.slopes], dim=2)
+        """Return ∂k and ∂k − ∂K λ, (B, J, p, n, P). The weights' slope is P times the second."""
+        slopes = torch.stack([self.cross(sites, slope) for slope in self._rival.slopes], dim=2)
         return slopes, slopes - self._slopes @ weights.unsqueeze(2)
 
 
 def _observed_information(
     remainders: Tensor, turned: Tensor, of_variance: Tensor, variance: Tensor
 ) -> Tensor:
-    """What each of P observations tells given the others, through its mean and its variance."""
+    """Return what each of P observations tells given the others, by its mean and its variance."""
     of_mean = torch.einsum("...anx,...bnx->...xab", remainders, turned)
     slopes, variance = of_variance.mT, variance[..., None, None]
-    return of_mean / variance + slopes.unsqueeze(-1) * slopes.unsqueeze(-2) / (
-        2 * variance.square()
-    )
+    products = slopes.unsqueeze(-1) * slopes.unsqueeze(-2)
+    return of_mean / variance + products / (2 * variance.square())
 
 
 def _within(field: RandomField, points: Tensor, count: int) -> Tensor:
+    """Return the field's matrices with the noise, (B, J, n, n), at points (B, 1, n, d)."""
     matrices = field.covariance(Pairs.within(points)) + field.noise(points).diag_embed()
     return matrices.expand(-1, count, -1, -1)
 
 
-@dataclass(frozen=True)
-class _Scaled:
-    """A field times a factor (J, 1): a derivative in a logarithm."""
-
-    field: RandomField
-    factor: Tensor
-
-    def covariance(self, pairs: Pairs) -> Tensor:
-        return self.factor.unsqueeze(-1) * self.field.covariance(pairs)
-
-    def mean(self, points: Tensor) -> Tensor:
-        return torch.zeros_like(points[..., 0])
-
-    def noise(self, points: Tensor) -> Tensor:
-        return self.factor * self.field.noise(points)
-
-
-def _slopes(
-    process: GaussianProcess, unknowns: Unknowns, device: torch.device
-) -> Iterator[RandomField]:
-    """The covariance's derivative in each parameter that has to be estimated."""
+def _slopes(process: GaussianProcess, unknowns: Unknowns) -> Iterator[RandomField]:
+    """Yield the covariance's derivative in each parameter that has to be estimated."""
     parameters = process.parameters
-    names: Sequence[str] = list(dict.fromkeys(axis.parameter for axis in unknowns.axes))
+    of_covariance = {
+        name: parameter
+        for name, parameter in parameters.items()
+        if parameter.role is not Role.COEFFICIENT
+    }
+    names = dict.fromkeys(axis.parameter for axis in unknowns.axes)
+    estimated = [of_covariance[name] for name in names if name in of_covariance]
     if unknowns.any_scale:
         yield process
-    elif not (names := [name for name in names if parameters[name].role is not Role.COEFFICIENT]):
+    elif not estimated:
         variances = process.kernel.identifiable_variances(parameters)
-        names = [
-            name
-            for name, own in parameters.items()
-            if not (own.frozen or own.defines_model or own.obstacle)
-            if own.role is not Role.VARIANCE or name in variances
-            if own.role is not Role.NOISE or own.value
+        estimated = [
+            parameter
+            for name, parameter in of_covariance.items()
+            if not (parameter.frozen or parameter.defines_model or parameter.obstacle)
+            if parameter.role is not Role.VARIANCE or name in variances
+            if parameter.role is not Role.NOISE or parameter.value
         ]
-    for own in (
-        parameters[name] for name in names if parameters[name].role is not Role.COEFFICIENT
-    ):
-        for component in range(own.size):
-            value = as_components(own.value, device)[..., component, None]
-            yield _Scaled(
-                Derivative(process, own, component),
-                value if own.transform is Transform.LOG else torch.ones_like(value),
-            )
+    for parameter in estimated:
+        for component in range(parameter.size):
+            yield Derivative(process, parameter, component, in_logarithm=True)

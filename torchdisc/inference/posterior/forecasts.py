@@ -40,7 +40,7 @@ class Forecaster:
         self, state: PosteriorState, subsets: Sequence[Subset], pending: Sites | None = None
     ) -> None:
         self.state = state
-        self.form = forecast_form(state)
+        self.form = forecast_form(state.processes)
         self.rivals = [
             self.form(state, rival, subset)
             for rival, subset in zip(state.rivals, subsets, strict=True)
@@ -171,7 +171,7 @@ def affordable_values(n: int, sites: int) -> int:
 
 def values_in_a_run(state: PosteriorState) -> int:
     """Return how many values of each rival a simulated run predicts from."""
-    return forecast_form(state).values_in_a_run(state.design.size)
+    return forecast_form(state.processes).values_in_a_run(state.design.size)
 
 
 def row_count(state: PosteriorState, sites: Sites, pending: Sites | None) -> int:
@@ -181,7 +181,7 @@ def row_count(state: PosteriorState, sites: Sites, pending: Sites | None) -> int
 
 def doubles_per_row(state: PosteriorState, sites: Sites, count: int) -> float:
     """Return the working memory for one data set, with up to `count` values of each rival."""
-    form, doubles = forecast_form(state), 8 * len(state.rivals) * sites.size
+    form, doubles = forecast_form(state.processes), 8 * len(state.rivals) * sites.size
     for rival, process in zip(state.rivals, state.processes, strict=True):
         values = min(count, rival.log_mass.shape[-1])
         doubles += values * form.doubles_per_value(process, state.design.size)

@@ -1,6 +1,7 @@
 """What one rival's parameter values say about further observations, and which form that takes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -115,9 +116,10 @@ class RivalForecast(ABC):
         return (conditioned.model.variance(sites) * conditioned.unit).detach().nanmean(1)
 
 
-def forecast_form(state: PosteriorState) -> type[RivalForecast]:
-    """Return the form in which all the rivals of this posterior forecast."""
-    return NormalForecast if has_equations(state.processes) else StudentForecast
+def forecast_form(rivals: Sequence[GaussianProcess] | PosteriorState) -> type[RivalForecast]:
+    """Return the form in which all these rivals forecast."""
+    rivals = rivals.processes if isinstance(rivals, PosteriorState) else rivals
+    return NormalForecast if has_equations(rivals) else StudentForecast
 
 
 class StudentForecast(RivalForecast):

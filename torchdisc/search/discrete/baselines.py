@@ -4,7 +4,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from torchdisc.criteria.ranking import best, ranked
+from torchdisc.criteria.ranking import best, best_finite
 from torchdisc.models.pairs import distances
 from torchdisc.search.discrete import starts
 from torchdisc.search.discrete.design_space import DesignSpace
@@ -14,7 +14,7 @@ _SWEEPS = 20
 
 
 def random_design(space: DesignSpace, n: int, random: Generator) -> Tensor:
-    """The first regular one of a few, (1, n); none if n sites do not fit."""
+    """Return the first regular one of a few random designs, (1, n); none if n sites do not fit."""
     for _ in range(_ATTEMPTS):
         design = starts.scattered(space, 1, n, random)
         if len(design) and space.values(design) > -torch.inf:
@@ -23,7 +23,7 @@ def random_design(space: DesignSpace, n: int, random: Generator) -> Tensor:
 
 
 def space_filling_design(space: DesignSpace, n: int, random: Generator) -> Tensor:
-    """Sites as far apart as could be found, (1, n); none if n sites do not fit.
+    """Return sites as far apart as could be found, (1, n); none if n sites do not fit.
 
     From a few farthest-point designs, each site in turn moves to where it has the most room.
     """
@@ -35,14 +35,13 @@ def space_filling_design(space: DesignSpace, n: int, random: Generator) -> Tenso
         return designs
     if n * n * space.count <= 10**8:
         designs = torch.stack([_relaxed(space, design) for design in designs])
-    values = space.values(designs)
-    order = ranked(values)[:1]
-    return designs[order[values[order] > -torch.inf]]
+    return designs[best_finite(space.values(designs), 1)]
 
 
 def _relaxed(space: DesignSpace, design: Tensor) -> Tensor:
-    problem, design = space.problem, design.clone()
-    positions = space.positions
+    """Move each site of a design (n,) in turn to where it has the most room, until none moves."""
+    problem, positions = space.problem, space.positions
+    design = design.clone()
     gaps = distances(torch.cat([positions[design], problem.space(problem.existing)]), positions)
     for _ in range(_SWEEPS):
         before = design.clone()

@@ -10,8 +10,8 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchdisc._memory import in_chunks
-from torchdisc.criteria.ranking import level, ranked
-from torchdisc.criteria.static.evidence import Divergences, Nodes, values_at
+from torchdisc.criteria.ranking import best_finite
+from torchdisc.criteria.static.evidence import Divergences, Nodes
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.search.discrete import starts
 from torchdisc.search.discrete.design_space import DesignProblem, DesignSpace
@@ -19,12 +19,12 @@ from torchdisc.search.discrete.pooled import PooledExchange
 
 _SCREENED = 8  # Starts that are looked at, for each one that is improved.
 _STAGES = ((1.0, 0.3), (0.5, 0.7), (0.0, 3.0))
-"""The share of the starts that goes on, and its rounds of exchange for each new site."""
+"""The share of the starts that goes on to each stage, and its rounds for each new site."""
 _FULL_EFFORT_SITES = 50
 
 
 def search_evidence(space: DesignSpace, n: int, count: int | None, random: Generator) -> Tensor:
-    """The best design found, (1, n); none if n sites do not fit."""
+    """Return the best design found, (1, n); none if n sites do not fit."""
     problem = space.problem
     size = n + len(problem.existing)
     count = count or max(1, round(4 * min(1, _FULL_EFFORT_SITES / size) ** 2))
@@ -34,9 +34,7 @@ def search_evidence(space: DesignSpace, n: int, count: int | None, random: Gener
     )
     designs = designs if len(designs) else starts.packed(space, n)
     for share, rounds in _STAGES if len(designs) else ():
-        values = level(objective.values(designs))
-        order = ranked(values)[: max(1, math.floor(share * count))]
-        order = order[values[order] > -torch.inf]
+        order = best_finite(objective.values(designs), max(1, math.floor(share * count)))
         if not len(order):
             return designs[:0]
         most = math.ceil(rounds * max(n, 8))
@@ -45,13 +43,15 @@ def search_evidence(space: DesignSpace, n: int, count: int | None, random: Gener
 
 
 class EvidenceObjective:
+    """The `evidence` criterion as an `Objective`, with its first-order gains."""
+
     def __init__(self, problem: DesignProblem) -> None:
         self._problem = problem
         self._nodes = Nodes(integrands_for(problem.rivals, problem.all_sites), problem.prior)
         self._latest: tuple[Tensor, Divergences] | None = None
 
     def values(self, designs: Tensor) -> Tensor:
-        return values_at(self._nodes, self._problem.points(designs))
+        return self._nodes.values(self._problem.points(designs))
 
     def gains(self, design: Tensor, pool: Tensor) -> Tensor:
         if not self._latest or self._latest[0] is not design:

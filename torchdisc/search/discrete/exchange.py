@@ -36,7 +36,7 @@ def _by_best_swaps(space: DesignSpace, designs: Tensor, values: Tensor) -> None:
 
 
 def _scan(space: DesignSpace, designs: Tensor, pool: Tensor | None) -> tuple[Tensor, ...]:
-    """Each position's best level and its column (S, n); each column's best score (S, P)."""
+    """Return each place's best level and its column (S, n), and each column's best (S, P)."""
     count = space.count if pool is None else pool.shape[-1]
     doubles = 2 * space.doubles_per_candidate(designs)
 
@@ -72,11 +72,11 @@ def _swap(
 
 
 def _site_by_site(space: DesignSpace, designs: Tensor, values: Tensor) -> None:
-    """Take each site out in turn and put the best candidate in, until a whole round is idle."""
+    """Take each site out in turn and put the best candidate in, until a round changes nothing."""
     n = designs.shape[-1]
-    idle = torch.zeros_like(designs[:, 0])
+    unchanged = torch.zeros_like(designs[:, 0])
     position = 0
-    while len(rows := (idle < n).nonzero().squeeze(-1)):
+    while len(rows := (unchanged < n).nonzero().squeeze(-1)):
         trial = designs[rows]
         others = torch.cat([trial[:, :position], trial[:, position + 1 :]], dim=-1)
         scores = space.additions(others)
@@ -85,7 +85,7 @@ def _site_by_site(space: DesignSpace, designs: Tensor, values: Tensor) -> None:
         top, trial[:, position] = best(scores)
         expected = torch.where(top > staying, torch.inf, -torch.inf)
         improved = _accept(space, designs, values, rows, trial, expected)
-        idle[rows] = torch.where(improved, 1, idle[rows] + 1)
+        unchanged[rows] = torch.where(improved, 1, unchanged[rows] + 1)
         position = (position + 1) % n
 
 

@@ -11,12 +11,16 @@ from torch import Tensor
 from torchdisc._memory import budget, in_chunks, stretch
 from torchdisc._progress import step
 from torchdisc.criteria.base import Static, total
-from torchdisc.criteria.ranking import best, level, ranked
+from torchdisc.criteria.ranking import best, best_finite, level, ranked
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.criteria.static.evidence import EvidenceCriterion
-from torchdisc.criteria.static.kriging_variance import NODES, KrigingVariance, Predictor, RivalMap
+from torchdisc.criteria.static.kriging_variance import (
+    KrigingVariance,
+    Predictor,
+    RivalMap,
+    node_count,
+)
 from torchdisc.models.pairs import Pairs
-from torchdisc.models.process import has_equations
 from torchdisc.search.discrete import starts
 from torchdisc.search.discrete.design_space import DesignProblem, DesignSpace, design_space
 from torchdisc.search.discrete.evidence import EvidenceObjective
@@ -35,60 +39,61 @@ class MapObjective:
 
     def __init__(self, problem: DesignProblem, criterion: KrigingVariance) -> None:
         self._problem = self._whole = problem
-        self._criterion, targets = criterion, criterion.targets(problem.candidates)
-        nodes = sum(NODES if own.unknowns and own.unknowns.axes else 1 for own in problem.rivals)
+        self._criterion = criterion
+        targets = criterion.targets(problem.candidates)
+        nodes = sum(node_count(rival) for rival in problem.rivals)
         most = _FEWEST_TARGETS if criterion.augmented else _TARGETS_TIMES_NODES // nodes
         if len(targets) > (most := min(max(most, _FEWEST_TARGETS), _MOST_TARGETS)):
             # Steps of the golden ratio fall into no rhythm with the rows of a grid.
             places = torch.arange(most, dtype=targets.dtype, device=targets.device) * _GOLDEN % 1
             targets = targets[(places * len(targets)).long()]
-        self._rivals = [RivalMap(own, targets, criterion.augmented) for own in problem.rivals]
+        self._rivals = [RivalMap(rival, targets, criterion.augmented) for rival in problem.rivals]
         # The existing sites are dealt with once, so that many of them cost no more than few.
-        later = [found for own in self._rivals if (found := own.after(problem.existing))]
+        later = [found for rival in self._rivals if (found := rival.after(problem.existing))]
         if len(later) == len(self._rivals):
-            self._rivals, self._problem = later, problem._replace(existing=problem.existing[:0])
+            self._rivals = later
+            self._problem = problem._replace(existing=problem.existing[:0])
         sites, device = self._problem.all_sites, targets.device
         self._tables: list[Tensor] = []
         if 8 * nodes * len(sites) * len(targets) <= budget(device) * stretch(16, device):
-            self._tables = [_to_targets(own, sites) for own in self._rivals]
+            self._tables = [_to_targets(rival, sites) for rival in self._rivals]
 
     def values(self, designs: Tensor) -> Tensor:
         points, rows = self._problem.points(designs), self._problem.rows_of(designs)
-        each = [
-            own.variances(
-                points, self._tables[k][:, rows].transpose(0, 1) if self._tables else None
-            )
-            for k, own in enumerate(self._rivals)
-        ]
-        return -self._mean(each)
+        variances = []
+        for k, rival in enumerate(self._rivals):
+            crosses = self._tables[k][:, rows].transpose(0, 1) if self._tables else None
+            variances.append(rival.variances(points, crosses))
+        return -self._mean(variances)
 
     def exact_values(self, designs: Tensor) -> Tensor:
-        """At all the targets."""
+        """Return the values (S,) of designs (S, n) at all the targets."""
         problem = self._whole
         return score_designs(
             problem.rivals, problem.prior, problem.points(designs), self._criterion
         )
 
     def gains(self, design: Tensor, pool: Tensor) -> Tensor:
-        """Exact for the plain variance, up to a constant."""
-        problem, rows, each = self._problem, self._problem.rows_of(design), []
-        for k, own in enumerate(self._rivals):
+        """Return the gains (n, P), which for the plain variance are exact up to a constant."""
+        problem, variances = self._problem, []
+        for k, rival in enumerate(self._rivals):
             crosses = (
-                self._tables[k][:, some]
+                self._tables[k][:, rows]
                 if self._tables
-                else _to_targets(own, problem.all_sites[some])
-                for some in (pool, rows)
+                else _to_targets(rival, problem.all_sites[rows])
+                for rows in (pool, problem.rows_of(design))
             )
-            predictor = Predictor(own, problem.points(design[None]))
-            each.append(predictor.swap_variances(problem.candidates[pool], *crosses))
-        return -self._mean(each)[len(problem.existing) :]
+            predictor = Predictor(rival, problem.points(design[None]))
+            variances.append(predictor.swap_variances(problem.candidates[pool], *crosses))
+        return -self._mean(variances)[len(problem.existing) :]
 
-    def _mean(self, each: list[Tensor]) -> Tensor:
-        return total([share * own for share, own in zip(self._problem.prior, each, strict=True)])
+    def _mean(self, by_rival: list[Tensor]) -> Tensor:
+        pairs = zip(self._problem.prior, by_rival, strict=True)
+        return total([share * variance for share, variance in pairs])
 
 
 def _to_targets(rival: RivalMap, sites: Tensor) -> Tensor:
-    """(P, d) -> (J, P, Q)."""
+    """Return the covariances (J, P, Q) of sites (P, d) with the targets."""
 
     def work(part: slice) -> Tensor:
         pairs = Pairs(sites[None, part], rival.targets[None])
@@ -100,7 +105,7 @@ def _to_targets(rival: RivalMap, sites: Tensor) -> Tensor:
 def search_map(
     space: DesignSpace, objective: MapObjective, n: int, count: int | None, random: Generator
 ) -> Tensor:
-    """The best design found, (1, n); none if n sites do not fit."""
+    """Return the best design found, (1, n); none if n sites do not fit."""
     count, exchange = count or _STARTS, PooledExchange(space.problem, random)
     firsts = torch.as_tensor(random.integers(space.count, size=count), device=space.device)
     designs = [starts.spread(space, n, first) for first in firsts]
@@ -110,18 +115,14 @@ def search_map(
     for kept, rounds in ((count, max(n // 2, 8)), (1, max(_ROUNDS_PER_SITE * n, _FEWEST_ROUNDS))):
         if not len(found):
             break
-        values = objective.values(found)
-        order = ranked(values)[:kept]
-        improved = [
-            exchange.improve(objective, found[row], rounds)
-            for row in order[values[order] > -torch.inf]
-        ]
+        order = best_finite(objective.values(found), kept)
+        improved = [exchange.improve(objective, found[row], rounds) for row in order]
         found = torch.stack(improved) if improved else found[:0]
     return found
 
 
 class _SpaceObjective(NamedTuple):
-    """Any static criterion, by its own update if it has one for swaps."""
+    """Any static criterion as an `Objective`, by its update for swaps if it has one."""
 
     space: DesignSpace
 
@@ -131,15 +132,13 @@ class _SpaceObjective(NamedTuple):
     def gains(self, design: Tensor, pool: Tensor) -> Tensor:
         space, n = self.space, len(design)
         if space.updates == "swaps":
-            return space.swaps(
-                *space.kriging(space.marginals(design[None]), design[None], pool[None])
-            )[0]
+            at = space.marginals(design[None])
+            return space.swaps(*space.kriging(at, design[None], pool[None]))[0]
         # What a site adds and what another takes away are taken not to depend on each other.
         others = design.expand(n, n)[~torch.eye(n, dtype=torch.bool, device=design.device)]
         without = space.values(others.view(n, n - 1)) if n > 1 else space.problem.prior[:1]
-        return without.unsqueeze(-1) + space.values(
-            torch.cat([design.expand(len(pool), n), pool[:, None]], -1)
-        )
+        added = space.values(torch.cat([design.expand(len(pool), n), pool[:, None]], -1))
+        return without.unsqueeze(-1) + added
 
 
 class _Iterate(NamedTuple):
@@ -160,7 +159,7 @@ def search_within_loss(
     loss: float,
     random: Generator,
 ) -> Tensor:
-    """The design (n,) that is best by the criterion, among those whose map is within the loss.
+    """Return the best design (n,) by the criterion, among those whose map is within the loss.
 
     `ends` are the best designs for the map and for the criterion, and `core` finds the second
     of these at a smaller size, (1, k) or none. Exchange raises the criterion less a price times the
@@ -168,16 +167,15 @@ def search_within_loss(
     so the search moves along the limit.
     """
     space, both = design_space(problem, criterion), torch.stack(ends)
-    is_evidence = isinstance(criterion, EvidenceCriterion) and not has_equations(problem.rivals)
-    telling: Objective = EvidenceObjective(problem) if is_evidence else _SpaceObjective(space)
-    exact, rough, values = (
-        objective.exact_values(both),
-        objective.values(both),
-        telling.values(both),
-    )
+    has_gains = isinstance(space.criterion, EvidenceCriterion) and space.criterion.has_gains
+    telling: Objective = EvidenceObjective(problem) if has_gains else _SpaceObjective(space)
+    exact, rough = objective.exact_values(both), objective.values(both)
+    values = telling.values(both)
     if exact[1] >= (1 + loss) * exact[0]:
         return ends[1]
-    limit, n, exchange = (1 + loss) * rough[0], len(ends[0]), PooledExchange(problem, random)
+    limit = (1 + loss) * rough[0]
+    n = len(ends[0])
+    exchange = PooledExchange(problem, random)
     seen = [(both[:1], values[:1], rough[:1])]
 
     def advanced(at: _Iterate, rounds: int) -> _Iterate:
@@ -205,22 +203,23 @@ def search_within_loss(
         advanced(_Iterate(design, value, mapped, price), max(n // 2, _FEWEST_ROUNDS))
         for design, value, mapped, price in zip(*seen[1], prices.clamp_min(1e-12), strict=True)
     ]
-    price = torch.stack([own.price for own in iterates]).median()
-    leader = best(torch.stack([own.value + price * own.mapped for own in iterates]))[1]
+    price = torch.stack([iterate.price for iterate in iterates]).median()
+    merits = [iterate.value + price * iterate.mapped for iterate in iterates]
+    leader = best(torch.stack(merits))[1]
     advanced(iterates[int(leader)], max(3 * n // 2, _FEWEST_ROUNDS))
     designs, values, rough = map(torch.cat, zip(*seen, strict=True))
     # The sample of targets may flatter a design or wrong it, so all of them have the last word.
     order = ranked(values.masked_fill(rough < 1.01 * limit, -torch.inf))
     for rows in order[: int((order == 0).nonzero())].split(_CHECKED):
-        if len(rows) and len(
-            fit := rows[objective.exact_values(designs[rows]) >= (1 + loss) * exact[0]]
-        ):
-            return designs[fit[0]]
+        if len(rows):
+            is_within = objective.exact_values(designs[rows]) >= (1 + loss) * exact[0]
+            if len(within := rows[is_within]):
+                return designs[within[0]]
     return ends[0]
 
 
 class _Rest(NamedTuple):
-    """The map, of designs whose first sites stay."""
+    """The map's `Objective` for designs whose first sites must stay."""
 
     objective: MapObjective
     fixed: int
@@ -242,7 +241,7 @@ def _hybrids(
     bounds: tuple[Tensor, Tensor],
     exchange: PooledExchange,
 ) -> list[Tensor]:
-    """Designs (n,) of a small telling one, and other sites placed for the map.
+    """Return designs (n,) made of a small telling one and other sites placed for the map.
 
     Single swaps do not grow a cluster, since its first sites tell little. The second core is sized
     from the first, so that the map comes to the limit: `bounds` are the best map's value and that.
@@ -250,11 +249,11 @@ def _hybrids(
     problem = space.problem
     found: dict[int, Tensor] = {}
     size = round(_CORE_SHARE * n)
-    while len(found) < 2 and 1 < size < n and size not in found and len(own := core(size)):
-        with_core = problem._replace(existing=problem.points(own[0]))
+    while len(found) < 2 and 1 < size < n and size not in found and len(cores := core(size)):
+        with_core = problem._replace(existing=problem.points(cores[0]))
         if not len(rest := starts.spread(DesignSpace(with_core, space.criterion), n - size)):
             break
-        design = torch.cat([own[0], rest[0]])
+        design = torch.cat([cores[0], rest[0]])
         if not objective.values(design[None]).isfinite():
             break
         found[size] = exchange.improve(_Rest(objective, size), design, n)

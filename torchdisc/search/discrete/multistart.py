@@ -12,7 +12,6 @@ from torchdisc.criteria.static.divergence import KL
 from torchdisc.criteria.static.evidence import EvidenceCriterion
 from torchdisc.criteria.static.kriging_variance import KrigingVariance
 from torchdisc.criteria.worst_case import WorstCase
-from torchdisc.models.process import has_equations
 from torchdisc.search.discrete import starts
 from torchdisc.search.discrete.baselines import random_design, space_filling_design
 from torchdisc.search.discrete.design_space import DesignProblem, DesignSpace, design_space
@@ -33,11 +32,11 @@ _SCENARIO_GAP = 1e-3
 def search(
     problem: DesignProblem, criterion: Static, n: int, count: int | None, random: Generator
 ) -> Tensor:
-    """Local optima (S, n), best first, from about `count` starts; none if n sites do not fit."""
+    """Return local optima (S, n), best first, from about `count` starts; none if none fits."""
     if isinstance(criterion, WorstCase):
         return _worst_case(problem, criterion, n, count, random)
     space = design_space(problem, criterion)
-    if isinstance(criterion, EvidenceCriterion) and not has_equations(problem.rivals):
+    if isinstance(space.criterion, EvidenceCriterion) and space.criterion.has_gains:
         return search_evidence(space, n, count, random)
     if isinstance(criterion, KrigingVariance):
         return search_map(space, MapObjective(problem, criterion), n, count, random)
@@ -51,7 +50,7 @@ def search(
 def _starts(
     space: DesignSpace, n: int, count: int | None, random: Generator, share: float = 1
 ) -> Tensor:
-    """Greedy builds lines, and exchange from a cluster builds blocks: neither finds the other."""
+    """Return starts of several kinds, since greedy builds only lines and a cluster only blocks."""
     updates, size = space.updates, n + len(space.problem.existing)
     effort = share * min(1, _FULL_EFFORT_CANDIDATES / space.count * min(1, 50 / size) ** 2)
     total = count or _STARTS[updates] * effort
@@ -67,12 +66,13 @@ def _starts(
     # At the middle of wide priors an equation may be undefined, and says little.
     is_guided = not space.static.integrates and space.static.updates != "swaps"
     borrowed = _kl_optima(space.problem, n, random) if is_guided else lines[:0]
-    own, kept = torch.cat([lines, clusters, scattered]), math.ceil(compact * thinning)
-    return torch.cat([starts.distinct(space, designs, kept) for designs in (borrowed, own)])
+    fresh = torch.cat([lines, clusters, scattered])
+    kept = math.ceil(compact * thinning)
+    return torch.cat([starts.distinct(space, designs, kept) for designs in (borrowed, fresh)])
 
 
 def _kl_optima(problem: DesignProblem, n: int, random: Generator) -> Tensor:
-    """Found once for all the criteria of a study that come here with the same random state."""
+    """Return the `kl` optima, found once for all criteria that come with the same random state."""
     known = {} if problem.guides is None else problem.guides
     key = f"{n} {len(problem.existing)} {random.bit_generator.state}"
     if key not in known:
@@ -84,7 +84,7 @@ def _kl_optima(problem: DesignProblem, n: int, random: Generator) -> Tensor:
 
 
 def _improved(space: DesignSpace, designs: Tensor) -> Tensor:
-    """The local optima that exchange reaches from these starts, best first."""
+    """Return the local optima that exchange reaches from these starts, best first."""
     n = designs.shape[-1]
     designs = starts.distinct(space, designs, len(designs))
     if not len(designs):

@@ -16,48 +16,50 @@ from torchdisc.search.discrete.design_space import DesignProblem
 _POOL = 192
 _NEIGHBOURS = 12
 _TRIALS = 6
-PATIENCE = 8
-"""Rounds without a gain, after which a design counts as a local optimum."""
+_PATIENCE = 8
+"""The number of rounds without a gain after which a design counts as a local optimum."""
 
 
 class Objective(Protocol):
-    """Of designs that are indices of candidates, with the existing sites."""
+    """What exchange raises. Designs are indices of candidates, and the existing sites count."""
 
     def values(self, designs: Tensor) -> Tensor:
-        """(S, n) -> (S,)."""
+        """Return the values (S,) of designs (S, n)."""
 
     def gains(self, design: Tensor, pool: Tensor) -> Tensor:
-        """Roughly, from putting each of `pool` (P,) in each place of a design (n,), as (n, P)."""
+        """Estimate the gain (n, P) from each of `pool` (P,) in each place of a design (n,)."""
 
 
 class PooledExchange:
+    """Draws pools of candidates, and tries the most promising swaps with them."""
+
     def __init__(self, problem: DesignProblem, random: Generator) -> None:
         self._problem, self._random = problem, random
 
     def improve(self, objective: Objective, design: Tensor, rounds: int) -> Tensor:
-        value, idle = level(objective.values(design[None]))[0], 0
+        """Return the design (n,) after up to this many rounds of exchange."""
+        value = level(objective.values(design[None]))[0]
+        failures = 0
         for _ in range(rounds):
             pool = self.pool(design)
-            trials = self.trials(design, pool, objective.gains(design, pool), combine=not idle)
+            trials = self.trials(design, pool, objective.gains(design, pool), combine=not failures)
             values = level(objective.values(trials)) if len(trials) else value[None]
             if values.max() > value:
-                design, value, idle = trials[values.argmax()], values.max(), 0
-            elif (idle := idle + 1) == PATIENCE:
+                design, value = trials[values.argmax()], values.max()
+                failures = 0
+            elif (failures := failures + 1) == _PATIENCE:
                 break
         return design
 
     def trials(self, design: Tensor, pool: Tensor, gains: Tensor, combine: bool) -> Tensor:
-        """Designs (T, n) with the best swaps: singly and, with `combine`, several at once."""
+        """Return designs (T, n) with the best swaps: singly and, with `combine`, in groups."""
         problem = self._problem
         sites, fixed = problem.candidates[pool], len(problem.existing)
         clashes = problem.spacing.clash(problem.space.distances(problem.points(design), sites))
         # A candidate may clash with the site that it replaces, but with no other.
         allowed = (clashes.sum(0) == clashes)[fixed:] & (design.unsqueeze(-1) != pool)
-        table = (
-            level(torch.where(allowed, gains.nan_to_num(-torch.inf, neginf=-torch.inf), -torch.inf))
-            .cpu()
-            .numpy()
-        )
+        gains = gains.nan_to_num(-torch.inf, neginf=-torch.inf)
+        table = level(torch.where(allowed, gains, -torch.inf)).cpu().numpy()
         crowded = problem.spacing.clash(problem.space.distances(sites, sites)).cpu().numpy()
 
         swaps: list[tuple[int, int]] = []
@@ -73,13 +75,13 @@ class PooledExchange:
         return trials
 
     def pool(self, design: Tensor) -> Tensor:
-        """Candidates (P,): most of them near the design's own sites, and the rest anywhere."""
+        """Draw candidates (P,): most of them near the design's sites, and the rest anywhere."""
         candidates, random = self._problem.candidates, self._random
         if len(candidates) <= _POOL:
             return torch.arange(len(candidates), device=design.device)
-        own = self._problem.points(design)
-        own = own[torch.as_tensor(random.permutation(len(own))[: _POOL // 3], device=own.device)]
-        gaps = level(self._problem.space.distances(own, candidates))
+        sites = self._problem.points(design)
+        some = torch.as_tensor(random.permutation(len(sites))[: _POOL // 3], device=sites.device)
+        gaps = level(self._problem.space.distances(sites[some], candidates))
         # On the host, since a GPU breaks the ties of a grid in another way.
         near = gaps.cpu().topk(_NEIGHBOURS, largest=False).indices.unique().numpy()
         near = random.permutation(near)[: 3 * _POOL // 4]

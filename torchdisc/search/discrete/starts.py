@@ -19,7 +19,7 @@ def greedy(space: DesignSpace, designs: Tensor, n: int) -> Tensor:
 
 
 def first_sites(space: DesignSpace, count: int, random: Generator) -> Tensor:
-    """The best first site, then random usable ones: up to (count, 1)."""
+    """Return the best first site, then random usable ones: up to (count, 1)."""
     candidates = space.problem.candidates
     scores = space.additions(candidates.new_empty(1, 0, dtype=torch.long))[0]
     usable = (scores > -torch.inf).nonzero().squeeze(-1)
@@ -31,7 +31,7 @@ def first_sites(space: DesignSpace, count: int, random: Generator) -> Tensor:
 
 
 def clusters(space: DesignSpace, count: int, n: int, random: Generator) -> Tensor:
-    """The sites nearest to random places, some of them in stretched neighbourhoods."""
+    """Return the sites nearest to random places, in round or stretched neighbourhoods."""
     candidates = space.positions
     dimension = candidates.shape[-1]
     centres = candidates[_tensor(random.integers(space.count, size=count), space)]
@@ -51,27 +51,26 @@ def clusters(space: DesignSpace, count: int, n: int, random: Generator) -> Tenso
 
 
 def nested(space: DesignSpace, count: int, n: int, random: Generator) -> Tensor:
-    """A few clusters each, from one tight block to sites scattered all over."""
+    """Return designs of a few clusters each, from one tight block to sites scattered all over."""
     candidates, priorities = space.positions, []
     for _ in range(count):
         groups = round(n ** random.uniform(0, 0.7))
         centres = candidates[_tensor(random.integers(space.count, size=groups), space)]
         # Ranks, so that every cluster takes as many sites, however dense the candidates are there.
-        rank = (
-            level(distances(centres, candidates)).argsort(dim=-1, stable=True).argsort(-1).amin(0)
-        )
+        by_distance = level(distances(centres, candidates)).argsort(dim=-1, stable=True)
+        rank = by_distance.argsort(-1).amin(0)
         looseness = random.uniform(0, 2.5) * _tensor(random.gumbel(size=space.count), space)
         priorities.append(looseness - 2 * (rank + 1.0).double().log())
     return _by_priority(space, torch.stack(priorities), n)
 
 
 def scattered(space: DesignSpace, count: int, n: int, random: Generator) -> Tensor:
-    """Sites at random."""
+    """Return designs of sites at random."""
     return _by_priority(space, _tensor(random.random((count, space.count)), space), n)
 
 
 def packed(space: DesignSpace, n: int) -> Tensor:
-    """Sites in coordinate order, which fits the most in under a minimum distance."""
+    """Take sites in coordinate order, which fits the most in under a minimum distance."""
     order = torch.arange(space.count, device=space.device)
     for axis in reversed(space.positions.unbind(-1)):
         order = order[axis[order].sort(stable=True).indices]
@@ -79,7 +78,7 @@ def packed(space: DesignSpace, n: int) -> Tensor:
 
 
 def spread(space: DesignSpace, n: int, first: Tensor | None = None) -> Tensor:
-    """Each site as far as possible from the earlier ones: the likeliest design to be regular."""
+    """Put each site as far as possible from earlier ones: the design likeliest to be regular."""
     candidates, existing = space.positions, space.problem.space(space.problem.existing)
     room = candidates.new_full((space.count,), torch.inf)
     for point in existing:
@@ -91,13 +90,12 @@ def spread(space: DesignSpace, n: int, first: Tensor | None = None) -> Tensor:
         chosen.append(site)
         gaps.append(room[site])
         room = torch.minimum(room, distances(candidates[site], candidates)[0])
-    return torch.cat(chosen).unsqueeze(0)[
-        ~space.problem.spacing.clash(torch.cat(gaps)).any(0, True)
-    ]
+    fits = ~space.problem.spacing.clash(torch.cat(gaps)).any(0, True)
+    return torch.cat(chosen).unsqueeze(0)[fits]
 
 
 def distinct(space: DesignSpace, designs: Tensor, count: int) -> Tensor:
-    """Up to `count` regular designs, best first, of different value: copies by symmetry go."""
+    """Return up to `count` regular designs, best first, with only one of each value."""
     if not len(designs):
         return designs
     values = space.values(designs)
@@ -108,7 +106,7 @@ def distinct(space: DesignSpace, designs: Tensor, count: int) -> Tensor:
 
 
 def _by_priority(space: DesignSpace, priority: Tensor, n: int) -> Tensor:
-    """Take sites in order of priority (S, N), passing over those that clash. -> (S', n)."""
+    """Return designs (S', n) of sites in order of priority (S, N), less those that clash."""
     candidates = space.problem.candidates
     priority = level(priority).masked_fill(space.clashes(space.problem.existing[None]), -torch.inf)
     chosen = []

@@ -15,7 +15,7 @@ _SCAN_POINTS = 2000
 
 
 def psi(models: Sequence[ModelLike], distances: Array, *, dimension: int = 1) -> Tensor:
-    """ψ(t) = |K₁(t) − K₀(t)|, the gap between isotropic kernels at distance t.
+    """Return ψ(t) = |K₁(t) − K₀(t)|, the gap between isotropic kernels at distance t.
 
     Args:
         models: The rivals.
@@ -38,7 +38,7 @@ def psi(models: Sequence[ModelLike], distances: Array, *, dimension: int = 1) ->
 
 @without_gradients
 def delta(models: Sequence[ModelLike], *, dimension: int = 1) -> float:
-    """Δ, the distance at which isotropic kernels differ most.
+    """Return Δ, the distance at which isotropic kernels differ most.
 
     Args:
         models: The rivals.
@@ -70,7 +70,7 @@ def delta(models: Sequence[ModelLike], *, dimension: int = 1) -> float:
 
 @without_gradients
 def simplex(models: Sequence[ModelLike], dimension: int, p: float) -> Measure:
-    """Equal weights on a regular simplex of side Δ, as in the paper's Theorem 2.
+    """Return equal weights on a regular simplex of side Δ, as in the paper's Theorem 2.
 
     One vertex is the origin. The gap is taken at the mirror image of a vertex, where the paper
     shows it to be positive.
@@ -104,7 +104,7 @@ def _along_axis(potential: Potential, t: Tensor, dimension: int) -> Tensor:
 
 
 def _scan(potential: Potential) -> Tensor:
-    """Distances from far below the rivals' shortest lengthscale to far above their longest."""
+    """Return distances from far below the shortest lengthscale to far above the longest."""
     device = potential.prior.device
     lengths = [
         length

@@ -34,7 +34,7 @@ def optimize_measure(
     prior: Array | None = None,
     refine: bool = True,
 ) -> Measure:
-    """The best design measure found for φ_p, from many starts.
+    """Return the best design measure found for φ_p, from many starts.
 
     A measure puts weights on sites, and φ_p is the weighted mean of |K₁ − K₀|ᵖ over pairs of them,
     for the rivals' kernels K without noise. It is not concave, so a `gap` of zero is necessary for
@@ -57,9 +57,8 @@ def optimize_measure(
         >>> measure.weights.round(decimals=2).tolist()
         [0.25, 0.5, 0.25]
     """
-    sites = as_points(
-        candidates, "candidates", device_of(candidates=candidates), limit=None
-    ).detach()
+    device = device_of(candidates=candidates)
+    sites = as_points(candidates, "candidates", device, limit=None).detach()
     potential = as_potential(models, p, prior, sites.device)
     check_sites(potential.rivals, candidates=candidates)
     potential.rivals[0].space.require_movable(sites, "optimize_measure")
@@ -84,7 +83,7 @@ def optimize_measure(
 
 
 def _first_weights(gaps: Tensor, random: np.random.Generator) -> Tensor:
-    """Even measures (S, N) on up to 16 sites, drawn where they differ most from a centre."""
+    """Draw even measures (S, N) on up to 16 sites, where they differ most from a centre."""
     keys = gaps * torch.as_tensor(random.random(gaps.shape), device=gaps.device)
     order = ranked(keys)[:, :16]
     sizes = torch.as_tensor(random.integers(1, order.shape[-1] + 1, len(gaps)), device=gaps.device)
@@ -93,7 +92,10 @@ def _first_weights(gaps: Tensor, random: np.random.Generator) -> Tensor:
 
 
 def _fedorov_wynn(potential: Potential, sites: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Move weight to the best site, or off the worst one, by exact line search. (S, N) -> (S,)."""
+    """Move weight to the best site, or off the worst one, by exact line search.
+
+    Returns the weights (S, N) that are reached, and their values (S,).
+    """
     mass, support = weights.topk(min(16, len(sites)))
     field = potential.field(sites[support], mass, sites)
     for step in range(_STEPS):
@@ -120,17 +122,13 @@ def _fedorov_wynn(potential: Potential, sites: Tensor, weights: Tensor) -> tuple
 def _refined(
     potential: Potential, points: Tensor, weights: Tensor, sites: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Support, weights, and the sites (with the field's peaks) at which to check Theorem 1."""
+    """Return the moved support, its weights, and the sites at which to check Theorem 1."""
     box = sites.amin(0), sites.amax(0)
-    length = (
-        (weights @ distances(points, points) @ weights).item()
-        or (box[1] - box[0]).norm().item()
-        or 1.0
-    )
+    mean_gap = (weights @ distances(points, points) @ weights).item()
+    length = mean_gap or (box[1] - box[0]).norm().item() or 1.0
     for round_ in range(_ROUNDS):
-        points, weights = _merged(
-            *_climbed(potential, points, weights, box, length), _MERGE * length
-        )
+        points, weights = _climbed(potential, points, weights, box, length)
+        points, weights = _merged(points, weights, _MERGE * length)
         peaks = _peaks(potential, points, weights, sites, box, length)
         field, value = potential.field(points, weights, peaks), potential.value(points, weights)
         if field.max() - value <= _TOLERANCE * value or round_ == _ROUNDS - 1:
@@ -143,7 +141,7 @@ def _refined(
 def _climbed(
     potential: Potential, points: Tensor, weights: Tensor, box: tuple[Tensor, Tensor], length: float
 ) -> tuple[Tensor, Tensor]:
-    """A local maximum over support and weights together."""
+    """Climb to a local maximum over support and weights together."""
     count, size = len(points), potential.value(points, weights)
     # Light points feel little force, so each moves in units that even out the curvature.
     unit = length / 10 / (count * weights).clamp(1e-4, 1).sqrt().unsqueeze(-1)
@@ -173,7 +171,7 @@ def _peaks(
     box: tuple[Tensor, Tensor],
     length: float,
 ) -> Tensor:
-    """Local maxima of the field, climbed from the sites where it is highest, (K, d)."""
+    """Return local maxima of the field, climbed from the sites where it is highest, (K, d)."""
     starts = sites[ranked(potential.field(points, weights, sites))[: 8 * len(points) + 32]]
     size, unit = potential.value(points, weights), length / 10
     found = minimize(
