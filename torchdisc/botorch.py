@@ -13,9 +13,10 @@ from torchdisc.criteria.base import is_rule, total
 from torchdisc.criteria.next_site import posterior_scores
 from torchdisc.criteria.registry import NAMED, CriterionLike, as_next_site_rule, for_next_sites
 from torchdisc.criteria.static.divergence import KL
-from torchdisc.gaussian.factor import factorise, identity
+from torchdisc.gaussian.factor import identity
 from torchdisc.gaussian.kriging import doubles_per_candidate
 from torchdisc.gaussian.marginals import Marginals
+from torchdisc.gaussian.solvers import Dense
 from torchdisc.inference.posterior.forecasts import Forecaster, affordable_values, subsets
 from torchdisc.inference.posterior.sites import Sites
 from torchdisc.inference.posterior.state import PosteriorState
@@ -154,7 +155,7 @@ class Discrimination(Rebuilt, AcquisitionFunction):
         mean = torch.stack([moments.mean for moments in expected])
         covariance = torch.stack([moments.covariance for moments in expected])
         before = torch.stack([rival.prior_variance(sites) for rival in forecaster.rivals])
-        known = factorise(covariance.detach(), before).singular.any(0)
+        known = Dense.from_matrices(covariance.detach(), before).singular.any(0)
         known = known | ~torch.stack([moments.usable for moments in expected]).all(0)
         mean = mean.masked_fill(known.unsqueeze(-1), 0.0)
         covariance = torch.where(known[:, None, None], identity(covariance), covariance)

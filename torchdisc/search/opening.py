@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.criteria.ranking import best_or_central, ranked
-from torchdisc.criteria.static.evidence import evidence_for
+from torchdisc.criteria.static.evidence import Nodes, evidence_for
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.trend import trend_at
@@ -44,7 +44,9 @@ def opening_scores(problem: DesignProblem, design: Tensor) -> Tensor:
     designs = torch.cat([design.expand(len(tried), -1, -1), candidates[tried].unsqueeze(1)], dim=1)
     first = integrands[0]
     rank = (~trend_at(first.process, first.unknowns.flat, designs).aliased).sum(-1)
-    values = evidence_for(problem.rivals).of_openings(integrands, problem.prior, designs)
+    values = designs.new_zeros(len(tried))
+    if evidence_for(problem.rivals).ranks_openings:
+        values = Nodes(integrands, problem.prior).values(designs)
     scores[tried] = values.masked_fill(rank < rank.max(), -torch.inf)
     return scores
 

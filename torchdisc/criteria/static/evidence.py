@@ -15,14 +15,16 @@ from torch import Tensor
 from torchdisc._memory import in_chunks
 from torchdisc.criteria.base import Static
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
-from torchdisc.gaussian.factor import diagonal, factorise, identity, log_determinant, whiten
+from torchdisc.gaussian.conditioned import Conditioned
+from torchdisc.gaussian.factor import Factor, diagonal, identity
 from torchdisc.gaussian.marginals import Marginals
+from torchdisc.gaussian.solvers import Dense
 from torchdisc.inference.domain import within_the_domain
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.rival_forecasts import NormalForecast, forecast_form
 from torchdisc.inference.sobol import sobol
-from torchdisc.inference.trend import regress, trend_at, trend_columns
+from torchdisc.inference.trend import trend_at, trend_columns
 from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
@@ -109,17 +111,15 @@ class Divergences:
         integrand = nodes.integrand
         self.trend = trend_at(integrand.process, integrand.unknowns.flat, points.detach())
         self.covariance = nodes.covariances(points)
-        lower, singular = factorise(self.covariance)
         self.freedom = points.shape[-2] - (~self.trend.aliased).sum(-1)
-        self.singular = singular.any(-1)
-        self.inverse_factor = whiten(lower, identity(lower))
-        self.basis = self.basis_at(points)
-        self.regression = regress(
-            self.inverse_factor @ self.basis.unsqueeze(1), self.inverse_factor
-        )
+        solver = Dense.from_matrices(self.covariance)
+        self.singular = solver.singular.any(-1)
+        basis = self.basis_at(points).unsqueeze(1)
+        contrasts = Conditioned(solver, identity(self.covariance), basis)
+        self.regression = contrasts.regression
         # P = K⁻¹ − K⁻¹X(XᵀK⁻¹X)⁻¹XᵀK⁻¹, the precision of the contrasts.
         self.precision = self.regression.residuals.mT @ self.regression.residuals
-        self.log_det = log_determinant(lower) + self.regression.log_det
+        self.log_det = contrasts.log_det.masked_fill(solver.singular, 0.0)
         means = nodes.means(points)
         self.means = means if (means != means[:, :1]).any() else None
 
@@ -212,6 +212,8 @@ class EvidenceCriterion(Static):
     integrates = True
     has_gains = True
     """Whether `Divergences.swap_gains` can guide a search."""
+    ranks_openings = True
+    """Whether `Nodes` can rank designs that are too small to predict from."""
 
     def __call__(self, at: Marginals) -> Tensor:
         if not at.points.shape[:2].numel():
@@ -223,12 +225,6 @@ class EvidenceCriterion(Static):
         sites = at.points.detach().flatten(0, 1)
         return Nodes(integrands_for(at.rivals, sites), at.prior).values(at.points)
 
-    def of_openings(
-        self, integrands: Sequence[Integrand], prior: Tensor, designs: Tensor
-    ) -> Tensor:
-        """Return the criterion (B,) of designs (B, n, d) that are too small to predict from."""
-        return Nodes(integrands, prior).values(designs)
-
 
 class MeanEvidence(EvidenceCriterion):
     """The criterion with nodes that differ only in the mean, and share their rival's covariance.
@@ -238,6 +234,7 @@ class MeanEvidence(EvidenceCriterion):
     """
 
     has_gains = False
+    ranks_openings = False  # At so few sites, any mean can be imitated.
 
     def values(self, at: Marginals) -> Tensor:
         nodes = []
@@ -253,12 +250,6 @@ class MeanEvidence(EvidenceCriterion):
         doubles = _SUPPORTING_NODES * len(nodes) * (2 * _NODES + 8 * at.points.shape[-2])
         return in_chunks(work, len(at.points), doubles, at.points.device)
 
-    def of_openings(
-        self, integrands: Sequence[Integrand], prior: Tensor, designs: Tensor
-    ) -> Tensor:
-        """Return zeros, since any mean can be imitated at so few sites."""
-        return designs.new_zeros(len(designs))
-
 
 def evidence_for(rivals: Sequence[GaussianProcess]) -> EvidenceCriterion:
     """Return the criterion whose nodes share a covariance where these rivals' forecasts do."""
@@ -267,7 +258,8 @@ def evidence_for(rivals: Sequence[GaussianProcess]) -> EvidenceCriterion:
 
 def _of_means(at: Marginals, part: slice, means: Sequence[Tensor]) -> Tensor:
     """Return `MeanEvidence` for some of the designs, from each rival's means (B, n, nodes)."""
-    first, points, lower = at.rivals[0], at.points[part], at.factor[:, part]
+    first, points = at.rivals[0], at.points[part]
+    lower, singular = at.factor[:, part], at.singular[:, part]
     basis = trend_at(first, first.unknowns.flat if first.unknowns else [], points.detach()).basis
     # The first few nodes of each rival also serve as truths.
     by_rival = [mean[..., :_NODES] for mean in means]
@@ -280,17 +272,12 @@ def _of_means(at: Marginals, part: slice, means: Sequence[Tensor]) -> Tensor:
     for index, mean in enumerate(means):
         centre = mean.nan_to_num(torch.nan, torch.nan, torch.nan).nanmedian(-1, True).values
         columns = torch.cat([truths, mean], dim=-1).nan_to_num(_FAR, _FAR, _FAR)
-        columns = columns - centre.nan_to_num(0.0)
-        fit = regress(whiten(lower[index], basis), whiten(lower[index], columns))
-        true, other = fit.residuals.split([len(owner), mean.shape[-1]], dim=-1)
-        traces = (
-            regress(whiten(lower[index], basis), whiten(lower[index], lower))
-            .residuals.square()
-            .sum((-2, -1))
-        )
-        level = (log_determinant(lower[index]) + fit.log_det + traces[owner]).T + true.square().sum(
-            -2
-        )
+        solver = Dense.from_factor(Factor(lower[index], singular[index]))
+        fit = Conditioned(solver, columns - centre.nan_to_num(0.0), basis)
+        true, other = fit.regression.residuals.split([len(owner), mean.shape[-1]], dim=-1)
+        traces = Conditioned(solver, lower, basis).squares.sum(-1)
+        log_det = fit.log_det.masked_fill(singular[index], 0.0)
+        level = (log_det + traces[owner]).T + true.square().sum(-2)
         halves = other.square().sum(-2, keepdim=True) / -2
         support = torch.baddbmm(halves, true.mT, other).logsumexp(-1) - level / 2
         defined = mean.isfinite().all(-2).sum(-1, keepdim=True).clamp_min(1)
@@ -303,7 +290,7 @@ def _of_means(at: Marginals, part: slice, means: Sequence[Tensor]) -> Tensor:
     counts = (is_defined @ same_model.to(points.dtype)).clamp_min(1)
     weight = is_defined * (at.prior / counts)[:, owner]
     value = (weight * rates).sum(-1) / weight.sum(-1).clamp_min(1e-300)
-    return value.masked_fill(at.singular[:, part].any(0), -torch.inf)
+    return value.masked_fill(singular.any(0), -torch.inf)
 
 
 def _hit_rate(support: Tensor, same_model: Tensor) -> Tensor:

@@ -5,9 +5,10 @@ from torch import Tensor
 
 from torchdisc._memory import in_chunks
 from torchdisc.criteria.base import Static, total
-from torchdisc.gaussian.likelihood import log_density
+from torchdisc.gaussian.factor import Factor
 from torchdisc.gaussian.marginals import Marginals
 from torchdisc.gaussian.quadratic_forms import mutual_information
+from torchdisc.gaussian.solvers import Dense
 from torchdisc.gaussian.spectrum import spectrum
 from torchdisc.inference.sobol import sobol
 
@@ -25,14 +26,15 @@ class Information(Static):
             return mutual_information(spectrum(at), at.prior)
         count, designs, n = at.mean.shape
         normals = torch.special.ndtri(sobol(_QUASI_DRAWS, n, at.points.device)).T
+        log_prior = at.prior.log()[:, None, None]
 
         def expected_gain(part: slice) -> Tensor:
-            factor, mean = at.factor[:, part], at.mean[:, part, :, None]
+            solver = Dense.from_factor(Factor(at.factor[:, part], at.singular[:, part]))
+            mean = at.mean[:, part, :, None]
             gains = []
             for truth in range(count):
-                y = mean[truth] + factor[truth] @ normals
-                log_prior = at.prior.log()[:, None, None]
-                log_posterior = (log_density(factor, y - mean) + log_prior).log_softmax(0)
+                y = mean[truth] + solver.root[truth] @ normals
+                log_posterior = (solver.log_density(y - mean) + log_prior).log_softmax(0)
                 gain = (log_posterior.exp() * (log_posterior - log_prior)).sum(0).mean(-1)
                 gains.append(at.prior[truth] * gain)
             return total(gains)

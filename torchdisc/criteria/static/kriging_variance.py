@@ -14,10 +14,12 @@ from torchdisc._pickling import Rebuilt
 from torchdisc.criteria.base import Static, total
 from torchdisc.criteria.static.evidence import at_nodes
 from torchdisc.criteria.static.fisher import Derivative
-from torchdisc.gaussian.factor import SAFE, diagonal, factorise, identity, whiten
+from torchdisc.gaussian.conditioned import Conditioned
+from torchdisc.gaussian.factor import SAFE, diagonal, identity
 from torchdisc.gaussian.marginals import Marginals
+from torchdisc.gaussian.solvers import Dense
 from torchdisc.inference.conditioning import conditioned_on
-from torchdisc.inference.trend import regress, trend_at, trend_columns
+from torchdisc.inference.trend import trend_at, trend_columns
 from torchdisc.models.hyperparameters.parameters import Role
 from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.pairs import Pairs
@@ -164,29 +166,25 @@ class Predictor:
     """Universal kriging from designs (B, n, d), at each of a rival's J values."""
 
     def __init__(self, rival: RivalMap, designs: Tensor) -> None:
-        self._rival, self._points, process = rival, designs.unsqueeze(1), rival.process
-        self.covariance = _within(process, self._points, rival.count)
-        lower, singular = factorise(self.covariance)
-        inverse, basis = whiten(lower, identity(lower)), rival.basis(self._points)
-        fit = regress(inverse @ basis, inverse)
-        # P, the precision of the contrasts; and what takes observations to the trend's estimate.
-        self.precision, self._to_trend = fit.residuals.mT @ fit.residuals, fit.weights
-        self._inverse, self._whitened_basis = inverse, inverse @ basis
-        self._inverse_root = whiten(fit.root, identity(fit.root))
-        self.singular = singular.any(-1)
+        self._rival = rival
+        self._points = designs.unsqueeze(1)
+        self.covariance = _within(rival.process, self._points, rival.count)
+        # A map needs few digits, so products with L⁻¹ serve however smooth the kernel is.
+        solver = Dense.from_factor(Dense.from_matrices(self.covariance).factor, is_tame=True)
+        basis = rival.basis(self._points)
+        self._without_values = Conditioned(solver, self.covariance[..., :0], basis)
+        # Kriging the identity gives the weights, and its residuals give the precision.
+        self._of_identity = Conditioned(solver, identity(self.covariance), basis)
+        self.singular = solver.singular.any(-1)
         if rival.flat:
             aliased = trend_at(rival.rival, rival.flat, designs.detach()).aliased
             self.singular |= (~aliased).sum(-1) < rival.terms
 
-    def loadings(self, cross: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
-        """For sites with these covariances (B, J, n, P) and terms (P, c): the vectors whose
-        products the design takes from their covariances, and the unknown trend adds to them."""
-        whitened = self._inverse @ cross
-        return whitened, self._inverse_root @ (basis.mT - self._whitened_basis.mT @ whitened)
-
-    def weights(self, cross: Tensor, basis: Tensor) -> Tensor:
-        """The kriging weights of such sites, (B, J, n, P)."""
-        return self.precision @ cross + self._to_trend.mT @ basis.mT
+    @cached_property
+    def precision(self) -> Tensor:
+        """P, the precision of the contrasts, (B, J, n, n)."""
+        residuals = self._of_identity.regression.residuals
+        return residuals.mT @ residuals
 
     def relative_variance(self, crosses: Tensor | None) -> Tensor:
         """Return the mean share of the field's variance that is left at the targets, (B,)."""
@@ -195,10 +193,11 @@ class Predictor:
         def work(part: slice) -> Tensor:
             targets = rival.targets[part]
             cross = self.cross(targets) if crosses is None else crosses[..., part]
-            taken, added = self.loadings(cross, rival.basis(targets))
+            kriging = self._of_identity if rival.slopes else self._without_values
+            weights, taken, added = kriging.loadings(cross, rival.basis(targets))
             change = added.square().sum((-2, -1)) - taken.square().sum((-2, -1))
             if rival.slopes:
-                from_estimation = self.sensitivity(targets, cross) * self.uncertainty
+                from_estimation = self.sensitivity(targets, weights) * self.uncertainty
                 change = change + from_estimation.sum((-2, -1))
             return change
 
@@ -214,9 +213,12 @@ class Predictor:
         )
         return covariance.expand(-1, self._rival.count, -1, -1)
 
-    def sensitivity(self, sites: Tensor, cross: Tensor) -> Tensor:
-        """Sum the covariance of the predictions' slopes in the parameters, (B, J, p, p)."""
-        remainders = self._remainders(sites, self.weights(cross, self._rival.basis(sites)))[1]
+    def sensitivity(self, sites: Tensor, weights: Tensor) -> Tensor:
+        """Sum the covariance of the predictions' slopes in the parameters, (B, J, p, p).
+
+        `weights` (B, J, n, P) are the kriging weights of the sites (P, d).
+        """
+        remainders = self._remainders(sites, weights)[1]
         return remainders.flatten(-2) @ (self.precision.unsqueeze(2) @ remainders).flatten(-2).mT
 
     @cached_property
@@ -239,11 +241,11 @@ class Predictor:
         Leaving out site i adds λᵢ(x) λᵢ(t) / Pᵢᵢ to the covariance of the errors at x and t, with λ
         the kriging weights. Adding x then takes that covariance squared, over x's variance.
         """
-        rival, cross = self._rival, self.cross(sites)
-        bases = rival.basis(sites), rival.basis(rival.targets)
-        crosses = cross, design_to_targets[None]
-        (taken, added), (map_taken, map_added) = map(self.loadings, crosses, bases)
-        weights, map_weights = (found[0] for found in map(self.weights, crosses, bases))
+        rival, krige = self._rival, self._of_identity.loadings
+        (weights,), taken, added = krige(self.cross(sites), rival.basis(sites))
+        (map_weights,), map_taken, map_added = krige(
+            design_to_targets[None], rival.basis(rival.targets)
+        )
         errors = torch.baddbmm(
             to_targets,
             torch.cat([-taken, added], -2)[0].mT,
@@ -262,13 +264,15 @@ class Predictor:
         by_design = (map_added.square().sum((-2, -1)) - map_taken.square().sum((-2, -1)))[0]
         change = squares / pivots - gain / without + by_design[:, None, None]
         if rival.slopes:
-            change += self._swap_augmentation(sites, weights[None], left[None, :, 0], crosses[1])
+            change += self._swap_augmentation(
+                sites, weights[None], left[None, :, 0], map_weights[None]
+            )
         relative = change / len(rival.targets) / rival.variance[:, None, None]
         found = rival.left.mean() + relative.mean(0)
         return found.masked_fill((without <= SAFE * before.unsqueeze(-2)).any(0), torch.inf)
 
     def _swap_augmentation(
-        self, sites: Tensor, weights: Tensor, left: Tensor, to_targets: Tensor
+        self, sites: Tensor, weights: Tensor, left: Tensor, map_weights: Tensor
     ) -> Tensor:
         """Estimate the added variance (J, n, P), as if each site gave its information alone."""
         rival, precision = self._rival, self.precision.unsqueeze(2)
@@ -288,7 +292,7 @@ class Predictor:
         lost = _observed_information(columns, turned, of_variance, 1 / pivots)
         kept = self.information.unsqueeze(2) - 0.999 * lost  # What is left stays definite.
         uncertainty = torch.linalg.inv_ex(kept.unsqueeze(3) + gained.unsqueeze(2)).inverse
-        sensitivity = self.sensitivity(rival.targets, to_targets)
+        sensitivity = self.sensitivity(rival.targets, map_weights)
         return (uncertainty * sensitivity[:, :, None, None]).sum((-2, -1))[0].abs()
 
     @cached_property

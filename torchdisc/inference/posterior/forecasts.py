@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdisc._memory import MAX_COLUMNS, in_chunks, stretch
 from torchdisc._progress import step
-from torchdisc.gaussian.factor import factorise
+from torchdisc.gaussian.factor import small_root
 from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.inference.posterior.mixtures import StudentMixture
 from torchdisc.inference.posterior.mixtures import variance_per_scale as variance_per_scale
@@ -124,7 +124,7 @@ class Forecaster:
             pending = pending._replace(points=points)
         expected = [rival.jointly_at(pending) for rival in self.rivals]
         mean = torch.stack([moments.mean for moments in expected])
-        lower = factorise(torch.stack([moments.covariance for moments in expected])).lower
+        lower = small_root(torch.stack([moments.covariance for moments in expected]))
 
         # Rules are far from quadratic in an outcome that moves the parameters, so there a few
         # pending sites get several distances.

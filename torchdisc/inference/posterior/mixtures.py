@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdisc.gaussian.factor import diagonal, factorise, identity, log_determinant, whiten
+from torchdisc.gaussian.factor import diagonal, identity, log_determinant, small_root, whiten
+from torchdisc.gaussian.solvers import normal_log_density
 from torchdisc.inference.integral.resampling import pick
 
 LOG_ZERO = -1e300
@@ -27,7 +28,7 @@ class Mixture(Protocol):
         """Turn points of the unit cube (Q, 1 + O) into equally likely outcomes (B, P, Q, O)."""
 
     def log_density(self, y: Tensor) -> Tensor:
-        """Return the log density (B, P, Q) of y (B, P, Q, O), less a constant that rivals share."""
+        """Return the log density (B, P, Q) of outcomes y (B, P, Q, O)."""
 
     def collapsed(self) -> "Mixture":
         """Return a single component with the mixture's mean and covariance."""
@@ -116,7 +117,7 @@ class NormalMixture:
 
     @cached_property
     def _root(self) -> Tensor:
-        return factorise(self.within).lower
+        return small_root(self.within)
 
     def outcomes(self, uniform: Tensor) -> Tensor:
         index = pick(self.weight, uniform[:, 0].expand(*self.weight.shape[:-1], -1))
@@ -129,7 +130,8 @@ class NormalMixture:
         centres = self.gaps @ inverse
         level = self.weight.clamp_min(1e-300).log() - centres.square().sum(-1) / 2
         exponents = (z @ centres.mT + level.unsqueeze(-2)).logsumexp(-1)
-        return exponents - (z.square().sum(-1) + log_determinant(self._root)[..., None]) / 2
+        log_det = log_determinant(self._root).unsqueeze(-1)
+        return exponents + normal_log_density(log_det, z.square().sum(-1), y.shape[-1])
 
     def collapsed(self) -> "NormalMixture":
         weight = torch.ones_like(self.weight[..., :1])

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import stretch
-from torchdisc.gaussian.factor import SINGULAR, diagonal, factorise, log_determinant, whiten
+from torchdisc.gaussian.factor import SINGULAR, diagonal, log_determinant, small_root, whiten
+from torchdisc.gaussian.solvers import normal_log_density
 from torchdisc.inference.domain import MOST_UNDEFINED
 from torchdisc.inference.posterior.mixtures import (
     LOG_ZERO,
@@ -107,7 +108,7 @@ class RivalForecast(ABC):
     def imagine(self, pending: Sites, outcomes: Tensor, expected: JointMoments) -> Tensor:
         """Take in F outcomes (B, q, F) at the sites, and return their log densities (B, F).
 
-        `expected` is `jointly_at` those sites. A constant that the rivals share may be left out.
+        `expected` is `jointly_at` those sites.
         """
 
     def prior_variance(self, sites: Sites) -> Tensor:
@@ -173,7 +174,7 @@ class StudentForecast(RivalForecast):
     def jointly_at(self, sites: Sites) -> JointMoments:
         conditioned = self._conditioned
         location, covariance = conditioned.jointly_at(sites)
-        singular = conditioned.factor.singular.unsqueeze(-1)
+        singular = conditioned.singular.unsqueeze(-1)
         weight = self._log_weight.masked_fill(singular, LOG_ZERO).softmax(1).unsqueeze(-1)
         mean = (weight * location).sum(1)
         gaps = location - mean.unsqueeze(1)
@@ -292,10 +293,11 @@ class NormalForecast(RivalForecast):
         return JointMoments(*(part[:, 0] for part in parts))
 
     def imagine(self, pending: Sites, outcomes: Tensor, expected: JointMoments) -> Tensor:
-        lower = factorise(expected.covariance).lower
+        lower = small_root(expected.covariance)
         whitened = whiten(lower, outcomes - expected.mean.unsqueeze(-1))
         self._imagined = _Imagined(pending, outcomes, expected, lower, whitened)
-        return -(whitened.square().sum(-2) + log_determinant(lower).unsqueeze(-1)) / 2
+        log_det = log_determinant(lower).unsqueeze(-1)
+        return normal_log_density(log_det, whitened.square().sum(-2), pending.size)
 
     @cached_property
     def _under_each_value(self) -> StudentForecast:
@@ -352,7 +354,7 @@ class NormalForecast(RivalForecast):
         is_finite = location.isfinite().all(-1)
         weight = self._subset.weight.unsqueeze(-1)
         if self._kriges:
-            weight = weight * ~self._conditioned.factor.singular.unsqueeze(-1)
+            weight = weight * ~self._conditioned.singular.unsqueeze(-1)
         is_defined = (weight * ~is_finite).sum(1) <= MOST_UNDEFINED
         weight = weight * is_finite
         total = weight.sum(1, keepdim=True)
