@@ -11,8 +11,6 @@ from torchdisc._memory import MAX_COLUMNS, in_chunks, stretch
 from torchdisc._progress import step
 from torchdisc.gaussian.factor import small_root
 from torchdisc.inference.integral.evidence import has_unknowns
-from torchdisc.inference.posterior.mixtures import StudentMixture
-from torchdisc.inference.posterior.mixtures import variance_per_scale as variance_per_scale
 from torchdisc.inference.posterior.rival_forecasts import SiteMoments, forecast_form
 from torchdisc.inference.posterior.sites import Sites
 from torchdisc.inference.posterior.state import PosteriorState
@@ -22,8 +20,6 @@ from torchdisc.models.equations.outputs import ROW
 
 FEW_VALUES = 16
 """The fewest values of each rival that a prediction is made from, however large the problem."""
-
-Mixtures = StudentMixture
 
 _MANY_SITES = 10_000
 _T = TypeVar("_T")
