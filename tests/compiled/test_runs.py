@@ -108,7 +108,7 @@ PRIORS = {
 @pytest.mark.parametrize(
     ("kind", "priors"),
     [
-        *(("closed", own) for own in PRIORS),
+        *(("closed", priors) for priors in PRIORS),
         ("rbf", "all four"),
         ("rbf", "no noise axis"),
         ("globe", "no shape axis"),
@@ -143,7 +143,8 @@ def test_runs_with_unknown_parameters_and_each_option(options, both):
 def test_runs_beside_singular_values(both):
     priors = {"lengthscale": (0.3, 300), "variance": "any"}
     models = [
-        td.Model(own, unknown=priors) for own in (gpytorch.kernels.RBFKernel(), td.matern(2.5))
+        td.Model(kernel, unknown=priors)
+        for kernel in (gpytorch.kernels.RBFKernel(), td.matern(2.5))
     ]
     same_runs(both, models, SITES, "krige", runs=2, truth=EXAMPLE[0])
 

@@ -26,8 +26,8 @@ MIXED = [
 RADIAL = [td.RotatedKernel(td.PoweredExponentialKernel(ard_num_dims=2), 20), td.SphericalKernel()]
 ALL = ["lengthscale", "variance", "noise", "mean", "nu"]
 NEED_TARGETS = ("integrated_mse_gap", "kriging_variance")
-STATIC = [name for name, own in NAMED.items() if isinstance(own, Static)]
-RULES = [name for name, own in NAMED.items() if isinstance(own, Incremental)]
+STATIC = [name for name, criterion in NAMED.items() if isinstance(criterion, Static)]
+RULES = [name for name, criterion in NAMED.items() if isinstance(criterion, Incremental)]
 WORST = WorstCase("kl", {0: {"noise": [0, 0.1]}, 1: {"lengthscale": Range(0.5, 2)}})
 
 
@@ -38,16 +38,16 @@ def inputs(device):
 
 
 def campaign(at):
-    own = td.Campaign(MIXED, at.sites, fit=["noise"])
-    own.tell(at.x, at.y)
-    own.cancel(own.ask(3)[:1])
-    return own.scores()
+    experiment = td.Campaign(MIXED, at.sites, fit=["noise"])
+    experiment.tell(at.x, at.y)
+    experiment.cancel(experiment.ask(3)[:1])
+    return experiment.scores()
 
 
 def field_data(at):
     sites = torch.cat([at.sites, at.sites[:, :1] > 1, 0.1 + at.sites[:, 1:] / 10], dim=-1)
     options = {"covariates": [td.Covariate(2, levels=[0, 1])], "errors": 3}
-    flat = [td.Model(own, coordinates=2, **options) for own in RADIAL]
+    flat = [td.Model(kernel, coordinates=2, **options) for kernel in RADIAL]
     globe = [td.Model(td.matern(nu, 99), lonlat=True, **options) for nu in (0.5, 1.5)]
     x = sites[[0, 5, 6, 11]]
     return [
@@ -76,7 +76,7 @@ def bench(at):
 
 def equations(at):
     options = {"inputs": ["p", "q"], "unknown": {"k": (0, 2)}, "noise": [[1, 0.2], [0.2, 1]]}
-    laws = [td.Model(mean={"u": "k*p", "v": own}, **options) for own in ("k*q", "sqrt(k + q)")]
+    laws = [td.Model(mean={"u": "k*p", "v": law}, **options) for law in ("k*q", "sqrt(k + q)")]
     y = torch.stack([at.y, at.y.log()], dim=-1)
     return [
         td.compare(laws, at.x, y, tolerance=0.1).posterior,
@@ -94,15 +94,15 @@ CALLS = {
         td.score(MIXED, at.x, name) for name in STATIC if name not in NEED_TARGETS
     ],
     "score objects": lambda at: [
-        td.score(EXAMPLE, at.x, own) for own in (WORST, IntegratedMseGap(at.sites))
+        td.score(EXAMPLE, at.x, criterion) for criterion in (WORST, IntegratedMseGap(at.sites))
     ],
     "score lists": lambda at: td.score(EXAMPLE, at.x.tolist(), "kl", prior=[0.4, 0.6]),
     "score_next": lambda at: [
         td.score_next(MIXED, at.x, at.sites, name, y=at.y) for name in STATIC + RULES
     ],
     "optimize": lambda at: [
-        td.optimize(EXAMPLE, at.sites, 2, own, existing=at.x[:1], min_distance=0.1).points
-        for own in ("kl", "l1", "frechet", "ds", "hit_rate", "kl_gain", WORST)
+        td.optimize(EXAMPLE, at.sites, 2, criterion, existing=at.x[:1], min_distance=0.1).points
+        for criterion in ("kl", "l1", "frechet", "ds", "hit_rate", "kl_gain", WORST)
     ],
     "refine": lambda at: (
         td.refine(EXAMPLE, at.x[:2], "l2", bounds=[(0, 2), (0, 2)], min_distance=0.5).points
@@ -110,7 +110,7 @@ CALLS = {
     "sample": lambda at: td.log_likelihood(MIXED[2], at.x, td.sample(MIXED[0], at.x, 3, seed=0)),
     "exact_hit_rate": lambda at: td.exact_hit_rate(MIXED[:2], at.x),
     "simulate": lambda at: [
-        td.simulate(own, at.x, draws=9, seed=0).confusion for own in (THREE[:2], MIXED)
+        td.simulate(models, at.x, draws=9, seed=0).confusion for models in (THREE[:2], MIXED)
     ],
     "simulate fit": lambda at: (
         td.simulate(EXAMPLE, at.x, draws=9, seed=0, fit=ALL[:2], truth=THREE[0]).confusion
@@ -157,7 +157,8 @@ CALLS = {
         ).confusion
     ),
     "baselines": lambda at: [
-        td.optimize(EXAMPLE, at.sites, 3, own).points for own in ("random", "space_filling")
+        td.optimize(EXAMPLE, at.sites, 3, baseline).points
+        for baseline in ("random", "space_filling")
     ],
     "botorch": lambda at: [
         Discrimination(MIXED, at.x, at.y, rule)(at.sites[1:3]) for rule in RULES[2:5]

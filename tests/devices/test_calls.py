@@ -36,7 +36,11 @@ def state():
         torch.is_grad_enabled(),
         MIXED[2].training,
     )
-    return settings, modes, [(own.tolist(), own.requires_grad, own.grad) for own in tensors]
+    return (
+        settings,
+        modes,
+        [(tensor.tolist(), tensor.requires_grad, tensor.grad) for tensor in tensors],
+    )
 
 
 def test_the_checks_can_fail():
@@ -68,7 +72,7 @@ def test_a_gpu_gives_the_cpus_results_and_neither_touches_global_state(name):
         expected = tree_leaves(CALLS[name](at))
     with StandIn():
         found = tree_leaves(CALLS[name](inputs(GPU)))
-        assert name in ON_THE_CPU or {own.device for own in found} == {GPU}
+        assert name in ON_THE_CPU or {tensor.device for tensor in found} == {GPU}
     assert state() == before
     for ours, theirs in zip(found, expected, strict=True):
         close(ours, theirs, 1e-6, 1e-9)

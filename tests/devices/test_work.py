@@ -85,8 +85,8 @@ def test_what_cuda_would_loop_over_goes_to_the_host(criterion, version, is_batch
     sites = td.grid([(0, 6), (0, 6)], 6)
 
     def search(device):
-        own = sites.to(device)
-        return td.optimize(THREE[:2], own[32:], 2, criterion, existing=own[:32])
+        points = sites.to(device)
+        return td.optimize(THREE[:2], points[32:], 2, criterion, existing=points[:32])
 
     with StandIn() as gpu:
         found = search(GPU)

@@ -36,7 +36,7 @@ def whitened(values, x, y):
 def test_a_run_has_one_field_whatever_is_asked_of_it(models):
     few, many = (td.Runs(models, SITES, runs=runs, seed=5, size=2) for runs in (2, 5))
     order = torch.randperm(49, generator=torch.Generator().manual_seed(0))[:12]
-    seen = torch.cat([many.observe(own) for own in order.flip(0).split(5)], dim=-1)
+    seen = torch.cat([many.observe(index) for index in order.flip(0).split(5)], dim=-1)
     close(few.observe(order), seen[:, :2].flip(-1), 1e-12)
     alone = td.Runs(models, SITES, runs=2, seed=5, truth=models[1])
     close(alone.observe(order[3:5])[0], few.y[1, :, 3:5], 1e-12)
@@ -48,7 +48,9 @@ def test_fields_follow_their_own_true_parameters():
     y, drawn = runs.observe(torch.arange(10, 22)), runs.true_parameters
     assert stats.kstest(array(drawn["lengthscale"][0]), stats.loguniform(0.3, 3).cdf).pvalue > 0.005
     residuals = [
-        whitened({name: own[1, run].item() for name, own in drawn.items()}, SITES[10:22], y[1, run])
+        whitened(
+            {name: values[1, run].item() for name, values in drawn.items()}, SITES[10:22], y[1, run]
+        )
         for run in range(150)
     ]
     assert stats.kstest(np.concatenate(residuals), "norm").pvalue > 0.005
@@ -134,11 +136,15 @@ def test_a_bad_index_is_refused_and_changes_nothing(index, cause):
 
 def test_scores_calibration_and_differences_follow_from_the_runs():
     options = {"runs": 300, "prior": PRIOR, "paired": True}
-    ours, theirs = (simulated(THREE, [4, 7], criterion=own, **options) for own in (None, "random"))
+    ours, theirs = (
+        simulated(THREE, [4, 7], criterion=rule, **options) for rule in (None, "random")
+    )
     each = []
     for found in (ours, theirs):
         x, y = found.paths[:, :, :4], found.observations[:, :, :4]
-        logs = np.stack([array(td.log_likelihood(own, x, y)) for own in THREE], -1) + np.log(PRIOR)
+        logs = np.stack([array(td.log_likelihood(rival, x, y)) for rival in THREE], -1) + np.log(
+            PRIOR
+        )
         logs = special.log_softmax(logs, -1)
         close(found.log_posterior[0], logs, 0, 1e-9)
         each.append([logs.argmax(-1) == np.arange(3)[:, None], logs[range(3), :, range(3)]])
@@ -241,7 +247,6 @@ def test_a_criterion_takes_the_most_information_for_the_cost(uniform):
         ({"policy": lambda p: p}, "step 4.*TypeError"),
         ({"policy": "random"}, "under criterion"),
         ({"policy": predictive_kl, "criterion": "random"}, "not both"),
-        ({"policy": predictive_kl, "fit": ["lengthscale"]}, "use unknown"),
         ({"budget": 3}, "needs a cost"),
         ({"cost": [1, 2]}, r"shape \(49,\)"),
         ({"cost": -SITES[:, 0]}, "not negative"),
@@ -258,8 +263,8 @@ def test_bad_input(options, cause):
 def test_planning_ahead_beats_both_single_steps_and_the_best_fixed_design(grid):
     sites, options = block(grid, 11, 11), {"runs": 20_000, "seed": 0}
     ours, steps = (
-        td.simulate_sequential(EXAMPLE, sites, [20], start=sites[60:61], criterion=own, **options)
-        for own in ("lookahead", "predictive_kl")
+        td.simulate_sequential(EXAMPLE, sites, [20], start=sites[60:61], criterion=rule, **options)
+        for rule in ("lookahead", "predictive_kl")
     )
     assert ours.average - 2 * ours.stderr > max(0.8393, steps.average)
 

@@ -12,7 +12,7 @@ from torchdisc.inference.posterior.sites import Evaluated, Sites
 from torchdisc.inference.posterior.tables import Tabulated, kernel_table
 from torchdisc.inference.posterior.value_sets import prior_values
 from torchdisc.models.model import as_rivals
-from torchdisc.simulation.runs import integrating
+from torchdisc.simulation.runs.grid import TOLERANCE
 
 SITES = td.grid([(0, 4), (0, 4)], 11)
 START = SITES[[0, 10, 110, 120]]
@@ -31,15 +31,15 @@ class Warped(Cauchy):
 
 
 def vague(*kernels, **priors):
-    return [td.Model(own, unknown=unknown(**priors)) for own in kernels]
+    return [td.Model(kernel, unknown=unknown(**priors)) for kernel in kernels]
 
 
 KINDS = {
     "closed": UNKNOWN,
     "any smoothness": vague(td.matern(0.8), td.matern(2.0)),
-    "own": vague(*(gpytorch.kernels.ScaleKernel(own()) for own in (Cauchy, Warped))),
+    "custom": vague(*(gpytorch.kernels.ScaleKernel(kind()) for kind in (Cauchy, Warped))),
     "compact": vague(
-        *(gpytorch.kernels.ScaleKernel(own()) for own in (td.SphericalKernel, td.WendlandKernel))
+        *(gpytorch.kernels.ScaleKernel(kind()) for kind in (td.SphericalKernel, td.WendlandKernel))
     ),
 }
 
@@ -67,7 +67,11 @@ def test_tables_hold_what_the_kernel_gives(kind, is_grid, uniform):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "rule"),
-    [("closed", "mutual_information"), ("own", "mutual_information"), ("closed", "predictive_kl")],
+    [
+        ("closed", "mutual_information"),
+        ("custom", "mutual_information"),
+        ("closed", "predictive_kl"),
+    ],
 )
 def test_the_next_site_is_the_campaigns_to_within_the_stated_tolerance(kind, rule):
     models, shortfalls = KINDS[kind], []
@@ -92,28 +96,10 @@ def test_the_next_site_is_the_campaigns_to_within_the_stated_tolerance(kind, rul
     ],
     ids=["usual", "wide", "two lengthscales", "one axis"],
 )
-def test_a_runs_evidence_is_that_of_its_data(models, monkeypatch):
-    kept, real = [], integrating.IntegratingAnalyst.weights
-
-    def weights(analyst):
-        found, state = real(analyst), analyst._state
-        is_resolved = (analyst._upkeep != "note") | (state.error <= integrating.TOLERANCE).all(0)
-        kept.append(
-            (
-                state.design.points[is_resolved],
-                state.y[is_resolved],
-                found.log_weight.T[is_resolved],
-            )
-        )
-        return found
-
-    monkeypatch.setattr(integrating.IntegratingAnalyst, "weights", weights)
-    simulated(models, 36, 4)
-    x, y, log_weight = map(torch.cat, zip(*kept, strict=True))
-    assert len(x) >= 8
-    close(
-        log_weight.diff(), td.Posterior(models, x, y).log_evidence.diff(), 0, integrating.TOLERANCE
-    )
+def test_a_runs_evidence_is_that_of_its_data(models):
+    found = simulated(models, 36, 4)
+    expected = td.Posterior(models, found.paths, found.observations).log_evidence
+    close(found.log_posterior[0].diff(), expected.diff(), 0, TOLERANCE)
 
 
 @pytest.mark.parametrize("rule", ["mutual_information", "information_upper"])
@@ -134,7 +120,8 @@ def test_a_rule_is_asked_for_one_score_for_each_candidate():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kind", "rule"), [*((own, "mutual_information") for own in KINDS), ("closed", "predictive_kl")]
+    ("kind", "rule"),
+    [*((kind, "mutual_information") for kind in KINDS), ("closed", "predictive_kl")],
 )
 def test_a_step_neither_waits_nor_decomposes(kind, rule):
     def counted(size):

@@ -59,12 +59,19 @@ def test_refitted_paths_equal_refitting_from_scratch(fit, uniform):
     for truth, run, n in itertools.product(range(2), range(2), sizes[:-1]):
         x, y = rates.paths[truth, run], rates.observations[truth, run]
         fitted = td.compare(EXAMPLE, x[:n], y[:n], fit=fit).models
-        for own, estimates in zip(fitted, rates.estimates, strict=True):
+        for rival, estimates in zip(fitted, rates.estimates, strict=True):
             close(
                 estimates["lengthscale"][truth, run, n - 5],
-                own.hyperparameters["lengthscale"],
+                rival.hyperparameters["lengthscale"],
                 1e-3,
             )
+        if "mean" in fit:  # A fitted mean is as uncertain as one that may be anything.
+            fitted = [
+                td.Model(
+                    td.matern(nu, rival.hyperparameters["lengthscale"]), unknown={"mean": "any"}
+                )
+                for nu, rival in zip((1.5, 2.5), fitted, strict=True)
+            ]
         assert torch.equal(
             sites[td.score_next(fitted, x[:n], sites, "predictive_kl", y=y[:n]).argmax()], x[n]
         )

@@ -19,7 +19,7 @@ class Incremental:
     """A criterion of your own for the next site.
 
     Args:
-        function: From `Predictions` to scores (B, P). Larger is better.
+        function: A function from `Predictions` to scores (B, P). Larger is better.
         needs_y: Whether it reads `mean` or `posterior`. If not, `optimize` can build its greedy
             design.
         name: What errors call it; by default the function's name.
@@ -43,13 +43,13 @@ class Incremental:
         self.name = name or getattr(function, "__name__", type(function).__name__)
 
     def __call__(self, predictions: Predictions, usable: Tensor) -> Tensor:
-        """Scores (B, P), with −inf where not `usable`."""
+        """Return the scores (B, P), with −inf where not `usable`."""
         scores = checked_shape(self.name, self.function(predictions), usable.shape)
         return torch.where(usable, scores, -torch.inf)
 
 
 def is_rule(criterion: object, rule: object) -> bool:
-    """Whether the criterion is this rule, or a copy of it such as a pickle holds."""
+    """Return whether the criterion is this rule, or a copy of it such as a pickle holds."""
     if not (isinstance(criterion, Incremental) and isinstance(rule, Incremental)):
         return False
     one, other = criterion.function, rule.function
@@ -76,35 +76,35 @@ class Static:
     """The form that the criterion takes once there are observations, if it has one."""
 
     def __call__(self, at: Marginals) -> Tensor:
-        """(B,)."""
+        """Return the value of each of B designs, (B,)."""
         raise NotImplementedError
 
     def fused(
         self, rivals: Sequence[GaussianProcess], prior: Tensor, designs: Tensor
     ) -> Tensor | None:
-        """The value at designs (B, n, d) from a compiled kernel; None if that cannot give it."""
+        """Return the value at designs (B, n, d) from a compiled function, if one can give it."""
         return None
 
     def subjects(self, rivals: Sequence[GaussianProcess]) -> Sequence[GaussianProcess]:
-        """The rivals as a design must suit them: at typical values, if the stated ones are idle."""
+        """Return the rivals that a design must suit: at typical values, if it `integrates`."""
         return [rival.typical() for rival in rivals] if self.integrates else rivals
 
     def unless_singular(self, at: Marginals) -> Tensor:
-        """The value (B,), or −inf where it would rest on the stand-in for a singular matrix."""
+        """Return the value (B,), or −inf where it would rest on a singular matrix."""
         if not self.needs_regular:
             return self(at)
         return self(at).masked_fill(at.singular.any(0), -torch.inf)
 
     def extra_fields(self, rivals: Sequence[GaussianProcess]) -> list[RandomField]:
-        """Fields to evaluate beside the rivals, wherever they are evaluated."""
+        """Return the fields to evaluate beside the rivals, wherever they are evaluated."""
         return []
 
     def for_candidates(self, candidates: Tensor) -> "Static":
-        """The criterion with any defaults that depend on the candidates (N, d) filled in."""
+        """Return the criterion with any defaults that depend on the candidates (N, d) filled in."""
         return self
 
     def additions(self, kriging: Kriging, usable: Tensor) -> Tensor:
-        """The value of each design with each candidate added, (B, P); anything if not `usable`."""
+        """Return the value of each design with each `usable` candidate added, (B, P)."""
         designs, candidates = usable.nonzero().unbind(-1)
         scores = kriging.points.new_zeros(usable.shape)
         if not len(designs):
@@ -118,7 +118,7 @@ class Static:
         return scores.index_put((designs, candidates), values)
 
     def swaps(self, kriging: Kriging) -> Tensor:
-        """The value of each design with each site replaced by each candidate, (B, n, P)."""
+        """Return the value of each design with each site replaced by each candidate, (B, n, P)."""
         raise NotImplementedError
 
 
@@ -134,7 +134,7 @@ class Custom(Static):
 
 
 def pair_mean(prior: Tensor, term: Callable[[int, int], Tensor]) -> Tensor:
-    """The mean of term(i, j) over pairs of rivals, weighted by prior[i] · prior[j]."""
+    """Return the mean of term(i, j) over pairs of rivals, weighted by prior[i] · prior[j]."""
     if len(prior) == 2:
         return term(0, 1)
     pairs = list(itertools.combinations(range(len(prior)), 2))
@@ -144,10 +144,12 @@ def pair_mean(prior: Tensor, term: Callable[[int, int], Tensor]) -> Tensor:
 
 
 def total(terms: Sequence[Tensor]) -> Tensor:
+    """Return the sum of one or more tensors, without adding them to a zero."""
     return sum(terms[1:], terms[0])
 
 
 def checked_shape(name: str, scores: object, shape: torch.Size) -> Tensor:
+    """Return what the criterion of this name gave, in double precision, if it has the shape."""
     if not isinstance(scores, Tensor) or scores.shape != shape:
         found = tuple(scores.shape) if isinstance(scores, Tensor) else type(scores).__name__
         raise ValueError(f"criterion {name!r} must return shape {tuple(shape)}, not {found}")
@@ -155,6 +157,7 @@ def checked_shape(name: str, scores: object, shape: torch.Size) -> Tensor:
 
 
 def without_nan(name: str, scores: Tensor) -> Tensor:
+    """Return the scores of the criterion of this name, if none is NaN."""
     if scores.isnan().any():
         raise ValueError(f"criterion {name!r} gave NaN; it must give a number, or -inf to refuse")
     return scores

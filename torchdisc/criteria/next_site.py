@@ -11,6 +11,7 @@ from torchdisc.criteria.base import Incremental, Static, is_rule
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, Screen, information_scores
 from torchdisc.gaussian.kriging import Kriging, doubles_per_candidate, krige
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design, marginals
+from torchdisc.inference.domain import undefined_at
 from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.inference.posterior.forecasts import (
     FEW_VALUES,
@@ -78,11 +79,10 @@ def posterior_scores(
 
 
 def design_scores(criterion: Static | Incremental, at: Marginals, candidates: Tensor) -> Tensor:
-    """Of candidates (B or 1, P, d) beside designs whose observations play no part, as (B, P)."""
-    extra, is_barred = extra_fields(criterion, at.rivals), None
-    if laws := [rival for rival in at.rivals if rival.is_equation]:
-        # A candidate at which a law is undefined is scored as one at which it is not, then barred.
-        is_barred = torch.stack([_has_no_mean(law, candidates) for law in laws]).any(0)
+    """Score candidates (B or 1, P, d) beside designs whose observations play no part, as (B, P)."""
+    extra = extra_fields(criterion, at.rivals)
+    if (is_barred := undefined_at(at.rivals, candidates)) is not None:
+        # A candidate at which a rival is undefined is scored as another, and then barred.
         stand_in = candidates.take_along_dim(is_barred.byte().argmin(-1)[:, None, None], -2)
         candidates = torch.where(is_barred.unsqueeze(-1), stand_in, candidates)
 
@@ -99,14 +99,8 @@ def design_scores(criterion: Static | Incremental, at: Marginals, candidates: Te
     return scores if is_barred is None else scores.masked_fill(is_barred, -torch.inf)
 
 
-def _has_no_mean(law: GaussianProcess, candidates: Tensor) -> Tensor:
-    """Where an equation is undefined at its present constants, (B or 1, P, d) -> (B or 1, P)."""
-    means = law.unchecked().mean(law.entries(candidates.detach()))
-    return ~means.isfinite().unflatten(-1, (candidates.shape[-2], -1)).all(-1)
-
-
 def _scores_in_full(criterion: Static | Incremental, at: Marginals, candidates: Tensor) -> Tensor:
-    """For several outputs, each design with each candidate is scored as a design of its own."""
+    """Score each design with each candidate as a design of its own, as several outputs need."""
     if not isinstance(criterion, Static):
         raise ValueError(f"criterion {criterion.name!r} takes only one output; use 'kl'")
     first, count, extra = at.rivals[0], len(at.points), criterion.extra_fields(at.rivals)
@@ -116,12 +110,12 @@ def _scores_in_full(criterion: Static | Incremental, at: Marginals, candidates: 
 
     def work(part: slice) -> Tensor:
         designs = torch.cat([at.points.expand(len(rows[part]), -1, -1, -1), rows[part]], dim=-2)
-        each = (
-            (marginals(at.rivals, at.prior, own, extra) for own in designs)
-            if count > 1
-            else (marginals(at.rivals, at.prior, designs[:, 0], extra),)
-        )
-        return torch.cat([criterion.unless_singular(own) for own in each]).view(-1, count).T
+        batches = designs if count > 1 else designs.transpose(0, 1)
+        values = [
+            criterion.unless_singular(marginals(at.rivals, at.prior, batch, extra))
+            for batch in batches
+        ]
+        return torch.cat(values).view(-1, count).T
 
     size = at.points.shape[-2] + len(first.outputs)
     doubles = count * doubles_per_design(len(at.field_means), size, at.points.shape[-1])
@@ -129,7 +123,7 @@ def _scores_in_full(criterion: Static | Incremental, at: Marginals, candidates: 
 
 
 def kriging_scores(criterion: Static | Incremental, kriging: Kriging, usable: Tensor) -> Tensor:
-    """Scores (B, P), −inf where not `usable`. The prior means stand in for any predictions."""
+    """Return scores (B, P), −inf where not `usable`. Prior means stand in for any predictions."""
     if isinstance(criterion, Static):
         return torch.where(usable, criterion.additions(kriging, usable), -torch.inf)
     at = kriging.design
@@ -142,12 +136,14 @@ def kriging_scores(criterion: Static | Incremental, kriging: Kriging, usable: Te
 def extra_fields(
     criterion: Static | Incremental, rivals: Sequence[GaussianProcess]
 ) -> list[RandomField]:
+    """Return the fields that the criterion evaluates beside the rivals."""
     return criterion.extra_fields(rivals) if isinstance(criterion, Static) else []
 
 
 def _rule_scores(
     rule: Incremental, forecaster: Forecaster, sites: Sites, pending: Sites | None
 ) -> Tensor:
+    """Return the rule's scores (B, P), averaged over the forecaster's situations."""
     state = forecaster.state
     *moments, usable = forecaster.moments(sites)
     count, outcomes = moments[0].shape[1:3]
@@ -172,7 +168,7 @@ def _rule_scores(
 def _design(
     state: PosteriorState, sites: Sites, pending: Sites | None, criterion: Static | Incremental
 ) -> Marginals:
-    """The measured sites and the pending ones, under the rivals at their posterior medians."""
+    """Return the measured and the pending sites, under the rivals at their posterior medians."""
     points = joined(state.design.points, pending.points) if pending else state.design.points
     rivals = [rival.unchecked() for rival in at_medians(state)]
     count = row_count(state, sites, pending)
@@ -182,5 +178,6 @@ def _design(
 
 
 def _at_medians(value: Tensor, state: PosteriorState) -> Tensor:
+    """Return a value that was taken at the posterior medians, and so may have no gradient."""
     has_medians = any(rival.integrand.unknowns.axes for rival in state.rivals)
     return refusing_gradients(value, state, _AT_MEDIANS if has_medians else None)

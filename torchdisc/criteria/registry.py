@@ -45,7 +45,7 @@ _KNOWN_AS = {"hunter_reiner": "mean_gap", "box_hill": "information_upper"}
 def for_designs(
     criterion: CriterionLike | None, rivals: Sequence[GaussianProcess]
 ) -> CriterionLike:
-    """The criterion, or the default for these rivals."""
+    """Return the criterion, or the default for designs among these rivals."""
     if criterion is not None:
         return criterion
     return "evidence" if has_unknowns(rivals) else "kl"
@@ -54,13 +54,14 @@ def for_designs(
 def for_next_sites(
     criterion: CriterionLike | None, rivals: Sequence[GaussianProcess]
 ) -> CriterionLike:
-    """The rule, or the default for these rivals."""
+    """Return the criterion, or the default for the next site among these rivals."""
     if criterion is not None:
         return criterion
     return "mutual_information" if has_unknowns(rivals) else "predictive_kl"
 
 
 def as_criterion(criterion: CriterionLike) -> Static | Incremental:
+    """Return the criterion that a name, an object or a function stands for."""
     if isinstance(criterion, Static | Incremental):
         return criterion
     if isinstance(criterion, str):
@@ -82,6 +83,7 @@ def as_criterion(criterion: CriterionLike) -> Static | Incremental:
 
 
 def as_static(criterion: CriterionLike) -> Static:
+    """Return the criterion, which must score whole designs."""
     found = as_criterion(criterion)
     if isinstance(found, Incremental):
         raise ValueError(
@@ -92,12 +94,13 @@ def as_static(criterion: CriterionLike) -> Static:
 
 
 def given_observations(criterion: CriterionLike) -> Static | Incremental:
-    """The criterion in the form that it takes when there are observations."""
+    """Return the criterion in the form that it takes when there are observations."""
     found = as_criterion(criterion)
     return (found.sequential or found) if isinstance(found, Static) else found
 
 
 def as_next_site_rule(criterion: CriterionLike) -> Incremental:
+    """Return the criterion, which must score the next site."""
     found = given_observations(criterion)
     if not isinstance(found, Incremental):
         raise ValueError(
@@ -108,7 +111,7 @@ def as_next_site_rule(criterion: CriterionLike) -> Incremental:
 
 
 def as_sequential(criterion: CriterionLike) -> Incremental:
-    """A rule that reads observations."""
+    """Return the criterion, which must score the next site and read the observations."""
     found = as_next_site_rule(criterion)
     if not found.needs_y:
         raise ValueError(

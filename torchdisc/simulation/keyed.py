@@ -13,6 +13,8 @@ from torch import Tensor
 
 
 class Use(IntEnum):
+    """What random numbers are for."""
+
     PARAMETERS = 0
     FIELD = 1
     NOISE = 2
@@ -29,26 +31,31 @@ _GOLDEN, _FIRST, _SECOND = map(
 
 
 class KeyedNumbers(NamedTuple):
-    """Of some runs."""
+    """The random numbers of R runs."""
 
     keys: Tensor
-    """(R, uses)."""
+    """Each run's key for each use, (R, uses)."""
 
     @classmethod
     def of(cls, seed: int, truth: int, runs: Tensor) -> "KeyedNumbers":
+        """Return those of the runs numbered (R,) under the truth at this position."""
         digest = hashlib.shake_128(f"{seed} {truth}".encode()).digest(8 * len(Use))
         bases = [
             int.from_bytes(digest[8 * use : 8 * use + 8], "little", signed=True) for use in Use
         ]
         return cls(_mixed(runs.new_tensor(bases) + _GOLDEN * runs.unsqueeze(-1)))
 
+    def rows(self, rows: slice | Tensor) -> "KeyedNumbers":
+        """Return those of some of the runs."""
+        return KeyedNumbers(self.keys[rows])
+
     def uniform(self, use: Use, counters: Tensor) -> Tensor:
-        """Strictly between 0 and 1, for counters (R or 1, k), as (R, k)."""
+        """Return numbers (R, k) strictly between 0 and 1, for counters (R or 1, k)."""
         bits = _shifted(_mixed(self.keys[:, use, None] + _GOLDEN * (counters + 1)), 12)
         return (bits.double() + 0.5) / 2**52
 
     def normals(self, use: Use, count: int) -> Tensor:
-        """The first `count` of each run, (R, count)."""
+        """Return the first `count` standard normals of each run, (R, count)."""
         counters = torch.arange(count, device=self.keys.device)
         return torch.special.ndtri(self.uniform(use, counters[None]))
 
@@ -60,5 +67,5 @@ def _mixed(bits: Tensor) -> Tensor:
 
 
 def _shifted(bits: Tensor, places: int) -> Tensor:
-    """To the right, as if the integers had no sign."""
+    """Shift to the right, as if the integers had no sign."""
     return (bits >> places) & ((1 << (64 - places)) - 1)

@@ -1,7 +1,7 @@
 """Hit rates of designs that adapt to the observations."""
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import torch
@@ -13,15 +13,23 @@ from torchdisc.criteria.registry import CriterionLike, for_next_sites
 from torchdisc.inference.fit_setup.request import FitLike
 from torchdisc.inference.given import GivenLike
 from torchdisc.inference.posterior.posterior import Posterior
-from torchdisc.inference.verdict import FittedRivals, VerdictRule, as_procedure
+from torchdisc.inference.verdict import FittedRivals, Procedure, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike
+from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
 from torchdisc.simulation.rates import hit_rates, mean_sizes, warn_about
-from torchdisc.simulation.runs.batches import Keep
-from torchdisc.simulation.runs.lookahead import simulator_for
+from torchdisc.simulation.runs.batches import Keep, Simulation
+from torchdisc.simulation.runs.lookahead import planned_simulations
 from torchdisc.simulation.runs.outcomes import Records, Totals
-from torchdisc.simulation.runs.strategy import CostFunction, as_policy, as_run_rule, as_strategy
+from torchdisc.simulation.runs.strategy import (
+    LOOKAHEAD,
+    CostFunction,
+    Strategy,
+    as_policy,
+    as_run_rule,
+    as_strategy,
+)
 from torchdisc.simulation.sequential_rates import (
     SequentialRates,
     by_run,
@@ -118,46 +126,76 @@ def simulate_sequential(
     old = len(problem.given.x) if problem.given else 0
     if isinstance(sizes, int) or not len(sizes):
         raise ValueError(f"sizes must list one or more design sizes, not {sizes!r}")
-    wanted, count = (
-        [as_count(size, "each of sizes", 0 if old else 1) for size in sizes],
-        as_count(runs, "runs"),
-    )
-    if policy is not None and criterion is not None:
+    sizes = [as_count(size, "each of sizes", 0 if old else 1) for size in sizes]
+    runs = as_count(runs, "runs")
+    if policy is None:
+        rule = as_run_rule(for_next_sites(criterion, problem.rivals))
+    elif criterion is None:
+        rule = as_policy(policy)
+    else:
         raise ValueError("give a criterion or a policy, not both")
-    rule = (
-        as_run_rule(for_next_sites(criterion, problem.rivals))
-        if policy is None
-        else as_policy(policy)
-    )
-    strategy = as_strategy(rule, problem, q, cost, budget, paired, len(candidates))
-    strategy = strategy._replace(random_start=at_random)
+    strategy = as_strategy(rule, problem, q, cost, budget, paired)._replace(random_start=at_random)
     procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
     truths, shares = truths_at(as_truths(truth, models, problem.rivals), problem, procedure)
-    seed = as_seed(seed)
-    simulator = simulator_for(problem, [old + size for size in wanted], strategy, procedure)
     kept: Keep = "paths" if keep else "records" if paired else "totals"
-    outcomes = [simulator.run(own, range(count), seed, kept) for own in truths]
-    totals, records = [own for own, _ in outcomes], [own for _, own in outcomes if own]
-    rates = _summary(totals, records, truths, shares, count, wanted)
+    all_sizes = [old + size for size in sizes]
+    totals, records = sequential_runs(
+        problem, all_sizes, strategy, procedure, truths, range(runs), as_seed(seed), kept
+    )
+    rates = _summary(totals, records, truths, shares, runs, sizes)
     warn_about(rates, procedure)
     if cost is not None:
-        rates = replace(rates, mean_cost=torch.stack([own.spent for own in totals], -1) / count)
+        rates = replace(rates, mean_cost=torch.stack([sums.spent for sums in totals], -1) / runs)
     if not keep:
         return rates
-    # The truths have different numbers of parameters, which therefore do not stack.
-    alike = (own._replace(parameters=own.lengths) for own in records)
-    every = Records(*map(torch.stack, zip(*alike, strict=True)))
+
+    def stacked(name: str) -> Tensor:
+        return torch.stack([getattr(record, name) for record in records])
+
     fitted = procedure.fitting and procedure.fitting.at(problem.all_sites)
     return replace(
         rates,
-        paths=every.points[:, :, old:],
-        observations=every.y[:, :, old:],
-        estimates=_decoded(every.estimates, fitted) if fitted else None,
-        lengths=every.lengths - old,
-        log_posterior=every.log_posterior.movedim(2, 0),
-        true_parameters=true_parameters(truths, [own.parameters for own in records]),
-        spent=None if cost is None else every.spent.movedim(2, 0),
+        paths=stacked("points")[:, :, old:],
+        observations=stacked("y")[:, :, old:],
+        estimates=_decoded(stacked("estimates"), fitted) if fitted else None,
+        lengths=stacked("lengths") - old,
+        log_posterior=stacked("log_posterior").movedim(2, 0),
+        true_parameters=true_parameters(truths, [record.parameters for record in records]),
+        spent=None if cost is None else stacked("spent").movedim(2, 0),
     )
+
+
+def sequential_runs(
+    problem: DesignProblem,
+    sizes: Sequence[int],
+    strategy: Strategy,
+    procedure: Procedure,
+    truths: Sequence[Truth],
+    runs: range,
+    seed: int,
+    keep: Keep,
+) -> tuple[list[Totals], list[Records]]:
+    """Return each truth's totals over a range of runs, and its records if those are to be kept.
+
+    `sizes` count the existing sites. Under lookahead each has runs of its own, and the paths are
+    those for the largest.
+    """
+    strategy.require_possible()
+    simulations: Iterable[Simulation]
+    if strategy.rule == LOOKAHEAD:
+        simulations = planned_simulations(problem, sizes, strategy, procedure)
+    else:
+        simulations = [Simulation(problem, sizes, strategy, procedure)]
+    outcomes = [
+        [simulation.run(truth, runs, seed, keep) for truth in truths] for simulation in simulations
+    ]
+    totals, records = [], []
+    for of_one_truth in zip(*outcomes, strict=True):
+        sums, kept = zip(*of_one_truth, strict=True)
+        totals.append(Totals(*map(torch.cat, zip(*sums, strict=True))))
+        if keep != "totals":
+            records.append(Records.joined(kept, sizes))
+    return totals, records
 
 
 def _summary(
@@ -168,7 +206,9 @@ def _summary(
     runs: int,
     sizes: Sequence[int],
 ) -> SequentialRates:
-    tallies, rivals = torch.stack([own.tallies for own in totals], 1), [own.rival for own in truths]
+    """Return the rates from each truth's totals, and from its records if there are any."""
+    tallies = torch.stack([sums.tallies for sums in totals], 1)
+    rivals = [truth.rival for truth in truths]
     summary = hit_rates(tallies, runs, prior, rivals)
     rates = SequentialRates(
         **vars(summary), mean_size=mean_sizes(tallies, runs, sizes), sizes=sizes
@@ -176,21 +216,22 @@ def _summary(
     if None in rivals:
         return rates
     shares = prior if len(truths) > 1 else prior.new_ones(1)
-    score, error = mean_of_sums(torch.stack([own.log_scores for own in totals], 1), runs, shares)
-    each = [by_run(own, rival or 0) for own, rival in zip(records, rivals, strict=False)]
+    score, error = mean_of_sums(torch.stack([sums.log_scores for sums in totals], 1), runs, shares)
+    outcomes = [by_run(record, rival or 0) for record, rival in zip(records, rivals, strict=False)]
     return replace(
         rates,
         log_score=score,
         log_score_stderr=error,
         calibration=calibration_of(totals, shares),
-        _by_run=torch.stack(each, dim=2) if each else None,
+        _by_run=torch.stack(outcomes, dim=2) if outcomes else None,
         _shares=shares,
     )
 
 
-def _decoded(x: Tensor, fitted: FittedRivals) -> list[dict[str, Tensor]]:
-    parts = x.split([own.width for own in fitted.free], dim=-1)
+def _decoded(coordinates: Tensor, fitted: FittedRivals) -> list[dict[str, Tensor]]:
+    """Return each rival's estimates by name, from the coordinates of all rivals (..., p)."""
+    parts = coordinates.split([free.width for free in fitted.free], dim=-1)
     return [
-        own.coordinates.by_place(own.estimates(part))
-        for own, part in zip(fitted.free, parts, strict=True)
+        free.coordinates.by_place(free.estimates(part))
+        for free, part in zip(fitted.free, parts, strict=True)
     ]

@@ -18,9 +18,9 @@ class Calibration:
     """
 
     edges: Tensor
-    """(21,), from 0 to 1."""
+    """The edges of the bins, (21,), from 0 to 1."""
     runs: Tensor
-    """In each bin, (sizes, 20)."""
+    """The number of runs in each bin, (sizes, 20)."""
     probability: Tensor
     """The leader's mean probability there, (sizes, 20)."""
     frequency: Tensor
@@ -32,7 +32,7 @@ class Difference:
     """One simulation less another, taken run by run, for each size."""
 
     difference: Tensor
-    """Of the hit rates, (sizes,)."""
+    """The difference of the hit rates, (sizes,)."""
     stderr: Tensor
     """Its standard error."""
     log_score: Tensor
@@ -48,39 +48,40 @@ class SequentialRates(HitRates):
     paths: Tensor | None = None
     """The sites in the order measured, (truth, run, n, d)."""
     observations: Tensor | None = None
-    """(truth, run, n), with a further axis for several outputs."""
+    """The values there, (truth, run, n), with a further axis for several outputs."""
     estimates: list[dict[str, Tensor]] | None = None
-    """For each rival, its fitted values as (truth, run, size), with a further axis for ARD."""
+    """Each rival's fitted values by name, as (truth, run, size), with a further axis for ARD."""
     lengths: Tensor | None = field(default=None, kw_only=True)
     """The sites that each run took, (truth, run). Past them, paths and observations are NaN."""
     mean_size: Tensor = field(kw_only=True)
     """The sites that a run takes on average, (sizes, truth): fewer than allowed if runs stop."""
     sizes: Sequence[int] = field(default=(), kw_only=True)
-    """As they were asked for."""
+    """The sizes, as they were asked for."""
     log_score: Tensor | None = field(default=None, kw_only=True)
     """The mean log probability of the true rival, (sizes,); None if the truth is none of them."""
     log_score_stderr: Tensor | None = field(default=None, kw_only=True)
     """Its standard error."""
     calibration: Calibration | None = field(default=None, kw_only=True)
-    """None as for `log_score`."""
+    """How often the leading rival was true; None if the truth is none of the rivals."""
     mean_cost: Tensor | None = field(default=None, kw_only=True)
     """What a run spends on average, (sizes, truth); None without `cost`."""
     log_posterior: Tensor | None = field(default=None, kw_only=True)
-    """Each run's, (sizes, truth, run, rival). A run that has stopped keeps its last."""
+    """Each run's log probabilities, (sizes, truth, run, rival). A stopped run keeps its last."""
     true_parameters: dict[str, Tensor] | None = field(default=None, kw_only=True)
-    """By name, (truth, run), as `Runs.true_parameters`."""
+    """The truths' parameters by name, (truth, run), as `Runs.true_parameters`."""
     spent: Tensor | None = field(default=None, kw_only=True)
-    """By each run, (sizes, truth, run); None without `cost`."""
+    """What each run has spent, (sizes, truth, run); None without `cost`."""
     _by_run: Tensor | None = field(default=None, kw_only=True, repr=False)
     _shares: Tensor | None = field(default=None, kw_only=True, repr=False)
 
     def minus(self, other: "SequentialRates") -> Difference:
-        """How much better this simulation's rule does than another's.
+        """Return how much better this simulation's rule does than another's.
 
         With `paired=True` and one seed, both saw the same fields, and the errors are smaller.
 
         Args:
-            other: With the same sizes, runs, truths and prior. Both need `paired` or `keep`.
+            other: A simulation with the same sizes, runs, truths and prior. Both need `paired` or
+                `keep`.
 
         Returns:
             A `Difference`.
@@ -123,20 +124,23 @@ class SequentialRates(HitRates):
 
 
 def by_run(records: Records, rival: int) -> Tensor:
-    """Each run's hit and log score, (2, sizes, R)."""
+    """Return each run's hit and log score, (2, sizes, R)."""
     return torch.stack(
         [records.tallies[..., rival, Count.VERDICTS], records.log_posterior[..., rival]]
     ).mT
 
 
 def paired_mean(values: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-    """Over runs and truths, (..., T, R) -> (...), with its error, which one run leaves open."""
+    """Return the mean (...) of values (..., T, R) over runs and truths, and its standard error."""
     sums = torch.stack([values.sum(-1), values.square().sum(-1)], dim=-1)
     return mean_of_sums(sums, values.shape[-1], shares)
 
 
 def mean_of_sums(sums: Tensor, runs: int, shares: Tensor) -> tuple[Tensor, Tensor]:
-    """The same from the sums of values and of their squares, (..., T, 2)."""
+    """Return a mean and its standard error from the sums of values and squares, (..., T, 2).
+
+    The error is infinite if there is only one run.
+    """
     mean, squares = (sums / runs).unbind(-1)
     variance = (
         (squares - mean.square()).clamp_min(0) / (runs - 1) if runs > 1 else mean.abs() + torch.inf
@@ -145,7 +149,8 @@ def mean_of_sums(sums: Tensor, runs: int, shares: Tensor) -> tuple[Tensor, Tenso
 
 
 def calibration_of(totals: Sequence[Totals], shares: Tensor) -> Calibration:
-    tables = torch.stack([own.calibration for own in totals], dim=-1)
+    """Return the calibration from each truth's totals and its share (T,)."""
+    tables = torch.stack([sums.calibration for sums in totals], dim=-1)
     weight, probability, hits = (tables @ shares).unbind(-1)
     edges = torch.linspace(0, 1, BINS + 1, dtype=shares.dtype, device=shares.device)
     return Calibration(edges, tables[..., 0, :].sum(-1).long(), probability / weight, hits / weight)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import in_chunks
+from torchdisc.criteria.ranking import leading
 from torchdisc.gaussian.eigen import decomposed
 from torchdisc.gaussian.factor import factorise, solve_triangular
 from torchdisc.models.pairs import distances
-from torchdisc.search.ranking import leading
 
 HEAD, NEIGHBOURS = 512, 40
 """The sites that are drawn together first, and how many each later one is conditioned on."""
@@ -20,11 +20,11 @@ _CHECKED_SITES, _WIDER = 12, 200
 _RANK = 1e-13  # Eigenvalues below this share of the largest are rounding error.
 
 Covariances = Callable[[Tensor], Tensor]
-"""From the numbers (G, k) of groups of sites to their covariance matrices, (R, G, k, k)."""
+"""A function from the numbers (G, k) of groups of sites to their covariances, (R, G, k, k)."""
 
 
 def any_root(covariance: Tensor) -> Tensor:
-    """A with A Aᵀ = K, for matrices (..., n, n) that may be singular."""
+    """Return A with A Aᵀ = K, for matrices (..., n, n) that may be singular."""
     root, singular = factorise(covariance)
     if singular.any():
         values, vectors = decomposed(torch.linalg.eigh, covariance[singular])
@@ -34,20 +34,24 @@ def any_root(covariance: Tensor) -> Tensor:
 
 
 class NeighbourGraph:
-    """Among positions (N, d): the first `count` in a fixed random order, and then the others."""
+    """Links each of the positions (N, d) to its nearest earlier ones.
+
+    The first `count` are taken in a fixed random order, and then come the others.
+    """
 
     def __init__(self, positions: Tensor, count: int) -> None:
         total, device = len(positions), positions.device
         shuffled = np.concatenate(
             [np.random.default_rng(0).permutation(count), np.arange(count, total)]
         )
-        self._order, self._ordered = torch.from_numpy(shuffled).to(device), positions[shuffled]
+        self._order = torch.from_numpy(shuffled).to(device)
+        self._ordered = positions[shuffled]
         self.head = self._order[:HEAD]
         nearest = self._nearest(np.arange(HEAD, total), NEIGHBOURS)
         # Sites of one level do not depend on each other, and so are drawn together.
         depth = np.zeros(total, np.int64)
-        for place, own in enumerate(nearest.cpu().numpy(), HEAD):
-            depth[place] = depth[own].max() + 1
+        for place, neighbours in enumerate(nearest.cpu().numpy(), HEAD):
+            depth[place] = depth[neighbours].max() + 1
         by_depth = torch.from_numpy(depth[HEAD:].argsort(kind="stable")).to(device)
         self._levels = np.bincount(depth[HEAD:])[1:].tolist()
         places = torch.cat([nearest[by_depth], HEAD + by_depth.unsqueeze(-1)], dim=-1)
@@ -55,7 +59,7 @@ class NeighbourGraph:
         """Each later site's neighbours, and then itself, (N − `HEAD`, `NEIGHBOURS` + 1)."""
 
     def weights(self, covariances: Covariances, runs: int) -> Tensor:
-        """For each of `groups`: the neighbours' kriging weights, and then the deviation left."""
+        """Return for each of `groups` the neighbours' kriging weights, then the deviation left."""
 
         def work(part: slice) -> Tensor:
             return _regression(covariances(self.groups[part]))
@@ -64,25 +68,24 @@ class NeighbourGraph:
         return in_chunks(work, len(self.groups), doubles, self.groups.device, dim=1)
 
     def filled(self, head: Tensor, weights: Tensor, normals: Tensor) -> Tensor:
-        """The field (R, N), from its values at the head and normals (R, N)."""
+        """Return the field (R, N), from its values at the head and normals (R, N)."""
         field = normals.clone()
         field[:, self.head] = head
-        for groups, own in zip(
-            self.groups.split(self._levels), weights.split(self._levels, 1), strict=True
-        ):
-            field[:, groups[:, -1]] = (field[:, groups] * own).sum(-1)
+        levels = zip(self.groups.split(self._levels), weights.split(self._levels, 1), strict=True)
+        for groups, level_weights in levels:
+            field[:, groups[:, -1]] = (field[:, groups] * level_weights).sum(-1)
         return field
 
     def loss(self, covariances: Covariances) -> float:
-        """In nats for each site, the most that any model would gain from more neighbours."""
+        """Return the most that any model would gain from more neighbours, in nats for each site."""
         places = np.linspace(HEAD, len(self._order) - 1, _CHECKED_SITES).astype(np.int64)
         near = self._nearest(places, _WIDER)
         everywhere = torch.arange(_WIDER, device=near.device)
         gains = []
-        for place, own in zip(near.new_tensor(places).unsqueeze(-1), near, strict=True):
+        for place, wider in zip(near.new_tensor(places).unsqueeze(-1), near, strict=True):
             groups = (
-                torch.cat([own[:NEIGHBOURS], place]),
-                torch.cat([torch.cat([own, everywhere]).unique(), place]),
+                torch.cat([wider[:NEIGHBOURS], place]),
+                torch.cat([torch.cat([wider, everywhere]).unique(), place]),
             )
             matrices = [covariances(self._order[group][None]) for group in groups]
             # What is left below this share of the variance is too little to matter.
@@ -92,7 +95,7 @@ class NeighbourGraph:
         return torch.stack(gains).mean(0).nan_to_num(0.0).max().item()
 
     def _nearest(self, places: np.ndarray, count: int) -> Tensor:
-        """For G rising places in the order, return those of the nearest earlier sites, (G, count).
+        """Return the places of the nearest earlier sites (G, count), for G rising places.
 
         Among sites that are equally far, as on a grid, the earlier ones win on every device.
         """
@@ -108,7 +111,7 @@ class NeighbourGraph:
 
 
 def _regression(covariance: Tensor) -> Tensor:
-    """Of the last site on the others, (..., k, k) -> (..., k): the weights, then the deviation."""
+    """Regress the last of k sites on the others. Returns weights and a deviation, (..., k)."""
     lower, singular = factorise(covariance)
     weights = solve_triangular(lower[..., :-1, :-1], lower[..., -1:, :-1], upper=False, left=False)
     found = torch.cat([weights[..., 0, :], lower[..., -1, -1:]], dim=-1)

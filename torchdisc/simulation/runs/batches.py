@@ -1,4 +1,4 @@
-"""Sequential runs, in batches that fit the memory."""
+"""Taking sequential runs to their ends, in batches that fit the memory."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,36 +6,24 @@ from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchdisc import _progress, compiled
 from torchdisc._memory import MAX_MATRICES, each_chunk, in_chunks, most_at_once, stretch
-from torchdisc.criteria.base import Incremental
+from torchdisc.criteria.rules import as_rule
 from torchdisc.gaussian.marginals import marginals
-from torchdisc.inference.integral.evidence import integrands_for
-from torchdisc.inference.integral.integrand import Integrand
-from torchdisc.inference.surface.growing import GrowingDecompositions, can_grow
 from torchdisc.inference.verdict import Procedure
-from torchdisc.models.process import has_equations
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.opening import with_opening_sites
 from torchdisc.search.optimize import check_size
 from torchdisc.simulation.fields.fixed_field import FieldSource
 from torchdisc.simulation.fields.true_field import SharedFields, TrueField
 from torchdisc.simulation.keyed import KeyedNumbers, Use
-from torchdisc.simulation.runs import resampling
-from torchdisc.simulation.runs.analysts import Analyst, KnownAnalyst, RefittingAnalyst
-from torchdisc.simulation.runs.integrating import (
-    IntegratingAnalyst,
-    PriorTables,
-    Upkeep,
-    doubles_per_run,
-)
-from torchdisc.simulation.runs.outcomes import Outcomes, Records, Totals
-from torchdisc.simulation.runs.run_posterior import run_work
-from torchdisc.simulation.runs.steering import SteeredRuns
-from torchdisc.simulation.runs.stepping import SteppedRuns
-from torchdisc.simulation.runs.strategy import Planned, Strategy
+from torchdisc.simulation.runs.choosing import SiteChooser
+from torchdisc.simulation.runs.grid import Remedy
+from torchdisc.simulation.runs.outcomes import Outcomes, Records, Schedule, Totals
+from torchdisc.simulation.runs.posterior import Weights, run_work
+from torchdisc.simulation.runs.stepper import RunSetup, field_source, run_integrands
+from torchdisc.simulation.runs.strategy import Lookahead, Strategy
 from torchdisc.simulation.runs.whole import WholeRuns, whole_runs
 from torchdisc.simulation.streams import Purpose, Stream
 from torchdisc.simulation.truths import Truth
@@ -47,26 +35,29 @@ Keep = Literal["totals", "records", "paths"]
 
 
 class _Draws(NamedTuple):
-    """The random numbers of some runs."""
+    """The random numbers of R runs."""
 
     numbers: KeyedNumbers
+    parameters: Tensor
+    """The normals that the truth's parameters follow from, (R, its width)."""
     normals: Tensor
-    """(the truth's width + size, R); for paired runs, only those of the parameters."""
+    """Those normals and, if no field is drawn whole, one for each site, (the width + size, R)."""
 
     def rows(self, rows: slice | Tensor) -> "_Draws":
-        return _Draws(KeyedNumbers(self.numbers.keys[rows]), self.normals[:, rows])
+        return _Draws(self.numbers.rows(rows), self.parameters[rows], self.normals[:, rows])
 
 
-class _World(NamedTuple):
+class _TruthSetup(NamedTuple):
     """What all runs under one truth share."""
 
-    truth: Truth
     fields: SharedFields
     source: FieldSource | None
+    """What draws each run's whole field, unless that is drawn site by site."""
     whole: Callable[[Tensor], WholeRuns] | None
+    """The compiled loop that takes these runs, if there is one."""
 
 
-class SequentialRuns:
+class Simulation:
     """Runs that start from `problem.existing`, which counts towards `sizes`.
 
     They may stop after `first_verdict` sites, by default once they have all the existing ones.
@@ -80,26 +71,22 @@ class SequentialRuns:
         procedure: Procedure,
         first_verdict: int | None = None,
     ) -> None:
-        self._sizes, self._strategy, self._size = sizes, strategy, max(sizes)
+        assert not isinstance(strategy.rule, Lookahead)
+        self._strategy = strategy
+        self._rule = as_rule(strategy.rule)
         if min(sizes) < (start := len(problem.existing) + strategy.random_start):
             old = len(problem.given.x) if problem.given else 0
             raise ValueError(
                 f"sizes count the {start - old} sites of start, so none can be {min(sizes) - old}"
             )
-        self._integrands: list[Integrand] = []
-        check_size(problem, self._size - len(problem.existing))
-        self._threshold, self._tables, self._state_doubles, fewest = procedure.threshold, None, 0, 1
-        is_resampled = has_equations(problem.rivals)
-        if procedure.integrates or is_resampled:
-            first, *_ = self._integrands = integrands_for(problem.rivals, problem.all_sites)
+        check_size(problem, max(sizes) - len(problem.existing))
+        fewest = 1
+        if integrands := run_integrands(problem, procedure):
+            first = integrands[0]
             if strategy.random_start:
                 first.require_sites(start)
             # A baseline owes nothing to a criterion, unless a trend needs sites that determine it.
-            elif (
-                not isinstance(strategy.rule, Planned)
-                or first.removed > 1
-                or strategy.budget is not None
-            ):
+            elif self._rule.reads_posterior or first.removed > 1 or strategy.budget is not None:
                 problem = with_opening_sites(problem, first)
             first.require_sites(min(sizes))
             if min(sizes) < len(problem.existing):
@@ -108,49 +95,47 @@ class SequentialRuns:
                     f"been measured, so no size can be {min(sizes)}"
                 )
             fewest = math.ceil(first.fewest_sites / max(len(first.process.outputs), 1))
-        self._start = len(problem.existing) + strategy.random_start
-        self._first_verdict = max(fewest, first_verdict or self._start)
-        if is_resampled:
-            self._state_doubles = resampling.doubles_per_run(self._integrands)
-        elif procedure.integrates:
-            self._tables = PriorTables(self._integrands, problem, self._first_verdict)
-            self._state_doubles = doubles_per_run(self._integrands, problem.all_sites, self._size)
-        self._problem, self._points = problem, problem.all_sites
-        self._fitted = procedure.fitting.at(self._points) if procedure.fitting else None
-        for own in filter(can_grow, self._fitted.free if self._fitted else []):
-            self._state_doubles += GrowingDecompositions.doubles_per_run(
-                own, self._points, self._size
-            )
-        self._is_known = not (self._fitted or self._integrands)
+        start = len(problem.existing) + strategy.random_start
+        self._schedule = Schedule(
+            sizes,
+            start,
+            max(fewest, first_verdict or start),
+            strategy.q,
+            procedure.threshold,
+            strategy.budget is not None,
+        )
+        self._setup = RunSetup(problem, procedure, max(sizes), integrands)
+        self._sites = problem.all_sites
+        self._most_runs = most_at_once(MAX_MATRICES, self._sites.device)
 
     def run(
         self, truth: Truth, runs: range, seed: int, keep: Keep
     ) -> tuple[Totals, Records | None]:
-        """Of a range of runs."""
-        problem, device = self._problem, self._points.device
+        """Return the totals over this range of runs, and their records if those are to be kept."""
+        problem, size, device = self._setup.problem, self._setup.size, self._sites.device
         at_start = marginals([truth.process.typical()], problem.prior, problem.existing[None])
         at_start.require_regular(lambda _: "start")
-        position, totals, kept = truth.position(len(problem.rivals)), None, []
-        with compiled.expecting(run_work(problem, len(runs), self._size, self._is_known)):
-            world = self._world(truth, len(runs))
+        position = truth.position(len(problem.rivals))
 
-            def work(part: slice) -> Records:
-                def report(done: int) -> None:
-                    label = truth.process.label
-                    _progress.step(f"{part.start + done} of {len(runs)} runs under {label}")
+        def work(part: slice) -> Records:
+            def report(done: int) -> None:
+                label = truth.process.label
+                _progress.step(f"{part.start + done} of {len(runs)} runs under {label}")
 
-                own = runs[part]
-                numbers = KeyedNumbers.of(
-                    seed, position, torch.arange(own.start, own.stop, device=device)
-                )
-                if world.source:
-                    normals = numbers.normals(Use.PARAMETERS, truth.width).T
-                else:
-                    stream = Stream(seed, Purpose.SEQUENTIAL, position)
-                    normals = stream.normals(truth.width + self._size, own, device).double()
-                return self._taken(world, _Draws(numbers, normals), report)
+            some = runs[part]
+            indices = torch.arange(some.start, some.stop, device=device)
+            numbers = KeyedNumbers.of(seed, position, indices)
+            if shared.source:
+                normals = numbers.normals(Use.PARAMETERS, truth.width).T
+            else:
+                stream = Stream(seed, Purpose.SEQUENTIAL, position)
+                normals = stream.normals(truth.width + size, some, device).double()
+            return self._taken(shared, _Draws(numbers, normals[: truth.width].T, normals), report)
 
-            doubles = (16 + self._points.shape[-1]) * self._size
+        totals, kept = None, []
+        with compiled.expecting(run_work(problem, len(runs), size, self._setup.is_known)):
+            shared = self._truth_setup(truth, len(runs))
+            doubles = (16 + self._sites.shape[-1]) * size
             for records in each_chunk(work, len(runs), doubles, device, self._most_runs):
                 totals = Totals.of(records, truth.rival).plus(totals)
                 if keep != "totals":
@@ -158,133 +143,97 @@ class SequentialRuns:
         assert totals
         return totals, Records(*map(torch.cat, zip(*kept, strict=True))) if kept else None
 
-    @property
-    def _most_runs(self) -> int:
-        return most_at_once(MAX_MATRICES, self._points.device)
-
-    def _world(self, truth: Truth, runs: int) -> _World:
-        problem, strategy, rule = self._problem, self._strategy, self._strategy.rule
-        if strategy.paired or has_equations([*problem.rivals, truth.process]):
-            fields = SharedFields(None, problem, self._is_known)
-            return _World(truth, fields, FieldSource(truth, problem), None)
-        fields, whole = SharedFields(truth, problem, self._is_known), None
-        is_plain = self._is_known and strategy.q == 1 and strategy.cost is None
-        is_plain = is_plain and not (strategy.random_start or problem.given)
-        if (
-            is_plain
-            and isinstance(rule, Incremental)
-            and fields.table
-            and fields.source is not None
-        ):
-            given = problem, rule, fields.table, fields.source, self._threshold, runs * self._size
-            whole = whole_runs(*given)
-        return _World(truth, fields, None, whole)
+    def _truth_setup(self, truth: Truth, runs: int) -> _TruthSetup:
+        setup, problem = self._setup, self._setup.problem
+        if self._strategy.paired or setup.draws_in_advance(truth):
+            fields = SharedFields(None, problem, setup.is_known)
+            return _TruthSetup(fields, field_source(truth, problem), None)
+        fields, whole = SharedFields(truth, problem, setup.is_known), None
+        if setup.is_known:
+            threshold, steps = self._schedule.threshold, runs * setup.size
+            whole = whole_runs(problem, self._strategy, fields, threshold, steps)
+        return _TruthSetup(fields, None, whole)
 
     def _doubles(self, fields: SharedFields) -> float:
-        """What a stepped run counts for against the memory budget."""
-        per_site = fields.count * (self._size + 4) + 8 * len(self._problem.rivals)
-        doubles = len(self._points) * per_site + self._state_doubles
+        """Return what a stepped run counts for against the memory budget."""
+        setup = self._setup
+        per_site = fields.count * (setup.size + 4) + 8 * len(setup.problem.rivals)
+        doubles = len(self._sites) * per_site + setup.doubles_per_run(setup.size)
         # Only part of the state is touched at each step, and a step has a large fixed cost.
-        factor = 2 if self._is_known else 12 if self._fitted else 16
-        return doubles / stretch(factor, self._points.device)
+        factor = 2 if setup.is_known else 12 if setup.fitted else 16
+        return doubles / stretch(factor, self._sites.device)
 
-    def _taken(self, world: _World, draws: _Draws, report: Callable[[int], None]) -> Records:
-        """Most runs need no decision from the host, so all are first taken without waiting for the
-        device. The others are taken again, and go the same way as far as their trouble."""
+    def _taken(self, shared: _TruthSetup, draws: _Draws, report: Callable[[int], None]) -> Records:
+        """Return the records of the runs that have these random numbers.
 
-        def first(part: slice) -> tuple[Tensor, ...]:
-            own = draws.rows(part)
-            batch = world.whole(own.normals) if world.whole else self._steered(world, own, False)
-            records = self._followed(batch, own.normals[: world.truth.width].T)
+        Most runs need no decision from the host, so all are first taken without waiting for the
+        device. The others are taken again, and go the same way as far as their trouble.
+        """
+        # A policy may have a memory or be random, and a baseline reads no posterior as it goes.
+        may_retake = self._rule.reads_posterior and not self._rule.is_opaque
+
+        def first_try(part: slice) -> tuple[Tensor, ...]:
+            if shared.whole:
+                needs_retaking, records = self._by_compiled_loop(shared.whole, draws.rows(part))
+            else:
+                remedy: Remedy = "flag" if may_retake else "defer"
+                needs_retaking, records = self._by_steps(shared, draws.rows(part), remedy)
             report(part.stop)
-            return batch.spoilt, *records
+            return needs_retaking, *records
 
-        def second(part: slice) -> tuple[Tensor, ...]:
-            own = draws.rows(again[part])
-            return self._followed(
-                self._steered(world, own, True), own.normals[: world.truth.width].T
-            )
+        def second_try(part: slice) -> Records:
+            return self._by_steps(shared, draws.rows(again[part]), "move")[1]
 
-        doubles, device, count = (
-            self._doubles(world.fields),
-            self._points.device,
-            len(draws.numbers.keys),
+        count, device = len(draws.parameters), self._sites.device
+        doubles = self._doubles(shared.fields)
+        needs_retaking, *members = in_chunks(
+            first_try, count, 0 if shared.whole else doubles, device, limit=self._most_runs
         )
-        spoilt, *members = in_chunks(
-            first, count, 0 if world.whole else doubles, device, limit=self._most_runs
-        )
-        if len(again := spoilt.nonzero().squeeze(-1)):
-            for member, own in zip(
-                members, in_chunks(second, len(again), doubles, device), strict=True
-            ):
-                member[again] = own
+        if len(again := needs_retaking.nonzero().squeeze(-1)):
+            retaken = in_chunks(second_try, len(again), doubles, device)
+            for member, replacement in zip(members, retaken, strict=True):
+                member[again] = replacement
         return Records(*members)
 
-    def _steered(self, world: _World, draws: _Draws, is_again: bool) -> SteeredRuns:
-        problem, count, size = self._problem, len(draws.numbers.keys), self._size
-        field = TrueField(
-            world.fields, world.source.drawn(draws.numbers) if world.source else draws.normals, size
-        )
-        # A policy may have a memory or be random, so no run of one is taken twice.
-        is_once = not isinstance(self._strategy.rule, Incremental)
-        watchful = is_again or is_once or bool(self._fitted)
-        analyst: Analyst
-        if self._fitted:
-            analyst = RefittingAnalyst(self._fitted, problem, count, size)
-        elif self._tables:
-            upkeep: Upkeep = "reread" if is_once else "note"
-            # A baseline reads no posterior until its verdict.
-            if is_again or not (
-                self._tables.seldom_move or isinstance(self._strategy.rule, Planned)
-            ):
-                upkeep, watchful = "move", True
-            analyst = IntegratingAnalyst(self._tables, count, size, upkeep)
-        elif self._integrands:
-            analyst, watchful = resampling.ResamplingAnalyst(problem, self._integrands, count), True
-        else:
-            analyst = KnownAnalyst(field.krigings[0], problem)
-        runs = SteppedRuns(problem, field, analyst, count)
-        return SteeredRuns(runs, self._strategy, draws.numbers, watchful)
-
-    def _followed(self, batch: SteeredRuns | WholeRuns, parameters: Tensor) -> Records:
-        """Take the runs to their ends."""
-        problem, strategy, device = self._problem, self._strategy, self._points.device
-        outcomes = Outcomes(problem.prior, self._threshold, len(parameters), self._size)
-        between_polls = 1 if device.type == "cpu" else math.ceil(self._size / _POLLS)
-        at_size = {}
-        for n in range(1, self._size + 1):
-            batch.advance(n - 1, outcomes.going)
-            ends_a_round = n < self._start or not (n - self._start) % strategy.q
-            may_stop = n >= self._first_verdict and bool(
-                (self._threshold and ends_a_round) or strategy.budget is not None
-            )
-            if n in self._sizes or may_stop:
-                outcomes.update(batch.weights(), n, ends_a_round, batch.is_exhausted)
-            if n in self._sizes:
-                at_size[n] = *outcomes.at(n), batch.spent
-            if may_stop and not n % between_polls:
-                if not (going := outcomes.going & ~batch.spoilt).any():
+    def _by_steps(
+        self, shared: _TruthSetup, draws: _Draws, remedy: Remedy
+    ) -> tuple[Tensor, Records]:
+        """Step R runs to their ends. Returns those (R,) to be taken again, and all records."""
+        setup, schedule, rule = self._setup, self._schedule, self._rule
+        drawn = shared.source.drawn(draws.numbers) if shared.source else draws.normals
+        field = TrueField(shared.fields, drawn, setup.size)
+        state = setup.start(field, schedule.first_verdict, remedy, rule.reads_posterior)
+        checks = remedy != "flag" or state.posterior.updater.waits
+        chooser = SiteChooser(state, rule, self._strategy, draws.numbers, checks)
+        outcomes = Outcomes(setup.problem.prior, schedule, field.runs)
+        between_polls = 1 if self._sites.is_cpu else math.ceil(setup.size / _POLLS)
+        for n in range(1, setup.size + 1):
+            state = chooser.advance(state)
+            if schedule.needs_verdict(n):
+                weights = state.posterior.weights()
+                outcomes.update(n, weights, chooser.spent, chooser.exhausted(state))
+                state = state._replace(going=outcomes.going)
+            if schedule.may_stop(n) and not n % between_polls:
+                if not (going := state.going & ~state.needs_retaking).any():
                     break
-                batch.retire(going)
-        batch.close()
+                # A policy is shown every run, and a round is chosen from all of them.
+                if not rule.is_opaque and schedule.q == 1:
+                    state.posterior.drop_stopped(going)
+        posterior = state.posterior
+        posterior.is_current = False
+        x = self._sites[posterior.path]
+        return state.needs_retaking, outcomes.records(x, posterior.y, draws.parameters)
 
-        each = zip(
-            *(at_size.get(n) or (*outcomes.at(n), batch.spent) for n in self._sizes), strict=True
-        )
-        tallies, log_posterior, estimates, spent = (torch.stack(own, dim=1) for own in each)
-        unused = torch.arange(self._size, device=device) >= outcomes.lengths.unsqueeze(-1)
-        path, y = (
-            pad(own.movedim(1, -1), (0, self._size - own.shape[1])) for own in (batch.path, batch.y)
-        )
-        points = self._points[path].masked_fill_(unused.unsqueeze(-1), torch.nan)
-        y = y.masked_fill(unused if y.ndim == 2 else unused[:, None], torch.nan).movedim(-1, 1)
-        return Records(
-            tallies,
-            log_posterior,
-            spent,
-            estimates,
-            points,
-            y,
-            outcomes.lengths,
-            parameters.clone(),
-        )
+    def _by_compiled_loop(
+        self, whole: Callable[[Tensor], WholeRuns], draws: _Draws
+    ) -> tuple[Tensor, Records]:
+        """Take R runs at once. Returns those (R,) to be taken again by steps, and all records."""
+        path, y, log_likelihood = whole(draws.normals)
+        outcomes = Outcomes(self._setup.problem.prior, self._schedule, len(path))
+        for n in filter(self._schedule.needs_verdict, range(1, self._setup.size + 1)):
+            outcomes.update(n, Weights(log_likelihood[..., n - 1]))
+            if not outcomes.going.any():
+                break
+        records = outcomes.records(self._sites[path], y, draws.parameters)
+        last_site = path.gather(-1, records.lengths.unsqueeze(-1) - 1)[:, 0]
+        return last_site < 0, records

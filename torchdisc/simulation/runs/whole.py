@@ -1,57 +1,50 @@
 """Runs among known rivals that one compiled loop takes from start to end, on a CPU."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdisc import compiled
 from torchdisc._memory import budget, stretch
-from torchdisc.criteria.base import Incremental, is_rule
+from torchdisc.criteria.base import is_rule
 from torchdisc.criteria.registry import as_next_site_rule
 from torchdisc.gaussian.factor import SAFE
-from torchdisc.gaussian.lookup import CovarianceTable
 from torchdisc.search.discrete.design_space import DesignProblem
-from torchdisc.simulation.runs.analysts import Weights
+from torchdisc.simulation.fields.true_field import SharedFields
+from torchdisc.simulation.runs.strategy import Strategy
 
 
-class WholeRuns:
-    """Finished runs, read step by step as `SteeredRuns` would be.
+class WholeRuns(NamedTuple):
+    """R runs that have gone as far as they could."""
 
-    `path` (R, size) is −1 from where a run went no further; `log_weight` is (M, R, size).
-    """
-
-    def __init__(self, path: Tensor, y: Tensor, log_weight: Tensor) -> None:
-        self.path, self.y, self._log_weight, self._step = path, y, log_weight, 0
-        self.spoilt = torch.zeros_like(y[:, 0], dtype=torch.bool)
-        self.spent, self.is_exhausted = torch.zeros_like(y[:, 0]), None
-
-    def advance(self, step: int, going: Tensor) -> None:
-        self.spoilt |= going & (self.path[:, step] < 0)
-        self._step = step
-
-    def retire(self, going: Tensor) -> None:
-        """The work is done already."""
-
-    def close(self) -> None:
-        """Nothing reads them later."""
-
-    def weights(self) -> Weights:
-        return Weights(self._log_weight[..., self._step], {}, self.y[:, :0])
+    path: Tensor
+    """The sites, (R, size); −1 from where a run went no further."""
+    y: Tensor
+    """The observations there, (R, size)."""
+    log_likelihood: Tensor
+    """Each rival's log-likelihood after each step, (M, R, size)."""
 
 
 def whole_runs(
     problem: DesignProblem,
-    rule: Incremental,
-    known: CovarianceTable,
-    source: int,
+    strategy: Strategy,
+    fields: SharedFields,
     threshold: float | None,
     steps: int,
 ) -> Callable[[Tensor], WholeRuns] | None:
-    """A function of normals (size, R), if the rule is a compiled one and a table of the `known`
-    fields' covariances pays for this many steps in all."""
+    """Return a function that takes the runs that have normals (size, R), if there is one.
+
+    The rule must be a compiled one, and a table of covariances must pay for this many steps in all.
+    """
+    rule, known, source = strategy.rule, fields.table, fields.source
+    is_plain = strategy.q == 1 and strategy.cost is None and not strategy.random_start
+    if not is_plain or problem.given or known is None or source is None:
+        return None
     sites = known.points
-    count, device, fused = len(sites), sites.device, compiled.function_for("whole_runs", 1, sites)
+    count, device = len(sites), sites.device
+    fused = compiled.function_for("whole_runs", 1, sites)
     if not fused or not any(
         is_rule(rule, as_next_site_rule(name)) for name in compiled.WHOLE_RUN_RULES
     ):

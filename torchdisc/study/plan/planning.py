@@ -2,14 +2,13 @@
 
 import itertools
 
-from torchdisc.analysis.comparison import require_estimable
 from torchdisc.criteria.base import Incremental, Static
 from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.static.kriging_variance import require_mappable
 from torchdisc.gaussian.marginals import moments
 from torchdisc.inference.integral.evidence import has_unknowns, integrands_for
 from torchdisc.inference.integral.quadrature import grid_axes
-from torchdisc.inference.verdict import VerdictRule
+from torchdisc.inference.verdict import VerdictRule, require_estimable
 from torchdisc.models.process import has_equations
 from torchdisc.search.optimize import DesignProblem, check_size, require_telling
 from torchdisc.simulation.runs.strategy import RunRule, Strategy
@@ -199,7 +198,7 @@ def _check_sequential(settings: Settings, criteria: dict[str, RowRule]) -> None:
             require_telling(rule)
         if isinstance(rule, RunRule) and spec.title in sequential:
             strategy = Strategy(rule, spec.q or settings.q, random_start=settings.random_start)
-            strategy.require_possible(bool(settings.fit))
+            strategy.require_possible()
         elif isinstance(rule, Incremental) and settings.random_start:
             raise ValueError(f"{spec.title!r} makes one design, so study.start must list its sites")
         elif spec.q:

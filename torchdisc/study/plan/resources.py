@@ -2,12 +2,11 @@
 
 from torchdisc._memory import CPU_BUDGET, budget, memory_available
 from torchdisc.gaussian.marginals import doubles_per_design
-from torchdisc.inference.integral.evidence import has_unknowns, integrands_for
+from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.inference.posterior.tables import table_limit
 from torchdisc.inference.posterior.value_sets import MOST_VALUES
-from torchdisc.models.process import has_equations
-from torchdisc.simulation.runs import resampling
-from torchdisc.simulation.runs.integrating import doubles_per_run
+from torchdisc.inference.verdict import Procedure
+from torchdisc.simulation.runs.stepper import RunSetup
 from torchdisc.simulation.streams import BLOCK
 from torchdisc.study.file.building import build_criterion, is_sequential
 from torchdisc.study.file.loading import LoadedStudy
@@ -47,10 +46,7 @@ def run_memory(loaded: LoadedStudy) -> int:
     if not has_unknowns(problem.rivals):
         return 0
     size = max(settings.sizes, default=1) + len(problem.existing)
-    integrands = integrands_for(problem.rivals, problem.all_sites)
-    if has_equations(problem.rivals):
-        return 8 * resampling.doubles_per_run(integrands)
-    return 8 * doubles_per_run(integrands, problem.all_sites, size)
+    return 8 * RunSetup(problem, Procedure(integrates=True), size).doubles_per_run(size)
 
 
 def require_memory(loaded: LoadedStudy) -> None:

@@ -6,6 +6,7 @@ from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.integral.quadrature import grid_axes
 from torchdisc.inference.verdict import FittedRivals
 from torchdisc.search.discrete.design_space import DesignProblem
+from torchdisc.simulation.runs.strategy import LOOKAHEAD
 from torchdisc.study.file.building import RowRule, is_sequential
 from torchdisc.study.plan.work import Plan
 
@@ -18,6 +19,7 @@ _CORRECTIONS = {
     3: "equations are fitted and integrated more reliably, and cut alike where they are undefined",
     4: "a sampled evidence does not depend on its batch, and its first forecasts span the prior",
     5: "equally near candidates are taken in a fixed order when a run's field is drawn",
+    6: "a sequential rule is told the variance that allows for a fitted mean",
 }
 
 
@@ -28,6 +30,10 @@ def revision(
     rivals = problem.rivals
     has_unknowns = any(rival.unknowns for rival in rivals)
     has_equations = any(rival.is_equation for rival in rivals)
+    reads_predictions = isinstance(criterion, Incremental) and is_sequential(criterion)
+    fits_a_mean = fitted and any(free.linear or free.constants for free in fitted.free)
+    if fits_a_mean and (reads_predictions or criterion == LOOKAHEAD):
+        return f"{MARK}6"
     fits_constants = fitted and (has_equations or any(free.constants for free in fitted.free))
     if fits_constants or (has_equations and has_unknowns):
         return f"{MARK}3"
@@ -44,7 +50,6 @@ def revision(
     if paired and is_sequential(criterion) and has_neighbours and any(r.has_kernel for r in rivals):
         return f"{MARK}5"
     # Mutual information has always read the posterior.
-    reads_predictions = isinstance(criterion, Incremental) and is_sequential(criterion)
     if has_unknowns and reads_predictions and not is_rule(criterion, MUTUAL_INFORMATION):
         return f"{MARK}2"
     for free, count in zip(fitted.free, fitted.counts, strict=True) if fitted else ():

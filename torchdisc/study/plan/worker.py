@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdisc._checks import CPU, without_gradients
 from torchdisc._memory import asking_once
 from torchdisc.criteria.base import Incremental, Static
+from torchdisc.criteria.ranking import best_or_central
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.static.hit_rate import HitRate
@@ -21,10 +22,9 @@ from torchdisc.search.optimize import (
     mean_kriging_variance,
     on_the_domain,
 )
-from torchdisc.search.ranking import best_or_central
 from torchdisc.simulation.runs.batches import Keep
-from torchdisc.simulation.runs.lookahead import simulator_for
 from torchdisc.simulation.runs.strategy import LOOKAHEAD, RunRule, Strategy
+from torchdisc.simulation.sequential import sequential_runs
 from torchdisc.simulation.static import static_tallies
 from torchdisc.simulation.truths import Truth, truths_at
 from torchdisc.study.file.building import build_criterion, build_procedure, swept
@@ -157,7 +157,6 @@ class Worker:
         if len(start):  # These need not be candidates.
             begun = on_the_domain(begun, beliefs(begun.given))
             truths = [truth.among(begun.all_sites) for truth in truths]
-        simulator = simulator_for(begun, sizes, strategy, procedure)
         # A policy that draws from torch's own generator then does so alike on every rank.
         with torch.random.fork_rng(
             [] if candidates.is_cpu else [candidates.device], bool(self._loaded.code)
@@ -165,11 +164,11 @@ class Worker:
             if self._loaded.code:
                 torch.manual_seed((cell.draw_seed + runs.start) % 2**63)
             keep: Keep = "paths" if settings.keep else "records"
-            outcomes = [simulator.run(truth, runs, cell.draw_seed, keep) for truth in truths]
-        tallies = torch.stack([totals.tallies for totals, _ in outcomes], dim=1)
-        return tally_payload(tallies) | run_payloads(
-            truths, [records for _, records in outcomes if records], sizes, settings
-        )
+            totals, records = sequential_runs(
+                begun, sizes, strategy, procedure, truths, runs, cell.draw_seed, keep
+            )
+        tallies = torch.stack([sums.tallies for sums in totals], dim=1)
+        return tally_payload(tallies) | run_payloads(truths, records, sizes, settings)
 
     def _random_design(self, cell: Cell, problem: DesignProblem, number: int) -> Tensor:
         """Return a random design after the existing sites. The cell's search shows number 0."""

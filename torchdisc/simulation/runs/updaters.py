@@ -1,0 +1,158 @@
+"""Keeping up parameter values in sequential runs: known ones, a sample of them, or a fit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchdisc.gaussian.marginals import noise_at
+from torchdisc.gaussian.tracking import SequentialKriging
+from torchdisc.inference.integral.effort import Precision
+from torchdisc.inference.integral.evidence import has_unknowns, is_unsettled
+from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.inference.maximum.climbing import BRIEF, simulation_effort
+from torchdisc.inference.maximum.fits import Fits
+from torchdisc.inference.posterior.predictions import Predictions
+from torchdisc.inference.posterior.rival import RivalPosterior
+from torchdisc.inference.posterior.state import PosteriorState, sites_in_basis, trend_basis
+from torchdisc.inference.surface.growing import GrowingDecompositions, can_grow
+from torchdisc.inference.verdict import FittedRivals, Fitting, posterior
+from torchdisc.models.equations.outputs import observed
+from torchdisc.search.discrete.design_space import DesignProblem
+from torchdisc.simulation.rates import Count, flags_of
+from torchdisc.simulation.runs.posterior import RunPosterior, Updater, Weights
+
+_SAMPLE_SIZE = 512  # Of each rival in each run.
+_PRECISION = Precision(tolerance=0.05)
+_RESAMPLING_ERROR = 1.5 * 0.05  # The error of a log evidence at which its sample is drawn anew.
+
+
+class KnownUpdater(Updater):
+    """Reads a kriging whose first M processes are the rivals, and which the runs' field advances.
+
+    With one value for each rival, keeping its predictions at every candidate up to date is n times
+    quicker than predicting anew.
+    """
+
+    waits = False
+
+    def __init__(self, problem: DesignProblem, kriging: SequentialKriging) -> None:
+        super().__init__(problem)
+        self._kriging = kriging
+        self._noise = noise_at(problem.rivals, problem.candidates).unsqueeze(1)
+
+    def updated(self, before: PosteriorState | None, path: Tensor, y: Tensor) -> PosteriorState:
+        rivals, prior = self.problem.rivals, self.problem.prior
+        log_likelihood = self._kriging.log_likelihood[: len(rivals)].clone()
+        return PosteriorState.from_likelihoods(rivals, log_likelihood, prior, self.sites[path], y)
+
+    def weights(self, posterior: RunPosterior) -> Weights:
+        return Weights(self._kriging.log_likelihood[: len(self.problem.rivals)])
+
+    def tracked_predictions(self) -> Predictions:
+        prior, kriging = self.problem.prior, self._kriging
+        rivals, candidates = slice(len(prior)), slice(len(self.problem.candidates))
+        mean = kriging.mean[rivals, :, candidates]
+        variance = kriging.variance[rivals, :, candidates]
+        noise = self._noise.expand(-1, mean.shape[1], -1)
+        probability = posterior(prior, kriging.log_likelihood[rivals]).unsqueeze(-1)
+        return Predictions(mean, variance, noise, prior, probability)
+
+    def predictions(self, posterior: RunPosterior) -> Predictions:
+        at = self.tracked_predictions()
+        names = "mean", "variance", "noise", "prior"
+        return replace(at, **{name: getattr(at, name).clone() for name in names})
+
+
+class SampleUpdater(Updater):
+    """Reweighs a sample of each rival's posterior in each run, and draws it anew as it degenerates.
+
+    An equation's posterior is a thin, curved part of its prior, which no grid shared by all runs
+    would resolve.
+    """
+
+    screens = True
+
+    def __init__(self, problem: DesignProblem, integrands: Sequence[Integrand]) -> None:
+        super().__init__(problem)
+        self._integrands = integrands
+        self._basis = trend_basis(integrands[0], self.sites[None])
+
+    @staticmethod
+    def doubles_per_run(integrands: Sequence[Integrand]) -> int:
+        """Return the memory of one run's samples."""
+        return sum(2 * _SAMPLE_SIZE * (len(rival.unknowns.axes) + 2) for rival in integrands)
+
+    def updated(self, before: PosteriorState | None, path: Tensor, y: Tensor) -> PosteriorState:
+        problem, first = self.problem, self._integrands[0]
+        x, y = observed(problem.rivals[0], self.sites[path], y)
+        if not has_unknowns(problem.rivals):
+            return PosteriorState.from_data(problem.rivals, problem.prior, x, y)
+        if y.numel() or first.fewest_sites > 1:
+            first.require_sites(path.shape[-1])
+        design, rivals = sites_in_basis(first, self._basis[0], x), []
+        for k, integrand in enumerate(self._integrands):
+            size = _SAMPLE_SIZE if integrand.unknowns.axes else 1
+            if not (before and before.y.numel() and integrand.unknowns.axes):
+                rivals.append(RivalPosterior.placed(integrand, design, y, size, _PRECISION))
+                continue
+            rival = before.rivals[k].reweighed((before.design, before.y), design, y)
+            if len(rows := (rival.error > _RESAMPLING_ERROR).nonzero().squeeze(-1)):
+                anew = rival.placed(integrand, design.rows(rows), y[rows], size, _PRECISION)
+                rival = rival.with_rows(rows, anew)
+            rivals.append(rival)
+        return PosteriorState(rivals, problem.prior, design, y, *self._basis)
+
+    def weights(self, posterior: RunPosterior) -> Weights:
+        state = posterior.state
+        flags = {Count.FAILED: is_unsettled(self._integrands, state.error)}
+        return Weights(state.log_evidence, state.error, flags)
+
+    def rows_to_keep(self, going: Tensor) -> Tensor:
+        return going.nonzero().squeeze(-1)
+
+
+class FitUpdater(Updater):
+    """Refits every rival to each of `runs` runs, starting from its last estimates.
+
+    A brief search serves to choose a site. A verdict gets a longer one, whose result the path does
+    not use.
+    """
+
+    def __init__(
+        self, problem: DesignProblem, fitting: Fitting, fitted: FittedRivals, runs: int, size: int
+    ) -> None:
+        super().__init__(problem)
+        self.fitting = fitting
+        self._fitted = fitted
+        self._size = size
+        self._fits: list[Fits] = []
+        self._growing = [
+            GrowingDecompositions(free, self.sites, runs, size) if can_grow(free) else None
+            for free in fitted.free
+        ]
+
+    @staticmethod
+    def doubles_per_run(fitted: FittedRivals, sites: Tensor, size: int) -> int:
+        """Return the memory of the likelihood surfaces of one run to `size`, among sites (N, d)."""
+        growing = filter(can_grow, fitted.free)
+        return sum(GrowingDecompositions.doubles_per_run(free, sites, size) for free in growing)
+
+    def updated(self, before: PosteriorState | None, path: Tensor, y: Tensor) -> PosteriorState:
+        rivals, prior = self.problem.rivals, self.problem.prior
+        x, y = observed(rivals[0], self.sites[path], y)
+        if not y.numel():
+            return PosteriorState.from_data(rivals, prior, x, y)
+        growing = self._growing if path.shape[-1] <= self._size else None
+        self._fits = self._fitted.fit(x, y[:, None], effort=BRIEF, warm=self._fits, growing=growing)
+        return PosteriorState.from_fits(self._fitted, self._fits, prior, x, y)
+
+    def weights(self, posterior: RunPosterior) -> Weights:
+        state = posterior.state
+        if not (n := state.design.size):
+            return Weights(state.log_weight)
+        x, y = state.design.points, state.y[:, None]
+        fits = self._fitted.refit(self._fits, x, y, simulation_effort(n))
+        estimates = torch.cat([fit.x for fit in fits], dim=-1)
+        return Weights(self._fitted.weigh(fits, n), None, flags_of(fits), estimates)
