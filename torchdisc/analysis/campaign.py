@@ -25,12 +25,12 @@ from torchdisc.criteria.next_site import design_scores, extra_fields, posterior_
 from torchdisc.criteria.ranking import best_or_central
 from torchdisc.criteria.registry import CriterionLike, for_next_sites, given_observations
 from torchdisc.gaussian.marginals import Marginals, marginals
-from torchdisc.inference.domain import measurable
+from torchdisc.inference.domain import measurable, without_forecast
 from torchdisc.inference.fit_setup.request import FitLike
 from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
+from torchdisc.inference.given import informed
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.posterior.posterior import as_copies
-from torchdisc.inference.posterior.predictions import mixed_moments
 from torchdisc.inference.posterior.state import PosteriorState, leaves_nothing_over
 from torchdisc.inference.verdict import VerdictRule, as_procedure
 from torchdisc.models.covariates import regressors_of
@@ -44,8 +44,6 @@ from torchdisc.search.records import CandidateFinder
 from torchdisc.search.spacing import Spacing
 from torchdisc.simulation.runs.lookahead import planned_sites, rule_after_the_plan
 from torchdisc.simulation.runs.strategy import LOOKAHEAD
-
-_VALUES = 256  # Of each posterior, to tell where it has a forecast.
 
 
 class Campaign(Rebuilt):
@@ -133,6 +131,8 @@ class Campaign(Rebuilt):
         self._x = self._pending = problem.existing
         self._y = by_output(problem.rivals[0], problem.existing.new_empty(0))
         self._weighing: Weighing | None = None
+        self._is_lost = torch.zeros_like(candidates[:, 0], dtype=torch.bool)
+        """Where the data leave some rival with no forecast, (N,)."""
 
     @property
     def x(self) -> Tensor:
@@ -187,7 +187,9 @@ class Campaign(Rebuilt):
         warn_of_odd_values(all_y)
         if len(x) and self._can_weigh(as_points(all_x, "x"), all_y):
             rivals, prior = self._problem.rivals, self._problem.prior
-            self._weighing = weigh(rivals, self._procedure, prior, all_x, all_y)
+            weighing = weigh(rivals, self._procedure, prior, all_x, all_y)
+            self._is_lost = without_forecast(informed(weighing.state), self._problem.candidates)
+            self._weighing = weighing
         self._x, self._y, self._pending = all_x, all_y, self._pending_without(x)[0]
 
     def add_pending(self, x: Array) -> None:
@@ -253,7 +255,7 @@ class Campaign(Rebuilt):
     @without_gradients
     @asking_once()
     def scores(self) -> Tensor:
-        """The criterion at every candidate, given the data and the pending sites.
+        """Return the criterion at every candidate, given the data and the pending sites.
 
         Returns:
             Scores (N,), with −inf where a candidate cannot be chosen.
@@ -313,17 +315,12 @@ class Campaign(Rebuilt):
             rivals = [rival.standardised() for rival in self._rivals()]
             scores = design_scores(criterion, self._marginals(rivals, design), candidates[None])[0]
 
-        is_barred = self._barred(design)
-        weighed = self._procedure.integrates and self._weighing and self._weighing.state
-        if isinstance(criterion, Static) and weighed and has_equations(problem.rivals):
-            # A criterion for whole designs takes no forecasts, and so would not miss them.
-            mean = mixed_moments(weighed, weighed.sites(candidates[None]), _VALUES)[0]
-            is_barred |= mean.isnan().transpose(0, 2).flatten(1).any(-1)
+        is_barred = self._barred(design) | self._is_lost
         scores = without_nan(criterion.name, scores.masked_fill(is_barred, -torch.inf))
         return self._with_the_plan(scores, design) if self._size else scores
 
     def _barred(self, design: Tensor) -> Tensor:
-        """Which candidates the sites (n, d) stand for or lie too close to, (N,)."""
+        """Return which candidates the sites (n, d) stand for or lie too close to, (N,)."""
         problem, candidates = self._problem, self._problem.candidates
 
         def clashes(part: slice) -> Tensor:
@@ -335,7 +332,7 @@ class Campaign(Rebuilt):
         return is_barred
 
     def _with_the_plan(self, scores: Tensor, design: Tensor) -> Tensor:
-        """While planned sites are left they alone can be chosen, and in their order."""
+        """Return scores (N,) under which planned sites, while any are left, come in their order."""
         problem, size = self._problem._replace(existing=design), self._size or 0
         if self._planned is None:
             self._planned = planned_sites(problem.without_recorded(), size, self._procedure)
@@ -349,7 +346,7 @@ class Campaign(Rebuilt):
         )
 
     def _posterior(self) -> PosteriorState | None:
-        """None if the criterion has no use for one, or the data do not yet give one."""
+        """Return the posterior, unless the criterion has no use for one or there is none yet."""
         criterion, weighing, integrand = self._criterion, self._weighing, self._integrand
         if isinstance(criterion, Static) and (criterion.integrates or not integrand):
             return None
@@ -363,7 +360,7 @@ class Campaign(Rebuilt):
         return PosteriorState.from_data(rivals, prior, self._x[None], self._y[None])
 
     def _rivals(self) -> Sequence[GaussianProcess]:
-        """As fitted, if they are."""
+        """Return the rivals, as they are fitted if they are."""
         is_fitted = self._procedure.fitting and self._weighing
         return as_rivals(self.comparison.models) if is_fitted else self._problem.rivals
 
@@ -373,7 +370,7 @@ class Campaign(Rebuilt):
         return at.require_regular(lambda _: "the measured sites followed by the pending ones")
 
     def _can_weigh(self, x: Tensor, y: Tensor) -> bool:
-        """The first few measurements may only serve to settle what is "any"."""
+        """Say whether the data do more than settle what is "any", as the first few may not."""
         integrand = self._integrand
         return not integrand or (
             can_predict(integrand, x) and not leaves_nothing_over(integrand, x[None], y[None])
@@ -382,12 +379,12 @@ class Campaign(Rebuilt):
     def _warn_of_unseen_levels(self) -> None:
         fitting = self._procedure.fitting
         for request in fitting.requests if fitting and len(self._y) else ():
-            for own in regressors_of(request.process.mean_function):
-                is_fitted = own.level is not None and own.parameter in request.overrides
-                if is_fitted and own(self._problem.candidates).any() and not own(self._x).any():
+            for term in regressors_of(request.process.mean_function):
+                is_fitted = term.level is not None and term.parameter in request.overrides
+                if is_fitted and term(self._problem.candidates).any() and not term(self._x).any():
                     warnings.warn(
                         f"some candidates have a level that no measured site has, so "
-                        f"{own.parameter} keeps its stated value; measure one such site to fit it",
+                        f"{term.parameter} keeps its stated value; measure one such site to fit it",
                         stacklevel=1,
                     )
 
@@ -397,14 +394,14 @@ class Campaign(Rebuilt):
         return as_points(x, "x", like=self._problem.candidates).detach()
 
     def _pending_without(self, x: Tensor) -> tuple[Tensor, list[int]]:
-        """The pending sites less one match for each row of x, and the rows that had none."""
+        """Return the pending sites less a match for each row of x, and the rows that had none."""
         waiting, unmatched = list(range(len(self._pending))), []
         all_gaps = self._problem.space.distances(x, self._pending).tolist()
         told = self._finder.rows_of(x) if waiting else [set() for _ in all_gaps]
         asked = self._finder.rows_of(self._pending)
         for row, gaps in enumerate(all_gaps):
             resolution = self._problem.spacing.resolution
-            same = [own for own in waiting if gaps[own] <= resolution or asked[own] & told[row]]
+            same = [site for site in waiting if gaps[site] <= resolution or asked[site] & told[row]]
             if same:
                 waiting.remove(min(same, key=gaps.__getitem__))
             else:

@@ -26,32 +26,31 @@ _NODES = 2048
 
 
 class Summary(NamedTuple):
-    """All but the last have one entry for each rival."""
+    """What a `Comparison` reports of the posterior. The lists have one entry for each rival."""
 
     typical: list[GaussianProcess]
-    """With the unknown parameters at values that stand for the posterior."""
+    """The rivals with their unknown parameters at values that stand for the posterior."""
     medians: list[dict[str, Any]]
     intervals: list[dict[str, Any]]
     draws: list[dict[str, Tensor]]
     widened_posterior: Tensor | None
-    """(M,), with every range twice as wide; None if no prior is a range."""
+    """The probabilities (M,) with every range twice as wide; None if no prior is a range."""
 
 
 def summarise(state: PosteriorState, threshold: float) -> Summary:
-    """The posterior of one data set, with a warning if its errors could matter."""
+    """Summarise the posterior of one data set, and warn if its errors could matter."""
     x, y = state.design.points, state.y
     _warn_if_in_doubt(state, threshold)
     found = Summary([], [], [], [], None)
     for rival in state.rivals:
-        process, own = rival.integrand.process, summarise_parameters(rival, x, y)
-        values = {name: unbatched(v) for name, v in own.typical.items() if name in process.values}
-        quantiles = by_place(process, own.quantiles)
-        found.typical.append(replace(process.with_values(values), unknowns=None))
+        process, summary = rival.integrand.process, summarise_parameters(rival, x, y)
+        names = summary.typical.keys() & process.values.keys()
+        typical = process.with_values({name: unbatched(summary.typical[name]) for name in names})
+        quantiles, draws = by_place(process, summary.quantiles), by_place(process, summary.draws)
+        found.typical.append(replace(typical, unknowns=None))
         found.medians.append({name: q[1].squeeze(-1).tolist() for name, q in quantiles.items()})
         found.intervals.append({name: _interval(q) for name, q in quantiles.items()})
-        found.draws.append(
-            {name: v.squeeze(-1) for name, v in by_place(process, own.draws).items()}
-        )
+        found.draws.append({name: sample.squeeze(-1) for name, sample in draws.items()})
     axes = (axis for rival in state.rivals for axis in rival.integrand.unknowns.axes)
     if not any(type(axis.prior) is UniformPrior for axis in axes):
         return found
@@ -60,7 +59,10 @@ def summarise(state: PosteriorState, threshold: float) -> Summary:
 
 
 def _widened(rival: RivalPosterior, x: Tensor, y: Tensor, seed: int) -> Tensor:
-    """The evidence within the stated ranges is known, so only what lies outside can be rough."""
+    """Return the log evidence (1,) under ranges that are twice as wide.
+
+    The part within the stated ranges is known, so only what lies outside can be rough.
+    """
     integrand, process, stated = rival.integrand, rival.integrand.process, rival.integrand.unknowns
     if not stated.axes:
         return rival.log_evidence
@@ -80,16 +82,16 @@ def _widened(rival: RivalPosterior, x: Tensor, y: Tensor, seed: int) -> Tensor:
     if has_one_peak and (rival.weight * at_an_end).sum() < _NEGLIGIBLE:
         return inside
     step(f"integrating over wider ranges of {process.label}")
-    own = integrand_for(replace(process, unknowns=replace(stated, axes=axes)), x[0])
-    if grid_axes(own):
-        return evidence(own, x, y[None]).log
-    found = evidence(own, x, y[None], nodes=_NODES, precision=Precision(seed=seed))
+    widened = integrand_for(replace(process, unknowns=replace(stated, axes=axes)), x[0])
+    if grid_axes(widened):
+        return evidence(widened, x, y[None]).log
+    found = evidence(widened, x, y[None], nodes=_NODES, precision=Precision(seed=seed))
     is_outside = ((found.nodes < low) | (found.nodes > high)).any(-1)
     return inside.logaddexp(found.log + (found.share * is_outside).sum(-1).log())
 
 
 def _within(stated: Prior, wider: Prior) -> tuple[float, float]:
-    """Where one range begins and ends in the u of another."""
+    """Return where one range begins and ends in the u of another."""
     if not (isinstance(stated, UniformPrior) and isinstance(wider, UniformPrior)):
         return 0.0, 1.0
     width = wider.high - wider.low
@@ -97,7 +99,7 @@ def _within(stated: Prior, wider: Prior) -> tuple[float, float]:
 
 
 def _interval(quantiles: Tensor) -> Any:
-    """(low, high), or a list of them for a parameter with several components."""
+    """Return (low, high), or a list of them for a parameter with several components."""
     ends = [(low, high) for low, _, high in quantiles.T.tolist()]
     return ends[0] if len(ends) == 1 else ends
 

@@ -14,17 +14,17 @@ MAX_SITES = 2000
 
 
 class Variogram(NamedTuple):
-    """Means over the pairs in each of B distance classes; each member is (B,)."""
+    """Means over the pairs of sites in each of B distance classes. Each member is (B,)."""
 
     distance: Tensor
     empirical: Tensor
-    """Of half the squared difference between the residuals from the model's mean."""
+    """The mean of half the squared difference between the residuals from the model's mean."""
     expected: Tensor
-    """Of its expectation, which so allows for anisotropy and error bars."""
+    """What the model expects of that, which so allows for anisotropy and error bars."""
 
 
 def variogram(process: GaussianProcess, x: Tensor, y: Tensor, bins: int) -> Variogram:
-    """Of observations (n,) at sites (n, d) on the CPU, up to half the greatest distance.
+    """Return the variogram of y (n,) at x (n, d) on the CPU, up to half the greatest distance.
 
     Classes widen with the distance, since rivals mostly differ at short range. Empty ones are left
     out. Of more than `MAX_SITES` sites, a fixed sample is used.

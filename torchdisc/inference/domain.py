@@ -25,7 +25,7 @@ _FEW, _USUAL, _MANY = 64, 4096, 2**16  # Values from a prior, at which a law is 
 
 
 def undefined_share(process: GaussianProcess, points: Tensor, count: int = _USUAL) -> Tensor:
-    """The share of the prior under which a law is undefined somewhere in (..., n, d), as (...)."""
+    """Return the share (...) of the prior that leaves a law undefined at any of (..., n, d)."""
     return undefined_somewhere(process, _values(process, count, points), points).double().mean(-1)
 
 
@@ -34,7 +34,7 @@ def measurable(
     candidates: Tensor,
     informed: Sequence[GaussianProcess] | None = None,
 ) -> Tensor:
-    """Which candidates (N, d) every rival can give a value at, (N,). The others are named.
+    """Return which candidates (N, d) every rival has a value at, (N,), and warn of the others.
 
     `informed` are the rivals with their posteriors, if there are data in hand. A candidate then
     needs a forecast. Without data, only those are left out that nearly all of a prior rules out.
@@ -42,9 +42,7 @@ def measurable(
     is_kept = torch.ones_like(candidates[:, 0], dtype=torch.bool)
     most = MOST_UNDEFINED if informed else 1 - MOST_UNDEFINED
     for rival in (rival for rival in informed or rivals if rival.is_equation):
-        few, many = (_values(rival, count, candidates) for count in (_FEW, _USUAL))
-        rows = (_by_site(rival, few, candidates) > most / 4).nonzero()[:, 0]
-        rows = rows[_by_site(rival, many, candidates[rows]) > most]
+        rows = _mostly_undefined(rival, candidates, most)
         if len(rows) == len(candidates):
             raise ValueError(
                 f"the mean of {rival.label} is NaN or infinite at every candidate, under its "
@@ -60,6 +58,20 @@ def measurable(
     if not is_kept.any():
         raise ValueError("at every candidate, the mean of some model is NaN or infinite")
     return is_kept
+
+
+def without_forecast(informed: Sequence[GaussianProcess], sites: Tensor) -> Tensor:
+    """Return where, of sites (N, d), some rival is undefined under too much of its posterior."""
+    is_lost = torch.zeros_like(sites[:, 0], dtype=torch.bool)
+    for rival in informed:
+        if rival.is_equation:
+            is_lost[_mostly_undefined(rival, sites, MOST_UNDEFINED)] = True
+    return is_lost
+
+
+def undefined_anywhere(processes: Sequence[GaussianProcess], sites: Tensor) -> bool:
+    """Say whether any of the processes is undefined at one of sites (N, d), under any values."""
+    return any(undefined_share(process, sites) for process in processes if process.is_equation)
 
 
 def undefined_at(rivals: Sequence[GaussianProcess], sites: Tensor) -> Tensor | None:
@@ -88,7 +100,7 @@ def adjusted_constants(process: GaussianProcess, count: int) -> int:
 
 
 def site_names(rival: GaussianProcess, sites: Tensor) -> str:
-    """The first few of the sites (N, ·), for a message."""
+    """Name the first few of the sites (N, ·) and count the rest, for a message."""
     columns = len(rival.input_names) or None
     named = [
         f"({', '.join(f'{value:g}' for value in site)})" for site in sites[:4, :columns].tolist()
@@ -102,7 +114,7 @@ def defined_at(
     sites: Tensor,
     informed: Sequence[GaussianProcess] | None = None,
 ) -> list[GaussianProcess]:
-    """The rivals with their priors kept to the constants that are defined at all sites (N, d).
+    """Keep the rivals' priors to the constants that are defined at all sites (N, d).
 
     `informed` are the same rivals with their posteriors, if there are data in hand. Each prior is
     then rescaled so that the rivals' probabilities given those data stay what they were.
@@ -123,14 +135,14 @@ def defined_at(
 
 
 def without_domain(rival: GaussianProcess) -> GaussianProcess:
-    """The rival with its prior as it was stated."""
+    """Return the rival with its prior as it was stated."""
     if not rival.unknowns or rival.unknowns.domain is None:
         return rival
     return replace(rival, unknowns=replace(rival.unknowns, domain=None, defined_share=1.0))
 
 
 def within_the_domain(process: GaussianProcess, count: int, like: Tensor) -> Tensor:
-    """Up to `count` points u (K, p), spread over what is kept of the prior."""
+    """Return up to `count` points u (K, p), spread over what is kept of the prior."""
     if not process.unknowns or (domain := process.unknowns.domain) is None:
         return _values(process, count, like)
     u = _values(process, 2 ** math.ceil(math.log2(count / process.unknowns.defined_share)), like)
@@ -154,8 +166,15 @@ def warn_of_cut(
     )
 
 
+def _mostly_undefined(process: GaussianProcess, sites: Tensor, most: float) -> Tensor:
+    """Return the rows of sites (N, d) at which more than this share of the prior is undefined."""
+    few, many = (_values(process, count, sites) for count in (_FEW, _USUAL))
+    rows = (_by_site(process, few, sites) > most / 4).nonzero()[:, 0]
+    return rows[_by_site(process, many, sites[rows]) > most]
+
+
 def _deciding(process: GaussianProcess, sites: Tensor) -> list[int]:
-    """A few of the sites (N, d) that between them rule out the same values as all do."""
+    """Return the rows of a few of sites (N, d) that rule out the same values as all do."""
     # Most laws are defined everywhere, and a share too small to show here changes no verdict.
     if not undefined_somewhere(process, _values(process, 4 * _FEW, sites), sites).any():
         return []
@@ -170,14 +189,14 @@ def _deciding(process: GaussianProcess, sites: Tensor) -> list[int]:
 
 
 def _values(process: GaussianProcess, count: int, like: Tensor) -> Tensor:
-    """Points u (K, p) spread over the prior; one point with no coordinates if all is known."""
+    """Return points u (K, p) spread over the prior; one with no coordinates if all is known."""
     if not (process.unknowns and process.unknowns.axes):
         return like.new_zeros(1, 0)
     return process.unknowns.quantile(sobol(count, len(process.unknowns.axes), like.device))
 
 
 def undefined_somewhere(process: GaussianProcess, u: Tensor, points: Tensor) -> Tensor:
-    """Which values (K, p) leave the law undefined somewhere in (..., n, d), as (..., K)."""
+    """Return which values (K, p) leave the law undefined somewhere in (..., n, d), as (..., K)."""
     entries = process.entries(points.detach())
 
     def work(part: slice) -> Tensor:
@@ -187,7 +206,7 @@ def undefined_somewhere(process: GaussianProcess, u: Tensor, points: Tensor) -> 
 
 
 def _by_site(process: GaussianProcess, u: Tensor, sites: Tensor) -> Tensor:
-    """The share of the values (K, p) that leave the law undefined at each of sites (N, d), (N,)."""
+    """Return the share (N,) of values (K, p) that leave the law undefined at each site (N, d)."""
     width = max(len(process.outputs), 1)
 
     def work(part: slice) -> Tensor:
@@ -199,6 +218,6 @@ def _by_site(process: GaussianProcess, u: Tensor, sites: Tensor) -> Tensor:
 
 @without_gradients
 def _is_undefined(process: GaussianProcess, u: Tensor, entries: Tensor) -> Tensor:
-    """Whether the mean is no number under values (K, p) at entries (..., n, ·), as (..., K, n)."""
+    """Say where the mean is no number under values (K, p) at entries (..., n, ·): (..., K, n)."""
     means = process.at(u).unchecked().mean(entries.unsqueeze(-3))
     return ~means.isfinite().expand(*entries.shape[:-2], len(u), -1)

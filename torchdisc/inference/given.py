@@ -28,7 +28,7 @@ _OTHER_ROWS = -(10**9)  # Numbers the data's rows apart from those of any design
 
 
 def as_given(given: Any, first: GaussianProcess, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Read this argument of a call, beside other sites (..., d)."""
+    """Check the argument `given` of a call, whose other sites are `like`, (..., d)."""
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise ValueError("given must be a pair (x, y): the sites that are measured, and the values")
     check_sites([first], given=given[0])
@@ -62,55 +62,49 @@ class Given:
 
     @property
     def probability(self) -> Tensor:
-        """Of the rivals, (M,)."""
+        """The probabilities of the rivals, (M,)."""
         return self.state.probability[:, 0]
 
     @cached_property
     def entries(self) -> tuple[Tensor, Tensor]:
-        """With one row and one value for each output."""
+        """The sites and the observations, with one row and one value for each output."""
         return observed(self.rivals[0], self.x, self.y, _OTHER_ROWS)
 
     def under(self, procedure: Procedure) -> "Given":
-        """With the rivals fitted to the data, if the procedure fits them."""
+        """Return the same data with the rivals fitted to them, if the procedure fits."""
         if not procedure.fitting:
             return self
         if "fitted" not in self._kept:
             state = self._weighed(procedure.fitting)
-            self._kept["fitted"] = Given(at_medians(state), self.prior, self.x, self.y, state)
+            self._kept["fitted"] = Given(informed(state), self.prior, self.x, self.y, state)
         return self._kept["fitted"]
 
-    def draws(self, rival: int) -> dict[str, Tensor]:
-        """Of all that rival's unknown parameters, spread evenly over their posterior, (S, k)."""
-        if rival not in self._kept:
-            own, (x, y) = self.state.rivals[rival], self.entries
+    def draws(self, index: int) -> dict[str, Tensor]:
+        """Return draws (S, k) of one rival's unknowns, spread evenly over their posterior."""
+        rival, (x, y) = self.rivals[index], self.entries
+        if not rival.unknowns:
+            return {}
+        if index not in self._kept:
             # Each takes a factorisation.
             count = 2 ** int(np.log2(np.clip(1e10 / len(y) ** 3, _FEWEST_DRAWS, _MOST_DRAWS)))
-            found = even_draws(own, x[None], y[None], count) if self.rivals[rival].unknowns else {}
-            parameters = self.rivals[rival].parameters
-            self._kept[rival] = {name: v[0] for name, v in found.items() if name in parameters}
-        return self._kept[rival]
+            drawn = even_draws(self.state.rivals[index], x[None], y[None], count)
+            self._kept[index] = {name: drawn[name][0] for name in drawn if name in rival.parameters}
+        return self._kept[index]
 
     def informed(self) -> list[GaussianProcess]:
-        """The rivals, with their posteriors in the place of their priors."""
-        processes = []
-        for rival, own in zip(self.rivals, self.state.rivals, strict=True):
-            if rival.unknowns and rival.unknowns.axes:
-                u = even_points(own, _POINTS)[0]
-                members = {
-                    each.name: getattr(rival.unknowns, each.name) for each in fields(Unknowns)
-                }
-                rival = replace(rival, unknowns=_Sampled(**members, points=u[u[:, 0].argsort()]))
-            processes.append(rival)
-        return processes
+        """Return the rivals with their posteriors in the place of their priors."""
+        return informed(self.state)
 
     def conditioned(self) -> list[GaussianProcess]:
-        """`informed`, as processes of further observations given these."""
+        """Return the `informed` rivals as processes of further observations, given these."""
         state = self.state
 
         def basis(points: Tensor) -> Tensor:
             return sites_in_basis(state.rivals[0].integrand, state.to_basis[0], points).basis
 
-        return [conditioned_on(own, *self.entries, basis, state.freedom) for own in self.informed()]
+        return [
+            conditioned_on(rival, *self.entries, basis, state.freedom) for rival in self.informed()
+        ]
 
     def _weighed(self, fitting: Fitting | None) -> PosteriorState:
         return PosteriorState.from_data(
@@ -118,10 +112,26 @@ class Given:
         )
 
 
+def informed(state: PosteriorState) -> list[GaussianProcess]:
+    """Return the rivals as fitted to one data set, or with their posteriors for their priors."""
+    if state.fitted:
+        return at_medians(state)
+    processes = []
+    for rival, process in zip(state.rivals, state.processes, strict=True):
+        if (unknowns := process.unknowns) and unknowns.axes:
+            u = even_points(rival, _POINTS)[0]
+            members = {member.name: getattr(unknowns, member.name) for member in fields(Unknowns)}
+            process = replace(process, unknowns=_Sampled(**members, points=u[u[:, 0].argsort()]))
+        processes.append(process)
+    return processes
+
+
 @dataclass(frozen=True)
 class _Sampled(Unknowns):
+    """Unknown parameters whose distribution is a sample from their posterior."""
+
     points: Tensor = field(kw_only=True, compare=False)
-    """Of the posterior, (S, p), in the order of their first coordinate."""
+    """The sample, (S, p), in the order of its first coordinate."""
 
     def quantile(self, probability: Tensor) -> Tensor:
         points = self.points.to(probability.device)

@@ -1,4 +1,4 @@
-"""Simulating an analyst who fits, or integrates over, the parameters of each realisation."""
+"""Simulating verdicts that fit, or integrate over, the parameters of each realisation."""
 
 from collections.abc import Callable, Sequence
 
@@ -26,8 +26,8 @@ _MANY_DRAWS = 512
 _PRECISION = Precision(shares_designs=True)
 _LIKELIHOODS = 50  # About how many likelihoods a realisation is given.
 
-_Analyst = Callable[[Tensor], tuple[Tensor, dict[Count, Tensor]]]
-"""From realisations (D, R, n) to what they say for each rival, and flags: (M, D · R) each."""
+_Weigh = Callable[[Tensor], tuple[Tensor, dict[Count, Tensor]]]
+"""A function from realisations (D, R, n) to the rivals' log weights and flags, (M, D · R) each."""
 
 
 def analysed_tallies(
@@ -39,12 +39,12 @@ def analysed_tallies(
     seed: int,
     procedure: Procedure,
 ) -> Tensor:
-    """Designs (..., n, d) -> (..., T, M, 5)."""
+    """Return the tallies (..., T, M, 5) of the verdicts at designs (..., n, d)."""
     flat, n = designs.reshape(-1, *designs.shape[-2:]), designs.shape[-2]
 
-    def of_truth(truth: Truth, points: Tensor, analyst: _Analyst) -> Tensor:
+    def of_truth(truth: Truth, points: Tensor, weigh: _Weigh) -> Tensor:
         def count(stack: Tensor) -> Tensor:
-            log_weight, flags = analyst(truth.realisations(points, as_columns(stack)))
+            log_weight, flags = weigh(truth.realisations(points, as_columns(stack)))
             chosen = verdicts(log_weight + prior.log()[:, None], procedure.threshold)
             each = tally({Count.VERDICTS: chosen, **flags}).unflatten(1, (len(points), -1))
             return each.sum(2).transpose(0, 1)
@@ -57,8 +57,8 @@ def analysed_tallies(
         tallies = prior.new_zeros(len(flat[part]), len(truths), len(rivals), len(Count))
         for rows in alike(rivals, procedure.fitting, flat[part]):
             points, fitting = flat[part][rows], procedure.fitting
-            analyst = _fitter(fitting, points) if fitting else _integrator(rivals, points)
-            tallies[rows] = torch.stack([of_truth(truth, points, analyst) for truth in truths], 1)
+            weigh = _by_fits(fitting, points) if fitting else _by_evidence(rivals, points)
+            tallies[rows] = torch.stack([of_truth(truth, points, weigh) for truth in truths], 1)
         return tallies
 
     # On a CPU, many draws are work enough, and share more if their design is alone.
@@ -70,24 +70,25 @@ def analysed_tallies(
     return tallies.reshape(*designs.shape[:-2], *tallies.shape[1:])
 
 
-def _fitter(fitting: Fitting, points: Tensor) -> _Analyst:
+def _by_fits(fitting: Fitting, points: Tensor) -> _Weigh:
+    """Prepare to fit the rivals at designs (D, n, d) that are alike."""
     fitted, n = fitting.at(points), points.shape[-2]
 
-    def analyse(y: Tensor) -> tuple[Tensor, dict[Count, Tensor]]:
+    def weigh(y: Tensor) -> tuple[Tensor, dict[Count, Tensor]]:
         fits = fitted.fit(points, y, effort=simulation_effort(n))
         return fitted.weigh(fits, n), flags_of(fits)
 
-    return analyse
+    return weigh
 
 
-def _integrator(rivals: Sequence[GaussianProcess], points: Tensor) -> _Analyst:
+def _by_evidence(rivals: Sequence[GaussianProcess], points: Tensor) -> _Weigh:
+    """Prepare to integrate over the rivals' unknowns at designs (D, n, d) that are alike."""
     integrands = integrands_for(rivals, points[0])
-
     groups = [probed_groups(integrand, points, _PRECISION) for integrand in integrands]
 
-    def analyse(y: Tensor) -> tuple[Tensor, dict[Count, Tensor]]:
-        found = [grouped_evidence(each, points, y, 0, _PRECISION) for each in groups]
-        unsettled = is_unsettled(integrands, [own.error for own in found])
-        return torch.stack([own.log for own in found]), {Count.FAILED: unsettled}
+    def weigh(y: Tensor) -> tuple[Tensor, dict[Count, Tensor]]:
+        evidences = [grouped_evidence(probed, points, y, 0, _PRECISION) for probed in groups]
+        unsettled = is_unsettled(integrands, [evidence.error for evidence in evidences])
+        return torch.stack([evidence.log for evidence in evidences]), {Count.FAILED: unsettled}
 
-    return analyse
+    return weigh

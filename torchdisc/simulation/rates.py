@@ -21,7 +21,7 @@ class Count(IntEnum):
     ON_BOUND = 2
     UNCONFIRMED = 3
     SITES_SAVED = 4
-    """By the runs that stopped early with a verdict for this rival."""
+    """The sites left unmeasured by the runs that stopped early with a verdict for this rival."""
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,13 @@ class HitRates:
     confusion: Tensor
     """The share of verdicts, (..., truth, chosen). With a threshold, the rest is undecided."""
     draws: int
-    """Per true model."""
+    """The number of realisations of each true model."""
     failed_fits: Tensor
     """How many fits, or integrals, fell short of their tolerance, (..., truth, rival)."""
     fits_on_bound: Tensor
     """How many fits ended on a bound, (..., truth, rival)."""
     unconfirmed_fits: Tensor | None = field(default=None, kw_only=True)
-    """In how many the climbs disagreed and reached the best only once, (..., truth, rival)."""
+    """How many fits had climbs that disagreed, with one alone the best, (..., truth, rival)."""
     right: Tensor | None = field(default=None, kw_only=True)
     """Each truth's share of right verdicts, (..., truth); None if it is none of the rivals."""
 
@@ -58,13 +58,13 @@ class HitRates:
 
 
 def tally(counts: dict[Count, Tensor]) -> Tensor:
-    """Counts of one shape (...) as (..., 5), with 0 for those left out."""
+    """Stack counts of one shape (...) as (..., 5), with 0 for those that are left out."""
     zero = torch.zeros_like(counts[Count.VERDICTS])
     return torch.stack([counts.get(count, zero).to(zero.dtype) for count in Count], dim=-1)
 
 
 def flags_of(fits: Sequence[Fits]) -> dict[Count, Tensor]:
-    """What went wrong in each rival's fits to the same B realisations, (M, B) each."""
+    """Return what went wrong in each rival's fits to the same B realisations, (M, B) each."""
     return {
         Count.FAILED: torch.stack([fit.failed for fit in fits]),
         Count.ON_BOUND: torch.stack([fit.on_bound.any(-1) for fit in fits]),
@@ -73,6 +73,7 @@ def flags_of(fits: Sequence[Fits]) -> dict[Count, Tensor]:
 
 
 def warn_about(rates: HitRates, procedure: Procedure) -> None:
+    """Warn if the fits or the evidences behind these rates are in doubt."""
     assert rates.unconfirmed_fits is not None
     total = rates.draws * rates.failed_fits.numel()
     if procedure.fitting:
@@ -91,7 +92,8 @@ def hit_rates(tallies: Tensor, draws: int, prior: Tensor, truths: Sequence[int |
     average = stderr = right = None
     if None not in truths:
         hits = torch.stack([chosen[..., row, rival] for row, rival in enumerate(truths)], dim=-1)
-        weights, right = prior if len(truths) > 1 else prior.new_ones(1), hits / draws
+        weights = prior if len(truths) > 1 else prior.new_ones(1)
+        right = hits / draws
         average = (right * weights).sum(-1).clamp_max(1)
         # Half a hit and half a miss are added, so that a run with no misses claims no certainty.
         rate = (hits + 0.5) / (draws + 1)
@@ -109,17 +111,17 @@ def hit_rates(tallies: Tensor, draws: int, prior: Tensor, truths: Sequence[int |
 
 
 def mean_sizes(tallies: Tensor, runs: int, sizes: Sequence[int]) -> Tensor:
-    """The sites that a run takes, of up to each of `sizes`. (sizes, T, M, 5) -> (sizes, T)."""
+    """Return a run's mean size (S, T) under each of S limits, from tallies (S, T, M, 5)."""
     return tallies.new_tensor(sizes).unsqueeze(-1) - tallies[..., Count.SITES_SAVED].sum(-1) / runs
 
 
 def hits(tallies: Tensor, prior: Tensor) -> Tensor:
-    """Right verdicts, weighted by the prior. (..., M, M, 5) -> (...)."""
+    """Count the right verdicts (...) in tallies (..., M, M, 5), weighted by the prior."""
     return tallies[..., Count.VERDICTS].diagonal(dim1=-2, dim2=-1) @ prior
 
 
 def between_designs(rates: Tensor, draws: Tensor) -> Tensor:
-    """The standard error of the pooled rates (K,) of random designs, each with its draws (K,)."""
+    """Return the standard error of the pooled rates (K,) of random designs with draws (K,)."""
     shares = draws / draws.sum()
     deviations = shares * (rates - shares @ rates)
     return (deviations.square().sum() * len(rates) / (len(rates) - 1)).sqrt()

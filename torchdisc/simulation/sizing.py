@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ from torchdisc.models.model import ModelLike
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.optimize import Design, NoRoomError, as_map_loss, as_problem, best_design
 from torchdisc.search.spacing import Spacing
-from torchdisc.simulation.rates import Count, between_designs, hit_rates, hits, warn_about
+from torchdisc.simulation.rates import Count, HitRates, between_designs, hit_rates, hits, warn_about
 from torchdisc.simulation.static import exact_hit_rate, static_tallies
 from torchdisc.simulation.streams import as_seed
 from torchdisc.simulation.truths import Truth, as_truths, truths_at
@@ -32,9 +33,9 @@ class RatedDesign(Design):
     """A `Design` with the share of right verdicts that it gives."""
 
     hit_rate: float
-    """With the existing sites."""
+    """The share of right verdicts, on the new sites together with the existing ones."""
     stderr: float
-    """Zero where the rate is exact."""
+    """The standard error of `hit_rate`; 0 where that is exact."""
     decided: float | None = field(default=None, kw_only=True)
     """The simulated share of cases in which `compare` names a winner, right or wrong: at the
     threshold if one was given, and otherwise at 0.95."""
@@ -85,7 +86,7 @@ def sample_size(
     given: GivenLike | None = None,
     map_loss: float | None = None,
 ) -> RatedDesign:
-    """The smallest design found that reaches a hit rate, by doubling the size and bisecting.
+    """Find the smallest design that reaches a hit rate, by doubling the size and bisecting.
 
     Args:
         models: The rivals.
@@ -127,9 +128,11 @@ def sample_size(
     problem = as_problem(models, candidates, existing, prior, spacing, given=given)
     if not 0 < as_number(hit_rate, "hit_rate") < 1:
         raise ValueError(f"hit_rate must lie strictly between 0 and 1, not {hit_rate}")
-    chosen, seed = as_criterion(for_designs(criterion, problem.rivals)), as_seed(seed)
+    chosen = as_criterion(for_designs(criterion, problem.rivals))
+    seed = as_seed(seed)
     procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
-    count, fewest = as_count(draws, "draws"), _fewest_sites(problem, procedure)
+    count = as_count(draws, "draws")
+    fewest = _fewest_sites(problem, procedure)
     truths, shares = truths_at(as_truths(None, models, problem.rivals), problem, procedure)
     problem = problem._replace(given=truths[0].given)
     limit = min(as_count(max_size, "max_size"), max(MAX_SITES - len(problem.existing), 1))
@@ -142,30 +145,33 @@ def sample_size(
         designs = [
             best_design(problem, n, chosen, seed + (k << 128), None, map_loss) for k in seeds
         ]
-        points = torch.stack([torch.cat([problem.existing, own.points]) for own in designs])
+        points = torch.stack([torch.cat([problem.existing, new.points]) for new in designs])
         if problem.rivals[0].entries(points).shape[-2] < fewest:
-            rate, stderr = (0.0 if threshold else problem.prior.max().item()), 0.0
-            return RatedDesign(**vars(designs[0]), hit_rate=rate, stderr=stderr)
+            rate = 0.0 if threshold else problem.prior.max().item()
+            return RatedDesign(**vars(designs[0]), hit_rate=rate, stderr=0.0, decided=0.0)
         measured[n] = points
         if len(problem.rivals) == 2 and procedure.is_plain and not problem.given:
             rates = exact_hit_rate(models, points, prior=prior)
             rate, stderr = _pooled(rates, torch.ones_like(rates), 0.0)
-        else:
-            step(f"simulating {n} sites")
-            rate, stderr = simulated_rate(problem, procedure, (truths, shares), points, count, seed)
-        return RatedDesign(**vars(designs[0]), hit_rate=rate, stderr=stderr)
+            return RatedDesign(**vars(designs[0]), hit_rate=rate, stderr=stderr)
+        step(f"simulating {n} sites")
+        found = simulated_rate(problem, procedure, (truths, shares), points, count, seed)
+        warn_about(found.overall, procedure)
+        decided = found.decided if threshold else None
+        return RatedDesign(
+            **vars(designs[0]), hit_rate=found.hit_rate, stderr=found.stderr, decided=decided
+        )
 
     def with_decided(n: int) -> RatedDesign:
-        if n not in measured:
-            return replace(tried[n], decided=0.0)
+        if tried[n].decided is not None:
+            return tried[n]
         step(f"simulating verdicts on {n} sites")
-        deciding = replace(procedure, threshold=threshold or USUAL_THRESHOLD)
-        tallies = _tallies(problem, deciding, truths, measured[n], count, seed)[0].sum(0)
-        decided = tallies[..., Count.VERDICTS].sum(-1) @ shares / count
-        return replace(tried[n], decided=min(decided.item(), 1.0))
+        deciding = replace(procedure, threshold=USUAL_THRESHOLD)
+        found = simulated_rate(problem, deciding, (truths, shares), measured[n], count, seed)
+        return replace(tried[n], decided=found.decided)
 
     def is_enough(n: int) -> bool:
-        """True also where n sites do not fit, since no larger size can then help."""
+        """Say whether n sites reach the rate, or do not fit, so that no more could help."""
         try:
             tried[n] = rated(n)
         except NoRoomError:
@@ -198,12 +204,22 @@ def sample_size(
 
 
 def _fewest_sites(problem: DesignProblem, procedure: Procedure) -> int:
-    """Smaller designs leave no observations over for a verdict."""
+    """Return the size below which a design leaves no observation over for a verdict."""
     if procedure.fitting:
         return procedure.fitting.at(problem.all_sites).free[0].removed + 1
     if procedure.integrates:
         return integrands_for(problem.rivals, problem.all_sites)[0].fewest_sites
     return 1
+
+
+class SimulatedRate(NamedTuple):
+    """The outcome of a simulation whose draws were shared out among designs."""
+
+    hit_rate: float
+    stderr: float
+    decided: float
+    """The share of the draws that reached a verdict."""
+    overall: HitRates
 
 
 def simulated_rate(
@@ -213,35 +229,24 @@ def simulated_rate(
     designs: Tensor,
     draws: int,
     seed: int,
-) -> tuple[float, float]:
-    """The hit rate and its standard error, with the draws shared out among designs (K, n, d)."""
+) -> SimulatedRate:
+    """Simulate the verdicts, with the draws shared out among designs (K, n, d)."""
     truths, weights = weighted_truths
-    tallies, counts = _tallies(problem, procedure, truths, designs, draws, seed)
-    overall = hit_rates(tallies.sum(0), draws, weights, [own.rival for own in truths])
-    warn_about(overall, procedure)
-    assert overall.stderr is not None
-    return _pooled(hits(tallies, weights) / counts, counts, overall.stderr.item())
-
-
-def _tallies(
-    problem: DesignProblem,
-    procedure: Procedure,
-    truths: Sequence[Truth],
-    designs: Tensor,
-    draws: int,
-    seed: int,
-) -> tuple[Tensor, Tensor]:
-    """The tallies (K, T, M, 5) of designs (K, n, d), and how many of the draws each took, (K,)."""
     edges = [draws * index // len(designs) for index in range(len(designs) + 1)]
     shares = [range(*pair) for pair in itertools.pairwise(edges)]
-    tallies = [
+    by_design = [
         static_tallies(problem.rivals, problem.prior, points, truths, share, seed, procedure)
         for points, share in zip(designs, shares, strict=True)
     ]
-    return torch.stack(tallies), problem.prior.new_tensor([len(share) for share in shares])
+    tallies, counts = torch.stack(by_design), weights.new_tensor([len(share) for share in shares])
+    overall = hit_rates(tallies.sum(0), draws, weights, [truth.rival for truth in truths])
+    assert overall.stderr is not None
+    rate, stderr = _pooled(hits(tallies, weights) / counts, counts, overall.stderr.item())
+    decided = tallies.sum(0)[..., Count.VERDICTS].sum(-1) @ weights / draws
+    return SimulatedRate(rate, stderr, min(decided.item(), 1.0), overall)
 
 
 def _pooled(rates: Tensor, draws: Tensor, least_error: float) -> tuple[float, float]:
-    """The mean of rates (K,) by their draws (K,), and its standard error."""
+    """Return the mean of rates (K,) weighted by their draws (K,), and its standard error."""
     error = between_designs(rates, draws).item() if len(rates) > 1 else 0.0
     return (rates @ draws / draws.sum()).item(), max(error, least_error)

@@ -28,7 +28,7 @@ def spectral_tallies(
     draws: range,
     seed: int,
 ) -> Tensor:
-    """Designs (..., n, d) -> (..., T, 2, 5)."""
+    """Return the tallies (..., T, 2, 5) of the verdicts at designs (..., n, d)."""
     n, device = designs.shape[-2], designs.device
     coefficients = map_designs(_coefficients, rivals, prior, designs).reshape(-1, 2, 2 * n + 1)
     if not coefficients[..., n:-1].any():
@@ -44,7 +44,7 @@ def spectral_tallies(
 
 
 def _coefficients(at: Marginals) -> Tensor:
-    """(a, b, c) of the odds for the first rival, under each truth, (B, 2, 2n + 1)."""
+    """Return (a, b, c) of the odds for the first rival, under each truth, (B, 2, 2n + 1)."""
     ratio, shift, _ = spectrum(at)
     shift = torch.zeros_like(ratio) if shift is None else _canonical(shift, ratio)
     level = 2 * (at.prior[0] / at.prior[1]).log() - ratio.log().sum(-1, keepdim=True)
@@ -69,7 +69,7 @@ def _canonical(shift: Tensor, ratio: Tensor) -> Tensor:
 
 
 def _margin(coefficients: Tensor, n: int, stream: Stream, draws: range) -> Tensor:
-    """Verdicts for the first rival less those for the second, (B,); ties count for neither."""
+    """Count the verdicts for the first rival less those for the second, (B,), leaving out ties."""
     weights, level = coefficients[:, :-1], coefficients[:, -1:]
 
     def of_draws(normals: Tensor) -> Tensor:
@@ -93,7 +93,7 @@ def _margin(coefficients: Tensor, n: int, stream: Stream, draws: range) -> Tenso
 
 
 def _lone_margin(weights: list[float], level: float, normals: Tensor) -> Tensor:
-    """The same for one design, (1,), in steps that torch leaves on the calling thread.
+    """Return the margin of one design, (1,), in steps that torch leaves on the calling thread.
 
     Here drawing is nearly all the work, and it is serial; waking other threads for the rest
     costs more than it saves.
@@ -110,7 +110,7 @@ def _lone_margin(weights: list[float], level: float, normals: Tensor) -> Tensor:
 
 
 def _product_dtype(device: torch.device) -> torch.dtype:
-    """Float32, unless the caller has let its products run in TF32 or bfloat16."""
+    """Return float32, unless the caller has let its products run in TF32 or bfloat16."""
     backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
     reduced = backend.matmul.fp32_precision in ("tf32", "bf16")
     return torch.float64 if reduced else torch.float32

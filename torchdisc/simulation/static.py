@@ -11,11 +11,11 @@ from torchdisc._memory import asking_once
 from torchdisc._text import unknown
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.criteria.static.hit_rate import HitRate
-from torchdisc.inference.domain import defined_at, undefined_share
+from torchdisc.inference.domain import defined_at, undefined_anywhere
 from torchdisc.inference.fit_setup.request import FitLike
 from torchdisc.inference.given import Given, GivenLike, as_given
 from torchdisc.inference.integral.evidence import has_unknowns
-from torchdisc.inference.trend import rivals_given
+from torchdisc.inference.posterior.posterior import rivals_of_each
 from torchdisc.inference.verdict import Procedure, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike, as_stated_rivals, at_designs
 from torchdisc.models.process import GaussianProcess
@@ -35,7 +35,7 @@ Route = Literal["auto", "direct", "spectral"]
 def exact_hit_rate(
     models: Sequence[ModelLike], designs: Array, *, prior: Array | None = None
 ) -> Tensor:
-    """The probability of the right verdict between two models with known parameters.
+    """Return the probability of the right verdict between two models with known parameters.
 
     Args:
         models: Two rivals.
@@ -80,7 +80,7 @@ def simulate(
     threshold: float | None = None,
     given: GivenLike | None = None,
 ) -> HitRates:
-    """How often the verdict that `compare` would give goes to the true model.
+    """Simulate how often the verdict that `compare` would give goes to the true model.
 
     All designs share their random normals, so a design's result does not depend on its batch
     (beyond the tolerance of any fits), and the errors of two are correlated.
@@ -111,28 +111,27 @@ def simulate(
         >>> round(rates.average.item(), 2), rates.confusion.shape
         (0.96, torch.Size([2, 2]))
     """
-    check_sites(as_stated_rivals(models), designs=designs)
+    stated = as_stated_rivals(models)
+    check_sites(stated, designs=designs)
     designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
     if given is None:
-        rivals, data = at_designs(models, designs), None
+        rivals = at_designs(models, designs)
     else:
-        data = as_given(given, as_stated_rivals(models)[0], designs)
-        rivals = rivals_given(models, data[0][None], data[1][None])
-        designs = torch.cat([data[0].expand(*designs.shape[:-2], -1, -1), designs], dim=-2)
+        x, y = as_given(given, stated[0], designs)
+        rivals = rivals_of_each(models, x[None], y[None])
+        designs = torch.cat([x.expand(*designs.shape[:-2], -1, -1), designs], dim=-2)
         as_points(designs, "each design with the given sites", batched=True)
-    probabilities, truths = (
-        as_prior(prior, len(rivals), designs.device),
-        as_truths(truth, models, rivals),
-    )
-    count, procedure = as_count(draws, "draws"), as_procedure(rivals, fit, reml, verdict, threshold)
-    known = Given(rivals, probabilities, *data).under(procedure) if data else None
-    truths = [own.after(known, rivals) for own in truths]
+    prior = as_prior(prior, len(rivals), designs.device)
+    truths = as_truths(truth, models, rivals)
+    count = as_count(draws, "draws")
+    procedure = as_procedure(rivals, fit, reml, verdict, threshold)
+    data = None if given is None else Given(rivals, prior, x, y).under(procedure)
+    truths = [source.after(data, rivals) for source in truths]
     tallies = static_tallies(
-        rivals, probabilities, designs, truths, range(count), as_seed(seed), procedure, route
+        rivals, prior, designs, truths, range(count), as_seed(seed), procedure, route
     )
-    rates = hit_rates(
-        tallies, count, known.probability if known else probabilities, [own.rival for own in truths]
-    )
+    shares = data.probability if data else prior
+    rates = hit_rates(tallies, count, shares, [source.rival for source in truths])
     warn_about(rates, procedure)
     return rates
 
@@ -147,13 +146,13 @@ def static_tallies(
     procedure: Procedure,
     route: Route = "auto",
 ) -> Tensor:
-    """Tallies (..., T, M, 5) of a range of draws; those of adjoining ranges add up."""
+    """Return the tallies (..., T, M, 5) of a range of draws. Those of adjoining ranges add up."""
     if route not in ("auto", "direct", "spectral"):
         raise unknown("route", route, ("auto", "direct", "spectral"))
     if designs.numel():
         sites = designs.flatten(0, -2)
-        laws = [law for law in (*rivals, *(truth.process for truth in truths)) if law.is_equation]
-        if designs.shape[:-2].numel() > 1 and any(undefined_share(law, sites) for law in laws):
+        processes = [*rivals, *(truth.process for truth in truths)]
+        if designs.shape[:-2].numel() > 1 and undefined_anywhere(processes, sites):
             # Each design leaves another part of the priors.
             others = truths, draws, seed, procedure, route
             each = [static_tallies(rivals, prior, one, *others) for one in designs.flatten(0, -3)]
@@ -166,10 +165,8 @@ def static_tallies(
         old = given.entries[0].expand(*designs.shape[:-2], -1, -1)
         designs = torch.cat([old, designs[..., old.shape[-2] :, :]], dim=-2)
     positions = [truth.rival for truth in truths if truth.rival is not None]
-    applies = (
-        len(rivals) == 2 and procedure.is_plain and all(own.is_among(rivals) for own in truths)
-    )
-    applies = applies and not given
+    is_plain = len(rivals) == 2 and procedure.is_plain and not given
+    applies = is_plain and all(truth.is_among(rivals) for truth in truths)
     if route == "spectral" and not applies:
         raise ValueError(
             "route 'spectral' needs two models, no unknowns, fit, threshold or given, and a truth "

@@ -29,6 +29,8 @@ _STATE_BYTES, _WORDS_OFFSET = 5056, 24  # The layout of `Generator.get_state()` 
 
 
 class Purpose(IntEnum):
+    """What a stream is for, which keeps apart streams that have the same seed."""
+
     SAMPLE = 0
     STATIC = 1
     SEQUENTIAL = 2
@@ -37,6 +39,8 @@ class Purpose(IntEnum):
 
 @dataclass(frozen=True)
 class Stream:
+    """The normals of one true model, for one purpose under one seed."""
+
     seed: int
     purpose: Purpose
     truth: int = 0
@@ -44,10 +48,9 @@ class Stream:
     def normals(
         self, n: int, draws: range, device: torch.device, dtype: torch.dtype = torch.float32
     ) -> Tensor:
-        """Standard normals (n, len(draws)); a draw is the same in any range that holds it."""
-        return torch.cat(
-            [block for own in self._stacks(n, draws, device, dtype) for block in own], -1
-        )
+        """Return standard normals (n, len(draws)). A draw is the same in any range with it."""
+        stacks = self._stacks(n, draws, device, dtype)
+        return torch.cat([block for stack in stacks for block in stack], -1)
 
     def total(
         self,
@@ -57,7 +60,7 @@ class Stream:
         device: torch.device,
         doubles_per_draw: float,
     ) -> Tensor:
-        """The sum of `count` over float32 normals, in stacks (K, n, D) that it may overwrite."""
+        """Sum `count` over float32 normals, in stacks (K, n, D) that it may overwrite."""
         blocks = _blocks(draws)
 
         def work(part: slice) -> Tensor:
@@ -71,7 +74,7 @@ class Stream:
     def _stacks(
         self, n: int, draws: range, device: torch.device, dtype: torch.dtype
     ) -> list[Tensor]:
-        """The whole blocks of a range as one stack (K, n, BLOCK), between any partial ones."""
+        """Return the whole blocks of a range as a stack (K, n, BLOCK), between any partial ones."""
         blocks = _blocks(draws)
         values = torch.empty(len(blocks), n, BLOCK, dtype=dtype, device=device)
 
@@ -93,6 +96,7 @@ class Stream:
         return [stack for stack in stacks if stack.numel()]
 
     def generator(self, block: int, device: torch.device) -> torch.Generator:
+        """Return a generator in the state with which this block of draws begins."""
         identity = self.seed.to_bytes(_SEED_BYTES, "little")
         identity += struct.pack("<IIQ", self.purpose, self.truth, block)
         digest = hashlib.shake_128(identity)
@@ -109,16 +113,17 @@ class Stream:
 
 
 def as_columns(stack: Tensor) -> Tensor:
-    """Float32 (K, n, D) -> float64 (n, K · D), in one pass."""
+    """Turn float32 normals (K, n, D) into float64 columns (n, K · D), in one pass."""
     return stack.transpose(0, 1).to(torch.float64, memory_format=torch.contiguous_format).flatten(1)
 
 
 def as_seed(seed: Any) -> int:
+    """Check the argument `seed` of a call."""
     if as_count(seed, "seed", 0) >> (8 * _SEED_BYTES):
         raise ValueError(f"seed must be below 2**{8 * _SEED_BYTES}")
     return int(seed)
 
 
 def _blocks(draws: range) -> range:
-    """The blocks that a range of draws touches."""
+    """Return the blocks that a range of draws touches."""
     return range(draws.start // BLOCK, -(-draws.stop // BLOCK))

@@ -14,6 +14,7 @@ from torchdisc.inference.verdict import as_procedure
 from torchdisc.models.model import ModelLike
 from torchdisc.search.optimize import Design, as_problem, designs_within, mean_kriging_variance
 from torchdisc.search.spacing import Spacing
+from torchdisc.simulation.rates import warn_about
 from torchdisc.simulation.sizing import simulated_rate
 from torchdisc.simulation.streams import as_seed
 from torchdisc.simulation.truths import as_truths, truths_at
@@ -24,15 +25,15 @@ class TradeOff:
     """K designs, from the one that maps best to the one that best tells the rivals apart."""
 
     map_loss: list[float]
-    """What each was allowed; infinite for the last."""
+    """The loss that each design was allowed; infinite for the last."""
     designs: list[Design]
-    """As `optimize` gives them."""
+    """The designs, as `optimize` gives them."""
     kriging_variance: Tensor
-    """Its mean at the candidates, as a share of the field's variance, (K,)."""
+    """The mean kriging variance at the candidates, as a share of the field's variance, (K,)."""
     hit_rate: Tensor
-    """Simulated, (K,)."""
+    """The simulated hit rates, (K,)."""
     stderr: Tensor
-    """Of the hit rates, (K,)."""
+    """The standard errors of the hit rates, (K,)."""
 
 
 @without_gradients
@@ -57,8 +58,8 @@ def trade_off(
         models: The rivals.
         candidates: The sites to choose from, which are also those of the map, (N, d).
         n: How many new sites.
-        map_losses: Each as in `optimize`.
-        criterion: As in `optimize`.
+        map_losses: The values of `map_loss` to try, each as in `optimize`.
+        criterion: What each design is optimised for, as in `optimize`.
         given: The data in hand, (x, y).
         existing: Sites that are measured anyway, (E, d).
         min_distance: Between new sites, and from earlier ones.
@@ -76,13 +77,19 @@ def trade_off(
         ([0.0, 0.3, inf], True)
     """
     problem = as_problem(models, candidates, existing, prior, Spacing(min_distance), given=given)
-    losses = [*sorted({as_number(own, "each map_loss", least=0) for own in map_losses}), torch.inf]
-    chosen, count = as_criterion(for_designs(criterion, problem.rivals)), as_count(draws, "draws")
+    losses = sorted({as_number(loss, "each map_loss", least=0) for loss in map_losses})
+    losses.append(torch.inf)
+    chosen = as_criterion(for_designs(criterion, problem.rivals))
+    count = as_count(draws, "draws")
     designs = designs_within(problem, as_count(n, "n"), chosen, as_seed(seed), None, losses)
-    procedure, points = as_procedure(problem.rivals), torch.stack([own.points for own in designs])
+    points = torch.stack([design.points for design in designs])
+    procedure = as_procedure(problem.rivals)
     truths = truths_at(as_truths(None, models, problem.rivals), problem, procedure)
-    whole = (torch.cat([problem.existing, own])[None] for own in points)
-    rates = [simulated_rate(problem, procedure, truths, own, count, seed) for own in whole]
-    return TradeOff(
-        losses, designs, mean_kriging_variance(problem, points), *points.new_tensor(rates).T
-    )
+    rates = []
+    for sites in points:
+        whole = torch.cat([problem.existing, sites])[None]
+        found = simulated_rate(problem, procedure, truths, whole, count, seed)
+        warn_about(found.overall, procedure)
+        rates.append((found.hit_rate, found.stderr))
+    variances = mean_kriging_variance(problem, points)
+    return TradeOff(losses, designs, variances, *points.new_tensor(rates).T)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdisc._memory import in_chunks
 from torchdisc.gaussian.marginals import doubles_per_design
 from torchdisc.inference.coordinates import Coordinates
+from torchdisc.inference.domain import adjusted_constants
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.integral.likelihoods import Likelihoods
 from torchdisc.inference.integral.resampling import pick
@@ -31,7 +32,7 @@ _DRAWS = 2**17  # Of what is "any", for its quantiles.
 def parameter_draws(
     rival: RivalPosterior, x: Tensor, y: Tensor, count: int, random: np.random.Generator
 ) -> dict[str, Tensor]:
-    """Of every parameter that is uncertain given y (B, n) at x (B or 1, n, d), as (B, count, k)."""
+    """Draw each parameter that rests on y (B, n) at x (B or 1, n, d), as (B, count, k)."""
     if isinstance(rival, RivalFit):
         names = [name for name in rival.estimates if name in rival.free.fitted]
         return {name: rival.estimates[name].unsqueeze(1).repeat(1, count, 1) for name in names}
@@ -41,29 +42,30 @@ def parameter_draws(
 
 
 def even_points(rival: RivalPosterior, count: int) -> Tensor:
-    """Points u (B, count, p), spread evenly over the posterior."""
+    """Return points u (B, count, p) that are spread evenly over the posterior."""
     axes, device = rival.integrand.unknowns.axes, rival.log_mass.device
     return _points(rival, sobol(count, 1 + len(axes), device))
 
 
 def even_draws(rival: RivalPosterior, x: Tensor, y: Tensor, count: int) -> dict[str, Tensor]:
-    """As `parameter_draws`, at `even_points`."""
+    """Return draws (B, count, k) of each unknown parameter, spread evenly over the posterior."""
     u = even_points(rival, count)
     return _on_axes(rival, u) | _closed_forms(rival, u, x, y, 1, np.random.default_rng(0))
 
 
 class ParameterSummary(NamedTuple):
-    """Of one rival and one data set, by parameter."""
+    """What one data set says about each unknown parameter of one rival, by name."""
 
     quantiles: dict[str, Tensor]
-    """The `LEVELS`, (3, k)."""
+    """The quantiles at `LEVELS`, (3, k)."""
     draws: dict[str, Tensor]
-    """(S, k)."""
+    """A sample from the posterior, (S, k)."""
     typical: dict[str, Tensor]
     """Values that fit together, (k,)."""
 
 
 def summarise_parameters(rival: RivalPosterior, x: Tensor, y: Tensor) -> ParameterSummary:
+    """Summarise the posterior that y (1, n) at x (1, n, d) gives a rival."""
     integrand, random = rival.integrand, np.random.default_rng(0)
     u = even_points(rival, _POINTS)
     # Each of these points takes a factorisation: about a second for all.
@@ -72,21 +74,20 @@ def summarise_parameters(rival: RivalPosterior, x: Tensor, y: Tensor) -> Paramet
     drawn = _on_axes(rival, _unwrapped(integrand, u) if has_circles else u)
     drawn |= _closed_forms(rival, u[:, :some], x, y, _DRAWS // some, random)
     quantiles = _quantiles(integrand, x, drawn)
-    typical = {name: own[1] for name, own in quantiles.items()}
-    if u.shape[-1] and (
-        has_circles or any(integrand.sampling.cycles) or integrand.process.is_equation
-    ):
+    typical = {name: levels[1] for name, levels in quantiles.items()}
+    has_ridges = adjusted_constants(integrand.process, u.shape[-1]) > 0
+    if u.shape[-1] and (has_circles or has_ridges or any(integrand.sampling.cycles)):
         # Among peaks, or along a curved ridge, the medians together need not fit at all.
         likeliest = Likelihoods(integrand, x, y[None]).shared(u[:, :some][0]).argmax()
         best = u[:, likeliest, None]
         at_best = _on_axes(rival, best) | _closed_forms(rival, best, x, y, _POINTS, random)
-        typical = {name: own[1] for name, own in _quantiles(integrand, x, at_best).items()}
-    draws = {name: own[0, :_KEPT].clone() for name, own in drawn.items()}
+        typical = {name: levels[1] for name, levels in _quantiles(integrand, x, at_best).items()}
+    draws = {name: sample[0, :_KEPT].clone() for name, sample in drawn.items()}
     return ParameterSummary(quantiles, draws, typical)
 
 
 def _unwrapped(integrand: Integrand, u: Tensor) -> Tensor:
-    """Points (1, S, p), each within half a turn of their mean on a circular axis with a range."""
+    """Move points (1, S, p) to within half a turn of their mean, on circular axes with a range."""
     is_range = [isinstance(axis.prior, UniformPrior) for axis in integrand.unknowns.axes]
     angle = 2 * torch.pi * u
     centre = torch.atan2(angle.sin().mean(1), angle.cos().mean(1)) / (2 * torch.pi) % 1
@@ -95,21 +96,23 @@ def _unwrapped(integrand: Integrand, u: Tensor) -> Tensor:
 
 
 def _quantiles(integrand: Integrand, x: Tensor, drawn: dict[str, Tensor]) -> dict[str, Tensor]:
-    process, unknowns = integrand.process, integrand.unknowns
-    quantiles = {name: own[0].quantile(x.new_tensor(LEVELS), dim=0) for name, own in drawn.items()}
+    """Return the quantiles (3, k) of draws (1, S, k), given sites x (1, n, d)."""
+    process, unknowns, levels = integrand.process, integrand.unknowns, x.new_tensor(LEVELS)
+    quantiles = {name: sample[0].quantile(levels, dim=0) for name, sample in drawn.items()}
     if unknowns.flat:
         # Coefficients may all but cancel, so their medians are taken on uncorrelated columns.
         trend, flat = integrand.trend(x), Coordinates(process, unknowns.flat)
         weights = torch.cat([drawn[name][0] for name in unknowns.flat], -1) @ trend.triangle[0].T
-        for name, own in flat.split(trend.to_basis()[0] @ weights.quantile(0.5, dim=0)).items():
-            quantiles[name][1] = own
+        for name, median in flat.split(trend.to_basis()[0] @ weights.quantile(0.5, dim=0)).items():
+            quantiles[name][1] = median
     return quantiles
 
 
 def at_medians(state: PosteriorState) -> list[GaussianProcess]:
-    """Each rival as one process for each data set, for what is defined only between two such.
+    """Return each rival with one value for each data set, for criteria that need single processes.
 
-    An unknown takes its posterior median, a free scale its estimate there, and a flat term 0.
+    An unknown takes its posterior median, a free scale its estimate there, and a flat term 0. A
+    fitted parameter takes its estimate.
     """
     processes = []
     for rival in state.rivals:
@@ -123,24 +126,25 @@ def at_medians(state: PosteriorState) -> list[GaussianProcess]:
         processes.append(integrand.at(u[0, 0] if len(u) == 1 else u[:, 0]))
         if integrand.unknowns.any_scale:
             model = Evaluated(integrand.at(u))
-            given = Conditioned(integrand, model, 1, state.design, state.y.unsqueeze(-1))
-            processes[-1] = processes[-1].rescaled(given.unit[:, 0].squeeze(0))
+            kriging = Conditioned(integrand, model, 1, state.design, state.y.unsqueeze(-1))
+            processes[-1] = processes[-1].rescaled(kriging.unit[:, 0].squeeze(0))
     return processes
 
 
 def _points(rival: RivalPosterior, uniform: Tensor) -> Tensor:
-    """Points u (B, S, p) of the posterior, from uniform numbers (S, 1 + p)."""
+    """Return points u (B, S, p) of the posterior, from uniform numbers (S, 1 + p)."""
     index = pick(rival.weight, uniform[:, 0].expand(len(rival.weight), -1))
     return rival.values.spread(index, uniform[:, 1:])
 
 
 def _on_axes(rival: RivalPosterior, u: Tensor) -> dict[str, Tensor]:
+    """Return the values (B, S, k) of the parameters that have proper priors, at u (B, S, p)."""
     process, unknowns = rival.integrand.process, rival.integrand.unknowns
     values = process.at(u).values
     drawn = {axis.parameter: values[axis.parameter] for axis in unknowns.axes}
     if unknowns.relative_noise:
         drawn[NOISE_RATIO] = unknowns.values(u, process.parameters)[process.noise_function.level]
-    return {name: as_components(own, u.device) for name, own in drawn.items()}
+    return {name: as_components(value, u.device) for name, value in drawn.items()}
 
 
 def _closed_forms(
@@ -151,7 +155,7 @@ def _closed_forms(
     repeats: int,
     random: np.random.Generator,
 ) -> dict[str, Tensor]:
-    """Draws (B, repeats · S, k) of what is "any": given u, an inverse gamma and then a normal."""
+    """Draw what is "any", (B, repeats · S, k): at each u, an inverse gamma and then a normal."""
     integrand = rival.integrand
     process, unknowns, size = integrand.process, integrand.unknowns, u.shape[1]
     if not (unknowns.any_scale or unknowns.flat):
@@ -161,13 +165,13 @@ def _closed_forms(
 
     def work(part: slice) -> tuple[Tensor, ...]:
         model = Evaluated(integrand.at(u[:, part]))
-        given = Conditioned(integrand, model, part.stop - part.start, design, y.unsqueeze(-1))
-        centre, root = to_basis @ given.regression.weights, to_basis @ given.inverse_root.mT
-        return given.squares, centre[..., 0], root
+        kriging = Conditioned(integrand, model, part.stop - part.start, design, y.unsqueeze(-1))
+        centre, root = to_basis @ kriging.regression.weights, to_basis @ kriging.inverse_root.mT
+        return kriging.squares, centre[..., 0], root
 
     doubles = len(y) * doubles_per_design(1, *x.shape[-2:])
     members = in_chunks(work, size, doubles, x.device, dim=1)
-    squares, centre, root = (own.unsqueeze(1) for own in members)
+    squares, centre, root = (member.unsqueeze(1) for member in members)
     scale, drawn = torch.ones_like(squares), {}
     if unknowns.any_scale:
         freedom = y.shape[-1] - integrand.removed
@@ -179,15 +183,15 @@ def _closed_forms(
     normals = x.new_tensor(random.standard_normal((repeats, size, 1, centre.shape[-1])))
     coefficients = centre + scale.sqrt() * (root * normals).sum(-1)
     drawn |= Coordinates(process, unknowns.flat).split(coefficients)
-    return {name: own.flatten(1, 2) for name, own in drawn.items()}
+    return {name: sample.flatten(1, 2) for name, sample in drawn.items()}
 
 
 def by_place(process: GaussianProcess, values: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Values (..., k) in the model's order, under each of the names that its author gave them."""
+    """Put values (..., k) in the model's order, under each name that its author gave them."""
     named = {
-        place: own.as_written(values[name])
-        for name, own in process.parameters.items()
+        place: parameter.as_written(values[name])
+        for name, parameter in process.parameters.items()
         if name in values
-        for place in own.places
+        for place in parameter.places
     }
-    return named | {name: own for name, own in values.items() if name not in process.parameters}
+    return named | {name: value for name, value in values.items() if name not in process.parameters}

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
 from typing import Any
@@ -33,13 +34,14 @@ from torchdisc.inference.posterior.predictions import (
     Moments,
     Predictions,
     averaged,
+    committee,
     predictions,
     refusing_gradients,
     warn_of_undefined,
 )
 from torchdisc.inference.posterior.sites import joined
 from torchdisc.inference.posterior.state import PosteriorState
-from torchdisc.inference.trend import rivals_given
+from torchdisc.inference.trend import spread_about_trends
 from torchdisc.inference.verdict import (
     Procedure,
     VerdictRule,
@@ -50,7 +52,9 @@ from torchdisc.inference.verdict import (
 from torchdisc.models.equations.outputs import as_outputs, as_rows, observed
 from torchdisc.models.model import Model, ModelLike, as_declared, as_model, as_stated_rivals
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.rivals import with_comparable_trends
 from torchdisc.models.site_checks import check_sites
+from torchdisc.models.stated_priors import with_ranges
 
 
 class Posterior(Rebuilt):
@@ -110,7 +114,7 @@ class Posterior(Rebuilt):
         x, y = self._flat_points(x).clone(), self._flat_values(y).clone()
         rivals = rivals_of_each(started, x, y)
         procedure = as_procedure(rivals, fit, reml, verdict, None, tolerance, seed)
-        if procedure.fitting or awaiting_sites(stated) or any(rival.effects for rival in rivals):
+        if procedure.fitting or _awaiting_sites(stated) or any(rival.effects for rival in rivals):
             self._models = as_copies(models)
         self._options = deepcopy(
             {"fit": fit, "reml": reml, "verdict": verdict, "tolerance": tolerance, "seed": seed}
@@ -235,10 +239,12 @@ class Posterior(Rebuilt):
                 f"sites must have shape (P, d), or the posterior's leading shape "
                 f"{tuple(self._batch)} before that, not {tuple(points.shape)}"
             )
-        at = state.sites(self._flat_points(points))
+        points = self._flat_points(points)
+        at = state.sites(points)
         found = predictions(state, at, affordable_values(state.design.size, at.size))
-        warn_of_undefined(state.processes, self._flat_points(points), found.mean)
-        return found
+        warn_of_undefined(state.processes, points, found.mean)
+        # A method of this object pickles under its public name.
+        return replace(found, _draws=partial(self._committee, points.clone()))
 
     def average(self, sites: Array) -> Moments:
         """Predict the field without its noise, averaged over the rivals and their parameters.
@@ -333,6 +339,9 @@ class Posterior(Rebuilt):
             warnings.warn(state.about_the_errors(), stacklevel=4)
         self._plain, self._state = state, state.with_gradients(x, y)
 
+    def _committee(self, points: Tensor, count: int) -> Moments:
+        return committee(self._state, self._state.sites(points), None, count)
+
     def _guarded(self, value: Tensor) -> Tensor:
         return refusing_gradients(value, self._state, self._state.no_gradient)
 
@@ -378,16 +387,23 @@ def members_of(fields: Any) -> Sequence[Any]:
 
 def rivals_of_each(models: Sequence[ModelLike], x: Tensor, y: Tensor) -> list[GaussianProcess]:
     """Return the rivals with the priors that each of y (B, n) at x (B or 1, n, d) gives alone."""
-    if len(models) == 1:  # Beside itself, a model keeps the priors that it has alone.
-        return rivals_of_each([*models, *models], x, y)[:1]
     # A covariate's prior cannot be scaled by sites that differ, or that autograd follows.
     scales_covariates = len(x) == 1 and not x.requires_grad
-    first = rivals_given(models, x[:1], y[:1], scales_covariates)
-    waiting = awaiting_sites(as_stated_rivals(models, fewest=1))
+    stated, x, y = as_stated_rivals(models, fewest=1), x.detach(), y.detach()
+    waiting = _awaiting_sites(stated)
     has_error_bars = any(not rival.noise_function.is_uniform for rival in waiting)
+
+    def alone(row: int) -> list[GaussianProcess]:
+        sites = x[row % len(x)] if x.numel() else None
+        spread = None
+        if has_error_bars and sites is not None:
+            spread = spread_about_trends(stated, sites, y[row])
+        rivals = [with_ranges(rival, sites, spread) for rival in stated]
+        return with_comparable_trends(rivals, sites if scales_covariates else None)
+
+    first = alone(0)
     for row in range(1, len(y) if has_error_bars else len(x) if waiting else 1):
-        alone = rivals_given(models, x[row % len(x), None], y[row, None], scales_covariates)
-        if _priors(alone) != _priors(first):
+        if _priors(alone(row)) != _priors(first):
             raise ValueError(
                 f'{waiting[0].label} has unknown="all", which takes its ranges from the data, and '
                 f"data sets 0 and {row} give different ones. Weigh them one at a time, or give "
@@ -396,7 +412,7 @@ def rivals_of_each(models: Sequence[ModelLike], x: Tensor, y: Tensor) -> list[Ga
     return first
 
 
-def awaiting_sites(stated: Sequence[GaussianProcess]) -> list[GaussianProcess]:
+def _awaiting_sites(stated: Sequence[GaussianProcess]) -> list[GaussianProcess]:
     """Return the rivals whose ranges are yet to be taken from the sites."""
     return [rival for rival in stated if rival.unknowns and rival.unknowns.awaits_sites]
 
