@@ -92,10 +92,10 @@ def under_way(models, **options):
     return runs
 
 
-def told(models, y=Y, **options):
+def told(models, y=Y, pending=None, **options):
     campaign = td.Campaign(models, FRESH, **options)
     campaign.tell(X[::3], y[::3])
-    campaign.ask()
+    campaign.ask() if pending is None else campaign.add_pending(pending)
     return campaign
 
 
@@ -120,7 +120,8 @@ def objects():
         "mapping": told(pair, criterion="kriging_variance"),
         "rule_of_ones_own": told(pair, criterion=criteria.Incremental(spread)),
         "outputs_campaign": told(two_outputs(), BOTH),
-        "fitted_equations": told(decays(False), DECAYED, fit=["a", "b"]),
+        # The site that the release asked for, by a rule that took the fitted constants as known.
+        "fitted_equations": told(decays(False), DECAYED, FRESH[1:2], fit=["a", "b"]),
         "predictions": td.Posterior(vague, X, Y).predict(FRESH),
         "known_predictions": td.Posterior(pair, X, Y).predict(FRESH),
         "batch_posterior": td.Posterior(vague, X[:6], BOTH.T[:, :6]).update(X[6:], BOTH.T[:, 6:]),

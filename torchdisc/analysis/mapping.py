@@ -85,7 +85,7 @@ class Coverage(NamedTuple):
 
     @property
     def verdict(self) -> str:
-        """Whether the intervals are "too narrow", "too wide" or "sound", or there are "too few rows"."""
+        """The verdict on the intervals: "too narrow", "too wide", "too few rows" or "sound"."""
         wide, half = stats.binom(self.size, 0.95), stats.binom(self.size, 0.5)
         if min(wide.cdf(self.within_95), half.cdf(self.within_50)) < _LEVEL:
             return "too narrow"

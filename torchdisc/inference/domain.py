@@ -1,4 +1,4 @@
-"""Where an equation is defined.
+"""Where an equation is defined, and what else callers must ask of equations alone.
 
 Constants under which a law is NaN or infinite at a site cannot have given a measurement there.
 For data, that is a likelihood of zero. A simulation takes it that all its sites can be measured,
@@ -16,6 +16,7 @@ from torch import Tensor
 from torchdisc._checks import without_gradients
 from torchdisc._memory import in_chunks
 from torchdisc.inference.sobol import sobol
+from torchdisc.models.equations.declare import has_same_equation
 from torchdisc.models.process import GaussianProcess
 
 MOST_UNDEFINED = 0.05
@@ -132,6 +133,27 @@ def defined_at(
         unknowns = replace(rival.unknowns, domain=domain, defined_share=1 - share)
         found[index] = replace(rival, unknowns=unknowns)
     return found
+
+
+def defined_draws(
+    process: GaussianProcess, draws: dict[str, Tensor], sites: Tensor
+) -> dict[str, Tensor]:
+    """Return those of the posterior draws (S, k) under which it is defined at all sites (N, d)."""
+    if not process.is_equation:
+        return draws
+    means = process.with_values(draws).mean(process.entries(sites)[None])
+    if not (is_defined := means.isfinite().all(-1)).any():
+        raise ValueError(f"{process.label} is NaN or infinite at some site, given the data")
+    return {name: values[is_defined.expand(len(values))] for name, values in draws.items()}
+
+
+def counterpart(process: GaussianProcess, rivals: Sequence[GaussianProcess]) -> int | None:
+    """Return the position of the one rival with this equation, or else of the law of this name."""
+    laws = {index: rival for index, rival in enumerate(rivals) if rival.is_equation}
+    same = [index for index, law in laws.items() if has_same_equation(law, process)]
+    if len(same) != 1:
+        same = [index for index, law in laws.items() if law.name == process.name]
+    return same[0] if len(same) == 1 else None
 
 
 def without_domain(rival: GaussianProcess) -> GaussianProcess:

@@ -81,13 +81,14 @@ class Given:
 
     def draws(self, index: int) -> dict[str, Tensor]:
         """Return draws (S, k) of one rival's unknowns, spread evenly over their posterior."""
-        rival, (x, y) = self.rivals[index], self.entries
+        rival, posterior = self.rivals[index], self.state.rivals[index]
         if not rival.unknowns:
             return {}
         if index not in self._kept:
+            x, y = self.entries
             # Each takes a factorisation.
             count = 2 ** int(np.log2(np.clip(1e10 / len(y) ** 3, _FEWEST_DRAWS, _MOST_DRAWS)))
-            drawn = even_draws(self.state.rivals[index], x[None], y[None], count)
+            drawn = even_draws(posterior, x[None], y[None], count)
             self._kept[index] = {name: drawn[name][0] for name in drawn if name in rival.parameters}
         return self._kept[index]
 

@@ -24,7 +24,7 @@ def direct_tallies(
     seed: int,
     threshold: float | None,
 ) -> Tensor:
-    """Designs (..., n, d) -> (..., T, M, 5)."""
+    """Return the tallies (..., T, M, 5) of the verdicts at designs (..., n, d)."""
     n, device = designs.shape[-2], designs.device
 
     def of_truth(at: Marginals, truth: Truth) -> Tensor:
@@ -44,7 +44,7 @@ def direct_tallies(
 def _fixed(
     at: Marginals, prior: Tensor, source: int, threshold: float | None
 ) -> Callable[[Tensor], Tensor]:
-    """From normals (n, D) to a tally (B, M, 5).
+    """Return a function from normals (n, D) to a tally (B, M, 5), with `source` as the truth.
 
     A realisation is y = m + Lz, so rival j's whitened residual is Lⱼ⁻¹L z + Lⱼ⁻¹(m − mⱼ): one
     product per rival, and none for the truth itself.
@@ -55,26 +55,23 @@ def _fixed(
     levels = (prior.log()[:, None] - log_determinant(factor[:count]) / 2).unsqueeze(-1)
 
     def of_normals(normals: Tensor) -> Tensor:
-        own = normals.square().sum(0) if source < count else None
+        under_the_truth = normals.square().sum(0) if source < count else None
 
         def squares(rival: int, part: slice) -> Tensor:
-            if own is not None and rival == source:
-                return own.expand(part.stop - part.start, -1)
+            if under_the_truth is not None and rival == source:
+                return under_the_truth.expand(part.stop - part.start, -1)
             root = roots[rival, part]
             residual = (root.flatten(0, 1) @ normals).view(len(root), *normals.shape)
-            return (
-                (residual.add_(shifts[rival, part]) if at.means_differ else residual)
-                .square_()
-                .sum(-2)
-            )
+            if at.means_differ:
+                residual.add_(shifts[rival, part])
+            return residual.square_().sum(-2)
 
         def of_designs(part: slice) -> Tensor:
             distances = torch.stack([squares(rival, part) for rival in range(count)])
             return verdicts(torch.add(levels[:, part], distances, alpha=-0.5), threshold).sum(-1).T
 
         doubles = (len(normals) + 4 * count) * normals.shape[-1]
-        return tally(
-            {Count.VERDICTS: in_chunks(of_designs, len(at.points), doubles, normals.device)}
-        )
+        chosen = in_chunks(of_designs, len(at.points), doubles, normals.device)
+        return tally({Count.VERDICTS: chosen})
 
     return of_normals

@@ -45,7 +45,8 @@ def sample(
         >>> td.sample(td.matern(1.5), td.grid([(0, 1)], 5), 100, seed=0).shape
         torch.Size([100, 5])
     """
-    process, stream = as_process(model), Stream(as_seed(seed), Purpose.SAMPLE)
+    process = as_process(model)
+    stream = Stream(as_seed(seed), Purpose.SAMPLE)
     if parameters not in (None, "priors", "stated"):
         raise ValueError(f'parameters must be "priors" or "stated", not {parameters!r}')
     if parameters is None:
@@ -57,7 +58,8 @@ def sample(
     if parameters == "priors":
         with_priors = Truth(with_ranges(process, sites), None).among(sites)
         truth = with_priors if with_priors.width else truth
-    wanted, (n, dimension) = range(as_count(draws, "draws")), designs.shape[-2:]
+    wanted = range(as_count(draws, "draws"))
+    n, dimension = designs.shape[-2:]
     normals = stream.normals(truth.width + n, wanted, designs.device, torch.float64)
     flat = designs.reshape(-1, n, dimension)
 

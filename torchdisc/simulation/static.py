@@ -11,6 +11,7 @@ from torchdisc._memory import asking_once
 from torchdisc._text import unknown
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.criteria.static.hit_rate import HitRate
+from torchdisc.gaussian.solvers import solver_kind
 from torchdisc.inference.domain import defined_at, undefined_anywhere
 from torchdisc.inference.fit_setup.request import FitLike
 from torchdisc.inference.given import Given, GivenLike, as_given
@@ -149,9 +150,9 @@ def static_tallies(
     """Return the tallies (..., T, M, 5) of a range of draws. Those of adjoining ranges add up."""
     if route not in ("auto", "direct", "spectral"):
         raise unknown("route", route, ("auto", "direct", "spectral"))
+    processes = [*rivals, *(truth.process for truth in truths)]
     if designs.numel():
         sites = designs.flatten(0, -2)
-        processes = [*rivals, *(truth.process for truth in truths)]
         if designs.shape[:-2].numel() > 1 and undefined_anywhere(processes, sites):
             # Each design leaves another part of the priors.
             others = truths, draws, seed, procedure, route
@@ -172,8 +173,11 @@ def static_tallies(
             "route 'spectral' needs two models, no unknowns, fit, threshold or given, and a truth "
             "that is one of the two; use route 'direct'"
         )
+    varies = procedure.fitting or procedure.integrates or any(truth.width for truth in truths)
+    # The two quick routes form matrices, which some solvers are there to avoid.
+    is_small = all(solver_kind(process, designs).allows_matrices for process in processes)
+    if given or varies or not (is_small or route == "spectral"):
+        return analysed_tallies(rivals, prior, designs, truths, draws, seed, procedure)
     if applies and route != "direct":
         return spectral_tallies(rivals, prior, designs, positions, draws, seed)
-    if given or procedure.fitting or procedure.integrates or any(truth.width for truth in truths):
-        return analysed_tallies(rivals, prior, designs, truths, draws, seed, procedure)
     return direct_tallies(rivals, prior, designs, truths, draws, seed, procedure.threshold)

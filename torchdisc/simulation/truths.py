@@ -14,11 +14,17 @@ from torchdisc._text import unknown
 from torchdisc.gaussian.conditioned import Conditioned
 from torchdisc.gaussian.factor import SINGULAR, singular_error
 from torchdisc.gaussian.solvers import Dense, Solver, solver_for, solver_kind
-from torchdisc.inference.domain import undefined_share, undefined_somewhere, warn_of_cut
+from torchdisc.inference.domain import (
+    counterpart,
+    defined_draws,
+    may_be_undefined,
+    undefined_share,
+    undefined_somewhere,
+    warn_of_cut,
+)
 from torchdisc.inference.given import Given
 from torchdisc.inference.posterior.parameters import by_place
 from torchdisc.inference.verdict import Procedure
-from torchdisc.models.equations.declare import has_same_equation
 from torchdisc.models.hyperparameters.unknowns import NOISE_RATIO
 from torchdisc.models.model import ModelLike, as_process
 from torchdisc.models.pairs import Pairs
@@ -30,6 +36,8 @@ from torchdisc.simulation.keyed import KeyedNumbers, Use
 
 
 class Truth(NamedTuple):
+    """A model that realisations are drawn from, each with its own parameters if those vary."""
+
     process: GaussianProcess
     rival: int | None
     """Its position among the rivals, if it is one, whatever its parameters."""
@@ -38,10 +46,10 @@ class Truth(NamedTuple):
     given: Given | None = None
     """The data in hand, which are the first observations of every realisation."""
     draws: dict[str, Tensor] | None = None
-    """If so, the values (S, k) that its parameters are drawn from."""
+    """The sample (S, k) of the posterior that its parameters come from, if there are data."""
 
     def after(self, given: Given | None, rivals: Sequence[GaussianProcess]) -> "Truth":
-        """As it is given the data. `rivals` are those that it was picked from."""
+        """Return it as the data leave it. `rivals` are those that it was picked from."""
         if not given:
             return self
         if self.rival is not None and self.process is rivals[self.rival]:
@@ -52,16 +60,11 @@ class Truth(NamedTuple):
         return Truth(process, self.rival, None, given, draws or None)
 
     def among(self, sites: Tensor) -> "Truth":
-        """For runs or designs at these sites (N, d)."""
+        """Return it with its parameters kept to those that are defined at the sites (N, d)."""
         process = self.process
-        if self.draws and process.is_equation:
-            means = process.with_values(self.draws).mean(process.entries(sites)[None])
-            if not (is_defined := means.isfinite().all(-1)).any():
-                raise ValueError(f"{process.label} is NaN or infinite at some site, given the data")
-            return self._replace(
-                draws={k: v[is_defined.expand(len(v))] for k, v in self.draws.items()}
-            )
-        if not (process.is_equation and process.unknowns and self.width):
+        if self.draws:
+            return self._replace(draws=defined_draws(process, self.draws, sites))
+        if not (self.width and may_be_undefined([process])):
             return self
         share = undefined_share(process, sites).item()
         # The rivals' priors are cut alike, with that warning.
@@ -70,11 +73,11 @@ class Truth(NamedTuple):
         return self._replace(sites=process.entries(sites))
 
     def is_among(self, rivals: Sequence[GaussianProcess]) -> bool:
-        """Whether it is one of them as that stands, and not at other parameters."""
+        """Say whether it is one of the rivals as that stands, and not at other parameters."""
         return self.rival is not None and self.process.parameters is rivals[self.rival].parameters
 
     def position(self, rivals: int) -> int:
-        """Its place with an outsider after the rivals, which also names its random stream."""
+        """Return its place, with an outsider after the rivals. That names its random stream too."""
         return rivals if self.rival is None else self.rival
 
     @property
@@ -85,21 +88,19 @@ class Truth(NamedTuple):
         return len(self.process.unknowns.axes) if self.process.unknowns else 0
 
     def drawn(self, normals: Tensor) -> GaussianProcess:
-        """With parameters from the prior, one set for each row of normals (..., width)."""
+        """Return the process with one set of drawn parameters for each of normals (..., width)."""
         if self.draws:
             count = len(next(iter(self.draws.values())))
             index = (torch.special.ndtr(normals[..., 0]) * count).long().clamp_max(count - 1)
-            return self.process.with_values({name: own[index] for name, own in self.draws.items()})
+            return self.process.with_values({name: self.draws[name][index] for name in self.draws})
         if not self.process.unknowns:
             return self.process
         return self.process.at(self.places(normals))
 
     def places(self, normals: Tensor) -> Tensor:
-        """The points u of the prior for these normals. Where it is undefined, others are drawn."""
-        unknowns, flat = (
-            self.process.unknowns,
-            normals.reshape(normals.shape[:-1].numel(), self.width),
-        )
+        """Return points u of the prior for these normals, drawn anew where it is undefined."""
+        unknowns = self.process.unknowns
+        flat = normals.reshape(normals.shape[:-1].numel(), self.width)
         assert unknowns
         u = unknowns.quantile(torch.special.ndtr(flat))
         rows, attempt = torch.arange(len(u), device=u.device), 0
@@ -168,7 +169,7 @@ class Truth(NamedTuple):
 def truths_at(
     truths: Sequence[Truth], problem: DesignProblem, procedure: Procedure
 ) -> tuple[list[Truth], Tensor]:
-    """The truths among the problem's sites, given its data; and each rival's share, (M,)."""
+    """Return the truths at the problem's sites, after its data, and each rival's share, (M,)."""
     given = problem.given and problem.given.under(procedure)
     found = [truth.after(given, problem.rivals).among(problem.all_sites) for truth in truths]
     return found, given.probability if given else problem.prior
@@ -177,7 +178,7 @@ def truths_at(
 def as_truths(
     truth: ModelLike | None, models: Sequence[ModelLike], rivals: Sequence[GaussianProcess]
 ) -> list[Truth]:
-    """Each rival in turn, or the one that `truth` gives or names."""
+    """Return each rival in turn, or the one model that `truth` gives or names."""
     everyone = [Truth(rival, index) for index, rival in enumerate(rivals)]
     if truth is None:
         return everyone
@@ -186,44 +187,36 @@ def as_truths(
         if truth not in names:
             raise unknown("rival for truth:", truth, names)
         return [Truth(replace(rivals[names.index(truth)], unknowns=None), names.index(truth))]
-    same = [own for own, model in zip(everyone, models, strict=True) if model is truth]
-    if same:
-        return same[:1]
+    for candidate, model in zip(everyone, models, strict=True):
+        if model is truth:
+            return [candidate]
     process = with_ranges(as_process(truth, "truth"), None)
     settled = replace(rivals[0], space=replace(rivals[0].space, is_implied=False))
     named = in_one_space([settled, replace(process, name=process.name or "truth")])[1]
-    alike = [index for index, rival in enumerate(rivals) if has_same_equation(rival, process)]
-    if len(alike) != 1:
-        namesakes = (
-            k for k, own in enumerate(rivals) if own.is_equation and own.name == process.name
-        )
-        alike = list(namesakes)
-    return [Truth(replace(named, name=process.name), alike[0] if len(alike) == 1 else None)]
+    return [Truth(replace(named, name=process.name), counterpart(process, rivals))]
 
 
 def true_parameters(truths: Sequence[Truth], normals: Sequence[Tensor]) -> dict[str, Tensor]:
-    """By name (T, R), from each truth's normals (R, width); NaN where a truth lacks one.
+    """Return the parameters (T, R) by name, from each truth's normals (R, width).
 
-    One with several components has a further axis.
+    They are NaN where a truth lacks one. One with several components has a further axis.
     """
-    each = []
-    for truth, own in zip(truths, normals, strict=True):
-        process, unknowns = truth.drawn(own), truth.process.unknowns
-        values = {
-            name: parameter.tensor(own.device) for name, parameter in process.parameters.items()
-        }
+    by_truth, device, runs = [], normals[0].device, len(normals[0])
+    for truth, numbers in zip(truths, normals, strict=True):
+        process, unknowns = truth.drawn(numbers), truth.process.unknowns
+        values = {name: parameter.tensor(device) for name, parameter in process.parameters.items()}
         if unknowns and unknowns.relative_noise:
-            values[NOISE_RATIO] = process.noise_ratio(own.device)
-        each.append(by_place(process, values))
+            values[NOISE_RATIO] = process.noise_ratio(device)
+        by_truth.append(by_place(process, values))
     found, absent = {}, normals[0].new_full((1,), torch.nan)
-    for name in dict.fromkeys(name for own in each for name in own):
-        columns = [own.get(name, absent) for own in each]
-        width = max(own.shape[-1] for own in columns)
-        widened = (
-            own if own.shape[-1] == 1 else pad(own, (0, width - own.shape[-1]), value=torch.nan)
-            for own in columns
-        )
-        found[name] = torch.stack([own.expand(len(normals[0]), width) for own in widened]).squeeze(
-            -1
-        )
-    return found
+    for name in dict.fromkeys(name for values in by_truth for name in values):
+        parts = [values.get(name, absent) for values in by_truth]
+        width = max(part.shape[-1] for part in parts)
+        found[name] = torch.stack([_widened(part, width).expand(runs, width) for part in parts])
+    return {name: values.squeeze(-1) for name, values in found.items()}
+
+
+def _widened(values: Tensor, width: int) -> Tensor:
+    """Pad values (..., k) with NaN up to this width, unless one value serves all components."""
+    count = values.shape[-1]
+    return values if count == 1 else pad(values, (0, width - count), value=torch.nan)

@@ -209,7 +209,8 @@ class _WithTrend(Conditioned):
     """A fitted rival given data, with the columns of its linear coefficients as flat terms."""
 
     def __init__(self, rival: RivalFit, design: Sites, y: Tensor) -> None:
-        self._rival, model = rival, Evaluated(rival.at_values(None).unchecked())
+        self._rival = rival
+        model = Evaluated(rival.at_values(None).unchecked())
         super().__init__(rival.integrand, model, 1, self._with_terms(design), y)
 
     def krige(self, sites: Sites, jointly: bool = True) -> Kriged:
@@ -226,7 +227,8 @@ class _WithConstants(Conditioned):
     """A fitted rival given data, with the slopes in its constants as flat terms."""
 
     def __init__(self, rival: RivalFit, design: Sites, y: Tensor) -> None:
-        self._constants, model = rival.constants, Evaluated(rival.at_values(None).unchecked())
+        self._constants = rival.constants
+        model = Evaluated(rival.at_values(None).unchecked())
         design = design._replace(basis=self._constants.columns_of_design(design.points))
         super().__init__(rival.integrand, model, 1, design, y)
 
@@ -258,7 +260,8 @@ class FittedConstants:
         # How far a caller's function is tried follows the estimates, and not the stated values.
         first = free.process.with_values({name: rival.estimates[name][0] for name in names})
         constants = replace(free.constants, coordinates=Coordinates(first, names), bounds={})
-        self._constants, self._x = constants, constants.of(rival.estimates)
+        self._constants = constants
+        self._x = constants.of(rival.estimates)
         self._fits = torch.arange(len(self._x), device=self._x.device)
 
         columns = free.coordinates.columns(names)

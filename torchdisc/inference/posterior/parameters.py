@@ -166,8 +166,10 @@ def _closed_forms(
     def work(part: slice) -> tuple[Tensor, ...]:
         model = Evaluated(integrand.at(u[:, part]))
         kriging = Conditioned(integrand, model, part.stop - part.start, design, y.unsqueeze(-1))
-        centre, root = to_basis @ kriging.regression.weights, to_basis @ kriging.inverse_root.mT
-        return kriging.squares, centre[..., 0], root
+        gaussian = kriging.gaussian
+        centre = to_basis @ gaussian.regression.weights
+        root = (to_basis @ gaussian.inverse_root.mT).expand(*centre.shape[:2], -1, -1)
+        return gaussian.squares, centre[..., 0], root
 
     doubles = len(y) * doubles_per_design(1, *x.shape[-2:])
     members = in_chunks(work, size, doubles, x.device, dim=1)
