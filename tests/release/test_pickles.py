@@ -24,10 +24,6 @@ RELEASED = {
     "dfcdd97_variants": list(variants.READINGS),
 }
 STILL_PRIVATE = {
-    *("fitting", "integrating", "equation_campaign", "pending", "lookahead", "static", "mapping"),
-    *("rule_of_ones_own", "outputs_campaign", "fitted_equations"),
-    *("posterior", "known_posterior", "equation_posterior", "batch_posterior"),
-    *("awaiting_posterior", "predictions", "known_predictions"),
     *("bench", "unknown_runs", "equation_runs", "outside_truth_runs"),
     *("runs_posterior", "known_runs_posterior"),
     *("acquisition", "vague_acquisition", "pending_acquisition", "equation_acquisition"),
