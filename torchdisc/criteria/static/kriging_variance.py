@@ -82,12 +82,10 @@ class KrigingVariance(Rebuilt, Static):
         return -total([share * rival.variances(at.points) for share, rival in pairs])
 
 
-def require_mappable(rivals: Sequence[GaussianProcess], sites: Tensor | None = None) -> None:
+def require_mappable(rivals: Sequence[GaussianProcess], sites: Tensor) -> None:
     """Refuse a rival that has no single field to map at sites (Q, d)."""
     for rival in rivals:
-        if rival.outputs or not (
-            rival.has_kernel if sites is None else rival.typical().covariance(Pairs(sites)).any()
-        ):
+        if rival.outputs or not rival.typical().covariance(Pairs(sites)).any():
             raise ValueError(f"kriging needs one output and a kernel, unlike {rival.label}")
 
 

@@ -211,7 +211,7 @@ def _check(loaded: LoadedStudy, problem: DesignProblem, criteria: list[RowRule])
     check_size(problem, max(sizes))
     moments(problem.rivals, problem.rivals[0].entries(problem.candidates[None, :1]))
     if any(spec.rates_the_map for spec in loaded.settings.criteria):
-        require_mappable(problem.rivals)
+        require_mappable(problem.rivals, problem.candidates)
     for criterion in criteria:
         if isinstance(criterion, Static):
             criterion.extra_fields(problem.for_criterion(criterion).rivals)
