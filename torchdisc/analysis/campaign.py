@@ -21,22 +21,25 @@ from torchdisc._progress import step
 from torchdisc.analysis.comparison import Comparison, Weighing, weigh
 from torchdisc.criteria.base import Incremental, Static, is_rule, without_nan
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
-from torchdisc.criteria.next_site import design_scores, extra_fields, posterior_scores
+from torchdisc.criteria.next_site import design_scores, extra_fields
 from torchdisc.criteria.ranking import best_or_central
 from torchdisc.criteria.registry import CriterionLike, for_next_sites, given_observations
+from torchdisc.criteria.rules import Candidates, PosteriorView, as_rule
+from torchdisc.criteria.static.evidence import evidence_for
 from torchdisc.gaussian.marginals import Marginals, marginals
 from torchdisc.inference.domain import measurable, without_forecast
 from torchdisc.inference.fit_setup.request import FitLike
 from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
 from torchdisc.inference.given import informed
 from torchdisc.inference.integral.evidence import integrands_for
+from torchdisc.inference.posterior.parameters import at_medians
 from torchdisc.inference.posterior.posterior import as_copies
 from torchdisc.inference.posterior.state import PosteriorState, leaves_nothing_over
 from torchdisc.inference.verdict import VerdictRule, as_procedure
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.equations.outputs import as_outputs, by_output
 from torchdisc.models.model import ModelLike, as_model, as_rivals
-from torchdisc.models.process import GaussianProcess, has_equations
+from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites, column_names, require_one_order
 from torchdisc.search.opening import can_predict, opening_scores
 from torchdisc.search.optimize import NoRoomError, as_stated_problem, check_size, require_noise
@@ -116,9 +119,8 @@ class Campaign(Rebuilt):
             fitted = [request.process for request in requests if request.frees_noise]
             require_noise([rival for rival in problem.rivals if rival not in fitted])
         candidates = problem.candidates.clone()
-        self._problem = problem._replace(
-            candidates=candidates, spacing=spacing.among(candidates, problem.space)
-        )
+        spacing = spacing.among(candidates, problem.space)
+        self._problem = problem._replace(candidates=candidates, spacing=spacing)
         self._finder = CandidateFinder(candidates, problem.space)
         if (criterion == LOOKAHEAD.name) != (size is not None):
             raise ValueError('criterion="lookahead" and size go together; give both or neither')
@@ -190,7 +192,8 @@ class Campaign(Rebuilt):
             weighing = weigh(rivals, self._procedure, prior, all_x, all_y)
             self._is_lost = without_forecast(informed(weighing.state), self._problem.candidates)
             self._weighing = weighing
-        self._x, self._y, self._pending = all_x, all_y, self._pending_without(x)[0]
+        self._x, self._y = all_x, all_y
+        self._pending = self._pending_without(x)[0]
 
     def add_pending(self, x: Array) -> None:
         """Note sites that are being measured but were not chosen here.
@@ -249,7 +252,8 @@ class Campaign(Rebuilt):
             if not scores.max() > -torch.inf:
                 raise _no_room(len(pending) - len(self._pending))
             pending = torch.cat([pending, candidates[best_or_central(scores, positions), None]])
-        chosen, self._pending = pending[len(self._pending) :].clone(), pending
+        chosen = pending[len(self._pending) :].clone()
+        self._pending = pending
         return chosen
 
     @without_gradients
@@ -302,22 +306,28 @@ class Campaign(Rebuilt):
         self._rebuild(**self._contents())
 
     def _scores(self, pending: Tensor) -> Tensor:
-        problem, design = self._problem, torch.cat([self._x, pending])
-        candidates, criterion = problem.candidates, self._criterion
+        """Return the scores (N,) with these sites (q, d) pending."""
+        design, points = torch.cat([self._x, pending]), self._problem.candidates[None]
+        usable = ~(self._barred(design) | self._is_lost)
         if state := self._posterior():
-            if pending.numel() and not self._procedure.integrates:
-                self._marginals(self._rivals(), design)
-            sites = state.sites(candidates[None]), state.sites(pending[None])
-            scores = posterior_scores(criterion, state, *sites)[0]
-        elif isinstance(criterion, Incremental) and criterion.needs_y:
-            scores = opening_scores(problem, design)
+            if len(pending) and not self._procedure.integrates:
+                self._marginals(at_medians(state), design)  # Refuses a singular design.
+            candidates = Candidates(points, pending[None], usable[None])
+            scores = as_rule(self._criterion)(PosteriorView(state), candidates)[0]
         else:
-            rivals = [rival.standardised() for rival in self._rivals()]
-            scores = design_scores(criterion, self._marginals(rivals, design), candidates[None])[0]
-
-        is_barred = self._barred(design) | self._is_lost
-        scores = without_nan(criterion.name, scores.masked_fill(is_barred, -torch.inf))
+            scores = self._scores_of_sites_alone(design).masked_fill(~usable, -torch.inf)
+        scores = without_nan(self._criterion.name, scores)
         return self._with_the_plan(scores, design) if self._size else scores
+
+    def _scores_of_sites_alone(self, design: Tensor) -> Tensor:
+        """Score each candidate beside the sites (n, d), where no posterior is to be read."""
+        problem, criterion = self._problem, self._criterion
+        if isinstance(criterion, Incremental) and criterion.needs_y:
+            return opening_scores(problem, design)
+        is_fitted = self._procedure.fitting and self._weighing
+        rivals = as_rivals(self.comparison.models) if is_fitted else problem.rivals
+        at = self._marginals([rival.standardised() for rival in rivals], design)
+        return design_scores(criterion, at, problem.candidates[None])[0]
 
     def _barred(self, design: Tensor) -> Tensor:
         """Return which candidates the sites (n, d) stand for or lie too close to, (N,)."""
@@ -347,24 +357,22 @@ class Campaign(Rebuilt):
 
     def _posterior(self) -> PosteriorState | None:
         """Return the posterior, unless the criterion has no use for one or there is none yet."""
-        criterion, weighing, integrand = self._criterion, self._weighing, self._integrand
-        if isinstance(criterion, Static) and (criterion.integrates or not integrand):
+        criterion, rivals = self._criterion, self._problem.rivals
+        if isinstance(criterion, Static) and criterion.integrates:
             return None
-        if weighing:
-            return weighing.state
-        # Under a stationary kernel every first site is alike, but not under an equation.
-        is_idle = is_rule(criterion, MUTUAL_INFORMATION) and not has_equations(self._problem.rivals)
-        if integrand and (integrand.fewest_sites > 1 or is_idle):
-            return None
-        rivals, prior = self._problem.rivals, self._problem.prior
-        return PosteriorState.from_data(rivals, prior, self._x[None], self._y[None])
-
-    def _rivals(self) -> Sequence[GaussianProcess]:
-        """Return the rivals, as they are fitted if they are."""
-        is_fitted = self._procedure.fitting and self._weighing
-        return as_rivals(self.comparison.models) if is_fitted else self._problem.rivals
+        if self._weighing:
+            return self._weighing.state
+        if self._integrand:
+            # Under a stationary kernel every first site has the same information.
+            are_alike = (
+                is_rule(criterion, MUTUAL_INFORMATION) and evidence_for(rivals).ranks_openings
+            )
+            if are_alike or self._integrand.fewest_sites > 1:
+                return None
+        return PosteriorState.from_data(rivals, self._problem.prior, self._x[None], self._y[None])
 
     def _marginals(self, rivals: Sequence[GaussianProcess], design: Tensor) -> Marginals:
+        """Return the rivals' distributions at the sites (n, d), which must be regular."""
         extra = extra_fields(self._criterion, rivals)
         at = marginals(rivals, self._problem.prior, design[None], extra)
         return at.require_regular(lambda _: "the measured sites followed by the pending ones")

@@ -35,8 +35,8 @@ from torchdisc.inference.verdict import (
     as_procedure,
     as_threshold,
     posterior,
+    require_estimable,
 )
-from torchdisc.inference.verdict import require_estimable as require_estimable
 from torchdisc.models.model import (
     Model,
     ModelLike,

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchdisc._memory import in_chunks
 from torchdisc.gaussian.marginals import doubles_per_design
 from torchdisc.inference.coordinates import Coordinates
-from torchdisc.inference.domain import adjusted_constants
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.integral.likelihoods import Likelihoods
 from torchdisc.inference.integral.resampling import pick
@@ -75,8 +74,7 @@ def summarise_parameters(rival: RivalPosterior, x: Tensor, y: Tensor) -> Paramet
     drawn |= _closed_forms(rival, u[:, :some], x, y, _DRAWS // some, random)
     quantiles = _quantiles(integrand, x, drawn)
     typical = {name: levels[1] for name, levels in quantiles.items()}
-    has_ridges = adjusted_constants(integrand.process, u.shape[-1]) > 0
-    if u.shape[-1] and (has_circles or has_ridges or any(integrand.sampling.cycles)):
+    if u.shape[-1] and (has_circles or integrand.is_rugged or any(integrand.sampling.cycles)):
         # Among peaks, or along a curved ridge, the medians together need not fit at all.
         likeliest = Likelihoods(integrand, x, y[None]).shared(u[:, :some][0]).argmax()
         best = u[:, likeliest, None]

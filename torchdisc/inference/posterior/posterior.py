@@ -385,10 +385,12 @@ def members_of(fields: Any) -> Sequence[Any]:
     return fields.members if isinstance(fields, Retired) else fields
 
 
-def rivals_of_each(models: Sequence[ModelLike], x: Tensor, y: Tensor) -> list[GaussianProcess]:
+def rivals_of_each(
+    models: Sequence[ModelLike], x: Tensor, y: Tensor, scales_covariates: bool = True
+) -> list[GaussianProcess]:
     """Return the rivals with the priors that each of y (B, n) at x (B or 1, n, d) gives alone."""
     # A covariate's prior cannot be scaled by sites that differ, or that autograd follows.
-    scales_covariates = len(x) == 1 and not x.requires_grad
+    scales_covariates = scales_covariates and len(x) == 1 and not x.requires_grad
     stated, x, y = as_stated_rivals(models, fewest=1), x.detach(), y.detach()
     waiting = _awaiting_sites(stated)
     has_error_bars = any(not rival.noise_function.is_uniform for rival in waiting)
