@@ -18,13 +18,13 @@ _former_names.install()
 
 
 def __getattr__(name: str) -> Any:
-    """Torch takes seconds to load, which `torchdisc --help` should not have to wait for."""
+    """Load the public names on first use, so that `torchdisc --help` need not wait for torch."""
     if name in ("criteria", "measures", "compiled"):
         # The import system asks for these too, on behalf of modules that are still being loaded.
         return import_module(f"torchdisc.{name}")
     if name == "__all__" or not name.startswith("_"):
         public = import_module("torchdisc._public")
-        globals().update({own: getattr(public, own) for own in ("__all__", *public.__all__)})
+        globals().update({key: getattr(public, key) for key in ("__all__", *public.__all__)})
     if name not in globals():
         raise AttributeError(f"module 'torchdisc' has no attribute {name!r}")
     return globals()[name]

@@ -34,7 +34,7 @@ def without_gradients(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
 
 def device_of(**arguments: Array) -> torch.device:
-    """The device that the tensors among the arguments share; the CPU if there are none."""
+    """Return the device that the tensors among the arguments share; the CPU if there are none."""
     backend_setting()
     devices = {name: value.device for name, value in arguments.items() if isinstance(value, Tensor)}
     if len(set(devices.values())) > 1:
@@ -49,7 +49,7 @@ def device_of(**arguments: Array) -> torch.device:
 def as_tensor(
     value: Array, name: str, device: torch.device | None = None, *, missing: bool = False
 ) -> Tensor:
-    """`value` as a finite float64 tensor; with NaN too, if values may be `missing`."""
+    """Return `value` as a finite float64 tensor; with NaN too, if values may be `missing`."""
     if not isinstance(value, Tensor):
         value = torch.from_numpy(_as_array(value, name))
     if value.is_complex():
@@ -88,7 +88,7 @@ def as_points(
     like: Tensor | None = None,
     limit: int | None = MAX_SITES,
 ) -> Tensor:
-    """Points as (n, d), or (..., n, d) if `batched`.
+    """Return points as (n, d), or (..., n, d) if `batched`.
 
     Beside `like`, they take its device, must have its dimension, and may be None or empty.
     """
@@ -156,7 +156,7 @@ def warn_of_odd_values(y: Tensor) -> None:
 
 
 def _warn_if_coarse(value: Array, points: Tensor, name: str) -> None:
-    """Short floats far from zero, such as Julian dates in float32, have already lost digits."""
+    """Warn of short floats far from zero, such as Julian dates in float32, which lack digits."""
     kind = str(getattr(value, "dtype", "")).removeprefix("torch.")
     if kind not in ("float32", "float16", "bfloat16") or not points.numel():
         return
@@ -176,7 +176,7 @@ def _warn_if_coarse(value: Array, points: Tensor, name: str) -> None:
 
 
 def as_observations(value: Array, points: Tensor, *, batched: bool = False) -> Tensor:
-    """Observations at `points` (..., n, d), as (n,) or, if `batched`, (..., n)."""
+    """Return the observations at `points` (..., n, d), as (n,) or, if `batched`, (..., n)."""
     y, n = as_tensor(value, "y", points.device), points.shape[-2]
     if y.shape[-2:] == (n, 1) and (n > 1 or not batched):
         y = y.squeeze(-1)
@@ -189,7 +189,7 @@ def as_observations(value: Array, points: Tensor, *, batched: bool = False) -> T
 
 
 def broadcast_batches(**shapes: torch.Size) -> torch.Size:
-    """The common batch shape of the named arguments."""
+    """Return the common batch shape of the named arguments."""
     try:
         return torch.Size(np.broadcast_shapes(*shapes.values()))
     except ValueError:
@@ -198,7 +198,7 @@ def broadcast_batches(**shapes: torch.Size) -> torch.Size:
 
 
 def as_prior(value: Array | None, count: int, device: torch.device) -> Tensor:
-    """Prior probabilities of `count` rivals, (count,); equal if None."""
+    """Return the prior probabilities of `count` rivals, (count,); equal ones for None."""
     if value is None:
         return torch.full((count,), 1 / count, dtype=torch.float64, device=device)
     prior = as_tensor(value, "prior", device).detach()
@@ -213,7 +213,7 @@ def as_prior(value: Array | None, count: int, device: torch.device) -> Tensor:
 
 
 def as_bounds(value: Array, device: torch.device | None = None) -> Tensor:
-    """A box as (d, 2)."""
+    """Return a box as (d, 2)."""
     bounds = as_tensor(value, "bounds", device)
     if bounds.ndim != 2 or bounds.shape[1] != 2 or not len(bounds):
         raise ValueError(
@@ -225,7 +225,7 @@ def as_bounds(value: Array, device: torch.device | None = None) -> Tensor:
 
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
-    """A whole number of at least `minimum`."""
+    """Return a whole number of at least `minimum`."""
     if isinstance(value, Tensor) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
@@ -236,7 +236,7 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
 def as_number(
     value: Any, name: str, *, above: float | None = None, least: float = -math.inf
 ) -> float:
-    """One finite number, greater than `above` and no less than `least`."""
+    """Return one finite number, greater than `above` and no less than `least`."""
     if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):

@@ -14,7 +14,7 @@ def is_temporal(value: Any) -> bool:
 
 
 def to_days(value: Any) -> Any:
-    """One date or duration, or a NumPy array of them. "Not a time" becomes NaN."""
+    """Convert one date or duration, or a NumPy array of them. "Not a time" becomes NaN."""
     if isinstance(value, np.ndarray | np.generic):
         if np.datetime_data(value.dtype.str)[0] in ("Y", "M", "generic"):
             value = value.astype(f"{value.dtype.kind}8[D]")
@@ -30,9 +30,9 @@ def to_days(value: Any) -> Any:
 
 
 def with_days(value: Any) -> Any:
-    """Nested lists, an array or a data frame, with days in place of any dates and durations."""
+    """Return nested lists, an array or a data frame with any dates and durations as days."""
     if isinstance(value, list | tuple):
-        return [own if type(own) is float else with_days(own) for own in value]
+        return [entry if type(entry) is float else with_days(entry) for entry in value]
     if is_temporal(value):
         return to_days(value)
     if not hasattr(value, "__array__") or hasattr(value, "requires_grad"):

@@ -20,7 +20,7 @@ _MOST = 0.9  # The share of values that must be dates. The rest are then slips.
 
 
 def no_data_code(column: np.ndarray) -> float | None:
-    """A usual code for "no data" among values (n,), if it lies far from all the others."""
+    """Return a usual code for "no data" among values (n,), if it lies far from all the others."""
     values = np.unique(column[~np.isnan(column)])
     for code, rest in ((values[:1], values[1:]), (values[-1:], values[:-1])):
         if not len(rest):
@@ -33,7 +33,7 @@ def no_data_code(column: np.ndarray) -> float | None:
 
 
 def discreteness(column: np.ndarray) -> str | None:
-    """How values (n,) are too discrete for a Gaussian model, as a clause; None if they are not."""
+    """Return a clause on how values (n,) are too discrete for a Gaussian model, if they are."""
     values = column[~np.isnan(column)]
     distinct, counts = np.unique(values, return_counts=True)
     if len(values) < _FEWEST_VALUES or len(distinct) < 2:
@@ -53,20 +53,20 @@ def discreteness(column: np.ndarray) -> str | None:
 
 
 def compact_date_form(column: np.ndarray) -> str | None:
-    """The `strptime` form of values (n,) that look like dates, such as 20211231."""
+    """Return the `strptime` form of values (n,) that look like dates, such as 20211231."""
     values = column[~np.isnan(column)]
     if not len(values) or values.min() < 100 or values.max() > 1e14 or (values % 1).any():
         return None
     values = np.unique(values)
     values = values[:: -(-len(values) // _SAMPLE)]
     for form in (*COMPACT_DATES, *_OTHER_DATES):
-        dates = [own for value in values if (own := compact_date(value, form))]
+        dates = [day for value in values if (day := compact_date(value, form))]
         if len(dates) < _MOST * len(values):
             continue
         if form.startswith("%Y%m%d"):
             return form
         # Map coordinates take the other forms by chance, but hardly across months and years.
-        months, years = {own.month for own in dates}, {own.year for own in dates}
+        months, years = {day.month for day in dates}, {day.year for day in dates}
         is_varied = len(months) > 2 and len(dates) >= (4 if form == "%Y%m" else 12)
         if is_varied and len(dates) == len(values) and (len(years) > 1 or form.endswith("%Y")):
             return form
@@ -74,7 +74,7 @@ def compact_date_form(column: np.ndarray) -> str | None:
 
 
 def compact_date(value: float, form: str) -> datetime | None:
-    """None if the whole number is no date of that form."""
+    """Return the date that a whole number stands for in that form; None if there is none."""
     digits = (COMPACT_DATES | _OTHER_DATES)[form]
     text = f"{value:0{digits}.0f}"
     try:

@@ -10,7 +10,7 @@ _BACKENDS = ("auto", "numba", "torch")
 
 
 def backend_setting() -> str:
-    """Its value. Every call and command reads it first, so that a slip costs no work."""
+    """Return the backend's setting. Every call reads it first, so that a slip costs no work."""
     setting = os.environ.get(BACKEND) or "auto"
     if setting not in _BACKENDS:
         raise unknown(BACKEND, setting, _BACKENDS)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchdisc._checks import CPU, as_count
 
 CPU_BUDGET = 16 * 2**20
-"""Small enough to stay in the last-level cache, large enough to hide the cost of each call."""
+"""A chunk of this size stays in the last-level cache, and hides the cost of each call."""
 
 MAX_MATRICES = 2**14
 """Batched `eigh` is reported to fail on CUDA above about 32,000 matrices."""
@@ -31,7 +31,7 @@ _T = TypeVar("_T")
 
 @contextmanager
 def memory_budget(size: int) -> Iterator[None]:
-    """Within the `with` block, set the working memory that one chunk of work aims at.
+    """Set the working memory that one chunk of work aims at, within the `with` block.
 
     Args:
         size: In bytes. By default 16 MiB on a CPU, and an eighth of the free memory on a GPU.
@@ -50,7 +50,7 @@ def memory_budget(size: int) -> Iterator[None]:
 
 
 def budget(device: torch.device) -> int:
-    """Bytes of working memory for one chunk."""
+    """Return the bytes of working memory for one chunk."""
     if (chosen := _budget.get()) is not None:
         return chosen
     if device.type != "cuda":
@@ -65,7 +65,7 @@ def budget(device: torch.device) -> int:
 
 @contextmanager
 def asking_once() -> Iterator[None]:
-    """Within the block or the decorated call, a GPU is asked for its free memory only once."""
+    """Ask a GPU for its free memory only once, within the block or the decorated call."""
     token = _free.set({}) if _free.get() is None else None
     try:
         yield
@@ -91,7 +91,7 @@ def memory_available(device: torch.device) -> int | None:
 
 
 def _control_group_files() -> list[Path]:
-    """Where Slurm and containers put their limits, for this process's groups and their parents."""
+    """Return the files in which Slurm and containers limit this process's groups and parents."""
     files = []
     with suppress(OSError, ValueError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -106,12 +106,12 @@ def _control_group_files() -> list[Path]:
 
 
 def stretch(factor: int, device: torch.device) -> int:
-    """By how much a chunk may exceed the budget, where that only stands for a CPU's cache."""
+    """Return how far a chunk may exceed the budget, where that only stands for a CPU's cache."""
     return factor if device.type == "cpu" and _budget.get() is None else 1
 
 
 def most_at_once(on_a_cpu: int, device: torch.device) -> int:
-    """A limit on a chunk that keeps a CPU's work in its cache, and would leave a GPU idle."""
+    """Return a chunk's limit: one that keeps a CPU's work in its cache would starve a GPU."""
     return on_a_cpu if device.type == "cpu" else MAX_COLUMNS
 
 

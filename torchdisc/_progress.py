@@ -11,7 +11,7 @@ _listener: ContextVar[Callable[[str], object] | None] = ContextVar("progress", d
 
 @contextmanager
 def progress(report: Callable[[str], object] | None = None) -> Iterator[None]:
-    """Within the block, long calls say what they are doing.
+    """Make long calls say what they are doing, within the `with` block.
 
     Args:
         report: Gets a line of text as each step begins. By default the steps go to standard

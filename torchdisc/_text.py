@@ -14,23 +14,23 @@ FACTOR_IN_A_FORMULA = (
 
 
 def digits_for(value: float, error: float | None, least: int) -> int:
-    """The significant digits, `least` or more, that show a value to a tenth of its error."""
+    """Return the significant digits, `least` or more, that show a value to a tenth of its error."""
     ratio = abs(value) / error if error else 0
     return max(least, min(17, math.floor(math.log10(ratio)) + 3)) if 1 < ratio < math.inf else least
 
 
 def first_few(items: Sequence[object], limit: int, separator: str = ", ") -> str:
-    """The items as text, cut short with an ellipsis after `limit` of them."""
-    shown = [str(item) for item in items[:limit]]
+    """Return the items as text, cut short with an ellipsis after `limit` of them."""
+    shown = list(map(str, items[:limit]))
     return separator.join([*shown, "..."] if len(items) > limit else shown)
 
 
-def unknown(what: str, given: object, valid: Iterable[str]) -> ValueError:
-    """The error for a name that is not among the valid ones, with the nearest that is."""
+def unknown(what: str, name: object, valid: Iterable[str]) -> ValueError:
+    """Return the error for a name that is not among the valid ones, with the nearest that is."""
     names = list(valid)
-    nearest = difflib.get_close_matches(str(given).lower(), names, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
     hint = f"; did you mean {nearest[0]!r}?" if nearest else ""
-    return ValueError(f"unknown {what} {given!r}{hint} (choose from {', '.join(names)})")
+    return ValueError(f"unknown {what} {name!r}{hint} (choose from {', '.join(names)})")
 
 
 def duration(seconds: float) -> str:
@@ -41,18 +41,18 @@ def duration(seconds: float) -> str:
 
 
 def split_names(text: str) -> list[str]:
-    """At the commas that are not between double quotes."""
+    """Split text at the commas that are not between double quotes."""
     names = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
     return [name.strip() for name in names if name.strip()]
 
 
 def fold(name: str) -> str:
-    """The form in which names are compared, whatever their case, spacing and accent coding."""
+    """Return a name in a form that ignores its case, its spacing and the coding of its accents."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def reordering(names: Sequence[str], like: Sequence[str]) -> list[int] | None:
-    """Where each of `like` stands among `names`; None unless they are the same names in some order.
+    """Return where each of `like` stands among `names`; None unless they are the same names.
 
     Names that are spelt exactly alike are paired first, since t and T may be two things.
     """

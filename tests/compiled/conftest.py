@@ -5,7 +5,7 @@ from torchdisc import compiled
 
 @pytest.fixture
 def both(monkeypatch):
-    """Runs a call in torch and then in Numba, and makes sure that these kernels took part."""
+    """Run a call in torch and then in Numba, and make sure that the named functions took part."""
     pytest.importorskip("numba")
     from torchdisc.compiled.jit import Compiled
 
@@ -13,17 +13,17 @@ def both(monkeypatch):
     monkeypatch.setattr(
         Compiled,
         "__call__",
-        lambda own, *given: used.add(own._function.__name__) or real(own, *given),
+        lambda self, *arguments: used.add(self._function.__name__) or real(self, *arguments),
     )
 
-    def run(call, *kernels):
+    def run(call, *functions):
         used.clear()
         with compiled.backend("torch"):
             expected = call()
         assert not used
         with compiled.backend("numba"):
             found = call()
-        assert used >= set(kernels) if kernels else not used
+        assert used >= set(functions) if functions else not used
         return found, expected
 
     return run

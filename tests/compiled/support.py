@@ -1,4 +1,4 @@
-"""Models and sites of every kind that the kernels serve."""
+"""Models and sites of every kind that the compiled functions serve."""
 
 import gpytorch
 import pytest
@@ -27,10 +27,10 @@ def with_columns(sites):
 
 
 def rivals(kind, **options):
-    """Two of each kind: those whose covariances the kernels compute, and those left to torch."""
+    """Two of each kind: those whose covariances are compiled, and those left to torch."""
     terms = [td.Covariate(2, coefficient=0.0), td.Covariate(3, levels=[0, 1], coefficient=0.0)]
     rbf, trend = gpytorch.kernels.RBFKernel(), {"covariates": terms}
-    kernels, own = {
+    kernels, layout = {
         "closed": ([td.matern(0.5, 1.2, 2.0), td.matern(2.5)], {"coordinates": 2}),
         "rbf": ([td.matern(1.5), gpytorch.kernels.ScaleKernel(rbf)], {"coordinates": 2, **trend}),
         "globe": ([td.matern(0.5, 90), td.matern(1.5, 90)], {"lonlat": True, "coordinates": 2}),
@@ -40,4 +40,4 @@ def rivals(kind, **options):
         ),
         "errors": ([td.matern(1.5), td.matern(2.5, [1, 2])], {"coordinates": 2, "errors": 4}),
     }[kind]
-    return [td.Model(kernel, **own, **options) for kernel in kernels]
+    return [td.Model(kernel, **layout, **options) for kernel in kernels]

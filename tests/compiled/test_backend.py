@@ -109,7 +109,7 @@ if hasattr(os, "fork"):
 
 
 @pytest.mark.slow
-def test_another_process_finds_the_kernel_on_disk_and_may_fork(both):
+def test_another_process_finds_the_function_on_disk_and_may_fork(both):
     both(lambda: td.score(EXAMPLE, DESIGNS), "divergences")
     environment = os.environ | {"TORCHDISC_BACKEND": "numba"}
     subprocess.run([sys.executable, "-c", PROGRAM], env=environment, check=True, timeout=120)
@@ -125,10 +125,10 @@ def test_cached_code_that_was_cut_short_is_rebuilt(ending, tmp_path, monkeypatch
             values[index] *= 2
 
     def is_loaded():
-        kernel, values = jit.Compiled(double), torch.ones(3, dtype=torch.float64)
-        kernel(3, values)
+        function, values = jit.Compiled(double), torch.ones(3, dtype=torch.float64)
+        function(3, values)
         close(values, [2, 2, 2])
-        return bool(kernel._compiled.stats.cache_hits)
+        return bool(function._compiled.stats.cache_hits)
 
     assert not is_loaded()
     (file,) = tmp_path.rglob(f"*.{ending}")
@@ -144,7 +144,7 @@ def test_normals_are_the_same_on_any_number_of_threads_and_in_inference_mode(two
 
 
 @pytest.mark.parametrize("threads", [1, 2, 7])
-def test_the_parts_of_a_kernels_work_cover_it_once(threads):
+def test_the_parts_of_a_functions_work_cover_it_once(threads):
     jit = pytest.importorskip("torchdisc.compiled.jit")
     for items in (0, 1, 5, 33, 1000):
         parts = jit._parts(items, threads)

@@ -95,7 +95,10 @@ def under_way(models, **options):
 def told(models, y=Y, pending=None, **options):
     campaign = td.Campaign(models, FRESH, **options)
     campaign.tell(X[::3], y[::3])
-    campaign.ask() if pending is None else campaign.add_pending(pending)
+    if pending is None:
+        campaign.ask()
+    else:
+        campaign.add_pending(pending)
     return campaign
 
 
@@ -120,7 +123,7 @@ def objects():
         "mapping": told(pair, criterion="kriging_variance"),
         "rule_of_ones_own": told(pair, criterion=criteria.Incremental(spread)),
         "outputs_campaign": told(two_outputs(), BOTH),
-        # The site that the release asked for, by a rule that took the fitted constants as known.
+        # The site that the release asked for, whose rule did not allow for the fit's uncertainty.
         "fitted_equations": told(decays(False), DECAYED, FRESH[1:2], fit=["a", "b"]),
         "predictions": td.Posterior(vague, X, Y).predict(FRESH),
         "known_predictions": td.Posterior(pair, X, Y).predict(FRESH),

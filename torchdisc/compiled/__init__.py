@@ -1,4 +1,4 @@
-"""Fused CPU kernels in Numba, for work that eager torch spends on memory traffic.
+"""Fused functions in Numba, for work that eager torch spends on memory traffic.
 
 Each stands behind a torch function that stays the reference, and serves on a GPU, under autograd,
 for small work and without Numba. This module decides between the two, and imports no Numba.
@@ -33,7 +33,7 @@ OPERATIONS: dict[str, dict[str, str]] = {
     "tabulated": {"cpu": _NUMBA},
     "whole_runs": {"cpu": _NUMBA},
 }
-"""For each operation and kind of device, the module that has a compiled function of that name."""
+"""The module that has a compiled function of this name, by operation and kind of device."""
 WHOLE_RUN_RULES = (
     "predictive_kl",
     "information_upper",
@@ -48,12 +48,12 @@ ENTRY = 30
 """The operations that one covariance counts for."""
 
 _LARGEST = 128  # With more sites, sixteen matrices outgrow the cache, and LAPACK is faster.
-_LEAST_WORK = 1e8  # Operations. Less is done long before a kernel has been loaded or compiled.
+_LEAST_WORK = 1e8  # Operations. Less is done long before a function is loaded or compiled.
 _chosen: ContextVar[str | None] = ContextVar("backend", default=None)
 
 
 def cpu_backend() -> Literal["numba", "torch"]:
-    """What does the heavy work on a CPU. Both give the same numbers, up to rounding.
+    """Return what does the heavy work on a CPU. Both give the same numbers, up to rounding.
 
     The environment variable `TORCHDISC_BACKEND` chooses: `torch`; `numba`, for small work too; or
     `auto`, the default, which takes Numba for large work if it is installed.
@@ -70,7 +70,7 @@ def cpu_backend() -> Literal["numba", "torch"]:
 
 @contextmanager
 def backend(name: str) -> Iterator[None]:
-    """Within the block, override the environment variable."""
+    """Override the environment variable within the block."""
     token = _chosen.set(name)
     try:
         yield
@@ -79,7 +79,7 @@ def backend(name: str) -> Iterator[None]:
 
 
 def expecting(work: float) -> AbstractContextManager[None]:
-    """For a block of many steps, which are judged by the operations of all together."""
+    """Choose the backend for a block of many steps, by the operations of all of them together."""
     is_worth_it = _setting() == "auto" and work >= _LEAST_WORK and _has_numba("auto")
     return backend("numba") if is_worth_it else nullcontext()
 

@@ -1,4 +1,7 @@
-"""The kernels as functions of processes and tensors. `least` is the least regular pivot's share."""
+"""The compiled functions as they are called, with processes and tensors.
+
+Throughout, `least` is the least share of a variance that a regular pivot has.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,9 +22,9 @@ from torchdisc.models.process import GaussianProcess
 
 
 def realisations(process: GaussianProcess, points: Tensor, normals: Tensor, least: float) -> Tensor:
-    """L z at points (..., n, d) for normals (..., n), with NaN where singular."""
+    """Return L z at points (..., n, d) for normals (..., n), with NaN where singular."""
     batch = torch.broadcast_shapes(points.shape[:-2], normals.shape[:-1])
-    noise, normals = (_flat(own, batch, 1) for own in (process.noise(points), normals))
+    noise, normals = (_flat(tensor, batch, 1) for tensor in (process.noise(points), normals))
     y = torch.empty_like(normals, memory_format=torch.contiguous_format)
     factors.realise(_groups(len(y)), *_source(process, points, batch), noise, least, normals, y)
     return y.unflatten(0, batch)
@@ -35,8 +38,8 @@ def misfits(
     residuals: Tensor,
     least: float,
 ) -> tuple[Tensor, Tensor]:
-    """As `Likelihoods._by_factorising`, for one realisation."""
-    columns = torch.cat([_flat(own, batch, 2) for own in (basis.mT, residuals)], dim=1)
+    """Return the log-determinants and the log residual squares of one realisation, (*batch, 1)."""
+    columns = torch.cat([_flat(tensor, batch, 2) for tensor in (basis.mT, residuals)], dim=1)
     noise, found = _flat(process.noise(points), batch, 1), points.new_empty(len(columns), 2)
     factors.misfits(
         _groups(len(found)), *_source(process, points, batch), noise, least, columns, found
@@ -48,13 +51,14 @@ def misfits(
 def divergences(
     rivals: Sequence[GaussianProcess], points: Tensor, least: float, suspect: float
 ) -> Tensor:
-    """KL(i ‖ j) at designs (B, n, d), as (M, M, B), with NaN where singular.
+    """Return KL(i ‖ j) at designs (B, n, d), as (M, M, B), with NaN where singular.
 
     The diagonal holds the least share of a site's variance that the others leave, or may hold 1 if
     no pivot's share is below `suspect`.
     """
-    count, decays = len(points), [rival.decay(points) for rival in rivals]
-    if len(closed := [own for own in decays if own is not None]) == len(rivals):
+    count = len(points)
+    closed = [form for rival in rivals if (form := rival.decay(points)) is not None]
+    if len(closed) == len(rivals):
         decay = torch.stack(closed).unsqueeze(1).expand(-1, count, -1)
         source = decay, rivals[0].space(points), points.new_empty(len(rivals), 0, 0, 0)
     else:
@@ -72,7 +76,7 @@ def divergences(
 def diagonalised(
     process: GaussianProcess, points: Tensor, count: int, basis: Tensor, vectors: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Of `count` models at points (count or 1, n, d), with a trend's basis ([count,] n, c).
+    """Diagonalise `count` models at points (count or 1, n, d), with a basis ([count,] n, c).
 
     Returns the eigenvalues (count, n), the coupling (count, c, n), vectors ([count,] R, n) in
     the eigenbasis, and the largest variances (count,).
@@ -92,7 +96,7 @@ def tabulated(
     ratio: Tensor,
     least: float,
 ) -> tuple[Tensor, Tensor]:
-    """log det K and log S, (D, G, R, T), for slots (D, G), realisations (R,) and τ (D or 1, T).
+    """Return log det K and log S, (D, G, R, T), for slots (D, G), realisations (R,) and each τ.
 
     `decompositions` holds their spectra, eigenvalues, rotated residuals and variances.
     """
@@ -107,7 +111,10 @@ def tabulated(
 
 
 def projected(vectors: Tensor, weights: Tensor, residuals: Tensor) -> Tensor:
-    """log Σ w z² for z = Vᵀr: from V (D, G, n, n), w (D, G, n, T), r (D, R, n), as (D, G, R, T)."""
+    """Return log Σ w z² for z = Vᵀr, as (D, G, R, T).
+
+    V is (D, G, n, n), w is (D, G, n, T), and r is (D, R, n).
+    """
     (designs, nodes, _, ratios), count = weights.shape, residuals.shape[1]
     found = weights.new_empty(designs * nodes, ratios, _groups(count), WIDTH)
     quadrature.project(
@@ -124,7 +131,7 @@ def summed(
     sharpness: float,
     with_mass: bool,
 ) -> tuple[Tensor, ...]:
-    """The members of `GridSums`, from the arguments of `grid_sums`."""
+    """Return the members of `GridSums`, from the arguments of `grid_sums`."""
     batch, (rows, columns) = misfit.shape[:2], misfit.shape[2:]
     sums, kept = misfit.new_empty(batch.numel(), 3), batch if with_mass else torch.Size([0, 0])
     mass = misfit.new_empty(kept.numel(), rows, columns)
@@ -132,31 +139,34 @@ def summed(
     inputs = level.expand_as(misfit), misfit, slope, log_weights, sharpness
     quadrature.summarise(_groups(len(sums)), *inputs, sums, by_shape, by_noise, mass)
     members = (sums[:, 0], sums[:, 1:], by_shape[0], by_noise[0], by_shape[1], by_noise[1])
-    return *(own.unflatten(0, batch) for own in members), mass.unflatten(0, kept)
+    return *(member.unflatten(0, batch) for member in members), mass.unflatten(0, kept)
 
 
 def _looked_up(
     entries: Tensor, kernel: Tensor, factor: Tensor, left: Tensor, right: Tensor, site_right: Tensor
 ) -> tuple[Tensor, ...]:
-    """Covariances for `kriged`, as a `KernelTable` has them.
+    """Return the covariances for `kriged`, as a `KernelTable` has them.
 
     `kernel` and `factor` are (B, K). The codes are (B or 1, n) twice, and (B or 1, P).
     """
-    codes = (own.expand(len(kernel), -1) for own in (left, right, site_right))
+    codes = (code.expand(len(kernel), -1) for code in (left, right, site_right))
     return *[entries.new_empty(0, 0, 0)] * 3, entries.contiguous(), kernel, factor, *codes
 
 
 def _evaluated(
     process: GaussianProcess, batch: tuple[int, int], points: Tensor, sites: Tensor
 ) -> tuple[Tensor, ...]:
-    """The same for a process with values (B, K, ·), at points (B or 1, n, d) and such sites."""
+    """Return the covariances for `kriged`, from a process with values (B, K, ·).
+
+    The points are (B or 1, n, d), and the sites (B or 1, P, d).
+    """
     (count, _), n, device = batch, points.shape[1], points.device
     if (decay := process.decay(points)) is not None:
-        positions = (process.space(own).expand(count, -1, -1) for own in (points, sites))
+        positions = (process.space(place).expand(count, -1, -1) for place in (points, sites))
         no_codes, no_numbers = points.new_empty(0, 0, dtype=torch.long), points.new_empty(0, 0)
         table = no_numbers, no_codes, no_numbers, no_codes, no_codes, no_codes
         return decay.expand(*batch, DECAY), *positions, *table
-    both = torch.cat([own.expand(count, -1, -1) for own in (points, sites)], dim=1)
+    both = torch.cat([place.expand(count, -1, -1) for place in (points, sites)], dim=1)
     entries = process.covariance(Pairs(points[:, None], both[:, None])).expand(*batch, -1, -1)
     kernel = torch.arange(math.prod(batch), device=device).view(batch)
     codes = torch.arange(both.shape[1], device=device)[None]
@@ -174,7 +184,7 @@ def kriged(
     least: float,
     mixing: tuple[Tensor, float] | None,
 ) -> tuple[Tensor, ...]:
-    """`Conditioned.at` for K values, from y less its mean, (B, K, n).
+    """Krige under K values, from y less its mean, (B, K, n).
 
     `design` holds the trend's basis and the variances, and `sites` those and the means. Given its
     `freedom`, the overall scale is estimated. Returns the members of a `Forecast`, without F. With
@@ -185,36 +195,25 @@ def kriged(
         covariances = _evaluated(source[0], (count, values), *source[1:])
     else:
         covariances = _looked_up(*source)
-    basis, site_basis = (own[0].expand(count, -1, -1) for own in (design, sites))
-    at_design = (own.expand(count, values, n) for own in (centred, design[1]))
-    at_sites = (own.expand(count, values, total) for own in sites[1:])
+    basis, site_basis = (side[0].expand(count, -1, -1) for side in (design, sites))
+    at_design = (tensor.expand(count, values, n) for tensor in (centred, design[1]))
+    at_sites = (tensor.expand(count, values, total) for tensor in sites[1:])
     weight, inflation = mixing or (centred.new_empty(0, 0), 1.0)
     location, scale = centred.new_empty(2, count, 1 if mixing else values, _groups(total), WIDTH)
-    room, unit = (
-        centred.new_empty(count, 1, _groups(total), WIDTH),
-        centred.new_empty(count, values),
-    )
+    room = centred.new_empty(count, 1, _groups(total), WIDTH)
+    unit = centred.new_empty(count, values)
     singular = torch.empty_like(unit, dtype=torch.bool)
-    inputs = (
-        *covariances,
-        basis,
-        *at_design,
-        site_basis,
-        *at_sites,
-        weight,
-        freedom,
-        least,
-        inflation,
-    )
-    conditioning.krige(count, *inputs, location, scale, unit, room, singular)
-    location, scale, room = (own.flatten(2)[..., :total] for own in (location, scale, room))
+    inputs = *covariances, basis, *at_design, site_basis, *at_sites, weight
+    settings = freedom, least, inflation
+    conditioning.krige(count, *inputs, *settings, location, scale, unit, room, singular)
+    location, scale, room = (tensor.flatten(2)[..., :total] for tensor in (location, scale, room))
     return location, scale, unit, room[:, 0] > 0, singular
 
 
 def complete_row(
     lower: Tensor, whitened: Tensor, triangle: Tensor, column: Sequence[Tensor], least: float
 ) -> None:
-    """As `_complete_row` of the posterior's factors."""
+    """Add one row to the posterior's growing Cholesky factors, in place."""
     entries, kernel, factor = column
     entries = entries.expand(len(lower), -1, -1)
     updates.complete_row(len(lower), lower, whitened, triangle, entries, kernel, factor, least)
@@ -223,7 +222,7 @@ def complete_row(
 def pivots(
     points: Tensor, weight: Tensor, count: int, nugget: float, tie_break: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """As `_pivots` of the posterior's thinning."""
+    """Return the pivots, the triangle and the embedding that thin a posterior's weighted values."""
     index = weight.new_empty(len(weight), count, dtype=torch.long)
     upper, embedding = weight.new_zeros(*index.shape, count), weight.new_empty(index.shape)
     updates.pivots(len(weight), points, weight, nugget, tie_break, index, upper, embedding)
@@ -239,7 +238,7 @@ def information(
     probability: Tensor,
     outcomes: int,
 ) -> Tensor:
-    """From the members of `Mixtures` and probabilities (M, B, 1), as (B, P)."""
+    """Return the mutual information (B, P), from Student mixtures and probabilities (M, B, 1)."""
     rivals, _, count, sites = location.shape
     found = location.new_empty(count * sites, 1)
     weight, shares = log_weight[..., 0].exp(), probability[..., 0].expand(rivals, count)
@@ -249,7 +248,7 @@ def information(
 
 
 class KnownRuns:
-    """Among N sites, under C fixed models of which the first M are the rivals."""
+    """Whole runs among N sites, under C fixed models of which the first M are the rivals."""
 
     def __init__(
         self,
@@ -258,14 +257,15 @@ class KnownRuns:
         candidates: int,
         least: float,
     ) -> None:
-        """`rows` gives k sites' covariances with all (C, k, N), and which they rule out (1, k, N).
+        """Build the tables that all runs share.
 
+        `rows` gives k sites' covariances with all (C, k, N), and which they rule out (1, k, N).
         `moments` holds means, noisy variances and noises, (3, C, N). Sites after the first
         `candidates` open every run.
         """
         _, models, count = moments.shape
         covariance, barred = in_chunks(
-            lambda part: tuple(_tiled(own.double(), 0) for own in rows(part)),
+            lambda part: tuple(_tiled(table.double(), 0) for table in rows(part)),
             count,
             8 * models * count,
             moments.device,
@@ -278,7 +278,7 @@ class KnownRuns:
     def __call__(
         self, prior: Tensor, rule: str, truth: int, stop: float, normals: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Under the model at `truth`, until a posterior is above `stop`, from normals (R, size).
+        """Run under the model at `truth`, from normals (R, size), until a rival is above `stop`.
 
         Returns the sites and y (R, size), and the log-likelihoods after each step, (M, R, size).
         From where a run has stopped, or cannot go on, its sites are −1.
@@ -294,13 +294,13 @@ whole_runs = KnownRuns
 
 
 def _tiled(table: Tensor, filling: float) -> Tensor:
-    """(..., N) -> (..., ⌈N / WIDTH⌉, WIDTH)."""
+    """Split a table (..., N) into tiles (..., ⌈N / WIDTH⌉, WIDTH), and fill up the last."""
     padded = pad(table, (0, -table.shape[-1] % WIDTH), value=filling)
     return padded.contiguous().unflatten(-1, (-1, WIDTH))
 
 
 def _source(process: GaussianProcess, points: Tensor, batch: torch.Size) -> tuple[Tensor, ...]:
-    """The decay, positions and dense covariances of a batch of models, flattened."""
+    """Return the decay, positions and dense covariances of a batch of models, flattened."""
     nothing = points.new_empty(0, 0, 0)
     if (decay := process.decay(points)) is not None:
         return _flat(decay, batch, 1), _flat(process.space(points), batch, 2), nothing
@@ -310,8 +310,8 @@ def _source(process: GaussianProcess, points: Tensor, batch: torch.Size) -> tupl
 
 def _flat(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
     """Broadcast to the batch, which becomes one axis before the last `axes`."""
-    own = tensor.shape[tensor.ndim - axes :]
-    return tensor.expand(*batch, *own).reshape(batch.numel(), *own)
+    shape = tensor.shape[tensor.ndim - axes :]
+    return tensor.expand(*batch, *shape).reshape(batch.numel(), *shape)
 
 
 def _groups(count: int) -> int:

@@ -28,7 +28,7 @@ _ATANH = tuple(2 / (2 * k + 1) for k in reversed(range(10)))
 
 @inlined
 def exp2(x: Vector) -> Vector:
-    """For x below 1023; 0 where it would be subnormal."""
+    """Return 2ˣ for x below 1023, and 0 where it would be subnormal."""
     x = maximum(-1023.0, x)
     rounded = x + _ROUNDER
     return _polynomial(_EXP2, x - (rounded - _ROUNDER)) * into_exponent(rounded)
@@ -41,13 +41,13 @@ def exp(x: Vector) -> Vector:
 
 @inlined
 def exponent(x: Vector) -> Vector:
-    """⌊log₂ x⌋ of a positive number."""
+    """Return ⌊log₂ x⌋ of a positive number."""
     return exponent_field(x) - (2.0**52 + 1023)
 
 
 @inlined
 def log(x: Vector) -> Vector:
-    """Of a positive number that is finite and not subnormal."""
+    """Return the logarithm of a positive number that is finite and not subnormal."""
     power = exponent(x) + if_greater(mantissa(x), math.sqrt(2), 1.0, 0.0)
     rest = mantissa(x) * if_greater(mantissa(x), math.sqrt(2), 0.5, 1.0)
     ratio = (rest - 1) / (rest + 1)
@@ -56,7 +56,7 @@ def log(x: Vector) -> Vector:
 
 @inlined
 def _polynomial(coefficients: tuple[float, ...], x: Vector) -> Vector:
-    """Highest power first, of an odd degree. Two chains, since one would leave the units idle."""
+    """Evaluate a polynomial of odd degree, highest power first, in two chains that overlap."""
     odd, even, square = broadcast(coefficients[0]), broadcast(coefficients[1]), x * x
     for index in range(2, len(coefficients), 2):
         odd, even = odd * square + coefficients[index], even * square + coefficients[index + 1]
@@ -65,7 +65,7 @@ def _polynomial(coefficients: tuple[float, ...], x: Vector) -> Vector:
 
 @helper
 def gather(source: Real2, start: int, target: Real2) -> None:
-    """Rows from `start` on of (B, m) into the lanes of (m, WIDTH); the last fills any left over."""
+    """Copy rows of (B, m) from `start` on into the lanes of (m, WIDTH); the last fills the rest."""
     for lane in range(WIDTH):
         row = min(start + lane, len(source) - 1)
         for column in range(source.shape[1]):
@@ -74,7 +74,7 @@ def gather(source: Real2, start: int, target: Real2) -> None:
 
 @helper
 def scatter(source: Real2, start: int, target: Real2) -> None:
-    """The reverse: the lanes of (m, WIDTH) into as many rows of (B, m) as there are."""
+    """Copy the lanes of (m, WIDTH) into as many rows of (B, m) as there are from `start` on."""
     for lane in range(min(WIDTH, len(target) - start)):
         for column in range(target.shape[1]):
             target[start + lane, column] = source[column, lane]

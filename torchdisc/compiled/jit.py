@@ -1,4 +1,4 @@
-"""Compiling kernels once, keeping them on disk, and calling them with tensors."""
+"""Compiling functions once, keeping them on disk, and calling them with tensors."""
 
 import hashlib
 import inspect
@@ -23,7 +23,7 @@ from torchdisc.compiled.threads import share_out
 _ROUNDS, _LEAST_PART = 5, 8
 _LINE = 64  # Bytes.
 
-# Arrays of this many axes, with any strides. A kernel's annotations are its one signature.
+# Arrays of this many axes, with any strides. A function's annotations are its one signature.
 Real1: TypeAlias = Annotated[Any, types.Array(types.f8, 1, "A")]
 Real2: TypeAlias = Annotated[Any, types.Array(types.f8, 2, "A")]
 Real3: TypeAlias = Annotated[Any, types.Array(types.f8, 3, "A")]
@@ -34,7 +34,7 @@ Flag2: TypeAlias = Annotated[Any, types.Array(types.b1, 2, "A")]
 Matrix: TypeAlias = Annotated[Any, types.Array(types.f8, 2, "C")]
 Tiles: TypeAlias = Annotated[Any, types.Array(types.f8, 3, "C")]
 Table: TypeAlias = Annotated[Any, types.Array(types.f8, 4, "C")]
-"""These three are contiguous."""
+"""`Matrix`, `Tiles` and `Table` are contiguous."""
 _SCALARS = {int: types.i8, float: types.f8, bool: types.b1}
 
 _OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -52,15 +52,15 @@ class Compiled:
 
     def __call__(self, items: int, *arguments: Any) -> None:
         """Do all items, on torch's threads. Tensors are passed as arrays in the same memory."""
-        arrays = [own.detach().numpy() if isinstance(own, Tensor) else own for own in arguments]
+        arrays = list(map(_as_array, arguments))
         compiled, parts = self._compiled, _parts(items, torch.get_num_threads())
         share_out(lambda k: compiled(*parts[k], *arrays), len(parts))
 
     @cached_property
     def _compiled(self) -> Callable[..., None]:
         function = self._function
-        kinds = [own.annotation for own in inspect.signature(function).parameters.values()]
-        signature = types.void(*map(_numba_type, kinds))
+        parameters = inspect.signature(function).parameters.values()
+        signature = types.void(*(_numba_type(parameter.annotation) for parameter in parameters))
         function.__qualname__ = f"{function.__name__}_{_fingerprint()}"
         try:
             return _compile(function, signature, "load")
@@ -70,8 +70,12 @@ class Compiled:
             return _compile(function, signature, "ignore")
 
 
+def _as_array(argument: Any) -> Any:
+    return argument.detach().numpy() if isinstance(argument, Tensor) else argument
+
+
 def _compile(function: Any, signature: Any, stored: Literal["load", "replace", "ignore"]) -> Any:
-    """`stored` says what to do with the code that is kept on disk."""
+    """Compile for one signature. `stored` says what to do with the code that is kept on disk."""
     compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     if stored != "ignore":
         # If no folder can be written to, each process compiles for itself.
@@ -90,7 +94,7 @@ def _compile(function: Any, signature: Any, stored: Literal["load", "replace", "
 
 @allocating
 def aligned(shape: Any) -> np.ndarray:
-    """An array of zeros that begins on a cache line."""
+    """Return an array of zeros that begins on a cache line."""
     size = 1
     for length in shape:
         size *= length
@@ -100,7 +104,7 @@ def aligned(shape: Any) -> np.ndarray:
 
 
 def _parts(items: int, threads: int) -> list[tuple[int, int]]:
-    """Ranges of items: one for each thread, round after round.
+    """Split the items into ranges, one for each thread, round after round.
 
     Each round takes half of what is left, so that little waits for a thread that is held up.
     """
@@ -119,9 +123,9 @@ def _numba_type(annotation: Any) -> Any:
 
 @cache
 def _fingerprint() -> str:
-    """For the names of cached files.
+    """Return a digest of the processor and of this package, for the names of cached files.
 
-    Numba looks only at the file that holds a kernel, and not at those of its helpers; and nodes
+    Numba looks only at the file that holds a function, not at those of its helpers; and nodes
     with different processors, writing to one home folder at once, could swap their code.
     """
     digest = hashlib.sha256(f"{platform.machine()} {llvm.get_host_cpu_name()}".encode())

@@ -1,6 +1,6 @@
 """A Numba type for sixteen float64 that go through the same arithmetic.
 
-With it a kernel reads like the scalar textbook loop, and runs on vector registers whatever the
+With it a function reads like the scalar textbook loop, and runs on vector registers whatever the
 compiler makes of the loop. LLVM splits the sixteen over the registers that the processor has.
 """
 
@@ -16,9 +16,9 @@ from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 16
 Vector = Any
-"""Such a value, or an array of them. Where one is expected, a number stands for sixteen."""
+"""Sixteen float64, or an array of such. Where one is expected, a number stands for sixteen."""
 
-_REALS, _BITS = (ir.VectorType(own, WIDTH) for own in (ir.DoubleType(), ir.IntType(64)))
+_REALS, _BITS = (ir.VectorType(kind, WIDTH) for kind in (ir.DoubleType(), ir.IntType(64)))
 _INDEX = ir.IntType(32)
 _FUSABLE = ("contract",)  # A product and a sum may round once; nothing is reordered.
 
@@ -38,14 +38,14 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _operation(build: Callable[..., ir.Value]) -> Callable[..., tuple[Any, Any]]:
-    """From a function of a builder and vectors, to what `intrinsic` wants of any argument types."""
+    """Wrap a function of a builder and vectors as `intrinsic` wants, for any argument types."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
         vectors = [
-            own
+            argument
             if kind == _VECTOR
-            else _repeated(builder, context.cast(builder, own, kind, types.f8))
-            for own, kind in zip(arguments, signature.args, strict=True)
+            else _repeated(builder, context.cast(builder, argument, kind, types.f8))
+            for argument, kind in zip(arguments, signature.args, strict=True)
         ]
         return build(builder, *vectors)
 
@@ -96,7 +96,7 @@ minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<",
 
 @intrinsic
 def if_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`then` where a > b, and elsewhere, as at NaN, `otherwise`."""
+    """Return `then` where a > b, and elsewhere, as at NaN, `otherwise`."""
 
     def build(builder: Any, a: ir.Value, b: ir.Value, *choices: ir.Value) -> ir.Value:
         return builder.select(builder.fcmp_ordered(">", a, b), *choices)
@@ -126,16 +126,16 @@ def _on_bits(instruction: str, *operands: int) -> Callable[..., ir.Value]:
 into_exponent = _unary(_on_bits("shl", 52))
 """The number whose exponent field is the lowest bits of the argument."""
 exponent_field = _unary(_on_bits("lshr or_", 52, 1075 << 52))
-"""2⁵² plus the exponent field of a positive number."""
+"""The number 2⁵² plus the exponent field of a positive number."""
 mantissa = _unary(_on_bits("and_ or_", (1 << 52) - 1, 1023 << 52))
-"""In [1, 2)."""
+"""The mantissa of a positive number, in [1, 2)."""
 level = _unary(_on_bits("add and_", 1 << 23, -(1 << 24)))
-"""As `search.ranking.level`, which makes near-ties ties."""
+"""The rounding of `criteria.ranking.level`, which makes near-ties ties."""
 
 
 @intrinsic
 def as_vectors(_: Any, floats: Any) -> Any:
-    """A contiguous float64 array (..., WIDTH) as an array (...) of vectors, in the same memory."""
+    """View a contiguous float64 array (..., WIDTH) as an array (...) of vectors."""
     kind = types.Array(_VECTOR, floats.ndim - 1, "C", aligned=False)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
@@ -156,12 +156,12 @@ def as_vectors(_: Any, floats: Any) -> Any:
 
 @intrinsic
 def taken(_: Any, floats: Any, index: Any) -> Any:
-    """The vector `floats[index]`, for contiguous arrays and WIDTH indices that are in range."""
+    """Return the vector `floats[index]`, for contiguous arrays and WIDTH indices in range."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
         source, places = (
-            context.make_array(kind)(context, builder, own).data
-            for kind, own in zip(signature.args, arguments, strict=True)
+            context.make_array(kind)(context, builder, argument).data
+            for kind, argument in zip(signature.args, arguments, strict=True)
         )
         vector = _REALS(ir.Undefined)
         for lane in map(_INDEX, range(WIDTH)):
@@ -174,13 +174,14 @@ def taken(_: Any, floats: Any, index: Any) -> Any:
 
 @intrinsic
 def spliced(_: Any, floats: Any, first: Any, second: Any, split: Any) -> Any:
-    """Of a contiguous array: `floats[first + lane]` below lane `split`, then `[second + lane]`."""
+    """Return `floats[first + lane]` below lane `split`, then `[second + lane]`; contiguous only."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
         source = context.make_array(floats)(context, builder, arguments[0]).data
         pointers = (builder.gep(source, [start]) for start in arguments[1:3])
         runs = (
-            builder.load(builder.bitcast(own, _REALS.as_pointer()), align=8) for own in pointers
+            builder.load(builder.bitcast(pointer, _REALS.as_pointer()), align=8)
+            for pointer in pointers
         )
         limit = _repeated(builder, context.cast(builder, arguments[3], split, types.f8))
         lanes = _REALS([float(lane) for lane in range(WIDTH)])

@@ -49,7 +49,7 @@ def share_out(work: Callable[[int], None], parts: int, *, alone: bool = False) -
 
 @cache
 def _openmp() -> Any:
-    """The entry to a parallel region of torch's OpenMP runtime; None if it has no such."""
+    """Return the entry to a parallel region of torch's OpenMP runtime; None if it has no such."""
     try:
         parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (OSError, AttributeError):

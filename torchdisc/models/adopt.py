@@ -147,7 +147,7 @@ def _declare_noise(
 
 
 def _outcome_units(gp: ExactGP) -> tuple[float, float]:
-    """The shift and scale that take the model's outputs back to the data's units."""
+    """Return the shift and scale that take the model's outputs back to the data's units."""
     shift, scale = 0.0, 1.0
     for transform in _links(getattr(gp, "outcome_transform", None)):
         # By name, so that BoTorch is not imported: that would change GPyTorch's settings.

@@ -30,7 +30,7 @@ class _Expression(NamedTuple):
 
     def name(self, names: Sequence[str]) -> str:
         texts = (
-            f"({own.name(names)})" if own.sign == "+" else own.name(names) for own in self.parts
+            f"({part.name(names)})" if part.sign == "+" else part.name(names) for part in self.parts
         )
         return f" {self.sign} ".join(texts) if self.parts else names[self.bases[0]]
 
@@ -38,14 +38,14 @@ class _Expression(NamedTuple):
         if not self.parts:
             return faithful_copy(kernels[self.bases[0]])
         kind = AdditiveKernel if self.sign == "+" else ProductKernel
-        return kind(*(own.kernel(kernels) for own in self.parts))
+        return kind(*(part.kernel(kernels) for part in self.parts))
 
     def prefixes(self, prefix: str = "") -> Iterator[tuple[int, str]]:
-        """For each base kernel, what the names of its parameters begin with."""
+        """Yield each base kernel with what the names of its parameters begin with."""
         if not self.parts:
             yield self.bases[0], prefix
-        for index, own in enumerate(self.parts):
-            yield from own.prefixes(f"{prefix}{index}.")
+        for index, part in enumerate(self.parts):
+            yield from part.prefixes(f"{prefix}{index}.")
 
 
 def compositions(
@@ -55,7 +55,7 @@ def compositions(
     unknown: Mapping[str, Any] | str | None = None,
     **options: Any,
 ) -> list[Model]:
-    """The base kernels, and their sums and products, as named rivals.
+    """Return the base kernels, and their sums and products, as named rivals.
 
     Each further level adds a base kernel to a whole expression, or multiplies it by one. No
     expression uses a base kernel twice; for two of a kind, give it under two names.
@@ -89,23 +89,27 @@ def compositions(
             prefixes = {names[base]: prefix for base, prefix in expression.prefixes()}
             # Those of one base kernel come last, and so override the general ones.
             keys = sorted(unknown, key=lambda key: str(key).partition(".")[0] in names)
-            own = {key: name for key in keys for name in _applied(key, process, prefixes, names)}
-            priors, used = {name: unknown[key] for key, name in own.items()}, used | set(own)
+            priors = {}
+            for key in keys:
+                if name := _applied(key, process, prefixes, names):
+                    priors[name] = unknown[key]
+                    used.add(key)
         models.append(Model(kernel, name=expression.name(names), unknown=priors, **options))
-    if isinstance(unknown, Mapping) and (idle := [repr(key) for key in unknown if key not in used]):
-        raise ValueError(f"no composition has a parameter for {first_few(idle, 5)} in unknown")
+    keys = list(unknown) if isinstance(unknown, Mapping) else []
+    if unused := [repr(key) for key in keys if key not in used]:
+        raise ValueError(f"no composition has a parameter for {first_few(unused, 5)} in unknown")
     return models
 
 
 def _named(kernels: Mapping[str, Kernel] | Sequence[Kernel]) -> tuple[list[str], list[Kernel]]:
     is_listed = isinstance(kernels, Sequence | Mapping)
     bases = list(kernels.values() if isinstance(kernels, Mapping) else kernels) if is_listed else []
-    if not bases or not all(isinstance(own, Kernel) for own in bases):
+    if not bases or not all(isinstance(kernel, Kernel) for kernel in bases):
         raise ValueError("kernels must be a list or a dictionary of one or more GPyTorch kernels")
     if isinstance(kernels, Mapping):
         return list(map(str, kernels)), bases
-    inner = (own.base_kernel if isinstance(own, ScaleKernel) else own for own in bases)
-    kinds = [type(own).__name__.removesuffix("Kernel") or "Kernel" for own in inner]
+    inner = (kernel.base_kernel if isinstance(kernel, ScaleKernel) else kernel for kernel in bases)
+    kinds = [type(kernel).__name__.removesuffix("Kernel") or "Kernel" for kernel in inner]
     numbered = (f"{kind}{kinds[: index + 1].count(kind)}" for index, kind in enumerate(kinds))
     pairs = zip(kinds, numbered, strict=True)
     return [kind if kinds.count(kind) == 1 else other for kind, other in pairs], bases
@@ -115,7 +119,7 @@ def _expressions(count: int, depth: int) -> list[_Expression]:
     found = level = [_Expression((base,)) for base in range(count)]
     for _ in range(min(depth, count) - 1):
         steps = itertools.product("+*", level, range(count))
-        joined = (own.joined(sign, base) for sign, own, base in steps if base not in own.bases)
+        joined = (part.joined(sign, base) for sign, part, base in steps if base not in part.bases)
         level = list(dict.fromkeys(joined))
         if len(found := found + level) > MAX_COMPOSITIONS:
             raise ValueError(
@@ -127,14 +131,14 @@ def _expressions(count: int, depth: int) -> list[_Expression]:
 
 def _applied(
     key: str, process: GaussianProcess, prefixes: Mapping[str, str], names: Sequence[str]
-) -> list[str]:
-    """What this process calls an entry of `unknown`; nothing if it does not apply."""
+) -> str | None:
+    """Return what this process calls an entry of `unknown`; None if it does not apply."""
     base, _, rest = str(key).partition(".")
     if rest and base in names:
         if base not in prefixes:
-            return []
+            return None
         key = prefixes[base] + rest
     found, apart = process.find(key), process.find("variance")
     # A product has one variance, whatever its factors carry.
-    applies = any(own.role is not Role.VARIANCE or own in apart for own in found)
-    return [key] if applies or key == NOISE_RATIO else []
+    applies = any(parameter.role is not Role.VARIANCE or parameter in apart for parameter in found)
+    return key if applies or key == NOISE_RATIO else None

@@ -69,24 +69,24 @@ class Regressor(NamedTuple):
     level: float | None
     """The code that it indicates; None for a number."""
     standard: tuple[float, float] | None = None
-    """Its mean and standard deviation among the candidates or the data."""
+    """The regressor's mean and standard deviation among the candidates or the data."""
     is_stated: bool = True
     """Whether the caller has given its coefficient."""
 
     def __call__(self, points: Tensor) -> Tensor:
-        """(..., n, d) -> (..., n)."""
-        return self._of(column_of(points, self.column, f"the covariate of {self.parameter}"))
+        """Return its values (..., n) at sites (..., n, d)."""
+        return self._coded(column_of(points, self.column, f"the covariate of {self.parameter}"))
 
     def standardised(self, points: Tensor) -> Tensor:
         assert self.standard is not None
         return (self(points) - self.standard[0]) / self.standard[1]
 
     def with_reference(self, values: Tensor) -> "Regressor":
-        """With `standard` taken from the column's values (N,)."""
-        own = self._of(values)
-        return self._replace(standard=(own.mean().item(), own.std(correction=0).item()))
+        """Return the regressor with `standard` taken from the column's values (N,)."""
+        column = self._coded(values)
+        return self._replace(standard=(column.mean().item(), column.std(correction=0).item()))
 
-    def _of(self, values: Tensor) -> Tensor:
+    def _coded(self, values: Tensor) -> Tensor:
         return values if self.level is None else (values == self.level).to(values.dtype)
 
 
@@ -96,13 +96,13 @@ class Factor(NamedTuple):
     codes: tuple[float, ...]
 
     def unseen(self, points: Tensor) -> Tensor:
-        """Where sites (..., n, d) have none of its levels, (..., n)."""
+        """Return where sites (..., n, d) have none of its levels, (..., n)."""
         values = column_of(points, self.column, f"the factor {self.name}")
         return ~torch.isin(values, values.new_tensor(self.codes))
 
     def complaint(self, points: Tensor, owner: str) -> str:
         codes = points[..., self.column][self.unseen(points)].unique().tolist()
-        unseen, known = ([f"{code:g}" for code in own] for own in (codes, self.codes))
+        unseen, known = ([f"{code:g}" for code in listed] for listed in (codes, self.codes))
         return (
             f"the factor {self.name} of {owner} has no level {first_few(unseen, 5)}; "
             f"its levels are {first_few(known, 20)}"
@@ -111,7 +111,7 @@ class Factor(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CovariateMean(Mean):
-    """`base`, plus each regressor times its coefficient."""
+    """A mean that is `base` plus each regressor times its coefficient."""
 
     constant: str
     base: Mean
@@ -123,23 +123,23 @@ class CovariateMean(Mean):
             if factor.unseen(points).any():
                 raise ValueError(factor.complaint(points, owner))
         mean = self.base(points, values, owner)
-        for own in self.regressors:
-            mean = mean + at_each_site(values[own.parameter], points) * own(points)
+        for regressor in self.regressors:
+            mean = mean + at_each_site(values[regressor.parameter], points) * regressor(points)
         return mean
 
     def without(self, parameters: Sequence[str]) -> "CovariateMean":
-        kept = tuple(own for own in self.regressors if own.parameter not in parameters)
+        kept = tuple(term for term in self.regressors if term.parameter not in parameters)
         return replace(self, regressors=kept)
 
 
 def declare_covariates(base: Mean, covariates: Any, declarations: Declarations) -> Mean:
-    """From what a caller gives as `covariates`."""
+    """Return `base` plus the trend in what a caller gives as `covariates`."""
     if isinstance(covariates, str) or not isinstance(covariates, Sequence):
         raise ValueError(f"covariates must list column numbers or Covariates, not {covariates!r}")
     regressors: list[Regressor] = []
     factors, columns = [], set()
-    for given in covariates:
-        covariate = given if isinstance(given, Covariate) else Covariate(given)
+    for entry in covariates:
+        covariate = entry if isinstance(entry, Covariate) else Covariate(entry)
         column = as_count(covariate.column, "the column of a covariate", 0)
         name = str(column if covariate.name is None else covariate.name)
         if column in columns:
@@ -153,12 +153,14 @@ def declare_covariates(base: Mean, covariates: Any, declarations: Declarations) 
         stated = as_tensor(covariate.coefficient, f"the coefficient of {name}", CPU).flatten()
         if len(stated) not in (1, len(terms)):
             raise ValueError(f"{name} has {len(terms)} coefficient(s), not {len(stated)}")
+        is_stated = not isinstance(covariate.coefficient, _Unstated)
         for (term, code), value in zip(terms.items(), stated.expand(len(terms)), strict=True):
-            own = Regressor(declare_coefficient(term, value.item(), declarations), column, code)
-            own = own._replace(is_stated=not isinstance(covariate.coefficient, _Unstated))
+            parameter = declare_coefficient(term, value.item(), declarations)
+            regressor = Regressor(parameter, column, code, is_stated=is_stated)
             if covariate.reference is not None:
-                own = own.with_reference(as_tensor(covariate.reference, "reference", CPU))
-            regressors.append(own)
+                reference = as_tensor(covariate.reference, "reference", CPU)
+                regressor = regressor.with_reference(reference)
+            regressors.append(regressor)
     if not columns:
         return base
     return CovariateMean(base.constant, base, tuple(regressors), tuple(factors))
@@ -168,14 +170,14 @@ def regressors_of(mean: Mean) -> tuple[Regressor, ...]:
     return mean.regressors if isinstance(mean, CovariateMean) else ()
 
 
-def _levels(given: Any, name: str) -> dict[str, float]:
+def _levels(stated: Any, name: str) -> dict[str, float]:
     what = f"the levels of {name}"
-    if isinstance(given, Mapping):
-        levels = {str(label): as_number(code, f"each of {what}") for label, code in given.items()}
-        count = len(given)
+    if isinstance(stated, Mapping):
+        levels = {str(label): as_number(code, f"each of {what}") for label, code in stated.items()}
+        count = len(stated)
     else:
-        codes = as_tensor(given, what, CPU).flatten().tolist()
+        codes = as_tensor(stated, what, CPU).flatten().tolist()
         levels, count = {f"{code:.15g}": code for code in codes}, len(codes)
     if not count or len(set(levels.values())) != count:
-        raise ValueError(f"{what} must be one or more different codes, not {given!r}")
+        raise ValueError(f"{what} must be one or more different codes, not {stated!r}")
     return levels

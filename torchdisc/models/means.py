@@ -31,7 +31,7 @@ class Mean(ABC):
 
     @abstractmethod
     def __call__(self, points: Tensor, values: Values, owner: str) -> Tensor:
-        """(..., n, d) -> (..., n). `owner` is what an error calls the model."""
+        """Return the mean (..., n) at sites (..., n, d). Errors call the model `owner`."""
 
 
 @dataclass(frozen=True)
@@ -73,24 +73,24 @@ class FunctionMean(Mean):
         """Return the values of the function's parameters, (..., k) each."""
         return {name: as_components(values[name], device) for name, _ in self.slots}
 
-    def batched(self, points: Tensor, own: dict[str, Tensor], owner: str) -> Tensor:
+    def batched(self, points: Tensor, weights: dict[str, Tensor], owner: str) -> Tensor:
         """Return the function alone, under weights that may differ by batch and may give NaN."""
-        shapes = {name: value.shape[:-1] for name, value in own.items()}
+        shapes = {name: value.shape[:-1] for name, value in weights.items()}
         batch = broadcast_batches(points=points.shape[:-2], **shapes)
         sites = points.expand(*batch, -1, -1).reshape(-1, *points.shape[-2:])
-        own = {name: v.expand(*batch, -1).reshape(len(sites), -1) for name, v in own.items()}
+        weights = {k: v.expand(*batch, -1).reshape(len(sites), -1) for k, v in weights.items()}
         with callers_code(f"the mean of {owner}", points):
             try:
-                trend = torch.vmap(self._call)(sites, own)
+                trend = torch.vmap(self._call)(sites, weights)
             except RuntimeError:  # It branches on values, which vmap cannot follow.
-                members = ({k: v[index] for k, v in own.items()} for index in range(len(sites)))
+                members = ({k: v[index] for k, v in weights.items()} for index in range(len(sites)))
                 trend = torch.stack(list(map(self._call, sites, members)))
         return trend.reshape(*batch, -1)
 
-    def _call(self, rows: Tensor, own: dict[str, Tensor]) -> Tensor:
+    def _call(self, rows: Tensor, weights: dict[str, Tensor]) -> Tensor:
         function = self.function.on(rows.device)
         for name, slot in self.slots:
-            slot.fill(function, own[name].reshape(slot.shape))
+            slot.fill(function, weights[name].reshape(slot.shape))
         rows = rows.clone()
         if self.transform is not None:
             rows = self.transform.on(rows.device)(rows)
@@ -121,7 +121,7 @@ def row_by_row(
 
 
 def declare_mean(mean: Any, declarations: Declarations) -> Mean:
-    """From what a caller gives as `mean`; a module must be a `faithful_copy`."""
+    """Return the mean for what a caller gives as `mean`; a module must be a `faithful_copy`."""
     if type(mean) is stock.ConstantMean and not mean.batch_shape:
         slot = slot_of(mean, "raw_constant")
         constant = _in_group(read(mean, slot, _GROUP, Role.COEFFICIENT))
@@ -143,7 +143,7 @@ def declare_mean(mean: Any, declarations: Declarations) -> Mean:
 
 
 def declare_coefficient(term: str, value: float, declarations: Declarations) -> str:
-    """One more number that enters the mean linearly."""
+    """Declare one more number that enters the mean linearly, and return its name."""
     return declarations.add(replace(_constant(value), name=f"{_GROUP}.{term}"))
 
 

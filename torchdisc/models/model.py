@@ -165,7 +165,7 @@ class Model(Rebuilt):
 
     @property
     def name(self) -> str | None:
-        """What results and errors call the model."""
+        """The name by which results and errors call the model."""
         return self._process.name
 
     @property
@@ -205,7 +205,7 @@ class Model(Rebuilt):
 
     @property
     def outputs(self) -> list[str]:
-        """Their names, in the order of the columns of y; empty if there is one output."""
+        """The outputs' names, in the order of the columns of y; empty if there is one output."""
         return list(self._process.outputs)
 
     @property
@@ -219,9 +219,9 @@ class Model(Rebuilt):
         stands under each of its names.
         """
         return {
-            place: own.as_written(own.tensor(CPU)).squeeze(-1).tolist()
-            for own in self._process.parameters.values()
-            for place in own.places
+            place: parameter.as_written(parameter.tensor(CPU)).squeeze(-1).tolist()
+            for parameter in self._process.parameters.values()
+            for place in parameter.places
         }
 
     @property
@@ -236,13 +236,13 @@ class Model(Rebuilt):
             names.update([process.noise_function.level] if process.is_noisy else [])
         return [
             place
-            for own in process.parameters.values()
-            if own.name in names
-            for place in own.places
+            for parameter in process.parameters.values()
+            if parameter.name in names
+            for place in parameter.places
         ]
 
     def ranges(self, sites: Array) -> dict[str, Any]:
-        """The priors that `unknown="all"` stands for at these sites, to be kept or changed.
+        """Return the priors that `unknown="all"` stands for at these sites, to keep or change.
 
         Args:
             sites: The candidates, or the sites of the data, (N, d).
@@ -297,7 +297,7 @@ def _mean_by_output(process: GaussianProcess, points: Array) -> Tensor:
 
 
 def lacking_noise(process: GaussianProcess) -> list[str]:
-    """The noise levels of the outputs that have neither noise nor a kernel, and so cannot vary."""
+    """Return the noise levels of the outputs that have neither noise nor a kernel to vary by."""
     if not process.is_equation:
         return []
     unknown = {axis.parameter for axis in process.unknowns.axes} if process.unknowns else set()
@@ -377,7 +377,7 @@ def _laid_out(
 
 
 def as_model(process: GaussianProcess) -> Model:
-    """The public face of a process whose values have no batch axes."""
+    """Return the public face of a process whose values have no batch axes."""
     values = {name: unbatched(value) for name, value in process.values.items()}
     model = Model.__new__(Model)
     model._process, model._kernel = process.with_values(values), None
@@ -385,14 +385,14 @@ def as_model(process: GaussianProcess) -> Model:
 
 
 def as_process(model: ModelLike, argument: str = "model") -> GaussianProcess:
-    """The process behind anything that can stand for a model."""
+    """Return the process behind anything that can stand for a model."""
     process = as_declared(model, argument)
     _require_noise_or_kernel(process)
     return process
 
 
 def as_declared(model: ModelLike, argument: str = "model") -> GaussianProcess:
-    """`as_process`, though an equation may still lack its noise."""
+    """Return `as_process`, though an equation may still lack its noise."""
     if isinstance(model, torch.nn.Module):
         model = Model(model)
     if isinstance(model, Model):
@@ -415,16 +415,16 @@ def as_rivals(
 
 
 def at_designs(models: Sequence[ModelLike], designs: Tensor) -> list[GaussianProcess]:
-    """`as_rivals`, for a call that has only designs (..., n, d)."""
+    """Return `as_rivals` for a call that has only designs (..., n, d)."""
     rivals = as_stated_rivals(models)
-    if any(own.unknowns and own.unknowns.awaits_sites for own in rivals):
+    if any(rival.unknowns and rival.unknowns.awaits_sites for rival in rivals):
         warnings.warn(
             'unknown="all" takes its ranges from these designs, so other designs would be judged '
             "under other priors; to keep them the same, give unknown=model.ranges(candidates)",
             stacklevel=2,
         )
     sites = designs.detach().flatten(0, -2)
-    return with_comparable_trends([with_ranges(own, sites) for own in rivals], None)
+    return with_comparable_trends([with_ranges(rival, sites) for rival in rivals], None)
 
 
 def as_stated_rivals(models: Sequence[ModelLike], fewest: int = 2) -> list[GaussianProcess]:
@@ -445,7 +445,7 @@ def as_stated_rivals(models: Sequence[ModelLike], fewest: int = 2) -> list[Gauss
 
 
 def warn_of_placeholders(process: GaussianProcess, advice: str) -> None:
-    """For a call that is about to use stated values where the model says that they are unknown."""
+    """Warn that a call will use stated values where the model says that they are unknown."""
     if process.unknowns:
         warnings.warn(
             f"{process.label} has unknown parameters, but their stated values are used; {advice}",

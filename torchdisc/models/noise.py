@@ -33,7 +33,7 @@ class Noise(ABC):
 
     @abstractmethod
     def __call__(self, points: Tensor, values: Values) -> Tensor:
-        """(..., n, d) -> (..., n)."""
+        """Return the variances (..., n) at sites (..., n, d)."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class UniformNoise(Noise):
 
 @dataclass(frozen=True, eq=False)
 class SiteNoise(Noise):
-    """`level` on top of known variances, each a function from sites (n, d) to (n,)."""
+    """Noise that is `level` on top of known variances, each a function from (n, d) to (n,)."""
 
     level: str
     known: tuple[OnEachDevice[Callable[[Tensor], Tensor]], ...]
@@ -79,7 +79,7 @@ class TrainingNoise:
     sites: Tensor
     variances: Tensor
     transform: OnEachDevice[Callable[[Tensor], Tensor]] | None
-    """Takes sites to the form in which they are stored."""
+    """The transform that takes sites to the form in which they are stored."""
 
     def __call__(self, rows: Tensor) -> Tensor:
         rows = rows.detach()
@@ -95,7 +95,7 @@ class TrainingNoise:
 
 
 def declare_noise(noise: Any, errors: Any, declarations: Declarations) -> Noise:
-    """From what a caller gives as `noise` and `errors`."""
+    """Return the noise for what a caller gives as `noise` and `errors`."""
     known: list[Any] = [] if errors is None else [ErrorBars(as_count(errors, "errors", 0))]
     if callable(noise):
         known.append(faithful_copy(noise) if isinstance(noise, nn.Module) else noise)
@@ -106,9 +106,11 @@ def declare_noise(noise: Any, errors: Any, declarations: Declarations) -> Noise:
 
 
 def error_column(noise: Noise) -> int | None:
-    """The column of the sites that holds standard deviations, if there is one."""
-    functions = [own.on(CPU) for own in noise.known] if isinstance(noise, SiteNoise) else []
-    return next((own.column for own in functions if isinstance(own, ErrorBars)), None)
+    """Return the column of the sites that holds standard deviations, if there is one."""
+    for known in noise.known if isinstance(noise, SiteNoise) else ():
+        if isinstance(function := known.on(CPU), ErrorBars):
+            return function.column
+    return None
 
 
 def _checked(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ _FEW_AXES = 3  # With more, all the differences at once would outgrow the memory
 
 
 def distances(left: Tensor, right: Tensor) -> Tensor:
-    """Euclidean distances, (..., n, d) and (..., m, d) -> (..., n, m).
+    """Return the Euclidean distances (..., n, m) between points (..., n, d) and (..., m, d).
 
     Differences are taken directly: the squared-norm trick loses every digit at map coordinates.
     """
@@ -27,7 +27,7 @@ def distances(left: Tensor, right: Tensor) -> Tensor:
 
 
 class Pairs:
-    """Each point of `left` (..., n, d) with each of `right` (..., m, d), giving (..., n, m).
+    """The pairs (..., n, m) of each point of `left` (..., n, d) with each of `right` (..., m, d).
 
     Without `right`, each point with itself, giving (..., n, 1). Rivals that are evaluated on
     one object share its distances, which may also be given if they are known: for sites with
@@ -49,7 +49,7 @@ class Pairs:
 
     @classmethod
     def within(cls, points: Tensor) -> "Pairs":
-        """The observations at points (..., n, d) with each other, giving (..., n, n)."""
+        """Pair the observations at points (..., n, d) with each other, as (..., n, n)."""
         pairs = cls(points, points)
         pairs.is_square = True
         return pairs
@@ -63,25 +63,25 @@ class Pairs:
         return self._distance
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Pairs":
-        """The same pairs after `function` has moved the points."""
+        """Return the same pairs after `function` has moved the points."""
         if self.is_square:
             return Pairs.within(function(self.left))
         return Pairs(function(self.left), None if self.right is None else function(self.right))
 
     def placed(self, space: Callable[[Tensor], Tensor]) -> "Pairs":
-        """The pairs of the sites' positions, which rivals in one space share."""
+        """Return the pairs of the sites' positions, which rivals in one space share."""
         if space not in self._placed:
             self._placed[space] = self.mapped(space)
             self._placed[space]._distance = self._distance
         return self._placed[space]
 
     def at(self, space: Callable[[Tensor], Tensor], positions: "Pairs") -> "Pairs":
-        """These pairs, told their positions, which then need no computing or checking."""
+        """Tell these pairs their positions, which then need no computing or checking."""
         self._placed[space], self._distance = positions, positions.distance
         return self
 
     def rescaled(self, lengthscale: Tensor) -> "Pairs":
-        """The pairs in units of one lengthscale per axis, (..., d)."""
+        """Return the pairs in units of one lengthscale per axis, (..., d)."""
         # Centred first, so that the division does not round away small differences.
         origin = self.left[..., :1, :].detach() if self.left.shape[-2] else 0.0
         return self.mapped(lambda points: (points - origin) / lengthscale.unsqueeze(-2))

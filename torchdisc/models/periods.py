@@ -9,7 +9,7 @@ _REGULAR = 0.03  # Of a lattice's step: the scatter about it that still counts a
 
 
 def period_range(points: Tensor) -> tuple[Tensor, Tensor]:
-    """The shortest and the longest period on each axis; NaN on a constant one.
+    """Return the shortest and the longest period on each axis; NaN on a constant one.
 
     Sites on a lattice resolve twice its step: anything shorter has a longer alias that fits just
     as well. Uneven sites resolve periods far below their gaps. (D, n, d) -> (D, d) each.
@@ -23,7 +23,7 @@ def period_range(points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _lattice_step(ordered: Tensor, usual: Tensor) -> Tensor:
-    """The coarsest that sorted values (D, n, d) lie on, nearly enough; 0 if there is none."""
+    """Return the coarsest step that sorted values (D, n, d) nearly lie on; 0 if there is none."""
     found, offsets = torch.zeros_like(usual), ordered - ordered.mean(-2, keepdim=True)
     gaps = ordered.diff(dim=-2, prepend=ordered[:, :1])
     for parts in range(1, 2 * _BELOW_THE_GAPS + 1):  # The median gap is a whole number of steps.

@@ -31,13 +31,13 @@ class RandomField(Protocol):
     """Anything with a mean, a covariance function and a noise variance."""
 
     def covariance(self, pairs: Pairs) -> Tensor:
-        """Without noise, (..., n, m)."""
+        """Return the covariances without noise, (..., n, m)."""
 
     def mean(self, points: Tensor) -> Tensor:
-        """(..., n, d) -> (..., n)."""
+        """Return the mean (..., n) at sites (..., n, d)."""
 
     def noise(self, points: Tensor) -> Tensor:
-        """(..., n, d) -> (..., n)."""
+        """Return the noise variances (..., n) at sites (..., n, d)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,28 +58,28 @@ class GaussianProcess:
     has_kernel: bool = True
     input_names: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
-    """Their names, if there are several."""
+    """The outputs' names, if there are several."""
     is_checked: bool = True
     """Whether a mean that is undefined at the stated constants is an error."""
     arguments: dict[str, Any] | None = field(default=None, repr=False)
-    """What `Model` declared it from, kept for pickles. One from an earlier release has none."""
+    """The arguments of its `Model`, for pickles. One from an earlier release's has none."""
 
     def entries(self, points: Tensor, first: int = 0) -> Tensor:
-        """Sites (..., n, d) with a row for each output, as the other methods take them.
+        """Return sites (..., n, d) with a row for each output, as the other methods take them.
 
         The sites are numbered from `first`. Entries stay as they are.
         """
         return points
 
     def some_of(self, entries: Tensor, most: int) -> Tensor:
-        """An even choice among entries (N, ·), which passes over no output."""
+        """Return an even choice among entries (N, ·), which passes over no output."""
         stride = max(1, -(-len(entries) // most))
         while math.gcd(stride, len(self.outputs) or 1) > 1:
             stride += 1
         return entries[::stride]
 
     def positions(self, points: Tensor) -> Tensor:
-        """Of entries, such that those that are close are alike."""
+        """Return positions for entries, such that those that are close are alike."""
         return self.space(points)
 
     @property
@@ -103,11 +103,11 @@ class GaussianProcess:
         return covariance + self._variance(self.values, left.device).unsqueeze(-1) * products
 
     def decay(self, points: Tensor) -> Tensor | None:
-        """As `Term.decay`, in the distances between the positions of such points."""
+        """Return `Term.decay`, in the distances between the positions of such points."""
         return None if self.effects else self.kernel.decay(self.values, points.device)
 
     def inputs(self, points: Tensor) -> Iterator[Input]:
-        """The sites as each parameter that may have the unit of a distance sees them."""
+        """Yield the sites as each parameter that may have the unit of a distance sees them."""
         return self.kernel.inputs(self.space(points))
 
     def mean(self, points: Tensor) -> Tensor:
@@ -122,12 +122,12 @@ class GaussianProcess:
         return mean
 
     def unchecked(self) -> "GaussianProcess":
-        """For sites that need not be measured, where an equation may be NaN or infinite."""
+        """Return the process for sites that need not be measured, where it may be undefined."""
         return replace(self, is_checked=False) if self.is_equation else self
 
     @property
     def _is_a_trial(self) -> bool:
-        return any(isinstance(own, Tensor) and own.ndim > 1 for own in self.values.values())
+        return any(isinstance(value, Tensor) and value.ndim > 1 for value in self.values.values())
 
     def noise(self, points: Tensor) -> Tensor:
         return self.noise_function(points, self.values)
@@ -151,7 +151,7 @@ class GaussianProcess:
         return replace(self, parameters=self.parameters | changed)
 
     def at(self, u: Tensor) -> "GaussianProcess":
-        """With the unknown parameters at the points u (..., p) of their priors."""
+        """Return the process with its unknown parameters at points u (..., p) of their priors."""
         if not self.unknowns:
             return self
         values = self.unknowns.values(u, self.parameters)
@@ -161,7 +161,7 @@ class GaussianProcess:
         return self.with_values(values)
 
     def typical(self) -> "GaussianProcess":
-        """With each unknown parameter at the median of its prior."""
+        """Return the process with each unknown parameter at the median of its prior."""
         if not self.unknowns:
             return self
         half = torch.full((len(self.unknowns.axes),), 0.5, dtype=torch.float64, device=CPU)
@@ -169,18 +169,18 @@ class GaussianProcess:
         return self.with_values({name: unbatched(value) for name, value in values.items()})
 
     def without_flat_terms(self) -> "GaussianProcess":
-        """With 0 for each coefficient of the mean that is "any"."""
+        """Return the process with 0 for each coefficient of the mean that is "any"."""
         flat = self.unknowns.flat if self.unknowns else []
         return self.with_values({name: 0 * self.values[name] for name in flat})
 
     def rescaled(self, factor: Tensor) -> "GaussianProcess":
-        """With the kernel and the noise multiplied by `factor` (..., 1)."""
+        """Return the process with its kernel and its noise multiplied by `factor` (..., 1)."""
         names = [*self.scale_factors(self.parameters), self.noise_function.level]
         values = {name: factor * as_components(self.values[name], factor.device) for name in names}
         return self.with_values(values)
 
     def standardised(self) -> "GaussianProcess":
-        """`typical`, with a variance of 1 and coefficients of 0 where those are "any"."""
+        """Return `typical`, with a variance of 1 and coefficients of 0 where those are "any"."""
         process = self.typical().without_flat_terms()
         if not (self.unknowns and self.unknowns.any_scale):
             return process
@@ -190,26 +190,26 @@ class GaussianProcess:
     @property
     def coefficients(self) -> list[str]:
         """The names of the mean's parameters."""
-        return [own.name for own in self.parameters.values() if own.role is Role.COEFFICIENT]
+        return [name for name, record in self.parameters.items() if record.role is Role.COEFFICIENT]
 
     def find(self, key: str, among: Collection[str] | None = None) -> list[Parameter]:
-        """The parameters that `key` refers to: all of that kind, or the one of that full name.
+        """Return the parameters that `key` names: all of that kind, or the one of that name.
 
         Of variances, only those that data can tell apart count. `among` limits the choice.
         """
         among = self.parameters if among is None else among
         found = [
-            own
-            for own in self.parameters.values()
-            if own.name in among and (key in own.kinds or own.has_name(key))
+            parameter
+            for parameter in self.parameters.values()
+            if parameter.name in among and (key in parameter.kinds or parameter.has_name(key))
         ]
-        if any(own.role is Role.VARIANCE and key in own.kinds for own in found):
+        if any(parameter.role is Role.VARIANCE and key in parameter.kinds for parameter in found):
             identifiable = self.kernel.identifiable_variances(among)
-            return [own for own in found if own.name in identifiable]
+            return [parameter for parameter in found if parameter.name in identifiable]
         return found
 
     def require(self, keys: Iterable[str]) -> list[Parameter]:
-        """`find` for each key, all of which the process must have and be able to vary."""
+        """Return what `find` does for each key, which the process must have and be able to vary."""
         found = []
         for key in keys:
             if not (named := self.find(key)):
@@ -219,12 +219,14 @@ class GaussianProcess:
         return found
 
     def require_variable(self, parameters: Iterable[Parameter]) -> None:
-        for own in parameters:
-            if own.obstacle:
-                raise ValueError(f"{own.name} of {self.label} cannot be varied: {own.obstacle}")
+        for parameter in parameters:
+            if parameter.obstacle:
+                raise ValueError(
+                    f"{parameter.name} of {self.label} cannot be varied: {parameter.obstacle}"
+                )
 
     def scale_factors(self, among: Collection[str]) -> list[str]:
-        """Variances that, multiplied by c, multiply the kernel by c; none if there are no such."""
+        """Return variances that, multiplied by c, multiply the kernel by c, if there are such."""
         outer = self.kernel.outer_variances(among)
         # One that is also used further in would enter as a power.
         if any(outer.count(name) != len(self.parameters[name].places) for name in outer):
@@ -232,19 +234,19 @@ class GaussianProcess:
         return list(dict.fromkeys(outer))
 
     def noise_ratio(self, device: torch.device) -> Tensor:
-        """(..., 1)."""
+        """Return the noise level over the variance, (..., 1)."""
         noise = as_components(self.values[self.noise_function.level], device)
         return noise / self._variance(self.values, device)
 
     def _variance(self, values: Values, device: torch.device) -> Tensor:
-        """The sum of the terms' variances, (..., 1)."""
+        """Return the sum of the terms' variances, (..., 1)."""
         names = self.kernel.outer_variances(self.parameters)
         return reduce(torch.add, (as_components(values[name], device) for name in names))
 
     def _standardised_effects(self, points: Tensor) -> Tensor:
-        return torch.stack([own.standardised(points) for own in self.effects], dim=-1)
+        return torch.stack([effect.standardised(points) for effect in self.effects], dim=-1)
 
 
 def has_equations(rivals: Iterable[GaussianProcess]) -> bool:
-    """Whether predictions may be far from normal in a few parameters, or have several outputs."""
-    return any(own.outputs or (own.is_equation and own.unknowns) for own in rivals)
+    """Return whether predictions may be far from normal, or have several outputs."""
+    return any(rival.outputs or (rival.is_equation and rival.unknowns) for rival in rivals)

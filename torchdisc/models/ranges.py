@@ -30,34 +30,37 @@ def default_priors(
     kinds: Collection[str] = KINDS,
     stated: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """For what is not `stated`, at sites (N, d); without sites, only the names mean anything.
+    """Return priors for what is not `stated`, from the sites (N, d).
 
+    Without sites, only the names mean anything.
     `spread` is the data's variance about their trend, which matters only beside error bars.
     """
     if process.is_equation:
         raise ValueError("no ranges for an equation follow from the sites; state them in unknown")
-    covered = {own.name for key in stated or () for own in process.find(key)}
-    seen = {} if sites is None else {own.parameter: own for own in process.inputs(sites)}
+    covered = {parameter.name for key in stated or () for parameter in process.find(key)}
+    seen = {} if sites is None else {view.parameter: view for view in process.inputs(sites)}
     priors: dict[str, Any] = {}
-    for name, own in process.parameters.items():
+    for name, parameter in process.parameters.items():
         if name in covered:
             continue
-        if own.role is Role.LENGTH and "lengthscale" in kinds:
-            priors[name] = _lengthscale_range(own, seen[name]) if name in seen else [1.0, 2.0]
-        elif own.role.is_cyclic and "period" in kinds:
-            priors[name] = _period_range(own, seen[name]) if name in seen else [1.0, 2.0]
-        elif own.role is Role.SHAPE and own.bounds and "lengthscale" in {*own.kinds} & {*kinds}:
+        is_wanted_length = "lengthscale" in parameter.kinds and "lengthscale" in kinds
+        if parameter.role is Role.LENGTH and "lengthscale" in kinds:
+            priors[name] = _lengthscale_range(parameter, seen[name]) if name in seen else [1.0, 2.0]
+        elif parameter.role.is_cyclic and "period" in kinds:
+            priors[name] = _period_range(parameter, seen[name]) if name in seen else [1.0, 2.0]
+        elif parameter.role is Role.SHAPE and parameter.bounds and is_wanted_length:
             priors[name] = _WITHIN_A_CYCLE
-    has_own_noise = process.noise_function.level in covered or process.kernel.has_nugget
-    if NOISE_RATIO in kinds and not has_own_noise:
+    has_stated_noise = process.noise_function.level in covered or process.kernel.has_nugget
+    if NOISE_RATIO in kinds and not has_stated_noise:
         priors[NOISE_RATIO] = _NOISE_RATIO
     if "variance" in kinds:
         # Error bars have a unit, which rules out "any".
         is_any = process.noise_function.is_uniform
-        for index, own in enumerate(process.find("variance")):
-            centre = float(own.value) if is_any else spread or float(own.value)
+        for index, parameter in enumerate(process.find("variance")):
+            centre = float(parameter.value) if is_any else spread or float(parameter.value)
             ends = [_rounded(factor * centre) for factor in _FURTHER_VARIANCE]
-            priors[own.name if index else "variance"] = "any" if is_any and not index else ends
+            key = parameter.name if index else "variance"
+            priors[key] = "any" if is_any and not index else ends
     if "mean" in kinds:
         priors["mean"] = "any"
     if sites is not None and set(KINDS) <= set(kinds):
@@ -83,7 +86,7 @@ def _warn_of_fixed(process: GaussianProcess, covered: Collection[str]) -> None:
 
 
 def _period_range(parameter: Parameter, seen: Input) -> list[Any]:
-    """From the shortest that the sites resolve to their extent."""
+    """Return the range from the shortest period that the sites resolve to their extent."""
     extent = seen.points.amax(0) - seen.points.amin(0)
     if not (extent > 0).any():
         raise ValueError(f"no range for {parameter.name} follows from sites that do not differ")
@@ -93,12 +96,12 @@ def _period_range(parameter: Parameter, seen: Input) -> list[Any]:
         shortest, extent = shortest.amin(0, keepdim=True), extent.amax(0, keepdim=True)
     ends = torch.stack([shortest, extent.maximum(2 * shortest)], dim=-1)
     ends = 1 / ends.flip(-1) if parameter.role is Role.FREQUENCY else ends
-    ranges = [[_rounded(end) for end in own] for own in ends.tolist()]
+    ranges = [[_rounded(end) for end in pair] for pair in ends.tolist()]
     return ranges if len(ranges) > 1 else ranges[0]
 
 
 def _lengthscale_range(parameter: Parameter, seen: Input) -> list[Any]:
-    """From the usual distance between neighbours to the extent, on each axis if it has several."""
+    """Return the range from the usual gap between neighbours to the extent, for each component."""
     extent, owner = seen.extents(parameter.size)
     if not (extent > 0).all():
         raise ValueError(f"no range for {parameter.name} follows from sites that do not differ")

@@ -13,6 +13,7 @@ from torchdisc.models.space import Space, column_of
 
 
 def placed(process: GaussianProcess, space: Space) -> GaussianProcess:
+    """Return the process in this space, with a warning if its kernel then mixes units."""
     if space.lonlat and (space.dimension or 0) > 2 and mixes_units(process.kernel):
         warnings.warn(
             f"{process.label} takes one distance over km on the globe and the units of its further "
@@ -23,13 +24,16 @@ def placed(process: GaussianProcess, space: Space) -> GaussianProcess:
 
 
 def in_one_space(processes: Sequence[GaussianProcess]) -> list[GaussianProcess]:
-    """On the globe, a model that has not said how many coordinates there are follows the others."""
-    leader = max(processes, key=lambda own: (not own.space.is_implied, own.space.dimension or 0))
+    """Return the processes in one space, and refuse ones that read the sites differently.
+
+    On the globe, a model that has not said how many coordinates there are follows the others.
+    """
+    leader = max(processes, key=_precedence)
     processes = [
-        placed(own, leader.space) if _may_widen(own.space, leader.space) else own
-        for own in processes
+        placed(process, leader.space) if _may_widen(process.space, leader.space) else process
+        for process in processes
     ]
-    named = max(processes, key=lambda own: len(own.input_names))
+    named = max(processes, key=lambda process: len(process.input_names))
     for other in processes:
         if other.outputs != named.outputs or other.input_names not in ((), named.input_names):
             raise ValueError(
@@ -43,6 +47,11 @@ def in_one_space(processes: Sequence[GaussianProcess]) -> list[GaussianProcess]:
                 "model the same coordinates and lonlat"
             )
     return processes
+
+
+def _precedence(process: GaussianProcess) -> tuple[bool, int]:
+    """Return a rank in which a stated number of coordinates beats an implied one."""
+    return not process.space.is_implied, process.space.dimension or 0
 
 
 def _may_widen(space: Space, other: Space) -> bool:
@@ -93,18 +102,19 @@ def with_effects(rival: GaussianProcess, regressors: Sequence[Regressor]) -> Gau
     )
 
 
-def _standardised(own: Regressor, rival: GaussianProcess, sites: Tensor | None) -> Regressor:
-    if own.standard is None and sites is not None:
-        own = own.with_reference(column_of(sites, own.column, f"the covariate of {own.parameter}"))
-    if own.standard is None:
+def _standardised(regressor: Regressor, rival: GaussianProcess, sites: Tensor | None) -> Regressor:
+    if regressor.standard is None and sites is not None:
+        values = column_of(sites, regressor.column, f"the covariate of {regressor.parameter}")
+        regressor = regressor.with_reference(values)
+    if regressor.standard is None:
         raise ValueError(
-            f'{own.parameter} is "any" in {rival.label} but not in every rival, so it takes '
+            f'{regressor.parameter} is "any" in {rival.label} but not in every rival, so it takes '
             "a normal prior, whose scale must not depend on the design. Give its Covariate the "
             "candidates' values as reference"
         )
-    if not own.standard[1] > 1e-12 * abs(own.standard[0]):
+    if not regressor.standard[1] > 1e-12 * abs(regressor.standard[0]):
         raise ValueError(
-            f"the trend of {rival.label} is rank-deficient: the covariate of {own.parameter} "
+            f"the trend of {rival.label} is rank-deficient: the covariate of {regressor.parameter} "
             "is the same at every site. Remove it"
         )
-    return own
+    return regressor

@@ -16,22 +16,22 @@ from torchdisc.models.space import column_of, off_the_globe, require_longitude_f
 
 
 def check_sites(processes: Sequence[GaussianProcess], **tables: Array) -> None:
-    """For arguments of a call, by their names. Wrong shapes are left to `as_points`."""
-    names = {key: own for key, table in tables.items() if (own := column_names(table))}
-    require_one_order(**names, inputs=max(own.input_names for own in processes))
-    for own in names.values() if processes[0].space.lonlat else ():
-        require_longitude_first(own[: processes[0].space.dimension])
-    picky = [own for own in processes if _is_picky(own)]
-    for name, table in tables.items() if picky else ():
+    """Check the sites of a call, by their arguments' names; `as_points` checks their shapes."""
+    names = {key: columns for key, table in tables.items() if (columns := column_names(table))}
+    require_one_order(**names, inputs=max(process.input_names for process in processes))
+    for columns in names.values() if processes[0].space.lonlat else ():
+        require_longitude_first(columns[: processes[0].space.dimension])
+    constraining = [process for process in processes if _constrains_sites(process)]
+    for name, table in tables.items() if constraining else ():
         points = as_tensor([] if table is None else table, name).detach()
         if points.ndim > 1 and points.numel():
-            for process in picky:
+            for process in constraining:
                 _check(process, points, name)
-            _warn_of_idle_columns(processes, points.shape[-1], name)
+            _warn_of_unread_columns(processes, points.shape[-1], name)
 
 
 def column_names(table: Array) -> list[str]:
-    """Of a data frame; none for anything else."""
+    """Return the names of a data frame's columns; none for anything else."""
     return [str(name) for name in getattr(table, "columns", ())]
 
 
@@ -47,7 +47,7 @@ def require_one_order(**names: Sequence[str]) -> None:
 
 
 def site_faults(points: Tensor, lonlat: bool, errors: int | None) -> dict[str, Tensor]:
-    """For each thing that can be wrong with sites (..., n, d), where it is, (..., n)."""
+    """Return where each thing that can be wrong with sites (..., n, d) is so, (..., n)."""
     faults = {}
     if lonlat:
         faults["is no longitude and latitude in degrees"] = off_the_globe(points)
@@ -57,36 +57,36 @@ def site_faults(points: Tensor, lonlat: bool, errors: int | None) -> dict[str, T
 
 
 def date_line_start(longitudes: Tensor) -> int | None:
-    """−180 or 0, if counting longitudes from there would take a jump out of them."""
+    """Return −180 or 0, if counting longitudes from there would take a jump out of them."""
     branches = [(start, (longitudes - start) % 360) for start in (-180, 0)]
-    start, best = min(branches, key=lambda own: own[1].max() - own[1].min())
+    start, best = min(branches, key=lambda branch: branch[1].max() - branch[1].min())
     return start if best.max() - best.min() < longitudes.max() - longitudes.min() - 90 else None
 
 
-def _is_picky(process: GaussianProcess) -> bool:
+def _constrains_sites(process: GaussianProcess) -> bool:
     has_columns = isinstance(process.mean_function, CovariateMean)
     is_plain = process.noise_function.is_uniform and not process.input_names
     return process.space.lonlat or has_columns or not is_plain
 
 
-def _warn_of_idle_columns(processes: Sequence[GaussianProcess], count: int, name: str) -> None:
-    """Where nobody has said how many coordinates there are, one may have been left out."""
-    if not all(own.space.is_implied for own in processes):
+def _warn_of_unread_columns(processes: Sequence[GaussianProcess], count: int, name: str) -> None:
+    """Warn of columns that no model reads, if nobody has said how many are coordinates."""
+    if not all(process.space.is_implied for process in processes):
         return
-    idle = set(range(processes[0].space.dimension or count, count))
-    for own in processes:
-        mean, noise = own.mean_function, own.noise_function
+    unread = set(range(processes[0].space.dimension or count, count))
+    for process in processes:
+        mean, noise = process.mean_function, process.noise_function
         base = mean.base if isinstance(mean, CovariateMean) else mean
         if not isinstance(base, ConstantMean) or not (noise.is_uniform or error_column(noise)):
             return  # A function may read any column.
         factors = mean.factors if isinstance(mean, CovariateMean) else ()
-        idle -= {error_column(noise), *(each.column for each in regressors_of(mean))}
-        idle -= {each.column for each in factors}
-    if idle:
+        unread -= {error_column(noise), *(regressor.column for regressor in regressors_of(mean))}
+        unread -= {factor.column for factor in factors}
+    if unread:
         warnings.warn(
-            f"no model reads column {first_few(sorted(idle), 9)} of {name}. If that is meant, say "
-            f"coordinates={processes[0].space.dimension}; if it is a coordinate, give the kernel a "
-            "lengthscale for it",
+            f"no model reads column {first_few(sorted(unread), 9)} of {name}. If that is meant, "
+            f"say coordinates={processes[0].space.dimension}; if it is a coordinate, give the "
+            "kernel a lengthscale for it",
             stacklevel=1,
         )
 
@@ -105,10 +105,10 @@ def _check(process: GaussianProcess, points: Tensor, name: str) -> None:
             faults[f"cannot be used: {factor.complaint(points, process.label)}"] = unseen
     for fault, flags in faults.items():
         if flags.any():
-            rows = [own[0] if len(own) == 1 else own for own in flags.nonzero()[:21].tolist()]
+            rows = flags.nonzero()[:21].squeeze(-1).tolist()
             where = f"row{'s' * (len(rows) > 1)} {first_few(rows, 20)}, counting from 0"
             raise ValueError(f"{name} {fault} ({where})")
-    has_drift = space.lonlat and any(own.column == 0 for own in regressors_of(mean))
+    has_drift = space.lonlat and any(regressor.column == 0 for regressor in regressors_of(mean))
     if has_drift and (start := date_line_start(points[..., 0])) is not None:
         warnings.warn(
             f"the longitudes of {name} jump by 360, and so would the trend of {process.label}; "

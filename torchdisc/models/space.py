@@ -17,16 +17,16 @@ NEEDS_DEGREES = "lonlat needs degrees, first a longitude within ±360 and then a
 
 @dataclass(frozen=True)
 class Space:
-    """Takes sites to positions, between which distance is Euclidean. Kernels see only those."""
+    """A map from sites to positions, between which distance is Euclidean. Kernels see those."""
 
     dimension: int | None = None
-    """How many leading columns are coordinates; None for all."""
+    """The number of leading columns that are coordinates; None for all."""
     lonlat: bool = False
     is_implied: bool = field(default=False, compare=False)
     """Whether `dimension` follows from the kernel, rather than from the caller's word."""
 
     def __call__(self, points: Tensor) -> Tensor:
-        """(..., n, d) -> (..., n, dimension); longitude and latitude become three axes in km."""
+        """Return the positions of sites (..., n, d). Longitude and latitude become 3 axes in km."""
         points = self.coordinates(points)
         if not self.lonlat:
             return points
@@ -41,7 +41,7 @@ class Space:
         return torch.cat([EARTH_RADIUS * torch.stack(axes, dim=-1), points[..., 2:]], dim=-1)
 
     def coordinates(self, points: Tensor) -> Tensor:
-        """The sites without their covariates and error bars."""
+        """Return the sites without their covariates and error bars."""
         if self.dimension is None:
             return points
         if points.shape[-1] < self.dimension:
@@ -52,11 +52,11 @@ class Space:
         return points[..., : self.dimension]
 
     def distances(self, left: Tensor, right: Tensor) -> Tensor:
-        """(..., n, d) and (..., m, d) -> (..., n, m)."""
+        """Return the distances (..., n, m) between sites (..., n, d) and (..., m, d)."""
         return distances(self(left), self(right))
 
     def pairs(self, sites: Pairs) -> Pairs:
-        """The same pairs as positions."""
+        """Return the same pairs as positions."""
         return sites if self.dimension is None else sites.placed(self)
 
     def require_movable(self, points: Tensor, caller: str) -> None:
@@ -77,7 +77,7 @@ def as_space(coordinates: Any, lonlat: Any) -> Space:
 
 
 def off_the_globe(points: Tensor) -> Tensor:
-    """Where sites (..., n, d) do not begin with a longitude and a latitude in degrees, (..., n)."""
+    """Return where sites (..., n, d) do not begin with a longitude and a latitude, (..., n)."""
     if points.shape[-1] < 2:
         raise ValueError(f"{NEEDS_DEGREES}, and the sites have only one column")
     return (points[..., 0].abs() > 360) | (points[..., 1].abs() > 90)
@@ -100,7 +100,7 @@ def require_longitude_first(names: Sequence[str]) -> None:
 
 
 def column_of(points: Tensor, column: int, what: str) -> Tensor:
-    """(..., n, d) -> (..., n)."""
+    """Return one column (..., n) of sites (..., n, d). `what` is what an error calls it."""
     if column >= points.shape[-1]:
         raise ValueError(
             f"{what} is column {column} of the sites, which have only {points.shape[-1]}; "

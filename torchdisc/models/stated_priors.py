@@ -29,8 +29,8 @@ ANY, REGISTERED, ALL = "any", "priors", "all"
 MAX_AXES = 40
 
 
-def wants_registered(given: Any) -> bool:
-    entries = given.values() if isinstance(given, Mapping) else [given]
+def wants_registered(stated: Any) -> bool:
+    entries = stated.values() if isinstance(stated, Mapping) else [stated]
     return any(_is(entry, REGISTERED) for entry in entries)
 
 
@@ -38,7 +38,7 @@ def declare_priors(module: nn.Module, declarations: Declarations) -> None:
     """Put the priors registered in a `faithful_copy` on the records of their parameters."""
     for owner in module.modules():
         for title, (distribution, closure, _) in getattr(owner, "_priors", {}).items():
-            slot = next((own for own in slots_of(owner) if _is_on(closure, owner, own)), None)
+            slot = next((place for place in slots_of(owner) if _is_on(closure, owner, place)), None)
             name = None if slot is None else declarations.name_of(slot.storage(owner))
             if name is None or declarations.parameters[name].prior:
                 raise ValueError(
@@ -51,49 +51,53 @@ def declare_priors(module: nn.Module, declarations: Declarations) -> None:
             )
 
 
-def as_unknowns(given: Any, process: GaussianProcess) -> Unknowns | None:
-    """None if nothing is unknown."""
-    if process.is_equation and wants_registered(given):
+def as_unknowns(stated: Any, process: GaussianProcess) -> Unknowns | None:
+    """Return what a model's argument `unknown` states; None if nothing is unknown."""
+    if process.is_equation and wants_registered(stated):
         raise ValueError('an equation cannot take "priors" from its parts; state them in unknown')
-    if _is(given, ALL):
+    if _is(stated, ALL):
         provisional = as_unknowns(default_priors(process, None), process)
         return provisional and replace(provisional, awaits_sites=True)
-    if _is(given, REGISTERED):
-        carriers = [own for own in process.parameters.values() if own.prior and not own.frozen]
+    if _is(stated, REGISTERED):
+        carriers = {
+            name: (parameter, REGISTERED)
+            for name, parameter in process.parameters.items()
+            if parameter.prior and not parameter.frozen
+        }
         if not carriers:
             raise ValueError(
                 'unknown="priors" needs priors, and the model carries none; register them on the '
                 "kernel, or give ranges such as unknown={'lengthscale': (0.3, 3)}"
             )
-        return _assembled(process, {own.name: (own, REGISTERED) for own in carriers}, False)
-    if given is not None and not (
-        isinstance(given, Mapping) and all(isinstance(k, str) for k in given)
-    ):
+        return _assembled(process, carriers, False)
+    is_by_name = isinstance(stated, Mapping) and all(isinstance(key, str) for key in stated)
+    if stated is not None and not is_by_name:
         raise ValueError(
             "unknown must map names to priors, such as {'lengthscale': (0.3, 3), 'mean': 'any'}, "
-            f'or be "all" or "priors"; not {given!r}'
+            f'or be "all" or "priors"; not {stated!r}'
         )
-    if not given:
+    if not stated:
         return None
 
     chosen: dict[str, tuple[Parameter, Any]] = {}
     any_scale = False
     # From the general to the particular, so that a full name overrides its kind.
-    for key in sorted(given, key=lambda key: key.count(".")):
-        entry, found = given[key], _named(key, given[key], process)
-        if _is(entry, ANY) and all(own.role is Role.VARIANCE and key in own.kinds for own in found):
+    for key in sorted(stated, key=lambda key: key.count(".")):
+        entry, found = stated[key], _named(key, stated[key], process)
+        variances = (record.role is Role.VARIANCE and key in record.kinds for record in found)
+        if _is(entry, ANY) and all(variances):
             any_scale = True
             continue
-        if any(own.role is Role.NOISE and own.name in chosen for own in found):
+        if any(parameter.role is Role.NOISE and parameter.name in chosen for parameter in found):
             raise ValueError(f"give a prior for noise or for {NOISE_RATIO}, not both")
-        chosen |= {own.name: (own, entry) for own in found}
-    return _assembled(process, chosen, any_scale, NOISE_RATIO in given)
+        chosen |= {parameter.name: (parameter, entry) for parameter in found}
+    return _assembled(process, chosen, any_scale, NOISE_RATIO in stated)
 
 
 def with_ranges(
     process: GaussianProcess, sites: Tensor | None, spread: float | None = None
 ) -> GaussianProcess:
-    """With its ranges taken from the sites (N, d), if it has said `unknown="all"`."""
+    """Return the process with ranges from the sites (N, d), if it has said `unknown="all"`."""
     if not (process.unknowns and process.unknowns.awaits_sites):
         return process
     if sites is None:
@@ -109,12 +113,13 @@ def _named(key: str, entry: Any, process: GaussianProcess) -> list[Parameter]:
         level = process.parameters[process.noise_function.level]
         return [replace(level, constraint=(0.0, math.inf), prior=())]
     if _is(entry, ANY) and (group := [p for p in process.parameters.values() if p.group == key]):
-        return [own for own in group if not own.frozen] or group
+        return [parameter for parameter in group if not parameter.frozen] or group
     if not process.find(key):
-        words = [word for own in process.parameters.values() for word in (*own.kinds, *own.places)]
+        records = process.parameters.values()
+        words = [word for record in records for word in (*record.kinds, *record.places)]
         raise unknown("entry of unknown:", key, dict.fromkeys([*words, NOISE_RATIO]))
     found = process.require([key])
-    return [own for own in found if not own.frozen] or found
+    return [parameter for parameter in found if not parameter.frozen] or found
 
 
 def _assembled(
@@ -160,7 +165,7 @@ def _assembled(
 
 
 def _priors(entry: Any, parameter: Parameter, label: str) -> tuple[Prior, ...]:
-    """One for each component."""
+    """Return a prior for each component of the parameter."""
     if _is(entry, REGISTERED):
         if not parameter.prior:
             raise ValueError(f"{label} carries no prior; give it a range or a distribution")
@@ -175,7 +180,8 @@ def _priors(entry: Any, parameter: Parameter, label: str) -> tuple[Prior, ...]:
         None if isinstance(entry, str | Mapping) else as_tensor(entry, f"the range of {label}", CPU)
     )
     if ends is not None and parameter.shown and ends.shape == (len(parameter.shown), 2):
-        written, ends = ends, ends[[parameter.shown.index(own) for own in range(parameter.size)]]
+        written = ends
+        ends = written[[parameter.shown.index(index) for index in range(parameter.size)]]
         if not torch.equal(parameter.as_written(ends.T).T, written):
             raise ValueError(f"longitude and latitude share one {label}, so give them one range")
     if ends is None or ends.shape not in ((2,), (parameter.size, 2)):
@@ -221,7 +227,7 @@ def _is(entry: Any, word: str) -> bool:
 
 @torch.no_grad()
 def _is_on(closure: Any, owner: nn.Module, slot: Slot) -> bool:
-    """Whether a prior's closure reads just this slot's value, which shows when that is moved."""
+    """Return whether a prior's closure reads just this slot's value, by moving that value."""
     raw, constraint = slot.storage(owner), slot.constraint(owner)
     slot.fill(owner, raw + 0.37)
     try:

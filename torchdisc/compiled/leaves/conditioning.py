@@ -44,7 +44,7 @@ _TINY = 1e-200
 
 
 class _Workspace(NamedTuple):
-    """One value at a design of n sites."""
+    """The working memory for one parameter value at a design of n sites."""
 
     factor: Real3
     """U for the design's own columns, then the trend's and y, (·, n, WIDTH)."""
@@ -55,9 +55,9 @@ class _Workspace(NamedTuple):
     columns: Real2
     """The trend and y, whitened, (c + 1, n)."""
     directions: Real2
-    """The same made orthonormal, but for the last, which is the residual."""
+    """The columns made orthonormal, but for the last, which is the residual."""
     triangle: Real2
-    """Of that decomposition, with reciprocals on the diagonal."""
+    """The triangle of that QR decomposition, with reciprocals on the diagonal."""
     spare: Real2
 
 
@@ -90,7 +90,7 @@ def krige(
     room: Table,
     singular: Flag2,
 ) -> None:
-    """Universal kriging under K values at each of B designs of n sites, to P candidates.
+    """Krige with a trend under K values at each of B designs of n sites, to P candidates.
 
     Covariances follow from `decay` and the positions or, if those are empty, from the next six
     arguments, as in a `KernelTable`. Predictions are written in tiles, (B, K, ·, WIDTH); `room`
@@ -100,11 +100,12 @@ def krige(
     """
     (_, values, n), terms, tiles = centred.shape, basis.shape[2], location.shape[2]
     work, tile, state = _workspace(n, terms), aligned((n, WIDTH)), aligned((2, WIDTH))
-    own_tiles, distances = -(-n // WIDTH), n if len(decay) else 0
-    within, across = aligned((own_tiles, distances, WIDTH)), aligned((tiles, distances, WIDTH))
+    design_tiles, distances = -(-n // WIDTH), n if len(decay) else 0
+    within, across = aligned((design_tiles, distances, WIDTH)), aligned((tiles, distances, WIDTH))
     trend, spare = aligned((tiles, terms, WIDTH)), aligned((positions.shape[-1], WIDTH))
-    codes, site_codes = np.empty((own_tiles, WIDTH), np.uint64), np.empty((tiles, WIDTH), np.uint64)
-    splits, site_splits = np.empty(own_tiles, np.int64), np.empty(tiles, np.int64)
+    codes = np.empty((design_tiles, WIDTH), np.uint64)
+    site_codes = np.empty((tiles, WIDTH), np.uint64)
+    splits, site_splits = np.empty(design_tiles, np.int64), np.empty(tiles, np.int64)
     for design in range(start, stop):
         if len(decay):
             fill_distances(positions[design], positions[design], within, spare)
@@ -119,7 +120,7 @@ def krige(
             as_vectors(room)[design, 0, t] = broadcast(-np.inf)
         total = 0.0
         for value in range(values):
-            for t in range(own_tiles):
+            for t in range(design_tiles):
                 part = work.factor[t, : (t + 1) * WIDTH]
                 if len(decay):
                     _decay(decay[design, value], within[t], part)
@@ -130,7 +131,7 @@ def krige(
                 work, basis[design], centred[design, value], variance[design, value], least_pivot
             )
             singular[design, value] = is_singular
-            unit[design, value] = own_unit = squares / freedom if freedom else 1.0
+            unit[design, value] = scale = squares / freedom if freedom else 1.0
             share = 0.0
             if len(weight) and not is_singular and weight[design, value] > 0:
                 total += weight[design, value]
@@ -147,14 +148,14 @@ def krige(
                 mean, left_over, excess = _predict(work, tile, state, trend[t], least_pivot)
                 means, spreads = as_vectors(location)[design], as_vectors(spread)[design]
                 if not len(weight):
-                    means[value, t], spreads[value, t] = mean, sqrt(own_unit * left_over)
+                    means[value, t], spreads[value, t] = mean, sqrt(scale * left_over)
                 elif share == 1 or not total:
-                    means[0, t], spreads[0, t] = mean, inflation * own_unit * left_over
+                    means[0, t], spreads[0, t] = mean, inflation * scale * left_over
                 elif share:  # Welford's update.
                     gap = mean - means[0, t]
                     means[0, t] += share * gap
                     before = (1 - share) * (spreads[0, t] + share * gap * gap)
-                    spreads[0, t] = before + share * inflation * own_unit * left_over
+                    spreads[0, t] = before + share * inflation * scale * left_over
                 if not is_singular:
                     as_vectors(room)[design, 0, t] = maximum(excess, as_vectors(room)[design, 0, t])
 
@@ -174,7 +175,7 @@ def _workspace(n: int, terms: int) -> _Workspace:
 
 @inlined
 def _load(source: Real1, index: int, target: Real1) -> None:
-    """The tile at `index`; the last entry fills any lanes that are left over."""
+    """Load the tile at `index`; the last entry fills any lanes that are left over."""
     first, last = source[0], len(source) - 1
     if not source.strides[0]:
         for lane in range(WIDTH):
@@ -200,9 +201,9 @@ def _tile_codes(source: Index1, codes: Index2, splits: Index1) -> None:
 @helper
 def _decay(decay: Real1, distance: Real2, tile: Real2) -> None:
     r, entries = as_vectors(distance), as_vectors(tile)
-    own = decay[0], decay[1], decay[2], decay[3], decay[4]
+    coefficients = decay[0], decay[1], decay[2], decay[3], decay[4]
     for i in range(len(tile)):
-        entries[i] = decayed(own, r[i])
+        entries[i] = decayed(coefficients, r[i])
 
 
 @helper
@@ -222,7 +223,7 @@ def _look_up(
 def _factorise(
     work: _Workspace, basis: Real2, centred: Real1, variance: Real1, least_pivot: float
 ) -> tuple[float, bool]:
-    """From covariances in `work.factor`: the residual squares, and whether it is singular."""
+    """Factorise `work.factor`, and return the residual squares and whether it is singular."""
     factor, (n, terms), is_singular = work.factor, basis.shape, False
     for j in range(n):
         factor[j // WIDTH, j, j % WIDTH] = variance[j]
@@ -245,7 +246,7 @@ def _factorise(
 def _predict(
     work: _Workspace, tile: Real2, moments: Real2, basis: Real2, least_pivot: float
 ) -> tuple[Vector, Vector, Vector]:
-    """The location, the variance per unit, and by how much that is above its floor.
+    """Return the location, the variance per unit, and by how much that is above its floor.
 
     From a tile of covariances, the prior means and variances (2, WIDTH), and the trend's basis.
     """
@@ -259,14 +260,14 @@ def _predict(
         left -= whitened[i] * whitened[i]
         on_first += whitened[i] * work.columns[0, i]
     for j in range(terms):
-        own = as_vectors(basis)[j] - (broadcast(0) if j else on_first)
+        loading = as_vectors(basis)[j] - (broadcast(0) if j else on_first)
         for i in range(len(tile) if j else 0):
-            own -= whitened[i] * work.columns[j, i]
+            loading -= whitened[i] * work.columns[j, i]
         for k in range(j):
-            own -= spare[k] * work.triangle[k, j]
-        spare[j] = own = own * work.triangle[j, j]
-        mean += own * work.triangle[j, terms]
-        from_trend += own * own
+            loading -= spare[k] * work.triangle[k, j]
+        spare[j] = loading = loading * work.triangle[j, j]
+        mean += loading * work.triangle[j, terms]
+        from_trend += loading * loading
     return mean, maximum(left, floor) + from_trend, left - floor
 
 
@@ -314,7 +315,7 @@ def _scaled(row: Vector, i: int, work: _Workspace, tile: Real2, first: int) -> V
 
 @helper
 def _regress(directions: Real2, triangle: Real2) -> float:
-    """Gram–Schmidt, in place. The last column stays the residual; returns its squares."""
+    """Apply Gram–Schmidt in place. The last column stays the residual; return its squares."""
     squares = 0.0
     for j in range(len(directions)):
         column = directions[j]

@@ -1,4 +1,4 @@
-"""How a kernel comes by the covariances of L models.
+"""How a compiled function comes by the covariances of L models.
 
 Where they are (p₀ + p₁r + p₂r²) 2^(e₁r + e₂r²) at distance r, it computes them as it goes, from
 `decay` = (p₀, p₁, p₂, e₁, e₂), (L, 5), and the sites' `positions`. For any other covariance
@@ -21,7 +21,7 @@ def decayed(decay: Vector, r: Vector) -> Vector:
 def fill_triangles(
     decay: Real2, positions: Real3, dense: Real3, first: int, matrix: Real3, spare: Real3
 ) -> None:
-    """The lower triangles of the models from `first` on, into (n, n, WIDTH).
+    """Fill (n, n, WIDTH) with the lower triangles of the models from `first` on.
 
     `spare` is working memory, (n + 1, d + DECAY, WIDTH).
     """
@@ -34,7 +34,7 @@ def fill_triangles(
     for i in range(n):
         gather(positions[:, i], first, spare[i])
     x, entries = as_vectors(spare), as_vectors(matrix)
-    own = x[n, 0], x[n, 1], x[n, 2], x[n, 3], x[n, 4]
+    coefficients = x[n, 0], x[n, 1], x[n, 2], x[n, 3], x[n, 4]
     for i in range(n):
         for j in range(i):
             squares = broadcast(0)
@@ -43,13 +43,13 @@ def fill_triangles(
             entries[i, j] = sqrt(squares)
         # Apart from the roots, whose long wait would hold up the exponentials.
         for j in range(i):
-            entries[i, j] = decayed(own, entries[i, j])
-        entries[i, i] = own[0]
+            entries[i, j] = decayed(coefficients, entries[i, j])
+        entries[i, i] = coefficients[0]
 
 
 @helper
 def fill_distances(left: Real2, right: Real2, tiles: Real3, spare: Real2) -> None:
-    """From (n, d) to (P, d), with the second in the lanes: (⌈P / WIDTH⌉, n, WIDTH)."""
+    """Fill tiles (⌈P / WIDTH⌉, n, WIDTH) with the distances from points (n, d) to (P, d)."""
     x, distance = as_vectors(spare), as_vectors(tiles)
     for tile in range(-(-len(right) // WIDTH)):
         gather(right, tile * WIDTH, spare)

@@ -29,7 +29,7 @@ def realise(
     normals: Real2,
     y: Real2,
 ) -> None:
-    """L z for each model's own normals z, (L, n), into `y`; NaN where the model is singular."""
+    """Write L z for each model's normals z, (L, n), into `y`; NaN where the model is singular."""
     n = y.shape[1]
     matrix, vector = aligned((n, n, WIDTH)), aligned((n, WIDTH))
     spare = aligned((n + 1, positions.shape[-1] + DECAY, WIDTH))
@@ -59,16 +59,13 @@ def misfits(
     columns: Real3,
     found: Real2,
 ) -> None:
-    """Generalised least squares of the last of each model's `columns` (L, c + 1, n) on the others.
+    """Regress the last of each model's `columns` (L, c + 1, n) on the others, whitened by K.
 
     Writes log det K + log det XᵀK⁻¹X, and the residual squares, (L, 2); NaN where K is singular.
     """
     _, count, n = columns.shape
-    matrix, vectors, results = (
-        aligned((n, n, WIDTH)),
-        aligned((count, n, WIDTH)),
-        aligned((2, WIDTH)),
-    )
+    matrix, vectors = aligned((n, n, WIDTH)), aligned((count, n, WIDTH))
+    results = aligned((2, WIDTH))
     spare = aligned((n + 1, positions.shape[-1] + DECAY, WIDTH))
     lower, whitened, result = as_vectors(matrix), as_vectors(vectors), as_vectors(results)
     reciprocals = as_vectors(aligned((n, WIDTH)))
@@ -90,7 +87,7 @@ def misfits(
 
 @helper
 def _orthonormalise(columns: Vector, j: int) -> Vector:
-    """Column j against the earlier ones, by Gram–Schmidt. Returns the squares that were left."""
+    """Orthonormalise column j against the earlier ones, and return the squares that were left."""
     for k in range(j + 1):
         overlap = broadcast(0)
         for i in range(columns.shape[1]):
@@ -116,7 +113,7 @@ def divergences(
     means: Real3,
     found: Real3,
 ) -> None:
-    """KL(i ‖ j) between M models at each of B designs, into (M, B, M); NaN where one is singular.
+    """Write KL(i ‖ j) between M models at B designs into (M, B, M); NaN where one is singular.
 
     The inputs have the models on a leading axis; `means` (M, B, n) has no columns if they agree.
     In place of KL(i ‖ i) stands `_least_share`.
@@ -138,7 +135,7 @@ def divergences(
                 if j == i:
                     result[j] = _least_share(lower[i], reciprocals[i], suspect_pivot, column)
                     continue
-                result[j] = _of_covariances(lower[i], lower[j], reciprocals[j], column)
+                result[j] = _at_equal_means(lower[i], lower[j], reciprocals[j], column)
                 if means.shape[-1]:
                     for k in range(n):
                         column[k] = mean[i, k] - mean[j, k]
@@ -148,7 +145,7 @@ def divergences(
 
 @helper
 def _factorise(matrix: Vector, noise: Vector, reciprocals: Vector, least_pivot: float) -> None:
-    """In place. A pivot below that share of the variance leaves NaN from there on."""
+    """Factorise in place. A pivot below that share of the variance leaves NaN from there on."""
     for j in range(len(matrix)):
         pivot = variance = matrix[j, j] + noise[j]
         for k in range(j):
@@ -169,7 +166,7 @@ def _factorise(matrix: Vector, noise: Vector, reciprocals: Vector, least_pivot: 
 def _least_share(
     lower: Vector, reciprocals: Vector, suspect_pivot: float, column: Vector
 ) -> Vector:
-    """Of a site's variance that is left given all the others; 1 if no pivot is suspect."""
+    """Return the least share of a site's variance that the others leave; 1 if none is suspect."""
     least, is_suspect = broadcast(1), False
     for j in range(len(lower)):
         is_suspect |= any_greater(suspect_pivot * _variance(lower, j), lower[j, j] * lower[j, j])
@@ -190,8 +187,8 @@ def _variance(lower: Vector, site: int) -> Vector:
 
 
 @helper
-def _of_covariances(lower: Vector, base: Vector, reciprocals: Vector, column: Vector) -> Vector:
-    """The divergence at equal means, as a sum of terms that are each non-negative."""
+def _at_equal_means(lower: Vector, base: Vector, reciprocals: Vector, column: Vector) -> Vector:
+    """Return the divergence at equal means, as a sum of terms that are each non-negative."""
     total = broadcast(0)
     for j in range(len(base)):
         for i in range(j, len(base)):
@@ -203,7 +200,7 @@ def _of_covariances(lower: Vector, base: Vector, reciprocals: Vector, column: Ve
 
 @helper
 def _whitened_squares(lower: Vector, reciprocals: Vector, column: Vector, first: int) -> Vector:
-    """‖L⁻¹v‖² of a column that is 0 above `first`, and is overwritten."""
+    """Return ‖L⁻¹v‖² of a column that is 0 above `first`, and overwrite it."""
     total = broadcast(0)
     for i in range(first, len(lower)):
         entry = column[i]

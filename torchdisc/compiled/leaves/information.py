@@ -31,7 +31,7 @@ _TINY = 1e-300
 
 
 class _Workspace(NamedTuple):
-    """For M rivals of K components, at Q outcomes."""
+    """The working memory for M rivals of K components, at Q outcomes."""
 
     collapsed: Real3
     y: Real2
@@ -53,7 +53,7 @@ def information(
     outcomes: int,
     found: Real2,
 ) -> None:
-    """As `mutual_information.information`, for components (M, K, B, P), into (B · P, 1)."""
+    """Write the mutual information for components (M, K, B, P) into (B · P, 1)."""
     rivals, components, situations, sites = location.shape
     inputs, shares = aligned((3, rivals, components, WIDTH)), aligned((rivals, WIDTH))
     work, result = _workspace(rivals, components, outcomes), aligned((1, WIDTH))
@@ -69,7 +69,7 @@ def information(
             site += 1
             if site == sites:
                 situation, site = min(situation + 1, situations - 1), 0
-        as_vectors(result)[0] = _of_tile(work, inputs, shares, freedom, tail)
+        as_vectors(result)[0] = _tile_information(work, inputs, shares, freedom, tail)
         scatter(result, first, found)
 
 
@@ -85,10 +85,10 @@ def _workspace(rivals: int, components: int, outcomes: int) -> _Workspace:
 
 
 @helper
-def _of_tile(
+def _tile_information(
     work: _Workspace, mixtures: Real4, shares: Real2, freedom: float, tail: float
 ) -> Vector:
-    """From locations, scales and weights (3, M, K, WIDTH), and probabilities (M, WIDTH)."""
+    """Return one tile's information, from mixtures (3, M, K, WIDTH) and shares (M, WIDTH)."""
     collapsed, density = as_vectors(work.collapsed), as_vectors(work.density)
     y, steps = as_vectors(work.y), as_vectors(work.steps)
     _collapse(as_vectors(mixtures), collapsed)
@@ -101,7 +101,7 @@ def _of_tile(
 
 @helper
 def _collapse(mixtures: Vector, collapsed: Vector) -> None:
-    """From locations, scales and weights (3, M, K), each rival's centre and spread (2, M)."""
+    """Reduce locations, scales and weights (3, M, K) to each rival's centre and spread (2, M)."""
     for rival in range(mixtures.shape[1]):
         centre, spread = broadcast(0), broadcast(0)
         for k in range(mixtures.shape[2]):
@@ -114,14 +114,14 @@ def _collapse(mixtures: Vector, collapsed: Vector) -> None:
 
 @helper
 def _spread_outcomes(collapsed: Vector, tail: float, y: Vector, steps: Vector) -> None:
-    """At centre + width · sinh t, for evenly spaced t."""
+    """Place the outcomes at centre + width · sinh t, for evenly spaced t."""
     centre, width, reach = collapsed[0, 0], collapsed[1, 0], broadcast(0)
     for rival in range(1, collapsed.shape[1]):
         centre = if_greater(width, collapsed[1, rival], collapsed[0, rival], centre)
         width = minimum(collapsed[1, rival], width)
     for rival in range(collapsed.shape[1]):
-        own = absolute(collapsed[0, rival] - centre) + tail * collapsed[1, rival]
-        reach = maximum(own, reach)
+        furthest = absolute(collapsed[0, rival] - centre) + tail * collapsed[1, rival]
+        reach = maximum(furthest, reach)
     ratio = reach / width
     end = log(ratio + sqrt(ratio * ratio + 1))
     for low in range((len(y) + 1) // 2):
@@ -143,7 +143,7 @@ def _density(
     misfit: Vector,
     density: Vector,
 ) -> None:
-    """One rival's probability of each outcome, relative to its best fit, so that one is not 0."""
+    """Fill in a rival's probability of each outcome, scaled by its best fit against underflow."""
     components, least = mixtures.shape[2], broadcast(np.inf)
     for k in range(components):
         reciprocal = 1 / mixtures[1, rival, k]
@@ -174,7 +174,7 @@ def _density(
 
 @inlined
 def _half_power(base: Vector, doubled: int) -> Vector:
-    """base^(doubled / 2), by repeated squaring."""
+    """Return base^(doubled / 2), by repeated squaring."""
     power = sqrt(base) if doubled & 1 else broadcast(1)
     while doubled > 1:
         doubled >>= 1

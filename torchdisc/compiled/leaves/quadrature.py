@@ -14,20 +14,17 @@ _COLUMNS = 4
 def project(
     start: int, stop: int, vectors: Table, weights: Table, residuals: Real3, log_squares: Table
 ) -> None:
-    """log Σ w z² of R residuals at each of D designs, into (D · G, T, ⌈R / WIDTH⌉, WIDTH).
+    """Write log Σ w z² of R residuals at D designs into (D · G, T, ⌈R / WIDTH⌉, WIDTH).
 
     Each of G nodes has eigenvectors (n, n) and weights (n, T), which the residuals share.
     """
     _, nodes, n, ratios = weights.shape
-    given, groups = aligned((n, WIDTH)), log_squares.shape[2]
-    y, z, sums = (
-        as_vectors(given),
-        as_vectors(aligned((n, WIDTH))),
-        as_vectors(aligned((ratios, WIDTH))),
-    )
-    for item in range(start, stop):
-        design, group = divmod(item, groups)
-        gather(residuals[design], group * WIDTH, given)
+    gathered, groups = aligned((n, WIDTH)), log_squares.shape[2]
+    y, z = as_vectors(gathered), as_vectors(aligned((n, WIDTH)))
+    sums = as_vectors(aligned((ratios, WIDTH)))
+    for task in range(start, stop):
+        design, group = divmod(task, groups)
+        gather(residuals[design], group * WIDTH, gathered)
         for node in range(nodes):
             _product(y, vectors[design, node], z)
             for i in range(n):
@@ -41,7 +38,7 @@ def project(
 
 @helper
 def _product(row: Vector, matrix: Real2, found: Vector) -> None:
-    """(n,) times (n, m), four columns at a time, whose sums stay in registers."""
+    """Multiply (n,) by (n, m), four columns at a time, whose sums stay in registers."""
     count = len(found)
     for j in range(0, count - _COLUMNS + 1, _COLUMNS):
         a = b = c = d = broadcast(0)
@@ -72,7 +69,7 @@ def summarise(
     by_noise: Real3,
     masses: Real3,
 ) -> None:
-    """As `grid_sums`, for two members (D, R, G, T), into Q = D · R rows.
+    """Sum the integrand with two members (D, R, G, T) over its grid, into Q = D · R rows.
 
     `sums` (Q, 3) gets the log integral and the aliasing along each axis. `by_shape` (2, Q, G) and
     `by_noise` (2, Q, T) get each node's share of the mass, and the most that the log integrand
@@ -103,10 +100,8 @@ def summarise(
                 mass[g, t] = exp(values[g, t] + log_weights[g, t])
                 total += mass[g, t]
         result[0] = top + log(total)
-        flat_values, flat_mass = (
-            as_vectors(grid.reshape(-1, WIDTH)),
-            as_vectors(masses_here.reshape(-1, WIDTH)),
-        )
+        flat_values = as_vectors(grid.reshape(-1, WIDTH))
+        flat_mass = as_vectors(masses_here.reshape(-1, WIDTH))
         for axis, target in enumerate((by_shape, by_noise)):
             layout = (columns, 1, rows, columns) if axis else (rows, columns, columns, 1)
             result[1 + axis] = _along(
@@ -128,7 +123,7 @@ def _along(
     layout: tuple[int, int, int, int],
     by_node: Vector,
 ) -> Vector:
-    """The aliasing along one axis. `layout` has its size and stride, and then the other axis's."""
+    """Return the aliasing along one axis. `layout` has its size and stride, then the other's."""
     size, stride, others, other_stride = layout
     aliasing = broadcast(0)
     for node in range(size):

@@ -48,7 +48,7 @@ def run(
     y: Real2,
     log_likelihood: Real3,
 ) -> None:
-    """R runs among N sites, under C models of which the first M are the rivals.
+    """Simulate R runs among N sites, under C models of which the first M are the rivals.
 
     Sites are tiled, as (·, WIDTH): `covariance` (C, N, ·), the means, noisy variances and noises
     in `moments` (3, C, ·), `barred` (1, N, ·), which is 1 where a site rules another out, and
@@ -68,10 +68,8 @@ def run(
         for tile in range(tiles):
             closed[tile] = as_vectors(never)[0, 0, tile]
             for model in range(models):
-                now[0, model, tile], now[1, model, tile] = (
-                    before[0, model, tile],
-                    before[1, model, tile],
-                )
+                now[0, model, tile] = before[0, model, tile]
+                now[1, model, tile] = before[1, model, tile]
         totals[:] = 0
         for step in range(size):
             if step < len(opening):
@@ -164,14 +162,14 @@ def _score(rule: int, now: Vector, noise: Vector, weights: Real1, scores: Vector
             for tile in range(len(scores)):
                 gap = now[0, i, tile] - now[0, j, tile]
                 both = noise[i, tile] + noise[j, tile]
-                scores[tile] += share * _of_pair(
+                scores[tile] += share * _pair_score(
                     rule, gap * gap, now[1, i, tile], now[1, j, tile], both
                 )
 
 
 @inlined
-def _of_pair(rule: int, gap: Vector, first: Vector, second: Vector, noise: Vector) -> Vector:
-    """From the squared gap between two rivals' means, their variances, and their noises' sum."""
+def _pair_score(rule: int, gap: Vector, first: Vector, second: Vector, noise: Vector) -> Vector:
+    """Return a pair's score, from its means' squared gap, its variances and its noises' sum."""
     if rule == _PREDICTIVE_KL:
         return (first + gap) / second + (second + gap) / first
     if rule == _BOX_HILL:
@@ -194,7 +192,7 @@ def _best(
     least_share: float,
     spare: Real2,
 ) -> int:
-    """The first usable site with the highest level, which NaN has; −1 if there is none."""
+    """Return the first usable site with the highest level, which NaN has; −1 if there is none."""
     top, leader = broadcast(-np.inf), broadcast(0)
     for tile in range(len(scores)):
         score = if_greater(closed[tile], 0, -np.inf, minimum(level(scores[tile]), np.inf))
@@ -207,7 +205,7 @@ def _best(
     as_vectors(spare)[0], as_vectors(spare)[1] = top, leader
     highest, site = -np.inf, -1
     for lane in range(WIDTH):
-        own = int(spare[1, lane]) + lane
-        if spare[0, lane] > highest or (spare[0, lane] == highest and own < site):
-            highest, site = spare[0, lane], own
+        candidate = int(spare[1, lane]) + lane
+        if spare[0, lane] > highest or (spare[0, lane] == highest and candidate < site):
+            highest, site = spare[0, lane], candidate
     return site

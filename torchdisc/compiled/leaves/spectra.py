@@ -43,7 +43,7 @@ def diagonalise(
     rotated: Real3,
     variance: Real2,
 ) -> None:
-    """As `eigen_decompositions`, for a trend's basis (L, c, n) and residuals (L, R, n).
+    """Diagonalise L models, and rotate a trend's basis (L, c, n) and residuals (L, R, n).
 
     `rotated` (L, c + R, n) gets the coupling, then the residuals. Of the eigenvalues, only the
     first c + 1 are in order.
@@ -83,10 +83,10 @@ def _normalise(matrix: Vector) -> Vector:
     """Divide by the largest variance, and return it. What is not finite becomes −I."""
     scale, probe = broadcast(_TINY), broadcast(0)
     for i in range(len(matrix)):
-        scale, of_row = maximum(absolute(matrix[i, i]), scale), broadcast(0)
+        scale, row_sum = maximum(absolute(matrix[i, i]), scale), broadcast(0)
         for j in range(i + 1):
-            of_row += matrix[i, j]
-        probe += absolute(of_row)
+            row_sum += matrix[i, j]
+        probe += absolute(row_sum)
     scale = if_greater(np.inf, probe, scale, 1)
     reciprocal = 1 / scale
     for i in range(len(matrix)):
@@ -97,20 +97,20 @@ def _normalise(matrix: Vector) -> Vector:
 
 @helper
 def _multiply(matrix: Vector, vector: Vector, product: Vector, size: int) -> None:
-    """With the leading block of a symmetric matrix, of which the lower triangle is stored."""
+    """Multiply by the leading block of a symmetric matrix, whose lower triangle is stored."""
     for i in range(size):
-        own = vector[i]
-        total = matrix[i, i] * own
+        element = vector[i]
+        total = matrix[i, i] * element
         for j in range(i):
             entry = matrix[i, j]
             total += entry * vector[j]
-            product[j] += entry * own
+            product[j] += entry * element
         product[i] = total
 
 
 @helper
 def _subtract_outer(matrix: Vector, first: Vector, second: Vector, size: int) -> None:
-    """A − uvᵀ − vuᵀ in the leading block."""
+    """Subtract uvᵀ + vuᵀ from the leading block."""
     for i in range(size):
         one, other = first[i], second[i]
         for j in range(i + 1):
@@ -143,7 +143,7 @@ def _project_out(matrix: Vector, trend: Vector, spread: Vector, half: Vector) ->
 def _tridiagonalise(
     matrix: Vector, z: Vector, diagonal: Vector, beside: Vector, image: Vector
 ) -> None:
-    """From the last row up, which leaves small entries at the top, where QL is most exact."""
+    """Reduce from the last row up, which leaves small entries on top, where QL is most exact."""
     for size in range(len(matrix) - 1, 0, -1):
         v, last = matrix[size], matrix[size, size - 1]
         squares = _dot(v, v, size)
@@ -166,7 +166,7 @@ def _tridiagonalise(
 
 @helper
 def _iterate(diagonal: Vector, beside: Vector, z: Vector) -> None:
-    """QL with Wilkinson's shift, made explicitly, so that lanes may split in different places."""
+    """Run QL with Wilkinson's shift, made explicitly, so that lanes may split anywhere."""
     last = len(diagonal) - 1
     for top in range(last):
         for _ in range(_SWEEPS):
@@ -222,7 +222,7 @@ def tabulate(
     log_det: Real2,
     log_squares: Real2,
 ) -> None:
-    """As `EigenDecompositions.table`, for Q pairs of a slot and a realisation; τ is (Q, T)."""
+    """Tabulate log det K and log S for Q pairs of a slot and a realisation; τ is (Q, T)."""
     m, n, count = spectrum.shape[1], eigenvalues.shape[1], ratio.shape[1]
     inputs, outputs = aligned((4, n, WIDTH)), aligned((2, count, WIDTH))
     factors, values, z = as_vectors(inputs[0]), as_vectors(inputs[1]), as_vectors(inputs[2])
@@ -256,7 +256,7 @@ def tabulate(
 
 @helper
 def _log_product(values: Vector, shift: Vector, unit: Vector) -> Vector:
-    """Σ log(λ + τ), with two logarithms in all."""
+    """Return Σ log(λ + τ), with two logarithms in all."""
     reciprocal, product, powers = 1 / unit, broadcast(1), broadcast(0)
     for first in range(0, len(values), _TERMS):
         part = broadcast(1)
@@ -269,7 +269,7 @@ def _log_product(values: Vector, shift: Vector, unit: Vector) -> Vector:
 
 @helper
 def _sum_of_ratios(squares: Vector, values: Vector, shift: Vector, unit: Vector) -> Vector:
-    """Σ z² / (λ + τ), over common denominators, since division is slow."""
+    """Return Σ z² / (λ + τ), over common denominators, since division is slow."""
     reciprocal, total = 1 / unit, broadcast(0)
     for first in range(0, len(values), _TERMS):
         numerator, denominator = broadcast(0), broadcast(1)

@@ -32,7 +32,7 @@ def complete_row(
     factor: Real1,
     least_pivot: float,
 ) -> None:
-    """One new row of the Cholesky factors of B data sets, under K values on the last axis."""
+    """Add a row to the Cholesky factors of B data sets, under K values on the last axis."""
     (columns, values), n = whitened.shape[2:], entries.shape[1]
     pivot, rest = np.empty(values), np.empty((columns, values))
     for data_set in range(start, stop):
@@ -48,7 +48,7 @@ def complete_row(
 def _solve_row(
     lower: Real2, whitened: Real3, n: int, least_pivot: float, pivot: Real1, copy: Real2
 ) -> None:
-    """Forward substitution in row n. `copy` gets the new whitened row too."""
+    """Solve for row n by forward substitution. `copy` gets the new whitened row too."""
     row, new, values = lower[n * (n + 1) // 2 :], whitened[n], len(pivot)
     diagonal = row[n]
     for k in range(values):
@@ -61,15 +61,15 @@ def _solve_row(
             entry[k] /= root[k]
             pivot[k] -= entry[k] * entry[k]
         for column in range(len(new)):
-            own, before = new[column], whitened[i, column]
+            latest, before = new[column], whitened[i, column]
             for k in range(values):
-                own[k] -= entry[k] * before[k]
+                latest[k] -= entry[k] * before[k]
     for k in range(values):
         diagonal[k] = math.sqrt(pivot[k]) if pivot[k] > least_pivot * diagonal[k] else np.inf
     for column in range(len(new)):
-        own, second = new[column], copy[column]
+        latest, second = new[column], copy[column]
         for k in range(values):
-            second[k] = own[k] = own[k] / diagonal[k]
+            second[k] = latest[k] = latest[k] / diagonal[k]
 
 
 @helper
@@ -111,7 +111,7 @@ def pivots(
     upper: Real3,
     embedding: Real2,
 ) -> None:
-    """A pivoted Cholesky factorisation among each of B sets of points (p, K), to S pivots."""
+    """Run a pivoted Cholesky factorisation among each of B sets of points (p, K), to S pivots."""
     (_, axes, size), count = points.shape, index.shape[1]
     tiles = -(-size // WIDTH)
     tiled_places, tiled_rows = aligned((axes, tiles, WIDTH)), aligned((count, tiles, WIDTH))

@@ -38,20 +38,20 @@ class Estimates(Rebuilt):
     hyperparameters: dict[str, Tensor]
     """The estimated values: (...) each, or (..., k) for one with several components."""
     log_likelihood: Tensor
-    """With `reml`, the restricted one."""
+    """The maximised log-likelihood; with `reml`, the restricted one."""
     failed: Tensor
-    """Where the fit stopped short of a maximum; its entries are then the best ones reached."""
+    """Whether each fit stopped short of a maximum; its entries are then the best ones reached."""
     on_bound: Tensor
-    """Where some estimate ended on a bound."""
+    """Whether some estimate of each fit ended on a bound."""
     unconfirmed: Tensor
-    """Where climbs ended at different maxima, and only one of them at the highest."""
+    """Whether climbs ended at different maxima, and only one of them at the highest."""
     fitted: list[str]
     """The names of what was estimated."""
     fixed: list[str]
     """The names of what stayed as the model has it."""
     _errors: Callable[[], dict[str, Tensor]] = field(repr=False, compare=False)
     _arguments: dict[str, Any] | None = field(default=None, repr=False, compare=False)
-    """Those of the call of `estimate`, from which a pickle can compute `stderr` later."""
+    """The arguments of `estimate`, from which an opened pickle can still compute `stderr`."""
 
     @cached_property
     def stderr(self) -> dict[str, Tensor]:

@@ -21,7 +21,7 @@ CLOSED_FORMS = {
     2.5: (1, math.sqrt(5), 5 / 3, -math.sqrt(5) / _LOG_2, 0),
     math.inf: (1, 0, 0, 0, -0.5 / _LOG_2),
 }
-"""By ν, the coefficients of `Term.decay` at a lengthscale of 1."""
+"""The coefficients of `Term.decay` at a lengthscale of 1, by ν."""
 
 _PANEL_WIDTH = 0.5
 _PANEL_POINTS = 14
@@ -30,7 +30,7 @@ _DEPTH = 40.0  # The rule covers the range where the integrand is within e⁻⁴
 
 
 def matern_correlation(distance: Tensor, rate: float | Tensor, nu: float | Tensor) -> Tensor:
-    """k(distance · rate). `distance` is (..., n, m); tensors `rate` and `nu` are (..., 1, 1)."""
+    """Return k(distance · rate) for distances (..., n, m); `rate` and `nu` may be (..., 1, 1)."""
     if isinstance(nu, Tensor) or nu not in CLOSED_FORMS:
         return _interpolated(distance * rate, nu)
     # In base 2, because torch's exp2 is more than twice as fast as its exp on some processors.
@@ -78,7 +78,7 @@ def _kept_polynomials(nu: float) -> Tensor:
 
 
 def _panel_polynomials(nu: Tensor, first: int, last: int) -> Tensor:
-    """Coefficients of log k on panels first..last. nu (B, 1, 1) -> (powers, B · panels)."""
+    """Return the coefficients of log k on these panels, (powers, B · panels), for ν (B, 1, 1)."""
     powers = torch.arange(_PANEL_POINTS, dtype=nu.dtype, device=nu.device)
     points = torch.cos(math.pi * (powers + 0.5) / _PANEL_POINTS)
     panels = torch.arange(first, last + 1, dtype=nu.dtype, device=nu.device)
@@ -93,7 +93,7 @@ def _panel_polynomials(nu: Tensor, first: int, last: int) -> Tensor:
 
 
 def _log_near(nu: Tensor, log_q: Tensor) -> Tensor:
-    """log k through 1 − k, which keeps derivatives accurate as r → 0. (K,) -> (K,)."""
+    """Return log k (K,) through 1 − k, which keeps derivatives accurate as r → 0."""
     with torch.no_grad():
         # Left of this the integrand is exp(νu) to rounding, and the nodes sum as a series.
         low = torch.minimum(log_q - 4, (nu * log_q - nu.log() - _DEPTH) / (1 + nu))
@@ -106,7 +106,7 @@ def _log_near(nu: Tensor, log_q: Tensor) -> Tensor:
 
 
 def _log_far(nu: Tensor, log_q: Tensor) -> Tensor:
-    """log k from nodes about the integrand's peak. (K,) -> (K,)."""
+    """Return log k (K,) from nodes about the integrand's peak."""
     with torch.no_grad():
         curvature = (nu.square() + 4 * nu * log_q.exp()).sqrt()
         peak = ((1 + curvature / nu) / 2).log()
@@ -116,17 +116,17 @@ def _log_far(nu: Tensor, log_q: Tensor) -> Tensor:
 
 
 def _log_density(nu: Tensor, u: Tensor) -> Tensor:
-    """Of u = log G at nodes (K, Q), arranged so that a large ν costs few digits."""
+    """Return the log density of u = log G at nodes (K, Q), in a form that suits a large ν."""
     return (nu * (nu.log() - 1) - nu.lgamma())[:, None] - nu[:, None] * (u.expm1() - u)
 
 
 def _left_reach(shape: Tensor) -> Tensor:
-    """How far left of its peak the log-gamma density has surely fallen by the full depth."""
+    """Return how far left of its peak the log-gamma density has surely fallen by `_DEPTH`."""
     return _DEPTH / shape + (2 * _DEPTH / shape).sqrt()
 
 
 def _nodes(low: Tensor, high: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
-    """Even nodes (K, Q) that resolve a peak of this curvature, and their steps (K,)."""
+    """Return even nodes (K, Q) that resolve a peak of this curvature, and their steps (K,)."""
     count = math.ceil(((high - low) * (16 + 2.2 * curvature).sqrt()).max())
     step = (high - low) / count
     return low[:, None] + step[:, None] * torch.arange(count + 1, device=low.device), step

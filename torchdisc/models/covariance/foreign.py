@@ -36,7 +36,7 @@ _requires_gradients = ContextVar("requires_gradients", default=False)
 
 @contextmanager
 def requiring_gradients() -> Iterator[None]:
-    """Within the block, a kernel with no gradient in the sites is an error, not a warning."""
+    """Make a kernel with no gradient in the sites an error within the block, not a warning."""
     token = _requires_gradients.set(True)
     try:
         yield
@@ -45,7 +45,7 @@ def requiring_gradients() -> Iterator[None]:
 
 
 class Foreign(Term):
-    """`kernel`, with the name of the value that goes into each of its slots."""
+    """A GPyTorch kernel, with the name of the value that goes into each of its slots."""
 
     _is_probed = _is_looped = False
     _trusted: tuple[object, str] | None = None
@@ -67,14 +67,14 @@ class Foreign(Term):
 
     def __call__(self, pairs: Pairs, values: Values) -> Tensor:
         left, right = pairs.left, pairs.right
-        own = {name: as_components(values[name], left.device) for name, _ in self.slots}
+        weights = {name: as_components(values[name], left.device) for name, _ in self.slots}
         if right is None:
-            return self._variances(left, own).unsqueeze(-1)
+            return self._variances(left, weights).unsqueeze(-1)
         if pairs.is_square or not 0 < left.shape[-2] == right.shape[-2]:
-            return self._broadcast(left, right, own)
+            return self._broadcast(left, right, weights)
         # Some kernels, such as `InducingPointKernel`, add to the diagonal if both sides are equal.
         unequal = torch.cat([right, right[..., :1, :]], dim=-2)
-        return self._broadcast(left, unequal, own)[..., :-1]
+        return self._broadcast(left, unequal, weights)[..., :-1]
 
     def export(self, writer: Writer) -> Kernel:
         kernel = faithful_copy(self.kernel)
@@ -91,11 +91,11 @@ class Foreign(Term):
             is_usable = axes and max(axes) < points.shape[-1]
             yield Input(name, points[..., axes] if is_usable else points, False)
 
-    def _variances(self, points: Tensor, own: dict[str, Tensor]) -> Tensor:
-        """(..., n). Not by diag=True, since kernels disagree about what that returns."""
+    def _variances(self, points: Tensor, weights: dict[str, Tensor]) -> Tensor:
+        """Return the variances (..., n), without diag=True, since kernels disagree about that."""
 
         def one_by_one(some: Tensor) -> Tensor:
-            values = {name: value.unsqueeze(-2) for name, value in own.items()}
+            values = {name: value.unsqueeze(-2) for name, value in weights.items()}
             return self._broadcast(some.unsqueeze(-2), some.unsqueeze(-2), values)[..., 0, 0]
 
         if points.shape[-2] > 2 and not self._is_probed:
@@ -103,11 +103,11 @@ class Foreign(Term):
             self._is_probed = True
         if not self._is_looped:
             return one_by_one(points)
-        blocks = (self._broadcast(some, some, own) for some in points.split(_BLOCK, dim=-2))
+        blocks = (self._broadcast(some, some, weights) for some in points.split(_BLOCK, dim=-2))
         return torch.cat([block.diagonal(dim1=-2, dim2=-1) for block in blocks], dim=-1)
 
-    def _broadcast(self, left: Tensor, right: Tensor, own: dict[str, Tensor]) -> Tensor:
-        shapes = {name: value.shape[:-1] for name, value in own.items()}
+    def _broadcast(self, left: Tensor, right: Tensor, weights: dict[str, Tensor]) -> Tensor:
+        shapes = {name: value.shape[:-1] for name, value in weights.items()}
         batch = broadcast_batches(left=left.shape[:-2], right=right.shape[:-2], **shapes)
         count, shape = math.prod(batch), (*batch, left.shape[-2], right.shape[-2])
         if not math.prod(shape):
@@ -115,14 +115,14 @@ class Foreign(Term):
         left, right = (
             x.expand(*batch, -1, -1).reshape(count, *x.shape[-2:]) for x in (left, right)
         )
-        varied = frozenset(name for name, own_shape in shapes.items() if math.prod(own_shape) > 1)
-        own = {
+        varied = frozenset(name for name, leading in shapes.items() if math.prod(leading) > 1)
+        weights = {
             name: value.expand(*batch, -1).reshape(count, -1) if name in varied else value.flatten()
-            for name, value in own.items()
+            for name, value in weights.items()
         }
 
         def one(index: int) -> Tensor:
-            values = {k: v[index] if k in varied else v for k, v in own.items()}
+            values = {k: v[index] if k in varied else v for k, v in weights.items()}
             if self._in_training is None:
                 self._in_training = self._settle_mode(left[index, :4], right[index, :4], values)
             with callers_code(self._name, left):
@@ -130,25 +130,25 @@ class Foreign(Term):
 
         ways: dict[str, _Call] = {"batch axes": self._call}
         if varied:
-            axes = {name: 0 if name in varied else None for name in own}
+            axes = {name: 0 if name in varied else None for name in weights}
             ways["vmap"] = torch.vmap(self._call, (0, 0, axes))
         form = varied, left.shape, right.shape
         if self._trusted and self._trusted[0] == form and not torch.is_grad_enabled():
             with callers_code(self._name, left):
-                return ways[self._trusted[1]](left, right, own).reshape(shape)
+                return ways[self._trusted[1]](left, right, weights).reshape(shape)
 
         # One member is computed alone as well, to catch a kernel that mixes up batch axes. That
         # waits for the device, so it is not repeated at every step of a run.
         last = one(-1)
         if torch.is_grad_enabled() and not last.requires_grad:
-            _report_lost_gradient(self._name, last, (left, right), own)
+            _report_lost_gradient(self._name, last, (left, right), weights)
         if count == 1:
             return last.reshape(shape)
 
         untried = [way for way in ways if (way, varied) not in self._refused]
         for way in untried:
             with suppress(ValueError), callers_code(self._name, left):
-                result = ways[way](left, right, own)
+                result = ways[way](left, right, weights)
                 if not ((result[-1] - last).abs() > 1e-7 * last.abs().max()).any():
                     if (left[0] != left[-1]).any() & (result[0] != result[-1]).any():
                         self._trusted = form, way
@@ -164,16 +164,16 @@ class Foreign(Term):
         return torch.stack([*map(one, range(count - 1)), last]).reshape(shape)
 
     def _call(
-        self, left: Tensor, right: Tensor, own: dict[str, Tensor], training: bool | None = None
+        self, left: Tensor, right: Tensor, weights: dict[str, Tensor], training: bool | None = None
     ) -> Tensor:
         kernel = self._working.on(left.device)
-        batch = max((value.shape[:-1] for value in own.values()), key=len, default=torch.Size())
+        batch = max((value.shape[:-1] for value in weights.values()), key=len, default=torch.Size())
         for name, slot in self.slots:
             # GPyTorch expects the batch axes on every value that it knows of.
-            value = own[name].expand(*batch, -1) if slot.is_constrained else own[name]
+            value = weights[name].expand(*batch, -1) if slot.is_constrained else weights[name]
             slot.fill(kernel, value.reshape((*value.shape[:-1], *slot.shape)).clone())
-        for module, own_batch in zip(_kernels_in(kernel), self._batch_shapes, strict=True):
-            module._batch_shape = batch + own_batch
+        for module, stated_batch in zip(_kernels_in(kernel), self._batch_shapes, strict=True):
+            module._batch_shape = batch + stated_batch
             module.training = bool(self._in_training if training is None else training)
             module._clear_cache()  # Some keep matrices from the values of the last call.
         # Tracing turns off hand-written gradients, which assume GPyTorch's own distance.
@@ -189,8 +189,8 @@ class Foreign(Term):
         return result.to(left.dtype)
 
     @torch.no_grad()
-    def _settle_mode(self, left: Tensor, right: Tensor, own: dict[str, Tensor]) -> bool:
-        """Whether to call the kernel in training mode; a kernel that is random is refused.
+    def _settle_mode(self, left: Tensor, right: Tensor, weights: dict[str, Tensor]) -> bool:
+        """Return whether to call the kernel in training mode, and refuse one that is random.
 
         Out of training, some kernels keep what they computed from earlier values. So training
         mode is used wherever it is the same function.
@@ -205,11 +205,11 @@ class Foreign(Term):
             fresh = None
             with suppress(ValueError), callers_code(self._name, left):
                 if not manages_caches:
-                    fresh = self._call(left, right, own, training=True)
+                    fresh = self._call(left, right, weights, training=True)
                     self._working.on(left.device).eval()
             before = _generator_states(left.device)
             with callers_code(self._name, left):
-                settled = self._call(left, right, own, training=False)
+                settled = self._call(left, right, weights, training=False)
             if not all(map(torch.equal, before, _generator_states(left.device))):
                 raise ValueError(
                     f"{self._name} draws random numbers when it is called, so it is not one "
@@ -219,7 +219,7 @@ class Foreign(Term):
 
 
 def _dense(matrix: Any) -> Tensor:
-    """An `IndexKernel`'s entries are looked up: its own way builds sparse matrices, and warns."""
+    """Return a dense matrix. An `IndexKernel`'s is looked up, since its own way warns."""
     if not isinstance(matrix, InterpolatedLinearOperator):
         return to_dense(matrix)
     base = to_dense(matrix.base_linear_op).expand(*matrix.batch_shape, -1, -1)
@@ -251,10 +251,10 @@ def _generator_states(device: torch.device) -> list[Tensor]:
 
 
 def _report_lost_gradient(
-    name: str, result: Tensor, points: tuple[Tensor, Tensor], own: dict[str, Tensor]
+    name: str, result: Tensor, points: tuple[Tensor, Tensor], weights: dict[str, Tensor]
 ) -> None:
-    """A kernel that leaves torch would otherwise look flat, and pass for optimised."""
-    if any(value.requires_grad for value in own.values()):
+    """Report a kernel that leaves torch, which would look flat and pass for optimised."""
+    if any(value.requires_grad for value in weights.values()):
         raise NotDifferentiableError(
             f"{name} is not differentiable in its hyperparameters, so they cannot be optimised; "
             "write it in torch operations"

@@ -131,7 +131,7 @@ class RotatedKernel(Kernel):
 
 
 def rotate(points: Tensor, degrees: Tensor) -> Tensor:
-    """Points (..., n, 2) on axes that are turned anticlockwise by `degrees` (..., 1)."""
+    """Return points (..., n, 2) on axes that are turned anticlockwise by `degrees` (..., 1)."""
     if points.shape[-1] != 2:
         raise ValueError(
             f"an angle needs two axes in a plane, and the kernel is given {points.shape[-1]}"

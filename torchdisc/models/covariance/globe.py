@@ -37,19 +37,19 @@ from torchdisc.models.pairs import Pairs
 class OnTheGlobe(NamedTuple):
     kernel: Term
     parameters: dict[str, Parameter]
-    """With one lengthscale for longitude and latitude together."""
+    """The parameters, with one lengthscale for longitude and latitude together."""
     named_axes: int
-    """How many leading columns of the sites the kernel needs."""
+    """The number of leading columns of the sites that the kernel needs."""
 
 
 @dataclass(frozen=True)
 class _Moved(Wrapper):
-    """`base` is the form that the term `stated` takes on positions."""
+    """A term as it was `stated`, with `base` as the form that it takes on positions."""
 
     stated: Term
     lengthscale: str | None = None
     components: tuple[int, ...] = ()
-    """For each axis of a position, the component of `lengthscale` that goes with it."""
+    """The component of `lengthscale` that goes with each axis of a position."""
 
     def __call__(self, pairs: Pairs, values: Values) -> Tensor:
         if self.lengthscale is None:
@@ -59,17 +59,17 @@ class _Moved(Wrapper):
                 f"a kernel has {len(self.components) - 1} lengthscales but the sites have "
                 f"{pairs.left.shape[-1] - 1} coordinates, with longitude and latitude"
             )
-        own = as_components(values[self.lengthscale], pairs.left.device)
-        by_axis = torch.stack([own[..., index] for index in self.components], dim=-1)
+        lengths = as_components(values[self.lengthscale], pairs.left.device)
+        by_axis = torch.stack([lengths[..., index] for index in self.components], dim=-1)
         return self.base(pairs, {**values, self.lengthscale: by_axis})
 
     def export(self, writer: Writer) -> Kernel:
         return self.stated.export(writer)
 
     def inputs(self, points: Tensor) -> Iterator[Input]:
-        for own in self.base.inputs(points):
-            is_tied = own.parameter == self.lengthscale
-            yield own._replace(components=self.components) if is_tied else own
+        for seen in self.base.inputs(points):
+            is_tied = seen.parameter == self.lengthscale
+            yield seen._replace(components=self.components) if is_tied else seen
 
 
 def on_the_globe(kernel: Term, parameters: dict[str, Parameter]) -> OnTheGlobe:
@@ -78,7 +78,7 @@ def on_the_globe(kernel: Term, parameters: dict[str, Parameter]) -> OnTheGlobe:
 
 
 def mixes_units(kernel: Term) -> bool:
-    """Whether some part of a kernel on the globe takes one distance over all of the axes."""
+    """Return whether some part of a kernel on the globe takes one distance over all the axes."""
     if isinstance(kernel, Combination):
         return any(map(mixes_units, kernel.parts))
     if isinstance(kernel, Scale):
@@ -93,7 +93,7 @@ class _Mover:
         self.named_axes = 2
 
     def moved(self, term: Term, lonlat: tuple[int, int], is_whole: bool) -> Term:
-        """`lonlat` is where the two stand among the axes that the term sees, perhaps all."""
+        """Return the term on positions. `lonlat` is where the two stand among the axes it sees."""
         match term:
             case Nugget():
                 return term
@@ -125,8 +125,8 @@ class _Mover:
         return _Moved(Mapped(base, OnEachDevice(Columns(tuple(axes)))), term)
 
     def _foreign(self, term: Foreign, lonlat: tuple[int, int], is_whole: bool) -> Term:
-        modules = [own for own in term.kernel.modules() if isinstance(own, Kernel)]
-        if any(own.active_dims is not None or (own.ard_num_dims or 1) > 1 for own in modules[1:]):
+        _, *inner = (module for module in term.kernel.modules() if isinstance(module, Kernel))
+        if any(part.active_dims is not None or (part.ard_num_dims or 1) > 1 for part in inner):
             raise _refusal(f"axes that are chosen inside {type(term.kernel).__name__}")
         if any(self._parameters[name].role.is_cyclic for name, _ in term.slots):
             raise _refusal("a period along them")

@@ -98,7 +98,7 @@ class MaternKernel(RadialKernel):
 
 
 class TransformedKernel(Kernel):
-    """`base_kernel` on points that have passed through `transform`."""
+    """A kernel that evaluates `base_kernel` on points that have passed through `transform`."""
 
     def __init__(self, base_kernel: Kernel, transform: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
@@ -118,7 +118,7 @@ class OuterScaleKernel(ScaleKernel):
 def matern(
     nu: float, lengthscale: Array = 1.0, variance: float = 1.0, *, learn_nu: bool = False
 ) -> ScaleKernel:
-    """A Matérn covariance that holds these values to float64 precision.
+    """Return a Matérn covariance that holds these values to float64 precision.
 
     Args:
         nu: The smoothness ν, from 0.01 to 1,000.
@@ -144,7 +144,7 @@ def matern(
 
 
 def scaled(kernel: Kernel, variance: Array) -> ScaleKernel:
-    """`kernel` times `variance`."""
+    """Return `kernel` times `variance`."""
     with CPU:
         return set_exactly(ScaleKernel(kernel).double(), "outputscale", variance)
 
@@ -164,13 +164,13 @@ def set_exactly(kernel: Kernel, name: str, value: Array) -> Kernel:
 
 
 def ard_dims(lengthscale: Array) -> int | None:
-    """GPyTorch's `ard_num_dims` for one lengthscale or several."""
+    """Return GPyTorch's `ard_num_dims` for one lengthscale or several."""
     count = as_tensor(lengthscale, "lengthscale").numel()
     return count if count > 1 else None
 
 
 def as_smoothness(value: float) -> float:
-    """ν, within the range where the correlation has been checked."""
+    """Return ν, if it lies within the range where the correlation has been checked."""
     nu = as_number(value, "nu", above=0)
     if not MIN_NU <= nu <= MAX_NU:
         raise ValueError(

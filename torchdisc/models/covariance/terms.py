@@ -38,15 +38,14 @@ class Input(NamedTuple):
 
     parameter: str
     points: Tensor
-    """(..., n, d)."""
+    """The sites after the term's transforms, (..., n, d)."""
     is_euclidean: bool
     """Whether the term is known to measure plain distances between these points."""
     components: tuple[int, ...] = ()
-    """For each axis, the parameter's component, if some axes share one."""
+    """The parameter's component for each axis, if some axes share one."""
 
     def extents(self, size: int) -> tuple[Tensor, Tensor]:
-        """The reach of the points for each of `size` components (..., size or 1), and the
-        component of each axis, (d,)."""
+        """Return each component's extent, (..., size or 1), and each axis's component, (d,)."""
         extent = self.points.amax(-2) - self.points.amin(-2)
         count = extent.shape[-1]
         owners = self.components or (range(count) if size == count else [0] * count)
@@ -56,7 +55,7 @@ class Input(NamedTuple):
 
 
 def for_matrices(value: Value, like: Tensor) -> Value:
-    """A one-component value, shaped to broadcast against matrices (..., n, m)."""
+    """Shape a one-component value so that it broadcasts against matrices (..., n, m)."""
     return value.to(like.device).unsqueeze(-1) if isinstance(value, Tensor) else value
 
 
@@ -65,18 +64,18 @@ class Term(ABC):
 
     @abstractmethod
     def __call__(self, pairs: Pairs, values: Values) -> Tensor:
-        """The covariance of each pair, (..., n, m)."""
+        """Return the covariance of each pair, (..., n, m)."""
 
     @abstractmethod
     def export(self, writer: Writer) -> Kernel:
-        """The same function as a GPyTorch kernel."""
+        """Return the same function as a GPyTorch kernel."""
 
     def inputs(self, points: Tensor) -> Iterator[Input]:
         """Yield the sites as each parameter that may have the unit of a distance sees them."""
         return iter(())
 
     def decay(self, values: Values, device: torch.device) -> Tensor | None:
-        """Coefficients (..., 5), if at distance r it is (p₀ + p₁r + p₂r²) 2^(e₁r + e₂r²)."""
+        """Return coefficients (..., 5), if at distance r it is (p₀ + p₁r + p₂r²) 2^(e₁r + e₂r²)."""
         return None
 
     @property
@@ -85,11 +84,11 @@ class Term(ABC):
         return False
 
     def outer_variances(self, among: Collection[str]) -> list[str]:
-        """Variances of `among` that together rescale the whole term; none if they cannot."""
+        """Return the variances of `among` that together rescale the whole term, if they can."""
         return []
 
     def identifiable_variances(self, among: Collection[str], covered: bool = False) -> list[str]:
-        """Those of `among` that data can tell apart; `covered` if an outer factor is one."""
+        """Return those of `among` that data can tell apart; `covered` if an outer factor is one."""
         return []
 
 
@@ -157,7 +156,7 @@ def _ard_dims(lengthscale: Parameter) -> int | None:
 
 
 def _distance_and_rate(pairs: Pairs, lengthscale: Value) -> tuple[Tensor, Value]:
-    """Two factors whose product is the distance in lengthscales."""
+    """Return two factors whose product is the distance in lengthscales."""
     if not isinstance(lengthscale, Tensor) or lengthscale.shape[-1] == 1:
         return pairs.distance, 1 / for_matrices(lengthscale, pairs.left)
     if lengthscale.shape[-1] != pairs.left.shape[-1]:
@@ -206,7 +205,7 @@ class Wrapper(Term):
 
 @dataclass(frozen=True)
 class Scale(Wrapper):
-    """`base` times a variance."""
+    """A term that is `base` times a variance."""
 
     variance: str
 
@@ -224,7 +223,7 @@ class Scale(Wrapper):
 
     def export(self, writer: Writer) -> Kernel:
         base = self.base.export(writer)
-        has_inner_batch = any(own.batch_shape for own in base.sub_kernels())
+        has_inner_batch = any(inner.batch_shape for inner in base.sub_kernels())
         kernel = (OuterScaleKernel if has_inner_batch else ScaleKernel)(base).double()
         writer.write(kernel, slot_of(kernel, "raw_outputscale"), self.variance)
         return kernel
@@ -279,7 +278,7 @@ class Combination(Term):
 
 @dataclass(frozen=True)
 class Mapped(Wrapper):
-    """`base` on transformed points."""
+    """A term that is `base` on transformed points."""
 
     transform: OnEachDevice[Callable[[Tensor], Tensor]]
 
@@ -299,7 +298,7 @@ class Mapped(Wrapper):
 
 @dataclass(frozen=True)
 class Rotated(Wrapper):
-    """`base` on axes that are turned by an angle."""
+    """A term that is `base` on axes that are turned by an angle."""
 
     angle: str
 
@@ -315,8 +314,8 @@ class Rotated(Wrapper):
     def inputs(self, points: Tensor) -> Iterator[Input]:
         # A lengthscale may come to lie in any direction. With a third, empty axis none is
         # matched to an axis of the sites, and each is measured against their whole extent.
-        for own in self.base.inputs(points):
-            yield own._replace(points=torch.nn.functional.pad(own.points, (0, 1)))
+        for seen in self.base.inputs(points):
+            yield seen._replace(points=torch.nn.functional.pad(seen.points, (0, 1)))
 
 
 @dataclass(frozen=True)

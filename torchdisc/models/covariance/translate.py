@@ -1,4 +1,4 @@
-"""From a GPyTorch kernel to a tree of terms, and the parameters that they read."""
+"""Translating a GPyTorch kernel to a tree of terms, and the parameters that they read."""
 
 from dataclasses import replace
 
@@ -67,7 +67,7 @@ def require_shallow(kernel: torch.nn.Module) -> None:
 
 
 def declare_kernel(kernel: stock.Kernel, declarations: Declarations, prefix: str = "") -> Term:
-    """The term for a `faithful_copy`. Every summand gets a variance, of 1 if it had none."""
+    """Return the term for a `faithful_copy`. Every summand gets a variance, of 1 if it had none."""
     require_shallow(kernel)
     if kernel.batch_shape:
         raise ValueError(
@@ -78,7 +78,7 @@ def declare_kernel(kernel: stock.Kernel, declarations: Declarations, prefix: str
 
 
 def with_variance(term: Term, name: str, declarations: Declarations) -> Scale:
-    """`term` times a new variance of 1."""
+    """Return `term` times a new variance of 1."""
     return Scale(term, declarations.add(Parameter(name, 1.0, Role.VARIANCE, kinds=("variance",))))
 
 
@@ -114,10 +114,8 @@ class _Translator:
             base = self.term(kernel.base_kernel, prefix, needs_variance)
             return Mapped(base, OnEachDevice(kernel.transform))
         if kind is RotatedKernel:
-            base, slot = (
-                self.term(kernel.base_kernel, prefix, needs_variance),
-                slot_of(kernel, "angle"),
-            )
+            base = self.term(kernel.base_kernel, prefix, needs_variance)
+            slot = slot_of(kernel, "angle")
             angle = replace(
                 read(kernel, slot, prefix + "angle", Role.ANGLE), transform=Transform.RADIANS
             )
@@ -184,14 +182,14 @@ def _on_every_axis(kernel: stock.Kernel) -> stock.Kernel:
 
 
 def _is_altered(kernel: stock.Kernel) -> bool:
-    """Whether this instance has hooks, or methods of its own in place of its class's."""
+    """Return whether this instance has hooks, or methods of its own in place of its class's."""
     overrides = (callable(getattr(type(kernel), name, None)) for name in vars(kernel))
     return any(overrides) or bool(kernel._forward_hooks or kernel._forward_pre_hooks)
 
 
 @torch.no_grad()
 def _evaluates_as_stock(kernel: stock.Kernel) -> bool:
-    """Whether a Matérn or RBF follows its formula, which a patched class may not."""
+    """Return whether a Matérn or RBF follows its formula, which a patched class may not."""
     lengthscale = kernel.lengthscale.flatten()
     if type(kernel) is MaternKernel or not (lengthscale.isfinite() & (lengthscale > 0)).all():
         return True

@@ -1,4 +1,4 @@
-"""From what a caller says of an equation to a process."""
+"""Turning what a caller says of an equation into a process."""
 
 import math
 import warnings
@@ -38,7 +38,7 @@ _RESERVED = ("mean", "noise", "variance", NOISE_RATIO, "all")
 
 
 class NoKernel(Term):
-    """Of a model whose mean is all there is, beside the noise."""
+    """The zero covariance of a model whose mean is all there is, beside the noise."""
 
     def __call__(self, pairs: Pairs, values: Values) -> Tensor:
         left = pairs.left[..., :1]
@@ -51,9 +51,9 @@ class NoKernel(Term):
 
 
 def is_equation(kernel: Any, mean: Any, *further: Any) -> bool:
-    """`further` are the arguments that only an equation has."""
+    """Return whether these arguments declare an equation; only one has the `further` ones."""
     has_formula = isinstance(mean, str | Mapping)
-    is_said = any(own is not None for own in further)
+    is_said = any(argument is not None for argument in further)
     return kernel is None or isinstance(kernel, Mapping) or has_formula or is_said
 
 
@@ -74,17 +74,16 @@ def declare_equation(
     if mean is None:
         raise ValueError("a model needs a kernel, or a mean that is an equation")
     declarations = Declarations()
-    names = outputs or next(
-        (as_names(list(own), "outputs") for own in (mean, noise) if isinstance(own, Mapping)), ()
-    )
+    by_output = next((entry for entry in (mean, noise) if isinstance(entry, Mapping)), {})
+    names = outputs or as_names(list(by_output), "outputs")
     if len(names) > MAX_OUTPUTS:
         raise ValueError(f"the model has {len(names)} outputs; the limit is {MAX_OUTPUTS}")
     several = names if len(names) > 1 else ()
     if several and (not inputs or errors is not None):
         raise ValueError("a model of several outputs must name its inputs, and takes no errors")
     terms = _kernels(kernel, names, declarations)
-    given = [term for term in {id(own): own for own in terms}.values() if term]
-    term = Combination(tuple(given), True) if len(given) > 1 else given[0] if given else NoKernel()
+    distinct = tuple({id(term): term for term in terms if term}.values()) or (NoKernel(),)
+    term = Combination(distinct, True) if len(distinct) > 1 else distinct[0]
     if several:
         noise_function, correlation = _output_noise(noise, names, declarations)
     else:
@@ -92,7 +91,7 @@ def declare_equation(
         noise_function = declare_noise(noise, errors, declarations)
     function = _mean(mean, inputs, names, parameters, priors, declarations)
     members = term, function, noise_function, declarations.parameters
-    marks: dict[str, Any] = {"input_names": inputs, "is_equation": True, "has_kernel": bool(given)}
+    marks: dict[str, Any] = {"input_names": inputs, "is_equation": True, "has_kernel": any(terms)}
     if not several:
         return GaussianProcess(*members, **marks)
     return OutputProcess(*members, outputs=names, kernels=terms, correlation=correlation, **marks)
@@ -123,7 +122,8 @@ def _mean(
     if not isinstance(parameters, Mapping | None):
         raise ValueError(f"parameters must map names to values, not {parameters!r}")
     priors = priors if isinstance(priors, Mapping) else {}
-    taken = {word for own in declarations.parameters.values() for word in (own.name, *own.kinds)}
+    declared = declarations.parameters.values()
+    taken = {word for parameter in declared for word in (parameter.name, *parameter.kinds)}
     # One with a prior needs no value.
     stated = dict(parameters or {})
     stated |= {
@@ -143,29 +143,29 @@ def _mean(
         label = f"the formula for {output}" if output else "the formula"
         text = text if isinstance(text, str) else repr(as_number(text, label))
         formulas.append(parse(text, [*inputs, *stated], label))
-    used = set().union(*(own.names for own in formulas))
-    if idle := [name for name in stated if name not in used]:
-        if wrong := [name for name in idle if name not in (parameters or {})]:
+    used = set().union(*(formula.names for formula in formulas))
+    if unused := [name for name in stated if name not in used]:
+        if wrong := [name for name in unused if name not in (parameters or {})]:
             raise unknown("entry of unknown:", wrong[0], [*sorted(used - {*inputs}), *taken])
-        warnings.warn(f"no formula uses the parameter {first_few(idle, 9)}", stacklevel=4)
+        warnings.warn(f"no formula uses the parameter {first_few(unused, 9)}", stacklevel=4)
     return EquationMean(Formulas(tuple(formulas), inputs), tuple(stated), width)
 
 
 def _constant(name: str, value: float, prior: Any) -> Parameter:
-    own = Parameter(
+    constant = Parameter(
         name, value, Role.COEFFICIENT, Transform.IDENTITY, group="mean", is_constant=True
     )
     if isinstance(prior, Distribution) and type(prior) is not Uniform:
         # On a log scale, a prior is resolved near zero too.
         lowest = torch.as_tensor(getattr(prior.support, "lower_bound", -1.0), device=CPU)
-        return replace(own, transform=Transform.LOG) if (lowest >= 0).all() else own
+        return replace(constant, transform=Transform.LOG) if (lowest >= 0).all() else constant
     # A range that is widened keeps its sign, since a pole often lies beyond zero.
     is_positive = prior is not None and not isinstance(prior, str) and _typical(prior).min() >= 0
-    return replace(own, constraint=(0.0, math.inf)) if is_positive else own
+    return replace(constant, constraint=(0.0, math.inf)) if is_positive else constant
 
 
 def _typical(prior: Any) -> Tensor:
-    """Draws of a prior, or the ends of a range."""
+    """Return draws of a prior, or the ends of a range."""
     if isinstance(prior, Distribution):
         return seeded_sample(prior, 255).to(CPU, torch.float64).flatten()
     ends = (prior.low, prior.high) if isinstance(prior, Range) else prior
@@ -175,40 +175,40 @@ def _typical(prior: Any) -> Tensor:
 def _kernels(
     kernel: Any, outputs: tuple[str, ...], declarations: Declarations
 ) -> tuple[Term | None, ...]:
-    """For each output. One kernel for all gives them the same parameters."""
+    """Return a term for each output. One kernel for all gives them the same parameters."""
 
-    def declared(own: Any, prefix: str) -> Term | None:
-        if not isinstance(own, Kernel | None):
-            raise ValueError(f"an equation's kernel must be a GPyTorch kernel, not {own!r}")
-        return None if own is None else declare_kernel(own, declarations, prefix)
+    def declared(part: Any, prefix: str) -> Term | None:
+        if not isinstance(part, Kernel | None):
+            raise ValueError(f"an equation's kernel must be a GPyTorch kernel, not {part!r}")
+        return None if part is None else declare_kernel(part, declarations, prefix)
 
     if not isinstance(kernel, Mapping):
         return (declared(kernel, ""),) * max(len(outputs), 1)
-    each = _for_each(dict.fromkeys(outputs) | dict(kernel), outputs, "kernel")
-    return tuple(declared(own, f"{name}.") for own, name in zip(each, outputs, strict=True))
+    by_output = _for_each(dict.fromkeys(outputs) | dict(kernel), outputs, "kernel")
+    return tuple(declared(part, f"{name}.") for part, name in zip(by_output, outputs, strict=True))
 
 
 def _output_noise(
     noise: Any, outputs: tuple[str, ...], declarations: Declarations
 ) -> tuple[Any, Tensor | None]:
-    """The noise, and any correlations between the outputs' noises."""
+    """Return the noise, and any correlations between the outputs' noises."""
     correlation, width = None, len(outputs)
     if callable(noise):
         raise ValueError("with several outputs, the noise cannot be a function of the sites")
     if not isinstance(noise, Mapping):
-        given = as_tensor(noise, "noise", CPU)
-        if given.shape not in ((), (width,), (width, width)):
+        stated = as_tensor(noise, "noise", CPU)
+        if stated.shape not in ((), (width,), (width, width)):
             raise ValueError(
                 f"noise must give a variance for each of {', '.join(outputs)}, or their "
-                f"covariance matrix; not shape {tuple(given.shape)}"
+                f"covariance matrix; not shape {tuple(stated.shape)}"
             )
-        if given.ndim == 2:
-            is_symmetric = torch.allclose(given, given.T, rtol=1e-6, atol=0)
-            if not is_symmetric or torch.linalg.cholesky_ex(given).info:
+        if stated.ndim == 2:
+            is_symmetric = torch.allclose(stated, stated.T, rtol=1e-6, atol=0)
+            if not is_symmetric or torch.linalg.cholesky_ex(stated).info:
                 raise ValueError("a noise covariance must be symmetric and positive definite")
-            matrix, given = (given + given.T) / 2, given.diagonal()
-            correlation = matrix / given.outer(given).sqrt() if matrix.tril(-1).any() else None
-        noise = dict(zip(outputs, given.expand(width).tolist(), strict=True))
+            matrix, stated = (stated + stated.T) / 2, stated.diagonal()
+            correlation = matrix / stated.outer(stated).sqrt() if matrix.tril(-1).any() else None
+        noise = dict(zip(outputs, stated.expand(width).tolist(), strict=True))
     levels = []
     for name, value in zip(outputs, _for_each(noise, outputs, "noise"), strict=True):
         level = Parameter(f"noise.{name}", as_number(value, f"noise.{name}", least=0), Role.NOISE)
@@ -216,19 +216,22 @@ def _output_noise(
     return OutputNoise(levels[0], tuple(levels)), correlation
 
 
-def _for_each(given: Any, outputs: Sequence[str], what: str) -> list[Any]:
-    if not isinstance(given, Mapping) and len(outputs) < 2:
-        return [given]
-    if not isinstance(given, Mapping) or not outputs or set(given) != set(outputs):
-        found = first_few(list(given), 9) if isinstance(given, Mapping) else repr(given)
+def _for_each(argument: Any, outputs: Sequence[str], what: str) -> list[Any]:
+    if not isinstance(argument, Mapping) and len(outputs) < 2:
+        return [argument]
+    if not isinstance(argument, Mapping) or not outputs or set(argument) != set(outputs):
+        found = first_few(list(argument), 9) if isinstance(argument, Mapping) else repr(argument)
         raise ValueError(
             f"{what} must have an entry for each of the outputs ({', '.join(outputs)}), not {found}"
         )
-    return [given[name] for name in outputs]
+    return [argument[name] for name in outputs]
 
 
-def as_names(given: Any, what: str) -> tuple[str, ...]:
-    names = (given,) if isinstance(given, str) else () if given is None else tuple(given)
-    if not all(isinstance(own, str) and own for own in names) or len(set(names)) < len(names):
-        raise ValueError(f"{what} must be different names, not {given!r}")
+def as_names(argument: Any, what: str) -> tuple[str, ...]:
+    """Return one name, several or None as a tuple of different names."""
+    if argument is None:
+        return ()
+    names = (argument,) if isinstance(argument, str) else tuple(argument)
+    if not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(names):
+        raise ValueError(f"{what} must be different names, not {argument!r}")
     return names

@@ -32,7 +32,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Tensor], int]] = {
     "max": (torch.maximum, 2),
     "where": (_where, 3),
 }
-"""Each with its number of arguments."""
+"""The functions that a formula may call, each with its number of arguments."""
 
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
@@ -50,7 +50,7 @@ _RAISED_POINT = re.compile(r"(?<![\w.^])[0-9]+(·)(?!10\s*(?:\^|\*\*|[⁰¹²³�
 
 
 class _Call(NamedTuple):
-    """Takes its arguments from the top of the stack."""
+    """An operation that takes its arguments from the top of the stack."""
 
     name: str
     arguments: int
@@ -65,7 +65,7 @@ class Formula(NamedTuple):
         return {step for step in self.steps if isinstance(step, str)}
 
     def __call__(self, values: Mapping[str, Tensor], like: Tensor) -> Tensor:
-        """The values broadcast against each other. `like` gives numbers their type and device."""
+        """Evaluate at values that broadcast. `like` gives numbers their type and device."""
         stack: list[Any] = []
         for step in self.steps:
             if isinstance(step, _Call):
@@ -76,7 +76,7 @@ class Formula(NamedTuple):
 
 
 def parse(text: str, names: Collection[str], label: str) -> Formula:
-    """A formula in these names. `label` is what an error calls it."""
+    """Parse a formula in these names. `label` is what an error calls it."""
     if len(text) > MAX_LENGTH:
         raise ValueError(f"{label} has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
     return _Parser(text, names, label).whole()
@@ -84,8 +84,8 @@ def parse(text: str, names: Collection[str], label: str) -> Formula:
 
 def _applied(name: str, arguments: list[Any], like: Tensor) -> Tensor:
     # Python's own arithmetic would raise where torch gives NaN or infinity.
-    if name in FUNCTIONS or not any(isinstance(own, Tensor) for own in arguments):
-        arguments = [_as_tensor(own, like) for own in arguments]
+    if name in FUNCTIONS or not any(isinstance(argument, Tensor) for argument in arguments):
+        arguments = [_as_tensor(argument, like) for argument in arguments]
     if name in FUNCTIONS:
         return FUNCTIONS[name][0](*arguments)
     if name in _COMPARISONS:
@@ -129,7 +129,7 @@ def _is_raised(character: str) -> bool:
 
 
 class _Parser:
-    """By recursive descent, with the precedence that Python and R have."""
+    """A recursive descent parser, with the precedence that Python and R have."""
 
     def __init__(self, text: str, names: Collection[str], label: str) -> None:
         self._text, self._names, self._label = text, names, label
@@ -150,7 +150,7 @@ class _Parser:
         return Formula(tuple(self._steps))
 
     def _chain(self, level: int) -> None:
-        """Operands with this level's signs between them."""
+        """Parse operands with this level's signs between them."""
         if level == len(_LEVELS):
             return self._signed()
         self._chain(level + 1)
@@ -227,7 +227,8 @@ class _Parser:
 
     def _error(self, token: _Token, cause: str) -> ValueError:
         start = max(0, token.place - 40)
-        shown = "".join(own if own.isprintable() else " " for own in self._text[start : start + 80])
+        excerpt = self._text[start : start + 80]
+        shown = "".join(character if character.isprintable() else " " for character in excerpt)
         pointer = " " * (token.place - start) + "^"
         return ValueError(
             f"{self._label}, at character {token.place + 1}: {cause}\n  {shown}\n  {pointer}"

@@ -23,17 +23,17 @@ _APART = 0.02  # A share of the values' spread. An adaptive solver's errors foll
 
 @dataclass(frozen=True)
 class Formulas:
-    """One for each output."""
+    """An equation that has a formula for each output."""
 
     formulas: tuple[Formula, ...]
     inputs: tuple[str, ...]
 
     def __call__(self, sites: Tensor, parameters: Mapping[str, Tensor], owner: str) -> Tensor:
-        """At sites (..., n, d), with parameters (..., 1), as (..., n, O)."""
-        given = {**dict(zip(self.inputs, sites.unbind(-1), strict=False)), **parameters}
-        rank = max(own.ndim for own in (sites[..., 0], *given.values()))
+        """Return the outputs (..., n, O) at sites (..., n, d), under parameters (..., 1)."""
+        named = {**dict(zip(self.inputs, sites.unbind(-1), strict=False)), **parameters}
+        rank = max(value.ndim for value in (sites[..., 0], *named.values()))
         # A few sites meet many parameter values, which vectorise far better as the inner axis.
-        values = {name: _sites_first(own, rank) for name, own in given.items()}
+        values = {name: _sites_first(value, rank) for name, value in named.items()}
         outputs = [formula(values, sites) for formula in self.formulas]
         _, *outputs = torch.broadcast_tensors(_sites_first(sites[..., 0], rank), *outputs)
         return torch.stack(outputs, dim=1).movedim((0, 1), (-2, -1))
@@ -71,9 +71,9 @@ class Function:
             )
 
     def __call__(self, sites: Tensor, parameters: Mapping[str, Tensor], owner: str) -> Tensor:
-        """As for `Formulas`."""
+        """Return the outputs (..., n, O) at sites (..., n, d), under parameters (..., 1)."""
         shape = torch.broadcast_shapes(
-            sites.shape[:-1], *(own.shape for own in parameters.values())
+            sites.shape[:-1], *(value.shape for value in parameters.values())
         )
         width = max(len(self._outputs), 1)
         if not shape.numel():
@@ -90,18 +90,19 @@ class Function:
                 "in torch"
             )
 
-        def at(index: slice | Tensor, given: Mapping[str, Tensor] = values) -> Tensor:
-            some = {name: value[index].clone() for name, value in given.items()}
+        def at(index: slice | Tensor, constants: Mapping[str, Tensor] = values) -> Tensor:
+            some = {name: value[index].clone() for name, value in constants.items()}
             try:
                 with callers_code(f"the mean of {owner}", rows):
                     return self._table(rows[index].clone(), some, bool(self._is_torch))
             except ValueError as error:
-                if not (tried := [name for name in given if parameters[name].ndim > 1]):
+                tried = {name: constants[name] for name in constants if parameters[name].ndim > 1}
+                if not tried:
                     raise
-                ranges = (f"{k} from {given[k].min():.3g} to {given[k].max():.3g}" for k in tried)
+                ranges = [f"{k} from {v.min():.3g} to {v.max():.3g}" for k, v in tried.items()]
                 raise ValueError(
                     f"{error}. It was tried at other constants than the stated ones "
-                    f"({first_few(list(ranges), 9)}). Give bounds in fit or narrower ranges in "
+                    f"({first_few(ranges, 9)}). Give bounds in fit or narrower ranges in "
                     "unknown, or return NaN where it has no value"
                 ) from error.__cause__
 
@@ -124,7 +125,7 @@ class Function:
         return isinstance(other, Function) and self._identity is other._identity is not None
 
     def _table(self, rows: Tensor, values: Mapping[str, Tensor], as_tensors: bool) -> Tensor:
-        """The function at rows (N, d) with values (N,), as (N, O)."""
+        """Return the function at rows (N, d) with values (N,), as (N, O)."""
         function, sites = self._function.on(rows.device), rows if as_tensors else rows.cpu().numpy()
         named = {name: v if as_tensors else v.cpu().numpy() for name, v in values.items()}
         with np.errstate(all="ignore"):  # NaN and infinity mean a likelihood of zero.
@@ -137,14 +138,14 @@ class Function:
         if isinstance(found, Mapping):
             found = [found[name] for name in self._outputs or found]
         if isinstance(found, tuple | list) and len(found) == max(len(self._outputs), 1):
-            return torch.cat([self._as_table(own, rows) for own in found], dim=-1)
+            return torch.cat([self._as_table(column, rows) for column in found], dim=-1)
         table = torch.as_tensor(found if isinstance(found, Tensor) else np.array(found)).to(rows)
         return table.unsqueeze(-1) if table.ndim < 2 else table
 
     @torch.inference_mode(False)
     @torch.enable_grad()
     def _takes_tensors(self, rows: Tensor, values: Mapping[str, Tensor]) -> bool:
-        """NumPy refuses a tensor that needs a gradient, or returns an array for it."""
+        """Return whether it is torch code: NumPy refuses a gradient, or returns an array."""
         if self._identity is None:
             return True
 

@@ -43,12 +43,12 @@ class OutputNoise(Noise):
 
 @dataclass(frozen=True, eq=False)
 class OutputProcess(GaussianProcess):
-    """Its `kernel` holds the parameters of all of `kernels`."""
+    """A process of several outputs, whose `kernel` holds the parameters of all of `kernels`."""
 
     kernels: tuple[Term | None, ...] = ()
-    """Of each output's discrepancy. Those of two outputs are independent."""
+    """The kernel of each output's discrepancy. The discrepancies are independent."""
     correlation: Tensor | None = None
-    """Between the noises within one row, (O, O), if there is any."""
+    """The correlation between the noises within one row, (O, O), if there is any."""
 
     def entries(self, points: Tensor, first: int = 0) -> Tensor:
         width, (*batch, n, columns) = len(self.outputs), points.shape
@@ -72,10 +72,10 @@ class OutputProcess(GaussianProcess):
         right = left if pairs.right is None else self._checked(pairs.right).unsqueeze(-3)
         is_same = left[..., OUTPUT] == right[..., OUTPUT]
         total = torch.zeros_like(is_same, dtype=left.dtype)
-        for term in {id(own): own for own in self.kernels if own}.values():
-            outputs = left.new_tensor([k for k, own in enumerate(self.kernels) if own is term])
-            is_own = is_same & (left[..., OUTPUT, None] == outputs).any(-1)
-            total = torch.where(is_own, term(self.space.pairs(pairs), self.values), total)
+        for term in {id(kernel): kernel for kernel in self.kernels if kernel}.values():
+            outputs = [index for index, kernel in enumerate(self.kernels) if kernel is term]
+            has_term = is_same & (left[..., OUTPUT, None] == left.new_tensor(outputs)).any(-1)
+            total = torch.where(has_term, term(self.space.pairs(pairs), self.values), total)
         if self.correlation is None or pairs.right is None:
             return total
         first, second = left[..., OUTPUT].long(), right[..., OUTPUT].long()
@@ -116,7 +116,7 @@ def of_entries(table: Callable[[Tensor], Tensor], points: Tensor, width: int) ->
 def as_outputs(
     value: Array, x: Tensor, process: GaussianProcess, *, batched: bool = False
 ) -> Tensor:
-    """`as_observations` or, for several outputs, (..., n, O) with NaN where one is missing."""
+    """Return `as_observations` or, for several outputs, (..., n, O) with NaN for missing ones."""
     if not (names := process.outputs):
         return as_observations(value, x, batched=batched)
     labels = list(value) if isinstance(value, Mapping) else list(getattr(value, "columns", ()))
@@ -126,7 +126,7 @@ def as_outputs(
                 f"y has {first_few(labels, 9)}, but the outputs are {', '.join(names)}"
             )
         columns = [as_tensor(value[name], f"y[{name!r}]", x.device, missing=True) for name in names]
-        if len({own.shape for own in columns}) > 1:
+        if len({column.shape for column in columns}) > 1:
             raise ValueError("the outputs in y differ in length; give NaN where one is missing")
         value = torch.stack(columns, dim=-1)
     y, shape = as_tensor(value, "y", x.device, missing=True), (x.shape[-2], len(names))
@@ -145,7 +145,7 @@ def as_outputs(
 def observed(
     process: GaussianProcess, x: Tensor, y: Tensor, first: int = 0
 ) -> tuple[Tensor, Tensor]:
-    """Sites (..., n, d) and their `as_outputs` as entries and one value for each."""
+    """Return sites (..., n, d) and their `as_outputs` as entries, with one value for each."""
     if (points := process.entries(x, first)) is x:
         return x, y
     y = y.flatten(-2)
@@ -157,7 +157,7 @@ def observed(
 
 
 def as_rows(process: GaussianProcess, points: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse of `observed`."""
+    """Return entries and their values as sites and rows of outputs, which undoes `observed`."""
     if not (width := len(process.outputs)):
         return points, y
     values = y.masked_fill(points[..., OUTPUT] < 0, torch.nan)
@@ -165,6 +165,6 @@ def as_rows(process: GaussianProcess, points: Tensor, y: Tensor) -> tuple[Tensor
 
 
 def by_output(process: GaussianProcess, values: Tensor) -> Tensor:
-    """At whole rows of entries: (..., n · O) -> (..., n, O), if there are several outputs."""
+    """Reshape values at whole rows of entries, (..., n · O), to (..., n, O) for several outputs."""
     width = len(process.outputs)
     return values.unflatten(-1, (values.shape[-1] // width, width)) if width else values

@@ -16,26 +16,26 @@ _T = TypeVar("_T")
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def faithful_copy(item: _T, without: object = None) -> _T:
-    """A float64 copy of a module on the CPU, less one part. A function is kept as it is."""
-    if not isinstance(item, nn.Module):
-        return item
+def faithful_copy(original: _T, without: object = None) -> _T:
+    """Return a float64 copy of a module on the CPU, less one part, or a function as it is."""
+    if not isinstance(original, nn.Module):
+        return original
     # Caches from earlier calls can hold graphs, which cannot be copied.
     copied: dict[int, Any] = {
         id(tensor): tensor.detach().clone()
-        for tensor in (*item.buffers(), *(tensor for *_, tensor in _loose_tensors(item)))
+        for tensor in (*original.buffers(), *(tensor for *_, tensor in _loose_tensors(original)))
         if not tensor.is_leaf
     }
     copied |= {
         id(matrix): matrix.detach().clone()
-        for module in item.modules()
+        for module in original.modules()
         for matrix in vars(module).values()
         if isinstance(matrix, LinearOperator) and matrix.requires_grad
     }
     try:
-        copy = deepcopy(item, {**copied, id(without): None})
+        copy = deepcopy(original, {**copied, id(without): None})
     except (RuntimeError, TypeError) as error:
-        raise ValueError(f"{type(item).__name__} cannot be copied: {error}") from error
+        raise ValueError(f"{type(original).__name__} cannot be copied: {error}") from error
     for module in copy.modules():
         if isinstance(module, GridKernel):  # Its cached matrix would keep its device and precision.
             module._clear_cache()
@@ -44,9 +44,9 @@ def faithful_copy(item: _T, without: object = None) -> _T:
     return copy
 
 
-def private_copy(item: _T) -> _T:
-    """A `faithful_copy` that records no gradients."""
-    copy = faithful_copy(item)
+def private_copy(original: _T) -> _T:
+    """Return a `faithful_copy` that records no gradients."""
+    copy = faithful_copy(original)
     if isinstance(copy, nn.Module):
         copy.requires_grad_(False)
     return copy
@@ -55,17 +55,17 @@ def private_copy(item: _T) -> _T:
 class OnEachDevice(Generic[_T]):
     """A module or function, copied to a device the first time it is needed there."""
 
-    def __init__(self, item: _T) -> None:
-        self._item = private_copy(item)
+    def __init__(self, original: _T) -> None:
+        self._item = private_copy(original)
         self._placed: dict[torch.device, _T] = {}
 
     def on(self, device: torch.device) -> _T:
         if device not in self._placed:
             with torch.inference_mode(False):
-                item = self.copy()
-                if isinstance(item, nn.Module):
-                    _move(item, device)
-                self._placed[device] = item
+                placed = self.copy()
+                if isinstance(placed, nn.Module):
+                    _move(placed, device)
+                self._placed[device] = placed
         return self._placed[device]
 
     def copy(self) -> _T:
@@ -84,8 +84,8 @@ def _move(module: nn.Module, device: torch.device) -> None:
 
 
 def _loose_tensors(module: nn.Module) -> Iterator[tuple[nn.Module, str, Tensor]]:
-    """Tensors that are neither parameters nor buffers, and so are missed by `to`."""
+    """Yield the tensors that are neither parameters nor buffers, and so are missed by `to`."""
     for owner in module.modules():
-        for attribute, item in vars(owner).items():
-            if isinstance(item, Tensor):
-                yield owner, attribute, item
+        for attribute, value in vars(owner).items():
+            if isinstance(value, Tensor):
+                yield owner, attribute, value

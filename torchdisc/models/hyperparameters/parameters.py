@@ -26,15 +26,15 @@ class Role(Enum):
     PERIOD = auto()
     FREQUENCY = auto()
     ANGLE = auto()
-    """In degrees; a half turn changes nothing in a stationary kernel."""
+    """An angle in degrees; a half turn changes nothing in a stationary kernel."""
     VARIANCE = auto()
     """A factor on one term of the covariance."""
     NOISE = auto()
     """A variance added to each observation's own."""
     COEFFICIENT = auto()
-    """Anything in the mean."""
+    """Any parameter of the mean."""
     SHAPE = auto()
-    """Anything else in the kernel."""
+    """Any other parameter of the kernel."""
 
     @property
     def is_cyclic(self) -> bool:
@@ -48,7 +48,7 @@ class Transform(Enum):
     LOG = auto()
     IDENTITY = auto()
     RADIANS = auto()
-    """For a value in degrees."""
+    """The scale for a value in degrees."""
 
     @property
     def unit(self) -> float:
@@ -66,7 +66,7 @@ class Transform(Enum):
         return coordinate.exp() if self is Transform.LOG else coordinate
 
     def slope(self, coordinate: Tensor) -> Tensor:
-        """The derivative of the value in its coordinate."""
+        """Return the derivative of the value in its coordinate."""
         if self is Transform.LOG:
             return coordinate.exp()
         return torch.full_like(coordinate, 1 / self.unit)
@@ -85,9 +85,9 @@ class Parameter:
     ties: tuple[str, ...] = ()
     """The names of the other places where it is used, once for each use."""
     domain: tuple[float, float] = (-math.inf, math.inf)
-    """Where the model can be evaluated, beyond what the transform asks."""
+    """The interval where the model can be evaluated, beyond what the transform asks."""
     bounds: tuple[float, float] | None = None
-    """Where it is searched by default, unless that follows from the sites or the data."""
+    """The interval that is searched by default, unless that follows from the sites or the data."""
     constraint: tuple[Value, Value] = (-math.inf, math.inf)
     """The interval that the model's author keeps it in."""
     frozen: bool = False
@@ -95,9 +95,9 @@ class Parameter:
     defines_model: bool = False
     """Whether it is what rivals usually differ in, so that "all" leaves it alone."""
     obstacle: str | None = None
-    """Why it cannot be varied, if it cannot."""
+    """The reason why it cannot be varied, if there is one."""
     prior: tuple[TabulatedPrior, ...] = ()
-    """For each component, the prior that its module carries, if that was asked for."""
+    """The prior that its module carries for each component, if that was asked for."""
     shown: tuple[int, ...] = ()
     """The component in each place of the value as its author wrote it, if places share one."""
     is_constant: bool = False
@@ -112,20 +112,20 @@ class Parameter:
         return self.value.shape[-1] if isinstance(self.value, Tensor) else 1
 
     def tensor(self, device: torch.device) -> Tensor:
-        """The value as (..., k)."""
+        """Return the value as (..., k)."""
         return as_components(self.value, device)
 
     def as_written(self, value: Tensor) -> Tensor:
-        """Components (..., k), with one for each place that its author gave."""
-        return torch.stack([value[..., own] for own in self.shown], -1) if self.shown else value
+        """Return components (..., k), with one for each place that its author gave."""
+        return torch.stack([value[..., index] for index in self.shown], -1) if self.shown else value
 
     def has_name(self, key: str) -> bool:
-        """Whether `key` is a full name, such as "1.period" for "1.period_length"."""
+        """Return whether `key` is a full name, such as "1.period" for "1.period_length"."""
         prefixes = [place[: place.rfind(".") + 1] for place in self.places]
         return key in self.places or any(key == p + kind for p in prefixes for kind in self.kinds)
 
     def checked(self, value: Any, label: str) -> float:
-        """One number that the parameter can take; `label` is what an error calls it."""
+        """Return one number that the parameter can take; `label` is what an error calls it."""
         may_vanish = self.role is Role.NOISE
         positive = self.transform is Transform.LOG and not may_vanish
         number = as_number(value, label, above=0 if positive else None, least=self.domain[0])
@@ -134,10 +134,10 @@ class Parameter:
         return number
 
     def rescaled(self, scale: float, shift: float = 0.0) -> "Parameter":
-        """The same parameter in units where it reads `shift + scale * value`."""
+        """Return the same parameter in units where it reads `shift + scale * value`."""
         low, high = (shift + scale * end for end in self.constraint)
         move = (math.log(scale), 1.0) if self.transform is Transform.LOG else (shift, scale)
-        prior = tuple(own.moved(*move) for own in self.prior)
+        prior = tuple(table.moved(*move) for table in self.prior)
         return replace(self, value=shift + scale * self.value, constraint=(low, high), prior=prior)
 
 
@@ -152,7 +152,7 @@ class Declarations:
         return self._by_storage.get(storage)
 
     def add(self, parameter: Parameter, storage: Tensor | None = None) -> str:
-        """Returns the name that its value is read by. `storage` is the tensor that holds it."""
+        """Add a record, and return the name that it is read by. `storage` holds its value."""
         name = parameter.name
         while any(name in other.places for other in self.parameters.values()):
             name = f"base.{name}"
@@ -175,28 +175,28 @@ class Declarations:
 
 
 def as_components(value: Value, device: torch.device | None) -> Tensor:
-    """A value as (..., k); without a device, a number goes to the CPU and a tensor stays."""
+    """Return a value as (..., k); without a device, a number goes to the CPU and a tensor stays."""
     if device is None:
         device = value.device if isinstance(value, Tensor) else torch.device("cpu")
     return torch.atleast_1d(torch.as_tensor(value, dtype=torch.float64, device=device))
 
 
 def unbatched(value: Value) -> Value:
-    """A value with no batch axes as a number, or as (k,) on the CPU."""
+    """Return a value with no batch axes as a number, or as (k,) on the CPU."""
     if not isinstance(value, Tensor):
         return value
     return value.item() if value.numel() == 1 else value.detach().flatten().to("cpu", copy=True)
 
 
 def at_each_site(value: Value, points: Tensor) -> Tensor:
-    """A one-component value, repeated for points (..., n, d), as (..., n)."""
+    """Repeat a one-component value for points (..., n, d), as (..., n)."""
     if isinstance(value, Tensor):
         return value.to(points.device) + points.new_zeros(points.shape[:-1])
     return points.new_full(points.shape[:-1], value)
 
 
 def _interchangeable(first: Parameter, second: Parameter) -> bool:
-    """Whether one record can stand for two uses of the same tensor."""
+    """Return whether one record can stand for two uses of the same tensor."""
     # These roles have closed forms, which hold only if the value is used for nothing else.
     exclusive = {Role.NOISE, Role.COEFFICIENT}
     if first.role is not second.role and {first.role, second.role} & exclusive:

@@ -54,14 +54,14 @@ class Prior(ABC):
 
     @abstractmethod
     def log_density(self, u: Tensor) -> Tensor:
-        """Per unit of u."""
+        """Return the log density per unit of u."""
 
     @abstractmethod
     def quantile(self, probability: Tensor) -> Tensor:
-        """The u below which this much of the prior lies."""
+        """Return the u below which this much of the prior lies."""
 
     def widened(self, least: float, most: float) -> "Prior":
-        """A range of twice the width, within these coordinates; any other prior as it is."""
+        """Return a range of twice the width, within these coordinates; other priors stay."""
         return self
 
 
@@ -88,7 +88,7 @@ class UniformPrior(Prior):
 
 
 class FixedUniformPrior(UniformPrior):
-    """One that was given as a distribution, and so is no rough range."""
+    """A uniform prior that was stated as a distribution, and so is no rough range."""
 
     def widened(self, least: float, most: float) -> Prior:
         return self
@@ -103,9 +103,9 @@ class TabulatedPrior(Prior):
     first: float
     last: float
     log_densities: Tensor
-    """At even steps of u."""
+    """The log density at even steps of u."""
     probabilities: Tensor
-    """Cumulative, at the same steps."""
+    """The cumulative probability at the same steps."""
 
     def coordinate(self, u: Tensor) -> Tensor:
         return self.centre + self.spread * torch.sinh(self.first + (self.last - self.first) * u)
@@ -123,14 +123,14 @@ class TabulatedPrior(Prior):
         return (index - 1 + within) / (_TABLE - 1)
 
     def moved(self, shift: float, scale: float) -> "TabulatedPrior":
-        """For the coordinate `shift + scale * x`."""
+        """Return the prior of the coordinate `shift + scale * x`."""
         return replace(self, centre=shift + scale * self.centre, spread=scale * self.spread)
 
 
 def _inverse(
     function: Callable[[Tensor], Tensor], targets: Tensor, limits: tuple[float, float], label: str
 ) -> Tensor:
-    """Where within `limits` a monotone function takes the values (K, k), or comes nearest."""
+    """Return where within `limits` a monotone function comes nearest to the values (K, k)."""
 
     def value(t: Tensor) -> Tensor:
         return (_TINIEST * t.sinh()).clamp(*limits)
@@ -156,7 +156,7 @@ def _inverse(
 
 
 def _support(distribution: Distribution, shape: torch.Size, device: torch.device) -> Tensor:
-    """Its two ends, (2, *shape), in either order."""
+    """Return the two ends of a distribution's support, (2, *shape), in either order."""
     if type(distribution) is TransformedDistribution:
         # It gives the range of its last transform, whatever the others and the base leave of that.
         ends = _support(distribution.base_dist, shape, device)
@@ -189,7 +189,7 @@ def tabulate(
     limits: tuple[float, float],
     label: str,
 ) -> TabulatedPrior:
-    """One component of a distribution on a parameter's value, cut to the `limits` of that value."""
+    """Tabulate one component of a distribution on a parameter's value, cut to its `limits`."""
     if distribution.event_shape.numel() > 1 or getattr(distribution.support, "is_discrete", False):
         raise ValueError(
             f"the prior of {label}, a {type(distribution).__name__}, must be continuous and "

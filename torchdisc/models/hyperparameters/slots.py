@@ -1,4 +1,4 @@
-"""Where a torch module keeps its parameters: reading them, and putting other values there."""
+"""Reading the parameters of a torch module, and putting other values in their places."""
 
 import math
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ class Slot(NamedTuple):
     """One parameter tensor of a module."""
 
     path: str
-    """Of the submodule that owns it."""
+    """The path of the submodule that owns it."""
     attribute: str
     shape: torch.Size
     is_constrained: bool
@@ -34,7 +34,7 @@ class Slot(NamedTuple):
 
     @property
     def word(self) -> str:
-        """What its owner calls the value."""
+        """The name by which its owner calls the value."""
         return self.attribute.removeprefix("raw_") if self.is_constrained else self.attribute
 
     def storage(self, module: nn.Module) -> Any:
@@ -50,7 +50,7 @@ class Slot(NamedTuple):
 
 
 def slots_of(module: nn.Module) -> Iterator[Slot]:
-    """Every place that holds a parameter; a shared tensor comes once for each place."""
+    """Yield every place that holds a parameter; a shared tensor comes once for each place."""
     for path, owner in module.named_modules(remove_duplicate=False):
         for attribute, tensor in owner._parameters.items():
             if tensor is not None and tensor.is_floating_point() and tensor.numel():
@@ -63,7 +63,7 @@ def slot_of(owner: nn.Module, attribute: str) -> Slot:
 
 
 def read(module: nn.Module, slot: Slot, name: str, role: Role) -> Parameter:
-    """The record of what a slot holds, with its constraint and whether it is frozen."""
+    """Return the record of what a slot holds, with its constraint and whether it is frozen."""
     raw, constraint = slot.storage(module), slot.constraint(module)
     record = Parameter(
         name, unbatched(raw), role, Transform.IDENTITY, (slot.word,), frozen=not raw.requires_grad
@@ -84,7 +84,7 @@ def read(module: nn.Module, slot: Slot, name: str, role: Role) -> Parameter:
 
 
 def opened(module: nn.Module) -> Any:
-    """A copy whose slots take the values themselves, with no constraint in between."""
+    """Return a copy whose slots take the values themselves, with no constraint in between."""
     module = private_copy(module)
     for slot in slots_of(module):
         if slot.is_constrained:
@@ -119,13 +119,13 @@ def _stored(parameter: Parameter, slot: Slot) -> tuple[nn.Parameter, Interval | 
 
 
 def _exact_constraint(parameter: Parameter, shape: torch.Size) -> Interval:
-    """The parameter's interval in float64, or a looser one if its value has been let outside.
+    """Return the parameter's interval in float64, or a looser one if its value lies outside.
 
     Logarithms are stored: the default softplus is off by 1e-9 just above 20.
     """
     value, low, high = (
-        parameter.as_written(as_components(own, CPU).expand(parameter.size))
-        for own in (parameter.value, *parameter.constraint)
+        parameter.as_written(as_components(number, CPU).expand(parameter.size))
+        for number in (parameter.value, *parameter.constraint)
     )
     is_inside = ((low <= value) & (value <= high)).all()
     if is_inside and low.isfinite().all() and high.isfinite().all():

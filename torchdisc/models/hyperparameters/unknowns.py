@@ -41,31 +41,31 @@ class Unknowns:
     """The share of the stated prior that this leaves, by which its density is divided."""
 
     def log_density(self, u: Tensor) -> Tensor:
-        """(..., p) -> (...)."""
+        """Return the prior's log density (...) at points (..., p)."""
         return self._by_axis(u, "log_density").sum(-1)
 
     def quantile(self, probability: Tensor) -> Tensor:
-        """From uniform points to points of the prior, (..., p)."""
+        """Turn uniform points (..., p) into points of the prior."""
         return self._by_axis(probability, "quantile")
 
     def values(self, u: Tensor, parameters: dict[str, Parameter]) -> dict[str, Value]:
-        """Each unknown parameter as (..., k); the noise as its ratio, if that is the unknown."""
+        """Return each unknown parameter as (..., k); the noise as its ratio, if that is unknown."""
         coordinates, values = self._by_axis(u, "coordinate"), {}
         for name in dict.fromkeys(axis.parameter for axis in self.axes):
-            own = [index for index, axis in enumerate(self.axes) if axis.parameter == name]
+            columns = [index for index, axis in enumerate(self.axes) if axis.parameter == name]
             values[name] = parameters[name].transform.inverse(
-                coordinates[..., own[0] : own[-1] + 1]
+                coordinates[..., columns[0] : columns[-1] + 1]
             )
         return dict(values)
 
     def widened(self, parameters: dict[str, Parameter], noise: str) -> "Unknowns":
-        """With every range twice as wide, as far as its parameter allows."""
+        """Make every range twice as wide, as far as its parameter allows."""
         axes = []
         for axis in self.axes:
-            own = parameters[axis.parameter]
+            parameter = parameters[axis.parameter]
             is_ratio = self.relative_noise and axis.parameter == noise
-            limits = (0.0, math.inf) if is_ratio else allowed(own, axis.component)
-            if own.transform is Transform.LOG:
+            limits = (0.0, math.inf) if is_ratio else allowed(parameter, axis.component)
+            if parameter.transform is Transform.LOG:
                 limits = (math.log(limits[0]) if limits[0] > 0 else -math.inf, math.log(limits[1]))
             axes.append(axis._replace(prior=axis.prior.widened(*limits)))
         return replace(self, axes=axes)
@@ -73,12 +73,12 @@ class Unknowns:
     def _by_axis(self, u: Tensor, method: str) -> Tensor:
         if not self.axes:
             return u
-        columns = zip(self.axes, u.unbind(-1), strict=True)
-        return torch.stack([getattr(axis.prior, method)(own) for axis, own in columns], dim=-1)
+        pairs = zip(self.axes, u.unbind(-1), strict=True)
+        return torch.stack([getattr(axis.prior, method)(column) for axis, column in pairs], -1)
 
 
 def allowed(parameter: Parameter, component: int) -> tuple[float, float]:
-    """The values that one component can take within its constraint."""
+    """Return the values that one component can take within its constraint."""
     low, high = (
         as_components(end, None).expand(parameter.size)[component].item()
         for end in parameter.constraint

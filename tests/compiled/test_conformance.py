@@ -1,0 +1,93 @@
+"""Every entry of `compiled.OPERATIONS`, against the plain torch path."""
+
+import importlib
+
+import pytest
+import torch
+
+import torchdisc as td
+from tests.compiled.support import SITES, uniform
+from tests.support import THREE, UNKNOWN, close
+from torchdisc import compiled
+
+DESIGNS = 3 * uniform(3, 12, 2)
+Y = (3 * DESIGNS).sin().sum(-1)
+RUNS = {"runs": 3, "seed": 0, "keep": True}
+
+
+def scores(device):
+    return td.score(THREE, DESIGNS.to(device))
+
+
+def evidences_of_many_designs(device):
+    return td.Posterior(UNKNOWN, DESIGNS.to(device), Y.to(device)).log_evidence
+
+
+def rates_on_one_design(device):
+    return td.simulate(UNKNOWN, DESIGNS[0].to(device), draws=40, seed=0).confusion
+
+
+def sampled_evidences(device):
+    unknown = {"lengthscale": (0.3, 3), "nu": (0.5, 2.5), "noise": (0.01, 1), "mean": "any"}
+    models = [td.Model(td.matern(1.5, [1, 1]), unknown=unknown), THREE[0]]
+    return td.Posterior(models, DESIGNS[0].to(device), Y[0].to(device), tolerance=0.1).log_evidence
+
+
+def runs_with_unknowns(device):
+    sites = SITES.to(device)
+    runs = td.simulate_sequential(UNKNOWN, sites, [8], start=sites[[0, 6, 24]], **RUNS)
+    return torch.stack([runs.paths, runs.observations])
+
+
+def known_runs(device):
+    sites = SITES.to(device)
+    runs = td.simulate_sequential(THREE, sites, [8], start=sites[[0, 6, 24]], **RUNS)
+    return torch.stack([runs.paths, runs.observations])
+
+
+CASES = {
+    "complete_row": runs_with_unknowns,
+    "diagonalised": evidences_of_many_designs,
+    "divergences": scores,
+    "information": runs_with_unknowns,
+    "kriged": runs_with_unknowns,
+    "misfits": sampled_evidences,
+    "pivots": runs_with_unknowns,
+    "projected": rates_on_one_design,
+    "realisations": rates_on_one_design,
+    "summed": evidences_of_many_designs,
+    "tabulated": evidences_of_many_designs,
+    "whole_runs": known_runs,
+}
+"""A public call that needs each operation, as a function of the device."""
+DEVICES = {"cpu": "numba", "cuda": "triton"}
+"""The compiler that serves each kind of device."""
+ENTRIES = [(name, kind) for name, modules in compiled.OPERATIONS.items() for kind in modules]
+
+
+def test_every_operation_has_a_case_and_every_device_can_be_tested():
+    assert CASES.keys() == compiled.OPERATIONS.keys()
+    assert {kind for _, kind in ENTRIES} <= DEVICES.keys()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("operation", "kind"), ENTRIES)
+def test_a_compiled_function_is_called_and_gives_what_torch_does(operation, kind, monkeypatch):
+    if kind == "cuda" and not torch.cuda.is_available():
+        pytest.skip("there is no GPU")
+    pytest.importorskip(DEVICES[kind])
+    module, calls = importlib.import_module(compiled.OPERATIONS[operation][kind]), []
+    function = getattr(module, operation)
+
+    def counted(*arguments, **options):
+        calls.append(operation)
+        return function(*arguments, **options)
+
+    monkeypatch.setattr(module, operation, counted)
+    with compiled.backend("torch"):
+        expected = CASES[operation](torch.device(kind))
+    assert not calls
+    with compiled.backend("numba"):
+        found = CASES[operation](torch.device(kind))
+    assert calls
+    close(found, expected, 1e-7, 1e-7)
