@@ -29,20 +29,20 @@ def rates_on_one_design(device):
 
 def sampled_evidences(device):
     unknown = {"lengthscale": (0.3, 3), "nu": (0.5, 2.5), "noise": (0.01, 1), "mean": "any"}
-    models = [td.Model(td.matern(1.5, [1, 1]), unknown=unknown), THREE[0]]
+    models = [td.Model(td.matern(1.5, [1, 1]), unknown=unknown)] * 2
     return td.Posterior(models, DESIGNS[0].to(device), Y[0].to(device), tolerance=0.1).log_evidence
 
 
 def runs_with_unknowns(device):
     sites = SITES.to(device)
     runs = td.simulate_sequential(UNKNOWN, sites, [8], start=sites[[0, 6, 24]], **RUNS)
-    return torch.stack([runs.paths, runs.observations])
+    return torch.cat([runs.paths, runs.observations.unsqueeze(-1)], dim=-1)
 
 
 def known_runs(device):
     sites = SITES.to(device)
     runs = td.simulate_sequential(THREE, sites, [8], start=sites[[0, 6, 24]], **RUNS)
-    return torch.stack([runs.paths, runs.observations])
+    return torch.cat([runs.paths, runs.observations.unsqueeze(-1)], dim=-1)
 
 
 CASES = {

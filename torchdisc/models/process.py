@@ -112,10 +112,10 @@ class GaussianProcess:
 
     def mean(self, points: Tensor) -> Tensor:
         mean = self.mean_function(points, self.values, self.label)
-        if self.unknowns and self.unknowns.domain is not None and self._is_a_trial:
+        if self.unknowns and self.unknowns.domain is not None and self.has_batch:
             there = self.mean_function(self.unknowns.domain, self.values, self.label)
             return torch.where(there.isfinite().all(-1, keepdim=True), mean, torch.nan)
-        is_stated = self.is_equation and not self.unknowns and not self._is_a_trial
+        is_stated = self.is_equation and not self.unknowns and not self.has_batch
         if is_stated and self.is_checked and not mean.isfinite().all():
             site = points[~mean.isfinite()][0, : len(self.input_names) or None].tolist()
             raise ValueError(f"the mean of {self.label} is NaN or infinite at the site {site}")
@@ -126,7 +126,8 @@ class GaussianProcess:
         return replace(self, is_checked=False) if self.is_equation else self
 
     @property
-    def _is_a_trial(self) -> bool:
+    def has_batch(self) -> bool:
+        """Whether some of its values have batch axes, as trial values do."""
         return any(isinstance(value, Tensor) and value.ndim > 1 for value in self.values.values())
 
     def noise(self, points: Tensor) -> Tensor:
