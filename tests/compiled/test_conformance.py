@@ -28,7 +28,7 @@ def rates_on_one_design(device):
 
 
 def sampled_evidences(device):
-    unknown = {"lengthscale": (0.3, 3), "nu": (0.5, 2.5), "noise": (0.01, 1), "mean": "any"}
+    unknown = {"lengthscale": (0.3, 3), "noise": (0.01, 1), "mean": "any"}
     models = [td.Model(td.matern(1.5, [1, 1]), unknown=unknown)] * 2
     return td.Posterior(models, DESIGNS[0].to(device), Y[0].to(device), tolerance=0.1).log_evidence
 
