@@ -23,12 +23,6 @@ RELEASED = {
     "dfcdd97": list(pickled.READINGS),
     "dfcdd97_variants": list(variants.READINGS),
 }
-STILL_PRIVATE = {
-    *("bench", "unknown_runs", "equation_runs", "outside_truth_runs"),
-    *("runs_posterior", "known_runs_posterior"),
-    *("acquisition", "vague_acquisition", "pending_acquisition", "equation_acquisition"),
-    *("criterion", "criteria"),
-}
 
 
 @cache
@@ -73,7 +67,7 @@ def test_released_pickles_serve_as_new_objects_would_and_pickle_again(file, name
 @pytest.mark.parametrize("name", READINGS)
 def test_new_pickles_name_nothing_private_and_give_the_same_numbers(name, objects, expected):
     new = objects[name]
-    assert not private_names(new) or name in STILL_PRIVATE
+    assert not private_names(new)
     for duplicate in (pickle.loads(pickle.dumps(new)), copy.deepcopy(new), saved_by_torch(new)):
         close(READINGS[name](duplicate), expected(name), 1e-9)
 

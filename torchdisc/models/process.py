@@ -125,6 +125,10 @@ class GaussianProcess:
         """Return the process for sites that need not be measured, where it may be undefined."""
         return replace(self, is_checked=False) if self.is_equation else self
 
+    def uncorrelated(self) -> tuple["GaussianProcess", Tensor | None]:
+        """Return the process with independent noises, and any correlation (O, O) that they had."""
+        return self, None
+
     @property
     def has_batch(self) -> bool:
         """Whether some of its values have batch axes, as trial values do."""

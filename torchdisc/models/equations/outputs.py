@@ -6,7 +6,7 @@ whatever the parameters, and so changes no likelihood.
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -82,6 +82,9 @@ class OutputProcess(GaussianProcess):
         in_a_row = (left[..., ROW] == right[..., ROW]) & ~is_same & (first >= 0) & (second >= 0)
         variances = self.noise(pairs.left).unsqueeze(-1) * self.noise(pairs.right).unsqueeze(-2)
         return total + in_a_row * self.correlation.to(left.device)[first, second] * variances.sqrt()
+
+    def uncorrelated(self) -> tuple[GaussianProcess, Tensor | None]:
+        return replace(self, correlation=None), self.correlation
 
     def decay(self, points: Tensor) -> None:
         return None
