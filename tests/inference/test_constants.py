@@ -12,11 +12,11 @@ from scipy import integrate, optimize, stats
 import torchdisc as td
 from tests.stand_in import GPU, StandIn
 from tests.support import array, close, scipy_matern
-from torchdisc.inference.fit_setup.free_parameters import free_at
 from torchdisc.inference.fit_setup.identifiability import determined
 from torchdisc.inference.fit_setup.periodogram import _running_mean
 from torchdisc.inference.fit_setup.request import as_requests
 from torchdisc.inference.maximum import constant_search
+from torchdisc.inference.maximum.method import free_at
 from torchdisc.models.model import as_process
 
 FAULTS = Path(__file__).parents[1] / "faults"

@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 import torchdisc as td
 from tests.support import EXAMPLE, array, block, close, model, scipy_law
 from torchdisc.gaussian.solvers import dense
-from torchdisc.inference.maximum import fitting
+from torchdisc.inference.maximum import linear_mean
 from torchdisc.inference.maximum.minimize import differentiated, minimize
 
 BOUNDS = {"lengthscale": (0.1, 10), "variance": (0.01, 100), "noise": (1e-3, 10), "nu": (0.3, 8)}
@@ -141,8 +141,8 @@ def test_large_tables_reach_the_same_maximum_by_rows(monkeypatch, fit, reml):
     expected = td.estimate(td.matern(1.5), x, y, fit, reml=reml)
     errors = expected.stderr
     monkeypatch.setattr(dense, "_BANDED", 100)
-    monkeypatch.setattr(fitting, "_LARGE_TABLE", 100)
-    monkeypatch.setattr(fitting, "_PILOT_SITES", 50)
+    monkeypatch.setattr(linear_mean, "_LARGE_TABLE", 100)
+    monkeypatch.setattr(linear_mean, "_PILOT_SITES", 50)
     with td.memory_budget(10**6):
         found = td.estimate(td.matern(1.5), x, y, fit, reml=reml)
         close(found.log_likelihood, expected.log_likelihood, 0, 1e-5)

@@ -9,9 +9,9 @@ from tests.inference import regimes
 from tests.inference.regimes import ALL_FOUR
 from tests.support import EXAMPLE, ROOT, array, block, close, model, scipy_matern
 from torchdisc.gaussian.surface.tridiagonal import tridiagonal_decompositions
-from torchdisc.inference.fit_setup.free_parameters import free_at
 from torchdisc.inference.fit_setup.request import as_requests
-from torchdisc.inference.maximum import fitting
+from torchdisc.inference.maximum import fitting, linear_mean
+from torchdisc.inference.maximum.method import free_at
 from torchdisc.inference.surface import scan
 from torchdisc.inference.surface.growing import GrowingDecompositions
 from torchdisc.inference.surface.lattice import surface_form
@@ -66,21 +66,21 @@ def test_only_a_winner_at_the_least_noise_needs_eigenvectors(
 ):
     x = np.random.default_rng(seed).random((320, 2)) * 10
     y = td.sample(td.matern(1.5), x, 1, seed=0)
-    climb_basins, seen = fitting._climb_basins, []
+    climb_basins, seen = linear_mean._climb_basins, []
 
-    def spy(likelihood, maximiser, basins):
-        fits = climb_basins(likelihood, maximiser, basins)
+    def spy(likelihood, maximiser):
+        fits, basins = climb_basins(likelihood, maximiser), maximiser.basins
         starts = maximiser.as_estimates(basins.x, basins.fits)
         seen.append((maximiser.near_floor(starts, basins.fits).tolist(), fits is not None))
         return fits
 
-    monkeypatch.setattr(fitting, "_climb_basins", spy)
+    monkeypatch.setattr(linear_mean, "_climb_basins", spy)
     monkeypatch.setattr(scan, "scan_stride", lambda *_: 32)  # As for a large table.
-    monkeypatch.setattr(fitting, "scan_stride", scan.scan_stride)
+    monkeypatch.setattr(linear_mean, "scan_stride", scan.scan_stride)
     found = td.estimate(td.matern(1.5), x, y, ALL_FOUR)
     assert seen == [(starts_low, is_climbed)]
     monkeypatch.undo()
-    monkeypatch.setattr(fitting, "_MANY_SITES", 1000)
+    monkeypatch.setattr(linear_mean, "_MANY_SITES", 1000)
     expected = td.estimate(td.matern(1.5), x, y, ALL_FOUR)
     close(found.log_likelihood, expected.log_likelihood, 0, 1e-5)
 
@@ -108,7 +108,7 @@ def test_the_surface_matches_climbing(rival, fit, reml, grid, monkeypatch):
     free = free_for(rival, fit, x, reml)
     assert surface_form(free)
     fast = fitting.maximise_likelihood(free, x[None], y)
-    monkeypatch.setattr(fitting, "surface_form", lambda _: None)
+    monkeypatch.setattr(linear_mean, "surface_form", lambda _: None)
     plain = fitting.maximise_likelihood(free, x[None], y)
     close(fast.log_likelihood, plain.log_likelihood, 0, 2e-6)
     inside = ~(fast.on_bound | plain.on_bound).any(-1)

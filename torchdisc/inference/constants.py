@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc.inference.coordinates import Coordinates
+from torchdisc.inference.coordinates import Coordinates, with_column
 from torchdisc.models.equations.functions import Function
 from torchdisc.models.hyperparameters.parameters import as_components
 
-GivenBounds = Mapping[str, tuple[float, float] | None]
-"""The bounds that a caller has given, by the parameter's name."""
+CallerBounds = Mapping[str, tuple[float, float] | None]
+"""The bounds that a caller has set, by the parameter's name."""
 
 MODERATE = 30.0
 """Without bounds, a caller's function is tried within this factor of its constants."""
@@ -27,7 +27,7 @@ _MULTIPLES = (0.0, 1e-3, 0.03, 0.4, 2.7, 30.0, 1e3, -0.02, -0.8, -40.0)
 _PLACES = 7
 _LARGEST = 1e150  # A mean beyond this is no use to a sum of squares.
 _ROUNDING = 1e-11
-_NUDGES = (1e-4, 1e-8, 1e-12)  # Of a value, whose origin may be far away.
+_NUDGES = (1e-4, 1e-8, 1e-12)  # Shares of a value, whose origin may be far away.
 
 
 def mean_at(coordinates: Coordinates, values: Tensor, points: Tensor) -> Tensor:
@@ -46,13 +46,13 @@ def is_callers_function(coordinates: Coordinates) -> bool:
     return isinstance(getattr(coordinates.process.mean_function, "equation", None), Function)
 
 
-def limits_of(coordinates: Coordinates, bounds: GivenBounds, device: torch.device) -> Tensor:
-    """Return the lower and upper limits (2, k): the given bounds, or else the constraints."""
-    each = []
+def limits_of(coordinates: Coordinates, bounds: CallerBounds, device: torch.device) -> Tensor:
+    """Return the lower and upper limits (2, k): the caller's bounds, or else the constraints."""
+    limits = []
     for parameter in coordinates.parameters:
         ends = bounds.get(parameter.name) or parameter.constraint
-        each.append(torch.stack([as_components(e, device).expand(parameter.size) for e in ends]))
-    return torch.cat(each, dim=-1)
+        limits.append(torch.stack([as_components(e, device).expand(parameter.size) for e in ends]))
+    return torch.cat(limits, dim=-1)
 
 
 def moderate_range(values: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,7 +62,7 @@ def moderate_range(values: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, T
     return low.where(low.isfinite(), least - is_zero), high.where(high.isfinite(), most + is_zero)
 
 
-def _probed_range(coordinates: Coordinates, bounds: GivenBounds, device: torch.device) -> Tensor:
+def _probed_range(coordinates: Coordinates, bounds: CallerBounds, device: torch.device) -> Tensor:
     """Return the ends (2, k) between which constants are probed, with room for differences."""
     stated = stated_values(coordinates, device)
     if not is_callers_function(coordinates):
@@ -74,12 +74,17 @@ def _probed_range(coordinates: Coordinates, bounds: GivenBounds, device: torch.d
     return ends + ends.new_tensor([[0.01], [-0.01]]) * sizes.minimum(ends[1] - ends[0])
 
 
+def _inputs(coordinates: Coordinates, points: Tensor) -> Tensor:
+    """Return the columns of sites (..., d) that the mean takes as its inputs."""
+    return points[..., : len(coordinates.process.input_names) or None]
+
+
 def places_among(coordinates: Coordinates, points: Tensor, count: int) -> Tensor:
     """Return places (..., Q) between sites (..., n, d), at most `count` along each input.
 
     A constant that says where something happens, such as a peak or a change, may stand there.
     """
-    inputs = points[..., : len(coordinates.process.input_names) or None].sort(-2).values
+    inputs = _inputs(coordinates, points).sort(-2).values
     gaps = max(inputs.shape[-2] - 1, 1)
     count = min(count, gaps)
     rows = (2 * torch.arange(count, device=points.device) + 1) * gaps // (2 * count)
@@ -87,7 +92,7 @@ def places_among(coordinates: Coordinates, points: Tensor, count: int) -> Tensor
     return ((inputs[..., rows, :] + inputs[..., following, :]) / 2).flatten(-2)
 
 
-def probes(coordinates: Coordinates, points: Tensor, bounds: GivenBounds) -> Tensor:
+def probes(coordinates: Coordinates, points: Tensor, bounds: CallerBounds) -> Tensor:
     """Return values (P, D, k) that show what each constant can do at designs (D, n, d).
 
     The first are the stated ones and the second are near them. The others each move one constant.
@@ -113,21 +118,21 @@ class Effects(NamedTuple):
     """The kinds of a mean's k constants, each as a list of their positions."""
 
     linear: list[int]
-    """Those in which, together, the mean is linear wherever the others stand."""
+    """The constants in which, together, the mean is linear wherever the others stand."""
     additive: list[int]
-    """Those of them whose effect does not depend on the others."""
+    """The linear constants whose effect does not depend on the others."""
     stepped: list[int]
-    """Those that change the mean only by jumps, as a change point does, and so have no slope."""
+    """The constants that change the mean only by jumps, as a change point does, with no slope."""
     jumping: list[int]
-    """Those, and any that have a slope and also move a jump past the sites."""
+    """The stepped constants, and any that have a slope and also move a jump past the sites."""
     straight: list[int]
-    """Those in which the mean is linear while all the others are held."""
+    """The constants in which the mean is linear while all the others are held."""
 
 
 def effects_of(
     coordinates: Coordinates,
     points: Tensor,
-    bounds: GivenBounds | None = None,
+    bounds: CallerBounds | None = None,
     bounded: Collection[int] = (),
 ) -> Effects:
     """Try the constants at sites (..., n, d). The `bounded` ones are not counted as linear."""
@@ -142,8 +147,7 @@ def effects_of(
     level = level + level[0]
 
     def along(column: int, at: Tensor, *settings: Tensor) -> Tensor:
-        trials = torch.stack([at.select_scatter(setting, -1, column) for setting in settings])
-        return mean_at(coordinates, trials, sites)
+        return mean_at(coordinates, with_column(at, column, torch.stack(settings)), sites)
 
     def agree(first: Tensor, second: Tensor, size: Tensor) -> bool:
         size = torch.where(is_usable, size.abs(), 0.0).amax(-1, keepdim=True)
@@ -193,12 +197,10 @@ def _jumps_at_sites(
 
     Only the sites between the constants' `ends` (2, k) are tried.
     """
-    inputs = sites[
-        0, :: -(-sites.shape[-2] // _PLACES), : len(coordinates.process.input_names) or None
-    ]
+    inputs = _inputs(coordinates, sites)[0, :: -(-sites.shape[-2] // _PLACES)]
     across = 1 + values.new_tensor([[1e-10, 1e-13], [-1e-10, -1e-13]])
     settings = (across[..., None, None] * inputs.reshape(-1, 1)).expand(-1, -1, -1, len(values))
-    trials = values.expand(*settings.shape, -1).select_scatter(settings, -1, column)
+    trials = with_column(values, column, settings)
     above, below = mean_at(coordinates, trials.clamp(*ends), sites)
     # Only across a jump is a change the same however short the step.
     wide, narrow = above - below
@@ -211,9 +213,9 @@ class Constants:
     """The k free constants of a mean, in the order linear, smooth, stepped."""
 
     coordinates: Coordinates
-    """The same constants in the model's order."""
+    """The constants in the model's order."""
     effects: Effects
-    bounds: GivenBounds
+    bounds: CallerBounds
 
     @cached_property
     def order(self) -> list[int]:
@@ -236,6 +238,10 @@ class Constants:
         return slice(self.linear.stop, len(self.order) - len(self.effects.stepped))
 
     @property
+    def sloped(self) -> slice:
+        return slice(0, self.smooth.stop)
+
+    @property
     def stepped(self) -> slice:
         return slice(self.smooth.stop, len(self.order))
 
@@ -249,7 +255,7 @@ class Constants:
 
     @cached_property
     def guarded(self) -> list[int]:
-        """Those that must stay within their bounds and at moderate values."""
+        """The constants that must stay within their bounds and at moderate values."""
         if not is_callers_function(self.coordinates):
             return []
         return list(range(self.linear.stop, len(self.order)))
@@ -272,5 +278,5 @@ class Constants:
         return mean_at(self.coordinates, in_order, points)
 
     def of(self, values: dict[str, Tensor]) -> Tensor:
-        """Return the constants (..., k) among values that are given by name."""
+        """Pick the constants (..., k) from values by name."""
         return torch.cat([values[name] for name in self.coordinates.names], -1)[..., self.order]

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdisc._text import first_few
 from torchdisc.gaussian.conditioned import regress  # noqa: F401
 from torchdisc.gaussian.factor import identity, solve_triangular
-from torchdisc.inference.constants import HUGE, GivenBounds, effects_of
+from torchdisc.inference.constants import HUGE, CallerBounds, effects_of
 from torchdisc.inference.coordinates import Coordinates
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.hyperparameters.parameters import Role
@@ -27,19 +27,19 @@ _ALIASED, _ROUNDING = 1e-10, 1e-14
 
 
 class Trend(NamedTuple):
-    """At D designs, the mean is `offset` plus any combination of the c columns of `basis`."""
+    """A mean at D designs: `offset` plus any combination of the c columns of `basis`."""
 
     offset: Tensor
-    """(D, n)."""
+    """The part that is known, (D, n)."""
     basis: Tensor
-    """(D, n, c): orthonormal, but zero where `aliased`."""
+    """The columns (D, n, c), which are orthonormal, but zero where `aliased`."""
     triangle: Tensor
-    """(D, c, c), which takes the model's coefficients to weights on the basis."""
+    """The matrices (D, c, c) that take the model's coefficients to weights on the basis."""
     aliased: Tensor
-    """(D, c): the coefficients whose effect the earlier ones already have. They are set to 0."""
+    """The coefficients (D, c) whose effect the earlier ones already have. They are set to 0."""
 
     def residuals(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Ordinary least squares for (D, R, n): its residuals, and its weights (D, R, c)."""
+        """Return the residuals and weights (D, R, c) of ordinary least squares for y (D, R, n)."""
         centred = y - self.offset.unsqueeze(-2)
         weights = centred @ self.basis
         if not weights.shape[-1]:
@@ -47,11 +47,11 @@ class Trend(NamedTuple):
         return torch.baddbmm(centred, weights, self.basis.mT, alpha=-1), weights
 
     def coefficients(self, weights: Tensor, designs: Tensor) -> Tensor:
-        """The model's coefficients for weights (B, c) at these designs (B,)."""
+        """Return the model's coefficients for weights (B, c) at these designs (B,)."""
         return (self.to_basis()[designs] * weights.unsqueeze(-2)).sum(-1)
 
     def to_basis(self) -> Tensor:
-        """(D, c, c), which takes the model's columns to the basis, and weights to coefficients."""
+        """Return the map (D, c, c) from columns to the basis, and from weights to coefficients."""
         inverse = solve_triangular(self.triangle, identity(self.triangle), upper=True)
         return inverse.masked_fill(self.aliased.unsqueeze(-2), 0.0)
 
@@ -59,7 +59,7 @@ class Trend(NamedTuple):
 def trend_columns(
     process: GaussianProcess, names: Sequence[str], points: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The mean without the linear coefficients `names` (..., n), and their columns (..., n, c)."""
+    """Return the mean (..., n) without some linear coefficients, and their columns (..., n, c)."""
     if list(names) == [process.mean_function.constant]:
         offset = process.with_values({names[0]: 0.0}).mean(points)
         return offset, torch.ones_like(offset).unsqueeze(-1)
@@ -67,13 +67,12 @@ def trend_columns(
     count = sum(coordinates.sizes)
     offset = coordinates.at(points.new_zeros(count)).mean(points)
     units = torch.eye(count, dtype=points.dtype, device=points.device)
-    step = HUGE if process.is_equation else 1.0
-    columns = [(coordinates.at(step * unit).mean(points) - offset) / step for unit in units]
+    columns = [(coordinates.at(HUGE * unit).mean(points) - offset) / HUGE for unit in units]
     return offset, torch.stack(columns, dim=-1) if count else offset.unsqueeze(-1)[..., :0]
 
 
 def trend_at(process: GaussianProcess, names: Sequence[str], points: Tensor) -> Trend:
-    """The trend of the linear coefficients `names` at designs (D, n, d)."""
+    """Return the trend of the linear coefficients `names` at designs (D, n, d)."""
     offset, columns = trend_columns(process, names, process.entries(points))
     return Trend(offset, *orthonormalised(columns))
 
@@ -101,40 +100,41 @@ def orthonormalised(columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def spread_about_trends(rivals: Sequence[GaussianProcess], x: Tensor, y: Tensor) -> float:
-    """The least variance that any rival's linear trend leaves in y (..., n) at x (n, d)."""
+    """Return the least variance that any rival's linear trend leaves in y (..., n) at x (n, d)."""
     x, y = x.detach(), y.detach().reshape(1, -1, y.shape[-1])
     trends = (
-        trend_at(own, linear_coefficients(own, own.coefficients, x), x[None]) for own in rivals
+        trend_at(rival, linear_coefficients(rival, rival.coefficients, x), x[None])
+        for rival in rivals
     )
-    return min(own.residuals(y)[0].square().mean().item() for own in trends)
+    return min(trend.residuals(y)[0].square().mean().item() for trend in trends)
 
 
 def require_full_rank(process: GaussianProcess, names: Collection[str], points: Tensor) -> None:
     """Refuse sites (n, d) that leave a covariate's coefficient among `names` undetermined."""
-    regressors = [own for own in regressors_of(process.mean_function) if own.parameter in names]
+    regressors = [term for term in regressors_of(process.mean_function) if term.parameter in names]
     if not regressors:
         return
     constant = [name for name in names if name == process.mean_function.constant]
-    terms = [*constant, *(own.parameter for own in regressors)]
+    terms = [*constant, *(term.parameter for term in regressors)]
     aliased = trend_at(process, terms, points[None]).aliased[0, len(constant) :].tolist()
-    for own in itertools.compress(regressors, aliased):
-        cause = f"its column follows from {', '.join(terms[: terms.index(own.parameter)])}"
-        if not own(points).any():
-            cause = "it is 0 at every site" if own.level is None else "no site has that level"
+    for term in itertools.compress(regressors, aliased):
+        cause = f"its column follows from {', '.join(terms[: terms.index(term.parameter)])}"
+        if not term(points).any():
+            cause = "it is 0 at every site" if term.level is None else "no site has that level"
         raise ValueError(
             f"the trend of {process.label} is rank-deficient on these {len(points)} sites: "
-            f"{own.parameter} cannot be estimated, since {cause}. Remove it, or add sites"
+            f"{term.parameter} cannot be estimated, since {cause}. Remove it, or add sites"
         )
 
 
 def warn_of_idle_covariates(process: GaussianProcess, fitted: Collection[str]) -> None:
-    """A covariate whose coefficient is not stated, fitted or unknown has no effect."""
+    """Warn of covariates with no effect, whose coefficient is not stated, fitted or unknown."""
     unknowns = process.unknowns or Unknowns()
     free = {*fitted, *unknowns.flat, *(axis.parameter for axis in unknowns.axes)}
     held = [
-        own.parameter
-        for own in regressors_of(process.mean_function)
-        if not own.is_stated and own.parameter not in free and not process.values[own.parameter]
+        term.parameter
+        for term in regressors_of(process.mean_function)
+        if not term.is_stated and term.parameter not in free and not process.values[term.parameter]
     ]
     if held:
         warnings.warn(
@@ -145,7 +145,7 @@ def warn_of_idle_covariates(process: GaussianProcess, fitted: Collection[str]) -
 
 
 def same_span(first: Tensor, second: Tensor) -> bool:
-    """Whether two orthonormal bases (D, n, c) hold the same vectors."""
+    """Say whether two orthonormal bases (D, n, c) span the same vectors."""
     return all(
         bool(((one - other @ (other.mT @ one)).abs() < 1e-7).all())
         for one, other in ((first, second), (second, first))
@@ -156,9 +156,9 @@ def linear_coefficients(
     process: GaussianProcess,
     names: Sequence[str],
     points: Tensor,
-    bounds: GivenBounds | None = None,
+    bounds: CallerBounds | None = None,
 ) -> list[str]:
-    """Those of `names` whose effect on the mean is the same wherever all of them stand."""
+    """Return those of `names` whose effect on the mean is the same wherever all of them stand."""
     names = [name for name in names if process.parameters[name].role is Role.COEFFICIENT]
     mean = process.mean_function
     if {mean.constant, *(term.parameter for term in regressors_of(mean))}.issuperset(names):
@@ -171,15 +171,14 @@ def linear_coefficients(
 def rivals_given(
     models: Sequence[ModelLike], x: Tensor, y: Tensor, scales_covariates: bool = True
 ) -> list[GaussianProcess]:
-    """`as_rivals`, for one data set, y (1, n) at x (1, n, d), which may scale some priors."""
-    stated, sites = (
-        as_stated_rivals(models, fewest=1),
-        x.detach().flatten(0, 1) if x.numel() else None,
+    """Return the rivals for data in hand, y (1, n) at x (1, n, d), which may scale some priors."""
+    stated = as_stated_rivals(models, fewest=1)
+    sites = x.detach().flatten(0, 1) if x.numel() else None
+    # A default range for noise beside error bars is scaled to the data.
+    needs_spread = sites is not None and any(
+        rival.unknowns and rival.unknowns.awaits_sites and not rival.noise_function.is_uniform
+        for rival in stated
     )
-    waiting = [own for own in stated if own.unknowns and own.unknowns.awaits_sites]
-    has_error_bars = any(not own.noise_function.is_uniform for own in waiting)
-    spread = None
-    if has_error_bars and sites is not None:
-        spread = spread_about_trends(stated, x[0], y)
-    rivals = [with_ranges(own, sites, spread) for own in stated]
+    spread = spread_about_trends(stated, x[0], y) if needs_spread else None
+    rivals = [with_ranges(rival, sites, spread) for rival in stated]
     return with_comparable_trends(rivals, sites if scales_covariates else None)

@@ -11,13 +11,14 @@ from torch import Tensor
 from torchdisc._checks import as_number
 from torchdisc._progress import step
 from torchdisc._text import unknown
-from torchdisc.inference.fit_setup.free_parameters import FreeParameters, free_at
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.fit_setup.identifiability import determined
 from torchdisc.inference.fit_setup.request import FitLike, FitRequest, as_requests
 from torchdisc.inference.integral.effort import USUAL, Precision, as_precision
 from torchdisc.inference.maximum.climbing import Effort
 from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.maximum.fitting import maximise_likelihood
+from torchdisc.inference.maximum.method import free_at
 from torchdisc.inference.surface.growing import GrowingDecompositions
 from torchdisc.inference.surface.lattice import surface_form
 from torchdisc.inference.trend import (

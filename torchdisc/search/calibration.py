@@ -13,8 +13,9 @@ from torchdisc.criteria.registry import CriterionLike, as_static
 from torchdisc.criteria.worst_case import RivalFamily
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.fit_setup.bounds import site_bounds
-from torchdisc.inference.fit_setup.free_parameters import FreeParameters, free_at
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.fit_setup.request import as_requests
+from torchdisc.inference.maximum.method import free_at
 from torchdisc.models.hyperparameters.parameters import Parameter, as_components
 from torchdisc.models.model import Model, ModelLike, as_model, as_process
 from torchdisc.models.process import GaussianProcess

@@ -12,10 +12,10 @@ from torchdisc.inference.fit_setup.resolution import Interval
 from torchdisc.models.hyperparameters.parameters import Parameter, Role, Transform, as_components
 from torchdisc.models.pairs import Pairs
 
-# Bounds, then the part in which starts are spread; in units of the data's variance.
+# The bounds, and then the part in which starts are spread, in units of the data's variance.
 _VARIANCE = (1e-6, 1e6), (1e-4, 1.0)
 _NOISE = (1e-10, 1e2), (1e-6, 1.0)
-# The same for anything else that is positive, in units of its stated value.
+# Anything else that is positive has these, in units of its stated value.
 _POSITIVE = (1e-4, 1e4), (1e-2, 1e2)
 
 NOISE_FLOOR = 1e-11
@@ -28,13 +28,14 @@ FLOOR_SHARPNESS = 4
 
 
 class Bounds(NamedTuple):
-    """For B fits, in coordinates; each member is (B, p)."""
+    """The limits and starts of B fits, in coordinates. Each member is (B, p)."""
 
     low: Tensor
     high: Tensor
     stated: Tensor
-    """The caller's start, or else the model's own values."""
+    """The caller's start, or else the model's values."""
     likely_low: Tensor
+    """The lower end of the part in which starts are spread."""
     likely_high: Tensor
 
     def rows(self, rows: Tensor) -> "Bounds":
@@ -42,7 +43,7 @@ class Bounds(NamedTuple):
 
 
 def bounds_for(free: FreeParameters, points: Tensor, residuals: Tensor) -> Bounds:
-    """For least-squares residuals (D, R, n) at designs (D, n, d), as B = D · R fits."""
+    """Return the bounds of D · R fits, from least-squares residuals (D, R, n) at (D, n, d)."""
     squares = residuals.square()
     pooled = squares.mean(-1, keepdim=True)
 
@@ -53,7 +54,8 @@ def bounds_for(free: FreeParameters, points: Tensor, residuals: Tensor) -> Bound
             power = (share * squares).sum(-1, keepdim=True) / share.sum(-1, keepdim=True)
         return torch.where(power > 0, power, 1.0)
 
-    parts = [_limits(free, each, points, power_for(each)) for each in free.coordinates.parameters]
+    parameters = free.coordinates.parameters
+    parts = [_limits(free, parameter, points, power_for(parameter)) for parameter in parameters]
     low, high, stated, likely_low, likely_high = torch.cat(parts, dim=-1).flatten(1, 2)
     for column in free.redundant:
         low[:, column] = high[:, column] = stated[:, column]
@@ -73,44 +75,48 @@ def sites_of(free: FreeParameters, parameter: Parameter, points: Tensor) -> Tens
     return torch.ne(*variances).to(points.dtype)
 
 
-def with_least_noise(free: FreeParameters, bounds: Bounds, least: Tensor) -> Bounds:
-    """With every member's noise at least `least` (B,)."""
-    floor = torch.full_like(bounds.low, -torch.inf)
-    floor[:, free.coordinates.columns([str(free.noise)])] = least.log().unsqueeze(-1)
-    return Bounds(*(torch.maximum(member, floor) for member in bounds))
+def with_least_noise(free: FreeParameters, points: Tensor, residuals: Tensor) -> Bounds:
+    """Return `bounds_for`, with the noise raised to any `least_noise` that the fit has."""
+    bounds = bounds_for(free, points, residuals)
+    if free.least_noise:
+        least = (free.least_noise * residuals.square().mean(-1).flatten()).log()
+        for member in bounds:
+            member[:, free.noise_column].clamp_(min=least)
+    return bounds
 
 
 def site_bounds(free: FreeParameters, parameter: Parameter, points: Tensor) -> Interval:
-    """The bounds (D, k), in coordinates, of a parameter whose range owes nothing to the data."""
+    """Return the bounds (D, k), in coordinates, of a parameter that the sites alone limit."""
     low, high = _limits(free, parameter, points, points.new_ones(len(points), 1, 1))[:2, :, 0]
     return low, high
 
 
 def has_floor(free: FreeParameters) -> bool:
+    """Say whether the noise is fitted within default bounds, so that `NOISE_FLOOR` applies."""
     return free.noise is not None and free.overrides[free.noise].bounds is None
 
 
 def floored(log_noise: Tensor, log_floor: Tensor) -> Tensor:
-    """A smooth maximum, along which a search can slide where a hard limit would stop it."""
+    """Return a smooth maximum, along which a search can slide where a hard limit would stop it."""
     sharp = torch.logaddexp(FLOOR_SHARPNESS * log_noise, FLOOR_SHARPNESS * log_floor)
     return sharp / FLOOR_SHARPNESS
 
 
 def _limits(free: FreeParameters, parameter: Parameter, points: Tensor, power: Tensor) -> Tensor:
-    """The members of `Bounds` for one parameter, (5, D, R, k). `power` is (D, R, 1)."""
+    """Return the members of `Bounds` for one parameter, (5, D, R, k). `power` is (D, R, 1)."""
     override, device = free.overrides[parameter.name], points.device
-    own = parameter.tensor(device)
-    stated = own if override.start is None else torch.full_like(own, override.start)
+    written = parameter.tensor(device)
+    stated = written if override.start is None else torch.full_like(written, override.start)
     (low, high), (likely_low, likely_high) = _defaults(free, parameter, points, power, stated)
 
     # A fit is never worse than the model as it was written. A noise of 0 has no logarithm.
     is_log = parameter.transform is Transform.LOG
-    for held in (own, stated):
+    for held in (written, stated):
         low = torch.minimum(low, torch.where(held > 0, held, low) if is_log else held)
         high = torch.maximum(high, held)
     if override.bounds:
-        low, high = (torch.full_like(own, end) for end in override.bounds)
-        is_closed = torch.ones_like(own, dtype=torch.bool)
+        low, high = (torch.full_like(written, end) for end in override.bounds)
+        is_closed = torch.ones_like(written, dtype=torch.bool)
     else:
         least, most = (as_components(end, device) for end in parameter.constraint)
         is_closed = most.isfinite() & ((least > 0) if is_log else least.isfinite())
@@ -118,7 +124,7 @@ def _limits(free: FreeParameters, parameter: Parameter, points: Tensor, power: T
         low = torch.where(is_closed, least, torch.maximum(low, least))
         high = torch.where(is_closed, most, torch.minimum(roomy, most))
     if parameter.role not in (Role.VARIANCE, Role.NOISE):
-        # Starts cover a given interval whole, unless the sites mark out a part of it.
+        # Starts cover a closed interval whole, unless the sites mark out a part of it.
         is_marked = parameter.name in free.site_ranges and not parameter.role.is_cyclic
         overlaps = (likely_low < high) & (low < likely_high) & is_marked
         likely_low = torch.where(is_closed & ~overlaps, low, likely_low)
@@ -126,13 +132,13 @@ def _limits(free: FreeParameters, parameter: Parameter, points: Tensor, power: T
 
     members = (low, high, stated.clamp(low, high), likely_low, likely_high)
     shape = (*power.shape[:2], parameter.size)
-    return parameter.transform.forward(torch.stack([own.expand(shape) for own in members]))
+    return parameter.transform.forward(torch.stack([member.expand(shape) for member in members]))
 
 
 def _defaults(
     free: FreeParameters, parameter: Parameter, points: Tensor, power: Tensor, stated: Tensor
 ) -> tuple[Interval, Interval]:
-    """Bounds, and the part of them that is likely, in the parameter's own units."""
+    """Return the default bounds, and the part of them that is likely, in the parameter's units."""
 
     def multiples(unit: Tensor, *factors: tuple[float, float]) -> tuple[Interval, Interval]:
         bounds, likely = ((low * unit, high * unit) for low, high in factors)
@@ -156,12 +162,11 @@ def _defaults(
 
 
 def _variance_per_unit(free: FreeParameters, parameter: Parameter, points: Tensor) -> Tensor:
-    """The sites' mean variance for each unit of this one, (D, 1, 1)."""
+    """Return the sites' mean variance for each unit of this one, (D, 1, 1)."""
     with_one, without = (
         free.process.with_values({parameter.name: value}).covariance(Pairs(points))
         for value in (1.0, 0.0)
     )
     # Beside a far larger term the difference would be lost to rounding.
-    return (with_one - without).mean(-2, keepdim=True).maximum(
-        1e-14 * with_one.amax(-2, True)
-    ) + 1e-100
+    least = 1e-14 * with_one.amax(-2, keepdim=True)
+    return (with_one - without).mean(-2, keepdim=True).maximum(least) + 1e-100

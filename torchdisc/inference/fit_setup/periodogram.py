@@ -19,12 +19,12 @@ _PEAKS, _BANDS = 8, 12
 
 
 def strong_periods(times: Tensor, y: Tensor, shortest: Tensor, longest: Tensor) -> Tensor:
-    """Of y (B, n) at times (B or 1, n), between two periods (B or 1,): (B, K), the strongest first.
+    """Return the periods (B, K) that stand out in y (B, n) at times (B or 1, n), strongest first.
 
-    They are peaks of the periodogram: the highest; the highest with their overtones, for a cycle
-    that is no sine wave; those highest above their surroundings, for a weak cycle beside a strong
-    drift; broad ones, for a cycle that wanders; and the highest in each band, since the aliases
-    of one peak can crowd out all others.
+    They lie between `shortest` and `longest` (B or 1,), and are peaks of the periodogram: the
+    highest; the highest with their overtones, for a cycle that is no sine wave; those highest above
+    their surroundings, for a weak cycle beside a strong drift; broad ones, for a cycle that
+    wanders; and the highest in each band, since the aliases of one peak can crowd out all others.
     """
     extent = (times.amax(-1) - times.amin(-1)).clamp_min(1e-300)
     lowest, span = 1 / longest, 1 / shortest - 1 / longest
@@ -41,9 +41,11 @@ def strong_periods(times: Tensor, y: Tensor, shortest: Tensor, longest: Tensor) 
     edges = [math.floor((side**2) ** (band / _BANDS)) - 1 for band in range(_BANDS)] + [side**2]
 
     def work(part: slice) -> Tensor:
-        at, first, each = (own if len(own) == 1 else own[part] for own in (times, lowest, step))
+        at, first, spacing = (
+            tensor if len(tensor) == 1 else tensor[part] for tensor in (times, lowest, step)
+        )
         powers = [
-            weight * _power(order * at, residuals[part], first, each, side)
+            weight * _power(order * at, residuals[part], first, spacing, side)
             for order, weight in enumerate(_HARMONICS, 1)
         ]
         power, peaks = powers[0], _peaks(powers[0])
@@ -53,18 +55,18 @@ def strong_periods(times: Tensor, y: Tensor, shortest: Tensor, longest: Tensor) 
             peaks / _running_mean(power, _BACKGROUND).clamp_min(1e-300),
             _peaks(_running_mean(_running_mean(power, _BROAD), _BROAD)),
         ]
-        index = [torch.stack([own.topk(_PEAKS).indices for own in heights], -1).flatten(1)]
+        index = [torch.stack([height.topk(_PEAKS).indices for height in heights], -1).flatten(1)]
         index += [
             start + peaks[:, start : max(stop, start + 1)].argmax(-1, keepdim=True)
             for start, stop in itertools.pairwise(edges)
         ]
-        return 1 / (first.unsqueeze(-1) + each.unsqueeze(-1) * torch.cat(index, dim=-1))
+        return 1 / (first.unsqueeze(-1) + spacing.unsqueeze(-1) * torch.cat(index, dim=-1))
 
     return in_chunks(work, len(y), side * (12 * side + 8 * y.shape[-1]), y.device)
 
 
 def _power(times: Tensor, y: Tensor, first: Tensor, step: Tensor, side: int) -> Tensor:
-    """|Σ y exp(2πi f t)|² at side² even frequencies, (B, side²).
+    """Return |Σ y exp(2πi f t)|² at side² even frequencies, (B, side²).
 
     Each frequency is a coarse one plus a fine one, which turns the sums into a matrix product.
     """
@@ -78,7 +80,7 @@ def _power(times: Tensor, y: Tensor, first: Tensor, step: Tensor, side: int) -> 
 
 
 def _peaks(power: Tensor) -> Tensor:
-    """With 0 wherever a neighbour is higher."""
+    """Return the power (B, F), with 0 wherever a neighbour is higher."""
     padded = functional.pad(power, (1, 1))
     return torch.where(power >= torch.maximum(padded[:, :-2], padded[:, 2:]), power, 0.0)
 
@@ -96,6 +98,7 @@ def _running_mean(power: Tensor, width: int) -> Tensor:
 
 
 def _less_a_parabola(times: Tensor, y: Tensor) -> Tensor:
+    """Return y (B, n) less its least-squares parabola in the times (B or 1, n)."""
     powers = torch.stack([torch.ones_like(times), times, times.square()], dim=-1)
     basis = torch.linalg.qr(powers).Q
     return y - (basis @ (basis.mT @ y.unsqueeze(-1))).squeeze(-1)

@@ -13,10 +13,12 @@ FitLike = Any
 """Names to estimate; or a mapping from names to None, (low, high) or {"bounds", "start"}."""
 
 _EVERYTHING = "all"
-_ORDER = (Role.LENGTH, Role.VARIANCE, Role.NOISE, Role.COEFFICIENT)
+_ORDER = {Role.LENGTH: 0, Role.VARIANCE: 1, Role.NOISE: 2, Role.COEFFICIENT: 3}
 
 
 class Override(NamedTuple):
+    """The bounds and the start that a caller has set for one parameter."""
+
     bounds: tuple[float, float] | None = None
     start: float | None = None
 
@@ -27,12 +29,12 @@ class FitRequest:
 
     process: GaussianProcess
     overrides: Mapping[str, Override]
-    """For each parameter that is free."""
+    """The caller's settings for each parameter that is free."""
     reml: bool = False
 
     @property
     def bounds(self) -> dict[str, tuple[float, float] | None]:
-        """For each free parameter, the bounds that the caller has set."""
+        """The bounds that the caller has set for each free parameter."""
         return {name: override.bounds for name, override in self.overrides.items()}
 
     @property
@@ -50,8 +52,8 @@ def as_requests(
         if len(fit) != len(processes):
             raise ValueError(f"fit has {len(fit)} entries for {len(processes)} models")
         chosen = [
-            _choose(_settings(own), [process])[0]
-            for own, process in zip(fit, processes, strict=True)
+            _choose(_settings(entry), [process])[0]
+            for entry, process in zip(fit, processes, strict=True)
         ]
     elif settings := _settings(fit):
         chosen = _choose(settings, processes)
@@ -69,6 +71,7 @@ def as_requests(
 
 
 def _settings(fit: FitLike) -> dict[str, Any]:
+    """Return one model's `fit` as a mapping from each key to its setting."""
     if fit is None or isinstance(fit, str):
         fit = [] if fit is None else [fit]
     is_collection = isinstance(fit, Mapping | list | tuple | set | frozenset)
@@ -84,24 +87,25 @@ def _settings(fit: FitLike) -> dict[str, Any]:
 def _choose(
     settings: Mapping[str, Any], processes: Sequence[GaussianProcess]
 ) -> list[dict[str, Override]]:
+    """Return each process's free parameters, with their settings."""
     for key in settings:
         if not any(_freed_by(key, process) or process.find(key) for process in processes):
             words = [
                 word
                 for process in processes
-                for own in process.parameters.values()
-                for word in (*own.kinds, *own.places)
+                for parameter in process.parameters.values()
+                for word in (*parameter.kinds, *parameter.places)
             ]
             raise unknown("entry of fit (no model has it):", key, dict.fromkeys([*words, "all"]))
 
     chosen = [{key: _freed_by(key, process) for key in settings} for process in processes]
-    if settings and not any(found for own in chosen for found in own.values()):
+    if settings and not any(any(freed.values()) for freed in chosen):
         # Everything that it covers is frozen, so a word that is also a full name means that.
         chosen = [
-            {key: [own for own in process.find(key) if own.has_name(key)] for key in settings}
+            {key: [found for found in process.find(key) if found.has_name(key)] for key in settings}
             for process in processes
         ]
-        if not any(found for own in chosen for found in own.values()):
+        if not any(any(freed.values()) for freed in chosen):
             raise ValueError(
                 f"everything that fit covers ({', '.join(settings)}) is frozen by "
                 "requires_grad=False; name a parameter in full to fit it all the same"
@@ -113,22 +117,23 @@ def _choose(
 
 
 def _freed_by(key: str, process: GaussianProcess) -> list[Parameter]:
-    """A kind, a group or "all" passes over what is frozen; a full name does not."""
+    """Return what a key frees. A kind, a group or "all" skips what is frozen, unlike a name."""
     parameters = process.parameters.values()
-    movable = [own for own in parameters if not own.frozen]
-    names = [own.name for own in movable]
+    movable = [parameter for parameter in parameters if not parameter.frozen]
+    names = [parameter.name for parameter in movable]
     if key == _EVERYTHING:
         variances = process.kernel.identifiable_variances(names)
         return [
-            own
-            for own in movable
-            if not own.defines_model and (own.role is not Role.VARIANCE or own.name in variances)
+            parameter
+            for parameter in movable
+            if not parameter.defines_model
+            and (parameter.role is not Role.VARIANCE or parameter.name in variances)
             # A nugget's variance already does what the noise would.
-            if own.role is not Role.NOISE or not process.kernel.has_nugget
+            if parameter.role is not Role.NOISE or not process.kernel.has_nugget
         ]
-    if any(own.group == key for own in parameters):
-        return [own for own in movable if own.group == key]
-    is_kind = any(key in own.kinds for own in parameters)
+    if any(parameter.group == key for parameter in parameters):
+        return [parameter for parameter in movable if parameter.group == key]
+    is_kind = any(key in parameter.kinds for parameter in parameters)
     return process.find(key, names if is_kind else None)
 
 
@@ -136,29 +141,33 @@ def _overrides(
     found: Mapping[str, list[Parameter]], settings: Mapping[str, Any], process: GaussianProcess
 ) -> dict[str, Override]:
     overrides = {
-        own.name: _override(own, key, settings[key]) for key in found for own in found[key]
+        parameter.name: _override(parameter, key, settings[key])
+        for key in found
+        for parameter in found[key]
     }
-    free = [own for own in process.parameters.values() if own.name in overrides]
+    free = [parameter for name, parameter in process.parameters.items() if name in overrides]
     process.require_variable(free)
-    free.sort(key=lambda own: _ORDER.index(own.role) if own.role in _ORDER else len(_ORDER))
-    return {own.name: overrides[own.name] for own in free}
+    free.sort(key=lambda parameter: _ORDER.get(parameter.role, len(_ORDER)))
+    return {parameter.name: overrides[parameter.name] for parameter in free}
 
 
-def _parts(key: str, given: Any) -> dict[str, Any]:
-    parts = dict(given) if isinstance(given, Mapping) else {"bounds": given}
+def _parts(key: str, setting: Any) -> dict[str, Any]:
+    parts = dict(setting) if isinstance(setting, Mapping) else {"bounds": setting}
     for part in parts:
         if part not in Override._fields:
             raise unknown(f"setting of fit[{key!r}]", part, Override._fields)
     return parts
 
 
-def _override(parameter: Parameter, key: str, given: Any) -> Override:
+def _override(parameter: Parameter, key: str, setting: Any) -> Override:
+    """Check the setting of one key, for one of the parameters that it frees."""
+
     def number(value: Any, role: str) -> float:
         label = f"the {role} of {key}"
         above = 0 if parameter.transform is Transform.LOG else None
         return parameter.checked(as_number(value, label, above=above), label)
 
-    parts = _parts(key, given)
+    parts = _parts(key, setting)
     bounds, start = parts.get("bounds"), parts.get("start")
     start = None if start is None else number(start, "start")
     if bounds is None:
@@ -169,5 +178,5 @@ def _override(parameter: Parameter, key: str, given: Any) -> Override:
         raise ValueError(f"the bounds of {key} must be (low, high), not {bounds!r}")
     low, high = number(bounds[0], "lower bound"), number(bounds[1], "upper bound")
     if low >= high or not (start is None or low <= start <= high):
-        raise ValueError(f"{key} needs low < high, and any start between them, not {given!r}")
+        raise ValueError(f"{key} needs low < high, and any start between them, not {setting!r}")
     return Override((low, high), start)

@@ -18,25 +18,25 @@ Interval = tuple[Tensor, Tensor]
 _SPACING_SAMPLE = 1024
 _PROBED_SITES = 48
 _PROBED_DOUBLINGS = 24
-_NOTICEABLE = 0.03  # Of the largest change that doubling a lengthscale makes.
+_NOTICEABLE = 0.03  # A share of the largest change that doubling a lengthscale makes.
 
 
 def resolvable(
     process: GaussianProcess, names: Collection[str], points: Tensor
 ) -> dict[str, Interval]:
-    """The range (D, k) of each of `names` that is measured against sites (D, n, d)."""
+    """Return the range (D, k) of each of `names` that is measured against sites (D, n, d)."""
     ranges: dict[str, Interval] = {}
-    for own in process.inputs(points):
-        name = own.parameter
+    for seen in process.inputs(points):
+        name = seen.parameter
         parameter = process.parameters[name]
         if name not in names:
             continue
         if parameter.role is Role.LENGTH:
-            found = _lengths(parameter, own)
-            if not own.is_euclidean:
+            found = _lengths(parameter, seen)
+            if not seen.is_euclidean:
                 found = _widened_by_decay(process, parameter, points, found)
         elif parameter.role.is_cyclic:
-            found = _cycles(parameter, own.points)
+            found = _cycles(parameter, seen.points)
         else:
             continue
         ranges[name] = _union(ranges.get(name, found), found)
@@ -44,28 +44,27 @@ def resolvable(
 
 
 def _lengths(parameter: Parameter, seen: Input) -> Interval:
-    """From a fifth of the closest spacing to ten times the sites' extent.
+    """Return the range from a fifth of the closest spacing to ten times the sites' extent.
 
     With one lengthscale per axis, each axis is first scaled to its own extent, so units may differ.
     """
     unit, owner = seen.extents(parameter.size)
-    # Sites that do not differ say nothing of the scale, so the model's own value sets it.
+    # Sites that do not differ say nothing of the scale, so the model's value sets it.
     unit = torch.where(unit > 0, unit, parameter.tensor(unit.device))
     spacing = _closest_spacing(seen.points / unit[:, owner].unsqueeze(-2))
     return unit * spacing / 5, unit * 10
 
 
 def _closest_spacing(points: Tensor) -> Tensor:
-    """The least positive distance from a sample of the points to any. (D, n, d) -> (D, 1)."""
+    """Return the least positive distance (D, 1) from a sample of the points (D, n, d) to any."""
     sample = points[:, :: -(-points.shape[-2] // _SPACING_SAMPLE)]
 
     def nearest(part: slice) -> Tensor:
         gaps = distances(sample[:, part], points)
         return gaps.masked_fill_(gaps == 0, 1.0).amin(-1)
 
-    return in_chunks(nearest, sample.shape[-2], points.numel(), points.device, dim=-1).amin(
-        -1, True
-    )
+    spacings = in_chunks(nearest, sample.shape[-2], points.numel(), points.device, dim=-1)
+    return spacings.amin(-1, keepdim=True)
 
 
 def _widened_by_decay(
@@ -100,7 +99,8 @@ def _widened_by_decay(
 
 
 def _cycles(parameter: Parameter, seen: Tensor) -> Interval:
-    own, (low, high) = parameter.tensor(seen.device), period_range(seen)
+    """Return the range of a period or frequency that the sites (D, n, d) can show."""
+    stated, (low, high) = parameter.tensor(seen.device), period_range(seen)
     if parameter.role is Role.FREQUENCY:
         low, high = 1 / (100 * high), 1 / low
     if parameter.size % seen.shape[-1]:
@@ -108,7 +108,7 @@ def _cycles(parameter: Parameter, seen: Tensor) -> Interval:
         high = high.nan_to_num(0.0).amax(-1, keepdim=True)
     low, high = (end.repeat(1, parameter.size // end.shape[-1]) for end in (low, high))
     is_known = low < high
-    return torch.where(is_known, low, own / 2), torch.where(is_known, high, own * 2)
+    return torch.where(is_known, low, stated / 2), torch.where(is_known, high, stated * 2)
 
 
 def _union(first: Interval, second: Interval) -> Interval:

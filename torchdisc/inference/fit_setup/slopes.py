@@ -26,7 +26,7 @@ _LARGEST_CHANGE = 100.0
 _SETTLED = 10.0  # A step within this factor of its aim serves.
 _ROUGH = 0.1  # At this bend, a difference is no slope.
 _CALIBRATIONS = 16
-_LEAST_ERROR = 1e-11  # Of a slope by differences, however well two of them agree.
+_LEAST_ERROR = 1e-11  # A slope by differences has this error, however well two of them agree.
 
 
 class Differences(NamedTuple):
@@ -35,7 +35,7 @@ class Differences(NamedTuple):
     value: Tensor
     """The curve itself, (K, n)."""
     slopes: Tensor
-    """(m, K, n); one-sided beside a bound, and where the curve is undefined on the other side."""
+    """The slopes, (m, K, n); one-sided beside a bound, or where the curve ends on one side."""
     is_rough: Tensor
     """Where a step spans a jump or a sharp bend, (K, m)."""
     steps: Tensor
@@ -98,7 +98,7 @@ class Jacobian(NamedTuple):
     """The slopes along m constants at K points, to about ten digits."""
 
     slopes: Tensor
-    """(K, n, m); zero for a constant that has no slope there."""
+    """The slopes, (K, n, m); zero for a constant that has none there."""
     steps: Tensor
     """The steps that gave them, (K, m)."""
     error: Tensor
@@ -117,7 +117,7 @@ def extrapolated(curve: Curve, x: Tensor, columns: slice, steps: Tensor) -> Tens
 
 def jacobian(curve: Curve, x: Tensor, constants: Constants) -> Jacobian:
     """Return the slopes at x (K, k) along the m constants that have them."""
-    columns, (low, high) = slice(0, constants.smooth.stop), constants.surroundings(x)
+    columns, (low, high) = constants.sloped, constants.surroundings(x)
     room = torch.minimum(x - low, high - x)[:, columns]
     steps = calibrated(curve, x, columns, low, high).minimum(room / 2)
     # A straight line is exact at any step, and a huge one loses no digits to the other terms.
@@ -138,9 +138,9 @@ class Directions(NamedTuple):
     lengths: Tensor
     """The columns' lengths, or 1 for a zero column, (K, m)."""
     values: Tensor
-    """(K, m)."""
+    """The singular values, (K, m)."""
     vectors: Tensor
-    """(K, m, m), with a row for each column and a column for each value."""
+    """The right singular vectors, (K, m, m), with one column for each value."""
     is_determined: Tensor
     """Where a value stands clear of the columns' error, (K, m)."""
 

@@ -10,7 +10,7 @@ from torchdisc.models.model import Model, ModelLike, as_declared, as_model, lack
 def with_starting_noise(
     models: Sequence[ModelLike], fit: FitLike, y: Array | None = None
 ) -> Sequence[ModelLike]:
-    """The models, with a value to start from for each noise that they lack and `fit` estimates.
+    """Give the models a value to start from, for each noise that they lack and `fit` estimates.
 
     That is the variance of the observations, (..., n) or (..., n, O); or 1 before there are any.
     """

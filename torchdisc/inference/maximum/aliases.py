@@ -10,15 +10,15 @@ from torch import Tensor
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.maximum.fits import Fits
 
-MOST_ALIASES = 3
-_NEARLY = 3.0  # In the log-likelihood: odds of 20 to 1.
-_RESOLVED = 2.0  # Large steps: half a cycle over the whole record.
+_MOST_ALIASES = 3
+_NEARLY = 3.0  # A difference in log-likelihood: odds of 20 to 1.
+_RESOLVED = 2.0  # This many large steps are half a cycle over the whole record.
 
 
 def aliases_among(
     x: Tensor, cost: Tensor, best: Tensor, columns: list[int], unit: Tensor
 ) -> Tensor:
-    """As `Fits.aliases`, from the ends (S, B, p) of climbs, their costs, and the best (B, p).
+    """Return `Fits.aliases` from the ends (S, B, p) of climbs, their costs and the best (B, p).
 
     `columns` hold the periods, and `unit` (S, B, p) is a large step at each end.
     """
@@ -27,7 +27,7 @@ def aliases_among(
     # Sorted, since two cycles of a sum may have changed places.
     periods, order = x[..., columns].sort(-1)
     reach, taken = _RESOLVED * unit[..., columns].gather(-1, order), best
-    for _ in range(MOST_ALIASES):
+    for _ in range(_MOST_ALIASES):
         is_same = ((periods - taken[:, columns].sort(-1).values).abs() < reach).all(-1)
         cost = cost.masked_fill(is_same, torch.inf)
         lowest, index = cost.min(0)
@@ -37,11 +37,12 @@ def aliases_among(
 
 
 def report_aliases(free: FreeParameters, fits: Fits) -> list[dict[str, Any]]:
-    """Warn of any, and return those of the first fit that has some."""
+    """Warn if any fit has aliases, and return those of the first that has."""
     if not fits.aliases.shape[1] or not (has_some := fits.aliases[:, 0, -1].isfinite()).any():
         return []
     row = int(has_some.long().argmax())
-    found = [_periods(free, own[:-1], own[-1]) for own in fits.aliases[row] if own[-1].isfinite()]
+    aliases = [alias for alias in fits.aliases[row] if alias[-1].isfinite()]
+    found = [_periods(free, alias[:-1], alias[-1]) for alias in aliases]
     best = _periods(free, fits.x[row], fits.log_likelihood[row])
     others = " and ".join(map(describe_alias, found))
     count = f" in {has_some.sum()} of {len(has_some)} fits. In the first of them"
@@ -55,8 +56,9 @@ def report_aliases(free: FreeParameters, fits: Fits) -> list[dict[str, Any]]:
 
 
 def describe_alias(alias: dict[str, Any]) -> str:
+    """Return an alias's periods and log-likelihood as text."""
     values = [
-        f"{name} {' '.join(f'{own:.6g}' for own in np.ravel(value))}"
+        f"{name} {' '.join(f'{number:.6g}' for number in np.ravel(value))}"
         for name, value in alias.items()
         if name != "log_likelihood"
     ]
@@ -64,8 +66,11 @@ def describe_alias(alias: dict[str, Any]) -> str:
 
 
 def _periods(free: FreeParameters, x: Tensor, log_likelihood: Tensor) -> dict[str, Any]:
+    """Return the periods among coordinates x (p,) by name, with the log-likelihood."""
     values = free.coordinates.by_place(free.estimates(x))
-    names = [own.name for own in free.coordinates.parameters if own.role.is_cyclic]
-    return {name: values[name].tolist() for name in names} | {
-        "log_likelihood": log_likelihood.item()
+    periods = {
+        parameter.name: values[parameter.name].tolist()
+        for parameter in free.coordinates.parameters
+        if parameter.role.is_cyclic
     }
+    return {**periods, "log_likelihood": log_likelihood.item()}

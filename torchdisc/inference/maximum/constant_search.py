@@ -11,7 +11,6 @@ from torchdisc.inference.fit_setup.slopes import calibrated, first_steps
 from torchdisc.inference.maximum.climbing import NO_SEARCH, Effort
 from torchdisc.inference.maximum.least_squares import Descent, LeastSquares, descend
 from torchdisc.inference.maximum.scanning import (
-    Centre,
     centre_at,
     distances_to_jumps,
     even_lines,
@@ -19,23 +18,24 @@ from torchdisc.inference.maximum.scanning import (
     scattered,
     wide_lines,
 )
+from torchdisc.inference.maximum.tuples import concatenated, put, take
 
-# Shares of the sum of squares.
+# These are shares of the sum of squares.
 _ROUGHLY, _EXACTLY, _TIED = 1e-9, 1e-14, 1e-7
-# Shares of the mean square: twice the differences in log-likelihood that a climb goes by.
+# These are shares of the mean square: twice the differences in log-likelihood that a climb goes by.
 _SAME_HEIGHT, _CONVERGED = 0.01, 2e-3
 _EXPLORING = 60  # The most steps of a descent that only has to show its basin.
 _MOST_ROUNDS = 12
 _FEW = 8
 _WIDENINGS = 16
-_NEAR_ZERO = 1e-4  # Of a stated constant: an estimate that is pressed below it may change sign.
+_NEAR_ZERO = 1e-4  # An estimate pressed below this share of its stated value may change sign.
 
 
 class Solution(NamedTuple):
     """The outcome of B searches."""
 
     x: Tensor
-    """(B, k)."""
+    """The constants, (B, k)."""
     failed: Tensor
     """Where the last descent stopped short of a minimum, (B,)."""
     unconfirmed: Tensor
@@ -45,10 +45,8 @@ class Solution(NamedTuple):
 def search(problem: LeastSquares, starts: Tensor, effort: Effort) -> Solution:
     """Descend from the starts (S, B, k), and from as many others as the effort allows.
 
-    With no effort, only the first is followed.
-
-    The last of the starts are the stated constants. Of minima that are equally low, as those that
-    differ only by the order of two terms are, the one nearest to them is taken.
+    With no effort, only the first start is followed. The last holds the stated constants. Among
+    equally low minima, such as those that differ by the order of two terms, the nearest is taken.
 
     A caller's function is searched at moderate values, whose range grows where the best point
     presses on it.
@@ -80,7 +78,7 @@ def search(problem: LeastSquares, starts: Tensor, effort: Effort) -> Solution:
 
 
 def _search(problem: LeastSquares, starts: Tensor, effort: Effort) -> Solution:
-    """Return `search` between the problem's own bounds."""
+    """Search as `search` does, but only between the problem's bounds."""
     constants, stated = problem.constants, starts[-1]
     fits = torch.arange(len(stated), device=stated.device)
     never = torch.zeros_like(fits, dtype=torch.bool)
@@ -112,23 +110,22 @@ def _explored(
     count = 2 * effort.screened * min(searched, _FEW)
     density = max(2, effort.screened * min(searched, _FEW) // searched)
     patience = min(len(effort.climbs) - 1, 2)
-    idle, hits, misses = (torch.zeros_like(fits) for _ in range(3))
+    unimproved, hits, misses = (torch.zeros_like(fits) for _ in range(3))
     best: Descent | None = None
     for round_ in range(_MOST_ROUNDS):
-        each = -(-effort.climbs[min(round_, len(effort.climbs) - 1)] // 3)
+        kept = -(-effort.climbs[min(round_, len(effort.climbs) - 1)] // 3)
         drawn = range(round_ * count, (round_ + 1) * count)
         lines = wide_lines(problem, centre, fits, density)
-        found = [scanned(problem, centre.x, fits, lines, each)]
-        about_stated = Centre(origin.x[fits], origin.sizes[fits])
-        found.append(scattered(problem, about_stated, fits, drawn, each))
+        found = [scanned(problem, centre.x, fits, lines, kept)]
+        about_stated = take(origin, fits)
+        found.append(scattered(problem, about_stated, fits, drawn, kept))
         if round_:
-            found.append(scattered(problem, centre, fits, drawn, each))
+            found.append(scattered(problem, centre, fits, drawn, kept))
         if 0 < round_ < 3:
             # Ever further out, for the narrow peaks of a frequency. Its nearest alias comes first.
             moves = range(density * 4 ** (round_ - 1), density * 4**round_)
-            found.append(
-                scanned(problem, about_stated.x, fits, even_lines(about_stated, moves), each)
-            )
+            lines = even_lines(about_stated, moves)
+            found.append(scanned(problem, about_stated.x, fits, lines, kept))
         trials, squares = map(torch.cat, zip(*found, strict=True))
         trials = trials.masked_fill(squares.isinf().unsqueeze(-1), torch.nan)
         trials = trials if round_ else torch.cat([starts, trials])
@@ -136,22 +133,19 @@ def _explored(
 
         least = ends.squares.amin(0)
         if best is None:
-            best, before = (
-                _best_of(problem, ends, stated, len(starts)),
-                torch.full_like(least, torch.inf),
-            )
+            before = torch.full_like(least, torch.inf)
+            best = _best_of(problem, ends, stated, len(starts))
         else:
             before = best.squares[fits]
-            held = (member[None, fits] for member in best)
-            contest = Descent(*map(torch.cat, zip(held, ends, strict=True)))
-            _overwrite(best, fits, _best_of(problem, contest, stated[fits]))
+            contest = concatenated(take(best, (None, fits)), ends)
+            put(best, fits, _best_of(problem, contest, stated[fits]))
         level = least.minimum(before) * (1 + _SAME_HEIGHT / n) + best.rounding[fits]
         is_hit, is_better = ends.squares <= level, before > level
         misses[fits] += (ends.squares.isfinite() & ~is_hit).sum(0) + is_better * hits[fits]
         hits[fits] = hits[fits] * ~is_better + is_hit.sum(0)
-        idle[fits] = (idle[fits] + 1) * ~is_better
+        unimproved[fits] = (unimproved[fits] + 1) * ~is_better
         # Descents that all agree, from wherever they began, need only one more round.
-        is_settled = idle[fits] >= torch.where(misses[fits] > 0, patience, min(patience, 1))
+        is_settled = unimproved[fits] >= torch.where(misses[fits] > 0, patience, min(patience, 1))
         if not len(fits := fits[~is_settled]):
             break
         centre = centre_at(problem, best.x[fits], best.steps[fits], fits)
@@ -163,9 +157,8 @@ def _descents(problem: LeastSquares, starts: Tensor, steps: Tensor, fits: Tensor
     """Descend roughly from starts (S, B, k); each member of the result leads with (S, B)."""
     smooth = starts[..., problem.constants.smooth]
     steps = torch.minimum(steps, first_steps(smooth).nan_to_num(torch.inf)).flatten(0, 1)
-    ends = descend(
-        problem, starts.flatten(0, 1), steps, fits.repeat(len(starts)), _ROUGHLY, _EXPLORING
-    )
+    fits = fits.repeat(len(starts))
+    ends = descend(problem, starts.flatten(0, 1), steps, fits, _ROUGHLY, _EXPLORING)
     return Descent(*(member.unflatten(0, (len(starts), -1)) for member in ends))
 
 
@@ -181,7 +174,7 @@ def _best_of(problem: LeastSquares, ends: Descent, stated: Tensor, favoured: int
     distance = distance / 2 + (ends.x * stated < 0)[..., problem.constants.smooth].sum(-1)
     index = distance.masked_fill(ends.squares > least, torch.inf).argmin(0)
     fits = torch.arange(len(stated), device=stated.device)
-    return Descent(*(member[index, fits] for member in ends))
+    return take(ends, (index, fits))
 
 
 def _finished(
@@ -198,25 +191,22 @@ def _finished(
         more = descend(problem, best.x[rows], best.steps[rows], rows, _EXACTLY, limit)
         # So many steps for so little show a limit that is approached but never reached.
         is_creeping = best.squares[rows] < more.squares * (1 + _CONVERGED / n / 10)
-        _overwrite(best, rows, more._replace(is_stopped=more.is_stopped | is_creeping))
+        put(best, rows, more._replace(is_stopped=more.is_stopped | is_creeping))
     failed, count = is_short(best), best.steps.shape[-1]
     # A constant at a kink, at the edge of the mean's domain or on its way to infinity promises a
     # gain that no step delivers, and holds the others up. So each is held in turn.
     if count and len(rows := (failed & best.is_stopped).nonzero().squeeze(-1)):
         held = torch.eye(count, dtype=torch.bool, device=rows.device)
-        each, held = rows.repeat(count), held.repeat_interleave(len(rows), 0)
-        ends = descend(problem, best.x[each], best.steps[each], each, _EXACTLY, limit, held)
+        repeated, held = rows.repeat(count), held.repeat_interleave(len(rows), 0)
+        ends = descend(
+            problem, best.x[repeated], best.steps[repeated], repeated, _EXACTLY, limit, held
+        )
         ends = Descent(*(member.unflatten(0, (count, -1)) for member in ends))
         chosen = _best_of(problem, ends, best.x[rows])
-        _overwrite(best, rows, chosen)
+        put(best, rows, chosen)
         is_lowest = ends.squares <= chosen.squares * (1 + _CONVERGED / n) + chosen.rounding
         failed[rows] = ~(is_lowest & ~is_short(ends)).any(0)
     return best, failed
-
-
-def _overwrite(ends: Descent, rows: Tensor, others: Descent) -> None:
-    for member, replacement in zip(ends, others, strict=True):
-        member[rows] = replacement
 
 
 def _between_jumps(problem: LeastSquares, x: Tensor) -> Tensor:
@@ -226,7 +216,7 @@ def _between_jumps(problem: LeastSquares, x: Tensor) -> Tensor:
         value, (below, above) = x[:, column], distances_to_jumps(problem, x, fits, column)
         middle = (value - below).maximum(problem.low[:, column]) / 2
         middle = middle + (value + above).minimum(problem.high[:, column]) / 2
-        moved = x.select_scatter(torch.where(middle.isfinite(), middle, value), 1, column)
+        moved = x.select_scatter(middle.where(middle.isfinite(), value), 1, column)
         before, after = problem.curve(fits)(torch.stack([x, moved]))
         x = torch.where((before == after).all(-1, keepdim=True), moved, x)
     return x

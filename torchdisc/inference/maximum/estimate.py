@@ -17,12 +17,13 @@ from torchdisc._checks import (
 )
 from torchdisc._memory import asking_once
 from torchdisc._pickling import Rebuilt
-from torchdisc.inference.fit_setup.free_parameters import FreeParameters, free_at
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.fit_setup.request import FitLike, as_requests
 from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
 from torchdisc.inference.maximum.aliases import report_aliases
 from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.maximum.fitting import maximise_likelihood, warn_of_doubts
+from torchdisc.inference.maximum.method import free_at
 from torchdisc.inference.maximum.uncertainty import standard_errors
 from torchdisc.inference.trend import require_full_rank, warn_of_idle_covariates
 from torchdisc.models.equations.outputs import as_outputs, observed

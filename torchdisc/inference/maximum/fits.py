@@ -11,25 +11,21 @@ REACHED = 1e-6
 
 
 class Fits(NamedTuple):
-    """B independent fits."""
+    """The results of B independent fits."""
 
     x: Tensor
     """The estimates in coordinates, (B, p)."""
     log_likelihood: Tensor
-    """(B,); −inf where no covariance that was tried is regular."""
+    """The maxima, (B,); −inf where no covariance that was tried is regular."""
     failed: Tensor
     """Where the search stopped short of a maximum, (B,)."""
     on_bound: Tensor
-    """(B, p)."""
+    """Where an estimate is on one of its bounds, (B, p)."""
     unconfirmed: Tensor
     """Where climbs ended at different maxima, and only one of them at the highest, (B,)."""
     aliases: Tensor
     """Maxima at other periods that are nearly as high, (B, A, p + 1): coordinates, then the
     log-likelihood, which is −inf where there is none. A is 0 if no period is fitted."""
-
-    def overwrite(self, rows: Tensor, others: "Fits") -> None:
-        for member, replacement in zip(self, others, strict=True):
-            member[rows] = replacement
 
 
 class FitsWithoutAliases:
@@ -40,15 +36,17 @@ class FitsWithoutAliases:
 
 
 def no_aliases(x: Tensor) -> Tensor:
-    """For estimates (B, p) with no period among them."""
+    """Return the empty `Fits.aliases` of estimates (B, p) with no period among them."""
     return x.new_empty(len(x), 0, x.shape[-1] + 1)
 
 
-def unfitted(log_likelihood: Tensor) -> Fits:
-    """Of a model with nothing to fit, (B,)."""
-    nothing = log_likelihood.new_empty(len(log_likelihood), 0)
-    never = torch.zeros_like(log_likelihood, dtype=torch.bool)
-    return Fits(nothing, log_likelihood, never, nothing.bool(), never, no_aliases(nothing))
+def unflagged(x: Tensor, log_likelihood: Tensor | None = None) -> Fits:
+    """Return estimates (B, p) as fits with no flag raised. The log-likelihoods default to 0."""
+    on_bound = torch.zeros_like(x, dtype=torch.bool)
+    if log_likelihood is None:
+        log_likelihood = x.new_zeros(len(x))
+    failed, unconfirmed = on_bound.new_zeros(len(x)), on_bound.new_zeros(len(x))
+    return Fits(x, log_likelihood, failed, on_bound, unconfirmed, no_aliases(x))
 
 
 def snap_to_bounds(
@@ -66,7 +64,7 @@ def snap_to_bounds(
     """
     on_bound = torch.zeros_like(x, dtype=torch.bool)
     for column in columns:
-        here, low, high = (each[:, column] for each in (x, *bounds))
+        here, low, high = (points[:, column] for points in (x, *bounds))
         nearer = torch.where(here - low < high - here, low, high)
         trial = x.clone()
         trial[:, column] = torch.where(nearer.isfinite(), nearer, here)

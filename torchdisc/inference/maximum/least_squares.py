@@ -6,23 +6,28 @@ searched. Every tolerance is a share of the sum of squares, and every step is sc
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchdisc._memory import MAX_COLUMNS, in_chunks
 from torchdisc.gaussian.factor import diagonal, identity, solve_triangular, whiten
-from torchdisc.gaussian.solvers import Solver
+from torchdisc.gaussian.marginals import moments
+from torchdisc.gaussian.solvers import Diagonal, Solver, solver_for
 from torchdisc.inference.constants import HUGE, Constants
 from torchdisc.inference.fit_setup.slopes import EPSILON, Curve, differences, length
 from torchdisc.inference.maximum.minimize import free_to_move
+from torchdisc.inference.maximum.tuples import chosen_by, put, take
 from torchdisc.inference.trend import orthonormalised
+from torchdisc.models.process import GaussianProcess
 
 _FIRST_DAMPING = 1e-3
-_BROKEN = 1e-9
-_IDLE = 10  # Steps in a row with nothing to show, which end a descent.
+_SLIGHT_PROMISE = 1e-9
+_PATIENCE = 10  # Steps in a row with nothing to show, which end a descent.
 _BETWEEN_WAITS = 4  # Steps that a GPU takes before it is asked which problems are finished.
+
+_Result = TypeVar("_Result")
 
 
 class Weights(NamedTuple):
@@ -43,13 +48,31 @@ class Weights(NamedTuple):
         return self.solver.rows(fits).whiten(columns).permute(2, 0, 1)
 
 
+def weights_at(
+    process: GaussianProcess, points: Tensor, count: int, correlated: bool = True
+) -> Weights:
+    """Return the weights of `count` fits at sites (count or 1, n, d).
+
+    The process has one set of values, or one for each fit. A variance of 0 counts as 1.
+    """
+    is_batched = any(isinstance(v, Tensor) and v.ndim > 1 for v in process.values.values())
+    points = points.expand(count, -1, -1) if is_batched else points
+    variance = moments([process], points)[1][0]
+    deviation = torch.where(variance > 0, variance, 1.0).sqrt().expand(count, -1)
+    solver = solver_for(process, points)
+    if correlated and not isinstance(solver, Diagonal):
+        return Weights(deviation, solver, solver.log_det.expand(count))
+    log_det = variance.log().sum(-1).nan_to_num(torch.inf, torch.inf, torch.inf)
+    return Weights(deviation, None, log_det.expand(count))
+
+
 class Quadratic(NamedTuple):
     """The Gauss–Newton model of a sum of squares in m smooth constants, at K points."""
 
     x: Tensor
     """The points with their linear constants solved for, (K, k)."""
     squares: Tensor
-    """(K,); +inf where the mean is undefined."""
+    """The sums of squares, (K,); +inf where the mean is undefined."""
     rounding: Tensor
     """The likely error of `squares`, (K,)."""
     gradient: Tensor
@@ -98,8 +121,7 @@ class LeastSquares:
             solved, _, residuals = self._solved(x[part], fits[part], self.curve(fits[part]))
             return solved, _squares(residuals)
 
-        solved, squares = self._in_chunks(work, len(x), self.constants.linear.stop + 1)
-        return solved, squares
+        return self._in_chunks(work, len(x), self.constants.linear.stop + 1)
 
     def quadratic(self, x: Tensor, steps: Tensor, fits: Tensor) -> Quadratic:
         """Expand the sum of squares about x (K, k), by differences with these steps (K, m)."""
@@ -107,11 +129,10 @@ class LeastSquares:
         def work(part: slice) -> Quadratic:
             return self._quadratic(x[part], steps[part], fits[part])
 
-        return Quadratic(*self._in_chunks(work, len(x), 2 * x.shape[-1] + 1))
+        return self._in_chunks(work, len(x), 2 * x.shape[-1] + 1)
 
-    def _in_chunks(
-        self, work: Callable[[slice], tuple[Tensor, ...]], count: int, curves: int
-    ) -> tuple[Tensor, ...]:
+    def _in_chunks(self, work: Callable[[slice], _Result], count: int, curves: int) -> _Result:
+        """Run `work` on parts of `count` points, each of which evaluates so many curves."""
         (n, dimension), solver = self.points.shape[-2:], self.weights.solver
         doubles = n * (6 * curves + dimension)
         if solver and len(solver.log_det) > 1:  # Each fit's factor is copied.
@@ -135,11 +156,12 @@ class LeastSquares:
             return x, basis, target[..., 0]
         overlap = basis.mT @ target
         linear = solve_triangular(triangle, overlap, upper=True)
-        # From the constants themselves, so that any digits that they lose count against them.
+        # The residuals use the constants themselves, so that any digits they lose count too.
         residuals = (target - columns @ linear)[..., 0]
         return torch.cat([linear[..., 0], x[:, count:]], dim=-1), basis, residuals
 
     def _quadratic(self, x: Tensor, steps: Tensor, fits: Tensor) -> Quadratic:
+        """Expand one chunk, as `quadratic` does."""
         curve = self.curve(fits)
         x, basis, _ = self._solved(x, fits, curve)
         at = differences(curve, x, self.constants.smooth, steps, self.low[fits], self.high[fits])
@@ -166,9 +188,9 @@ class Descent(NamedTuple):
     """The ends of K descents."""
 
     x: Tensor
-    """(K, k)."""
+    """The constants, (K, k)."""
     squares: Tensor
-    """(K,)."""
+    """The sums of squares, (K,)."""
     rounding: Tensor
     """The likely error of `squares`, (K,)."""
     steps: Tensor
@@ -185,10 +207,10 @@ class _Progress(NamedTuple):
     scale: Tensor
     """The longest that each column of slopes has been, (K, m)."""
     damping: Tensor
-    """(K,)."""
+    """Marquardt's damping factor, (K,)."""
     growth: Tensor
     """The factor on the damping after the next step that fails, (K,)."""
-    idle: Tensor
+    since_gain: Tensor
     """The steps since the last gain, (K,)."""
 
 
@@ -213,28 +235,32 @@ def descend(
         low, high = (torch.where(held, x[:, smooth], bound) for bound in (low, high))
     ones = torch.ones_like(at.squares)
     progress = _Progress(torch.zeros_like(steps), _FIRST_DAMPING * ones, 2 * ones, 0 * ones)
-    found = Descent(*(t.clone() for t in (*at[:3], steps, ones, ones < 0)))
+    found = Descent(*map(Tensor.clone, (at.x, at.squares, at.rounding, steps, ones, ones < 0)))
     for count in range(limit + 1):
         here, scale = at.x[:, smooth], progress.scale.maximum(diagonal(at.gram).sqrt())
         free = free_to_move(here, at.gradient, low, high)
         full, step = _damped_steps(at, free, progress.damping[:, None] * scale.square())
         gain, slight = -(at.gradient * full).sum(-1), tolerance * at.squares + at.rounding
         # A slight promise that has just been broken is the error of the differences.
-        is_spent = ~(gain > slight) | ((progress.growth > 2) & (gain < _BROKEN * at.squares))
-        is_done = (is_spent & at.is_settled) | (progress.idle >= _IDLE) | at.squares.isinf()
-        # Where a failure may be the differences' own, they are taken again before the next step.
+        is_spent = ~(gain > slight) | (
+            (progress.growth > 2) & (gain < _SLIGHT_PROMISE * at.squares)
+        )
+        is_done = (
+            (is_spent & at.is_settled) | (progress.since_gain >= _PATIENCE) | at.squares.isinf()
+        )
+        # Where a failure may be due to the differences, they are taken again before the next step.
         is_repeated = ~at.is_settled & (is_spent | (progress.growth > 2))
         there = torch.where(is_repeated[:, None], here, (here + step).clamp(low, high))
         if x.is_cpu or count == limit or count % _BETWEEN_WAITS == 0:
             going = (~is_done).nonzero().squeeze(-1)
             if len(going) < len(rows) or count == limit:
-                for whole, part in zip(found, (*at[:3], at.steps, gain, is_done), strict=True):
-                    whole[rows] = part
+                put(found, rows, (at.x, at.squares, at.rounding, at.steps, gain, is_done))
                 if not len(going) or count == limit:
                     break
-                at, progress = Quadratic(*_rows(at, going)), _Progress(*_rows(progress, going))
-                rows, fits, low, high, here, there, scale, slight, is_repeated, is_done = _rows(
-                    (rows, fits, low, high, here, there, scale, slight, is_repeated, is_done), going
+                at, progress = take(at, going), take(progress, going)
+                current = rows, fits, low, high, here, there, scale, slight, is_repeated, is_done
+                rows, fits, low, high, here, there, scale, slight, is_repeated, is_done = (
+                    tensor[going] for tensor in current
                 )
 
         trial = at.x.slice_scatter(there, 1, smooth.start, smooth.stop)
@@ -242,7 +268,7 @@ def descend(
         promised = -(moved * (2 * at.gradient + (at.gram * moved.unsqueeze(-2)).sum(-1))).sum(-1)
         gained = at.squares - after.squares
         is_taken = ((gained > 0) | (is_repeated & after.squares.isfinite())) & ~is_done
-        at = Quadratic(*_where(is_taken, after, at))
+        at = chosen_by(is_taken, after, at)
         # Nielsen's rule, which also follows how well the model foretold the gain.
         factor = (1 - (2 * (gained / promised).clamp(0, 1) - 1) ** 3).clamp_min(0.2)
         factor = torch.where(is_taken, factor, progress.growth).masked_fill(is_repeated, 1.0)
@@ -250,9 +276,9 @@ def descend(
             scale,
             (progress.damping * factor).clamp_min(1e-40),
             (2 * progress.growth).masked_fill(is_taken, 2.0),
-            (progress.idle + 1).masked_fill(gained > slight, 0.0),
+            (progress.since_gain + 1).masked_fill(gained > slight, 0.0),
         )
-        progress = _Progress(*_where(is_done, progress, later))
+        progress = chosen_by(is_done, progress, later)
     return found
 
 
@@ -270,15 +296,3 @@ def _damped_steps(at: Quadratic, free: Tensor, damping: Tensor) -> Tensor:
 
 def _squares(residuals: Tensor) -> Tensor:
     return residuals.square().sum(-1).nan_to_num(torch.inf, torch.inf)
-
-
-def _rows(tensors: tuple[Tensor, ...], rows: Tensor) -> list[Tensor]:
-    return [tensor[rows] for tensor in tensors]
-
-
-def _where(mask: Tensor, first: tuple[Tensor, ...], second: tuple[Tensor, ...]) -> list[Tensor]:
-    """Choose between the members (K, ...) of two records by a mask (K,)."""
-    return [
-        torch.where(mask.view(-1, *[1] * (one.ndim - 1)), one, other)
-        for one, other in zip(first, second, strict=True)
-    ]

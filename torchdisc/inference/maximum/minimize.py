@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdisc.gaussian.factor import identity, solve_triangular, whiten
 
 Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-"""Points (K, p) of the problems numbered (K,) -> values (K,), +inf if infeasible, and gradients."""
+"""A function from points (K, p) and their problems (K,) to values, +inf if none, and gradients."""
 
 _SUFFICIENT_DECREASE = 1e-4
 _SMALLEST_STEP = 1e-10
@@ -17,10 +17,12 @@ _LONGEST_STEP = 2.0
 
 
 class Minimum(NamedTuple):
+    """The ends of B minimisations."""
+
     x: Tensor
-    """(B, p)."""
+    """The points, (B, p)."""
     value: Tensor
-    """(B,)."""
+    """The objective there, (B,)."""
     slope: Tensor
     """The largest component of the projected gradient, (B,)."""
     gain: Tensor
@@ -28,7 +30,7 @@ class Minimum(NamedTuple):
 
 
 def differentiated(function: Callable[[Tensor, Tensor], Tensor]) -> Objective:
-    """An objective from a function that autograd can differentiate."""
+    """Make an objective from a function that autograd can differentiate."""
 
     @torch.enable_grad()
     def objective(x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -51,7 +53,7 @@ def minimize(
     evaluations: int = 400,
     least_gain: float = 0.0,
 ) -> Minimum:
-    """Projected BFGS from `start` (B, p), within bounds that broadcast to it.
+    """Minimise by projected BFGS from `start` (B, p), within bounds that broadcast to it.
 
     Variables should be scaled so that a step of 1 is a large one. Each round costs one
     evaluation per unfinished problem, whether it is taking a new step or shortening one.
@@ -93,9 +95,8 @@ def minimize(
         shrink = shrink.masked_fill(expected.abs() < 1e-14 * before.abs(), 0.0)
         is_spent = torch.maximum(-(step * old_gradient).sum(-1), before - after) < least_gain
         is_spent &= ~accepted | (fraction[rows] == 1)
-        fraction[rows] = torch.where(accepted, 1.0, fraction[rows] * shrink).masked_fill(
-            is_spent, 0
-        )
+        shortened = torch.where(accepted, 1.0, fraction[rows] * shrink)
+        fraction[rows] = shortened.masked_fill(is_spent, 0)
     free = free_to_move(x, gradient, low, high)
     slope = torch.where(free, gradient, 0.0)
     gain = -(slope * _newton_step(hessian, slope, free)).sum(-1) / 2
@@ -124,7 +125,7 @@ def _newton_step(hessian: Tensor, slope: Tensor, free: Tensor) -> Tensor:
 
 
 def _bfgs(hessian: Tensor, moved: Tensor, change: Tensor, fresh: Tensor) -> Tensor:
-    """The update with Powell's damping, which lengthens steps where the curvature is negative."""
+    """Update with Powell's damping, which lengthens steps where the curvature is negative."""
     curvature = (moved * change).sum(-1, keepdim=True)
     # The first step only set a length; what it measured sets the scale.
     measured = curvature / moved.square().sum(-1, keepdim=True)

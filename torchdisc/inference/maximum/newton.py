@@ -6,29 +6,33 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdisc.inference.maximum.tuples import take
+
 
 class Expansion(NamedTuple):
     """A function of p variables, to second order, at K points."""
 
     value: Tensor
-    """(K,); +inf where it does not exist."""
+    """The values, (K,); +inf where the function does not exist."""
     gradient: Tensor
-    """(p, K)."""
+    """The gradients, (p, K)."""
     hessian: Tensor
-    """(p, p, K)."""
+    """The Hessians, (p, p, K)."""
     error: Tensor
     """The likely error of `value`, (K,)."""
 
 
-class Descent(NamedTuple):
+class NewtonResult(NamedTuple):
+    """The ends of K minimisations by Newton's method."""
+
     x: Tensor
-    """(p, K)."""
+    """The points, (p, K)."""
     value: Tensor
-    """(K,)."""
+    """The function's values there, (K,)."""
     doubt: Tensor
     """How far each value may be from its minimum, by error or by stopping short, (K,)."""
     curvature: Tensor
-    """Along each variable, (p, K)."""
+    """The second derivative along each variable, (p, K)."""
 
 
 _LAST_GAIN = 1e-6  # A step that promises less is taken on trust, and ends the descent.
@@ -42,7 +46,7 @@ def newton(
     low: Tensor,
     high: Tensor,
     reach: Tensor,
-) -> Descent:
+) -> NewtonResult:
     """Minimise from `start` (p, K), with steps no longer than `reach` (p, 1).
 
     `expand` takes points and the numbers of their problems.
@@ -65,9 +69,9 @@ def newton(
             break
         if len(going) < len(rows):
             rows, x, low, high, fraction, step = (
-                each[..., going] for each in (rows, x, low, high, fraction, step)
+                tensor[..., going] for tensor in (rows, x, low, high, fraction, step)
             )
-            at = Expansion(*(member[..., going] for member in at))
+            at = take(at, (..., going))
 
         # The step ends at the first bound that it meets, so that it keeps its direction.
         room = torch.where(step > 0, high - x, x - low) / step.abs()
@@ -79,11 +83,11 @@ def newton(
         at = Expansion(*(torch.where(accepted, *pair) for pair in zip(there, at, strict=True)))
         fraction = torch.where(accepted, 1.0, torch.minimum(fraction, room) / 4)
     count = len(start)
-    return Descent(found[:count], found[count], found[count + 1], found[count + 2 :])
+    return NewtonResult(found[:count], found[count], found[count + 1], found[count + 2 :])
 
 
 def _step(at: Expansion, x: Tensor, low: Tensor, high: Tensor, reach: Tensor) -> Tensor:
-    """The damped Newton step of the variables that are not pressed against a bound."""
+    """Return the damped Newton step of the variables that are not pressed against a bound."""
     pressed = ((x <= low) & (at.gradient >= 0)) | ((x >= high) & (at.gradient <= 0))
     # Damping by the slope keeps flat directions in reach, and fades as the minimum nears.
     damping = at.gradient.abs() / reach + 1e-9
@@ -96,7 +100,7 @@ def _step(at: Expansion, x: Tensor, low: Tensor, high: Tensor, reach: Tensor) ->
             matrix = torch.addcmul(matrix[1:, 1:], column.unsqueeze(1), matrix[0, 1:], value=-1)
             right = torch.addcmul(right[1:], column, right[0], value=-1)
     step = x[:0]
-    for others, own, pivot in reversed(rows):
-        known = own - (others * step).sum(0) if len(step) else own
+    for others, target, pivot in reversed(rows):
+        known = target - (others * step).sum(0) if len(step) else target
         step = torch.cat([(known / pivot).unsqueeze(0), step])
     return step / (step.abs() / reach).amax(0).clamp_min(1)

@@ -6,72 +6,71 @@ from torch import Tensor
 from torchdisc._memory import MAX_MATRICES, in_chunks
 from torchdisc.gaussian.solvers import normal_log_density
 from torchdisc.gaussian.surface.decompositions import EigenDecompositions
-from torchdisc.inference.fit_setup.bounds import FLOOR_SHARPNESS, Bounds, floored
-from torchdisc.inference.maximum.fits import REACHED, Fits, no_aliases, snap_to_bounds
-from torchdisc.inference.maximum.newton import Descent, Expansion, newton
+from torchdisc.inference.fit_setup.bounds import FLOOR_SHARPNESS, floored
+from torchdisc.inference.maximum.fits import REACHED, Fits, snap_to_bounds, unflagged
+from torchdisc.inference.maximum.newton import Expansion, NewtonResult, newton
+from torchdisc.inference.maximum.profile import ProfileLikelihood
+from torchdisc.inference.maximum.tuples import put, take
 from torchdisc.inference.surface.lattice import USUAL_STRIDE, Surface
-from torchdisc.inference.surface.scan import NOISE, SHAPE, VARIANCE, Basins, Region
-from torchdisc.inference.trend import Trend
+from torchdisc.inference.surface.scan import NOISE, SHAPE, VARIANCE, region_for, scan
 
 _REACH = {VARIANCE: 2.0, SHAPE: 0.5, NOISE: 2.0}
-_TOLERANCE = 2e-6  # On the deviance of 50 observations; it grows in proportion beyond that.
-_FELT = 0.05  # Of the least eigenvalue: a noise that makes a difference.
-_NEAR_FLOOR = 5.0  # In log τ.
+_TOLERANCE = 2e-6  # This is for the deviance of 50 observations, and grows in proportion.
+_FELT = 0.05  # A noise of this share of the least eigenvalue makes a difference.
+_NEAR_FLOOR = 5.0  # A distance in log τ.
 _PLATEAU = 1e-3  # A curvature below which the bound may be just as good.
 
 
 class SurfaceMaximiser:
     """The search for B = D · R fits on one surface. Points and values are those of the scan."""
 
-    def __init__(self, surface: Surface, region: Region, bounds: Bounds) -> None:
-        self._surface, self._region, self._bounds = surface, region, bounds
-        self._axes = list(region.columns) or [SHAPE]
+    def __init__(self, surface: Surface, likelihood: ProfileLikelihood) -> None:
+        self._surface, self._likelihood = surface, likelihood
+        self._region = region_for(surface, likelihood.bounds, likelihood.points)
+        self.basins = scan(surface, self._region)
+        self._axes = list(self._region.columns) or [SHAPE]
         self._width = surface.form.width
         self._tolerance = _TOLERANCE * max(1, surface.shape[-1] / 50)
 
-    def fit(self, basins: Basins, trend: Trend, weights: Tensor) -> tuple[Fits, Tensor]:
-        """The fits, given least-squares weights (B, c), and which of them are in doubt, (B,)."""
+    def fit(self) -> tuple[Fits, Tensor]:
+        """Return the fits, and which of them are in doubt, (B,)."""
+        basins, everyone = self.basins, self._likelihood.every_fit
         found = self._descend(basins.x[self._axes], basins.fits, USUAL_STRIDE)
         if NOISE in self._axes:
             self._retry_with_more_noise(found, basins.fits)
-        # Where the nodes around a start are singular, the scan's own value stands in.
+        # Where the nodes around a start are singular, the scan's value stands in.
         values = torch.where(found.value.isfinite(), found.value, basins.value)
-        winner = basins.lowest(values, len(weights))
-        found = Descent(*(member[..., winner] for member in found))
+        found = take(found, (..., basins.lowest(values, len(everyone))))
 
         rough = ((found.doubt > self._tolerance) & found.value.isfinite()).nonzero().squeeze(-1)
         if len(rough):
-            for whole, part in zip(found, self._descend(found.x[:, rough], rough, 1), strict=True):
-                whole[..., rough] = part
+            put(found, (..., rough), self._descend(found.x[:, rough], rough, 1))
         on_bound = self._snap(found)
 
-        everyone = torch.arange(len(weights), device=weights.device)
-        x = self._in_full(found.x, everyone)
-        estimates, flags = self.as_estimates(x, everyone), torch.zeros_like(self._bounds.low).bool()
+        x, free = self._in_full(found.x, everyone), self._surface.free
+        fits = unflagged(self.as_estimates(x, everyone), -found.value / 2)
         for row, column in enumerate(self._region.columns.values()):
-            flags[:, column] = on_bound[row]
-        if free := self._surface.free.linear:
-            columns = self._surface.free.coordinates.columns(free)
-            estimates[:, columns] = self._coefficients(x, everyone, trend, weights)
-        never = torch.zeros_like(found.value, dtype=torch.bool)
-        in_doubt = ~(found.doubt <= self._tolerance) | found.value.isinf()
-        fits = Fits(estimates, -found.value / 2, never, flags, never.clone(), no_aliases(estimates))
-        return fits, in_doubt
+            fits.on_bound[:, column] = on_bound[row]
+        if free.linear:
+            fits.x[:, free.coordinates.columns(free.linear)] = self._coefficients(x, everyone)
+        return fits, ~(found.doubt <= self._tolerance) | found.value.isinf()
 
     def as_estimates(self, x: Tensor, fits: Tensor) -> Tensor:
-        """Points (3, K) in the coordinates of these fits, (K, p), without the trend."""
-        estimates = self._bounds.stated[fits]
+        """Return points (3, K) in the coordinates of these fits, (K, p), without the trend."""
+        estimates = self._likelihood.bounds.stated[fits]
         for axis, column in self._region.columns.items():
             noise = axis == NOISE
             estimates[:, column] = x[VARIANCE] + self._log_ratio(x, fits) if noise else x[axis]
         return estimates
 
     def near_floor(self, estimates: Tensor, fits: Tensor) -> Tensor:
-        """Where estimates (K, p) have a noise ratio close to the least that float64 resolves."""
+        """Say where estimates (K, p) have a noise ratio close to the least that float64 shows."""
         x = self._in_full(estimates[:, list(self._region.columns.values())].T, fits)
         return x[NOISE] - x[VARIANCE] < self._region.floor.max() + _NEAR_FLOOR
 
-    def _descend(self, start: Tensor, fits: Tensor, stride: int) -> Descent:
+    def _descend(self, start: Tensor, fits: Tensor, stride: int) -> NewtonResult:
+        """Minimise the deviance from `start` (p, K), on nodes that are `stride` apart."""
+
         def expand(x: Tensor, rows: Tensor) -> Expansion:
             return self._expansion(x, fits[rows], self._width, stride)
 
@@ -79,7 +78,7 @@ class SurfaceMaximiser:
         reach = start.new_tensor([[_REACH[axis]] for axis in self._axes])
         return newton(expand, start, low, high, reach)
 
-    def _retry_with_more_noise(self, found: Descent, fits: Tensor) -> None:
+    def _retry_with_more_noise(self, found: NewtonResult, fits: Tensor) -> None:
         """Descend again, in place, where a negligible noise would do better to grow.
 
         On a log scale such a noise looks stationary, and only its curvature gives it away.
@@ -91,18 +90,16 @@ class SurfaceMaximiser:
         x = self._in_full(found.x[:, rows], fits)
         nearest = surface.stencil(fits // surface.shape[1], x[SHAPE], 1, USUAL_STRIDE).slots[0]
         assert isinstance(surface.decompositions, EigenDecompositions)
-        felt = (
-            x[VARIANCE]
-            + (_FELT * surface.decompositions.spectrum[nearest, 0].clamp_min(1e-300)).log()
-        )
+        least_eigenvalue = surface.decompositions.spectrum[nearest, 0].clamp_min(1e-300)
+        felt = x[VARIANCE] + (_FELT * least_eigenvalue).log()
         x[NOISE] = felt.clamp(x[NOISE], self._region.high[NOISE, fits])
         again = self._descend(x[self._axes], fits, USUAL_STRIDE)
         is_better = again.value < found.value[rows]
         for whole, part in zip(found, again, strict=True):
             whole[..., rows] = torch.where(is_better, part, whole[..., rows])
 
-    def _snap(self, found: Descent) -> Tensor:
-        """Move what is on a plateau to its bound, in place. Returns what is on one, (p, B)."""
+    def _snap(self, found: NewtonResult) -> Tensor:
+        """Move what is on a plateau to its bound, in place, and flag what is on one, (p, B)."""
         low, high = (ends[self._axes] for ends in self._region[:2])
         on_bound = (found.x <= low) | (found.x >= high)
         is_flat = (found.curvature < _PLATEAU) & ~on_bound
@@ -127,7 +124,7 @@ class SurfaceMaximiser:
         return on_bound
 
     def _in_full(self, x: Tensor, fits: Tensor) -> Tensor:
-        """(3, K) from the free axes alone."""
+        """Return points (3, K) from their free axes, (p, K)."""
         if len(x) == 3:
             return x
         full = self._region.low[:, fits]
@@ -136,18 +133,19 @@ class SurfaceMaximiser:
         return full
 
     def _log_ratio(self, x: Tensor, fits: Tensor) -> Tensor:
+        """Return log τ (K,) at points (3, K), kept above its floor."""
         if self._surface.form.has_one_ratio:
             return x[NOISE]
         return floored(x[NOISE] - x[VARIANCE], self._region.floor[fits // self._surface.shape[1]])
 
     def _expansion(self, x: Tensor, fits: Tensor, width: int, stride: int) -> Expansion:
-        """The deviance in the free axes, at x (p, K)."""
+        """Expand the deviance in the free axes, at x (p, K)."""
         surface, x = self._surface, self._in_full(x, fits)
         designs, realisations = fits // surface.shape[1], fits % surface.shape[1]
         stencil = surface.stencil(designs, x[SHAPE], width, stride)
         log_ratio = self._log_ratio(x, fits)
 
-        def work(part: slice) -> tuple[Tensor]:
+        def work(part: slice) -> Tensor:
             slots, weights = stencil.slots[:, part], stencil.weights[:, None, :, part]
             table = surface.smooth_decompositions.statistics(
                 slots, realisations[part], log_ratio[part]
@@ -156,38 +154,31 @@ class SurfaceMaximiser:
             along = (weights * (table[0] - centre.unsqueeze(1))).sum(-2)
             along[0] += centre
             if len(table) == 1:
-                return (along,)
+                return along
             across = torch.cat([weights[:2] * table[1], weights[:1] * table[2]]).sum(-2)
-            return (torch.cat([along, across]),)
+            return torch.cat([along, across])
 
         doubles = 8 * width * (2 if surface.form.has_one_ratio else surface.shape[-1])
-        (statistics,) = in_chunks(work, len(fits), doubles, x.device, dim=-1, limit=MAX_MATRICES)
-        raw_ratio = x[NOISE] - x[VARIANCE]
-        return _deviance(
-            self._axes,
-            x[VARIANCE],
-            raw_ratio - log_ratio,
-            statistics,
-            stencil.unit,
-            surface.freedom,
-        )
+        statistics = in_chunks(work, len(fits), doubles, x.device, dim=-1, limit=MAX_MATRICES)
+        below = x[NOISE] - x[VARIANCE] - log_ratio
+        return _deviance(self._axes, x[VARIANCE], below, statistics, stencil.unit, surface.freedom)
 
-    def _coefficients(self, x: Tensor, fits: Tensor, trend: Trend, weights: Tensor) -> Tensor:
+    def _coefficients(self, x: Tensor, fits: Tensor) -> Tensor:
+        """Return the trend's coefficients (B, c) at the points (3, B) of all the fits."""
         surface, log_ratio = self._surface, self._log_ratio(x, fits)
         designs, realisations = fits // surface.shape[1], fits % surface.shape[1]
         stencil = surface.stencil(designs, x[SHAPE], self._width, USUAL_STRIDE)
 
-        def work(part: slice) -> tuple[Tensor]:
-            slots = stencil.slots[:, part]
+        def work(part: slice) -> Tensor:
             corrections = surface.smooth_decompositions.correction(
-                slots, realisations[part], log_ratio[part]
+                stencil.slots[:, part], realisations[part], log_ratio[part]
             )
-            return ((stencil.weights[0, :, part, None] * corrections).sum(0),)
+            return (stencil.weights[0, :, part, None] * corrections).sum(0)
 
-        doubles = 4 * self._width * weights.shape[-1] * surface.shape[-1]
-        return trend.coefficients(
-            weights + in_chunks(work, len(fits), doubles, x.device)[0], designs
-        )
+        ordinary = self._likelihood.weights.flatten(0, 1)
+        doubles = 4 * self._width * ordinary.shape[-1] * surface.shape[-1]
+        generalised = ordinary + in_chunks(work, len(fits), doubles, x.device)
+        return self._likelihood.trend.coefficients(generalised, designs)
 
 
 def _deviance(
@@ -198,7 +189,7 @@ def _deviance(
     unit: Tensor,
     freedom: int,
 ) -> Expansion:
-    """log det K + m log 2πv + S/v along `axes`, by the chain rule.
+    """Expand log det K + m log 2πv + S/v along `axes`, by the chain rule.
 
     `statistics` (4 or 7, 2, K) holds log det K and log S, two derivatives in ψ per `unit`, and
     their errors; then, if τ varies, their derivatives in log τ, in both, and twice in log τ.
@@ -215,7 +206,7 @@ def _deviance(
         hessian[VARIANCE, VARIANCE], hessian[VARIANCE, SHAPE] = misfit, -pull / unit
     if across:
         ratio, shape_ratio, ratio_ratio = across
-        slope = (FLOOR_SHARPNESS * below_floor).exp()  # Of log τ, in the logarithm of the noise.
+        slope = (FLOOR_SHARPNESS * below_floor).exp()  # The slope of log τ in log noise.
         noise, noise_pull = ratio * slope, misfit * of_squares[4] * slope
         shape_noise = (shape_ratio + pull * of_squares[4]) * slope / unit
         noise_noise = (ratio_ratio * slope + noise_pull * of_squares[4]) * slope

@@ -9,56 +9,68 @@ from torchdisc._memory import in_chunks
 from torchdisc.gaussian.conditioned import Conditioned
 from torchdisc.gaussian.solvers import Solver, normal_log_density, solver_for, solver_kind
 from torchdisc.gaussian.solvers.base import chain_rule
-from torchdisc.inference.fit_setup.bounds import NOISE_FLOOR, Bounds, floored, has_floor
+from torchdisc.inference.fit_setup.bounds import (
+    NOISE_FLOOR,
+    Bounds,
+    floored,
+    has_floor,
+    with_least_noise,
+)
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
-from torchdisc.inference.trend import Trend
+from torchdisc.inference.trend import Trend, trend_at
 from torchdisc.models.equations.outputs import OUTPUT
 from torchdisc.models.pairs import Pairs
 
-_DOUBLES_FOR_ANY_NU = 200_000  # The Matérn's table, when each matrix has a ν of its own.
+_DOUBLES_FOR_ANY_NU = 200_000  # The Matérn's table, when each matrix has a different ν.
 
 
 class Evaluation(NamedTuple):
-    """At K points."""
+    """The likelihood at K points."""
 
     cost: Tensor
     """Minus the log-likelihood, (K,); +inf where the covariance is singular."""
     gradient: Tensor
-    """(K, p), or zeros if it was not asked for."""
+    """The cost's gradient, (K, p), or zeros if it was not asked for."""
     x: Tensor
     """The points with the closed forms filled in, (K, p)."""
 
 
 class ProfileLikelihood:
-    """Of observations (D, R, n) at designs (D, n, d), as B = D · R fits."""
+    """The likelihoods of observations (D, R, n) at designs (D, n, d), as B = D · R fits.
+
+    The trend and the bounds are those of the free parameters, unless they are given.
+    """
 
     def __init__(
-        self, free: FreeParameters, points: Tensor, y: Tensor, trend: Trend, bounds: Bounds
+        self,
+        free: FreeParameters,
+        points: Tensor,
+        y: Tensor,
+        trend: Trend | None = None,
+        bounds: Bounds | None = None,
     ) -> None:
-        self.free, self.bounds, self.points, self.trend = free, bounds, points, trend
-        self.y = y
+        self.free, self.points, self.y = free, points, y
+        self.trend = trend or trend_at(free.process, free.linear, points)
+        self.residuals, self.weights = self.trend.residuals(y)
+        self.bounds = bounds or with_least_noise(free, points, self.residuals)
+        self.every_fit = torch.arange(len(self.bounds.low), device=y.device)
         self._shared = Pairs.within(points) if len(points) == 1 else None
         self._linear = free.coordinates.columns(free.linear)
         self._scale = free.coordinates.columns(free.scale)
-        self.searched = [
-            column
-            for column in range(free.width)
-            if column not in self._linear and column not in free.redundant
-        ]
 
     def __call__(
         self, x: Tensor, fits: Tensor, *, gradient: bool = False, rescale: bool = True
     ) -> Evaluation:
-        """At x (K, p), for these fits (K,). With `rescale`, the overall variance is the best."""
+        """Evaluate these fits (K,) at x (K, p). `rescale` also maximises the overall variance."""
 
         def work(part: slice) -> Evaluation:
             return self._evaluate(x[part], fits[part], gradient, rescale and bool(self._scale))
 
         # The gradient takes more than as much again.
         doubles = 2.4 * solver_kind(self.free.process, self.points).doubles(*self.points.shape[-2:])
-        if any(own.defines_model for own in self.free.coordinates.parameters):
+        if any(parameter.defines_model for parameter in self.free.coordinates.parameters):
             doubles += _DOUBLES_FOR_ANY_NU
-        return Evaluation(*in_chunks(work, len(x), doubles, x.device))
+        return in_chunks(work, len(x), doubles, x.device)
 
     def _evaluate(self, x: Tensor, fits: Tensor, gradient: bool, rescale: bool) -> Evaluation:
         designs, freedom = fits // self.y.shape[1], self.y.shape[-1] - self.free.removed
@@ -106,16 +118,16 @@ class ProfileLikelihood:
         process = free.process.with_values(values)
         solver = solver_for(process, self._shared or points)
         variance = solver.kernel_variances()
-        if not (free.noise and has_floor(free)):
+        if not has_floor(free):
             return solver, x
-        (column,) = free.coordinates.columns([free.noise])
+        column, level = free.noise_column, process.noise_function.level
         if process.outputs:  # The level is the first output's, and others differ in unit.
             variance = variance * (points[..., OUTPUT] == 0)
         floor = (NOISE_FLOOR * variance.amax(-1)).clamp_min(1e-300).log()
         x = x.select_scatter(floored(x[:, column], floor), 1, column)
-        return solver.with_noise(process.with_values({free.noise: x[:, column, None].exp()})), x
+        return solver.with_noise(process.with_values({level: x[:, column, None].exp()})), x
 
     def _within_bounds(self, log_scale: Tensor, x: Tensor, fits: Tensor) -> Tensor:
-        """The nearest common factor that keeps every variance within its bounds."""
-        low, high, here = (each[:, self._scale] for each in (*self.bounds.rows(fits)[:2], x))
+        """Return the nearest common factor that keeps every variance within its bounds."""
+        low, high, here = (points[:, self._scale] for points in (*self.bounds.rows(fits)[:2], x))
         return log_scale.clamp((low - here).amax(-1), (high - here).amin(-1))

@@ -1,6 +1,6 @@
 """Starts for least squares: along each constant in turn, and scattered over all of them.
 
-Of the k constants, the first c are linear and need no start.
+The first c of the k constants are linear and need no start.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdisc._memory import in_chunks
 from torchdisc.inference.constants import places_among
+from torchdisc.inference.coordinates import with_column
 from torchdisc.inference.fit_setup.slopes import BEND
 from torchdisc.inference.maximum.least_squares import LeastSquares
 from torchdisc.inference.sobol import sobol
@@ -24,7 +25,7 @@ class Centre(NamedTuple):
     """The points about which starts are placed, one for each of B fits."""
 
     x: Tensor
-    """(B, k)."""
+    """The constants, (B, k)."""
     sizes: Tensor
     """How far each constant that is not linear must move to change the mean's shape, (B, k − c)."""
 
@@ -46,13 +47,13 @@ def distances_to_jumps(
     A distance is +inf where there is no jump on that side.
     """
 
-    def work(part: slice) -> tuple[Tensor]:
+    def work(part: slice) -> Tensor:
         curve, start = problem.curve(fits[part]), x[part]
         value, mean = start[:, column], curve(start)
         sides = x.new_tensor([-1.0, 1.0])[:, None]
 
         def first_change(offsets: Tensor) -> tuple[Tensor, Tensor]:
-            moved = curve(_with_column(start, column, value + sides * offsets))
+            moved = curve(with_column(start, column, value + sides * offsets))
             is_changed = (moved != mean).any(-1)
             after = torch.where(is_changed, offsets, torch.inf).amin(0)
             return torch.where(offsets < after, offsets, 0.0).amax(0), after
@@ -63,9 +64,9 @@ def distances_to_jumps(
         shares = torch.linspace(0, 1, _SECTIONS + 1, dtype=x.dtype, device=x.device)[:, None, None]
         for _ in range(narrowings):
             before, after = first_change(torch.lerp(before, after.nan_to_num(0.0, 0.0), shares))
-        return (after,)
+        return after
 
-    return in_chunks(work, len(x), 6 * _OCTAVES * problem.y.shape[-1], x.device, dim=1)[0]
+    return in_chunks(work, len(x), 6 * _OCTAVES * problem.y.shape[-1], x.device, dim=1)
 
 
 def wide_lines(problem: LeastSquares, centre: Centre, fits: Tensor, density: int) -> Tensor:
@@ -87,17 +88,15 @@ def wide_lines(problem: LeastSquares, centre: Centre, fits: Tensor, density: int
     places = places_among(problem.constants.coordinates, problem.sites(fits), 3 * density)
     across = torch.where((high - low).isfinite(), low.lerp(high, spaced(0, 1, density)), value)
     lines = [even_lines(centre, range(density + 1)), value + far, value - far, across]
-    return torch.cat(
-        [*lines, multiples, -multiples[::2], places.T[..., None].expand(-1, *value.shape)]
-    )
+    lines += [multiples, -multiples[::2], places.T[..., None].expand(-1, *value.shape)]
+    return torch.cat(lines)
 
 
 def even_lines(centre: Centre, moves: range) -> Tensor:
     """Return values (S, B, k − c) that lie these numbers of sizes to either side of a centre."""
     value = centre.x[:, -centre.sizes.shape[-1] :]
-    offsets = (
-        torch.arange(moves.start, moves.stop, device=value.device)[:, None, None] * centre.sizes
-    )
+    multiples = torch.arange(moves.start, moves.stop, device=value.device)
+    offsets = multiples[:, None, None] * centre.sizes
     return torch.cat([value - offsets, value + offsets])
 
 
@@ -122,7 +121,7 @@ def scanned(
         else:
             is_basin = (squares < left) & (squares <= right) & (line != x[:, column])
         line, squares = lowest(line, squares.masked_fill(~is_basin, torch.inf), count)
-        joined = torch.cat([kept, _with_column(x, column, line)])
+        joined = torch.cat([kept, with_column(x, column, line)])
         kept, kept_squares = lowest(joined, torch.cat([kept_squares, squares]), count)
     return kept, kept_squares
 
@@ -164,22 +163,18 @@ def _refined(
     for _ in range(_HALVINGS):
         level = squares[1:].minimum(squares[:-1])
         level = level.masked_fill(squares.diff(dim=0).abs() <= 1e-13 * level, torch.inf)
-        middles = lowest((line[1:] + line[:-1]) / 2, level, min(problem.y.shape[-1], _MOST_HALVED))[
-            0
-        ]
+        count = min(problem.y.shape[-1], _MOST_HALVED)
+        middles, _ = lowest((line[1:] + line[:-1]) / 2, level, count)
         line, order = torch.cat([line, middles]).sort(dim=0, stable=True)
         squares = torch.cat([squares, _along(problem, x, fits, column, middles)]).gather(0, order)
     return line, squares
 
 
 def _along(problem: LeastSquares, x: Tensor, fits: Tensor, column: int, line: Tensor) -> Tensor:
-    return _squares_at(problem, _with_column(x, column, line), fits)
+    """Return the squares (S, B) with one constant of x (B, k) at each of the values (S, B)."""
+    return _squares_at(problem, with_column(x, column, line), fits)
 
 
 def _squares_at(problem: LeastSquares, trials: Tensor, fits: Tensor) -> Tensor:
+    """Return the squares (S, B) at trials (S, B, k), whose linear constants are solved for."""
     return problem.profile(trials.flatten(0, 1), fits.repeat(len(trials)))[1].view(len(trials), -1)
-
-
-def _with_column(x: Tensor, column: int, values: Tensor) -> Tensor:
-    """Return points x (B, k) with each of values (..., B) in that column, as (..., B, k)."""
-    return x.expand(*values.shape, -1).select_scatter(values, -1, column)

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from torchdisc.gaussian.solvers import LOG_2PI
+from torchdisc.inference.coordinates import with_column
 from torchdisc.inference.fit_setup.periodogram import strong_periods
 from torchdisc.inference.maximum.profile import ProfileLikelihood
 from torchdisc.inference.sobol import sobol
 from torchdisc.models.hyperparameters.parameters import Role, Transform
 
-_APART = 0.2  # Of a coordinate's likely range: starts that differ by less count as one.
-_FROM_THE_SPECTRUM = 0.85
-_LIKELIEST = 12  # Of the periodogram's peaks, by their likelihood.
+_APART = 0.2  # Starts that differ by less than this share of the likely range count as one.
+_FROM_THE_SPECTRUM = 0.85  # The share of starts whose period is a peak of the periodogram.
+_LIKELIEST = 12  # This many of the periodogram's peaks are used, the likeliest first.
 # Where in their likely ranges the other parameters stand while peaks are compared: a lasting
 # smooth cycle, two that wander, and a sharp one.
 _TYPICAL = {
@@ -23,22 +24,22 @@ _TYPICAL = {
     Role.VARIANCE: (1.0, 1.0, 1.0, 1.0),
     Role.NOISE: (0.85, 0.8, 0.8, 0.8),
 }
-_WEAK = (0.02, 2.0)  # Of the variance that the best fit leaves unexplained.
+_WEAK = (0.02, 2.0)  # Shares of the variance that the best fit leaves unexplained.
 _REDRAWN = 0.35  # The share of the best point's coordinates that a start beside it changes.
 
 
 class Starts:
-    """For the fits `fits` (B,) of a likelihood. Points are (S, B, p)."""
+    """The starts for some fits (B,) of a likelihood. S starts for each are (S, B, p)."""
 
     def __init__(self, likelihood: ProfileLikelihood, fits: Tensor) -> None:
         self._likelihood, self._fits, self._bounds = likelihood, fits, likelihood.bounds.rows(fits)
-        self._residuals = likelihood.trend.residuals(likelihood.y)[0].flatten(0, 1)[fits]
+        self._residuals = likelihood.residuals.flatten(0, 1)[fits]
         self._axes: dict[int, Tensor] = {}
-        """For each column that is a period or frequency, the sites on its axes, (B or 1, n, k)."""
+        """The sites (B or 1, n, k) on the axes of each column that is a period or frequency."""
         self.signs: dict[int, float] = {}
-        """For each, the sign that makes its coordinate a log period."""
+        """The sign that makes each such column a log period."""
         free, designs = likelihood.free, fits // likelihood.y.shape[1]
-        self._roles = [own.role for own in free.coordinates.parameters for _ in range(own.size)]
+        self._roles = free.coordinates.roles
         points = likelihood.points if len(likelihood.points) == 1 else likelihood.points[designs]
         for name, seen, *_ in free.process.inputs(points):
             parameter, dimension = free.process.parameters[name], seen.shape[-1]
@@ -51,7 +52,7 @@ class Starts:
     def spread(
         self, first: int, count: int, rows: Tensor, best: tuple[Tensor, Tensor] | None
     ) -> Tensor:
-        """Points `first` onwards of a fixed sequence.
+        """Return `count` points of a fixed sequence, from its member `first` onwards.
 
         Given the `best` points (B, p) and their costs (B,), every other one stays near those.
         """
@@ -64,7 +65,7 @@ class Starts:
             index = (share.square() * cycles.shape[-1]).long().clamp_max(cycles.shape[-1] - 1)
             x[..., column] = torch.where(share[:, None] < 1, cycles[rows].T[index], x[..., column])
         if best is not None:
-            searched = choices[::2, :, self._likelihood.searched]
+            searched = choices[::2, :, self._likelihood.free.searched]
             redrawn = choices[::2] <= searched.amin(-1, keepdim=True).clamp_min(_REDRAWN)
             x[::2] = self._beside(*best, rows, x[::2], shares[::2], redrawn)
         return x.clamp(bounds.low, bounds.high)
@@ -78,20 +79,22 @@ class Starts:
         shares: Tensor,
         redrawn: Tensor,
     ) -> Tensor:
-        """`best` with some coordinates redrawn, and with any term that has died out revived.
+        """Return `best` with some coordinates redrawn, and any term that has vanished restored.
 
         A rival maximum often differs by a weak term, about as large as the best fit leaves
         unexplained, so that is where variances are redrawn.
         """
         free, n = self._likelihood.free, self._likelihood.y.shape[-1]
         unexplained = 2 * cost / (n - free.removed) - 1 - LOG_2PI
-        share_left = (unexplained - self._residuals[rows].square().mean(-1).log()).nan_to_num(
-            0, 0, 0
-        )
+        total = self._residuals[rows].square().mean(-1).log()
+        share_left = (unexplained - total).nan_to_num(0, 0, 0)
         x = torch.where(redrawn, fresh, best)
-        for own in free.coordinates.parameters:
-            if own.role in (Role.VARIANCE, Role.NOISE) and own.transform is Transform.LOG:
-                (column,) = free.coordinates.columns([own.name])
+        for parameter in free.coordinates.parameters:
+            if (
+                parameter.role in (Role.VARIANCE, Role.NOISE)
+                and parameter.transform is Transform.LOG
+            ):
+                (column,) = free.coordinates.columns([parameter.name])
                 weakest = self._bounds.likely_high[rows, column] + share_left + math.log(_WEAK[0])
                 weak = weakest + shares[..., column] * math.log(_WEAK[1] / _WEAK[0])
                 is_dead = best[:, column] < weakest
@@ -99,25 +102,24 @@ class Starts:
         return x
 
     def units(self, x: Tensor, rows: Tensor) -> Tensor:
-        """The length of a large step along each coordinate at x (..., B, p)."""
+        """Return the length of a large step along each coordinate at x (..., B, p)."""
         free, bounds = self._likelihood.free, self._bounds.rows(rows)
         units = ((bounds.likely_high - bounds.likely_low) / 6).clamp(1e-3, 1).expand_as(x).clone()
-        for own in free.coordinates.parameters:
-            if own.role is Role.COEFFICIENT and own.name not in free.linear:
-                columns = free.coordinates.columns([own.name])
+        for parameter in free.coordinates.parameters:
+            if parameter.role is Role.COEFFICIENT and parameter.name not in free.linear:
+                columns = free.coordinates.columns([parameter.name])
                 units[..., columns] = x[..., columns].abs().clamp_min(1) / 2
         for column, seen in self._axes.items():
             extent = (seen.amax(-2) - seen.amin(-2)).amax(-1).expand(len(self._fits))[rows]
-            # A quarter of a cycle over the whole record.
-            units[..., column] = ((self.signs[column] * x[..., column]).exp() / extent).clamp_max(
-                2
-            ) / 4
+            # A large step is a quarter of a cycle over the whole record.
+            period = (self.signs[column] * x[..., column]).exp()
+            units[..., column] = (period / extent).clamp_max(2) / 4
         return units
 
     def distinct(
         self, x: Tensor, cost: Tensor, rows: Tensor, count: int, visited: Tensor, columns: list[int]
     ) -> Tensor:
-        """The best `count` points, apart in `columns` from each other and from `visited`."""
+        """Pick the best `count` points that are apart in `columns`, also from those `visited`."""
         bounds = self._bounds.rows(rows)
         radius = (_APART * (bounds.likely_high - bounds.likely_low) + 1e-12).expand_as(x).clone()
         radius[..., list(self.signs)] = 2 * self.units(x, rows)[..., list(self.signs)]
@@ -139,7 +141,7 @@ class Starts:
         return torch.stack(chosen)
 
     def other_periods(self, best: Tensor, rows: Tensor) -> Tensor:
-        """Points `best` (B, p), each time with one period changed to a peak or an overtone."""
+        """Return copies of `best` (B, p), each with one period moved to a peak or an overtone."""
         bounds, trials = self._bounds.rows(rows), []
         # Where the best point has given up on its cycle, every period would look the same.
         shapes = [column for column, role in enumerate(self._roles) if role is Role.SHAPE]
@@ -148,42 +150,38 @@ class Starts:
         for column, cycles in self._cycles.items():
             overtones = best[:, column, None] + best.new_tensor([2, 3, 1 / 2, 1 / 3]).log()
             periods = torch.cat([cycles[rows], overtones], dim=-1)
-            trials += [_with_column(own, column, periods) for own in (best, revived)]
+            trials += [with_column(point, column, periods.T) for point in (best, revived)]
         return torch.cat(trials).clamp(bounds.low, bounds.high)
 
     @cached_property
     def _cycles(self) -> dict[int, Tensor]:
-        """For each period or frequency, coordinates worth trying, the likeliest first, (B, Q)."""
+        """The coordinates (B, Q) worth trying for each period or frequency, the likeliest first."""
         peaks, typical = {column: self._peaks(column) for column in self.signs}, self._typical()
-        for column, own in peaks.items():
-            typical[..., column] = own[:, 0]
-        for column, own in peaks.items():
-            x = _with_column(typical, column, own)
+        for column, cycles in peaks.items():
+            typical[..., column] = cycles[:, 0]
+        for column, cycles in peaks.items():
+            x = with_column(typical, column, cycles.T[:, None].expand(-1, len(typical), -1))
             at = self._likelihood(x.flatten(0, 2), self._fits.repeat(x.shape[0] * x.shape[1]))
             order = at.cost.view(x.shape[:-1]).amin(1).T.argsort(stable=True)
-            peaks[column] = own.gather(-1, order)
+            peaks[column] = cycles.gather(-1, order)
             typical[..., column] = peaks[column][:, 0]
         return peaks
 
     def _typical(self) -> Tensor:
-        """(4, B, p)."""
+        """Return the four typical points at which peaks are compared, (4, B, p)."""
         bounds = self._bounds
         shares = bounds.low.new_tensor([_TYPICAL.get(role, (0.5,) * 4) for role in self._roles]).T
         return torch.lerp(bounds.likely_low, bounds.likely_high, shares.unsqueeze(1))
 
     def _peaks(self, column: int) -> Tensor:
+        """Return the coordinates (B, Q) of the periodogram's peaks, for one period."""
         seen, sign = self._axes[column], self.signs[column]
         low, high = self._bounds.likely_low[:, column], self._bounds.likely_high[:, column]
         shortest, longest = (sign * torch.stack([low, high])[:, : len(seen)]).exp().sort(0).values
-        each = [strong_periods(own, self._residuals, shortest, longest) for own in seen.unbind(-1)]
-        periods = torch.stack(each, dim=-1).flatten(1)
+        by_axis = [
+            strong_periods(times, self._residuals, shortest, longest) for times in seen.unbind(-1)
+        ]
+        periods = torch.stack(by_axis, dim=-1).flatten(1)
         # The strongest peak of a cycle that is no sine wave can be an overtone.
         tried = torch.cat([periods, 2 * periods[:, :4], 3 * periods[:, :4]], dim=-1)
         return (sign * tried.log()).clamp(low.unsqueeze(-1), high.unsqueeze(-1))
-
-
-def _with_column(x: Tensor, column: int, values: Tensor) -> Tensor:
-    """Points (..., B, p) with each of values (B, Q) in that column, as (Q, ..., B, p)."""
-    trials = x.expand(values.shape[-1], *x.shape).clone()
-    trials[..., column] = values.T.reshape(len(trials), *[1] * (x.ndim - 2), -1)
-    return trials

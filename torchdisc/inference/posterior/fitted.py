@@ -21,10 +21,9 @@ from torchdisc.inference.domain import adjusted_constants
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.fit_setup.slopes import extrapolated, length
 from torchdisc.inference.integral.integrand import Integrand
-from torchdisc.inference.maximum.alternation import weights_at
 from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.maximum.fitting import warn_of_doubts
-from torchdisc.inference.maximum.least_squares import LeastSquares
+from torchdisc.inference.maximum.least_squares import LeastSquares, weights_at
 from torchdisc.inference.maximum.scanning import distances_to_jumps
 from torchdisc.inference.maximum.uncertainty import linearised
 from torchdisc.inference.posterior.conditioned import Conditioned, Forecast

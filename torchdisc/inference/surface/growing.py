@@ -20,13 +20,13 @@ from torchdisc.models.pairs import Pairs
 
 
 def can_grow(free: FreeParameters) -> bool:
-    """Whether each node has one factor, which eigenvectors or a changing trend would rule out."""
+    """Say whether each node has one factor, which eigenvectors or a changing trend rule out."""
     form = surface_form(free)
     return form is not None and form.shape is not None and form.has_one_ratio and not free.linear
 
 
 class GrowingDecompositions:
-    """For R runs of up to `size` sites, all taken from the sites (N, d)."""
+    """The factors at each node for R runs of up to `size` sites, taken from the sites (N, d)."""
 
     def __init__(self, free: FreeParameters, sites: Tensor, runs: int, size: int) -> None:
         form = surface_form(free)
@@ -41,6 +41,7 @@ class GrowingDecompositions:
 
     @staticmethod
     def doubles_per_run(free: FreeParameters, sites: Tensor, size: int) -> int:
+        """Return the memory that one run holds."""
         nodes = GrowingDecompositions(free, sites, 0, 0)._factors.log_det.shape[-1]
         return GrowingCholesky.doubles(nodes, 0, size) + 8 * size * nodes
 

@@ -21,7 +21,7 @@ from torchdisc.inference.trend import Trend
 from torchdisc.models.hyperparameters.parameters import Parameter, Role, Transform
 from torchdisc.models.process import GaussianProcess
 
-SPACING = 0.05  # Of the lattice, in the logarithm of ψ.
+SPACING = 0.05  # The distance between nodes, in the logarithm of ψ.
 _MULTIPLE = 4  # The number of intervals is a multiple of this, and of any coarser stride.
 USUAL_STRIDE = 2
 """How many nodes apart those of a stencil are, unless that proves too rough."""
@@ -51,12 +51,12 @@ class Form(NamedTuple):
 
 
 def surface_form(free: FreeParameters) -> Form | None:
-    """How the fit lies on a surface; None if it does not."""
+    """Return how the fit lies on a surface, or None if it does not."""
     process = free.process
     factors = process.scale_factors(free.overrides)
     variance = factors[0] if len(factors) == 1 else None
     taken = (variance, free.noise, *free.linear)
-    others = [own for own in free.coordinates.parameters if own.name not in taken]
+    others = [parameter for parameter in free.coordinates.parameters if parameter.name not in taken]
     if len(others) > 1 or not all(map(_suits_a_lattice, others)):
         return None
     if variance and process.parameters[variance].transform is not Transform.LOG:
@@ -68,7 +68,7 @@ def surface_form(free: FreeParameters) -> Form | None:
 
 
 def _suits_a_lattice(parameter: Parameter) -> bool:
-    """One positive number with a range that the data do not set, and no ripples along it."""
+    """Say whether it is one positive number, with no ripples and a range that y does not set."""
     is_smooth = parameter.role is Role.LENGTH or parameter.bounds is not None
     return is_smooth and parameter.size == 1 and parameter.transform is Transform.LOG
 
@@ -77,14 +77,14 @@ class Lattice(NamedTuple):
     """Nodes 0 to `intervals` span the bounds of ψ, in its coordinate, at each of D designs."""
 
     low: Tensor
-    """(D,)."""
+    """The coordinate of node 0, (D,)."""
     step: Tensor
-    """(D,)."""
+    """The distance between nodes, (D,)."""
     intervals: int
 
 
 def lattice_for(free: FreeParameters, form: Form, points: Tensor, stride: int = 1) -> Lattice:
-    """The number of intervals is a multiple of `stride`."""
+    """Return the lattice at designs (D, n, d), whose intervals are a multiple of `stride`."""
     if form.shape is None:
         return Lattice(points.new_zeros(len(points)), points.new_ones(len(points)), 0)
     low, high = (end.squeeze(-1) for end in site_bounds(free, form.shape, points))
@@ -95,23 +95,23 @@ def lattice_for(free: FreeParameters, form: Form, points: Tensor, stride: int = 
 
 
 def unit_process(free: FreeParameters, form: Form) -> GaussianProcess:
-    """The process with v = 1."""
+    """Return the process with v = 1."""
     return free.process.with_values({form.variance: 1.0} if form.variance else {})
 
 
 class Stencil(NamedTuple):
-    """W nodes around each of K places."""
+    """The W nodes around each of K places."""
 
     slots: Tensor
-    """(W, K)."""
+    """Where the nodes stand among the decompositions, (W, K)."""
     weights: Tensor
-    """On the nodes, for the value, two derivatives in ψ, and the likely error: (4, W, K)."""
+    """The nodes' weights for the value, two derivatives in ψ and the likely error, (4, W, K)."""
     unit: Tensor
     """The step in the coordinate of ψ that those derivatives are per, (K,)."""
 
 
 class Surface:
-    """Of observations (D, R, n) at designs (D, n, d)."""
+    """The likelihood surface of observations (D, R, n) at designs (D, n, d)."""
 
     def __init__(
         self,
@@ -151,12 +151,12 @@ class Surface:
         self._is_adopted = True
 
     def slots(self, designs: Tensor, nodes: Tensor, stride: int) -> Tensor:
-        """Where in `decompositions` these nodes, all multiples of `stride`, stand once computed."""
+        """Decompose these nodes, all multiples of `stride`, and return where they stand."""
         known = self._is_adopted and stride % USUAL_STRIDE == 0
         return self._store.slots(designs, MARGIN + nodes, known=known)
 
     def stencil(self, designs: Tensor, place: Tensor, width: int, stride: int) -> Stencil:
-        """The nodes that interpolate at `place` (K,), the coordinate of ψ. Width 1 needs a node."""
+        """Return the nodes that interpolate at ψ's coordinates (K,). Width 1 must be at a node."""
         half, step = max(width // 2, 1), self.lattice.step[designs] * stride
         position = (place - self.lattice.low[designs]) / step
         centre = position.round()
@@ -176,7 +176,7 @@ class Surface:
 @cache
 @torch.inference_mode(False)
 def _interpolation(width: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The nodes' offsets (W, 1), and from a place's powers to a `Stencil`'s weights, (4 W, W).
+    """Return the nodes' offsets (W, 1), and the matrix (4 W, W) from powers to their weights.
 
     The error is estimated by leaving out the last node, which overstates it.
     """

@@ -24,7 +24,7 @@ _WHITE = 1e5  # The τ beyond which the kernel no longer matters.
 
 
 def scan_stride(form: Form, n: int) -> int:
-    """Every how many nodes the scan looks. More sites cost more, and leave fewer rival peaks."""
+    """Return how many nodes apart the scan looks. More sites cost more, and leave fewer peaks."""
     if n <= 300:
         return 4
     return 8 if n <= 600 or form.has_one_ratio else 16 if n <= 1000 else 32
@@ -34,10 +34,10 @@ class Region(NamedTuple):
     """Where B = D · R fits may lie."""
 
     low: Tensor
-    """(3, B); equal to `high` along an axis that is not free."""
+    """The lower bounds, (3, B); equal to `high` along an axis that is not free."""
     high: Tensor
     columns: dict[int, int]
-    """For each axis that is free, its place among the fit's coordinates."""
+    """The place of each free axis among the fit's coordinates."""
     floor: Tensor
     """The least log τ, (D,)."""
     white: Tensor
@@ -45,6 +45,7 @@ class Region(NamedTuple):
 
 
 def region_for(surface: Surface, bounds: Bounds, points: Tensor) -> Region:
+    """Translate the bounds of fits at designs (D, n, d) to the surface's axes."""
     free, form = surface.free, surface.form
     names = (form.variance, form.shape and form.shape.name, form.noise)
     columns = {axis: free.coordinates.columns([name])[0] for axis, name in enumerate(names) if name}
@@ -64,19 +65,19 @@ def region_for(surface: Surface, bounds: Bounds, points: Tensor) -> Region:
 
 
 class Basins(NamedTuple):
-    """K starts for B fits, each of which has at least one."""
+    """The K starts for B fits, each of which has at least one."""
 
     x: Tensor
-    """(3, K)."""
+    """The points, (3, K)."""
     value: Tensor
-    """(K,)."""
+    """The deviance there, (K,)."""
     fits: Tensor
-    """(K,), ascending."""
+    """The fit that each belongs to, in ascending order, (K,)."""
     ranks: Tensor
     """Each one's place among those of its fit, (K,)."""
 
     def lowest(self, value: Tensor, count: int) -> Tensor:
-        """For each of `count` fits, which of its basins has the lowest of values (K,)."""
+        """Return, for each of `count` fits, which of its basins has the lowest of values (K,)."""
         position = torch.arange(len(value), device=value.device)
         if len(value) == count:
             return position
@@ -87,7 +88,7 @@ class Basins(NamedTuple):
 
 
 def scan(surface: Surface, region: Region) -> Basins:
-    """The lowest dips of the deviance on a coarse grid of ψ and τ."""
+    """Return the lowest local minima of the deviance on a coarse grid of ψ and τ."""
     (count, realisations, n), lattice = surface.shape, surface.lattice
     device, freedom, stride = lattice.low.device, surface.freedom, scan_stride(surface.form, n)
     designs = torch.arange(count, device=device)[:, None]
@@ -118,7 +119,7 @@ def scan(surface: Surface, region: Region) -> Basins:
 
     doubles = slots.numel() * (8 * log_ratio.shape[-1] + (0 if surface.form.has_one_ratio else n))
     *x, value, contends = (
-        each.flatten(0, 1) for each in in_chunks(work, realisations, doubles, device, dim=1)
+        result.flatten(0, 1) for result in in_chunks(work, realisations, doubles, device, dim=1)
     )
     fits, ranks = contends.nonzero().unbind(-1)
     inside = torch.stack(x)[:, fits, ranks].clamp(region.low[:, fits], region.high[:, fits])
@@ -126,7 +127,7 @@ def scan(surface: Surface, region: Region) -> Basins:
 
 
 def _log_ratios(surface: Surface, region: Region) -> Tensor:
-    """The values of log τ to scan at each design, (D, T)."""
+    """Return the values of log τ to scan at each design, (D, T)."""
     form, (count, _, n) = surface.form, surface.shape
     if form.has_one_ratio:
         return region.low.new_zeros(count, 1)
@@ -146,7 +147,7 @@ def _ratio_spacing(n: int) -> float:
 
 
 def _dips(deviance: Tensor, drift: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The lowest local minima of (..., G, T): their two indices, values, and if they may win.
+    """Find the lowest local minima of (..., G, T): two indices, values, and if they may win.
 
     Each is (..., C). The first always contends. A valley may move by `drift` columns
     from one row to the next, and still counts once.
@@ -181,12 +182,12 @@ def _dips(deviance: Tensor, drift: int) -> tuple[Tensor, Tensor, Tensor, Tensor]
     # be the edge of a basin that no row crosses.
     next_rows = (row[..., :1] + torch.arange(-1, 2, 2, device=row.device)).clamp(0, rows - 1)
     along = deviance.gather(-2, next_rows.unsqueeze(-1).expand(*next_rows.shape, columns))
-    own_best, own_column = along.min(-1)
+    row_best, row_column = along.min(-1)
     followed = drifted.flatten(-2).gather(-1, next_rows * columns + column[..., :1])
-    is_apart = (own_best < followed - _NOTICEABLE) & (
-        (own_column - column[..., :1]).abs() > 3 * drift
+    is_apart = (row_best < followed - _NOTICEABLE) & (
+        (row_column - column[..., :1]).abs() > 3 * drift
     )
-    further = (next_rows, own_column, own_best, is_apart)
+    further = (next_rows, row_column, row_best, is_apart)
     row, column, value, contends = (
         torch.cat(pair, dim=-1)
         for pair in zip((row, column, value, contends), further, strict=True)
@@ -195,14 +196,14 @@ def _dips(deviance: Tensor, drift: int) -> tuple[Tensor, Tensor, Tensor, Tensor]
 
 
 def _vertex(values: Tensor, index: Tensor) -> Tensor:
-    """How far beyond `index` (..., C) the parabola through values (..., G) has its minimum."""
+    """Return how far beyond `index` (..., C) the parabola through values (..., G) is lowest."""
     padded = torch.nn.functional.pad(values, (1, 1), value=torch.inf)
     left, middle, right = (padded.gather(-1, index + shift) for shift in range(3))
     return ((left - right) / (2 * (left + right - 2 * middle))).nan_to_num(0.0).clamp(-0.5, 0.5)
 
 
 def _lowest_nearby(values: Tensor, axis: int, neighbours: Tensor | None = None) -> Tensor:
-    """The least of each value and of those, or of `neighbours`, on either side along `axis`."""
+    """Return the least of each value and those, or the `neighbours`, beside it along `axis`."""
     neighbours, size = values if neighbours is None else neighbours, values.shape[axis]
     if size == 1:
         return values

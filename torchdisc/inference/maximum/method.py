@@ -1,0 +1,55 @@
+"""Picks how a fit is made. No other part of fitting asks what kind of rival it has.
+
+A mean is either a linear trend, which has a closed form, or has constants that are fitted by least
+squares. Those alternate with the covariance of the residuals, in a way that depends on its form.
+"""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchdisc.inference.constants import Constants, effects_of
+from torchdisc.inference.coordinates import Coordinates
+from torchdisc.inference.fit_setup.bounds import has_floor
+from torchdisc.inference.fit_setup.free_parameters import FreeParameters
+from torchdisc.inference.fit_setup.request import FitRequest
+from torchdisc.inference.maximum.alternation import Alternation, KernelAlternation, NoiseAlternation
+
+
+def free_at(request: FitRequest, points: Tensor) -> FreeParameters:
+    """Return what the request frees at designs (D, n, d), or at any sites from one such set."""
+    free, process = FreeParameters.with_trend(request, points), request.process
+    means = Coordinates(process, [name for name in free.overrides if name in process.coefficients])
+    bounded = [name for name in means.names if free.is_bounded(name)]
+    for name in means.names if free.reml else ():
+        if name not in free.linear or name in bounded:
+            raise ValueError(
+                f"REML needs coefficients that enter the mean linearly and have no bounds, "
+                f"unlike {name} of {process.label}; fit without reml"
+            )
+    # The closed form of a trend serves any field, and an equation that is no more than a trend.
+    is_field_like = not process.is_equation or (
+        process.has_kernel and not bounded and not process.outputs
+    )
+    if free.reml or not means.names or (is_field_like and len(free.linear) == len(means.names)):
+        return free
+    effects = effects_of(means, points, request.bounds, means.columns(bounded))
+    return replace(free, linear=[], constants=Constants(means, effects, request.bounds))
+
+
+def alternation_kind(free: FreeParameters) -> type[Alternation]:
+    """Return the way in which constants alternate with this rival's covariance."""
+    if free.process.is_independent:
+        return NoiseAlternation
+    return KernelAlternation if free.process.has_kernel else Alternation
+
+
+def coupled_sites(free: FreeParameters, n: int) -> int:
+    """Return how many of n sites are factorised together, which sets the effort of a search."""
+    return 1 if free.process.is_independent else n
+
+
+def can_spike(free: FreeParameters) -> bool:
+    """Say whether one repeated site can make the likelihood rise without end as the noise falls."""
+    process = free.process
+    return has_floor(free) and process.noise_function.is_uniform and not process.is_independent
