@@ -40,8 +40,8 @@ def curve(formula, names, x):
 
     def at(values):
         with np.errstate(all="ignore"):
-            given = dict(zip(names, values, strict=True))
-            return eval(code, NUMPY | {"max": np.maximum, "x": x[:, 0]} | given)
+            constants = dict(zip(names, values, strict=True))
+            return eval(code, NUMPY | {"max": np.maximum, "x": x[:, 0]} | constants)
 
     return at
 
@@ -352,7 +352,7 @@ def test_exact_values_are_fitted_to_rounding():
 
 def test_a_descent_that_is_cut_short_is_flagged(monkeypatch):
     descend = constant_search.descend
-    monkeypatch.setattr(constant_search, "descend", lambda *given: descend(*given[:5], 1))
+    monkeypatch.setattr(constant_search, "descend", lambda *arguments: descend(*arguments[:5], 1))
     _, _, x, y = drawn(formula := "a*exp(b/(x + c))", np.random.default_rng(0))
     with pytest.warns(UserWarning) as caught:
         found = td.estimate(law(formula, {"a": 2, "b": 4e5, "c": 2.5e4}), x, y, "all")

@@ -20,15 +20,15 @@ def scipy_log_likelihood(values, x, y):
 
 def scipy_maximum(rival, x, y, kinds):
     """By L-BFGS-B from the true values."""
-    given = rival.hyperparameters
-    sizes = [np.size(given[kind]) for kind in kinds]
+    stated = rival.hyperparameters
+    sizes = [np.size(stated[kind]) for kind in kinds]
 
     def loss(point):
         parts = dict(zip(kinds, np.split(point, np.cumsum(sizes)), strict=False))
         values = {k: (v if k == "mean" else np.exp(v)).squeeze() for k, v in parts.items()}
-        return -scipy_log_likelihood(given | values, x, y)
+        return -scipy_log_likelihood(stated | values, x, y)
 
-    start = np.hstack([given[k] if k == "mean" else np.log(given[k]) for k in kinds])
+    start = np.hstack([stated[k] if k == "mean" else np.log(stated[k]) for k in kinds])
     limits = [np.log(BOUNDS[k]) if k in BOUNDS else (None, None) for k in np.repeat(kinds, sizes)]
     return -optimize.minimize(loss, start, bounds=limits, options={"ftol": 1e-13}).fun
 
@@ -67,7 +67,7 @@ def test_the_grid_finds_the_global_maximum_of_small_samples(uniform):
 
 
 @pytest.mark.slow
-def test_own_designs_and_foreign_kernels_batched_against_looped(uniform):
+def test_separate_designs_and_foreign_kernels_batched_against_looped(uniform):
     kernel = gpytorch.kernels.PeriodicKernel() * gpytorch.kernels.RQKernel(active_dims=[0])
     rival, x = td.Model(kernel, noise=0.1), 3 * uniform(3, 15, 2)
     y = td.sample(rival, x, 1, seed=0)[0]

@@ -24,7 +24,7 @@ def covariance(t, period, sharpness, noise, decay):
 
 
 def period_of(fit):
-    return next(own.item() for name, own in fit.hyperparameters.items() if "period" in name)
+    return next(value.item() for name, value in fit.hyperparameters.items() if "period" in name)
 
 
 @pytest.mark.slow

@@ -127,7 +127,7 @@ def require_full_rank(process: GaussianProcess, names: Collection[str], points: 
         )
 
 
-def warn_of_idle_covariates(process: GaussianProcess, fitted: Collection[str]) -> None:
+def warn_of_unused_covariates(process: GaussianProcess, fitted: Collection[str]) -> None:
     """Warn of covariates with no effect, whose coefficient is not stated, fitted or unknown."""
     unknowns = process.unknowns or Unknowns()
     free = {*fitted, *unknowns.flat, *(axis.parameter for axis in unknowns.axes)}

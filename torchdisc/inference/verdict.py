@@ -26,7 +26,7 @@ from torchdisc.inference.trend import (
     require_full_rank,
     same_span,
     trend_at,
-    warn_of_idle_covariates,
+    warn_of_unused_covariates,
 )
 from torchdisc.models.equations.outputs import OUTPUT
 from torchdisc.models.process import GaussianProcess
@@ -201,7 +201,7 @@ def as_procedure(
         raise unknown("verdict", verdict, rules)
     requests = as_requests(fit, rivals, reml)
     for index, rival in enumerate(rivals):
-        warn_of_idle_covariates(rival, requests[index].overrides if requests else ())
+        warn_of_unused_covariates(rival, requests[index].overrides if requests else ())
     return Procedure(
         Fitting(requests, rules[rules.index(verdict)]) if requests else None,
         any(rival.unknowns for rival in rivals),

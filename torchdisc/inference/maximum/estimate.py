@@ -25,7 +25,7 @@ from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.maximum.fitting import maximise_likelihood, warn_of_doubts
 from torchdisc.inference.maximum.method import free_at
 from torchdisc.inference.maximum.uncertainty import standard_errors
-from torchdisc.inference.trend import require_full_rank, warn_of_idle_covariates
+from torchdisc.inference.trend import require_full_rank, warn_of_unused_covariates
 from torchdisc.models.equations.outputs import as_outputs, observed
 from torchdisc.models.model import ModelLike, as_model, as_process
 from torchdisc.models.records import snapshot
@@ -52,7 +52,7 @@ class Estimates(Rebuilt):
     """The names of what stayed as the model has it."""
     _errors: Callable[[], dict[str, Tensor]] = field(repr=False, compare=False)
     _arguments: dict[str, Any] | None = field(default=None, repr=False, compare=False)
-    """The arguments of `estimate`, from which an opened pickle can still compute `stderr`."""
+    """The arguments of `estimate`, from which a pickle can compute `stderr` later."""
 
     @cached_property
     def stderr(self) -> dict[str, Tensor]:
@@ -120,7 +120,7 @@ def estimate(
     arrange = partial(_arranged, [batch[axis] for axis in order], order)
 
     require_full_rank(process, requests[0].overrides, points.flatten(0, 1))
-    warn_of_idle_covariates(process, requests[0].overrides)
+    warn_of_unused_covariates(process, requests[0].overrides)
     free = free_at(requests[0], points)
     fits = maximise_likelihood(free, points, y)
     warn_of_doubts(int(fits.failed.sum()), int(fits.unconfirmed.sum()), len(fits.x))

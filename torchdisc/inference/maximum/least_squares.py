@@ -55,8 +55,7 @@ def weights_at(
 
     The process has one set of values, or one for each fit. A variance of 0 counts as 1.
     """
-    is_batched = any(isinstance(v, Tensor) and v.ndim > 1 for v in process.values.values())
-    points = points.expand(count, -1, -1) if is_batched else points
+    points = points.expand(count, -1, -1) if process.has_batch else points
     variance = moments([process], points)[1][0]
     deviation = torch.where(variance > 0, variance, 1.0).sqrt().expand(count, -1)
     solver = solver_for(process, points)
