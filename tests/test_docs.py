@@ -4,6 +4,7 @@ import re
 import runpy
 import sys
 from collections.abc import Iterator
+from decimal import Decimal
 
 import pytest
 import torch
@@ -17,6 +18,10 @@ from torchdisc.criteria.registry import NAMED
 from torchdisc.study.file import schema
 
 GUIDES = sorted((ROOT / "docs" / "guides").glob("*.md"))
+TOPICS = ["index", "choosing", "unknown", "maps", "equations"]
+TUTORIALS = [ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in TOPICS), *GUIDES]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+DECIMAL = re.compile(r"-?\d+\.\d+")
 PUBLIC = {name: item for name, item in exported() if not inspect.ismodule(item)}
 # Only torchdisc makes these, and their fields are described instead.
 RESULTS = {"Comparison", "Design", "Estimates", "HitRates", "Marginals", "Measure", "Predictions"}
@@ -40,22 +45,55 @@ def manual():
     return runpy.run_path(str(ROOT / "scripts" / "manual.py"))
 
 
+def is_within(shown, printed):
+    """Return whether some printed lines are those shown, but for rounding in the last digit."""
+    words = [re.escape(" ".join(part.split())) for part in DECIMAL.split(shown)]
+    pattern = f" ?({DECIMAL.pattern}) ?".join(words)
+    expected = [Decimal(number) for number in DECIMAL.findall(shown)]
+    return any(
+        all(
+            abs(Decimal(found) - number) <= Decimal(1).scaleb(number.as_tuple().exponent)
+            for found, number in zip(match.groups(), expected, strict=True)
+        )
+        for match in re.finditer(pattern, " ".join(printed.split()))
+    )
+
+
+@pytest.mark.parametrize(
+    ("shown", "expected"),
+    [
+        ("Rate: 0.75\nSites: 4", True),
+        ("Rate: 0.76", True),
+        ("Rate: 0.77", False),
+        ("Rate: -0.75", False),
+        ("Share: 0.75", False),
+        ("Sites: 5", False),
+    ],
+)
+def test_shown_output_may_differ_only_by_rounding(shown, expected):
+    assert is_within(shown, "Rate: 0.10\nRate:  0.75\nSites: 4\n") == expected
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Optimization failed")
-@pytest.mark.parametrize("page", GUIDES, ids=lambda page: page.stem)
-def test_the_guides_run_and_make_the_pictures_that_they_show(page, manual, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
+def test_a_page_runs_and_shows_what_it_prints_and_draws(
+    page, manual, tmp_path, monkeypatch, capsys
+):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "80")
     manual["follow"](page)
-    pictures = manual["pictures"](page)
-    assert pictures
-    for kept, made in pictures.items():
-        assert image.imread(kept).shape == image.imread(made).shape
-
-
-def test_the_readme_prints_what_it_says(manual, capsys):
-    manual["follow"](ROOT / "README.md")
-    rate = re.match(r"tensor\(([\d.]+)", capsys.readouterr().out)[1]
-    assert float(rate) == pytest.approx(0.75, abs=0.02)
+    printed = capsys.readouterr().out
+    # Output stands in a block that names no language.
+    outputs = [text for language, text in BLOCK.findall(page.read_text("utf-8")) if not language]
+    assert outputs
+    assert not [shown for shown in outputs if not is_within(shown, printed)], printed
+    if page in GUIDES:
+        pictures = manual["pictures"](page)
+        assert pictures
+        for kept, made in pictures.items():
+            assert image.imread(kept).shape == image.imread(made).shape
+    pyplot.close("all")
 
 
 def test_the_readmes_links_lead_somewhere():
@@ -91,7 +129,7 @@ def test_a_docstring_has_the_arguments_the_result_and_a_working_example(
     if call is td.load_results:
         assert command("run", write(tmp_path, SMALL)) == 0
     example = doctest.DocTestParser().get_doctest(text, {"td": td, "torch": torch}, name, None, 0)
-    assert any(own.want for own in example.examples)
+    assert any(statement.want for statement in example.examples)
     assert not doctest.DocTestRunner(verbose=False).run(example).failed
     pyplot.close("all")
 
