@@ -40,10 +40,12 @@ def test_checks_are_calibrated_when_the_model_is_right(uniform):
     results = [td.compare(EXAMPLE, x, y) for y in td.sample(EXAMPLE[0], x, 120, seed=0)]
     for name in ("size", "shape", "pattern"):
         assert (
-            stats.kstest([own.fit_checks[name][0].item() for own in results], "uniform").pvalue
+            stats.kstest(
+                [result.fit_checks[name][0].item() for result in results], "uniform"
+            ).pvalue
             > 0.005
         )
-    assert sum(own.rejected[0] for own in results) <= 4
+    assert sum(result.rejected[0] for result in results) <= 4
 
 
 @pytest.mark.slow

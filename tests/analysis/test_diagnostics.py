@@ -31,16 +31,16 @@ def test_leave_one_out_equals_leaving_each_out(is_large, request):
         request.getfixturevalue("as_if_large")
     with td.memory_budget(50_000):
         found = td.compare(THREE, X, Y)
-    for index, own in enumerate(THREE):
+    for index, rival in enumerate(THREE):
         laws = [
-            scipy_predict(own.hyperparameters, np.delete(X, k, 0), np.delete(Y, k), X[[k]])
+            scipy_predict(rival.hyperparameters, np.delete(X, k, 0), np.delete(Y, k), X[[k]])
             for k in range(60)
         ]
         mean, deviation = np.array([(m[0], v[0, 0] ** 0.5) for m, v in laws]).T
         close(found.loo_residuals[index], (Y - mean) / deviation, 1e-8)
         close(found.loo_error[index], np.mean((Y - mean) ** 2) ** 0.5)
         close(found.loo_log_score[index], stats.norm(mean, deviation).logpdf(Y).mean())
-        law = stats.multivariate_normal(*scipy_law(own.hyperparameters, X))
+        law = stats.multivariate_normal(*scipy_law(rival.hyperparameters, X))
         close(found.log_likelihood[index], law.logpdf(Y))
 
 
@@ -49,8 +49,10 @@ def test_the_checks_of_large_tables_are_calibrated_and_ignore_the_order():
     truth, white = THREE[0], model(0.5, 1e-3, 1.25, mean=0.3)
     found = [td.compare([truth, white], X, y) for y in td.sample(truth, X, 100, seed=1)]
     for name in diagnostics.CHECKS:
-        assert stats.kstest([own.fit_checks[name][0] for own in found], "uniform").pvalue > 0.01
-    assert np.mean([own.rejected[1] for own in found]) > 0.8
+        assert (
+            stats.kstest([result.fit_checks[name][0] for result in found], "uniform").pvalue > 0.01
+        )
+    assert np.mean([result.rejected[1] for result in found]) > 0.8
     forward, backward = (td.compare(THREE, X[::k].copy(), Y[::k].copy()) for k in (1, -1))
     close(forward.goodness_of_fit, backward.goodness_of_fit)
 
@@ -78,7 +80,7 @@ def test_the_other_plots_show_their_data():
     ax = plots.measurements([[179, 0], [-179, 1]], [1, 2], lonlat=True, ax=Figure().subplots())
     assert ax.collections[0].get_offsets().tolist() == [[179, 0], [181, 1]]
     ax = plots.next_sites(X, Y, X[:2], measured=X[2:5], ax=Figure().subplots())
-    assert [(own.get_text(), list(own.xy)) for own in ax.texts] == [
+    assert [(label.get_text(), list(label.xy)) for label in ax.texts] == [
         ("1", X[0].tolist()),
         ("2", X[1].tolist()),
     ]

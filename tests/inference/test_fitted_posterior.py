@@ -10,7 +10,11 @@ import torch
 import torchdisc as td
 from tests.inference.test_constants import law
 from tests.release.private_names import private_names
+from tests.stand_in import GPU, StandIn
 from tests.support import array, close, scipy_matern
+from torchdisc.inference.verdict import as_procedure
+from torchdisc.models.equations.outputs import observed
+from torchdisc.models.model import as_rivals
 
 RANDOM = np.random.default_rng(3)
 X, SITES = 4 * RANDOM.random((18, 2)), 5 * RANDOM.random((5, 2))
@@ -168,6 +172,26 @@ def test_gradients_in_the_data_are_refused_and_those_in_the_sites_are_right():
         fixed = td.Posterior(models, T, DECAYS[0], fit=fit)
         variance = lambda sites: fixed.predict(sites).variance  # noqa: E731, B023
         assert torch.autograd.gradcheck(variance, sites.requires_grad_(), eps=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("case", ["designs", slow("outputs")])
+def test_a_batch_runs_on_a_gpu(case):
+    models, *data, fit = CASES[case]
+    x, y, sites = map(torch.tensor, data)
+    expected = td.Posterior(models, x, y, fit=fit)
+    with StandIn():
+        placed = td.Posterior(models, x.to(GPU), y.to(GPU), fit=fit)
+        probabilities = placed.probabilities.cpu()
+        variance = placed.average(sites.to(GPU)).variance.cpu()
+    close(probabilities, expected.probabilities, 1e-4)
+    close(variance, expected.average(sites).variance, 1e-4)
+
+
+def test_an_output_that_was_not_measured_is_not_counted_by_the_bic():
+    rivals = as_rivals(PAIRS)
+    x, y = observed(rivals[0], torch.tensor(T), torch.tensor(PAIRED[1]))
+    fitted = as_procedure(rivals, ["a"]).fitting.at(x)
+    close(fitted.bic(y.new_zeros(2), len(y)), [np.log(22)] * 2)
 
 
 def test_bad_arguments():

@@ -25,7 +25,7 @@ def data(n, *batch, seed=0):
 
 def stated(lengthscale, variance, noise, mean):
     kernels = (td.matern(nu, lengthscale, variance) for nu in (0.5, 2.5))
-    return [td.Model(own, noise=noise, mean=mean, unknown=unknown()) for own in kernels]
+    return [td.Model(kernel, noise=noise, mean=mean, unknown=unknown()) for kernel in kernels]
 
 
 SITES = data(7, seed=9)[0]
@@ -56,15 +56,21 @@ def test_evidences_and_predictions_match_a_dense_grid(n, device):
 def test_known_parameters_are_a_set_of_one():
     x, y = data(9)
     posterior, values = td.Posterior(THREE, x, y, prior=PRIOR), []
-    close(posterior.log_evidence, [td.log_likelihood(own, x, y) for own in THREE])
+    close(posterior.log_evidence, [td.log_likelihood(rival, x, y) for rival in THREE])
     assert not posterior.evidence_error.any()
     for nu, length, variance, noise, mean in [
         (0.5, 1.3, 1.2, 0.05, 0.3),
         (1.5, 0.8, 0.9, 0.02, -0.2),
         (2.5, 1, 1, 0.1, 0),
     ]:
-        own = {"nu": nu, "lengthscale": length, "variance": variance, "noise": noise, "mean": mean}
-        centre, covariance = scipy_predict(own, x, y, SITES)
+        stated = {
+            "nu": nu,
+            "lengthscale": length,
+            "variance": variance,
+            "noise": noise,
+            "mean": mean,
+        }
+        centre, covariance = scipy_predict(stated, x, y, SITES)
         values.append((centre, covariance.diagonal() - noise))
     (means, variances), weight = np.stack(values, 1), array(posterior.probabilities)
     field = posterior.average(SITES)
@@ -75,7 +81,7 @@ def test_known_parameters_are_a_set_of_one():
 
 @pytest.mark.parametrize(("models", "tolerance"), [(THREE, 1e-9), (UNKNOWN, 2e-3)])
 def test_updates_equal_a_fresh_start_and_leave_the_old_posterior_alone(models, tolerance, device):
-    x, y = (own.to(device) for own in data(40, 3))
+    x, y = (tensor.to(device) for tensor in data(40, 3))
     first = td.Posterior(models, x[:, :6], y[:, :6])
     before, later = first.log_evidence, first
     for part in (slice(6, 7), slice(7, 10), slice(10, 40)):
@@ -110,10 +116,10 @@ def test_batches_equal_loops_and_survive_a_pickle():
     later, field = posterior.update(SITES[:1], [0.5]), posterior.average(SITES)
     assert posterior.probabilities.shape == (2, 3, 2)
     for i, j in [(0, 0), (1, 0), (1, 2)]:
-        own = td.Posterior(UNKNOWN, x[j], y[i, j])
-        close(posterior.log_evidence[i, j], own.log_evidence, 0, 1e-8)
-        close(field.mean[i, j], own.average(SITES).mean, 0, 1e-3)
-        close(later.log_evidence[i, j], own.update(SITES[:1], [0.5]).log_evidence, 0, 2e-3)
+        alone = td.Posterior(UNKNOWN, x[j], y[i, j])
+        close(posterior.log_evidence[i, j], alone.log_evidence, 0, 1e-8)
+        close(field.mean[i, j], alone.average(SITES).mean, 0, 1e-3)
+        close(later.log_evidence[i, j], alone.update(SITES[:1], [0.5]).log_evidence, 0, 2e-3)
 
 
 def test_draws_of_the_parameters_follow_the_dense_grid():
@@ -130,7 +136,7 @@ def test_draws_of_the_parameters_follow_the_dense_grid():
 
 def central_differences(function, point, step=1e-5):
     shifts = step * torch.eye(point.numel(), dtype=point.dtype).view(-1, *point.shape)
-    slopes = [(function(point + own) - function(point - own)) / (2 * step) for own in shifts]
+    slopes = [(function(point + shift) - function(point - shift)) / (2 * step) for shift in shifts]
     return torch.stack(slopes).view(point.shape)
 
 
@@ -153,9 +159,9 @@ def test_gradients_agree_with_finite_differences(name, models):
     (x, y), read = data(6), READINGS[name]
     leaves = x.clone().requires_grad_(), y.clone().requires_grad_()
     in_x, in_y = torch.autograd.grad(read(models, *leaves), leaves)
-    expected = central_differences(lambda own: read(models, x, own), y)
+    expected = central_differences(lambda values: read(models, x, values), y)
     close(in_y, expected, 0, 2e-3 * expected.abs().max())
-    expected = central_differences(lambda own: read(models, torch.cat([x[:-1], own]), y), x[-1:])
+    expected = central_differences(lambda last: read(models, torch.cat([x[:-1], last]), y), x[-1:])
     close(in_x[-1:], expected, 0, 2e-3 * expected.abs().max())
 
 

@@ -11,7 +11,7 @@ from tests.inference import brute_force
 from tests.support import PRIOR, THREE, UNKNOWN, array, close, scipy_law, scipy_predict
 from torchdisc.criteria import KrigingVariance
 
-VALUES = [own.hyperparameters for own in THREE]
+VALUES = [rival.hyperparameters for rival in THREE]
 
 
 @pytest.fixture
@@ -21,7 +21,7 @@ def given(uniform):
 
 
 def posterior(x, y):
-    logs = [stats.multivariate_normal(*scipy_law(own, x)).logpdf(array(y)) for own in VALUES]
+    logs = [stats.multivariate_normal(*scipy_law(values, x)).logpdf(array(y)) for values in VALUES]
     return special.softmax(np.log(PRIOR) + logs)
 
 
@@ -32,12 +32,12 @@ def within(found, expected, count):
 @pytest.mark.slow
 def test_verdicts_are_those_of_conditioned_fields_and_all_the_data(given, uniform):
     new, shares = 3 * uniform(4, 2), posterior(*given)
-    laws = [stats.multivariate_normal(*scipy_predict(own, *given, new)) for own in VALUES]
+    laws = [stats.multivariate_normal(*scipy_predict(values, *given, new)) for values in VALUES]
     expected = []
     for law in laws:
         y = law.rvs(100_000, np.random.default_rng(0))
         winners = np.argmax(
-            [np.log(p) + own.logpdf(y) for p, own in zip(shares, laws, strict=True)], 0
+            [np.log(p) + law.logpdf(y) for p, law in zip(shares, laws, strict=True)], 0
         )
         expected.append(np.bincount(winners, minlength=3) / 100_000)
     found = td.simulate(THREE, new, draws=100_000, seed=0, prior=PRIOR, given=given)
@@ -58,7 +58,11 @@ def test_unknown_parameters_come_from_the_posterior(given):
         densities.append(stats.t(5, locations[:, 0], scales[:, 0]).pdf(values) @ weights * 0.008)
     winners = np.argmax(shares[:, None] * densities, 0)
     found = td.simulate(UNKNOWN, new, draws=20_000, seed=0, given=given)
-    within(found.right, [own[winners == k].sum() for k, own in enumerate(densities)], 1 / 20_000)
+    within(
+        found.right,
+        [density[winners == k].sum() for k, density in enumerate(densities)],
+        1 / 20_000,
+    )
     close(found.average, array(found.right) @ shares, 1e-3)
 
 
@@ -92,13 +96,13 @@ def test_criteria_are_those_of_the_conditioned_models(given, uniform):
     pairs = torch.combinations(torch.arange(12), 2)
 
     def divergence(new):
-        (m, a), (n, b) = (scipy_predict(own, x, y, new) for own in VALUES[:2])
+        (m, a), (n, b) = (scipy_predict(stated, x, y, new) for stated in VALUES[:2])
         both = np.linalg.inv(a) + np.linalg.inv(b)
         return (
             np.trace(np.linalg.solve(a, b) + np.linalg.solve(b, a)) - 4 + (m - n) @ both @ (m - n)
         ) / 2
 
-    values = [divergence(sites[own]) for own in pairs]
+    values = [divergence(sites[pair]) for pair in pairs]
     found = td.optimize(THREE[:2], sites, 2, "kl", given=given)
     assert found.indices.tolist() == pairs[np.argmax(values)].tolist()
     mapped = td.optimize(THREE, sites, 2, "kriging_variance", given=given, prior=PRIOR)

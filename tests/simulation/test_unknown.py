@@ -12,7 +12,7 @@ from torchdisc.simulation.truths import Truth
 def assert_calibrated(rates, threshold):
     """Of the verdicts that were declared, no more are wrong than the threshold allows."""
     wrong, declared = (
-        round(own.sum().item() * rates.draws) for own in (rates.wrong, 1 - rates.undecided)
+        round(share.sum().item() * rates.draws) for share in (rates.wrong, 1 - rates.undecided)
     )
     assert declared > rates.draws / 3
     assert stats.binomtest(wrong, declared, 1 - threshold, "greater").pvalue > 0.01
@@ -25,8 +25,8 @@ def test_probabilities_mean_what_they_say_in_a_static_design(grid):
     assert_calibrated(td.simulate(UNKNOWN, design, draws=3000, seed=0, threshold=0.95), 0.95)
     # Nor are they needlessly timid: the wrong share is what the posteriors themselves predict.
     levels = np.linspace(0.5 + 1e-9, 0.999, 12)
-    runs = [td.simulate(UNKNOWN, design, draws=500, seed=1, threshold=own) for own in levels]
-    declared = np.array([1 - own.undecided.mean().item() for own in runs])
+    runs = [td.simulate(UNKNOWN, design, draws=500, seed=1, threshold=level) for level in levels]
+    declared = np.array([1 - run.undecided.mean().item() for run in runs])
     predicted = 0.5 + np.trapezoid(declared, levels)
     close(runs[0].average, predicted, 0, 3 * runs[0].stderr.item())
 
@@ -51,7 +51,9 @@ def test_the_check_of_calibration_fails_for_an_overconfident_analyst(grid):
 def test_integrating_recognises_the_papers_models_from_the_block_of_50(grid):
     design = torch.cat([block(grid, 7, 7), grid[7 * 25, None]])
     rivals = [td.Model(td.matern(nu), unknown=unknown((0.1, 10), (1e-4, 1))) for nu in (1.5, 2.5)]
-    rough, smooth = (td.simulate(rivals, design, draws=5000, seed=0, truth=own) for own in EXAMPLE)
+    rough, smooth = (
+        td.simulate(rivals, design, draws=5000, seed=0, truth=source) for source in EXAMPLE
+    )
     assert (rough.confusion[0, 0] + smooth.confusion[0, 1]) / 2 > 0.76
     close(rough.confusion[0, 0], 0.72, 0, 0.025)
 
@@ -159,8 +161,8 @@ def test_designs_in_one_batch_are_judged_as_each_is_alone(fit, uniform):
     level = td.Covariate(2, levels=[0, 1])
     priors = None if fit else unknown()
     models = [
-        td.Model(td.matern(nu), noise=0.01, coordinates=2, covariates=own, unknown=priors)
-        for nu, own in ((0.5, [level]), (2.5, [] if fit else [level]))
+        td.Model(td.matern(nu), noise=0.01, coordinates=2, covariates=covariates, unknown=priors)
+        for nu, covariates in ((0.5, [level]), (2.5, [] if fit else [level]))
     ]
     designs = torch.cat([2 * uniform(5, 9, 2), uniform(5, 9, 1) > 0.5], dim=-1)
     designs[[1, 3], :, 2] = 0  # These leave a level out, and so have one coefficient less.

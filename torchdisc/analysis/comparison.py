@@ -248,7 +248,7 @@ def checked_weighing(
     seed: int = 0,
     fewest: int = 2,
 ) -> Weighing:
-    """Check the arguments of `compare`, of which there must be `fewest` models, and weigh them."""
+    """Check the arguments of `compare`, with at least `fewest` models, and weigh those."""
     models = with_starting_noise(models, fit, y)
     x, y = as_data(as_stated_rivals(models, fewest), x, y, batched=False)
     x, y = x.detach(), y.detach()
@@ -265,7 +265,8 @@ def weigh(
     rivals: Sequence[GaussianProcess], procedure: Procedure, prior: Tensor, x: Tensor, y: Tensor
 ) -> Weighing:
     """Weigh the rivals on y (n,) or (n, O) at x (n, d). The arguments have been checked."""
-    threshold, is_measured = procedure.threshold or USUAL_THRESHOLD, ~y.isnan()
+    threshold = procedure.threshold or USUAL_THRESHOLD
+    is_measured = ~y.isnan()
     entries, values = x, y
     if rivals[0].outputs:
         entries, values = rivals[0].entries(x)[is_measured.flatten()], y[is_measured]

@@ -233,7 +233,8 @@ class Posterior(Rebuilt):
             >>> posterior.predict([[0.5], [1.0]]).mean.round(decimals=2).tolist()
             [[[0.61, 0.37]], [[0.83, 0.52]]]
         """
-        state, points = self._state, self._as_sites(sites, "sites", limit=None)
+        state = self._state
+        points = self._as_sites(sites, "sites", limit=None)
         if broadcast_batches(posterior=self._batch, sites=points.shape[:-2]) != self._batch:
             raise ValueError(
                 f"sites must have shape (P, d), or the posterior's leading shape "
@@ -288,7 +289,8 @@ class Posterior(Rebuilt):
             >>> {name: tuple(values.shape) for name, values in drawn[0].items()}
             {'lengthscale': (1000,), 'mean': (1000,)}
         """
-        count, state = as_count(draws, "draws"), self._plain
+        count = as_count(draws, "draws")
+        state = self._plain
         generators = np.random.default_rng(as_count(seed, "seed", 0)).spawn(len(state.rivals))
         found = []
         for rival, random in zip(state.rivals, generators, strict=True):
@@ -298,7 +300,8 @@ class Posterior(Rebuilt):
         return found
 
     def __repr__(self) -> str:
-        names, n = [process.name for process in self._state.processes], self._rows[0].shape[-2]
+        names = [process.name for process in self._state.processes]
+        n = self._rows[0].shape[-2]
         return f"Posterior(models={names}, shape={tuple(self._batch)}, n={n})"
 
     def _contents(self) -> dict[str, Any]:
@@ -335,6 +338,7 @@ class Posterior(Rebuilt):
         return as_rows(self._state.processes[0], self._state.design.points, self._state.y)
 
     def _hold(self, state: PosteriorState, x: Tensor, y: Tensor) -> None:
+        """Keep the state as it is, and as a function of the data that autograd may follow."""
         if state.is_imprecise:
             warnings.warn(state.about_the_errors(), stacklevel=4)
         self._plain, self._state = state, state.with_gradients(x, y)
@@ -391,7 +395,8 @@ def rivals_of_each(
     """Return the rivals with the priors that each of y (B, n) at x (B or 1, n, d) gives alone."""
     # A covariate's prior cannot be scaled by sites that differ, or that autograd follows.
     scales_covariates = scales_covariates and len(x) == 1 and not x.requires_grad
-    stated, x, y = as_stated_rivals(models, fewest=1), x.detach(), y.detach()
+    stated = as_stated_rivals(models, fewest=1)
+    x, y = x.detach(), y.detach()
     waiting = _awaiting_sites(stated)
     has_error_bars = any(not rival.noise_function.is_uniform for rival in waiting)
 
