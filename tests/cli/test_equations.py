@@ -69,3 +69,16 @@ def test_the_case_study_runs_from_its_file(tmp_path):
 def test_slips_in_the_file(old, new, cause, tmp_path, capsys):
     assert command("run", write(tmp_path, STUDY.replace(old, new)), "--out", tmp_path / "out") == 1
     assert cause in capsys.readouterr().err
+
+
+def test_a_study_refits_runs_with_several_outputs(tmp_path):
+    text = "".join(
+        f'[[models]]\nmean = {{ u = "a*{law}", v = "a*x1" }}\n'
+        "parameters = { a = 1 }\nnoise = 1e-4\n"
+        for law in ("exp(-x1)", "1/(1 + x1)")
+    )
+    text += "[candidates]\nbounds = [[1, 4]]\npoints_per_axis = 7\n"
+    text += '[study]\ncriteria = ["mean_gap"]\nsizes = [3]\nruns = 2\nfit = ["a"]\nfit_runs = 4\n'
+    assert command("run", write(tmp_path, text), "--out", tmp_path / "out") == 0
+    results = td.load_results(tmp_path / "out").results
+    assert results.fitted_hit_rate[0] == 1 and results.failed_fits[0] == 0

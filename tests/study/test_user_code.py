@@ -162,3 +162,27 @@ def test_mistakes_are_named_before_any_work(lab, old, new, cause, capsys):
     assert command("run", write(lab, STUDY.replace(old, new)), "--out", lab / "out") == 1
     assert cause in capsys.readouterr().err
     assert not (lab / "out").exists()
+
+
+def test_a_policy_and_rounds_of_sites_work_with_a_fit(lab):
+    settings = """
+    [study]
+    criteria = [{ import = "lab.own:near" }, "predictive_kl"]
+    sizes = [6]
+    start = 2
+    q = 2
+    runs = 2
+    fit = ["variance"]
+    fit_runs = 3
+    keep = true
+    """
+    found = run(lab, STUDY.partition("[study]")[0] + settings)
+    paths = found.paths[found.paths.fitted]
+    assert len(paths) == 2 * 2 * 3 * 6
+    traces = found.traces[found.traces.fitted]
+    for trace, (_, path) in zip(
+        traces.itertuples(), paths.groupby(["criterion", "truth", "run"], sort=False), strict=True
+    ):
+        x, y = path[["x1", "x2"]].to_numpy(), path.observed.to_numpy()
+        expected = td.compare(EXAMPLE, x, y, fit=["variance"]).probabilities[0].log()
+        close(trace.log_posterior_rough, expected, 0, 1e-3)
