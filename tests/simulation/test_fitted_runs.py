@@ -105,3 +105,4 @@ def test_runs_stepped_by_hand_are_refitted_as_simulated_ones_are(options, unifor
     close(runs.posterior.probabilities, found.log_posterior[0].exp(), 0, 1e-5)
     expected = td.Posterior(RIVALS, runs.x, runs.y, **options)
     close(runs.posterior.probabilities, expected.probabilities, 0, 1e-5)
+    close(runs.posterior.log_evidence, expected.log_evidence, 0, 1e-5)

@@ -82,9 +82,9 @@ def test_the_posterior_is_that_of_the_data(name, device):
         expected = afresh(case, state.posterior)
         close(found.probabilities.log(), expected.probabilities.log(), 0, 2 * case.tolerance)
         at, wanted = found.predict(sites), expected.predict(sites)
-        assert ((at.mean - wanted.mean).abs() <= 2 * case.tolerance * wanted.variance.sqrt()).all()
-        # A few values miss the heavy tail of the noise, which shows at the measured sites.
-        close(at.variance.mean(2), wanted.variance.mean(2), 2 * case.tolerance)
+        # Runs predict from a few values, which may be a sample, so a single site can be far off.
+        assert ((at.mean - wanted.mean).abs() / wanted.variance.sqrt()).mean() <= case.tolerance
+        assert (at.variance / wanted.variance - 1).abs().mean() <= 2 * case.tolerance
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -1,7 +1,7 @@
 """Former names of sequential runs. A released `Runs` is rebuilt from its problem and fields."""
 
 NOW: dict[str, str | None] = {
-    "inference.posterior.factors:_Rows": "gaussian.growing",
+    "inference.posterior.factors": None,
     "simulation.runs.analysts": None,
     "simulation.runs.integrating": None,
     "simulation.runs.resampling": None,

@@ -54,7 +54,7 @@ def posterior_scores(
     """
     pending = pending if pending and pending.size else None
     count = count or affordable_values(state.design.size, sites.size)
-    if pending and forecast_form(state).reweighs:
+    if pending and forecast_form(state.processes).reweighs:
         count = min(count, MOST_PIVOTS)
     ignores_y = isinstance(criterion, Incremental) and not criterion.needs_y
     needs_only_sites = ignores_y and pending is not None and not has_unknowns(state.processes)

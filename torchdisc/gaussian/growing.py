@@ -5,7 +5,7 @@ read back from the device. The values are the last axis, so each operation takes
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ class Column(NamedTuple):
     """Covariances with one more site: `factor[k] * entries[..., kernel[k]]` under value k."""
 
     entries: Tensor
-    """Of G distinct kernels, (B or 1, n, G)."""
+    """The covariances under G distinct kernels, (B or 1, n, G)."""
     kernel: Tensor
     """Which of those each value has, (K,)."""
     factor: Tensor
@@ -42,7 +42,7 @@ class _Rows:
     """L⁻¹ times the trend's basis and y, (B, room, c + 1, K)."""
     filled: int = 0
     edition: int = 0
-    """Counts the times that rows were overwritten, which spoils them for earlier readers."""
+    """How often rows have been overwritten, after which earlier readers cannot use them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +52,16 @@ class GrowingCholesky:
     rows: _Rows
     n: int
     log_det: Tensor
-    """Of the covariance, (B, K); +inf where singular."""
+    """The log determinant of the covariance, (B, K); +inf where singular."""
     triangle: Tensor
     """R in the QR decomposition of the whitened columns, (B, c + 1, c + 1, K)."""
     edition: int = 0
 
     @classmethod
-    def empty(cls, like: Tensor, count: int, values: int, terms: int, room: int) -> Self:
-        """For `count` data sets of up to `room` observations, with this many terms in the trend."""
+    def empty(
+        cls, like: Tensor, count: int, values: int, terms: int, room: int
+    ) -> "GrowingCholesky":
+        """Reserve for `count` data sets of up to `room` rows, with this many terms in the trend."""
         lower = like.new_empty(count, _start(room), values)
         rows = _Rows(lower, like.new_empty(count, room, terms + 1, values))
         triangle = like.new_zeros(count, terms + 1, terms + 1, values)
@@ -67,15 +69,17 @@ class GrowingCholesky:
 
     @staticmethod
     def doubles(values: int, terms: int, room: int) -> int:
-        """The memory for one data set."""
+        """Return the memory for one data set."""
         return values * (_start(room) + (room + terms + 1) * (terms + 1))
 
     @property
     def room(self) -> int:
+        """The number of observations that the memory can hold."""
         return self.rows.whitened.shape[1]
 
     @property
     def is_intact(self) -> bool:
+        """Whether its rows have not been overwritten."""
         return self.edition == self.rows.edition
 
     def misfits(self) -> tuple[Tensor, Tensor]:
@@ -83,7 +87,9 @@ class GrowingCholesky:
         logs = 2 * self.triangle.diagonal(dim1=1, dim2=2).clamp_min(1e-100).log()
         return self.log_det + logs[..., :-1].sum(-1), logs[..., -1]
 
-    def extended(self, column: Column, variance: Tensor, basis: Tensor, residual: Tensor) -> Self:
+    def extended(
+        self, column: Column, variance: Tensor, basis: Tensor, residual: Tensor
+    ) -> "GrowingCholesky":
         """Return the factors with one more observation.
 
         It has this variance and residual (B, K), and the trend has the terms (B, c) there.
@@ -98,7 +104,7 @@ class GrowingCholesky:
         triangle = self.triangle.clone()
         _complete_row(rows.lower, rows.whitened, triangle, column)
         log_det = torch.add(self.log_det, row[:, n].log(), alpha=2)
-        return type(self)(rows, n + 1, log_det, triangle, rows.edition)
+        return GrowingCholesky(rows, n + 1, log_det, triangle, rows.edition)
 
     def fill(self, data_sets: slice | Tensor, values: slice, whole: Conditioned) -> None:
         """Write the factors of some data sets and values, from a whole factorisation."""
@@ -115,24 +121,24 @@ class GrowingCholesky:
         diagonal(triangle)[..., -1] = whole.squares[..., 0].sqrt()
         self.triangle[data_sets, ..., values] = triangle.movedim(1, -1)
 
-    def to_fill(self, n: int) -> Self:
-        """Factors of n observations in this memory, which earlier readers can no longer use."""
+    def to_fill(self, n: int) -> "GrowingCholesky":
+        """Return factors of n observations in this memory, which earlier readers then lose."""
         self.rows.filled, self.rows.edition = n, self.rows.edition + 1
-        return type(self)(
+        return GrowingCholesky(
             self.rows, n, self.log_det.clone(), self.triangle.clone(), self.rows.edition
         )
 
-    def restarted(self, count: int, start: Self) -> Self:
-        """Copies of one data set's factors, in this memory, whose last user is done."""
+    def restarted(self, count: int, start: "GrowingCholesky") -> "GrowingCholesky":
+        """Return copies of one data set's factors, in this memory, whose last user is done."""
         rows, n = _Rows(self.rows.lower[:count], self.rows.whitened[:count], start.n), start.n
         rows.lower[:, : _start(n)] = start.rows.lower[:, : _start(n)]
         rows.whitened[:, :n] = start.rows.whitened[:, :n]
-        return type(self)(
+        return GrowingCholesky(
             rows, n, start.log_det.repeat(count, 1), start.triangle.repeat(count, 1, 1, 1)
         )
 
-    def of(self, data_sets: slice | Tensor) -> Self:
-        """Those of some of the data sets. A slice shares their memory, and is for reading only."""
+    def of(self, data_sets: slice | Tensor) -> "GrowingCholesky":
+        """Return the factors of some data sets. A slice shares memory, and is for reading only."""
         if isinstance(data_sets, slice):
             rows = _Rows(self.rows.lower[data_sets], self.rows.whitened[data_sets], self.room + 1)
         else:
@@ -141,7 +147,7 @@ class GrowingCholesky:
         return replace(self, rows=rows, log_det=log_det, triangle=triangle, edition=0)
 
     def as_matrices(self, index: Tensor) -> Factor:
-        """The factors (B, S, n, n) of the values at `index` (B, S)."""
+        """Return the factors (B, S, n, n) of the values at `index` (B, S)."""
         size = _start(self.n)
         packed = self.rows.lower[:, :size].gather(-1, index.unsqueeze(1).expand(-1, size, -1))
         lower = packed.new_zeros(*index.shape, self.n, self.n)
@@ -159,7 +165,7 @@ class GrowingCholesky:
 
 
 def room_for(n: int) -> int:
-    """Room to grow, so that factors are seldom copied."""
+    """Return how many rows to reserve for n, so that growing factors are seldom copied."""
     return n + max(8, n // 8)
 
 
@@ -168,7 +174,7 @@ def _start(row: int) -> int:
 
 
 def _complete_row(lower: Tensor, whitened: Tensor, triangle: Tensor, column: Column) -> None:
-    """In place, take a new row from its variance and raw columns to what `GrowingCholesky` keeps.
+    """Turn a new row's variance and raw columns into what `GrowingCholesky` keeps, in place.
 
     A site that the others determine gets an infinite root, so that later rows pass over it.
     """

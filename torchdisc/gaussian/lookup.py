@@ -16,7 +16,9 @@ class CovarianceTable:
     """Covariances and distances between separate observations at points (T, d), by index."""
 
     def __init__(self, fields: Sequence[RandomField], points: Tensor, space: Space) -> None:
-        self.fields, self.points, self._space = fields, points, space
+        self.fields = fields
+        self.points = points
+        self._space = space
         self.means, self.variances = in_chunks(
             lambda part: torch.stack(moments(fields, points[part])),
             len(points),
@@ -41,10 +43,11 @@ class CovarianceTable:
 
     @property
     def is_tabulated(self) -> bool:
+        """Whether blocks are looked up, rather than computed as they are needed."""
         return self._table is not None
 
     def block(self, rows: Tensor, columns: Tensor | slice) -> tuple[Tensor, Tensor]:
-        """Covariances (C, B, n, P) and distances (B, n, P) of rows (B, n) with columns (B, P)."""
+        """Pair rows (B, n) with columns (B, P): covariances (C, B, n, P), distances (B, n, P)."""
         if self._table is None:
             both = self._computed(self.points[rows], self.points[columns])
         elif isinstance(columns, slice):

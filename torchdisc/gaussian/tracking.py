@@ -11,23 +11,22 @@ class SequentialKriging:
     """The predictions of M fixed processes at N sites, in R runs that observe different ones."""
 
     def __init__(self, mean: Tensor, variance: Tensor, size: int) -> None:
-        """From prior means and noisy variances (M, R, N), with room for `size` observations."""
+        """Start from prior means and noisy variances (M, R, N), with room for `size` sites."""
         count, runs, sites = mean.shape
-        self.mean, self.variance = (
-            own.clone(memory_format=torch.contiguous_format) for own in (mean, variance)
-        )
+        self.mean = mean.clone(memory_format=torch.contiguous_format)
+        self.variance = variance.clone(memory_format=torch.contiguous_format)
         self.log_likelihood = mean.new_zeros(count, runs)
         self._floor = SAFE * variance
         self._rows = mean.new_empty(count, runs, size, sites)
         self._count = 0
 
     def at(self, site: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance of the next observation at each run's site (R,), (M, R) each."""
+        """Return the mean and variance (M, R) of the next observation at each run's site (R,)."""
         index = site[:, None].expand(len(self.mean), -1, -1)
         return self.mean.gather(-1, index)[..., 0], self.variance.gather(-1, index)[..., 0]
 
     def usable(self) -> Tensor:
-        """The sites that no process already knows to working precision, (R, N)."""
+        """Return the sites that no process already knows to working precision, (R, N)."""
         return (self.variance - self._floor).amin(0) > 0
 
     def observe(self, site: Tensor, covariance: Tensor, y: Tensor) -> None:

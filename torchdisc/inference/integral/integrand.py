@@ -4,6 +4,7 @@ A flat mean and a free scale have closed forms. The other unknowns lie on a grid
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from torchdisc.inference.integral.coordinates import SamplingCoordinates
 from torchdisc.inference.trend import Trend, linear_coefficients, trend_at
 from torchdisc.models.hyperparameters.parameters import Role
 from torchdisc.models.hyperparameters.unknowns import Unknowns
-from torchdisc.models.process import GaussianProcess
+from torchdisc.models.process import GaussianProcess, has_equations
 
 _MOST_CYCLES = 40  # For each unit of u. With more, a peak could lie between the first nodes.
 
@@ -138,6 +139,11 @@ def grid_axes(integrand: Integrand) -> GridAxes | None:
     if noise is not None and (moves_the_noise or not process.noise_function.is_uniform):
         return None
     return GridAxes(others[0] if others else None, noise)
+
+
+def needs_samples(processes: Sequence[GaussianProcess]) -> bool:
+    """Return whether each sequential run keeps a sample of values, rather than a shared grid."""
+    return has_equations(processes)
 
 
 def integrand_for(process: GaussianProcess, sites: Tensor) -> Integrand:

@@ -21,24 +21,24 @@ _TINY = 1e-200
 
 
 class Forecast(NamedTuple):
-    """Of the next observation at P sites: a normal or, with a free scale, Student's t."""
+    """The distribution of the next observation at P sites: normal, or t if the scale is free."""
 
     location: Tensor
-    """(B, K, F, P)."""
+    """Its centre, (B, K, F, P)."""
     scale: Tensor
-    """(B, K, F, P)."""
+    """Its scale, which is the standard deviation if it is normal, (B, K, F, P)."""
     unit: Tensor
     """The estimate of the free scale, or 1, (B, K, F)."""
     is_new: Tensor
     """Where some value leaves more to learn, (B, P)."""
     singular: Tensor
-    """(B, K)."""
+    """Where the covariance of the data is singular, (B, K)."""
 
 
-class Conditioned:
+class ConditionedRival:
     """One rival at K values, given F sets of observations y (B, n, F) at each of B designs.
 
-    `factor` gives the Cholesky factors (B, K, n, n) if they are at hand, and otherwise None.
+    `stored` gives any solver, or any Cholesky factors (B, K, n, n), that are at hand for the data.
     """
 
     def __init__(
@@ -48,16 +48,22 @@ class Conditioned:
         count: int,
         design: Sites,
         y: Tensor,
-        factor: Callable[[], Factor | None] = lambda: None,
+        stored: Callable[[], Solver | Factor | None] = lambda: None,
     ) -> None:
-        self._integrand, self.model, self._count = integrand, model, count
-        self._design, self._y, self._stored_factor = design, y, factor
+        self._integrand = integrand
+        self.model = model
+        self._count = count
+        self._design = design
+        self._y = y
+        self._stored = stored
         self.freedom = design.size - integrand.removed
 
     @cached_property
     def solver(self) -> Solver:
         """The factorised covariances, with the batch (B or 1, K or 1)."""
-        stored, model = self._stored_factor(), self.model
+        stored, model = self._stored(), self.model
+        if isinstance(stored, Solver):
+            return stored
         if isinstance(model, Tabulated):
             assert stored
             return Dense.from_factor(stored, is_tame=model.table.is_noisy)
@@ -77,10 +83,6 @@ class Conditioned:
     def singular(self) -> Tensor:
         """Where the covariance of the data is singular, (B or 1, K)."""
         return self.solver.singular.expand(-1, self._count)
-
-    @property
-    def factor(self) -> Factor:  # SHIM
-        return Factor(self.solver.root, self.singular)
 
     @property
     def regression(self) -> Regression:  # SHIM
@@ -108,6 +110,7 @@ class Conditioned:
         return torch.ones_like(self.gaussian.squares)
 
     def at(self, sites: Sites) -> Forecast:
+        """Forecast an observation at each of P sites."""
         if fused := self._fused(sites):
             return self._compiled_at(fused, sites)
         location, explained, from_trend = self.krige(sites, jointly=False)
@@ -120,7 +123,7 @@ class Conditioned:
         return Forecast(location, scale, self.unit, is_new, self.singular)
 
     def mixed(self, sites: Sites, weight: Tensor, inflation: float) -> tuple[Tensor, ...]:
-        """The mean, the variance and the noise in it, (B, F, P), of a mixture of the forecasts.
+        """Return the mean, the variance and the noise in it, (B, F, P), of the mixed forecasts.
 
         `weight` (B, K, F) need not be normalised, and a variance is `inflation` times a squared
         scale. Also returns `Forecast.is_new`. The noise has 1 for P if it is the same everywhere.
@@ -144,7 +147,7 @@ class Conditioned:
         return mean, (weight * spread).sum(1), noise, at.is_new
 
     def jointly_at(self, sites: Sites) -> tuple[Tensor, Tensor]:
-        """At q sites: locations (B, K, F, q), and the covariance per unit (B, K, q, q)."""
+        """Return the locations (B, K, F, q) at q sites, and a covariance per unit (B, K, q, q)."""
         assert isinstance(self.model, Evaluated)
         location, whitened, from_trend = self.krige(sites)
         process, points = self.model.process, sites.points.unsqueeze(1)
@@ -152,7 +155,7 @@ class Conditioned:
         return location, before - whitened.mT @ whitened + from_trend.mT @ from_trend
 
     def doubles_per_site(self, sites: Sites) -> int:
-        """Working memory for one of the sites beside one design."""
+        """Return the working memory for one of the sites beside one design."""
         is_lean = self._fused(sites) and (
             isinstance(self.model, Tabulated) or self.model.process.decay(sites.points) is not None
         )
@@ -179,6 +182,7 @@ class Conditioned:
         return found._replace(shift=self.model.mean(sites).unsqueeze(-2) + found.shift)
 
     def _fused(self, sites: Sites) -> Any:
+        """Return the compiled function that forecasts at these sites, if one should."""
         count, n, outcomes = self._y.shape
         if outcomes > 1 or len(sites.points) > count:
             return None
@@ -191,7 +195,7 @@ class Conditioned:
     def _compiled_at(
         self, fused: Any, sites: Sites, mixing: tuple[Tensor, float] | None = None
     ) -> Forecast:
-        """The compiled function factorises for itself, which is quicker than fetching factors."""
+        """Forecast by the compiled function, which factorises faster than factors are fetched."""
         model, design = self.model, self._design
         covariances: tuple[Any, ...]
         if isinstance(model, Tabulated):
@@ -217,3 +221,6 @@ class Conditioned:
             mixing,
         )
         return Forecast(location.unsqueeze(2), scale.unsqueeze(2), unit.unsqueeze(2), *flags)
+
+
+Conditioned = ConditionedRival  # SHIM

@@ -1,7 +1,7 @@
 """Sites with what a posterior needs to know of them, and a rival's covariances between them."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,10 +12,10 @@ from torchdisc.models.process import GaussianProcess
 
 
 class Sites(NamedTuple):
-    """n sites for each of B data sets. A member that all data sets share has 1 in place of B."""
+    """The n sites of each of B data sets. A member that they all share has 1 in place of B."""
 
     points: Tensor
-    """(B, n, d)."""
+    """The coordinates, (B, n, d)."""
     basis: Tensor
     """The terms of the mean that have a flat prior, (B, n, c)."""
     numbers: Tensor | None = None
@@ -23,21 +23,23 @@ class Sites(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of sites, n."""
         return self.points.shape[1]
 
     def rows(self, rows: slice | Tensor) -> "Sites":
-        """Those of some of the data sets."""
-        return self._mapped(lambda own: rows_of(own, rows))
+        """Return the sites of some of the data sets."""
+        return self._mapped(lambda member: rows_of(member, rows))
 
     def columns(self, columns: slice) -> "Sites":
-        """Some of the sites of every data set."""
-        return self._mapped(lambda own: own[:, columns])
+        """Return some of the sites of every data set."""
+        return self._mapped(lambda member: member[:, columns])
 
     def picked(self, index: Tensor) -> "Sites":
-        """From sites that are shared, those at `index` (B, q) for each data set."""
-        return self._mapped(lambda own: own[0, index])
+        """Return for each data set those of the shared sites that are at `index` (B, q)."""
+        return self._mapped(lambda member: member[0, index])
 
     def joined(self, later: "Sites") -> "Sites":
+        """Return these sites followed by the later ones."""
         points, basis = joined(self.points, later.points), joined(self.basis, later.basis)
         if self.numbers is None or later.numbers is None:
             return Sites(points, basis)
@@ -49,52 +51,41 @@ class Sites(NamedTuple):
 
 
 def rows_of(tensor: Tensor, rows: slice | Tensor) -> Tensor:
-    """Some rows of a tensor that has one for each data set, or one for all."""
+    """Return some rows of a tensor that has one for each data set, or one for all."""
     return tensor if len(tensor) == 1 else tensor[rows]
 
 
 def joined(first: Tensor, second: Tensor) -> Tensor:
-    """(B or 1, n, ...) and (B or 1, q, ...) -> (B or 1, n + q, ...)."""
+    """Join (B or 1, n, ...) and (B or 1, q, ...) into (B or 1, n + q, ...)."""
     count = len(second) if len(first) == 1 else len(first)
-    return torch.cat([own.expand(count, *own.shape[1:]) for own in (first, second)], dim=1)
-
-
-class AtValues(Protocol):
-    """One rival at K parameter values for each of B data sets. Results broadcast to (B, K, ...)."""
-
-    def covariance(self, earlier: Sites, later: Sites) -> Tensor:
-        """Between separate observations, (B, K, n, m)."""
-
-    def column(self, earlier: Sites, site: Sites, count: int) -> Column:
-        """The same for one later site, under all `count` values."""
-
-    def mean(self, sites: Sites) -> Tensor:
-        """Without the terms that have a flat prior, (B, K, n)."""
-
-    def variance(self, sites: Sites) -> Tensor:
-        """With the noise, (B, K, n)."""
-
-    def noise(self, sites: Sites) -> Tensor:
-        """(B, K, n), or (B, K, 1) if it is the same at every site."""
+    return torch.cat([part.expand(count, *part.shape[1:]) for part in (first, second)], dim=1)
 
 
 class Evaluated(NamedTuple):
-    """`AtValues`, by calling the kernel. The process has values (B or 1, K, ·)."""
+    """One rival at K values for each of B data sets, by calling its kernel.
+
+    The process has values (B or 1, K, ·). Results broadcast to (B, K, ...).
+    """
 
     process: GaussianProcess
 
     def covariance(self, earlier: Sites, later: Sites) -> Tensor:
+        """Return the covariances between separate observations, (B, K, n, m)."""
         return self.process.covariance(Pairs(earlier.points[:, None], later.points[:, None]))
 
     def column(self, earlier: Sites, site: Sites, count: int) -> Column:
+        """Return the covariances with one later site, under all `count` values."""
         return Column.of(self.covariance(earlier, site)[..., 0].expand(-1, count, -1).mT)
 
     def mean(self, sites: Sites) -> Tensor:
+        """Return the mean without the terms that have a flat prior, (B, K, n)."""
         return self.process.mean(sites.points[:, None])
 
     def variance(self, sites: Sites) -> Tensor:
+        """Return the variance of an observation, with its noise, (B, K, n)."""
         return self.process.covariance(Pairs(sites.points[:, None]))[..., 0] + self.noise(sites)
 
     def noise(self, sites: Sites) -> Tensor:
+        """Return the noise variance, (B, K, n); or (B, K, 1) if it is the same at every site."""
         count = 1 if self.process.noise_function.is_uniform else None
         return self.process.noise(sites.points[:, None, :count])

@@ -13,14 +13,13 @@ from torch import Tensor
 from torchdisc._checks import without_gradients
 from torchdisc._memory import budget, stretch
 from torchdisc._progress import step
-from torchdisc.gaussian.factor import Factor, diagonal
-from torchdisc.gaussian.likelihood import log_density
-from torchdisc.gaussian.marginals import marginals
+from torchdisc.gaussian.factor import diagonal
+from torchdisc.gaussian.growing import GrowingCholesky, room_for
+from torchdisc.gaussian.solvers import solver_for, solver_kind
 from torchdisc.inference.integral.effort import LARGE_ERROR, USUAL, Precision
 from torchdisc.inference.integral.evidence import has_unknowns, integrands_for, is_unsettled
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.maximum.fits import Fits
-from torchdisc.inference.posterior.factors import Factors, room_for
 from torchdisc.inference.posterior.fitted import RivalFit, fit_to_data, rival_fits
 from torchdisc.inference.posterior.rival import RivalPosterior
 from torchdisc.inference.posterior.sites import Sites, joined, rows_of
@@ -30,6 +29,7 @@ from torchdisc.inference.verdict import FittedRivals, Fitting, posterior
 from torchdisc.models.covariance.foreign import requiring_gradients
 from torchdisc.models.equations.outputs import observed
 from torchdisc.models.hyperparameters.unknowns import Unknowns
+from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
 _GROWTH = 2.0  # By how much an update may raise the error before the values are placed anew.
@@ -39,18 +39,18 @@ _AT_THE_WALL = 1e-3  # The share of a posterior that may lie where rounding deci
 
 @dataclass(frozen=True, eq=False)
 class PosteriorState:
-    """Of M rivals, given B data sets of n observations."""
+    """The posterior over M rivals and their parameters, given B data sets of n observations."""
 
     rivals: Sequence[RivalPosterior]
     prior: Tensor
-    """(M,)."""
+    """The rivals' probabilities before the data, (M,)."""
     design: Sites
     y: Tensor
-    """(B, n)."""
+    """The observations at the design, (B, n)."""
     to_basis: Tensor
-    """Takes the first rival's flat terms to a basis that is well conditioned, (B or 1, c, c)."""
+    """The map from the first rival's flat terms to a well conditioned basis, (B or 1, c, c)."""
     log_volume: Tensor
-    """Of a unit cube of that rival's coefficients, in the basis, (B or 1,)."""
+    """The log volume of a unit cube of that rival's coefficients in the basis, (B or 1,)."""
     no_gradient: str | None = None
     """Why derivatives in the data would be wrong, if they would."""
     precision: Precision = USUAL
@@ -87,15 +87,13 @@ class PosteriorState:
         to_basis, log_volume = trend_basis(integrands[0], x)
         design = sites_in_basis(integrands[0], to_basis, x)
         if not has_unknowns(rivals):
-            known = _known(integrands, prior, x, y, name)
+            known = _known(integrands, x, y, name)
             return cls(known, prior, design, y, to_basis, log_volume)
         placed = []
         for integrand in integrands:
             step(f"integrating over the unknowns of {integrand.process.label}")
             placed.append(RivalPosterior.placed(integrand, design, y, None, precision))
         return cls(placed, prior, design, y, to_basis, log_volume, precision=precision)
-
-    given = from_data
 
     @classmethod
     def from_fits(
@@ -140,7 +138,7 @@ class PosteriorState:
 
     @property
     def log_evidence(self) -> Tensor:
-        """With the flat prior taken in the first rival's own coefficients, (M, B)."""
+        """The log evidences (M, B), with the flat prior on the first rival's coefficients."""
         return self.log_weight - self.log_volume
 
     @property
@@ -155,30 +153,32 @@ class PosteriorState:
 
     @property
     def error(self) -> Tensor:
-        """(M, B)."""
+        """The likely errors of the log evidences, (M, B)."""
         return torch.stack([rival.error for rival in self.rivals])
 
     @property
     def probability(self) -> Tensor:
-        """(M, B)."""
+        """The rivals' probabilities, (M, B)."""
         return posterior(self.prior, self.log_weight)
 
     @property
     def processes(self) -> list[GaussianProcess]:
+        """The rivals at their stated values."""
         return [rival.integrand.process for rival in self.rivals]
 
     @property
     def freedom(self) -> float:
-        """Of Student's t in a forecast; infinite, as for a normal, unless the scale is free."""
+        """A forecast's degrees of freedom; infinite, as for a normal, unless the scale is free."""
         first = self.rivals[0].integrand
         return self.design.size - first.removed if first.unknowns.any_scale else torch.inf
 
     @property
     def is_imprecise(self) -> bool:
+        """Whether any evidence has an error that is worth a warning."""
         return bool((self.error > (self.precision.tolerance or LARGE_ERROR)).any())
 
     def about_the_errors(self, effect: str = "") -> str:
-        """For a warning: which evidence is least certain, and what would help."""
+        """Return a warning that says which evidence is least certain, and what would help."""
         error, tolerance = self.error.amax(-1), self.precision.tolerance
         worst, size = self.processes[int(error.argmax())], error.max().item()
         advice = "Ask for a smaller one with tolerance, or --tolerance, which takes longer"
@@ -197,12 +197,12 @@ class PosteriorState:
         return f"the log evidence of {worst.label} has an error of {size:.2g}{effect}. {advice}"
 
     def sites(self, points: Tensor) -> Sites:
-        """From points (B or 1, P, d), which are other observations than the data."""
+        """Return points (B or 1, P, d) as the sites of other observations than the data."""
         first = self.rivals[0].integrand
         return sites_in_basis(first, self.to_basis, first.process.entries(points, -points.shape[1]))
 
     def rows(self, rows: slice | Tensor) -> "PosteriorState":
-        """That of some of the data sets. A single one serves for any rows."""
+        """Return the posterior of some of the data sets. A single one serves for any rows."""
         if isinstance(rows, slice) and len(self.y) in (1, len(self.y[rows])):
             return self
         return replace(
@@ -216,7 +216,7 @@ class PosteriorState:
 
     @without_gradients
     def with_factors(self) -> "PosteriorState":
-        """Ready for `extended`, unless the factors of all values would take too much memory."""
+        """Return the state ready to be `extended`, unless its factors would be too large."""
         if self.fitted or not self._has_room(len(self.y)):
             return self
         room = room_for(self.design.size)
@@ -224,26 +224,32 @@ class PosteriorState:
         return replace(self, rivals=rivals)
 
     def _has_room(self, count: int) -> bool:
-        """Whether the factors of this many data sets fit the memory."""
+        """Return whether the factors of this many data sets may be formed, and fit the memory."""
+        kinds = (solver_kind(process, self.design.points) for process in self.processes)
+        if not all(kind.allows_matrices for kind in kinds):
+            return False
         room, terms = room_for(self.design.size), self.design.basis.shape[-1]
         sizes = (count * rival.log_mass.shape[-1] for rival in self.rivals)
-        doubles = sum(Factors.doubles(size, terms, room) for size in sizes)
+        doubles = sum(GrowingCholesky.doubles(size, terms, room) for size in sizes)
         return 8 * doubles <= budget(self.y.device) * stretch(64, self.y.device)
 
     def extended(self, sites: Sites, y: Tensor) -> "PosteriorState":
-        """After y (B, q) at q further sites, by rank-one steps alone."""
+        """Return the state after y (B, q) at q further sites, by rank-one steps alone."""
         rivals = [rival.extended(self.design, sites, y) for rival in self.rivals]
         return replace(self, rivals=rivals, design=self.design.joined(sites), y=joined(self.y, y))
 
     @without_gradients
     def updated(self, x: Tensor, y: Tensor) -> "PosteriorState":
-        """`extended` to points (B or 1, q, d), for as long as the sets resolve the posterior."""
+        """Return the state after y (B, q) at x (B or 1, q, d).
+
+        Each data set keeps its values for as long as they resolve its posterior.
+        """
         x, y = x.detach(), y.detach()
         all_x, all_y = joined(self.design.points, x), joined(self.y, y)
         if later := self._reweighed(x, y):
             placed = torch.stack([rival.values.first_error.expand(len(y)) for rival in self.rivals])
-            is_worn = ~(later.error <= _GROWTH * placed + _NEGLIGIBLE_ERROR).all(0)
-            if not len(rows := is_worn.nonzero().squeeze(-1)):
+            is_coarse = ~(later.error <= _GROWTH * placed + _NEGLIGIBLE_ERROR).all(0)
+            if not len(rows := is_coarse.nonzero().squeeze(-1)):
                 return later
             if len(rows) < len(y) and has_unknowns(self.processes):
                 return later._placed_anew(rows).with_factors()
@@ -251,7 +257,7 @@ class PosteriorState:
         return whole.with_factors()
 
     def _reweighed(self, x: Tensor, y: Tensor) -> "PosteriorState | None":
-        """With the same values after further observations; None if they cannot be kept."""
+        """Reweigh the values for further observations, or return None if they cannot be kept."""
         if len(y) != len(self.y) or self.rivals[0].integrand.removed != self.design.basis.shape[-1]:
             return None
         ready = self.with_factors()
@@ -265,16 +271,17 @@ class PosteriorState:
         return replace(self, rivals=rivals, design=design, y=y)
 
     def _placed_anew(self, rows: Tensor) -> "PosteriorState":
-        """With new values for these data sets (R,), and the others as they are."""
-        design, y, rivals = self.design.rows(rows), self.y[rows], []
-        integrands = integrands_for(self.processes, design.points[0])
-        for rival, integrand in zip(self.rivals, integrands, strict=True):
-            anew = RivalPosterior.placed(integrand, design, y, None, self.precision)
-            rivals.append(rival.with_rows(rows, anew))
+        """Return the state with new values for these data sets (R,)."""
+        integrands = integrands_for(self.processes, self.design.rows(rows).points[0])
+        data = self.design, self.y
+        rivals = [
+            replace(rival, integrand=integrand).placed_anew(rows, *data, None, self.precision)
+            for rival, integrand in zip(self.rivals, integrands, strict=True)
+        ]
         return replace(self, rivals=rivals)
 
     def with_gradients(self, x: Tensor, y: Tensor) -> "PosteriorState":
-        """As a function of its data, x (B or 1, n, d) and y (B, n), if autograd follows those."""
+        """Return the state as a function of x (B or 1, n, d) and y (B, n), if autograd is on."""
         if not (torch.is_grad_enabled() and (x.requires_grad or y.requires_grad)):
             return self
         design = self.sites(x)
@@ -282,23 +289,24 @@ class PosteriorState:
             return replace(self, design=design, y=y, no_gradient="the fits move with the data")
         with requiring_gradients():
             rivals, doubtful = zip(
-                *(own.with_gradients(design, y) for own in self.rivals), strict=True
+                *(rival.with_gradients(design, y) for rival in self.rivals), strict=True
             )
         reason = None
-        if is_unsettled([own.integrand for own in rivals], self.error).any():
+        if is_unsettled([rival.integrand for rival in rivals], self.error).any():
             reason = "an evidence has not reached its tolerance"
-        elif max(own.max() for own in doubtful) > _AT_THE_WALL:
+        elif max(share.max() for share in doubtful) > _AT_THE_WALL:
             reason = "a covariance is singular or nearly so; give the models noise"
         return replace(self, rivals=rivals, design=design, y=y, no_gradient=reason)
 
 
 def trend_basis(integrand: Integrand, points: Tensor) -> tuple[Tensor, Tensor]:
-    """`to_basis` and `log_volume` for a basis that is orthonormal at the points (B, n, d)."""
+    """Return `to_basis` and `log_volume` for a basis that is orthonormal at points (B, n, d)."""
     trend = trend_at(integrand.process, integrand.unknowns.flat, points)
     return trend.to_basis(), diagonal(trend.triangle).log().sum(-1)
 
 
 def sites_in_basis(integrand: Integrand, to_basis: Tensor, points: Tensor) -> Sites:
+    """Return points (B or 1, n, d) with the rival's flat terms there, in the basis."""
     points = integrand.process.entries(points)
     if not integrand.unknowns.flat:
         return Sites(points, points[..., :0])
@@ -307,7 +315,7 @@ def sites_in_basis(integrand: Integrand, to_basis: Tensor, points: Tensor) -> Si
 
 
 def leaves_nothing_over(integrand: Integrand, x: Tensor, y: Tensor) -> bool:
-    """Whether the flat mean fits any of y (B, n) exactly, which sends a free scale to zero."""
+    """Return whether the flat mean fits any of y (B, n) exactly, and so a free scale is zero."""
     if integrand.process.outputs:
         return False
     residuals = integrand.trend(x).residuals(y[None] if len(x) == 1 else y.unsqueeze(1))[0]
@@ -324,19 +332,15 @@ def _require_something_over(integrand: Integrand, x: Tensor, y: Tensor) -> None:
 
 
 def _known(
-    integrands: Sequence[Integrand], prior: Tensor, x: Tensor, y: Tensor, name: Callable[[int], str]
+    integrands: Sequence[Integrand], x: Tensor, y: Tensor, name: Callable[[int], str]
 ) -> list[RivalPosterior]:
-    """Sets of one. There a singular covariance is an error, rather than a value without weight."""
-    at = marginals([own.process for own in integrands], prior, x).require_regular(name)
-    residuals = y - at.mean
-    columns = residuals.mT.unsqueeze(1) if len(x) == 1 else residuals.unsqueeze(-1)
-    log_likelihood = log_density(at.factor, columns).flatten(1).unsqueeze(-1)
+    """Return sets of one, where a singular covariance is an error and not a lack of weight."""
     values = PlacedValues.from_the_prior(Unknowns(), x.device)
-    return [
-        RivalPosterior(
-            own, values, log_mass, known_factor=Factor(lower[:, None], singular[:, None])
-        )
-        for own, log_mass, lower, singular in zip(
-            integrands, log_likelihood, at.factor, at.singular, strict=True
-        )
-    ]
+    pairs, rivals = Pairs.within(x.unsqueeze(1)), []
+    for integrand in integrands:
+        residuals = y - integrand.process.mean(x)
+        solver = solver_for(integrand.process, pairs).require_regular(name)
+        columns = residuals.T[None, None] if len(x) == 1 else residuals[:, None, :, None]
+        log_likelihood = solver.log_density(columns).reshape(-1, 1)
+        rivals.append(RivalPosterior(integrand, values, log_likelihood, solver=solver))
+    return rivals

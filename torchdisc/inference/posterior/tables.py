@@ -24,24 +24,24 @@ _NOISY = 1e-8  # With this share of noise, multiplying by an inverse factor is a
 
 
 class KernelTable(NamedTuple):
-    """K values at N sites. Values that differ only in noise, mean or variance share a kernel.
+    """One rival under K values at N sites.
 
-    The covariance of site i with a later site j under value k is
-    `factor[k] * entries[kernel[k], left[i] + right[j]]`.
+    Values that differ only in noise, mean or variance share a kernel. The covariance of site i with
+    a later site j under value k is `factor[k] * entries[kernel[k], left[i] + right[j]]`.
     """
 
     entries: Tensor
-    """Of G kernels, (G, C)."""
+    """The distinct covariances of each of G kernels, (G, C)."""
     left: Tensor
-    """(N,)."""
+    """Each site's offset into those as the earlier of a pair, (N,)."""
     right: Tensor
-    """(N,)."""
+    """Each site's offset as the later one, (N,)."""
     kernel: Tensor
-    """(K,)."""
+    """Which of the kernels each value has, (K,)."""
     factor: Tensor
-    """(K,)."""
+    """Each value's multiple of that kernel, (K,)."""
     means: Tensor
-    """This and the next two are (K, N), with 1 along an axis on which they do not vary."""
+    """The means, (K, N). They and the next two have 1 along an axis on which they do not vary."""
     variances: Tensor
     noises: Tensor
     is_noisy: bool
@@ -49,7 +49,7 @@ class KernelTable(NamedTuple):
 
 
 class Tabulated(NamedTuple):
-    """`AtValues`, by looking up the values at `chosen` (B, S), or all K without one."""
+    """Gives what `Evaluated` does by looking it up, at the values `chosen` (B, S) or at all K."""
 
     table: KernelTable
     chosen: Tensor | None = None
@@ -92,14 +92,14 @@ class Tabulated(NamedTuple):
 
 
 def table_limit(device: torch.device) -> int:
-    """The most bytes that one rival's tables may take."""
+    """Return the most bytes that one rival's tables may take."""
     return budget(device) * stretch(16, device)
 
 
 def kernel_table(
     integrand: Integrand, u: Tensor, sites: Tensor, candidates: int
 ) -> KernelTable | None:
-    """For the values u (K, p) at sites (N, d); None if the tables would be too large.
+    """Tabulate the values u (K, p) at sites (N, d), or return None if that would be too large.
 
     The sites after the first `candidates` are those that every run measures first.
     """
@@ -125,7 +125,7 @@ def kernel_table(
 
 
 def _distinct_kernels(integrand: Integrand, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For each of u (K, p), which kernel it has and its factor on that; the kernels' u (G, p)."""
+    """Return the kernel and its factor for each of u (K, p), and then the kernels' u (G, p)."""
     process = integrand.process
     scales = process.scale_factors(process.parameters)
     scale = scales[0] if len(scales) == 1 else None
@@ -141,20 +141,22 @@ def _distinct_kernels(integrand: Integrand, u: Tensor) -> tuple[Tensor, Tensor, 
         kernels, kernel = shapes.unique(dim=0, return_inverse=True)
     factor = u.new_ones(len(u))
     if scale:
-        own, first = (as_components(process.at(at).values[scale], u.device) for at in (u, u[0]))
-        factor = factor * (own / first)[..., 0]
+        variances, first = (
+            as_components(process.at(at).values[scale], u.device) for at in (u, u[0])
+        )
+        factor = factor * (variances / first)[..., 0]
     return kernel, factor, kernels
 
 
 def _covariances(
     integrand: Integrand, kernels: Tensor, sites: Tensor, candidates: int, room: int
 ) -> tuple[Tensor, Tensor, Tensor] | None:
-    """The first three members of a `KernelTable`, if `room` entries for each kernel suffice."""
+    """Return a `KernelTable`'s first three members, if `room` entries for each kernel suffice."""
     process, count, device = integrand.at(kernels), len(sites), sites.device
     numbers = torch.arange(count, device=device)
 
     def between(left: Tensor, right: Tensor) -> Tensor:
-        """(n, d) and (m, d) -> (G, n, m)."""
+        """Return the covariances (G, n, m) between sites (n, d) and (m, d)."""
 
         def rows(part: slice) -> Tensor:
             def columns(some: slice) -> Tensor:
@@ -185,8 +187,11 @@ def _covariances(
 
 
 def _lattice(process: GaussianProcess, sites: Tensor, most: int) -> tuple[Tensor, Tensor] | None:
-    """If sites (N, d) lie on a regular grid with at most this many lags: the first site moved by
-    each lag (C, d), and codes (N,) such that site j is `lag[C // 2 + code[j] - code[i]]` from i."""
+    """Find a regular grid with at most this many lags that the sites (N, d) lie on, if any.
+
+    Returns the first site moved by each lag (C, d), and codes (N,) such that site j is
+    `lag[C // 2 + code[j] - code[i]]` from site i.
+    """
     if process.space.lonlat or process.effects:
         return None
     coordinates = process.space.coordinates(sites)
@@ -195,7 +200,7 @@ def _lattice(process: GaussianProcess, sites: Tensor, most: int) -> tuple[Tensor
     gaps = torch.cat([offsets.sort(0).values.diff(dim=0), extent[None]])
     intervals = (extent / torch.where(gaps > 1e-9 * extent, gaps, extent).amin(0)).round()
     places = offsets / extent * intervals
-    sizes = [2 * int(own) + 1 for own in places.amax(0).round().tolist()]
+    sizes = [2 * int(last) + 1 for last in places.amax(0).round().tolist()]
     if math.prod(sizes) > most or ((places - places.round()).abs() > 1e-6).any():
         return None
     strides = sites.new_tensor([math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))])
@@ -208,8 +213,10 @@ def _lattice(process: GaussianProcess, sites: Tensor, most: int) -> tuple[Tensor
 def _is_stationary(
     process: GaussianProcess, sites: Tensor, entries: Tensor, left: Tensor, right: Tensor
 ) -> bool:
-    """Whether a table over lags holds for every one of sites (N, d): with itself, with the next
-    and with a few others. Nothing says so of a caller's kernel."""
+    """Return whether a table over lags holds at sites (N, d), as a caller's kernel need not.
+
+    Each site is tried with itself, with the next and with a few others.
+    """
     numbers = torch.arange(len(sites), device=sites.device)
     others = numbers[:: -(-len(sites) // _CHECKED_ROWS)].expand(len(sites), -1)
     partners = torch.cat([torch.stack([numbers, numbers.roll(1)], dim=-1), others], dim=-1)
@@ -227,6 +234,7 @@ def _is_stationary(
 
 
 def _without_repeats(table: Tensor) -> Tensor:
+    """Return the table with a length of 1 along each axis on which it does not vary."""
     for axis in range(table.ndim):
         first = table.narrow(axis, 0, 1)
         table = first if (table == first).all() else table

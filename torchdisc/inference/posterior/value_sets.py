@@ -22,7 +22,7 @@ from torchdisc.models.hyperparameters.parameters import Role, Transform
 from torchdisc.models.hyperparameters.unknowns import Unknowns
 
 MOST_VALUES = 1280
-"""In a set that is placed before there are data."""
+"""The most values in a set that is placed before there are data."""
 
 _MOST_AXES = 3  # Of a product rule.
 # Nodes for each unit of a logarithm, which resolve the posterior after some sixty observations.
@@ -33,7 +33,7 @@ _FREQUENCY = 0.8 * math.pi
 
 
 def _aliasing(cosines: Tensor, sines: Tensor) -> Tensor:
-    """The likely error of a rule, from the weights' Fourier transform along each axis, (B, p).
+    """Return a rule's likely error (B,), from its weights' Fourier transform on each axis (B, p).
 
     At a normal peak the error is twice the amplitude at 2π per node, which is that at `_FREQUENCY`
     to the power 6.25. The power 5 allows for other shapes.
@@ -48,76 +48,80 @@ class ProductRule:
     unknowns: Unknowns
     counts: tuple[int, ...]
     low: Tensor
-    """(B or 1, p); 0 at first, and with `high` 1, so that all data sets share the values."""
+    """The box's lower corner, (B or 1, p). At first all data sets share the unit box."""
     high: Tensor
     nodes: Tensor
-    """In the unit box, (K, p)."""
+    """The nodes in the unit box, (K, p)."""
     node_weights: Tensor
-    """(K, p), whose product is a node's weight."""
+    """Each node's weight along each axis, (K, p). Their product is its whole weight."""
     probes: Tensor
-    """Along each axis: a cosine, a sine, and 1 at the first two nodes and the last two."""
+    """A cosine, a sine, and marks at the first and the last two nodes of each axis, (K, 4p)."""
     is_smooth = True
 
     @property
     def first_error(self) -> Tensor:
+        """The error that the values had when they were placed, which is none."""
         return torch.zeros_like(self.low[:, 0])
 
     @classmethod
     def over_the_prior(
         cls, unknowns: Unknowns, counts: tuple[int, ...], device: torch.device
     ) -> "ProductRule":
+        """Return the rule with these many nodes along each axis of the whole prior."""
         numbers = np.indices(counts).reshape(len(counts), -1).T
         rules = [np.polynomial.legendre.leggauss(count) for count in counts]
         nodes, weights = (
-            np.stack([rule[k][own] for rule, own in zip(rules, numbers.T, strict=True)], -1)
+            np.stack([rule[k][index] for rule, index in zip(rules, numbers.T, strict=True)], -1)
             for k in range(2)
         )
         ends = numbers < 2, numbers >= np.array(counts) - 2
         probes = np.hstack([np.cos(_FREQUENCY * numbers), np.sin(_FREQUENCY * numbers), *ends])
         box = np.zeros((1, len(counts))), np.ones((1, len(counts)))
         members = *box, (nodes + 1) / 2, weights / 2, probes
-        return cls(unknowns, counts, *(torch.from_numpy(own).to(device) for own in members))
+        return cls(unknowns, counts, *(torch.from_numpy(member).to(device) for member in members))
 
     @cached_property
     def u(self) -> Tensor:
-        """(B or 1, K, p)."""
+        """The values, (B or 1, K, p)."""
         return self._at(self.nodes)
 
     @property
     def log_weight(self) -> Tensor:
-        """(B or 1, K)."""
+        """The log of each value's share of the prior, (B or 1, K)."""
         return self.node_weights.log().sum(-1) + (self.high - self.low).log().sum(-1, keepdim=True)
 
     def error(self, weight: Tensor) -> Tensor:
-        """Of the log evidence, (B,)."""
+        """Return the likely error (B,) of a log evidence that gives the values these weights."""
         cosines, sines, at_low, at_high = (weight @ self.probes).chunk(4, dim=-1)
         cut_off = at_low * (self.low > 0) + at_high * (self.high < 1)
         return _aliasing(cosines, sines) + 10 * cut_off.sum(-1)
 
     def spread(self, index: Tensor, uniform: Tensor) -> Tensor:
-        """Points (B, S, p) in the cells of the nodes at `index` (B, S), from `uniform` (S, p)."""
+        """Spread `uniform` (S, p) over the cells of the nodes at `index` (B, S), as (B, S, p)."""
         return self._at(self.nodes[index] + (uniform - 0.5) * self.node_weights[index])
 
     def zoomed(self, weight: Tensor) -> "ProductRule":
-        """With each box drawn in around the posterior, or widened where that has reached a side."""
+        """Draw each box in around its posterior, or widen it where that has reached a side."""
         by_axis, ends = weight.unflatten(-1, self.counts), []
         for axis, count in enumerate(self.counts):
             marginal = by_axis.movedim(axis + 1, -1).reshape(len(weight), -1, count).sum(1)
             nodes = self.nodes[:, axis].unique()
             beside = torch.cat([nodes.new_tensor([-0.5]), nodes, nodes.new_tensor([1.5])])
             before, after = (
-                (own.cumsum(-1) < _OUTSIDE).sum(-1) for own in (marginal, marginal.flip(-1))
+                (shares.cumsum(-1) < _OUTSIDE).sum(-1) for shares in (marginal, marginal.flip(-1))
             )
             ends.append(torch.stack([beside[before], beside[count + 1 - after]]))
         low, high = torch.lerp(self.low, self.high, torch.stack(ends, -1)).clamp(0, 1)
         return replace(self, low=low, high=high)
 
     def rows(self, rows: slice | Tensor) -> "ProductRule":
+        """Return the values of some of the data sets."""
         if len(self.low) == 1:
             return self
         return replace(self, low=self.low[rows], high=self.high[rows])
 
     def with_rows(self, rows: Tensor, other: "ValueSet", count: int) -> "ProductRule":
+        """Return the values of `count` data sets, with those at `rows` taken from `other`."""
         assert isinstance(other, ProductRule)
         low, high = (
             with_rows(getattr(self, end), rows, getattr(other, end), count)
@@ -135,13 +139,13 @@ class PlacedValues:
     """The nodes of an adaptive grid, or a sample, or the one value of known parameters."""
 
     u: Tensor
-    """(B or 1, K, p), as are the leading axes of the others."""
+    """The values, (B or 1, K, p). The other members have the same leading axis."""
     intervals: Tensor
-    """Of the grid along each axis, (B, p); 0 in a sample."""
+    """The number of the grid's intervals along each axis, (B, p); 0 in a sample."""
     is_random: Tensor
     """Which values were chosen by chance: all of a sample, and a grid's lightest, (B, K)."""
     first_error: Tensor
-    """(B,)."""
+    """The error of the log evidence when the values were placed, (B,)."""
     first_squares: Tensor
     """The sum of the random values' squared weights when they were placed, (B,)."""
     is_smooth: bool
@@ -149,6 +153,7 @@ class PlacedValues:
 
     @classmethod
     def of(cls, found: Evidence, is_smooth: bool) -> "PlacedValues":
+        """Return the values that an evidence was found from."""
         least = found.share.masked_fill(found.share == 0, 1).amin(-1, keepdim=True)
         is_sample = (found.intervals == 0).all(-1, keepdim=True)
         is_random = is_sample | (found.share <= least * (1 + 1e-9))
@@ -157,6 +162,7 @@ class PlacedValues:
 
     @classmethod
     def from_the_prior(cls, unknowns: Unknowns, device: torch.device) -> "PlacedValues":
+        """Return a sample of the prior that all data sets share; one value if there is no axis."""
         digits = int(math.log2(MOST_VALUES)) if unknowns.axes else 0
         count = 2**digits
         # Thinning takes every k-th value, and every k-th Sobol point lies in one k-th of an axis.
@@ -170,11 +176,11 @@ class PlacedValues:
 
     @property
     def log_weight(self) -> Tensor:
-        """Of a sample from the prior, (1, K)."""
+        """The log of each value's share of the prior, (1, K), if they are a sample of it."""
         return self.u.new_full(self.u.shape[:2], -math.log(self.u.shape[1]))
 
     def error(self, weight: Tensor) -> Tensor:
-        """Of the log evidence, (B,)."""
+        """Return the likely error (B,) of a log evidence that gives the values these weights."""
         phase = _FREQUENCY * share_at(self.u) * self.intervals.unsqueeze(1)
         cosines, sines = (
             (weight.unsqueeze(-1) * wave).sum(1) * (self.intervals > 0)
@@ -184,35 +190,38 @@ class PlacedValues:
         return (self.first_error.square() + by_chance + _aliasing(cosines, sines).square()).sqrt()
 
     def spread(self, index: Tensor, uniform: Tensor) -> Tensor:
-        """Points (B, S, p) in the cells of the nodes at `index` (B, S), from `uniform` (S, p)."""
+        """Spread `uniform` (S, p) over the cells of the nodes at `index` (B, S), as (B, S, p)."""
         u, intervals = at_index(self.u, index), self.intervals.unsqueeze(1)
         return torch.where(intervals > 0, place(share_at(u) + (uniform - 0.5) / intervals), u)
 
     def padded(self, size: int) -> "PlacedValues":
-        """With the first value repeated, up to this many."""
+        """Return the values with the first repeated, up to this many."""
         index = torch.arange(size, device=self.u.device)
         index = index * (index < self.u.shape[1])
         return replace(self, u=self.u[:, index], is_random=self.is_random[:, index])
 
     def rows(self, rows: slice | Tensor) -> "PlacedValues":
-        return self._mapped(lambda name, own: rows_of(own, rows))
+        """Return the values of some of the data sets."""
+        return self._mapped(lambda name, member: rows_of(member, rows))
 
     def with_rows(self, rows: Tensor, other: "ValueSet", count: int) -> "PlacedValues":
-        return self._mapped(lambda name, own: with_rows(own, rows, getattr(other, name), count))
+        """Return the values of `count` data sets, with those at `rows` taken from `other`."""
+        return self._mapped(
+            lambda name, member: with_rows(member, rows, getattr(other, name), count)
+        )
 
     def _mapped(self, function: Callable[[str, Tensor], Any]) -> "PlacedValues":
         tensors = (item for item in vars(self).items() if isinstance(item[1], Tensor))
-        return replace(self, **{name: function(name, own) for name, own in tensors})
+        return replace(self, **{name: function(name, member) for name, member in tensors})
 
 
 ValueSet = ProductRule | PlacedValues
 
 
 def prior_values(integrand: Integrand, sites: Tensor) -> ValueSet:
-    """A set for data that are still to come, at sites like these (N, d)."""
+    """Return a set for data that are still to come, at sites like these (N, d)."""
     unknowns = integrand.unknowns
-    is_rugged = integrand.has_periods or integrand.process.is_equation
-    if not 0 < len(unknowns.axes) <= _MOST_AXES or is_rugged:
+    if not 0 < len(unknowns.axes) <= _MOST_AXES or integrand.is_rugged:
         return PlacedValues.from_the_prior(unknowns, sites.device)
     is_smooth = integrand.process.typical().decay(sites) is not None
     wanted = []
@@ -227,18 +236,18 @@ def prior_values(integrand: Integrand, sites: Tensor) -> ValueSet:
     if len(wanted) == 1:
         wanted = [max(2 * wanted[0], _NODES_ALONE)]
     shrinkage = min(1, MOST_VALUES / math.prod(wanted)) ** (1 / len(wanted))
-    counts = tuple(max(_FEWEST_NODES, round(shrinkage * own)) for own in wanted)
+    counts = tuple(max(_FEWEST_NODES, round(shrinkage * count)) for count in wanted)
     return ProductRule.over_the_prior(unknowns, counts, sites.device)
 
 
 def at_index(values: Tensor, index: Tensor) -> Tensor:
-    """(B or 1, K, p) and (B, S) -> (B, S, p)."""
+    """Return those of the values (B or 1, K, p) that are at `index` (B, S), as (B, S, p)."""
     spread = index.unsqueeze(-1).expand(-1, -1, values.shape[-1])
     return values.expand(len(index), -1, -1).gather(1, spread)
 
 
 def with_rows(whole: Tensor, rows: Tensor, part: Tensor, count: int) -> Tensor:
-    """A copy of `whole` (count or 1, ...) with these rows replaced."""
+    """Return a copy of `whole` (count or 1, ...) with these rows replaced."""
     replaced = whole.expand(count, *whole.shape[1:]).clone()
     replaced[rows] = part
     return replaced

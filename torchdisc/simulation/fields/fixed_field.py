@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchdisc._checks import MAX_SITES
 from torchdisc._memory import in_chunks
-from torchdisc.gaussian.factor import diagonal, factorise, solve_triangular, whiten
+from torchdisc.gaussian.factor import diagonal, small_root
+from torchdisc.gaussian.solvers import solver_for
 from torchdisc.inference.sobol import sobol
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
@@ -87,7 +88,7 @@ class FieldSource:
         self._width = max(len(process.outputs), 1)
         self._mixing = torch.eye(self._width, dtype=sites.dtype, device=sites.device)
         if correlation is not None:
-            self._mixing = factorise(correlation.to(sites.device)).lower
+            self._mixing = small_root(correlation.to(sites.device))
             truth = truth._replace(process=replace(process, correlation=None))  # type: ignore[call-arg]
         self._truth = truth
 
@@ -172,11 +173,7 @@ class KernelSource(FieldSource):
 
         def work(part: slice) -> Tensor:
             process = truth.drawn(parameters[part, None]) if truth.width else truth.process
-            matrices = process.covariance(Pairs.within(points)) + process.noise(points).diag_embed()
-            lower = factorise(matrices).lower
-            weights = solve_triangular(
-                lower.mT, whiten(lower, gaps[part, None, :, None]), upper=True
-            )
+            weights = solver_for(process, points).solve(gaps[part, None, :, None])
             return (weights.mT @ process.covariance(Pairs(points, sites)))[:, 0, 0]
 
         shift = in_chunks(work, len(parameters), 4 * len(y) * (len(y) + len(self._sites)), y.device)

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchdisc._memory import in_chunks
 from torchdisc.criteria.ranking import leading
 from torchdisc.gaussian.eigen import decomposed
-from torchdisc.gaussian.factor import factorise, solve_triangular
+from torchdisc.gaussian.factor import solve_triangular
+from torchdisc.gaussian.solvers import Dense
 from torchdisc.models.pairs import distances
 
 HEAD, NEIGHBOURS = 512, 40
@@ -25,7 +26,7 @@ Covariances = Callable[[Tensor], Tensor]
 
 def any_root(covariance: Tensor) -> Tensor:
     """Return A with A Aᵀ = K, for matrices (..., n, n) that may be singular."""
-    root, singular = factorise(covariance)
+    root, singular = Dense.from_matrices(covariance).factor
     if singular.any():
         values, vectors = decomposed(torch.linalg.eigh, covariance[singular])
         # The symmetric root, since rounding decides the signs and the order of the vectors.
@@ -112,7 +113,7 @@ class NeighbourGraph:
 
 def _regression(covariance: Tensor) -> Tensor:
     """Regress the last of k sites on the others. Returns weights and a deviation, (..., k)."""
-    lower, singular = factorise(covariance)
+    lower, singular = Dense.from_matrices(covariance).factor
     weights = solve_triangular(lower[..., :-1, :-1], lower[..., -1:, :-1], upper=False, left=False)
     found = torch.cat([weights[..., 0, :], lower[..., -1, -1:]], dim=-1)
     if singular.any():

@@ -63,6 +63,8 @@ class SiteChooser:
         candidates = self._candidates(state, pending)
         if not pending:
             self._round_posterior = state.posterior
+            if self._strategy.q > 1 and rule.reads_posterior and not rule.is_opaque:
+                state.posterior.update()
         if not (pending and rule.is_opaque):
             self._round_scores = rule.scores(self._round_posterior, candidates)
         scores = state.posterior.of_all(rule.net(self._round_scores, candidates))

@@ -8,9 +8,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchdisc.gaussian.growing import GrowingCholesky
 from torchdisc.inference.integral.evidence import is_unsettled
 from torchdisc.inference.integral.integrand import Integrand
-from torchdisc.inference.posterior.factors import Factors
 from torchdisc.inference.posterior.forecasts import values_in_a_run
 from torchdisc.inference.posterior.predictions import Moments, Predictions, committee, predictions
 from torchdisc.inference.posterior.rival import RivalPosterior
@@ -49,7 +49,7 @@ class PriorGrids:
         numbers = torch.arange(len(points), device=points.device)[None]
         sites = sites_in_basis(integrands[0], self._basis[0], points[None])
         self.sites = sites._replace(numbers=numbers)
-        self._memory: list[Factors] = []
+        self._memory: list[GrowingCholesky] = []
         # The data in hand are the same in every run, and so are taken in only once.
         self._y = problem.given.y[None] if problem.given else points.new_empty(1, 0)
         first = len(problem.candidates)
@@ -73,7 +73,9 @@ class PriorGrids:
         if not self._memory or len(self._memory[0].log_det) < runs or self._memory[0].room != size:
             self._memory.clear()
             counts = (rival.log_mass.shape[-1] for rival in self.rivals)
-            self._memory = [Factors.empty(like, runs, count, terms, size) for count in counts]
+            self._memory = [
+                GrowingCholesky.empty(like, runs, count, terms, size) for count in counts
+            ]
         rivals = [
             replace(
                 rival,
@@ -95,7 +97,7 @@ class PriorGrids:
         points, design, y = self.problem.all_sites, self._design, self._y
         values = prior_values(integrand, points)
         weight, terms = values.log_weight, self.sites.basis.shape[-1]
-        factors = Factors.empty(points, 1, weight.shape[-1], terms, design.size)
+        factors = GrowingCholesky.empty(points, 1, weight.shape[-1], terms, design.size)
         rival = RivalPosterior(integrand, values, weight, factors, weight)
         if self.problem.given:
             rival = rival.extended(design.columns(slice(0)), design, y)
@@ -131,7 +133,7 @@ class GridUpdater(Updater):
     def doubles_per_run(integrands: Sequence[Integrand], sites: Tensor, size: int) -> int:
         """Return the memory of the factors of one run to `size`, among sites (N, d)."""
         counts = (prior_values(integrand, sites).u.shape[1] for integrand in integrands)
-        return Factors.doubles(sum(counts), integrands[0].removed, size)
+        return GrowingCholesky.doubles(sum(counts), integrands[0].removed, size)
 
     def updated(self, before: PosteriorState | None, path: Tensor, y: Tensor) -> PosteriorState:
         before = before or self._grids.state(self._runs, self._size)

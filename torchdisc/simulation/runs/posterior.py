@@ -33,6 +33,8 @@ class Weights(NamedTuple):
     """Where a fit or an integral went wrong, (M, R) each."""
     estimates: Tensor | None = None
     """The fitted coordinates of all rivals, (R, p)."""
+    reported: Tensor | None = None
+    """The log evidences as `compare` reports them, (M, R), if they are not `log_weight`."""
 
 
 class Updater:
@@ -112,7 +114,7 @@ class RunPosterior(PosteriorView):
         self._latest = before
         self._is_up_to_date = False
         if updater.is_eager:
-            self._update()
+            self.update()
 
     @classmethod
     def at_the_start(cls, updater: Updater, runs: int) -> "RunPosterior":
@@ -129,8 +131,8 @@ class RunPosterior(PosteriorView):
     @property
     def state(self) -> PosteriorState:
         if self.is_current:
-            return self._update()
-        return without_memory(self._update()) if self._is_up_to_date else self.afresh
+            return self.update()
+        return without_memory(self.update()) if self._is_up_to_date else self.afresh
 
     @cached_property
     def afresh(self) -> PosteriorState:
@@ -164,7 +166,7 @@ class RunPosterior(PosteriorView):
         """Return what a verdict rests on, with zeros for the runs that have been dropped."""
         found = self.updater.weights(self)
         flags = {count: self.of_all(flag, 1) for count, flag in (found.flags or {}).items()}
-        return Weights(self.of_all(found.log_weight, 1), found.error, flags, found.estimates)
+        return found._replace(log_weight=self.of_all(found.log_weight, 1), flags=flags)
 
     def unresolved(self) -> Tensor | None:
         """Return the runs (R,) that have to be taken again, if there can be any."""
@@ -183,7 +185,8 @@ class RunPosterior(PosteriorView):
         shape[axis] = len(self.path)
         return values.new_zeros(shape).index_copy_(axis, self._held, values)
 
-    def _update(self) -> PosteriorState:
+    def update(self) -> PosteriorState:
+        """Take in any new observations now, so that the state outlasts the next step."""
         if self._latest is None or not self._is_up_to_date:
             path, y = self.of_held(self.path), self.of_held(self.y)
             self._latest = self.updater.updated(self._latest, path, y)

@@ -44,7 +44,8 @@ class ShownPosterior(Posterior):
 
     @property
     def log_evidence(self) -> Tensor:
-        return self._unflat(self._weights.log_weight.T).clone()
+        log_weight, reported = self._weights.log_weight, self._weights.reported
+        return self._unflat((log_weight if reported is None else reported).T).clone()
 
     @property
     def evidence_error(self) -> Tensor:
@@ -80,7 +81,8 @@ class ShownPosterior(Posterior):
     @cached_property
     def _weights(self) -> Weights:
         if not self._runs.is_current:
-            return Weights(self._plain.log_evidence, self._plain.error)
+            state = self._plain
+            return Weights(state.log_weight, state.error, reported=state.reported)
         weights = self._runs.weights()
         return weights._replace(log_weight=weights.log_weight.clone())
 

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from torchdisc.inference.integral.evidence import integrands_for
-from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.inference.integral.integrand import Integrand, needs_samples
 from torchdisc.inference.verdict import Procedure
 from torchdisc.models.equations.outputs import OutputProcess
-from torchdisc.models.process import has_equations
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.simulation.fields.fixed_field import FieldSource, KernelSource
 from torchdisc.simulation.fields.true_field import TrueField
@@ -87,7 +86,7 @@ class RunSetup:
             self.fitted = replace(self.fitted, gaps=int(problem.given.y.isnan().sum()))
         self.is_known = not (self.fitted or self.integrands)
         """Whether each rival has one fixed value, whose predictions the runs' field tracks."""
-        self._is_sampled = has_equations(problem.rivals)
+        self._is_sampled = needs_samples(problem.rivals)
 
     def doubles_per_run(self, size: int) -> int:
         """Return the memory that the parameter values of one run take, at this many sites."""
@@ -101,7 +100,7 @@ class RunSetup:
 
     def draws_in_advance(self, truth: Truth) -> bool:
         """Return whether this truth's fields must be drawn whole, and not site by site."""
-        return self._is_sampled or has_equations([truth.process])
+        return self._is_sampled or needs_samples([truth.process])
 
     def start(
         self, field: TrueField, opening: int, remedy: Remedy, is_read_often: bool = True
@@ -141,7 +140,7 @@ class RunSetup:
 
 def run_integrands(problem: DesignProblem, procedure: Procedure) -> list[Integrand]:
     """Return each rival's integrand if runs keep sets of values for them; otherwise none."""
-    if procedure.integrates or has_equations(problem.rivals):
+    if procedure.integrates or needs_samples(problem.rivals):
         return integrands_for(problem.rivals, problem.all_sites)
     return []
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.gaussian.marginals import noise_at
+from torchdisc.gaussian.solvers import solver_for
 from torchdisc.gaussian.tracking import SequentialKriging
 from torchdisc.inference.integral.effort import Precision
 from torchdisc.inference.integral.evidence import has_unknowns, is_unsettled
@@ -19,6 +20,7 @@ from torchdisc.inference.posterior.state import PosteriorState, sites_in_basis, 
 from torchdisc.inference.surface.growing import GrowingDecompositions, can_grow
 from torchdisc.inference.verdict import FittedRivals, Fitting, posterior
 from torchdisc.models.equations.outputs import observed
+from torchdisc.models.pairs import Pairs
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.simulation.rates import Count, flags_of
 from torchdisc.simulation.runs.posterior import RunPosterior, Updater, Weights
@@ -45,7 +47,13 @@ class KnownUpdater(Updater):
     def updated(self, before: PosteriorState | None, path: Tensor, y: Tensor) -> PosteriorState:
         rivals, prior = self.problem.rivals, self.problem.prior
         log_likelihood = self._kriging.log_likelihood[: len(rivals)].clone()
-        return PosteriorState.from_likelihoods(rivals, log_likelihood, prior, self.sites[path], y)
+        x = self.sites[path]
+        state = PosteriorState.from_likelihoods(rivals, log_likelihood, prior, x, y)
+        # A round then factorises each rival's covariance once, and not for each of its sites.
+        pairs = Pairs.within(x.unsqueeze(1))
+        solvers = (solver_for(process, pairs) for process in rivals)
+        known = zip(state.rivals, solvers, strict=True)
+        return replace(state, rivals=[replace(rival, solver=solver) for rival, solver in known])
 
     def weights(self, posterior: RunPosterior) -> Weights:
         return Weights(self._kriging.log_likelihood[: len(self.problem.rivals)])
@@ -99,8 +107,7 @@ class SampleUpdater(Updater):
                 continue
             rival = before.rivals[k].reweighed((before.design, before.y), design, y)
             if len(rows := (rival.error > _RESAMPLING_ERROR).nonzero().squeeze(-1)):
-                anew = rival.placed(integrand, design.rows(rows), y[rows], size, _PRECISION)
-                rival = rival.with_rows(rows, anew)
+                rival = rival.placed_anew(rows, design, y, size, _PRECISION)
             rivals.append(rival)
         return PosteriorState(rivals, problem.prior, design, y, *self._basis)
 
@@ -155,4 +162,5 @@ class FitUpdater(Updater):
         x, y = state.design.points, state.y[:, None]
         fits = self._fitted.refit(self._fits, x, y, simulation_effort(n))
         estimates = torch.cat([fit.x for fit in fits], dim=-1)
-        return Weights(self._fitted.weigh(fits, n), None, flags_of(fits), estimates)
+        state = PosteriorState.from_fits(self._fitted, fits, state.prior, x, state.y)
+        return Weights(state.log_weight, None, flags_of(fits), estimates, state.reported)
