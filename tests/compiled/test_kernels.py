@@ -1,4 +1,4 @@
-"""Each compiled kernel beside the torch path and, where there is one, an independent answer."""
+"""Each compiled function beside the torch path and, where there is one, an independent answer."""
 
 import gpytorch
 import numpy as np
@@ -51,7 +51,7 @@ def test_divergences(kind, count, n, both):
 def test_divergences_of_three_rivals_with_different_means_match_scipy(both):
     designs, expected = 3 * uniform(2, 3, 9, 2), []
     for x in designs.flatten(0, 1):
-        laws, total = [scipy_law(own.hyperparameters, x) for own in THREE], 0
+        laws, total = [scipy_law(rival.hyperparameters, x) for rival in THREE], 0
         for i, j in np.ndindex(3, 3):
             gap, second = laws[i][0] - laws[j][0], laws[j][1]
             trace = np.trace(linalg.solve(second, laws[i][1] + np.outer(gap, gap)))
@@ -71,11 +71,11 @@ def test_what_is_singular_is_named_on_either_path(both):
     designs = uniform(20, 4, 2)
     designs[17, 3] = designs[17, 1]
     vague = [td.Model(td.matern(nu), unknown={"lengthscale": (1, 2)}) for nu in (0.5, 1.5)]
-    for call, kernel in [
+    for call, function in [
         (lambda: td.score(EXAMPLE, designs), "divergences"),
         (lambda: td.simulate(vague, designs[17], draws=3, seed=0), "realise"),
     ]:
-        found, expected = both(lambda call=call: refusal(SingularError, call), kernel)
+        found, expected = both(lambda call=call: refusal(SingularError, call), function)
         assert found == expected
         assert "rows 1 and 3" in found
 
@@ -85,7 +85,7 @@ def test_what_is_nearly_singular_is_named_on_either_path(n, warnings, both, recw
     rbf, x = gpytorch.kernels.RBFKernel(), td.grid([(0, 1.04)], n)
     designs = torch.stack([9 * x] * 17 + [x])
     close(*both(lambda: td.score([rbf, EXAMPLE[0]], designs), "divergences"), 1e-3)
-    assert {"singular on designs[17]" in str(own.message) for own in recwarn} == warnings
+    assert {"singular on designs[17]" in str(warning.message) for warning in recwarn} == warnings
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -105,7 +105,7 @@ def test_eigenvalues_match_lapack_from_white_noise_to_a_constant(seed):
     process = process.with_values({"lengthscale": torch.tensor(lengths)[:, None]})
     found = calls.diagonalised(process, x[None], 19, torch.tensor(basis), torch.tensor(y))
     for length, values, _, rotated in zip(
-        lengths, *(own.numpy() for own in found[:3]), strict=True
+        lengths, *(part.numpy() for part in found[:3]), strict=True
     ):
         contrasts = rest.T @ scipy_matern(x, x, nu, length, variance) @ rest
         close(np.sort(values[terms:]), linalg.eigvalsh(contrasts), 0, 2e-14 * n * variance)
@@ -117,14 +117,19 @@ def test_eigenvalues_match_lapack_from_white_noise_to_a_constant(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["closed", "rbf", "globe", "dense"])
-@pytest.mark.parametrize(("designs", "count", "kernel"), [(19, 1, "tabulate"), (2, 21, "project")])
-def test_evidences_and_their_nodes(kind, designs, count, kernel, both):
+@pytest.mark.parametrize(
+    ("designs", "count", "function"), [(19, 1, "tabulate"), (2, 21, "project")]
+)
+def test_evidences_and_their_nodes(kind, designs, count, function, both):
     priors = unknown((9, 900) if kind == "globe" else (0.1, 9), (1e-8, 1))
     points = with_columns(3 * uniform(designs, 14, 2))
     y = td.sample(rivals(kind, noise=1e-3)[1], points, count, seed=1).transpose(0, 1)
-    for own in integrands_for(as_rivals(rivals(kind, unknown=priors)), points[0]):
+    for integrand in integrands_for(as_rivals(rivals(kind, unknown=priors)), points[0]):
         found, expected = both(
-            lambda own=own: evidence(own, points, y, nodes=8), "diagonalise", "summarise", kernel
+            lambda integrand=integrand: evidence(integrand, points, y, nodes=8),
+            "diagonalise",
+            "summarise",
+            function,
         )
         close(found.log, expected.log, 0, 1e-7)
         close(found.error, expected.error, 1e-3, 1e-12)
@@ -136,9 +141,9 @@ def test_evidences_and_their_nodes(kind, designs, count, kernel, both):
 )
 def test_evidences_along_one_axis_and_beside_singular_nodes(priors, both):
     smooth = td.Model(gpytorch.kernels.RBFKernel(), unknown=priors)
-    (own,), x = integrands_for([as_process(smooth)], SITES), SITES[None, ::5]
+    (integrand,), x = integrands_for([as_process(smooth)], SITES), SITES[None, ::5]
     y = td.sample(EXAMPLE[1], x[0], 17, seed=0)[None]
-    close(*both(lambda: evidence(own, x, y).log, "summarise"), 0, 1e-7)
+    close(*both(lambda: evidence(integrand, x, y).log, "summarise"), 0, 1e-7)
 
 
 @pytest.mark.parametrize("kind", ["closed", "rbf", "dense"])
@@ -159,16 +164,16 @@ def test_predictions_under_many_values(kind, n, sites, both):
     priors = {"lengthscale": (0.3, 3), "mean": "any"} if kind == "errors" else unknown()
     points, beside = (with_columns(3 * uniform(3, size, 2, seed=size)) for size in (n, sites))
     points[:, :2, 3] = torch.tensor([0, 1])
-    for own in integrands_for(as_rivals(rivals(kind, unknown=priors)), points[0]):
-        to_basis = trend_basis(own, points)[0]
-        design, new = (sites_in_basis(own, to_basis, some) for some in (points, beside))
-        values = Evaluated(own.at(uniform(3, 5, len(own.unknowns.axes))))
-        given = Conditioned(own, values, 5, design, uniform(3, n, 1))
+    for integrand in integrands_for(as_rivals(rivals(kind, unknown=priors)), points[0]):
+        to_basis = trend_basis(integrand, points)[0]
+        design, new = (sites_in_basis(integrand, to_basis, some) for some in (points, beside))
+        values = Evaluated(integrand.at(uniform(3, 5, len(integrand.unknowns.axes))))
+        conditioned = Conditioned(integrand, values, 5, design, uniform(3, n, 1))
         weight = uniform(3, 5, 1, seed=4).index_fill(1, torch.tensor(0), 0)
         found, expected = both(
-            lambda given=given, new=new, weight=weight: (
-                *given.at(new),
-                *given.mixed(new, weight, 1.3),
+            lambda conditioned=conditioned, new=new, weight=weight: (
+                *conditioned.at(new),
+                *conditioned.mixed(new, weight, 1.3),
             ),
             "krige",
         )

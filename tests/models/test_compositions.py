@@ -77,10 +77,10 @@ def test_all_covers_a_period_and_follows_the_unit_of_data_with_error_bars():
 def test_each_composition_is_its_formula_and_takes_the_priors_that_apply():
     priors = {"cycle.lengthscale": (0.5, 2), "lengthscale": (3, 9), "period": (1, 4)}
     priors |= {"1.variance": (0.1, 10), "variance": "any"}
-    models = {own.name: own for own in td.compositions(BASES, 3, unknown=priors, noise=0.1)}
+    models = {model.name: model for model in td.compositions(BASES, 3, unknown=priors, noise=0.1)}
     assert len(td.compositions(BASES)) == 9
     assert len(models) == 17
-    matrices = {name: own.double()(X).to_dense() for name, own in BASES.items()}
+    matrices = {name: kernel.double()(X).to_dense() for name, kernel in BASES.items()}
     for name, model in models.items():
         close(model.kernel(X).to_dense(), eval(name, {}, matrices), 1e-6, 1e-7)
     assert models["line"].unknown == ["variance", "noise"]
@@ -88,7 +88,7 @@ def test_each_composition_is_its_formula_and_takes_the_priors_that_apply():
     drawn = td.Posterior([both, models["line"]], X[:4], Y[:4]).parameters(200, seed=0)[0]
     assert drawn["0.lengthscale"].min() > 3 > 2 > drawn["1.lengthscale"].max()
     assert [
-        own.name for own in td.compositions([td.matern(0.5), td.matern(1.5), BASES["line"]], 1)
+        model.name for model in td.compositions([td.matern(0.5), td.matern(1.5), BASES["line"]], 1)
     ] == ["Matern1", "Matern2", "Linear"]
 
 

@@ -56,14 +56,14 @@ def test_a_fit_in_bands_takes_it_for_noise(monkeypatch):
     with td.memory_budget(10**5):
         found = td.estimate(IN_THE_KERNEL[0], X, Y, fit)
         close(found.log_likelihood, expected.log_likelihood, 0, 1e-5)
-        for own, other in zip(found.stderr.values(), errors.values(), strict=True):
-            close(own, other, 1e-3)
+        for error, other in zip(found.stderr.values(), errors.values(), strict=True):
+            close(error, other, 1e-3)
 
 
 def test_candidates_that_equal_the_design_are_further_observations():
     found, expected = (
-        td.score_next(own, X[:5], X[:5], "predictive_kl", y=Y[:5])
-        for own in (IN_THE_KERNEL, AS_NOISE)
+        td.score_next(models, X[:5], X[:5], "predictive_kl", y=Y[:5])
+        for models in (IN_THE_KERNEL, AS_NOISE)
     )
     close(found, expected)
 
@@ -93,7 +93,9 @@ def test_a_nugget_is_pure_noise_and_allows_replicates():
 
     summed = td.matern(1.5) + scaled(td.NuggetKernel(), 0.4)
     for call in (
-        lambda own: td.optimize(own, X, 5, replicates=True).value,
-        lambda own: td.simulate_sequential(own, X, [6], start=X[:1], runs=50, seed=0).confusion,
+        lambda models: td.optimize(models, X, 5, replicates=True).value,
+        lambda models: (
+            td.simulate_sequential(models, X, [6], start=X[:1], runs=50, seed=0).confusion
+        ),
     ):
         close(call([summed, OTHER]), call(AS_NOISE))

@@ -32,7 +32,7 @@ def value(formula, t=0.7, **parameters):
         ("where(t >= 1, 3, min(t, 2)) + (t < 1) + max(t, 0)", 2.4),
         ("+".join(["t"] * 999), 699.3),
     ],
-    ids=lambda own: str(own)[:20],
+    ids=lambda value: str(value)[:20],
 )
 def test_a_formula_has_the_usual_meaning(formula, expected):
     close(value(formula), expected)
@@ -85,7 +85,7 @@ def test_random_formulas_agree_with_python():
         ("k/(t - t)", r"NaN or infinite at the site \[0.7\]"),
         ("k*9^9^9^9", "NaN or infinite"),
     ],
-    ids=lambda own: own[:20],
+    ids=lambda text: text[:20],
 )
 def test_a_slip_is_pointed_at(formula, cause):
     with pytest.raises(ValueError, match=cause):
@@ -118,49 +118,51 @@ def test_functions_and_modules_give_the_formulas_evidence(mean):
     unknown = dict.fromkeys(rate_laws.STATED, (0, 1))
     if isinstance(mean, Module):
         unknown = {"mean.k": (0, 1), "mean.c": (0, 1)}
-    own = td.Model(mean=mean, inputs=["p", "q"], noise=rate_laws.NOISE, unknown=unknown)
-    found = td.Posterior([own, rate_laws.KNOWN], X, Y, tolerance=0.03)
+    rival = td.Model(mean=mean, inputs=["p", "q"], noise=rate_laws.NOISE, unknown=unknown)
+    found = td.Posterior([rival, rate_laws.KNOWN], X, Y, tolerance=0.03)
     close(found.log_evidence[0], rate_laws.log_evidence(0, X, Y), 0, 0.1)
     close(pickle.loads(pickle.dumps(found)).predict(X).mean, found.predict(X).mean)
 
 
 def test_a_numpy_function_has_no_gradient():
     options = {"inputs": ["p", "q"], "noise": rate_laws.NOISE, "parameters": rate_laws.STATED}
-    own, x = td.Model(mean=simulator, **options), X.clone().requires_grad_()
+    rival, x = td.Model(mean=simulator, **options), X.clone().requires_grad_()
     with pytest.raises(ValueError, match="has no gradient"):
-        td.log_likelihood(own, x, Y)
+        td.log_likelihood(rival, x, Y)
     td.log_likelihood(td.Model(mean=by_name, **options), x, Y).backward()
     assert x.grad.abs().min() > 0
 
 
 def test_correlated_noise_discrepancies_and_missing_outputs_against_scipy():
     noise, x = np.array([[0.35, 0.02], [0.02, 0.0023]]), X[[0, 1, 1, 3, 4]]
-    own = rate_laws.law(0, False, noise=noise, kernel={"u": td.matern(1.5, 20, 2)})
+    rival = rate_laws.law(0, False, noise=noise, kernel={"u": td.matern(1.5, 20, 2)})
     covariance = np.kron(np.eye(5), noise) + np.kron(
         scipy_matern(x, x, 1.5, 20, 2), [[1, 0], [0, 0]]
     )
     mean, y = MEANS[[0, 1, 1, 3, 4]].ravel(), Y[[0, 1, 1, 3, 4]].repeat(2, 1, 1)
     y[0, 1, 0] = y[1, 2, 1] = y[1, 4, 0] = torch.nan
-    posterior = td.Posterior([own, rate_laws.KNOWN], x, y)
+    posterior = td.Posterior([rival, rate_laws.KNOWN], x, y)
     for index, values in enumerate(array(y).reshape(2, -1)):
         seen = ~np.isnan(values)
         expected = stats.multivariate_normal(mean[seen], covariance[seen][:, seen]).logpdf(
             values[seen]
         )
-        close(td.log_likelihood(own, x, y)[index], expected)
+        close(td.log_likelihood(rival, x, y)[index], expected)
         close(posterior.log_evidence[index, 0], expected)
-        close(td.compare([own, rate_laws.KNOWN], x, y[index]).log_likelihood[0], expected)
+        close(td.compare([rival, rate_laws.KNOWN], x, y[index]).log_likelihood[0], expected)
         # The last site again, as a new row.
         cross = covariance[seen, -2:] - np.kron(np.eye(5), noise)[seen, -2:]
         weights, at = np.linalg.solve(covariance[seen][:, seen], cross), posterior.predict(x[-1:])
         close(at.mean[0, index, 0], mean[-2:] + weights.T @ (values - mean)[seen])
         close(at.covariance[0, index, 0], covariance[-2:, -2:] - cross.T @ weights, 1e-9, 1e-12)
-    later = td.Posterior([own, rate_laws.KNOWN], x[:2], y[:, :2]).update(x[2:], y[:, 2:])
+    later = td.Posterior([rival, rate_laws.KNOWN], x[:2], y[:, :2]).update(x[2:], y[:, 2:])
     close(later.log_evidence, posterior.log_evidence)
     close(later.y.nan_to_num(-1), y.nan_to_num(-1))
-    drawn = td.sample(own, x, 20_000, seed=0).flatten(1)
+    drawn = td.sample(rival, x, 20_000, seed=0).flatten(1)
     close(drawn.T.corrcoef(), covariance / np.sqrt(np.outer(*[covariance.diagonal()] * 2)), 0, 0.03)
-    fields = td.Runs([own, own], X, runs=10_000, seed=0, replicates=True).observe([0, 1, 1, 3, 4])
+    fields = td.Runs([rival, rival], X, runs=10_000, seed=0, replicates=True).observe(
+        [0, 1, 1, 3, 4]
+    )
     close(fields.reshape(-1, 10).T.corrcoef(), drawn.T.corrcoef(), 0, 0.04)
 
 
@@ -179,12 +181,13 @@ def test_a_wide_prior_and_an_unknown_noise_against_a_grid():
     t, y = np.array([[0.5], [1], [2], [4]]), np.array([0.93, 0.78, 0.7, 0.41])
     unknown = {"k": LogNormal(0.0, 2.0), "noise": (1e-4, 0.1)}
     models = [
-        td.Model(mean=own, inputs="t", unknown=unknown) for own in ("exp(-k*t)", "1/(1 + k*t)")
+        td.Model(mean=formula, inputs="t", unknown=unknown)
+        for formula in ("exp(-k*t)", "1/(1 + k*t)")
     ]
     k = stats.lognorm(2).ppf((np.arange(4000) + 0.5) / 4000)[:, None, None]
     deviation = np.sqrt(1e-4 * 1000 ** ((np.arange(200)[:, None] + 0.5) / 200))
     means = np.exp(-k * t[:, 0]), 1 / (1 + k * t[:, 0])
-    expected = [np.log(stats.norm(own, deviation).pdf(y).prod(-1).mean()) for own in means]
+    expected = [np.log(stats.norm(mean, deviation).pdf(y).prod(-1).mean()) for mean in means]
     close(td.compare(models, t, y).log_evidence, expected, 0, 0.04)
 
 

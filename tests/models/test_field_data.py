@@ -99,8 +99,8 @@ def test_a_spike_at_no_noise_is_not_taken_for_the_maximum():
 def test_a_covariate_that_only_one_rival_has_gets_a_normal_prior():
     priors = {"lengthscale": (0.3, 3), "variance": "any", "mean": "any"}
     models = [
-        td.Model(td.matern(1.5), noise=0.2, coordinates=2, covariates=own, unknown=priors)
-        for own in (TREND[1:], TREND)
+        td.Model(td.matern(1.5), noise=0.2, coordinates=2, covariates=covariates, unknown=priors)
+        for covariates in (TREND[1:], TREND)
     ]
     z, flat = stats.zscore(SITES[:, 2]), DESIGN[:, [0, 2, 3]]
 
@@ -122,8 +122,8 @@ def test_a_covariate_that_only_one_rival_has_gets_a_normal_prior():
 def test_verdicts_between_trends_are_calibrated():
     height = td.Covariate(2, reference=SITES[:, 2])
     models = [
-        td.Model(td.matern(1.5), coordinates=2, covariates=own, unknown=unknown())
-        for own in ([], [height])
+        td.Model(td.matern(1.5), coordinates=2, covariates=covariates, unknown=unknown())
+        for covariates in ([], [height])
     ]
     rates = td.simulate(models, SITES[:10], draws=1500, seed=0, threshold=0.9)
     assert rates.right.sum() > 0.3
@@ -186,10 +186,10 @@ def test_a_simulated_run_with_field_data_ends_where_compare_does(options, fit):
         zip(rates.paths, rates.observations, strict=True)
     ):
         found = [td.compare(models, *run, fit=fit) for run in zip(paths, observations, strict=True)]
-        chosen = [int(own.bic_posterior.argmax()) for own in found]
+        chosen = [int(comparison.bic_posterior.argmax()) for comparison in found]
         close(rates.confusion[0, truth, 1], np.mean(chosen))
         for name in {"lengthscale", "mean.height"} & set(found[0].fitted[0]):
-            expected = [own.models[0].hyperparameters[name] for own in found]
+            expected = [comparison.models[0].hyperparameters[name] for comparison in found]
             close(rates.estimates[0][name][truth, :, 0], expected, 1e-3, 1e-5)
         assert all(cdist(x[7:, :2], x[:7, :2]).min() >= 0.2 for x in paths)
 

@@ -62,8 +62,8 @@ def test_a_fitted_model_gives_back_a_kernel_that_means_the_same(kernel):
     east, north, _ = found.models[1].hyperparameters["lengthscale"]
     assert east == north != 150
     assert found.free_parameters == [2, 2]
-    for own, expected in zip(found.models, found.log_likelihood, strict=True):
-        close(td.log_likelihood(on_globe(own.kernel), X, Y), expected)
+    for fitted, expected in zip(found.models, found.log_likelihood, strict=True):
+        close(td.log_likelihood(on_globe(fitted.kernel), X, Y), expected)
 
 
 def test_unknown_lengthscales_designs_and_records_follow():

@@ -80,7 +80,7 @@ def test_any_kernel_gives_gpytorchs_matrices_and_variances(name, uniform):
 def test_batched_values_match_a_loop_over_exported_kernels(name, uniform):
     process, x, other = as_process(randomised(name)), uniform(3, 3, 3), uniform(3, 3, 3)
     found = process.find("lengthscale") + process.find("variance")
-    values = {own.name: 0.5 + uniform(3, own.size) for own in found}
+    values = {parameter.name: 0.5 + uniform(3, parameter.size) for parameter in found}
     batched = process.with_values(values).covariance(Pairs(x, other))
     for row in range(3):
         one = as_model(process.with_values({key: value[row] for key, value in values.items()}))
@@ -170,7 +170,7 @@ def test_means_as_numbers_modules_and_functions(uniform):
     ],
 )
 def test_only_identifiable_variances_are_free(kernel, free):
-    assert [own.name for own in as_process(kernel).find("variance")] == free
+    assert [parameter.name for parameter in as_process(kernel).find("variance")] == free
 
 
 @pytest.mark.parametrize(

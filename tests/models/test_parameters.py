@@ -33,9 +33,9 @@ def fitted(rival, fit=ALL_FOUR, x=X, y=Y):
 
 def assert_survives_export(result, x=X, y=Y):
     """The fitted model's own kernel, evaluated by GPyTorch, gives the reported likelihood."""
-    own = result.models[0]
-    covariance = array(own.kernel(x).to_dense()) + own.noise * np.eye(len(x))
-    mean = array(own.mean(x)) if callable(own.mean) else np.full(len(x), own.mean)
+    rival = result.models[0]
+    covariance = array(rival.kernel(x).to_dense()) + rival.noise * np.eye(len(x))
+    mean = array(rival.mean(x)) if callable(rival.mean) else np.full(len(x), rival.mean)
     expected = stats.multivariate_normal(mean, covariance).logpdf(array(y))
     close(result.log_likelihood[0], expected, 0, 1e-5)
 
@@ -325,17 +325,17 @@ def test_every_public_object_pickles():
     with pytest.raises(td.UnreachableRateError) as raised:
         td.sample_size(EXAMPLE, X[:2], 0.99)
     cases = [
-        (campaign, lambda own: own.scores()),
-        (campaign.comparison, lambda own: td.log_likelihood(own.models[0], X, Y)),
-        (estimates, lambda own: own.stderr["noise"]),
-        (Discrimination(models, X[:8], Y[:8]), lambda own: own(X[8:12].view(2, 2, 2))),
-        (td.simulate(EXAMPLE, X, draws=9, seed=0), lambda own: own.confusion),
-        (td.measures.simplex(EXAMPLE, 2, 2), lambda own: own.points),
-        (raised.value, lambda own: own.best.points),
-        (WorstCase(Ds("noise", []), {0: {"noise": [0.1]}}), lambda own: td.score(models, X, own)),
+        (campaign, lambda kept: kept.scores()),
+        (campaign.comparison, lambda kept: td.log_likelihood(kept.models[0], X, Y)),
+        (estimates, lambda kept: kept.stderr["noise"]),
+        (Discrimination(models, X[:8], Y[:8]), lambda kept: kept(X[8:12].view(2, 2, 2))),
+        (td.simulate(EXAMPLE, X, draws=9, seed=0), lambda kept: kept.confusion),
+        (td.measures.simplex(EXAMPLE, 2, 2), lambda kept: kept.points),
+        (raised.value, lambda kept: kept.best.points),
+        (WorstCase(Ds("noise", []), {0: {"noise": [0.1]}}), lambda kept: td.score(models, X, kept)),
     ]
     for name in td.criteria.registry.NAMED:
         if name != "ds":
-            cases.append((td.Campaign(EXAMPLE, X[:3], criterion=name), lambda own: own.scores()))
+            cases.append((td.Campaign(EXAMPLE, X[:3], criterion=name), lambda kept: kept.scores()))
     for item, read in cases:
         close(read(pickle.loads(pickle.dumps(item))), read(item))

@@ -98,7 +98,9 @@ def fully_bayesian():
 
 def with_a_prior_on_a_root():
     kernel = kernels.RBFKernel()
-    kernel.register_prior("root", priors.NormalPrior(0, 1), lambda own: own.lengthscale.sqrt())
+    kernel.register_prior(
+        "root", priors.NormalPrior(0, 1), lambda module: module.lengthscale.sqrt()
+    )
     return kernel
 
 

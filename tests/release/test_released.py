@@ -32,18 +32,25 @@ def results():
 def breaks(before, now):
     """The released parameters that a call can no longer use, and new ones that it must give."""
     # A criterion of None stands for the released default, unless a model has unknown parameters.
-    defaults = {own[0]: own for own in before if own[0] == "criterion"}
+    defaults = {entry[0]: entry for entry in before if entry[0] == "criterion"}
     now = [
-        [*own[:2], defaults[own[0]][2]] if own[0] in defaults and own[2] == "None" else own
-        for own in now
+        [*entry[:2], defaults[entry[0]][2]]
+        if entry[0] in defaults and entry[2] == "None"
+        else entry
+        for entry in now
     ]
     # One that had to be given may have gained a default.
-    required = {own[0]: own for own in before if own[2] is None}
-    now = [required[own[0]] if required.get(own[0], [])[:2] == own[:2] else own for own in now]
-    by_position = [own for own in before if own[1] != "KEYWORD_ONLY" and "VAR" not in own[1]]
+    required = {entry[0]: entry for entry in before if entry[2] is None}
+    now = [
+        required[entry[0]] if required.get(entry[0], [])[:2] == entry[:2] else entry
+        for entry in now
+    ]
+    by_position = [
+        entry for entry in before if entry[1] != "KEYWORD_ONLY" and "VAR" not in entry[1]
+    ]
     moved = [old[0] for old, new in zip(by_position, now, strict=False) if old != new]
-    lost = [own[0] for own in before if own not in now]
-    required = [own[0] for own in now if own not in before and own[2] is None]
+    lost = [entry[0] for entry in before if entry not in now]
+    required = [entry[0] for entry in now if entry not in before and entry[2] is None]
     return sorted({*moved, *lost, *required})
 
 

@@ -33,7 +33,13 @@ from torchdisc.models.means import ConstantMean, declare_mean
 from torchdisc.models.noise import declare_noise
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.ranges import default_priors
-from torchdisc.models.records import current_state, in_state, snapshot
+from torchdisc.models.records import (
+    can_be_recorded,
+    current_state,
+    in_state,
+    snapshot,
+    without_registered_priors,
+)
 from torchdisc.models.rivals import in_one_space, placed, with_comparable_trends
 from torchdisc.models.site_checks import check_sites
 from torchdisc.models.space import Space, as_space
@@ -110,7 +116,7 @@ class Model(Rebuilt):
         if name is not None and not isinstance(name, str):
             raise ValueError(f"name must be a string, not {name!r}")
         self._kernel: Kernel | None = None
-        with_priors, kept_priors = wants_registered(unknown), unknown
+        with_priors = wants_registered(unknown)
         if is_equation(kernel, mean, inputs, parameters, outputs):
             if covariates:
                 raise ValueError(
@@ -139,12 +145,11 @@ class Model(Rebuilt):
             raise ValueError(f"a {type(kernel).__name__} has its own mean and noise; give neither")
         else:
             kernel, process = adopt(kernel, with_priors)
-            kept_priors = None  # They may be registered outside the parts.
         process = _laid_out(process, as_space(coordinates, lonlat), bool(covariates), errors)
         arguments = {
             "mean": mean,
             "noise": faithful_copy(noise),
-            "unknown": kept_priors,
+            "unknown": unknown,
             "coordinates": coordinates,
             "lonlat": lonlat,
             "covariates": covariates,
@@ -268,11 +273,14 @@ class Model(Rebuilt):
         return duplicate
 
     def __getstate__(self) -> dict[str, Any]:
-        # One that came from an earlier release's pickle has only its insides.
-        return vars(self) if self._process.arguments is None else super().__getstate__()
+        return super().__getstate__() if can_be_recorded(self._process) else vars(self)
 
     def _contents(self) -> dict[str, Any]:
         arguments, parts = dict(self._process.arguments or {}), None
+        if self._kernel is None:
+            arguments = without_registered_priors(arguments)
+            if not self._process.is_equation:  # An equation's priors also declare its constants.
+                del arguments["unknown"]
         if isinstance(arguments["kernel"], Parts):
             parts = arguments.pop("kernel")._asdict()
         return {

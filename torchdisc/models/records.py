@@ -1,14 +1,17 @@
 """What a pickle holds of a model: its arguments, and what has been learnt or changed since."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdisc._checks import CPU
+from torchdisc.models.adopt import Parts
 from torchdisc.models.covariates import Covariate, regressors_of
+from torchdisc.models.equations.outputs import OutputProcess
 from torchdisc.models.hyperparameters.parameters import unbatched
 from torchdisc.models.hyperparameters.priors import FixedUniformPrior, TabulatedPrior, UniformPrior
 from torchdisc.models.hyperparameters.unknowns import Axis, Unknowns
@@ -34,6 +37,33 @@ def snapshot(argument: Any) -> Any:
     if hasattr(argument, "__array__") and not np.isscalar(argument):
         return np.array(argument)
     return argument
+
+
+def without_registered_priors(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments with copies of their modules that carry no priors.
+
+    A prior's closure often cannot be pickled, and `current_state` holds those that are in use.
+    """
+    modules = {"kernel": arguments["kernel"]}
+    if isinstance(arguments["mean"], nn.Module):
+        modules["mean"] = arguments["mean"]
+    modules = deepcopy(modules)  # Together, which keeps any ties.
+    kernel = modules["kernel"]
+    parts = kernel.values() if isinstance(kernel, Mapping) else [kernel]
+    for part in (*(kernel if isinstance(kernel, Parts) else parts), modules.get("mean")):
+        for module in part.modules() if isinstance(part, nn.Module) else ():
+            getattr(module, "_priors", {}).clear()
+    return {**arguments, **modules}
+
+
+def can_be_recorded(process: GaussianProcess) -> bool:
+    """Return whether its arguments and its `current_state` say all that there is to a process.
+
+    One from an earlier release's pickle has no arguments, and one that is conditioned has data.
+    """
+    has_plain_priors = process.unknowns is None or type(process.unknowns) is Unknowns
+    is_plain = type(process) in (GaussianProcess, OutputProcess) and has_plain_priors
+    return is_plain and process.arguments is not None
 
 
 def current_state(process: GaussianProcess) -> dict[str, Any]:
