@@ -18,9 +18,9 @@ from torchdisc.gaussian.kriging import doubles_per_candidate
 from torchdisc.gaussian.marginals import Marginals
 from torchdisc.gaussian.solvers import Dense
 from torchdisc.inference.posterior.forecasts import Forecaster, affordable_values, subsets
+from torchdisc.inference.posterior.posterior import rivals_of_each
 from torchdisc.inference.posterior.sites import Sites
 from torchdisc.inference.posterior.state import PosteriorState
-from torchdisc.inference.trend import rivals_given
 from torchdisc.models.model import ModelLike, as_model, as_process, as_stated_rivals
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites
@@ -79,7 +79,7 @@ class Discrimination(Rebuilt, AcquisitionFunction):
         check_sites(stated, x=x)
         x = as_points(x, "x", device_of(x=x, y=y)).detach().clone()
         y = as_observations(y, x).detach().clone()
-        rivals = rivals_given(models, x[None], y[None], scales_covariates=False)
+        rivals = rivals_of_each(models, x[None], y[None], scales_covariates=False)
         self._set_up(rivals, as_prior(prior, len(rivals), x.device), x, y, criterion)
         self.set_X_pending(X_pending)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdisc._checks import Array, as_points, as_prior, broadcast_batches, device_of
 from torchdisc._memory import asking_once, in_chunks
 from torchdisc.criteria.base import Incremental, Static, without_nan
-from torchdisc.criteria.next_site import design_scores, extra_fields, posterior_scores
+from torchdisc.criteria.next_site import design_scores, extra_fields
 from torchdisc.criteria.registry import (
     CriterionLike,
     as_criterion,
@@ -16,6 +16,7 @@ from torchdisc.criteria.registry import (
     for_designs,
     given_observations,
 )
+from torchdisc.criteria.rules import Candidates, PosteriorView, as_rule
 from torchdisc.gaussian.kriging import doubles_per_candidate
 from torchdisc.gaussian.marginals import design_name, doubles_per_design, map_designs, marginals
 from torchdisc.inference.integral.evidence import has_unknowns
@@ -151,7 +152,7 @@ def score_next(
             return design_scores(chosen, at.require_regular(name), candidates[part])
         state = PosteriorState.from_data(rivals, probabilities, x, seen[part], name)
         state = state.with_gradients(x, seen[part])
-        return posterior_scores(chosen, state, state.sites(candidates[part]))
+        return as_rule(chosen)(PosteriorView(state), Candidates(candidates[part]))
 
     fields = len(rivals) + len(extra_fields(chosen, rivals))
     doubles = doubles_per_design(fields, n, dimension) + doubles_per_candidate(fields, n) * count

@@ -16,10 +16,7 @@ from torchdisc.inference.coordinates import Coordinates
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.hyperparameters.parameters import Role
 from torchdisc.models.hyperparameters.unknowns import Unknowns
-from torchdisc.models.model import ModelLike, as_stated_rivals
 from torchdisc.models.process import GaussianProcess
-from torchdisc.models.rivals import with_comparable_trends
-from torchdisc.models.stated_priors import with_ranges
 
 # What may remain of an aliased column once the earlier ones are taken out: a share of its spread,
 # and the rounding of its values. At map coordinates, x² is 1e13 and departs from a line by 1e3.
@@ -166,19 +163,3 @@ def linear_coefficients(
     coordinates = Coordinates(process, names)
     additive = set(effects_of(coordinates, points, bounds).additive)
     return [name for name in names if additive.issuperset(coordinates.columns([name]))]
-
-
-def rivals_given(
-    models: Sequence[ModelLike], x: Tensor, y: Tensor, scales_covariates: bool = True
-) -> list[GaussianProcess]:
-    """Return the rivals for data in hand, y (1, n) at x (1, n, d), which may scale some priors."""
-    stated = as_stated_rivals(models, fewest=1)
-    sites = x.detach().flatten(0, 1) if x.numel() else None
-    # A default range for noise beside error bars is scaled to the data.
-    needs_spread = sites is not None and any(
-        rival.unknowns and rival.unknowns.awaits_sites and not rival.noise_function.is_uniform
-        for rival in stated
-    )
-    spread = spread_about_trends(stated, x[0], y) if needs_spread else None
-    rivals = [with_ranges(rival, sites, spread) for rival in stated]
-    return with_comparable_trends(rivals, sites if scales_covariates else None)

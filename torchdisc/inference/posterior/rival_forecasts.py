@@ -117,9 +117,8 @@ class RivalForecast(ABC):
         return (conditioned.model.variance(sites) * conditioned.unit).detach().nanmean(1)
 
 
-def forecast_form(rivals: Sequence[GaussianProcess] | PosteriorState) -> type[RivalForecast]:
+def forecast_form(rivals: Sequence[GaussianProcess]) -> type[RivalForecast]:
     """Return the form in which all these rivals forecast."""
-    rivals = rivals.processes if isinstance(rivals, PosteriorState) else rivals
     return NormalForecast if has_equations(rivals) else StudentForecast
 
 
