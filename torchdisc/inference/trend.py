@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchdisc._text import first_few
-from torchdisc.gaussian.conditioned import regress  # noqa: F401
 from torchdisc.gaussian.factor import identity, solve_triangular
 from torchdisc.inference.constants import HUGE, CallerBounds, effects_of
 from torchdisc.inference.coordinates import Coordinates

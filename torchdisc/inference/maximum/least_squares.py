@@ -195,7 +195,7 @@ class Descent(NamedTuple):
     steps: Tensor
     """The steps for differences there, (K, m)."""
     gain: Tensor
-    """By how much a full Gauss–Newton step promises to lower `squares`, (K,)."""
+    """The fall in `squares` that a full Gauss–Newton step promises, (K,)."""
     is_stopped: Tensor
     """Where the descent ended of itself, within the limit on its steps, (K,)."""
 
