@@ -14,6 +14,7 @@ from tests.support import close
 
 
 def copied(runs):
+    # A model from a release keeps its private parts, since it does not know its arguments.
     assert not [name for name in private_names(runs) if ".models." not in name]
     return pickle.loads(pickle.dumps(runs))
 

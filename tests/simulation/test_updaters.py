@@ -13,11 +13,12 @@ from torchdisc.criteria.rules import Candidates, PosteriorView, as_rule
 from torchdisc.inference.verdict import as_procedure
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
+from torchdisc.simulation.fields.fixed_field import field_source
 from torchdisc.simulation.fields.true_field import SharedFields, TrueField
 from torchdisc.simulation.keyed import KeyedNumbers
 from torchdisc.simulation.runs.grid import TOLERANCE, GridUpdater
 from torchdisc.simulation.runs.shown import ShownPosterior
-from torchdisc.simulation.runs.stepper import RunSetup, field_source, measure
+from torchdisc.simulation.runs.stepper import RunSetup, measure
 from torchdisc.simulation.runs.updaters import FitUpdater, KnownUpdater, SampleUpdater
 from torchdisc.simulation.truths import Truth
 

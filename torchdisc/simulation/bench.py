@@ -18,12 +18,12 @@ from torchdisc.models.model import ModelLike, as_model, as_process, as_stated_ri
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
-from torchdisc.simulation.fields.fixed_field import FixedField
+from torchdisc.simulation.fields.fixed_field import FixedField, field_source
 from torchdisc.simulation.fields.true_field import SharedFields, TrueField
 from torchdisc.simulation.keyed import KeyedNumbers, Use
 from torchdisc.simulation.runs.posterior import run_work
 from torchdisc.simulation.runs.shown import ShownPosterior
-from torchdisc.simulation.runs.stepper import RunSetup, field_source, measure
+from torchdisc.simulation.runs.stepper import RunSetup, measure
 from torchdisc.simulation.streams import as_seed
 from torchdisc.simulation.truths import as_truths, true_parameters
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdisc import compiled
 from torchdisc.gaussian import conditioned
-from torchdisc.gaussian.conditioned import Kriged, Regression
+from torchdisc.gaussian.conditioned import Kriged
 from torchdisc.gaussian.factor import SINGULAR, Factor
 from torchdisc.gaussian.solvers import Dense, Solver, solver_for, solver_kind
 from torchdisc.inference.integral.integrand import Integrand
@@ -83,18 +83,6 @@ class ConditionedRival:
     def singular(self) -> Tensor:
         """Where the covariance of the data is singular, (B or 1, K)."""
         return self.solver.singular.expand(-1, self._count)
-
-    @property
-    def regression(self) -> Regression:  # SHIM
-        return self.gaussian.regression
-
-    @property
-    def squares(self) -> Tensor:  # SHIM
-        return self.gaussian.squares
-
-    @property
-    def inverse_root(self) -> Tensor:  # SHIM
-        return self.gaussian.inverse_root.expand(-1, self._count, -1, -1)
 
     @property
     def log_likelihood(self) -> Tensor:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from torch import Tensor
 from torchdisc._checks import MAX_SITES
 from torchdisc._memory import in_chunks
 from torchdisc.gaussian.factor import diagonal, small_root
-from torchdisc.gaussian.solvers import solver_for
+from torchdisc.gaussian.solvers import Diagonal, solver_for, solver_kind
 from torchdisc.inference.sobol import sobol
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
@@ -65,12 +64,9 @@ class FixedField(NamedTuple):
 
 
 class FieldSource:
-    """Draws the fields of one truth among a problem's sites, if they are a mean with noise.
+    """Draws the fields of one truth among a problem's sites, if they are a mean with noise."""
 
-    `correlation` (O, O) is any that the truth has between the noises of its outputs.
-    """
-
-    def __init__(self, truth: Truth, problem: DesignProblem, correlation: Tensor | None) -> None:
+    def __init__(self, truth: Truth, problem: DesignProblem) -> None:
         count, sites = len(problem.candidates), problem.all_sites
         if count > MAX_CANDIDATES:
             raise ValueError(
@@ -83,14 +79,13 @@ class FieldSource:
             is_same &= (problem.existing[:, None] == sites).all(-1)
         firsts = torch.cat([torch.arange(count, device=sites.device), is_same.byte().argmax(-1)])
         distinct, self._places = firsts.unique(return_inverse=True)
-        process = truth.process
+        process, correlation = truth.process.uncorrelated()
         self._sites = process.entries(sites[distinct])
         self._width = max(len(process.outputs), 1)
         self._mixing = torch.eye(self._width, dtype=sites.dtype, device=sites.device)
         if correlation is not None:
             self._mixing = small_root(correlation.to(sites.device))
-            truth = truth._replace(process=replace(process, correlation=None))  # type: ignore[call-arg]
-        self._truth = truth
+        self._truth = truth._replace(process=process)
 
     def drawn(self, numbers: KeyedNumbers) -> FixedField:
         """Return the fields of the runs that have these random numbers."""
@@ -121,8 +116,8 @@ class FieldSource:
 class KernelSource(FieldSource):
     """Draws the fields of a truth whose values at different sites are correlated."""
 
-    def __init__(self, truth: Truth, problem: DesignProblem, correlation: Tensor | None) -> None:
-        super().__init__(truth, problem, correlation)
+    def __init__(self, truth: Truth, problem: DesignProblem) -> None:
+        super().__init__(truth, problem)
         self._whole_truth = truth
         self._candidates = len(problem.candidates)
         self._graph: NeighbourGraph | None = None
@@ -216,6 +211,13 @@ class KernelSource(FieldSource):
                 f"{cause}, so each run factorises all candidates, which is slow", stacklevel=1
             )
         return None
+
+
+def field_source(truth: Truth, problem: DesignProblem) -> FieldSource:
+    """Return what draws whole fields of this truth among the problem's sites."""
+    process = truth.process.uncorrelated()[0]
+    kind = solver_kind(process, process.entries(problem.candidates))
+    return (FieldSource if kind is Diagonal else KernelSource)(truth, problem)
 
 
 def _split_noise(process: GaussianProcess, points: Tensor) -> tuple[Tensor, Tensor]:

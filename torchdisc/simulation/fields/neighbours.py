@@ -112,7 +112,7 @@ class NeighbourGraph:
 
 
 def _regression(covariance: Tensor) -> Tensor:
-    """Regress the last of k sites on the others. Returns weights and a deviation, (..., k)."""
+    """Return the last of k sites' kriging weights on the others, then its deviation (..., k)."""
     lower, singular = Dense.from_matrices(covariance).factor
     weights = solve_triangular(lower[..., :-1, :-1], lower[..., -1:, :-1], upper=False, left=False)
     found = torch.cat([weights[..., 0, :], lower[..., -1, -1:]], dim=-1)

@@ -15,14 +15,14 @@ from torchdisc.inference.verdict import Procedure
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.opening import with_opening_sites
 from torchdisc.search.optimize import check_size
-from torchdisc.simulation.fields.fixed_field import FieldSource
+from torchdisc.simulation.fields.fixed_field import FieldSource, field_source
 from torchdisc.simulation.fields.true_field import SharedFields, TrueField
 from torchdisc.simulation.keyed import KeyedNumbers, Use
 from torchdisc.simulation.runs.choosing import SiteChooser
 from torchdisc.simulation.runs.grid import Remedy
 from torchdisc.simulation.runs.outcomes import Outcomes, Records, Schedule, Totals
 from torchdisc.simulation.runs.posterior import Weights, run_work
-from torchdisc.simulation.runs.stepper import RunSetup, field_source, run_integrands
+from torchdisc.simulation.runs.stepper import RunSetup, run_integrands
 from torchdisc.simulation.runs.strategy import Lookahead, Strategy
 from torchdisc.simulation.runs.whole import WholeRuns, whole_runs
 from torchdisc.simulation.streams import Purpose, Stream

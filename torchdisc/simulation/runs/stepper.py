@@ -11,9 +11,7 @@ from torch import Tensor
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.integral.integrand import Integrand, needs_samples
 from torchdisc.inference.verdict import Procedure
-from torchdisc.models.equations.outputs import OutputProcess
 from torchdisc.search.discrete.design_space import DesignProblem
-from torchdisc.simulation.fields.fixed_field import FieldSource, KernelSource
 from torchdisc.simulation.fields.true_field import TrueField
 from torchdisc.simulation.runs.grid import GridUpdater, PriorGrids, Remedy
 from torchdisc.simulation.runs.posterior import RunPosterior, Updater
@@ -143,11 +141,3 @@ def run_integrands(problem: DesignProblem, procedure: Procedure) -> list[Integra
     if procedure.integrates or needs_samples(problem.rivals):
         return integrands_for(problem.rivals, problem.all_sites)
     return []
-
-
-def field_source(truth: Truth, problem: DesignProblem) -> FieldSource:
-    """Return what draws whole fields of this truth among the problem's sites."""
-    process = truth.process
-    correlation = process.correlation if isinstance(process, OutputProcess) else None
-    kind = KernelSource if process.has_kernel or process.effects else FieldSource
-    return kind(truth, problem, correlation)

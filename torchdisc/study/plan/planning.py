@@ -7,7 +7,7 @@ from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.static.kriging_variance import require_mappable
 from torchdisc.gaussian.marginals import moments
 from torchdisc.inference.integral.evidence import has_unknowns, integrands_for
-from torchdisc.inference.integral.quadrature import grid_axes
+from torchdisc.inference.integral.integrand import grid_axes
 from torchdisc.inference.verdict import VerdictRule, require_estimable
 from torchdisc.models.process import has_equations
 from torchdisc.search.optimize import DesignProblem, check_size, require_telling

@@ -3,7 +3,7 @@
 from torchdisc.criteria.base import Incremental, is_rule
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
 from torchdisc.inference.integral.evidence import integrands_for
-from torchdisc.inference.integral.quadrature import grid_axes
+from torchdisc.inference.integral.integrand import grid_axes
 from torchdisc.inference.verdict import FittedRivals
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.simulation.runs.strategy import LOOKAHEAD
