@@ -12,7 +12,7 @@ from tests.support import EXAMPLE, PRIOR, THREE, close, model, scipy_law, scipy_
 from torchdisc.criteria.mutual_information import information
 from torchdisc.gaussian.factor import SingularError
 from torchdisc.inference.integral.evidence import evidence, integrands_for
-from torchdisc.inference.posterior.conditioned import Conditioned
+from torchdisc.inference.posterior.conditioned import ConditionedRival
 from torchdisc.inference.posterior.mixtures import StudentMixture
 from torchdisc.inference.posterior.sites import Evaluated
 from torchdisc.inference.posterior.state import sites_in_basis, trend_basis
@@ -168,7 +168,7 @@ def test_predictions_under_many_values(kind, n, sites, both):
         to_basis = trend_basis(integrand, points)[0]
         design, new = (sites_in_basis(integrand, to_basis, some) for some in (points, beside))
         values = Evaluated(integrand.at(uniform(3, 5, len(integrand.unknowns.axes))))
-        conditioned = Conditioned(integrand, values, 5, design, uniform(3, n, 1))
+        conditioned = ConditionedRival(integrand, values, 5, design, uniform(3, n, 1))
         weight = uniform(3, 5, 1, seed=4).index_fill(1, torch.tensor(0), 0)
         found, expected = both(
             lambda conditioned=conditioned, new=new, weight=weight: (

@@ -10,8 +10,7 @@ from torch import Tensor
 from torchdisc._progress import step
 from torchdisc.inference.integral.effort import LARGE_ERROR, Precision
 from torchdisc.inference.integral.evidence import evidence
-from torchdisc.inference.integral.integrand import integrand_for
-from torchdisc.inference.integral.quadrature import grid_axes
+from torchdisc.inference.integral.integrand import grid_axes, integrand_for
 from torchdisc.inference.posterior.parameters import by_place, summarise_parameters
 from torchdisc.inference.posterior.rival import RivalPosterior
 from torchdisc.inference.posterior.state import PosteriorState

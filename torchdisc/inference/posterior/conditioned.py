@@ -209,6 +209,3 @@ class ConditionedRival:
             mixing,
         )
         return Forecast(location.unsqueeze(2), scale.unsqueeze(2), unit.unsqueeze(2), *flags)
-
-
-Conditioned = ConditionedRival  # SHIM

@@ -26,7 +26,7 @@ from torchdisc.inference.maximum.fitting import warn_of_doubts
 from torchdisc.inference.maximum.least_squares import LeastSquares, weights_at
 from torchdisc.inference.maximum.scanning import distances_to_jumps
 from torchdisc.inference.maximum.uncertainty import linearised
-from torchdisc.inference.posterior.conditioned import Conditioned, Forecast
+from torchdisc.inference.posterior.conditioned import ConditionedRival, Forecast
 from torchdisc.inference.posterior.rival import RivalPosterior
 from torchdisc.inference.posterior.sites import Evaluated, Sites, rows_of
 from torchdisc.inference.posterior.value_sets import PlacedValues
@@ -76,7 +76,7 @@ class RivalFit(RivalPosterior):
         """Return the rival with values (B, k); with no batch axis if B is 1."""
         return _at_estimates(self.free, self.fits.x)
 
-    def conditioned(self, index: Tensor, design: Sites, y: Tensor) -> Conditioned:
+    def conditioned(self, index: Tensor, design: Sites, y: Tensor) -> ConditionedRival:
         if not self.has_flat_terms:
             return super().conditioned(index, design, y)
         kind = _WithConstants if self.free.constants else _WithTrend
@@ -204,7 +204,7 @@ def _at_estimates(free: FreeParameters, x: Tensor) -> GaussianProcess:
     return free.process.with_values({name: unbatched(value) for name, value in values.items()})
 
 
-class _WithTrend(Conditioned):
+class _WithTrend(ConditionedRival):
     """A fitted rival given data, with the columns of its linear coefficients as flat terms."""
 
     def __init__(self, rival: RivalFit, design: Sites, y: Tensor) -> None:
@@ -222,7 +222,7 @@ class _WithTrend(Conditioned):
         return sites._replace(basis=self._rival.columns_at(sites.points))
 
 
-class _WithConstants(Conditioned):
+class _WithConstants(ConditionedRival):
     """A fitted rival given data, with the slopes in its constants as flat terms."""
 
     def __init__(self, rival: RivalFit, design: Sites, y: Tensor) -> None:

@@ -12,7 +12,7 @@ from torchdisc.inference.coordinates import Coordinates
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.integral.likelihoods import Likelihoods
 from torchdisc.inference.integral.resampling import pick
-from torchdisc.inference.posterior.conditioned import Conditioned
+from torchdisc.inference.posterior.conditioned import ConditionedRival
 from torchdisc.inference.posterior.fitted import RivalFit
 from torchdisc.inference.posterior.rival import RivalPosterior
 from torchdisc.inference.posterior.sites import Evaluated
@@ -124,7 +124,7 @@ def at_medians(state: PosteriorState) -> list[GaussianProcess]:
         processes.append(integrand.at(u[0, 0] if len(u) == 1 else u[:, 0]))
         if integrand.unknowns.any_scale:
             model = Evaluated(integrand.at(u))
-            kriging = Conditioned(integrand, model, 1, state.design, state.y.unsqueeze(-1))
+            kriging = ConditionedRival(integrand, model, 1, state.design, state.y.unsqueeze(-1))
             processes[-1] = processes[-1].rescaled(kriging.unit[:, 0].squeeze(0))
     return processes
 
@@ -163,7 +163,9 @@ def _closed_forms(
 
     def work(part: slice) -> tuple[Tensor, ...]:
         model = Evaluated(integrand.at(u[:, part]))
-        kriging = Conditioned(integrand, model, part.stop - part.start, design, y.unsqueeze(-1))
+        kriging = ConditionedRival(
+            integrand, model, part.stop - part.start, design, y.unsqueeze(-1)
+        )
         gaussian = kriging.gaussian
         centre = to_basis @ gaussian.regression.weights
         root = (to_basis @ gaussian.inverse_root.mT).expand(*centre.shape[:2], -1, -1)
