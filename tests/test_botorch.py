@@ -65,3 +65,19 @@ def test_under_optimize_acqf_discrete(data, uniform):
     scores = td.score_next(EXAMPLE, data[0], choices, "predictive_kl", y=data[1])
     assert torch.equal(X[0], choices[scores.argmax()])
     assert torch.pdist(torch.cat([X, data[0]])).min() > 0
+
+
+def test_several_sites_are_scored_jointly_for_equations(tensor):
+    """A constant that enters linearly, under a wide prior, has a normal posterior."""
+    x, y, sites = tensor([[0.5], [1.0], [1.5]]), tensor([0.4, 1.1, 1.7]), tensor([[2.0], [2.5]])
+    options = {"inputs": ["t"], "noise": 0.25, "unknown": {"a": (-5, 5)}}
+    laws = [td.Model(mean=mean, **options) for mean in ("a*t", "a*t^2")]
+    moments = []
+    for power in (1, 2):
+        old, new = (points[:, 0].cpu().numpy() ** power for points in (x, sites))
+        estimate, variance = old @ y.cpu().numpy() / (old @ old), 0.25 / (old @ old)
+        moments.append((estimate * new, variance * np.outer(new, new) + 0.25 * np.eye(2)))
+    (m0, k0), (m1, k1) = moments
+    gap = np.outer(m0 - m1, m0 - m1)
+    expected = np.trace(np.linalg.solve(k0, k1 + gap) + np.linalg.solve(k1, k0 + gap))
+    close(Discrimination(laws, x, y, "predictive_kl")(sites), [expected], 0.02)

@@ -206,3 +206,14 @@ def test_bad_arguments():
         td.Posterior([], X, Y)
     with pytest.raises(ValueError, match="at least two"):
         td.compare(FIELDS[:1], X, Y[0])
+
+
+def test_a_mean_that_ends_on_its_bound_is_held_there_in_forecasts():
+    x, sites = td.grid([(0, 3)], 8), [[1.1], [40.0]]
+    y = torch.stack([5 + x[:, 0].sin(), 0.5 + 0.1 * x[:, 0].sin()])
+    model = td.Model(td.matern(1.5), noise=0.1)
+    bounded = td.Posterior([model], x, y, fit={"mean": (0, 1)}).predict(sites)
+    held = td.Posterior([td.Model(td.matern(1.5), mean=1.0, noise=0.1)], x, y[0]).predict(sites)
+    free = td.Posterior([model], x, y[1], fit=["mean"]).predict(sites)
+    close(bounded.mean, torch.cat([held.mean, free.mean], dim=1))
+    close(bounded.variance, torch.cat([held.variance, free.variance], dim=1))

@@ -78,7 +78,7 @@ class Campaign(Rebuilt):
         >>> campaign = td.Campaign(models, td.grid([(0, 2)], 11), threshold=0.99)
         >>> x = campaign.ask(3)
         >>> campaign.tell(x, x[:, 0].sin())
-        >>> campaign.comparison.posterior.round(decimals=2).tolist(), campaign.done
+        >>> campaign.comparison.probabilities.round(decimals=2).tolist(), campaign.done
         ([0.09, 0.91], False)
     """
 

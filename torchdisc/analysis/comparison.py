@@ -206,7 +206,7 @@ def compare(
         >>> models = [td.matern(0.5), td.matern(2.5)]
         >>> x, y = [[0.0], [0.2], [0.4], [0.6]], [0.1, 0.3, 0.45, 0.55]
         >>> verdict = td.compare(models, x, y)
-        >>> verdict.posterior.round(decimals=3).tolist(), verdict.winner
+        >>> verdict.probabilities.round(decimals=3).tolist(), verdict.winner
         ([0.023, 0.977], 1)
     """
     return checked_weighing(

@@ -7,18 +7,11 @@ from torch import Tensor
 
 from torchdisc._checks import Array, as_points, broadcast_batches, device_of
 from torchdisc._memory import asking_once, in_chunks
-from torchdisc.gaussian.factor import log_determinant, whiten
 from torchdisc.gaussian.marginals import design_name
-from torchdisc.gaussian.solvers import LOG_2PI, solver_for, solver_kind
+from torchdisc.gaussian.solvers import solver_for, solver_kind
 from torchdisc.models.equations.outputs import as_outputs, observed
 from torchdisc.models.model import ModelLike, as_process, warn_of_placeholders
 from torchdisc.models.site_checks import check_sites
-
-
-def log_density(lower: Tensor, residuals: Tensor) -> Tensor:
-    """log N(r; 0, LLᵀ) for each column. (..., n, n) and (..., n, D) -> (..., D)."""
-    constant = log_determinant(lower) + lower.shape[-1] * LOG_2PI
-    return -0.5 * (whiten(lower, residuals).square().sum(-2) + constant.unsqueeze(-1))
 
 
 @asking_once()

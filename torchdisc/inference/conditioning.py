@@ -49,7 +49,8 @@ class _ConditionedProcess(GaussianProcess):
 
     @property
     def is_independent(self) -> bool:
-        return self.before.is_independent and not self.basis(self.x).shape[-1]
+        """Never, since an uncertain trend ties the observations together."""
+        return False
 
     def covariance(self, pairs: Pairs) -> Tensor:
         left = self._kriged(pairs.left)[1:]

@@ -30,7 +30,7 @@ from torchdisc.inference.posterior.conditioned import ConditionedRival, Forecast
 from torchdisc.inference.posterior.rival import RivalPosterior
 from torchdisc.inference.posterior.sites import Evaluated, Sites, rows_of
 from torchdisc.inference.posterior.value_sets import PlacedValues
-from torchdisc.inference.trend import trend_at, trend_columns
+from torchdisc.inference.trend import Trend, orthonormalised, trend_columns
 from torchdisc.inference.verdict import FittedRivals, Fitting, alike
 from torchdisc.models.hyperparameters.parameters import unbatched
 from torchdisc.models.hyperparameters.unknowns import Unknowns
@@ -112,7 +112,11 @@ class RivalFit(RivalPosterior):
 
     @cached_property
     def _to_basis(self) -> Tensor:
-        return trend_at(self.free.process, self.free.linear, self.points).to_basis()
+        """What takes the columns to an orthonormal basis. A coefficient on a bound is held."""
+        free = self.free
+        offset, columns = trend_columns(free.process, free.linear, self.points)
+        is_held = self.fits.on_bound[:, None, free.coordinates.columns(free.linear)]
+        return Trend(offset, *orthonormalised(columns * ~is_held)).to_basis()
 
 
 def rival_fits(
