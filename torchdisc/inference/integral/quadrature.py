@@ -22,12 +22,7 @@ from torchdisc.gaussian.surface.decompositions import EigenDecompositions, misfi
 from torchdisc.inference.integral.clenshaw_curtis import Rule, place
 from torchdisc.inference.integral.effort import Precision
 from torchdisc.inference.integral.grid_sums import GridSums, grid_sums
-from torchdisc.inference.integral.integrand import (
-    Evidence,
-    GridAxes,
-    Integrand,
-    grid_axes,  # noqa: F401 SHIM
-)
+from torchdisc.inference.integral.integrand import Evidence, GridAxes, Integrand
 from torchdisc.inference.integral.resampling import resampled
 from torchdisc.models.hyperparameters.parameters import at_each_site
 from torchdisc.models.process import GaussianProcess

@@ -1,5 +1,0 @@
-"""Former names: analysis."""
-
-NOW: dict[str, str | None] = {
-    "analysis.integration:Integration": None,
-}
