@@ -40,8 +40,8 @@ def pictures(page: Path) -> dict[Path, Path]:
     """Where each picture of a guide is kept, and the file that following it has made."""
     shown = re.findall(r"!\[.*?\]\((.*?)\)", page.read_text("utf-8"))
     return {
-        page.parent / own: next(Path().rglob(Path(own).name.removeprefix(f"{page.stem}-")))
-        for own in shown
+        page.parent / picture: next(Path().rglob(Path(picture).name.removeprefix(f"{page.stem}-")))
+        for picture in shown
     }
 
 

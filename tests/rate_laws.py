@@ -34,8 +34,8 @@ def shapes(index, x, a, b):
     """Each output over its constant, (..., n)."""
     p, q = np.asarray(x).T
     both, first, second = 1 + a * p + b * q, 1 + a * p, 1 + b * q
-    own = [(both, both), (both**2, first**2), (first**2, second**2), (both, first)][index]
-    return [p * q / each for each in own]
+    denominators = [(both, both), (both**2, first**2), (first**2, second**2), (both, first)][index]
+    return [p * q / each for each in denominators]
 
 
 def log_evidence(index, x, y, nodes=400):

@@ -47,7 +47,9 @@ def _tensors(item):
     if isinstance(item, Tensor):
         return [item]
     return (
-        [own for part in item for own in _tensors(part)] if isinstance(item, list | tuple) else []
+        [tensor for part in item for tensor in _tensors(part)]
+        if isinstance(item, list | tuple)
+        else []
     )
 
 
@@ -157,18 +159,21 @@ class _Placing(TorchFunctionMode):
             self.gpu.waits += placed[1] and not placed[0]
         elif is_placed:
             # A result that is one of the inputs, such as a CPU scalar, stays where it is.
-            kept = [_storage(own) for own, flag in zip(tensors, placed, strict=True) if not flag]
-            _place([own for own in _tensors(result) if not any(_storage(own) is k for k in kept)])
+            kept = [
+                _storage(tensor) for tensor, flag in zip(tensors, placed, strict=True) if not flag
+            ]
+            new = [part for part in _tensors(result) if not any(_storage(part) is k for k in kept)]
+            _place(new)
         return result
 
     def _moved(self, name, args, kwargs):
         tensor, device, dtype = args[0], CPU, None
         if name == "to":
-            given = [own for own in args[1:] if own is not None and not isinstance(own, bool)]
+            targets = [part for part in args[1:] if part is not None and not isinstance(part, bool)]
             options = {key: kwargs[key] for key in ("device", "dtype") if key in kwargs}
-            device, dtype = torch._C._nn._parse_to(*given, **options)[:2]
-            if given and isinstance(given[0], Tensor):
-                device = GPU if _is_placed(given[0]) else CPU
+            device, dtype = torch._C._nn._parse_to(*targets, **options)[:2]
+            if targets and isinstance(targets[0], Tensor):
+                device = GPU if _is_placed(targets[0]) else CPU
         was_placed = _is_placed(tensor)
         is_placed = was_placed if device is None else device.type == "cuda"
         self.gpu.waits += was_placed and not is_placed
@@ -184,7 +189,7 @@ class _Placing(TorchFunctionMode):
     @staticmethod
     def _require_together(name, tensors):
         is_anywhere = any(map(_is_placed, tensors))
-        strays = [own for own in tensors if own.ndim and not _is_placed(own)]
+        strays = [tensor for tensor in tensors if tensor.ndim and not _is_placed(tensor)]
         writes_to_cpu = (
             name.endswith("_")
             and not name.endswith("__")
@@ -209,9 +214,9 @@ class _Counting(TorchDispatchMode):
         name = func.overloadpacket.__name__
         gpu.operations += name not in _NO_LAUNCH
         masks = name in ("index", "index_put_", "index_put") and _tensors(args[1])
-        gpu.waits += name in _WAITS or any(own.dtype == torch.bool for own in masks or ())
-        for own in _tensors(result):
-            gpu.largest_bytes = max(gpu.largest_bytes, own.numel() * own.element_size())
+        gpu.waits += name in _WAITS or any(mask.dtype == torch.bool for mask in masks or ())
+        for tensor in _tensors(result):
+            gpu.largest_bytes = max(gpu.largest_bytes, tensor.numel() * tensor.element_size())
         if name in ("_linalg_eigh", "_linalg_svd"):
             *batch, size, _ = args[0].shape
             gpu.decompositions[size] = max(gpu.decompositions[size], torch.Size(batch).numel())

@@ -46,7 +46,7 @@ def simulate(points: np.ndarray, models: int, draws: int) -> float:
     for truth, lower in enumerate(factors):
         for start in range(0, draws, 10_000):
             y = (random.standard_normal((min(10_000, draws - start), len(points))) @ lower.T).T
-            hits += (np.argmin([deviance(own, y) for own in factors], axis=0) == truth).sum()
+            hits += (np.argmin([deviance(lower, y) for lower in factors], axis=0) == truth).sum()
     return hits / models / draws
 
 
@@ -128,10 +128,10 @@ def sequential(runs: int, fit: FitTheta | None, size: int = 50) -> float:
             if fit:
                 thetas = [fit(model, sites[chosen], y, thetas[model]) for model in range(2)]
                 rows = [matern(model, distance[chosen], thetas[model]) for model in range(2)]
-            factors = [factor(own[:, chosen]) for own in rows]
+            factors = [factor(row[:, chosen]) for row in rows]
             if len(chosen) == size:
                 break
-            moments = [predict(lower, own, y) for lower, own in zip(factors, rows, strict=True)]
+            moments = [predict(lower, row, y) for lower, row in zip(factors, rows, strict=True)]
             (mean0, variance0), (mean1, variance1) = moments
             gap = (mean0 - mean1) ** 2
             scores = (variance0 + gap) / variance1 + (variance1 + gap) / variance0

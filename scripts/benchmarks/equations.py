@@ -21,7 +21,7 @@ def _numpy_runs(count: int) -> tuple[float, float]:
     shapes tabulated once; k1 and k2 are integrated by hand. The information is sampled."""
     random, sites = np.random.default_rng(0), rate_laws.SITES.numpy()
     t = (np.arange(_NODES) + 0.5) / _NODES
-    a, b = (own.reshape(-1, 1) for own in np.meshgrid(t**3, t**3))
+    a, b = (nodes.reshape(-1, 1) for nodes in np.meshgrid(t**3, t**3))
     log_prior = np.log(9 * np.cbrt(a * b) ** 2 / _NODES**2)[:, 0]
     shapes = np.array([rate_laws.shapes(law, sites, a, b) for law in range(4)])
     means = np.array(rate_laws.shapes(0, sites, 0.1, 0.01)).T * [0.1, 0.01]
@@ -30,9 +30,9 @@ def _numpy_runs(count: int) -> tuple[float, float]:
         taken = list(random.choice(len(sites), 5, replace=False))
         y = means + np.sqrt(_NOISE) * random.normal(size=means.shape)
         while True:
-            own, seen = shapes[..., taken], y[taken].T
-            power = (own**2).sum(-1)
-            best = (own * seen[:, None]).sum(-1) / power
+            shape_at_sites, seen = shapes[..., taken], y[taken].T
+            power = (shape_at_sites**2).sum(-1)
+            best = (shape_at_sites * seen[:, None]).sum(-1) / power
             deviation = np.sqrt(_NOISE[:, None] / power)
             inside = special.ndtr((1 - best) / deviation) - special.ndtr(-best / deviation)
             logs = np.log(inside * deviation + 1e-300) + (best / deviation) ** 2 / 2
@@ -58,8 +58,8 @@ def _information(
 ) -> np.ndarray:
     """From draws (rival, site, draw, output) in units of the noise."""
     scores, log_prior = 0.0, np.log(probability + 1e-300)[:, None, None]
-    for share, own in zip(probability, means, strict=True):
-        y = own + random.normal(size=own.shape[1:])
+    for share, law_means in zip(probability, means, strict=True):
+        y = law_means + random.normal(size=law_means.shape[1:])
         exponents = y @ means.swapaxes(-1, -2) - (means**2).sum(-1)[:, :, None] / 2
         top = exponents.max(-1)
         logs = top + np.log(np.exp(exponents - top[..., None]).sum(-1))
@@ -107,7 +107,7 @@ def mixing(device: torch.device) -> Iterator[str]:
     options = {"start": 2, "truth": "2", "threshold": _THRESHOLD, "runs": 200, "replicates": True}
     for rule in ("mutual_information", "information_upper", "random"):
         found = td.simulate_sequential(models, sites, [22], criterion=rule, **options)
-        shares = (own.item() for own in (found.right, found.wrong, found.mean_size - 2))
+        shares = (figure.item() for figure in (found.right, found.wrong, found.mean_size - 2))
         yield "{}: right {:.3f}, wrong {:.3f}, after {:.2f} more".format(rule, *shares)
 
 

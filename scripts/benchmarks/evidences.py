@@ -30,7 +30,7 @@ def _pair(**options: object) -> list[td.Model]:
 def dynesty_planets(device: torch.device) -> Iterator[str]:
     """RV_RECORD may name a file of times, velocities and error bars; else one is made up."""
     data = np.loadtxt(path) if (path := os.environ.get("RV_RECORD")) else planets.record(0)
-    x, y = (torch.from_numpy(own).to(device) for own in (data[:, [0, 2]], data[:, 1]))
+    x, y = (torch.from_numpy(columns).to(device) for columns in (data[:, [0, 2]], data[:, 1]))
     for periods in (planets.WIDE, planets.NARROW):
         rivals = [planets.model([]), planets.model(periods)]
         ours, peer = race(
@@ -51,7 +51,7 @@ def error_bars(device: torch.device) -> Iterator[str]:
             _pair(errors=2, unknown=_PRIORS | {"variance": (0.01, 100)}),
             _pair(unknown=_PRIORS),
         )
-        contenders = (lambda own=own, x=x, y=y: td.compare(own, x, y) for own in rivals)
+        contenders = (lambda pair=pair, x=x, y=y: td.compare(pair, x, y) for pair in rivals)
         ours, plain = race(device, *warm_up(*contenders), rounds=3)
         yield verdict(
             ours, plain, 1 / 1.5, f"n = {n}, error {ours.result.evidence_error.max():.3f}"
@@ -96,4 +96,6 @@ def nine_compositions(device: torch.device) -> Iterator[str]:
     yield f"{seconds:9.3g} s a run; {unsettled:.2%} unsettled; hit rate {rate:.2f}"
 
 
-CASES = {own.__name__: own for own in (dynesty_planets, error_bars, many_rows, nine_compositions)}
+CASES = {
+    case.__name__: case for case in (dynesty_planets, error_bars, many_rows, nine_compositions)
+}

@@ -38,7 +38,7 @@ def numba_sequential(device: torch.device) -> Iterator[str]:
     from benchmarks import numba_peers  # Imported late, so that the other cases run without Numba.
 
     contenders = _runs(MODELS, 4000, device), lambda: numba_peers.sequential(4000, _THREADS)
-    ours, peer = (own.times(1 / 4000) for own in race(device, *warm_up(*contenders)))
+    ours, peer = (timing.times(1 / 4000) for timing in race(device, *warm_up(*contenders)))
     yield verdict(ours, peer, 1, f"a run; {ours.result:.3f}, {peer.result:.3f}")
 
 
@@ -124,7 +124,7 @@ def start_up(device: torch.device) -> Iterator[str]:
     )
     contenders = [
         command(sys.executable, "-c", "import torch"),
-        *(command(program, own) for own in arguments),
+        *(command(program, argument) for argument in arguments),
     ]
     peer, *timings = race(device, *warm_up(*contenders))
     for argument, ours in zip(arguments, timings, strict=True):

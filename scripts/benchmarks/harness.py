@@ -40,7 +40,7 @@ class Timing(NamedTuple):
 
     def times(self, factor: float) -> "Timing":
         """For work that was timed in part, or is to be given by the item."""
-        return Timing([factor * own for own in self.rounds], self.result)
+        return Timing([factor * seconds for seconds in self.rounds], self.result)
 
 
 def race(device: torch.device, *contenders: Callable[[], Any], rounds: int = 5) -> list[Timing]:
@@ -49,13 +49,13 @@ def race(device: torch.device, *contenders: Callable[[], Any], rounds: int = 5) 
     results = []
     for _ in range(rounds):
         results = []
-        for own, contender in zip(seconds, contenders, strict=True):
+        for times, contender in zip(seconds, contenders, strict=True):
             time.sleep(_SETTLING)
             _synchronise(device)
             started = time.perf_counter()
             results.append(contender())
             _synchronise(device)
-            own.append(time.perf_counter() - started)
+            times.append(time.perf_counter() - started)
     return list(map(Timing, seconds, results))
 
 
@@ -72,7 +72,8 @@ def fastest(*timings: Timing) -> Timing:
 def verdict(ours: Timing, baseline: Timing, target: float, check: str) -> str:
     """The median times, and the median and range of the ratio over the rounds."""
     ratios = [
-        theirs / own for own, theirs in zip(ours.rounds, cycle(baseline.rounds), strict=False)
+        theirs / our_time
+        for our_time, theirs in zip(ours.rounds, cycle(baseline.rounds), strict=False)
     ]
     ratio = statistics.median(ratios)
     outcome = f"{target:g}x {'met' if ratio >= target else 'MISSED'}"

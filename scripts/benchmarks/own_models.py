@@ -70,7 +70,7 @@ def own_models(device: torch.device) -> Iterator[str]:
     }
     for work, _, _ in cases.values():
         work(16)
-    contenders = [lambda own=own: own[0](own[1]) for own in cases.values()]
+    contenders = [lambda case=case: case[0](case[1]) for case in cases.values()]
     timings = [
         timing.times(1 / runs)
         for timing, (_, runs, _) in zip(

@@ -49,14 +49,17 @@ def lookahead(device: torch.device) -> Iterator[str]:
     for name, (models, sites, sizes, runs) in problems.items():
         options = {"start": sites[312:313], "runs": runs, "seed": 0}
         call = partial(td.simulate_sequential, models, sites, sizes, **options)
-        rules = (partial(call, criterion=own) for own in ("lookahead", "mutual_information"))
+        rules = (partial(call, criterion=name) for name in ("lookahead", "mutual_information"))
         ours, steps = race(device, *rules, rounds=1)
         yield verdict(ours, steps, 1 / 20, f"{name}, {runs} runs for each truth")
         for index, n in enumerate(sizes):
             fixed = td.simulate(models, td.optimize(models, sites, n).points, draws=20_000, seed=0)
-            found = [(own.average[index], own.stderr[index]) for own in (ours.result, steps.result)]
+            found = [
+                (rates.average[index], rates.stderr[index]) for rates in (ours.result, steps.result)
+            ]
             rates = (
-                "{:.4f} ± {:.4f}".format(*own) for own in (*found, (fixed.average, fixed.stderr))
+                "{:.4f} ± {:.4f}".format(*estimate)
+                for estimate in (*found, (fixed.average, fixed.stderr))
             )
             yield "n = {}: lookahead {}, mutual_information {}, fixed {}".format(n, *rates)
 

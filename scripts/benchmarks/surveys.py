@@ -43,7 +43,7 @@ def map_loss(device: torch.device) -> Iterator[str]:
             search,
             rounds=1,
         )
-        designs = torch.stack([own.result.points for own in timings])
+        designs = torch.stack([timing.result.points for timing in timings])
         rates = td.simulate(models, designs, draws=10_000, seed=0).average.tolist()
         variance = td.score(models, designs, td.criteria.KrigingVariance(sites))
         kept = (rates[1] - rates[0]) / (rates[2] - rates[0])
@@ -63,7 +63,7 @@ def _predict(unknown: bool, device: torch.device) -> str:
     )
     study += "[candidates]\nbounds = [[0, 100], [0, 100]]\npoints_per_axis = [400, 250]\n"
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()):
-        files = [Path(folder) / own for own in ("study.toml", "data.csv", "map.csv")]
+        files = [Path(folder) / name for name in ("study.toml", "data.csv", "map.csv")]
         files[0].write_text(study)
         pd.DataFrame(np.column_stack([x, y]), columns=list("xyv")).to_csv(files[1], index=False)
         flags = ["--coords=x,y", "--value=v", f"--out={files[2]}", f"--device={device.type}"]

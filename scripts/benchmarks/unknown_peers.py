@@ -31,7 +31,7 @@ def simulate(points: np.ndarray, draws: int, threads: int) -> float:
     )
     surfaces = []
     for model in range(2):
-        matrices = np.stack([matern(model, distance, 1 / own) for own in lengthscales])
+        matrices = np.stack([matern(model, distance, 1 / length) for length in lengthscales])
         values, vectors = np.linalg.eigh(contrasts.T @ matrices @ contrasts)
         shifted = values[..., None] + ratios
         surfaces.append((contrasts @ vectors, 1 / shifted, np.log(shifted).sum(1, keepdims=True)))

@@ -77,7 +77,7 @@ def test_interleaved_algebra_matches_lapack():
 
 def test_a_large_inverse_by_halves_matches_scipy(uniform):
     x = 9 * uniform(2, 701, 2)
-    matrices = np.stack([scipy_law(THREE[1].hyperparameters, own)[1] for own in x])
+    matrices = np.stack([scipy_law(THREE[1].hyperparameters, design)[1] for design in x])
     lower = torch.linalg.cholesky(x.new_tensor(matrices))
     close(inverse_from(lower), np.linalg.inv(matrices), 0, 1e-10)
 

@@ -32,10 +32,10 @@ def log_marginals(x, y, nu, lengthscale, ratios, any_scale=True, any_mean=True):
 def surface(x, y, nu, lengthscales, ratios, panels=30, **options):
     """Nodes of both log-uniform ranges, and the log posterior mass before it is normalised."""
     (lengths, across), (levels, down) = (
-        rule(*np.log(own), panels) for own in (lengthscales, ratios)
+        rule(*np.log(ends), panels) for ends in (lengthscales, ratios)
     )
     lengths, levels = np.exp(lengths), np.exp(levels)
-    table = np.array([log_marginals(x, y, nu, own, levels, **options) for own in lengths])
+    table = np.array([log_marginals(x, y, nu, length, levels, **options) for length in lengths])
     return lengths, levels, table + np.log(np.outer(across, down))
 
 
@@ -48,7 +48,7 @@ def mixture(x, y, sites, nu, lengthscales, ratios, panels=8):
     lengths, levels, log_mass = surface(x, y, nu, lengthscales, ratios, panels)
     x, y, sites, locations, scales = array(x), array(y), array(sites), [], []
     for length in lengths:
-        within, cross = (correlation(cdist(x, own) / length, nu) for own in (x, sites))
+        within, cross = (correlation(cdist(x, others) / length, nu) for others in (x, sites))
         for level in levels:
             inverse = np.linalg.inv(within + level * np.eye(len(x)))
             mean = inverse.sum(0) @ y / inverse.sum()

@@ -181,7 +181,9 @@ def ard(seed, starts=40):
 
 
 def report(kind, count, first=0):
-    compare = {own.__name__: own for own in (four_parameters, long_records, sums, ard)}[kind]
+    compare = {regime.__name__: regime for regime in (four_parameters, long_records, sums, ard)}[
+        kind
+    ]
     gaps, flags = [], []
     for seed in range(first, first + count):
         fits, maximum = compare(seed)

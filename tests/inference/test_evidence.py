@@ -16,7 +16,7 @@ from torchdisc.models.model import as_rivals
 
 def evidence_of(rival, x, y, **options):
     """As simulations compute it, with the flat prior on the mean itself."""
-    x, y = (torch.as_tensor(own, dtype=torch.float64) for own in (x, y))
+    x, y = (torch.as_tensor(data, dtype=torch.float64) for data in (x, y))
     integrand = routing.integrands_for(as_rivals([rival, rival]), x)[0]
     found = routing.evidence(integrand, x[None], y.reshape(1, -1, len(x)), **options)
     return found.log - integrand.removed * np.log(len(x)) / 2
@@ -85,7 +85,7 @@ def test_each_of_variance_and_mean_may_be_known(any_scale, any_mean, uniform):
     x = 3 * uniform(20, 2)
     y = td.sample(model(1.5, noise=0.02), x, 1, seed=0)[0]
     flags = {"variance": any_scale, "mean": any_mean}
-    priors = {key: own for key, own in unknown().items() if flags.get(key, True)}
+    priors = {key: prior for key, prior in unknown().items() if flags.get(key, True)}
     expected = brute_force.log_evidence(
         x, y, 1.5, (0.3, 3), (1e-4, 0.1), any_scale=any_scale, any_mean=any_mean
     )
@@ -141,7 +141,7 @@ def test_four_unknowns_against_brute_force(uniform):
     y = td.sample(model(1.5, 0.8, 2, noise=0.05, mean=1), x, 1, seed=0)[0]
     priors = unknown() | {"variance": (0.5, 8), "mean": Normal(0.0, 2.0)}
     result = td.compare([td.Model(td.matern(1.5), unknown=priors), EXAMPLE[0]], x, y)
-    rules = [brute_force.rule(*np.log(own), 4) for own in ((0.3, 3), (1e-4, 0.1), (0.5, 8))]
+    rules = [brute_force.rule(*np.log(ends), 4) for ends in ((0.3, 3), (1e-4, 0.1), (0.5, 8))]
     (lengths, first), (ratios, second), (variances, third) = ((np.exp(a), w) for a, w in rules)
     total = 0
     for length, weight in zip(lengths, first, strict=True):
@@ -188,7 +188,7 @@ def test_intervals_and_widened_ranges_against_brute_force(uniform):
 
     # Given a node, the variance is an inverse gamma and the mean a Student's t.
     precision = np.linalg.inv(
-        [scipy_matern(x, x, 2.5, own) + ratios[:, None, None] * np.eye(30) for own in lengths]
+        [scipy_matern(x, x, 2.5, length) + ratios[:, None, None] * np.eye(30) for length in lengths]
     )
     total = precision.sum((-2, -1))
     centre = precision.sum(-1) @ array(y) / total

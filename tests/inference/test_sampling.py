@@ -146,7 +146,7 @@ def test_tolerance_seed_progress_and_batches():
         close_ = td.compare([model, NULL], x, y[0], tolerance=0.001)
     assert close_.evidence_error[0] <= 0.001
     close(close_.log_evidence[0], expected[0], 0, 0.003)
-    assert any("draws" in own for own in steps)
+    assert any("draws" in text for text in steps)
     first, again, other = (td.Posterior([model, NULL], x, y, seed=seed) for seed in (1, 1, 2))
     close(again.log_evidence, first.log_evidence, 0)
     assert (other.log_evidence[:, 0] != first.log_evidence[:, 0]).all()
@@ -178,12 +178,12 @@ def test_each_route_to_the_likelihood_against_scipy(priors, backend, uniform):
     close(shared[3], found[3])
     contrasts = linalg.null_space(np.ones((1, 9))) if priors["mean"] == "any" else np.eye(9)
     for row, value in np.ndindex(4, 3):
-        own = {key: float(v) for key, v in integrand.at(u[row, value]).values.items()}
+        stated = {key: float(v) for key, v in integrand.at(u[row, value]).values.items()}
         sites = array(x[row // 2])
-        covariance = scipy_matern(sites[:, :2], sites[:, :2], **own) + np.diag(
-            own["noise"] + sites[:, 2] ** 2
+        covariance = scipy_matern(sites[:, :2], sites[:, :2], **stated) + np.diag(
+            stated["noise"] + sites[:, 2] ** 2
         )
-        centred = (array(y.flatten(0, 1)[row]) - own["mean"]) @ contrasts
+        centred = (array(y.flatten(0, 1)[row]) - stated["mean"]) @ contrasts
         close(
             found[row, value],
             stats.multivariate_normal(cov=contrasts.T @ covariance @ contrasts).logpdf(centred),

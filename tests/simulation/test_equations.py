@@ -21,8 +21,8 @@ FIXED = [
 ]
 TIMES = td.grid([(0.25, 5)], 20)
 DECAYS = [
-    td.Model(mean=own, inputs=["t"], noise=0.002, unknown={"k": (0, 2)}, name=own)
-    for own in ("exp(-k*t)", "1/(1 + k*t)")
+    td.Model(mean=law, inputs=["t"], noise=0.002, unknown={"k": (0, 2)}, name=law)
+    for law in ("exp(-k*t)", "1/(1 + k*t)")
 ]
 
 
@@ -42,7 +42,8 @@ def test_evidences_agree_with_a_dense_grid_also_after_an_update(posterior):
 
 def test_predictions_are_the_moments_of_the_posterior(posterior):
     drawn = {
-        name: array(own)[:, None] for name, own in posterior.parameters(20_000, seed=0)[0].items()
+        name: array(drawn)[:, None]
+        for name, drawn in posterior.parameters(20_000, seed=0)[0].items()
     }
     shape = 5 * 55 / (1 + drawn["a"] * 5 + drawn["b"] * 55)
     means, at = np.hstack([drawn["k1"] * shape, drawn["k2"] * shape]), posterior.predict([[5, 55]])
@@ -53,7 +54,9 @@ def test_predictions_are_the_moments_of_the_posterior(posterior):
 
 
 def test_rules_for_several_outputs_against_their_matrix_formulas():
-    first, second = (np.diag([0.35, 0.0023]) + own * (1 - np.eye(2)) for own in (0.015, 0))
+    first, second = (
+        np.diag([0.35, 0.0023]) + covariance * (1 - np.eye(2)) for covariance in (0.015, 0)
+    )
     x, y, sites = X[:1], Y[:1], SITES[::15]
     gaps, pooled = array(FIXED[0].mean(sites) - FIXED[1].mean(sites)), first + second
     p, q = array(td.compare(FIXED, x, y).posterior)
@@ -62,8 +65,11 @@ def test_rules_for_several_outputs_against_their_matrix_formulas():
         return (gaps @ np.linalg.inv(matrix) * gaps).sum(-1)
 
     traces = np.trace(np.linalg.solve(first, second) + np.linalg.solve(second, first))
-    heights = [stats.multivariate_normal(cov=own).pdf for own in (2 * first, 2 * second, pooled)]
-    own = heights[0]([0, 0]), heights[1]([0, 0])
+    heights = [
+        stats.multivariate_normal(cov=covariance).pdf
+        for covariance in (2 * first, 2 * second, pooled)
+    ]
+    peaks = heights[0]([0, 0]), heights[1]([0, 0])
     expected = {
         "mean_gap": (gaps**2).sum(-1),
         "pooled_mean_gap": form(pooled),
@@ -72,8 +78,8 @@ def test_rules_for_several_outputs_against_their_matrix_formulas():
         "buzzi_ferraris": 2 + form(pooled),
         "information_upper": p * q * (traces - 4 + form(first) + form(second)) / 2,
         "akaike_weights": p * special.expit(form(first) / 2) + q * special.expit(form(second) / 2),
-        "jensen_renyi": np.log(own) @ [p, q]
-        - np.log(p * p * own[0] + q * q * own[1] + 2 * p * q * heights[2](gaps)),
+        "jensen_renyi": np.log(peaks) @ [p, q]
+        - np.log(p * p * peaks[0] + q * q * peaks[1] + 2 * p * q * heights[2](gaps)),
     }
     for name, values in expected.items():
         close(td.score_next(FIXED, x, sites, name, y=y), values, 1e-8)
@@ -82,7 +88,8 @@ def test_rules_for_several_outputs_against_their_matrix_formulas():
         gaps, td.score_next(FIXED, x, sites, "mutual_information", y=y), strict=True
     ):
         one, other = (
-            stats.multivariate_normal(*own).pdf(grid) for own in ((gap, first), (0 * gap, second))
+            stats.multivariate_normal(*moments).pdf(grid)
+            for moments in ((gap, first), (0 * gap, second))
         )
         mixed = p * one + q * other + 1e-300
         exact = (p * special.rel_entr(one, mixed) + q * special.rel_entr(other, mixed)).sum()
@@ -97,13 +104,13 @@ def test_information_with_unknown_constants_against_a_grid():
     x, y = TIMES[[1]], np.array([0.7])
     k, outcomes = np.linspace(0, 2, 2001)[:, None], np.linspace(-0.3, 1.3, 801)
     laws = lambda t: np.exp(-k * t), lambda t: 1 / (1 + k * t)
-    weights = [stats.norm(own(0.5), 0.002**0.5).pdf(y) for own in laws]
+    weights = [stats.norm(law(0.5), 0.002**0.5).pdf(y) for law in laws]
     expected = []
     for t in array(TIMES[3::4, 0]):
         joint = np.array(
             [
-                (w * stats.norm(own(t), 0.002**0.5).pdf(outcomes)).sum(0)
-                for own, w in zip(laws, weights, strict=True)
+                (w * stats.norm(law(t), 0.002**0.5).pdf(outcomes)).sum(0)
+                for law, w in zip(laws, weights, strict=True)
             ]
         )
         joint /= joint.sum()
@@ -174,7 +181,9 @@ def test_fixed_designs_for_several_outputs():
 def test_a_design_for_unknown_constants_beats_random_ones():
     design = td.optimize(DECAYS, TIMES, 2).points
     others = TIMES[torch.randperm(20, generator=torch.Generator().manual_seed(0)).view(10, 2)]
-    ours, chance = (td.simulate(DECAYS, own, draws=300, seed=0).average for own in (design, others))
+    ours, chance = (
+        td.simulate(DECAYS, sites, draws=300, seed=0).average for sites in (design, others)
+    )
     assert ours > chance.mean() + 0.04
 
 
