@@ -100,3 +100,16 @@ def test_commands_that_give_a_verdict_refuse_one_model(arguments, call, survey, 
     said = call(arguments[0], KNOWN, *arguments[1:], status=1)[1]
     assert "has one model, and a verdict needs at least two" in said and "predict" in said
     assert not (tmp_path / "results").exists()
+
+
+@pytest.mark.parametrize(("side", "is_short"), [(6, False), (1, True)])
+def test_ranges_from_a_corner_of_the_data_are_warned_of(side, is_short, call, survey):
+    study = KNOWN.replace("[[0, 6], [0, 6]]", f"[[0, {side}], [0, {side}]]")
+    said = call("predict", study, *DATA, "--unknown=lengthscale")[1]
+    assert ("the ranges follow the candidates" in said) == is_short
+
+
+def test_constant_values_are_named_as_the_cause(call, survey, tmp_path):
+    table = pd.read_csv(tmp_path / "data.csv").assign(v=3.0)
+    write(tmp_path, table.to_csv(index=False), "data.csv")
+    assert "The values do not vary" in call("predict", KNOWN, *DATA, "--fit=all")[0]

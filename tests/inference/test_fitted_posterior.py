@@ -12,6 +12,7 @@ from tests.inference.test_constants import law
 from tests.release.private_names import private_names
 from tests.stand_in import GPU, StandIn
 from tests.support import array, close, scipy_matern
+from torchdisc.inference.posterior import state
 from torchdisc.inference.verdict import as_procedure
 from torchdisc.models.equations.outputs import observed
 from torchdisc.models.model import as_rivals
@@ -77,7 +78,8 @@ def test_the_probabilities_are_those_of_compare_and_the_forecasts_are_universal_
 def test_the_probabilities_are_those_of_compare_even_on_too_few_rows():
     fit = [FIT, "mean"]
     found = td.compare(FIELDS, X[:3], Y[0, :3], fit=fit)
-    close(td.Posterior(FIELDS, X[:3], Y[0, :3], fit=fit).probabilities, found.probabilities)
+    with pytest.warns(UserWarning, match="too few"):
+        close(td.Posterior(FIELDS, X[:3], Y[0, :3], fit=fit).probabilities, found.probabilities)
 
 
 def test_one_model_with_a_covariate():
@@ -217,3 +219,25 @@ def test_a_mean_that_ends_on_its_bound_is_held_there_in_forecasts():
     free = td.Posterior([model], x, y[1], fit=["mean"]).predict(sites)
     close(bounded.mean, torch.cat([held.mean, free.mean], dim=1))
     close(bounded.variance, torch.cat([held.variance, free.variance], dim=1))
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "where"),
+    [(X, np.full(18, 3e-9), ""), (X[:1], [6.9], ""), (X, [Y[0], 0 * Y[1]], " in 1 of 2 data sets")],
+)
+def test_fits_to_constant_or_too_few_values_warn(x, y, where):
+    with pytest.warns(UserWarning, match=f"constant, or too few for what is fitted{where}, so"):
+        td.Posterior(FIELDS, x, np.array(y), fit="all")
+
+
+def test_a_fit_that_stops_short_warns(monkeypatch):
+    fit_to_data = state.fit_to_data
+
+    def failing(*arguments):
+        fitted, rivals = fit_to_data(*arguments)
+        rivals[1].fits.failed[2] = True
+        return fitted, rivals
+
+    monkeypatch.setattr(state, "fit_to_data", failing)
+    with pytest.warns(UserWarning, match="'1' stopped short of a maximum in 1 of 3 data sets"):
+        td.Posterior(FIELDS, X, Y, fit=FIT)

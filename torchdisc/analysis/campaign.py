@@ -164,7 +164,10 @@ class Campaign(Rebuilt):
 
     @property
     def done(self) -> bool:
-        """Whether a posterior probability has reached the threshold."""
+        """Whether the comparison has a winner, whose probability has reached the threshold.
+
+        With `fit`, values that are constant, or too few for what is fitted, never give one.
+        """
         if self._procedure.threshold is None or self._weighing is None:
             return False
         return self.comparison.winner is not None

@@ -362,8 +362,6 @@ def _by_fits(state: PosteriorState, threshold: float) -> Comparison:
     processes = [rival.at_estimates() for rival in rivals]
     log_likelihood = torch.cat([rival.fits.log_likelihood for rival in rivals])
     bic = fitted.bic(log_likelihood, len(y))
-    # Fitted to constant values, as to too few, likelihoods are held back only by the bounds.
-    is_telling = fitted.can_tell(len(y)) and (not any(fitted.counts) or y.max() > y.min())
     return replace(
         _examined(processes, prior, x, y, threshold, fitted.counts),
         log_likelihood=log_likelihood,
@@ -371,7 +369,7 @@ def _by_fits(state: PosteriorState, threshold: float) -> Comparison:
         free_parameters=list(fitted.counts),
         bic=bic,
         bic_posterior=posterior(prior, -bic / 2),
-        winner=_winner(state.probability[:, 0], threshold) if is_telling else None,
+        winner=_winner(state.probability[:, 0], threshold) if fitted.is_telling(y) else None,
         failed=[bool(rival.fits.failed) for rival in rivals],
         on_bound=[_on_bound(rival.free, rival.fits) for rival in rivals],
         verdict=fitted.rule,

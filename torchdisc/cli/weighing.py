@@ -129,10 +129,23 @@ def weighed(
         values = sites.values[:1].repeat(len(coordinates), 1)
         values[:, : coordinates.shape[-1]] = coordinates
         sites = replace(sites, values=values)
+        if {"all", "lengthscale", "period"} & set(split_names(flags.unknown)):
+            _warn_of_short_ranges(coordinates, data.sites.values[:, : coordinates.shape[-1]])
     study = with_unknowns(study, flags, sites, layout, data)
     models, x, y, options = prepared(flags, study, layout, data, data.sites, targets)
     with working():
         return checked_weighing(models, x, y, threshold=threshold, fewest=1, **options)
+
+
+def _warn_of_short_ranges(candidates: Tensor, sites: Tensor) -> None:
+    """Warn if the candidates (N, d) span less than half of what the data's sites (n, d) do."""
+    short, long = ((points.amax(0) - points.amin(0)).norm() for points in (candidates, sites))
+    if short < long / 2:
+        note(
+            f"warning: the ranges follow the candidates, which span {short:.3g} where the data "
+            f"span {long:.3g}, so they may stop short of what the data show. State the ranges in "
+            "the study, or let the candidates cover the data; `predict` takes any sites by --sites."
+        )
 
 
 def check_given(loaded: LoadedStudy, problem: DesignProblem, **fitting: Any) -> list[str]:

@@ -72,7 +72,7 @@ class FittedRivals:
     free: Sequence[FreeParameters]
     rule: VerdictRule
     counts: Sequence[int]
-    """For each rival, the number of values that the data have to determine."""
+    """The number of values that the data have to determine in each rival."""
     gaps: int = 0
     """How many entries of a design stand for an output that was not measured."""
 
@@ -125,6 +125,11 @@ class FittedRivals:
     def can_tell(self, n: int) -> bool:
         """Say whether n entries outnumber the parameters. If not, only bounds hold a fit back."""
         return n - self.gaps > max(self.counts)
+
+    def is_telling(self, y: Tensor) -> Tensor:
+        """Say for each of y (..., n) whether it has enough entries, and ones that vary."""
+        varies = (y.amax(-1) > y.amin(-1)) | (not any(self.counts))
+        return varies & self.can_tell(y.shape[-1])
 
     def log_weight(self, log_likelihood: Tensor, n: int) -> Tensor:
         """Return what the rule makes of maximised log-likelihoods (M, ...) at n entries."""

@@ -441,7 +441,7 @@ def as_stated_rivals(models: Sequence[ModelLike], fewest: int = 2) -> list[Gauss
     One without a name is named by its position.
     """
     if not isinstance(models, Sequence | torch.nn.ModuleList) or len(models) < fewest:
-        wanted = "one model" if fewest == 1 else "two rival models"
+        wanted = "one model, such as [model]" if fewest == 1 else "two rival models"
         raise ValueError(f"models must be a sequence of at least {wanted}")
     rivals = [as_process(model, f"models[{index}]") for index, model in enumerate(models)]
     return in_one_space(

@@ -163,6 +163,8 @@ def _verdict(comparison: Comparison, threshold: float) -> str:
 
 def _remedy(comparison: Comparison, data: Measurements) -> str:
     """Return advice on the check that even the best model fails by most."""
+    if len(data.y) > 1 and (data.y == data.y[0]).all():
+        return "The values do not vary; check that --value names the right column."
     best = int(comparison.goodness_of_fit.argmax())
     if as_process(comparison.models[best]).is_equation:
         return (

@@ -97,8 +97,7 @@ class Integrand(NamedTuple):
         if n * max(len(self.process.outputs), 1) < self.fewest_sites:
             raise ValueError(
                 f'what is "any" in {self.process.label} takes up {self.fewest_sites - 1} '
-                f"observations, so at least {self.fewest_sites} sites are needed to tell models "
-                f"apart, not {n}"
+                f"observations, so at least {self.fewest_sites} sites are needed, not {n}"
             )
 
     def trend(self, points: Tensor) -> Trend:

@@ -20,6 +20,7 @@ from torchdisc._checks import (
     as_tensor,
     broadcast_batches,
     device_of,
+    warn_the_caller,
     without_gradients,
 )
 from torchdisc._former_names import Retired
@@ -28,6 +29,7 @@ from torchdisc._pickling import Rebuilt
 from torchdisc.gaussian.marginals import design_name
 from torchdisc.inference.fit_setup.request import FitLike
 from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
+from torchdisc.inference.posterior.fitted import RivalFit
 from torchdisc.inference.posterior.forecasts import affordable_values
 from torchdisc.inference.posterior.parameters import by_place, parameter_draws
 from torchdisc.inference.posterior.predictions import (
@@ -64,7 +66,7 @@ class Posterior(Rebuilt):
     differentiable in x and y, unless the models are fitted.
 
     Args:
-        models: The M rivals. One model alone serves for its predictions and its parameters.
+        models: The M rivals. A list of one model serves for its predictions and its parameters.
         x: The sites, (..., n, d).
         y: The observations, (..., n); or (..., n, O) for several outputs, with NaN where one is
             missing. Leading axes broadcast, and are separate data sets.
@@ -127,6 +129,7 @@ class Posterior(Rebuilt):
         state = PosteriorState.from_data(
             rivals, shares, x, y, name, procedure.precision, procedure.fitting
         )
+        _warn_of_doubtful_fits(state)
         self._hold(state.with_factors(), x, y)
 
     @property
@@ -168,10 +171,11 @@ class Posterior(Rebuilt):
 
     @asking_once()
     def update(self, x: Array, y: Array) -> "Posterior":
-        """Return the posterior after further observations. Each costs one small step.
+        """Return the posterior after further observations.
 
-        Whatever is fitted is fitted anew to all the data. Priors that follow from the data, as with
-        `unknown="all"`, are taken anew too, and if they then differ, so are the evidences.
+        Without `fit`, each costs one small step. With it, everything is fitted anew. Priors that
+        follow from the data, as with `unknown="all"`, are taken anew too, and if they then differ,
+        so are the evidences.
 
         Args:
             x: Their sites, (..., q, d).
@@ -417,6 +421,29 @@ def rivals_of_each(
                 "them all the same ranges with unknown=model.ranges(sites)"
             )
     return first
+
+
+def _warn_of_doubtful_fits(state: PosteriorState) -> None:
+    """Warn of what `compare` reports through `winner` and `failed`."""
+    if not state.fitted:
+        return
+
+    def where(is_doubtful: Tensor) -> str:
+        count = len(state.y)
+        return f" in {int(is_doubtful.sum())} of {count} data sets" if count > 1 else ""
+
+    if (is_degenerate := ~state.fitted.is_telling(state.y)).any():
+        warn_the_caller(
+            f"the values are constant, or too few for what is fitted{where(is_degenerate)}, so "
+            "only the bounds hold the fits back; do not rely on the probabilities or variances"
+        )
+        return
+    for rival in state.rivals:
+        if isinstance(rival, RivalFit) and rival.fits.failed.any():
+            label = rival.integrand.process.label
+            warn_the_caller(
+                f"the fit of {label} stopped short of a maximum{where(rival.fits.failed)}"
+            )
 
 
 def _awaiting_sites(stated: Sequence[GaussianProcess]) -> list[GaussianProcess]:
