@@ -1,8 +1,8 @@
 """A stand-in for a GPU: tensors that say they are on `cuda:0`, and hold real values on the CPU.
 
 Whole calls then run down their CUDA branches. Mixing devices raises, as it would there, and so does
-a solve that is too wide for CUDA. Operations, waits and sizes are counted. None of this checks
-CUDA's own numerics.
+a solve that is too wide for CUDA. Launches, bytes, waits, uploads and sizes are counted. None of
+this checks CUDA's own numerics.
 """
 
 import time
@@ -10,12 +10,14 @@ from collections import Counter
 from contextlib import ExitStack
 from unittest import mock
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from tests.traffic import tensors_in, traffic
 from torchdisc.inference.integral import clenshaw_curtis
 from torchdisc.inference.surface import lattice
 from torchdisc.simulation.streams import Stream
@@ -43,18 +45,8 @@ def _is_placed(tensor):
     return tensor.layout == torch.strided and hasattr(_storage(tensor), "is_placed")
 
 
-def _tensors(item):
-    if isinstance(item, Tensor):
-        return [item]
-    return (
-        [tensor for part in item for tensor in _tensors(part)]
-        if isinstance(item, list | tuple)
-        else []
-    )
-
-
 def _place(result):
-    for tensor in _tensors(result):
+    for tensor in tensors_in(result):
         if tensor.layout == torch.strided:
             _storage(tensor).is_placed = True
     return result
@@ -65,7 +57,11 @@ class StandIn:
 
     def __init__(self, free=32 * 2**30):
         self.free, self.is_active, self.generators = free, False, []
-        self.operations = self.waits = self.memory_queries = self.largest_bytes = 0
+        self.launches = self.waits = self.memory_queries = self.largest_bytes = 0
+        self.bytes = 0
+        """Read and written in the device's memory."""
+        self.uploads = 0
+        """Copies from the host to the device."""
         self.seconds = 0.0
         """Of this thread's work in the device's operations, which leaves out the host's."""
         self.decompositions = Counter()
@@ -110,6 +106,13 @@ class StandIn:
     def __exit__(self, *error):
         self._stack.close()
 
+    def count(self, name, launches=0, bytes=0, waits=0, uploads=0):
+        """Every count comes in here, so that a subclass can trace it to its source."""
+        self.launches += launches
+        self.bytes += bytes
+        self.waits += waits
+        self.uploads += uploads
+
 
 class _Placing(TorchFunctionMode):
     """Keeps track of which storages are on the device."""
@@ -120,7 +123,7 @@ class _Placing(TorchFunctionMode):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
-        tensors = _tensors([*args, *kwargs.values()])
+        tensors = tensors_in([*args, *kwargs.values()])
         placed = list(map(_is_placed, tensors))
         if name == "__get__" and placed[0]:
             said = {"device": GPU, "is_cpu": False, "is_cuda": True}
@@ -133,7 +136,8 @@ class _Placing(TorchFunctionMode):
             return self._moved(name, args, kwargs)
         if name in ("numpy", "__array__") and placed[0]:
             raise TypeError("can't convert cuda:0 device type tensor to numpy")
-        self.gpu.waits += name == "tolist" and placed[0]
+        if name == "tolist" and placed[0]:
+            self.gpu.count(name, waits=1)
 
         is_placed = any(placed)
         if kwargs.get("device") is not None and name != "_parse_to":
@@ -144,11 +148,14 @@ class _Placing(TorchFunctionMode):
                 )
         elif name in ("__getitem__", "__setitem__"):
             # Indices may stay on the CPU, but the values that are written may not.
-            self._require_together(name, [args[0], *_tensors(args[2:])] if placed[0] else tensors)
+            self._require_together(name, [args[0], *tensors_in(args[2:])] if placed[0] else tensors)
         elif name not in _TAKE_CPU_TENSORS | _CONVERSIONS:
             self._require_together(name, tensors)
         if "generator" in kwargs and is_placed != (kwargs["generator"] in self.gpu.generators):
             raise RuntimeError(f"{name} was given a generator of another device")
+
+        if is_placed and _uploads(name, args):
+            self.gpu.count(name, uploads=1)
 
         self.gpu.is_active = is_placed
         try:
@@ -156,13 +163,15 @@ class _Placing(TorchFunctionMode):
         finally:
             self.gpu.is_active = False
         if name == "copy_":
-            self.gpu.waits += placed[1] and not placed[0]
+            self.gpu.count(name, waits=placed[1] > placed[0], uploads=placed[0] > placed[1])
         elif is_placed:
             # A result that is one of the inputs, such as a CPU scalar, stays where it is.
             kept = [
                 _storage(tensor) for tensor, flag in zip(tensors, placed, strict=True) if not flag
             ]
-            new = [part for part in _tensors(result) if not any(_storage(part) is k for k in kept)]
+            new = [
+                part for part in tensors_in(result) if not any(_storage(part) is k for k in kept)
+            ]
             _place(new)
         return result
 
@@ -176,7 +185,7 @@ class _Placing(TorchFunctionMode):
                 device = GPU if _is_placed(targets[0]) else CPU
         was_placed = _is_placed(tensor)
         is_placed = was_placed if device is None else device.type == "cuda"
-        self.gpu.waits += was_placed and not is_placed
+        self.gpu.count(name, waits=was_placed > is_placed, uploads=is_placed > was_placed)
         self.gpu.is_active = is_placed
         result = tensor.to(
             dtype=dtype or tensor.dtype,
@@ -200,6 +209,21 @@ class _Placing(TorchFunctionMode):
             raise RuntimeError(f"{name} expected all tensors to be on the same device")
 
 
+def _uploads(name, args):
+    """Whether a call on the device takes numbers, or indices, from the host's memory."""
+    if name in _CONVERSIONS:
+        data = args[-1]
+        return not (isinstance(data, Tensor) and _is_placed(data))
+    if name not in ("__getitem__", "__setitem__"):
+        return False
+    indices = args[1] if isinstance(args[1], tuple) else [args[1]]
+    return any(
+        isinstance(index, list | range | np.ndarray)
+        or (isinstance(index, Tensor) and index.ndim and not _is_placed(index))
+        for index in indices
+    )
+
+
 class _Counting(TorchDispatchMode):
     def __init__(self, gpu):
         super().__init__()
@@ -212,10 +236,11 @@ class _Counting(TorchDispatchMode):
             return result
         gpu.seconds += time.thread_time() - started
         name = func.overloadpacket.__name__
-        gpu.operations += name not in _NO_LAUNCH
-        masks = name in ("index", "index_put_", "index_put") and _tensors(args[1])
-        gpu.waits += name in _WAITS or any(mask.dtype == torch.bool for mask in masks or ())
-        for tensor in _tensors(result):
+        masks = name in ("index", "index_put_", "index_put") and tensors_in(args[1])
+        waits = name in _WAITS or any(mask.dtype == torch.bool for mask in masks or ())
+        if name not in _NO_LAUNCH:
+            gpu.count(name, 1, traffic(name, args, kwargs or {}, result), waits)
+        for tensor in tensors_in(result):
             gpu.largest_bytes = max(gpu.largest_bytes, tensor.numel() * tensor.element_size())
         if name in ("_linalg_eigh", "_linalg_svd"):
             *batch, size, _ = args[0].shape

@@ -42,8 +42,8 @@ def _count(kind: str, _: torch.device) -> Iterator[str]:
                 with warnings.catch_warnings(action="ignore"), StandIn() as gpu:
                     simulate(models, _SITES, GPU, count, fit=fit)
                 yield (
-                    f"{name:28}{count:12,}: {gpu.operations:9,} operations, {gpu.waits:6,} waits, "
-                    f"{1e6 * gpu.seconds / gpu.operations:6.0f} µs each (at least 200)"
+                    f"{name:28}{count:12,}: {gpu.launches:9,} operations, {gpu.waits:6,} waits, "
+                    f"{1e6 * gpu.seconds / gpu.launches:6.0f} µs each (at least 200)"
                 )
     finally:
         torch.set_num_threads(threads)

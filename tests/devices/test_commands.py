@@ -27,7 +27,7 @@ def test_a_study_on_a_gpu_has_larger_units_and_the_same_tables(tmp_path, capsys)
     with StandIn() as gpu:
         assert command("run", study, "--out", tmp_path / "gpu", "--device", "cuda") == 0
     assert "running 1 rank on cuda (stand-in)" in capsys.readouterr().err
-    assert gpu.operations > 1000
+    assert gpu.launches > 1000
     assert tables(tmp_path / "gpu") == tables(tmp_path / "cpu")
     for small, large in zip(cells(tmp_path / "cpu"), cells(tmp_path / "gpu"), strict=True):
         assert all(
@@ -55,7 +55,7 @@ def test_a_study_may_search_on_the_cpu_and_draw_on_a_gpu(tmp_path, monkeypatch):
     with StandIn() as gpu:
         assert command("run", study, "--out", tmp_path / "auto") == 0
     assert {tuple(cell.on_gpu) for cell in cells(tmp_path / "auto")} == {("known",)}
-    assert 0 < gpu.operations < 1000
+    assert 0 < gpu.launches < 1000
     assert tables(tmp_path / "auto") == tables(tmp_path / "cpu")
 
 
@@ -66,13 +66,13 @@ def test_small_work_stays_on_the_cpu_unless_a_gpu_is_asked_for(name, tmp_path, c
     arguments = {"run": [], "size": ["--hit-rate=0.55"]}.get(name, data)
     with StandIn() as gpu:
         assert command(name, write(tmp_path, SMALL), *arguments) == 0
-        assert not gpu.operations
+        assert not gpu.launches
         printed = capsys.readouterr()
         if name == "run":
             assert f"on cpu ({platform.machine()}); CPU backend {td.cpu_backend()}" in printed.err
         else:
             assert command(name, tmp_path / "study.toml", *arguments, "--device=cuda") == 0
-            assert gpu.operations
+            assert gpu.launches
             assert capsys.readouterr().out == printed.out
 
 
@@ -92,7 +92,7 @@ def test_the_check_of_a_machine_passes_a_sound_device_and_fails_a_faulty_one(mon
     with StandIn() as gpu:
         assert command("check") == 1
     printed = capsys.readouterr()
-    assert gpu.operations > 1000
+    assert gpu.launches > 1000
     assert "device: cuda:0 (stand-in)" in printed.out
     assert (printed.out.count(" yes"), printed.out.count(" NO")) == (15, 2)
     assert printed.err.endswith("does not give the CPU's results in: score; compare, equations\n")

@@ -118,7 +118,7 @@ def test_every_workload_runs_on_the_device(script):
     for name, workload in importlib.import_module("benchmarks.workloads").WORKLOADS.items():
         with StandIn() as gpu:
             workload.call(GPU, 1)
-        assert gpu.operations, name
+        assert gpu.launches, name
 
 
 def test_a_study_runs_in_a_clone_that_is_not_installed(tmp_path, monkeypatch):

@@ -51,7 +51,7 @@ def test_waits_and_operations_do_not_grow_with_designs_draws_or_runs(name):
     few, many = counted(SCALED[name], 1), counted(SCALED[name], 10)
     assert many.waits == few.waits
     # Each block of 4,096 draws has its own generator.
-    assert many.operations <= few.operations + (40 if name in ("spectral", "direct") else 0)
+    assert many.launches <= few.launches + (40 if name in ("spectral", "direct") else 0)
 
 
 @pytest.mark.parametrize(

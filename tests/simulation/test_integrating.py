@@ -134,6 +134,6 @@ def test_a_step_neither_waits_nor_decomposes(kind, rule):
 
     counted(7)  # Leaves out what is only done once.
     short, long = counted(7), counted(13)
-    assert long.operations > short.operations
+    assert long.launches > short.launches
     assert long.waits == short.waits
     assert long.decompositions == short.decompositions
