@@ -27,7 +27,7 @@ def test_five_files_ask_what_kind_of_rival_they_have():
         "inference/domain.py",
         "inference/integral/integrand.py",
         "inference/maximum/method.py",
-        "inference/posterior/rival_forecasts.py",
+        "inference/posterior/forecasts.py",
     }
 
 

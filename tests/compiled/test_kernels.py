@@ -9,7 +9,7 @@ from scipy import linalg
 import torchdisc as td
 from tests.compiled.support import ALL_FOUR, SITES, refusal, rivals, uniform, with_columns
 from tests.support import EXAMPLE, PRIOR, THREE, close, model, scipy_law, scipy_matern, unknown
-from torchdisc.criteria.mutual_information import information
+from torchdisc.criteria.grid_information import information
 from torchdisc.gaussian.factor import SingularError
 from torchdisc.inference.integral.evidence import evidence, integrands_for
 from torchdisc.inference.posterior.conditioned import ConditionedRival

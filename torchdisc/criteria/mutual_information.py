@@ -11,19 +11,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc import compiled
-from torchdisc._memory import in_chunks
 from torchdisc.criteria.base import Incremental
+from torchdisc.criteria.grid_information import GridRule, information
 from torchdisc.criteria.ranking import leading
-from torchdisc.inference.posterior.forecasts import Forecaster, subsets
-from torchdisc.inference.posterior.mixtures import Mixture, StudentMixture, variance_per_scale
+from torchdisc.inference.posterior.forecasts import Forecaster, forecast_form, subsets
+from torchdisc.inference.posterior.mixtures import Mixture, StudentMixture
 from torchdisc.inference.posterior.predictions import Predictions
-from torchdisc.inference.posterior.rival_forecasts import StudentForecast, forecast_form
+from torchdisc.inference.posterior.rival_forecasts import StudentForecast
 from torchdisc.inference.posterior.sites import Sites, rows_of
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.sobol import sobol
 
-_GRID_OUTCOMES = 41
 _DENSITIES = 2**27  # How many densities the Sobol rule may evaluate for one data set.
 
 
@@ -62,7 +60,7 @@ def information_scores(
     return torch.full_like(rough, -torch.inf).scatter(-1, shortlist, closer)
 
 
-def _information(forecaster: Forecaster, sites: Sites, rule: "_Grid | _Sobol") -> Tensor:
+def _information(forecaster: Forecaster, sites: Sites, rule: "GridRule | _Sobol") -> Tensor:
     """Return the information by this rule, averaged over the forecaster's situations, (B, P)."""
     rows = max(len(forecaster.share), len(sites.points))
     probability = forecaster.probability.expand(-1, rows, -1).flatten(1)
@@ -89,11 +87,11 @@ def _taken(sites: Sites, index: Tensor, width: int) -> Sites:
 
 def _rule_for(
     state: PosteriorState, sites: Sites, pending: Sites | None, count: int, screens: bool
-) -> "_Grid | _Sobol":
+) -> "GridRule | _Sobol":
     """Return the quadrature rule for these forecasts, with the effort that they are worth."""
     if forecast_form(state.processes) is StudentForecast:
         few = min(8, max(3, 80 // max(state.design.size, 1)))
-        return _Grid((few, count), 16) if screens else _Grid((count,))
+        return GridRule((few, count), 16) if screens else GridRule((count,))
     width = max(len(state.processes[0].outputs), 1)
     components = max(rival.log_mass.shape[-1] for rival in state.rivals)
     if screens and not pending:
@@ -104,42 +102,6 @@ def _rule_for(
     if pending:  # Each forecast is then one normal, which is already the rough form.
         return _Sobol((count,), 0, 32, width, 1)
     return _Sobol((count,), 0, outcomes, width, min(count, components))
-
-
-class _Grid(NamedTuple):
-    """The rule for one output: the same grid of outcomes under all the rivals."""
-
-    value_counts: tuple[int, ...]
-    """How many values of each rival to use; first for the rough estimate, if that has fewer."""
-    shortlist: int = 0
-    """How many sites the rough estimate passes on; 0 to score all in full."""
-
-    def __call__(self, mixtures: Sequence[StudentMixture], probability: Tensor) -> Tensor:
-        return information(StudentMixture.stacked(mixtures), probability.unsqueeze(-1))
-
-    def doubles(self, rivals: int) -> int:
-        """Return 0, as the sum over the grid takes its sites in chunks of its own."""
-        return 0
-
-    def rough(self, forecaster: Forecaster, sites: Sites) -> Tensor:
-        """Return the information to second order in the rivals' differences, (B, P).
-
-        That is half the variance, over the rivals, of their centres and scales in Fisher's metric.
-        """
-        mean, variance, _, usable = forecaster.moments(sites)
-        freedom, probability = forecaster.freedom, forecaster.probability.unsqueeze(-1)
-        for_centre = (1 + 1 / freedom) / (1 + 3 / freedom) * variance_per_scale(freedom)
-        for_log_variance = 0.5 / (1 + 3 / freedom)
-
-        def average(values: Tensor) -> Tensor:
-            return (probability * values).sum(0)
-
-        def spread(values: Tensor) -> Tensor:
-            return average((values - average(values)).square())
-
-        from_centres = for_centre * spread(mean) / average(variance)
-        from_scales = for_log_variance * spread(variance.log())
-        return forecaster.averaged((from_centres + from_scales) / 2, usable)
 
 
 class _Sobol(NamedTuple):
@@ -176,51 +138,6 @@ class _Sobol(NamedTuple):
     def rough(self, forecaster: Forecaster, sites: Sites) -> Tensor:
         """Return the information as if every forecast were normal, from a few outcomes, (B, P)."""
         return _information(forecaster, sites, self._replace(outcomes=16, components=1))
-
-
-def information(mixtures: StudentMixture, probability: Tensor) -> Tensor:
-    """Return the information (B, P) of M stacked mixtures, given their probabilities (M, B, 1).
-
-    Outcomes are spread from the narrowest rival's centre, ever wider towards the tails. Each
-    rival's density is normalised over them, so the result is a true mutual information.
-    """
-    operations = compiled.ENTRY * _GRID_OUTCOMES * mixtures.location.numel()
-    if fused := compiled.function_for("information", operations, *mixtures[:3], probability):
-        return fused(*mixtures, _tail(mixtures.freedom), probability, _GRID_OUTCOMES)
-
-    def work(part: slice) -> Tensor:
-        location, scale = mixtures.location[..., part], mixtures.scale[..., part]
-        y, log_step = _grid(mixtures._replace(location=location, scale=scale))
-        z = (y[:, None, None] - location) / scale
-        if (freedom := mixtures.freedom) == math.inf:
-            log_density = z.square() * -0.5
-        else:
-            log_density = (z.square() / freedom).log1p() * (-(freedom + 1) / 2)
-        log_density = log_density + (mixtures.log_weight - scale.log())
-        by_rival = log_density.logsumexp(2) if log_density.shape[2] > 1 else log_density[:, :, 0]
-        by_rival = (by_rival + log_step.unsqueeze(1)).log_softmax(0)
-        joint = by_rival.exp() * probability
-        overall = joint.sum(1, keepdim=True).clamp_min(1e-300).log()
-        return (joint * (by_rival - overall)).sum((0, 1))
-
-    doubles = 4 * _GRID_OUTCOMES * mixtures.location[..., :1].numel()
-    return in_chunks(work, mixtures.location.shape[-1], doubles, probability.device, dim=-1)
-
-
-def _grid(mixtures: StudentMixture) -> tuple[Tensor, Tensor]:
-    """Return values of the observation and the logarithms of their spacings, (Q, B, P) each."""
-    centres, scales = mixtures.centre_and_scale()
-    width, narrowest = scales.min(0)
-    centre = centres.gather(0, narrowest.unsqueeze(0))[0]
-    reach = ((centres - centre).abs() + _tail(mixtures.freedom) * scales).amax(0)
-    steps = torch.linspace(-1, 1, _GRID_OUTCOMES, dtype=centre.dtype, device=centre.device)
-    t = steps[:, None, None] * (reach / width).asinh()
-    return centre + width * t.sinh(), t.cosh().log()
-
-
-def _tail(freedom: float) -> float:
-    """Return how many scales from its centre a component has all but died away."""
-    return 6 + 300 / freedom**2 + 20 / freedom
 
 
 def mutual_information(at: Predictions) -> Tensor:

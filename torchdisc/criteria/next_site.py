@@ -18,6 +18,7 @@ from torchdisc.inference.posterior.forecasts import (
     Forecaster,
     affordable_values,
     doubles_per_row,
+    forecast_form,
     row_count,
     subsets,
 )
@@ -28,7 +29,6 @@ from torchdisc.inference.posterior.predictions import (
     committee,
     refusing_gradients,
 )
-from torchdisc.inference.posterior.rival_forecasts import forecast_form
 from torchdisc.inference.posterior.sites import Sites, joined
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.posterior.thinning import MOST_PIVOTS

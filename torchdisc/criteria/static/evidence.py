@@ -22,7 +22,8 @@ from torchdisc.gaussian.solvers import Dense
 from torchdisc.inference.domain import within_the_domain
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.integral.integrand import Integrand
-from torchdisc.inference.posterior.rival_forecasts import NormalForecast, forecast_form
+from torchdisc.inference.posterior.forecasts import forecast_form
+from torchdisc.inference.posterior.normal_forecast import NormalForecast
 from torchdisc.inference.sobol import sobol
 from torchdisc.inference.trend import trend_at, trend_columns
 from torchdisc.models.hyperparameters.unknowns import Unknowns

@@ -11,18 +11,29 @@ from torchdisc._memory import MAX_COLUMNS, in_chunks, stretch
 from torchdisc._progress import step
 from torchdisc.gaussian.factor import small_root
 from torchdisc.inference.integral.evidence import has_unknowns
-from torchdisc.inference.posterior.rival_forecasts import SiteMoments, forecast_form
+from torchdisc.inference.posterior.normal_forecast import NormalForecast
+from torchdisc.inference.posterior.rival_forecasts import (
+    RivalForecast,
+    SiteMoments,
+    StudentForecast,
+)
 from torchdisc.inference.posterior.sites import Sites
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.posterior.thinning import Subset, thinned
 from torchdisc.inference.verdict import posterior
 from torchdisc.models.equations.outputs import ROW
+from torchdisc.models.process import GaussianProcess, has_equations
 
 FEW_VALUES = 16
 """The fewest values of each rival that a prediction is made from, however large the problem."""
 
 _MANY_SITES = 10_000
 _T = TypeVar("_T")
+
+
+def forecast_form(rivals: Sequence[GaussianProcess]) -> type[RivalForecast]:
+    """Return the form in which all these rivals forecast."""
+    return NormalForecast if has_equations(rivals) else StudentForecast
 
 
 class Forecaster:
