@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.traffic import tensors_in, traffic
+from torchdisc import compiled
 from torchdisc.inference.integral import clenshaw_curtis
 from torchdisc.inference.surface import lattice
 from torchdisc.simulation.streams import Stream
@@ -99,6 +100,8 @@ class StandIn:
             self._stack.callback(kept.cache_clear)
         self._stack.enter_context(mock.patch.multiple(torch.cuda, **cuda))
         self._stack.enter_context(mock.patch.object(Stream, "generator", generator))
+        without_triton = mock.patch.dict(compiled._COMPILERS, cuda="no_such_compiler")
+        self._stack.enter_context(without_triton)
         self._stack.enter_context(_Counting(self))
         self._stack.enter_context(_Placing(self))
         return self

@@ -8,7 +8,8 @@ from tests.gaussian.toy_solver import SymmetricRoot
 from tests.support import close
 from torchdisc.gaussian import solvers
 from torchdisc.gaussian.conditioned import Conditioned
-from torchdisc.gaussian.growing import Column, GrowingCholesky
+from torchdisc.gaussian.growing import GrowingCholesky
+from torchdisc.gaussian.growing_rows import Column, InverseRows, Observation, PackedRows
 from torchdisc.gaussian.solvers import Dense, Diagonal, Solver, dense, solver_for
 from torchdisc.gaussian.solvers.spectral import Pencil, Spectral
 from torchdisc.models.model import as_process
@@ -44,19 +45,23 @@ def banded(process, points):
     return solver
 
 
-def grown(process, points):
+def grown(process, points, storage=PackedRows):
     covariance = matrices(process, points)
-    factors = GrowingCholesky.empty(points, len(points), VALUES, 0, 2)
+    factors = GrowingCholesky.empty(points, len(points), VALUES, 0, 2, storage)
     for row in range(N):
         column, variance = Column.of(covariance[..., row, :row].mT), covariance[..., row, row]
-        factors = factors.extended(column, variance, points[:, 0, 0, :0], 0 * variance)
+        factors = factors.extended(Observation(column, variance, points[:, 0, 0, :0], 0 * variance))
     solver = Dense(process, Pairs.within(points))
-    solver.factor = factors.as_matrices(torch.arange(VALUES).expand(len(points), -1))
+    solver.factor = factors.solver(torch.arange(VALUES).expand(len(points), -1)).factor
     return solver
 
 
+def grown_inverse(process, points):
+    return grown(process, points, InverseRows)
+
+
 CASES = {
-    Dense: [(field, solver_for), (field, banded), (field, grown)],
+    Dense: [(field, solver_for), (field, banded), (field, grown), (field, grown_inverse)],
     Diagonal: [(law, solver_for)],
     Spectral: [(field, spectral)],
     SymmetricRoot: [(field, lambda process, points: SymmetricRoot(process, Pairs.within(points)))],

@@ -1,10 +1,12 @@
-"""Fused functions in Numba, for work that eager torch spends on memory traffic.
+"""Fused functions, for work that eager torch spends on memory traffic and on launches.
 
-Each stands behind a torch function that stays the reference, and serves on a GPU, under autograd,
-for small work and without Numba. This module decides between the two, and imports no Numba.
+Numba serves a CPU, and Triton a GPU. Each function stands behind a torch one that stays the
+reference, and serves under autograd, for small work and without the compiler. This module decides
+between them, and imports neither compiler.
 """
 
 import importlib
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -18,15 +20,16 @@ from torch import Tensor
 
 from torchdisc._environment import BACKEND, backend_setting
 
-_NUMBA = f"{__name__}.calls"
+_NUMBA, _TRITON = f"{__name__}.calls", f"{__name__}.gpu.calls"
+_COMPILERS = {"cpu": "numba", "cuda": "triton"}
 OPERATIONS: dict[str, dict[str, str]] = {
-    "complete_row": {"cpu": _NUMBA},
+    "complete_row": {"cpu": _NUMBA, "cuda": _TRITON},
     "diagonalised": {"cpu": _NUMBA},
     "divergences": {"cpu": _NUMBA},
-    "information": {"cpu": _NUMBA},
-    "kriged": {"cpu": _NUMBA},
+    "information": {"cpu": _NUMBA, "cuda": _TRITON},
+    "kriged": {"cpu": _NUMBA, "cuda": _TRITON},
     "misfits": {"cpu": _NUMBA},
-    "pivots": {"cpu": _NUMBA},
+    "pivots": {"cpu": _NUMBA, "cuda": _TRITON},
     "projected": {"cpu": _NUMBA},
     "realisations": {"cpu": _NUMBA},
     "summed": {"cpu": _NUMBA},
@@ -47,7 +50,19 @@ WHOLE_RUN_RULES = (
 ENTRY = 30
 """The operations that one covariance counts for."""
 
-_LARGEST = 128  # With more sites, sixteen matrices outgrow the cache, and LAPACK is faster.
+ANY_SIZE = "compiled"
+"""The backend under which compiled functions take small work too, wherever there are any."""
+MOST_TERMS = 7
+"""The most terms of a trend that the Triton functions hold."""
+
+# With more sites, sixteen matrices outgrow a CPU's cache, and one a GPU's registers.
+_LARGEST = 128
+_OTHER_LIMITS = {
+    ("complete_row", "cpu"): math.inf,
+    ("pivots", "cpu"): math.inf,
+    ("pivots", "cuda"): 4096,
+    ("kriged", "cuda"): 64,
+}
 _LEAST_WORK = 1e8  # Operations. Less is done long before a function is loaded or compiled.
 _chosen: ContextVar[str | None] = ContextVar("backend", default=None)
 
@@ -80,24 +95,49 @@ def backend(name: str) -> Iterator[None]:
 
 def expecting(work: float) -> AbstractContextManager[None]:
     """Choose the backend for a block of many steps, by the operations of all of them together."""
-    is_worth_it = _setting() == "auto" and work >= _LEAST_WORK and _has_numba("auto")
-    return backend("numba") if is_worth_it else nullcontext()
+    is_worth_it = _setting() == "auto" and work >= _LEAST_WORK
+    return backend(ANY_SIZE) if is_worth_it else nullcontext()
 
 
-def function_for(operation: str, work: float, *inputs: Tensor, n: int = 0) -> Any:
+def function_for(operation: str, work: float, *inputs: Tensor, n: int = 0, terms: int = 0) -> Any:
     """Return the compiled function that should do this much of an operation, or None for torch.
 
-    `work` counts arithmetic operations, on matrices of size n. The inputs give the device.
+    `work` counts arithmetic operations, on matrices of size n with so many terms in the trend.
+    The inputs give the device.
     """
-    module = OPERATIONS[operation].get(inputs[0].device.type)
-    setting = _setting()
-    if not module or setting == "torch" or n > _LARGEST or not work:
+    device, setting = inputs[0].device, _setting()
+    module = OPERATIONS[operation].get(device.type)
+    if not module or setting == "torch" or not work:
+        return None
+    if n > _OTHER_LIMITS.get((operation, device.type), _LARGEST):
         return None
     if setting == "auto" and work < _LEAST_WORK:
         return None
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
         return None
-    return getattr(importlib.import_module(module), operation) if _has_numba(setting) else None
+    if device.type == "cpu":
+        is_ready = _has_numba(setting)
+    else:
+        is_ready = terms <= MOST_TERMS and may_serve(operation, device)
+        trials = importlib.import_module(f"{__name__}.gpu.trials")
+        is_ready = is_ready and trials.has_passed(operation, device, block_for(n))
+    return getattr(importlib.import_module(module), operation) if is_ready else None
+
+
+def may_serve(operation: str, device: torch.device) -> bool:
+    """Say whether a compiled function would take large work, without loading its compiler."""
+    is_listed = device.type in OPERATIONS[operation]
+    return is_listed and _setting() != "torch" and _is_installed(_COMPILERS[device.type])
+
+
+def block_for(size: int) -> int:
+    """Return the length of the block in which a Triton function holds this many entries."""
+    return max(16, 1 << (size - 1).bit_length())
+
+
+@cache
+def _is_installed(compiler: str) -> bool:
+    return find_spec(compiler) is not None
 
 
 def _setting() -> str:

@@ -1,7 +1,6 @@
 """The mutual information for mixtures of Student's t, summed over a grid of outcomes."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -24,8 +23,8 @@ class GridRule(NamedTuple):
     shortlist: int = 0
     """How many sites the rough estimate passes on; 0 to score all in full."""
 
-    def __call__(self, mixtures: Sequence[StudentMixture], probability: Tensor) -> Tensor:
-        return information(StudentMixture.stacked(mixtures), probability.unsqueeze(-1))
+    def __call__(self, mixtures: StudentMixture, probability: Tensor) -> Tensor:
+        return information(mixtures, probability.unsqueeze(-1))
 
     def doubles(self, rivals: int) -> int:
         """Return 0, as the sum over the grid takes its sites in chunks of its own."""
@@ -41,15 +40,14 @@ class GridRule(NamedTuple):
         for_centre = (1 + 1 / freedom) / (1 + 3 / freedom) * variance_per_scale(freedom)
         for_log_variance = 0.5 / (1 + 3 / freedom)
 
-        def average(values: Tensor) -> Tensor:
-            return (probability * values).sum(0)
-
-        def spread(values: Tensor) -> Tensor:
-            return average((values - average(values)).square())
-
-        from_centres = for_centre * spread(mean) / average(variance)
-        from_scales = for_log_variance * spread(variance.log())
-        return forecaster.averaged((from_centres + from_scales) / 2, usable)
+        moments = torch.stack([mean, variance.log()])
+        gaps = moments - (probability * moments).sum(1, keepdim=True)
+        of_centres, of_scales = (probability * gaps.square()).sum(1)
+        scale = (probability * variance).sum(0)
+        halves = torch.addcdiv(
+            for_log_variance / 2 * of_scales, of_centres, scale, value=for_centre / 2
+        )
+        return forecaster.averaged(halves, usable)
 
 
 def information(mixtures: StudentMixture, probability: Tensor) -> Tensor:
@@ -64,13 +62,16 @@ def information(mixtures: StudentMixture, probability: Tensor) -> Tensor:
 
     def work(part: slice) -> Tensor:
         location, scale = mixtures.location[..., part], mixtures.scale[..., part]
-        y, log_step = _grid(mixtures._replace(location=location, scale=scale))
-        z = (y[:, None, None] - location) / scale
-        if (freedom := mixtures.freedom) == math.inf:
-            log_density = z.square() * -0.5
+        centre, offsets, log_step = _grid(mixtures._replace(location=location, scale=scale))
+        # Only the steps that have an axis of outcomes and one of components cost anything.
+        freedom, level = mixtures.freedom, mixtures.log_weight - scale.log()
+        rate = 1 / (scale if freedom == math.inf else math.sqrt(freedom) * scale)
+        z = torch.addcmul((centre - location) * rate, offsets[:, None, None], rate)
+        if freedom == math.inf:
+            log_density = torch.addcmul(level, z, z, value=-0.5)
         else:
-            log_density = (z.square() / freedom).log1p() * (-(freedom + 1) / 2)
-        log_density = log_density + (mixtures.log_weight - scale.log())
+            log_terms = torch.addcmul(z.new_ones(()), z, z).log()
+            log_density = torch.add(level, log_terms, alpha=-(freedom + 1) / 2)
         by_rival = log_density.logsumexp(2) if log_density.shape[2] > 1 else log_density[:, :, 0]
         by_rival = (by_rival + log_step.unsqueeze(1)).log_softmax(0)
         joint = by_rival.exp() * probability
@@ -81,15 +82,15 @@ def information(mixtures: StudentMixture, probability: Tensor) -> Tensor:
     return in_chunks(work, mixtures.location.shape[-1], doubles, probability.device, dim=-1)
 
 
-def _grid(mixtures: StudentMixture) -> tuple[Tensor, Tensor]:
-    """Return values of the observation and the logarithms of their spacings, (Q, B, P) each."""
+def _grid(mixtures: StudentMixture) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a centre (B, P), the outcomes' offsets from it, and their log spacings, (Q, B, P)."""
     centres, scales = mixtures.centre_and_scale()
     width, narrowest = scales.min(0)
     centre = centres.gather(0, narrowest.unsqueeze(0))[0]
     reach = ((centres - centre).abs() + _tail(mixtures.freedom) * scales).amax(0)
     steps = torch.linspace(-1, 1, _GRID_OUTCOMES, dtype=centre.dtype, device=centre.device)
     t = steps[:, None, None] * (reach / width).asinh()
-    return centre + width * t.sinh(), t.cosh().log()
+    return centre, width * t.sinh(), t.cosh().log()
 
 
 def _tail(freedom: float) -> float:

@@ -69,7 +69,7 @@ def _information(forecaster: Forecaster, sites: Sites, rule: "GridRule | _Sobol"
         mixtures, usable = forecaster.mixtures(some)
         return forecaster.averaged(rule(mixtures, probability).unflatten(0, (rows, -1)), usable)
 
-    return forecaster.by_sites(work, sites, rule.doubles(len(forecaster.rivals)))
+    return forecaster.by_sites(work, sites, rule.doubles(len(probability)))
 
 
 def _taken(sites: Sites, index: Tensor, width: int) -> Sites:

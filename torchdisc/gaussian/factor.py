@@ -47,7 +47,9 @@ def factorise(covariance: Tensor, variance: Tensor | None = None) -> Factor:
     variance = diagonal(covariance) if variance is None else variance
     # LAPACK reports success on about half of the matrices with a repeated row.
     singular = failed | ~(diagonal(lower).square() > SINGULAR * variance).all(-1)
-    if singular.any():
+    if not (lower.is_cpu or lower.requires_grad):  # Asking would mean a wait for the device.
+        lower = torch.where(singular[..., None, None], identity(lower), lower)
+    elif singular.any():
         stand_in = torch.where(singular[..., None, None], identity(covariance), covariance)
         lower = torch.linalg.cholesky_ex(stand_in)[0]
     return Factor(lower, singular)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdisc import compiled
 from torchdisc.gaussian import conditioned
 from torchdisc.gaussian.conditioned import Kriged
-from torchdisc.gaussian.factor import SINGULAR, Factor
+from torchdisc.gaussian.factor import SINGULAR
 from torchdisc.gaussian.solvers import Dense, Solver, solver_for, solver_kind
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.sites import Evaluated, Sites
@@ -38,7 +38,7 @@ class Forecast(NamedTuple):
 class ConditionedRival:
     """One rival at K values, given F sets of observations y (B, n, F) at each of B designs.
 
-    `stored` gives any solver, or any Cholesky factors (B, K, n, n), that are at hand for the data.
+    A `solver` may be at hand for the data. If not, `stored` gives any factors (B, K) that are.
     """
 
     def __init__(
@@ -48,7 +48,8 @@ class ConditionedRival:
         count: int,
         design: Sites,
         y: Tensor,
-        stored: Callable[[], Solver | Factor | None] = lambda: None,
+        solver: Solver | None = None,
+        stored: Callable[[], Dense | None] = lambda: None,
     ) -> None:
         self._integrand = integrand
         self.model = model
@@ -56,20 +57,20 @@ class ConditionedRival:
         self._design = design
         self._y = y
         self._stored = stored
+        if solver:
+            self.solver = solver
         self.freedom = design.size - integrand.removed
 
     @cached_property
     def solver(self) -> Solver:
         """The factorised covariances, with the batch (B or 1, K or 1)."""
         stored, model = self._stored(), self.model
-        if isinstance(stored, Solver):
-            return stored
         if isinstance(model, Tabulated):
             assert stored
-            return Dense.from_factor(stored, is_tame=model.table.is_noisy)
+            return stored
         solver = solver_for(model.process, self._design.points.unsqueeze(1))
         if stored and isinstance(solver, Dense):
-            solver.factor = stored
+            solver.factor = stored.factor
         return solver
 
     @cached_property
@@ -101,12 +102,7 @@ class ConditionedRival:
         """Forecast an observation at each of P sites."""
         if fused := self._fused(sites):
             return self._compiled_at(fused, sites)
-        location, explained, from_trend = self.krige(sites, jointly=False)
-        prior_variance = self.model.variance(sites)
-        variance = prior_variance - explained
-        floor = SINGULAR * prior_variance + _TINY
-        is_new = ((variance > floor) & ~self.singular.unsqueeze(-1)).any(1)
-        variance = variance.maximum(floor) + from_trend.square().sum(-2)
+        location, variance, is_new = self._under_each_value(sites)
         scale = (self.unit.unsqueeze(-1) * variance.unsqueeze(-2)).sqrt()
         return Forecast(location, scale, self.unit, is_new, self.singular)
 
@@ -116,23 +112,31 @@ class ConditionedRival:
         `weight` (B, K, F) need not be normalised, and a variance is `inflation` times a squared
         scale. Also returns `Forecast.is_new`. The noise has 1 for P if it is the same everywhere.
         """
-        fused = self._fused(sites)
-        at = (
-            self._compiled_at(fused, sites, (weight[..., 0], inflation))
-            if fused
-            else self.at(sites)
-        )
-        weight = weight.masked_fill(at.singular.unsqueeze(-1), _TINY)
-        weight = (weight / weight.sum(1, keepdim=True)).unsqueeze(-1)
-        noise = (
-            inflation * weight * at.unit.unsqueeze(-1) * self.model.noise(sites).unsqueeze(-2)
-        ).sum(1)
-        if fused:
+        if fused := self._fused(sites):
+            at = self._compiled_at(fused, sites, (weight[..., 0], inflation))
+            by_unit = _regular_shares(weight, at.singular) * (inflation * at.unit)
+            noise = _summed(by_unit, self.model.noise(sites))
             return at.location[:, 0], at.scale[:, 0], noise, at.is_new
-        mean = (weight * at.location).sum(1)
-        gaps = at.location - mean.unsqueeze(1)
-        spread = torch.addcmul(gaps.square(), at.scale, at.scale, value=inflation)
-        return mean, (weight * spread).sum(1), noise, at.is_new
+        location, variance, is_new = self._under_each_value(sites)
+        shares = _regular_shares(weight, self.singular)
+        by_unit, by_outcome = shares * (inflation * self.unit), shares.mT.unsqueeze(-2)
+        location = location.transpose(1, 2)
+        mean = by_outcome @ location
+        between = by_outcome @ (location - mean).square()
+        variance = between[:, :, 0] + _summed(by_unit, variance)
+        return mean[:, :, 0], variance, _summed(by_unit, self.model.noise(sites)), is_new
+
+    def _under_each_value(self, sites: Sites) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the centres (B, K, F, P), the variances per unit (B, K, P), and `is_new`."""
+        location, explained, from_trend = self.krige(sites, jointly=False)
+        prior_variance = self.model.variance(sites)
+        variance = prior_variance - explained
+        floor = SINGULAR * prior_variance + _TINY
+        is_new = (variance > torch.where(self.singular.unsqueeze(-1), torch.inf, floor)).any(1)
+        variance = variance.maximum(floor)
+        for term in from_trend.unbind(-2):
+            variance = torch.addcmul(variance, term, term)
+        return location, variance, is_new
 
     def jointly_at(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """Return the locations (B, K, F, q) at q sites, and a covariance per unit (B, K, q, q)."""
@@ -175,10 +179,14 @@ class ConditionedRival:
         if outcomes > 1 or len(sites.points) > count:
             return None
         operations = self._count * count * n * (n + sites.size) * (n + compiled.ENTRY)
-        kind: type[Solver] = Dense
-        if isinstance(self.model, Evaluated):
-            kind = solver_kind(self.model.process, self._design.points)
-        return kind.compiled("kriged", operations, sites.points, self._design.points, self._y, n=n)
+        inputs = sites.points, self._design.points, self._y
+        if isinstance(self.model, Tabulated):
+            terms = sites.basis.shape[-1]
+            return compiled.function_for("kriged", operations, *inputs, n=n, terms=terms)
+        if not self._y.is_cpu:  # A GPU's function only reads tables.
+            return None
+        kind = solver_kind(self.model.process, self._design.points)
+        return kind.compiled("kriged", operations, *inputs, n=n)
 
     def _compiled_at(
         self, fused: Any, sites: Sites, mixing: tuple[Tensor, float] | None = None
@@ -209,3 +217,14 @@ class ConditionedRival:
             mixing,
         )
         return Forecast(location.unsqueeze(2), scale.unsqueeze(2), unit.unsqueeze(2), *flags)
+
+
+def _regular_shares(weight: Tensor, singular: Tensor) -> Tensor:
+    """Normalise weights (B, K, F) over the values that are not `singular`, (B, K)."""
+    weight = torch.where(singular.unsqueeze(-1), _TINY, weight)
+    return weight / weight.sum(1, keepdim=True)
+
+
+def _summed(weight: Tensor, terms: Tensor) -> Tensor:
+    """Return the sums (B, F, P) over the values, of terms (B, K, P) with weights (B, K, F)."""
+    return weight.mT @ terms.expand(-1, weight.shape[1], -1)

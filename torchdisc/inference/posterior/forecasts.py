@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
@@ -11,6 +12,7 @@ from torchdisc._memory import MAX_COLUMNS, in_chunks, stretch
 from torchdisc._progress import step
 from torchdisc.gaussian.factor import small_root
 from torchdisc.inference.integral.evidence import has_unknowns
+from torchdisc.inference.posterior.mixtures import StudentMixture
 from torchdisc.inference.posterior.normal_forecast import NormalForecast
 from torchdisc.inference.posterior.rival_forecasts import (
     RivalForecast,
@@ -48,10 +50,12 @@ class Forecaster:
     ) -> None:
         self.state = state
         self.form = forecast_form(state.processes)
+        data = replace(state, design=state.stack.design, y=state.stack.y) if state.stack else state
         self.rivals = [
-            self.form(state, rival, subset)
-            for rival, subset in zip(state.rivals, subsets, strict=True)
+            self.form(data, rival, subset)
+            for rival, subset in zip(state.batches, subsets, strict=True)
         ]
+        """The forecast of each of `state.batches`."""
         self.width = max(len(state.processes[0].outputs), 1)
         """The number of outputs, O, which is how many entries of `Sites` make one site."""
         self.freedom = state.freedom
@@ -70,11 +74,9 @@ class Forecaster:
         """
 
         def work(some: Sites) -> tuple[Tensor, ...]:
-            by_rival = (rival.moments(some, stand_ins) for rival in self.rivals)
-            means, variances, noises, usable = zip(*by_rival, strict=True)
-            variance = torch.stack(variances)
-            noise = torch.stack(torch.broadcast_tensors(*noises)).expand_as(variance)
-            return torch.stack(means), variance, noise, torch.stack(usable).all(0)[None, :, None]
+            by_batch = [rival.moments(self._seen(some), stand_ins) for rival in self.rivals]
+            mean, variance, noise, usable = map(self._by_rival, zip(*by_batch, strict=True))
+            return mean, variance, noise.expand_as(variance), usable.all(0)[None, :, None]
 
         mean, variance, noise, usable = self.by_sites(work, sites, dim=3)
         if all(rival.has_uniform_noise for rival in self.rivals):
@@ -85,16 +87,27 @@ class Forecaster:
         """Return the means and the variances under each value, (M, K, B · F, P, O) each."""
 
         def work(some: Sites) -> tuple[Tensor, ...]:
-            by_moment = zip(*(rival.members(some) for rival in self.rivals), strict=True)
+            by_moment = zip(
+                *(rival.members(self._seen(some)) for rival in self.rivals), strict=True
+            )
             shape = some.size // self.width, self.width
-            return tuple(torch.stack(parts).unflatten(-1, shape) for parts in by_moment)
+            return tuple(self._by_rival(parts, 1).unflatten(-1, shape) for parts in by_moment)
 
         return self.by_sites(work, sites, dim=3)
 
-    def mixtures(self, sites: Sites) -> tuple[Sequence[Any], Tensor]:
-        """Return each rival's distribution in the B · F situations, and the usable sites (B, P)."""
-        mixtures, usable = zip(*(rival.mixture(sites) for rival in self.rivals), strict=True)
-        return mixtures, torch.stack(usable).all(0)
+    def mixtures(self, sites: Sites) -> tuple[Any, Tensor]:
+        """Return the rivals' distributions in the B · F situations, and the usable sites (B, P).
+
+        Those of Student's t come as one, with a leading axis over the rivals.
+        """
+        by_batch = (rival.mixture(self._seen(sites)) for rival in self.rivals)
+        mixtures, usable = zip(*by_batch, strict=True)
+        if self.state.stack:
+            *parts, freedom = mixtures[0]
+            mixtures = StudentMixture(*(self._by_rival([part], 1) for part in parts), freedom)
+        elif self.form is StudentForecast:
+            mixtures = StudentMixture.stacked(mixtures)
+        return mixtures, self._by_rival(usable).all(0)
 
     def averaged(self, scores: Tensor, usable: Tensor) -> Tensor:
         """Average scores (B, F, P) over the situations, with −inf where not `usable`, (B, P)."""
@@ -112,7 +125,8 @@ class Forecaster:
         """
         width, count = self.width, sites.size // self.width
         doubles *= self.share.shape[-1]
-        doubles += sum(rival.doubles_per_site(sites) for rival in self.rivals)
+        each = len(self.state.rivals) // len(self.rivals)
+        doubles += each * sum(rival.doubles_per_site(sites) for rival in self.rivals)
         doubles *= max(len(self.share), len(sites.points))
 
         def reported(part: slice) -> _T:
@@ -121,6 +135,16 @@ class Forecaster:
             return work(sites.columns(slice(part.start * width, part.stop * width)))
 
         return in_chunks(reported, count, doubles, self.share.device, dim=dim, limit=MAX_COLUMNS)
+
+    def _seen(self, sites: Sites) -> Sites:
+        """Return the sites as the data sets of `rivals` see them."""
+        return self.state.stack.tiled(sites) if self.state.stack else sites
+
+    def _by_rival(self, by_batch: Sequence[Tensor], axis: int = 0) -> Tensor:
+        """Give results a leading axis over the M rivals. `axis` is that of their data sets."""
+        if self.state.stack:
+            return self.state.stack.by_rival(by_batch[0], axis)
+        return torch.stack(torch.broadcast_tensors(*by_batch))
 
     def _imagine(self, pending: Sites) -> None:
         """Split each data set into situations, by what the pending sites may show."""
@@ -164,8 +188,8 @@ def _radii(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def subsets(state: PosteriorState, *counts: int) -> list[tuple[Subset, ...]]:
-    """Return, for each of `counts`, at most that many values of each rival."""
-    by_rival = [thinned(rival.values, rival.weight, counts) for rival in state.rivals]
+    """Return, for each of `counts`, at most that many values of each of `state.batches`."""
+    by_rival = [thinned(rival.values, rival.weight, counts) for rival in state.batches]
     return list(zip(*by_rival, strict=True))
 
 

@@ -186,7 +186,7 @@ def committee(state: PosteriorState, sites: Sites, pending: Sites | None, count:
 
     def work(part: slice) -> tuple[Tensor, ...]:
         rows = state.rows(part)
-        draws = [drawn(rival.weight, count) for rival in rows.rivals]
+        draws = [drawn(rival.weight, count) for rival in rows.batches]
         chosen = [Subset(index, rows.y.new_full(index.shape, 1 / count)) for index in draws]
         forecaster = Forecaster(rows, chosen, pending and pending.rows(part))
         shape = part.stop - part.start, forecaster.share.shape[-1]

@@ -10,10 +10,10 @@ from torch.nn.functional import pad
 
 from torchdisc._memory import MAX_MATRICES, in_chunks
 from torchdisc.gaussian.conditioned import log_volume
-from torchdisc.gaussian.factor import Factor
 from torchdisc.gaussian.growing import GrowingCholesky
+from torchdisc.gaussian.growing_rows import Observation
 from torchdisc.gaussian.marginals import doubles_per_design
-from torchdisc.gaussian.solvers import Solver
+from torchdisc.gaussian.solvers import Dense, Solver
 from torchdisc.inference.domain import undefined_somewhere
 from torchdisc.inference.integral.effort import ROUGH, Precision
 from torchdisc.inference.integral.evidence import evidence
@@ -131,13 +131,13 @@ class RivalPosterior:
             model = Evaluated(self.at_values(index).unchecked())
             return ConditionedRival(self.integrand, model, index.shape[-1], design, y)
 
-        def stored() -> Solver | Factor | None:
+        def stored() -> Dense | None:
             factors = self.intact_factors
-            return self.solver or (factors.as_matrices(index) if factors else None)
+            return factors.solver(index) if factors else None
 
         at = self.at(index) if self.table else Evaluated(self.at_values(index).unchecked())
         return ConditionedRival(
-            self.integrand, at, index.shape[-1], design, y.unsqueeze(-1), stored
+            self.integrand, at, index.shape[-1], design, y.unsqueeze(-1), self.solver, stored
         )
 
     def with_factors(self, design: Sites, y: Tensor, room: int) -> "RivalPosterior":
@@ -159,7 +159,7 @@ class RivalPosterior:
             column = model.column(earlier, site, self.log_mass.shape[-1])
             residual = value.unsqueeze(-1) - model.mean(site)[..., 0]
             variance = model.variance(site)[..., 0]
-            factors = factors.extended(column, variance, site.basis[:, 0], residual)
+            factors = factors.extended(Observation(column, variance, site.basis[:, 0], residual))
         log_mass = self.log_weight + self._log_likelihood(factors)
         return replace(self, log_mass=log_mass, factors=factors, solver=None)
 

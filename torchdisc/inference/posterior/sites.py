@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.growing import Column
+from torchdisc.gaussian.growing_rows import Column
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 

@@ -23,6 +23,7 @@ from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.posterior.fitted import RivalFit, fit_to_data, rival_fits
 from torchdisc.inference.posterior.rival import RivalPosterior
 from torchdisc.inference.posterior.sites import Sites, joined, rows_of
+from torchdisc.inference.posterior.stack import Stack
 from torchdisc.inference.posterior.value_sets import PlacedValues
 from torchdisc.inference.trend import trend_at, trend_columns
 from torchdisc.inference.verdict import FittedRivals, Fitting, posterior
@@ -131,10 +132,28 @@ class PosteriorState:
         design = Sites(x, x[..., :0])
         return cls(rivals, prior, design, y, x.new_empty(1, 0, 0), x.new_zeros(1), fitted=fitted)
 
+    @property
+    def stack(self) -> Stack | None:
+        """The rivals, if they are kept as one."""
+        return self.rivals if isinstance(self.rivals, Stack) else None
+
+    @property
+    def batches(self) -> Sequence[RivalPosterior]:
+        """The rivals as they are computed: each alone, or all in one."""
+        return [self.stack.joint] if self.stack else self.rivals
+
+    def _by_rival(self, by_batch: list[Tensor]) -> Tensor:
+        return self.stack.by_rival(by_batch[0]) if self.stack else torch.stack(by_batch)
+
+    def with_stack(self, stack: Stack) -> "PosteriorState":
+        """Return the state of these rivals, and of their data."""
+        design, y = stack.data
+        return replace(self, rivals=stack, design=design, y=y)
+
     @cached_property
     def log_weight(self) -> Tensor:
         """The rivals' log evidences up to a constant that they share, (M, B)."""
-        return torch.stack([rival.log_evidence for rival in self.rivals])
+        return self._by_rival([rival.log_evidence for rival in self.batches])
 
     @property
     def log_evidence(self) -> Tensor:
@@ -154,7 +173,7 @@ class PosteriorState:
     @property
     def error(self) -> Tensor:
         """The likely errors of the log evidences, (M, B)."""
-        return torch.stack([rival.error for rival in self.rivals])
+        return self._by_rival([rival.error for rival in self.batches])
 
     @property
     def probability(self) -> Tensor:
@@ -205,6 +224,8 @@ class PosteriorState:
         """Return the posterior of some of the data sets. A single one serves for any rows."""
         if isinstance(rows, slice) and len(self.y) in (1, len(self.y[rows])):
             return self
+        if self.stack:
+            return self.with_stack(self.stack.rows(rows))
         return replace(
             self,
             rivals=[rival.rows(rows) for rival in self.rivals],
@@ -235,6 +256,8 @@ class PosteriorState:
 
     def extended(self, sites: Sites, y: Tensor) -> "PosteriorState":
         """Return the state after y (B, q) at q further sites, by rank-one steps alone."""
+        if self.stack:
+            return self.with_stack(self.stack.extended(sites, y))
         rivals = [rival.extended(self.design, sites, y) for rival in self.rivals]
         return replace(self, rivals=rivals, design=self.design.joined(sites), y=joined(self.y, y))
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import budget, in_chunks, stretch
-from torchdisc.gaussian.growing import Column
+from torchdisc.gaussian.growing_rows import Column
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.sites import Sites
 from torchdisc.models.hyperparameters.parameters import Role, as_components

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdisc import compiled
-from torchdisc.gaussian.factor import solve_triangular
+from torchdisc.gaussian.factor import diagonal, identity, small_root, solve_triangular, whiten
 from torchdisc.inference.integral.resampling import pick, resampled
 from torchdisc.inference.posterior.value_sets import ValueSet
 from torchdisc.inference.sobol import sobol
@@ -61,7 +61,7 @@ def _kernel_quadrature(u: Tensor, weight: Tensor, counts: Sequence[int]) -> list
     by_axis, shares = u.mT.contiguous(), weight.unsqueeze(1)
     centred = by_axis - (shares * by_axis).sum(-1, keepdim=True)
     deviation = ((shares * centred.square()).sum(-1, keepdim=True) + 1e-18).sqrt()
-    index, upper, embedding = _pivots(centred / (_LENGTHSCALE * deviation), weight, max(counts))
+    index, upper, embedding = pivots(centred / (_LENGTHSCALE * deviation), weight, max(counts))
     subsets = []
     for count in counts:
         share = solve_triangular(upper[:, :count, :count], embedding[:, :count, None], upper=True)
@@ -70,29 +70,45 @@ def _kernel_quadrature(u: Tensor, weight: Tensor, counts: Sequence[int]) -> list
     return subsets
 
 
-def _pivots(points: Tensor, weight: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+def pivots(points: Tensor, weight: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """Factorise the kernel 1 + exp(−r²/2) among points (B, p, K), pivoting by weighted variance.
 
     Returns the pivots (B, S), the factor among them (B, S, S), and its rows' weighted sums (B, S).
     """
-    if fused := compiled.function_for(
-        "pivots", count * (count + compiled.ENTRY) * weight.numel(), weight
-    ):
+    work = count * (count + compiled.ENTRY) * weight.numel()
+    if fused := compiled.function_for("pivots", work, weight, n=weight.shape[-1]):
         return fused(points, weight, count, _NUGGET, _TIE_BREAK)
-    size = weight.shape[-1]
-    priority = weight.detach() * (1 - _TIE_BREAK / size * torch.arange(size, device=weight.device))
-    left, rows = torch.full_like(priority, 2.0), weight.new_zeros(len(weight), 0, size)
-    pivots, roots = [], []
-    for _ in range(count):
-        pivot = (priority * left.clamp_min(_NUGGET**2)).argmax(-1)[:, None, None]
-        gaps = points - points.take_along_dim(pivot, -1)
-        row = 1 + (gaps.square().sum(1, keepdim=True) * -0.5).exp()
-        row = row - rows.take_along_dim(pivot, -1).mT @ rows
-        root = (row.gather(-1, pivot) + _NUGGET).sqrt()
-        rows = torch.cat([rows, row / root], dim=1)
-        left = left - rows[:, -1].detach().square()
-        pivots.append(pivot)
+    index, rows, roots = _pivoted(points.detach(), weight.detach(), count)
+    if points.requires_grad:  # The pivots are then held, and the rest follows in closed form.
+        gaps = points.unsqueeze(-2) - points.take_along_dim(index.unsqueeze(1), -1).unsqueeze(-1)
+        kernel = 1 + (gaps.square().sum(1) * -0.5).exp()
+        among = kernel.take_along_dim(index.unsqueeze(1), -1)
+        lower = small_root(among + _NUGGET * identity(among))
+        return index, lower.mT, whiten(lower, kernel @ weight.unsqueeze(-1))[..., 0]
+    upper = rows.gather(-1, index.unsqueeze(1).expand(-1, count, -1)).triu_(1)
+    diagonal(upper).copy_(roots)
+    return index, upper, (rows @ weight.unsqueeze(-1))[..., 0]
+
+
+def _pivoted(points: Tensor, weight: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the pivots (B, S), the factor's rows (B, S, K), and its diagonal (B, S)."""
+    data_sets, axes, size = points.shape
+    numbers = torch.arange(size, dtype=weight.dtype, device=weight.device)
+    priority = torch.addcmul(weight, weight, numbers, value=-_TIE_BREAK / size).unsqueeze(1)
+    # One lookup then gives a pivot's remaining variance, its place, and its column of the factor.
+    table = weight.new_empty(data_sets, 1 + axes + count, size)
+    left, rows = table[:, :1].fill_(2.0), table[:, 1 + axes :]
+    table[:, 1 : 1 + axes] = points
+    zero, chosen, roots = weight.new_zeros(()), [], []
+    for step in range(count):
+        pivot = (priority * left).argmax(-1, keepdim=True)
+        column = table.gather(-1, pivot.expand(-1, 1 + axes + step, -1))
+        gaps = points - column[:, 1 : 1 + axes]
+        row = torch.addcmul(zero, gaps, gaps, value=-0.5).sum(1, keepdim=True).exp_().add_(1)
+        row.baddbmm_(column[:, 1 + axes :].mT, rows[:, :step], alpha=-1)
+        root = (column[:, :1] + _NUGGET).sqrt_()
+        row = torch.div(row, root, out=rows[:, step : step + 1])
+        left.addcmul_(row, row, value=-1)
+        chosen.append(pivot)
         roots.append(root)
-    index = torch.cat(pivots, dim=-1)
-    upper = rows.take_along_dim(index, -1).triu(1) + torch.cat(roots, dim=-1)[:, 0].diag_embed()
-    return index[:, 0], upper, (rows @ weight.unsqueeze(-1)).squeeze(-1)
+    return torch.cat(chosen, -1)[:, 0], rows, torch.cat(roots, -1)[:, 0]

@@ -92,9 +92,14 @@ class ProductRule:
 
     def error(self, weight: Tensor) -> Tensor:
         """Return the likely error (B,) of a log evidence that gives the values these weights."""
-        cosines, sines, at_low, at_high = (weight @ self.probes).chunk(4, dim=-1)
-        cut_off = at_low * (self.low > 0) + at_high * (self.high < 1)
-        return _aliasing(cosines, sines) + 10 * cut_off.sum(-1)
+        waves, at_the_ends = (weight @ self.probes).chunk(2, dim=-1)
+        cut_off = (at_the_ends * self._is_cut_off).sum(-1)
+        return torch.add(_aliasing(*waves.chunk(2, dim=-1)), cut_off, alpha=10)
+
+    @cached_property
+    def _is_cut_off(self) -> Tensor:
+        """Where the prior goes on below the box, and then above it, (B or 1, 2p)."""
+        return torch.cat([self.low > 0, self.high < 1], dim=-1)
 
     def spread(self, index: Tensor, uniform: Tensor) -> Tensor:
         """Spread `uniform` (S, p) over the cells of the nodes at `index` (B, S), as (B, S, p)."""

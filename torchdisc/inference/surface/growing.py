@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.growing import Column, GrowingCholesky
+from torchdisc.gaussian.growing import GrowingCholesky
+from torchdisc.gaussian.growing_rows import Column, Observation
 from torchdisc.gaussian.marginals import moments
 from torchdisc.gaussian.surface.decompositions import Misfits
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
@@ -52,9 +53,8 @@ class GrowingDecompositions:
             mean, variance = (moment[0, :, :, 0] for moment in moments([self._process], site))
             cross = self._process.covariance(Pairs(points[:, None, :row], site))[..., 0]
             residual = y[:, row, None] - mean
-            self._factors = self._factors.extended(
-                Column.of(cross.mT), variance, y[:, :0], residual
-            )
+            observation = Observation(Column.of(cross.mT), variance, y[:, :0], residual)
+            self._factors = self._factors.extended(observation)
         log_det, log_squares = self._factors.misfits()
         log_squares = log_squares.reshape(-1, 1)
         return Misfits(log_det.flatten(), log_squares, log_squares[..., None][..., :0])

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.growing import GrowingCholesky
+from torchdisc.gaussian.growing import GrowingCholesky, storage_for
 from torchdisc.inference.integral.evidence import is_unsettled
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.forecasts import values_in_a_run
 from torchdisc.inference.posterior.predictions import Moments, Predictions, committee, predictions
 from torchdisc.inference.posterior.rival import RivalPosterior
 from torchdisc.inference.posterior.sites import Sites
+from torchdisc.inference.posterior.stack import Stack
 from torchdisc.inference.posterior.state import PosteriorState, sites_in_basis, trend_basis
 from torchdisc.inference.posterior.tables import kernel_table
 from torchdisc.inference.posterior.value_sets import ProductRule, prior_values
@@ -64,30 +65,46 @@ class PriorGrids:
             for rival in self.rivals
         )
 
-    def state(self, runs: int, size: int) -> PosteriorState:
+    def state(self, runs: int, size: int, may_stack: bool) -> PosteriorState:
         """Return the posterior of runs that have only the data in hand, with room for `size`.
 
         It takes over the memory of any earlier one: fresh memory would add a tenth to a CPU's time.
+        Rivals of one shape are kept as one if `may_stack`, and then their grids cannot be moved.
         """
-        like, terms = self.problem.prior, self.sites.basis.shape[-1]
-        if not self._memory or len(self._memory[0].log_det) < runs or self._memory[0].room != size:
-            self._memory.clear()
-            counts = (rival.log_mass.shape[-1] for rival in self.rivals)
-            self._memory = [
-                GrowingCholesky.empty(like, runs, count, terms, size) for count in counts
-            ]
+        stack = self._stack if may_stack else None
+        starts = [rival.factors for rival in ([stack.joint] if stack else self.rivals)]
+        memory = self._reserved([start for start in starts if start], runs, size)
+        assert self._design.numbers is not None
+        design = self.sites.picked(self._design.numbers.expand(runs, -1))
+        state = PosteriorState(
+            [], self.problem.prior, design, self._y.expand(runs, -1), *self._basis
+        )
+        if stack:
+            return state.with_stack(stack.repeated(runs, memory[0]))
         rivals = [
             replace(
                 rival,
                 log_mass=rival.log_mass.expand(runs, -1),
-                factors=memory.restarted(runs, rival.factors),
+                factors=space.restarted(runs, rival.factors),
             )
-            for rival, memory in zip(self.rivals, self._memory, strict=True)
+            for rival, space in zip(self.rivals, memory, strict=True)
             if rival.factors
         ]
-        assert self._design.numbers is not None
-        design = self.sites.picked(self._design.numbers.expand(runs, -1))
-        return PosteriorState(rivals, like, design, self._y.expand(runs, -1), *self._basis)
+        return replace(state, rivals=rivals)
+
+    def _reserved(
+        self, starts: list[GrowingCholesky], runs: int, size: int
+    ) -> list[GrowingCholesky]:
+        """Return memory for `runs` copies of each of these factors, to grow to `size` rows in."""
+        kept, count = self._memory, runs * len(starts[0].log_det)
+        if len(kept) != len(starts) or kept[0].room != size or len(kept[0].log_det) < count:
+            kept.clear()
+            kept += [start.empty_like(count, size) for start in starts]
+        return kept
+
+    @cached_property
+    def _stack(self) -> Stack | None:
+        return Stack.of(self.rivals, self._design, self._y)
 
     def release(self) -> None:
         """Leave the memory to the last state alone, which may outgrow it."""
@@ -104,7 +121,9 @@ class PriorGrids:
             if rival.error > _GIVEN_TOLERANCE:
                 rival = rival.moved(y.new_zeros(1, dtype=torch.long), design, y, _GIVEN_TOLERANCE)
         table = kernel_table(integrand, rival.values.u[0], points, len(self.problem.candidates))
-        return replace(rival, table=table)
+        assert rival.factors
+        storage = storage_for(points.device, is_noisy=bool(table and table.is_noisy))
+        return replace(rival, table=table, factors=rival.factors.stored_as(storage))
 
 
 class GridUpdater(Updater):
@@ -133,10 +152,11 @@ class GridUpdater(Updater):
     def doubles_per_run(integrands: Sequence[Integrand], sites: Tensor, size: int) -> int:
         """Return the memory of the factors of one run to `size`, among sites (N, d)."""
         counts = (prior_values(integrand, sites).u.shape[1] for integrand in integrands)
-        return GrowingCholesky.doubles(sum(counts), integrands[0].removed, size)
+        storage = storage_for(sites.device, is_noisy=True)
+        return GrowingCholesky.doubles(sum(counts), integrands[0].removed, size, storage)
 
     def updated(self, before: PosteriorState | None, path: Tensor, y: Tensor) -> PosteriorState:
-        before = before or self._grids.state(self._runs, self._size)
+        before = before or self._grids.state(self._runs, self._size, self._remedy != "move")
         if path.shape[-1] < max(self._opening, before.design.size + 1):
             return before
         new = slice(before.design.size, None)
@@ -145,7 +165,7 @@ class GridUpdater(Updater):
 
     def weights(self, posterior: RunPosterior) -> Weights:
         state = posterior.state
-        log_weight, error = state.log_weight.clone(), state.error
+        log_weight, error = state.log_weight.clone(), state.error.clone()
         unsettled = error > TOLERANCE
         for k, rival in enumerate(state.rivals if self._remedy != "flag" else ()):
             # What the grid does not resolve is integrated anew, as for a fixed design. Among many

@@ -1,0 +1,130 @@
+"""The Triton functions as they are called. `compiled.calls` has the same, and describes them."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdisc.compiled import MOST_TERMS, block_for
+from torchdisc.compiled.gpu import information as mutual_information
+from torchdisc.compiled.gpu import jit, kriging, updates
+from torchdisc.compiled.gpu.jit import strided
+
+_COLUMNS = MOST_TERMS + 1
+_FEW_SITES, _MANY_SITES = 16, 64
+
+
+def complete_row(
+    lower: Tensor, whitened: Tensor, triangle: Tensor, column: Sequence[Tensor], least: float
+) -> None:
+    entries, kernel, factor = column
+    (count, _, columns, values), n = whitened.shape, entries.shape[1]
+    rows = block_for(n)
+    block = min(32, 2048 // rows)
+    jit.launch(
+        updates.complete_row,
+        count * math.ceil(values / block),
+        *(lower, lower.stride(0), whitened, whitened.stride(0), triangle),
+        *strided(entries, count, n, -1),
+        *(kernel.contiguous(), factor.contiguous(), least, n, columns, values),
+        ROWS=rows,
+        COLUMNS=_COLUMNS,
+        VALUES=block,
+    )
+
+
+def pivots(
+    points: Tensor, weight: Tensor, count: int, nugget: float, tie_break: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    data_sets, axes, size = points.shape
+    index = weight.new_empty(data_sets, count, dtype=torch.long)
+    upper, embedding = weight.new_zeros(*index.shape, count), weight.new_empty(index.shape)
+    rows = weight.new_empty(*index.shape, size)
+    jit.launch(
+        updates.pivots,
+        data_sets,
+        *(points.contiguous(), weight.contiguous(), rows, index, upper, embedding),
+        *(nugget, tie_break, axes, size, count),
+        VALUES=block_for(size),
+    )
+    return index, upper, embedding
+
+
+def kriged(
+    source: tuple[Tensor, ...],
+    values: int,
+    centred: Tensor,
+    design: tuple[Tensor, Tensor],
+    sites: tuple[Tensor, Tensor, Tensor],
+    freedom: int,
+    least: float,
+    mixing: tuple[Tensor, float] | None,
+) -> tuple[Tensor, ...]:
+    entries, kernel, factor, left, right, site_right = source
+    count, n, (_, total, terms) = len(centred), centred.shape[-1], sites[0].shape
+    table = entries.contiguous(), entries.shape[1], kernel.contiguous(), factor.contiguous()
+    left, right = (codes.expand(count, n).contiguous() for codes in (left, right))
+    unit = centred.new_empty(count, values)
+    singular = torch.empty_like(unit, dtype=torch.bool)
+    shapes = (n, n), (n, terms + 1), (terms, terms + 1)
+    factors = *(centred.new_empty(count, values, *shape) for shape in shapes), unit, singular
+    jit.launch(
+        kriging.condition,
+        count * values,
+        *(*table, left, right),
+        *strided(design[0], count, n, terms),
+        *strided(centred, count, values, n),
+        *strided(design[1], count, values, n),
+        *(*factors, least, freedom, values, n, terms),
+        ROWS=block_for(n),
+        COLUMNS=_COLUMNS,
+        num_warps=8 if n > 32 else 4,
+    )
+    weight, inflation = mixing or (unit, 1.0)
+    location, spread = centred.new_empty(2, count, 1 if mixing else values, total)
+    is_new = singular.new_empty(count, total)
+    block = _FEW_SITES if total <= _FEW_SITES else _MANY_SITES
+    jit.launch(
+        kriging.predict,
+        count * math.ceil(total / block),
+        *(*table, left),
+        *strided(site_right, count, total),
+        *strided(sites[0], count, total, terms),
+        *strided(sites[1], count, values, total),
+        *strided(sites[2], count, values, total),
+        *(weight.expand(count, values).contiguous(), *factors, location, spread, is_new),
+        *(least, inflation, int(bool(mixing)), values, n, terms, total),
+        ROWS=block_for(n),
+        COLUMNS=_COLUMNS,
+        SITES=block,
+        num_warps=8 if n > 32 else 4,
+    )
+    return location, spread, unit, is_new, singular
+
+
+def information(
+    location: Tensor,
+    scale: Tensor,
+    log_weight: Tensor,
+    freedom: float,
+    tail: float,
+    probability: Tensor,
+    outcomes: int,
+) -> Tensor:
+    rivals, components, count, sites = location.shape
+    found = location.new_empty(count, sites)
+    jit.launch(
+        mutual_information.information,
+        count * math.ceil(sites / _FEW_SITES),
+        *strided(location, *location.shape),
+        *strided(scale, *location.shape),
+        *strided(log_weight[..., 0], rivals, components, count),
+        *strided(probability[..., 0], rivals, count),
+        *(found, 0.0 if freedom == math.inf else float(freedom), tail),
+        *(rivals, components, sites, outcomes),
+        OUTCOMES=block_for(outcomes),
+        SITES=_FEW_SITES,
+        num_warps=8,
+    )
+    return found

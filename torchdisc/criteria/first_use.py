@@ -1,0 +1,99 @@
+"""The small cases on which a GPU's compiled functions are set beside torch before they serve.
+
+Each function here is named for an operation. It prepares a case of a given size on a device, and
+returns a call that gives the results under whichever backend is then in force.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchdisc._checks import CPU
+from torchdisc.criteria import grid_information
+from torchdisc.gaussian.conditioned import Conditioned
+from torchdisc.gaussian.growing import GrowingCholesky
+from torchdisc.gaussian.growing_rows import Column, Observation
+from torchdisc.gaussian.solvers import Dense
+from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.inference.posterior import thinning
+from torchdisc.inference.posterior.conditioned import ConditionedRival
+from torchdisc.inference.posterior.mixtures import StudentMixture
+from torchdisc.inference.posterior.sites import Sites
+from torchdisc.inference.posterior.tables import KernelTable, Tabulated
+from torchdisc.models.covariance.kernels import matern
+from torchdisc.models.hyperparameters.unknowns import Unknowns
+from torchdisc.models.model import as_process
+
+Case = Callable[[], Sequence[Tensor]]
+_DATA_SETS, _VALUES, _TERMS, _NOISE = 2, 3, 2, 0.1
+
+
+def complete_row(device: torch.device, n: int) -> Case:
+    uniform = _source(device)
+    matrices = _covariances(uniform(_DATA_SETS, n + 1))
+    noisy = matrices + _NOISE * torch.eye(n + 1, dtype=matrices.dtype, device=device)
+    basis, y = uniform(_DATA_SETS, 1, n + 1, _TERMS), uniform(_DATA_SETS, _VALUES, n + 1, 1)
+    factors = GrowingCholesky.empty(y, _DATA_SETS, _VALUES, _TERMS, n + 1).to_fill(n)
+    whole = Conditioned(Dense.from_matrices(noisy[..., :n, :n]), y[..., :n, :], basis[..., :n, :])
+    factors.fill(slice(None), slice(None), whole)
+    column = Column.of(matrices[..., n, :n].mT)
+    observation = Observation(column, noisy[..., n, n], basis[:, 0, n], y[..., n, 0])
+
+    def case() -> Sequence[Tensor]:
+        grown = factors.extended(observation)
+        return [*grown.rows.head(n + 1), grown.log_det, grown.triangle]
+
+    return case
+
+
+def pivots(device: torch.device, size: int) -> Case:
+    uniform = _source(device)
+    points, weight = 3 * uniform(_DATA_SETS, 2, size), uniform(_DATA_SETS, size).softmax(-1)
+    return lambda: thinning.pivots(points, weight, 4)
+
+
+def kriged(device: torch.device, n: int) -> Case:
+    uniform, count = _source(device), n + 70
+    numbers, noises = torch.arange(count, device=device), _NOISE + uniform(_VALUES, count)
+    entries, factor = _covariances(uniform(1, count))[0].flatten(1), 1 + uniform(_VALUES)
+    moments = uniform(_VALUES, count), factor.unsqueeze(-1) + noises, noises
+    table = KernelTable(
+        entries, count * numbers, numbers, numbers[:_VALUES], factor, *moments, True
+    )
+    sites = Sites(uniform(1, count, 1), uniform(1, count, _TERMS), numbers[None])
+    design = sites.picked(uniform(_DATA_SETS, count).argsort()[:, :n])
+    model = Tabulated(table, uniform(_DATA_SETS, _VALUES).argsort()[:, :2])
+    matrices = model.covariance(design, design) + model.noise(design).diag_embed()
+    integrand = Integrand(as_process(matern(0.5)), Unknowns(any_scale=True), _TERMS)
+    y, weight = uniform(_DATA_SETS, n, 1), uniform(_DATA_SETS, 2, 1).softmax(1)
+
+    def case() -> Sequence[Tensor]:
+        rival = ConditionedRival(integrand, model, 2, design, y, Dense.from_matrices(matrices))
+        return [*rival.at(sites.columns(slice(11))), *rival.mixed(sites, weight, 1.3)]
+
+    return case
+
+
+def information(device: torch.device, _: int) -> Case:
+    uniform, shape = _source(device), (3, _VALUES, _DATA_SETS)
+    parts = uniform(*shape, 5), 0.2 + uniform(*shape, 5), uniform(*shape, 1).log_softmax(1)
+    probability = uniform(3, _DATA_SETS, 1).softmax(0)
+    return lambda: [
+        grid_information.information(StudentMixture(*parts, freedom), probability)
+        for freedom in (7, math.inf)
+    ]
+
+
+def _source(device: torch.device) -> Callable[..., Tensor]:
+    """Return a seeded source of uniform numbers, by shape."""
+    options = {"generator": torch.Generator(CPU).manual_seed(0), "dtype": torch.float64}
+    return lambda *shape: torch.rand(shape, device=CPU, **options).to(device)
+
+
+def _covariances(places: Tensor) -> Tensor:
+    """Return exponential covariances (B, K, n, n) among places (B, n), at K lengthscales."""
+    rates = torch.arange(1, _VALUES + 1, dtype=places.dtype, device=places.device)
+    distances = (places.unsqueeze(-1) - places.unsqueeze(-2)).abs().unsqueeze(1)
+    return (distances * -rates[:, None, None]).exp()
