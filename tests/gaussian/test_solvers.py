@@ -1,15 +1,17 @@
 """Every kind of solver gives the answers of plain dense algebra."""
 
+from unittest import mock
+
 import pytest
 import torch
 
 import torchdisc as td
 from tests.gaussian.toy_solver import SymmetricRoot
 from tests.support import close
-from torchdisc.gaussian import solvers
+from torchdisc.gaussian import growing, solvers
 from torchdisc.gaussian.conditioned import Conditioned
 from torchdisc.gaussian.growing import GrowingCholesky
-from torchdisc.gaussian.growing_rows import Column, InverseRows, Observation, PackedRows
+from torchdisc.gaussian.growing_rows import Column, Observation, SquareRows
 from torchdisc.gaussian.solvers import Dense, Diagonal, Solver, dense, solver_for
 from torchdisc.gaussian.solvers.spectral import Pencil, Spectral
 from torchdisc.models.model import as_process
@@ -45,23 +47,24 @@ def banded(process, points):
     return solver
 
 
-def grown(process, points, storage=PackedRows):
+def grown(process, points):
     covariance = matrices(process, points)
-    factors = GrowingCholesky.empty(points, len(points), VALUES, 0, 2, storage)
+    factors = GrowingCholesky.empty(points, len(points), VALUES, 0, 2)
     for row in range(N):
         column, variance = Column.of(covariance[..., row, :row].mT), covariance[..., row, row]
         factors = factors.extended(Observation(column, variance, points[:, 0, 0, :0], 0 * variance))
     solver = Dense(process, Pairs.within(points))
-    solver.factor = factors.solver(torch.arange(VALUES).expand(len(points), -1)).factor
+    solver.factor = factors.as_matrices(torch.arange(VALUES).expand(len(points), -1))
     return solver
 
 
-def grown_inverse(process, points):
-    return grown(process, points, InverseRows)
+def grown_square(process, points):
+    with mock.patch.object(growing, "storage_for", lambda *_: SquareRows):
+        return grown(process, points)
 
 
 CASES = {
-    Dense: [(field, solver_for), (field, banded), (field, grown), (field, grown_inverse)],
+    Dense: [(field, solver_for), (field, banded), (field, grown), (field, grown_square)],
     Diagonal: [(law, solver_for)],
     Spectral: [(field, spectral)],
     SymmetricRoot: [(field, lambda process, points: SymmetricRoot(process, Pairs.within(points)))],

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchdisc._checks import CPU
 from torchdisc.criteria import grid_information
 from torchdisc.gaussian.conditioned import Conditioned
+from torchdisc.gaussian.factor import factorise
 from torchdisc.gaussian.growing import GrowingCholesky
 from torchdisc.gaussian.growing_rows import Column, Observation
 from torchdisc.gaussian.solvers import Dense
@@ -70,7 +71,7 @@ def kriged(device: torch.device, n: int) -> Case:
     y, weight = uniform(_DATA_SETS, n, 1), uniform(_DATA_SETS, 2, 1).softmax(1)
 
     def case() -> Sequence[Tensor]:
-        rival = ConditionedRival(integrand, model, 2, design, y, Dense.from_matrices(matrices))
+        rival = ConditionedRival(integrand, model, 2, design, y, lambda: factorise(matrices))
         return [*rival.at(sites.columns(slice(11))), *rival.mixed(sites, weight, 1.3)]
 
     return case

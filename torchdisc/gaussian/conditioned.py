@@ -132,8 +132,7 @@ class Conditioned:
 
     def loadings(self, cross: Tensor, basis: Tensor) -> Kriged:
         """Predict at P sites jointly, from their covariances with the observations, (..., n, P)."""
-        whitened = self.solver.whiten_wide(cross)
-        return self._with_trend(self._columns.mT @ whitened, whitened, basis)
+        return self._with_trend(*self.solver.loadings(self._columns, cross), basis)
 
     @cached_property
     def _columns(self) -> Tensor:

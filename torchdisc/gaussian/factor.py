@@ -88,6 +88,14 @@ def whiten(lower: Tensor, columns: Tensor) -> Tensor:
     return solve_triangular(lower, columns, upper=False)
 
 
+def squared_lengths(columns: Tensor) -> Tensor:
+    """Return the sum of squares of each of the columns (..., n, m), as (..., m)."""
+    if columns.is_cpu or columns.requires_grad:
+        return torch.linalg.vecdot(columns, columns, dim=-2)
+    # This reads them once and not four times, but on a CPU it is ten times as slow.
+    return torch.linalg.vector_norm(columns, dim=-2).square_()
+
+
 def factor_excess(base: Tensor, lower: Tensor) -> Tensor:
     """Return L_base⁻¹ L − I for two factors (..., n, n); exactly 0 where they are the same."""
     difference = lower - base

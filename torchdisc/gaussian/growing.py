@@ -11,11 +11,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdisc import compiled
 from torchdisc.gaussian.conditioned import Conditioned
-from torchdisc.gaussian.factor import diagonal
-from torchdisc.gaussian.growing_rows import InverseRows, Observation, PackedRows, Rows
-from torchdisc.gaussian.solvers import Dense
+from torchdisc.gaussian.factor import Factor, diagonal
+from torchdisc.gaussian.growing_rows import Observation, Rows, storage_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,23 +30,18 @@ class GrowingCholesky:
 
     @classmethod
     def empty(
-        cls,
-        like: Tensor,
-        count: int,
-        values: int,
-        terms: int,
-        room: int,
-        storage: type[Rows] = PackedRows,
+        cls, like: Tensor, count: int, values: int, terms: int, room: int
     ) -> "GrowingCholesky":
         """Reserve for `count` data sets of up to `room` rows, with this many terms in the trend."""
         triangle = like.new_zeros(count, terms + 1, terms + 1, values)
-        rows = storage.empty(like, count, values, terms, room)
+        rows = storage_for(like, terms, room).empty(like, count, values, terms, room)
         return cls(rows, 0, like.new_zeros(count, values), triangle)
 
     @staticmethod
-    def doubles(values: int, terms: int, room: int, storage: type[Rows] = PackedRows) -> int:
+    def doubles(like: Tensor, values: int, terms: int, room: int) -> int:
         """Return the memory for one data set."""
-        return sum(map(math.prod, storage.shapes(values, terms, room))) + values * (terms + 1) ** 2
+        shapes = storage_for(like, terms, room).shapes(values, terms, room)
+        return sum(map(math.prod, shapes)) + values * (terms + 1) ** 2
 
     @property
     def room(self) -> int:
@@ -106,7 +99,8 @@ class GrowingCholesky:
         """Return `count` copies of some factors, in this memory, whose last user is done."""
         n, size = start.n, len(start.log_det)
         rows = self.rows.of(slice(count * size), n)
-        for array, first in zip(rows.head(n), start.rows.head(n), strict=True):
+        sources = start.rows.stored_as(type(rows), n).head(n)
+        for array, first in zip(rows.head(n), sources, strict=True):
             array.unflatten(0, (count, size)).copy_(first)
         return GrowingCholesky(
             rows, n, start.log_det.repeat(count, 1), start.triangle.repeat(count, 1, 1, 1)
@@ -121,43 +115,26 @@ class GrowingCholesky:
         log_det, triangle = self.log_det[data_sets], self.triangle[data_sets]
         return replace(self, rows=rows, log_det=log_det, triangle=triangle, edition=0)
 
-    def solver(self, index: Tensor) -> Dense:
-        """Return the solver, which has no process, of the values at `index` (B, S)."""
-        return self.rows.solver(self.n, index, self.log_det.gather(-1, index) == torch.inf)
-
-    def stored_as(self, storage: type[Rows]) -> "GrowingCholesky":
-        """Return these factors, which are packed, in another storage."""
-        assert isinstance(self.rows, PackedRows)
-        if storage is PackedRows:
-            return self
-        rows = self.empty_like(len(self.log_det), self.n, storage).rows
-        rows.write(slice(None), slice(None), *self.rows.read(self.n))
-        rows.filled = self.n
-        return replace(self, rows=rows, edition=0)
-
-    def empty_like(
-        self, count: int, room: int, storage: type[Rows] | None = None
-    ) -> "GrowingCholesky":
-        """Reserve for `count` data sets like these, of up to `room` rows."""
-        _, _, columns, values = self.triangle.shape
-        return self.empty(
-            self.log_det, count, values, columns - 1, room, storage or type(self.rows)
+    def as_matrices(self, index: Tensor) -> Factor:
+        """Return the factors (B, S, n, n) of the values at `index` (B, S)."""
+        return Factor(
+            self.rows.matrices(self.n, index), self.log_det.gather(-1, index) == torch.inf
         )
 
+    def empty_like(self, count: int, room: int) -> "GrowingCholesky":
+        """Reserve for `count` data sets like these, of up to `room` rows."""
+        _, _, columns, values = self.triangle.shape
+        return self.empty(self.log_det, count, values, columns - 1, room)
+
     def _copied(self, data_sets: slice | Tensor, room: int) -> Rows:
-        rows = self.empty_like(len(self.log_det[data_sets]), room).rows
-        for array, source in zip(rows.head(self.n), self.rows.head(self.n), strict=True):
+        n, rows = self.n, self.empty_like(len(self.log_det[data_sets]), room).rows
+        sources = self.rows.stored_as(type(rows), n).head(n)
+        for array, source in zip(rows.head(n), sources, strict=True):
             array.copy_(source[data_sets])
-        rows.filled = self.n
+        rows.filled = n
         return rows
 
 
 def room_for(n: int) -> int:
     """Return how many rows to reserve for n, so that growing factors are seldom copied."""
     return n + max(8, n // 8)
-
-
-def storage_for(device: torch.device, is_noisy: bool) -> type[Rows]:
-    """Return the quickest way to store factors, given whether noise keeps them regular."""
-    is_compiled = compiled.may_serve("complete_row", device)
-    return InverseRows if is_noisy and not is_compiled else PackedRows

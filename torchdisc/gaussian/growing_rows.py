@@ -1,23 +1,23 @@
 """Two ways to store growing Cholesky factors, and how each gains a row.
 
-Compiled functions solve with L itself, for many parameter values side by side. Torch is quicker
-with L⁻¹, which makes a new row two batched products. But that loses one or two more digits near a
-singular matrix, and so serves only where the noise rules those out.
+Compiled functions, and a CPU's vector units, work on many parameter values side by side, one row
+after another. In torch on a GPU each row would be several launches, so there every factor is a
+matrix of its own, and a few batched products and solves do the same.
 """
 
+import math
 from abc import ABC, abstractmethod
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchdisc import compiled
-from torchdisc._memory import in_chunks
-from torchdisc.gaussian.factor import SINGULAR, Factor, identity, whiten, whiten_vector
-from torchdisc.gaussian.solvers import Dense
-from torchdisc.gaussian.solvers.inverted import Inverted
+from torchdisc.gaussian.factor import SINGULAR, whiten
 
 _TINY = 1e-150
+_BANDS = 4  # A solve reads a whole square. In this many bands, five eighths of it are read.
 
 
 class Column(NamedTuple):
@@ -76,6 +76,17 @@ class Rows(ABC):
         """Return some data sets' share of this memory."""
         return type(self)(tuple(array[data_sets] for array in self.arrays), self.room, filled)
 
+    def stored_as(self, storage: type["Rows"], n: int) -> "Rows":
+        """Return the first n rows in this storage, copied only if it is another."""
+        if isinstance(self, storage):
+            return self
+        whitened = self.whitened(n)
+        count, values, _, columns = whitened.shape
+        every_value = torch.arange(values, device=whitened.device).expand(count, -1)
+        rows = storage.empty(whitened, count, values, columns - 1, n)
+        rows.write(slice(None), slice(None), self.matrices(n, every_value), whitened)
+        return rows
+
     @staticmethod
     @abstractmethod
     def shapes(values: int, terms: int, room: int) -> list[tuple[int, ...]]:
@@ -100,8 +111,12 @@ class Rows(ABC):
         """Store whole factors (B, K, n, n), and the columns (B, K, n, c + 1) that they whiten."""
 
     @abstractmethod
-    def solver(self, n: int, index: Tensor, singular: Tensor) -> Dense:
-        """Return the first n rows under the values at `index` (B, S), with that batch."""
+    def matrices(self, n: int, index: Tensor) -> Tensor:
+        """Return the factors (B, S, n, n) of the values at `index` (B, S)."""
+
+    @abstractmethod
+    def whitened(self, n: int) -> Tensor:
+        """Return the whitened columns, (B, K, n, c + 1)."""
 
 
 class PackedRows(Rows):
@@ -120,7 +135,9 @@ class PackedRows(Rows):
         root = lower[:, _start(n) + n].copy_(observation.variance)
         whitened[:, n, :-1] = observation.basis.unsqueeze(-1)
         whitened[:, n, -1] = observation.residual
-        work, terms = lower[:, : _start(n + 1)].numel(), observation.basis.shape[-1]
+        # On a GPU, a loop over the rows would be slow however little they hold.
+        work = lower[:, : _start(n + 1)].numel() if lower.is_cpu else math.inf
+        terms = observation.basis.shape[-1]
         fused = compiled.function_for("complete_row", work, lower, n=n, terms=terms)
         (fused or complete_row)(lower, whitened, triangle, observation.column, SINGULAR)
         return root
@@ -133,22 +150,57 @@ class PackedRows(Rows):
         for array, part in zip(self.head(n), (lower[..., rows, columns], whitened), strict=True):
             array[data_sets, ..., values] = part.movedim(1, -1)
 
-    def read(self, n: int) -> tuple[Tensor, Tensor]:
-        """Return the first n rows as `write` takes them."""
-        lower, whitened = (array.movedim(-1, 1) for array in self.head(n))
-        return _unpacked(lower, slice(0, n)).tril_(), whitened
+    def matrices(self, n: int, index: Tensor) -> Tensor:
+        packed = self.head(n)[0].gather(-1, index.unsqueeze(1).expand(-1, _start(n), -1)).mT
+        numbers = torch.arange(n, device=index.device)
+        places = (numbers.cumsum(0).unsqueeze(-1) + numbers).flatten()
+        return packed.gather(-1, places.expand(*index.shape, -1)).unflatten(-1, (n, n)).tril_()
 
-    def solver(self, n: int, index: Tensor, singular: Tensor) -> Dense:
-        packed = self.head(n)[0].mT.take_along_dim(index.unsqueeze(-1), 1)
-        return Dense.from_factor(Factor(_unpacked(packed, slice(0, n)).tril_(), singular))
+    def whitened(self, n: int) -> Tensor:
+        return self.head(n)[1].movedim(-1, 1)
 
 
-class InverseRows(Rows):
-    """Each row of the whitened columns and then of L⁻¹, as a matrix (room, c + 1 + room)."""
+class SquareRows(Rows):
+    """For each value, a matrix whose rows hold the whitened columns and then L."""
 
     @staticmethod
     def shapes(values: int, terms: int, room: int) -> list[tuple[int, ...]]:
         return [(values, room, terms + 1 + room)]
+
+    def head(self, n: int) -> list[Tensor]:
+        return [self.arrays[0][:, :, :n, : self._width + n]]
+
+    def add(self, n: int, observation: Observation, triangle: Tensor) -> Tensor:
+        shape, width = self.arrays[0].shape[:2], self._width
+        earlier, new = self.head(n + 1)[0].flatten(0, 1).split([n, 1], dim=1)
+        whitened, lower, row = earlier[..., :width], earlier[..., width:], new[..., width:-1].mT
+        column = observation.column.by_value().expand(*shape, -1).flatten(0, 1).unsqueeze(-1)
+        for start, stop in pairwise(sorted({n * band // _BANDS for band in range(_BANDS + 1)})):
+            band, sides = lower[:, start:stop], column[:, start:stop]
+            if start:
+                sides = torch.baddbmm(sides, band[..., :start], row[:, :start], alpha=-1)
+            row[:, start:stop] = whiten(band[..., start:stop], sides)
+        root = _root(observation.variance, (row.mT @ row).view(shape), SINGULAR)
+        new = new.view(*shape, -1)
+        new[..., -1] = root
+        new[..., : width - 1] = observation.basis.unsqueeze(1)
+        new[..., width - 1] = observation.residual
+        new = new[..., :width].sub_((row.mT @ whitened).view(*shape, width))
+        _rotate_in(triangle, new.div_(root.unsqueeze(-1)).mT)
+        return root
+
+    def write(
+        self, data_sets: slice | Tensor, values: slice, lower: Tensor, whitened: Tensor
+    ) -> None:
+        rows = torch.cat([whitened, lower.expand(*whitened.shape[:2], -1, -1)], dim=-1)
+        self.head(lower.shape[-1])[0][data_sets, values] = rows
+
+    def matrices(self, n: int, index: Tensor) -> Tensor:
+        data_sets = torch.arange(len(index), device=index.device).unsqueeze(-1)
+        return self.head(n)[0][data_sets, index, :, self._width :]
+
+    def whitened(self, n: int) -> Tensor:
+        return self.head(n)[0][..., : self._width]
 
     @classmethod
     def empty(cls, like: Tensor, count: int, values: int, terms: int, room: int) -> Self:
@@ -156,38 +208,18 @@ class InverseRows(Rows):
         rows.arrays[0].zero_()  # Nothing is ever written above the diagonal.
         return rows
 
-    def head(self, n: int) -> list[Tensor]:
-        return [self.arrays[0][:, :, :n, : self._width + n]]
-
-    def add(self, n: int, observation: Observation, triangle: Tensor) -> Tensor:
-        matrices, width = self.arrays[0], self._width
-        # L⁻¹ whitens the terms, y and the identity alike, so the raw row holds all three.
-        row = matrices[:, :, n, : width + n + 1]
-        earlier, shape = matrices[:, :, :n, : width + n + 1].flatten(0, 1), row.shape[:2]
-        column = observation.column.by_value().expand(*shape, -1).flatten(0, 1).unsqueeze(1)
-        loadings = column @ earlier[..., width:-1].mT
-        root = _root(observation.variance, (loadings @ loadings.mT).view(shape), SINGULAR)
-        new = (loadings @ earlier).view_as(row)
-        new[..., : width - 1] -= observation.basis.unsqueeze(1)
-        new[..., width - 1] -= observation.residual
-        new[..., -1] = -1
-        torch.div(new, -root.unsqueeze(-1), out=row)
-        _rotate_in(triangle, row[..., :width].mT)
-        return root
-
-    def write(
-        self, data_sets: slice | Tensor, values: slice, lower: Tensor, whitened: Tensor
-    ) -> None:
-        inverse = whiten(lower, identity(lower)).expand(*whitened.shape[:2], -1, -1)
-        self.head(lower.shape[-1])[0][data_sets, values] = torch.cat([whitened, inverse], -1)
-
-    def solver(self, n: int, index: Tensor, singular: Tensor) -> Dense:
-        data_sets = torch.arange(len(index), device=index.device).unsqueeze(-1)
-        return Inverted.from_inverse(self.head(n)[0][data_sets, index, :, self._width :], singular)
-
     @property
     def _width(self) -> int:
         return self.arrays[0].shape[-1] - self.room
+
+
+def storage_for(like: Tensor, terms: int, room: int) -> type[Rows]:
+    """Return the quickest way to grow factors to `room` rows, on the device of `like`."""
+    if like.is_cpu or compiled.function_for(
+        "complete_row", math.inf, like, n=room - 1, terms=terms
+    ):
+        return PackedRows
+    return SquareRows
 
 
 def complete_row(
@@ -197,26 +229,13 @@ def complete_row(
 
     `least` is the least share of its variance that a regular pivot has.
     """
-    (count, _, values), n = lower.shape, column.entries.shape[1]
-    covariances = column.by_value().expand(count, -1, -1)
-
-    def substituted(part: slice) -> Tensor:
-        solved = covariances[part].clone()
-
-        def of_band(rows: slice) -> None:
-            band = _unpacked(lower[part].mT, rows)
-            sides = solved[..., rows]
-            if rows.start:
-                sides = sides - (band[..., : rows.start] @ solved[..., : rows.start, None])[..., 0]
-            solved[..., rows] = whiten_vector(band[..., rows], sides)
-
-        in_chunks(of_band, n, 3 * solved.numel(), lower.device)
-        return solved
-
-    # CUDA's limit on a batch of matrices is that of `eigh`, which does not bind here.
-    row = in_chunks(substituted, count, 3 * values * n * n, lower.device, limit=count).mT
-    lower[:, _start(n) : _start(n) + n] = row
-    variance = lower[:, _start(n) + n]
+    n = column.entries.shape[1]
+    row, variance = lower[:, _start(n) : _start(n) + n], lower[:, _start(n) + n]
+    entries = column.entries.gather(-1, column.kernel.expand(*column.entries.shape[:2], -1))
+    torch.mul(entries.expand_as(row), column.factor, out=row)
+    for i in range(n):
+        earlier = lower[:, _start(i) : _start(i + 1)]
+        row[:, i].sub_((earlier[:, :i] * row[:, :i]).sum(1)).div_(earlier[:, i])
     root = variance.copy_(_root(variance, row.square().sum(1), least))
     new = whitened[:, n].sub_((row.unsqueeze(2) * whitened[:, :n]).sum(1)).div_(root.unsqueeze(1))
     _rotate_in(triangle, new)
@@ -224,14 +243,6 @@ def complete_row(
 
 def _start(row: int) -> int:
     return row * (row + 1) // 2
-
-
-def _unpacked(packed: Tensor, rows: slice) -> Tensor:
-    """Return some rows of packed triangles (..., ·), with other entries above the diagonal."""
-    numbers = torch.arange(rows.stop, device=packed.device)
-    places = numbers.cumsum(0)[rows, None] + numbers
-    found = packed.gather(-1, places.flatten().expand(*packed.shape[:-1], -1))
-    return found.unflatten(-1, places.shape)
 
 
 def _root(variance: Tensor, explained: Tensor, least: float) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.gaussian.eigen import decomposed
-from torchdisc.gaussian.factor import SINGULAR, SUSPECT, report_singular
+from torchdisc.gaussian.factor import SINGULAR, SUSPECT, report_singular, squared_lengths
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
@@ -88,8 +88,14 @@ class Solver(ABC):
         Returns the predictions kᵀK⁻¹y, (..., m, P), and the variance kᵀK⁻¹k that the observations
         explain, (..., P).
         """
-        loadings = self.whiten_wide(self.process.covariance(Pairs(self.points, sites)))
-        return whitened.mT @ loadings, torch.linalg.vecdot(loadings, loadings, dim=-2)
+        cross = self.process.covariance(Pairs(self.points, sites))
+        predicted, loadings = self.loadings(whitened, cross)
+        return predicted, squared_lengths(loadings)
+
+    def loadings(self, whitened: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the predictions of `krige` and L⁻¹k itself, from the covariances k (..., n, P)."""
+        loadings = self.whiten_wide(cross)
+        return whitened.mT @ loadings, loadings
 
     def whiten_wide(self, columns: Tensor) -> Tensor:
         """Whiten columns that may far outnumber the rows."""

@@ -104,14 +104,31 @@ class Dense(Solver):
         return solve_triangular(self.root.mT, self.whiten(columns), upper=True)
 
     def whiten_wide(self, columns: Tensor) -> Tensor:
-        """Multiply by L⁻¹ where that is as exact, since it is quicker than solving."""
-        is_shared = columns.shape[:-2].numel() > self.singular.numel()
-        is_wide = columns.is_cpu and (is_shared or columns.shape[-1] > 2 * columns.shape[-2])
-        if not (self._is_tame or (is_wide and columns.numel() and self._magnification < _TAME)):
+        if not self._multiplies(columns):
             return self.whiten(columns)
-        if is_shared:  # `@` would copy a matrix once for each that it is broadcast against.
+        if self._is_shared_by(columns):  # `@` would copy a matrix for each that it is set against.
             return torch.einsum("...ij,...jk->...ik", self.inverse_root, columns)
         return self.inverse_root @ columns
+
+    def loadings(self, whitened: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
+        """Where L⁻¹ is used, one product gives both results, and reads the covariances once."""
+        is_alike = whitened.shape[:-2] == cross.shape[:-2] == self.singular.shape
+        if not (is_alike and self._is_tame and self._multiplies(cross)):
+            return super().loadings(whitened, cross)
+        transposed = self.inverse_root.mT
+        both = torch.cat([transposed @ whitened, transposed], dim=-1).mT @ cross
+        return both[..., : whitened.shape[-1], :], both[..., whitened.shape[-1] :, :]
+
+    def _multiplies(self, columns: Tensor) -> bool:
+        """Say whether a product with L⁻¹ is quicker than solving for these columns, and as exact."""
+        if not (self._is_shared_by(columns) or columns.shape[-1] > 2 * columns.shape[-2]):
+            return False
+        return self._is_tame or (
+            columns.is_cpu and columns.numel() > 0 and self._magnification < _TAME
+        )
+
+    def _is_shared_by(self, columns: Tensor) -> bool:
+        return columns.shape[:-2].numel() > self.singular.numel()
 
     def squares(self, columns: Tensor) -> Tensor:
         n, count = columns.shape[-2:]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdisc import compiled
 from torchdisc.gaussian import conditioned
 from torchdisc.gaussian.conditioned import Kriged
-from torchdisc.gaussian.factor import SINGULAR
+from torchdisc.gaussian.factor import SINGULAR, Factor, squared_lengths
 from torchdisc.gaussian.solvers import Dense, Solver, solver_for, solver_kind
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.sites import Evaluated, Sites
@@ -38,7 +38,7 @@ class Forecast(NamedTuple):
 class ConditionedRival:
     """One rival at K values, given F sets of observations y (B, n, F) at each of B designs.
 
-    A `solver` may be at hand for the data. If not, `stored` gives any factors (B, K) that are.
+    `stored` gives any solver, or any Cholesky factors (B, K, n, n), that are at hand for the data.
     """
 
     def __init__(
@@ -48,8 +48,7 @@ class ConditionedRival:
         count: int,
         design: Sites,
         y: Tensor,
-        solver: Solver | None = None,
-        stored: Callable[[], Dense | None] = lambda: None,
+        stored: Callable[[], Solver | Factor | None] = lambda: None,
     ) -> None:
         self._integrand = integrand
         self.model = model
@@ -57,20 +56,20 @@ class ConditionedRival:
         self._design = design
         self._y = y
         self._stored = stored
-        if solver:
-            self.solver = solver
         self.freedom = design.size - integrand.removed
 
     @cached_property
     def solver(self) -> Solver:
         """The factorised covariances, with the batch (B or 1, K or 1)."""
         stored, model = self._stored(), self.model
+        if isinstance(stored, Solver):
+            return stored
         if isinstance(model, Tabulated):
             assert stored
-            return stored
+            return Dense.from_factor(stored, is_tame=model.table.is_noisy)
         solver = solver_for(model.process, self._design.points.unsqueeze(1))
         if stored and isinstance(solver, Dense):
-            solver.factor = stored.factor
+            solver.factor = stored
         return solver
 
     @cached_property
@@ -167,7 +166,7 @@ class ConditionedRival:
         if jointly or isinstance(self.model, Tabulated):
             found = self.gaussian.loadings(self.model.covariance(self._design, sites), basis)
             if not jointly:
-                squares = torch.linalg.vecdot(found.explained, found.explained, dim=-2)
+                squares = squared_lengths(found.explained)
                 found = found._replace(explained=squares)
         else:
             found = self.gaussian.krige(sites.points.unsqueeze(1), basis)

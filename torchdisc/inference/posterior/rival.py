@@ -10,10 +10,11 @@ from torch.nn.functional import pad
 
 from torchdisc._memory import MAX_MATRICES, in_chunks
 from torchdisc.gaussian.conditioned import log_volume
+from torchdisc.gaussian.factor import Factor
 from torchdisc.gaussian.growing import GrowingCholesky
 from torchdisc.gaussian.growing_rows import Observation
 from torchdisc.gaussian.marginals import doubles_per_design
-from torchdisc.gaussian.solvers import Dense, Solver
+from torchdisc.gaussian.solvers import Solver
 from torchdisc.inference.domain import undefined_somewhere
 from torchdisc.inference.integral.effort import ROUGH, Precision
 from torchdisc.inference.integral.evidence import evidence
@@ -131,13 +132,13 @@ class RivalPosterior:
             model = Evaluated(self.at_values(index).unchecked())
             return ConditionedRival(self.integrand, model, index.shape[-1], design, y)
 
-        def stored() -> Dense | None:
+        def stored() -> Solver | Factor | None:
             factors = self.intact_factors
-            return factors.solver(index) if factors else None
+            return self.solver or (factors.as_matrices(index) if factors else None)
 
         at = self.at(index) if self.table else Evaluated(self.at_values(index).unchecked())
         return ConditionedRival(
-            self.integrand, at, index.shape[-1], design, y.unsqueeze(-1), self.solver, stored
+            self.integrand, at, index.shape[-1], design, y.unsqueeze(-1), stored
         )
 
     def with_factors(self, design: Sites, y: Tensor, room: int) -> "RivalPosterior":

@@ -115,8 +115,7 @@ def _can_share(first: RivalPosterior, other: RivalPosterior) -> bool:
         unknowns, process = rival.integrand.unknowns, rival.integrand.process
         counts = rival.values.counts if isinstance(rival.values, ProductRule) else None
         noise = process.noise_function.is_uniform
-        storage = rival.factors and type(rival.factors.rows)
-        return counts, unknowns.any_scale, rival.integrand.removed, noise, storage
+        return counts, unknowns.any_scale, rival.integrand.removed, noise
 
     def tensors(rival: RivalPosterior) -> tuple[Tensor, ...]:
         assert rival.table and isinstance(rival.values, ProductRule)

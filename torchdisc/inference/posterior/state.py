@@ -251,7 +251,7 @@ class PosteriorState:
             return False
         room, terms = room_for(self.design.size), self.design.basis.shape[-1]
         sizes = (count * rival.log_mass.shape[-1] for rival in self.rivals)
-        doubles = sum(GrowingCholesky.doubles(size, terms, room) for size in sizes)
+        doubles = sum(GrowingCholesky.doubles(self.y, size, terms, room) for size in sizes)
         return 8 * doubles <= budget(self.y.device) * stretch(64, self.y.device)
 
     def extended(self, sites: Sites, y: Tensor) -> "PosteriorState":

@@ -46,6 +46,8 @@ class KernelTable(NamedTuple):
     noises: Tensor
     is_noisy: bool
     """Whether the noise keeps every covariance matrix far from singular."""
+    is_scaled: bool = True
+    """Whether any factor differs from 1."""
 
 
 class Tabulated(NamedTuple):
@@ -58,14 +60,14 @@ class Tabulated(NamedTuple):
         table, index = self
         pairs = table.left[earlier.numbers].unsqueeze(-1) + table.right[later.numbers].unsqueeze(-2)
         assert index is not None
-        offsets = table.kernel[index] * table.entries.shape[-1]
-        places = offsets[..., None, None] + pairs.unsqueeze(1)
-        # Many times quicker on a CPU than `take`.
-        entries = (
-            table.entries.view(1, 1, -1).expand(*index.shape, -1).gather(-1, places.flatten(2))
-        )
-        entries = entries.view(places.shape)
-        return entries.mul_(table.factor[index][..., None, None])
+        kernel = table.kernel[index][..., None, None]
+        if pairs.is_cpu:  # There `gather` is so much quicker that it pays to write out its index.
+            places = kernel * table.entries.shape[-1] + pairs.unsqueeze(1)
+            flat = table.entries.view(1, 1, -1).expand(*index.shape, -1)
+            entries = flat.gather(-1, places.flatten(2)).view(places.shape)
+        else:
+            entries = table.entries[kernel, pairs.unsqueeze(1)]
+        return entries.mul_(table.factor[index][..., None, None]) if table.is_scaled else entries
 
     def column(self, earlier: Sites, site: Sites, count: int) -> Column:
         table = self.table
@@ -121,7 +123,8 @@ def kernel_table(
     means, variances, noises = in_chunks(at_sites, len(sites), 8 * len(u), sites.device, dim=-1)
     is_noisy = bool((noises > _NOISY * variances).all())
     means, variances, noises = map(_without_repeats, (means, variances, noises))
-    return KernelTable(*covariances, kernel, factor, means, variances, noises, is_noisy)
+    is_scaled = bool((factor != 1).any())
+    return KernelTable(*covariances, kernel, factor, means, variances, noises, is_noisy, is_scaled)
 
 
 def _distinct_kernels(integrand: Integrand, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:

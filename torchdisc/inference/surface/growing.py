@@ -44,7 +44,7 @@ class GrowingDecompositions:
     def doubles_per_run(free: FreeParameters, sites: Tensor, size: int) -> int:
         """Return the memory that one run holds."""
         nodes = GrowingDecompositions(free, sites, 0, 0)._factors.log_det.shape[-1]
-        return GrowingCholesky.doubles(nodes, 0, size) + 8 * size * nodes
+        return GrowingCholesky.doubles(sites, nodes, 0, size) + 8 * size * nodes
 
     def decompositions(self, points: Tensor, y: Tensor) -> Misfits:
         """Return the misfits of y (R, n) at points (R, n, d), which add rows to the last call's."""

@@ -8,7 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchdisc.gaussian.growing import GrowingCholesky, storage_for
+from torchdisc.gaussian.growing import GrowingCholesky
 from torchdisc.inference.integral.evidence import is_unsettled
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.forecasts import values_in_a_run
@@ -121,9 +121,7 @@ class PriorGrids:
             if rival.error > _GIVEN_TOLERANCE:
                 rival = rival.moved(y.new_zeros(1, dtype=torch.long), design, y, _GIVEN_TOLERANCE)
         table = kernel_table(integrand, rival.values.u[0], points, len(self.problem.candidates))
-        assert rival.factors
-        storage = storage_for(points.device, is_noisy=bool(table and table.is_noisy))
-        return replace(rival, table=table, factors=rival.factors.stored_as(storage))
+        return replace(rival, table=table)
 
 
 class GridUpdater(Updater):
@@ -152,8 +150,7 @@ class GridUpdater(Updater):
     def doubles_per_run(integrands: Sequence[Integrand], sites: Tensor, size: int) -> int:
         """Return the memory of the factors of one run to `size`, among sites (N, d)."""
         counts = (prior_values(integrand, sites).u.shape[1] for integrand in integrands)
-        storage = storage_for(sites.device, is_noisy=True)
-        return GrowingCholesky.doubles(sum(counts), integrands[0].removed, size, storage)
+        return GrowingCholesky.doubles(sites, sum(counts), integrands[0].removed, size)
 
     def updated(self, before: PosteriorState | None, path: Tensor, y: Tensor) -> PosteriorState:
         before = before or self._grids.state(self._runs, self._size, self._remedy != "move")
