@@ -17,9 +17,10 @@ from torchdisc.simulation.fields.fixed_field import field_source
 from torchdisc.simulation.fields.true_field import SharedFields, TrueField
 from torchdisc.simulation.keyed import KeyedNumbers
 from torchdisc.simulation.runs.grid import TOLERANCE, GridUpdater
+from torchdisc.simulation.runs.sampled import SampleUpdater
 from torchdisc.simulation.runs.shown import ShownPosterior
 from torchdisc.simulation.runs.stepper import RunSetup, measure
-from torchdisc.simulation.runs.updaters import FitUpdater, KnownUpdater, SampleUpdater
+from torchdisc.simulation.runs.updaters import FitUpdater, KnownUpdater
 from torchdisc.simulation.truths import Truth
 
 SITES = td.grid([(0.1, 4)], 24)

@@ -15,7 +15,8 @@ from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.simulation.fields.true_field import TrueField
 from torchdisc.simulation.runs.grid import GridUpdater, PriorGrids, Remedy
 from torchdisc.simulation.runs.posterior import RunPosterior, Updater
-from torchdisc.simulation.runs.updaters import FitUpdater, KnownUpdater, SampleUpdater
+from torchdisc.simulation.runs.sampled import SampleUpdater
+from torchdisc.simulation.runs.updaters import FitUpdater, KnownUpdater
 from torchdisc.simulation.truths import Truth
 
 
