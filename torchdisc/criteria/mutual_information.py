@@ -20,7 +20,7 @@ from torchdisc.inference.posterior.predictions import Predictions
 from torchdisc.inference.posterior.rival_forecasts import StudentForecast
 from torchdisc.inference.posterior.sites import Sites, rows_of
 from torchdisc.inference.posterior.state import PosteriorState
-from torchdisc.inference.sobol import sobol
+from torchdisc.inference.sobol import SobolStore
 
 _DENSITIES = 2**27  # How many densities the Sobol rule may evaluate for one data set.
 
@@ -94,14 +94,16 @@ def _rule_for(
         return GridRule((few, count), 16) if screens else GridRule((count,))
     width = max(len(state.processes[0].outputs), 1)
     components = max(rival.log_mass.shape[-1] for rival in state.rivals)
+    coordinates = state.rivals[0].integrand.coordinates
+    store = coordinates.store if coordinates else SobolStore(state.y.device)
     if screens and not pending:
-        return _Sobol((count,), 12, 64, width, min(count, components))
+        return _Sobol((count,), 12, 64, width, min(count, components), store)
     affordable = math.sqrt(_DENSITIES / (max(sites.size, 1) * len(state.rivals) ** 2))
     outcomes = max(32, min(256, 2 ** math.floor(math.log2(affordable))))
     count = min(count, outcomes)
     if pending:  # Each forecast is then one normal, which is already the rough form.
-        return _Sobol((count,), 0, 32, width, 1)
-    return _Sobol((count,), 0, outcomes, width, min(count, components))
+        return _Sobol((count,), 0, 32, width, 1, store)
+    return _Sobol((count,), 0, outcomes, width, min(count, components), store)
 
 
 class _Sobol(NamedTuple):
@@ -115,16 +117,18 @@ class _Sobol(NamedTuple):
     """How many outputs a site has."""
     components: int
     """The most components that a mixture keeps. With 1, it is collapsed."""
+    store: SobolStore
 
     def __call__(self, mixtures: Sequence[Mixture], probability: Tensor) -> Tensor:
         """Return the mean divergence of the later probabilities from the present ones (M, B)."""
-        mixtures = [
-            mixture.smoothed() if self.components > 1 else mixture.collapsed()
-            for mixture in mixtures
-        ]
-        uniform = sobol(self.outcomes, 1 + self.width, probability.device)
-        y = torch.cat([mixture.outcomes(uniform) for mixture in mixtures], dim=-2)
-        log_densities = torch.stack([mixture.log_density(y) for mixture in mixtures])
+        if self.components == 1:  # They are then far smaller to join.
+            mixtures = [mixture.collapsed() for mixture in mixtures]
+        stacks = type(mixtures[0]).stacked(mixtures)
+        if self.components > 1:
+            stacks = [stack.smoothed() for stack in stacks]
+        uniform = self.store.points(self.outcomes, 1 + self.width)
+        y = torch.cat([outcomes for stack in stacks for outcomes in stack.outcomes(uniform)], -2)
+        log_densities = torch.cat([stack.log_density(y) for stack in stacks])
         log_prior = probability.clamp_min(1e-300).log()[..., None, None]
         later = (log_prior + log_densities).log_softmax(0)
         gains = (later.exp() * (later - log_prior)).sum(0)
@@ -133,7 +137,7 @@ class _Sobol(NamedTuple):
 
     def doubles(self, rivals: int) -> int:
         """Return the working memory for one site in one situation."""
-        return rivals * self.outcomes * (3 * self.components + 4 * rivals + 2 * self.width)
+        return rivals * self.outcomes * (3 * self.components + rivals * (4 + 3 * self.width))
 
     def rough(self, forecaster: Forecaster, sites: Sites) -> Tensor:
         """Return the information as if every forecast were normal, from a few outcomes, (B, P)."""

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from torchdisc._checks import without_gradients
 from torchdisc.inference.integral.mean_probe import MeanProbe
-from torchdisc.inference.sobol import sobol
+from torchdisc.inference.sobol import SobolStore, sobol
 from torchdisc.models.hyperparameters.parameters import Role
-from torchdisc.models.hyperparameters.priors import Prior, UniformPrior
+from torchdisc.models.hyperparameters.priors import Prior, TabulatedPrior, UniformPrior
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
@@ -62,6 +62,18 @@ class SamplingCoordinates:
         """The circular axes."""
         return [axis for axis, (_, ends_meet) in enumerate(self._probed) if ends_meet]
 
+    @cached_property
+    def store(self) -> SobolStore:
+        """The points that all sampling in these coordinates draws by."""
+        return SobolStore(self._sites.device)
+
+    def is_like(self, other: "SamplingCoordinates") -> bool:
+        """Say whether both turn points z into the same points u, with the same linear axes."""
+        if any(self.cycles) or self.findings != other.findings:
+            return False
+        pairs = zip(self._axes, other._axes, strict=True)
+        return all(_have_one_density(one.prior, two.prior) for one, two in pairs)
+
     @property
     def _mean(self) -> MeanProbe:
         return MeanProbe(self._process, self._sites)
@@ -98,10 +110,7 @@ class SamplingCoordinates:
             axis, table = self._axes[index], self._tables[index]
             transform = self._process.parameters[axis.parameter].transform
             share = _place(axis.prior, transform.forward(sites[:, site, column]))
-            if table is not None:
-                cell = (share.nan_to_num(0.0) * _CELLS).long().clamp(0, _CELLS - 1)
-                share = table[cell].lerp(table[cell + 1], share * _CELLS - cell)
-            there = self.from_uniform(share.unsqueeze(-1))[..., index]
+            there = self.from_uniform(_share_below(table, share).unsqueeze(-1))[..., index]
             moved[..., index] = torch.where(is_moved & there.isfinite(), there, z[..., index])
         return moved
 
@@ -129,7 +138,11 @@ class SamplingCoordinates:
     def peak_width(self, z: Tensor) -> Tensor:
         """Return a weak peak's rough width at points (..., p); infinite where there is no cycle."""
         density = (z.square() / -2).exp().clamp_min(0.01) / math.sqrt(2 * math.pi)
-        return _PEAK / (z.new_tensor(self.cycles) * density)
+        return _PEAK / (self._cycles_on_the_device * density)
+
+    @cached_property
+    def _cycles_on_the_device(self) -> Tensor:
+        return self._sites.new_tensor(self.cycles)
 
     def wrapped(self, z: Tensor) -> Tensor:
         """Take points or differences (..., p) the short way round each circle."""
@@ -139,29 +152,40 @@ class SamplingCoordinates:
 
     def from_uniform(self, uniform: Tensor) -> Tensor:
         """Turn uniform numbers into points z (..., p) of the reference."""
+        if not self.circles:
+            return torch.special.ndtri(uniform).expand(*uniform.shape[:-1], len(self._axes))
         return torch.where(self.is_circular, CIRCLE * (uniform - 0.5), torch.special.ndtri(uniform))
 
     def to_uniform(self, z: Tensor) -> Tensor:
         """Invert `from_uniform`."""
-        return torch.where(self.is_circular, z / CIRCLE + 0.5, torch.special.ndtr(z)).clamp(0, 1)
+        shares = (z * math.sqrt(0.5)).erf_().add_(1).mul_(0.5)
+        if not self.circles:
+            return shares
+        return torch.where(self.is_circular, (z / CIRCLE + 0.5).clamp(0, 1), shares)
 
     def log_reference(self, z: Tensor) -> Tensor:
         """Return the reference's log density (...) at points (..., p)."""
-        normal = -(z.square() + math.log(2 * math.pi)) / 2
-        return torch.where(self.is_circular, -math.log(CIRCLE), normal).sum(-1)
+        circles = len(self.circles)
+        level = -circles * math.log(CIRCLE) - (z.shape[-1] - circles) * math.log(2 * math.pi) / 2
+        squares = z.square().masked_fill_(self.is_circular, 0.0) if circles else z.square()
+        return torch.rsub(squares.sum(-1), level, alpha=0.5)
 
     def to_prior(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the points u (..., p), and the log of the prior over the reference, (...)."""
-        shares = self.to_uniform(z)
-        columns, log_ratio = [], torch.zeros_like(shares[..., 0])
-        for axis, table, share in zip(self._axes, self._tables, shares.unbind(-1), strict=True):
+        u = self.to_uniform(z)
+        log_ratio = torch.zeros_like(u[..., 0])
+        for axis, table, share in zip(self._axes, self._tables, u.unbind(-1), strict=True):
             if table is not None:
                 cell = torch.searchsorted(table, share.contiguous()).clamp(1, _CELLS) - 1
                 mass = table[cell + 1] - table[cell]
-                share = (cell + (share - table[cell]) / mass) / _CELLS
+                share.copy_((cell + (share - table[cell]) / mass) / _CELLS)
                 log_ratio = log_ratio + axis.prior.log_density(share) - (_CELLS * mass).log()
-            columns.append(share)
-        return torch.stack(columns, dim=-1), log_ratio
+        return u, log_ratio
+
+    def from_prior(self, u: Tensor) -> Tensor:
+        """Return the points z (..., p) that `to_prior` takes to u."""
+        shares = torch.stack(list(map(_share_below, self._tables, u.unbind(-1))), dim=-1)
+        return self.from_uniform(shares.clamp_(1e-15, 1 - 1e-15))
 
     @cached_property
     def _tables(self) -> list[Tensor | None]:
@@ -219,6 +243,21 @@ class SamplingCoordinates:
         gap = (beside[:, -1] - here[:, 0]).norm(dim=-1, keepdim=True)
         ends_meet = bool((gap < _SAME_ENDS * spread.sqrt()).all())
         return rates if rates.mean() > _FEWEST_CYCLES else None, ends_meet
+
+
+def _have_one_density(first: Prior, second: Prior) -> bool:
+    """Say whether two priors have the same density over u."""
+    if isinstance(first, TabulatedPrior) and isinstance(second, TabulatedPrior):
+        return torch.equal(first.log_densities, second.log_densities)
+    return isinstance(first, UniformPrior) and isinstance(second, UniformPrior)
+
+
+def _share_below(table: Tensor | None, u: Tensor) -> Tensor:
+    """Return the reference's share below places u on an axis with this distribution function."""
+    if table is None:
+        return u
+    cell = (u.nan_to_num(0.0) * _CELLS).long().clamp(0, _CELLS - 1)
+    return table[cell].lerp(table[cell + 1], u * _CELLS - cell)
 
 
 def _place(prior: Prior, coordinate: Tensor) -> Tensor:

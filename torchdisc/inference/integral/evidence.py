@@ -12,7 +12,8 @@ from torchdisc.inference.integral.coordinates import SamplingCoordinates
 from torchdisc.inference.integral.effort import IN_SIMULATIONS, ROUGH, Precision, is_rugged
 from torchdisc.inference.integral.integrand import Evidence, Integrand, grid_axes, integrand_for
 from torchdisc.inference.integral.quadrature import doubles_per_data_set, integrate_on_grid
-from torchdisc.inference.integral.sampling import integrate_by_sampling
+from torchdisc.inference.integral.sampling import Earlier, integrate_by_sampling, sample_together
+from torchdisc.inference.integral.target import Rows
 from torchdisc.inference.trend import same_span, trend_at
 from torchdisc.models.process import GaussianProcess
 
@@ -98,11 +99,10 @@ def _evidence(
 ) -> Evidence:
     (designs, count, n), axes = y.shape, grid_axes(integrand)
     width = len(integrand.unknowns.axes)
-    doubles, shared = 4 * _USUAL_DRAWS * (width + 2), 0
+    doubles, shared = _sampling_doubles(width), 0
     if axes:
         doubles, shared = doubles_per_data_set(integrand, axes, count, n)
-    # Factorisations are shared within a chunk, so it pays to go beyond the cache as they grow.
-    share = stretch(min(8, 2 + n // 32), y.device)
+    share = _stretch(y)
     doubles = (doubles + nodes * (width + 1)) // share
 
     def of_designs(part: slice) -> tuple[Tensor, ...]:
@@ -127,17 +127,70 @@ def _evidence(
     found = Evidence(*(member.flatten(0, 1) for member in members))
     hopeless = (found.log == -torch.inf).nonzero()
     if len(hopeless):
-        design = points[int(hopeless[0]) // count]
-        if integrand.undefined_share(design[None]) == 1:
-            site = design[undefined_share(integrand.process, design.unsqueeze(1)).argmax()]
-            raise ValueError(
-                f"the mean of {integrand.process.label} is NaN or infinite at one of the sites, "
-                "for every value of its parameters that was tried, most often at "
-                f"{site_names(integrand.process, site[None])}. If that measurement is right, it "
-                "rules the model out; otherwise check the model, and its priors"
-            )
-        raise singular_error(integrand.process.typical(), design, "the design")
+        raise _without_weight(integrand, points[int(hopeless[0]) // count])
     return found
+
+
+def are_sampled_alike(first: Integrand, second: Integrand, precision: Precision) -> bool:
+    """Say whether two rivals that are sampled can be so in one batch, and get what each would."""
+    one, other = first.sampling, second.sampling
+    return (
+        first.has_separate_terms
+        and second.has_separate_terms
+        and first.linear_axes == second.linear_axes
+        and one.is_like(other)
+        and is_rugged(one, precision) == is_rugged(other, precision)
+    )
+
+
+def joint_evidence(
+    integrands: Sequence[Integrand],
+    rows: Rows,
+    points: Tensor,
+    y: Tensor,
+    nodes: int,
+    precision: Precision,
+    earlier: Earlier | None = None,
+) -> Evidence:
+    """Sample for these `rows` of y (B, n) at (B, n, d), under rivals that `are_sampled_alike`.
+
+    The results, and any `earlier` samples, have one row for each of `rows`.
+    """
+    width, points, y = len(integrands[0].unknowns.axes), points[rows.numbers], y[rows.numbers]
+
+    def work(part: slice) -> Evidence:
+        data = points[part], y[part].unsqueeze(1)
+        before = earlier and Earlier(earlier.u[part], earlier.log_weight[part])
+        return sample_together(integrands, rows.counts_in(part), *data, nodes, precision, before)
+
+    doubles = _sampling_doubles(width) + nodes * (width + 1)
+    found = in_chunks(work, rows.size, doubles // _stretch(y), y.device)
+    hopeless, positions = rows.where(found.log == -torch.inf)
+    for rival, part in hopeless.by_rival():
+        raise _without_weight(integrands[rival], points[positions[part.start]])
+    return found
+
+
+def _sampling_doubles(width: int) -> int:
+    return 4 * _USUAL_DRAWS * (width + 2)
+
+
+def _stretch(y: Tensor) -> int:
+    # Factorisations are shared within a chunk, so it pays to go beyond the cache as they grow.
+    return stretch(min(8, 2 + y.shape[-1] // 32), y.device)
+
+
+def _without_weight(integrand: Integrand, design: Tensor) -> ValueError:
+    """Say why no value has any likelihood at a design (n, d)."""
+    if integrand.undefined_share(design[None]) == 1:
+        site = design[undefined_share(integrand.process, design.unsqueeze(1)).argmax()]
+        return ValueError(
+            f"the mean of {integrand.process.label} is NaN or infinite at one of the sites, "
+            "for every value of its parameters that was tried, most often at "
+            f"{site_names(integrand.process, site[None])}. If that measurement is right, it "
+            "rules the model out; otherwise check the model, and its priors"
+        )
+    return singular_error(integrand.process.typical(), design, "the design")
 
 
 def is_unsettled(integrands: Sequence[Integrand], errors: Iterable[Tensor]) -> Tensor:

@@ -83,6 +83,11 @@ class Integrand(NamedTuple):
         """The axes along which sampling straightens an equation's ridges."""
         return self.sampling.linear if self.process.is_equation and not self.unknowns.flat else []
 
+    @property
+    def has_separate_terms(self) -> bool:
+        """Whether, given a point u, the log-likelihood is a sum over the observations."""
+        return self.process.is_independent and not (self.unknowns.flat or self.unknowns.any_scale)
+
     def at(self, u: Tensor) -> GaussianProcess:
         """Return the process at points u (..., p) of its priors, with flat coefficients of 0."""
         return self.process.at(u).without_flat_terms()

@@ -12,6 +12,7 @@ from torchdisc.gaussian.solvers import Dense, solver_for, solver_kind
 from torchdisc.gaussian.solvers.spectral import Pencil, Spectral
 from torchdisc.gaussian.surface.decompositions import misfits
 from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.models.equations.functions import for_whole_rows
 from torchdisc.models.hyperparameters.parameters import Role
 from torchdisc.models.pairs import Pairs
 
@@ -19,11 +20,16 @@ _LARGEST = 400  # Sites, up to which the compiled function is quicker than LAPAC
 
 
 class Likelihoods:
-    """The log-likelihoods of D · R data sets: y (D, R, n) at designs (D, n, d)."""
+    """The log-likelihoods of D · R data sets: y (D, R, n) at designs (D, n, d).
 
-    def __init__(self, integrand: Integrand, points: Tensor, y: Tensor) -> None:
-        self._integrand, self._points, self._y = integrand, points, y
-        self._trend, process = integrand.trend(points), integrand.process
+    A caller who knows that the entries `are_whole_rows` spares each call a wait by saying so.
+    """
+
+    def __init__(
+        self, integrand: Integrand, points: Tensor, y: Tensor, has_whole_rows: bool = False
+    ) -> None:
+        integrand.require_sites(points.shape[-2])
+        self._points, self._y, process = points, y, integrand.process
         self._in_the_covariance = [
             process.parameters[axis.parameter]
             for axis in integrand.unknowns.axes
@@ -31,6 +37,11 @@ class Likelihoods:
         ]
         self._kind = solver_kind(process, points)
         self._is_mean_known = len(self._in_the_covariance) == len(integrand.unknowns.axes)
+        has_trend = self._is_mean_known or integrand.unknowns.flat
+        self._trend = integrand.trend(points) if has_trend else None
+        self._integrand = (
+            integrand._replace(process=for_whole_rows(process)) if has_whole_rows else integrand
+        )
 
     @property
     def cost(self) -> float:
@@ -49,11 +60,10 @@ class Likelihoods:
     def __call__(self, rows: Tensor, u: Tensor) -> Tensor:
         """Return those (B, S) of the data sets `rows` (B,), each under its own u (B, S, p)."""
         y = self._y.flatten(0, 1)[rows].unsqueeze(1)
-        return self._of(rows // self._y.shape[1], y, u)[..., 0]
+        return self._of(self._designs_of(rows), y, u)[..., 0]
 
-    def places(self, rows: Tensor, u: Tensor) -> Tensor:
-        """Return the points of the prior that these points (B, S, p) stand for."""
-        return u
+    def _designs_of(self, rows: Tensor) -> Tensor:
+        return rows if self._y.shape[1] == 1 else rows // self._y.shape[1]
 
     def _of(self, designs: Tensor, y: Tensor, u: Tensor) -> Tensor:
         """Return those (B, S, R) of y (B, R, n) at `designs` (B,), under u (B or 1, S, p)."""
@@ -74,13 +84,16 @@ class Likelihoods:
 
         def of_data_sets(part: slice) -> Tensor:
             rows = designs[part] if len(self._points) > 1 else designs[:1]
-            points, basis = self._points[rows].unsqueeze(1), self._trend.basis[rows].unsqueeze(1)
+            points, trend = self._points[rows].unsqueeze(1), self._trend
+            basis = trend.basis[rows].unsqueeze(1) if trend else points[..., :0]
             pairs = Pairs.within(points)
 
             def of_values(some: slice) -> Tensor:
                 process = self._integrand.at(u[part if len(u) > 1 else slice(None), some])
                 mean = (
-                    self._trend.offset[rows, None] if self._is_mean_known else process.mean(points)
+                    trend.offset[rows, None]
+                    if trend and self._is_mean_known
+                    else process.mean(points)
                 )
                 residuals = y[part].unsqueeze(1) - mean.unsqueeze(-2)
                 if basis.shape[-1]:

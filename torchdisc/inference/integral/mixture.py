@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import in_chunks
-from torchdisc.gaussian.factor import identity, log_determinant, whiten
+from torchdisc.gaussian.factor import diagonal, identity, whiten
 from torchdisc.inference.integral.coordinates import CIRCLE, SamplingCoordinates
 from torchdisc.inference.integral.resampling import pick
 
@@ -48,7 +48,9 @@ class Mixture:
         standard = torch.special.ndtri(uniform[..., 1 : 1 + width]) * (_FREEDOM / chi_square).sqrt()
         rows = torch.arange(count, device=index.device).unsqueeze(-1)
         step = (self.root[rows, index] * standard.unsqueeze(-2)).sum(-1)
-        is_void = (self.coordinates.is_circular & (step.abs() > CIRCLE / 2)).any(-1)
+        is_void = torch.zeros_like(index, dtype=torch.bool)
+        for axis in self.coordinates.circles:
+            is_void |= step[..., axis].abs() > CIRCLE / 2
         return self.coordinates.wrapped(self.centre[rows, index] + step), is_void
 
     def log_density(self, z: Tensor) -> Tensor:
@@ -65,7 +67,7 @@ class Mixture:
         half = (_FREEDOM + width) / 2
         constant = math.lgamma(half) - math.lgamma(_FREEDOM / 2)
         level = self._log_heights() + constant - width / 2 * math.log(_FREEDOM * math.pi)
-        return level - half * (self._squares(self._gaps(z)) / _FREEDOM).log1p()
+        return torch.add(level, self._squares(self._gaps(z)).div_(_FREEDOM).log1p_(), alpha=-half)
 
     def nearest(self, z: Tensor) -> Tensor:
         """Return the component (B, S) that accounts most for each of the points (B, S, p)."""
@@ -113,7 +115,7 @@ class Mixture:
         return whiten(self.root, identity(self.root)).contiguous()
 
     def _log_heights(self) -> Tensor:
-        return (self.weight.log() - log_determinant(self.root) / 2).unsqueeze(-1)
+        return (self.weight.log() - diagonal(self.root).log().sum(-1)).unsqueeze(-1)
 
 
 def fit_mixture(
@@ -125,17 +127,21 @@ def fit_mixture(
     EM. The result holds all these fits, the finest last, after one component for the reference.
     """
     effective = 1 / weight.square().sum(-1, keepdim=True)
-    angle, shares = z * (2 * math.pi / CIRCLE), weight.unsqueeze(1)
-    around = torch.atan2(shares @ angle.sin(), shares @ angle.cos()) * (CIRCLE / (2 * math.pi))
-    unit = identity(z).expand(len(z), 1, -1, -1)
-    whole = Mixture(coordinates, torch.ones_like(effective), around * coordinates.is_circular, unit)
+    shares, around = weight.unsqueeze(1), torch.zeros_like(z[:, :1])
+    if coordinates.circles:
+        angle = z * (2 * math.pi / CIRCLE)
+        around = torch.atan2(shares @ angle.sin(), shares @ angle.cos()) * (CIRCLE / (2 * math.pi))
+        around = around * coordinates.is_circular
+    # Each axis is laid out in a row once, and not in every iteration.
+    z, unit = z.mT.contiguous().mT, identity(z).expand(len(z), 1, -1, -1)
+    whole = Mixture(coordinates, torch.ones_like(effective), around, unit)
     fits = [fit := _refitted(whole, z, shares, effective, torch.ones_like(around))]
     variance = fit.root.square().sum(-1)
     for _ in range(splits):
         fit, shares = _split(fit, z, shares)
         for _ in range(_ITERATIONS):
             fit = _refitted(fit, z, shares, effective, variance)
-            terms = fit._log_heights() - fit._squares(fit._gaps(z)) / 2
+            terms = torch.add(fit._log_heights(), fit._squares(fit._gaps(z)), alpha=-0.5)
             shares = weight.unsqueeze(1) * terms.softmax(1)
         fits.append(fit := _refitted(fit, z, shares, effective, variance))
 
@@ -159,13 +165,12 @@ def _refitted(
     """
     weight = shares.sum(-1).clamp_min(1e-300)
     within, gaps = (shares / weight.unsqueeze(-1)).unsqueeze(-2), fit._gaps(z)
-    shift = (gaps * within).sum(-1, keepdim=True)
-    gaps = gaps - shift
-    scatter = (gaps * within) @ gaps.mT
-    count = (1 / within.square().sum(-1)).minimum((weight * effective).unsqueeze(-1))
-    doubt = (z.shape[-1] / (2 * count + 1)).square().clamp_max(1) + 1e-10
-    extra = doubt * scatter.diagonal(dim1=-2, dim2=-1) + variance * ((1 + count) ** -4 + 1e-24)
-    root = torch.linalg.cholesky_ex(scatter + extra.diag_embed())[0]
+    shift = gaps @ within.mT
+    scatter = (gaps.sub_(shift) * within) @ gaps.mT
+    count = (within @ within.mT)[..., 0].reciprocal_().minimum((weight * effective).unsqueeze(-1))
+    doubt = ((count + 0.5) * (2 / z.shape[-1])).pow_(-2).clamp_max_(1)
+    diagonal(scatter).mul_(doubt + (1 + 1e-10)).addcmul_(variance, (1 + count).pow_(-4) + 1e-24)
+    root = torch.linalg.cholesky_ex(scatter)[0]
     return Mixture(
         fit.coordinates, weight, fit.coordinates.wrapped(fit.centre + shift[..., 0]), root
     )
@@ -182,12 +187,13 @@ def _split(fit: Mixture, z: Tensor, shares: Tensor) -> tuple[Mixture, Tensor]:
 
     def log_likelihood(sums: Tensor) -> Tensor:
         share = sums[0].clamp_min(1e-9)
-        spread = (sums[2] / share - (sums[1] / share).square()).maximum(least)
-        # The last term favours even cuts, where nothing else decides.
-        return (share + 0.1) * share.log() - share * spread.log() / 2
+        mean, squares = sums[1:] / share
+        spread = torch.addcmul(squares, mean, mean, value=-1).clamp_min_(least)
+        # The 0.1 favours even cuts, where nothing else decides.
+        return ((share + 0.1) * share.log()).addcmul_(share, spread.log_(), value=-0.5)
 
-    gain = log_likelihood(below) + log_likelihood(below[..., -1:] - below)
-    gain = gain - log_likelihood(below[..., -1:])
+    lower = log_likelihood(below)
+    gain = (lower + log_likelihood(below[..., -1:] - below)).sub_(lower[..., -1:])
     is_uneven = (below[0] - 0.5).abs() > 0.5 - _LEAST_SIDE
     best = gain.masked_fill(is_uneven, -torch.inf).flatten(-2).argmax(-1, keepdim=True)
     along = gaps.take_along_dim((best // gaps.shape[-1]).unsqueeze(-1), -2).squeeze(-2)

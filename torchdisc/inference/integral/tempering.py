@@ -42,16 +42,17 @@ class Particles(NamedTuple):
 def affordable_power(log_weight: Tensor, effective: float) -> Tensor:
     """Return the greatest power (B, 1), up to 1, that leaves so many weights (B, S) effective."""
     log_weight = (log_weight - log_weight.amax(-1, keepdim=True)).nan_to_num(0.0, 0.0, -1e300)
-    exponent = torch.zeros_like(log_weight[:, :1])
-
-    def is_too_high(trial: Tensor) -> Tensor:
-        weight = (trial.exp2() * log_weight).exp()
-        return weight.sum(-1, True).square() < effective * weight.square().sum(-1, True)
-
-    for halving in range(9):
-        trial = exponent - 32 / 2**halving
-        exponent = torch.where(is_too_high(trial), trial, exponent)
-    return (exponent - is_too_high(exponent) / 8).exp2()
+    # The power is 2^(−k/8). Each pass tries seven at once, and finds one octal digit of k.
+    steps = torch.arange(1, 8, dtype=log_weight.dtype, device=log_weight.device)
+    exponent = torch.full_like(log_weight[:, :1], 1 / 8)
+    for stride in (8, 1, 1 / 8):
+        powers = torch.add(exponent, steps, alpha=-stride).exp2_()
+        weight = (powers.unsqueeze(-1) * log_weight.unsqueeze(1)).exp_()
+        is_too_high = weight.sum(-1) < math.sqrt(effective) * torch.linalg.vector_norm(
+            weight, dim=-1
+        )
+        exponent = torch.add(exponent, is_too_high.sum(-1, keepdim=True), alpha=-stride)
+    return (exponent - 1 / 8).exp2()
 
 
 class Populations(NamedTuple):

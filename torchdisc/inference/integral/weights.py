@@ -23,6 +23,7 @@ class Draws(NamedTuple):
     z: Tensor
     """The draws, (B, S, p)."""
     u: Tensor
+    """The points of the prior that they stand for, (B, S, p)."""
     log_weight: Tensor
     """Their log importance weights, (B, S)."""
 
@@ -78,8 +79,9 @@ class Tally(NamedTuple):
     @property
     def error(self) -> Tensor:
         spread = _STUDENT * REPEATS**0.5 * self.log_sums.softmax(-1).std(-1).nan_to_num(1.0)
-        few = (_FEWEST_EFFECTIVE / self.effective.clamp_min(1)).sqrt() / 4
-        return torch.where(self.effective < _FEWEST_EFFECTIVE, spread.maximum(few), spread)
+        effective = self.effective
+        few = effective.clamp_min(1).rsqrt() * (math.sqrt(_FEWEST_EFFECTIVE) / 4)
+        return torch.where(effective < _FEWEST_EFFECTIVE, spread.maximum(few), spread)
 
 
 class Overlooked(NamedTuple):

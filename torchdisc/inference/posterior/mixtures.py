@@ -4,12 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from itertools import groupby
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchdisc._memory import MAX_COLUMNS, in_chunks
 from torchdisc.gaussian.factor import diagonal, identity, log_determinant, small_root, whiten
 from torchdisc.gaussian.solvers import normal_log_density
 from torchdisc.inference.integral.resampling import pick
@@ -21,8 +23,13 @@ LOG_ZERO = -1e300
 class Mixture(Protocol):
     """One rival's distribution of the O outputs at each of P sites, in B situations.
 
-    The mutual information can be sampled for any distribution that has these methods.
+    The mutual information can be sampled for any distribution that has these methods. Those of
+    several rivals may be `stacked`, which gives their results a leading axis.
     """
+
+    @classmethod
+    def stacked(cls, mixtures: Sequence[Self]) -> Sequence["Mixture"]:
+        """Return the rivals' mixtures in their order, with neighbours of one shape joined."""
 
     def outcomes(self, uniform: Tensor) -> Tensor:
         """Turn points of the unit cube (Q, 1 + O) into equally likely outcomes (B, P, Q, O)."""
@@ -95,6 +102,12 @@ class NormalMixture:
     within: Tensor
     """The covariance of each component, (B, P, O, O)."""
 
+    @classmethod
+    def stacked(cls, mixtures: Sequence["NormalMixture"]) -> list["NormalMixture"]:
+        members = [(mixture.location, mixture.weight, mixture.within) for mixture in mixtures]
+        alike = groupby(members, lambda tensors: [tensor.shape for tensor in tensors])
+        return [cls(*map(torch.stack, zip(*group, strict=True))) for _, group in alike]
+
     @cached_property
     def mean(self) -> Tensor:
         """The mean of the mixture, (B, P, O)."""
@@ -120,18 +133,22 @@ class NormalMixture:
         return small_root(self.within)
 
     def outcomes(self, uniform: Tensor) -> Tensor:
-        index = pick(self.weight, uniform[:, 0].expand(*self.weight.shape[:-1], -1))
-        normals = torch.special.ndtri(uniform[:, 1:])
-        return self.location.take_along_dim(index.unsqueeze(-1), -2) + normals @ self._root.mT
+        centres, normals = self.location, torch.special.ndtri(uniform[:, 1:])
+        if centres.shape[-2] > 1:
+            index = pick(self.weight, uniform[:, 0].expand(*self.weight.shape[:-1], -1))
+            centres = centres.take_along_dim(index.unsqueeze(-1), -2)
+        return centres + normals @ self._root.mT
 
     def log_density(self, y: Tensor) -> Tensor:
         inverse = whiten(self._root, identity(self._root)).mT
-        z = (y - self.mean.unsqueeze(-2)) @ inverse
+        log_det, is_normal = log_determinant(self._root).unsqueeze(-1), self.weight.shape[-1] == 1
+        z = (y - (self.location if is_normal else self.mean.unsqueeze(-2))) @ inverse
+        log_density = normal_log_density(log_det, z.square().sum(-1), y.shape[-1])
+        if is_normal:
+            return log_density
         centres = self.gaps @ inverse
-        level = self.weight.clamp_min(1e-300).log() - centres.square().sum(-1) / 2
-        exponents = (z @ centres.mT + level.unsqueeze(-2)).logsumexp(-1)
-        log_det = log_determinant(self._root).unsqueeze(-1)
-        return exponents + normal_log_density(log_det, z.square().sum(-1), y.shape[-1])
+        level = torch.add(self.weight.clamp_min(1e-300).log(), centres.square().sum(-1), alpha=-0.5)
+        return log_density + _log_sums(z, centres, level)
 
     def collapsed(self) -> "NormalMixture":
         weight = torch.ones_like(self.weight[..., :1])
@@ -153,3 +170,20 @@ class NormalMixture:
             location=torch.lerp(self.mean.unsqueeze(-2), self.location, (1 - share).sqrt()),
             within=self.within + share * self.between,
         )
+
+
+def _log_sums(z: Tensor, centres: Tensor, level: Tensor) -> Tensor:
+    """Return log Σ exp(level + z · centre) over the components, (..., Q).
+
+    The points z are (..., Q, O), the centres (..., K, O) and their levels (..., K).
+    """
+    batch = z.shape[:-2]
+    z, centres, level = (
+        part.expand(*batch, -1, -1).flatten(0, -3) for part in (z, centres.mT, level.unsqueeze(-2))
+    )
+
+    def work(part: slice) -> Tensor:
+        return torch.baddbmm(level[part], z[part], centres[part]).logsumexp(-1)
+
+    doubles = 3 * z.shape[1] * level.shape[-1]
+    return in_chunks(work, len(z), doubles, z.device, limit=MAX_COLUMNS).unflatten(0, batch)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.gaussian.factor import SINGULAR, diagonal, log_determinant, small_root, whiten
-from torchdisc.gaussian.solvers import normal_log_density
+from torchdisc.gaussian.solvers import Diagonal, normal_log_density
 from torchdisc.inference.domain import MOST_UNDEFINED
 from torchdisc.inference.posterior.mixtures import (
     NormalMixture,
@@ -24,6 +24,7 @@ from torchdisc.inference.posterior.rival_forecasts import (
 from torchdisc.inference.posterior.sites import Evaluated, Sites
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.posterior.thinning import Subset
+from torchdisc.models.equations.functions import for_whole_rows
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
@@ -66,12 +67,14 @@ class NormalForecast(RivalForecast):
         super().__init__(state, rival, subset)
         assert isinstance(self._conditioned.model, Evaluated)
         self._model = self._conditioned.model
+        self._at_whole_rows = Evaluated(for_whole_rows(self._model.process))
+        """The same for the sites of a forecast, which have all their outputs."""
         self._width = max(len(self._process.outputs), 1)
         self._imagined: _Imagined | None = None
         self._kriges = self._process.has_kernel or rival.has_flat_terms
         """Whether the data say anything more once the values are fixed."""
-        self._unit = state.y.new_ones(1, 1, 1)
-        """The factor on every variance, (B or 1, K or 1, 1)."""
+        self._unit: Tensor | None = None
+        """The factor on every variance, (B or 1, K or 1, 1), if the scale is free."""
         if self._process.unknowns and self._process.unknowns.any_scale:
             self._unit = variance_per_scale(state.freedom) * self._conditioned.unit
 
@@ -158,9 +161,11 @@ class NormalForecast(RivalForecast):
         process, points = self._model.process, sites.points.unsqueeze(1)
         variances = _grouped(process.noise(points), width)
         noise = variances.diag_embed()
-        # A leading axis over the groups lets the parameter values broadcast as they do elsewhere.
-        groups = points.unflatten(-2, (-1, width)).movedim(-3, 0)
-        covariance = process.covariance(Pairs.within(groups)).movedim(0, -3) + noise
+        covariance = noise
+        if not Diagonal.suits(process, points):
+            # With the groups as a leading axis, the parameter values broadcast as they do elsewhere.
+            groups = points.unflatten(-2, (-1, width)).movedim(-3, 0)
+            covariance = process.covariance(Pairs.within(groups)).movedim(0, -3) + noise
         correlation = getattr(process, "correlation", None)
         if correlation is not None and width == len(correlation):
             products = variances.unsqueeze(-1) * variances.unsqueeze(-2)
@@ -172,31 +177,37 @@ class NormalForecast(RivalForecast):
             added = _grouped(from_trend, width).movedim(-3, -2)
             covariance = covariance - taken.mT @ taken + added.mT @ added
         else:
-            location = self._model.mean(sites)
+            location = self._at_whole_rows.mean(sites)
         rows, values = self._subset.weight.shape
         location = _grouped(location.expand(max(len(location), rows), values, -1), width)
-        unit = self._unit[..., None, None]
-        return location, covariance * unit, noise * unit
+        return location, self._scaled(covariance), self._scaled(noise)
+
+    def _scaled(self, variances: Tensor) -> Tensor:
+        """Return variances (B or 1, K or 1, ...) times the estimate of any free scale."""
+        if self._unit is None:
+            return variances
+        return variances * self._unit[(..., *[None] * (variances.ndim - 3))]
 
     def _at(self, sites: Sites, width: int) -> _AtSites:
         """Mix the components, at each site over the values under which the rival is defined."""
         location, covariance, noise = self._components(sites, width)
-        is_finite = location.isfinite().all(-1)
+        # The largest is NaN if any is. That takes fewer passes than `isfinite`.
+        is_finite = location.abs().amax(-1) < torch.inf
         weight = self._subset.weight.unsqueeze(-1)
         if self._kriges:
             weight = weight * ~self._conditioned.singular.unsqueeze(-1)
-        is_defined = (weight * ~is_finite).sum(1) <= MOST_UNDEFINED
-        weight = weight * is_finite
+        whole, weight = weight.sum(1), weight * is_finite
         total = weight.sum(1, keepdim=True)
-        weight = torch.where(total > 0, weight / total.clamp_min(1e-300), 1 / weight.shape[1])
+        is_defined, has_weight = whole - total[:, 0] <= MOST_UNDEFINED, total > 0
+        weight = torch.where(has_weight, weight / total.clamp_min(1e-300), 1 / weight.shape[1])
         within, noise = _averaged(covariance, weight), _averaged(noise, weight)
-        usable = (total[:, 0] > 0) & is_defined
+        usable = has_weight[:, 0] & is_defined
         if self._kriges:
-            before = _grouped(self._model.variance(sites) * self._unit, width).nanmean(1)
+            before = _grouped(self._scaled(self._model.variance(sites)), width).nanmean(1)
             usable = usable & (diagonal(within) > SINGULAR * before).all(-1)
         stand_in = torch.eye(width, dtype=within.dtype, device=within.device)
         within = torch.where(usable[..., None, None], within, stand_in)
-        location = location.masked_fill(~is_finite.unsqueeze(-1), 0.0).transpose(1, 2)
+        location = torch.where(is_finite.unsqueeze(-1), location, 0.0).transpose(1, 2)
         mixture = NormalMixture(location, weight.mT, within)
         return _AtSites(mixture, noise.expand_as(within), usable, is_defined)
 
@@ -205,7 +216,7 @@ class NormalForecast(RivalForecast):
         _, first, first_trend = self._conditioned.krige(pending)
         _, second, second_trend = self._conditioned.krige(sites)
         covariance = self._model.covariance(pending, sites) - first.mT @ second
-        covariance = (covariance + first_trend.mT @ second_trend) * self._unit.unsqueeze(-1)
+        covariance = self._scaled(covariance + first_trend.mT @ second_trend)
         mean = (self._subset.weight[..., None, None] * covariance.nan_to_num(0.0)).sum(1)
         return _grouped(mean, self._width).transpose(1, 2)
 

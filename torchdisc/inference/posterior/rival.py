@@ -1,5 +1,6 @@
 """One rival's posterior: a set of parameter values, each with its likelihood."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +19,7 @@ from torchdisc.gaussian.solvers import Solver
 from torchdisc.inference.domain import undefined_somewhere
 from torchdisc.inference.integral.effort import ROUGH, Precision
 from torchdisc.inference.integral.evidence import evidence
-from torchdisc.inference.integral.integrand import Integrand, grid_axes
+from torchdisc.inference.integral.integrand import Evidence, Integrand, grid_axes
 from torchdisc.inference.integral.likelihoods import Likelihoods
 from torchdisc.inference.posterior.conditioned import ConditionedRival
 from torchdisc.inference.posterior.sites import Evaluated, Sites, rows_of
@@ -82,10 +83,16 @@ class RivalPosterior:
         if not size:
             used = int((found.share > 0).sum(-1).max())
             found = found._replace(nodes=found.nodes[:, :used].clone(), share=found.share[:, :used])
+        return cls.of(integrand, found, design.basis)
+
+    @classmethod
+    def of(cls, integrand: Integrand, found: Evidence, basis: Tensor) -> "RivalPosterior":
+        """Return the values that an evidence was found from, at designs with this basis (B, n, c)."""
         # The evidence is for an orthonormal basis of the trend, and the set's for the design's.
-        log_mass = (found.log - log_volume(design.basis)).unsqueeze(-1) + found.share.log()
-        is_smooth = bool(grid_axes(integrand)) and not integrand.has_periods
-        return cls(integrand, PlacedValues.of(found, is_smooth), log_mass)
+        log_mass = (found.log - log_volume(basis)).unsqueeze(-1) + found.share.log()
+        has_grid = bool(grid_axes(integrand))
+        values = PlacedValues.of(found, has_grid and not integrand.has_periods, not has_grid)
+        return cls(integrand, values, log_mass)
 
     @cached_property
     def log_evidence(self) -> Tensor:
@@ -194,24 +201,44 @@ class RivalPosterior:
                 break
         return moved
 
-    def reweighed(self, before: tuple[Sites, Tensor], design: Sites, y: Tensor) -> "RivalPosterior":
-        """Reweigh the values for data that have grown since `before`, without using factors."""
+    def reweighed(
+        self, before: tuple[Sites, Tensor], design: Sites, y: Tensor, has_whole_rows: bool = False
+    ) -> "RivalPosterior":
+        """Reweigh the values for data that have grown since `before`, without using factors.
+
+        `has_whole_rows` is as for `Likelihoods`.
+        """
         rows, u = torch.arange(len(y), device=y.device), self.values.u.expand(len(y), -1, -1)
-        old, new = (
-            Likelihoods(self.integrand, sites.points, values.unsqueeze(1))(rows, u)
-            - log_volume(sites.basis).unsqueeze(-1)
-            for sites, values in (before, (design, y))
-        )
-        return RivalPosterior(self.integrand, self.values, _without_nan(self.log_mass + new - old))
+
+        def log_likelihood(sites: Sites, values: Tensor) -> Tensor:
+            data = sites.points, values.unsqueeze(1)
+            return Likelihoods(self.integrand, *data, has_whole_rows)(rows, u)
+
+        if self.integrand.has_separate_terms and (seen := before[0].size) < design.size:
+            gain = log_likelihood(design.columns(slice(seen, None)), y[:, seen:])
+            if (share := self.integrand.unknowns.defined_share) < 1:  # It has been allowed for.
+                gain = gain + math.log(share)
+        else:
+            old, new = (
+                log_likelihood(sites, values) - log_volume(sites.basis).unsqueeze(-1)
+                for sites, values in (before, (design, y))
+            )
+            gain = new - old
+        return RivalPosterior(self.integrand, self.values, _without_nan(self.log_mass + gain))
 
     def placed_anew(
         self, rows: Tensor, design: Sites, y: Tensor, size: int | None, precision: Precision
     ) -> "RivalPosterior":
-        """Return the rival with the values of these data sets (R,) `placed` anew.
+        """Return the rival with the values of these data sets (R,) `placed` anew."""
+        return self.with_rows(
+            rows, self.placed(self.integrand, design.rows(rows), y[rows], size, precision)
+        )
+
+    def with_rows(self, rows: Tensor, part: "RivalPosterior") -> "RivalPosterior":
+        """Return the rival with the placed values of these data sets (R,) taken from `part`.
 
         If the old and the new sets differ in size, the shorter gets values of no weight.
         """
-        part = self.placed(self.integrand, design.rows(rows), y[rows], size, precision)
         count, size = len(self.log_mass), max(self.log_mass.shape[-1], part.log_mass.shape[-1])
         assert isinstance(self.values, PlacedValues) and isinstance(part.values, PlacedValues)
         values = self.values.padded(size).with_rows(rows, part.values.padded(size), count)

@@ -155,15 +155,19 @@ class PlacedValues:
     """The sum of the random values' squared weights when they were placed, (B,)."""
     is_smooth: bool
     """Whether they are a grid, over which predictions vary smoothly."""
+    is_sample: bool = False
+    """Whether all are known to be a sample, which leaves no grid to judge."""
 
     @classmethod
-    def of(cls, found: Evidence, is_smooth: bool) -> "PlacedValues":
+    def of(cls, found: Evidence, is_smooth: bool, is_sample: bool = False) -> "PlacedValues":
         """Return the values that an evidence was found from."""
         least = found.share.masked_fill(found.share == 0, 1).amin(-1, keepdim=True)
-        is_sample = (found.intervals == 0).all(-1, keepdim=True)
-        is_random = is_sample | (found.share <= least * (1 + 1e-9))
+        has_no_grid = (found.intervals == 0).all(-1, keepdim=True)
+        is_random = has_no_grid | (found.share <= least * (1 + 1e-9))
         squares = (found.share.square() * is_random).sum(-1)
-        return cls(found.nodes, found.intervals, is_random, found.error, squares, is_smooth)
+        return cls(
+            found.nodes, found.intervals, is_random, found.error, squares, is_smooth, is_sample
+        )
 
     @classmethod
     def from_the_prior(cls, unknowns: Unknowns, device: torch.device) -> "PlacedValues":
@@ -186,13 +190,16 @@ class PlacedValues:
 
     def error(self, weight: Tensor) -> Tensor:
         """Return the likely error (B,) of a log evidence that gives the values these weights."""
+        by_chance = ((weight.square() * self.is_random).sum(-1) - self.first_squares).clamp_min(0)
+        variance = by_chance.addcmul(self.first_error, self.first_error)
+        if self.is_sample:
+            return variance.sqrt()
         phase = _FREQUENCY * share_at(self.u) * self.intervals.unsqueeze(1)
         cosines, sines = (
             (weight.unsqueeze(-1) * wave).sum(1) * (self.intervals > 0)
             for wave in (phase.cos(), phase.sin())
         )
-        by_chance = ((weight.square() * self.is_random).sum(-1) - self.first_squares).clamp_min(0)
-        return (self.first_error.square() + by_chance + _aliasing(cosines, sines).square()).sqrt()
+        return (variance + _aliasing(cosines, sines).square()).sqrt()
 
     def spread(self, index: Tensor, uniform: Tensor) -> Tensor:
         """Spread `uniform` (S, p) over the cells of the nodes at `index` (B, S), as (B, S, p)."""
@@ -201,6 +208,8 @@ class PlacedValues:
 
     def padded(self, size: int) -> "PlacedValues":
         """Return the values with the first repeated, up to this many."""
+        if size == self.u.shape[1]:
+            return self
         index = torch.arange(size, device=self.u.device)
         index = index * (index < self.u.shape[1])
         return replace(self, u=self.u[:, index], is_random=self.is_random[:, index])
@@ -211,7 +220,8 @@ class PlacedValues:
 
     def with_rows(self, rows: Tensor, other: "ValueSet", count: int) -> "PlacedValues":
         """Return the values of `count` data sets, with those at `rows` taken from `other`."""
-        return self._mapped(
+        assert isinstance(other, PlacedValues)
+        return replace(self, is_sample=self.is_sample and other.is_sample)._mapped(
             lambda name, member: with_rows(member, rows, getattr(other, name), count)
         )
 

@@ -4,7 +4,7 @@ import math
 import operator
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import pairwise, takewhile
 from typing import Any, NamedTuple
 
@@ -66,13 +66,38 @@ class Formula(NamedTuple):
 
     def __call__(self, values: Mapping[str, Tensor], like: Tensor) -> Tensor:
         """Evaluate at values that broadcast. `like` gives numbers their type and device."""
-        stack: list[Any] = []
-        for step in self.steps:
+        return Program([self])(values, like)[0]
+
+
+class Program:
+    """Formulas that are evaluated together, so that what recurs in them is computed once."""
+
+    def __init__(self, formulas: Sequence[Formula]) -> None:
+        places: dict[tuple[float | str | _Call, tuple[int, ...]], int] = {}
+        self._results = []
+        for formula in formulas:
+            stack: list[int] = []
+            for step in formula.steps:
+                first = len(stack) - (step.arguments if isinstance(step, _Call) else 0)
+                stack[first:] = [places.setdefault((step, tuple(stack[first:])), len(places))]
+            self._results.append(stack[0])
+        self._steps = list(places)
+        """Each distinct step, with the places of its arguments in this list."""
+        self._last_use = {place: user for (_, used), user in places.items() for place in used}
+        self._last_use |= dict.fromkeys(self._results, len(places))
+
+    def __call__(self, values: Mapping[str, Tensor], like: Tensor) -> list[Tensor]:
+        """Evaluate at values that broadcast. `like` gives numbers their type and device."""
+        found: dict[int, Any] = {}
+        for place, (step, used) in enumerate(self._steps):
             if isinstance(step, _Call):
-                stack[-step.arguments :] = [_applied(step.name, stack[-step.arguments :], like)]
+                found[place] = _applied(step.name, [found[earlier] for earlier in used], like)
             else:
-                stack.append(values[step] if isinstance(step, str) else step)
-        return _as_tensor(stack[0], like)
+                found[place] = values[step] if isinstance(step, str) else step
+            for earlier in set(used):
+                if self._last_use[earlier] == place:
+                    del found[earlier]
+        return [_as_tensor(found[place], like) for place in self._results]
 
 
 def parse(text: str, names: Collection[str], label: str) -> Formula:

@@ -3,7 +3,8 @@
 import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,12 @@ from torch import Tensor
 
 from torchdisc._checks import callers_code
 from torchdisc._text import first_few
-from torchdisc.models.equations.formula import Formula
-from torchdisc.models.equations.outputs import of_entries
+from torchdisc.models.equations.formula import Formula, Program
+from torchdisc.models.equations.outputs import of_entries, of_whole_rows
 from torchdisc.models.hyperparameters.copies import OnEachDevice
 from torchdisc.models.hyperparameters.parameters import Values, as_components
 from torchdisc.models.means import FunctionMean, Mean
+from torchdisc.models.process import GaussianProcess
 
 _APART = 0.02  # A share of the values' spread. An adaptive solver's errors follow the whole batch.
 
@@ -34,9 +36,13 @@ class Formulas:
         rank = max(value.ndim for value in (sites[..., 0], *named.values()))
         # A few sites meet many parameter values, which vectorise far better as the inner axis.
         values = {name: _sites_first(value, rank) for name, value in named.items()}
-        outputs = [formula(values, sites) for formula in self.formulas]
-        _, *outputs = torch.broadcast_tensors(_sites_first(sites[..., 0], rank), *outputs)
+        some_input = sites[..., 0][(None,) * (rank - sites.ndim + 1)].movedim(-1, 0)
+        _, *outputs = torch.broadcast_tensors(some_input, *self._program(values, sites))
         return torch.stack(outputs, dim=1).movedim((0, 1), (-2, -1))
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self.formulas)
 
     def is_same(self, other: object) -> bool:
         return self == other
@@ -184,8 +190,12 @@ class EquationMean(Mean):
     constant = ""
 
     def __call__(self, points: Tensor, values: Values, owner: str) -> Tensor:
+        return of_entries(lambda sites: self.table(sites, values, owner), points, self.width)
+
+    def table(self, points: Tensor, values: Values, owner: str) -> Tensor:
+        """Return all outputs (..., n, O) at sites (..., n, d)."""
         constants = {name: as_components(values[name], points.device) for name in self.parameters}
-        return of_entries(lambda sites: self.equation(sites, constants, owner), points, self.width)
+        return self.equation(points, constants, owner)
 
 
 @dataclass(eq=False)
@@ -200,9 +210,9 @@ class ModuleMean(Mean):
     constant = ""
 
     def __call__(self, points: Tensor, values: Values, owner: str) -> Tensor:
-        return of_entries(lambda sites: self._table(sites, values, owner), points, self.width)
+        return of_entries(lambda sites: self.table(sites, values, owner), points, self.width)
 
-    def _table(self, points: Tensor, values: Values, owner: str) -> Tensor:
+    def table(self, points: Tensor, values: Values, owner: str) -> Tensor:
         """Return the module's outputs, which may be NaN, as (..., n, O)."""
         width = max(self.width, 1)
         if not points.numel():
@@ -221,6 +231,29 @@ class ModuleMean(Mean):
 
             self._is_checked = keeps_rows_apart(at, found.reshape(-1, *found.shape[-2:])[0], owner)
         return found
+
+
+@dataclass(frozen=True, eq=False)
+class _OfWholeRows(Mean):
+    """A mean of several outputs that takes its entries to be whole rows."""
+
+    mean: EquationMean | ModuleMean
+    constant = ""
+
+    def __call__(self, points: Tensor, values: Values, owner: str) -> Tensor:
+        mean = self.mean
+        return of_whole_rows(lambda sites: mean.table(sites, values, owner), points, mean.width)
+
+
+def for_whole_rows(process: GaussianProcess) -> GaussianProcess:
+    """Return the process for a caller who knows that its entries `are_whole_rows`.
+
+    Its mean need not look, and so does not wait for the device.
+    """
+    mean = process.mean_function
+    if isinstance(mean, EquationMean | ModuleMean) and mean.width:
+        return replace(process, mean_function=_OfWholeRows(mean))
+    return process
 
 
 def keeps_rows_apart(

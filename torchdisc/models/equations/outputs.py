@@ -7,6 +7,7 @@ whatever the parameters, and so changes no likelihood.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torch import Tensor
 from torchdisc._checks import Array, as_observations, as_tensor
 from torchdisc._text import first_few
 from torchdisc.models.covariance.terms import Term
-from torchdisc.models.hyperparameters.parameters import Values, as_components
+from torchdisc.models.hyperparameters.parameters import Values
 from torchdisc.models.noise import Noise
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
@@ -36,7 +37,8 @@ class OutputNoise(Noise):
     def __call__(self, points: Tensor, values: Values) -> Tensor:
         noise = torch.full_like(points[..., OUTPUT], _UNMEASURED)
         for output, name in enumerate(self.levels):
-            level = as_components(values[name], points.device)
+            level = values[name]
+            level = level.to(points) if isinstance(level, Tensor) else level
             noise = torch.where(points[..., OUTPUT] == output, level, noise)
         return noise
 
@@ -74,7 +76,7 @@ class OutputProcess(GaussianProcess):
         total = torch.zeros_like(is_same, dtype=left.dtype)
         for term in {id(kernel): kernel for kernel in self.kernels if kernel}.values():
             outputs = [index for index, kernel in enumerate(self.kernels) if kernel is term]
-            has_term = is_same & (left[..., OUTPUT, None] == left.new_tensor(outputs)).any(-1)
+            has_term = is_same & reduce(torch.logical_or, (left[..., OUTPUT] == k for k in outputs))
             total = torch.where(has_term, term(self.space.pairs(pairs), self.values), total)
         if self.correlation is None or pairs.right is None:
             return total
@@ -105,15 +107,31 @@ def of_entries(table: Callable[[Tensor], Tensor], points: Tensor, width: int) ->
     """
     if not width:
         return table(points)[..., 0]
-    sites, output, n = points[..., :OUTPUT], points[..., OUTPUT].long(), points.shape[-2]
-    in_turn = torch.arange(n, device=points.device)
-    same_row = points[..., ROW] == points[..., in_turn // width * width, ROW]
     # Whole rows, as there usually are, need only one evaluation each.
-    if not n % width and (same_row & (output == in_turn % width)).all():
-        return table(sites[..., ::width, :]).flatten(-2)
-    values = table(sites)
+    if are_whole_rows(points, width):
+        return of_whole_rows(table, points, width)
+    values, output = table(points[..., :OUTPUT]), points[..., OUTPUT].long()
     picked = values.gather(-1, output.clamp_min(0).expand(values.shape[:-1]).unsqueeze(-1))
     return picked[..., 0].masked_fill(output < 0, 0.0)
+
+
+def of_whole_rows(table: Callable[[Tensor], Tensor], points: Tensor, width: int) -> Tensor:
+    """Return `of_entries` for entries that `are_whole_rows`."""
+    return table(points[..., ::width, :OUTPUT]).flatten(-2)
+
+
+def are_whole_rows(points: Tensor, width: int) -> bool:
+    """Say whether entries (..., n, ·) hold all `width` outputs of one row after another.
+
+    With several outputs, this waits for the device.
+    """
+    if not width:
+        return True
+    if points.shape[-2] % width:
+        return False
+    rows = points.unflatten(-2, (points.shape[-2] // width, width))
+    in_turn = rows[..., OUTPUT] == torch.arange(width, device=points.device)
+    return bool((in_turn & (rows[..., ROW] == rows[..., :1, ROW])).all())
 
 
 def as_outputs(

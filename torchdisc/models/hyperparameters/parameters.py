@@ -178,6 +178,8 @@ def as_components(value: Value, device: torch.device | None) -> Tensor:
     """Return a value as (..., k); without a device, a number goes to the CPU and a tensor stays."""
     if device is None:
         device = value.device if isinstance(value, Tensor) else torch.device("cpu")
+    if isinstance(value, float):  # Filled in where it is needed, since a copy waits for the device.
+        return torch.full((1,), value, dtype=torch.float64, device=device)
     return torch.atleast_1d(torch.as_tensor(value, dtype=torch.float64, device=device))
 
 

@@ -73,7 +73,7 @@ class UniformPrior(Prior):
     high: float
 
     def coordinate(self, u: Tensor) -> Tensor:
-        return self.low + (self.high - self.low) * u
+        return torch.rsub(u, self.low, alpha=self.low - self.high)  # In one pass.
 
     def log_density(self, u: Tensor) -> Tensor:
         return torch.zeros_like(u)

@@ -50,13 +50,16 @@ class Unknowns:
 
     def values(self, u: Tensor, parameters: dict[str, Parameter]) -> dict[str, Value]:
         """Return each unknown parameter as (..., k); the noise as its ratio, if that is unknown."""
-        coordinates, values = self._by_axis(u, "coordinate"), {}
-        for name in dict.fromkeys(axis.parameter for axis in self.axes):
-            columns = [index for index, axis in enumerate(self.axes) if axis.parameter == name]
-            values[name] = parameters[name].transform.inverse(
-                coordinates[..., columns[0] : columns[-1] + 1]
+        components: dict[str, list[Tensor]] = {}
+        for index, axis in enumerate(self.axes):
+            coordinate = axis.prior.coordinate(u[..., index, None])
+            components.setdefault(axis.parameter, []).append(coordinate)
+        return {
+            name: parameters[name].transform.inverse(
+                torch.cat(parts, -1) if len(parts) > 1 else parts[0]
             )
-        return dict(values)
+            for name, parts in components.items()
+        }
 
     def widened(self, parameters: dict[str, Parameter], noise: str) -> "Unknowns":
         """Make every range twice as wide, as far as its parameter allows."""
