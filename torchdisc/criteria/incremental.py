@@ -33,6 +33,18 @@ class Spreads:
             return first / second
         return (torch.linalg.inv_ex(second).inverse * first).sum((-2, -1))
 
+    def plus_square(self, spread: Tensor, gap: Tensor) -> Tensor:
+        """Return a + δ², or A + δδᵀ."""
+        if not self._are_matrices:
+            return torch.addcmul(spread, gap, gap)
+        return torch.addcmul(spread, gap.unsqueeze(-1), gap.unsqueeze(-2))
+
+    def plus_ratio(self, total: Tensor, first: Tensor, second: Tensor) -> Tensor:
+        """Return `total` plus the `ratio` of the other two."""
+        if not self._are_matrices:
+            return torch.addcdiv(total, first, second)
+        return total + self.ratio(first, second)
+
     def log(self, spread: Tensor) -> Tensor:
         """Return the logarithm of a variance, or of a determinant."""
         return torch.linalg.slogdet(spread).logabsdet if self._are_matrices else spread.log()
@@ -65,9 +77,9 @@ def kl_gain(at: Predictions, i: int, j: int) -> Tensor:
 
 def predictive_kl(at: Predictions, i: int, j: int) -> Tensor:
     spreads = Spreads(at)
-    gap = spreads.square(at.mean[i] - at.mean[j])
-    first, second = spreads.total[i], spreads.total[j]
-    return spreads.ratio(first + gap, second) + spreads.ratio(second + gap, first)
+    both = spreads.total[i : j + 1 : j - i]
+    errors = spreads.plus_square(both, at.mean[i] - at.mean[j])
+    return spreads.plus_ratio(spreads.ratio(errors[0], both[1]), errors[1], both[0])
 
 
 def mean_gap(at: Predictions, i: int, j: int) -> Tensor:
@@ -85,7 +97,7 @@ def pooled_mean_gap(at: Predictions, i: int, j: int) -> Tensor:
 def weighted_mean_gap(at: Predictions, i: int, j: int) -> Tensor:
     spreads = Spreads(at)
     gap = spreads.square(at.mean[i] - at.mean[j])
-    return spreads.ratio(gap, spreads.total[i]) + spreads.ratio(gap, spreads.total[j])
+    return spreads.plus_ratio(spreads.ratio(gap, spreads.total[i]), gap, spreads.total[j])
 
 
 def buzzi_ferraris(at: Predictions, i: int, j: int) -> Tensor:

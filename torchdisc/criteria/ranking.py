@@ -42,7 +42,8 @@ def leading(scores: Tensor, count: int) -> Tensor:
         return ranked(scores)[..., :count]
     # As integers in the same order, whose dropped bits have room for the index.
     levels = level(scores)
-    keys = levels.abs().view(torch.int64) * torch.where(levels < 0, -1, 1)
+    flips = (levels < 0).view(torch.int8).neg_()  # All bits are set where the order is reversed.
+    keys = levels.abs_().view(torch.int64).bitwise_xor_(flips)
     return keys.sub_(torch.arange(size, device=scores.device)).topk(count).indices
 
 

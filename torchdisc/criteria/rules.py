@@ -55,8 +55,8 @@ class Candidates(NamedTuple):
     """Which of the candidates may be chosen, (B, N); by default all."""
     cost: Tensor | None = None
     """What each would cost, (B or 1, N)."""
-    clearance: Tensor | None = None
-    """Each one's distance from the nearest measured or pending site, (B, N), for a baseline."""
+    clearance: Callable[[], Tensor] | None = None
+    """Gives their distances (B, N) from the nearest measured or pending site, for a baseline."""
     chance: Callable[[], Tensor] | None = None
     """A source of uniform random numbers (B, N), for a baseline."""
 
@@ -142,7 +142,7 @@ class Baseline(Rule):
         if not self.fills_space:
             return candidates.chance()
         assert candidates.clearance is not None
-        clearance = torch.where(candidates.usable, candidates.clearance, -torch.inf)
+        clearance = torch.where(candidates.usable, candidates.clearance(), -torch.inf)
         is_farthest = clearance >= clearance.amax(-1, keepdim=True) * (1 - 1e-9)
         return torch.where(is_farthest, candidates.chance(), -torch.inf)
 

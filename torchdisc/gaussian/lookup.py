@@ -46,6 +46,12 @@ class CovarianceTable:
         """Whether blocks are looked up, rather than computed as they are needed."""
         return self._table is not None
 
+    @property
+    def whole(self) -> tuple[Tensor, Tensor]:
+        """The covariances (C, T, T) and distances (T, T), if they are tabulated."""
+        assert self._table is not None
+        return self._table[:-1], self._table[-1]
+
     def block(self, rows: Tensor, columns: Tensor | slice) -> tuple[Tensor, Tensor]:
         """Pair rows (B, n) with columns (B, P): covariances (C, B, n, P), distances (B, n, P)."""
         if self._table is None:

@@ -210,6 +210,7 @@ class Simulation:
         for n in range(1, setup.size + 1):
             state = chooser.advance(state)
             if schedule.needs_verdict(n):
+                state = chooser.flagged(state)
                 weights = state.posterior.weights()
                 outcomes.update(n, weights, chooser.spent, chooser.exhausted(state))
                 state = state._replace(going=outcomes.going)

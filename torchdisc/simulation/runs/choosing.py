@@ -15,7 +15,7 @@ class SiteChooser:
     """Chooses the sites of a batch of R runs, from its state at the start, and keeps its accounts.
 
     The first sites are the problem's existing ones, and any at random. They cost nothing. A run
-    that has no site to take is an error if `checks` is set. Otherwise it is only marked to be taken
+    that has no site to take is an error if `checks` is set. Otherwise `flagged` marks it to be taken
     again, so that no step waits for the device.
     """
 
@@ -30,8 +30,11 @@ class SiteChooser:
         self._start = len(self._problem.existing) + strategy.random_start
         self._cost: Tensor | None = None
         self._round_posterior = state.posterior
-        self._round_scores = state.clearance
-        self.spent = torch.zeros_like(state.clearance[:, 0])
+        self._round_scores = self._problem.prior[:0]
+        self._unchecked_tops: list[Tensor] = []
+        self._clearance = self._problem.prior.new_full((1, 1), torch.inf)
+        self._cleared = 0
+        self.spent = self._problem.prior.new_zeros(len(state.going))
         """What each run has paid for its sites, (R,)."""
 
     def advance(self, state: RunState) -> RunState:
@@ -40,8 +43,7 @@ class SiteChooser:
         if n < len(self._problem.existing):
             index = torch.full(state.going.shape, len(candidates) + n, device=candidates.device)
         else:
-            index, is_stuck = self._chosen(state)
-            state = state._replace(needs_retaking=state.needs_retaking | is_stuck)
+            index = self._chosen(state)
         if self._cost is not None:
             cost = self._cost.expand(len(index), -1).gather(-1, index.unsqueeze(-1))[:, 0]
             self.spent = self.spent + cost * state.going
@@ -50,13 +52,24 @@ class SiteChooser:
             self._cost = self._strategy.costs(state.posterior.updater.sites[index], candidates)
         return state
 
+    def flagged(self, state: RunState) -> RunState:
+        """Return the state with the runs marked that have lacked a site since the last call.
+
+        It must be called before any run stops.
+        """
+        if not self._unchecked_tops:
+            return state
+        is_stuck = _stuck(state, torch.stack(self._unchecked_tops).amin(0))
+        self._unchecked_tops.clear()
+        return state._replace(needs_retaking=state.needs_retaking | is_stuck)
+
     def exhausted(self, state: RunState) -> Tensor | None:
         """Return the runs (R,) that can afford no further site, if there is a budget to spend."""
         is_affordable = self._affordable()
         return None if is_affordable is None else ~(state.usable() & is_affordable).any(-1)
 
-    def _chosen(self, state: RunState) -> tuple[Tensor, Tensor]:
-        """Return each run's next site (R,), and which of the runs that go on have none (R,)."""
+    def _chosen(self, state: RunState) -> Tensor:
+        """Return each run's next site, (R,)."""
         n = state.posterior.size
         rule = self._rule if n >= self._start else RANDOM
         pending = max(n - self._start, 0) % self._strategy.q
@@ -69,10 +82,11 @@ class SiteChooser:
             self._round_scores = rule.scores(self._round_posterior, candidates)
         scores = state.posterior.of_all(rule.net(self._round_scores, candidates))
         top, index = best(scores)
-        is_stuck = state.going & ~(top > -torch.inf)
-        if self._checks and is_stuck.any():
+        if not self._checks:
+            self._unchecked_tops.append(top)
+        elif _stuck(state, top).any():
             raise _no_site(rule, scores[state.going], n)
-        return index, is_stuck
+        return index
 
     def _candidates(self, state: RunState, pending: int) -> Candidates:
         """Return what a rule is told of the candidates, if a run's last few sites are pending."""
@@ -85,12 +99,18 @@ class SiteChooser:
             counters = torch.arange(len(points), device=points.device) + (posterior.size << 32)
             return posterior.of_held(self._numbers.uniform(Use.CHOICE, counters[None]))
 
+        def clearance() -> Tensor:
+            for index in posterior.path[:, self._cleared :].unbind(-1):
+                self._clearance = self._clearance.minimum(state.field.distances(index))
+            self._cleared = posterior.size
+            return posterior.of_held(self._clearance)
+
         return Candidates(
             points[None],
             posterior.updater.sites[posterior.path[:, -pending:]] if pending else None,
             posterior.of_held(usable),
             None if self._cost is None else posterior.of_held(self._cost),
-            posterior.of_held(state.clearance),
+            clearance,
             chance,
         )
 
@@ -99,6 +119,11 @@ class SiteChooser:
         if self._cost is None or self._strategy.budget is None:
             return None
         return self.spent.unsqueeze(-1) + self._cost <= self._strategy.budget * (1 + 1e-12)
+
+
+def _stuck(state: RunState, top: Tensor) -> Tensor:
+    """Return the runs (R,) that go on, although their best score (R,) is −inf or NaN."""
+    return state.going & ~(top > -torch.inf)
 
 
 def _no_site(rule: Rule, scores: Tensor, n: int) -> ValueError:

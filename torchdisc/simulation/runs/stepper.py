@@ -27,8 +27,6 @@ class RunState(NamedTuple):
     """The truth of each run."""
     posterior: RunPosterior
     """What the rivals make of each run's observations, which it holds."""
-    clearance: Tensor
-    """Each candidate's distance from the nearest measured site, (R, N)."""
     going: Tensor
     """Which runs have not stopped, (R,). The others are stepped too, but no longer read."""
     needs_retaking: Tensor
@@ -36,8 +34,7 @@ class RunState(NamedTuple):
 
     def usable(self) -> Tensor:
         """Return the candidates that are neither too close to a site nor already known, (R, N)."""
-        spacing = self.posterior.updater.problem.spacing
-        return self.field.usable(self.clearance >= spacing.least_gap)
+        return self.field.usable()
 
 
 def step(state: RunState, index: Tensor, y: Tensor) -> RunState:
@@ -45,13 +42,12 @@ def step(state: RunState, index: Tensor, y: Tensor) -> RunState:
 
     The new state takes over the memory of the old one.
     """
-    distance = state.field.observe(index, y)
-    clearance = state.clearance.minimum(distance[:, : state.clearance.shape[-1]])
+    state.field.observe(index, y)
     posterior = state.posterior.observed(index, y)
     needs_retaking = state.needs_retaking
     if (unresolved := posterior.unresolved()) is not None:
         needs_retaking = needs_retaking | (state.going & unresolved)
-    return RunState(state.field, posterior, clearance, state.going, needs_retaking)
+    return RunState(state.field, posterior, state.going, needs_retaking)
 
 
 def measure(state: RunState, index: Tensor) -> RunState:
@@ -123,9 +119,8 @@ class RunSetup:
             updater = GridUpdater(self._grids, runs, self.size, opening, remedy)
         else:
             updater = KnownUpdater(problem, field.krigings[0])
-        clearance = problem.prior.new_full((1, 1), torch.inf).expand(runs, len(problem.candidates))
-        going = torch.ones(runs, dtype=torch.bool, device=clearance.device)
-        return RunState(field, RunPosterior.at_the_start(updater, runs), clearance, going, ~going)
+        going = torch.ones(runs, dtype=torch.bool, device=problem.prior.device)
+        return RunState(field, RunPosterior.at_the_start(updater, runs), going, ~going)
 
     def release_memory(self) -> None:
         """Keep no memory for a further batch, so that runs which outgrow theirs can free it."""

@@ -13,7 +13,7 @@ from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.posterior.predictions import Predictions
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.surface.growing import GrowingDecompositions, can_grow
-from torchdisc.inference.verdict import FittedRivals, Fitting, posterior
+from torchdisc.inference.verdict import FittedRivals, Fitting
 from torchdisc.models.equations.outputs import observed
 from torchdisc.models.pairs import Pairs
 from torchdisc.search.discrete.design_space import DesignProblem
@@ -34,10 +34,11 @@ class KnownUpdater(Updater):
         super().__init__(problem)
         self._kriging = kriging
         self._noise = noise_at(problem.rivals, problem.candidates).unsqueeze(1)
+        self._log_prior = problem.prior.log().unsqueeze(-1)
 
     def updated(self, before: PosteriorState | None, path: Tensor, y: Tensor) -> PosteriorState:
         rivals, prior = self.problem.rivals, self.problem.prior
-        log_likelihood = self._kriging.log_likelihood[: len(rivals)].clone()
+        log_likelihood = self._kriging.log_likelihood()[: len(rivals)]
         x = self.sites[path]
         state = PosteriorState.from_likelihoods(rivals, log_likelihood, prior, x, y)
         # A round then factorises each rival's covariance once, and not for each of its sites.
@@ -47,7 +48,7 @@ class KnownUpdater(Updater):
         return replace(state, rivals=[replace(rival, solver=solver) for rival, solver in known])
 
     def weights(self, posterior: RunPosterior) -> Weights:
-        return Weights(self._kriging.log_likelihood[: len(self.problem.rivals)])
+        return Weights(self._kriging.log_likelihood()[: len(self.problem.rivals)])
 
     def tracked_predictions(self) -> Predictions:
         prior, kriging = self.problem.prior, self._kriging
@@ -55,8 +56,8 @@ class KnownUpdater(Updater):
         mean = kriging.mean[rivals, :, candidates]
         variance = kriging.variance[rivals, :, candidates]
         noise = self._noise.expand(-1, mean.shape[1], -1)
-        probability = posterior(prior, kriging.log_likelihood[rivals]).unsqueeze(-1)
-        return Predictions(mean, variance, noise, prior, probability)
+        log_posterior = torch.add(self._log_prior, kriging.deviance[rivals], alpha=-0.5)
+        return Predictions(mean, variance, noise, prior, log_posterior.softmax(0).unsqueeze(-1))
 
     def predictions(self, posterior: RunPosterior) -> Predictions:
         at = self.tracked_predictions()
