@@ -4,6 +4,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import torchdisc as td
+from tests import interpreter  # noqa: F401 (chooses it, before anything imports Triton)
 
 # The suite runs in several processes, which should not fight over the cores.
 torch.set_num_threads(1)

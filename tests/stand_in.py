@@ -7,7 +7,8 @@ this checks CUDA's own numerics.
 
 import time
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
 from unittest import mock
 
 import numpy as np
@@ -15,10 +16,13 @@ import torch
 from torch import Tensor
 from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
+from tests.fused_traffic import fused_traffic
+from tests.interpreter import interpreted
 from tests.traffic import tensors_in, traffic
 from torchdisc import compiled
+from torchdisc.compiled.gpu import trials
 from torchdisc.inference.integral import clenshaw_curtis
 from torchdisc.inference.surface import lattice
 from torchdisc.simulation.streams import Stream
@@ -34,6 +38,7 @@ _TAKE_CPU_TENSORS = {"copy_", "__set__", "_has_compatible_shallow_copy_type", "e
 _SOLVES = {"linalg_solve_triangular": 1, "_linalg_solve_ex": 1, "linalg_lu_solve": 2}
 _SOLVES |= {"cholesky_solve": 0, "triangular_solve": 0}
 _CONVERSIONS = {"tensor", "as_tensor", "new_tensor"}
+_WITHOUT_TRITON = mock.patch.dict(compiled._COMPILERS, cuda="no_such_compiler")
 
 
 def _storage(tensor):
@@ -54,10 +59,15 @@ def _place(result):
 
 
 class StandIn:
-    """A context in which `GPU` works, with this many bytes free."""
+    """A context in which `GPU` works, with this many bytes free.
 
-    def __init__(self, free=32 * 2**30):
-        self.free, self.is_active, self.generators = free, False, []
+    With `triton=True`, Triton's interpreter runs its functions. With `"counted"` they give the same
+    counts far sooner: their bytes are worked out, and their results come from Numba.
+    """
+
+    def __init__(self, free=32 * 2**30, triton=False):
+        assert triton in (False, True, "counted")
+        self.free, self.triton, self.is_active, self.generators = free, triton, False, []
         self.launches = self.waits = self.memory_queries = self.largest_bytes = 0
         self.bytes = 0
         """Read and written in the device's memory."""
@@ -100,8 +110,9 @@ class StandIn:
             self._stack.callback(kept.cache_clear)
         self._stack.enter_context(mock.patch.multiple(torch.cuda, **cuda))
         self._stack.enter_context(mock.patch.object(Stream, "generator", generator))
-        without_triton = mock.patch.dict(compiled._COMPILERS, cuda="no_such_compiler")
-        self._stack.enter_context(without_triton)
+        self._stack.enter_context(mock.patch.multiple(trials, passed={}, faults={}))
+        for patch in _with_triton(self) if self.triton else [_WITHOUT_TRITON]:
+            self._stack.enter_context(patch)
         self._stack.enter_context(_Counting(self))
         self._stack.enter_context(_Placing(self))
         return self
@@ -115,6 +126,54 @@ class StandIn:
         self.bytes += bytes
         self.waits += waits
         self.uploads += uploads
+
+
+def _with_triton(gpu):
+    """Return the patches under which the Triton functions serve the stand-in."""
+    calls, jit = (import_module(f"torchdisc.compiled.gpu.{name}") for name in ("calls", "jit"))
+    is_counted, real_launch, real_fault = gpu.triton == "counted", jit.launch, trials._fault
+
+    def launch(function, programs, *arguments, **blocks):
+        if not all(map(_is_placed, tensors_in(arguments))):
+            raise RuntimeError(f"{function.__name__} was given a tensor of the CPU")
+        if programs:
+            with _on_the_host():
+                given = function, programs, *arguments
+                if is_counted:
+                    moved = fused_traffic(*given, **blocks)
+                else:
+                    moved = interpreted(real_launch, *given, **blocks)
+            gpu.count(function.__name__, 1, moved)
+
+    def fault(*arguments):
+        """Make a first-use trial, which is no part of any count."""
+        others = "seconds", "largest_bytes", "most_columns", "memory_queries"
+        kept = {name: getattr(gpu, name) for name in others}
+        with mock.patch.multiple(gpu, count=lambda *_, **__: None, **kept):
+            return None if is_counted else real_fault(*arguments)
+
+    def from_numba(name):
+        function = getattr(calls, name)
+        other = getattr(import_module(compiled.OPERATIONS[name]["cpu"]), name)
+
+        def call(*arguments):
+            results = function(*arguments)
+            with _on_the_host():
+                for result, right in zip(*map(tensors_in, (results, other(*arguments))), strict=True):
+                    result.copy_(right)
+            return results
+
+        return mock.patch.object(calls, name, call)
+
+    patches = [mock.patch.object(jit, "launch", launch), mock.patch.object(trials, "_fault", fault)]
+    return patches + [from_numba(name) for name in compiled.BLOCKS if is_counted]
+
+
+@contextmanager
+def _on_the_host():
+    """Show tensors as the CPU's, which they are, and count nothing."""
+    with torch._C.DisableTorchFunction(), _disable_current_modes():
+        yield
 
 
 class _Placing(TorchFunctionMode):

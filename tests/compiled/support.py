@@ -1,10 +1,15 @@
 """Models and sites of every kind that the compiled functions serve."""
 
+from unittest import mock
+
 import gpytorch
 import pytest
 import torch
 
 import torchdisc as td
+from tests import interpreter
+from tests.stand_in import StandIn
+from torchdisc.compiled.gpu import trials
 
 SITES = td.grid([(0, 3), (0, 3)], 7)
 ALL_FOUR = ["lengthscale", "variance", "noise", "mean"]
@@ -12,6 +17,14 @@ ALL_FOUR = ["lengthscale", "variance", "noise", "mean"]
 
 def uniform(*shape, seed=0):
     return torch.rand(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def with_triton():
+    """A context in which Triton serves `cuda:0` for the first time: a real GPU, or the stand-in."""
+    pytest.importorskip("triton")
+    if interpreter.IS_WANTED:
+        return StandIn(triton=True)
+    return mock.patch.multiple(trials, passed={}, faults={})
 
 
 def refusal(kind, call):

@@ -1,14 +1,16 @@
 """Every entry of `compiled.OPERATIONS`, against the plain torch path."""
 
 import importlib
+from contextlib import nullcontext
 
 import pytest
 import torch
 
 import torchdisc as td
-from tests.compiled.support import SITES, uniform
+from tests.compiled.support import SITES, uniform, with_triton
 from tests.support import THREE, UNKNOWN, close
 from torchdisc import compiled
+from torchdisc.compiled.gpu import trials
 
 DESIGNS = 3 * uniform(3, 12, 2)
 Y = (3 * DESIGNS).sin().sum(-1)
@@ -68,26 +70,30 @@ ENTRIES = [(name, kind) for name, modules in compiled.OPERATIONS.items() for kin
 def test_every_operation_has_a_case_and_every_device_can_be_tested():
     assert CASES.keys() == compiled.OPERATIONS.keys()
     assert {kind for _, kind in ENTRIES} <= DEVICES.keys()
+    assert {name for name, kind in ENTRIES if kind == "cuda"} == compiled.BLOCKS.keys()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("operation", "kind"), ENTRIES)
 def test_a_compiled_function_is_called_and_gives_what_torch_does(operation, kind, monkeypatch):
-    if kind == "cuda" and not torch.cuda.is_available():
-        pytest.skip("there is no GPU")
     pytest.importorskip(DEVICES[kind])
     module, calls = importlib.import_module(compiled.OPERATIONS[operation][kind]), []
     function = getattr(module, operation)
 
     def counted(*arguments, **options):
-        calls.append(operation)
+        if not trials._is_on_trial.get():
+            calls.append(operation)
         return function(*arguments, **options)
 
     monkeypatch.setattr(module, operation, counted)
-    with compiled.backend("torch"):
-        expected = CASES[operation](torch.device(kind))
-    assert not calls
-    with compiled.backend("numba"):
-        found = CASES[operation](torch.device(kind))
+    if kind == "cuda":  # The interpreter is slow, and the others have their own turns.
+        for other in compiled.BLOCKS.keys() - {operation}:
+            monkeypatch.setitem(compiled.OPERATIONS, other, {})
+    with with_triton() if kind == "cuda" else nullcontext():
+        with compiled.backend("torch"):
+            expected = CASES[operation](torch.device(kind)).cpu()
+        assert not calls
+        with compiled.backend(compiled.ANY_SIZE):
+            found = CASES[operation](torch.device(kind)).cpu()
     assert calls
     close(found, expected, 1e-7, 1e-7)

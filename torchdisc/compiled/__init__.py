@@ -6,7 +6,6 @@ between them, and imports neither compiler.
 """
 
 import importlib
-import math
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -54,15 +53,16 @@ ANY_SIZE = "compiled"
 """The backend under which compiled functions take small work too, wherever there are any."""
 MOST_TERMS = 7
 """The most terms of a trend that the Triton functions hold."""
-
-# With more sites, sixteen matrices outgrow a CPU's cache, and one a GPU's registers.
-_LARGEST = 128
-_OTHER_LIMITS = {
-    ("complete_row", "cpu"): math.inf,
-    ("pivots", "cpu"): math.inf,
-    ("pivots", "cuda"): 4096,
-    ("kriged", "cuda"): 64,
+BLOCKS = {
+    "complete_row": (16, 32, 64, 128),
+    "information": (16,),
+    "kriged": (16, 32, 64),
+    "pivots": (128, 512, 2048),
 }
+"""The sizes for which each Triton function is compiled. Larger ones outgrow a GPU's registers."""
+
+_LARGEST = 128  # With more sites, sixteen matrices outgrow a CPU's cache.
+_UNLIMITED = ("complete_row", "pivots")
 _LEAST_WORK = 1e8  # Operations. Less is done long before a function is loaded or compiled.
 _chosen: ContextVar[str | None] = ContextVar("backend", default=None)
 
@@ -109,30 +109,44 @@ def function_for(operation: str, work: float, *inputs: Tensor, n: int = 0, terms
     module = OPERATIONS[operation].get(device.type)
     if not module or setting == "torch" or not work:
         return None
-    if n > _OTHER_LIMITS.get((operation, device.type), _LARGEST):
-        return None
     if setting == "auto" and work < _LEAST_WORK:
         return None
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
         return None
     if device.type == "cpu":
-        is_ready = _has_numba(setting)
+        is_ready = (n <= _LARGEST or operation in _UNLIMITED) and _has_numba(setting)
     else:
-        is_ready = terms <= MOST_TERMS and may_serve(operation, device)
-        trials = importlib.import_module(f"{__name__}.gpu.trials")
-        is_ready = is_ready and trials.has_passed(operation, device, block_for(n))
+        fits = n <= BLOCKS[operation][-1] and terms <= MOST_TERMS
+        is_ready = fits and may_serve(operation, device)
+        is_ready = is_ready and _trials().has_passed(operation, device, block_for(operation, n))
     return getattr(importlib.import_module(module), operation) if is_ready else None
 
 
 def may_serve(operation: str, device: torch.device) -> bool:
     """Say whether a compiled function would take large work, without loading its compiler."""
-    is_listed = device.type in OPERATIONS[operation]
-    return is_listed and _setting() != "torch" and _is_installed(_COMPILERS[device.type])
+    if device.type not in OPERATIONS[operation] or _setting() == "torch":
+        return False
+    return _is_installed(_COMPILERS[device.type]) and (operation, device) not in _trials().faults
 
 
-def block_for(size: int) -> int:
+def gpu_backend() -> Literal["triton", "torch"]:
+    """Return what is to do a step's loops on a GPU. `gpu_functions` says what has done them."""
+    return "triton" if _setting() != "torch" and _is_installed(_COMPILERS["cuda"]) else "torch"
+
+
+def gpu_functions(device: torch.device) -> dict[str, str]:
+    """Return "ran", or why torch took over, for each Triton function that has been needed there."""
+    return _trials().outcomes(device)
+
+
+def block_for(operation: str, size: int) -> int:
     """Return the length of the block in which a Triton function holds this many entries."""
-    return max(16, 1 << (size - 1).bit_length())
+    return next(block for block in BLOCKS[operation] if block >= size)
+
+
+@cache
+def _trials() -> Any:
+    return importlib.import_module(f"{__name__}.gpu.trials")  # It imports this module.
 
 
 @cache

@@ -29,22 +29,26 @@ from torchdisc.models.model import as_process
 
 Case = Callable[[], Sequence[Tensor]]
 _DATA_SETS, _VALUES, _TERMS, _NOISE = 2, 3, 2, 0.1
+_MANY_VALUES = 35  # More than one program takes, so that all of its threads have work.
 
 
 def complete_row(device: torch.device, n: int) -> Case:
     uniform = _source(device)
-    matrices = _covariances(uniform(_DATA_SETS, n + 1))
-    noisy = matrices + _NOISE * torch.eye(n + 1, dtype=matrices.dtype, device=device)
-    basis, y = uniform(_DATA_SETS, 1, n + 1, _TERMS), uniform(_DATA_SETS, _VALUES, n + 1, 1)
-    factors = GrowingCholesky.empty(y, _DATA_SETS, _VALUES, _TERMS, n + 1).to_fill(n)
+    size, values = n + 2, _MANY_VALUES  # The second new row reads all that the first has written.
+    matrices = _covariances(uniform(_DATA_SETS, size), values)
+    noisy = matrices + _NOISE * torch.eye(size, dtype=matrices.dtype, device=device)
+    basis, y = uniform(_DATA_SETS, 1, size, _TERMS), uniform(_DATA_SETS, values, size, 1)
     whole = Conditioned(Dense.from_matrices(noisy[..., :n, :n]), y[..., :n, :], basis[..., :n, :])
-    factors.fill(slice(None), slice(None), whole)
-    column = Column.of(matrices[..., n, :n].mT)
-    observation = Observation(column, noisy[..., n, n], basis[:, 0, n], y[..., n, 0])
+    everything = torch.arange(values, device=device).expand(_DATA_SETS, -1)
 
     def case() -> Sequence[Tensor]:
-        grown = factors.extended(observation)
-        return [*grown.rows.head(n + 1), grown.log_det, grown.triangle]
+        factors = GrowingCholesky.empty(y, _DATA_SETS, values, _TERMS, size).to_fill(n)
+        factors.fill(slice(None), slice(None), whole)
+        for row in range(n, size):
+            column, variance = Column.of(matrices[..., row, :row].mT), noisy[..., row, row]
+            observation = Observation(column, variance, basis[:, 0, row], y[..., row, 0])
+            factors = factors.extended(observation)
+        return [factors.solver(everything).root, factors.log_det, *factors.misfits()]
 
     return case
 
@@ -58,7 +62,7 @@ def pivots(device: torch.device, size: int) -> Case:
 def kriged(device: torch.device, n: int) -> Case:
     uniform, count = _source(device), n + 70
     numbers, noises = torch.arange(count, device=device), _NOISE + uniform(_VALUES, count)
-    entries, factor = _covariances(uniform(1, count))[0].flatten(1), 1 + uniform(_VALUES)
+    entries, factor = _covariances(uniform(1, count), _VALUES)[0].flatten(1), 1 + uniform(_VALUES)
     moments = uniform(_VALUES, count), factor.unsqueeze(-1) + noises, noises
     table = KernelTable(
         entries, count * numbers, numbers, numbers[:_VALUES], factor, *moments, True
@@ -77,9 +81,9 @@ def kriged(device: torch.device, n: int) -> Case:
     return case
 
 
-def information(device: torch.device, _: int) -> Case:
+def information(device: torch.device, sites: int) -> Case:
     uniform, shape = _source(device), (3, _VALUES, _DATA_SETS)
-    parts = uniform(*shape, 5), 0.2 + uniform(*shape, 5), uniform(*shape, 1).log_softmax(1)
+    parts = uniform(*shape, sites), 0.2 + uniform(*shape, sites), uniform(*shape, 1).log_softmax(1)
     probability = uniform(3, _DATA_SETS, 1).softmax(0)
     return lambda: [
         grid_information.information(StudentMixture(*parts, freedom), probability)
@@ -93,8 +97,8 @@ def _source(device: torch.device) -> Callable[..., Tensor]:
     return lambda *shape: torch.rand(shape, device=CPU, **options).to(device)
 
 
-def _covariances(places: Tensor) -> Tensor:
+def _covariances(places: Tensor, values: int) -> Tensor:
     """Return exponential covariances (B, K, n, n) among places (B, n), at K lengthscales."""
-    rates = torch.arange(1, _VALUES + 1, dtype=places.dtype, device=places.device)
+    rates = torch.arange(1, values + 1, dtype=places.dtype, device=places.device)
     distances = (places.unsqueeze(-1) - places.unsqueeze(-2)).abs().unsqueeze(1)
     return (distances * -rates[:, None, None]).exp()

@@ -20,7 +20,7 @@ def complete_row(
 ) -> None:
     entries, kernel, factor = column
     (count, _, columns, values), n = whitened.shape, entries.shape[1]
-    rows = block_for(n)
+    rows = block_for("complete_row", n)
     block = min(32, 2048 // rows)
     jit.launch(
         updates.complete_row,
@@ -39,14 +39,15 @@ def pivots(
 ) -> tuple[Tensor, Tensor, Tensor]:
     data_sets, axes, size = points.shape
     index = weight.new_empty(data_sets, count, dtype=torch.long)
-    upper, embedding = weight.new_zeros(*index.shape, count), weight.new_empty(index.shape)
-    rows = weight.new_empty(*index.shape, size)
+    upper, embedding = weight.new_empty(*index.shape, count), weight.new_empty(index.shape)
+    rows, block = weight.new_empty(*index.shape, size), block_for("pivots", size)
     jit.launch(
         updates.pivots,
         data_sets,
         *(points.contiguous(), weight.contiguous(), rows, index, upper, embedding),
         *(nugget, tie_break, axes, size, count),
-        VALUES=block_for(size),
+        VALUES=block,
+        num_warps=4 if block <= 128 else 8,
     )
     return index, upper, embedding
 
@@ -65,6 +66,7 @@ def kriged(
     count, n, (_, total, terms) = len(centred), centred.shape[-1], sites[0].shape
     table = entries.contiguous(), entries.shape[1], kernel.contiguous(), factor.contiguous()
     left, right = (codes.expand(count, n).contiguous() for codes in (left, right))
+    blocks = {"ROWS": block_for("kriged", n), "COLUMNS": _COLUMNS, "num_warps": 8 if n > 32 else 4}
     unit = centred.new_empty(count, values)
     singular = torch.empty_like(unit, dtype=torch.bool)
     shapes = (n, n), (n, terms + 1), (terms, terms + 1)
@@ -77,9 +79,7 @@ def kriged(
         *strided(centred, count, values, n),
         *strided(design[1], count, values, n),
         *(*factors, least, freedom, values, n, terms),
-        ROWS=block_for(n),
-        COLUMNS=_COLUMNS,
-        num_warps=8 if n > 32 else 4,
+        **blocks,
     )
     weight, inflation = mixing or (unit, 1.0)
     location, spread = centred.new_empty(2, count, 1 if mixing else values, total)
@@ -94,11 +94,9 @@ def kriged(
         *strided(sites[1], count, values, total),
         *strided(sites[2], count, values, total),
         *(weight.expand(count, values).contiguous(), *factors, location, spread, is_new),
-        *(least, inflation, int(bool(mixing)), values, n, terms, total),
-        ROWS=block_for(n),
-        COLUMNS=_COLUMNS,
+        *(least, float(inflation), int(bool(mixing)), values, n, terms, total),
         SITES=block,
-        num_warps=8 if n > 32 else 4,
+        **blocks,
     )
     return location, spread, unit, is_new, singular
 
@@ -123,7 +121,7 @@ def information(
         *strided(probability[..., 0], rivals, count),
         *(found, 0.0 if freedom == math.inf else float(freedom), tail),
         *(rivals, components, sites, outcomes),
-        OUTCOMES=block_for(outcomes),
+        OUTCOMES=1 << (outcomes - 1).bit_length(),
         SITES=_FEW_SITES,
         num_warps=8,
     )

@@ -70,7 +70,7 @@ def information(
     steps = (2 * tl.minimum(outcome, outcomes - 1)).to(tl.float64) / (outcomes - 1) - 1
     inverse_sinh = tl.log(reach) + tl.log(1 + tl.sqrt(1 + 1 / (reach * reach)))
     growth = tl.exp(steps[:, None] * inverse_sinh[None, :])
-    y = middle[None, :] + width[None, :] * (growth - 1 / growth) / 2
+    offsets = width[None, :] * (growth - 1 / growth) / 2  # Added to `middle`, they could lose digits.
     spacing = tl.where(is_outcome, growth + 1 / growth, 0.0)
 
     overall = tl.zeros([OUTCOMES, SITES], tl.float64)
@@ -83,7 +83,7 @@ def information(
             spread = tl.load(scale + rival * scale_m + k * scale_k)
             centre = tl.load(location + rival * location_m + k * location_k)
             level = tl.load(log_weight + rival * log_weight_m + k * log_weight_k) - tl.log(spread)
-            z = (y - centre[None, :]) * (1 / spread)[None, :]
+            z = (offsets + (middle - centre)[None, :]) * (1 / spread)[None, :]
             if freedom > 0:
                 term = level[None, :] - tl.log(1 + z * z / freedom) * (freedom + 1) / 2
             else:

@@ -14,6 +14,11 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchdisc._environment import BACKEND
+
+OPTIONS = {"enable_fp_fusion": True}
+"""For every launch. Triton 3.9 warns that this default, multiplying and adding at once, will go."""
+
 helper = triton.jit
 """Declares a function that others call."""
 
@@ -30,13 +35,28 @@ def fused(function: Callable[..., None]) -> Any:
 
 def launch(function: Any, programs: int, *arguments: Any, **blocks: int) -> None:
     """Run this many programs, on the device of the first argument."""
-    with torch.cuda.device(arguments[0].device):
-        function[(programs,)](*arguments, **blocks)
+    if not programs:
+        return
+    device = arguments[0].device
+    try:
+        with torch.cuda.device(device):
+            function[(programs,)](*arguments, **blocks, **OPTIONS)
+    except Exception as error:  # It may have written half of its results, so torch cannot go on.
+        raise RuntimeError(
+            f"the Triton function {function.__name__!r} failed on {device}: {error}. "
+            f"Set {BACKEND}=torch to do without Triton"
+        ) from error
 
 
 def strided(tensor: Tensor, *shape: int) -> tuple[Any, ...]:
     """Return the tensor and its strides once broadcast to `shape`, as arguments of a launch."""
     return tensor, *tensor.expand(shape).stride()
+
+
+@helper
+def at_least(block: tl.tensor, floor: tl.tensor) -> tl.tensor:
+    """Unlike `tl.maximum` on a GPU, this keeps a NaN."""
+    return tl.where(block < floor, floor, block)
 
 
 @helper

@@ -7,7 +7,7 @@ block of sites into those factors, and writes only the moments. Arguments that e
 
 import triton.language as tl
 
-from torchdisc.compiled.gpu.jit import column_of, entry_of, fused, row_of
+from torchdisc.compiled.gpu.jit import at_least, column_of, entry_of, fused, row_of
 
 
 @fused
@@ -61,8 +61,8 @@ def condition(
     variance += data_set * variance_b + value * variance_k
     prior = tl.load(variance + i * variance_i, is_row, 1.0)
     matrix = tl.where(i[:, None] == i[None, :], prior[None, :], matrix)
-    places = basis + data_set * basis_b + i[:, None] * basis_i + c[None, :] * basis_c
-    columns = tl.load(places, is_row[:, None] & (c < terms)[None, :], 0.0)
+    basis_at = basis + data_set * basis_b + i[:, None] * basis_i + c[None, :] * basis_c
+    columns = tl.load(basis_at, is_row[:, None] & (c < terms)[None, :], 0.0)
     y = tl.load(centred + data_set * centred_b + value * centred_k + i * centred_i, is_row, 0.0)
     columns = tl.where(c[None, :] == terms, y[:, None], columns)
 
@@ -73,7 +73,7 @@ def condition(
         is_regular = pivot > least * entry_of(prior, i, step)
         failures += tl.where(is_regular, 0, 1)
         scale = tl.where(is_regular, 1 / tl.sqrt(tl.where(is_regular, pivot, 1.0)), 0.0)
-        row = tl.where(is_regular & (i > step), row * scale, 0.0)
+        row = tl.where(i > step, row * scale, 0.0)
         matrix -= row[:, None] * row[None, :]
         whitened = (row_of(columns, i, step) * scale)[None, :]
         columns = tl.where(i[:, None] == step, whitened, columns - row[:, None] * whitened)
@@ -93,7 +93,7 @@ def condition(
     places = directions + (program * n + i[:, None]) * (terms + 1) + c[None, :]
     tl.store(places, columns, is_row[:, None] & (c <= terms)[None, :])
     residual = column_of(columns, c, terms)
-    squares = tl.maximum(tl.sum(residual * residual, 0), 1e-200)
+    squares = at_least(tl.sum(residual * residual, 0), tl.full([], 1e-200, tl.float64))
     tl.store(unit + program, tl.where(freedom > 0, squares / tl.maximum(freedom, 1), 1.0))
     tl.store(singular + program, failures > 0)
 
@@ -152,8 +152,8 @@ def predict(
     is_row, is_site = i < n, site < sites
     earlier = tl.load(left + data_set * n + i, is_row, 0)
     later = tl.load(right + data_set * right_b + site * right_i, is_site, 0)
-    places = basis + data_set * basis_b + site[None, :] * basis_i + c[:, None] * basis_c
-    site_terms = tl.load(places, (c < terms)[:, None] & is_site[None, :], 0.0)
+    basis_at = basis + data_set * basis_b + site[None, :] * basis_i + c[:, None] * basis_c
+    site_terms = tl.load(basis_at, (c < terms)[:, None] & is_site[None, :], 0.0)
 
     total = tl.zeros([SITES], tl.float64)
     centre, mixed = tl.zeros([SITES], tl.float64), tl.zeros([SITES], tl.float64)
@@ -187,7 +187,7 @@ def predict(
         prior_at = variance + data_set * variance_b + value * variance_k + site * variance_i
         prior = tl.load(prior_at, is_site, 1.0)
         floor = least * prior + 1e-200
-        squared_scale = tl.load(unit + member) * (tl.maximum(prior - explained, floor) + from_trend)
+        squared_scale = tl.load(unit + member) * (at_least(prior - explained, floor) + from_trend)
         is_regular = tl.load(singular + member) == 0
         has_more = has_more | (is_regular & (prior - explained > floor))
 

@@ -97,7 +97,7 @@ def pivots(
 ) -> None:
     """Run a pivoted Cholesky factorisation among one set of points (p, K), to S pivots.
 
-    `rows` (B, S, K) is working memory for the factor, and `upper` starts as zeros.
+    `rows` (B, S, K) is working memory for the factor.
     """
     data_set = tl.program_id(0).to(tl.int64)
     k = tl.arange(0, VALUES)
@@ -122,6 +122,7 @@ def pivots(
             loading = tl.load(rows + earlier * size + pivot)
             row -= loading * tl.load(rows + earlier * size + k, is_value, 0.0)
             tl.store(upper + earlier * count + step, loading)
+            tl.store(upper + step * count + earlier, tl.zeros([], tl.float64))
         row = row / root
         left -= row * row
         tl.store(rows + step * size + k, row, is_value)
