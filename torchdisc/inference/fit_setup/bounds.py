@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from torchdisc.inference.constants import HUGE
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
@@ -98,8 +99,8 @@ def has_floor(free: FreeParameters) -> bool:
 
 def floored(log_noise: Tensor, log_floor: Tensor) -> Tensor:
     """Return a smooth maximum, along which a search can slide where a hard limit would stop it."""
-    sharp = torch.logaddexp(FLOOR_SHARPNESS * log_noise, FLOOR_SHARPNESS * log_floor)
-    return sharp / FLOOR_SHARPNESS
+    # Beyond this threshold the maximum is a hard one to rounding.
+    return log_noise + softplus(log_floor - log_noise, FLOOR_SHARPNESS, threshold=40)
 
 
 def _limits(free: FreeParameters, parameter: Parameter, points: Tensor, power: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.maximum.aliases import aliases_among
 from torchdisc.inference.maximum.fits import Fits, no_aliases, snap_to_bounds
 from torchdisc.inference.maximum.minimize import minimize
-from torchdisc.inference.maximum.profile import ProfileLikelihood
+from torchdisc.inference.maximum.profile import Evaluation, ProfileLikelihood
 from torchdisc.inference.maximum.starts import Starts
 from torchdisc.inference.maximum.tuples import concatenated, put
 
@@ -32,12 +32,18 @@ class Effort(NamedTuple):
     """The climbs in each round that may be needed."""
     evaluations: int = 400
     """The most evaluations in one climb."""
+    per_coordinate: int = 100
+    """A further limit on them, for each coordinate that is searched. Fewer than 4 count as 4."""
+
+    def limit(self, coordinates: int) -> int:
+        """Return the most evaluations in one climb over this many coordinates."""
+        return min(self.evaluations, self.per_coordinate * max(coordinates, 4))
 
 
 NO_SEARCH = Effort(0, (0,))
 """The effort that climbs only from the starts at hand."""
-BRIEF = Effort(4, (1,), 200)
-"""The effort for choosing a site. Its limit keeps a crawling climb from holding up the batch."""
+BRIEF = Effort(4, (1,), 200, per_coordinate=16)
+"""The effort for choosing a site. Its limits keep a crawling climb from holding up the batch."""
 
 
 def full_effort(n: int) -> Effort:
@@ -51,7 +57,7 @@ def full_effort(n: int) -> Effort:
 
 def simulation_effort(n: int) -> Effort:
     """Return the full effort's first rounds: a rare, slight shortfall hardly moves a hit rate."""
-    return Effort(10, (3, 3)) if n <= 2000 else full_effort(n)
+    return Effort(10, (3, 3), per_coordinate=40) if n <= 2000 else full_effort(n)
 
 
 class _Climbs(NamedTuple):
@@ -125,7 +131,7 @@ def _search(
             trial = starts.spread(round_ * count, count, rows, near)
             screened = _screened(likelihood, trial, fits[rows])
             chosen.append(starts.distinct(*screened, rows, climbs, ends.x[:, rows], searched))
-        reached = _descend(likelihood, starts, torch.cat(chosen), fits, rows, effort.evaluations)
+        reached = _descend(likelihood, starts, torch.cat(chosen), fits, rows, effort)
         ends = ends.joined(reached, rows)
 
         lowest, best = ends.cost[:, rows].min(0)
@@ -167,7 +173,7 @@ def _with_other_periods(
         best = ends.x[best, rows]
         screened = _screened(likelihood, starts.other_periods(best, rows), fits[rows])
         chosen = starts.distinct(*screened, rows, effort.climbs[1], best[None], list(starts.signs))
-        reached = _descend(likelihood, starts, chosen, fits, rows, effort.evaluations)
+        reached = _descend(likelihood, starts, chosen, fits, rows, effort)
         ends = ends.joined(reached, rows)
         rows = rows[ends.cost[:, rows].amin(0) < lowest - _SAME_HEIGHT]
         if not len(rows):
@@ -194,32 +200,35 @@ def _descend(
     x: Tensor,
     fits: Tensor,
     rows: Tensor,
-    evaluations: int,
+    effort: Effort,
 ) -> _Climbs:
     """Minimise the cost from each of x (S, B, p), for the fits `fits[rows]`."""
-    searched, owners = likelihood.free.searched, fits[rows].repeat(len(x))
+    searched = torch.tensor(likelihood.free.searched, device=x.device)
+    owners = fits[rows].repeat(len(x))
     start, unit = x.flatten(0, 1), starts.units(x, rows).flatten(0, 1)[:, searched]
     low, high = (end[:, searched] for end in likelihood.bounds.rows(owners)[:2])
+    frames = torch.stack([unit, low, high], dim=1)  # So that one lookup finds all three.
 
-    def unscaled(scaled: Tensor, some: Tensor | slice) -> Tensor:
-        point = start[some].clone()
-        point[:, searched] = (scaled * unit[some]).clamp(low[some], high[some])
-        return point
+    def evaluated(scaled: Tensor, some: Tensor | slice, gradient: bool) -> Evaluation:
+        unit, low, high = frames[some].unbind(1)
+        point = start[some].index_copy(1, searched, (scaled * unit).clamp(low, high))
+        at = likelihood(point, owners[some], gradient=gradient)
+        return at._replace(gradient=at.gradient[:, searched] * unit)
 
     def objective(scaled: Tensor, some: Tensor) -> tuple[Tensor, Tensor]:
-        at = likelihood(unscaled(scaled, some), owners[some], gradient=True)
-        return at.cost, at.gradient[:, searched] * unit[some]
+        at = evaluated(scaled, some, gradient=True)
+        return at.cost, at.gradient
 
     found = minimize(
         objective,
         start[:, searched] / unit,
         low / unit,
         high / unit,
-        evaluations=evaluations,
+        evaluations=effort.limit(len(searched)),
         least_gain=_LEAST_GAIN,
     )
     # A climb that never left its start has a value or a gradient that is not finite there.
     stalled = ((found.slope > _CONVERGED) & (found.gain > _CONVERGED)) | found.value.isinf()
     # The closed forms are filled in, so that equal maxima stand at equal points.
-    reached = likelihood(unscaled(found.x, slice(None)), owners).x
+    reached = evaluated(found.x, slice(None), gradient=False).x
     return _Climbs(reached.view_as(x), found.value.view(len(x), -1), stalled.view(len(x), -1))

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot, vector_norm
 
-from torchdisc.gaussian.factor import identity, solve_triangular, whiten
+from torchdisc.gaussian.factor import solve_triangular, whiten
+from torchdisc.inference.maximum.tuples import put, take
 
 Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """A function from points (K, p) and their problems (K,) to values, +inf if none, and gradients."""
@@ -14,6 +16,10 @@ Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 _SUFFICIENT_DECREASE = 1e-4
 _SMALLEST_STEP = 1e-10
 _LONGEST_STEP = 2.0
+_LEAST_CURVATURE = 0.2  # The share of the assumed curvature that one update must leave.
+# Within this many evaluations, a step that is refused has usually just left the basin.
+_SETTLING = 20
+_BETWEEN_POLLS = 4  # The evaluations after which a GPU is asked which problems have ended.
 
 
 class Minimum(NamedTuple):
@@ -27,6 +33,21 @@ class Minimum(NamedTuple):
     """The largest component of the projected gradient, (B,)."""
     gain: Tensor
     """What one more full step would be expected to gain, (B,)."""
+
+
+class _State(NamedTuple):
+    """Where K minimisations stand."""
+
+    x: Tensor
+    """The best points so far, (K, p)."""
+    value: Tensor
+    gradient: Tensor
+    hessian: Tensor
+    """The estimates of the curvature, (K, p, p)."""
+    fraction: Tensor
+    """How much of a full step is to be tried next, (K,)."""
+    fresh: Tensor
+    """Where the curvature is still a guess, (K,)."""
 
 
 def differentiated(function: Callable[[Tensor, Tensor], Tensor]) -> Objective:
@@ -62,79 +83,117 @@ def minimize(
     low, high = low.expand_as(start), high.expand_as(start)
     x = start.clamp(low, high)
     rows = torch.arange(len(x), device=x.device)
-    value, gradient = _evaluate(objective, x, rows)
+    value, gradient = objective(x, rows)
+    is_feasible = _is_feasible(value, gradient)
+    value, gradient = value.where(is_feasible, torch.inf), gradient.where(is_feasible[:, None], 0.0)
     eye = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
     hessian = eye * gradient.norm(dim=-1).clamp_min(tolerance)[:, None, None] * 2
-    fraction = torch.ones_like(value)
-    fresh = torch.ones_like(value, dtype=torch.bool)
+    ends = _State(x, value, gradient, hessian, torch.ones_like(value), torch.ones_like(is_feasible))
 
-    for _ in range(evaluations):
-        free = free_to_move(x[rows], gradient[rows], low[rows], high[rows])
-        slope = torch.where(free, gradient[rows], 0.0)
-        step = _newton_step(hessian[rows], slope, free) * fraction[rows, None]
-        going = (slope.abs().amax(-1) > tolerance) & (step.abs().amax(-1) > _SMALLEST_STEP)
-        kept = going.nonzero().squeeze(-1)
-        rows, step = rows[kept], step[kept]
-        if not len(rows):
-            break
-        here, before, old_gradient = x[rows], value[rows], gradient[rows]
-        trial = (here + step).clamp(low[rows], high[rows])
-        after, new_gradient = _evaluate(objective, trial, rows)
-        moved, change = trial - here, new_gradient - old_gradient
-        expected = (moved * old_gradient).sum(-1)
-        accepted = (after <= before + _SUFFICIENT_DECREASE * expected) & (after < before)
+    state, box = take(ends, rows), (low, high)
+    between_polls = 1 if x.is_cpu else _BETWEEN_POLLS
+    for count in range(evaluations):
+        slope, step = _newton_step(state, *box, eye)
+        step = step * state.fraction[:, None]
+        going = (_largest(slope) > tolerance) & (_largest(step) > _SMALLEST_STEP)
+        if count % between_polls == 0:
+            kept = going.nonzero().squeeze(-1)
+            if not len(kept):
+                break
+            if len(kept) < len(rows):
+                put(ends, rows, state)
+                state, rows, step, going = take(state, kept), rows[kept], step[kept], going[kept]
+                box = low[rows], high[rows]
+        # A problem that has ended stands still until the next poll.
+        trial = (state.x + step).clamp(*box).where(going[:, None], state.x)
+        value, gradient = objective(trial, rows)
+        value = value.masked_fill(~(going & _is_feasible(value, gradient)), torch.inf)
+        state = _advanced(state, step, trial, value, gradient, least_gain, count >= _SETTLING)
+    put(ends, rows, state)
 
-        updated = _bfgs(hessian[rows], moved, change, fresh[rows])
-        hessian[rows] = torch.where(accepted[:, None, None], updated, hessian[rows])
-        x[rows] = torch.where(accepted[:, None], trial, here)
-        gradient[rows] = torch.where(accepted[:, None], new_gradient, old_gradient)
-        value[rows] = torch.where(accepted, after, before)
-        fresh[rows] &= ~accepted
-        shrink = (-expected / (2 * (after - before - expected))).nan_to_num(0.0).clamp(0.1, 0.5)
-        # Once the expected gain is lost in the value's rounding, no shorter step can be judged.
-        shrink = shrink.masked_fill(expected.abs() < 1e-14 * before.abs(), 0.0)
-        is_spent = torch.maximum(-(step * old_gradient).sum(-1), before - after) < least_gain
-        is_spent &= ~accepted | (fraction[rows] == 1)
-        shortened = torch.where(accepted, 1.0, fraction[rows] * shrink)
-        fraction[rows] = shortened.masked_fill(is_spent, 0)
-    free = free_to_move(x, gradient, low, high)
-    slope = torch.where(free, gradient, 0.0)
-    gain = -(slope * _newton_step(hessian, slope, free)).sum(-1) / 2
-    return Minimum(x, value, slope.abs().amax(-1), gain)
-
-
-def _evaluate(objective: Objective, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    value, gradient = objective(x, rows)
-    feasible = value.isfinite() & gradient.isfinite().all(-1)
-    return torch.where(feasible, value, torch.inf), torch.where(feasible[:, None], gradient, 0.0)
+    slope, step = _newton_step(ends, low, high, eye)
+    return Minimum(ends.x, ends.value, _largest(slope), -vecdot(slope, step) / 2)
 
 
 def free_to_move(x: Tensor, gradient: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Mark the variables that the gradient does not press against a bound."""
-    return ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
+    """Mark the variables that have room to go downhill, which is upwards if the slope is 0."""
+    return torch.where(gradient > 0, x > low, x < high)
 
 
-def _newton_step(hessian: Tensor, slope: Tensor, free: Tensor) -> Tensor:
-    both = free.unsqueeze(-1) & free.unsqueeze(-2)
-    reduced = torch.where(both, hessian, identity(hessian))
+def _is_feasible(value: Tensor, gradient: Tensor) -> Tensor:
+    """Say where values (K,) and gradients (K, p) are finite, in fewer launches than `isfinite`."""
+    return (value + gradient.sum(-1)).abs() < torch.inf
+
+
+def _largest(vectors: Tensor) -> Tensor:
+    return vector_norm(vectors, torch.inf, dim=-1)
+
+
+def _newton_step(state: _State, low: Tensor, high: Tensor, eye: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the projected gradient and a full step, (K, p) each."""
+    free = free_to_move(state.x, state.gradient, low, high)
+    slope = state.gradient * free
+    reduced = state.hessian.where(free.unsqueeze(-1) & free.unsqueeze(-2), eye)
     lower, info = torch.linalg.cholesky_ex(reduced)
-    half = whiten(lower, -slope.unsqueeze(-1))
-    step = solve_triangular(lower.mT, half, upper=True).squeeze(-1)
-    step = torch.where((info == 0).unsqueeze(-1), step, -slope)
-    return step / (step.abs().amax(-1, keepdim=True) / _LONGEST_STEP).clamp_min(1)
+    uphill = solve_triangular(lower.mT, whiten(lower, slope.unsqueeze(-1)), upper=True).squeeze(-1)
+    uphill = uphill.where((info == 0).unsqueeze(-1), slope)
+    return slope, uphill / (_largest(uphill) / -_LONGEST_STEP).clamp_max(-1).unsqueeze(-1)
 
 
-def _bfgs(hessian: Tensor, moved: Tensor, change: Tensor, fresh: Tensor) -> Tensor:
+def _advanced(
+    state: _State,
+    step: Tensor,
+    trial: Tensor,
+    value: Tensor,
+    gradient: Tensor,
+    least_gain: float,
+    has_settled: bool,
+) -> _State:
+    """Take or refuse steps (K, p), which the bounds cut short at `trial`.
+
+    The `value` (K,) is the objective there, or +inf, and then the `gradient` (K, p) is void.
+    """
+    moved, change = trial - state.x, gradient - state.gradient
+    expected, gained = vecdot(moved, state.gradient), state.value - value
+    accepted = gained > (expected * -_SUFFICIENT_DECREASE).clamp_min(0)
+    curvature = vecdot(moved, change)
+    hessian, fresh = state.hessian, state.fresh
+    if has_settled:
+        # Where a plateau ends in a wall, as where a bound takes hold of a closed form, only the
+        # refused steps meet the wall. Without them a search creeps along it for hundreds of steps.
+        learns = accepted | ((curvature > 0) & (value < torch.inf))
+    else:
+        # The first step only set a length; what it measured sets the scale.
+        measured = curvature / vecdot(moved, moved) / hessian[:, 0, 0]
+        hessian = hessian * measured.where(fresh & (curvature > 0), 1.0)[:, None, None]
+        learns, fresh = accepted, fresh & ~accepted
+    hessian = _bfgs(hessian, moved, change, curvature).where(learns[:, None, None], state.hessian)
+
+    shrink = (expected / (gained + expected) / 2).nan_to_num_(0.0).clamp_(0.1, 0.5)
+    # Once the expected gain is lost in the value's rounding, no shorter step can be judged.
+    shrink.masked_fill_((expected / state.value).abs() < 1e-14, 0.0)
+    fraction = (state.fraction * shrink).masked_fill_(accepted, 1.0)
+    is_slight = (vecdot(step, state.gradient) > -least_gain) & (gained < least_gain)
+    # A shortened step that was accepted says nothing of what a full one would gain.
+    fraction.masked_fill_(is_slight & (fraction <= state.fraction), 0.0)
+    return _State(
+        trial.where(accepted[:, None], state.x),
+        value.where(accepted, state.value),
+        gradient.where(accepted[:, None], state.gradient),
+        hessian,
+        fraction,
+        fresh,
+    )
+
+
+def _bfgs(hessian: Tensor, moved: Tensor, change: Tensor, curvature: Tensor) -> Tensor:
     """Update with Powell's damping, which lengthens steps where the curvature is negative."""
-    curvature = (moved * change).sum(-1, keepdim=True)
-    # The first step only set a length; what it measured sets the scale.
-    measured = curvature / moved.square().sum(-1, keepdim=True)
-    rescale = torch.where(fresh[:, None] & (curvature > 0), measured / hessian[:, :1, 0], 1.0)
-    hessian = hessian * rescale.unsqueeze(-1)
     image = (hessian @ moved.unsqueeze(-1)).squeeze(-1)
-    assumed = (moved * image).sum(-1, keepdim=True)
-    blend = torch.where(curvature < 0.2 * assumed, 0.8 * assumed / (assumed - curvature), 1.0)
-    change = blend * change + (1 - blend) * image
-    gained = change / (moved * change).sum(-1, keepdim=True).sqrt()
-    lost = image / assumed.sqrt()
-    return hessian + gained[:, :, None] * gained[:, None] - lost[:, :, None] * lost[:, None]
+    assumed = vecdot(moved, image)
+    damped = curvature.maximum(_LEAST_CURVATURE * assumed)
+    # The change is blended with the one that was assumed, until it shows that much curvature.
+    blend = ((assumed - damped) / (assumed - curvature)).nan_to_num_(1.0)
+    change = image.lerp(change, blend[:, None])
+    gained, lost = change / damped[:, None], image / assumed[:, None]
+    hessian = hessian.addcmul(gained[:, :, None], change[:, None])
+    return hessian.addcmul_(lost[:, :, None], image[:, None], value=-1)

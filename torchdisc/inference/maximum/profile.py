@@ -1,11 +1,14 @@
 """The likelihood of any model, with whatever has a closed form already maximised."""
 
+import math
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdisc._memory import in_chunks
+from torchdisc._memory import MAX_MATRICES, in_chunks, most_at_once
 from torchdisc.gaussian.conditioned import Conditioned
 from torchdisc.gaussian.solvers import Solver, normal_log_density, solver_for, solver_kind
 from torchdisc.gaussian.solvers.base import chain_rule
@@ -32,7 +35,7 @@ class Evaluation(NamedTuple):
     gradient: Tensor
     """The cost's gradient, (K, p), or zeros if it was not asked for."""
     x: Tensor
-    """The points with the closed forms filled in, (K, p)."""
+    """The points, (K, p), with the closed forms filled in unless the gradient was asked for."""
 
 
 class ProfileLikelihood:
@@ -55,8 +58,6 @@ class ProfileLikelihood:
         self.bounds = bounds or with_least_noise(free, points, self.residuals)
         self.every_fit = torch.arange(len(self.bounds.low), device=y.device)
         self._shared = Pairs.within(points) if len(points) == 1 else None
-        self._linear = free.coordinates.columns(free.linear)
-        self._scale = free.coordinates.columns(free.scale)
 
     def __call__(
         self, x: Tensor, fits: Tensor, *, gradient: bool = False, rescale: bool = True
@@ -64,53 +65,85 @@ class ProfileLikelihood:
         """Evaluate these fits (K,) at x (K, p). `rescale` also maximises the overall variance."""
 
         def work(part: slice) -> Evaluation:
-            return self._evaluate(x[part], fits[part], gradient, rescale and bool(self._scale))
+            return self._evaluate(x[part], fits[part], gradient, rescale and bool(self.free.scale))
 
         # The gradient takes more than as much again.
         doubles = 2.4 * solver_kind(self.free.process, self.points).doubles(*self.points.shape[-2:])
         if any(parameter.defines_model for parameter in self.free.coordinates.parameters):
             doubles += _DOUBLES_FOR_ANY_NU
-        return in_chunks(work, len(x), doubles, x.device)
+        # Nothing here takes eigenvectors, which are what limits a batch on a GPU.
+        limit = most_at_once(MAX_MATRICES, x.device)
+        return in_chunks(work, len(x), doubles, x.device, limit=limit)
+
+    @cached_property
+    def _linear(self) -> Tensor:
+        return self._columns(self.free.linear)
+
+    @cached_property
+    def _scale(self) -> Tensor:
+        return self._columns(self.free.scale)
+
+    @cached_property
+    def _scale_bounds(self) -> Tensor:
+        """The lower and the upper bounds of the s variances that scale together, (B, 2, s)."""
+        return torch.stack([end[:, self._scale] for end in self.bounds[:2]], dim=1)
+
+    def _columns(self, names: Sequence[str]) -> Tensor:
+        """Return where these parameters stand, on the device: a list is uploaded at each use."""
+        return self.every_fit.new_tensor(self.free.coordinates.columns(names))
 
     def _evaluate(self, x: Tensor, fits: Tensor, gradient: bool, rescale: bool) -> Evaluation:
-        designs, freedom = fits // self.y.shape[1], self.y.shape[-1] - self.free.removed
-        x = x.clone()
-        x[:, self._linear] = 0
+        free = self.free
+        designs, freedom = fits // self.y.shape[1], self.y.shape[-1] - free.removed
+        x = x.index_fill(1, self._linear, 0.0) if free.linear else x.clone()
         with torch.set_grad_enabled(gradient):
             points = self.points if self._shared else self.points[designs]
-            solver, used = self._solver(x.requires_grad_(gradient), points)
+            solver, log_noise = self._solver(x.requires_grad_(gradient), points)
             mean = solver.process.mean(points).expand(len(x), -1)
         with torch.no_grad():
             residual = (self.y.flatten(0, 1)[fits] - mean).unsqueeze(-1)
-            conditioned = Conditioned(solver, residual, self.trend.basis[designs])
+            basis = self.trend.basis[designs] if free.linear else None
+            conditioned = Conditioned(solver, residual, basis)
             regression, squares = conditioned.regression, conditioned.squares[:, 0]
-            log_det = conditioned.log_det if self.free.reml else solver.log_det
-        with torch.set_grad_enabled(gradient):
-            log_scale = torch.zeros_like(squares)
+            log_det = conditioned.log_det if free.reml else solver.log_det
             if rescale:
-                log_scale = self._within_bounds((squares / freedom).log(), x, fits)
-
-        with torch.no_grad():
+                # The common factor is the nearest that keeps every variance within its bounds.
+                best = (squares / freedom).log()
+                least, most = (self._scale_bounds[fits] - x[:, None, self._scale]).unbind(1)
+                log_scale = best.clamp(least.amax(-1), most.amin(-1))
+            else:
+                log_scale = torch.zeros_like(squares)
             scale = log_scale.exp()
-            cost = -normal_log_density(log_det + freedom * log_scale, squares / scale, freedom)
+            squares = squares / scale
+            cost = -normal_log_density(log_det.add(log_scale, alpha=freedom), squares, freedom)
             cost = cost.nan_to_num(torch.inf, torch.inf)
-            found = used.detach().clone()
-            found[:, self._scale] += log_scale.unsqueeze(-1)
-            found[:, self._linear] = self.trend.coefficients(regression.weights[..., 0], designs)
             if not gradient:
+                found = x.clone()
+                if log_noise is not None:
+                    found[:, free.noise_column] = log_noise
+                if rescale:
+                    found[:, self._scale] += log_scale.unsqueeze(-1)
+                if free.linear:
+                    weights = regression.weights[..., 0]
+                    found[:, self._linear] = self.trend.coefficients(weights, designs)
                 return Evaluation(cost, torch.zeros_like(found), found)
 
             deviation = scale.sqrt().unsqueeze(-1)
             whitened = regression.residuals / deviation.unsqueeze(-1)
-            if self.free.reml:
+            if free.reml:
                 whitened = torch.cat([whitened, regression.directions], dim=-1)
-            in_covariance, solved = solver.gradient(whitened, x)
-            in_mean, in_scale = -solved[..., 0] / deviation, (freedom - squares / scale) / 2
-            others = chain_rule(x, [(mean, in_mean), (log_scale, in_scale)])
-        return Evaluation(cost, in_covariance + others, found)
+            slopes, solved = solver.gradient(whitened, x)
+            if mean.grad_fn:
+                slopes = slopes + chain_rule(x, [(mean, -solved[..., 0] / deviation)])
+            if rescale:
+                # A factor that is held by a variance's bound falls as that variance rises.
+                holds = least.where((best < log_scale)[:, None], most) == log_scale[:, None]
+                each = (squares - freedom) / holds.sum(-1).clamp_min(1)
+                slopes = slopes.index_add(1, self._scale, holds * each[:, None], alpha=0.5)
+        return Evaluation(cost, slopes, x.detach())
 
-    def _solver(self, x: Tensor, points: Tensor) -> tuple[Solver, Tensor]:
-        """Return the solver of the process without its trend, and x with the noise floored."""
+    def _solver(self, x: Tensor, points: Tensor) -> tuple[Solver, Tensor | None]:
+        """Return the solver of the process without its trend, and any floored log noise (K,)."""
         free = self.free
         values = free.coordinates.decode(x)
         for name in free.linear:
@@ -119,15 +152,10 @@ class ProfileLikelihood:
         solver = solver_for(process, self._shared or points)
         variance = solver.kernel_variances()
         if not has_floor(free):
-            return solver, x
-        column, level = free.noise_column, process.noise_function.level
+            return solver, None
         if process.outputs:  # The level is the first output's, and others differ in unit.
             variance = variance * (points[..., OUTPUT] == 0)
-        floor = (NOISE_FLOOR * variance.amax(-1)).clamp_min(1e-300).log()
-        x = x.select_scatter(floored(x[:, column], floor), 1, column)
-        return solver.with_noise(process.with_values({level: x[:, column, None].exp()})), x
-
-    def _within_bounds(self, log_scale: Tensor, x: Tensor, fits: Tensor) -> Tensor:
-        """Return the nearest common factor that keeps every variance within its bounds."""
-        low, high, here = (points[:, self._scale] for points in (*self.bounds.rows(fits)[:2], x))
-        return log_scale.clamp((low - here).amax(-1), (high - here).amin(-1))
+        floor = (variance.amax(-1) + 1e-290).log() + math.log(NOISE_FLOOR)
+        log_noise = floored(x[:, free.noise_column], floor)
+        noisy = process.with_values({process.noise_function.level: log_noise[:, None].exp()})
+        return solver.with_noise(noisy), log_noise
