@@ -26,6 +26,10 @@ sys.path.insert(0, str(ROOT))
 STEP_SECONDS = 90.0
 """The most for one step, which may have to compile the CPU's Numba functions first."""
 
+_FUNCTIONS = (
+    "Each compiled function beside torch, on a small case at every size that it is compiled for. "
+    "Torch does the work of any that goes wrong, in the tables below too."
+)
 _CHECKS = (
     "The main calls, as in `torchdisc check`. A difference is relative to the largest value, or "
     "in standard errors (s.e.) where the result is random."
@@ -177,7 +181,7 @@ def plan(device_name: str) -> tuple[dict[str, str], list[Table]]:
     import torch
     from benchmarks.workloads import WORKLOADS
 
-    from torchdisc.compiled import cpu_backend
+    from torchdisc.compiled import BLOCKS, backend_on, cpu_backend
     from torchdisc.study.devices import choose_device, hardware, versions
     from torchdisc.study.trials import trials
 
@@ -187,12 +191,16 @@ def plan(device_name: str) -> tuple[dict[str, str], list[Table]]:
     if device.type == "cuda":
         memory = torch.cuda.mem_get_info(device)[1] / 2**30
         facts = {"GPU": f"{hardware(device)}, {memory:.0f} GiB", "CUDA": str(torch.version.cuda)}
+        facts["GPU path"] = backend_on(device)
+        facts |= versions(facts["GPU path"])
         speeds += ["GPU", "Items on the GPU", "Speed-up"]
     subject = "GPU" if device.type == "cuda" else f"CPU ({backend})"
     facts["CPU path"] = f"torch for the agreement and {backend} for the speed; threads: {threads}"
     facts |= versions("torchdisc", "torch", "gpytorch", "numpy", "scipy", backend)
     checks = ["Call", "Torch on the CPU", subject, "Speed-up", "Difference", "Agree"]
+    functions = list(BLOCKS) if backend_on(device) == "triton" else []
     return facts, [
+        Table("Triton", _FUNCTIONS, ["Function", "Sizes", "Agree"], triton_function, functions),
         Table("Agreement", _CHECKS, checks, check, list(trials(0))),
         Table("Speed", _SPEEDS, speeds, speed, list(WORKLOADS)),
     ]
@@ -205,6 +213,19 @@ def check(name: str, device_name: str, scale: float) -> Sequence[str]:
     device = choose_device(device_name)
     tried(trials(0)[name], device)  # Loading and compiling are no part of the times.
     return list(tried(trials(scale * SCALES[device.type])[name], device))
+
+
+def triton_function(name: str, device_name: str, _: float) -> Sequence[str]:
+    """Make a function's first-use trial at each of its block sizes."""
+    from torchdisc.compiled import BLOCKS, gpu_functions
+    from torchdisc.compiled.gpu.trials import has_passed
+    from torchdisc.study.devices import choose_device
+
+    device = choose_device(device_name)
+    agrees = all(has_passed(name, device, block) for block in BLOCKS[name])
+    if not agrees:
+        raise RuntimeError(f"it {gpu_functions(device)[name]}")
+    return [", ".join(map(str, BLOCKS[name])), "yes"]
 
 
 def speed(name: str, device_name: str, scale: float) -> Sequence[str]:

@@ -5,7 +5,6 @@ a solve that is too wide for CUDA. Launches, bytes, waits, uploads and sizes are
 this checks CUDA's own numerics.
 """
 
-import time
 from collections import Counter
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
@@ -73,8 +72,6 @@ class StandIn:
         """Read and written in the device's memory."""
         self.uploads = 0
         """Copies from the host to the device."""
-        self.seconds = 0.0
-        """Of this thread's work in the device's operations, which leaves out the host's."""
         self.decompositions = Counter()
         """The most matrices of each size in one `eigh` or `svd`."""
         self.most_columns = 0
@@ -147,7 +144,7 @@ def _with_triton(gpu):
 
     def fault(*arguments):
         """Make a first-use trial, which is no part of any count."""
-        others = "seconds", "largest_bytes", "most_columns", "memory_queries"
+        others = "largest_bytes", "most_columns", "memory_queries"
         kept = {name: getattr(gpu, name) for name in others}
         with mock.patch.multiple(gpu, count=lambda *_, **__: None, **kept):
             return None if is_counted else real_fault(*arguments)
@@ -159,7 +156,9 @@ def _with_triton(gpu):
         def call(*arguments):
             results = function(*arguments)
             with _on_the_host():
-                for result, right in zip(*map(tensors_in, (results, other(*arguments))), strict=True):
+                for result, right in zip(
+                    *map(tensors_in, (results, other(*arguments))), strict=True
+                ):
                     result.copy_(right)
             return results
 
@@ -292,11 +291,10 @@ class _Counting(TorchDispatchMode):
         self.gpu = gpu
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        gpu, started = self.gpu, time.thread_time()
+        gpu = self.gpu
         result = func(*args, **(kwargs or {}))
         if not gpu.is_active or func.is_view:
             return result
-        gpu.seconds += time.thread_time() - started
         name = func.overloadpacket.__name__
         masks = name in ("index", "index_put_", "index_put") and tensors_in(args[1])
         waits = name in _WAITS or any(mask.dtype == torch.bool for mask in masks or ())

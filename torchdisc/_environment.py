@@ -1,4 +1,4 @@
-"""The environment variable that chooses the CPU's backend. Reading it loads no torch."""
+"""The environment variable that chooses the backend. Reading it loads no torch."""
 
 import os
 from importlib.util import find_spec

@@ -69,9 +69,10 @@ def _comparison(device: torch.device, count: int) -> None:
     td.compare(UNKNOWN, x.to(device), td.sample(_NOISY, x, 1, seed=0)[0].to(device))
 
 
-def _rate_laws(device: torch.device, count: int) -> None:
-    options = {"start": 5, "truth": rate_laws.KNOWN, "runs": count}
-    td.simulate_sequential(rate_laws.LAWS, rate_laws.SITES.to(device), [8], **options)
+def rate_law_runs(n: int, device: torch.device, count: int, **more: object) -> None:
+    """Simulate sequential runs among the four rate laws, from five random sites to n."""
+    options = {"start": 5, "truth": rate_laws.KNOWN, "runs": count, "seed": 0, **more}
+    td.simulate_sequential(rate_laws.LAWS, rate_laws.SITES.to(device), [n], **options)
 
 
 WORKLOADS = {
@@ -85,7 +86,7 @@ WORKLOADS = {
     "Runs, fixed rivals, to n = 50": Workload(partial(runs, MODELS, 50), 2**11, 2**15),
     "Runs, paired, to n = 50": Workload(partial(runs, MODELS, 50, paired=True), 2**10, 2**15),
     "Runs, four unknowns, to n = 50": Workload(partial(runs, UNKNOWN, 50), 2**6, 2**10),
-    "Runs, four rate laws, to n = 8": Workload(_rate_laws, 2**5, 2**9),
+    "Runs, four rate laws, to n = 8": Workload(partial(rate_law_runs, 8), 2**5, 2**9),
     "Designs scored by kl, n = 20": Workload(partial(_designs, td.score, 20), 10**5, 10**6),
     "Exact hit rates, n = 50": Workload(partial(_designs, td.exact_hit_rate, 50), 2000, 2000),
     "Fits of four parameters, n = 50": Workload(_fits, 2**11, 2**15),

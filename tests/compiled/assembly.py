@@ -1,11 +1,13 @@
-"""Compile the Triton functions for GPUs that are not there, and print what comes out as JSON.
+"""Compile the Triton functions for GPUs that are not there, and print what comes out.
 
-python -m tests.compiled.assembly 80 90
+python -m tests.compiled.assembly [--json] 80 90
 
 The launches are those of the first-use cases at every block size, and Triton binds their arguments
-as it would on a GPU. This needs a process without the interpreter.
+as it would on a GPU. This needs a process without the interpreter. The status is 1 if a function
+computes in less than float64.
 """
 
+import argparse
 import json
 import re
 import subprocess
@@ -17,13 +19,14 @@ from unittest import mock
 
 import torch
 import triton
+import triton.language as tl
 from triton.backends.compiler import GPUTarget
 
 from torchdisc import compiled
 from torchdisc.compiled.gpu import calls, jit
 from torchdisc.criteria import first_use
 
-# The library's exp and log look at the halves of a double as float32, but compute nothing with them.
+# NVIDIA's exp and log look at the halves of a double as float32, but compute nothing with them.
 _NARROW_IN_PTX = r"\b(?:add|sub|mul|fma|mad|div|rcp|r?sqrt|ex2|lg2|cvt)[.\w]*\.b?f(?:16|32)\b.*"
 _NARROW_IN_SOURCE = r".*(?:\b|x)b?f(?:16|32)\b.*"
 
@@ -68,10 +71,36 @@ def assembled(function, arguments, blocks, capability):
         "registers": int(re.search(r"REG:(\d+)", usage)[1]),
         "spilled": int(re.search(r"STACK:(\d+)", usage)[1]),
         "shared": code.metadata.shared,
-        "narrow": re.findall(_NARROW_IN_SOURCE, source) + re.findall(_NARROW_IN_PTX, code.asm["ptx"]),
+        "narrow": re.findall(_NARROW_IN_SOURCE, source)
+        + re.findall(_NARROW_IN_PTX, code.asm["ptx"]),
     }
 
 
+def narrowing(values, factor):
+    """The fault that is looked for: without an annotation, a Python float is passed as float32."""
+    tl.store(values, tl.load(values) * factor)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("capabilities", type=int, nargs="+")
+    parser.add_argument("--json", action="store_true")
+    given = parser.parse_args()
+    faulty = jit.fused(narrowing), (torch.ones(1, dtype=torch.float64), 0.1), {}
+    assert assembled(*faulty, given.capabilities[0])["narrow"], "float32 would not be noticed"
+    found = [assembled(*launch, each) for launch in launches() for each in given.capabilities]
+    if given.json:
+        print(json.dumps(found))
+    for code in [] if given.json else found:
+        blocks = " ".join(f"{name}={size}" for name, size in code["blocks"].items())
+        print(
+            f"Triton {triton.__version__} sm_{code['capability']} {code['function']:13}{blocks:42}"
+            f"{code['registers']:4} registers, {code['spilled']:4} bytes spilled, "
+            f"{code['shared']:6} shared",
+            *code["narrow"],
+        )
+    return any(code["narrow"] for code in found)
+
+
 if __name__ == "__main__":
-    found = [assembled(*launch, int(name)) for launch in launches() for name in sys.argv[1:]]
-    print(json.dumps({"version": triton.__version__, "functions": found}))
+    sys.exit(main())

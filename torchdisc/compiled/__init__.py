@@ -129,8 +129,10 @@ def may_serve(operation: str, device: torch.device) -> bool:
     return _is_installed(_COMPILERS[device.type]) and (operation, device) not in _trials().faults
 
 
-def gpu_backend() -> Literal["triton", "torch"]:
-    """Return what is to do a step's loops on a GPU. `gpu_functions` says what has done them."""
+def backend_on(device: torch.device) -> Literal["numba", "triton", "torch"]:
+    """Return what is to do the heavy work on a device. `gpu_functions` says what has done it."""
+    if device.type == "cpu":
+        return cpu_backend()
     return "triton" if _setting() != "torch" and _is_installed(_COMPILERS["cuda"]) else "torch"
 
 

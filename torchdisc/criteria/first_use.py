@@ -48,7 +48,7 @@ def complete_row(device: torch.device, n: int) -> Case:
             column, variance = Column.of(matrices[..., row, :row].mT), noisy[..., row, row]
             observation = Observation(column, variance, basis[:, 0, row], y[..., row, 0])
             factors = factors.extended(observation)
-        return [factors.solver(everything).root, factors.log_det, *factors.misfits()]
+        return [factors.as_matrices(everything).lower, factors.log_det, *factors.misfits()]
 
     return case
 
@@ -93,8 +93,12 @@ def information(device: torch.device, sites: int) -> Case:
 
 def _source(device: torch.device) -> Callable[..., Tensor]:
     """Return a seeded source of uniform numbers, by shape."""
-    options = {"generator": torch.Generator(CPU).manual_seed(0), "dtype": torch.float64}
-    return lambda *shape: torch.rand(shape, device=CPU, **options).to(device)
+    generator = torch.Generator(CPU).manual_seed(0)
+
+    def uniform(*shape: int) -> Tensor:
+        return torch.rand(shape, generator=generator, dtype=torch.float64, device=CPU).to(device)
+
+    return uniform
 
 
 def _covariances(places: Tensor, values: int) -> Tensor:

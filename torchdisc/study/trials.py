@@ -63,7 +63,7 @@ def tried(trial: Trial, device: torch.device) -> Outcome:
     """Make the call in plain torch on the CPU, and then in the fastest way on `device`."""
     with compiled.backend("torch"):
         expected, plain = _timed(trial, CPU)
-    with compiled.backend(compiled.cpu_backend()):
+    with compiled.backend("torch" if compiled.backend_on(device) == "torch" else compiled.ANY_SIZE):
         found, seconds = _timed(trial, device)
     if trial.tolerance is None:
         error = torch.hypot(found[1].cpu(), expected[1]) + _ROUNDING

@@ -120,7 +120,7 @@ class Dense(Solver):
         return both[..., : whitened.shape[-1], :], both[..., whitened.shape[-1] :, :]
 
     def _multiplies(self, columns: Tensor) -> bool:
-        """Say whether a product with L⁻¹ is quicker than solving for these columns, and as exact."""
+        """Say whether a product with L⁻¹ is quicker than a solve for these columns, and exact."""
         if not (self._is_shared_by(columns) or columns.shape[-1] > 2 * columns.shape[-2]):
             return False
         return self._is_tame or (

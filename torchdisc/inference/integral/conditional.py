@@ -70,7 +70,7 @@ class ConditionalLikelihoods(Likelihoods):
 
     @cached_property
     def _corners(self) -> dict[str, Tensor]:
-        """The linear constants (c + 1, 1, 1, 1): all at their lower ends, then each at its upper."""
+        """The linear constants (c + 1, 1, 1, 1): all at their lower ends, then each at its top."""
         axes = [self._integrand.unknowns.axes[axis] for axis in self._integrand.linear_axes]
         corners = torch.eye(len(axes) + 1, dtype=self._y.dtype, device=self._y.device)
         return {

@@ -104,7 +104,8 @@ class Forecaster:
         mixtures, usable = zip(*by_batch, strict=True)
         if self.state.stack:
             *parts, freedom = mixtures[0]
-            mixtures = StudentMixture(*(self._by_rival([part], 1) for part in parts), freedom)
+            location, scale, log_weight = (self._by_rival([part], 1) for part in parts)
+            mixtures = StudentMixture(location, scale, log_weight, freedom)
         elif self.form is StudentForecast:
             mixtures = StudentMixture.stacked(mixtures)
         return mixtures, self._by_rival(usable).all(0)

@@ -163,7 +163,7 @@ class NormalForecast(RivalForecast):
         noise = variances.diag_embed()
         covariance = noise
         if not Diagonal.suits(process, points):
-            # With the groups as a leading axis, the parameter values broadcast as they do elsewhere.
+            # With the groups as a leading axis, the parameter values broadcast as elsewhere.
             groups = points.unflatten(-2, (-1, width)).movedim(-3, 0)
             covariance = process.covariance(Pairs.within(groups)).movedim(0, -3) + noise
         correlation = getattr(process, "correlation", None)

@@ -87,7 +87,7 @@ class RivalPosterior:
 
     @classmethod
     def of(cls, integrand: Integrand, found: Evidence, basis: Tensor) -> "RivalPosterior":
-        """Return the values that an evidence was found from, at designs with this basis (B, n, c)."""
+        """Return the values that an evidence was found from, for the trend's basis (B, n, c)."""
         # The evidence is for an orthonormal basis of the trend, and the set's for the design's.
         log_mass = (found.log - log_volume(basis)).unsqueeze(-1) + found.share.log()
         has_grid = bool(grid_axes(integrand))

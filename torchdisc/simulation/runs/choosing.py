@@ -15,8 +15,8 @@ class SiteChooser:
     """Chooses the sites of a batch of R runs, from its state at the start, and keeps its accounts.
 
     The first sites are the problem's existing ones, and any at random. They cost nothing. A run
-    that has no site to take is an error if `checks` is set. Otherwise `flagged` marks it to be taken
-    again, so that no step waits for the device.
+    that has no site to take is an error if `checks` is set. Otherwise `flagged` marks it to be
+    taken again, so that no step waits for the device.
     """
 
     def __init__(

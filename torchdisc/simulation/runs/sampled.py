@@ -58,7 +58,8 @@ class SampleUpdater(Updater):
             return PosteriorState.from_data(problem.rivals, problem.prior, x, y)
         if y.numel() or first.fewest_sites > 1:
             first.require_sites(path.shape[-1])
-        design, rivals = sites_in_basis(first, self._basis[0], x), {}
+        design = sites_in_basis(first, self._basis[0], x)
+        rivals: dict[int, RivalPosterior] = {}
         for group in self._groups if y.numel() else [[k] for k in range(len(self._integrands))]:
             integrands = [self._integrands[k] for k in group]
             if before and before.y.numel() and integrands[0].unknowns.axes:

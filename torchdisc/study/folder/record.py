@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 
-from torchdisc.compiled import cpu_backend
+from torchdisc.compiled import backend_on, cpu_backend, gpu_functions
 from torchdisc.study.devices import hardware, versions
 from torchdisc.study.folder.files import write_json
 from torchdisc.study.folder.folder import FORMAT, StudyFolder
@@ -50,7 +50,12 @@ def describe_rank(device: torch.device) -> dict[str, Any]:
         "hardware": hardware(device),
         "backend": cpu_backend(),
         "threads": torch.get_num_threads(),
-    }
+    } | ({"gpu_backend": backend_on(device)} if device.type == "cuda" else {})
+
+
+def describe_functions(device: torch.device) -> dict[str, Any]:
+    """Say which Triton functions a rank has used on a GPU, and why torch took over from any."""
+    return {"triton_functions": gpu_functions(device)} if device.type == "cuda" else {}
 
 
 def describe_devices(ranks: list[dict[str, Any]]) -> str:
@@ -58,6 +63,8 @@ def describe_devices(ranks: list[dict[str, Any]]) -> str:
     kinds = Counter(f"{rank['device'].partition(':')[0]} ({rank['hardware']})" for rank in ranks)
     text = ", ".join(f"{n} rank{'s' * (n > 1)} on {kind}" for kind, n in kinds.items())
     text += f"; CPU backend {', '.join(sorted({rank['backend'] for rank in ranks}))}"
+    if on_gpus := {rank["gpu_backend"] for rank in ranks if "gpu_backend" in rank}:
+        text += f"; GPU backend {', '.join(sorted(on_gpus))}"
     has_gpus = any(os.environ.get(name) for name in ("SLURM_JOB_GPUS", "SLURM_STEP_GPUS"))
     if has_gpus and not torch.cuda.is_available():
         text += "; warning: this job has GPUs, and PyTorch cannot use them"

@@ -15,7 +15,12 @@ from torchdisc._checks import CPU
 from torchdisc.study.file.loading import LoadedStudy, load_study
 from torchdisc.study.file.schema import Study
 from torchdisc.study.folder.folder import CHECKPOINT, StudyFolder, stored_plan
-from torchdisc.study.folder.record import Record, describe_devices, describe_rank
+from torchdisc.study.folder.record import (
+    Record,
+    describe_devices,
+    describe_functions,
+    describe_rank,
+)
 from torchdisc.study.folder.schedule import Shard, pending
 from torchdisc.study.launch import Stopped, stop_on_signals
 from torchdisc.study.plan.identity import fingerprint
@@ -77,7 +82,8 @@ def run_study(
         record = Record(store, shard, ranks) if team.is_leader else None
         try:
             job.run(shard)
-            timings = team.gather({"units": job.units, "compute_seconds": job.seconds})
+            done = {"units": job.units, "compute_seconds": job.seconds}
+            timings = team.gather(done | describe_functions(loaded.device))
         except BaseException as error:
             with suppress(OSError):
                 if record:
