@@ -55,7 +55,7 @@ def _information(a, programs):
     found = 0
     for sites in tiles:
         component = 3 + 3 * _spread(sites, a.location_i) + 2 * _spread(sites, a.scale_i)
-        found += a.rivals * (a.components * component + 1) + sites
+        found += a.rivals * (a.components * component + 2) + sites
     return 8 * (programs // len(tiles)) * found
 
 

@@ -45,7 +45,11 @@ _WHOLE_RUNS = {
     "four unknowns": (partial(runs, UNKNOWN, 50), sizes.UNKNOWN_RUNS[True].gpu, False),
     "four unknowns, Triton": (partial(runs, UNKNOWN, 50), sizes.UNKNOWN_RUNS[True].gpu, True),
     "known parameters": (partial(runs, MODELS, 50), sizes.RUNS.gpu, False),
-    "rate laws": (partial(rate_law_runs, 45, threshold=0.999), sizes.UNKNOWN_RUNS[False].gpu, False),
+    "rate laws": (
+        partial(rate_law_runs, 45, threshold=0.999),
+        sizes.UNKNOWN_RUNS[False].gpu,
+        False,
+    ),
 }
 _BATCHES = 32, 64
 

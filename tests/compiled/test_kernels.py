@@ -193,6 +193,16 @@ def test_mutual_information_of_mixtures_near_and_far_apart(freedom, both):
     close(*both(lambda: information(mixtures, probability), "information"), 1e-10, 1e-14)
 
 
+@pytest.mark.parametrize("log_odds", [25, 35, 60, 300])
+def test_information_tends_to_a_divergence_as_a_rival_becomes_certain(log_odds, both):
+    location, scale = uniform(2, 1, 1, 9), torch.ones(2, 1, 1, 9, dtype=torch.float64)
+    mixtures = StudentMixture(location, scale, 0 * scale[..., :1], np.inf)
+    probability = torch.tensor([0.0, -log_odds], dtype=torch.float64).softmax(0).view(2, 1, 1)
+    divergence = (location[0] - location[1]).square()[0] / 2
+    for found in both(lambda: information(mixtures, probability), "information"):
+        close(found / probability[1], divergence, 1e-6)
+
+
 def test_draws_with_unknown_parameters(both):
     models, designs = rivals("dense", unknown=unknown()), with_columns(3 * uniform(2, 12, 2))
     close(*both(lambda: td.simulate(models, designs, draws=70, seed=0).confusion, "realise"), 0)

@@ -157,6 +157,21 @@ def test_information_of_mixtures_near_and_far_apart(freedom, scale, no_trials):
     close(found[0], expected[0], 1e-9, 1e-13)
 
 
+@pytest.mark.parametrize("likeliest", [0, 1, 2])
+def test_information_keeps_its_digits_when_a_rival_is_all_but_certain(likeliest, no_trials):
+    parts = (
+        uniform(3, 2, 1, 5),
+        0.5 + uniform(3, 2, 1, 5, seed=1),
+        uniform(3, 2, 1, 1).log_softmax(1),
+    )
+    probability = torch.tensor([1, 1e-15, 1e-18], dtype=torch.float64).roll(likeliest).view(3, 1, 1)
+
+    def call():
+        return [information(StudentMixture(*on_the_device(*parts), 9), probability.to(GPU))]
+
+    close(*(side[0] for side in both(call, "information")), 1e-9)
+
+
 def test_information_of_two_normals_matches_scipy(no_trials):
     laws = stats.norm(0, 1), stats.norm(1, 1.5)
     mixed = integrate.quad(lambda y: special.entr(sum(law.pdf(y) for law in laws) / 2), -12, 14)[0]

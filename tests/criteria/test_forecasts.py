@@ -7,10 +7,12 @@ import torch
 import torchdisc as td
 from tests.support import close
 from torchdisc.botorch import Discrimination
-from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, Screen
+from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, Screen, _Sobol
 from torchdisc.criteria.next_site import posterior_scores
 from torchdisc.inference.posterior.forecasts import Forecaster, subsets
+from torchdisc.inference.posterior.mixtures import NormalMixture
 from torchdisc.inference.posterior.predictions import committee
+from torchdisc.inference.sobol import SobolStore
 
 X = torch.tensor([[0.2], [0.7], [1.1], [1.9], [2.8]], dtype=torch.float64)
 Y = torch.tensor([1.7, 1.2, 1.0, 0.5, 0.35], dtype=torch.float64)
@@ -61,6 +63,16 @@ def test_a_shortlist_keeps_the_best_site_that_is_usable(state):
     assert 0 < screened.isfinite().sum() < usable.sum()
     assert (screened[~usable] == -torch.inf).all()
     assert full[0, screened.argmax()] > 0.9 * full[usable].max()
+
+
+@pytest.mark.parametrize("log_odds", [25, 35, 300])
+def test_sampled_information_tends_to_a_divergence_as_a_rival_becomes_certain(log_odds):
+    gaps = torch.tensor([0.1, 0.3, 0.5], dtype=torch.float64).view(1, 3, 1, 1)
+    unit = torch.ones_like(gaps)
+    mixtures = [NormalMixture(centres, unit[..., 0], unit) for centres in (0 * gaps, gaps)]
+    probability = gaps.new_tensor([[0], [-log_odds]]).softmax(0)
+    found = _Sobol((1,), 0, 4096, 1, 1, SobolStore(gaps.device))(mixtures, probability)
+    close(found[0] / probability[1], gaps.flatten() ** 2 / 2, 0.01)
 
 
 def test_equations_are_scored_jointly_by_predictive_kl():

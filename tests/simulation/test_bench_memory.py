@@ -26,8 +26,10 @@ def test_too_many_runs_are_refused_before_any_work(models, sites, runs):
 
 def test_the_advised_number_of_runs_fits_and_the_need_covers_the_tensors(monkeypatch):
     monkeypatch.setattr("torchdisc.simulation.bench.memory_available", lambda _: 2**26)
-    with pytest.raises(ValueError, match="on cpu") as refusal:
+    with pytest.raises(ValueError, match="on cpu"):
         td.Runs(UNKNOWN, SITES, runs=10_000, seed=0, size=50)
+    with StandIn(), pytest.raises(ValueError, match="on cuda:0") as refusal:
+        td.Runs(UNKNOWN, SITES.to(GPU), runs=10_000, seed=0, size=50)
     advised = int(re.search(r"Take about (\d+) runs", str(refusal.value))[1])
     with StandIn() as gpu:
         td.Runs(UNKNOWN, SITES.to(GPU), runs=advised, seed=0, size=50)

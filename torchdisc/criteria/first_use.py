@@ -13,7 +13,6 @@ from torch import Tensor
 from torchdisc._checks import CPU
 from torchdisc.criteria import grid_information
 from torchdisc.gaussian.conditioned import Conditioned
-from torchdisc.gaussian.factor import factorise
 from torchdisc.gaussian.growing import GrowingCholesky
 from torchdisc.gaussian.growing_rows import Column, Observation
 from torchdisc.gaussian.solvers import Dense
@@ -71,11 +70,12 @@ def kriged(device: torch.device, n: int) -> Case:
     design = sites.picked(uniform(_DATA_SETS, count).argsort()[:, :n])
     model = Tabulated(table, uniform(_DATA_SETS, _VALUES).argsort()[:, :2])
     matrices = model.covariance(design, design) + model.noise(design).diag_embed()
+    solver = Dense.from_matrices(matrices)
     integrand = Integrand(as_process(matern(0.5)), Unknowns(any_scale=True), _TERMS)
     y, weight = uniform(_DATA_SETS, n, 1), uniform(_DATA_SETS, 2, 1).softmax(1)
 
     def case() -> Sequence[Tensor]:
-        rival = ConditionedRival(integrand, model, 2, design, y, lambda: factorise(matrices))
+        rival = ConditionedRival(integrand, model, 2, design, y, lambda: solver)
         return [*rival.at(sites.columns(slice(11))), *rival.mixed(sites, weight, 1.3)]
 
     return case

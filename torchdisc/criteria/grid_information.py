@@ -73,13 +73,22 @@ def information(mixtures: StudentMixture, probability: Tensor) -> Tensor:
             log_terms = torch.addcmul(z.new_ones(()), z, z).log()
             log_density = torch.add(level, log_terms, alpha=-(freedom + 1) / 2)
         by_rival = log_density.logsumexp(2) if log_density.shape[2] > 1 else log_density[:, :, 0]
-        by_rival = (by_rival + log_step.unsqueeze(1)).log_softmax(0)
-        joint = by_rival.exp() * probability
-        overall = joint.sum(1, keepdim=True).clamp_min(1e-300).log()
-        return (joint * (by_rival - overall)).sum((0, 1))
+        mass = (by_rival + log_step.unsqueeze(1)).softmax(0)
+        overall = (mass * probability).sum(1, keepdim=True).clamp_min(1e-300)
+        return ((divergence_terms(mass / overall) * overall).sum(0) * probability).sum(0)
 
     doubles = 4 * _GRID_OUTCOMES * mixtures.location[..., :1].numel()
     return in_chunks(work, mixtures.location.shape[-1], doubles, probability.device, dim=-1)
+
+
+def divergence_terms(ratio: Tensor) -> Tensor:
+    """Return r log r − (r − 1), whose mean under one distribution is another's divergence from it.
+
+    The second part has a mean of 0. It takes out the rounding error of a ratio near 1, which would
+    otherwise choose the site once a rival is all but certain.
+    """
+    ratio = ratio.clamp_min(1e-300)
+    return torch.addcmul(1 - ratio, ratio, ratio.log())
 
 
 def _grid(mixtures: StudentMixture) -> tuple[Tensor, Tensor, Tensor]:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchdisc.criteria.base import Incremental
-from torchdisc.criteria.grid_information import GridRule, information
+from torchdisc.criteria.grid_information import GridRule, divergence_terms, information
 from torchdisc.criteria.ranking import leading
 from torchdisc.inference.posterior.forecasts import Forecaster, forecast_form, subsets
 from torchdisc.inference.posterior.mixtures import Mixture, StudentMixture
@@ -129,10 +129,9 @@ class _Sobol(NamedTuple):
         uniform = self.store.points(self.outcomes, 1 + self.width)
         y = torch.cat([outcomes for stack in stacks for outcomes in stack.outcomes(uniform)], -2)
         log_densities = torch.cat([stack.log_density(y) for stack in stacks])
-        log_prior = probability.clamp_min(1e-300).log()[..., None, None]
-        later = (log_prior + log_densities).log_softmax(0)
-        gains = (later.exp() * (later - log_prior)).sum(0)
-        by_truth = gains.unflatten(-1, (len(mixtures), self.outcomes)).mean(-1)
+        present = probability.clamp_min(1e-300)[..., None, None]
+        terms = divergence_terms((present.log() + log_densities).softmax(0) / present)
+        by_truth = (terms.unflatten(-1, (len(mixtures), self.outcomes)).mean(-1) * present).sum(0)
         return (by_truth * probability.T.unsqueeze(1)).sum(-1)
 
     def doubles(self, rivals: int) -> int:

@@ -87,6 +87,11 @@ def undefined_at(rivals: Sequence[GaussianProcess], sites: Tensor) -> Tensor | N
     return ~torch.stack(means).isfinite().unflatten(-1, (sites.shape[-2], -1)).all(-1).all(0)
 
 
+def has_domain(process: GaussianProcess) -> bool:
+    """Say whether this rival's mean can be NaN or infinite at a site."""
+    return process.is_equation
+
+
 def may_be_undefined(rivals: Sequence[GaussianProcess]) -> bool:
     """Say whether it depends on its unknown constants where some rival is defined."""
     return any(rival.is_equation and rival.unknowns for rival in rivals)

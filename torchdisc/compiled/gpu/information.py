@@ -75,16 +75,28 @@ def information(
     )  # Added to `middle`, they could lose digits.
     spacing = tl.where(is_outcome, growth + 1 / growth, 0.0)
 
-    overall = tl.zeros([OUTCOMES, SITES], tl.float64)
-    gain = tl.zeros([OUTCOMES, SITES], tl.float64)
+    # The likeliest rival comes last and is kept apart, so that the others' share loses no digits.
+    probability += situation * probability_b
+    likeliest, highest_share = 0, tl.zeros([], tl.float64)
     for rival in range(rivals):
+        its_share = tl.load(probability + rival * probability_m)
+        likeliest = tl.where(its_share > highest_share, rival, likeliest)
+        highest_share = tl.maximum(its_share, highest_share)
+    share, other_shares = tl.zeros([], tl.float64), tl.zeros([], tl.float64)
+    mass = tl.zeros([OUTCOMES, SITES], tl.float64)
+    others, gain = mass, mass
+    for turn in range(rivals):
+        other_shares += share
+        others += share * mass
+        gain += share * mass * tl.log(tl.maximum(mass, 1e-300))
+        member = (likeliest + 1 + turn) % rivals
         # The mixture's density is `total` times exp(`top`), which cannot underflow.
         top = tl.full([OUTCOMES, SITES], -1e308, tl.float64)
         total = tl.zeros([OUTCOMES, SITES], tl.float64)
         for k in range(components):
-            spread = tl.load(scale + rival * scale_m + k * scale_k)
-            centre = tl.load(location + rival * location_m + k * location_k)
-            level = tl.load(log_weight + rival * log_weight_m + k * log_weight_k) - tl.log(spread)
+            spread = tl.load(scale + member * scale_m + k * scale_k)
+            centre = tl.load(location + member * location_m + k * location_k)
+            level = tl.load(log_weight + member * log_weight_m + k * log_weight_k) - tl.log(spread)
             z = (offsets + (middle - centre)[None, :]) * (1 / spread)[None, :]
             if freedom > 0:
                 term = level[None, :] - tl.log(1 + z * z / freedom) * (freedom + 1) / 2
@@ -95,10 +107,11 @@ def information(
             top = tl.maximum(term, top)
         mass = total * spacing * tl.exp(top - tl.max(top, 0)[None, :])
         mass = mass / tl.sum(mass, 0)[None, :]
-        joint = mass * tl.load(probability + rival * probability_m + situation * probability_b)
-        overall += joint
-        gain += joint * tl.log(tl.maximum(mass, 1e-300))
-    gain -= overall * tl.log(tl.maximum(overall, 1e-300))
+        share = tl.load(probability + member * probability_m)
+    overall = tl.maximum(others + share * mass, 1e-300)
+    ratio = tl.maximum(mass / overall, 1e-300)
+    gain += overall * (other_shares + share * (ratio * tl.log(ratio) - (ratio - 1)))
+    gain -= others * (tl.log(overall) + 1)
     tl.store(found + situation * sites + site, tl.sum(gain, 0), site < sites)
 
 

@@ -191,8 +191,8 @@ def _expected_gain(density: Vector, probability: Vector) -> Vector:
         overall = broadcast(0)
         for rival in range(len(density)):
             overall += probability[rival] * density[rival, q]
-        reciprocal = 1 / maximum(overall, _TINY)
+        overall = maximum(overall, _TINY)
         for rival in range(len(density)):
-            ratio = maximum(density[rival, q] * reciprocal, _TINY)
-            gain += probability[rival] * density[rival, q] * log(ratio)
+            ratio = maximum(density[rival, q] / overall, _TINY)
+            gain += probability[rival] * overall * (ratio * log(ratio) - (ratio - 1))
     return gain

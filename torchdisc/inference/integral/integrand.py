@@ -84,6 +84,11 @@ class Integrand(NamedTuple):
         return self.sampling.linear if self.process.is_equation and not self.unknowns.flat else []
 
     @property
+    def couples_sites(self) -> bool:
+        """Whether, given a point u, an observation at one site says anything about another."""
+        return self.process.has_kernel
+
+    @property
     def has_separate_terms(self) -> bool:
         """Whether, given a point u, the log-likelihood is a sum over the observations."""
         return self.process.is_independent and not (self.unknowns.flat or self.unknowns.any_scale)

@@ -35,7 +35,7 @@ _AT_THE_SITES = 8  # One in this many points of a scan takes its constants from 
 _MOST_BUMPS = 1024
 _MOST_FITS, _POOR = 3, 0.04  # A mixture with a lower effective share of draws is fitted again.
 _LARGEST_ROUND = 2**15
-_WARM = 4
+_WORTH_FITTING = 4  # The effective values that an earlier sample must have kept.
 
 
 class Earlier(NamedTuple):
@@ -134,7 +134,7 @@ class _Sampler:
     def _first_draws(self, everyone: Rows, earlier: Earlier | None) -> Draws:
         """Draw from the reference, or from a fit to an earlier sample that still has some worth."""
         size = self._effort.round_
-        if earlier is None or any(self._coordinates.cycles) or _WARM == 0:
+        if earlier is None or any(self._coordinates.cycles):
             # Realisations at one design share the factorisations of the first round.
             size *= 8 if self._precision.shares_designs else 1
             z = self._from_the_reference(size)
@@ -145,9 +145,12 @@ class _Sampler:
         for axis in self._integrands[0].linear_axes:
             z[..., axis] = reference[:, axis]
         mixture = self._fitted_roughly(z, earlier.log_weight)
-        is_left = earlier.log_weight.softmax(-1).square().sum(-1, keepdim=True) < 1 / _WARM
+        effective = 1 / earlier.log_weight.softmax(-1).square().sum(-1, keepdim=True)
         only_the_reference = torch.arange(mixture.weight.shape[-1], device=z.device) == 0
-        mixture = replace(mixture, weight=torch.where(is_left, mixture.weight, only_the_reference))
+        mixture = replace(
+            mixture,
+            weight=torch.where(effective > _WORTH_FITTING, mixture.weight, only_the_reference),
+        )
         return self._drawn(everyone, mixture, self._uniform(_LEARNING_ROUNDS, 0, size))
 
     def _from_the_reference(self, size: int) -> Tensor:

@@ -214,8 +214,8 @@ def row_count(state: PosteriorState, sites: Sites, pending: Sites | None) -> int
 def doubles_per_row(state: PosteriorState, sites: Sites, count: int) -> float:
     """Return the working memory for one data set, with up to `count` values of each rival."""
     form, doubles = forecast_form(state.processes), 8 * len(state.rivals) * sites.size
-    for rival, process in zip(state.rivals, state.processes, strict=True):
+    for rival in state.rivals:
         values = min(count, rival.log_mass.shape[-1])
-        doubles += values * form.doubles_per_value(process, state.design.size)
+        doubles += values * form.doubles_per_value(rival.integrand, state.design.size)
     # Sites go in chunks of their own, so many data sets at once still fit the cache.
     return doubles / stretch(4, state.y.device)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdisc.gaussian.factor import SINGULAR, diagonal, log_determinant, small_root, whiten
 from torchdisc.gaussian.solvers import Diagonal, normal_log_density
 from torchdisc.inference.domain import MOST_UNDEFINED
+from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.mixtures import (
     NormalMixture,
     variance_per_scale,
@@ -26,7 +27,6 @@ from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.posterior.thinning import Subset
 from torchdisc.models.equations.functions import for_whole_rows
 from torchdisc.models.pairs import Pairs
-from torchdisc.models.process import GaussianProcess
 
 
 class _AtSites(NamedTuple):
@@ -71,7 +71,7 @@ class NormalForecast(RivalForecast):
         """The same for the sites of a forecast, which have all their outputs."""
         self._width = max(len(self._process.outputs), 1)
         self._imagined: _Imagined | None = None
-        self._kriges = self._process.has_kernel or rival.has_flat_terms
+        self._kriges = rival.integrand.couples_sites or rival.has_flat_terms
         """Whether the data say anything more once the values are fixed."""
         self._unit: Tensor | None = None
         """The factor on every variance, (B or 1, K or 1, 1), if the scale is free."""
@@ -83,8 +83,8 @@ class NormalForecast(RivalForecast):
         return 64
 
     @staticmethod
-    def doubles_per_value(process: GaussianProcess, n: int) -> int:
-        return 3 * n * n if process.has_kernel else 0
+    def doubles_per_value(integrand: Integrand, n: int) -> int:
+        return 3 * n * n if integrand.couples_sites else 0
 
     def doubles_per_site(self, sites: Sites) -> int:
         per_value = 8 + 3 * self._state.design.size * self._kriges

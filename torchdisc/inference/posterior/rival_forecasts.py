@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import stretch
+from torchdisc.inference.domain import has_domain
+from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.mixtures import (
     LOG_ZERO,
     StudentMixture,
@@ -16,7 +18,6 @@ from torchdisc.inference.posterior.rival import RivalPosterior
 from torchdisc.inference.posterior.sites import Sites, joined
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.posterior.thinning import Subset
-from torchdisc.models.process import GaussianProcess
 
 
 class SiteMoments(NamedTuple):
@@ -70,7 +71,7 @@ class RivalForecast(ABC):
         """Return how many values to predict from in a simulated run of n observations."""
 
     @staticmethod
-    def doubles_per_value(process: GaussianProcess, n: int) -> int:
+    def doubles_per_value(integrand: Integrand, n: int) -> int:
         """Return the working memory for conditioning on n observations under one value."""
         return 3 * n * n
 
@@ -137,7 +138,7 @@ class StudentForecast(RivalForecast):
             sites, self._log_weight.softmax(1), variance_per_scale(self._freedom)
         )
         usable = self._where_defined(is_new, mean[:, 0])
-        if self._process.is_equation and not stand_ins:
+        if has_domain(self._process) and not stand_ins:
             mean, variance = nan_unless(mean.isfinite(), mean, variance)
         return SiteMoments(mean, variance, noise, usable)
 
@@ -182,7 +183,7 @@ class StudentForecast(RivalForecast):
 
     def _where_defined(self, usable: Tensor, mean: Tensor) -> Tensor:
         """Leave out of (B, P) the sites at which an equation's mean (B, P) is no number."""
-        return usable & mean.isfinite() if self._process.is_equation else usable
+        return usable & mean.isfinite() if has_domain(self._process) else usable
 
 
 def nan_unless(is_defined: Tensor, *moments: Tensor) -> tuple[Tensor, ...]:
