@@ -4,7 +4,6 @@ These are the counts of `tests/interpreter.py`, and a test holds them to that. T
 known by their names in the function that is launched.
 """
 
-import math
 from types import SimpleNamespace
 
 import torch
@@ -12,7 +11,7 @@ import torch
 
 def fused_traffic(function, programs, *arguments, **blocks):
     given = SimpleNamespace(**dict(zip(function.arg_names, arguments, strict=False)), **blocks)
-    return _BYTES[function.__name__](given, programs)
+    return WORKED_OUT[function.__name__](given, programs)
 
 
 def _complete_row(a, programs):
@@ -23,8 +22,7 @@ def _complete_row(a, programs):
 
 
 def _pivots(a, programs):
-    steps = a.count * (a.axes * (a.size + 1) + a.size + 3)
-    return 8 * programs * (a.size + steps + math.comb(a.count, 2) * (a.size + 3))
+    return 8 * programs * ((a.axes + 1) * a.size + a.count * (a.count + 2))
 
 
 def _condition(a, programs):
@@ -69,7 +67,7 @@ def _distinct(places):
     return (places.sort().values.diff() != 0).sum(-1) + min(places.shape[-1], 1)
 
 
-_BYTES = {
+WORKED_OUT = {
     "complete_row": _complete_row,
     "condition": _condition,
     "information": _information,

@@ -17,7 +17,7 @@ from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from tests.fused_traffic import fused_traffic
+from tests.fused_traffic import WORKED_OUT, fused_traffic
 from tests.interpreter import interpreted
 from tests.traffic import tensors_in, traffic
 from torchdisc import compiled
@@ -61,7 +61,8 @@ class StandIn:
     """A context in which `GPU` works, with this many bytes free.
 
     With `triton=True`, Triton's interpreter runs its functions. With `"counted"` they give the same
-    counts far sooner: their bytes are worked out, and their results come from Numba.
+    counts far sooner: where Numba has the same function, it gives the results, and the bytes are
+    worked out.
     """
 
     def __init__(self, free=32 * 2**30, triton=False):
@@ -136,7 +137,7 @@ def _with_triton(gpu):
         if programs:
             with _on_the_host():
                 given = function, programs, *arguments
-                if is_counted:
+                if is_counted and function.__name__ in WORKED_OUT:
                     moved = fused_traffic(*given, **blocks)
                 else:
                     moved = interpreted(real_launch, *given, **blocks)
@@ -165,7 +166,8 @@ def _with_triton(gpu):
         return mock.patch.object(calls, name, call)
 
     patches = [mock.patch.object(jit, "launch", launch), mock.patch.object(trials, "_fault", fault)]
-    return patches + [from_numba(name) for name in compiled.BLOCKS if is_counted]
+    in_numba = [name for name in compiled.BLOCKS if "cpu" in compiled.OPERATIONS[name]]
+    return patches + [from_numba(name) for name in in_numba if is_counted]
 
 
 @contextmanager

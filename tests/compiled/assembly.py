@@ -94,7 +94,7 @@ def main():
     for code in [] if given.json else found:
         blocks = " ".join(f"{name}={size}" for name, size in code["blocks"].items())
         print(
-            f"Triton {triton.__version__} sm_{code['capability']} {code['function']:13}{blocks:42}"
+            f"Triton {triton.__version__} sm_{code['capability']} {code['function']:18}{blocks:42}"
             f"{code['registers']:4} registers, {code['spilled']:4} bytes spilled, "
             f"{code['shared']:6} shared",
             *code["narrow"],

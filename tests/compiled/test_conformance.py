@@ -57,6 +57,7 @@ CASES = {
     "pivots": runs_with_unknowns,
     "projected": rates_on_one_design,
     "realisations": rates_on_one_design,
+    "rough_information": runs_with_unknowns,
     "summed": evidences_of_many_designs,
     "tabulated": evidences_of_many_designs,
     "whole_runs": known_runs,

@@ -15,7 +15,7 @@ from tests.support import UNKNOWN, close, numpy_kriging, scipy_matern
 from torchdisc import compiled
 from torchdisc.compiled.gpu import trials
 from torchdisc.criteria import first_use
-from torchdisc.criteria.grid_information import information
+from torchdisc.criteria.grid_information import information, rough_information
 from torchdisc.gaussian.growing import GrowingCholesky
 from torchdisc.gaussian.growing_rows import Column, Observation, PackedRows, SquareRows
 from torchdisc.inference.posterior import thinning
@@ -172,6 +172,28 @@ def test_information_keeps_its_digits_when_a_rival_is_all_but_certain(likeliest,
     close(*(side[0] for side in both(call, "information")), 1e-9)
 
 
+@pytest.mark.parametrize(
+    ("shares", "scale"), [([0.2, 0.5, 0.3], 1e-9), ([0, 1e-12, 1 - 1e-12], 1e9)]
+)
+def test_rough_information_matches_the_sum_over_pairs(shares, scale, no_trials):
+    mean, variance = (
+        scale * (uniform(3, 1, 300) + 1e3),
+        scale**2 * (0.1 + uniform(3, 1, 300, seed=1)),
+    )
+    probability = torch.tensor(shares, dtype=torch.float64).view(3, 1, 1)
+    of_centres, of_levels = (
+        (probability * probability[:, None] * (part - part[:, None]) ** 2).sum((0, 1)) / 2
+        for part in (mean, variance.log())
+    )
+    expected = of_centres / (probability * variance).sum(0) / 2 + of_levels / 4
+
+    def call():
+        return [rough_information(*on_the_device(mean, variance, probability), freedom=math.inf)]
+
+    for (found,) in both(call, "rough_information"):
+        close(found, expected, 1e-9)
+
+
 def test_information_of_two_normals_matches_scipy(no_trials):
     laws = stats.norm(0, 1), stats.norm(1, 1.5)
     mixed = integrate.quad(lambda y: special.entr(sum(law.pdf(y) for law in laws) / 2), -12, 14)[0]
@@ -204,7 +226,8 @@ def test_torch_serves_past_a_limit_when_told_to_and_without_triton(no_trials, mo
         monkeypatch.setenv("TORCHDISC_BACKEND", "auto")
         for operation, blocks in compiled.BLOCKS.items():
             assert serves(operation, n=blocks[-1]) and not serves(operation, n=blocks[-1] + 1)
-        assert serves("kriged", terms=7) and not serves("kriged", terms=8)
+        for operation, width in compiled.WIDTHS.items():
+            assert serves(operation, width=width) and not serves(operation, width=width + 1)
         storage = [type(GrowingCholesky.empty(like, 1, 1, 1, n).rows) for n in (129, 130)]
         assert storage == [PackedRows, SquareRows]
         assert not compiled.function_for("pivots", 1e9, like.clone().requires_grad_())

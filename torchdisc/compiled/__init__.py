@@ -31,6 +31,7 @@ OPERATIONS: dict[str, dict[str, str]] = {
     "pivots": {"cpu": _NUMBA, "cuda": _TRITON},
     "projected": {"cpu": _NUMBA},
     "realisations": {"cpu": _NUMBA},
+    "rough_information": {"cuda": _TRITON},
     "summed": {"cpu": _NUMBA},
     "tabulated": {"cpu": _NUMBA},
     "whole_runs": {"cpu": _NUMBA},
@@ -51,13 +52,14 @@ ENTRY = 30
 
 ANY_SIZE = "compiled"
 """The backend under which compiled functions take small work too, wherever there are any."""
-MOST_TERMS = 7
-"""The most terms of a trend that the Triton functions hold."""
+WIDTHS = {"complete_row": 7, "kriged": 7, "pivots": 16}
+"""The most terms of a trend, or pivots, that a Triton function holds."""
 BLOCKS = {
     "complete_row": (16, 32, 64, 128),
     "information": (16,),
     "kriged": (16, 32, 64),
-    "pivots": (128, 512, 2048),
+    "pivots": (256, 512, 2048),
+    "rough_information": (256,),
 }
 """The sizes for which each Triton function is compiled. Larger ones outgrow a GPU's registers."""
 
@@ -99,11 +101,11 @@ def expecting(work: float) -> AbstractContextManager[None]:
     return backend(ANY_SIZE) if is_worth_it else nullcontext()
 
 
-def function_for(operation: str, work: float, *inputs: Tensor, n: int = 0, terms: int = 0) -> Any:
+def function_for(operation: str, work: float, *inputs: Tensor, n: int = 0, width: int = 0) -> Any:
     """Return the compiled function that should do this much of an operation, or None for torch.
 
-    `work` counts arithmetic operations, on matrices of size n with so many terms in the trend.
-    The inputs give the device.
+    `work` counts arithmetic operations, on matrices of size n. `width` is as in `WIDTHS`. The
+    inputs give the device.
     """
     device, setting = inputs[0].device, _setting()
     module = OPERATIONS[operation].get(device.type)
@@ -116,7 +118,7 @@ def function_for(operation: str, work: float, *inputs: Tensor, n: int = 0, terms
     if device.type == "cpu":
         is_ready = (n <= _LARGEST or operation in _UNLIMITED) and _has_numba(setting)
     else:
-        fits = n <= BLOCKS[operation][-1] and terms <= MOST_TERMS
+        fits = n <= BLOCKS[operation][-1] and width <= WIDTHS.get(operation, 0)
         is_ready = fits and may_serve(operation, device)
         is_ready = is_ready and _trials().has_passed(operation, device, block_for(operation, n))
     return getattr(importlib.import_module(module), operation) if is_ready else None

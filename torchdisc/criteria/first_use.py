@@ -55,7 +55,7 @@ def complete_row(device: torch.device, n: int) -> Case:
 def pivots(device: torch.device, size: int) -> Case:
     uniform = _source(device)
     points, weight = 3 * uniform(_DATA_SETS, 2, size), uniform(_DATA_SETS, size).softmax(-1)
-    return lambda: thinning.pivots(points, weight, 4)
+    return lambda: thinning.pivots(points, weight, 13)
 
 
 def kriged(device: torch.device, n: int) -> Case:
@@ -89,6 +89,12 @@ def information(device: torch.device, sites: int) -> Case:
         grid_information.information(StudentMixture(*parts, freedom), probability)
         for freedom in (7, math.inf)
     ]
+
+
+def rough_information(device: torch.device, sites: int) -> Case:
+    uniform, shape = _source(device), (3, _DATA_SETS)
+    parts = uniform(*shape, sites), 0.2 + uniform(*shape, sites), uniform(*shape, 1).softmax(0)
+    return lambda: [grid_information.rough_information(*parts, freedom=7)]
 
 
 def _source(device: torch.device) -> Callable[..., Tensor]:

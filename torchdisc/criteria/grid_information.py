@@ -31,23 +31,31 @@ class GridRule(NamedTuple):
         return 0
 
     def rough(self, forecaster: Forecaster, sites: Sites) -> Tensor:
-        """Return the information to second order in the rivals' differences, (B, P).
-
-        That is half the variance, over the rivals, of their centres and scales in Fisher's metric.
-        """
+        """Return the `rough_information` at each site, (B, P)."""
         mean, variance, _, usable = forecaster.moments(sites)
-        freedom, probability = forecaster.freedom, forecaster.probability.unsqueeze(-1)
-        for_centre = (1 + 1 / freedom) / (1 + 3 / freedom) * variance_per_scale(freedom)
-        for_log_variance = 0.5 / (1 + 3 / freedom)
+        parts = (part.flatten(1, 2) for part in (mean, variance, forecaster.probability[..., None]))
+        found = rough_information(*parts, freedom=forecaster.freedom)
+        return forecaster.averaged(found.view(mean.shape[1:]), usable)
 
-        moments = torch.stack([mean, variance.log()])
-        gaps = moments - (probability * moments).sum(1, keepdim=True)
-        of_centres, of_scales = (probability * gaps.square()).sum(1)
-        scale = (probability * variance).sum(0)
-        halves = torch.addcdiv(
-            for_log_variance / 2 * of_scales, of_centres, scale, value=for_centre / 2
-        )
-        return forecaster.averaged(halves, usable)
+
+def rough_information(
+    mean: Tensor, variance: Tensor, probability: Tensor, *, freedom: float
+) -> Tensor:
+    """Return the information (B, P) to second order in the differences of moments (M, B, P).
+
+    That is half the variance, over the rivals, of their centres and scales in Fisher's metric. The
+    rivals' probabilities are (M, B, 1).
+    """
+    for_centre = (1 + 1 / freedom) / (1 + 3 / freedom) * variance_per_scale(freedom)
+    for_log_variance = 0.5 / (1 + 3 / freedom)
+    inputs = mean, variance, probability
+    if fused := compiled.function_for("rough_information", compiled.ENTRY * mean.numel(), *inputs):
+        return fused(*inputs, (for_centre, for_log_variance))
+    moments = torch.stack([mean, variance.log()])
+    gaps = moments - (probability * moments).sum(1, keepdim=True)
+    of_centres, of_scales = (probability * gaps.square()).sum(1)
+    scale = (probability * variance).sum(0)
+    return torch.addcdiv(for_log_variance / 2 * of_scales, of_centres, scale, value=for_centre / 2)
 
 
 def information(mixtures: StudentMixture, probability: Tensor) -> Tensor:

@@ -138,7 +138,7 @@ class PackedRows(Rows):
         # On a GPU, a loop over the rows would be slow however little they hold.
         work = lower[:, : _start(n + 1)].numel() if lower.is_cpu else math.inf
         terms = observation.basis.shape[-1]
-        fused = compiled.function_for("complete_row", work, lower, n=n, terms=terms)
+        fused = compiled.function_for("complete_row", work, lower, n=n, width=terms)
         (fused or complete_row)(lower, whitened, triangle, observation.column, SINGULAR)
         return root
 
@@ -216,7 +216,7 @@ class SquareRows(Rows):
 def storage_for(like: Tensor, terms: int, room: int) -> type[Rows]:
     """Return the quickest way to grow factors to `room` rows, on the device of `like`."""
     if like.is_cpu or compiled.function_for(
-        "complete_row", math.inf, like, n=room - 1, terms=terms
+        "complete_row", math.inf, like, n=room - 1, width=terms
     ):
         return PackedRows
     return SquareRows

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdisc.compiled import MOST_TERMS, block_for
+from torchdisc.compiled import BLOCKS, WIDTHS, block_for
 from torchdisc.compiled.gpu import information as mutual_information
 from torchdisc.compiled.gpu import jit, kriging, updates
 from torchdisc.compiled.gpu.jit import strided
 
-_COLUMNS = MOST_TERMS + 1
+_AXES = 4  # A grid of parameter values has three at most.
 _FEW_SITES, _MANY_SITES = 16, 64
 
 
@@ -29,7 +29,7 @@ def complete_row(
         *strided(entries, count, n, -1),
         *(kernel.contiguous(), factor.contiguous(), least, n, columns, values),
         ROWS=rows,
-        COLUMNS=_COLUMNS,
+        COLUMNS=WIDTHS["complete_row"] + 1,
         VALUES=block,
     )
 
@@ -40,14 +40,17 @@ def pivots(
     data_sets, axes, size = points.shape
     index = weight.new_empty(data_sets, count, dtype=torch.long)
     upper, embedding = weight.new_empty(*index.shape, count), weight.new_empty(index.shape)
-    rows, block = weight.new_empty(*index.shape, size), block_for("pivots", size)
+    assert axes <= _AXES
+    block = block_for("pivots", size)
     jit.launch(
         updates.pivots,
         data_sets,
-        *(points.contiguous(), weight.contiguous(), rows, index, upper, embedding),
+        *(points.contiguous(), weight.contiguous(), index, upper, embedding),
         *(nugget, tie_break, axes, size, count),
         VALUES=block,
-        num_warps=4 if block <= 128 else 8,
+        AXES=_AXES,
+        PIVOTS=WIDTHS["pivots"],
+        num_warps=min(16, block // 64),
     )
     return index, upper, embedding
 
@@ -66,7 +69,8 @@ def kriged(
     count, n, (_, total, terms) = len(centred), centred.shape[-1], sites[0].shape
     table = entries.contiguous(), entries.shape[1], kernel.contiguous(), factor.contiguous()
     left, right = (codes.expand(count, n).contiguous() for codes in (left, right))
-    blocks = {"ROWS": block_for("kriged", n), "COLUMNS": _COLUMNS, "num_warps": 8 if n > 32 else 4}
+    rows, warps = block_for("kriged", n), 8 if n > 16 else 4
+    blocks = {"ROWS": rows, "COLUMNS": WIDTHS["kriged"] + 1, "num_warps": warps}
     unit = centred.new_empty(count, values)
     singular = torch.empty_like(unit, dtype=torch.bool)
     shapes = (n, n), (n, terms + 1), (terms, terms + 1)
@@ -124,5 +128,23 @@ def information(
         OUTCOMES=1 << (outcomes - 1).bit_length(),
         SITES=_FEW_SITES,
         num_warps=8,
+    )
+    return found
+
+
+def rough_information(
+    mean: Tensor, variance: Tensor, probability: Tensor, factors: tuple[float, float]
+) -> Tensor:
+    """Return the function of this name in `criteria.grid_information`. Numba has none."""
+    (rivals, count, sites), (block,) = mean.shape, BLOCKS["rough_information"]
+    found = mean.new_empty(count, sites)
+    jit.launch(
+        mutual_information.rough_information,
+        count * math.ceil(sites / block),
+        *strided(mean, *mean.shape),
+        *strided(variance, *mean.shape),
+        *strided(probability[..., 0], rivals, count),
+        *(found, *factors, rivals, sites),
+        SITES=block,
     )
     return found

@@ -115,6 +115,50 @@ def information(
     tl.store(found + situation * sites + site, tl.sum(gain, 0), site < sites)
 
 
+@fused
+def rough_information(
+    mean: tl.tensor,
+    mean_m: tl.int64,
+    mean_b: tl.int64,
+    mean_i: tl.int64,
+    variance: tl.tensor,
+    variance_m: tl.int64,
+    variance_b: tl.int64,
+    variance_i: tl.int64,
+    probability: tl.tensor,
+    probability_m: tl.int64,
+    probability_b: tl.int64,
+    found: tl.tensor,
+    for_centre: tl.float64,
+    for_log_variance: tl.float64,
+    rivals: tl.int32,
+    sites: tl.int32,
+    SITES: tl.constexpr,
+) -> None:
+    """Write the rough information (B, P), taking in one rival at a time by Welford's update."""
+    tiles = tl.cdiv(sites, SITES)
+    situation = (tl.program_id(0) // tiles).to(tl.int64)
+    site = (tl.program_id(0) % tiles) * SITES + tl.arange(0, SITES)
+    mean += situation * mean_b + site * mean_i
+    variance += situation * variance_b + site * variance_i
+    total, scale = tl.zeros([], tl.float64), tl.zeros([SITES], tl.float64)
+    centre, level, of_centres, of_levels = scale, scale, scale, scale
+    for rival in range(rivals):
+        share = tl.load(probability + rival * probability_m + situation * probability_b)
+        spread = tl.load(variance + rival * variance_m, site < sites, 1.0)
+        centre_gap = tl.load(mean + rival * mean_m, site < sites, 0.0) - centre
+        level_gap = tl.log(spread) - level
+        pull = share / tl.maximum(total + share, 1e-300)
+        of_centres += total * pull * centre_gap * centre_gap
+        of_levels += total * pull * level_gap * level_gap
+        centre += pull * centre_gap
+        level += pull * level_gap
+        scale += share * spread
+        total += share
+    halves = (for_centre * of_centres / scale + for_log_variance * of_levels) / 2
+    tl.store(found + situation * sites + site, halves, site < sites)
+
+
 @helper
 def _collapsed(
     location: tl.tensor,

@@ -2,7 +2,7 @@
 
 import triton.language as tl
 
-from torchdisc.compiled.gpu.jit import fused, row_of
+from torchdisc.compiled.gpu.jit import column_of, entry_of, fused, row_of
 
 
 @fused
@@ -84,7 +84,6 @@ def complete_row(
 def pivots(
     points: tl.tensor,
     weight: tl.tensor,
-    rows: tl.tensor,
     index: tl.tensor,
     upper: tl.tensor,
     embedding: tl.tensor,
@@ -94,39 +93,31 @@ def pivots(
     size: tl.int32,
     count: tl.int32,
     VALUES: tl.constexpr,
+    AXES: tl.constexpr,
+    PIVOTS: tl.constexpr,
 ) -> None:
     """Run a pivoted Cholesky factorisation among one set of points (p, K), to S pivots.
 
-    `rows` (B, S, K) is working memory for the factor.
+    The points and the factor stay in registers.
     """
     data_set = tl.program_id(0).to(tl.int64)
-    k = tl.arange(0, VALUES)
+    k, axis, earlier = tl.arange(0, VALUES), tl.arange(0, AXES), tl.arange(0, PIVOTS)
     is_value = k < size
-    points += data_set * axes * size
-    rows += data_set * count * size
-    upper += data_set * count * count
+    points += (data_set * axes + axis[:, None]) * size + k[None, :]
+    places = tl.load(points, (axis < axes)[:, None] & is_value[None, :], 0.0)
     shares = tl.load(weight + data_set * size + k, is_value, 0.0)
     priority = shares * (1 - k.to(tl.float64) * tie_break / size)
-    left = tl.full([VALUES], 2, tl.float64)
+    left, rows = tl.full([VALUES], 2, tl.float64), tl.zeros([PIVOTS, VALUES], tl.float64)
     for step in range(count):
         scores = priority * left
         pivot = tl.argmax(tl.where(is_value & (scores == scores), scores, -1.0), 0)
-        root = tl.sqrt(tl.sum(tl.where(k == pivot, left, 0.0), 0) + nugget)
-        squares = tl.zeros([VALUES], tl.float64)
-        for axis in range(axes):
-            gap = tl.load(points + axis * size + k, is_value, 0.0)
-            gap -= tl.load(points + axis * size + pivot)
-            squares += gap * gap
-        row = 1 + tl.exp(squares * -0.5)
-        for earlier in range(step):
-            loading = tl.load(rows + earlier * size + pivot)
-            row -= loading * tl.load(rows + earlier * size + k, is_value, 0.0)
-            tl.store(upper + earlier * count + step, loading)
-            tl.store(upper + step * count + earlier, tl.zeros([], tl.float64))
-        row = row / root
+        root = tl.sqrt(entry_of(left, k, pivot) + nugget)
+        gaps, loadings = places - column_of(places, k, pivot)[:, None], column_of(rows, k, pivot)
+        row = 1 + tl.exp(tl.sum(gaps * gaps, 0) * -0.5)
+        row = (row - tl.sum(loadings[:, None] * rows, 0)) / root
         left -= row * row
-        tl.store(rows + step * size + k, row, is_value)
-        tl.store(upper + step * count + step, root)
+        rows = tl.where(earlier[:, None] == step, row[None, :], rows)
+        column = tl.where(earlier == step, root, loadings)
+        tl.store(upper + (data_set * count + earlier) * count + step, column, earlier < count)
         tl.store(index + data_set * count + step, pivot.to(tl.int64))
         tl.store(embedding + data_set * count + step, tl.sum(row * shares, 0))
-        tl.debug_barrier()  # The next step reads what other threads have written.

@@ -181,7 +181,7 @@ class ConditionedRival:
         inputs = sites.points, self._design.points, self._y
         if isinstance(self.model, Tabulated):
             terms = sites.basis.shape[-1]
-            return compiled.function_for("kriged", operations, *inputs, n=n, terms=terms)
+            return compiled.function_for("kriged", operations, *inputs, n=n, width=terms)
         if not self._y.is_cpu:  # A GPU's function only reads tables.
             return None
         kind = solver_kind(self.model.process, self._design.points)

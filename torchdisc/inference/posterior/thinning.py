@@ -76,7 +76,7 @@ def pivots(points: Tensor, weight: Tensor, count: int) -> tuple[Tensor, Tensor, 
     Returns the pivots (B, S), the factor among them (B, S, S), and its rows' weighted sums (B, S).
     """
     work = count * (count + compiled.ENTRY) * weight.numel()
-    if fused := compiled.function_for("pivots", work, weight, n=weight.shape[-1]):
+    if fused := compiled.function_for("pivots", work, weight, n=weight.shape[-1], width=count):
         return fused(points, weight, count, _NUGGET, _TIE_BREAK)
     index, rows, roots = _pivoted(points.detach(), weight.detach(), count)
     if points.requires_grad:  # The pivots are then held, and the rest follows in closed form.
