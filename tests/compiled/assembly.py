@@ -1,6 +1,6 @@
 """Compile the Triton functions for GPUs that are not there, and print what comes out.
 
-python -m tests.compiled.assembly [--json] 80 90
+python -m tests.compiled.assembly 80 90
 
 The launches are those of the first-use cases at every block size, and Triton binds their arguments
 as it would on a GPU. This needs a process without the interpreter. The status is 1 if a function
@@ -8,7 +8,6 @@ computes in less than float64.
 """
 
 import argparse
-import json
 import re
 import subprocess
 import sys
@@ -84,14 +83,11 @@ def narrowing(values, factor):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("capabilities", type=int, nargs="+")
-    parser.add_argument("--json", action="store_true")
     given = parser.parse_args()
     faulty = jit.fused(narrowing), (torch.ones(1, dtype=torch.float64), 0.1), {}
     assert assembled(*faulty, given.capabilities[0])["narrow"], "float32 would not be noticed"
     found = [assembled(*launch, each) for launch in launches() for each in given.capabilities]
-    if given.json:
-        print(json.dumps(found))
-    for code in [] if given.json else found:
+    for code in found:
         blocks = " ".join(f"{name}={size}" for name, size in code["blocks"].items())
         print(
             f"Triton {triton.__version__} sm_{code['capability']} {code['function']:18}{blocks:42}"

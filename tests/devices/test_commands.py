@@ -1,15 +1,19 @@
 """Commands with a GPU at hand: which work goes to it, and the check of a machine."""
 
 import platform
+import warnings
 
 import pytest
 
 import torchdisc as td
+from tests.compiled.support import with_triton
 from tests.stand_in import StandIn
 from tests.study.support import EVERY_KIND, GRID, MODELS, SMALL, cells, command, tables, write
+from torchdisc import compiled
 from torchdisc.cli.handlers import machine
 from torchdisc.study import trials
 from torchdisc.study.file.loading import load_study
+from torchdisc.study.folder.record import read_records
 from torchdisc.study.plan import unit_sizes
 from torchdisc.study.plan.planning import make_plan
 
@@ -26,13 +30,43 @@ def test_a_study_on_a_gpu_has_larger_units_and_the_same_tables(tmp_path, capsys)
     assert command("run", study, "--out", tmp_path / "cpu", "--device", "cpu") == 0
     with StandIn() as gpu:
         assert command("run", study, "--out", tmp_path / "gpu", "--device", "cuda") == 0
-    assert "running 1 rank on cuda (stand-in)" in capsys.readouterr().err
+    assert "running 1 rank on cuda (stand-in)" in (said := capsys.readouterr().err)
+    assert "GPU backend torch" in said
     assert gpu.launches > 1000
     assert tables(tmp_path / "gpu") == tables(tmp_path / "cpu")
     for small, large in zip(cells(tmp_path / "cpu"), cells(tmp_path / "gpu"), strict=True):
         assert all(
             large.simulations[kind][1] > amounts[1] for kind, amounts in small.simulations.items()
         )
+
+
+@pytest.mark.slow
+def test_a_record_and_the_check_say_which_triton_functions_ran(tmp_path, monkeypatch, capsys):
+    calls = pytest.importorskip("torchdisc.compiled.gpu.calls")
+    monkeypatch.setattr(calls, "pivots", lambda *_: 1 / 0)
+    for other in compiled.BLOCKS.keys() - {"pivots", "rough_information"}:
+        monkeypatch.setitem(compiled.OPERATIONS, other, {})
+    monkeypatch.setattr(compiled, "_LEAST_WORK", 1)
+    monkeypatch.setattr(machine, "trials", lambda _: {})
+    monkeypatch.setenv("TORCHDISC_BACKEND", "auto")
+    models = "".join(
+        f'[[models]]\nname = "{nu}"\nkernel = "matern"\nnu = {nu}\n'
+        "unknown = { lengthscale = [0.3, 3] }\n"
+        for nu in (0.5, 1.5)
+    )
+    settings = '[study]\ncriteria = ["mutual_information"]\nsizes = [3]\nruns = 2\n'
+    study = write(tmp_path, models + GRID + settings)
+    with with_triton(), warnings.catch_warnings(action="default"):
+        assert command("run", study, "--out", tmp_path / "out", "--device", "cuda") == 0
+        assert command("check", "--device", "cuda") == 1
+    (rank,) = read_records(tmp_path / "out")[0]["ranks"]
+    fault = "fails (ZeroDivisionError: division by zero)"
+    assert rank["gpu_backend"] == "triton"
+    assert rank["triton_functions"] == {"pivots": fault, "rough_information": "ran"}
+    printed = capsys.readouterr()
+    assert "GPU backend triton" in printed.err
+    assert f"Triton function pivots: {fault}" in printed.out
+    assert printed.err.endswith("over from the Triton functions for pivots\n")
 
 
 def test_auto_gives_a_gpu_only_the_rows_that_are_large_enough(tmp_path):

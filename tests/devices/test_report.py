@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.compiled.support import with_triton
 from tests.stand_in import GPU, StandIn
 from tests.study.support import SMALL, command, write
 from torchdisc import load_results
@@ -52,6 +53,14 @@ def test_a_bare_clone_with_few_libraries_writes_the_report(tmp_path):
     assert rows["CPU path"].endswith("torch for the speed; threads: 1 |")
     assert rows["score"].endswith("| yes |")
     assert rows["Designs scored by kl, n = 20"].endswith("x |")
+
+
+def test_the_report_tries_a_triton_function_at_each_size(script, monkeypatch):
+    with with_triton():
+        assert script.triton_function("rough_information", "cuda", 1) == ["256", "yes"]
+        monkeypatch.setattr("torchdisc.compiled.gpu.calls.pivots", lambda *_: 1 / 0)
+        with pytest.warns(UserWarning), pytest.raises(RuntimeError, match="ZeroDivisionError"):
+            script.triton_function("pivots", "cuda", 1)
 
 
 STEPS = """

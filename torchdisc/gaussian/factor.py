@@ -42,11 +42,10 @@ def factorise(covariance: Tensor, variance: Tensor | None = None) -> Factor:
     if interleaved.suits(covariance):
         lower, failed = interleaved.cholesky(covariance), covariance.new_zeros((), dtype=torch.bool)
     else:
-        lower, info = torch.linalg.cholesky_ex(covariance)
-        failed = info != 0
+        lower, failed = torch.linalg.cholesky_ex(covariance)
     variance = diagonal(covariance) if variance is None else variance
     # LAPACK reports success on about half of the matrices with a repeated row.
-    singular = failed | ~(diagonal(lower).square() > SINGULAR * variance).all(-1)
+    singular = failed.logical_or(~(diagonal(lower).square() > SINGULAR * variance).all(-1))
     if not (lower.is_cpu or lower.requires_grad):  # Asking would mean a wait for the device.
         lower = torch.where(singular[..., None, None], identity(lower), lower)
     elif singular.any():

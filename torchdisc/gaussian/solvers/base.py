@@ -18,7 +18,7 @@ LOG_2PI = math.log(2 * math.pi)
 
 def normal_log_density(log_det: Tensor, squares: Tensor | float, count: int) -> Tensor:
     """Return the log density of `count` normal values, from log det K and rᵀK⁻¹r."""
-    return (log_det + count * LOG_2PI + squares) * -0.5
+    return torch.rsub(log_det + squares, -count * LOG_2PI / 2, alpha=0.5)
 
 
 class Solver(ABC):

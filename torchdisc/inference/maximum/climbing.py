@@ -207,11 +207,12 @@ def _descend(
     owners = fits[rows].repeat(len(x))
     start, unit = x.flatten(0, 1), starts.units(x, rows).flatten(0, 1)[:, searched]
     low, high = (end[:, searched] for end in likelihood.bounds.rows(owners)[:2])
-    frames = torch.stack([unit, low, high], dim=1)  # So that one lookup finds all three.
+    frames = torch.cat([start, unit, low, high], dim=1)  # So that one lookup finds all four.
+    widths = [start.shape[1], *[len(searched)] * 3]
 
     def evaluated(scaled: Tensor, some: Tensor | slice, gradient: bool) -> Evaluation:
-        unit, low, high = frames[some].unbind(1)
-        point = start[some].index_copy(1, searched, (scaled * unit).clamp(low, high))
+        point, unit, low, high = frames[some].split(widths, dim=1)
+        point = point.index_copy(1, searched, (scaled * unit).clamp(low, high))
         at = likelihood(point, owners[some], gradient=gradient)
         return at._replace(gradient=at.gradient[:, searched] * unit)
 

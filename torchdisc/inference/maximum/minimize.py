@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import vecdot, vector_norm
+from torch.linalg import vector_norm
 
 from torchdisc.gaussian.factor import solve_triangular, whiten
 from torchdisc.inference.maximum.tuples import put, take
@@ -91,6 +91,7 @@ def minimize(
     ends = _State(x, value, gradient, hessian, torch.ones_like(value), torch.ones_like(is_feasible))
 
     state, box = take(ends, rows), (low, high)
+    infinity = x.new_full((), torch.inf)
     between_polls = 1 if x.is_cpu else _BETWEEN_POLLS
     for count in range(evaluations):
         slope, step = _newton_step(state, *box, eye)
@@ -104,15 +105,15 @@ def minimize(
                 put(ends, rows, state)
                 state, rows, step, going = take(state, kept), rows[kept], step[kept], going[kept]
                 box = low[rows], high[rows]
-        # A problem that has ended stands still until the next poll.
-        trial = (state.x + step).clamp(*box).where(going[:, None], state.x)
+        trial = (state.x + step).clamp(*box)
         value, gradient = objective(trial, rows)
-        value = value.masked_fill(~(going & _is_feasible(value, gradient)), torch.inf)
+        # A problem that has ended has its steps refused until the next poll.
+        value = value.where(going & _is_feasible(value, gradient), infinity)
         state = _advanced(state, step, trial, value, gradient, least_gain, count >= _SETTLING)
     put(ends, rows, state)
 
     slope, step = _newton_step(ends, low, high, eye)
-    return Minimum(ends.x, ends.value, _largest(slope), -vecdot(slope, step) / 2)
+    return Minimum(ends.x, ends.value, _largest(slope), -_dot(slope, step) / 2)
 
 
 def free_to_move(x: Tensor, gradient: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -123,6 +124,11 @@ def free_to_move(x: Tensor, gradient: Tensor, low: Tensor, high: Tensor) -> Tens
 def _is_feasible(value: Tensor, gradient: Tensor) -> Tensor:
     """Say where values (K,) and gradients (K, p) are finite, in fewer launches than `isfinite`."""
     return (value + gradient.sum(-1)).abs() < torch.inf
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    """Return the inner products (K,) of vectors (K, p), in one launch."""
+    return torch.bmm(first.unsqueeze(1), second.unsqueeze(2)).view(-1)
 
 
 def _largest(vectors: Tensor) -> Tensor:
@@ -154,9 +160,9 @@ def _advanced(
     The `value` (K,) is the objective there, or +inf, and then the `gradient` (K, p) is void.
     """
     moved, change = trial - state.x, gradient - state.gradient
-    expected, gained = vecdot(moved, state.gradient), state.value - value
+    expected, gained = _dot(moved, state.gradient), state.value - value
     accepted = gained > (expected * -_SUFFICIENT_DECREASE).clamp_min(0)
-    curvature = vecdot(moved, change)
+    curvature = _dot(moved, change)
     hessian, fresh = state.hessian, state.fresh
     if has_settled:
         # Where a plateau ends in a wall, as where a bound takes hold of a closed form, only the
@@ -164,7 +170,7 @@ def _advanced(
         learns = accepted | ((curvature > 0) & (value < torch.inf))
     else:
         # The first step only set a length; what it measured sets the scale.
-        measured = curvature / vecdot(moved, moved) / hessian[:, 0, 0]
+        measured = curvature / _dot(moved, moved) / hessian[:, 0, 0]
         hessian = hessian * measured.where(fresh & (curvature > 0), 1.0)[:, None, None]
         learns, fresh = accepted, fresh & ~accepted
     hessian = _bfgs(hessian, moved, change, curvature).where(learns[:, None, None], state.hessian)
@@ -173,7 +179,7 @@ def _advanced(
     # Once the expected gain is lost in the value's rounding, no shorter step can be judged.
     shrink.masked_fill_((expected / state.value).abs() < 1e-14, 0.0)
     fraction = (state.fraction * shrink).masked_fill_(accepted, 1.0)
-    is_slight = (vecdot(step, state.gradient) > -least_gain) & (gained < least_gain)
+    is_slight = (_dot(step, state.gradient) > -least_gain) & (gained < least_gain)
     # A shortened step that was accepted says nothing of what a full one would gain.
     fraction.masked_fill_(is_slight & (fraction <= state.fraction), 0.0)
     return _State(
@@ -189,7 +195,7 @@ def _advanced(
 def _bfgs(hessian: Tensor, moved: Tensor, change: Tensor, curvature: Tensor) -> Tensor:
     """Update with Powell's damping, which lengthens steps where the curvature is negative."""
     image = (hessian @ moved.unsqueeze(-1)).squeeze(-1)
-    assumed = vecdot(moved, image)
+    assumed = _dot(moved, image)
     damped = curvature.maximum(_LEAST_CURVATURE * assumed)
     # The change is blended with the one that was assumed, until it shows that much curvature.
     blend = ((assumed - damped) / (assumed - curvature)).nan_to_num_(1.0)

@@ -38,6 +38,7 @@ class NewtonResult(NamedTuple):
 _LAST_GAIN = 1e-6  # A step that promises less is taken on trust, and ends the descent.
 _SHORT_STEP = 0.01
 _STEPS = 60
+_USUAL_STEPS = 4  # A descent that takes more is following a valley, or a tail that dies away.
 
 
 def newton(
@@ -46,10 +47,12 @@ def newton(
     low: Tensor,
     high: Tensor,
     reach: Tensor,
+    bend: Callable[[Tensor, Tensor], Tensor] | None = None,
 ) -> NewtonResult:
     """Minimise from `start` (p, K), with steps no longer than `reach` (p, 1).
 
-    `expand` takes points and the numbers of their problems.
+    `expand` takes points and the numbers of their problems. Where a descent is slow, `bend` takes
+    points and steps, and returns steps that follow a valley which is known to be curved.
     """
     rows = torch.arange(start.shape[-1], device=start.device)
     x, at, fraction = start, expand(start, rows), torch.ones_like(start[0])
@@ -57,7 +60,7 @@ def newton(
     for remaining in reversed(range(_STEPS)):
         step = _step(at, x, low, high, reach)
         gain = -(at.gradient * step).sum(0)
-        going = (gain * fraction > _LAST_GAIN).nonzero().squeeze(-1)
+        going = (gain * fraction.clamp_max(1) > _LAST_GAIN).nonzero().squeeze(-1)
         if len(going) < len(rows) or not remaining:
             # On a plateau a small gain can belong to a long step, which cannot be trusted.
             is_short = (gain <= _LAST_GAIN) & (step.abs().amax(0) < _SHORT_STEP)
@@ -76,12 +79,18 @@ def newton(
         # The step ends at the first bound that it meets, so that it keeps its direction.
         room = torch.where(step > 0, high - x, x - low) / step.abs()
         room = torch.where(room > 0, room * (1 + 1e-9), torch.inf).amin(0)
-        trial = (x + step * torch.minimum(fraction, room)).clamp(low, high)
+        is_slow, fraction = remaining < _STEPS - _USUAL_STEPS, torch.minimum(fraction, room)
+        step = step * fraction
+        trial = (x + (bend(x, step) if bend and is_slow else step)).clamp(low, high)
         there = expand(trial, rows)
         accepted = (there.value < at.value) | ((room < 1e-6) & (there.value < torch.inf))
+        longer: Tensor | float = 1.0
+        if is_slow:  # A step that still goes downhill at its end, as on a tail, was too short.
+            is_short = ((there.gradient - at.gradient / 10) * step).sum(0) < 0
+            longer = torch.where(is_short, (2 * fraction).clamp(1, 4), 1.0)
         x = torch.where(accepted, trial, x)
         at = Expansion(*(torch.where(accepted, *pair) for pair in zip(there, at, strict=True)))
-        fraction = torch.where(accepted, 1.0, torch.minimum(fraction, room) / 4)
+        fraction = torch.where(accepted, longer, fraction / 4)
     count = len(start)
     return NewtonResult(found[:count], found[count], found[count + 1], found[count + 2 :])
 

@@ -76,7 +76,8 @@ class SurfaceMaximiser:
 
         low, high = (ends[self._axes][:, fits] for ends in self._region[:2])
         reach = start.new_tensor([[_REACH[axis]] for axis in self._axes])
-        return newton(expand, start, low, high, reach)
+        has_both = VARIANCE in self._axes and NOISE in self._axes
+        return newton(expand, start, low, high, reach, _along_the_total if has_both else None)
 
     def _retry_with_more_noise(self, found: NewtonResult, fits: Tensor) -> None:
         """Descend again, in place, where a negligible noise would do better to grow.
@@ -179,6 +180,20 @@ class SurfaceMaximiser:
         doubles = 4 * self._width * ordinary.shape[-1] * surface.shape[-1]
         generalised = ordinary + in_chunks(work, len(fits), doubles, x.device)
         return self._likelihood.trend.coefficients(generalised, designs)
+
+
+def _along_the_total(x: Tensor, step: Tensor) -> Tensor:
+    """Bend steps (p, K), so that log(variance + noise) changes as it would to first order.
+
+    Sites far apart determine only that sum. Its valley is curved in the two logarithms, which are
+    the first and the last of the axes.
+    """
+    ends = slice(None, None, len(x) - 1)
+    shares = x[ends].softmax(0)
+    shift = (shares * step[ends]).sum(0) - (shares * step[ends].exp()).sum(0).log()
+    step = step.clone()
+    step[ends] += shift * (step[ends] != 0).all(0)
+    return step
 
 
 def _deviance(

@@ -94,8 +94,9 @@ class ProfileLikelihood:
 
     def _evaluate(self, x: Tensor, fits: Tensor, gradient: bool, rescale: bool) -> Evaluation:
         free = self.free
-        designs, freedom = fits // self.y.shape[1], self.y.shape[-1] - free.removed
-        x = x.index_fill(1, self._linear, 0.0) if free.linear else x.clone()
+        count, n = self.y.shape[1:]
+        designs, freedom = fits // count if count > 1 else fits, n - free.removed
+        x = x.index_fill(1, self._linear, 0.0) if free.linear else x.detach()
         with torch.set_grad_enabled(gradient):
             points = self.points if self._shared else self.points[designs]
             solver, log_noise = self._solver(x.requires_grad_(gradient), points)
