@@ -51,7 +51,7 @@ def counted_runs(models, size, runs=2, triton=False, **options):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("models", "triton", "megabytes", "launches", "waits"),
-    [(EXAMPLE, False, 25, 1800, 20), (PAIR, False, 700, 26_500, 62), (PAIR, True, 151, 9300, 62)],
+    [(EXAMPLE, False, 25, 1800, 20), (PAIR, False, 690, 25_500, 62), (PAIR, True, 151, 9300, 62)],
 )
 def test_the_counts_of_a_run_to_fifty_sites(models, triton, megabytes, launches, waits):
     few, many = (counted_runs(models, 50, runs, triton) for runs in (2, 4))

@@ -95,6 +95,14 @@ class Conditioned:
         self._basis = residuals[..., :0] if basis is None else basis
         self._has_trend = bool(self._basis.shape[-1])
 
+    @classmethod
+    def from_whitened(cls, solver: Solver, columns: Tensor) -> "Conditioned":
+        """Start from L⁻¹X and one set of whitened residuals, side by side as (..., n, c + 1)."""
+        basis, residuals = columns[..., :-1], columns[..., -1:]
+        found = cls(solver, residuals, basis)
+        found.whitened_basis, found.whitened = basis, residuals
+        return found
+
     @cached_property
     def whitened_basis(self) -> Tensor:
         """L⁻¹X, (..., n, c)."""

@@ -75,6 +75,8 @@ def solve_triangular(triangle: Tensor, sides: Tensor, *, upper: bool, left: bool
 
     The triangle is (..., n, n). The sides are (..., n, m), or (..., m, n) unless `left`.
     """
+    if triangle.shape[-1] == 1:  # As for a constant mean. LAPACK would be called once for each.
+        return sides / triangle
     solve = partial(torch.linalg.solve_triangular, triangle, upper=upper, left=left)
     axis = -1 if left else -2
     if sides.shape[axis] <= MAX_COLUMNS:

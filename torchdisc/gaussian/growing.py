@@ -121,6 +121,11 @@ class GrowingCholesky:
             self.rows.matrices(self.n, index), self.log_det.gather(-1, index) == torch.inf
         )
 
+    def whitened(self, index: Tensor) -> Tensor:
+        """Return the trend's terms and y, whitened by those factors, (B, S, n, c + 1)."""
+        data_sets = torch.arange(len(index), device=index.device).unsqueeze(-1)
+        return self.rows.whitened(self.n)[data_sets, index]
+
     def empty_like(self, count: int, room: int) -> "GrowingCholesky":
         """Reserve for `count` data sets like these, of up to `room` rows."""
         _, _, columns, values = self.triangle.shape

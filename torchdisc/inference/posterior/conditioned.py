@@ -39,6 +39,7 @@ class ConditionedRival:
     """One rival at K values, given F sets of observations y (B, n, F) at each of B designs.
 
     `stored` gives any solver, or any Cholesky factors (B, K, n, n), that are at hand for the data.
+    `whitened` gives the trend's terms and y, (B, K, n, c + 1), if those come with the factors.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class ConditionedRival:
         design: Sites,
         y: Tensor,
         stored: Callable[[], Solver | Factor | None] = lambda: None,
+        whitened: Callable[[], Tensor] | None = None,
     ) -> None:
         self._integrand = integrand
         self.model = model
@@ -56,6 +58,7 @@ class ConditionedRival:
         self._design = design
         self._y = y
         self._stored = stored
+        self._whitened = whitened
         self.freedom = design.size - integrand.removed
 
     @cached_property
@@ -75,6 +78,8 @@ class ConditionedRival:
     @cached_property
     def gaussian(self) -> conditioned.Conditioned:
         """The process given the data, with the batch (B, K)."""
+        if self._whitened:
+            return conditioned.Conditioned.from_whitened(self.solver, self._whitened())
         residuals = self._y.unsqueeze(1) - self.model.mean(self._design).unsqueeze(-1)
         residuals = residuals.expand(-1, self._count, -1, -1)
         return conditioned.Conditioned(self.solver, residuals, self._design.basis.unsqueeze(1))

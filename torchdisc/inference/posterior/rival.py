@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -139,13 +139,16 @@ class RivalPosterior:
             model = Evaluated(self.at_values(index).unchecked())
             return ConditionedRival(self.integrand, model, index.shape[-1], design, y)
 
+        factors = self.intact_factors
+
         def stored() -> Solver | Factor | None:
-            factors = self.intact_factors
             return self.solver or (factors.as_matrices(index) if factors else None)
 
         at = self.at(index) if self.table else Evaluated(self.at_values(index).unchecked())
+        # Only runs have a table, and they take no gradient in y.
+        whitened = partial(factors.whitened, index) if factors and self.table else None
         return ConditionedRival(
-            self.integrand, at, index.shape[-1], design, y.unsqueeze(-1), stored
+            self.integrand, at, index.shape[-1], design, y.unsqueeze(-1), stored, whitened
         )
 
     def with_factors(self, design: Sites, y: Tensor, room: int) -> "RivalPosterior":
