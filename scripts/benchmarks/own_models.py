@@ -66,7 +66,7 @@ def own_models(device: torch.device) -> Iterator[str]:
         "scattered candidates": (case(UNKNOWN, 10 * uniform[:, :2]), 256, 3),
         "two lengthscales": (case(_vague(td.matern(1.5), td.matern(2.5, [1, 1]))), 128, 10),
         "a rule": (case(UNKNOWN, criterion=td.criteria.Incremental(_disagreement)), 256, 3),
-        "torch alone": (case(UNKNOWN, backend="torch"), 128, 8),
+        "torch alone": (case(UNKNOWN, backend="torch"), 128, 3),
     }
     for work, _, _ in cases.values():
         work(16)

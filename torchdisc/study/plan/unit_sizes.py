@@ -16,7 +16,7 @@ class UnitSize(NamedTuple):
     cpu: int
     """The size on a CPU, which is a few seconds of one core's work."""
     gpu: int
-    """The size on a GPU, at which a mean operation is 200 µs of one core's work: ten launches."""
+    """The size on a GPU, at which a mean operation is some 200 µs of one core's work or more."""
     multiple: int = 1
 
     def suits_a_gpu(self, total: int) -> bool:
