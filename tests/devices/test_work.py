@@ -98,8 +98,8 @@ def test_chunks_stay_under_the_reported_cuda_limits():
     with StandIn(2**39) as gpu:
         line = td.grid([(0, 1)], 600_000).to(GPU)
         td.simulate(EXAMPLE, line[:40_000, None], draws=1, seed=0)
-        td.score_next(EXAMPLE, [[2.0]], line, "kl_gain")
-        td.log_likelihood(EXAMPLE[0], [[2.0]], line)
+        td.score_next(EXAMPLE, [[2.0], [3.0]], line, "kl_gain")
+        td.log_likelihood(EXAMPLE[0], [[2.0], [3.0]], line.expand(-1, 2))
     assert 1000 < gpu.decompositions[1] <= 32_000
     assert 1000 < gpu.most_columns <= 524_280
 
