@@ -47,7 +47,7 @@ _WHOLE_RUNS = {
     "known parameters": (partial(runs, MODELS, 50), sizes.RUNS.gpu, False),
     "rate laws": (
         partial(rate_law_runs, 45, threshold=0.999),
-        sizes.UNKNOWN_RUNS[False].gpu,
+        sizes.EQUATION_RUNS.gpu,
         False,
     ),
 }
@@ -63,8 +63,8 @@ def _counted(work: Callable[..., None], count: int, with_triton: bool) -> StandI
 def _line(name: str, count: int, gpu: StandIn, bytes_each: float) -> str:
     seconds = _LAUNCH * (gpu.launches + gpu.waits + gpu.uploads) / count + bytes_each / _BANDWIDTH
     return (
-        f"{name:34}{count:12,}: {bytes_each / 1e6:8.3g} MB each, {gpu.launches:9,} launches, "
-        f"{gpu.waits:6,} waits, {gpu.uploads:6,} uploads; modelled {1e6 * seconds:8.3g} µs each"
+        f"{name:34}{count:12,}: {bytes_each / 1e6:9.4g} MB each, {gpu.launches:9,} launches, "
+        f"{gpu.waits:6,} waits, {gpu.uploads:6,} uploads; modelled {1e6 * seconds:8.4g} µs each"
     )
 
 
