@@ -31,13 +31,13 @@ _UNITS = {
     "draws, three values fitted": (draws, MODELS, sizes.FITTED_DRAWS[True].gpu, _SURFACE),
     "draws, climbed": (draws, _PER_AXIS, sizes.FITTED_DRAWS[False].gpu, _SURFACE),
     "draws, quadrature": (draws, UNKNOWN, sizes.UNKNOWN_DRAWS[True].gpu, None),
-    "draws, sampling": (draws, SAMPLED, sizes.UNKNOWN_DRAWS[False].gpu, None),
+    "draws, two lengthscales unknown": (draws, SAMPLED, sizes.UNKNOWN_DRAWS[False].gpu, None),
     "runs, fixed": (runs, MODELS, sizes.RUNS.gpu, None),
     "runs, lengthscale fitted": (runs, MODELS, sizes.GROWING_RUNS.gpu, _SURFACE[:1]),
     "runs, three values fitted": (runs, MODELS, sizes.FITTED_RUNS[True].gpu, _SURFACE),
     "runs, climbed": (runs, _PER_AXIS, sizes.FITTED_RUNS[False].gpu, _SURFACE),
     "runs, quadrature": (runs, UNKNOWN, sizes.UNKNOWN_RUNS[True].gpu, None),
-    "runs, sampling": (runs, SAMPLED, sizes.UNKNOWN_RUNS[False].gpu, None),
+    "runs, two lengthscales unknown": (runs, SAMPLED, sizes.UNKNOWN_RUNS[False].gpu, None),
 }
 
 
