@@ -22,7 +22,7 @@ import triton.language as tl
 from triton.backends.compiler import GPUTarget
 
 from torchdisc import compiled
-from torchdisc.compiled.gpu import calls, jit
+from torchdisc.compiled.gpu import calls, jit, trials
 from torchdisc.criteria import first_use
 
 # NVIDIA's exp and log look at the halves of a double as float32, but compute nothing with them.
@@ -40,7 +40,7 @@ def launches():
     for operation, sizes in compiled.BLOCKS.items():
         for size in sizes:
             with compiled.backend("torch"):
-                case = getattr(first_use, operation)(torch.device("cpu"), size - 3)
+                case = getattr(first_use, operation)(torch.device("cpu"), size - trials._SPARE)
             function = getattr(calls, operation)
             with (
                 mock.patch.object(jit, "launch", launch),

@@ -119,16 +119,9 @@ def function_for(operation: str, work: float, *inputs: Tensor, n: int = 0, width
         is_ready = (n <= _LARGEST or operation in _UNLIMITED) and _has_numba(setting)
     else:
         fits = n <= BLOCKS[operation][-1] and width <= WIDTHS.get(operation, 0)
-        is_ready = fits and may_serve(operation, device)
+        is_ready = fits and backend_on(device) == "triton"
         is_ready = is_ready and _trials().has_passed(operation, device, block_for(operation, n))
     return getattr(importlib.import_module(module), operation) if is_ready else None
-
-
-def may_serve(operation: str, device: torch.device) -> bool:
-    """Say whether a compiled function would take large work, without loading its compiler."""
-    if device.type not in OPERATIONS[operation] or _setting() == "torch":
-        return False
-    return _is_installed(_COMPILERS[device.type]) and (operation, device) not in _trials().faults
 
 
 def backend_on(device: torch.device) -> Literal["numba", "triton", "torch"]:

@@ -70,9 +70,8 @@ def information(
     steps = (2 * tl.minimum(outcome, outcomes - 1)).to(tl.float64) / (outcomes - 1) - 1
     inverse_sinh = tl.log(reach) + tl.log(1 + tl.sqrt(1 + 1 / (reach * reach)))
     growth = tl.exp(steps[:, None] * inverse_sinh[None, :])
-    offsets = (
-        width[None, :] * (growth - 1 / growth) / 2
-    )  # Added to `middle`, they could lose digits.
+    # Added to `middle`, these could lose digits.
+    offsets = width[None, :] * (growth - 1 / growth) / 2
     spacing = tl.where(is_outcome, growth + 1 / growth, 0.0)
 
     # The likeliest rival comes last and is kept apart, so that the others' share loses no digits.

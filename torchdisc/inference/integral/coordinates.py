@@ -158,7 +158,7 @@ class SamplingCoordinates:
 
     def to_uniform(self, z: Tensor) -> Tensor:
         """Invert `from_uniform`."""
-        shares = (z * math.sqrt(0.5)).erf_().add_(1).mul_(0.5)
+        shares = torch.special.ndtr(z)
         if not self.circles:
             return shares
         return torch.where(self.is_circular, (z / CIRCLE + 0.5).clamp(0, 1), shares)

@@ -12,7 +12,7 @@ from torchdisc.inference.integral.coordinates import SamplingCoordinates
 from torchdisc.inference.integral.effort import IN_SIMULATIONS, ROUGH, Precision, is_rugged
 from torchdisc.inference.integral.integrand import Evidence, Integrand, grid_axes, integrand_for
 from torchdisc.inference.integral.quadrature import doubles_per_data_set, integrate_on_grid
-from torchdisc.inference.integral.sampling import Earlier, integrate_by_sampling, sample_together
+from torchdisc.inference.integral.sampling import Earlier, integrate_by_sampling
 from torchdisc.inference.integral.target import Rows
 from torchdisc.inference.trend import same_span, trend_at
 from torchdisc.models.process import GaussianProcess
@@ -107,14 +107,12 @@ def _evidence(
 
     def of_designs(part: slice) -> tuple[Tensor, ...]:
         def work(some: slice) -> tuple[Tensor, ...]:
+            sites, values = points[part], y[part, some]
             if axes:
-                found = integrate_on_grid(
-                    integrand, axes, points[part], y[part, some], nodes, precision
-                )
+                found = integrate_on_grid(integrand, axes, sites, values, nodes, precision)
             else:
-                found = integrate_by_sampling(
-                    integrand, points[part], y[part, some], nodes, precision
-                )
+                counts = (values.shape[:2].numel(),)
+                found = integrate_by_sampling([integrand], counts, sites, values, nodes, precision)
             return tuple(
                 member.unflatten(0, (part.stop - part.start, some.stop - some.start))
                 for member in found
@@ -159,9 +157,9 @@ def joint_evidence(
     width, points, y = len(integrands[0].unknowns.axes), points[rows.numbers], y[rows.numbers]
 
     def work(part: slice) -> Evidence:
-        data = points[part], y[part].unsqueeze(1)
+        data = rows.counts_in(part), points[part], y[part].unsqueeze(1)
         before = earlier and Earlier(earlier.u[part], earlier.log_weight[part])
-        return sample_together(integrands, rows.counts_in(part), *data, nodes, precision, before)
+        return integrate_by_sampling(integrands, *data, nodes, precision, before)
 
     doubles = _sampling_doubles(width) + nodes * (width + 1)
     found = in_chunks(work, rows.size, doubles // _stretch(y), y.device)

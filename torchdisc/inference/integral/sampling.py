@@ -48,13 +48,6 @@ class Earlier(NamedTuple):
 
 
 def integrate_by_sampling(
-    integrand: Integrand, points: Tensor, y: Tensor, nodes: int, precision: Precision
-) -> Evidence:
-    """Integrate for y (D, R, n) at designs (D, n, d), with up to this many `nodes` for each."""
-    return sample_together([integrand], (y.shape[:2].numel(),), points, y, nodes, precision)
-
-
-def sample_together(
     integrands: Sequence[Integrand],
     counts: tuple[int, ...],
     points: Tensor,
@@ -63,7 +56,10 @@ def sample_together(
     precision: Precision,
     earlier: Earlier | None = None,
 ) -> Evidence:
-    """Integrate rivals that `are_sampled_alike`, each for its count of the data sets in turn."""
+    """Integrate for y (D, R, n) at designs (D, n, d), with up to this many `nodes` for each.
+
+    The rivals must be ones that `are_sampled_alike`. Each takes its count of the data sets in turn.
+    """
     return _Sampler(integrands, points, y, nodes, precision).run(counts, earlier)
 
 

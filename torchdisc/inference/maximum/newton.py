@@ -86,8 +86,8 @@ def newton(
         accepted = (there.value < at.value) | ((room < 1e-6) & (there.value < torch.inf))
         longer: Tensor | float = 1.0
         if is_slow:  # A step that still goes downhill at its end, as on a tail, was too short.
-            is_short = ((there.gradient - at.gradient / 10) * step).sum(0) < 0
-            longer = torch.where(is_short, (2 * fraction).clamp(1, 4), 1.0)
+            still_falls = ((there.gradient - at.gradient / 10) * step).sum(0) < 0
+            longer = torch.where(still_falls, (2 * fraction).clamp(1, 4), 1.0)
         x = torch.where(accepted, trial, x)
         at = Expansion(*(torch.where(accepted, *pair) for pair in zip(there, at, strict=True)))
         fraction = torch.where(accepted, longer, fraction / 4)

@@ -64,10 +64,6 @@ class Formula(NamedTuple):
     def names(self) -> set[str]:
         return {step for step in self.steps if isinstance(step, str)}
 
-    def __call__(self, values: Mapping[str, Tensor], like: Tensor) -> Tensor:
-        """Evaluate at values that broadcast. `like` gives numbers their type and device."""
-        return Program([self])(values, like)[0]
-
 
 class Program:
     """Formulas that are evaluated together, so that what recurs in them is computed once."""
