@@ -26,7 +26,7 @@ PUBLIC = {name: item for name, item in exported() if not inspect.ismodule(item)}
 # Only torchdisc makes these, and their fields are described instead.
 RESULTS = {"Comparison", "Design", "Estimates", "HitRates", "Marginals", "Measure", "Predictions"}
 RESULTS |= {"Moments", "RatedDesign", "Results", "SequentialRates", "Table"}
-RESULTS |= {"Calibration", "Difference", "TradeOff"}
+RESULTS |= {"Calibration", "Comparisons", "Difference", "Significance", "TradeOff"}
 CALLS = {name: item for name, item in PUBLIC.items() if item.__name__ not in RESULTS}
 CALLS |= {
     f"{owner.__name__}.{name}": item

@@ -46,21 +46,29 @@ def device_of(**arguments: Array) -> torch.device:
     return device
 
 
-def as_tensor(
-    value: Array, name: str, device: torch.device | None = None, *, missing: bool = False
-) -> Tensor:
-    """Return `value` as a finite float64 tensor; with NaN too, if values may be `missing`."""
+def as_numbers(value: Array, name: str, device: torch.device | None = None) -> Tensor:
+    """Return `value` as a float64 tensor, whatever numbers it holds."""
     if not isinstance(value, Tensor):
         value = torch.from_numpy(_as_array(value, name))
     if value.is_complex():
         raise ValueError(f"{name} must be real, not complex")
     tensor = value.to(device=device or value.device, dtype=torch.float64)
-    if (is_wrong := tensor.isinf() if missing else ~tensor.isfinite()).any():
+    return tensor.clone() if tensor.is_inference() else tensor
+
+
+def as_tensor(
+    value: Array, name: str, device: torch.device | None = None, *, missing: bool = False
+) -> Tensor:
+    """Return `value` as a finite float64 tensor; with NaN too, if values may be `missing`."""
+    tensor = as_numbers(value, name, device)
+    # A finite sum settles it in one pass.
+    is_in_doubt = missing or not math.isfinite(tensor.detach().sum())
+    if is_in_doubt and (is_wrong := tensor.isinf() if missing else ~tensor.isfinite()).any():
         index = is_wrong.nonzero()[0].tolist()
         raise ValueError(
             f"{name} holds NaN or an infinite value at index {index}; correct or remove that entry"
         )
-    return tensor.clone() if tensor.is_inference() else tensor
+    return tensor
 
 
 def _as_array(value: Array, name: str) -> np.ndarray:

@@ -58,6 +58,7 @@ _NOW: dict[str, str | None] = {
     "study.stored": "study.folder.results",
     # A kernel that a model exports may hold these, which new pickles know by these names.
     "_pickling:Columns": "models.covariance.terms",
+    "_pickling:OscillatorKernel": "models.covariance.oscillator",
     "_pickling:OuterScaleKernel": "models.covariance.kernels",
     "_pickling:TransformedKernel": "models.covariance.kernels",
 }

@@ -6,6 +6,8 @@ from torchdisc._pickling import publish
 from torchdisc._progress import progress
 from torchdisc.analysis.campaign import Campaign
 from torchdisc.analysis.comparison import Comparison, compare
+from torchdisc.analysis.groups.catalogue import Comparisons, compare_each
+from torchdisc.analysis.significance import Significance, significance
 from torchdisc.compiled import cpu_backend
 from torchdisc.criteria.scoring import score, score_next
 from torchdisc.gaussian.likelihood import log_likelihood
@@ -21,6 +23,7 @@ from torchdisc.models.covariance.geostatistical import (
     WendlandKernel,
 )
 from torchdisc.models.covariance.kernels import MaternKernel, matern
+from torchdisc.models.covariance.oscillator import oscillator
 from torchdisc.models.covariates import Covariate
 from torchdisc.models.model import Model
 from torchdisc.search.calibration import calibrate
@@ -44,6 +47,7 @@ __all__ = [
     "Calibration",
     "Campaign",
     "Comparison",
+    "Comparisons",
     "Covariate",
     "Design",
     "Difference",
@@ -61,12 +65,14 @@ __all__ = [
     "RotatedKernel",
     "Runs",
     "SequentialRates",
+    "Significance",
     "SphericalKernel",
     "TradeOff",
     "UnreachableRateError",
     "WendlandKernel",
     "calibrate",
     "compare",
+    "compare_each",
     "compositions",
     "cpu_backend",
     "criteria",
@@ -80,12 +86,14 @@ __all__ = [
     "memory_budget",
     "optimize",
     "optimize_measure",
+    "oscillator",
     "progress",
     "refine",
     "sample",
     "sample_size",
     "score",
     "score_next",
+    "significance",
     "simulate",
     "simulate_sequential",
     "trade_off",

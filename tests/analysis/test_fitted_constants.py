@@ -12,7 +12,7 @@ from tests.inference.test_constants import DOSE, DOSE_STATED, FAULTS, law, table
 from tests.stand_in import GPU, StandIn
 from tests.study.support import command
 from tests.support import array, close, scipy_matern
-from torchdisc.analysis.comparison import checked_weighing
+from torchdisc.analysis.comparison import checked_data, weigh
 from torchdisc.analysis.mapping import Coverage, FieldMoments
 
 X = np.linspace(0, 4, 14)[:, None]
@@ -25,7 +25,7 @@ def slopes(x, a, b):
 
 
 def weighed(model, x, y, fit="mean"):
-    return checked_weighing([model, model], x, y, fit=fit)
+    return weigh(*checked_data([model, model], x, y, fit=fit))
 
 
 def moments(model, x, y, fit="mean", sites=SITES):

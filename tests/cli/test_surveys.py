@@ -13,7 +13,7 @@ from tests.cli.test_equations import DATA, STUDY
 from tests.inference import brute_force
 from tests.study.support import GRID, command, write
 from tests.support import close, model, numpy_kriging, scipy_law, scipy_matern, scipy_predict
-from torchdisc.analysis.comparison import checked_weighing
+from torchdisc.analysis.comparison import checked_data, weigh
 from torchdisc.analysis.mapping import Coverage
 
 RIVALS = [model(0.5, 2, noise=0.02, name="rough"), model(2.5, 1, noise=0.02, name="smooth")]
@@ -143,7 +143,7 @@ def test_leave_one_out_says_whether_the_intervals_hold(scale, verdict):
     y = scale * td.sample(RIVALS[0], x, 1, seed=0)[0].numpy()
     precision = np.linalg.inv(scipy_law(RIVALS[0].hyperparameters, x)[1])
     misses = np.abs(precision @ y) / np.sqrt(precision.diagonal())
-    found = Coverage.of(checked_weighing([RIVALS[0], model(0.5, 2, noise=0.02)], x, y))
+    found = Coverage.of(weigh(*checked_data([RIVALS[0], model(0.5, 2, noise=0.02)], x, y)))
     assert (*found, found.verdict) == (120, (misses < 1.96).sum(), (misses < 0.6745).sum(), verdict)
 
 

@@ -35,6 +35,13 @@ def sampled_evidences(device):
     return td.Posterior(models, DESIGNS[0].to(device), Y[0].to(device), tolerance=0.1).log_evidence
 
 
+def fitted_series(device):
+    times = 9 * uniform(25, 1).to(device)
+    model = td.Model(td.matern(0.5) + td.oscillator(2.0, 3.0), noise=0.1)
+    found = td.estimate(model, times, (3 * times[:, 0]).sin(), {"mean": None})
+    return torch.stack([found.log_likelihood, found.hyperparameters["mean"]])
+
+
 def runs_with_unknowns(device):
     sites = SITES.to(device)
     runs = td.simulate_sequential(UNKNOWN, sites, [8], start=sites[[0, 6, 24]], **RUNS)
@@ -51,6 +58,7 @@ CASES = {
     "complete_row": runs_with_unknowns,
     "diagonalised": evidences_of_many_designs,
     "divergences": scores,
+    "filtered": fitted_series,
     "information": runs_with_unknowns,
     "kriged": runs_with_unknowns,
     "misfits": sampled_evidences,

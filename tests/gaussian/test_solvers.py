@@ -12,7 +12,15 @@ from torchdisc.gaussian import growing, solvers
 from torchdisc.gaussian.conditioned import Conditioned
 from torchdisc.gaussian.growing import GrowingCholesky
 from torchdisc.gaussian.growing_rows import Column, Observation, SquareRows
-from torchdisc.gaussian.solvers import Dense, Diagonal, Solver, dense, solver_for
+from torchdisc.gaussian.solvers import (
+    CompiledFilter,
+    Dense,
+    Diagonal,
+    Solver,
+    StateSpace,
+    dense,
+    solver_for,
+)
 from torchdisc.gaussian.solvers.spectral import Pencil, Spectral
 from torchdisc.models.model import as_process
 from torchdisc.models.pairs import Pairs
@@ -31,6 +39,19 @@ def field(scale):
 
 def law(scale):
     return as_process(td.Model(mean="a*s", inputs=["s", "t"], parameters={"a": 1}, noise=scale))
+
+
+def series(scale):
+    kernel = td.matern(2.5, 0.4, scale) + td.oscillator(0.3, 4.0, scale) * td.matern(0.5)
+    return as_process(td.Model(kernel, noise=0.1 * scale, coordinates=1))
+
+
+def by_scans(process, points):
+    return StateSpace(process, Pairs.within(points))
+
+
+def by_a_loop(process, points):
+    return CompiledFilter(process, Pairs.within(points))
 
 
 def spectral(process, points):
@@ -66,6 +87,8 @@ def grown_square(process, points):
 CASES = {
     Dense: [(field, solver_for), (field, banded), (field, grown), (field, grown_square)],
     Diagonal: [(law, solver_for)],
+    StateSpace: [(series, by_scans)],
+    CompiledFilter: [(series, by_a_loop)],
     Spectral: [(field, spectral)],
     SymmetricRoot: [(field, lambda process, points: SymmetricRoot(process, Pairs.within(points)))],
 }
@@ -110,8 +133,11 @@ def test_algebra(made, scale, offset, designs, uniform):
     close(solver.log_density(y), normal.log_prob(y.movedim(-1, 0)).movedim(0, -1))
     twice = solver.whiten_symmetrically(solver.whiten_symmetrically(y))
     close(twice, precision @ y, 1e-8)
-    pivots = torch.linalg.cholesky(covariance).diagonal(0, -2, -1).square()
-    assert (solver.pivots() <= pivots * (1 + 1e-9)).all()
+    # In whatever order the rows are taken, the pivots multiply to the determinant.
+    assert (solver.pivots().log().sum(-1) <= covariance.logdet() + 1e-9).all()
+    if not isinstance(solver, StateSpace):
+        pivots = torch.linalg.cholesky(covariance).diagonal(0, -2, -1).square()
+        assert (solver.pivots() <= pivots * (1 + 1e-9)).all()
 
 
 def test_many_columns_that_the_batch_shares(made, uniform):
@@ -148,14 +174,18 @@ def test_universal_kriging_solves_the_kriging_equations(made, terms, uniform):
 def test_gradients_and_rows(kind, keeps_the_kernel, uniform):
     x, points = (0.2 + uniform(3, 2)).requires_grad_(), uniform(3, N, 2)
     values = {"noise": x[:, :1]} | ({} if kind is Diagonal else {"lengthscale": x[:, 1:]})
-    process = (law if kind is Diagonal else field)(1.0).with_values(values)
+    model = law if kind is Diagonal else field
+    if issubclass(kind, StateSpace):
+        model, values = series, {"noise": x[:, :1], "1.0.period": x[:, 1:]}
+    process = model(1.0).with_values(values)
     solver, covariance = kind(process, Pairs.within(points)), matrices(process, points)
     if keeps_the_kernel:
         solver.kernel_variances()
     y = uniform(3, N, 2)
     cost = (covariance.logdet().sum() + (y * torch.linalg.solve(covariance, y)).sum()) / 2
     with torch.no_grad():
-        gradient, solved = solver.gradient(solver.whiten(y), x)
+        whitened = solver.whiten(y)
+        gradient, solved = solver.gradient(whitened, x), solver.solve_whitened(whitened)
         rows = torch.tensor([2, 0, 2], device=x.device)
         close(solver.rows(rows).solve(y[rows]), solved[rows])
     close(gradient, torch.autograd.grad(cost, x)[0], 1e-8, 1e-12)

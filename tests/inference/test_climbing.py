@@ -62,7 +62,7 @@ def test_a_maximum_that_was_reached_only_once_is_reported(monkeypatch, uniform):
     y = td.sample(seasonal(5.0), t, 1, seed=1)[0]
     assert not td.estimate(seasonal(23.0), t, y, "all").unconfirmed
     # Two climbs: one from the wrong period that the model states, and one from the spectrum.
-    monkeypatch.setattr(fitting, "full_effort", lambda _: climbing.Effort(16, (1,)))
+    monkeypatch.setattr(fitting, "usual_effort", lambda *_: climbing.Effort(16, (1,)))
     with pytest.warns(UserWarning, match="reached the highest only once"):
         found = td.estimate(seasonal(1.0), t, y, {"all": None, "period": {"start": 23.0}})
     assert found.unconfirmed

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchdisc._checks import (
     Array,
     as_count,
-    as_points,
     warn_of_odd_values,
     without_gradients,
 )
@@ -26,7 +25,10 @@ from torchdisc.criteria.ranking import best_or_central
 from torchdisc.criteria.registry import CriterionLike, for_next_sites, given_observations
 from torchdisc.criteria.rules import Candidates, PosteriorView, as_rule
 from torchdisc.criteria.static.evidence import evidence_for
+from torchdisc.gaussian.limits import as_sites
 from torchdisc.gaussian.marginals import Marginals, marginals
+from torchdisc.gaussian.solvers import solver_for
+from torchdisc.gaussian.solvers.state_space import has_states
 from torchdisc.inference.domain import measurable, without_forecast
 from torchdisc.inference.fit_setup.request import FitLike
 from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
@@ -47,6 +49,8 @@ from torchdisc.search.records import CandidateFinder
 from torchdisc.search.spacing import Spacing
 from torchdisc.simulation.runs.lookahead import planned_sites, rule_after_the_plan
 from torchdisc.simulation.runs.strategy import LOOKAHEAD
+
+_ALL_SITES = "the measured sites followed by the pending ones"
 
 
 class Campaign(Rebuilt):
@@ -190,7 +194,7 @@ class Campaign(Rebuilt):
         y = as_outputs(y, x, self._problem.rivals[0]).detach()
         all_x, all_y = torch.cat([self._x, x]), torch.cat([self._y, y])
         warn_of_odd_values(all_y)
-        if len(x) and self._can_weigh(as_points(all_x, "x"), all_y):
+        if len(x) and self._can_weigh(as_sites(self._problem.rivals, all_x, "x"), all_y):
             rivals, prior = self._problem.rivals, self._problem.prior
             weighing = weigh(rivals, self._procedure, prior, all_x, all_y)
             self._is_lost = without_forecast(informed(weighing.state), self._problem.candidates)
@@ -245,7 +249,7 @@ class Campaign(Rebuilt):
             >>> campaign.ask(2).tolist()
             [[1.0], [0.5]]
         """
-        check_size(self._problem._replace(existing=self._x), as_count(count, "count"))
+        self._check_size(self._x, as_count(count, "count"))
         self._warn_of_unseen_levels()
         pending, candidates = self._pending, self._problem.candidates
         positions = self._problem.space(candidates)
@@ -308,13 +312,22 @@ class Campaign(Rebuilt):
         }
         self._rebuild(**self._contents())
 
+    def _check_size(self, measured: Tensor, count: int) -> None:
+        """Refuse too many sites. Only a rule that reads forecasts can follow a long series."""
+        problem, rule = self._problem, self._criterion
+        reads_forecasts = isinstance(rule, Incremental) and rule.needs_y and not self._size
+        if reads_forecasts and all(has_states(rival, measured) for rival in problem.rivals):
+            measured = measured[:0]
+        check_size(problem._replace(existing=measured), count)
+
     def _scores(self, pending: Tensor) -> Tensor:
         """Return the scores (N,) with these sites (q, d) pending."""
         design, points = torch.cat([self._x, pending]), self._problem.candidates[None]
         usable = ~(self._barred(design) | self._is_lost)
         if state := self._posterior():
             if len(pending) and not self._procedure.integrates:
-                self._marginals(at_medians(state), design)  # Refuses a singular design.
+                for rival in at_medians(state):
+                    solver_for(rival, rival.entries(design)).require_regular(lambda _: _ALL_SITES)
             candidates = Candidates(points, pending[None], usable[None])
             scores = as_rule(self._criterion)(PosteriorView(state), candidates)[0]
         else:
@@ -378,7 +391,7 @@ class Campaign(Rebuilt):
         """Return the rivals' distributions at the sites (n, d), which must be regular."""
         extra = extra_fields(self._criterion, rivals)
         at = marginals(rivals, self._problem.prior, design[None], extra)
-        return at.require_regular(lambda _: "the measured sites followed by the pending ones")
+        return at.require_regular(lambda _: _ALL_SITES)
 
     def _can_weigh(self, x: Tensor, y: Tensor) -> bool:
         """Say whether the data do more than settle what is "any", as the first few may not."""
@@ -402,7 +415,7 @@ class Campaign(Rebuilt):
     def _as_sites(self, x: Array) -> Tensor:
         require_one_order(x=column_names(x), candidates=self._columns)
         check_sites(self._problem.rivals, x=x)
-        return as_points(x, "x", like=self._problem.candidates).detach()
+        return as_sites(self._problem.rivals, x, "x", like=self._problem.candidates).detach()
 
     def _pending_without(self, x: Tensor) -> tuple[Tensor, list[int]]:
         """Return the pending sites less a match for each row of x, and the rows that had none."""
@@ -422,8 +435,9 @@ class Campaign(Rebuilt):
 
 def require_room(campaign: Campaign, x: Tensor, count: int) -> None:
     """Refuse now a `count` that `ask` would refuse only after weighing the rivals at x (n, d)."""
-    problem, measured = campaign._problem, as_points(torch.cat([campaign.x, x]), "x")
-    check_size(problem._replace(existing=measured), count)
+    problem = campaign._problem
+    measured = as_sites(problem.rivals, torch.cat([campaign.x, x]), "x")
+    campaign._check_size(measured, count)
     # Once a threshold is reached no site is asked for, so none need be left.
     if not problem.spacing.replicates and campaign._procedure.threshold is None:
         left = int((~campaign._barred(torch.cat([measured, campaign.pending]))).sum())

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,10 +18,12 @@ from torchdisc._memory import asking_once
 from torchdisc.analysis.diagnostics import CHECKS, examine
 from torchdisc.analysis.influence import decisive_rows
 from torchdisc.analysis.integration import summarise
+from torchdisc.gaussian.limits import require_solvable
 from torchdisc.inference.domain import adjusted_constants
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.fit_setup.request import FitLike
 from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
+from torchdisc.inference.integral.integrand import Evidence
 from torchdisc.inference.maximum.aliases import report_aliases
 from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.maximum.uncertainty import standard_errors
@@ -209,7 +211,7 @@ def compare(
         >>> verdict.probabilities.round(decimals=3).tolist(), verdict.winner
         ([0.023, 0.977], 1)
     """
-    return checked_weighing(
+    group = checked_data(
         models,
         x,
         y,
@@ -220,7 +222,8 @@ def compare(
         verdict=verdict,
         tolerance=tolerance,
         seed=seed,
-    ).comparison
+    )
+    return weigh(*group).comparison
 
 
 # No named tuple: released pickles hold one of this name with other fields, which they discard.
@@ -232,9 +235,39 @@ class Weighing:
     state: PosteriorState
 
 
+class Group(NamedTuple):
+    """One data set and how it is to be weighed: the checked arguments of `weigh`."""
+
+    rivals: Sequence[GaussianProcess]
+    procedure: Procedure
+    prior: Tensor
+    x: Tensor
+    y: Tensor
+
+    @property
+    def measured(self) -> tuple[Tensor, Tensor]:
+        """The sites and the values, with a row for each output that has been measured."""
+        if not self.rivals[0].outputs:
+            return self.x, self.y
+        is_measured = ~self.y.isnan()
+        return self.rivals[0].entries(self.x)[is_measured.flatten()], self.y[is_measured]
+
+    def posterior(self, evidences: Sequence[Evidence] = ()) -> PosteriorState:
+        """Weigh the rivals, by any `evidences` that are at hand."""
+        (x, y), procedure = self.measured, self.procedure
+        return PosteriorState.from_data(
+            self.rivals,
+            self.prior,
+            x[None],
+            y[None],
+            precision=procedure.precision,
+            fitting=procedure.fitting,
+            evidences=evidences,
+        )
+
+
 @without_gradients
-@asking_once()
-def checked_weighing(
+def checked_data(
     models: Sequence[ModelLike],
     x: Array,
     y: Array,
@@ -247,29 +280,39 @@ def checked_weighing(
     tolerance: float | None = None,
     seed: int = 0,
     fewest: int = 2,
-) -> Weighing:
-    """Check the arguments of `compare`, with at least `fewest` models, and weigh those."""
+) -> Group:
+    """Check the arguments of `compare`, with at least `fewest` models."""
     models = with_starting_noise(models, fit, y)
     x, y = as_data(as_stated_rivals(models, fewest), x, y, batched=False)
     x, y = x.detach(), y.detach()
     rivals = rivals_of_each(models, x[None], y[None])
     probabilities = as_prior(prior, len(rivals), x.device)
     procedure = as_procedure(rivals, fit, reml, verdict, as_threshold(threshold), tolerance, seed)
+    require_solvable(rivals, x, "x")
     require_estimable(rivals, procedure, x)
     warn_of_odd_values(y)
-    return weigh(rivals, procedure, probabilities, x, y)
+    return Group(rivals, procedure, probabilities, x, y)
 
 
 @without_gradients
+@asking_once()
 def weigh(
-    rivals: Sequence[GaussianProcess], procedure: Procedure, prior: Tensor, x: Tensor, y: Tensor
+    rivals: Sequence[GaussianProcess],
+    procedure: Procedure,
+    prior: Tensor,
+    x: Tensor,
+    y: Tensor,
+    state: PosteriorState | None = None,
+    wider: Sequence[Evidence | None] = (),
 ) -> Weighing:
-    """Weigh the rivals on y (n,) or (n, O) at x (n, d). The arguments have been checked."""
+    """Weigh the rivals on y (n,) or (n, O) at x (n, d). The arguments have been checked.
+
+    `state` is the posterior of fitted or unknown parameters, if that is at hand, and `wider` is as
+    for `summarise`.
+    """
     threshold = procedure.threshold or USUAL_THRESHOLD
-    is_measured = ~y.isnan()
-    entries, values = x, y
-    if rivals[0].outputs:
-        entries, values = rivals[0].entries(x)[is_measured.flatten()], y[is_measured]
+    group = Group(rivals, procedure, prior, x, y)
+    entries, values = group.measured
     is_known = not (procedure.fitting or procedure.integrates)
     if is_known:
         # The checks factorise each covariance in turn, and so give the likelihoods at no cost.
@@ -280,17 +323,14 @@ def weigh(
             rivals, exact.unsqueeze(-1), prior, entries[None], values[None]
         )
     else:
-        state = PosteriorState.from_data(
-            rivals,
-            prior,
-            entries[None],
-            values[None],
-            precision=procedure.precision,
-            fitting=procedure.fitting,
+        state = state or group.posterior()
+        comparison = (
+            _by_fits(state, threshold)
+            if procedure.fitting
+            else _by_evidence(state, threshold, wider)
         )
-        comparison = (_by_fits if procedure.fitting else _by_evidence)(state, threshold)
     if rivals[0].outputs:
-        comparison = _by_output(comparison, is_measured)
+        comparison = _by_output(comparison, ~y.isnan())
 
     rows = []
     if len(rivals) > 1 and not all(comparison.rejected):
@@ -381,10 +421,12 @@ def _by_fits(state: PosteriorState, threshold: float) -> Comparison:
     )
 
 
-def _by_evidence(state: PosteriorState, threshold: float) -> Comparison:
+def _by_evidence(
+    state: PosteriorState, threshold: float, wider: Sequence[Evidence | None]
+) -> Comparison:
     """Report on the posterior of one data set under rivals with unknown parameters."""
     x, y = state.design.points, state.y
-    summary = summarise(state, threshold)
+    summary = summarise(state, threshold, wider)
     counts = list(map(len, summary.intervals))
     examined = _examined(summary.typical, state.prior, x[0], y[0], threshold, counts)
     probability, log_evidence = state.probability[:, 0], state.log_evidence[:, 0]

@@ -1,12 +1,15 @@
 """Goodness of fit: could these observations have come from this model at all?"""
 
+import math
 from collections.abc import Sequence
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdisc._checks import MAX_SITES
 from torchdisc._memory import in_chunks
 from torchdisc._progress import step
 from torchdisc.gaussian.factor import (
@@ -18,7 +21,7 @@ from torchdisc.models.process import GaussianProcess
 from torchdisc.simulation.streams import Purpose, Stream
 
 CHECKS = ("size", "shape", "pattern")
-_MANY_SITES = 1200
+_FEW_SITES, _MANY_SITES = 200, 1200
 _DRAWS, _DRAWS_FOR_MANY = 4095, 1023
 _NEIGHBOURS = 4
 
@@ -93,17 +96,28 @@ def _p_values(residuals: Tensor, positions: Tensor, adjusted: Tensor) -> Tensor:
     if n < 3:
         return torch.stack([size, torch.ones_like(size), torch.ones_like(size)], dim=-1)
 
-    neighbours, draws = _neighbours(positions), _DRAWS_FOR_MANY if n > _MANY_SITES else _DRAWS
-    normals = Stream(0, Purpose.DIAGNOSTIC).normals(n, range(draws), device)
-    null = in_chunks(
-        lambda part: _statistics(normals[:, part].double(), neighbours),
-        draws,
-        10 * n,
-        device,
-        dim=-1,
-    )
-    beyond = (null.unsqueeze(-2) >= _statistics(residuals, neighbours).unsqueeze(-1)).sum(-1)
+    if n > MAX_SITES and positions.shape[-1] == 1:
+        return torch.stack(
+            [size, *_in_a_long_series(residuals[positions[:, 0].argsort(stable=True)])], dim=-1
+        )
+    neighbours = _neighbours(positions)
+    z, shape = (_kept_null if n <= _FEW_SITES else _null)(n, device)
+    draws = len(shape)
+    pattern = in_chunks(lambda part: _pattern(z[:, part], neighbours), draws, 7 * n, device, dim=-1)
+    null, z = torch.stack([shape, pattern]), _standardised(residuals)
+    found = torch.stack([_shape(z), _pattern(z, neighbours)])
+    beyond = (null.unsqueeze(-2) >= found.unsqueeze(-1)).sum(-1)
     return torch.cat([size.unsqueeze(0), (1 + beyond).double() / (1 + draws)]).T
+
+
+def _in_a_long_series(residuals: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the other two p-values from their limits, for residuals (n, M) in order of time.
+
+    A row's neighbours are the two on either side.
+    """
+    z, n = _standardised(residuals), len(residuals)
+    likeness = (z[1:] * z[:-1]).sum(0) + (z[2:] * z[:-2]).sum(0) + 2
+    return (-n / 12 * _shape(z)).exp(), torch.special.erfc(likeness.abs() / math.sqrt(4 * n))
 
 
 def _neighbours(positions: Tensor) -> Tensor:
@@ -122,10 +136,27 @@ def _neighbours(positions: Tensor) -> Tensor:
     return in_chunks(work, n, positions.numel(), positions.device)
 
 
-def _statistics(residuals: Tensor, neighbours: Tensor) -> Tensor:
-    """Return Jarque–Bera's statistic and the size of Moran's, (2, D), each up to a factor."""
+def _null(n: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return standardised sets of independent normals (n, D), and the `_shape` of each."""
+    draws = range(_DRAWS_FOR_MANY if n > _MANY_SITES else _DRAWS)
+    z = _standardised(Stream(0, Purpose.DIAGNOSTIC).normals(n, draws, device).double())
+    return z, _shape(z)
+
+
+_kept_null = lru_cache(maxsize=1)(_null)  # A catalogue's groups come in the order of their sizes.
+
+
+def _pattern(z: Tensor, neighbours: Tensor) -> Tensor:
+    """Return the size of Moran's statistic for each standardised column, up to a factor."""
+    around = reduce(Tensor.add_, (z.index_select(0, nearest) for nearest in neighbours.T))
+    return ((z * around).mean(0) / neighbours.shape[-1] + 1 / (len(z) - 1)).abs()
+
+
+def _standardised(residuals: Tensor) -> Tensor:
     centred = residuals - residuals.mean(0)
-    z = centred / centred.square().mean(0).sqrt().clamp_min(1e-300)
-    shape = z.pow(3).mean(0).square() + (z.square().square().mean(0) - 3).square() / 4
-    pattern = (z * z[neighbours].mean(1)).mean(0) + 1 / (len(z) - 1)
-    return torch.stack([shape, pattern.abs()])
+    return centred / centred.square().mean(0).sqrt().clamp_min(1e-300)
+
+
+def _shape(z: Tensor) -> Tensor:
+    """Return Jarque and Bera's statistic for each standardised column, up to a factor."""
+    return z.pow(3).mean(0).square() + (z.square().square().mean(0) - 3).square() / 4

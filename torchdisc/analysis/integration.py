@@ -1,6 +1,8 @@
 """What real data say about rivals whose parameters are unknown."""
 
+import itertools
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,13 +12,14 @@ from torch import Tensor
 from torchdisc._progress import step
 from torchdisc.inference.integral.effort import LARGE_ERROR, Precision
 from torchdisc.inference.integral.evidence import evidence
-from torchdisc.inference.integral.integrand import grid_axes, integrand_for
+from torchdisc.inference.integral.integrand import Evidence, grid_axes, integrand_for
 from torchdisc.inference.posterior.parameters import by_place, summarise_parameters
 from torchdisc.inference.posterior.rival import RivalPosterior
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.verdict import posterior
 from torchdisc.models.hyperparameters.parameters import unbatched
 from torchdisc.models.hyperparameters.priors import Prior, UniformPrior
+from torchdisc.models.hyperparameters.unknowns import Axis
 from torchdisc.models.process import GaussianProcess
 
 _ERRORS = 3  # How many of its errors a log evidence may plausibly be off by.
@@ -36,8 +39,13 @@ class Summary(NamedTuple):
     """The probabilities (M,) with every range twice as wide; None if no prior is a range."""
 
 
-def summarise(state: PosteriorState, threshold: float) -> Summary:
-    """Summarise the posterior of one data set, and warn if its errors could matter."""
+def summarise(
+    state: PosteriorState, threshold: float, wider: Sequence[Evidence | None] = ()
+) -> Summary:
+    """Summarise the posterior of one data set, and warn if its errors could matter.
+
+    `wider` holds any `widened_evidence` of each rival that is at hand.
+    """
     x, y = state.design.points, state.y
     _warn_if_in_doubt(state, threshold)
     found = Summary([], [], [], [], None)
@@ -53,40 +61,61 @@ def summarise(state: PosteriorState, threshold: float) -> Summary:
     axes = (axis for rival in state.rivals for axis in rival.integrand.unknowns.axes)
     if not any(type(axis.prior) is UniformPrior for axis in axes):
         return found
-    widened = torch.cat([_widened(rival, x, y, state.precision.seed) for rival in state.rivals])
+    seed, pairs = state.precision.seed, itertools.zip_longest(state.rivals, wider)
+    widened = torch.cat([_widened(rival, x, y, seed, at_hand) for rival, at_hand in pairs])
     return found._replace(widened_posterior=posterior(state.prior, widened))
 
 
-def _widened(rival: RivalPosterior, x: Tensor, y: Tensor, seed: int) -> Tensor:
-    """Return the log evidence (1,) under ranges that are twice as wide.
+def widened_process(rival: RivalPosterior, n: int) -> GaussianProcess | None:
+    """Return the rival with ranges twice as wide, unless those can add nothing to its evidence."""
+    axes, low, high = _wider_axes(rival)
+    integrand, process = rival.integrand, rival.integrand.process
+    if not (is_widened := high - low < 1).any():
+        return None
+    at_an_end = (((rival.values.u - 0.5).abs() > 0.5 - _END) & is_widened).any(-1)
+    has_one_peak = n > _MANY_ROWS and not any(integrand.sampling.cycles)
+    if has_one_peak and (rival.weight * at_an_end).sum() < _NEGLIGIBLE:
+        return None
+    return replace(process, unknowns=replace(integrand.unknowns, axes=axes))
+
+
+def widened_evidence(process: GaussianProcess, x: Tensor, y: Tensor, seed: int) -> Evidence:
+    """Integrate a `widened_process` for y (D, n) at x (D, n, d). A sample may be rough."""
+    widened = integrand_for(process, x[0])
+    if grid_axes(widened):
+        return evidence(widened, x, y[:, None])
+    return evidence(widened, x, y[:, None], nodes=_NODES, precision=Precision(seed=seed))
+
+
+def _widened(
+    rival: RivalPosterior, x: Tensor, y: Tensor, seed: int, found: Evidence | None
+) -> Tensor:
+    """Return the log evidence (1,) under ranges that are twice as wide, from any that is `found`.
 
     The part within the stated ranges is known, so only what lies outside can be rough.
     """
-    integrand, process, stated = rival.integrand, rival.integrand.process, rival.integrand.unknowns
-    if not stated.axes:
-        return rival.log_evidence
-    wider = stated.widened(process.parameters, process.noise_function.level).axes
-    is_circular = integrand.sampling.is_circular.tolist()
-    # A circle has no outside.
-    axes = [
-        old if flag else new for old, new, flag in zip(stated.axes, wider, is_circular, strict=True)
-    ]
-    pairs = zip(stated.axes, axes, strict=True)
-    low, high = y.new_tensor([_within(old.prior, new.prior) for old, new in pairs]).T
-    if not (is_widened := high - low < 1).any():
-        return rival.log_evidence
+    _, low, high = _wider_axes(rival)
     inside = rival.log_evidence + (high - low).log().sum()
-    at_an_end = (((rival.values.u - 0.5).abs() > 0.5 - _END) & is_widened).any(-1)
-    has_one_peak = y.shape[-1] > _MANY_ROWS and not any(integrand.sampling.cycles)
-    if has_one_peak and (rival.weight * at_an_end).sum() < _NEGLIGIBLE:
+    if not (process := widened_process(rival, y.shape[-1])):
         return inside
     step(f"integrating over wider ranges of {process.label}")
-    widened = integrand_for(replace(process, unknowns=replace(stated, axes=axes)), x[0])
-    if grid_axes(widened):
-        return evidence(widened, x, y[None]).log
-    found = evidence(widened, x, y[None], nodes=_NODES, precision=Precision(seed=seed))
+    found = found or widened_evidence(process, x, y, seed)
+    if not found.share.numel():
+        return found.log
     is_outside = ((found.nodes < low) | (found.nodes > high)).any(-1)
     return inside.logaddexp(found.log + (found.share * is_outside).sum(-1).log())
+
+
+def _wider_axes(rival: RivalPosterior) -> tuple[list[Axis], Tensor, Tensor]:
+    """Return the axes twice as wide, and where the stated ones begin and end in those, (p,)."""
+    integrand, process, stated = rival.integrand, rival.integrand.process, rival.integrand.unknowns
+    wider = stated.widened(process.parameters, process.noise_function.level).axes
+    circles = integrand.sampling.circles if stated.axes else []
+    # A circle has no outside.
+    axes = [stated.axes[k] if k in circles else axis for k, axis in enumerate(wider)]
+    ends = [_within(old.prior, new.prior) for old, new in zip(stated.axes, axes, strict=True)]
+    low, high = rival.log_mass.new_tensor(ends).view(-1, 2).T
+    return axes, low, high
 
 
 def _within(stated: Prior, wider: Prior) -> tuple[float, float]:

@@ -153,6 +153,18 @@ class Compare(DataFlags):
     """Say what measurements show about the models. The study needs only [[models]]."""
 
     threshold: Annotated[float, Option(help="The posterior that counts as decided.")] = 0.95
+    by: Annotated[
+        str | None, Option(metavar="COLUMN", help="Give a verdict on each group that it names.")
+    ] = None
+    out: Annotated[
+        Path | None, Option(help="With --by, write a row for each group to this new CSV file.")
+    ] = None
+    null: Annotated[
+        str | None, Option(metavar="NAME", help="Simulate a p-value against this model.")
+    ] = None
+    draws: Annotated[
+        int | None, Option(min=1, help="The data sets to simulate for it; by default 10,000.")
+    ] = None
 
 
 @dataclass(kw_only=True)

@@ -67,6 +67,14 @@ def with_given(study: Study, file: Path | None, flags: GivenFlags | DataFlags) -
 
 def read_data(flags: DataFlags, study: Study) -> tuple[Study, Layout, Measurements]:
     """Read DATA for a study that needs no candidates. The layout has the names of its columns."""
+    study, layout, table = data_layout(flags, study)
+    data = read_measurements(table, Path(), study, layout)
+    note(*data.notes)
+    return study, layout, data
+
+
+def data_layout(flags: DataFlags, study: Study) -> tuple[Study, Layout, GivenSpec]:
+    """Return the study, the layout and the table of DATA, ready to be read."""
     folder = flags.study.parent
     study = with_data(with_code(study, folder)[0], flags)
     table, errors, lonlat = _given_by_flags(flags.data, flags), flags.errors, flags.lonlat
@@ -82,10 +90,7 @@ def read_data(flags: DataFlags, study: Study) -> tuple[Study, Layout, Measuremen
                 for model in study.models
             ]
             study = study.model_copy(update={"models": models})
-    layout = layout_for(study, folder, table.columns or (), errors, lonlat)
-    data = read_measurements(table, Path(), study, layout)
-    note(*data.notes)
-    return study, layout, data
+    return study, layout_for(study, folder, table.columns or (), errors, lonlat), table
 
 
 def with_data(study: Study, flags: DataFlags) -> Study:

@@ -8,15 +8,18 @@ from typing import Any
 from torch import Tensor
 
 from torchdisc._text import split_names, unknown
-from torchdisc.analysis.comparison import Weighing, checked_weighing, weigh
-from torchdisc.cli.commands import DataFlags, WeighingFlags
+from torchdisc.analysis.comparison import Group, checked_data, weigh
+from torchdisc.analysis.significance import as_draws, as_null
+from torchdisc.cli.commands import Compare, DataFlags, WeighingFlags
 from torchdisc.cli.output import verdicts
 from torchdisc.cli.output.messages import note, say
 from torchdisc.cli.output.terminal import working
+from torchdisc.gaussian.solvers.state_space import has_states
 from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
 from torchdisc.inference.trend import spread_about_trends
 from torchdisc.inference.verdict import as_procedure
 from torchdisc.models.model import Model, as_stated_rivals
+from torchdisc.models.process import GaussianProcess
 from torchdisc.models.ranges import KINDS, default_priors
 from torchdisc.search.optimize import DesignProblem
 from torchdisc.study.devices import choose_device
@@ -28,6 +31,8 @@ from torchdisc.study.file.schema import Settings, Study
 from torchdisc.study.file.sites import Layout, SourcedRows, read_candidates
 
 _LIKELIHOODS = 100  # About how many likelihoods a fit or an integral takes.
+_USUAL_DRAWS = 10_000
+_SECONDS_FOR_A_ROW = 1e-7  # Of a series.
 _OPERATIONS_PER_SECOND = 2e10  # On one core.
 
 
@@ -42,22 +47,15 @@ def with_unknowns(
 
     Priors that the study states are kept. All are shown as lines that can be pasted into it.
     """
-    if not (names := split_names(flags.unknown)):
+    if not (kinds := unknown_kinds(flags)):
         return study
-    choices = (*KINDS, "all")
-    for name in names:
-        if name not in choices:
-            raise unknown("entry of --unknown (give others in the study file):", name, choices)
-    kinds = KINDS if "all" in names else names
     rivals, spread = as_stated_rivals(build_models(study, sites, layout), fewest=1), None
     if data and layout.errors:
         spread = spread_about_trends(rivals, data.sites.values, data.y)
     tables = study.model_dump(exclude_none=True)
-    for table, rival in zip(tables["models"], rivals, strict=True):
-        stated = table.get("unknown", {})
-        if rival.unknowns and not stated:
-            raise ValueError(f"{rival.label} has priors from its factory; leave out --unknown")
-        table["unknown"] = default_priors(rival, sites.values, spread, kinds, stated) | stated
+    defaults = default_unknowns(study, rivals, sites.values, spread, kinds)
+    for table, priors in zip(tables["models"], defaults, strict=True):
+        table["unknown"] = priors | table.get("unknown", {})
     study = validated(tables, "--unknown")
     lines = [
         f"# under the model {name!r}\nunknown = {_inline(model['unknown'] or {})}\n"
@@ -65,6 +63,58 @@ def with_unknowns(
     ]
     (note if flags.as_json else say)("".join(lines))
     return study
+
+
+def unknown_kinds(flags: WeighingFlags) -> Sequence[str]:
+    """Return the kinds of parameter that `--unknown` names."""
+    names, choices = split_names(flags.unknown), (*KINDS, "all")
+    for name in names:
+        if name not in choices:
+            raise unknown("entry of --unknown (give others in the study file):", name, choices)
+    return KINDS if "all" in names else names
+
+
+def default_unknowns(
+    study: Study,
+    rivals: Sequence[GaussianProcess],
+    sites: Tensor | None,
+    spread: float | None,
+    kinds: Sequence[str],
+) -> list[dict[str, Any]]:
+    """Return each rival's `default_priors` for what the study does not state."""
+    for spec, rival in zip(study.models, rivals, strict=True):
+        if rival.unknowns and not spec.unknown:
+            raise ValueError(f"{rival.label} has priors from its factory; leave out --unknown")
+    pairs = zip(study.models, rivals, strict=True)
+    return [default_priors(rival, sites, spread, kinds, spec.unknown) for spec, rival in pairs]
+
+
+def followed_candidates(study: Study, flags: WeighingFlags) -> Tensor | None:
+    """Return the coordinates of any candidates that the ranges of `--unknown` are to follow."""
+    if not (flags.unknown and study.candidates):
+        return None
+    candidates, layout = read_candidates(study, flags.study.parent)
+    return layout.space.coordinates(candidates.values)
+
+
+def ranging_sites(sites: SourcedRows, candidates: Tensor | None) -> SourcedRows:
+    """Return the sites that ranges follow, of which they read only the coordinates."""
+    if candidates is None:
+        return sites
+    values = sites.values[:1].repeat(len(candidates), 1)
+    values[:, : candidates.shape[-1]] = candidates
+    return replace(sites, values=values)
+
+
+def null_and_draws(flags: Compare, names: Sequence[str]) -> tuple[int, int] | None:
+    """Return the place of `--null` among the models' names and `--draws`, if there is a test."""
+    if flags.null is None:
+        if flags.draws is not None:
+            raise ValueError("--draws belongs to --null, which names the model to test")
+        return None
+    if len(names) < 2:
+        raise ValueError("--null tests one model against the others, and the study has only one")
+    return as_null(flags.null, names), as_draws(flags.draws or _USUAL_DRAWS)
 
 
 def _inline(value: Any) -> str:
@@ -107,34 +157,30 @@ def prepared(
     options |= {"prior": build_prior(study), "tolerance": flags.tolerance, "seed": flags.seed}
     n, count = len(data.y), len(targets.values) if targets else 0
     likelihoods = len(models) * (_LIKELIHOODS if flags.fit or study.has_unknowns else 1)
+    if isinstance(flags, Compare) and flags.null:
+        likelihoods *= flags.draws or _USUAL_DRAWS
     seconds = likelihoods * n * n * (n / 3 + count) / _OPERATIONS_PER_SECOND
+    if all(has_states(rival, data.sites.values) for rival in as_stated_rivals(models, fewest=1)):
+        seconds = min(seconds, likelihoods * (n + count) * _SECONDS_FOR_A_ROW)
     device = choose_device(flags.device, seconds)
     return models, data.sites.values.to(device), data.y.to(device), options
 
 
-def weighed(
+def checked_group(
     flags: DataFlags,
     study: Study,
     layout: Layout,
     data: Measurements,
     targets: SourcedRows | None,
     threshold: float,
-) -> Weighing:
-    """Weigh the study's models on the data. `targets` are any sites that will be predicted at."""
-    sites = data.sites
-    if flags.unknown and study.candidates:
-        # Ranges follow the candidates, of which they read only the coordinates.
-        candidates, their_layout = read_candidates(study, flags.study.parent)
-        coordinates = their_layout.space.coordinates(candidates.values)
-        values = sites.values[:1].repeat(len(coordinates), 1)
-        values[:, : coordinates.shape[-1]] = coordinates
-        sites = replace(sites, values=values)
-        if {"all", "lengthscale", "period"} & set(split_names(flags.unknown)):
-            _warn_of_short_ranges(coordinates, data.sites.values[:, : coordinates.shape[-1]])
-    study = with_unknowns(study, flags, sites, layout, data)
+) -> Group:
+    """Return the data with the study's models, to `weigh` and to predict at any `targets`."""
+    candidates = followed_candidates(study, flags)
+    if candidates is not None and {"lengthscale", "period"} & set(unknown_kinds(flags)):
+        _warn_of_short_ranges(candidates, data.sites.values[:, : candidates.shape[-1]])
+    study = with_unknowns(study, flags, ranging_sites(data.sites, candidates), layout, data)
     models, x, y, options = prepared(flags, study, layout, data, data.sites, targets)
-    with working():
-        return checked_weighing(models, x, y, threshold=threshold, fewest=1, **options)
+    return checked_data(models, x, y, threshold=threshold, fewest=1, **options)
 
 
 def _warn_of_short_ranges(candidates: Tensor, sites: Tensor) -> None:

@@ -25,6 +25,7 @@ OPERATIONS: dict[str, dict[str, str]] = {
     "complete_row": {"cpu": _NUMBA, "cuda": _TRITON},
     "diagonalised": {"cpu": _NUMBA},
     "divergences": {"cpu": _NUMBA},
+    "filtered": {"cpu": _NUMBA, "cuda": _TRITON},
     "information": {"cpu": _NUMBA, "cuda": _TRITON},
     "kriged": {"cpu": _NUMBA, "cuda": _TRITON},
     "misfits": {"cpu": _NUMBA},
@@ -52,10 +53,11 @@ ENTRY = 30
 
 ANY_SIZE = "compiled"
 """The backend under which compiled functions take small work too, wherever there are any."""
-WIDTHS = {"complete_row": 7, "kriged": 7, "pivots": 16}
+WIDTHS = {"complete_row": 7, "filtered": 3, "kriged": 7, "pivots": 16}
 """The most terms of a trend, or pivots, that a Triton function holds."""
 BLOCKS = {
     "complete_row": (16, 32, 64, 128),
+    "filtered": (4, 8),
     "information": (16,),
     "kriged": (16, 32, 64),
     "pivots": (256, 512, 2048),

@@ -13,9 +13,19 @@ from torch.nn.functional import pad
 
 from torchdisc._memory import in_chunks
 from torchdisc.compiled import WHOLE_RUN_RULES
-from torchdisc.compiled.leaves import conditioning, factors, quadrature, runs, spectra, updates
+from torchdisc.compiled.leaves import (
+    conditioning,
+    factors,
+    kalman,
+    quadrature,
+    runs,
+    spectra,
+    updates,
+)
 from torchdisc.compiled.leaves import information as mutual_information
+from torchdisc.compiled.leaves import series as feeding
 from torchdisc.compiled.leaves.covariances import DECAY
+from torchdisc.compiled.series import Output, Series, state_table
 from torchdisc.compiled.simd import WIDTH
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
@@ -46,6 +56,20 @@ def misfits(
     )
     log_det, squares = found.unflatten(0, batch).split(1, dim=-1)
     return log_det, squares.clamp_min(1e-200).log()
+
+
+def filtered(series: Series, least: float, output: Output) -> tuple[Tensor, Tensor, Tensor]:
+    """Run a Kalman filter along each lane, and return the `Series.results`."""
+    results, columns = series.results(output), series.terms.shape[1] + 1
+    # Four lanes take no longer than one, since each row waits for the last.
+    each = len(series.values) / torch.get_num_threads()
+    lanes = 4 if each <= 4 else 8 if each <= 8 or WIDTH < each <= 24 else WIDTH
+    loop = kalman.loop_for(series.layout, columns, least, output, lanes)
+    size = kalman.state_size(len(state_table(series.layout)), columns)
+    inputs = series.values, series.sources, series.lags, series.known, series.terms, series.columns
+    groups = math.ceil(len(series.values) / lanes)
+    feeding.run(groups, loop.address, lanes, size, *inputs, *results)
+    return results
 
 
 def divergences(

@@ -17,12 +17,10 @@ from torchdisc.compiled.simd import (
 )
 
 LOG_2 = math.log(2)
-_ROUNDER = 1.5 * 2**52 + 1023  # Adding it leaves the nearest integer, biased, in the lowest bits.
+ROUNDER = 1.5 * 2**52 + 1023  # Adding it leaves the nearest integer, biased, in the lowest bits.
 _SERIES = Polynomial([LOG_2**k / math.factorial(k) for k in range(18)])
 # On [−½, ½], twelve Chebyshev terms are as good as fourteen of the series.
-_EXP2 = tuple(
-    _SERIES.convert([-0.5, 0.5], Chebyshev).cutdeg(11).convert(kind=Polynomial).coef[::-1]
-)
+EXP2 = tuple(_SERIES.convert([-0.5, 0.5], Chebyshev).cutdeg(11).convert(kind=Polynomial).coef[::-1])
 _ATANH = tuple(2 / (2 * k + 1) for k in reversed(range(10)))
 
 
@@ -30,8 +28,8 @@ _ATANH = tuple(2 / (2 * k + 1) for k in reversed(range(10)))
 def exp2(x: Vector) -> Vector:
     """Return 2ˣ for x below 1023, and 0 where it would be subnormal."""
     x = maximum(-1023.0, x)
-    rounded = x + _ROUNDER
-    return _polynomial(_EXP2, x - (rounded - _ROUNDER)) * into_exponent(rounded)
+    rounded = x + ROUNDER
+    return _polynomial(EXP2, x - (rounded - ROUNDER)) * into_exponent(rounded)
 
 
 @inlined

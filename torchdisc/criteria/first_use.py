@@ -15,7 +15,8 @@ from torchdisc.criteria import grid_information
 from torchdisc.gaussian.conditioned import Conditioned
 from torchdisc.gaussian.growing import GrowingCholesky
 from torchdisc.gaussian.growing_rows import Column, Observation
-from torchdisc.gaussian.solvers import Dense
+from torchdisc.gaussian.solvers import CompiledFilter, Dense
+from torchdisc.gaussian.surface.decompositions import misfits
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior import thinning
 from torchdisc.inference.posterior.conditioned import ConditionedRival
@@ -23,8 +24,10 @@ from torchdisc.inference.posterior.mixtures import StudentMixture
 from torchdisc.inference.posterior.sites import Sites
 from torchdisc.inference.posterior.tables import KernelTable, Tabulated
 from torchdisc.models.covariance.kernels import matern
+from torchdisc.models.covariance.oscillator import oscillator
 from torchdisc.models.hyperparameters.unknowns import Unknowns
-from torchdisc.models.model import as_process
+from torchdisc.models.model import Model, as_process
+from torchdisc.models.pairs import Pairs
 
 Case = Callable[[], Sequence[Tensor]]
 _DATA_SETS, _VALUES, _TERMS, _NOISE = 2, 3, 2, 0.1
@@ -48,6 +51,23 @@ def complete_row(device: torch.device, n: int) -> Case:
             observation = Observation(column, variance, basis[:, 0, row], y[..., row, 0])
             factors = factors.extended(observation)
         return [factors.as_matrices(everything).lower, factors.log_det, *factors.misfits()]
+
+    return case
+
+
+def filtered(device: torch.device, states: int) -> Case:
+    uniform, n = _source(device), 7
+    kernel = matern(0.5) + oscillator(1.0, 1.0)
+    kernel = kernel if states < 3 else matern(2.5) * oscillator(1.0, 1.0) + matern(0.5)
+    process = as_process(Model(kernel, noise=_NOISE, coordinates=1, errors=1))
+    (quality,) = process.find("quality")
+    process = process.with_values({quality.name: 0.1 + uniform(_MANY_VALUES, 1).square()})
+    pairs, y, basis = Pairs.within(uniform(n, 2)), uniform(n, 1), uniform(n, _TERMS)
+
+    def case() -> Sequence[Tensor]:
+        solver = CompiledFilter(process, pairs)
+        found = misfits(solver, basis, y.T, is_restricted=True)
+        return [*found, solver.whiten(y), solver.colour(y)]
 
     return case
 

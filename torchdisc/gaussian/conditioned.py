@@ -21,7 +21,7 @@ LEAST_SQUARES = 1e-200
 
 
 def likelihood_terms(
-    log_det: Tensor, log_squares: Tensor, freedom: int, any_scale: bool
+    log_det: Tensor, log_squares: Tensor, freedom: int | Tensor, any_scale: bool
 ) -> tuple[Tensor, Tensor, float]:
     """Return a level, a misfit and a slope, such that level − slope · misfit is the log-likelihood.
 
@@ -30,6 +30,8 @@ def likelihood_terms(
     if not any_scale:
         return normal_log_density(log_det, 0.0, freedom), log_squares.exp(), 0.5
     half = freedom / 2
+    if isinstance(half, Tensor):
+        return half.lgamma() - half * math.log(math.pi) - log_det / 2, half * log_squares, 1.0
     return math.lgamma(half) - half * math.log(math.pi) - log_det / 2, log_squares, half
 
 
@@ -61,6 +63,23 @@ def regress(basis: Tensor, columns: Tensor) -> Regression:
     overlap = directions.mT @ columns
     weights = solve_triangular(lower.mT, overlap, upper=True)
     return Regression(columns - directions @ overlap, weights, directions, lower)
+
+
+def regress_products(products: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Regress y on c terms, from the inner products (..., c + 1, c + 1) of the terms and then y.
+
+    Returns log det XᵀK⁻¹X, the residual squares, and the weights (..., c). The terms are swept out
+    one by one, which for so few is far quicker than LAPACK.
+    """
+    count, log_det = products.shape[-1] - 1, torch.zeros_like(products[..., 0, 0])
+    for term in range(count):
+        pivot = products[..., term : term + 1, :1]
+        pivot = pivot.masked_fill(pivot == 0, 1.0)
+        log_det = log_det + pivot[..., 0, 0].log()
+        row = products[..., term : term + 1, 1:] / pivot
+        products = torch.addcmul(products[..., 1:], products[..., :1], row, value=-1)
+        products[..., term : term + 1, :] = row
+    return log_det, products[..., -1, 0], products[..., :-1, 0]
 
 
 def log_volume(basis: Tensor) -> Tensor:

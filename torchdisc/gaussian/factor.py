@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdisc._checks import MAX_SITES
 from torchdisc._memory import MAX_COLUMNS
 from torchdisc._text import first_few
 from torchdisc.gaussian import interleaved
@@ -24,6 +25,7 @@ SUSPECT = 1e-3
 """A smaller pivot may hide a singular matrix: a smooth kernel's least eigenvalue is its cube."""
 
 _HALVED = 300
+_SOME_OF_A_SERIES = 100
 
 
 class SingularError(ValueError):
@@ -162,7 +164,9 @@ def report_singular(
 def singular_error(process: GaussianProcess, points: Tensor, where: str) -> SingularError:
     """Say why the covariance of `process` at `points` (n, d) cannot be factorised."""
     points = points.detach()
-    covariance = process.covariance(Pairs.within(points)) + process.noise(points).diag_embed()
+    # Only a series is longer, and its kernel is known to be a covariance.
+    some = points[:_SOME_OF_A_SERIES] if len(points) > MAX_SITES else points
+    covariance = process.covariance(Pairs.within(some)) + process.noise(some).diag_embed()
     if not covariance.isfinite().all():
         return SingularError(f"the kernel of {process.label} is NaN or infinite on {where}")
     groups = repeated_rows(process.space.coordinates(points))
@@ -181,7 +185,7 @@ def singular_error(process: GaussianProcess, points: Tensor, where: str) -> Sing
             "Check that the kernel is a valid covariance in this dimension"
         )
     closest = ""
-    if len(points) > 1:
+    if 1 < len(points) <= MAX_SITES:
         gaps = process.space.distances(points, points).fill_diagonal_(torch.inf)
         first, second = divmod(int(gaps.argmin()), len(points))
         closest = f" (the closest, rows {first} and {second}, are {gaps.min():.3g} apart)"

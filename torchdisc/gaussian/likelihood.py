@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchdisc._checks import Array, as_points, broadcast_batches, device_of
+from torchdisc._checks import Array, broadcast_batches, device_of
 from torchdisc._memory import asking_once, in_chunks
+from torchdisc.gaussian.limits import as_sites
 from torchdisc.gaussian.marginals import design_name
 from torchdisc.gaussian.solvers import solver_for, solver_kind
 from torchdisc.models.equations.outputs import as_outputs, observed
@@ -33,7 +34,7 @@ def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
     process = as_process(model)
     warn_of_placeholders(process, "Posterior(...).log_evidence integrates over them")
     check_sites([process], designs=designs)
-    designs = as_points(designs, "designs", device_of(designs=designs, y=y), batched=True)
+    designs = as_sites([process], designs, "designs", device_of(designs=designs, y=y), batched=True)
     y = as_outputs(y, designs, process, batched=True)
     batch = broadcast_batches(designs=designs.shape[:-2], y=y.shape[: -1 - bool(process.outputs)])
     designs, y = observed(process, designs, y)
@@ -47,15 +48,19 @@ def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
 
     def of_designs(part: slice) -> Tensor:
         solver = solver_for(process, flat[part])
-        solver.require_regular(lambda row: design_name(part.start + row, designs.shape[:-2]))
         mean = process.mean(flat[part]).unsqueeze(-1)
 
         def of_draws(some: slice) -> Tensor:
             return solver.log_density(columns[part, :, some] - mean)
 
-        return in_chunks(of_draws, draws, 3 * n * len(mean), y.device, dim=-1)
+        found = in_chunks(of_draws, draws, each * len(mean), y.device, dim=-1)
+        solver.require_regular(lambda row: design_name(part.start + row, designs.shape[:-2]))
+        return found
 
-    doubles = solver_kind(process, flat).doubles(n, dimension) + 3 * n * draws
+    # A column takes no more than a member of the batch does, which in a long series is little.
+    doubles = solver_kind(process, flat).doubles(flat)
+    each = min(3 * n, doubles)
+    doubles += each * draws
     result = in_chunks(of_designs, len(flat), doubles, y.device)
     return result.reshape([batch[axis] for axis in order]).permute(_inverse(order))
 

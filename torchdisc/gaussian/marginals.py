@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchdisc._checks import MAX_SITES
 from torchdisc._memory import in_chunks
 from torchdisc.gaussian.factor import diagonal, report_singular
 from torchdisc.gaussian.solvers import Dense
@@ -97,6 +98,11 @@ def marginals(
     extra: Sequence[RandomField] = (),
 ) -> Marginals:
     """Evaluate the rivals, and any extra fields, at designs (B, n, d)."""
+    if points.shape[-2] > MAX_SITES + 1 and not rivals[0].outputs:
+        raise ValueError(
+            f"this criterion needs the covariances of all {points.shape[-2]:,} sites; beyond "
+            f"{MAX_SITES:,}, use one that reads only the forecasts, such as 'predictive_kl'"
+        )
     fields, points = [*rivals, *extra], rivals[0].entries(points)
     means = torch.stack([field.mean(points) for field in fields])
     return Marginals(rivals, prior, points, means, noisy_covariances(fields, points))

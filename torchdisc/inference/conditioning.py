@@ -47,6 +47,9 @@ class _ConditionedProcess(GaussianProcess):
     def decay(self, points: Tensor) -> None:
         return None
 
+    def state_space(self, points: Tensor) -> None:
+        return None
+
     @property
     def is_independent(self) -> bool:
         """Never, since an uncertain trend ties the observations together."""

@@ -58,7 +58,7 @@ def trend_columns(
     """Return the mean (..., n) without some linear coefficients, and their columns (..., n, c)."""
     if list(names) == [process.mean_function.constant]:
         offset = process.with_values({names[0]: 0.0}).mean(points)
-        return offset, torch.ones_like(offset).unsqueeze(-1)
+        return offset, process.ones(points).expand_as(offset).unsqueeze(-1)
     coordinates = Coordinates(process, names)
     count = sum(coordinates.sizes)
     offset = coordinates.at(points.new_zeros(count)).mean(points)

@@ -122,6 +122,10 @@ class FittedRivals:
         ]
         return -2 * self._charged(log_likelihood, charges)
 
+    def reported(self, log_likelihood: Tensor, n: int) -> Tensor:
+        """Return −BIC / 2 of log-likelihoods (M, ...) at maxima, unless nothing is charged."""
+        return log_likelihood if self.rule == "likelihood" else -self.bic(log_likelihood, n) / 2
+
     def can_tell(self, n: int) -> bool:
         """Say whether n entries outnumber the parameters. If not, only bounds hold a fit back."""
         return n - self.gaps > max(self.counts)

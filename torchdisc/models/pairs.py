@@ -1,11 +1,13 @@
 """Pairs of points, and the distances between them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 _FEW_AXES = 3  # With more, all the differences at once would outgrow the memory budget.
+_T = TypeVar("_T")
 
 
 def distances(left: Tensor, right: Tensor) -> Tensor:
@@ -46,6 +48,7 @@ class Pairs:
         """Whether both sides are the same observations."""
         self._distance = distance
         self._placed: dict[Callable[[Tensor], Tensor], Pairs] = {}
+        self._kept: dict[Hashable, Any] = {}
 
     @classmethod
     def within(cls, points: Tensor) -> "Pairs":
@@ -74,6 +77,12 @@ class Pairs:
             self._placed[space] = self.mapped(space)
             self._placed[space]._distance = self._distance
         return self._placed[space]
+
+    def kept(self, key: Hashable, function: Callable[[Tensor], _T]) -> _T:
+        """Return a function of the left points, which all who share the pairs compute only once."""
+        if key not in self._kept:
+            self._kept[key] = function(self.left)
+        return self._kept[key]
 
     def at(self, space: Callable[[Tensor], Tensor], positions: "Pairs") -> "Pairs":
         """Tell these pairs their positions, which then need no computing or checking."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdisc._checks import CPU
 from torchdisc._text import unknown
+from torchdisc.models.covariance.state_space import StateSpaceForm
 from torchdisc.models.covariance.terms import Input, Term
 from torchdisc.models.covariates import Regressor
 from torchdisc.models.hyperparameters.parameters import (
@@ -25,6 +26,9 @@ from torchdisc.models.means import Mean
 from torchdisc.models.noise import Noise
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.space import Space
+
+Size = int | Tensor
+"""A number of observations, or one for each data set as float64."""
 
 
 class RandomField(Protocol):
@@ -71,6 +75,14 @@ class GaussianProcess:
         """
         return points
 
+    def size(self, points: Tensor) -> Size:
+        """Return how many of the rows (..., n, d) are observations: n, or (...) if that varies."""
+        return points.shape[-2]
+
+    def ones(self, points: Tensor) -> Tensor:
+        """Return 1 for each of the rows (..., n, d) that is an observation, and else 0."""
+        return torch.ones_like(points[..., 0])
+
     def some_of(self, entries: Tensor, most: int) -> Tensor:
         """Return an even choice among entries (N, ·), which passes over no output."""
         stride = max(1, -(-len(entries) // most))
@@ -106,6 +118,13 @@ class GaussianProcess:
         """Return `Term.decay`, in the distances between the positions of such points."""
         return None if self.effects else self.kernel.decay(self.values, points.device)
 
+    def state_space(self, points: Tensor) -> StateSpaceForm | None:
+        """Return the covariance's form, if it has one and such points have one coordinate."""
+        is_on_a_line = (self.space.dimension or points.shape[-1]) == 1 and not self.space.lonlat
+        if not is_on_a_line or not self.has_kernel or self.effects or self.outputs:
+            return None
+        return self.kernel.state_space(self.values, points.device)
+
     def inputs(self, points: Tensor) -> Iterator[Input]:
         """Yield the sites as each parameter that may have the unit of a distance sees them."""
         return self.kernel.inputs(self.space(points))
@@ -137,6 +156,12 @@ class GaussianProcess:
     def noise(self, points: Tensor) -> Tensor:
         return self.noise_function(points, self.values)
 
+    def known_noise(self, points: Tensor) -> Tensor:
+        """Return the noise less its level, (..., n) or (1,); +inf where a row is only a filler."""
+        if self.noise_function.is_uniform:
+            return points.new_zeros(1)
+        return self.noise_function(points, {self.noise_function.level: 0.0})
+
     @property
     def label(self) -> str:
         return "the model" if self.name is None else f"model {self.name!r}"
@@ -155,8 +180,11 @@ class GaussianProcess:
         changed = {name: replace(self.parameters[name], value=v) for name, v in values.items()}
         return replace(self, parameters=self.parameters | changed)
 
-    def at(self, u: Tensor) -> "GaussianProcess":
-        """Return the process with its unknown parameters at points u (..., p) of their priors."""
+    def at(self, u: Tensor, points: Tensor | None = None) -> "GaussianProcess":
+        """Return the process with its unknown parameters at points u (..., p) of their priors.
+
+        The sites (..., n, d) matter only where data sets differ in their priors.
+        """
         if not self.unknowns:
             return self
         values = self.unknowns.values(u, self.parameters)

@@ -19,6 +19,7 @@ KINDS = ("lengthscale", "period", NOISE_RATIO, "variance", "mean")
 _NOISE_RATIO = [1e-4, 1.0]
 _FURTHER_VARIANCE = (0.01, 100.0)  # Of a sum's later terms, in units of their stated value.
 _WITHIN_A_CYCLE = [0.1, 10.0]  # A periodic kernel's lengthscale, which has no unit.
+_QUALITY = [1.0, 100.0]  # With less, an oscillator has no clear peak, and is just red noise.
 _MOST_CYCLES = 2000  # In the record, unless the sites are closer than that.
 _SAMPLE = 512
 
@@ -50,6 +51,8 @@ def default_priors(
             priors[name] = _period_range(parameter, seen[name]) if name in seen else [1.0, 2.0]
         elif parameter.role is Role.SHAPE and parameter.bounds and is_wanted_length:
             priors[name] = _WITHIN_A_CYCLE
+        elif parameter.role is Role.QUALITY and "period" in kinds:
+            priors[name] = _QUALITY
     has_stated_noise = process.noise_function.level in covered or process.kernel.has_nugget
     if NOISE_RATIO in kinds and not has_stated_noise:
         priors[NOISE_RATIO] = _NOISE_RATIO

@@ -8,6 +8,7 @@ from torchdisc.plots.data import (
     next_sites,
     parameter,
     residuals,
+    significance,
     variogram,
 )
 from torchdisc.plots.planning import criterion, design, kernel_difference, kernels
@@ -27,6 +28,7 @@ __all__ = [
     "next_sites",
     "parameter",
     "residuals",
+    "significance",
     "trade_off",
     "variogram",
 ]

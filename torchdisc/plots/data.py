@@ -12,6 +12,7 @@ from matplotlib.patheffects import withStroke
 from torchdisc._checks import CPU, Array, as_count, as_observations, as_points, as_tensor
 from torchdisc._text import unknown
 from torchdisc.analysis.comparison import Comparison
+from torchdisc.analysis.significance import Significance
 from torchdisc.analysis.variogram import variogram as empirical_variogram
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.equations.outputs import as_outputs
@@ -49,7 +50,7 @@ def variogram(
         >>> plots.variogram([td.matern(0.5), td.matern(2.5)], x, y).get_ylabel()
         'semivariance'
     """
-    sites, ax = as_points(x, "x", CPU).detach(), as_axes(ax)
+    sites, ax = as_points(x, "x", CPU, limit=None).detach(), as_axes(ax)
     values, first = as_observations(y, sites).detach(), None
     for index, model in enumerate(models):
         process = as_process(model, f"models[{index}]")
@@ -122,7 +123,7 @@ def misfits(
         >>> plots.misfits(td.compare(laws, x, y), x, y).get_xlabel()
         'observed'
     """
-    first, sites = as_process(comparison.models[0]), as_points(x, "x", CPU).detach()
+    first, sites = as_process(comparison.models[0]), as_points(x, "x", CPU, limit=None).detach()
     if output is not None and output not in first.outputs:
         raise unknown("output", output, first.outputs)
     column, ax = first.outputs.index(output) if output else 0, as_axes(ax)
@@ -181,6 +182,39 @@ def parameter(comparison: Comparison, name: str, *, ax: Axes | None = None) -> A
     if not is_log:
         ax.locator_params(axis="x", nbins=4)
     ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def significance(test: Significance, *, ax: Axes | None = None) -> Axes:
+    """Draw the statistics of the data sets that were simulated, and mark that of the data.
+
+    Args:
+        test: The result of `td.significance`.
+        ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from torchdisc import plots
+        >>> x, y = [[0.0], [0.2], [0.4], [0.6]], [0.1, 0.3, 0.45, 0.55]
+        >>> test = td.significance([td.matern(0.5), td.matern(2.5)], x, y, draws=500)
+        >>> plots.significance(test).get_xlabel()
+        'log odds against 0'
+    """
+    if not isinstance(test, Significance):
+        raise ValueError("significance needs the result of td.significance")
+    simulated, ax = as_tensor(test.simulated, "simulated", CPU).numpy(), as_axes(ax)
+    name, observed = test.comparison.models[test.null].name, test.statistic.item()
+    # The long tail that favours the null would squeeze the one that matters.
+    middle, high = np.median(simulated), simulated.max()
+    low = max(simulated.min(), min(observed, middle - 2 * (high - middle)))
+    edges = np.linspace(low, max(high, low + 1e-3 * (1 + abs(low))), 61)
+    label = literal(f"{len(simulated):,} data sets drawn from {name}")
+    ax.hist(simulated.clip(low), edges.tolist(), color="0.6", log=True, label=label)
+    ax.axvline(observed, color="C3", label=f"the data: p = {test.p_value:.2g}")
+    ax.set(xlabel=literal(f"log odds against {name}"), ylabel="data sets")
+    ax.legend(loc="upper right")
     return ax
 
 
@@ -254,7 +288,8 @@ def next_sites(
     like = as_points(candidates, "candidates", CPU, limit=None).detach()
     marked = {"measured": measured, "pending": pending, "chosen": chosen}
     layers = [
-        as_points(points, name, like=like).detach().numpy() for name, points in marked.items()
+        as_points(points, name, like=like, limit=None).detach().numpy()
+        for name, points in marked.items()
     ]
     sites, *layers = on_one_map([like.numpy(), *layers], lonlat)
     ax = criterion(sites, scores, label=label, ax=ax)

@@ -19,12 +19,13 @@ from torchdisc.inference.maximum.climbing import simulation_effort
 from torchdisc.inference.verdict import Fitting, Procedure, alike, verdicts
 from torchdisc.models.process import GaussianProcess
 from torchdisc.simulation.rates import Count, flags_of, tally
-from torchdisc.simulation.streams import BLOCK, Purpose, Stream, as_columns
+from torchdisc.simulation.streams import BLOCK, Purpose, Stream, as_columns, block_for
 from torchdisc.simulation.truths import Truth
 
 _MANY_DRAWS = 512
 _PRECISION = Precision(shares_designs=True)
-_LIKELIHOODS = 50  # About how many likelihoods a realisation is given.
+LIKELIHOODS = 50
+"""About how many likelihoods a realisation is given."""
 
 _Weigh = Callable[[Tensor], tuple[Tensor, dict[Count, Tensor]]]
 """A function from realisations (D, R, n) to the rivals' log weights and flags, (M, D · R) each."""
@@ -41,6 +42,7 @@ def analysed_tallies(
 ) -> Tensor:
     """Return the tallies (..., T, M, 5) of the verdicts at designs (..., n, d)."""
     flat, n = designs.reshape(-1, *designs.shape[-2:]), designs.shape[-2]
+    block = block_for(n // (len(rivals[0].outputs) or 1))
 
     def of_truth(truth: Truth, points: Tensor, weigh: _Weigh) -> Tensor:
         def count(stack: Tensor) -> Tensor:
@@ -50,39 +52,50 @@ def analysed_tallies(
             return each.sum(2).transpose(0, 1)
 
         step(f"analysing {len(draws):,} draws of {truth.process.label} at {n} sites")
-        stream = Stream(seed, Purpose.STATIC, truth.position(len(rivals)))
+        stream = Stream(seed, Purpose.STATIC, truth.position(len(rivals)), block)
         return stream.total(count, truth.width + n, draws, flat.device, 2.5 * n * len(points))
 
     def of_designs(part: slice) -> Tensor:
         tallies = prior.new_zeros(len(flat[part]), len(truths), len(rivals), len(Count))
         for rows in alike(rivals, procedure.fitting, flat[part]):
-            points, fitting = flat[part][rows], procedure.fitting
-            weigh = _by_fits(fitting, points) if fitting else _by_evidence(rivals, points)
+            points = flat[part][rows]
+            weigh = weigher(rivals, procedure.fitting, points)
             tallies[rows] = torch.stack([of_truth(truth, points, weigh) for truth in truths], 1)
         return tallies
 
     # On a CPU, many draws are work enough, and share more if their design is alone.
     limit = 1 if flat.is_cpu and len(draws) >= _MANY_DRAWS else BLOCK
-    doubles = 4 * n * min(len(draws), BLOCK)
-    likelihoods = _LIKELIHOODS * len(flat) * len(truths) * len(draws)
+    doubles = 4 * n * min(len(draws), block)
+    likelihoods = LIKELIHOODS * len(flat) * len(truths) * len(draws)
     with compiled.expecting(likelihoods * n * (n + compiled.ENTRY)):
         tallies = in_chunks(of_designs, len(flat), doubles, flat.device, limit=limit)
     return tallies.reshape(*designs.shape[:-2], *tallies.shape[1:])
 
 
-def _by_fits(fitting: Fitting, points: Tensor) -> _Weigh:
-    """Prepare to fit the rivals at designs (D, n, d) that are alike."""
+def weigher(
+    rivals: Sequence[GaussianProcess],
+    fitting: Fitting | None,
+    points: Tensor,
+    thoroughly: bool = False,
+) -> _Weigh:
+    """Prepare to weigh realisations at designs (D, n, d) that are alike.
+
+    Fits are searched for as `thoroughly` as those of real data, or else as far as a hit rate needs.
+    """
+    return _by_fits(fitting, points, thoroughly) if fitting else _by_evidence(rivals, points)
+
+
+def _by_fits(fitting: Fitting, points: Tensor, thoroughly: bool) -> _Weigh:
     fitted, n = fitting.at(points), points.shape[-2]
 
     def weigh(y: Tensor) -> tuple[Tensor, dict[Count, Tensor]]:
-        fits = fitted.fit(points, y, effort=simulation_effort(n))
+        fits = fitted.fit(points, y, effort=None if thoroughly else simulation_effort(n))
         return fitted.weigh(fits, n), flags_of(fits)
 
     return weigh
 
 
 def _by_evidence(rivals: Sequence[GaussianProcess], points: Tensor) -> _Weigh:
-    """Prepare to integrate over the rivals' unknowns at designs (D, n, d) that are alike."""
     integrands = integrands_for(rivals, points[0])
     groups = [probed_groups(integrand, points, _PRECISION) for integrand in integrands]
 

@@ -6,15 +6,16 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchdisc._checks import Array, as_count, as_points, device_of
+from torchdisc._checks import Array, as_count, device_of
 from torchdisc._memory import asking_once, in_chunks
+from torchdisc.gaussian.limits import as_sites
 from torchdisc.gaussian.marginals import design_name
 from torchdisc.gaussian.solvers import solver_kind
 from torchdisc.models.equations.outputs import by_output
 from torchdisc.models.model import ModelLike, as_process, warn_of_placeholders
 from torchdisc.models.site_checks import check_sites
 from torchdisc.models.stated_priors import with_ranges
-from torchdisc.simulation.streams import Purpose, Stream, as_seed
+from torchdisc.simulation.streams import Purpose, Stream, as_seed, block_for
 from torchdisc.simulation.truths import Truth
 
 
@@ -46,13 +47,14 @@ def sample(
         torch.Size([100, 5])
     """
     process = as_process(model)
-    stream = Stream(as_seed(seed), Purpose.SAMPLE)
+    seed = as_seed(seed)
     if parameters not in (None, "priors", "stated"):
         raise ValueError(f'parameters must be "priors" or "stated", not {parameters!r}')
     if parameters is None:
         warn_of_placeholders(process, 'give parameters="priors" to draw them, or "stated"')
     check_sites([process], designs=designs)
-    designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
+    designs = as_sites([process], designs, "designs", device_of(designs=designs), batched=True)
+    stream = Stream(seed, Purpose.SAMPLE, block=block_for(designs.shape[-2]))
     sites, designs = designs.flatten(0, -2), process.entries(designs)
     truth = Truth(replace(process, unknowns=None), None)
     if parameters == "priors":
@@ -69,6 +71,6 @@ def sample(
 
         return truth.realisations(flat[part], normals, describe)
 
-    doubles = solver_kind(process, flat).doubles(n, dimension) + 2 * normals.numel()
+    doubles = solver_kind(process, flat).doubles(flat) + 2 * normals.numel()
     by_design = in_chunks(of_designs, len(flat), doubles, designs.device)
     return by_output(process, by_design.transpose(0, 1).reshape(draws, *designs.shape[:-1]))

@@ -11,6 +11,7 @@ from torchdisc._memory import asking_once
 from torchdisc._text import unknown
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.criteria.static.hit_rate import HitRate
+from torchdisc.gaussian.limits import as_sites, require_solvable
 from torchdisc.gaussian.solvers import solver_kind
 from torchdisc.inference.domain import defined_at, undefined_anywhere
 from torchdisc.inference.fit_setup.request import FitLike
@@ -114,7 +115,7 @@ def simulate(
     """
     stated = as_stated_rivals(models)
     check_sites(stated, designs=designs)
-    designs = as_points(designs, "designs", device_of(designs=designs), batched=True)
+    designs = as_sites(stated, designs, "designs", device_of(designs=designs), batched=True)
     if given is None:
         rivals = at_designs(models, designs)
     else:
@@ -124,6 +125,9 @@ def simulate(
         as_points(designs, "each design with the given sites", batched=True)
     prior = as_prior(prior, len(rivals), designs.device)
     truths = as_truths(truth, models, rivals)
+    require_solvable([*rivals, *(source.process for source in truths)], designs, "designs")
+    if route == "spectral":
+        as_points(designs, "with route 'spectral', designs", batched=True)
     count = as_count(draws, "draws")
     procedure = as_procedure(rivals, fit, reml, verdict, threshold)
     data = None if given is None else Given(rivals, prior, x, y).under(procedure)

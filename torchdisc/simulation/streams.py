@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdisc._checks import as_count
+from torchdisc._checks import MAX_SITES, as_count
 from torchdisc._memory import MAX_COLUMNS, each_chunk
 from torchdisc.compiled.threads import share_out
 
@@ -35,6 +35,7 @@ class Purpose(IntEnum):
     STATIC = 1
     SEQUENTIAL = 2
     DIAGNOSTIC = 3
+    SIGNIFICANCE = 4
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class Stream:
     seed: int
     purpose: Purpose
     truth: int = 0
+    block: int = BLOCK
+    """How many draws are made together."""
 
     def normals(
         self, n: int, draws: range, device: torch.device, dtype: torch.dtype = torch.float32
@@ -61,22 +64,22 @@ class Stream:
         doubles_per_draw: float,
     ) -> Tensor:
         """Sum `count` over float32 normals, in stacks (K, n, D) that it may overwrite."""
-        blocks = _blocks(draws)
+        blocks = self._blocks(draws)
 
         def work(part: slice) -> Tensor:
-            start, stop = blocks[part].start * BLOCK, blocks[part].stop * BLOCK
+            start, stop = blocks[part].start * self.block, blocks[part].stop * self.block
             some = range(max(draws.start, start), min(draws.stop, stop))
             return reduce(torch.add, map(count, self._stacks(n, some, device, torch.float32)))
 
-        chunks = each_chunk(work, len(blocks), BLOCK * doubles_per_draw, device, _MAX_BLOCKS)
+        chunks = each_chunk(work, len(blocks), self.block * doubles_per_draw, device, _MAX_BLOCKS)
         return reduce(torch.add, chunks)
 
     def _stacks(
         self, n: int, draws: range, device: torch.device, dtype: torch.dtype
     ) -> list[Tensor]:
-        """Return the whole blocks of a range as a stack (K, n, BLOCK), between any partial ones."""
-        blocks = _blocks(draws)
-        values = torch.empty(len(blocks), n, BLOCK, dtype=dtype, device=device)
+        """Return the whole blocks of a range as a stack (K, n, block), between any partial ones."""
+        blocks = self._blocks(draws)
+        values = torch.empty(len(blocks), n, self.block, dtype=dtype, device=device)
 
         def draw(index: int) -> None:
             with torch.inference_mode(values.is_inference()):  # Each thread has a mode of its own.
@@ -84,9 +87,9 @@ class Stream:
 
         # Torch draws on one thread, however many it has.
         share_out(draw, len(blocks), alone=not values.is_cpu)
-        head, tail = draws.start % BLOCK, draws.stop % BLOCK
+        head, tail = draws.start % self.block, draws.stop % self.block
         if len(blocks) == 1:
-            return [values[..., head : tail or BLOCK]]
+            return [values[..., head : tail or self.block]]
         first_whole, last_whole = 1 if head else 0, -1 if tail else None
         stacks = [
             values[:first_whole, :, head:],
@@ -111,6 +114,15 @@ class Stream:
         state[_WORDS_OFFSET:].view(np.uint64)[:_TWISTER_WORDS] = np.frombuffer(words, "<u4")
         return generator.set_state(torch.from_numpy(state))
 
+    def _blocks(self, draws: range) -> range:
+        """Return the blocks that a range of draws touches."""
+        return range(draws.start // self.block, -(-draws.stop // self.block))
+
+
+def block_for(sites: int) -> int:
+    """Return the block for draws at so many sites. In a long series, one draw is large enough."""
+    return BLOCK if sites <= MAX_SITES else 1
+
 
 def as_columns(stack: Tensor) -> Tensor:
     """Turn float32 normals (K, n, D) into float64 columns (n, K · D), in one pass."""
@@ -122,8 +134,3 @@ def as_seed(seed: Any) -> int:
     if as_count(seed, "seed", 0) >> (8 * _SEED_BYTES):
         raise ValueError(f"seed must be below 2**{8 * _SEED_BYTES}")
     return int(seed)
-
-
-def _blocks(draws: range) -> range:
-    """Return the blocks that a range of draws touches."""
-    return range(draws.start // BLOCK, -(-draws.stop // BLOCK))

@@ -145,7 +145,7 @@ class Truth(NamedTuple):
                 raise singular_error(self.drawn(parameters[draw]), points[design], where)
             return y
 
-        doubles = kind.doubles(n, dimension)
+        doubles = kind.doubles(points)
         if fused and self.drawn(normals[: self.width, 0]).decay(points) is not None:
             doubles = (6 + dimension) * n
         return in_chunks(work, normals.shape[-1], count * doubles, points.device, dim=1)

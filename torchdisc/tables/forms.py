@@ -71,7 +71,7 @@ def to_values(
             places = [f"line {line}, column {name!r}" for line in lines]
             values[:, index], forms[index] = read_dates(column, places, missing, options.day_first)
         elif index in may_be_text and 2 * sum(map(is_number, sample)) < len(sample):
-            labels = [None if cell in missing else _label(cell) for cell in column]
+            labels = [None if cell in missing else as_label(cell) for cell in column]
             forms[index] = levels = levels_of(name, set(filter(None, labels)))
             codes = {label: code for code, label in enumerate(levels)}
             values[:, index] = [codes[label] if label else np.nan for label in labels]
@@ -98,7 +98,7 @@ def _is_label(cell: str) -> bool:
     return not (resembles_number(cell) or is_censored(cell) or cell.startswith(("=", "#")))
 
 
-def _label(cell: str) -> str:
+def as_label(cell: str) -> str:
     return unicodedata.normalize("NFC", without_text_mark(cell))
 
 

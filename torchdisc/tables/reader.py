@@ -22,7 +22,7 @@ from torchdisc.tables.dates import is_date
 from torchdisc.tables.formats.delimited import text_rows
 from torchdisc.tables.formats.text import decode, naming_the_file, read_bytes
 from torchdisc.tables.formats.workbook import is_workbook, workbook_rows
-from torchdisc.tables.forms import Form, to_values
+from torchdisc.tables.forms import Form, as_label, to_values
 from torchdisc.tables.header import find_header, select_columns
 from torchdisc.tables.options import TableOptions, option
 from torchdisc.tables.suspects import SUMMARY_ROWS, list_lines, refuse_codes, refuse_summaries
@@ -87,12 +87,36 @@ def read_with_factors(
     with naming_the_file(path):
         if columns is not None and not columns:
             raise ValueError("the list of columns to read is empty")
-        return _read(read_bytes(path), columns or (), options, factors, outputs)
+        return _read(read_bytes(path), columns or (), options, factors, outputs)[0]
+
+
+def read_groups(
+    path: Path,
+    columns: Sequence[str],
+    by: str,
+    options: TableOptions,
+    factors: Sequence[str],
+    outputs: int,
+) -> tuple[Table, dict[int, str]]:
+    """Read as `read_with_factors` does, and the column `by` as names, whatever they look like.
+
+    Returns the name on each line too. Rows without one, or with missing values, are `dropped`.
+    Codes for no data are left for the caller to find.
+    """
+    with naming_the_file(path):
+        options = options.model_copy(update={"drop_missing": True})
+        return _read(read_bytes(path), [*columns, by], options, factors, outputs, is_grouped=True)
 
 
 def _read(
-    data: bytes, wanted: Sequence[str], options: TableOptions, factors: Sequence[str], outputs: int
-) -> Table:
+    data: bytes,
+    wanted: Sequence[str],
+    options: TableOptions,
+    factors: Sequence[str],
+    outputs: int,
+    is_grouped: bool = False,
+) -> tuple[Table, dict[int, str]]:
+    """Return the table and, if the last wanted column names groups, the name on each line."""
     rows: Iterator[Row]
     gslib_header, separator, guessed_encoding = None, None, False
     if is_workbook(data):
@@ -125,18 +149,22 @@ def _read(
     lines, cells = _collect(chain(head, rows), header, has_header, indices)
     if not lines:
         raise _no_rows(options)
+    groups = list(map(as_label, cells.pop(indices[-1]))) if is_grouped else []
     if not wanted:  # Trailing separators and a sheet's margins are not columns.
         cells = {index: column for index, column in cells.items() if header[index] or any(column)}
     names = [header[index] or str(index + 1) for index in cells]
-    context = [cell for row in head for cell in row.cells]
+    # A name such as 1.10 says nothing of the decimal mark.
+    named = indices[-1] if is_grouped else None
+    context = [cell for row in head for index, cell in enumerate(row.cells) if index != named]
     if wanted:
-        texts = [position for position, name in enumerate(wanted) if name in factors]
+        texts = [position for position, name in enumerate(wanted[: len(cells)]) if name in factors]
     else:
         texts = select_columns(names, factors, hint)
     values, forms = to_values(
         list(cells.values()), names, lines, context, separator, options, texts
     )
     labels = [label for form in forms if isinstance(form, list) for label in form]
+    labels += dict.fromkeys(groups)
     if guessed_encoding and not "".join(labels).isascii():
         raise ValueError(
             f"the levels {show(labels)} may be misread; the file is not UTF-8, so set "
@@ -144,9 +172,11 @@ def _read(
         )
     # Whoever has named the codes for no data knows what the other values are.
     for name, column, form in zip(names, values.T, forms, strict=True):
-        if form is None and not options.missing:
+        if form is None and not options.missing and not is_grouped:
             refuse_codes(name, column, lines)
-    return replace(_without_missing(names, values, lines, options, outputs), forms=forms)
+    values[[row for row, name in enumerate(groups) if not name]] = np.nan
+    table = replace(_without_missing(names, values, lines, options, outputs), forms=forms)
+    return table, dict(zip(lines, groups, strict=False))
 
 
 def _without_rules(rows: Iterator[Row]) -> Iterator[Row]:

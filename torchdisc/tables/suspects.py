@@ -39,9 +39,15 @@ def refuse_summaries(last_rows: Sequence[Row]) -> None:
         )
 
 
-def refuse_codes(name: str, column: np.ndarray, lines: Sequence[int]) -> None:
-    """Refuse a value that is a usual code for "no data", and lies far from all the others."""
-    if (code := no_data_code(column)) is not None:
+def refuse_codes(
+    name: str, column: np.ndarray, lines: Sequence[int], known: float | None = None
+) -> None:
+    """Refuse a value that is a usual code for "no data", and lies far from all the others.
+
+    `known` is one that has been found in a larger table, of which the column is a part.
+    """
+    code = known if known is not None and known in column else no_data_code(column)
+    if code is not None:
         where = list_lines(np.array(lines)[column == code].tolist())
         text = repr(code).removesuffix(".0")
         raise ValueError(

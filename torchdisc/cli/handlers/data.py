@@ -5,13 +5,23 @@ from dataclasses import replace
 import torch
 
 from torchdisc.analysis.campaign import Campaign, require_room
+from torchdisc.analysis.comparison import weigh
+from torchdisc.analysis.significance import against_the_null
 from torchdisc.cli import field
 from torchdisc.cli.commands import Compare, Next
+from torchdisc.cli.handlers.catalogue import compare_by
 from torchdisc.cli.output import figures, verdicts
 from torchdisc.cli.output.destinations import require_image_file, require_table_file
 from torchdisc.cli.output.messages import note
-from torchdisc.cli.output.terminal import print_json, working
-from torchdisc.cli.weighing import fitting_options, note_unused, prepared, weighed, with_unknowns
+from torchdisc.cli.output.terminal import print_json, say_wrapped, working
+from torchdisc.cli.weighing import (
+    checked_group,
+    fitting_options,
+    note_unused,
+    null_and_draws,
+    prepared,
+    with_unknowns,
+)
 from torchdisc.criteria.registry import as_criterion, for_next_sites
 from torchdisc.inference.verdict import USUAL_THRESHOLD, as_procedure, require_estimable
 from torchdisc.models.model import as_rivals
@@ -23,19 +33,33 @@ from torchdisc.study.file.sites import SourcedRows
 
 def compare(flags: Compare) -> None:
     require_image_file(flags.plot)
+    if flags.by is not None:
+        compare_by(flags)
+        return
+    if flags.out:
+        raise ValueError("--out writes a row for each group, and belongs to --by")
     study, layout, data = field.read_data(flags, read_study(flags.study))
     note_unused(study, flags, ["threshold"], flags.threshold)
     data = data._replace(sites=aligned([data.sites], study, layout)[0])
-    comparison = weighed(flags, study, layout, data, None, flags.threshold).comparison
+    group = checked_group(flags, study, layout, data, None, flags.threshold)
+    tested = null_and_draws(flags, [str(rival.name) for rival in group.rivals])
+    with working():
+        weighing = weigh(*group)
+        test = against_the_null(weighing, group.procedure, *tested) if tested else None
+    comparison = weighing.comparison
     try:
         if flags.plot:
             title = verdicts.conclusion(comparison, data, flags.threshold)
-            figures.save(figures.draw_verdict(comparison, data, layout, title), flags.plot)
+            title += f" {verdicts.test_in_words(test)}" if test else ""
+            figures.save(figures.draw_verdict(comparison, data, layout, title, test), flags.plot)
     finally:
         if flags.as_json:
-            print_json(verdicts.describe(comparison, data))
+            tests = verdicts.describe_test(test) if test else {}
+            print_json(verdicts.describe(comparison, data) | tests)
         else:
             verdicts.print_comparison(comparison, data, flags.threshold)
+            if test:
+                say_wrapped(verdicts.test_in_words(test))
 
 
 def next_sites(flags: Next) -> None:

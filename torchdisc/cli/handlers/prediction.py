@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._text import digits_for
-from torchdisc.analysis.comparison import Comparison
+from torchdisc.analysis.comparison import Comparison, weigh
 from torchdisc.analysis.mapping import Coverage, FieldMoments
 from torchdisc.cli import field
 from torchdisc.cli.commands import Predict
@@ -17,7 +17,7 @@ from torchdisc.cli.output.destinations import require_image_file, require_table_
 from torchdisc.cli.output.figures import HALF_WIDTH, draw_prediction, save
 from torchdisc.cli.output.messages import note, say
 from torchdisc.cli.output.terminal import print_json, print_table, say_wrapped, working
-from torchdisc.cli.weighing import note_unused, weighed
+from torchdisc.cli.weighing import checked_group, note_unused
 from torchdisc.inference.verdict import USUAL_THRESHOLD
 from torchdisc.study.file.alignment import aligned
 from torchdisc.study.file.measurements import with_error_bars
@@ -50,7 +50,9 @@ def predict(flags: Predict) -> None:
     sites, targets = aligned([data.sites, targets], study, layout)
     data = data._replace(sites=sites)
 
-    weighing = weighed(flags, study, layout, data, targets, USUAL_THRESHOLD)
+    group = checked_group(flags, study, layout, data, targets, USUAL_THRESHOLD)
+    with working():
+        weighing = weigh(*group)
     comparison = weighing.comparison
     device = comparison.probabilities.device
     points = targets.values.to(device)

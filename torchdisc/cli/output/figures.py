@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchdisc import plots
 from torchdisc.analysis.comparison import Comparison
+from torchdisc.analysis.significance import Significance
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.model import as_process
 from torchdisc.plots.canvas import on_one_map, set_map_aspect
@@ -33,18 +34,28 @@ _MOST_OUTPUTS, _MOST_GROUPS, _MOST_CURVES = 4, 6, 4
 _FEWEST_FOR_A_CURVE, _FEWEST_FOR_A_SHAPE = 5, 30
 
 
-def draw_verdict(comparison: Comparison, data: Measurements, layout: Layout, title: str) -> Figure:
+def draw_verdict(
+    comparison: Comparison,
+    data: Measurements,
+    layout: Layout,
+    title: str,
+    test: Significance | None = None,
+) -> Figure:
     # The parameters of the most probable rival come first.
     order = comparison.probabilities.argsort(descending=True).tolist() if comparison.draws else []
     names = list({name: None for index in order for name in comparison.draws[index]})[:_MOST_PANELS]
     heights = [4.6, *[2.2] * -(-len(names) // _COLUMNS)]
-    figure = Figure(figsize=(14, sum(heights)), layout="constrained")
-    rows = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+    ratios = [*heights, 3.2] if test else heights
+    figure = Figure(figsize=(14, sum(ratios)), layout="constrained")
+    rows = figure.add_gridspec(len(ratios), 1, height_ratios=ratios)
+    if test:
+        ax = plots.significance(test, ax=figure.add_subplot(rows[-1]))
+        ax.set_title("What the null itself gives, and what the data give", fontsize="medium")
     below = [rows[k].subgridspec(1, _COLUMNS) for k in range(1, len(heights))]
     for index, name in enumerate(names):
         panel = below[index // _COLUMNS][index % _COLUMNS]
         plots.parameter(comparison, name, ax=figure.add_subplot(panel))
-    _add_caption(figure, title)
+    add_caption(figure, title)
     if any(as_process(model).is_equation for model in comparison.models):
         outputs: list[str | None] = [*comparison.models[0].outputs] or [None]
         panels = rows[0].subgridspec(1, len(outputs[:_COLUMNS]) + 1)
@@ -95,11 +106,11 @@ def draw_next(
         ax=ax,
     )
     _name_axes(ax, candidates, layout)
-    _add_caption(figure, f"Where to measure next: a higher score tells more. {title}")
+    add_caption(figure, f"Where to measure next: a higher score tells more. {title}")
     return figure
 
 
-def _add_caption(figure: Figure, text: str) -> None:
+def add_caption(figure: Figure, text: str) -> None:
     """Put text above the panels, in lines that fit the figure."""
     lines = textwrap.wrap(text, round(_LETTERS_PER_INCH * figure.get_figwidth()))
     figure.suptitle("\n".join(map(plots.literal, lines)), fontsize="medium")
@@ -186,7 +197,7 @@ def draw_prediction(
             caption += " Straight lines join the marked predictions; more --sites give a curve."
     else:
         figure = _draw_maps(targets, data.sites, shown, likeliest, layout)
-    _add_caption(figure, caption)
+    add_caption(figure, caption)
     return figure
 
 

@@ -108,7 +108,8 @@ class _Log:
 class ProgressReporter:
     """Shows a study's progress and the time left: as bars on a terminal, or else as lines."""
 
-    def __init__(self) -> None:
+    def __init__(self, counted: str = "units") -> None:
+        self._counted = counted
         self._bars: Progress | None = None
         self._log: _Log | None = None
         self._tasks: dict[str, TaskID] = {}
@@ -126,7 +127,7 @@ class ProgressReporter:
         left = f"about {duration(spent * (total - done) / done)} left" if 0 < done < total else ""
         if not sys.stderr.isatty():
             self._log = self._log or _Log()
-            self._log.update(f"{stage}: {done}/{total} units" + (left and f", {left}"))
+            self._log.update(f"{stage}: {done}/{total} {self._counted}" + (left and f", {left}"))
             if done in (0, total):
                 self._log.show()
             return

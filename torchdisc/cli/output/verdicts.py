@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdisc._text import digits_for
 from torchdisc.analysis.comparison import Comparison, caveats_of
+from torchdisc.analysis.significance import Significance
 from torchdisc.cli.output.messages import say
 from torchdisc.cli.output.terminal import print_json, print_table, say_list, say_wrapped
 from torchdisc.inference.maximum.aliases import describe_alias
@@ -45,6 +46,34 @@ def describe(comparison: Comparison, data: Measurements) -> dict[str, Any]:
         "decisive_lines": _lines(data, comparison.decisive_rows),
         "rows": len(data.y),
     }
+
+
+def describe_test(test: Significance) -> dict[str, Any]:
+    """Return what a test adds to `describe`."""
+    return {
+        "null": test.comparison.models[test.null].name,
+        "p_value": test.p_value.item(),
+        "p_value_stderr": test.stderr.item(),
+        "statistic": test.statistic.item(),
+        "draws": len(test.simulated),
+        "failed_draws": test.failed,
+    }
+
+
+def test_in_words(test: Significance) -> str:
+    name, draws = test.comparison.models[test.null].name, len(test.simulated)
+    exceedances = round(test.p_value.item() * (draws + 1)) - 1
+    outcome = f"p = {test.p_value:.2g} ± {test.stderr:.1g}."
+    if not exceedances:
+        outcome = (
+            f"p is at most about {test.p_value:.1g}, which is the least that so many can show."
+        )
+    if all(test.comparison.rejected):
+        outcome += " Since no model fits, a small p-value is no support for any of the others."
+    return (
+        f"The log odds against {name} are {test.statistic:.2f}. Of {draws:,} data sets drawn from "
+        f"it, {exceedances:,} gave as much: {outcome}"
+    )
 
 
 def caveats(comparison: Comparison, data: Measurements) -> list[str]:

@@ -9,7 +9,9 @@ from torch import Tensor
 from torchdisc.compiled import BLOCKS, WIDTHS, block_for
 from torchdisc.compiled.gpu import information as mutual_information
 from torchdisc.compiled.gpu import jit, kriging, updates
+from torchdisc.compiled.gpu import series as filtering
 from torchdisc.compiled.gpu.jit import strided
+from torchdisc.compiled.series import Output, Series, state_table
 
 _AXES = 4  # A grid of parameter values has three at most.
 _FEW_SITES, _MANY_SITES = 16, 64
@@ -32,6 +34,32 @@ def complete_row(
         COLUMNS=WIDTHS["complete_row"] + 1,
         VALUES=block,
     )
+
+
+def filtered(series: Series, least: float, output: Output) -> tuple[Tensor, Tensor, Tensor]:
+    results, (size, factors) = series.results(output), state_table(series.layout).shape
+    lanes, (_, terms, n), states = (
+        len(series.values),
+        series.terms.shape,
+        block_for("filtered", size),
+    )
+    block = 2048 // states**3
+    jit.launch(
+        filtering.kalman,
+        math.ceil(lanes / block),
+        *(series.values.contiguous(), series.sources),
+        *(
+            filtering.patterns(series.layout, states, series.values.device),
+            series.lags.contiguous(),
+        ),
+        *strided(series.known, -1, n),
+        *(series.terms.contiguous(), series.columns.contiguous(), *results),
+        *(least, int(output), lanes, n, factors, size, terms),
+        LANES=block,
+        STATES=states,
+        COLUMNS=WIDTHS["filtered"] + 1,
+    )
+    return results
 
 
 def pivots(

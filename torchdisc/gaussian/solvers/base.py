@@ -16,7 +16,7 @@ from torchdisc.models.process import GaussianProcess
 LOG_2PI = math.log(2 * math.pi)
 
 
-def normal_log_density(log_det: Tensor, squares: Tensor | float, count: int) -> Tensor:
+def normal_log_density(log_det: Tensor, squares: Tensor | float, count: int | Tensor) -> Tensor:
     """Return the log density of `count` normal values, from log det K and rᵀK⁻¹r."""
     return torch.rsub(log_det + squares, -count * LOG_2PI / 2, alpha=0.5)
 
@@ -45,9 +45,25 @@ class Solver(ABC):
         return True
 
     @classmethod
-    def doubles(cls, n: int, dimension: int) -> int:
-        """Return the working memory for one member of a batch."""
+    def doubles(cls, points: Tensor) -> int:
+        """Return the working memory for one member of a batch, at sites like these (..., n, d)."""
+        n, dimension = points.shape[-2:]
         return n * n * (4 + dimension)
+
+    @classmethod
+    def doubles_per_likelihood(cls, points: Tensor) -> int:
+        """Return `doubles` for a member of which only the likelihood of shared data is wanted."""
+        return cls.doubles(points)
+
+    @classmethod
+    def doubles_per_site(cls, n: int) -> int:
+        """Return the working memory of `krige`, for one member and one new site."""
+        return 3 * n
+
+    @classmethod
+    def cost(cls, n: int) -> float:
+        """Return the rough cost of one likelihood, in microseconds on a small CPU."""
+        return n * n * (n + 800) / 1e5
 
     @classmethod
     def compiled(cls, operation: str, work: float, *inputs: Tensor, n: int = 0) -> Any:
@@ -110,13 +126,17 @@ class Solver(ABC):
         squares = self.whiten(residuals).square().sum(-2)
         return normal_log_density(self.log_det.unsqueeze(-1), squares, residuals.shape[-2])
 
+    def products(self, basis: Tensor, columns: Tensor) -> Tensor | None:
+        """Return [X y]ᵀK⁻¹[X y] by column, (..., m, c + 1, c + 1), if that beats whitening."""
+        return None
+
     def precision_diagonal(self) -> Tensor:
         """Return the reciprocal of each observation's variance given all the others, (..., n)."""
         n = self.points.shape[-2]
         return self.squares(torch.eye(n, dtype=self.points.dtype, device=self.points.device))
 
     def pivots(self) -> Tensor:
-        """Return each observation's variance given the earlier ones, or a lower bound, (..., n)."""
+        """Return each observation's variance given earlier ones, or a lower bound, (..., n)."""
         return 1 / self.precision_diagonal()
 
     def whiten_symmetrically(self, columns: Tensor) -> Tensor:
@@ -127,7 +147,7 @@ class Solver(ABC):
         return vectors @ (scales * (vectors.mT @ columns))
 
     def kernel_variances(self) -> Tensor:
-        """Return the diagonal of K without the noise, (..., n)."""
+        """Return the diagonal of K without the noise, (..., n); or (..., 1) if all are equal."""
         return self.process.covariance(Pairs(self.points))[..., 0]
 
     def with_noise(self, process: GaussianProcess) -> Self:
@@ -147,16 +167,20 @@ class Solver(ABC):
         }
         return type(self)(self.process.with_values(batched), Pairs.within(picked(self.points)))
 
-    def gradient(self, whitened: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    def gradient(self, whitened: Tensor, x: Tensor) -> Tensor:
         """Differentiate ½ (log det K + Σ yᵀK⁻¹y) for a batch (B,), with y = L `whitened` held.
 
-        The process's values are functions of x (B, p). Returns the gradient in x, and K⁻¹y.
+        The process's values are functions of x (B, p). Returns the gradient in x.
         """
         columns = self.colour(whitened)
         with torch.enable_grad():
             recorded = type(self)(self.process, self.pairs)
             cost = (recorded.log_det + recorded.squares(columns).sum(-1)) / 2
-        return chain_rule(x, [(cost, torch.ones_like(cost))]), self.solve(columns)
+        return chain_rule(x, [(cost, torch.ones_like(cost))])
+
+    def solve_whitened(self, whitened: Tensor) -> Tensor:
+        """Return K⁻¹y from L⁻¹y."""
+        return self.solve(self.colour(whitened))
 
     def nearly_singular(self, variance: Tensor, noise: Tensor) -> Tensor:
         """Say where a site is `SINGULAR` given all the others, though not given the earlier ones.

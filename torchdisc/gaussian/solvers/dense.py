@@ -101,7 +101,10 @@ class Dense(Solver):
         return self.root @ columns
 
     def solve(self, columns: Tensor) -> Tensor:
-        return solve_triangular(self.root.mT, self.whiten(columns), upper=True)
+        return self.solve_whitened(self.whiten(columns))
+
+    def solve_whitened(self, whitened: Tensor) -> Tensor:
+        return solve_triangular(self.root.mT, whitened, upper=True)
 
     def whiten_wide(self, columns: Tensor) -> Tensor:
         if not self._multiplies(columns):
@@ -175,9 +178,9 @@ class Dense(Solver):
         solver.factor = Factor(self.root[rows], self.singular[rows])
         return solver
 
-    def gradient(self, whitened: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    def gradient(self, whitened: Tensor, x: Tensor) -> Tensor:
         """Use the closed form, which costs a third of differentiating through the factorisation."""
-        solved = solve_triangular(self.root.mT, whitened, upper=True)
+        solved = self.solve_whitened(whitened)
         in_covariance = inverse_from(self.root)
         if len(in_covariance) < len(solved):
             in_covariance = in_covariance.repeat(len(solved), 1, 1)
@@ -187,7 +190,7 @@ class Dense(Solver):
             slopes = [(noise, diagonal(in_covariance))]
             if self._kernel is not None:
                 slopes.append((self._kernel.expand_as(in_covariance), in_covariance))
-                return chain_rule(x, slopes), solved
+                return chain_rule(x, slopes)
 
         @torch.enable_grad()
         def of_rows(rows: slice) -> Tensor:
@@ -197,7 +200,7 @@ class Dense(Solver):
 
         n, dimension = self.points.shape[-2:]
         parts = each_chunk(of_rows, n, (10 + 2 * dimension) * n * len(x), x.device)
-        return sum(parts, chain_rule(x, slopes)), solved
+        return sum(parts, chain_rule(x, slopes))
 
     @property
     def _is_banded(self) -> bool:

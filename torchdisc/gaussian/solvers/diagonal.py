@@ -19,8 +19,12 @@ class Diagonal(Solver):
         return process.is_independent
 
     @classmethod
-    def doubles(cls, n: int, dimension: int) -> int:
-        return 4 * n
+    def doubles(cls, points: Tensor) -> int:
+        return 4 * points.shape[-2]
+
+    @classmethod
+    def cost(cls, n: int) -> float:
+        return 0.0
 
     @cached_property
     def log_det(self) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdisc import compiled
 from torchdisc._memory import each_chunk
-from torchdisc.gaussian.solvers import solver_for
+from torchdisc.gaussian.solvers import likelihood_kind, solver_kind
 from torchdisc.gaussian.surface.decompositions import (
     EigenDecompositions,
     Misfits,
@@ -24,6 +24,8 @@ from torchdisc.gaussian.surface.tridiagonal import (
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
+FEW_REALISATIONS = 8
+"""With this many at one design, it pays to share a factorised matrix among them."""
 Decompositions = Misfits | EigenDecompositions | TridiagonalDecompositions
 
 
@@ -95,6 +97,11 @@ class DecompositionCache:
             else compiled.function_for("diagonalised", operations, data.points, n=n)
         )
 
+        first = self._process_at(designs[:1], nodes[:1])
+        kind = solver_kind(first, data.points)
+        if count < FEW_REALISATIONS:
+            kind = likelihood_kind(first, data.points, len(nodes))
+
         def work(part: slice) -> Decompositions:
             some = designs[part]
             process, index = self._process_at(some, nodes[part]), 0 if self._shared else some
@@ -112,11 +119,13 @@ class DecompositionCache:
                     residuals,
                     data.removed,
                 )
-            found = misfits(solver_for(process, pairs), basis, residuals, bool(data.removed))
+            found = misfits(kind(process, pairs), basis, residuals, bool(data.removed))
             return Misfits(*(member.expand(len(some), *member.shape[1:]) for member in found))
 
         doubles = (7 + dimension) * n * n
-        if fused and self._process_at(designs[:1], nodes[:1]).decay(data.points) is not None:
+        if self._one_ratio and not kind.allows_matrices:
+            doubles = kind.doubles(data.points)
+        if fused and first.decay(data.points) is not None:
             doubles = (4 + dimension + 2 * data.basis.shape[-1]) * n
         doubles += 0 if self._one_ratio else 2 * n * count
         for decompositions in each_chunk(work, len(nodes), doubles, nodes.device):

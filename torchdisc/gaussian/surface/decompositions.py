@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchdisc import compiled
 from torchdisc._memory import in_chunks
-from torchdisc.gaussian.conditioned import LEAST_SQUARES, log_volume, regress
+from torchdisc.gaussian.conditioned import LEAST_SQUARES, log_volume, regress, regress_products
 from torchdisc.gaussian.eigen import decomposed
 from torchdisc.gaussian.factor import (
     SINGULAR,
@@ -53,6 +53,10 @@ class Misfits(NamedTuple):
 
 def misfits(solver: Solver, basis: Tensor, residuals: Tensor, is_restricted: bool) -> Misfits:
     """Return the misfits of residuals (..., R, n) about an orthonormal basis (..., n, c)."""
+    if (products := solver.products(basis, residuals.mT)) is not None:
+        of_the_trend, squares, weights = regress_products(products)
+        log_det = solver.log_det + (of_the_trend[..., 0] if is_restricted else 0.0)
+        return Misfits(log_det, squares.clamp_min(LEAST_SQUARES).log_(), weights)
     if not basis.shape[-1]:
 
         def of_residuals(part: slice) -> tuple[Tensor, Tensor]:

@@ -46,7 +46,7 @@ class Bounds(NamedTuple):
 def bounds_for(free: FreeParameters, points: Tensor, residuals: Tensor) -> Bounds:
     """Return the bounds of D · R fits, from least-squares residuals (D, R, n) at (D, n, d)."""
     squares = residuals.square()
-    pooled = squares.mean(-1, keepdim=True)
+    pooled = squares.sum(-1, keepdim=True) / free.process.size(points[:, None, None])
 
     def power_for(parameter: Parameter) -> Tensor:
         power = pooled
@@ -170,4 +170,5 @@ def _variance_per_unit(free: FreeParameters, parameter: Parameter, points: Tenso
     )
     # Beside a far larger term the difference would be lost to rounding.
     least = 1e-14 * with_one.amax(-2, keepdim=True)
-    return (with_one - without).mean(-2, keepdim=True).maximum(least) + 1e-100
+    mean = (with_one - without).sum(-2, keepdim=True) / free.process.size(points[:, None, None])
+    return mean.maximum(least) + 1e-100

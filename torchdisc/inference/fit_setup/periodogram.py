@@ -16,6 +16,7 @@ _HARMONICS = (1.0, 0.8, 0.6)  # The weights of a cycle's overtones.
 _BACKGROUND = 20 * _OVERSAMPLING + 1
 _BROAD = 4 * _OVERSAMPLING + 1
 _PEAKS, _BANDS = 8, 12
+_ROWS = 2048  # That are summed at a time.
 
 
 def strong_periods(times: Tensor, y: Tensor, shortest: Tensor, longest: Tensor) -> Tensor:
@@ -62,7 +63,7 @@ def strong_periods(times: Tensor, y: Tensor, shortest: Tensor, longest: Tensor) 
         ]
         return 1 / (first.unsqueeze(-1) + spacing.unsqueeze(-1) * torch.cat(index, dim=-1))
 
-    return in_chunks(work, len(y), side * (12 * side + 8 * y.shape[-1]), y.device)
+    return in_chunks(work, len(y), side * (12 * side + 8 * min(y.shape[-1], _ROWS)), y.device)
 
 
 def _power(times: Tensor, y: Tensor, first: Tensor, step: Tensor, side: int) -> Tensor:
@@ -71,11 +72,19 @@ def _power(times: Tensor, y: Tensor, first: Tensor, step: Tensor, side: int) -> 
     Each frequency is a coarse one plus a fine one, which turns the sums into a matrix product.
     """
     steps = step.unsqueeze(-1) * torch.arange(side, device=y.device)
-    coarse = 2 * math.pi * (first.unsqueeze(-1) + side * steps).unsqueeze(-1) * times.unsqueeze(-2)
-    fine = 2 * math.pi * times.unsqueeze(-1) * steps.unsqueeze(-2)
-    cos, sin = y.unsqueeze(-2) * coarse.cos(), y.unsqueeze(-2) * coarse.sin()
-    real = cos @ fine.cos() - sin @ fine.sin()
-    imaginary = sin @ fine.cos() + cos @ fine.sin()
+    frequencies = 2 * math.pi * (first.unsqueeze(-1) + side * steps).unsqueeze(-1)
+    real, imaginary = y.new_zeros(2, len(y), side, side)
+    for at, values in zip(times.split(_ROWS, -1), y.unsqueeze(-2).split(_ROWS, -1), strict=True):
+        coarse = frequencies * at.unsqueeze(-2)
+        fine = 2 * math.pi * at.unsqueeze(-1) * steps.unsqueeze(-2)
+        cos, sin, fine_cos, fine_sin = (
+            values * coarse.cos(),
+            values * coarse.sin(),
+            fine.cos(),
+            fine.sin(),
+        )
+        real += cos @ fine_cos - sin @ fine_sin
+        imaginary += sin @ fine_cos + cos @ fine_sin
     return (real.square() + imaginary.square()).flatten(1)
 
 

@@ -57,6 +57,9 @@ def _lengths(parameter: Parameter, seen: Input) -> Interval:
 
 def _closest_spacing(points: Tensor) -> Tensor:
     """Return the least positive distance (D, 1) from a sample of the points (D, n, d) to any."""
+    if points.shape[-1] == 1 and points.shape[-2] > _SPACING_SAMPLE:
+        gaps = points[..., 0].sort().values.diff()
+        return gaps.masked_fill_(gaps == 0, 1.0).amin(-1, keepdim=True)
     sample = points[:, :: -(-points.shape[-2] // _SPACING_SAMPLE)]
 
     def nearest(part: slice) -> Tensor:

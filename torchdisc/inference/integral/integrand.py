@@ -16,7 +16,7 @@ from torchdisc.inference.integral.coordinates import SamplingCoordinates
 from torchdisc.inference.trend import Trend, linear_coefficients, trend_at
 from torchdisc.models.hyperparameters.parameters import Role
 from torchdisc.models.hyperparameters.unknowns import Unknowns
-from torchdisc.models.process import GaussianProcess, has_equations
+from torchdisc.models.process import GaussianProcess, Size, has_equations
 
 _MOST_CYCLES = 40  # For each unit of u. With more, a peak could lie between the first nodes.
 
@@ -34,6 +34,11 @@ class Evidence(NamedTuple):
     """Their weights, (B, K). Those of weight 0 come last."""
     intervals: Tensor
     """The intervals of their grid along each axis, (B, p); 0 if they are a sample."""
+
+    def trimmed(self) -> "Evidence":
+        """Return it without the nodes that no data set gives any weight."""
+        used = int((self.share > 0).sum(-1).max())
+        return self._replace(nodes=self.nodes[:, :used].clone(), share=self.share[:, :used])
 
 
 class GridAxes(NamedTuple):
@@ -76,7 +81,12 @@ class Integrand(NamedTuple):
     @property
     def is_rugged(self) -> bool:
         """Whether the posterior may have peaks or thin ridges, which no fixed grid resolves."""
-        return self.has_periods or self.process.is_equation
+        return self.has_periods or not self.has_a_plain_mean
+
+    @property
+    def has_a_plain_mean(self) -> bool:
+        """Whether the mean is a field's, which is defined everywhere."""
+        return not self.process.is_equation
 
     @property
     def linear_axes(self) -> list[int]:
@@ -93,9 +103,9 @@ class Integrand(NamedTuple):
         """Whether, given a point u, the log-likelihood is a sum over the observations."""
         return self.process.is_independent and not (self.unknowns.flat or self.unknowns.any_scale)
 
-    def at(self, u: Tensor) -> GaussianProcess:
-        """Return the process at points u (..., p) of its priors, with flat coefficients of 0."""
-        return self.process.at(u).without_flat_terms()
+    def at(self, u: Tensor, points: Tensor | None = None) -> GaussianProcess:
+        """Return `GaussianProcess.at`, with flat coefficients of 0."""
+        return self.process.at(u, points).without_flat_terms()
 
     def undefined_share(self, points: Tensor) -> Tensor:
         """Return the share (B,) of the prior under which the mean is undefined in (B, n, d)."""
@@ -121,11 +131,11 @@ class Integrand(NamedTuple):
             )
         return trend
 
-    def log_likelihood(self, log_det: Tensor, log_squares: Tensor, n: int) -> Tensor:
+    def log_likelihood(self, log_det: Tensor, log_squares: Tensor, n: Size) -> Tensor:
         level, misfit, slope = self.terms(log_det, log_squares, n)
         return torch.add(level, misfit, alpha=-slope)
 
-    def terms(self, log_det: Tensor, log_squares: Tensor, n: int) -> tuple[Tensor, Tensor, float]:
+    def terms(self, log_det: Tensor, log_squares: Tensor, n: Size) -> tuple[Tensor, Tensor, float]:
         """Return the `likelihood_terms` of n observations, under what is kept of the prior."""
         if self.unknowns.defined_share < 1:
             log_det = log_det + 2 * math.log(self.unknowns.defined_share)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdisc import compiled
 from torchdisc._memory import in_chunks
 from torchdisc.gaussian.factor import SINGULAR
-from torchdisc.gaussian.solvers import Dense, solver_for, solver_kind
+from torchdisc.gaussian.solvers import CompiledFilter, Dense, likelihood_kind, solver_kind
 from torchdisc.gaussian.solvers.spectral import Pencil, Spectral
 from torchdisc.gaussian.surface.decompositions import misfits
 from torchdisc.inference.integral.integrand import Integrand
@@ -17,6 +17,8 @@ from torchdisc.models.hyperparameters.parameters import Role
 from torchdisc.models.pairs import Pairs
 
 _LARGEST = 400  # Sites, up to which the compiled function is quicker than LAPACK.
+_USUAL_DRAWS = 4000
+_SAME_EFFORT = 100  # Rows, up to which a sample does not depend on which solver serves.
 
 
 class Likelihoods:
@@ -42,15 +44,18 @@ class Likelihoods:
         self._integrand = (
             integrand._replace(process=for_whole_rows(process)) if has_whole_rows else integrand
         )
+        if not self._pencil:
+            self._kind = likelihood_kind(process, points, _USUAL_DRAWS * y.shape[:2].numel())
 
     @property
     def cost(self) -> float:
         """The rough cost of one likelihood, in microseconds on a small CPU."""
         n = self._y.shape[-1]
         of_the_mean = 0 if self._is_mean_known else n / 10
-        if self._kind is not Dense:
-            return 1 + of_the_mean
-        return 1 + of_the_mean + (n * n / 2e4 if self._pencil else n * n * (n + 800) / 1e5)
+        cost = n * n / 2e4 if self._pencil else self._kind.cost(n)
+        if self._kind is CompiledFilter:
+            cost = max(cost, Dense.cost(min(n, _SAME_EFFORT)))
+        return 1 + of_the_mean + cost
 
     def shared(self, u: Tensor) -> Tensor:
         """Return those of all data sets under the same points u (S, p), as (D · R, S)."""
@@ -78,18 +83,20 @@ class Likelihoods:
         )
         doubles = 3 * n * realisations if fused or is_cheap or not self._is_mean_known else 0
         if not self._pencil and not (fused and self._has_closed_form):
-            doubles += self._kind.doubles(n, self._points.shape[-1]) // (2 if fused else 1)
+            doubles += self._kind.doubles(self._points) // (2 if fused else 1)
         # A caller's mean makes temporaries of its own.
         doubles += n * (4 if self._is_mean_known else 16)
+        if self._kind is CompiledFilter and self._is_mean_known:
+            doubles = realisations * self._kind.doubles_per_likelihood(self._points)
 
         def of_data_sets(part: slice) -> Tensor:
             rows = designs[part] if len(self._points) > 1 else designs[:1]
             points, trend = self._points[rows].unsqueeze(1), self._trend
             basis = trend.basis[rows].unsqueeze(1) if trend else points[..., :0]
-            pairs = Pairs.within(points)
+            pairs, sizes = Pairs.within(points), self._integrand.process.size(points[:, None])
 
             def of_values(some: slice) -> Tensor:
-                process = self._integrand.at(u[part if len(u) > 1 else slice(None), some])
+                process = self._integrand.at(u[part if len(u) > 1 else slice(None), some], points)
                 mean = (
                     trend.offset[rows, None]
                     if trend and self._is_mean_known
@@ -102,12 +109,14 @@ class Likelihoods:
                 if fused:
                     log_det, log_squares = fused(process, points, batch, basis, residuals, SINGULAR)
                 else:
-                    solver = solver_for(process, pairs)
+                    solver = self._kind(process, pairs)
                     if self._pencil:
                         solver = Spectral(process, pairs, self._pencil, rows)
                     log_det, log_squares, _ = misfits(solver, basis, residuals, is_restricted=True)
                     log_det = log_det.unsqueeze(-1)
-                value = self._integrand.log_likelihood(log_det, log_squares, n).expand(*batch, -1)
+                value = self._integrand.log_likelihood(log_det, log_squares, sizes).expand(
+                    *batch, -1
+                )
                 return value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
             return in_chunks(of_values, size, doubles * (part.stop - part.start), y.device, dim=1)

@@ -16,8 +16,8 @@ from torchdisc import compiled
 from torchdisc._checks import CPU
 from torchdisc._memory import in_chunks
 from torchdisc.gaussian.factor import identity
-from torchdisc.gaussian.solvers import solver_for, solver_kind
-from torchdisc.gaussian.surface.cache import DecompositionCache, Residuals
+from torchdisc.gaussian.solvers import likelihood_kind, solver_kind
+from torchdisc.gaussian.surface.cache import FEW_REALISATIONS, DecompositionCache, Residuals
 from torchdisc.gaussian.surface.decompositions import EigenDecompositions, misfits
 from torchdisc.inference.integral.clenshaw_curtis import Rule, place
 from torchdisc.inference.integral.effort import Precision
@@ -25,6 +25,7 @@ from torchdisc.inference.integral.grid_sums import GridSums, grid_sums
 from torchdisc.inference.integral.integrand import Evidence, GridAxes, Integrand
 from torchdisc.inference.integral.resampling import resampled
 from torchdisc.models.hyperparameters.parameters import at_each_site
+from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
 TOLERANCE = 2e-4
@@ -32,7 +33,7 @@ FINEST = 4096
 _WIDEST_STEPS = (0.3, 1.4)  # Of the first rules, in the coordinates of ψ and of the noise.
 _MANY_SITES = 600  # With more, nodes are costly and the posterior has one clear peak.
 _FEW_SITES = 200  # With more, the eigenvectors of all nodes would outgrow the memory budget.
-_FEW_REALISATIONS = 8
+_USUAL_NODES = 2000
 _LEAST_SHARE = 1e-6  # Of a node that is handed on. Lighter ones are sampled.
 _NEGLIGIBLE = 16.0  # Below the highest node, in the logarithm.
 _CONVERGENCE = 2.5  # Halving the step raises the error to this power: 4 at a peak, 2 at a wall.
@@ -147,13 +148,15 @@ class _Grid:
         self._residuals = trend.residuals(y)[0]
         # Many residuals are turned to the eigenbasis a few at a time, and never stored there.
         self._kind = solver_kind(integrand.process, points)
+        if y.shape[1] < FEW_REALISATIONS:
+            self._kind = likelihood_kind(integrand.process, points, _USUAL_NODES * len(points))
         self._solves_each = axes.noise is not None and not self._kind.allows_matrices
         self._rotates = _keeps_eigenvectors(axes, *y.shape[1:]) and not self._solves_each
         stored = identity(y).expand(len(y), -1, -1) if self._rotates else self._residuals
         self._data = data = Residuals(points, trend.basis, stored, integrand.removed)
         nodes = 1 if axes.shape is None else FINEST + 1
         # Tridiagonal forms give the same tables, and large ones take far less time.
-        is_large = self._n > _FEW_SITES and y.shape[1] < _FEW_REALISATIONS and y.is_cpu
+        is_large = self._n > _FEW_SITES and y.shape[1] < FEW_REALISATIONS and y.is_cpu
         self._store = DecompositionCache(
             self._process_at, nodes, data, axes.noise is None, is_large
         )
@@ -180,6 +183,7 @@ class _Grid:
 
         def of_designs(some: slice) -> tuple[Tensor, ...]:
             rotate = None
+            sizes = process.size(self._data.points[designs[some], None, None, None])
             if self._rotates:
                 assert isinstance(self._store.decompositions, EigenDecompositions)
                 rotate = self._store.decompositions.rotating(slots[some], log_noise)
@@ -193,7 +197,14 @@ class _Grid:
                     table = self._store.decompositions.table(
                         slots[some], realisations[part], log_noise
                     )
-                level, misfit, slope = self._integrand.terms(*table, self._n)
+                log_det, log_squares = table
+                if (
+                    isinstance(sizes, Tensor)
+                    and self._axes.noise is not None
+                    and not self._solves_each
+                ):
+                    log_det = log_det - (self._n - sizes) * log_noise  # Fillers got the noise too.
+                level, misfit, slope = self._integrand.terms(log_det, log_squares, sizes)
                 level, misfit = level.transpose(1, 2) + log_prior, misfit.transpose(1, 2)
                 sums = grid_sums(level, misfit, slope, log_weights, sharpness, nodes > 0)
                 return self._summary(sums, rules, nodes)
@@ -209,6 +220,7 @@ class _Grid:
             doubles = rows * columns * (1 if self._rotates else 4)
             if not self._rotates and len(realisations) == 1:
                 shared = 0  # There are no weights to share.
+        shared = 0 if self._solves_each else shared
         doubles += 8 * (nodes + rows * columns) if nodes else 0
         return in_chunks(of_designs, len(designs), doubles + shared, slots.device)
 
@@ -221,10 +233,11 @@ class _Grid:
         )
 
         def work(part: slice) -> tuple[Tensor, Tensor]:
-            solver = solver_for(self._integrand.process.at(places[None, part]), points)
+            solver = self._kind(self._integrand.process.at(places[None, part], points), pairs)
             return misfits(solver, basis, residuals, is_restricted=True)[:2]
 
-        doubles = len(designs) * self._kind.doubles(*points.shape[-2:])
+        pairs = Pairs.within(points)
+        doubles = len(designs) * self._kind.doubles_per_likelihood(points)
         log_det, log_squares = in_chunks(work, len(places), doubles, u.device, dim=1)
         return log_det.unflatten(1, u.shape[:2]).unsqueeze(2), log_squares.unflatten(
             1, u.shape[:2]
@@ -253,6 +266,8 @@ class _Grid:
         share = share / share.sum(-1, keepdim=True)
         return self._axes.points(*places), share, self._axes.points(*intervals)
 
-    def _process_at(self, _: Tensor, nodes: Tensor) -> GaussianProcess:
+    def _process_at(self, designs: Tensor, nodes: Tensor) -> GaussianProcess:
         places = place(nodes.double() / FINEST)
-        return self._integrand.process.at(self._axes.points(places, places))
+        return self._integrand.process.at(
+            self._axes.points(places, places), self._data.points[designs, :1]
+        )

@@ -34,6 +34,8 @@ class Effort(NamedTuple):
     """The most evaluations in one climb."""
     per_coordinate: int = 100
     """A further limit on them, for each coordinate that is searched. Fewer than 4 count as 4."""
+    stragglers: int = 0
+    """How many climbs may end lower, without the search going on for that."""
 
     def limit(self, coordinates: int) -> int:
         """Return the most evaluations in one climb over this many coordinates."""
@@ -140,7 +142,7 @@ def _search(
         totals.append(len(ends.cost))
         earlier = totals[-1 - _PATIENCE] if round_ >= _PATIENCE else 0
         has_stood = at_the_top[:earlier].any(0) & (at_the_top.sum(0) > 1)
-        is_settled = at_the_top.all(0) | has_stood
+        is_settled = ((~at_the_top).sum(0) <= effort.stragglers) | has_stood
         going = (~is_settled).nonzero().squeeze(-1)
         rows, best = rows[going], best[going]
         if not len(rows):

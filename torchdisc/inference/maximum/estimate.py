@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torchdisc._checks import (
     Array,
-    as_points,
     broadcast_batches,
     device_of,
     without_gradients,
 )
 from torchdisc._memory import asking_once
 from torchdisc._pickling import Rebuilt
+from torchdisc.gaussian.limits import as_sites
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.fit_setup.request import FitLike, as_requests
 from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
@@ -101,7 +101,8 @@ def estimate(
     """
     process = as_process(with_starting_noise([model], fit, y)[0])
     check_sites([process], designs=designs)
-    designs = as_points(designs, "designs", device_of(designs=designs, y=y), batched=True).detach()
+    device = device_of(designs=designs, y=y)
+    designs = as_sites([process], designs, "designs", device, batched=True).detach()
     y = as_outputs(y, designs, process, batched=True).detach()
     arguments = {"model": as_model(process), "designs": designs.clone(), "y": y.clone()}
     designs, y = observed(process, designs, y)

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchdisc._memory import in_chunks, most_at_once, stretch
 from torchdisc.gaussian.factor import singular_error
-from torchdisc.gaussian.solvers import solver_for, solver_kind
+from torchdisc.gaussian.solvers import normal_log_density, solver_for, solver_kind
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
-from torchdisc.inference.maximum.climbing import Effort, full_effort
+from torchdisc.inference.maximum.climbing import Effort
 from torchdisc.inference.maximum.fits import Fits, unflagged
 from torchdisc.inference.maximum.linear_mean import fit_with_trend
-from torchdisc.inference.maximum.method import alternation_kind, can_spike, coupled_sites
+from torchdisc.inference.maximum.method import alternation_kind, can_spike, usual_effort
 from torchdisc.inference.maximum.tuples import put, take
 from torchdisc.inference.surface.growing import GrowingDecompositions
 from torchdisc.inference.surface.lattice import surface_form
@@ -45,7 +45,7 @@ def maximise_likelihood(
     # Factorisations are shared within a chunk, so it pays to go beyond the cache.
     doubles = _doubles_per_fit(free, points) // stretch(8, y.device)
     limit = most_at_once(_FITS_AT_ONCE, y.device)
-    search = effort or full_effort(coupled_sites(free, n))
+    search = effort or usual_effort(free, points)
 
     def of_designs(part: slice) -> tuple[Tensor, ...]:
         free_there, sites = free.of_designs(part), points[part]
@@ -101,7 +101,7 @@ def _doubles_per_fit(free: FreeParameters, points: Tensor) -> int:
     """Return the working memory of one fit at designs like these, (D, n, d)."""
     n = points.shape[-2]
     if free.constants:  # Each fit holds the factor that weights its residuals.
-        factor = 3 * solver_kind(free.process, points).doubles(n, 0) // 4
+        factor = 3 * solver_kind(free.process, points).doubles(points) // 4
         return 800 * free.width + 37 * n + factor
     if form := surface_form(free):
         return 600 + 6 * n if form.has_one_ratio else 100 * (n + 8)
@@ -129,9 +129,11 @@ def _as_stated(free: FreeParameters, points: Tensor, y: Tensor) -> Fits:
 
     def work(part: slice) -> Tensor:
         residuals = y[part] - free.process.mean(points[part]).unsqueeze(-2)
-        return solver_for(free.process, points[part]).log_density(residuals.mT)
+        solver = solver_for(free.process, points[part])
+        squares, sizes = solver.squares(residuals.mT), free.process.size(points[part, None])
+        return normal_log_density(solver.log_det.unsqueeze(-1), squares, sizes)
 
-    doubles = solver_kind(free.process, points).doubles(*points.shape[-2:]) + 2 * y[0].numel()
+    doubles = solver_kind(free.process, points).doubles(points) + 2 * y[0].numel()
     log_likelihood = in_chunks(work, len(points), doubles, y.device).flatten()
     return unflagged(y.new_empty(len(log_likelihood), 0), log_likelihood)
 
@@ -146,14 +148,17 @@ def _leave_spikes(
     """
     if not can_spike(free):
         return False
-    column, (count, n) = free.noise_column, y.shape[1:]
+    column, count = free.noise_column, y.shape[1]
     is_least = fits.x[:, column] < y.var(-1, correction=0).log().flatten()
     is_pressed = (fits.on_bound[:, column] & is_least).view(-1, count)
     if not is_pressed.any():
         return False
     before = fits.log_likelihood.clone()
-    has_replicates = (free.process.space.distances(points, points) == 0).sum((-2, -1)) > n
-    for design in (has_replicates & is_pressed.any(-1)).nonzero().flatten().tolist():
+    for design in is_pressed.any(-1).nonzero().flatten().tolist():
+        if len(free.process.space(points[design]).unique(dim=0)) == free.process.size(
+            points[design]
+        ):
+            continue
         rows, alone = is_pressed[design].nonzero().squeeze(-1), slice(design, design + 1)
         for share in _SPIKE_CUTS:
             cut_off = replace(free.of_designs(alone), least_noise=share)

@@ -135,7 +135,7 @@ class LeastSquares:
         (n, dimension), solver = self.points.shape[-2:], self.weights.solver
         doubles = n * (6 * curves + dimension)
         if solver and len(solver.log_det) > 1:  # Each fit's factor is copied.
-            doubles += solver.doubles(n, 0) // 4
+            doubles += solver.doubles(self.points) // 4
         return in_chunks(work, count, doubles, self.y.device, limit=MAX_COLUMNS // curves)
 
     def _solved(self, x: Tensor, fits: Tensor, curve: Curve) -> tuple[Tensor, Tensor, Tensor]:

@@ -66,11 +66,12 @@ def maximise_profile(
 ) -> Fits:
     """Maximise each of a batch of likelihoods, by the quickest route that the model allows."""
     free, points = likelihood.free, likelihood.points
-    if points.shape[-2] > _LARGE_TABLE and free.searched and not growing:
+    allows_matrices = solver_kind(free.process, points).allows_matrices
+    if points.shape[-2] > _LARGE_TABLE and allows_matrices and free.searched and not growing:
         return _from_pilots(likelihood, effort)
     form = surface_form(free)
     # The surface over the noise rests on eigenvectors.
-    if not form or not (form.has_one_ratio or solver_kind(free.process, points).allows_matrices):
+    if not form or not (form.has_one_ratio or allows_matrices):
         return climb(likelihood, likelihood.every_fit, effort, warm)
 
     fits, in_doubt = _on_surface(likelihood, form, growing)
@@ -201,5 +202,5 @@ def _coefficient_errors(likelihood: ProfileLikelihood, fits: Fits) -> Tensor:
         root = to_basis[rows] @ Conditioned(solver, basis[..., :0], basis).inverse_root.mT
         return root.square().sum(-1).sqrt().masked_fill(trend.aliased[rows], torch.inf)
 
-    doubles = solver_kind(likelihood.free.process, points).doubles(*points.shape[-2:])
+    doubles = solver_kind(likelihood.free.process, points).doubles(points)
     return in_chunks(work, len(designs), doubles, points.device)

@@ -4,16 +4,20 @@ A mean is either a linear trend, which has a closed form, or has constants that 
 squares. Those alternate with the covariance of the residuals, in a way that depends on its form.
 """
 
+import bisect
+import math
 from dataclasses import replace
 
 from torch import Tensor
 
+from torchdisc.gaussian.solvers import Dense, likelihood_kind, solver_kind
 from torchdisc.inference.constants import Constants, effects_of
 from torchdisc.inference.coordinates import Coordinates
 from torchdisc.inference.fit_setup.bounds import has_floor
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.fit_setup.request import FitRequest
 from torchdisc.inference.maximum.alternation import Alternation, KernelAlternation, NoiseAlternation
+from torchdisc.inference.maximum.climbing import Effort, full_effort
 
 
 def free_at(request: FitRequest, points: Tensor) -> FreeParameters:
@@ -44,9 +48,15 @@ def alternation_kind(free: FreeParameters) -> type[Alternation]:
     return KernelAlternation if free.process.has_kernel else Alternation
 
 
-def coupled_sites(free: FreeParameters, n: int) -> int:
-    """Return how many of n sites are factorised together, which sets the effort of a search."""
-    return 1 if free.process.is_independent else n
+def usual_effort(free: FreeParameters, points: Tensor) -> Effort:
+    """Return the effort of a search at sites (..., n, d), which follows a likelihood's cost."""
+    n, kind = points.shape[-2], likelihood_kind(free.process, points, math.inf)
+    # A filter takes several passes for a gradient.
+    cost = kind.cost(n) * (1 if kind.allows_matrices else 4)
+    effort = full_effort(bisect.bisect_left(range(n), cost, 1, key=Dense.cost))
+    # A long series has clear peaks, though a climb from far-off stated values may miss them.
+    is_long = not solver_kind(free.process, points).allows_matrices
+    return effort._replace(stragglers=int(is_long and effort.climbs[0] > 3))
 
 
 def can_spike(free: FreeParameters) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdisc._memory import MAX_MATRICES, in_chunks, most_at_once
 from torchdisc.gaussian.conditioned import Conditioned
-from torchdisc.gaussian.solvers import Solver, normal_log_density, solver_for, solver_kind
+from torchdisc.gaussian.solvers import Solver, likelihood_kind, normal_log_density
 from torchdisc.gaussian.solvers.base import chain_rule
 from torchdisc.inference.fit_setup.bounds import (
     NOISE_FLOOR,
@@ -25,6 +25,7 @@ from torchdisc.models.equations.outputs import OUTPUT
 from torchdisc.models.pairs import Pairs
 
 _DOUBLES_FOR_ANY_NU = 200_000  # The Matérn's table, when each matrix has a different ν.
+_USUAL_EVALUATIONS = 500
 
 
 class Evaluation(NamedTuple):
@@ -58,6 +59,7 @@ class ProfileLikelihood:
         self.bounds = bounds or with_least_noise(free, points, self.residuals)
         self.every_fit = torch.arange(len(self.bounds.low), device=y.device)
         self._shared = Pairs.within(points) if len(points) == 1 else None
+        self._kind = likelihood_kind(free.process, points, _USUAL_EVALUATIONS * len(self.every_fit))
 
     def __call__(
         self, x: Tensor, fits: Tensor, *, gradient: bool = False, rescale: bool = True
@@ -68,7 +70,7 @@ class ProfileLikelihood:
             return self._evaluate(x[part], fits[part], gradient, rescale and bool(self.free.scale))
 
         # The gradient takes more than as much again.
-        doubles = 2.4 * solver_kind(self.free.process, self.points).doubles(*self.points.shape[-2:])
+        doubles = 2.4 * self._kind.doubles(self.points)
         if any(parameter.defines_model for parameter in self.free.coordinates.parameters):
             doubles += _DOUBLES_FOR_ANY_NU
         # Nothing here takes eigenvectors, which are what limits a batch on a GPU.
@@ -94,11 +96,12 @@ class ProfileLikelihood:
 
     def _evaluate(self, x: Tensor, fits: Tensor, gradient: bool, rescale: bool) -> Evaluation:
         free = self.free
-        count, n = self.y.shape[1:]
-        designs, freedom = fits // count if count > 1 else fits, n - free.removed
+        count = self.y.shape[1]
+        designs = fits // count if count > 1 else fits
         x = x.index_fill(1, self._linear, 0.0) if free.linear else x.detach()
         with torch.set_grad_enabled(gradient):
             points = self.points if self._shared else self.points[designs]
+            freedom = free.process.size(points) - free.removed
             solver, log_noise = self._solver(x.requires_grad_(gradient), points)
             mean = solver.process.mean(points).expand(len(x), -1)
         with torch.no_grad():
@@ -116,7 +119,7 @@ class ProfileLikelihood:
                 log_scale = torch.zeros_like(squares)
             scale = log_scale.exp()
             squares = squares / scale
-            cost = -normal_log_density(log_det.add(log_scale, alpha=freedom), squares, freedom)
+            cost = -normal_log_density(log_det + freedom * log_scale, squares, freedom)
             cost = cost.nan_to_num(torch.inf, torch.inf)
             if not gradient:
                 found = x.clone()
@@ -133,8 +136,9 @@ class ProfileLikelihood:
             whitened = regression.residuals / deviation.unsqueeze(-1)
             if free.reml:
                 whitened = torch.cat([whitened, regression.directions], dim=-1)
-            slopes, solved = solver.gradient(whitened, x)
+            slopes = solver.gradient(whitened, x)
             if mean.grad_fn:
+                solved = solver.solve_whitened(whitened[..., :1])
                 slopes = slopes + chain_rule(x, [(mean, -solved[..., 0] / deviation)])
             if rescale:
                 # A factor that is held by a variance's bound falls as that variance rises.
@@ -150,7 +154,7 @@ class ProfileLikelihood:
         for name in free.linear:
             values[name] = torch.zeros_like(values[name][0])
         process = free.process.with_values(values)
-        solver = solver_for(process, self._shared or points)
+        solver = self._kind(process, self._shared or Pairs.within(points))
         variance = solver.kernel_variances()
         if not has_floor(free):
             return solver, None

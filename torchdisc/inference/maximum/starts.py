@@ -21,9 +21,11 @@ _LIKELIEST = 12  # This many of the periodogram's peaks are used, the likeliest 
 _TYPICAL = {
     Role.LENGTH: (0.95, 0.7, 0.55, 0.85),
     Role.SHAPE: (0.55, 0.55, 0.6, 0.35),
+    Role.QUALITY: (1.0, 0.75, 0.5, 0.9),
     Role.VARIANCE: (1.0, 1.0, 1.0, 1.0),
     Role.NOISE: (0.85, 0.8, 0.8, 0.8),
 }
+_OF_A_CYCLE = (Role.SHAPE, Role.QUALITY)
 _WEAK = (0.02, 2.0)  # Shares of the variance that the best fit leaves unexplained.
 _REDRAWN = 0.35  # The share of the best point's coordinates that a start beside it changes.
 
@@ -41,13 +43,16 @@ class Starts:
         free, designs = likelihood.free, fits // likelihood.y.shape[1]
         self._roles = free.coordinates.roles
         points = likelihood.points if len(likelihood.points) == 1 else likelihood.points[designs]
-        for name, seen, *_ in free.process.inputs(points):
+        self._qualities: dict[int, str] = {}
+        """The quality of each such column that belongs to an oscillator."""
+        for name, seen, *_, quality in free.process.inputs(points):
             parameter, dimension = free.process.parameters[name], seen.shape[-1]
             if name in free.overrides and parameter.role.is_cyclic:
                 for component, column in enumerate(free.coordinates.columns([name])):
                     axis = seen[..., component % dimension, None]
                     self._axes[column] = seen if parameter.size % dimension else axis
                     self.signs[column] = 1.0 if parameter.role is Role.PERIOD else -1.0
+                    self._qualities |= {column: quality} if quality else {}
 
     def spread(
         self, first: int, count: int, rows: Tensor, best: tuple[Tensor, Tensor] | None
@@ -84,9 +89,11 @@ class Starts:
         A rival maximum often differs by a weak term, about as large as the best fit leaves
         unexplained, so that is where variances are redrawn.
         """
-        free, n = self._likelihood.free, self._likelihood.y.shape[-1]
+        free, designs = self._likelihood.free, self._fits[rows] // self._likelihood.y.shape[1]
+        n = free.process.size(self._likelihood.points)
+        n = n[designs] if isinstance(n, Tensor) else n
         unexplained = 2 * cost / (n - free.removed) - 1 - LOG_2PI
-        total = self._residuals[rows].square().mean(-1).log()
+        total = (self._residuals[rows].square().sum(-1) / n).log()
         share_left = (unexplained - total).nan_to_num(0, 0, 0)
         x = torch.where(redrawn, fresh, best)
         for parameter in free.coordinates.parameters:
@@ -113,7 +120,11 @@ class Starts:
             extent = (seen.amax(-2) - seen.amin(-2)).amax(-1).expand(len(self._fits))[rows]
             # A large step is a quarter of a cycle over the whole record.
             period = (self.signs[column] * x[..., column]).exp()
-            units[..., column] = (period / extent).clamp_max(2) / 4
+            share = period / extent
+            if name := self._qualities.get(column):  # Or over the time for which it lasts.
+                quality = free.coordinates.at(x).parameters[name].tensor(x.device)
+                share = share.maximum(2 / quality[..., 0])
+            units[..., column] = share.clamp_max(2) / 4
         return units
 
     def distinct(
@@ -144,7 +155,7 @@ class Starts:
         """Return copies of `best` (B, p), each with one period moved to a peak or an overtone."""
         bounds, trials = self._bounds.rows(rows), []
         # Where the best point has given up on its cycle, every period would look the same.
-        shapes = [column for column, role in enumerate(self._roles) if role is Role.SHAPE]
+        shapes = [column for column, role in enumerate(self._roles) if role in _OF_A_CYCLE]
         revived = best.clone()
         revived[:, shapes] = self._typical()[0][rows][:, shapes]
         for column, cycles in self._cycles.items():

@@ -78,5 +78,5 @@ def _errors_with_constants(free: FreeParameters, points: Tensor, y: Tensor, fits
             errors[:, columns[:sloped]] = length(at.root).masked_fill(~at.is_determined, torch.inf)
         return errors
 
-    doubles = 20 * n * len(columns) + 1.5 * solver_kind(free.process, points).doubles(n, 0)
+    doubles = 20 * n * len(columns) + 1.5 * solver_kind(free.process, points).doubles(points)
     return in_chunks(work, len(x), doubles, x.device)

@@ -155,7 +155,9 @@ class ConditionedRival:
         is_lean = self._fused(sites) and (
             isinstance(self.model, Tabulated) or self.model.process.decay(sites.points) is not None
         )
-        return self._count * (3 * self._y.shape[-1] + (0 if is_lean else 3 * self._design.size))
+        kind = Dense if isinstance(self.model, Tabulated) else self._kind
+        kriging = 0 if is_lean else kind.doubles_per_site(self._design.size)
+        return self._count * (3 * self._y.shape[-1] + kriging)
 
     def krige(self, sites: Sites, jointly: bool = True) -> Kriged:
         """Predict at sites, with the whole mean (B, K, F, P) in the place of its shift.
@@ -189,8 +191,12 @@ class ConditionedRival:
             return compiled.function_for("kriged", operations, *inputs, n=n, width=terms)
         if not self._y.is_cpu:  # A GPU's function only reads tables.
             return None
-        kind = solver_kind(self.model.process, self._design.points)
-        return kind.compiled("kriged", operations, *inputs, n=n)
+        return self._kind.compiled("kriged", operations, *inputs, n=n)
+
+    @property
+    def _kind(self) -> type[Solver]:
+        assert isinstance(self.model, Evaluated)
+        return solver_kind(self.model.process, self._design.points)
 
     def _compiled_at(
         self, fused: Any, sites: Sites, mixing: tuple[Tensor, float] | None = None

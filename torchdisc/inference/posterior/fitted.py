@@ -126,7 +126,7 @@ def rival_fits(
     values, n = PlacedValues.from_the_prior(Unknowns(), y.device), y.shape[-1]
     log_likelihood = torch.stack([fit.log_likelihood for fit in fits])
     log_mass = fitted.log_weight(log_likelihood, n).unsqueeze(-1)
-    reported = log_likelihood if fitted.rule == "likelihood" else -fitted.bic(log_likelihood, n) / 2
+    reported = fitted.reported(log_likelihood, n)
     return [
         RivalFit(
             Integrand(free.process, Unknowns(), 0),
@@ -192,7 +192,7 @@ def _log_likelihood(free: FreeParameters, x: Tensor, points: Tensor, y: Tensor) 
         residuals = y[part] - process.mean(sites)
         return solver_for(process, sites).log_density(residuals.unsqueeze(-1))
 
-    doubles = solver_kind(free.process, points).doubles(*points.shape[-2:])
+    doubles = solver_kind(free.process, points).doubles(points)
     values = in_chunks(work, len(y), doubles, y.device).flatten()
     if len(singular := values.isinf().nonzero()):
         row = singular[0]

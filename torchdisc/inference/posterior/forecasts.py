@@ -27,7 +27,7 @@ from torchdisc.models.equations.outputs import ROW
 from torchdisc.models.process import GaussianProcess, has_equations
 
 FEW_VALUES = 16
-"""The fewest values of each rival that a prediction is made from, however large the problem."""
+"""The fewest values of each rival that a prediction is made from, unless a series is very long."""
 
 _MANY_SITES = 10_000
 _T = TypeVar("_T")
@@ -198,7 +198,8 @@ def affordable_values(n: int, sites: int) -> int:
     """Return how many values of each rival can predict at so many sites from n in a second."""
     by_memory = 2**22 // max(n, 1) ** 2
     by_time = int(2e10 / (max(sites, 1) * (n * n + 16_000)))
-    return min(1024, max(FEW_VALUES, min(by_memory, by_time)))
+    # Each value holds a filter's states for every row, and a long series leaves little in doubt.
+    return min(1024, max(FEW_VALUES, min(by_memory, by_time)), max(1, 2**19 // max(n, 1)))
 
 
 def values_in_a_run(state: PosteriorState) -> int:

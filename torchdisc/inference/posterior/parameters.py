@@ -1,5 +1,7 @@
 """The parameters themselves: draws from a rival's posterior, and its medians and intervals."""
 
+import math
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import in_chunks
-from torchdisc.gaussian.marginals import doubles_per_design
+from torchdisc.gaussian.solvers import likelihood_kind, solver_kind
 from torchdisc.inference.coordinates import Coordinates
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.integral.likelihoods import Likelihoods
@@ -21,6 +23,7 @@ from torchdisc.inference.sobol import sobol
 from torchdisc.models.hyperparameters.parameters import as_components
 from torchdisc.models.hyperparameters.priors import UniformPrior
 from torchdisc.models.hyperparameters.unknowns import NOISE_RATIO
+from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
 LEVELS = (0.025, 0.5, 0.975)
@@ -49,7 +52,7 @@ def even_points(rival: RivalPosterior, count: int) -> Tensor:
 def even_draws(rival: RivalPosterior, x: Tensor, y: Tensor, count: int) -> dict[str, Tensor]:
     """Return draws (B, count, k) of each unknown parameter, spread evenly over the posterior."""
     u = even_points(rival, count)
-    return _on_axes(rival, u) | _closed_forms(rival, u, x, y, 1, np.random.default_rng(0))
+    return _on_axes(rival, u) | _closed_forms(rival, u, x, y, 1)
 
 
 class ParameterSummary(NamedTuple):
@@ -65,20 +68,21 @@ class ParameterSummary(NamedTuple):
 
 def summarise_parameters(rival: RivalPosterior, x: Tensor, y: Tensor) -> ParameterSummary:
     """Summarise the posterior that y (1, n) at x (1, n, d) gives a rival."""
-    integrand, random = rival.integrand, np.random.default_rng(0)
-    u = even_points(rival, _POINTS)
+    integrand, u = rival.integrand, even_points(rival, _POINTS)
     # Each of these points takes a factorisation: about a second for all.
-    some = max(32, min(2048, 2 ** int(np.log2(max(2e10 / y.shape[-1] ** 3, 1)))))
+    kind, n = solver_kind(integrand.process, x), y.shape[-1]
+    affordable = 2e10 / n**3 if kind.allows_matrices else 2e5 / kind.cost(n)
+    some = max(32, min(2048, 2 ** int(np.log2(max(affordable, 1)))))
     has_circles = not rival.values.is_smooth and bool(integrand.sampling.circles)
     drawn = _on_axes(rival, _unwrapped(integrand, u) if has_circles else u)
-    drawn |= _closed_forms(rival, u[:, :some], x, y, _DRAWS // some, random)
+    drawn |= _closed_forms(rival, u[:, :some], x, y, _DRAWS // some)
     quantiles = _quantiles(integrand, x, drawn)
     typical = {name: levels[1] for name, levels in quantiles.items()}
     if u.shape[-1] and (has_circles or integrand.is_rugged or any(integrand.sampling.cycles)):
         # Among peaks, or along a curved ridge, the medians together need not fit at all.
         likeliest = Likelihoods(integrand, x, y[None]).shared(u[:, :some][0]).argmax()
         best = u[:, likeliest, None]
-        at_best = _on_axes(rival, best) | _closed_forms(rival, best, x, y, _POINTS, random)
+        at_best = _on_axes(rival, best) | _closed_forms(rival, best, x, y, _POINTS)
         typical = {name: levels[1] for name, levels in _quantiles(integrand, x, at_best).items()}
     draws = {name: sample[0, :_KEPT].clone() for name, sample in drawn.items()}
     return ParameterSummary(quantiles, draws, typical)
@@ -95,15 +99,26 @@ def _unwrapped(integrand: Integrand, u: Tensor) -> Tensor:
 
 def _quantiles(integrand: Integrand, x: Tensor, drawn: dict[str, Tensor]) -> dict[str, Tensor]:
     """Return the quantiles (3, k) of draws (1, S, k), given sites x (1, n, d)."""
-    process, unknowns, levels = integrand.process, integrand.unknowns, x.new_tensor(LEVELS)
-    quantiles = {name: sample[0].quantile(levels, dim=0) for name, sample in drawn.items()}
+    process, unknowns = integrand.process, integrand.unknowns
+    quantiles = {name: _at_levels(sample[0]) for name, sample in drawn.items()}
     if unknowns.flat:
         # Coefficients may all but cancel, so their medians are taken on uncorrelated columns.
         trend, flat = integrand.trend(x), Coordinates(process, unknowns.flat)
         weights = torch.cat([drawn[name][0] for name in unknowns.flat], -1) @ trend.triangle[0].T
-        for name, median in flat.split(trend.to_basis()[0] @ weights.quantile(0.5, dim=0)).items():
+        for name, median in flat.split(trend.to_basis()[0] @ _at_levels(weights)[1]).items():
             quantiles[name][1] = median
     return quantiles
+
+
+def _at_levels(sample: Tensor) -> Tensor:
+    """Return the quantiles (3, k) of a sample (S, k)."""
+    places = [level * (len(sample) - 1) for level in LEVELS]
+    if sample.is_cpu:  # Selecting is several times as quick as sorting.
+        ranks = [rank for at in places for rank in (int(at), math.ceil(at))]
+        ordered = torch.from_numpy(np.partition(sample.T.numpy(), ranks)).T
+    else:
+        ordered = sample.sort(0).values
+    return torch.stack([ordered[int(at)].lerp(ordered[math.ceil(at)], at % 1) for at in places])
 
 
 def at_medians(state: PosteriorState) -> list[GaussianProcess]:
@@ -151,7 +166,7 @@ def _closed_forms(
     x: Tensor,
     y: Tensor,
     repeats: int,
-    random: np.random.Generator,
+    random: np.random.Generator | None = None,
 ) -> dict[str, Tensor]:
     """Draw what is "any", (B, repeats · S, k): at each u, an inverse gamma and then a normal."""
     integrand = rival.integrand
@@ -160,32 +175,51 @@ def _closed_forms(
         return {}
     to_basis = trend_basis(integrand, x)[0]
     design, to_basis = sites_in_basis(integrand, to_basis, x), to_basis.unsqueeze(1)
+    kind, pairs = likelihood_kind(process, x, len(y) * size), Pairs.within(design.points[:, None])
 
     def work(part: slice) -> tuple[Tensor, ...]:
         model = Evaluated(integrand.at(u[:, part]))
-        kriging = ConditionedRival(
-            integrand, model, part.stop - part.start, design, y.unsqueeze(-1)
-        )
+        data, solver = (design, y.unsqueeze(-1)), partial(kind, model.process, pairs)
+        kriging = ConditionedRival(integrand, model, part.stop - part.start, *data, solver)
         gaussian = kriging.gaussian
         centre = to_basis @ gaussian.regression.weights
         root = (to_basis @ gaussian.inverse_root.mT).expand(*centre.shape[:2], -1, -1)
         return gaussian.squares, centre[..., 0], root
 
-    doubles = len(y) * doubles_per_design(1, *x.shape[-2:])
-    members = in_chunks(work, size, doubles, x.device, dim=1)
+    members = in_chunks(work, size, len(y) * kind.doubles(x), x.device, dim=1)
     squares, centre, root = (member.unsqueeze(1) for member in members)
     scale, drawn = torch.ones_like(squares), {}
+    shape = (
+        y.shape[-1] - integrand.removed if unknowns.any_scale else 0,
+        repeats,
+        size,
+        centre.shape[-1],
+    )
+    standard = _standard_draws(random, *shape) if random else _fixed_draws(*shape)
+    chi_squared, normals = (torch.from_numpy(draws).to(x.device) for draws in standard)
     if unknowns.any_scale:
-        freedom = y.shape[-1] - integrand.removed
-        scale = squares / x.new_tensor(random.chisquare(freedom, (repeats, size, 1)))
+        scale = squares / chi_squared
         values = process.at(u.unsqueeze(1)).rescaled(scale).values
         scaled = process.scale_factors(process.parameters)
         scaled += [process.noise_function.level] if process.typical().is_noisy else []
         drawn = {name: as_components(values[name], x.device) for name in scaled}
-    normals = x.new_tensor(random.standard_normal((repeats, size, 1, centre.shape[-1])))
     coefficients = centre + scale.sqrt() * (root * normals).sum(-1)
     drawn |= Coordinates(process, unknowns.flat).split(coefficients)
     return {name: sample.flatten(1, 2) for name, sample in drawn.items()}
+
+
+def _standard_draws(
+    random: np.random.Generator, freedom: int, repeats: int, size: int, terms: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw χ² (repeats, size, 1), unless `freedom` is 0, and normals (repeats, size, 1, terms)."""
+    chi_squared = random.chisquare(freedom, (repeats, size, 1)) if freedom else np.empty(0)
+    return chi_squared, random.standard_normal((repeats, size, 1, terms))
+
+
+@lru_cache(maxsize=2)
+def _fixed_draws(*shape: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same draws each time, which the rivals and a catalogue's groups then share."""
+    return _standard_draws(np.random.default_rng(0), *shape)
 
 
 def by_place(process: GaussianProcess, values: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -26,6 +26,7 @@ from torchdisc._checks import (
 from torchdisc._former_names import Retired
 from torchdisc._memory import asking_once
 from torchdisc._pickling import Rebuilt
+from torchdisc.gaussian.limits import as_sites, require_solvable
 from torchdisc.gaussian.marginals import design_name
 from torchdisc.inference.fit_setup.request import FitLike
 from torchdisc.inference.fit_setup.unstated_noise import with_starting_noise
@@ -115,6 +116,7 @@ class Posterior(Rebuilt):
             raise ValueError(f"there is no data set: the leading shape is {tuple(self._batch)}")
         x, y = self._flat_points(x).clone(), self._flat_values(y).clone()
         rivals = rivals_of_each(started, x, y)
+        require_solvable(rivals, x, "x")
         procedure = as_procedure(rivals, fit, reml, verdict, None, tolerance, seed)
         if procedure.fitting or _awaiting_sites(stated) or any(rival.effects for rival in rivals):
             self._models = as_copies(models)
@@ -201,7 +203,7 @@ class Posterior(Rebuilt):
         if len(rows) != len(state.y):
             state, plain = state.rows(rows), plain.rows(rows)
         x, y = later._flat_points(x), later._flat_values(y)
-        all_x = as_points(joined(state.design.points, x), "x", batched=True, like=x)
+        all_x = as_sites(plain.processes, joined(state.design.points, x), "x", batched=True, like=x)
         all_y = joined(state.y, y)
         if self._is_fitted:
             rows_x, rows_y = as_rows(first, all_x, all_y)
@@ -238,7 +240,7 @@ class Posterior(Rebuilt):
             [[[0.61, 0.37]], [[0.83, 0.52]]]
         """
         state = self._state
-        points = self._as_sites(sites, "sites", limit=None)
+        points = self._as_sites(sites, "sites")
         if broadcast_batches(posterior=self._batch, sites=points.shape[:-2]) != self._batch:
             raise ValueError(
                 f"sites must have shape (P, d), or the posterior's leading shape "
@@ -353,11 +355,11 @@ class Posterior(Rebuilt):
     def _guarded(self, value: Tensor) -> Tensor:
         return refusing_gradients(value, self._state, self._state.no_gradient)
 
-    def _as_sites(self, sites: Array, name: str, **limit: None) -> Tensor:
+    def _as_sites(self, sites: Array, name: str) -> Tensor:
         points = self._rows[0]
         device_of(**{name: sites, "posterior": points})
         check_sites(self._plain.processes, **{name: sites})
-        return as_points(sites, name, batched=True, like=points, **limit)
+        return as_points(sites, name, batched=True, like=points, limit=None)
 
     def _flat_points(self, points: Tensor) -> Tensor:
         """Return sites (..., n, d) as (B, n, d), or as (1, n, d) if all data sets share them."""
@@ -379,7 +381,7 @@ def as_data(
     check_sites(stated, x=x)
     like = as_tensor(x, "x", device_of(x=x, y=y))  # Beside which a batched x may have no rows.
     may_be_empty = batched and like.ndim > 1
-    x = as_points(x, "x", like.device, batched=batched, like=like if may_be_empty else None)
+    x = as_sites(stated, x, "x", like.device, batched=batched, like=like if may_be_empty else None)
     return x, as_outputs(y, x, stated[0], batched=batched)
 
 

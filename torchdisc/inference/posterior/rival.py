@@ -15,7 +15,7 @@ from torchdisc.gaussian.factor import Factor
 from torchdisc.gaussian.growing import GrowingCholesky
 from torchdisc.gaussian.growing_rows import Observation
 from torchdisc.gaussian.marginals import doubles_per_design
-from torchdisc.gaussian.solvers import Solver
+from torchdisc.gaussian.solvers import Solver, matrix_kind
 from torchdisc.inference.domain import undefined_somewhere
 from torchdisc.inference.integral.effort import ROUGH, Precision
 from torchdisc.inference.integral.evidence import evidence
@@ -32,9 +32,10 @@ from torchdisc.inference.posterior.value_sets import (
     prior_values,
     with_rows,
 )
+from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
 
-_MOST_PLACED = 4096
+MOST_PLACED = 4096
 _ZOOMS = 4  # In one move.
 _ROUNDING_WALL = 1e-10  # A pivot's share of the variance, below which rounding moves a likelihood.
 
@@ -78,12 +79,9 @@ class RivalPosterior:
             return cls(integrand, values, log_mass.expand(len(y), -1))
         by_design = y[None] if len(design.points) == 1 else y.unsqueeze(1)
         found = evidence(
-            integrand, design.points, by_design, nodes=size or _MOST_PLACED, precision=precision
+            integrand, design.points, by_design, nodes=size or MOST_PLACED, precision=precision
         )
-        if not size:
-            used = int((found.share > 0).sum(-1).max())
-            found = found._replace(nodes=found.nodes[:, :used].clone(), share=found.share[:, :used])
-        return cls.of(integrand, found, design.basis)
+        return cls.of(integrand, found if size else found.trimmed(), design.basis)
 
     @classmethod
     def of(cls, integrand: Integrand, found: Evidence, basis: Tensor) -> "RivalPosterior":
@@ -308,7 +306,9 @@ class RivalPosterior:
             def of_values(some: slice) -> None:
                 u = rows_of(self.values.u, part)[:, some]
                 model, data = Evaluated(self.integrand.at(u)), (design.rows(part), y[part, :, None])
-                conditioned = ConditionedRival(self.integrand, model, u.shape[1], *data)
+                pairs = Pairs.within(data[0].points.unsqueeze(1))
+                solver = partial(matrix_kind(model.process, pairs.left), model.process, pairs)
+                conditioned = ConditionedRival(self.integrand, model, u.shape[1], *data, solver)
                 factors.fill(rows[part], some, conditioned.gaussian)
 
             in_chunks(of_values, size, doubles * len(rows[part]), y.device)

@@ -18,7 +18,7 @@ from torchdisc.gaussian.growing import GrowingCholesky, room_for
 from torchdisc.gaussian.solvers import solver_for, solver_kind
 from torchdisc.inference.integral.effort import LARGE_ERROR, USUAL, Precision
 from torchdisc.inference.integral.evidence import has_unknowns, integrands_for, is_unsettled
-from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.inference.integral.integrand import Evidence, Integrand
 from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.posterior.fitted import RivalFit, fit_to_data, rival_fits
 from torchdisc.inference.posterior.rival import RivalPosterior
@@ -69,11 +69,13 @@ class PosteriorState:
         name: Callable[[int], str] = lambda _: "the design",
         precision: Precision = USUAL,
         fitting: Fitting | None = None,
+        evidences: Sequence[Evidence] = (),
     ) -> "PosteriorState":
         """Weigh rivals whose parameters are known, fitted or unknown.
 
         The data are y (B, n) or (B, n, O) at x (B or 1, n, d). `name` is what an error calls a
         design. Until there are observations, rivals that are to be fitted stand as they are stated.
+        `evidences` are the rivals' integrals with their nodes, if those are at hand.
         """
         x, y = observed(rivals[0], x.detach(), y.detach())
         if fitting and y.shape[-1]:
@@ -90,8 +92,11 @@ class PosteriorState:
         if not has_unknowns(rivals):
             known = _known(integrands, x, y, name)
             return cls(known, prior, design, y, to_basis, log_volume)
-        placed = []
-        for integrand in integrands:
+        placed = [
+            RivalPosterior.of(integrand, found.trimmed(), design.basis)
+            for integrand, found in zip(integrands, evidences, strict=False)
+        ]
+        for integrand in integrands[len(placed) :]:
             step(f"integrating over the unknowns of {integrand.process.label}")
             placed.append(RivalPosterior.placed(integrand, design, y, None, precision))
         return cls(placed, prior, design, y, to_basis, log_volume, precision=precision)

@@ -19,6 +19,7 @@ from torchdisc.inference.fit_setup.bounds import site_bounds
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.trend import Trend
 from torchdisc.models.hyperparameters.parameters import Parameter, Role, Transform
+from torchdisc.models.padding import PaddedProcess
 from torchdisc.models.process import GaussianProcess
 
 SPACING = 0.05  # The distance between nodes, in the logarithm of ψ.
@@ -57,7 +58,11 @@ def surface_form(free: FreeParameters) -> Form | None:
     variance = factors[0] if len(factors) == 1 else None
     taken = (variance, free.noise, *free.linear)
     others = [parameter for parameter in free.coordinates.parameters if parameter.name not in taken]
-    if len(others) > 1 or not all(map(_suits_a_lattice, others)):
+    if (
+        isinstance(process, PaddedProcess)
+        or len(others) > 1
+        or not all(map(_suits_a_lattice, others))
+    ):
         return None
     if variance and process.parameters[variance].transform is not Transform.LOG:
         return None

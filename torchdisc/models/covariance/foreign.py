@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchdisc._checks import broadcast_batches, callers_code
+from torchdisc.models.covariance.state_space import Kind, StateSpaceForm
 from torchdisc.models.covariance.terms import Input, Term
 from torchdisc.models.hyperparameters.copies import OnEachDevice, faithful_copy
 from torchdisc.models.hyperparameters.parameters import Values, as_components
@@ -216,6 +217,23 @@ class Foreign(Term):
                     "kernel; draw them when it is built"
                 )
         return fresh is not None and torch.allclose(fresh, settled, rtol=1e-10, atol=0)
+
+
+class Cosine(Foreign):
+    """GPyTorch's `CosineKernel`, cos(πτ / period_length), which is an undamped oscillator."""
+
+    def state_space(self, values: Values, device: torch.device) -> StateSpaceForm:
+        frequency = math.pi / as_components(values[self.slots[0][0]], device)
+        return StateSpaceForm.of(Kind.OSCILLATOR, frequency.new_zeros(1), frequency)
+
+
+class Constant(Foreign):
+    """GPyTorch's `ConstantKernel`, which is one state that never changes."""
+
+    def state_space(self, values: Values, device: torch.device) -> StateSpaceForm:
+        constant = as_components(values[self.slots[0][0]], device)
+        rate = constant.new_zeros(1)
+        return StateSpaceForm.of(Kind.MATERN_12, rate, rate).scaled(constant)
 
 
 def _dense(matrix: Any) -> Tensor:

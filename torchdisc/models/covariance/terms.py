@@ -27,6 +27,7 @@ from torchdisc.models.covariance.kernels import (
     TransformedKernel,
     ard_dims,
 )
+from torchdisc.models.covariance.state_space import MAX_STATES, Kind, StateSpaceForm
 from torchdisc.models.hyperparameters.copies import OnEachDevice
 from torchdisc.models.hyperparameters.parameters import Parameter, Value, Values, as_components
 from torchdisc.models.hyperparameters.slots import Writer, slot_of
@@ -43,6 +44,8 @@ class Input(NamedTuple):
     """Whether the term is known to measure plain distances between these points."""
     components: tuple[int, ...] = ()
     """The parameter's component for each axis, if some axes share one."""
+    quality: str | None = None
+    """The parameter that says how long an oscillation of this period lasts, if it fades."""
 
     def extents(self, size: int) -> tuple[Tensor, Tensor]:
         """Return each component's extent, (..., size or 1), and each axis's component, (d,)."""
@@ -76,6 +79,10 @@ class Term(ABC):
 
     def decay(self, values: Values, device: torch.device) -> Tensor | None:
         """Return coefficients (..., 5), if at distance r it is (p₀ + p₁r + p₂r²) 2^(e₁r + e₂r²)."""
+        return None
+
+    def state_space(self, values: Values, device: torch.device) -> StateSpaceForm | None:
+        """Return its form for sites with one coordinate, if it has one."""
         return None
 
     @property
@@ -113,6 +120,14 @@ class Isotropic(Term):
         rate = 1 / lengthscale
         powers = torch.cat([torch.ones_like(rate), rate, rate * rate, rate, rate * rate], dim=-1)
         return powers * rate.new_tensor(CLOSED_FORMS[nu])
+
+    def state_space(self, values: Values, device: torch.device) -> StateSpaceForm | None:
+        lengthscale = as_components(values[self.lengthscale], device)
+        nu = math.inf if self.nu is None else values[self.nu]
+        if lengthscale.shape[-1] > 1 or isinstance(nu, Tensor) or nu not in (0.5, 1.5, 2.5):
+            return None
+        rate = math.sqrt(2 * nu) / lengthscale
+        return StateSpaceForm.of(Kind(nu), rate, rate)
 
     def export(self, writer: Writer) -> Kernel:
         dims = _ard_dims(writer.parameters[self.lengthscale])
@@ -179,6 +194,9 @@ class Nugget(Term):
         matrix.diagonal(dim1=-2, dim2=-1).fill_(float(pairs.is_square))
         return matrix
 
+    def state_space(self, values: Values, device: torch.device) -> StateSpaceForm:
+        return StateSpaceForm((), 1.0)
+
     def export(self, writer: Writer) -> Kernel:
         return NuggetKernel()
 
@@ -221,6 +239,10 @@ class Scale(Wrapper):
         is_factor = torch.arange(base.shape[-1], device=device) < 3
         return base * torch.where(is_factor, as_components(values[self.variance], device), 1.0)
 
+    def state_space(self, values: Values, device: torch.device) -> StateSpaceForm | None:
+        base = self.base.state_space(values, device)
+        return base and base.scaled(as_components(values[self.variance], device))
+
     def export(self, writer: Writer) -> Kernel:
         base = self.base.export(writer)
         has_inner_batch = any(inner.batch_shape for inner in base.sub_kernels())
@@ -247,6 +269,14 @@ class Combination(Term):
     def __call__(self, pairs: Pairs, values: Values) -> Tensor:
         combine = operator.add if self.is_sum else operator.mul
         return reduce(combine, (part(pairs, values) for part in self.parts))
+
+    def state_space(self, values: Values, device: torch.device) -> StateSpaceForm | None:
+        forms = [form for part in self.parts if (form := part.state_space(values, device))]
+        sizes = [form.size for form in forms]
+        size = sum(sizes) if self.is_sum else math.prod(filter(None, sizes))
+        if len(forms) < len(self.parts) or size > MAX_STATES:
+            return None
+        return reduce(StateSpaceForm.plus if self.is_sum else StateSpaceForm.times, forms)
 
     def export(self, writer: Writer) -> Kernel:
         kind = AdditiveKernel if self.is_sum else ProductKernel
@@ -284,6 +314,10 @@ class Mapped(Wrapper):
 
     def __call__(self, pairs: Pairs, values: Values) -> Tensor:
         return self.base(pairs.mapped(self._moved), values)
+
+    def state_space(self, values: Values, device: torch.device) -> StateSpaceForm | None:
+        is_unmoved = self.transform.on(device) == Columns((0,))
+        return self.base.state_space(values, device) if is_unmoved else None
 
     def export(self, writer: Writer) -> Kernel:
         return TransformedKernel(self.base.export(writer), self.transform.copy())

@@ -9,7 +9,7 @@ from linear_operator import to_dense
 
 from torchdisc._checks import CPU
 from torchdisc.models.covariance.correlation import MAX_NU, MIN_NU
-from torchdisc.models.covariance.foreign import Foreign
+from torchdisc.models.covariance.foreign import Constant, Cosine, Foreign
 from torchdisc.models.covariance.geostatistical import (
     MAX_POWER,
     NuggetKernel,
@@ -25,6 +25,7 @@ from torchdisc.models.covariance.kernels import (
     TransformedKernel,
     tidy_smoothness,
 )
+from torchdisc.models.covariance.oscillator import Oscillator, OscillatorKernel
 from torchdisc.models.covariance.terms import (
     Columns,
     Combination,
@@ -43,6 +44,10 @@ from torchdisc.models.pairs import Pairs
 
 _MATERNS = (stock.MaternKernel, MaternKernel)
 _RADIAL = (SphericalKernel, WendlandKernel, PoweredExponentialKernel)
+_WITH_STATES: dict[type | None, type[Foreign]] = {
+    stock.CosineKernel: Cosine,
+    stock.ConstantKernel: Constant,
+}
 _RESERVED = ("variance", "noise", "mean")
 _ROLES = {
     "lengthscale": Role.LENGTH,
@@ -127,7 +132,9 @@ class _Translator:
         if kind in (stock.RBFKernel, *_MATERNS) and _evaluates_as_stock(kernel):
             return self._isotropic(kernel, prefix)
         slots = [(self._declare(kernel, slot, prefix), slot) for slot in slots_of(kernel)]
-        return Foreign(_on_every_axis(kernel), slots)
+        if kind is OscillatorKernel:
+            return Oscillator(*(name for name, _ in slots))
+        return _WITH_STATES.get(kind, Foreign)(_on_every_axis(kernel), slots)
 
     def _isotropic(self, kernel: stock.Kernel, prefix: str) -> Isotropic:
         lengthscale = self._declare(kernel, slot_of(kernel, "raw_lengthscale"), prefix)
@@ -158,6 +165,8 @@ class _Translator:
             record = replace(
                 record, transform=Transform.LOG, domain=(0.0, MAX_POWER), bounds=(0.1, MAX_POWER)
             )
+        if isinstance(owner, OscillatorKernel) and word == "quality":
+            record = replace(record, role=Role.QUALITY, bounds=(0.1, 100.0))
         if isinstance(owner, MaternKernel) and word == "nu":
             record = _as_smoothness(record)
         return self._declarations.add(record, slot.storage(kernel))

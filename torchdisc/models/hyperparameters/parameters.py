@@ -34,7 +34,9 @@ class Role(Enum):
     COEFFICIENT = auto()
     """Any parameter of the mean."""
     SHAPE = auto()
-    """Any other parameter of the kernel."""
+    """A parameter of the kernel that has no other role."""
+    QUALITY = auto()  # Pickles hold these numbers, so a new role goes last.
+    """How long an oscillation lasts, in units of its period."""
 
     @property
     def is_cyclic(self) -> bool:

@@ -22,6 +22,7 @@ from torchdisc.models.covariance.geostatistical import (
     WendlandKernel,
 )
 from torchdisc.models.covariance.kernels import MaternKernel, ard_dims, scaled, set_exactly
+from torchdisc.models.covariance.oscillator import OscillatorKernel
 from torchdisc.models.covariates import UNSTATED, Covariate
 from torchdisc.models.hyperparameters.copies import faithful_copy
 from torchdisc.models.model import Model, as_declared, as_model
@@ -65,7 +66,7 @@ def build_models(study: Study, sites: SourcedRows, layout: Layout) -> list[Model
             mean=_mean(spec, sites, layout),
             noise=spec.noise or UNSTATED,
             name=name,
-            unknown=_unknown(spec),
+            unknown=stated_priors(spec),
             coordinates=len(layout.coordinates)
             if layout.attributes or study.has_covariates or layout.lonlat
             else None,
@@ -147,7 +148,7 @@ def _whole_model(spec: ModelSpec, name: str) -> Model:
             "from the study file; set that in the factory, or return only a kernel"
         )
     process = as_declared(made_by(spec.factory), f"what factory {spec.factory} returns")
-    unknowns = as_unknowns(_unknown(spec), process) if spec.unknown else process.unknowns
+    unknowns = as_unknowns(stated_priors(spec), process) if spec.unknown else process.unknowns
     return as_model(replace(process, name=name, unknowns=unknowns))
 
 
@@ -202,7 +203,7 @@ def _mean(spec: ModelSpec, sites: SourcedRows, layout: Layout) -> Any:
     return mean
 
 
-def _unknown(spec: ModelSpec) -> dict[str, Any]:
+def stated_priors(spec: ModelSpec) -> dict[str, Any]:
     priors: dict[str, Any] = {}
     for key, stated in (spec.unknown or {}).items():
         priors[key] = _distribution(stated, key) if isinstance(stated, DistributionSpec) else stated
@@ -264,6 +265,8 @@ def _kernel(spec: KernelSpec) -> kernels.Kernel:
         case "periodic":
             kernel = kernels.PeriodicKernel(**axes).double()
             set_exactly(kernel, "period_length", spec.period or 1.0)
+        case "oscillator":
+            kernel = OscillatorKernel(spec.period or 1.0, spec.quality or 1.0)
         case "nugget":
             kernel = NuggetKernel()
         case "linear":

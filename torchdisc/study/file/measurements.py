@@ -47,12 +47,23 @@ def require_same_axes(spec: GivenSpec, columns: Sequence[str]) -> None:
 
 def read_measurements(spec: GivenSpec, folder: Path, study: Study, layout: Layout) -> Measurements:
     """Read the table that `spec` names. `layout` has the names of that file's columns."""
-    values = _value_names(spec, study)
-    columns = [*layout.coordinates, *layout.attributes, *values]
-    first = len(columns) - len(values)
+    columns, outputs = measured_columns(spec, study, layout)
     with explaining_text(study, layout.coordinates):
-        table = read_rows(spec.path(folder), columns, spec, layout.covariates, len(values))
-    notes = table.notes
+        table = read_rows(spec.path(folder), columns, spec, layout.covariates, outputs)
+    return as_measurements(table, spec, study, layout)
+
+
+def measured_columns(spec: GivenSpec, study: Study, layout: Layout) -> tuple[list[str], int]:
+    """Return the names of the columns to read, and how many of the last ones hold values."""
+    values = _value_names(spec, study)
+    return [*layout.coordinates, *layout.attributes, *values], len(values)
+
+
+def as_measurements(
+    table: SourcedRows, spec: GivenSpec, study: Study, layout: Layout
+) -> Measurements:
+    """Check a table of the `measured_columns`, and split it into sites and values."""
+    first, notes = len(layout.coordinates) + len(layout.attributes), table.notes
     for name, form, column in zip(
         table.names[first:], table.forms[first:], table.values.T[first:], strict=True
     ):

@@ -40,6 +40,8 @@ Target = Annotated[str, AfterValidator(_is_importable)]
 _OTHER_NAMES = {
     "rbf": ("gaussian", "gau", "squared_exponential", "expquad", "se"),
     "powered_exponential": ("stable", "exc", "power_exponential"),
+    "oscillator": ("sho", "shoterm", "qpo", "damped_harmonic_oscillator"),
+    "exponential": ("drw", "damped_random_walk", "ou", "ornstein_uhlenbeck"),
     "nugget": ("white", "white_noise", "noise", "nug"),
     "rq": ("rational_quadratic", "cauchy"),
 }
@@ -53,6 +55,7 @@ _KERNEL_KEYS = {
     "wendland": _RADIAL,
     "powered_exponential": {"power", *_RADIAL},
     "periodic": {"lengthscale", "theta", "period"},
+    "oscillator": {"period", "quality"},
     "linear": set(),
     "constant": set(),
     "nugget": set(),
@@ -86,6 +89,7 @@ class KernelSpec(Section):
     theta: Positive | list[Positive] | None = None
     variance: Positive | None = None
     period: Positive | None = None
+    quality: Positive | None = None
     alpha: Positive | None = None
     power: Annotated[float, Field(gt=0, le=2)] | None = None
     angle: float | None = None

@@ -3,11 +3,11 @@
 import gc
 import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import torch
 
@@ -32,6 +32,9 @@ from torchdisc.study.plan.unit_sizes import Placement
 from torchdisc.study.plan.work import Plan, Task, Unit
 from torchdisc.study.plan.worker import Worker
 from torchdisc.study.ranks.processes import Team, join_team
+
+_Key = TypeVar("_Key")
+_Result = TypeVar("_Result")
 
 
 class Reporter(Protocol):
@@ -94,6 +97,36 @@ def run_study(
         if record:
             record.write("finished", ranks=[a | b for a, b in zip(ranks, timings, strict=True)])
     return on_cpu, store if team.is_leader else None
+
+
+def share_tasks(
+    team: Team,
+    stage: str,
+    sizes: Sequence[int],
+    compute: Callable[[int], dict[_Key, _Result]],
+    reporter: Reporter,
+    check_signals: Callable[[], None],
+) -> dict[_Key, _Result]:
+    """Give each task to the first rank that is free, and return what all of them have computed.
+
+    `compute` takes a task's number. Its size is how much it counts for in the progress.
+    """
+    total = sum(sizes)
+
+    def report(amount: int = 0) -> None:
+        check_signals()
+        done = team.add(f"done/{stage}", amount)
+        if team.is_leader:
+            reporter.progress(stage, done, total)
+
+    report()
+    results: dict[_Key, _Result] = {}
+    for index in team.claims(f"claimed/{stage}", len(sizes)):
+        results |= compute(index)
+        report(sizes[index])
+    brought = team.gather(results, meanwhile=report)
+    report()
+    return {key: result for each in brought for key, result in each.items()}
 
 
 @contextmanager
@@ -164,21 +197,14 @@ class _Job:
         return sorted(tasks, key=lambda task: (_longest_first(task), task))
 
     def _run_stage(self, stage: str, tasks: list[Task]) -> None:
-        def report(amount: int = 0) -> None:
-            self.check_signals()
-            done = self.team.add(f"done/{stage}", amount)
-            if self.team.is_leader:
-                self.reporter.progress(stage, done, len(tasks))
+        def compute(index: int) -> dict[Unit, Payload]:
+            return self._compute(tasks[index])
 
-        report()
-        results: dict[Unit, Payload] = {}
-        for index in self.team.claims(f"claimed/{stage}", len(tasks)):
-            results |= self._compute(tasks[index])
-            report(1)
-        for brought in self.team.gather(results, meanwhile=report):
-            for unit, result in brought.items():
-                self.store.remember(unit, result)
-        report()
+        sharing = self.reporter, self.check_signals
+        for unit, result in share_tasks(
+            self.team, stage, [1] * len(tasks), compute, *sharing
+        ).items():
+            self.store.remember(unit, result)
 
     def _compute(self, task: Task) -> dict[Unit, Payload]:
         cell, design = self.store.plan.cells[task.cell], None

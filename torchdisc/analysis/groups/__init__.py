@@ -1,0 +1,1 @@
+"""Weighing the same rivals on many groups of rows."""
