@@ -6,6 +6,7 @@ shorter problem is solved, and the states in between are filled in (Särkkä and
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from torchdisc._memory import most_at_once
 Steps = Sequence[Tensor]
 """The matrices that describe n steps."""
 
-_ROWS_AT_ONCE = 2**15
+_ROWS_AT_ONCE = 2**14
 
 
 def times(left: Tensor, right: Tensor) -> Tensor:
@@ -30,50 +31,82 @@ def transposed(matrices: Tensor) -> Tensor:
     return matrices.transpose(-3, -2)
 
 
-def affine_states(factor: Tensor, shift: Tensor) -> Tensor:
-    """Return X before each step of X ← factor X + shift, from 0. The shape is that of `shift`."""
+class Recurrence(NamedTuple):
+    """A kind of step. Its second matrix is where it takes a state of 0."""
 
+    apply: Callable[[Steps, Tensor], Tensor]
+    compose: Callable[[Steps, Steps], Steps]
+
+    def along(
+        self,
+        n: int,
+        steps_at: Callable[[slice], Steps],
+        read: Callable[[slice, Tensor], Sequence[Tensor]],
+        device: torch.device,
+        backwards: bool = False,
+    ) -> list[Tensor]:
+        """Run from a state of 0, and return what `read` makes of the state before each step.
+
+        The rows go in pieces, so that only those results (..., n) are ever held for all of them.
+        """
+        length, state, pieces = most_at_once(_ROWS_AT_ONCE, device), None, []
+        direction = -1 if backwards else 1
+        for start in range(0, n, length)[::direction]:
+            rows = slice(start, start + length)
+            steps = [matrices.flip(-1) if backwards else matrices for matrices in steps_at(rows)]
+            states = self._scan(
+                steps, torch.zeros_like(steps[1][..., :1]) if state is None else state
+            )
+            before, state = states[..., :-1], states[..., -1:]
+            pieces.append(read(rows, before.flip(-1) if backwards else before))
+        return [torch.cat(parts, dim=-1) for parts in zip(*pieces[::direction], strict=True)]
+
+    def _scan(self, steps: Steps, first: Tensor) -> Tensor:
+        """Return the states before each step and after the last."""
+        if not (n := steps[0].shape[-1]):
+            return first
+        pairs = self.compose(_rows(steps, slice(0, n - 1, 2)), _rows(steps, slice(1, n, 2)))
+        even = self._scan(pairs, first)
+        odd = self.apply(_rows(steps, slice(0, n, 2)), even[..., : (n + 1) // 2])
+        states = odd.new_empty(*odd.shape[:-1], n + 1)
+        states[..., ::2], states[..., 1::2] = even, odd
+        return states
+
+
+def _congruence(factor: Tensor, matrices: Tensor) -> Tensor:
+    """Return factor · matrices · factorᵀ."""
+    return times(times(factor, matrices), transposed(factor))
+
+
+def _linear(carry: Callable[[Tensor, Tensor], Tensor]) -> Recurrence:
     def apply(steps: Steps, state: Tensor) -> Tensor:
-        return times(steps[0], state) + steps[1]
+        return carry(steps[0], state) + steps[1]
 
-    def compose(first: Steps, second: Steps) -> Steps:
-        return times(second[0], first[0]), apply(second, first[1])
-
-    return _states((factor, shift), apply, compose)
-
-
-def congruent_states(factor: Tensor, shift: Tensor) -> Tensor:
-    """Return X before each step of X ← factor X factorᵀ + shift, from 0."""
-
-    def apply(steps: Steps, state: Tensor) -> Tensor:
-        return times(times(steps[0], state), transposed(steps[0])) + steps[1]
-
-    def compose(first: Steps, second: Steps) -> Steps:
-        return times(second[0], first[0]), apply(second, first[1])
-
-    return _states((factor, shift), apply, compose)
+    return Recurrence(
+        apply, lambda first, second: (times(second[0], first[0]), apply(second, first[1]))
+    )
 
 
-def riccati_states(factor: Tensor, shift: Tensor, information: Tensor) -> Tensor:
-    """Return X before each step of X ← factor (I − X information)⁻¹ X factorᵀ + shift, from 0.
+def _riccati_step(steps: Steps, state: Tensor) -> Tensor:
+    return _congruence(steps[0], _solved(times(state, steps[2]), state)) + steps[1]
 
-    X and the information are symmetric, and lie between 0 and I.
-    """
 
-    def apply(steps: Steps, state: Tensor) -> Tensor:
-        widened = _solved(times(state, steps[2]), state)
-        return times(times(steps[0], widened), transposed(steps[0])) + steps[1]
+def _riccati_pair(first: Steps, second: Steps) -> Steps:
+    both = torch.cat(torch.broadcast_tensors(first[0], first[1]), dim=-2)
+    carried, widened = _solved(times(first[1], second[2]), both).chunk(2, dim=-2)
+    return (
+        times(second[0], carried),
+        _congruence(second[0], widened) + second[1],
+        times(transposed(first[0]), times(second[2], carried)) + first[2],
+    )
 
-    def compose(first: Steps, second: Steps) -> Steps:
-        both = torch.cat(torch.broadcast_tensors(first[0], first[1]), dim=-2)
-        carried, widened = _solved(times(first[1], second[2]), both).chunk(2, dim=-2)
-        return (
-            times(second[0], carried),
-            times(times(second[0], widened), transposed(second[0])) + second[1],
-            times(transposed(first[0]), times(second[2], carried)) + first[2],
-        )
 
-    return _states((factor, shift, information), apply, compose)
+AFFINE = _linear(times)
+"""X ← FX + C, for steps (F, C)."""
+CONGRUENT = _linear(_congruence)
+"""X ← FXFᵀ + C."""
+RICCATI = Recurrence(_riccati_step, _riccati_pair)
+"""X ← F(I − XM)⁻¹XFᵀ + C, for steps (F, C, M). X and M are symmetric, between 0 and I."""
 
 
 def _solved(contraction: Tensor, sides: Tensor) -> Tensor:
@@ -86,33 +119,6 @@ def _solved(contraction: Tensor, sides: Tensor) -> Tensor:
         rows = torch.addcmul(rows[..., 1:, :], rows[..., :1, :], pivot_row, value=-1)
         rows[..., k : k + 1, :, :] = pivot_row
     return rows
-
-
-def _states(
-    steps: Steps,
-    apply: Callable[[Steps, Tensor], Tensor],
-    compose: Callable[[Steps, Steps], Steps],
-) -> Tensor:
-    """Return the state before each step. `steps[1]` is where each step takes a state of 0."""
-
-    def scan(steps: Steps, first: Tensor) -> Tensor:
-        """Return the states before each step and after the last."""
-        if not (n := steps[0].shape[-1]):
-            return first
-        pairs = compose(_rows(steps, slice(0, n - 1, 2)), _rows(steps, slice(1, n, 2)))
-        even = scan(pairs, first)
-        odd = apply(_rows(steps, slice(0, n, 2)), even[..., : (n + 1) // 2])
-        states = odd.new_empty(*odd.shape[:-1], n + 1)
-        states[..., ::2], states[..., 1::2] = even, odd
-        return states
-
-    shift, pieces = steps[1], []
-    state, length = torch.zeros_like(shift[..., :1]), most_at_once(_ROWS_AT_ONCE, shift.device)
-    for start in range(0, shift.shape[-1], length):
-        states = scan(_rows(steps, slice(start, start + length)), state)
-        pieces.append(states[..., :-1])
-        state = states[..., -1:]
-    return torch.cat(pieces, dim=-1)
 
 
 def _rows(steps: Steps, rows: slice) -> Steps:

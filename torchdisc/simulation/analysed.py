@@ -24,6 +24,8 @@ from torchdisc.simulation.truths import Truth
 
 _MANY_DRAWS = 512
 _PRECISION = Precision(shares_designs=True)
+# A rough sample overlooks narrow peaks, and so errs low. A p-value would inherit that.
+_THOROUGH = _PRECISION._replace(tolerance=0.02)
 LIKELIHOODS = 50
 """About how many likelihoods a realisation is given."""
 
@@ -80,9 +82,11 @@ def weigher(
 ) -> _Weigh:
     """Prepare to weigh realisations at designs (D, n, d) that are alike.
 
-    Fits are searched for as `thoroughly` as those of real data, or else as far as a hit rate needs.
+    That is done nearly as `thoroughly` as for real data, or else as well as a hit rate needs.
     """
-    return _by_fits(fitting, points, thoroughly) if fitting else _by_evidence(rivals, points)
+    if fitting:
+        return _by_fits(fitting, points, thoroughly)
+    return _by_evidence(rivals, points, _THOROUGH if thoroughly else _PRECISION)
 
 
 def _by_fits(fitting: Fitting, points: Tensor, thoroughly: bool) -> _Weigh:
@@ -95,12 +99,12 @@ def _by_fits(fitting: Fitting, points: Tensor, thoroughly: bool) -> _Weigh:
     return weigh
 
 
-def _by_evidence(rivals: Sequence[GaussianProcess], points: Tensor) -> _Weigh:
+def _by_evidence(rivals: Sequence[GaussianProcess], points: Tensor, precision: Precision) -> _Weigh:
     integrands = integrands_for(rivals, points[0])
-    groups = [probed_groups(integrand, points, _PRECISION) for integrand in integrands]
+    groups = [probed_groups(integrand, points, precision) for integrand in integrands]
 
     def weigh(y: Tensor) -> tuple[Tensor, dict[Count, Tensor]]:
-        evidences = [grouped_evidence(probed, points, y, 0, _PRECISION) for probed in groups]
+        evidences = [grouped_evidence(probed, points, y, 0, precision) for probed in groups]
         unsettled = is_unsettled(integrands, [evidence.error for evidence in evidences])
         return torch.stack([evidence.log for evidence in evidences]), {Count.FAILED: unsettled}
 

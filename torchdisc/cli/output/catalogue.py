@@ -136,6 +136,7 @@ def draw(rows: list[Row], asked: Asked) -> Figure:
     colours = [*(f"C{index}" for index in range(len(asked.names))), "0.6", "0.85"]
     axes[0].bar_label(axes[0].barh(range(len(counts)), counts, color=colours, tick_label=labels))
     axes[0].invert_yaxis()
+    axes[0].margins(x=0.1)
     axes[0].set(title="The verdicts", xlabel="groups")
     if analysed := [row for row in rows if "error" not in row]:
         _draw_leaders(axes[1], analysed, labels[: len(asked.names)], asked.threshold)

@@ -6,7 +6,7 @@ y − hᵀf. That is Cholesky's factorisation in this order, and L is that facto
 column put back in its own place.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -15,9 +15,11 @@ from torch import Tensor
 
 from torchdisc.gaussian.factor import SINGULAR
 from torchdisc.gaussian.recurrences import (
-    affine_states,
-    congruent_states,
-    riccati_states,
+    AFFINE,
+    CONGRUENT,
+    RICCATI,
+    Recurrence,
+    Steps,
     times,
     transposed,
 )
@@ -30,6 +32,7 @@ SHORT_SERIES = 500
 """Up to this many rows matrices are as quick, and many data sets can share their work."""
 
 _USUAL_STATES = 4
+_Read = Callable[[slice, Tensor], Sequence[Tensor]]
 
 
 class Timeline(NamedTuple):
@@ -69,10 +72,6 @@ class Timeline(NamedTuple):
 class _Filter(NamedTuple):
     """What the filter knows at each row, whatever is observed. Vectors are (..., J, 1, n)."""
 
-    transitions: Tensor
-    """A, from each row to the next, (..., J, J, n)."""
-    explained: Tensor
-    """S, (..., J, J, n)."""
     pivots: Tensor
     """d, (..., n); the whole variance where that would be lost to rounding."""
     gains: Tensor
@@ -86,6 +85,7 @@ class StateSpace(Solver):
     """For sites with one coordinate, and a kernel that has a `StateSpaceForm`."""
 
     _kriged: tuple[Tensor, Tensor, Tensor] | None = None
+    _latest: tuple[slice, Tensor] | None = None
 
     @classmethod
     def suits(cls, process: GaussianProcess, points: Tensor) -> bool:
@@ -136,25 +136,32 @@ class StateSpace(Solver):
         return log_det.masked_fill(self._filter.singular, torch.inf)
 
     def whiten(self, columns: Tensor) -> Tensor:
-        return self._as_columns(self._innovations(columns) * self._scales)
+        y = self.timeline.sorted(columns.mT)
+        (predicted,) = self._forwards(self._closed_loop, y, lambda _, states: [self._seen(states)])
+        return self._as_columns((y - predicted) * self._scales)
 
     def colour(self, columns: Tensor) -> Tensor:
-        innovations = self.timeline.sorted(columns.mT) * self._filter.pivots.sqrt().unsqueeze(-2)
-        return self._as_columns(innovations + self._seen(self._predicted_states(innovations)))
+        misses = self.timeline.sorted(columns.mT) * self._filter.pivots.sqrt().unsqueeze(-2)
+        (predicted,) = self._forwards(self._transitions, misses, lambda _, f: [self._seen(f)])
+        return self._as_columns(predicted + misses)
 
     def solve(self, columns: Tensor) -> Tensor:
         return self.solve_whitened(self.whiten(columns))
 
     def solve_whitened(self, whitened: Tensor) -> Tensor:
-        weighted = self.timeline.sorted(whitened.mT) * self._scales
-        later = times(transposed(self._filter.carried_gains), self._pulls(weighted))
+        weighted, gains = (
+            self.timeline.sorted(whitened.mT) * self._scales,
+            self._filter.carried_gains,
+        )
+        (later,) = self._pulls(weighted, lambda rows, r: [times(transposed(gains[..., rows]), r)])
         return self._as_columns(weighted - later[..., 0, :, :])
 
     def pivots(self) -> Tensor:
         return self.timeline.unsorted(self._filter.pivots.unsqueeze(-2))[..., 0, :]
 
     def precision_diagonal(self) -> Tensor:
-        later = _quadratic(self._later_information, self._filter.carried_gains)
+        gains = self._filter.carried_gains
+        (later,) = self._later_information(lambda rows, m: [_quadratic(m, gains[..., rows])])
         return self.timeline.unsorted(self._scales.square() + later.unsqueeze(-2))[..., 0, :]
 
     def kernel_variances(self) -> Tensor:
@@ -196,13 +203,16 @@ class StateSpace(Solver):
 
     def _smoothed(self, whitened: Tensor) -> tuple[Tensor, Tensor]:
         """Return the states after each row, and the pull of it and later ones, (..., J, m, n)."""
-        weighted = self.timeline.sorted(whitened.mT) * self._scales
-        innovations = weighted * self._filter.pivots.unsqueeze(-2)
-        states = self._predicted_states(innovations) + self._filter.gains * innovations.unsqueeze(
-            -3
+        weighted, filtered = self.timeline.sorted(whitened.mT) * self._scales, self._filter
+        misses = weighted * filtered.pivots.unsqueeze(-2)
+        (states,) = self._forwards(self._transitions, misses, lambda _, states: [states])
+        (pulls,) = self._pulls(
+            weighted, lambda rows, pull: [times(transposed(self._closed_loop(rows)), pull)]
         )
-        pulls = times(transposed(self._closed_loop), self._pulls(weighted))
-        return states, pulls + self._loadings * weighted.unsqueeze(-3)
+        return (
+            states.addcmul(filtered.gains, misses.unsqueeze(-3)),
+            pulls.addcmul(self._loadings, weighted.unsqueeze(-3)),
+        )
 
     @cached_property
     def _loadings(self) -> Tensor:
@@ -211,23 +221,29 @@ class StateSpace(Solver):
 
     @cached_property
     def _filter(self) -> _Filter:
-        h, transitions = self._loadings, self.form.transitions(self.timeline.lags)
-        noise = self.noise_level + self.known_noise
-        total = noise + self.form.shared_variance
-        precision = total.reciprocal().expand(*total.shape[:-1], transitions.shape[-1])
-        precision, carried = precision[..., None, None, :], times(transitions, h)
-        explained = riccati_states(
-            transitions - (carried * precision) * transposed(h),
-            (carried * precision) * transposed(carried),
-            (h * precision) * transposed(h),
-        )
-        left = h - times(explained, h)
-        pivots = noise + (h * left).sum((-3, -2))
-        is_regular = (pivots > SINGULAR * total) | (total == torch.inf)
-        pivots = torch.where(is_regular, pivots, total)
-        gains = torch.where(is_regular[..., None, None, :], left / pivots[..., None, None, :], 0.0)
-        carried_gains = times(transitions, gains)
-        return _Filter(transitions, explained, pivots, gains, carried_gains, ~is_regular.all(-1))
+        h, lags = self._loadings, self.timeline.lags
+        noise = torch.broadcast_tensors(self.noise_level + self.known_noise, lags)[0]
+        totals = noise + self.form.shared_variance
+
+        def steps_at(rows: slice) -> Steps:
+            transitions, precision = self._transitions(rows), 1 / totals[..., None, None, rows]
+            carried = times(transitions, h)
+            return (
+                transitions - (carried * precision) * transposed(h),
+                (carried * precision) * transposed(carried),
+                (h * precision) * transposed(h),
+            )
+
+        def read(rows: slice, explained: Tensor) -> Sequence[Tensor]:
+            left, total = h - times(explained, h), totals[..., rows]
+            pivots = noise[..., rows] + (h * left).sum((-3, -2))
+            is_regular = (pivots > SINGULAR * total) | (total == torch.inf)
+            pivots = torch.where(is_regular, pivots, total)
+            gains = (left / pivots[..., None, None, :]).where(is_regular[..., None, None, :], 0.0)
+            return pivots, gains, times(self._transitions(rows), gains), is_regular
+
+        pivots, gains, carried_gains, is_regular = self._along(RICCATI, steps_at, read)
+        return _Filter(pivots, gains, carried_gains, ~is_regular.all(-1))
 
     @cached_property
     def _scales(self) -> Tensor:
@@ -235,49 +251,77 @@ class StateSpace(Solver):
         return self._filter.pivots.rsqrt().unsqueeze(-2)
 
     @cached_property
-    def _closed_loop(self) -> Tensor:
-        """A(I − whᵀ), which carries a prediction past a row at which 0 is seen."""
-        return self._filter.transitions - self._filter.carried_gains * transposed(self._loadings)
-
-    @cached_property
     def _explained_after(self) -> Tensor:
-        """S once each row has been seen too."""
-        gains, pivots = self._filter.gains, self._filter.pivots[..., None, None, :]
-        return self._filter.explained + (gains * pivots) * transposed(gains)
+        """S once each row has been seen too, (..., J, J, n)."""
+        filtered = self._filter
 
-    @cached_property
-    def _row_information(self) -> Tensor:
-        """hhᵀ / d, which is what each row says about its own states."""
-        scaled = self._loadings * self._scales.unsqueeze(-3)
-        return scaled * transposed(scaled)
+        def part(gains: Tensor, rows: slice) -> Tensor:
+            scaled = gains[..., rows] * filtered.pivots[..., None, None, rows]
+            return scaled * transposed(gains[..., rows])
 
-    @cached_property
-    def _later_information(self) -> Tensor:
-        """What all the rows after each say about the states of the next."""
-        backwards = transposed(self._closed_loop).flip(-1), self._row_information.flip(-1)
-        return congruent_states(*backwards).flip(-1)
+        return self._along(
+            CONGRUENT,
+            lambda rows: (self._transitions(rows), part(filtered.carried_gains, rows)),
+            lambda rows, explained: [explained + part(filtered.gains, rows)],
+        )[0]
 
     @cached_property
     def _information(self) -> Tensor:
-        """What each row and all later ones say about its states."""
-        loop = self._closed_loop
-        return self._row_information + times(transposed(loop), times(self._later_information, loop))
+        """What each row and all later ones say about its states, (..., J, J, n)."""
 
-    def _innovations(self, columns: Tensor) -> Tensor:
-        """Return each of the columns less its predictions from earlier rows, (..., m, n)."""
-        y = self.timeline.sorted(columns.mT)
-        moves = self._filter.carried_gains * y.unsqueeze(-3)
-        return y - self._seen(affine_states(self._closed_loop, moves))
+        def read(rows: slice, later: Tensor) -> Sequence[Tensor]:
+            return [CONGRUENT.apply(self._informing(rows), later)]
 
-    def _predicted_states(self, innovations: Tensor) -> Tensor:
-        """Return f before each row, (..., J, m, n), from innovations (..., m, n)."""
-        moves = self._filter.carried_gains * innovations.unsqueeze(-3)
-        return affine_states(self._filter.transitions, moves)
+        return self._later_information(read)[0]
 
-    def _pulls(self, weighted: Tensor) -> Tensor:
-        """Return how all later innovations over d, (..., m, n), pull on the next row's states."""
-        pulls = self._loadings * weighted.flip(-1).unsqueeze(-3)
-        return affine_states(transposed(self._closed_loop).flip(-1), pulls).flip(-1)
+    def _transitions(self, rows: slice) -> Tensor:
+        """Return A from each of these rows to the next."""
+        if not self._latest or self._latest[0] != rows:
+            self._latest = rows, self.form.transitions(self.timeline.lags[..., rows])
+        return self._latest[1]
+
+    def _closed_loop(self, rows: slice) -> Tensor:
+        """Return A(I − whᵀ), which carries a prediction past a row at which 0 is seen."""
+        gains = self._filter.carried_gains[..., rows]
+        return self._transitions(rows) - gains * transposed(self._loadings)
+
+    def _informing(self, rows: slice) -> Steps:
+        """Return the steps that carry information back past these rows, and add their own."""
+        scaled = self._loadings * self._scales[..., None, :, rows]
+        return transposed(self._closed_loop(rows)), scaled * transposed(scaled)
+
+    def _forwards(
+        self, carry: Callable[[slice], Tensor], moves: Tensor, read: _Read
+    ) -> list[Tensor]:
+        """Read f before each row, if it is carried so and moved by the gains times (..., m, n)."""
+        gains = self._filter.carried_gains
+        return self._along(
+            AFFINE, lambda rows: (carry(rows), gains[..., rows] * moves[..., None, :, rows]), read
+        )
+
+    def _pulls(self, weighted: Tensor, read: _Read) -> list[Tensor]:
+        """Read how all later innovations over d, (..., m, n), pull on the next row's states."""
+
+        def steps_at(rows: slice) -> Steps:
+            return transposed(self._closed_loop(rows)), self._loadings * weighted[
+                ..., None, :, rows
+            ]
+
+        return self._along(AFFINE, steps_at, read, backwards=True)
+
+    def _later_information(self, read: _Read) -> list[Tensor]:
+        """Read what all the rows after each say about the states of the next."""
+        return self._along(CONGRUENT, self._informing, read, backwards=True)
+
+    def _along(
+        self,
+        recurrence: Recurrence,
+        steps_at: Callable[[slice], Steps],
+        read: _Read,
+        backwards: bool = False,
+    ) -> list[Tensor]:
+        n, device = self.points.shape[-2], self.points.device
+        return recurrence.along(n, steps_at, read, device, backwards)
 
     def _seen(self, states: Tensor) -> Tensor:
         """Return hᵀf, (..., m, n)."""

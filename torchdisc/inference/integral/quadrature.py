@@ -106,7 +106,7 @@ def integrate_on_grid(
             mask = here.view(*here.shape, *[1] * (part.ndim - 2))
             whole[pairs] = torch.where(mask, part, whole[pairs])
 
-        limits = [tolerance / 2 if rule.intervals < FINEST else math.inf for rule in rules]
+        limits = [tolerance / 2 if rule.intervals < grid.finest else math.inf for rule in rules]
         is_rough = (errors > errors.new_tensor(limits)) & (here & (error > tolerance)).unsqueeze(-1)
         needs = is_rough[..., 0] + 2 * is_rough[..., 1]
         for need in filter(None, needs.unique().tolist()):
@@ -151,6 +151,8 @@ class _Grid:
         if y.shape[1] < FEW_REALISATIONS:
             self._kind = likelihood_kind(integrand.process, points, _USUAL_NODES * len(points))
         self._solves_each = axes.noise is not None and not self._kind.allows_matrices
+        self.finest = FINEST * (8 if self._solves_each and self._n > _MANY_SITES else 1)
+        """The most intervals. A long series has a narrow posterior, and keeps no table of nodes."""
         self._rotates = _keeps_eigenvectors(axes, *y.shape[1:]) and not self._solves_each
         stored = identity(y).expand(len(y), -1, -1) if self._rotates else self._residuals
         self._data = data = Residuals(points, trend.basis, stored, integrand.removed)

@@ -10,6 +10,7 @@ from torchdisc.inference.maximum.aliases import aliases_among
 from torchdisc.inference.maximum.fits import Fits, no_aliases, snap_to_bounds
 from torchdisc.inference.maximum.minimize import minimize
 from torchdisc.inference.maximum.profile import Evaluation, ProfileLikelihood
+from torchdisc.inference.maximum.resonances import resonant_starts
 from torchdisc.inference.maximum.starts import Starts
 from torchdisc.inference.maximum.tuples import concatenated, put
 
@@ -126,7 +127,10 @@ def _search(
     ends = _blank(likelihood.bounds.low[fits], 0)
     best: Tensor | None = None
     totals: list[int] = []
-    for round_, climbs in enumerate(effort.climbs):
+    # A scan does more for oscillators than further rounds would.
+    scans = bool(starts.resonances) and len(effort.climbs) > 1
+    only_scans = scans and starts.resonances.keys() == starts.signs.keys()
+    for round_, climbs in enumerate(effort.climbs[: 2 if only_scans else None]):
         chosen = [point.unsqueeze(0) for point in first] if not round_ else []
         if climbs:
             near = None if best is None else (ends.x[best, rows], ends.cost[best, rows])
@@ -149,7 +153,11 @@ def _search(
             break
 
     everyone = torch.arange(len(fits), device=fits.device)
-    if starts.signs and len(effort.climbs) > 1:
+    unscanned = len(ends.cost)
+    if scans:
+        ends = _with_resonances(likelihood, starts, fits, effort, ends)
+    scanned = slice(unscanned, len(ends.cost))
+    if starts.signs and len(effort.climbs) > 1 and not only_scans:
         ends = _with_other_periods(likelihood, starts, fits, effort, ends)
     lowest = ends.cost.amin(0)
     # Among periods that fit equally well, as on a lattice, the longest is taken.
@@ -162,7 +170,28 @@ def _search(
     at_the_top = ends.cost <= lowest + _SAME_HEIGHT
     stalled = ~(at_the_top & ~ends.stalled).any(0)
     disagree = (ends.cost.isfinite() & ~at_the_top).any(0)
-    return x, stalled, disagree & (at_the_top.sum(0) == 1), aliases
+    is_alone = (at_the_top.sum(0) == 1) & ~at_the_top[scanned].any(0)
+    return x, stalled, disagree & is_alone, aliases
+
+
+def _with_resonances(
+    likelihood: ProfileLikelihood, starts: Starts, fits: Tensor, effort: Effort, ends: _Climbs
+) -> _Climbs:
+    """Add climbs from the peaks of each oscillator's scan. Of several, some are scanned twice."""
+    rows, bounds = torch.arange(len(fits), device=fits.device), likelihood.bounds.rows(fits)
+    resonances = list(starts.resonances.values())
+    for resonance in resonances + resonances[:-1]:
+        base = ends.x[ends.cost.argmin(0), rows]
+        if (column := resonance.variance) is not None:
+            # The oscillator may have been doing another term's work, which that now takes back.
+            silent = torch.stack([base, starts.typical()[1]])
+            silent[..., column] = bounds.low[:, column]
+            rest = _descend(likelihood, starts, silent, fits, rows, effort)
+            ends, base = ends.joined(rest, rows), rest.x[rest.cost.argmin(0), rows]
+            base[:, column] = bounds.low[:, column]
+        peaks = resonant_starts(likelihood, fits, resonance, base, max(effort.climbs[1], 6))
+        ends = ends.joined(_descend(likelihood, starts, peaks, fits, rows, effort), rows)
+    return ends
 
 
 def _with_other_periods(

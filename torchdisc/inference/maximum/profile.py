@@ -77,6 +77,15 @@ class ProfileLikelihood:
         limit = most_at_once(MAX_MATRICES, x.device)
         return in_chunks(work, len(x), doubles, x.device, limit=limit)
 
+    def log_det(self, x: Tensor, fits: Tensor) -> Tensor:
+        """Return log det K (K,) of these fits at x (K, p)."""
+
+        def work(part: slice) -> Tensor:
+            points = self.points if self._shared else self.points[fits[part] // self.y.shape[1]]
+            return self._solver(x[part], points)[0].log_det
+
+        return in_chunks(work, len(x), self._kind.doubles(self.points), x.device)
+
     @cached_property
     def _linear(self) -> Tensor:
         return self._columns(self.free.linear)

@@ -10,6 +10,7 @@ from torchdisc.gaussian.solvers import LOG_2PI
 from torchdisc.inference.coordinates import with_column
 from torchdisc.inference.fit_setup.periodogram import strong_periods
 from torchdisc.inference.maximum.profile import ProfileLikelihood
+from torchdisc.inference.maximum.resonances import Resonance
 from torchdisc.inference.sobol import sobol
 from torchdisc.models.hyperparameters.parameters import Role, Transform
 
@@ -25,7 +26,7 @@ _TYPICAL = {
     Role.VARIANCE: (1.0, 1.0, 1.0, 1.0),
     Role.NOISE: (0.85, 0.8, 0.8, 0.8),
 }
-_OF_A_CYCLE = (Role.SHAPE, Role.QUALITY)
+_MOST_CYCLES = 2000  # In the periodogram for an oscillator.
 _WEAK = (0.02, 2.0)  # Shares of the variance that the best fit leaves unexplained.
 _REDRAWN = 0.35  # The share of the best point's coordinates that a start beside it changes.
 
@@ -43,16 +44,19 @@ class Starts:
         free, designs = likelihood.free, fits // likelihood.y.shape[1]
         self._roles = free.coordinates.roles
         points = likelihood.points if len(likelihood.points) == 1 else likelihood.points[designs]
-        self._qualities: dict[int, str] = {}
-        """The quality of each such column that belongs to an oscillator."""
-        for name, seen, *_, quality in free.process.inputs(points):
+        self.resonances: dict[int, Resonance] = {}
+        """Those of such columns that belong to an oscillator."""
+        for name, seen, *_, quality, variance in free.process.inputs(points):
             parameter, dimension = free.process.parameters[name], seen.shape[-1]
             if name in free.overrides and parameter.role.is_cyclic:
                 for component, column in enumerate(free.coordinates.columns([name])):
                     axis = seen[..., component % dimension, None]
                     self._axes[column] = seen if parameter.size % dimension else axis
                     self.signs[column] = 1.0 if parameter.role is Role.PERIOD else -1.0
-                    self._qualities |= {column: quality} if quality else {}
+                if quality:
+                    strength = next(iter(free.coordinates.columns([variance or ""])), None)
+                    extent = self._extent(column)
+                    self.resonances[column] = Resonance(column, quality, strength, extent)
 
     def spread(
         self, first: int, count: int, rows: Tensor, best: tuple[Tensor, Tensor] | None
@@ -116,16 +120,20 @@ class Starts:
             if parameter.role is Role.COEFFICIENT and parameter.name not in free.linear:
                 columns = free.coordinates.columns([parameter.name])
                 units[..., columns] = x[..., columns].abs().clamp_min(1) / 2
-        for column, seen in self._axes.items():
-            extent = (seen.amax(-2) - seen.amin(-2)).amax(-1).expand(len(self._fits))[rows]
+        for column in self._axes:
             # A large step is a quarter of a cycle over the whole record.
             period = (self.signs[column] * x[..., column]).exp()
-            share = period / extent
-            if name := self._qualities.get(column):  # Or over the time for which it lasts.
-                quality = free.coordinates.at(x).parameters[name].tensor(x.device)
+            share = period / self._extent(column)[rows]
+            if resonance := self.resonances.get(column):  # Or over the time for which it lasts.
+                quality = free.coordinates.at(x).parameters[resonance.quality].tensor(x.device)
                 share = share.maximum(2 / quality[..., 0])
             units[..., column] = share.clamp_max(2) / 4
         return units
+
+    def _extent(self, column: int) -> Tensor:
+        """Return the length of each fit's record along a period's axis, (B,)."""
+        seen = self._axes[column]
+        return (seen.amax(-2) - seen.amin(-2)).amax(-1).expand(len(self._fits))
 
     def distinct(
         self, x: Tensor, cost: Tensor, rows: Tensor, count: int, visited: Tensor, columns: list[int]
@@ -155,9 +163,9 @@ class Starts:
         """Return copies of `best` (B, p), each with one period moved to a peak or an overtone."""
         bounds, trials = self._bounds.rows(rows), []
         # Where the best point has given up on its cycle, every period would look the same.
-        shapes = [column for column, role in enumerate(self._roles) if role in _OF_A_CYCLE]
+        shapes = [column for column, role in enumerate(self._roles) if role is Role.SHAPE]
         revived = best.clone()
-        revived[:, shapes] = self._typical()[0][rows][:, shapes]
+        revived[:, shapes] = self.typical()[0][rows][:, shapes]
         for column, cycles in self._cycles.items():
             overtones = best[:, column, None] + best.new_tensor([2, 3, 1 / 2, 1 / 3]).log()
             periods = torch.cat([cycles[rows], overtones], dim=-1)
@@ -167,7 +175,7 @@ class Starts:
     @cached_property
     def _cycles(self) -> dict[int, Tensor]:
         """The coordinates (B, Q) worth trying for each period or frequency, the likeliest first."""
-        peaks, typical = {column: self._peaks(column) for column in self.signs}, self._typical()
+        peaks, typical = {column: self._peaks(column) for column in self.signs}, self.typical()
         for column, cycles in peaks.items():
             typical[..., column] = cycles[:, 0]
         for column, cycles in peaks.items():
@@ -178,7 +186,7 @@ class Starts:
             typical[..., column] = peaks[column][:, 0]
         return peaks
 
-    def _typical(self) -> Tensor:
+    def typical(self) -> Tensor:
         """Return the four typical points at which peaks are compared, (4, B, p)."""
         bounds = self._bounds
         shares = bounds.low.new_tensor([_TYPICAL.get(role, (0.5,) * 4) for role in self._roles]).T
@@ -189,6 +197,9 @@ class Starts:
         seen, sign = self._axes[column], self.signs[column]
         low, high = self._bounds.likely_low[:, column], self._bounds.likely_high[:, column]
         shortest, longest = (sign * torch.stack([low, high])[:, : len(seen)]).exp().sort(0).values
+        if column in self.resonances:  # Shorter periods are left to their scan.
+            shortest = shortest.maximum(self._extent(column)[: len(seen)] / _MOST_CYCLES)
+            shortest = shortest.minimum(longest / 1.01)
         by_axis = [
             strong_periods(times, self._residuals, shortest, longest) for times in seen.unbind(-1)
         ]

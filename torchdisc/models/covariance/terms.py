@@ -46,6 +46,8 @@ class Input(NamedTuple):
     """The parameter's component for each axis, if some axes share one."""
     quality: str | None = None
     """The parameter that says how long an oscillation of this period lasts, if it fades."""
+    variance: str | None = None
+    """The innermost variance that multiplies the term."""
 
     def extents(self, size: int) -> tuple[Tensor, Tensor]:
         """Return each component's extent, (..., size or 1), and each axis's component, (d,)."""
@@ -249,6 +251,10 @@ class Scale(Wrapper):
         kernel = (OuterScaleKernel if has_inner_batch else ScaleKernel)(base).double()
         writer.write(kernel, slot_of(kernel, "raw_outputscale"), self.variance)
         return kernel
+
+    def inputs(self, points: Tensor) -> Iterator[Input]:
+        for seen in self.base.inputs(points):
+            yield seen._replace(variance=seen.variance or self.variance)
 
     def outer_variances(self, among: Collection[str]) -> list[str]:
         return [self.variance] if self.variance in among else self.base.outer_variances(among)
