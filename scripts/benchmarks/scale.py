@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import torch
 
@@ -50,6 +51,14 @@ def _rows(size: int, device: torch.device) -> Callable[[], object]:
     return lambda: td.compare(models, x, y)
 
 
+def _series(call: Callable[..., object], size: int, device: torch.device) -> Callable[[], object]:
+    keys = torch.rand(size, 1, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    models = [td.Model(td.matern(nu, 20), noise=0.1) for nu in (1.5, 0.5)]
+    x = (2 * keys).cumsum(0).to(device)
+    y = td.sample(models[0], x, 1, seed=0)[0]
+    return lambda: call(models, x, y)
+
+
 _AXES = {
     "candidates": (_candidates, 10_000),
     "designs": (_designs, 10_000),
@@ -57,6 +66,9 @@ _AXES = {
     "runs": (_runs, 2000),
     "sites": (_sites, 200),
     "rows": (_rows, 1000),
+    "likelihood": (partial(_series, lambda both, x, y: td.log_likelihood(both[0], x, y)), 10**5),
+    "verdict": (partial(_series, td.compare), 10**5),
+    "fit": (partial(_series, lambda both, x, y: td.estimate(both[0], x, y, "all")), 10**5),
 }
 
 
@@ -68,7 +80,7 @@ def _measure(axis: str, size: int, device: torch.device) -> str:
         if device.type == "cuda"
         else ""
     )
-    seconds = f"{min(timing.rounds):7.2f} to {max(timing.rounds):.2f}"
+    seconds = f"{min(timing.rounds):7.3g} to {max(timing.rounds):.3g}"
     return f"{size:>10,} {axis:11}{seconds} s, {peak:5.0f} MiB{on_gpu}"
 
 

@@ -69,6 +69,12 @@ def _comparison(device: torch.device, count: int) -> None:
     td.compare(UNKNOWN, x.to(device), td.sample(_NOISY, x, 1, seed=0)[0].to(device))
 
 
+def _series(device: torch.device, count: int, n: int) -> None:
+    x = torch.arange(n, dtype=torch.float64, device=device).unsqueeze(-1)
+    model = td.Model(td.matern(0.5, 20) + td.oscillator(30, 10), noise=0.1)
+    td.log_likelihood(model, x * (1 + x.new_ones(count, 1, 1).cumsum(0) / count), x[:, 0].sin())
+
+
 def rate_law_runs(n: int, device: torch.device, count: int, **more: object) -> None:
     """Simulate sequential runs among the four rate laws, from five random sites to n."""
     options = {"start": 5, "truth": rate_laws.KNOWN, "runs": count, "seed": 0, **more}
@@ -91,6 +97,8 @@ WORKLOADS = {
     "Exact hit rates, n = 50": Workload(partial(_designs, td.exact_hit_rate, 50), 2000, 2000),
     "Fits of four parameters, n = 50": Workload(_fits, 2**11, 2**15),
     "Candidates in a search for 30 sites": Workload(_search, 40_000, 40_000),
+    "Likelihoods of series, n = 1,000": Workload(partial(_series, n=1000), 2**12, 2**16),
+    "Likelihoods of series, n = 100,000": Workload(partial(_series, n=10**5), 2**6, 2**8),
     "Rows in a comparison, four unknowns": Workload(_comparison, 300, 300),
 }
 

@@ -1,5 +1,6 @@
 """The GPU's compiled functions beside torch and NumPy: in the interpreter, or on a real GPU."""
 
+import copy
 import math
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from scipy import integrate, linalg, special, stats
 
 import torchdisc as td
-from tests import interpreter
+from tests import interpreter, series
 from tests.compiled.support import SITES, uniform, with_triton
 from tests.stand_in import GPU, StandIn
 from tests.support import UNKNOWN, close, numpy_kriging, scipy_matern
@@ -18,8 +19,14 @@ from torchdisc.criteria import first_use
 from torchdisc.criteria.grid_information import information, rough_information
 from torchdisc.gaussian.growing import GrowingCholesky
 from torchdisc.gaussian.growing_rows import Column, Observation, PackedRows, SquareRows
+from torchdisc.gaussian.solvers import CompiledFilter
+from torchdisc.gaussian.surface.decompositions import misfits
 from torchdisc.inference.posterior import thinning
 from torchdisc.inference.posterior.mixtures import StudentMixture
+from torchdisc.models.covariance.kernels import scaled
+from torchdisc.models.model import as_process
+from torchdisc.models.padding import padded
+from torchdisc.models.pairs import Pairs
 
 calls = pytest.importorskip("torchdisc.compiled.gpu.calls")
 BLOCKS = [(name, block) for name, blocks in compiled.BLOCKS.items() for block in blocks]
@@ -204,6 +211,45 @@ def test_information_of_two_normals_matches_scipy(no_trials):
         return [information(StudentMixture(*on_the_device(*parts), math.inf), probability)]
 
     close(both(call, "information")[0][0], mixed - sum(law.entropy() for law in laws) / 2, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "scale"), [("critical", 1e-9), ("overdamped", 1e9), ("sum", 1), ("product", 1)]
+)
+def test_the_filter_gives_numpys_products_and_passes_over_fillers(name, scale, no_trials):
+    (kernel, formula), x = series.KERNELS[name], series.record(9) * [1, scale]
+    model = series.with_error_bars(scaled(copy.deepcopy(kernel), scale**2))
+    sites, values = torch.tensor(x), scale * torch.tensor(x[:, 0]).sin()
+    (process,), points, y = padded(
+        [[as_process(model)]] * 2, [sites, sites[:6]], [values, values[:6]]
+    )
+
+    def call():
+        solver, columns = (
+            CompiledFilter(process, Pairs.within(points.to(GPU))),
+            y.to(GPU)[..., None],
+        )
+        found = misfits(solver, process.ones(solver.points)[..., None], columns.mT, True)
+        return found.log_det, found.log_squares
+
+    for log_det, log_squares in both(call, "filtered"):
+        for row, n in enumerate((9, 6)):
+            matrix = series.covariance(lambda lag: scale**2 * formula(lag), x[:n])
+            columns = np.column_stack([np.ones(n), values[:n]])
+            products = columns.T @ np.linalg.solve(matrix, columns)
+            close(log_det[row], np.linalg.slogdet(matrix)[1] + np.log(products[0, 0]), 1e-11)
+            close(log_squares[row, 0].exp(), np.linalg.det(products) / products[0, 0], 1e-9)
+
+
+def test_the_filter_marks_a_singular_series_and_spoils_no_other(no_trials):
+    times = torch.tensor([[0.0, 1, 1, 2], [0, 1, 1.5, 2]], dtype=torch.float64).unsqueeze(-1)
+
+    def call():
+        return [CompiledFilter(as_process(td.matern(1.5)), Pairs.within(times.to(GPU))).log_det]
+
+    (found,), (expected,) = both(call, "filtered")
+    assert found[0] == math.inf
+    close(found, expected)
 
 
 @pytest.mark.skipif(not interpreter.IS_WANTED, reason="a real GPU leaves no interpreter")

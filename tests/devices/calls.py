@@ -24,6 +24,10 @@ MIXED = [
     SingleTaskGP(X, Y[:, None], input_transform=Normalize(2)),
 ]
 RADIAL = [td.RotatedKernel(td.PoweredExponentialKernel(ard_num_dims=2), 20), td.SphericalKernel()]
+SERIES = [
+    td.Model(td.matern(0.5), noise=0.1, unknown={"lengthscale": (1, 9), "mean": "any"}),
+    td.Model(td.matern(1.5) + td.oscillator(9, 5), noise=0.1, unknown={"mean": "any"}),
+]
 ALL = ["lengthscale", "variance", "noise", "mean", "nu"]
 NEED_TARGETS = ("integrated_mse_gap", "kriging_variance")
 STATIC = [name for name, criterion in NAMED.items() if isinstance(criterion, Static)]
@@ -85,7 +89,24 @@ def equations(at):
     ]
 
 
+def series(at):
+    times = td.grid([(0, 300)], 501).flip(0).to(at.x.device)
+    y = td.sample(SERIES[1], times, 1, seed=0, parameters="stated")[0]
+    fit = td.estimate(td.Model(td.oscillator(9, 5), noise=1.0), times, y, ["variance"])
+    return [td.Posterior(SERIES, times, y).average(at.x[:, :1]).mean, fit.log_likelihood]
+
+
+def groups(at):
+    y, by = at.sites.sum(-1).sin(), [0] * 5 + [1] * 6 + [2] * 5
+    found = td.compare_each(UNKNOWN, at.sites, y, by=by)
+    fitted = td.compare_each(THREE, at.sites, y, by=by, fit=["variance", "mean"])
+    test = td.significance(UNKNOWN, at.sites, y, draws=9)
+    return [found.log_evidence, found[1].loo_residuals, fitted.log_evidence, test.simulated]
+
+
 CALLS = {
+    "series": series,
+    "groups": groups,
     "bench": bench,
     "equations": equations,
     "build": lambda at: td.Model(td.matern(1.3, [1, 2], 3)).kernel(X).to_dense(),

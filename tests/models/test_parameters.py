@@ -301,7 +301,7 @@ def test_a_random_kernel_is_one_kernel_or_is_refused():
 @pytest.mark.filterwarnings("ignore:.*does not handle batch")
 def test_botorchs_own_kernels_give_their_dense_values_and_can_be_fitted(make, monkeypatch):
     monkeypatch.setattr(
-        td.inference.maximum.fitting, "full_effort", lambda _: td.inference.maximum.climbing.BRIEF
+        td.inference.maximum.method, "full_effort", lambda _: td.inference.maximum.climbing.BRIEF
     )
     x, y = X.view(12, 4), Y[:12]
     rival = make(x, y[:, None])

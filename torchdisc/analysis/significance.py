@@ -96,8 +96,8 @@ def significance(
         >>> models = [td.matern(0.5), td.matern(2.5)]
         >>> x, y = [[0.0], [0.2], [0.4], [0.6]], [0.1, 0.3, 0.45, 0.55]
         >>> test = td.significance(models, x, y, null=0, draws=10_000, seed=0)
-        >>> round(test.statistic.item(), 1), round(test.p_value.item(), 2)
-        (3.7, 0.01)
+        >>> round(test.statistic.item(), 1), round(test.p_value.item(), 3)
+        (3.7, 0.003)
     """
     options: dict[str, Any] = {"fit": fit, "prior": prior, "reml": reml, "verdict": verdict}
     group = checked_data(models, x, y, tolerance=tolerance, seed=as_seed(seed), **options)

@@ -9,9 +9,10 @@ from torchdisc._checks import Array, broadcast_batches, device_of
 from torchdisc._memory import asking_once, in_chunks
 from torchdisc.gaussian.limits import as_sites
 from torchdisc.gaussian.marginals import design_name
-from torchdisc.gaussian.solvers import solver_for, solver_kind
+from torchdisc.gaussian.solvers import solver_kind
 from torchdisc.models.equations.outputs import as_outputs, observed
 from torchdisc.models.model import ModelLike, as_process, warn_of_placeholders
+from torchdisc.models.pairs import Pairs
 from torchdisc.models.site_checks import check_sites
 
 
@@ -47,7 +48,7 @@ def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
     columns = y.expand(*batch, n).permute(*order, -1).reshape(len(flat), draws, n).mT
 
     def of_designs(part: slice) -> Tensor:
-        solver = solver_for(process, flat[part])
+        solver = kind(process, Pairs.within(flat[part]))
         mean = process.mean(flat[part]).unsqueeze(-1)
 
         def of_draws(some: slice) -> Tensor:
@@ -58,7 +59,8 @@ def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
         return found
 
     # A column takes no more than a member of the batch does, which in a long series is little.
-    doubles = solver_kind(process, flat).doubles(flat)
+    kind = solver_kind(process, flat)
+    doubles = kind.doubles(flat)
     each = min(3 * n, doubles)
     doubles += each * draws
     result = in_chunks(of_designs, len(flat), doubles, y.device)

@@ -165,7 +165,7 @@ class StateSpace(Solver):
         return self.timeline.unsorted(self._scales.square() + later.unsqueeze(-2))[..., 0, :]
 
     def kernel_variances(self) -> Tensor:
-        return torch.as_tensor(self.form.shared_variance + self.form.nugget)
+        return self.form.shared_variance + self.form.nugget + self.known_noise.new_zeros(1)
 
     def require_regular(self, describe: Callable[[int], str]) -> Self:
         """Look at the rows only if their noise is too small to settle it."""
