@@ -40,6 +40,7 @@ nav:
       - guides/survey.md
       - guides/series.md
       - guides/cycle.md
+      - guides/oscillation.md
       - guides/rate-laws.md
       - guides/botorch.md
       - guides/criterion.md
@@ -48,6 +49,7 @@ nav:
       - choosing.md
       - unknown.md
       - maps.md
+      - long-series.md
       - equations.md
       - bench.md
       - fitting.md

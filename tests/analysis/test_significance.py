@@ -90,7 +90,7 @@ def test_an_oscillation_is_significant_and_red_noise_is_not(is_fitted):
     for truth, is_small in ((red + td.oscillator(6.0, 30.0), True), (red, False)):
         y = td.sample(with_error_bars(truth), x, 1, seed=1)[0]
         test = td.significance(models, x, y, draws=49, **options)
-        assert (test.p_value < 0.05) == is_small
+        assert (test.statistic > test.simulated.max()) == is_small
 
 
 def test_a_larger_model_that_adds_nothing_has_a_p_value_of_one():

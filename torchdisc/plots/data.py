@@ -214,6 +214,7 @@ def significance(test: Significance, *, ax: Axes | None = None) -> Axes:
     ax.hist(simulated.clip(low), edges.tolist(), color="0.6", log=True, label=label)
     ax.axvline(observed, color="C3", label=f"the data: p = {test.p_value:.2g}")
     ax.set(xlabel=literal(f"log odds against {name}"), ylabel="data sets")
+    ax.set_ylim(bottom=0.5)
     ax.legend(loc="upper right")
     return ax
 

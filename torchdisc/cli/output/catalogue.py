@@ -154,8 +154,11 @@ def _draw_leaders(ax: Axes, rows: list[Row], labels: Sequence[str], threshold: f
         ax.scatter(sizes[leads], shares[leads, index], size, f"C{index}", lw=0, label=label)
     ax.axhline(threshold, color="0.4", linewidth=1, linestyle="--")
     ax.set(title="Each group's most probable model", xlabel="rows", ylabel="its probability")
-    ax.set_xscale("log" if sizes.max() > 10 * sizes.min() else "linear")
-    ax.legend(frameon=False, loc="lower right")
+    if sizes.max() > 10 * sizes.min():
+        ax.set_xscale("log")
+    else:
+        ax.locator_params("x", integer=True)
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 
 def _draw_p_values(ax: Axes, p_values: list[float], null: str) -> None:
