@@ -183,3 +183,14 @@ def test_every_group_is_in_one_batch_of_similar_lengths():
     assert sorted(group for batch in found for group in batch) == list(range(3000))
     assert len(found) < 60
     assert all(sizes[batch[0]] <= 1.25 * sizes[batch[-1]] + 4 for batch in found)
+
+
+def test_groups_that_say_nothing_name_no_winner_and_say_why():
+    models = [
+        td.Model(k, noise=0.1) for k in (td.matern(0.5), td.matern(0.5) + td.oscillator(1, 1))
+    ]
+    x, by = np.append(np.arange(20.0), 3.0)[:, None], ["level"] * 20 + ["single"]
+    with pytest.warns(UserWarning, match="2 of 2 groups have warnings"):
+        found = td.compare_each(models, x, np.full(21, 17.0), by=by, fit="all")
+    assert found.winners == [None, None]
+    assert all("constant, or too few" in remarks[0] for remarks in found.remarks.values())

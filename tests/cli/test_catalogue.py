@@ -221,3 +221,12 @@ def test_the_commands_take_a_long_series(tmp_path, capsys):
     for name in ("compare", "next", "predict"):
         assert command(name, *arguments, "--json", "--plot", f"{name}.png") == 0
         assert json.loads(capsys.readouterr().out)["rows"] == 10_500
+
+
+def test_with_the_checks_a_group_that_no_model_fits_has_no_winner():
+    rows = rows_of("ab", lambda k: 20)
+    save([[name, t, flux * (50 if name == "a" else 1), *rest] for name, t, flux, *rest in rows])
+    assert by_group("--out", "quick.csv") == by_group("--out", "checked.csv", "--json") == 0
+    assert [row["winner"] for row in table("quick.csv")] == ["rough", "smooth"]
+    assert [row["winner"] for row in table("checked.csv")] == ["", "smooth"]
+    assert "Every model fails" in table("checked.csv")[0]["remarks"]

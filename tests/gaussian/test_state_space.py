@@ -169,7 +169,7 @@ def test_a_long_series_goes_through_the_public_calls():
     assert sorted(campaign.ask(2)[:, 0].tolist()) == [n, n + 9]
     later = td.Posterior(models[:1], x, y).update([[n + 0.0]], [2.0]).average([[n + 1.0]])
     close(torch.cat([later.mean, later.variance]), [2 * factor, 1 - factor**2])
-    with pytest.raises(ValueError, match="the limit is 10,000"):
+    with pytest.raises(ValueError, match="beyond 10,000"):
         campaign = td.Campaign(models, [[n + 0.0]], criterion="kl")
         campaign.tell(x, y)
         campaign.ask()
@@ -246,3 +246,14 @@ def test_the_limit_of_a_series():
     x = torch.zeros(1, 1).expand(2_000_001, 1)
     with pytest.raises(ValueError, match="the limit for a series is 2,000,000"):
         td.log_likelihood(td.matern(0.5), x, x[:, 0])
+
+
+def test_the_next_site_of_a_long_series():
+    x, y = np.arange(12_000.0)[:, None], autoregression(12_000, 0.9)
+    models, sites = [td.Model(td.matern(nu, 5), noise=0.1) for nu in (0.5, 2.5)], x[-2:] + 3
+    found = td.score_next(models, x, sites, "mean_gap", y=y)
+    close(found, td.score_next(models, x[-300:], sites, "mean_gap", y=y[-300:]), 1e-9)
+    campaign = td.Campaign(models, sites, criterion="kl_gain")
+    campaign.tell(x, y)
+    with pytest.raises(ValueError, match="criterion 'kl_gain' needs the covariances of all 12,000"):
+        campaign.ask()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import (
+    MAX_SITES,
     Array,
     as_count,
     warn_of_odd_values,
@@ -318,6 +319,11 @@ class Campaign(Rebuilt):
         reads_forecasts = isinstance(rule, Incremental) and rule.needs_y and not self._size
         if reads_forecasts and all(has_states(rival, measured) for rival in problem.rivals):
             measured = measured[:0]
+        elif len(measured) > MAX_SITES:
+            raise ValueError(
+                f"criterion {rule.name!r} needs the covariances of all {len(measured):,} sites; "
+                f"beyond {MAX_SITES:,}, use one that reads the observations, as the default does"
+            )
         check_size(problem._replace(existing=measured), count)
 
     def _scores(self, pending: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Scoring designs, and the sites that could be added to them."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from torchdisc.criteria.registry import (
 )
 from torchdisc.criteria.rules import Candidates, PosteriorView, as_rule
 from torchdisc.gaussian.kriging import doubles_per_candidate
+from torchdisc.gaussian.limits import as_sites
 from torchdisc.gaussian.marginals import design_name, doubles_per_design, map_designs, marginals
 from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.inference.posterior.state import PosteriorState
@@ -115,7 +117,9 @@ def score_next(
     check_sites(as_stated_rivals(models), design=design, candidates=candidates)
     candidates = as_points(candidates, "candidates", device, batched=True, limit=None)
     rivals = as_rivals(models, candidates.detach() if candidates.ndim == 2 else None)
-    design = as_points(design, "design", batched=True, like=candidates)
+    reads_forecasts = y is not None and isinstance(chosen, Incremental) and chosen.needs_y
+    read = partial(as_sites, rivals) if reads_forecasts else as_points
+    design = read(design, "design", batched=True, like=candidates)
     n, dimension = design.shape[-2:]
     count = candidates.shape[-2]
     if y is None and isinstance(chosen, Incremental) and chosen.needs_y:

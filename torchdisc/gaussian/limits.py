@@ -33,7 +33,7 @@ def require_solvable(processes: Sequence[GaussianProcess], points: Tensor, name:
     n = points.shape[-2]
     for process in processes if n > MAX_SITES else ():
         if not has_states(process, points):
-            cause = "a covariate that its rivals lack" if process.effects else "no such form"
+            cause = "a covariate that its rivals lack" if process.effects else "no such kernel"
             raise ValueError(
                 f"{name} has {n:,} sites; the limit is {MAX_SITES:,}. Sites with one coordinate "
                 f"may number {MAX_SERIES:,} if the kernels have a state-space form: Matérns with "

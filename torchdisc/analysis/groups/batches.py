@@ -36,6 +36,7 @@ from torchdisc.models.process import GaussianProcess
 _LONGEST = 1.25  # The longest of a batch, over the shortest.
 _STEPS = (150, 200, 500, 600, 1200)  # The sizes at which a method or its tolerance changes.
 _MOST_GROUPS, _MOST_ROWS = 128, 50_000
+_NOT_TELLING = "the values are constant, or too few for what is fitted, so they name no winner"
 _DOUBTS = ("stopped short of a maximum", "reached its highest maximum only once")
 
 
@@ -255,7 +256,9 @@ def _of_fits(
             report_aliases(free, fit)
             flags = zip(_DOUBTS, (fit.failed, fit.unconfirmed), strict=True)
             remarks += [f"the fit of {free.process.label} {text}" for text, flag in flags if flag]
-    winner = _winner(probabilities, group) if fitted.is_telling(y) else None
+    winner = _winner(probabilities, group)
+    if not fitted.is_telling(y):
+        winner, remarks = None, [_NOT_TELLING]
     return GroupVerdict(
         probabilities, reported.tolist(), [0.0] * len(fits), winner, remarks, report
     )

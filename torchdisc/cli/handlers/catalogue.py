@@ -153,6 +153,8 @@ class _Catalogue:
         with collecting_warnings(verdict.remarks):
             if self._test or self._flags.as_json:
                 report = verdict.report()
+                verdict.remarks.extend(verdicts.caveats(report.comparison, data))
+                row["winner"] = None if all(report.comparison.rejected) else verdict.winner
             if self._test:
                 test = against_the_null(report, group.procedure, *self._test)
                 tested = verdicts.describe_test(test)

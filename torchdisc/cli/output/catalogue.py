@@ -118,10 +118,15 @@ def _summary(rows: list[Row], asked: Asked) -> str:
     *wins, undecided, failed = _counts(rows, asked.names)
     parts = [f"{count:,} favour {name}" for name, count in zip(asked.names, wins, strict=True)]
     parts += [f"{undecided:,} are undecided", *[f"{failed:,} could not be analysed"] * bool(failed)]
+    checks = (
+        ". Whether the models fit each group is not checked here, so a winner may only be the "
+        "least wrong; --json has those checks, and the parameters"
+    )
+    if asked.null or asked.as_json:
+        checks = ", and a model that fits"
     return (
         f"Of {len(rows):,} groups, {', '.join(parts)}. A verdict needs a probability of "
-        f"{asked.threshold:g}. Whether the models fit each group is not checked here; --json has "
-        "those checks, and the parameters."
+        f"{asked.threshold:g}{checks}."
     )
 
 
@@ -156,6 +161,7 @@ def _draw_leaders(ax: Axes, rows: list[Row], labels: Sequence[str], threshold: f
     ax.set(title="Each group's most probable model", xlabel="rows", ylabel="its probability")
     if sizes.max() > 10 * sizes.min():
         ax.set_xscale("log")
+        ax.tick_params("x", which="minor", labelbottom=False)
     else:
         ax.locator_params("x", integer=True)
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

@@ -56,6 +56,7 @@ class Starts:
                 if quality:
                     strength = next(iter(free.coordinates.columns([variance or ""])), None)
                     extent = self._extent(column)
+                    extent = extent.where(extent > 0, 1.0)  # All periods are alike at one time.
                     self.resonances[column] = Resonance(column, quality, strength, extent)
 
     def spread(
