@@ -21,6 +21,7 @@ LAW = {"inputs": ["x"], "parameters": {"a": 2, "b": 0.8}}
 RIVALS = {
     "fields": [{"kernel": "matern", "nu": nu, "noise": 0.05} for nu in (0.5, 2.5)],
     "laws": [LAW | {"mean": formula, "noise": 0.05} for formula in FORMULAS],
+    "counts": [LAW | {"response": f"poisson(20*{formula})"} for formula in FORMULAS],
     "outputs": [
         LAW | {"mean": {"u": formula, "v": "b*x"}, "noise": {"u": 0.05, "v": 0.5}}
         for formula in FORMULAS
@@ -167,7 +168,8 @@ def test_the_next_site(case):
     is_new = scores > -torch.inf
     assert is_new.logical_not().nonzero().flatten().tolist() == START
     if not case.fit:
-        rule = "mutual_information" if case.kind == "unknown" else "predictive_kl"
+        is_mixture = case.kind == "unknown" or "response" in case.specs[0]
+        rule = "mutual_information" if is_mixture else "predictive_kl"
         alone = td.score_next(case.models, case.data[0], SITES, rule, y=case.data[1])
         close(alone[is_new], scores[is_new])
     assert torch.equal(campaign.ask()[0], SITES[scores.argmax()])

@@ -31,6 +31,14 @@ def test_five_files_ask_what_kind_of_rival_they_have():
     }
 
 
+def test_no_driver_of_runs_or_of_searches_asks_for_a_response():
+    found = files_that_read({"response", "has_responses"}, outside={"models", "study", "cli"})
+    assert "gaussian/solvers/responses.py" in found
+    assert not [
+        name for name in found if name.startswith(("search", "simulation/runs", "analysis"))
+    ]
+
+
 def test_only_the_gaussian_layer_factorises_the_covariance_of_data():
     assert files_that_read(FACTORISING, outside=set())
     assert not files_that_read(FACTORISING, outside={"gaussian"})

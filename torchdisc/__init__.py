@@ -1,7 +1,7 @@
 """Design experiments that tell rival Gaussian-process models apart.
 
-The names in `__all__` are public, as are those of `criteria`, `measures`, `plots`, `botorch` and
-`study.tables`. Everything else is private and may change.
+The names in `__all__` are public, as are those of `criteria`, `measures`, `plots`, `problems`,
+`botorch` and `study.tables`. Everything else is private and may change.
 """
 
 from importlib import import_module
@@ -19,7 +19,7 @@ _former_names.install()
 
 def __getattr__(name: str) -> Any:
     """Load the public names on first use, so that `torchdisc --help` need not wait for torch."""
-    if name in ("criteria", "measures", "compiled"):
+    if name in ("criteria", "measures", "problems", "compiled"):
         # The import system asks for these too, on behalf of modules that are still being loaded.
         return import_module(f"torchdisc.{name}")
     if name == "__all__" or not name.startswith("_"):

@@ -145,10 +145,10 @@ def warn_the_caller(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def warn_of_odd_values(y: Tensor) -> None:
+def warn_of_odd_values(y: Tensor, expects_ties: bool = False) -> None:
     """Warn of codes for no data, and of discrete values, in measurements (n,) or (n, O)."""
     for values in np.atleast_2d(y.cpu().numpy().T):
-        if cause := discreteness(values):
+        if not expects_ties and (cause := discreteness(values)):
             warn_the_caller(
                 f"{cause}. The models take them for continuous and Gaussian, so a verdict is wrong "
                 "more often than its probability says, and intervals may not hold. Confirm the "

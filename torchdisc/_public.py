@@ -36,7 +36,12 @@ from torchdisc.simulation.bench import Runs
 from torchdisc.simulation.rates import HitRates
 from torchdisc.simulation.sampling import sample
 from torchdisc.simulation.sequential import simulate_sequential
-from torchdisc.simulation.sequential_rates import Calibration, Difference, SequentialRates
+from torchdisc.simulation.sequential_rates import (
+    Calibration,
+    Difference,
+    InformationGain,
+    SequentialRates,
+)
 from torchdisc.simulation.sizing import RatedDesign, UnreachableRateError, sample_size
 from torchdisc.simulation.static import exact_hit_rate, simulate
 from torchdisc.simulation.trade_off import TradeOff, trade_off
@@ -53,6 +58,7 @@ __all__ = [
     "Difference",
     "Estimates",
     "HitRates",
+    "InformationGain",
     "MaternKernel",
     "Measure",
     "Model",

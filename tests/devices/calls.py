@@ -32,6 +32,7 @@ ALL = ["lengthscale", "variance", "noise", "mean", "nu"]
 NEED_TARGETS = ("integrated_mse_gap", "kriging_variance")
 STATIC = [name for name, criterion in NAMED.items() if isinstance(criterion, Static)]
 RULES = [name for name, criterion in NAMED.items() if isinstance(criterion, Incremental)]
+RULES.remove("parameter_information")  # It needs unknowns, and has calls of its own.
 WORST = WorstCase("kl", {0: {"noise": [0, 0.1]}, 1: {"lengthscale": Range(0.5, 2)}})
 
 
@@ -87,6 +88,37 @@ def equations(at):
         td.score(laws, at.x),
         td.simulate_sequential(laws, at.sites, [3], start=1, runs=2, q=2, keep=True).observations,
     ]
+
+
+def responses(at):
+    def choices(p, q, k):
+        return torch.distributions.Categorical(logits=torch.stack([p, k * q, 0 * p], -1))
+
+    def responding(*stated, **options):
+        return [td.Model(response=each, inputs=["p", "q"], **options) for each in stated]
+
+    unknown, counts = {"unknown": {"k": (0.5, 2)}}, at.y.abs().round()
+    discrete = responding("beta_binomial(2, 1/(1 + k + p), 0.2)", choices, **unknown)
+    censored = responding("student(3, k*p, 1)", "lognormal(q, k)", detection_limit=0.25, **unknown)
+    fixed = responding("poisson(k + p)", "negative_binomial(k + q, 2)", parameters={"k": 1})
+    options = {"runs": 2, "q": 2, "criterion": "total_information", "contrasts": 9}
+    return [
+        td.compare(discrete, at.x, counts, tolerance=0.1).loo_residuals,
+        td.compare(fixed, at.x, counts, fit="all").log_likelihood,
+        td.simulate(fixed, at.x, draws=9, seed=0).confusion,
+        td.score(censored, at.x),
+        *(
+            td.simulate_sequential(models, at.sites, [3], **options).information_gain.lower
+            for models in (discrete, censored)
+        ),
+    ]
+
+
+def free_sites(at):
+    runs = td.Runs(UNKNOWN, at.sites, runs=2, seed=0)
+    runs.observe([0, 5, 6])
+    runs.measure(at.x[3:] + 0.1)
+    return [runs.choose("parameter_information"), runs.information_gain(9).upper]
 
 
 def series(at):
@@ -161,6 +193,8 @@ CALLS = {
         Discrimination(UNKNOWN, at.x, at.y)(at.sites[1:3]),
     ],
     "field data": field_data,
+    "responses": responses,
+    "free sites": free_sites,
     "given": lambda at: [
         td.optimize(MIXED, at.sites, 2, given=(at.x, at.y)).points,
         td.simulate(UNKNOWN, at.sites[1:3], draws=5, seed=0, given=(at.x, at.y)).confusion,

@@ -95,6 +95,17 @@ def test_the_counts_of_runs_among_the_rate_laws():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["sources", "forgetting", "prey"])
+def test_runs_of_responses_keep_within_the_counts_of_the_rate_laws(name):
+    problem = getattr(td.problems, name)()
+    models, sites = problem.models, problem.candidates[::10]
+    options = {"runs": 4, "truth": models[0], **problem.settings}
+    found = counted(lambda: td.simulate_sequential(models, sites.to(GPU), [8], **options))
+    assert found.launches <= 37_000
+    assert found.waits <= 320
+
+
+@pytest.mark.slow
 def test_the_counts_of_climbed_fits():
     models = [td.Model(td.matern(nu, [1, 1]), noise=0.05) for nu in (1.5, 2.5)]
     options = {

@@ -16,6 +16,7 @@ from torchdisc.gaussian.solvers import (
     CompiledFilter,
     Dense,
     Diagonal,
+    Responses,
     Solver,
     StateSpace,
     dense,
@@ -39,6 +40,11 @@ def field(scale):
 
 def law(scale):
     return as_process(td.Model(mean="a*s", inputs=["s", "t"], parameters={"a": 1}, noise=scale))
+
+
+def censored(scale):
+    options = {"inputs": ["s", "t"], "parameters": {"a": 1}, "detection_limit": -1e300}
+    return as_process(td.Model(mean="a*s", noise=scale, **options))
 
 
 def series(scale):
@@ -87,6 +93,7 @@ def grown_square(process, points):
 CASES = {
     Dense: [(field, solver_for), (field, banded), (field, grown), (field, grown_square)],
     Diagonal: [(law, solver_for)],
+    Responses: [(censored, solver_for)],
     StateSpace: [(series, by_scans)],
     CompiledFilter: [(series, by_a_loop)],
     Spectral: [(field, spectral)],
@@ -173,8 +180,8 @@ def test_universal_kriging_solves_the_kriging_equations(made, terms, uniform):
 @pytest.mark.parametrize("keeps_the_kernel", [True, False])
 def test_gradients_and_rows(kind, keeps_the_kernel, uniform):
     x, points = (0.2 + uniform(3, 2)).requires_grad_(), uniform(3, N, 2)
-    values = {"noise": x[:, :1]} | ({} if kind is Diagonal else {"lengthscale": x[:, 1:]})
-    model = law if kind is Diagonal else field
+    values = {"noise": x[:, :1]} | ({} if issubclass(kind, Diagonal) else {"lengthscale": x[:, 1:]})
+    model = {Diagonal: law, Responses: censored}.get(kind, field)
     if issubclass(kind, StateSpace):
         model, values = series, {"noise": x[:, :1], "1.0.period": x[:, 1:]}
     process = model(1.0).with_values(values)

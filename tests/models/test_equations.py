@@ -39,7 +39,7 @@ def test_a_formula_has_the_usual_meaning(formula, expected):
 
 
 def test_functions_and_names():
-    for name in FUNCTIONS.keys() - {"min", "max", "where", "abs", "sigmoid"}:
+    for name in FUNCTIONS.keys() - {"min", "max", "where", "abs", "sigmoid", "wrightomega"}:
         close(value(f"{name}(t)"), getattr(math, name)(0.7))
     close(value("lambda*t + θ", **{"lambda": 2, "θ": 1}), 2.4)
 

@@ -25,7 +25,7 @@ def test_too_many_runs_are_refused_before_any_work(models, sites, runs):
 
 
 def test_the_advised_number_of_runs_fits_and_the_need_covers_the_tensors(monkeypatch):
-    monkeypatch.setattr("torchdisc.simulation.bench.memory_available", lambda _: 2**26)
+    monkeypatch.setattr("torchdisc.simulation.requests.memory_available", lambda _: 2**26)
     with pytest.raises(ValueError, match="on cpu"):
         td.Runs(UNKNOWN, SITES, runs=10_000, seed=0, size=50)
     with StandIn(), pytest.raises(ValueError, match="on cuda:0") as refusal:
@@ -37,7 +37,7 @@ def test_the_advised_number_of_runs_fits_and_the_need_covers_the_tensors(monkeyp
 
 
 def test_runs_that_would_outgrow_the_memory_stay_as_they_are(monkeypatch):
-    monkeypatch.setattr("torchdisc.simulation.bench.memory_available", lambda _: 2**21)
+    monkeypatch.setattr("torchdisc.simulation.requests.memory_available", lambda _: 2**21)
     runs = td.Runs(EXAMPLE, SITES, runs=20, seed=0, size=2)
     first = runs.observe([0, 7, 60])
     with pytest.raises(ValueError, match="20 runs of 33 observations"):

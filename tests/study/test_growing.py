@@ -238,7 +238,7 @@ def test_a_study_of_format_1_is_extended_on_its_own_streams(is_partial, run, tmp
         text.replace("[3]", "[2, 3]").replace("[0.01]", "[0.1, 0.01]").replace("0.0001", "1")
     )
     same_results(grown.query("n == 3 and noise == 0.01"), rows, recomputed=is_partial)
-    assert json.loads((out / "checkpoint" / "plan.json").read_text())["format"] == 3
+    assert json.loads((out / "checkpoint" / "plan.json").read_text())["format"] == 4
 
     more = run(text.replace("8192", "9000"))
     points = td.load_results(out).designs[["x"]]

@@ -23,7 +23,12 @@ from torchdisc.criteria.base import Incremental, Static, is_rule, without_nan
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
 from torchdisc.criteria.next_site import design_scores, extra_fields
 from torchdisc.criteria.ranking import best_or_central
-from torchdisc.criteria.registry import CriterionLike, for_next_sites, given_observations
+from torchdisc.criteria.registry import (
+    CriterionLike,
+    fewest_models,
+    for_next_sites,
+    given_observations,
+)
 from torchdisc.criteria.rules import Candidates, PosteriorView, as_rule
 from torchdisc.criteria.static.evidence import evidence_for
 from torchdisc.gaussian.limits import as_sites
@@ -44,6 +49,7 @@ from torchdisc.models.equations.outputs import as_outputs, by_output
 from torchdisc.models.model import ModelLike, as_model, as_rivals
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites, column_names, require_one_order
+from torchdisc.models.support import expect_ties
 from torchdisc.search.opening import can_predict, opening_scores
 from torchdisc.search.optimize import NoRoomError, as_stated_problem, check_size, require_noise
 from torchdisc.search.records import CandidateFinder
@@ -107,7 +113,8 @@ class Campaign(Rebuilt):
         self._columns = column_names(candidates)
         spacing = Spacing(min_distance, replicates)
         models = with_starting_noise(models, fit)
-        problem = as_stated_problem(models, candidates, None, prior, Spacing())
+        fewest = fewest_models(criterion, models)
+        problem = as_stated_problem(models, candidates, None, prior, Spacing(), fewest=fewest)
         usable = problem.candidates[measurable(problem.rivals, problem.candidates)]
         procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold, tolerance, seed)
         self._procedure = procedure
@@ -192,9 +199,9 @@ class Campaign(Rebuilt):
             [0.2, 0.5]
         """
         x = self._as_sites(x)
-        y = as_outputs(y, x, self._problem.rivals[0]).detach()
+        y = as_outputs(y, x, self._problem.rivals).detach()
         all_x, all_y = torch.cat([self._x, x]), torch.cat([self._y, y])
-        warn_of_odd_values(all_y)
+        warn_of_odd_values(all_y, expect_ties(self._problem.rivals))
         if len(x) and self._can_weigh(as_sites(self._problem.rivals, all_x, "x"), all_y):
             rivals, prior = self._problem.rivals, self._problem.prior
             weighing = weigh(rivals, self._procedure, prior, all_x, all_y)
@@ -347,7 +354,7 @@ class Campaign(Rebuilt):
         if isinstance(criterion, Incremental) and criterion.needs_y:
             return opening_scores(problem, design)
         is_fitted = self._procedure.fitting and self._weighing
-        rivals = as_rivals(self.comparison.models) if is_fitted else problem.rivals
+        rivals = as_rivals(self.comparison.models, fewest=1) if is_fitted else problem.rivals
         at = self._marginals([rival.standardised() for rival in rivals], design)
         return design_scores(criterion, at, problem.candidates[None])[0]
 

@@ -38,6 +38,7 @@ from torchdisc.inference.verdict import (
     as_threshold,
     posterior,
     require_estimable,
+    require_possible,
 )
 from torchdisc.models.model import (
     Model,
@@ -47,6 +48,7 @@ from torchdisc.models.model import (
     as_stated_rivals,
 )
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.support import expect_ties
 
 _REJECTION_LEVEL = 0.01
 
@@ -106,7 +108,8 @@ class Comparison:
     """The `posterior` (M,) if every range were twice as wide; None if no prior is a range."""
     loo_residuals: Tensor | None = field(default=None, kw_only=True)
     """Each observation less its prediction from the others, in predicted deviations, (M, n).
-    With several outputs it is (M, n, O), and NaN where y is."""
+    With several outputs it is (M, n, O), and NaN where y is. For a response they are randomised
+    quantile residuals."""
     loo_error: Tensor | None = field(default=None, kw_only=True)
     """The root mean square (M,) of those misses, in the unit of y; None for several outputs."""
     loo_log_score: Tensor | None = field(default=None, kw_only=True)
@@ -290,7 +293,7 @@ def checked_data(
     procedure = as_procedure(rivals, fit, reml, verdict, as_threshold(threshold), tolerance, seed)
     require_solvable(rivals, x, "x")
     require_estimable(rivals, procedure, x)
-    warn_of_odd_values(y)
+    warn_of_odd_values(y, expect_ties(rivals))
     return Group(rivals, procedure, probabilities, x, y)
 
 
@@ -339,7 +342,7 @@ def weigh(
         stated = rivals if is_known else None
         rows = decisive_rows(stated, x, y, log_posterior, comparison.loo_log_density, threshold)
     causes = map(discreteness, y.reshape(len(y), -1).T.cpu().numpy())
-    cause = next(filter(None, causes), None)
+    cause = None if expect_ties(rivals) else next(filter(None, causes), None)
     return Weighing(replace(comparison, decisive_rows=rows, discreteness=cause), state)
 
 
@@ -366,6 +369,7 @@ def _examined(
     adjusted = list(map(adjusted_constants, rivals, counts or [0] * len(rivals)))
     found = examine([as_process(model) for model in models], x, y, adjusted)
     log_likelihood, checks = found.log_likelihood, found.checks
+    require_possible(log_likelihood)
     probability = posterior(prior, log_likelihood)
     together = (len(CHECKS) * checks.amin(-1)).clamp_max(1)
     return Comparison(
@@ -387,7 +391,7 @@ def _examined(
         unconfirmed=[False for _ in models],
         intervals=[{} for _ in models],
         aliases=[[] for _ in models],
-        loo_residuals=found.loo_miss / found.loo_variance.sqrt(),
+        loo_residuals=found.loo_score,
         loo_error=found.loo_miss.square().mean(-1).sqrt(),
         loo_log_score=found.loo_log_density.mean(-1),
         loo_log_density=found.loo_log_density,

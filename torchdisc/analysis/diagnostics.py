@@ -15,7 +15,7 @@ from torchdisc._progress import step
 from torchdisc.gaussian.factor import (
     singular_error,
 )
-from torchdisc.gaussian.solvers import normal_log_density, solver_for
+from torchdisc.gaussian.solvers import solver_for
 from torchdisc.models.pairs import distances
 from torchdisc.models.process import GaussianProcess
 from torchdisc.simulation.streams import Purpose, Stream
@@ -35,13 +35,10 @@ class Examination(NamedTuple):
     """P-values, (M, 3)."""
     loo_miss: Tensor
     """Each observation less its prediction from all the others, (M, n)."""
-    loo_variance: Tensor
-    """The variance of that prediction's error, (M, n)."""
-
-    @property
-    def loo_log_density(self) -> Tensor:
-        variance = self.loo_variance
-        return normal_log_density(variance.log(), self.loo_miss.square() / variance, 1)
+    loo_score: Tensor
+    """The same as a standard normal, (M, n)."""
+    loo_log_density: Tensor
+    """Each observation's log density given all the others, (M, n)."""
 
 
 def examine(
@@ -51,12 +48,14 @@ def examine(
 
     `adjusted` says how many constants of each equation have been chosen to suit them.
     """
-    order = _shuffled(x, y) if len(y) > _MANY_SITES else torch.arange(len(y), device=y.device)
-    each = [_residuals(process, x, y, order) for process in processes]
-    log_likelihood, decorrelated, miss, variance = map(torch.stack, zip(*each, strict=True))
+    shuffled = _shuffled(x, y)
+    order = shuffled if len(y) > _MANY_SITES else torch.arange(len(y), device=y.device)
+    uniform = y.new_tensor(np.random.default_rng(1).random(len(y)))[shuffled.argsort()]
+    each = [_residuals(process, x, y[order], uniform[order], order) for process in processes]
+    log_likelihood, decorrelated, *left_out = map(torch.stack, zip(*each, strict=True))
     checks = _p_values(decorrelated.T, processes[0].positions(x[order]), y.new_tensor(adjusted))
     back = order.argsort()
-    return Examination(log_likelihood, checks, miss[:, back], variance[:, back])
+    return Examination(log_likelihood, checks, *(member[:, back] for member in left_out))
 
 
 def _shuffled(x: Tensor, y: Tensor) -> Tensor:
@@ -65,20 +64,19 @@ def _shuffled(x: Tensor, y: Tensor) -> Tensor:
     return torch.as_tensor(np.random.default_rng(0).permutation(by_value), device=y.device)
 
 
-def _residuals(process: GaussianProcess, x: Tensor, y: Tensor, order: Tensor) -> tuple[Tensor, ...]:
-    """Return the log-likelihood and, in `order`, decorrelated and leave-one-out residuals."""
+def _residuals(
+    process: GaussianProcess, x: Tensor, y: Tensor, uniform: Tensor, order: Tensor
+) -> tuple[Tensor, ...]:
+    """Return the log-likelihood, the normal scores and the `LeftOut` of y (n,) at x[order]."""
     step(f"checking {process.label} against the data")
-    sites = x[order]
-    solver = solver_for(process, sites)
+    solver = solver_for(process, x[order])
+    process.mean(x[None])  # It refuses stated constants that are undefined at a site.
     if solver.singular:
         raise singular_error(process, x, "x")
-    residual = (y[order] - process.mean(sites[None])[0]).unsqueeze(-1)
     # Either root makes the residuals independent. The symmetric one keeps each closest to its
     # own site, and costs over ten times as much.
-    whiten = solver.whiten if len(y) > _MANY_SITES else solver.whiten_symmetrically
-    precision = solver.precision_diagonal()
-    miss = solver.solve(residual)[:, 0] / precision
-    return solver.log_density(residual)[0], whiten(residual)[:, 0], miss, 1 / precision
+    scores = solver.normal_scores(y, uniform, symmetrically=len(y) <= _MANY_SITES)
+    return solver.log_likelihood(y.unsqueeze(-1))[0], scores, *solver.left_out(y, uniform)
 
 
 def _p_values(residuals: Tensor, positions: Tensor, adjusted: Tensor) -> Tensor:

@@ -67,5 +67,4 @@ def _log_density_of(rows: list[int], process: GaussianProcess, x: Tensor, y: Ten
 
 def _log_likelihood(process: GaussianProcess, x: Tensor, y: Tensor) -> Tensor:
     sites, values = observed(process, x, y)
-    residuals = values - process.mean(sites[None])[0]
-    return solver_for(process, sites).log_density(residuals.unsqueeze(-1))[0]
+    return solver_for(process, sites).log_likelihood(values.unsqueeze(-1))[0]

@@ -174,7 +174,8 @@ class Next(DataFlags):
     count: Annotated[int, Option(min=1, help="How many sites.")] = 1
     pending: Annotated[Path | None, Option(help="A table of sites still being measured.")] = None
     criterion: Annotated[
-        str | None, Option(help="By default predictive_kl, or mutual_information with unknowns.")
+        str | None,
+        Option(help="By default predictive_kl, or mutual_information with unknowns or responses."),
     ] = None
     threshold: Annotated[
         float | None, Option(help="Give no sites once a posterior reaches this.")

@@ -153,7 +153,7 @@ def prepared(
     """
     options = fitting_options(study, flags)
     models = list(with_starting_noise(build_models(study, like, layout), options["fit"], data.y))
-    require_usable(data.sites, targets, layout, models, options["fit"])
+    require_usable(data, targets, layout, models, options["fit"])
     options |= {"prior": build_prior(study), "tolerance": flags.tolerance, "seed": flags.seed}
     n, count = len(data.y), len(targets.values) if targets else 0
     likelihoods = len(models) * (_LIKELIHOODS if flags.fit or study.has_unknowns else 1)

@@ -12,7 +12,7 @@ from torchdisc._memory import in_chunks
 from torchdisc.gaussian.kriging import Kriging
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design
 from torchdisc.inference.posterior.predictions import Predictions
-from torchdisc.models.process import GaussianProcess, RandomField
+from torchdisc.models.process import GaussianProcess, RandomField, has_responses
 
 
 class Incremental:
@@ -72,6 +72,8 @@ class Static:
     """Whether it leaves the rivals' stated values aside, where they have priors instead."""
     reads_values = True
     """Whether the values that are given change it, beyond what they say of the parameters."""
+    needs_normal = False
+    """Whether its value is an exact rate or information, but only for normal observations."""
     sequential: Incremental | None = None
     """The form that the criterion takes once there are observations, if it has one."""
 
@@ -87,6 +89,11 @@ class Static:
 
     def subjects(self, rivals: Sequence[GaussianProcess]) -> Sequence[GaussianProcess]:
         """Return the rivals that a design must suit: at typical values, if it `integrates`."""
+        if self.needs_normal and has_responses(rivals):
+            raise ValueError(
+                f"{self.name!r} is exact only for normal observations, and so takes no response or "
+                "detection_limit; use simulate, and the criterion 'evidence'"
+            )
         return [rival.typical() for rival in rivals] if self.integrates else rivals
 
     def unless_singular(self, at: Marginals) -> Tensor:

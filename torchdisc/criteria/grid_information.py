@@ -9,7 +9,11 @@ from torch import Tensor
 from torchdisc import compiled
 from torchdisc._memory import in_chunks
 from torchdisc.inference.posterior.forecasts import Forecaster
-from torchdisc.inference.posterior.mixtures import StudentMixture, variance_per_scale
+from torchdisc.inference.posterior.mixtures import (
+    StudentMixture,
+    divergence_terms,
+    variance_per_scale,
+)
 from torchdisc.inference.posterior.sites import Sites
 
 _GRID_OUTCOMES = 41
@@ -22,6 +26,8 @@ class GridRule(NamedTuple):
     """How many values of each rival to use; first for the rough estimate, if that has fewer."""
     shortlist: int = 0
     """How many sites the rough estimate passes on; 0 to score all in full."""
+    outcomes: int = _GRID_OUTCOMES
+    """The cells over which the information about the parameters is summed."""
 
     def __call__(self, mixtures: StudentMixture, probability: Tensor) -> Tensor:
         return information(mixtures, probability.unsqueeze(-1))
@@ -30,9 +36,10 @@ class GridRule(NamedTuple):
         """Return 0, as the sum over the grid takes its sites in chunks of its own."""
         return 0
 
-    def rough(self, forecaster: Forecaster, sites: Sites) -> Tensor:
-        """Return the `rough_information` at each site, (B, P)."""
+    def rough(self, forecaster: Forecaster, sites: Sites, further: float = 0.0) -> Tensor:
+        """Return the `rough_information` at each site, (B, P), with any `further` variance."""
         mean, variance, _, usable = forecaster.moments(sites)
+        variance = variance + further if further else variance
         parts = (part.flatten(1, 2) for part in (mean, variance, forecaster.probability[..., None]))
         found = rough_information(*parts, freedom=forecaster.freedom)
         return forecaster.averaged(found.view(mean.shape[1:]), usable)
@@ -81,22 +88,16 @@ def information(mixtures: StudentMixture, probability: Tensor) -> Tensor:
             log_terms = torch.addcmul(z.new_ones(()), z, z).log()
             log_density = torch.add(level, log_terms, alpha=-(freedom + 1) / 2)
         by_rival = log_density.logsumexp(2) if log_density.shape[2] > 1 else log_density[:, :, 0]
-        mass = (by_rival + log_step.unsqueeze(1)).softmax(0)
-        overall = (mass * probability).sum(1, keepdim=True).clamp_min(1e-300)
-        return ((divergence_terms(mass / overall) * overall).sum(0) * probability).sum(0)
+        return between_rivals((by_rival + log_step.unsqueeze(1)).softmax(0), probability)
 
     doubles = 4 * _GRID_OUTCOMES * mixtures.location[..., :1].numel()
     return in_chunks(work, mixtures.location.shape[-1], doubles, probability.device, dim=-1)
 
 
-def divergence_terms(ratio: Tensor) -> Tensor:
-    """Return r log r − (r − 1), whose mean under one distribution is another's divergence from it.
-
-    The second part has a mean of 0. It takes out the rounding error of a ratio near 1, which would
-    otherwise choose the site once a rival is all but certain.
-    """
-    ratio = ratio.clamp_min(1e-300)
-    return torch.addcmul(1 - ratio, ratio, ratio.log())
+def between_rivals(mass: Tensor, probability: Tensor) -> Tensor:
+    """Return the information (B, P), from each rival's probability of Q outcomes, (Q, M, B, P)."""
+    overall = (mass * probability).sum(1, keepdim=True).clamp_min(1e-300)
+    return ((divergence_terms(mass / overall) * overall).sum(0) * probability).sum(0)
 
 
 def _grid(mixtures: StudentMixture) -> tuple[Tensor, Tensor, Tensor]:

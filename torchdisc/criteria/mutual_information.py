@@ -1,28 +1,38 @@
-"""The mutual information between the model and the next observation.
+"""The mutual information between the next observation and the rival, its parameters, or both.
 
-One of two quadrature rules sums over the outcomes: a grid for a mixture of Student's t, and Sobol
-points for any other distribution.
+One of three quadrature rules sums over the outcomes: a grid for a mixture of Student's t, cells for
+responses, and Sobol points for the normal outputs of equations.
 """
 
 import math
 from collections.abc import Sequence
+from enum import Flag, auto
+from operator import methodcaller
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdisc.criteria.base import Incremental
-from torchdisc.criteria.grid_information import GridRule, divergence_terms, information
+from torchdisc.criteria.base import Incremental, is_rule, total
+from torchdisc.criteria.grid_information import GridRule, information
 from torchdisc.criteria.ranking import leading
+from torchdisc.criteria.summed_information import SummedRule
 from torchdisc.inference.posterior.forecasts import Forecaster, forecast_form, subsets
-from torchdisc.inference.posterior.mixtures import Mixture, StudentMixture
+from torchdisc.inference.posterior.mixtures import Mixture, StudentMixture, divergence_terms
 from torchdisc.inference.posterior.predictions import Predictions
+from torchdisc.inference.posterior.response_forecast import ResponseForecast
 from torchdisc.inference.posterior.rival_forecasts import StudentForecast
 from torchdisc.inference.posterior.sites import Sites, rows_of
 from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.sobol import SobolStore
+from torchdisc.models.support import is_discrete
 
 _DENSITIES = 2**27  # How many densities the Sobol rule may evaluate for one data set.
+
+_NOTHING_TO_LEARN = (
+    "parameter_information needs a parameter with a range or a distribution in unknown. One that "
+    'is known, fitted or "any" has no information to give'
+)
 
 
 class Screen(NamedTuple):
@@ -38,38 +48,64 @@ class Screen(NamedTuple):
         return Screen(self.usable[rows], None if self.cost is None else rows_of(self.cost, rows))
 
 
+class Subject(Flag):
+    """What information is about."""
+
+    RIVAL = auto()
+    PARAMETERS = auto()
+
+
 def information_scores(
-    state: PosteriorState, sites: Sites, pending: Sites | None, count: int, screen: Screen | None
+    subject: Subject,
+    state: PosteriorState,
+    sites: Sites,
+    pending: Sites | None,
+    count: int,
+    screen: Screen | None,
 ) -> Tensor:
     """Return the information in nats at each site, (B, P), from up to `count` values of a rival.
 
     It is −inf where a rival knows the site or is undefined there. With a `screen`, it may also be
     −inf at the sites that a rough estimate does not put on the shortlist.
     """
-    rule = _rule_for(state, sites, pending, count, screens=screen is not None)
+    rule, rivals = _rule_for(state, sites, pending, count, screen is not None), len(state.rivals)
+    if not any(rival.integrand.unknowns.axes for rival in state.rivals):
+        if Subject.RIVAL not in subject:
+            raise ValueError(_NOTHING_TO_LEARN)
+        subject = Subject.RIVAL
+    elif rivals == 1 and Subject.PARAMETERS in subject:
+        subject = Subject.PARAMETERS
+
+    def scores(forecaster: Forecaster, sites: Sites) -> Tensor:
+        parts, doubles = [], 4 * rule.outcomes * rule.value_counts[-1] * forecaster.width
+        if Subject.RIVAL in subject:
+            parts.append(forecaster.expected(rule.__call__, sites, rule.doubles(rivals)))
+        if Subject.PARAMETERS in subject:
+            summed = methodcaller("information", rule.outcomes)
+            parts.append(forecaster.within_rivals(summed, sites, doubles))
+        return total(parts)
+
+    def rough_scores(forecaster: Forecaster) -> Tensor:
+        if subject is Subject.RIVAL:
+            return rule.rough(forecaster, sites)
+        found = forecaster.within_rivals(methodcaller("rough_information"), sites, 0)
+        if subject is Subject.PARAMETERS:
+            return found
+        # A rough figure may exceed all that there is to learn about the rival.
+        most = torch.special.entr(state.probability).sum(0).unsqueeze(-1).clamp_min(1e-300)
+        return found - most * (-rule.rough(forecaster, sites).clamp_min(0) / most).expm1()
+
     chosen = subsets(state, *rule.value_counts)
     forecaster = Forecaster(state, chosen[-1], pending)
     if not screen or not rule.shortlist:
-        return _information(forecaster, sites, rule)
+        return scores(forecaster, sites)
     coarse = Forecaster(state, chosen[0], pending) if len(chosen) > 1 else forecaster
-    rough = rule.rough(coarse, sites)
+    rough = rough_scores(coarse)
     if screen.cost is not None:
         rough = rough / screen.cost
     shortlist = leading(torch.where(screen.usable, rough, -torch.inf), rule.shortlist)
-    closer = _information(forecaster, _taken(sites, shortlist, forecaster.width), rule)
+    closer = scores(forecaster, _taken(sites, shortlist, forecaster.width))
     return torch.full_like(rough, -torch.inf).scatter(-1, shortlist, closer)
-
-
-def _information(forecaster: Forecaster, sites: Sites, rule: "GridRule | _Sobol") -> Tensor:
-    """Return the information by this rule, averaged over the forecaster's situations, (B, P)."""
-    rows = max(len(forecaster.share), len(sites.points))
-    probability = forecaster.probability.expand(-1, rows, -1).flatten(1)
-
-    def work(some: Sites) -> Tensor:
-        mixtures, usable = forecaster.mixtures(some)
-        return forecaster.averaged(rule(mixtures, probability).unflatten(0, (rows, -1)), usable)
-
-    return forecaster.by_sites(work, sites, rule.doubles(len(probability)))
 
 
 def _taken(sites: Sites, index: Tensor, width: int) -> Sites:
@@ -87,15 +123,22 @@ def _taken(sites: Sites, index: Tensor, width: int) -> Sites:
 
 def _rule_for(
     state: PosteriorState, sites: Sites, pending: Sites | None, count: int, screens: bool
-) -> "GridRule | _Sobol":
+) -> "GridRule | SummedRule | _Sobol":
     """Return the quadrature rule for these forecasts, with the effort that they are worth."""
-    if forecast_form(state.processes) is StudentForecast:
+    form = forecast_form(state.processes)
+    if form is ResponseForecast:
+        counts = is_discrete(state.processes)
+        if screens:
+            return SummedRule((32, count), 16, 64 if counts else 24, counts)
+        outcomes = 256 if counts else 96
+        values = _DENSITIES // (max(sites.size, 1) * 64 * len(state.rivals))
+        return SummedRule((min(count, max(128, values)),), 0, outcomes, counts)
+    if form is StudentForecast:
         few = min(8, max(3, 80 // max(state.design.size, 1)))
         return GridRule((few, count), 16) if screens else GridRule((count,))
     width = max(len(state.processes[0].outputs), 1)
     components = max(rival.log_mass.shape[-1] for rival in state.rivals)
-    coordinates = state.rivals[0].integrand.coordinates
-    store = coordinates.store if coordinates else SobolStore(state.y.device)
+    store = state.rivals[0].integrand.store(state.y.device)
     if screens and not pending:
         return _Sobol((count,), 12, 64, width, min(count, components), store)
     affordable = math.sqrt(_DENSITIES / (max(sites.size, 1) * len(state.rivals) ** 2))
@@ -140,7 +183,8 @@ class _Sobol(NamedTuple):
 
     def rough(self, forecaster: Forecaster, sites: Sites) -> Tensor:
         """Return the information as if every forecast were normal, from a few outcomes, (B, P)."""
-        return _information(forecaster, sites, self._replace(outcomes=16, components=1))
+        rule = self._replace(outcomes=16, components=1)
+        return forecaster.expected(rule.__call__, sites, rule.doubles(len(forecaster.probability)))
 
 
 def mutual_information(at: Predictions) -> Tensor:
@@ -151,4 +195,24 @@ def mutual_information(at: Predictions) -> Tensor:
     return information(StudentMixture(location, scale, log_weight, math.inf), at.posterior)
 
 
+def parameter_information(at: Predictions) -> Tensor:
+    """Refuse rivals with fixed parameters, of which there is nothing to learn."""
+    raise ValueError(_NOTHING_TO_LEARN)
+
+
+def total_information(at: Predictions) -> Tensor:
+    """Return the information for rivals with fixed parameters, which is all about the rival."""
+    return mutual_information(at)
+
+
 MUTUAL_INFORMATION = Incremental(mutual_information)
+INFORMATIONS = {
+    Subject.RIVAL: MUTUAL_INFORMATION,
+    Subject.PARAMETERS: Incremental(parameter_information),
+    Subject.RIVAL | Subject.PARAMETERS: Incremental(total_information),
+}
+
+
+def subject_of(criterion: object) -> Subject | None:
+    """Return what the criterion is information about; None if it is no such criterion."""
+    return next((key for key, rule in INFORMATIONS.items() if is_rule(criterion, rule)), None)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import MAX_MATRICES, in_chunks
-from torchdisc.criteria.base import Incremental, Static, is_rule
-from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, Screen, information_scores
+from torchdisc.criteria.base import Incremental, Static
+from torchdisc.criteria.mutual_information import Screen, information_scores, subject_of
 from torchdisc.gaussian.kriging import Kriging, doubles_per_candidate, krige
 from torchdisc.gaussian.marginals import Marginals, doubles_per_design, marginals
 from torchdisc.inference.domain import undefined_at
@@ -31,7 +31,6 @@ from torchdisc.inference.posterior.predictions import (
 )
 from torchdisc.inference.posterior.sites import Sites, joined
 from torchdisc.inference.posterior.state import PosteriorState
-from torchdisc.inference.posterior.thinning import MOST_PIVOTS
 from torchdisc.models.equations.outputs import ROW
 from torchdisc.models.process import GaussianProcess, RandomField
 
@@ -54,8 +53,8 @@ def posterior_scores(
     """
     pending = pending if pending and pending.size else None
     count = count or affordable_values(state.design.size, sites.size)
-    if pending and forecast_form(state.processes).reweighs:
-        count = min(count, MOST_PIVOTS)
+    if pending and (form := forecast_form(state.processes)).reweighs:
+        count = min(count, form.most_reweighed)
     ignores_y = isinstance(criterion, Incremental) and not criterion.needs_y
     needs_only_sites = ignores_y and pending is not None and not has_unknowns(state.processes)
 
@@ -65,8 +64,9 @@ def posterior_scores(
         if isinstance(criterion, Static) or needs_only_sites:
             scores = design_scores(criterion, _design(rows, some, waiting, criterion), some.points)
             return _at_medians(scores, rows)
-        if is_rule(criterion, MUTUAL_INFORMATION):
-            return information_scores(rows, some, waiting, count, screen and screen.rows(part))
+        if subject := subject_of(criterion):
+            shortlist = screen and screen.rows(part)
+            return information_scores(subject, rows, some, waiting, count, shortlist)
         forecaster = Forecaster(rows, subsets(rows, count)[0], waiting)
         return _rule_scores(criterion, forecaster, some, waiting)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdisc._text import unknown
 from torchdisc.criteria.base import Custom, Incremental, Static
 from torchdisc.criteria.incremental import RULES
-from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
+from torchdisc.criteria.mutual_information import INFORMATIONS, Subject, subject_of
 from torchdisc.criteria.static.baselines import Random, SpaceFilling
 from torchdisc.criteria.static.divergence import INFORMATION_LOWER, INFORMATION_UPPER, KL
 from torchdisc.criteria.static.entrywise import Lp
@@ -21,7 +21,7 @@ from torchdisc.criteria.static.integrated import IntegratedMseGap
 from torchdisc.criteria.static.kriging_variance import KrigingVariance
 from torchdisc.gaussian.marginals import Marginals
 from torchdisc.inference.integral.evidence import has_unknowns
-from torchdisc.models.process import GaussianProcess
+from torchdisc.models.process import GaussianProcess, has_responses
 
 CriterionLike = str | Static | Incremental | Callable[[Marginals], Tensor]
 
@@ -35,7 +35,7 @@ _ALL: tuple[Static | Incremental, ...] = (
     Random(),
     SpaceFilling(),
     *RULES,
-    MUTUAL_INFORMATION,
+    *INFORMATIONS.values(),
 )
 NAMED = {criterion.name: criterion for criterion in _ALL}
 
@@ -48,7 +48,7 @@ def for_designs(
     """Return the criterion, or the default for designs among these rivals."""
     if criterion is not None:
         return criterion
-    return "evidence" if has_unknowns(rivals) else "kl"
+    return "evidence" if has_unknowns(rivals) or has_responses(rivals) else "kl"
 
 
 def for_next_sites(
@@ -57,7 +57,25 @@ def for_next_sites(
     """Return the criterion, or the default for the next site among these rivals."""
     if criterion is not None:
         return criterion
-    return "mutual_information" if has_unknowns(rivals) else "predictive_kl"
+    if len(rivals) == 1:
+        return "parameter_information"
+    is_mixture = has_unknowns(rivals) or has_responses(rivals)
+    return "mutual_information" if is_mixture else "predictive_kl"
+
+
+def fewest_models(criterion: object, models: object) -> int:
+    """Return 1 if the criterion has a use for a single model, and else 2.
+
+    Without a criterion, a single model must have parameters to learn about.
+    """
+    if criterion is None:
+        single = models[0] if isinstance(models, Sequence) and len(models) == 1 else None
+        return 1 if getattr(single, "unknown", None) else 2
+    found = NAMED.get(criterion) if isinstance(criterion, str) else criterion
+    if subject := subject_of(found):
+        return 1 if Subject.PARAMETERS in subject else 2
+    is_yours = isinstance(found, Incremental) and found.name not in NAMED
+    return 1 if is_yours or isinstance(found, Random | SpaceFilling) else 2
 
 
 def as_criterion(criterion: CriterionLike) -> Static | Incremental:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdisc.criteria.base import Incremental, Static, checked_shape, is_rule
-from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION, Screen
+from torchdisc.criteria.base import Incremental, Static, checked_shape
+from torchdisc.criteria.mutual_information import Screen, subject_of
 from torchdisc.criteria.next_site import posterior_scores
 from torchdisc.inference.posterior.forecasts import values_in_a_run
 from torchdisc.inference.posterior.predictions import Predictions
@@ -123,7 +123,7 @@ class CriterionRule(Rule):
 
     def gains(self, scores: Tensor) -> Tensor:
         # Information starts at 0. Other scores may start anywhere, so the worst stands for no gain.
-        if is_rule(self.criterion, MUTUAL_INFORMATION):
+        if subject_of(self.criterion):
             return scores
         worst = scores.masked_fill(scores == -torch.inf, torch.inf).amin(-1, keepdim=True)
         return scores - worst.nan_to_num(torch.nan, 0.0)

@@ -14,6 +14,7 @@ from torchdisc.criteria.registry import (
     CriterionLike,
     as_criterion,
     as_static,
+    fewest_models,
     for_designs,
     given_observations,
 )
@@ -114,9 +115,10 @@ def score_next(
     """
     chosen = as_criterion(criterion) if y is None else given_observations(criterion)
     device = device_of(design=design, candidates=candidates, y=y)
-    check_sites(as_stated_rivals(models), design=design, candidates=candidates)
+    fewest = fewest_models(criterion, models)
+    check_sites(as_stated_rivals(models, fewest), design=design, candidates=candidates)
     candidates = as_points(candidates, "candidates", device, batched=True, limit=None)
-    rivals = as_rivals(models, candidates.detach() if candidates.ndim == 2 else None)
+    rivals = as_rivals(models, candidates.detach() if candidates.ndim == 2 else None, fewest)
     reads_forecasts = y is not None and isinstance(chosen, Incremental) and chosen.needs_y
     read = partial(as_sites, rivals) if reads_forecasts else as_points
     design = read(design, "design", batched=True, like=candidates)
@@ -129,7 +131,7 @@ def score_next(
             )
         y = design.new_empty(0)
     if y is not None:
-        design, y = observed(rivals[0], design, as_outputs(y, design, rivals[0], batched=True))
+        design, y = observed(rivals[0], design, as_outputs(y, design, rivals, batched=True))
     design = rivals[0].entries(design)
     batch = broadcast_batches(
         design=design.shape[:-2],

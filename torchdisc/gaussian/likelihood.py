@@ -36,7 +36,7 @@ def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
     warn_of_placeholders(process, "Posterior(...).log_evidence integrates over them")
     check_sites([process], designs=designs)
     designs = as_sites([process], designs, "designs", device_of(designs=designs, y=y), batched=True)
-    y = as_outputs(y, designs, process, batched=True)
+    y = as_outputs(y, designs, [process], batched=True)
     batch = broadcast_batches(designs=designs.shape[:-2], y=y.shape[: -1 - bool(process.outputs)])
     designs, y = observed(process, designs, y)
     n, dimension = designs.shape[-2:]
@@ -49,12 +49,11 @@ def log_likelihood(model: ModelLike, designs: Array, y: Array) -> Tensor:
 
     def of_designs(part: slice) -> Tensor:
         solver = kind(process, Pairs.within(flat[part]))
-        mean = process.mean(flat[part]).unsqueeze(-1)
 
         def of_draws(some: slice) -> Tensor:
-            return solver.log_density(columns[part, :, some] - mean)
+            return solver.log_likelihood(columns[part, :, some])
 
-        found = in_chunks(of_draws, draws, each * len(mean), y.device, dim=-1)
+        found = in_chunks(of_draws, draws, each * len(solver.points), y.device, dim=-1)
         solver.require_regular(lambda row: design_name(part.start + row, designs.shape[:-2]))
         return found
 

@@ -19,6 +19,7 @@ from torchdisc.models.equations.outputs import as_outputs, observed
 from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import check_sites
+from torchdisc.models.support import expect_ties
 
 GivenLike = tuple[Array, Array]
 
@@ -27,16 +28,16 @@ _FEWEST_DRAWS, _MOST_DRAWS = 256, 4096
 _OTHER_ROWS = -(10**9)  # Numbers the data's rows apart from those of any design.
 
 
-def as_given(given: Any, first: GaussianProcess, like: Tensor) -> tuple[Tensor, Tensor]:
+def as_given(given: Any, rivals: Sequence[GaussianProcess], like: Tensor) -> tuple[Tensor, Tensor]:
     """Check the argument `given` of a call, whose other sites are `like`, (..., d)."""
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise ValueError("given must be a pair (x, y): the sites that are measured, and the values")
-    check_sites([first], given=given[0])
+    check_sites(rivals[:1], given=given[0])
     x = as_points(given[0], "the x of given", like=like).detach().clone()
     if not len(x):
         raise ValueError("given has no sites; leave it out")
-    y = as_outputs(given[1], x, first).detach().clone()
-    warn_of_odd_values(y)
+    y = as_outputs(given[1], x, rivals).detach().clone()
+    warn_of_odd_values(y, expect_ties(rivals))
     return x, y
 
 

@@ -12,13 +12,12 @@ from torchdisc._checks import as_number
 from torchdisc._progress import step
 from torchdisc._text import unknown
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
-from torchdisc.inference.fit_setup.identifiability import determined
 from torchdisc.inference.fit_setup.request import FitLike, FitRequest, as_requests
 from torchdisc.inference.integral.effort import USUAL, Precision, as_precision
 from torchdisc.inference.maximum.climbing import Effort
 from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.maximum.fitting import maximise_likelihood
-from torchdisc.inference.maximum.method import free_at
+from torchdisc.inference.maximum.method import determined_by, free_at
 from torchdisc.inference.surface.growing import GrowingDecompositions
 from torchdisc.inference.surface.lattice import surface_form
 from torchdisc.inference.trend import (
@@ -29,7 +28,7 @@ from torchdisc.inference.trend import (
     warn_of_unused_covariates,
 )
 from torchdisc.models.equations.outputs import OUTPUT
-from torchdisc.models.process import GaussianProcess
+from torchdisc.models.process import GaussianProcess, has_responses
 
 VerdictRule = Literal["bic", "likelihood"]
 
@@ -44,6 +43,15 @@ _FIT_ERROR = 1e-5
 def posterior(prior: Tensor, log_weight: Tensor) -> Tensor:
     """Return the rivals' probabilities, from a prior (M,) and their log weights (M, ...)."""
     return (log_weight.movedim(0, -1) + prior.log()).softmax(-1).movedim(-1, 0)
+
+
+def require_possible(log_likelihood: Tensor) -> None:
+    """Refuse data that every rival (M, ...) rules out, which would leave no probabilities."""
+    if (log_likelihood == -torch.inf).all(0).any():
+        raise ValueError(
+            "every model gives some of the values a probability of 0, such as a count above 0 at a "
+            "rate of 0; check the values, and the models' constants"
+        )
 
 
 def verdicts(log_posterior: Tensor, threshold: float | None = None) -> Tensor:
@@ -161,7 +169,7 @@ class Fitting:
         free = [free_at(request, designs) for request in self.requests]
         if free[0].reml:
             _require_one_form(free, designs)
-        counts = [int(determined(parameters, designs).max()) for parameters in free]
+        counts = [int(determined_by(parameters, designs).max()) for parameters in free]
         gaps = int(_gaps(free[0].process, designs[0])) if free[0].process.outputs else 0
         return FittedRivals(free, self.rule, counts, gaps)
 
@@ -177,11 +185,13 @@ class Procedure:
     """The posterior that a verdict needs; without one, the highest wins."""
     precision: Precision = USUAL
     """The precision that the evidences of real data are to reach."""
+    is_normal: bool = True
+    """Whether the rivals' observations are."""
 
     @property
     def is_plain(self) -> bool:
-        """Whether the highest posterior of fixed rivals wins, which has an exact rate."""
-        return not (self.fitting or self.integrates or self.threshold)
+        """Whether the highest posterior of fixed normal rivals wins, which has an exact rate."""
+        return self.is_normal and not (self.fitting or self.integrates or self.threshold)
 
     def arguments(self) -> dict[str, Any]:
         """Return the arguments of a call, all but the threshold, that ask for this procedure."""
@@ -216,6 +226,7 @@ def as_procedure(
         any(rival.unknowns for rival in rivals),
         None if threshold is None else as_threshold(threshold),
         as_precision(tolerance, seed),
+        not has_responses(rivals),
     )
 
 
@@ -243,7 +254,7 @@ def alike(
         linear = linear_coefficients(rival, list(bounds if fitting else flat), points, bounds)
         marks.append(trend_at(rival, linear, points).aliased)
     for request in fitting.requests if fitting else ():
-        marks.append(determined(free_at(request, points), points).unsqueeze(-1))
+        marks.append(determined_by(free_at(request, points), points).unsqueeze(-1))
     kinds, kind = torch.cat(marks, dim=-1).unique(dim=0, return_inverse=True)
     return [(kind == index).nonzero().squeeze(-1) for index in range(len(kinds))]
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchdisc._checks import CPU, Array, as_points
 from torchdisc._pickling import Rebuilt
@@ -26,6 +27,7 @@ from torchdisc.models.covariates import (
 )
 from torchdisc.models.equations.declare import as_names, declare_equation, is_equation
 from torchdisc.models.equations.outputs import OutputNoise, OutputProcess, by_output
+from torchdisc.models.equations.responses import declare_response, with_detection_limit
 from torchdisc.models.hyperparameters.copies import faithful_copy
 from torchdisc.models.hyperparameters.parameters import Declarations, unbatched
 from torchdisc.models.hyperparameters.slots import Writer
@@ -55,7 +57,7 @@ ModelLike = Any
 
 
 class Model(Rebuilt):
-    """A rival: a Gaussian process with any GPyTorch kernel, an equation, or the sum of the two.
+    """A rival: a Gaussian process with any GPyTorch kernel, an equation, their sum, or a response.
 
     The model keeps float64 copies, so later changes to the kernel do not reach it, and it never
     changes the kernel.
@@ -86,6 +88,11 @@ class Model(Rebuilt):
         inputs: An equation's names for the columns of the sites.
         parameters: Its constants by name. Those in `unknown` may be left out.
         outputs: Their names, if a function returns several and `noise` does not name them.
+        response: In the place of `kernel`, `mean` and `noise`, the distribution of an observation
+            given the constants: a formula such as `"poisson(a*t)"`, or a function of the inputs and
+            the constants that returns a torch distribution.
+        detection_limit: For a response, or an equation without a kernel: a value at or below it
+            means "at most the limit".
 
     Examples:
         >>> unknown = {"lengthscale": (0.3, 3), "variance": "any"}
@@ -112,12 +119,29 @@ class Model(Rebuilt):
         inputs: Sequence[str] | None = None,
         parameters: Mapping[str, float] | None = None,
         outputs: Sequence[str] | None = None,
+        response: str | Callable[..., Distribution] | None = None,
+        detection_limit: float | None = None,
     ) -> None:
         if name is not None and not isinstance(name, str):
             raise ValueError(f"name must be a string, not {name!r}")
         self._kernel: Kernel | None = None
         with_priors = wants_registered(unknown)
-        if is_equation(kernel, mean, inputs, parameters, outputs):
+        if kernel is not None and (response is not None or detection_limit is not None):
+            raise ValueError(
+                "a model with a kernel takes no response or detection_limit: its observations must "
+                "be normal, since latent fields are not supported. Leave out the kernel, and write "
+                "the dependence on the sites as an equation"
+            )
+        if response is not None:
+            has_noise = noise is not UNSTATED or errors is not None
+            if mean is not None or has_noise or covariates or outputs is not None:
+                raise ValueError(
+                    "a response takes the place of mean, noise, errors, covariates and outputs. "
+                    'Write what you need into it, as in "normal(a + b*t, sd)" with sd among inputs'
+                )
+            inputs, response = as_names(inputs, "inputs"), faithful_copy(response)
+            process = declare_response(response, inputs, parameters, unknown)
+        elif is_equation(kernel, mean, inputs, parameters, outputs):
             if covariates:
                 raise ValueError(
                     "an equation takes no covariates; name them among its inputs. "
@@ -145,6 +169,8 @@ class Model(Rebuilt):
             raise ValueError(f"a {type(kernel).__name__} has its own mean and noise; give neither")
         else:
             kernel, process = adopt(kernel, with_priors)
+        if detection_limit is not None:
+            process = with_detection_limit(process, detection_limit)
         process = _laid_out(process, as_space(coordinates, lonlat), bool(covariates), errors)
         arguments = {
             "mean": mean,
@@ -158,6 +184,8 @@ class Model(Rebuilt):
             "parameters": parameters,
             "outputs": outputs,
         }
+        if process.response:
+            arguments |= {"response": response, "detection_limit": detection_limit}
         process = replace(
             process,
             name=name,
@@ -200,13 +228,13 @@ class Model(Rebuilt):
     def noise(self) -> Any:
         """The variance that every site has, on top of any known one of its own.
 
-        With several outputs, a dictionary of their variances.
+        With several outputs, a dictionary of their variances. A response has None.
         """
         process, noise = self._process, self._process.noise_function
         if isinstance(noise, OutputNoise):
             pairs = zip(process.outputs, noise.levels, strict=True)
             return {name: float(process.values[level]) for name, level in pairs}
-        return float(process.values[noise.level])
+        return float(process.values[noise.level]) if noise.level else None
 
     @property
     def outputs(self) -> list[str]:

@@ -14,6 +14,8 @@ from torchdisc._text import unknown
 from torchdisc.models.covariance.state_space import StateSpaceForm
 from torchdisc.models.covariance.terms import Input, Term
 from torchdisc.models.covariates import Regressor
+from torchdisc.models.distributions.base import Outcomes
+from torchdisc.models.distributions.response import Response
 from torchdisc.models.hyperparameters.parameters import (
     Parameter,
     Role,
@@ -67,6 +69,9 @@ class GaussianProcess:
     """Whether a mean that is undefined at the stated constants is an error."""
     arguments: dict[str, Any] | None = field(default=None, repr=False)
     """The arguments of its `Model`, for pickles. One from an earlier release's has none."""
+    response: Response | None = None
+    """The observations' distributions, if they are not normal. The mean and the noise are then
+    only their moments."""
 
     def entries(self, points: Tensor, first: int = 0) -> Tensor:
         """Return sites (..., n, d) with a row for each output, as the other methods take them.
@@ -131,14 +136,35 @@ class GaussianProcess:
 
     def mean(self, points: Tensor) -> Tensor:
         mean = self.mean_function(points, self.values, self.label)
-        if self.unknowns and self.unknowns.domain is not None and self.has_batch:
-            there = self.mean_function(self.unknowns.domain, self.values, self.label)
-            return torch.where(there.isfinite().all(-1, keepdim=True), mean, torch.nan)
+        if (is_allowed := self.is_allowed()) is not None:
+            return torch.where(is_allowed, mean, torch.nan)
         is_stated = self.is_equation and not self.unknowns and not self.has_batch
         if is_stated and self.is_checked and not mean.isfinite().all():
             site = points[~mean.isfinite()][0, : len(self.input_names) or None].tolist()
-            raise ValueError(f"the mean of {self.label} is NaN or infinite at the site {site}")
+            cause = ", or its distribution has an argument out of range," * bool(self.response)
+            raise ValueError(
+                f"the mean of {self.label} is NaN or infinite{cause} at the site {site}"
+            )
         return mean
+
+    def is_allowed(self) -> Tensor | None:
+        """Say which of a batch of values (..., 1) are left in a prior that has been cut."""
+        if not (self.unknowns and self.unknowns.domain is not None and self.has_batch):
+            return None
+        there = self.mean_function(self.unknowns.domain, self.values, self.label)
+        return there.isfinite().all(-1, keepdim=True)
+
+    def outcomes(self, points: Tensor) -> Outcomes:
+        """Return the distributions (..., n) of a response at sites (..., n, d)."""
+        assert self.response
+        return self.response(points, self.values, self.label)
+
+    def features(self, points: Tensor) -> Tensor:
+        """Return all that the constants decide at sites (..., n, d), as (..., k · n)."""
+        if not self.response:
+            return self.mean(points)
+        outcomes = self.outcomes(points)
+        return torch.cat([part.expand(outcomes.shape) for part in outcomes.features], dim=-1)
 
     def unchecked(self) -> "GaussianProcess":
         """Return the process for sites that need not be measured, where it may be undefined."""
@@ -168,8 +194,10 @@ class GaussianProcess:
 
     @property
     def is_noisy(self) -> bool:
+        if not self.noise_function.is_uniform:
+            return True
         level = self.values[self.noise_function.level]
-        return isinstance(level, Tensor) or level > 0 or not self.noise_function.is_uniform
+        return isinstance(level, Tensor) or level > 0
 
     @property
     def allows_replicates(self) -> bool:
@@ -280,6 +308,19 @@ class GaussianProcess:
         return torch.stack([effect.standardised(points) for effect in self.effects], dim=-1)
 
 
+def has_responses(rivals: Iterable[GaussianProcess]) -> bool:
+    """Return whether some observations are not normal, even when all parameters are known."""
+    return any(rival.response for rival in rivals)
+
+
+def has_proper_priors(rivals: Iterable[GaussianProcess]) -> bool:
+    """Return whether nothing is "any", so that the rivals predict before there are data."""
+    return not any(r.unknowns and (r.unknowns.flat or r.unknowns.any_scale) for r in rivals)
+
+
 def has_equations(rivals: Iterable[GaussianProcess]) -> bool:
     """Return whether predictions may be far from normal, or have several outputs."""
-    return any(rival.outputs or (rival.is_equation and rival.unknowns) for rival in rivals)
+    return any(
+        rival.outputs or rival.response or (rival.is_equation and rival.unknowns)
+        for rival in rivals
+    )

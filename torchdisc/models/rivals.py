@@ -41,12 +41,32 @@ def in_one_space(processes: Sequence[GaussianProcess]) -> list[GaussianProcess]:
                 f"same order, not {[*named.input_names, *named.outputs]} and "
                 f"{[*other.input_names, *other.outputs]}"
             )
+        _require_one_measure(processes[0], other)
         if other.space != leader.space:
             raise ValueError(
                 f"{leader.label} and {other.label} read the sites differently; give every "
                 "model the same coordinates and lonlat"
             )
     return processes
+
+
+def _require_one_measure(first: GaussianProcess, second: GaussianProcess) -> None:
+    """Refuse a probability beside a density, whose ratio would depend on the data's unit."""
+    responses = first.response, second.response
+    one, other = (bool(response and response.is_discrete) for response in responses)
+    if one != other:
+        counts, values = (first, second) if one else (second, first)
+        raise ValueError(
+            f"{counts.label} is discrete and {values.label} is continuous, so one gives "
+            "probabilities and the other densities, which cannot be compared. Make both discrete, "
+            "or both continuous"
+        )
+    limits = [response.limit if response else None for response in responses]
+    if limits[0] != limits[1]:
+        raise ValueError(
+            f"{first.label} and {second.label} must have the same detection_limit, not "
+            f"{limits[0]} and {limits[1]}: it belongs to the measurement, and not to the model"
+        )
 
 
 def _precedence(process: GaussianProcess) -> tuple[bool, int]:

@@ -109,6 +109,11 @@ def with_ranges(
 
 
 def _named(key: str, entry: Any, process: GaussianProcess) -> list[Parameter]:
+    if process.response and (key == NOISE_RATIO or _is(entry, ANY)):
+        raise ValueError(
+            f'with a response or a detection_limit, nothing can be "any" and there is no '
+            f"{NOISE_RATIO}; give {key} a range or a distribution, or fit it"
+        )
     if key == NOISE_RATIO:
         level = process.parameters[process.noise_function.level]
         return [replace(level, constraint=(0.0, math.inf), prior=())]

@@ -127,7 +127,7 @@ def misfits(
     if output is not None and output not in first.outputs:
         raise unknown("output", output, first.outputs)
     column, ax = first.outputs.index(output) if output else 0, as_axes(ax)
-    values = as_outputs(y, sites, first).detach().view(len(sites), -1)[:, column]
+    values = as_outputs(y, sites, [first]).detach().view(len(sites), -1)[:, column]
     ax.axhline(0, color="0.6", linewidth=1)
     for model, marker in zip(comparison.models, itertools.cycle("osD^vPX"), strict=False):
         process = as_process(model)

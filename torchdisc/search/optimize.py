@@ -126,9 +126,11 @@ def as_problem(
     spacing: Spacing,
     existing_name: str = "existing",
     given: GivenLike | None = None,
+    fewest: int = 2,
 ) -> DesignProblem:
     """Return the problem that searches and simulations take, within any equation's domain."""
-    problem = as_stated_problem(models, candidates, existing, prior, spacing, existing_name, given)
+    arguments = models, candidates, existing, prior, spacing, existing_name, given, fewest
+    problem = as_stated_problem(*arguments)
     informed = beliefs(problem.given)
     is_kept = measurable(problem.rivals, problem.candidates, informed)
     return on_the_domain(problem.with_candidates(is_kept), informed)
@@ -142,18 +144,24 @@ def as_stated_problem(
     spacing: Spacing,
     existing_name: str = "existing",
     given: GivenLike | None = None,
+    fewest: int = 2,
 ) -> DesignProblem:
-    """Check a caller's arguments, and return them as a problem with the priors as stated."""
+    """Check a caller's arguments, and return them as a problem with the priors as stated.
+
+    There must be at least `fewest` models.
+    """
     device = device_of(candidates=candidates, existing=existing)
-    check_sites(as_stated_rivals(models), candidates=candidates, **{existing_name: existing})
+    check_sites(
+        as_stated_rivals(models, fewest), candidates=candidates, **{existing_name: existing}
+    )
     candidates = as_points(candidates, "candidates", device, limit=None).detach()
     existing = as_points(existing, existing_name, like=candidates).detach()
-    rivals = as_rivals(models, candidates)
+    rivals = as_rivals(models, candidates, fewest)
     probabilities = as_prior(prior, len(rivals), device)
     spacing = spacing.among(candidates, rivals[0].space)
     problem = DesignProblem(rivals, probabilities, candidates, existing, spacing)
     if given is not None:
-        data = Given(rivals, probabilities, *as_given(given, rivals[0], candidates))
+        data = Given(rivals, probabilities, *as_given(given, rivals, candidates))
         problem = problem._replace(existing=torch.cat([data.x, existing]), given=data)
         existing_name = f"given, followed by {existing_name}," if len(existing) else "given"
     if spacing.replicates:

@@ -2,32 +2,58 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdisc import compiled
-from torchdisc._checks import MAX_SITES, Array, as_count, without_gradients
-from torchdisc._memory import asking_once, memory_available
+from torchdisc._checks import Array, as_count, without_gradients
+from torchdisc._memory import asking_once
 from torchdisc._pickling import Rebuilt
+from torchdisc.criteria.base import without_nan
+from torchdisc.criteria.ranking import best
+from torchdisc.criteria.registry import (
+    CriterionLike,
+    as_next_site_rule,
+    fewest_models,
+    for_next_sites,
+)
+from torchdisc.criteria.rules import Candidates, PosteriorView, as_rule
 from torchdisc.inference.fit_setup.request import FitLike
 from torchdisc.inference.posterior.posterior import Posterior
 from torchdisc.inference.verdict import VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike, as_model, as_process, as_stated_rivals
-from torchdisc.search.discrete.design_space import DesignProblem
-from torchdisc.search.optimize import as_problem
+from torchdisc.search.optimize import NoRoomError, as_problem
 from torchdisc.search.spacing import Spacing
-from torchdisc.simulation.fields.fixed_field import FixedField, field_source
+from torchdisc.simulation.fields.fixed_field import FixedField, WholeField, field_source, joined
+from torchdisc.simulation.fields.free_sites import measured_next
 from torchdisc.simulation.fields.true_field import SharedFields, TrueField
+from torchdisc.simulation.gain import Contrasts, mean_gain, require_from_the_priors
 from torchdisc.simulation.keyed import KeyedNumbers, Use
-from torchdisc.simulation.runs.posterior import run_work
+from torchdisc.simulation.requests import (
+    as_free_sites,
+    as_places,
+    candidate_places,
+    positions_of,
+    require_memory,
+    require_room,
+)
+from torchdisc.simulation.runs.posterior import run_work, without_memory
 from torchdisc.simulation.runs.shown import ShownPosterior
-from torchdisc.simulation.runs.stepper import RunSetup, measure
+from torchdisc.simulation.runs.stepper import RunSetup, RunState, measure
+from torchdisc.simulation.sequential_rates import InformationGain
 from torchdisc.simulation.streams import as_seed
-from torchdisc.simulation.truths import as_truths, true_parameters
+from torchdisc.simulation.truths import Truth, as_truths, true_parameters
 
-_PER_CANDIDATE = 8  # The numbers that a field, its noise and the forecasts of a step come to.
+
+class _FreeData(NamedTuple):
+    """What R runs have seen, with any gradients."""
+
+    x: Tensor
+    y: Tensor
+    places: Tensor
+    """Which of the problem's candidates each site is, (R, n); −1 for one that `measure` took."""
 
 
 class Runs(Rebuilt):
@@ -37,7 +63,7 @@ class Runs(Rebuilt):
     whatever order. They are the fields of `simulate_sequential` with `paired=True`.
 
     Args:
-        models: The rivals.
+        models: The rivals; or one model, to learn about its parameters.
         candidates: The sites to choose from, (N, d). The runs are on their device.
         runs: Experiments for each truth, R.
         seed: Fixes the fields.
@@ -60,7 +86,12 @@ class Runs(Rebuilt):
         [[0.8, 0.2], [0.2, 0.8]]
     """
 
+    _state: RunState
     _shown: Posterior | None
+    _truths: Sequence[tuple[Truth, KeyedNumbers]] = ()
+    """Each truth with its runs' random numbers. A pickle from an earlier release has none."""
+    _free: _FreeData | None = None
+    """The data, once the runs have left the candidates."""
 
     @without_gradients
     @asking_once()
@@ -83,7 +114,7 @@ class Runs(Rebuilt):
         problem = self._setup.problem
         truths = as_truths(truth, models, problem.rivals)
         self._batch = torch.Size([len(truths), as_count(runs, "runs")])
-        self._require_memory(self._setup.size)
+        require_memory(self._setup, self._batch, self._setup.size)
         # The copy of a truth that is one of the models has to be one of their copies.
         pairs = zip(models, self._arguments["models"], strict=True)
         if copies := [copy for model, copy in pairs if model is truth]:
@@ -97,22 +128,23 @@ class Runs(Rebuilt):
 
         truths = [truth.among(problem.candidates) for truth in truths]
         indices = torch.arange(runs, device=problem.prior.device)
-        fields, normals = [], []
-        for source in truths:
-            numbers = KeyedNumbers.of(self._origin["seed"], source.position(len(models)), indices)
-            fields.append(field_source(source, problem).drawn(numbers))
-            normals.append(numbers.normals(Use.PARAMETERS, source.width))
-        self._start(FixedField.joined(fields), true_parameters(truths, normals))
+        self._truths = [
+            (source, KeyedNumbers.of(self._origin["seed"], source.position(len(models)), indices))
+            for source in truths
+        ]
+        fields = [field_source(source, problem).drawn(keys) for source, keys in self._truths]
+        normals = [keys.normals(Use.PARAMETERS, source.width) for source, keys in self._truths]
+        self._start(joined(fields), true_parameters(truths, normals))
 
     @property
     def x(self) -> Tensor:
         """The measured sites, (T, R, n, d)."""
-        return self._setup.problem.candidates[self._state.posterior.path].unflatten(0, self._batch)
+        return self._data[0].unflatten(0, self._batch).clone()
 
     @property
     def y(self) -> Tensor:
         """The observations there, (T, R, n) or (T, R, n, O)."""
-        return self._state.posterior.y.unflatten(0, self._batch).clone()
+        return self._data[1].unflatten(0, self._batch).clone()
 
     @property
     def available(self) -> Tensor:
@@ -135,7 +167,6 @@ class Runs(Rebuilt):
         self._shown = self._shown or ShownPosterior(self._state.posterior, self._batch)
         return self._shown
 
-    @without_gradients
     @asking_once()
     def observe(self, index: Array) -> Tensor:
         """Measure some candidates in every run. If this refuses an index, nothing has changed.
@@ -152,12 +183,140 @@ class Runs(Rebuilt):
             >>> torch.equal(first.observe([4, 7]), second.observe([7, 4]).flip(-1))
             True
         """
-        places, before = self._checked(index), self._state.posterior.size
+        places = as_places(index, self._state, self._places, self._batch)
+        before = self._state.posterior.size
         size = before + places.shape[-1]
-        if size > self._setup.size:
-            self._require_memory(size, copied=size - 1)
+        if size > self._setup.size and not self._free:
+            require_memory(self._setup, self._batch, size, copied=size - 1)
         self._measure(places)
-        return self._state.posterior.y[:, before:].unflatten(0, self._batch).clone()
+        return self._data[1][:, before:].unflatten(0, self._batch).clone()
+
+    @asking_once()
+    def measure(self, sites: Array) -> Tensor:
+        """Measure any sites in every run. If this refuses a site, nothing has changed.
+
+        Each value is drawn given all that the run has seen, and so is any from `observe` after it.
+        It is differentiable in the sites, unless it is a count or there is a detection limit.
+        `x` and `y` keep those gradients.
+
+        Args:
+            sites: (q, d) for all runs alike, or (T, R, q, d).
+
+        Returns:
+            The observations, (T, R, q); or (T, R, q, O) for several outputs.
+
+        Examples:
+            >>> line = td.Model(response="normal(a*t, 1e-6)", inputs=["t"], unknown={"a": (1, 3)})
+            >>> runs = td.Runs([line], [[0.0], [1.0]], runs=4, seed=0)
+            >>> y = runs.measure([[0.5], [20.0]])
+            >>> torch.allclose(y[..., 1], 20 * runs.true_parameters["a"])
+            True
+        """
+        self._require_truths("measure")
+        points = as_free_sites(sites, self._setup.problem, self._batch)
+        before = self._state.posterior.size
+        require_room(self._state, points.shape[1])
+        self._measure_freely(points, points.new_full(points.shape[:2], -1).long())
+        return self._data[1][:, before:].unflatten(0, self._batch).clone()
+
+    @without_gradients
+    @asking_once()
+    def choose(self, criterion: CriterionLike | None = None, sites: Array | None = None) -> Tensor:
+        """Return the site that a criterion would have each run measure next.
+
+        Args:
+            criterion: A rule for the next site; by default as in `simulate_sequential`.
+            sites: What to choose from, (N, d) or (T, R, N, d); by default the available candidates.
+
+        Returns:
+            Positions among those sites, (T, R, 1), as `observe` takes them.
+
+        Examples:
+            >>> line = td.Model(response="normal(a*t, 1)", inputs=["t"], unknown={"a": (1, 3)})
+            >>> runs = td.Runs([line], [[0.5], [2.0], [1.0]], runs=2, seed=0)
+            >>> runs.choose("parameter_information").flatten().tolist()
+            [1, 1]
+        """
+        problem, posterior = self._setup.problem, self._state.posterior
+        models = self._arguments["models"]
+        as_stated_rivals(models, fewest_models(criterion, models))
+        rule = as_rule(as_next_site_rule(for_next_sites(criterion, problem.rivals)))
+        posterior.updater.require_sites(posterior.size)
+        view: PosteriorView = posterior
+        if sites is None:
+            points, usable = problem.candidates[None], self._state.usable()
+        else:
+            points = as_free_sites(sites, problem, self._batch)
+            view = PosteriorView(without_memory(posterior.state))
+            usable, view.screens = torch.ones_like(points[..., 0]).bool(), posterior.screens
+        with compiled.expecting(run_work(problem, len(usable), posterior.size, False)):
+            top, index = best(without_nan(rule.name, rule(view, Candidates(points, None, usable))))
+        if not (top > -torch.inf).all():
+            raise NoRoomError("some run has no site left that it can use")
+        index = positions_of(problem, index) if sites is None else index
+        return index.view(*self._batch, 1)
+
+    @asking_once()
+    def information_gain(self, contrasts: int = 100_000, seed: int = 0) -> InformationGain:
+        """Bound what the runs have learnt about the rival and its parameters, on average.
+
+        Each run's true parameters are set against draws from the priors. Nothing is counted for a
+        parameter that is `"any"`. The bounds are differentiable in the sites of `measure`: through
+        the observations or, if those are counts or censored, through their probabilities.
+
+        Args:
+            contrasts: How many draws of each rival's parameters, for each run.
+            seed: Fixes those draws.
+
+        Returns:
+            An `InformationGain`.
+
+        Examples:
+            >>> slope = {"a": torch.distributions.Normal(0.0, 1.0)}
+            >>> line = td.Model(response="normal(a*t, 1)", inputs=["t"], unknown=slope)
+            >>> runs = td.Runs([line], [[3.0]], runs=2000, seed=0)
+            >>> y = runs.observe([0])
+            >>> gain = runs.information_gain(contrasts=1000)
+            >>> bool(abs(gain.lower - 1.151) < 3 * gain.stderr)  # ½ log 10
+            True
+        """
+        self._require_truths("information_gain")
+        problem, terms = self._setup.problem, []
+        require_from_the_priors([truth for truth, _ in self._truths], problem)
+        draws = Contrasts(problem, contrasts, as_seed(seed))
+        all_x, all_y = (data.unflatten(0, self._batch) for data in self._data)
+        runs = torch.arange(self._batch[1], device=all_x.device)
+        for (truth, keys), x, y in zip(self._truths, all_x, all_y, strict=True):
+            terms.append(draws.by_run(truth, runs, keys.normals(Use.PARAMETERS, truth.width), x, y))
+        return mean_gain(torch.stack(terms, dim=1), problem.prior)
+
+    @property
+    def _data(self) -> tuple[Tensor, Tensor]:
+        """The sites (T · R, n, d) and the observations there."""
+        posterior = self._state.posterior
+        return (
+            self._free[:2] if self._free else (posterior.updater.sites[posterior.path], posterior.y)
+        )
+
+    def _require_truths(self, call: str) -> None:
+        if not self._truths:
+            raise ValueError(f"these runs were pickled by a release without {call}; make them anew")
+
+    def _measure_freely(self, sites: Tensor, places: Tensor) -> None:
+        """Draw and take in values at sites (T · R, q, d), which are these candidates or else −1."""
+        (x, y), state = self._data, self._state
+        by_truth = (data.unflatten(0, self._batch) for data in (x, y, sites))
+        each = zip(self._truths, *by_truth, strict=True)
+        found = torch.cat([measured_next(*source, *data) for source, *data in each])
+        earlier = self._free.places if self._free else state.posterior.path
+        members = zip((x, y, earlier), (sites, found, places), strict=True)
+        self._free, self._shown = _FreeData(*(torch.cat(pair, 1) for pair in members)), None
+        with torch.no_grad():
+            posterior = self._setup.off_the_tables(state.posterior)
+            path = posterior.updater.added(sites.detach())
+            for index, value in zip(path.unbind(1), found.detach().unbind(1), strict=True):
+                posterior = posterior.observed(index, value)
+        self._state = state._replace(posterior=posterior)
 
     def _set_up(
         self,
@@ -171,12 +330,14 @@ class Runs(Rebuilt):
         verdict: VerdictRule = "bic",
     ) -> None:
         """Read the arguments that say how the runs are analysed, and keep them for a pickle."""
-        problem = as_problem(models, candidates, None, prior, Spacing(replicates=replicates))
+        problem = as_problem(
+            models, candidates, None, prior, Spacing(replicates=replicates), fewest=1
+        )
         problem = problem._replace(candidates=problem.candidates.clone())
         procedure = as_procedure(problem.rivals, fit, reml, verdict)
         self._setup = RunSetup(problem, procedure, as_count(size, "size"))
         self._arguments: dict[str, Any] = {
-            "models": [as_model(rival) for rival in as_stated_rivals(models)],
+            "models": [as_model(rival) for rival in as_stated_rivals(models, 1)],
             "candidates": problem.targets.clone(),
             "prior": problem.prior,
             "replicates": replicates,
@@ -185,9 +346,9 @@ class Runs(Rebuilt):
             "reml": reml,
             "verdict": verdict,
         }
-        self._places = _places(problem)
+        self._places = candidate_places(problem)
 
-    def _start(self, field: FixedField, parameters: dict[str, Tensor]) -> None:
+    def _start(self, field: WholeField, parameters: dict[str, Tensor]) -> None:
         setup = self._setup
         truth = TrueField(SharedFields(None, setup.problem, setup.is_known), field, setup.size)
         opening = setup.integrands[0].fewest_sites if setup.integrands else 1
@@ -199,81 +360,36 @@ class Runs(Rebuilt):
     def _measure(self, places: Tensor) -> None:
         """Step every run through its sites (T · R, q), which are the problem's candidates."""
         setup, size = self._setup, self._state.posterior.size + places.shape[-1]
-        self._shown = None
-        with compiled.expecting(run_work(setup.problem, len(places), size, setup.is_known)):
+        if self._free:
+            self._measure_freely(setup.problem.candidates[places], places)
+            latest = self._free.y[:, size - places.shape[1] :].detach()
+            for index, y in zip(places.T, latest.unbind(1), strict=True):
+                self._state.field.observe(index, y)  # For what is still available.
+            return
+        self._shown, work = None, run_work(setup.problem, len(places), size, setup.is_known)
+        with torch.no_grad(), compiled.expecting(work):
             for index in places.unbind(-1):
                 self._state = measure(self._state, index)
 
-    def _checked(self, index: Array) -> Tensor:
-        """Return the places (T · R, q) of these candidates among those that can be measured."""
-        problem, count = self._setup.problem, len(self._places)
-        sites = torch.as_tensor(index, device=problem.prior.device)
-        if sites.is_floating_point() or sites.is_complex() or sites.dtype == torch.bool:
-            raise ValueError(
-                f"index must hold whole numbers, the positions of candidates; not {sites.dtype}"
-            )
-        lengths = zip(sites.shape, self._batch, strict=False)
-        broadcasts = sites.ndim == 3 and all(found in (1, wanted) for found, wanted in lengths)
-        if sites.ndim != 1 and not broadcasts:
-            shape = "({}, {}, q)".format(*self._batch)
-            raise ValueError(f"index must have shape (q,) or {shape}, not {tuple(sites.shape)}")
-        if self._state.posterior.size + sites.shape[-1] > MAX_SITES:
-            raise ValueError(f"a run is limited to {MAX_SITES:,} observations")
-        if ((sites < 0) | (sites >= count)).any():
-            raise ValueError(f"index must lie between 0 and {count - 1}, for {count} candidates")
-        sites = sites.long().expand(*self._batch, -1).flatten(0, 1)
-        places = self._places[sites]
-        is_refused = (places < 0) | ~self._state.usable().gather(-1, places.clamp_min(0))
-        if not problem.spacing.replicates:
-            is_refused |= (sites.unsqueeze(-1) == sites.unsqueeze(-2)).tril(-1).any(-1)
-        if is_refused.any():
-            row, place = is_refused.nonzero()[0].tolist()
-            if places[row, place] < 0:
-                raise ValueError(
-                    f"candidate {int(sites[row, place])} cannot be measured: a model is NaN or "
-                    "infinite there"
-                )
-            truth, run = divmod(row, self._batch[1])
-            raise ValueError(
-                f"run {run} of truth {truth} cannot measure candidate {int(sites[row, place])}: "
-                "it has done so, or a rival knows its value to working precision. Keep to "
-                "runs.available, or give the models noise and set replicates=True"
-            )
-        return places
-
-    def _require_memory(self, size: int, copied: int = 0) -> None:
-        """Refuse runs of `size` observations that the device could not hold.
-
-        Runs that outgrow their memory also hold the earlier one, for `copied` observations.
-        """
-        setup, (truths, runs) = self._setup, self._batch
-        sites = setup.problem.candidates
-
-        def doubles(observations: int) -> int:
-            if setup.is_known:
-                return len(setup.problem.rivals) * len(sites) * observations
-            return setup.doubles_per_run(observations)
-
-        per_run = doubles(size) + (doubles(copied) if copied else 0) + _PER_CANDIDATE * len(sites)
-        needed, available = 8 * per_run * truths * runs, memory_available(sites.device)
-        if available is not None and needed > available:
-            advised = max(1, available * runs // (2 * needed))
-            raise ValueError(
-                f"{runs:,} runs of {size} observations under {truths} truth(s) need about "
-                f"{needed / 2**30:,.1f} GiB on {sites.device}, which has "
-                f"{available / 2**30:,.1f}. Take about {advised:,} runs at a time, each time "
-                "with another seed; or fewer observations; or simulate_sequential, which works "
-                "through any number of runs in batches and takes a rule of your own as its policy"
-            )
-
     def _contents(self) -> dict[str, Any]:
-        index = _positions(self._setup.problem, self._state.posterior.path)
-        return {"arguments": self._arguments, "origin": self._origin, "index": index}
+        places = self._free.places if self._free else self._state.posterior.path
+        index = positions_of(self._setup.problem, places).masked_fill(places < 0, -1)
+        contents = {"arguments": self._arguments, "origin": self._origin, "index": index}
+        return contents | ({"x": self._free.x.detach()} if self._free else {})
 
     @without_gradients
     @asking_once()
-    def _rebuild(self, arguments: dict[str, Any], origin: dict[str, Any], index: Tensor) -> None:  # type: ignore[override]
-        """Set the runs up again, and measure the caller's candidates at `index` (T · R, n)."""
+    def _rebuild(  # type: ignore[override]
+        self,
+        arguments: dict[str, Any],
+        origin: dict[str, Any],
+        index: Tensor,
+        x: Tensor | None = None,
+    ) -> None:
+        """Set the runs up again, and measure the caller's candidates at `index` (T · R, n).
+
+        Where that is −1, the site is the one in x (T · R, n, d).
+        """
         if "seed" in origin:
             Runs.__init__(self, **arguments, **origin)
         else:
@@ -288,7 +404,11 @@ class Runs(Rebuilt):
                 )
             field = FixedField._make([*origin["tensors"], KeyedNumbers(origin["keys"]), places])
             self._start(field, origin["parameters"])
-        self._measure(self._places[index])
+        for column, step in enumerate(index.split(1, dim=1)):
+            if x is not None and step[0, 0] < 0:
+                self._measure_freely(x[:, column, None], step)
+            elif step.numel():
+                self._measure(self._places[step])
 
     def _open_released(self, state: dict[str, Any]) -> None:
         """Rebuild runs that held their fields, but not the seed that those follow from."""
@@ -304,23 +424,7 @@ class Runs(Rebuilt):
             "shape": tuple(state["_batch"]),
             "tensors": field[:3],
             "keys": field.numbers.keys,
-            "places": _places(problem),
+            "places": candidate_places(problem),
             "parameters": state["_parameters"],
         }
-        self._rebuild(arguments, origin, _positions(problem, runs.path))
-
-
-def _places(problem: DesignProblem) -> Tensor:
-    """Return the place of each of the caller's candidates among the problem's, (N,).
-
-    It is −1 for those that were left out, because an equation is undefined there.
-    """
-    kept = torch.arange(len(problem.candidates), device=problem.prior.device)
-    return kept.new_full((len(problem.targets),), -1).index_copy_(
-        0, _positions(problem, kept), kept
-    )
-
-
-def _positions(problem: DesignProblem, places: Tensor) -> Tensor:
-    """Return the positions among the caller's candidates of some of the problem's."""
-    return places if problem.rows is None else problem.rows[places]
+        self._rebuild(arguments, origin, positions_of(problem, runs.path))

@@ -9,15 +9,17 @@ from torch import Tensor
 
 from torchdisc._checks import Array, as_count, as_points, without_gradients
 from torchdisc._memory import asking_once
-from torchdisc.criteria.registry import CriterionLike, for_next_sites
+from torchdisc.criteria.registry import CriterionLike, fewest_models, for_next_sites
 from torchdisc.inference.fit_setup.request import FitLike
 from torchdisc.inference.given import GivenLike
 from torchdisc.inference.posterior.posterior import Posterior
 from torchdisc.inference.verdict import FittedRivals, Procedure, VerdictRule, as_procedure
 from torchdisc.models.model import ModelLike
+from torchdisc.models.process import has_proper_priors
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.search.optimize import as_problem
 from torchdisc.search.spacing import Spacing
+from torchdisc.simulation.gain import Contrasts, mean_gain, require_from_the_priors
 from torchdisc.simulation.rates import hit_rates, mean_sizes, warn_about
 from torchdisc.simulation.runs.batches import Keep, Simulation
 from torchdisc.simulation.runs.lookahead import planned_simulations
@@ -66,19 +68,23 @@ def simulate_sequential(
     budget: float | None = None,
     paired: bool = False,
     given: GivenLike | None = None,
+    contrasts: int | None = None,
 ) -> SequentialRates:
     """Simulate experiments that each choose their own next site, as a `Campaign` would.
 
     Args:
-        models: The rivals.
+        models: The rivals; or one model, if the criterion is about its parameters.
         candidates: The sites to choose from, (N, d).
         sizes: The numbers of sites at which a verdict is given; they count the start.
         start: The sites that every run measures first, (k, d); or how many candidates each run
-            first takes at random. It may be left out only with `given`.
+            first takes at random. Without it the rule chooses the first site too, unless something
+            is `"any"`.
         runs: Experiments for each true model.
         seed: Fixes the draws.
         criterion: The rule that scores the next site: by default `"predictive_kl"`, or
-            `"mutual_information"` if any parameter is unknown. `"lookahead"` plans for each size;
+            `"mutual_information"` if any parameter is unknown or there is a response.
+            `"parameter_information"` learns about the parameters, and is the default for one model;
+            `"total_information"` learns about both. `"lookahead"` plans for each size;
             `"random"` and `"space_filling"` are baselines that ignore the data.
         truth: The one model to draw from; by default each rival in turn. Its unknown
             parameters are drawn from their priors, anew for each run. A rival's name stands for
@@ -104,6 +110,7 @@ def simulate_sequential(
         paired: Whether a seed, a truth and a run fix the value at every candidate, so that two
             rules can be compared on the same fields.
         given: The data in hand, (x, y), as in `simulate`. Sizes, lengths and paths leave them out.
+        contrasts: With it the result has an `information_gain`, as `Runs.information_gain` gives.
 
     Returns:
         `SequentialRates`, with a leading axis over `sizes`.
@@ -116,13 +123,17 @@ def simulate_sequential(
         [0.9, 1.0]
     """
     at_random = as_count(start, "start") if isinstance(start, numbers.Number) else 0
-    if start is None and given is None:
-        raise ValueError("start is missing; give the first sites, or how many to take at random")
-    if not at_random and given is None:
+    if not (at_random or start is None) and given is None:
         as_points(start, "start")  # It may not be empty.
     spacing = Spacing(min_distance, replicates)
     start = None if at_random else start
-    problem = as_problem(models, candidates, start, prior, spacing, "start", given)
+    fewest = 1 if policy else fewest_models(criterion, models)
+    problem = as_problem(models, candidates, start, prior, spacing, "start", given, fewest)
+    if not (at_random or len(problem.existing) or has_proper_priors(problem.rivals)):
+        raise ValueError(
+            'start is missing, and what is "any" leaves nothing to predict from; give the first '
+            "sites, or how many to take at random"
+        )
     old = len(problem.given.x) if problem.given else 0
     if isinstance(sizes, int) or not len(sizes):
         raise ValueError(f"sizes must list one or more design sizes, not {sizes!r}")
@@ -137,13 +148,24 @@ def simulate_sequential(
     strategy = as_strategy(rule, problem, q, cost, budget, paired)._replace(random_start=at_random)
     procedure = as_procedure(problem.rivals, fit, reml, verdict, threshold)
     truths, shares = truths_at(as_truths(truth, models, problem.rivals), problem, procedure)
-    kept: Keep = "paths" if keep else "records" if paired else "totals"
+    draws = None if contrasts is None else Contrasts(problem, contrasts, as_seed(seed))
+    if draws:
+        require_from_the_priors(truths, problem)
+        if rule == LOOKAHEAD and len(sizes) > 1:
+            raise ValueError(
+                "lookahead has other runs for each size; with contrasts, give one size"
+            )
+    kept: Keep = "paths" if keep or draws else "records" if paired else "totals"
     all_sizes = [old + size for size in sizes]
     totals, records = sequential_runs(
         problem, all_sizes, strategy, procedure, truths, range(runs), as_seed(seed), kept
     )
     rates = _summary(totals, records, truths, shares, runs, sizes)
     warn_about(rates, procedure)
+    if draws:
+        pairs = zip(truths, records, strict=True)
+        terms = [draws.at_sizes(source, range(runs), record, sizes) for source, record in pairs]
+        rates = replace(rates, information_gain=mean_gain(torch.stack(terms, dim=2), shares))
     if cost is not None:
         rates = replace(rates, mean_cost=torch.stack([sums.spent for sums in totals], -1) / runs)
     if not keep:

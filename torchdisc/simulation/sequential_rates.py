@@ -42,6 +42,22 @@ class Difference:
 
 
 @dataclass(frozen=True)
+class InformationGain:
+    """Bounds, in nats, on what runs learn on average about the rival and its parameters."""
+
+    lower: Tensor
+    """The sequential prior contrastive estimate, sPCE. For one model it cannot exceed
+    log(contrasts + 1)."""
+    upper: Tensor
+    """The sequential nested Monte Carlo estimate, sNMC. Far above `lower`, it asks for more
+    contrasts."""
+    stderr: Tensor
+    """The standard error of `lower`, from the number of runs."""
+    upper_stderr: Tensor
+    """That of `upper`."""
+
+
+@dataclass(frozen=True)
 class SequentialRates(HitRates):
     """`HitRates` with a leading axis over sizes, and with `keep` the runs themselves."""
 
@@ -71,6 +87,8 @@ class SequentialRates(HitRates):
     """The truths' parameters by name, (truth, run), as `Runs.true_parameters`."""
     spent: Tensor | None = field(default=None, kw_only=True)
     """What each run has spent, (sizes, truth, run); None without `cost`."""
+    information_gain: InformationGain | None = field(default=None, kw_only=True)
+    """What the runs have learnt, with members (sizes,); None without `contrasts`."""
     _by_run: Tensor | None = field(default=None, kw_only=True, repr=False)
     _shares: Tensor | None = field(default=None, kw_only=True, repr=False)
 

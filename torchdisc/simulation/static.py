@@ -119,7 +119,7 @@ def simulate(
     if given is None:
         rivals = at_designs(models, designs)
     else:
-        x, y = as_given(given, stated[0], designs)
+        x, y = as_given(given, stated, designs)
         rivals = rivals_of_each(models, x[None], y[None])
         designs = torch.cat([x.expand(*designs.shape[:-2], -1, -1), designs], dim=-2)
         as_points(designs, "each design with the given sites", batched=True)

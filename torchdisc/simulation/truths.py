@@ -13,7 +13,7 @@ from torchdisc._memory import in_chunks
 from torchdisc._text import unknown
 from torchdisc.gaussian.conditioned import Conditioned
 from torchdisc.gaussian.factor import SINGULAR, singular_error
-from torchdisc.gaussian.solvers import Dense, Solver, solver_for, solver_kind
+from torchdisc.gaussian.solvers import Dense, Diagonal, Solver, solver_for, solver_kind
 from torchdisc.inference.domain import (
     counterpart,
     defined_draws,
@@ -153,10 +153,13 @@ class Truth(NamedTuple):
     def _drawn_from(self, solver: Solver, normals: Tensor) -> Tensor:
         """Return realisations (..., n, R) at the solver's sites, which start with any data."""
         process, points = solver.process, solver.points
-        mean = process.mean(points).unsqueeze(-1)
         if not self.given:
-            return mean + solver.colour(normals)
+            return solver.realisations(normals)
         y = self.given.entries[1].unsqueeze(-1)
+        if isinstance(solver, Diagonal):
+            later = solver.realisations(normals)[..., len(y) :, :]
+            return torch.cat([y.expand(*later.shape[:-2], -1, later.shape[-1]), later], dim=-2)
+        mean = process.mean(points).unsqueeze(-1)
         old, new = points[..., : len(y), :], points[..., len(y) :, :]
         conditioned = Conditioned(solver_for(process, old), y - mean[..., : len(y), :])
         shift, loadings, _ = conditioned.loadings(process.covariance(Pairs(old, new)), new[..., :0])

@@ -21,6 +21,7 @@ _CENSORED = re.compile(
     r"|non-? ?detect|not detected",
     re.IGNORECASE,
 )
+_UPPER_BOUND = re.compile(r"(?:<=?|≤)\s*(.+)")
 _COMMENT_MARK = re.compile(r"(?!#[A-Z/0]+[!?]|#N/A|#\d)(#+|%+|//)\s*")
 
 _RULE = re.compile(r"[+|: ]*[-=_─━═][-=_─━═+|:┼ ]+")
@@ -65,6 +66,12 @@ def resembles_number(cell: str) -> bool:
 def is_censored(cell: str) -> bool:
     """Return whether a cell says only that its value lies beyond a limit, as "<0.4" and "ND" do."""
     return _CENSORED.fullmatch(cell) is not None
+
+
+def upper_bound(cell: str) -> str | None:
+    """Return the number in a cell such as "<0.4", as it is written."""
+    match = _UPPER_BOUND.fullmatch(cell)
+    return match[1] if match and is_number(match[1]) else None
 
 
 def is_comment(cells: Sequence[str]) -> bool:

@@ -27,6 +27,12 @@ Form = DateForm | list[str] | None
 """How a column was written: as dates, as the labels that its codes stand for, or as numbers."""
 
 MAX_LEVELS = 100
+KEEP_CENSORED_ROWS = (
+    "Keep the row, since a table without such rows is biased. Equations and responses can have a "
+    "detection_limit, and then a measured value below it is written as in <0.5. Otherwise put a "
+    "number in the cell, such as half of a lower limit, and see whether another choice changes the "
+    "answer"
+)
 _SAMPLE = 200
 _OTHER_MARK = {".": ",", ",": "."}
 _EITHER_READING = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -227,9 +233,8 @@ def _fault(cell: str, mark: str) -> str:
         return f"the formula {show([cell])} has no stored result; open and save the workbook"
     if is_censored(cell):
         return (
-            f"{show([cell])} is not a finite number, but a value beyond a detection limit. Keep "
-            "the row, since a table without such rows is biased: put a number in the cell, such "
-            "as half of a lower limit, and see whether another choice changes the answer"
+            f"{show([cell])} is not a finite number, but a value beyond a detection limit. "
+            + KEEP_CENSORED_ROWS
         )
     if is_number(cell) and _parse(cell, mark) is None and _OTHER_MARK[mark] in cell:
         return (

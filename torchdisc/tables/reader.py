@@ -17,6 +17,7 @@ from torchdisc.tables.cells import (
     is_rdb_definition,
     is_rule,
     show,
+    upper_bound,
 )
 from torchdisc.tables.dates import is_date
 from torchdisc.tables.formats.delimited import text_rows
@@ -42,6 +43,8 @@ class Table:
     """The lines of the rows that were left out for missing values."""
     forms: list[Form] = field(default_factory=list)
     """How each column was written. Dates have become days from 1970-01-01."""
+    _bounds: frozenset[int] = field(default=frozenset(), kw_only=True, repr=False)
+    """The lines on which the measured value is only an upper bound, as in "<0.5"."""
 
 
 class NoRowsError(TableError):
@@ -82,7 +85,8 @@ def read_with_factors(
 ) -> Table:
     """Read as `read_table` does, but code any text in the columns `factors` as 0, 1, ...
 
-    Of the last `outputs` columns a row needs only one, and the others are NaN if it lacks them.
+    Of the last `outputs` columns a row needs only one, and the others are NaN if it lacks them. A
+    single such column may hold upper bounds.
     """
     with naming_the_file(path):
         if columns is not None and not columns:
@@ -150,6 +154,7 @@ def _read(
     if not lines:
         raise _no_rows(options)
     groups = list(map(as_label, cells.pop(indices[-1]))) if is_grouped else []
+    bounds = _take_bounds([*cells.values()][-1], lines) if outputs == 1 else frozenset()
     if not wanted:  # Trailing separators and a sheet's margins are not columns.
         cells = {index: column for index, column in cells.items() if header[index] or any(column)}
     names = [header[index] or str(index + 1) for index in cells]
@@ -175,8 +180,18 @@ def _read(
         if form is None and not options.missing and not is_grouped:
             refuse_codes(name, column, lines)
     values[[row for row, name in enumerate(groups) if not name]] = np.nan
-    table = replace(_without_missing(names, values, lines, options, outputs), forms=forms)
-    return table, dict(zip(lines, groups, strict=False))
+    table = _without_missing(names, values, lines, options, outputs)
+    return replace(table, forms=forms, _bounds=bounds), dict(zip(lines, groups, strict=False))
+
+
+def _take_bounds(column: list[str], lines: list[int]) -> frozenset[int]:
+    """Put its number in the place of each cell such as "<0.5", and return their lines."""
+    found = set()
+    for row, cell in enumerate(column):
+        if cell[:1] in "<≤" and (number := upper_bound(cell)):
+            column[row] = number
+            found.add(lines[row])
+    return frozenset(found)
 
 
 def _without_rules(rows: Iterator[Row]) -> Iterator[Row]:

@@ -174,7 +174,7 @@ class _Catalogue:
             ranging = weighing.ranging_sites(sites, self._candidates).values
             priors = weighing.default_unknowns(study, rivals, ranging, spread, self._kinds)
             own = self._with_priors(rivals, priors)
-        require_usable(sites, None, layout, own, self._options["fit"])
+        require_usable(data, None, layout, own, self._options["fit"])
         x, y = sites.values.to(self._device), data.y.to(self._device)
         group = checked_data(own, x, y, prior=build_prior(study), fewest=1, **self._options)
         if not any(rival.effects for rival in group.rivals):

@@ -22,12 +22,12 @@ from torchdisc.cli.weighing import (
     prepared,
     with_unknowns,
 )
-from torchdisc.criteria.registry import as_criterion, for_next_sites
+from torchdisc.criteria.registry import as_criterion, fewest_models, for_next_sites
 from torchdisc.inference.verdict import USUAL_THRESHOLD, as_procedure, require_estimable
 from torchdisc.models.model import as_rivals
 from torchdisc.study.file.alignment import aligned, on_candidates_days
 from torchdisc.study.file.loading import LoadedStudy
-from torchdisc.study.file.reading import read_study
+from torchdisc.study.file.reading import read_study, require_rivals
 from torchdisc.study.file.sites import SourcedRows
 
 
@@ -65,7 +65,7 @@ def compare(flags: Compare) -> None:
 def next_sites(flags: Next) -> None:
     require_image_file(flags.plot)
     require_table_file(flags.out)
-    loaded = field.load(flags, field.with_data(read_study(flags.study), flags))
+    loaded = field.load(flags, field.with_data(read_study(flags.study, needs_rivals=False), flags))
     note_unused(loaded.study, flags, ["threshold", "start"], flags.threshold)
     assert loaded.given
     layout, settings = loaded.layout, loaded.settings
@@ -78,7 +78,9 @@ def next_sites(flags: Next) -> None:
 
     study = with_unknowns(loaded.study, flags, candidates, layout, data)
     models, x, y, options = prepared(flags, study, layout, data, candidates, candidates)
-    rivals = as_rivals(models, x)
+    if fewest_models(flags.criterion, models) > 1:
+        require_rivals(study, flags.study)
+    rivals = as_rivals(models, x, fewest=1)
     require_estimable(rivals, as_procedure(rivals, **fitting_options(study, flags)), x)
     with working():
         campaign = Campaign(

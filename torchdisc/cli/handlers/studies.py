@@ -50,7 +50,7 @@ def merge(flags: Merge) -> None:
 def _read_study(flags: Run) -> Study:
     if flags.errors and not flags.given:
         raise ValueError("--errors belongs to --given; the candidates' is a key of the study")
-    return with_given(read_study(flags.study), flags.given, flags)
+    return with_given(read_study(flags.study, needs_rivals=False), flags.given, flags)
 
 
 def _check_given(loaded: LoadedStudy, plan: Plan) -> None:

@@ -17,22 +17,29 @@ from torchdisc.tables.dates import read_dates
 _MAX_ROWS = 60
 _MAX_PANELS, _MAX_CRITERIA, _MAX_SIZES = 12, 12, 4
 _MARKERS = "osD^vP*X<>hp"
+_GAINS = {
+    "information_gain": "Information gain in nats, at least",
+    "upper_information_gain": "Information gain in nats, at most",
+    "information_gain_difference": "The lower bound less that of {}",
+}
 
 
 def report(store: StudyFolder) -> None:
     results, plan, folder = tabulate(store), store.plan, store.folder
     write_tables(folder, results)
-    save(draw_hit_rates(results.results, plan), folder / "hit_rates.png")
+    has_rivals = len(plan.prior) > 1
+    if has_rivals:
+        save(draw_hit_rates(results.results, plan), folder / "hit_rates.png")
     if len(results.designs):
         save(draw_designs(results.designs, plan), folder / "designs.png")
     table = results.results
-    if "log_score" in table:
+    if ("log_score" if has_rivals else "information_gain") in table:
         save(draw_sequential(table, plan), folder / "sequential.png")
     if "kriging_variance" in table:
         save(draw_trade_off(table, plan), folder / "trade_off.png")
 
     keys = key_columns(plan)[:-1]
-    for prefix, parameters in simulation_kinds(plan):
+    for prefix, parameters in simulation_kinds(plan) if has_rivals else ():
         error = table[f"{prefix}stderr"].max()
         title = f"Hit rate, parameters {parameters} (standard errors up to {error:.2g})"
         _print_by_size(table, keys, f"{prefix}hit_rate", title)
@@ -50,6 +57,11 @@ def report(store: StudyFolder) -> None:
             _print_by_size(table, keys, f"{prefix}wrong", f"Wrong verdicts at {threshold:g}")
             if any(cell.sequential for cell in plan.cells):
                 _print_by_size(table, keys, f"{prefix}mean_size", "Sites taken, on average", ".2f")
+    for column, words in _GAINS.items():
+        if column in table:
+            error = table[f"{column}_stderr"].max()
+            title = f"{words.format(plan.baseline)} (standard errors up to {error:.2g})"
+            _print_by_size(table.dropna(subset=column), keys, column, title)
     if "kriging_variance" in table:
         title = "Mean kriging variance, over the field's variance"
         _print_by_size(
@@ -116,14 +128,18 @@ def draw_hit_rates(table: pd.DataFrame, plan: Plan) -> Figure:
 def draw_sequential(table: pd.DataFrame, plan: Plan) -> Figure:
     """Draw log scores and any gains over the baseline, for the first combination and replicate."""
     first, settings = _first_variant(table, plan)
-    panels = {"log_score": "log score"}
-    if "difference" in table:
-        panels["difference"] = f"hit rate less that of {plan.baseline}"
-        panels["log_score_difference"] = f"log score less that of {plan.baseline}"
+    titles = {
+        "log_score": "log score",
+        "difference": f"hit rate less that of {plan.baseline}",
+        "log_score_difference": f"log score less that of {plan.baseline}",
+    }
+    titles = titles if len(plan.prior) > 1 else {}
+    titles["information_gain"] = "information gain, at least (nats)"
+    panels = {column: title for column, title in titles.items() if column in table}
     figure = Figure(figsize=(4.2 * len(panels) + 2.4, 4), layout="constrained")
     axes = figure.subplots(1, len(panels), squeeze=False)[0]
     for ax, (column, title) in zip(axes, panels.items(), strict=True):
-        for name, rows in first.dropna(subset="log_score").groupby("criterion", sort=False):
+        for name, rows in first.dropna(subset=next(iter(panels))).groupby("criterion", sort=False):
             x, y, stderr = rows[["n", column, f"{column}_stderr"]].to_numpy(float).T
             band(x, y, stderr, str(name), ax)
         ax.set(xlabel="design size", ylabel=plots.literal(title))

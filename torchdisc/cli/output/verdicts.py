@@ -195,6 +195,11 @@ def _remedy(comparison: Comparison, data: Measurements) -> str:
     if len(data.y) > 1 and (data.y == data.y[0]).all():
         return "The values do not vary; check that --value names the right column."
     best = int(comparison.goodness_of_fit.argmax())
+    if as_process(comparison.models[best]).response:
+        return (
+            "Check the formulas and the ranges of the parameters, or add a rival whose "
+            "distribution is wider, such as beta_binomial, negative_binomial or student."
+        )
     if as_process(comparison.models[best]).is_equation:
         return (
             "Check the noise variances and the ranges of the parameters, add a rival, or give the "

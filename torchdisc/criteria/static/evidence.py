@@ -12,9 +12,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdisc._memory import in_chunks
+from torchdisc._memory import in_chunks, stretch
 from torchdisc.criteria.base import Static
 from torchdisc.criteria.mutual_information import MUTUAL_INFORMATION
+from torchdisc.criteria.static.response_evidence import expected_log_likelihoods
 from torchdisc.gaussian.conditioned import Conditioned
 from torchdisc.gaussian.factor import Factor, diagonal, identity
 from torchdisc.gaussian.marginals import Marginals
@@ -24,6 +25,7 @@ from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.posterior.forecasts import forecast_form
 from torchdisc.inference.posterior.normal_forecast import NormalForecast
+from torchdisc.inference.posterior.response_forecast import ResponseForecast
 from torchdisc.inference.sobol import sobol
 from torchdisc.inference.trend import trend_at, trend_columns
 from torchdisc.models.hyperparameters.unknowns import Unknowns
@@ -238,10 +240,7 @@ class MeanEvidence(EvidenceCriterion):
     ranks_openings = False  # At so few sites, any mean can be imitated.
 
     def values(self, at: Marginals) -> Tensor:
-        nodes = []
-        for rival in at.rivals:
-            u = within_the_domain(rival, _SUPPORTING_NODES, at.points)
-            nodes.append((rival.at(u), len(u)))
+        nodes = _supporting_nodes(at)
 
         def work(part: slice) -> Tensor:
             sites = at.points[part].unsqueeze(1)
@@ -252,9 +251,41 @@ class MeanEvidence(EvidenceCriterion):
         return in_chunks(work, len(at.points), doubles, at.points.device)
 
 
+class ResponseEvidence(MeanEvidence):
+    """The criterion with as many nodes, each of which has its response's own distributions."""
+
+    def values(self, at: Marginals) -> Tensor:
+        nodes, device = _supporting_nodes(at), at.points.device
+        counts = [count for _, count in nodes]
+        owner, true_owner = (
+            torch.tensor(
+                [k for k, count in enumerate(counts) for _ in range(min(count, most))],
+                device=device,
+            )
+            for most in (_SUPPORTING_NODES, _NODES)
+        )
+        same_model = true_owner.unsqueeze(-1) == torch.arange(len(nodes), device=device)
+        log_weight = (at.prior / at.prior.new_tensor(counts)).log()[owner]
+
+        def work(part: slice) -> Tensor:
+            support = expected_log_likelihoods(nodes, _NODES, at.points[part]) + log_weight
+            by_rival = torch.stack([each.logsumexp(-1) for each in support.split(counts, -1)], -1)
+            return _hit_rate(by_rival, same_model) @ (at.prior / same_model.sum(0))[true_owner]
+
+        doubles = 3 * len(owner) * len(true_owner) / stretch(16, device)
+        return in_chunks(work, len(at.points), doubles, device)
+
+
+def _supporting_nodes(at: Marginals) -> list[tuple[GaussianProcess, int]]:
+    """Return each rival at many values from its prior, with their number."""
+    places = (within_the_domain(rival, _SUPPORTING_NODES, at.points) for rival in at.rivals)
+    return [(rival.at(u), len(u)) for rival, u in zip(at.rivals, places, strict=True)]
+
+
 def evidence_for(rivals: Sequence[GaussianProcess]) -> EvidenceCriterion:
     """Return the criterion whose nodes share a covariance where these rivals' forecasts do."""
-    return MeanEvidence() if forecast_form(rivals) is NormalForecast else EvidenceCriterion()
+    kinds = {NormalForecast: MeanEvidence, ResponseForecast: ResponseEvidence}
+    return kinds.get(forecast_form(rivals), EvidenceCriterion)()
 
 
 def _of_means(at: Marginals, part: slice, means: Sequence[Tensor]) -> Tensor:

@@ -13,7 +13,7 @@ class HitRate(Static):
     """The exact hit rate; with more rivals, its prior-weighted mean over contests of two."""
 
     name = "hit_rate"
-    follows_kl = True
+    follows_kl = needs_normal = True
 
     def __call__(self, at: Marginals) -> Tensor:
         def rate(i: int, j: int) -> Tensor:

@@ -19,7 +19,7 @@ class Information(Static):
     """Φ_Λ, the mutual information of model and data; by quasi-Monte Carlo beyond two rivals."""
 
     name = "information"
-    follows_kl = True
+    follows_kl = needs_normal = True
 
     def __call__(self, at: Marginals) -> Tensor:
         if len(at.rivals) == 2:

@@ -6,6 +6,7 @@ from torchdisc.gaussian.solvers.base import LOG_2PI, Solver, normal_log_density
 from torchdisc.gaussian.solvers.compiled_filter import CompiledFilter
 from torchdisc.gaussian.solvers.dense import Dense
 from torchdisc.gaussian.solvers.diagonal import Diagonal
+from torchdisc.gaussian.solvers.responses import Responses
 from torchdisc.gaussian.solvers.state_space import StateSpace
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
@@ -15,6 +16,7 @@ __all__ = [
     "CompiledFilter",
     "Dense",
     "Diagonal",
+    "Responses",
     "Solver",
     "StateSpace",
     "likelihood_kind",
@@ -24,7 +26,7 @@ __all__ = [
     "solver_kind",
 ]
 
-SOLVERS: list[type[Solver]] = [Diagonal, CompiledFilter, StateSpace, Dense]
+SOLVERS: list[type[Solver]] = [Responses, Diagonal, CompiledFilter, StateSpace, Dense]
 """The kinds of solver. The first that suits a process and its sites is taken."""
 
 

@@ -3,7 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -21,6 +22,16 @@ def normal_log_density(log_det: Tensor, squares: Tensor | float, count: int | Te
     return torch.rsub(log_det + squares, -count * LOG_2PI / 2, alpha=0.5)
 
 
+class LeftOut(NamedTuple):
+    """Each of n observations beside its prediction from all the others. Members are (n,)."""
+
+    miss: Tensor
+    """The observation less that prediction."""
+    score: Tensor
+    """The same as a standard normal."""
+    log_density: Tensor
+
+
 class Solver(ABC):
     """The covariance K = LLᵀ of noisy observations at sites (..., n, d), in a form that solves.
 
@@ -33,6 +44,9 @@ class Solver(ABC):
 
     allows_matrices = False
     """Whether n is small enough for callers to take shortcuts that form n × n matrices."""
+    is_normal = True
+    """Whether the mean and K say all about the observations. If not, only the methods that take or
+    give the observations themselves are exact."""
 
     def __init__(self, process: GaussianProcess, pairs: Pairs) -> None:
         self.process = process
@@ -125,6 +139,37 @@ class Solver(ABC):
         """Return the log density of each column of residuals, (..., m); −inf where singular."""
         squares = self.whiten(residuals).square().sum(-2)
         return normal_log_density(self.log_det.unsqueeze(-1), squares, residuals.shape[-2])
+
+    def log_likelihood(self, y: Tensor, keeps_impossible: bool = False) -> Tensor:
+        """Return the log density of each column of observations, (..., m).
+
+        With `keeps_impossible`, an observation that has no density gets a tiny one.
+        """
+        return self.log_density(y - self._mean)
+
+    def realisations(self, normals: Tensor) -> Tensor:
+        """Turn columns of standard normals into observations."""
+        return self._mean + self.colour(normals)
+
+    def normal_scores(self, y: Tensor, uniform: Tensor, symmetrically: bool) -> Tensor:
+        """Turn observations (n,) into what should be independent standard normals.
+
+        Any that are discrete are spread out by `uniform` (n,).
+        """
+        whiten = self.whiten_symmetrically if symmetrically else self.whiten
+        return whiten(y.unsqueeze(-1) - self._mean)[:, 0]
+
+    def left_out(self, y: Tensor, uniform: Tensor) -> LeftOut:
+        """Predict each of the observations (n,) from the others. `uniform` is as above."""
+        precision = self.precision_diagonal()
+        miss = self.solve(y.unsqueeze(-1) - self._mean)[:, 0] / precision
+        score = miss * precision.sqrt()
+        return LeftOut(miss, score, normal_log_density(-precision.log(), score.square(), 1))
+
+    @cached_property
+    def _mean(self) -> Tensor:
+        """The mean as a column, (..., n, 1)."""
+        return self.process.mean(self.points).unsqueeze(-1)
 
     def products(self, basis: Tensor, columns: Tensor) -> Tensor | None:
         """Return [X y]ᵀK⁻¹[X y] by column, (..., m, c + 1, c + 1), if that beats whitening."""

@@ -228,7 +228,7 @@ class SamplingCoordinates:
         u[..., index] = torch.stack([places, places + _STEP, further], dim=-1)
         process = self._process.at(u)
         if is_in_the_mean:
-            seen = process.mean(sites)
+            seen = process.features(sites)
         else:
             seen = process.covariance(Pairs(sites[:: -(-len(sites) // 3)], sites)).flatten(-2)
         here, beside, beyond = seen.expand(*u.shape[:-1], -1).unbind(-2)

@@ -11,6 +11,7 @@ from torchdisc.inference.domain import site_names, undefined_share
 from torchdisc.inference.integral.coordinates import SamplingCoordinates
 from torchdisc.inference.integral.effort import IN_SIMULATIONS, ROUGH, Precision, is_rugged
 from torchdisc.inference.integral.integrand import Evidence, Integrand, grid_axes, integrand_for
+from torchdisc.inference.integral.likelihoods import Likelihoods
 from torchdisc.inference.integral.quadrature import doubles_per_data_set, integrate_on_grid
 from torchdisc.inference.integral.sampling import Earlier, integrate_by_sampling
 from torchdisc.inference.integral.target import Rows
@@ -110,6 +111,8 @@ def _evidence(
             sites, values = points[part], y[part, some]
             if axes:
                 found = integrate_on_grid(integrand, axes, sites, values, nodes, precision)
+            elif not width:
+                found = _at_known_values(integrand, sites, values, nodes)
             else:
                 counts = (values.shape[:2].numel(),)
                 found = integrate_by_sampling([integrand], counts, sites, values, nodes, precision)
@@ -129,11 +132,21 @@ def _evidence(
     return found
 
 
+def _at_known_values(integrand: Integrand, points: Tensor, y: Tensor, nodes: int) -> Evidence:
+    """Return the likelihoods of a model that has nothing to integrate over, as evidences."""
+    integrand.process.mean(points)  # It refuses stated constants that are undefined at a site.
+    log = Likelihoods(integrand, points, y).shared(y.new_empty(1, 0))[:, 0]
+    share, none = (torch.arange(nodes, device=y.device) == 0).to(y), log.new_empty(len(log), 0)
+    members = none.unsqueeze(1).expand(-1, nodes, -1), share.expand(len(log), -1), none
+    return Evidence(log, torch.zeros_like(log), *members)
+
+
 def are_sampled_alike(first: Integrand, second: Integrand, precision: Precision) -> bool:
     """Say whether two rivals that are sampled can be so in one batch, and get what each would."""
     one, other = first.sampling, second.sampling
     return (
-        first.has_separate_terms
+        bool(first.unknowns.axes and second.unknowns.axes)
+        and first.has_separate_terms
         and second.has_separate_terms
         and first.linear_axes == second.linear_axes
         and one.is_like(other)

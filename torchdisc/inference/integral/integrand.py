@@ -13,6 +13,7 @@ from torch import Tensor
 from torchdisc.gaussian.conditioned import likelihood_terms
 from torchdisc.inference.domain import undefined_share
 from torchdisc.inference.integral.coordinates import SamplingCoordinates
+from torchdisc.inference.sobol import SobolStore
 from torchdisc.inference.trend import Trend, linear_coefficients, trend_at
 from torchdisc.models.hyperparameters.parameters import Role
 from torchdisc.models.hyperparameters.unknowns import Unknowns
@@ -91,7 +92,13 @@ class Integrand(NamedTuple):
     @property
     def linear_axes(self) -> list[int]:
         """The axes along which sampling straightens an equation's ridges."""
-        return self.sampling.linear if self.process.is_equation and not self.unknowns.flat else []
+        is_normal_equation = self.process.is_equation and self.is_normal
+        return self.sampling.linear if is_normal_equation and not self.unknowns.flat else []
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the observations are, given a point u."""
+        return self.process.response is None
 
     @property
     def couples_sites(self) -> bool:
@@ -102,6 +109,10 @@ class Integrand(NamedTuple):
     def has_separate_terms(self) -> bool:
         """Whether, given a point u, the log-likelihood is a sum over the observations."""
         return self.process.is_independent and not (self.unknowns.flat or self.unknowns.any_scale)
+
+    def store(self, device: torch.device) -> SobolStore:
+        """Return Sobol points that stay on the device, for as long as its coordinates do."""
+        return self.coordinates.store if self.coordinates else SobolStore(device)
 
     def at(self, u: Tensor, points: Tensor | None = None) -> GaussianProcess:
         """Return `GaussianProcess.at`, with flat coefficients of 0."""
@@ -135,6 +146,11 @@ class Integrand(NamedTuple):
         level, misfit, slope = self.terms(log_det, log_squares, n)
         return torch.add(level, misfit, alpha=-slope)
 
+    def within_the_prior(self, log_likelihood: Tensor) -> Tensor:
+        """Return log-likelihoods under what is kept of the prior, as `terms` does."""
+        share = self.unknowns.defined_share
+        return log_likelihood - math.log(share) if share < 1 else log_likelihood
+
     def terms(self, log_det: Tensor, log_squares: Tensor, n: Size) -> tuple[Tensor, Tensor, float]:
         """Return the `likelihood_terms` of n observations, under what is kept of the prior."""
         if self.unknowns.defined_share < 1:
@@ -148,7 +164,7 @@ def grid_axes(integrand: Integrand) -> GridAxes | None:
     roles = [process.parameters[axis.parameter].role for axis in unknowns.axes]
     noise = roles.index(Role.NOISE) if Role.NOISE in roles else None
     others = [index for index in range(len(roles)) if index != noise]
-    if len(others) > 1 or Role.COEFFICIENT in roles:
+    if len(others) > 1 or Role.COEFFICIENT in roles or process.response:
         return None
     if roles and (process.outputs or not process.has_kernel):
         return None

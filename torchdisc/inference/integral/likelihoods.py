@@ -39,7 +39,7 @@ class Likelihoods:
         ]
         self._kind = solver_kind(process, points)
         self._is_mean_known = len(self._in_the_covariance) == len(integrand.unknowns.axes)
-        has_trend = self._is_mean_known or integrand.unknowns.flat
+        has_trend = self._kind.is_normal and (self._is_mean_known or integrand.unknowns.flat)
         self._trend = integrand.trend(points) if has_trend else None
         self._integrand = (
             integrand._replace(process=for_whole_rows(process)) if has_whole_rows else integrand
@@ -86,6 +86,8 @@ class Likelihoods:
             doubles += self._kind.doubles(self._points) // (2 if fused else 1)
         # A caller's mean makes temporaries of its own.
         doubles += n * (4 if self._is_mean_known else 16)
+        if not self._kind.is_normal:
+            doubles = realisations * self._kind.doubles(self._points)
         if self._kind is CompiledFilter and self._is_mean_known:
             doubles = realisations * self._kind.doubles_per_likelihood(self._points)
 
@@ -97,6 +99,12 @@ class Likelihoods:
 
             def of_values(some: slice) -> Tensor:
                 process = self._integrand.at(u[part if len(u) > 1 else slice(None), some], points)
+                batch = torch.Size([part.stop - part.start, some.stop - some.start])
+                if not self._kind.is_normal:
+                    columns = y[part].mT.unsqueeze(1)
+                    value = self._kind(process, pairs).log_likelihood(columns, True)
+                    value = self._integrand.within_the_prior(value).expand(*batch, -1)
+                    return value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
                 mean = (
                     trend.offset[rows, None]
                     if trend and self._is_mean_known
@@ -105,7 +113,6 @@ class Likelihoods:
                 residuals = y[part].unsqueeze(1) - mean.unsqueeze(-2)
                 if basis.shape[-1]:
                     residuals = residuals - residuals @ basis @ basis.mT
-                batch = torch.Size([part.stop - part.start, some.stop - some.start])
                 if fused:
                     log_det, log_squares = fused(process, points, batch, basis, residuals, SINGULAR)
                 else:

@@ -48,7 +48,7 @@ class MeanProbe:
         for name in {self._unknowns.axes[index].parameter for index in self.axes}:
             ends = as_components(values[name], self._sites.device)
             lines[name] = torch.cat([ends, ends.mean(0, keepdim=True)])
-        means = self._process.with_values(lines).mean(self._sites).expand(3, _LINES, -1)
+        means = self._process.with_values(lines).features(self._sites).expand(3, _LINES, -1)
         return _is_bent(*means) or any(map(self._has_no_effect, self.axes))
 
     @without_gradients
@@ -60,7 +60,7 @@ class MeanProbe:
         u = self._from_the_prior(4, 1).repeat(1, 2 * _SWINGS + 1, 1)
         steps = torch.arange(-_SWINGS, _SWINGS + 1, device=u.device) / (4 * rate)
         u[..., index] = (place + steps).clamp(0, 1)
-        means = self._process.at(u).mean(self._sites).expand(*u.shape[:-1], -1)
+        means = self._process.at(u).features(self._sites).expand(*u.shape[:-1], -1)
         means = means.nan_to_num(0.0, 0.0, 0.0)
         # A slope covers its range once, and a bump twice.
         travelled, reach = means.diff(dim=1).abs().sum(1), means.amax(1) - means.amin(1)
@@ -77,12 +77,12 @@ class MeanProbe:
         sites = process.some_of(self._sites, max(_SITES, 4 * len(axes)))
         u = self._from_the_prior(_TARGETS, 1 + _STARTS)
         origin, u = u[:, :1], u[:, 1:]
-        target, directions = process.at(origin).mean(sites), identity(u)[axes]
+        target, directions = process.at(origin).features(sites), identity(u)[axes]
         stencil = torch.cat([0 * directions[:1], _STEP * directions])
 
         def linearised(u: Tensor) -> tuple[Tensor, Tensor]:
             """Return the residuals (..., N, 1), and their derivatives (..., N, axes)."""
-            means = process.at(u.unsqueeze(-2) + stencil).mean(sites).mT
+            means = process.at(u.unsqueeze(-2) + stencil).features(sites).mT
             return means[..., :1] - target.unsqueeze(-1), (means[..., 1:] - means[..., :1]) / _STEP
 
         def size(residuals: Tensor) -> Tensor:
@@ -116,7 +116,7 @@ class MeanProbe:
         ends = self._from_the_prior(2, _LINES)
         u = ends[:1].repeat(3, 1, 1)
         u[1, :, axes], u[2, :, axes] = ends[1][:, axes], ends.mean(0)[:, axes]
-        return self._process.at(u).mean(self._sites).expand(3, _LINES, -1)
+        return self._process.at(u).features(self._sites).expand(3, _LINES, -1)
 
     def _from_the_prior(self, rows: int, columns: int) -> Tensor:
         """Return evenly spread points u, (rows, columns, p)."""

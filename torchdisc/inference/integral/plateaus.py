@@ -20,7 +20,8 @@ def plateau_error(integrand: Integrand, points: Tensor, y: Tensor, u: Tensor) ->
     constant makes no difference there, and the fit is bad, the good fit may be hidden.
     """
     axes, (count, n) = integrand.sampling.in_the_mean, y.shape
-    if integrand.unknowns.any_scale:  # Then no fit can be called bad.
+    # Without a unit, or normal noise, no χ² can call a fit bad.
+    if integrand.unknowns.any_scale or not integrand.is_normal:
         return y.new_zeros(count)
     rows, u = torch.arange(count, device=y.device), u.unsqueeze(1)
     places = integrand.unknowns.quantile(sobol(_PLACES, u.shape[-1], y.device))

@@ -105,6 +105,9 @@ class _Sampler:
                 found.error[part] = found.error[part].maximum(
                     plateau_error(self._integrands[rival], *data)
                 )
+        # Thinning then takes every k-th value. Runs of equations keep their released paths.
+        is_thinned = self._precision.is_for_real_data or not self._integrands[0].is_normal
+        if is_thinned and self._nodes and self._coordinates.in_the_mean:
             order = along_a_curve(found.nodes, found.share)
             nodes = found.nodes.take_along_dim(order[..., None], 1)
             return found._replace(nodes=nodes, share=found.share.gather(1, order))

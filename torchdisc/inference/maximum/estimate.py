@@ -103,7 +103,7 @@ def estimate(
     check_sites([process], designs=designs)
     device = device_of(designs=designs, y=y)
     designs = as_sites([process], designs, "designs", device, batched=True).detach()
-    y = as_outputs(y, designs, process, batched=True).detach()
+    y = as_outputs(y, designs, [process], batched=True).detach()
     arguments = {"model": as_model(process), "designs": designs.clone(), "y": y.clone()}
     designs, y = observed(process, designs, y)
     requests = as_requests(fit, [process], reml)

@@ -8,12 +8,18 @@ from torch import Tensor
 
 from torchdisc._memory import in_chunks, most_at_once, stretch
 from torchdisc.gaussian.factor import singular_error
-from torchdisc.gaussian.solvers import normal_log_density, solver_for, solver_kind
+from torchdisc.gaussian.solvers import LOG_2PI, solver_for, solver_kind
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
+from torchdisc.inference.maximum.by_density import DensitySearch
 from torchdisc.inference.maximum.climbing import Effort
 from torchdisc.inference.maximum.fits import Fits, unflagged
 from torchdisc.inference.maximum.linear_mean import fit_with_trend
-from torchdisc.inference.maximum.method import alternation_kind, can_spike, usual_effort
+from torchdisc.inference.maximum.method import (
+    alternation_kind,
+    can_spike,
+    is_climbed_whole,
+    usual_effort,
+)
 from torchdisc.inference.maximum.tuples import put, take
 from torchdisc.inference.surface.growing import GrowingDecompositions
 from torchdisc.inference.surface.lattice import surface_form
@@ -119,6 +125,8 @@ def _fit(
     """Fit one chunk of observations (D, R, n) at designs (D, n, d)."""
     if not free.width:
         return _as_stated(free, points, y)
+    if is_climbed_whole(free):
+        return DensitySearch(free, points, y).fit(effort, warm)
     if free.constants:
         return alternation_kind(free)(free, points, y, effort).fit(warm)
     return fit_with_trend(free, points, y, effort, warm, growing)
@@ -128,10 +136,9 @@ def _as_stated(free: FreeParameters, points: Tensor, y: Tensor) -> Fits:
     """Return the likelihoods of a model that has nothing to fit."""
 
     def work(part: slice) -> Tensor:
-        residuals = y[part] - free.process.mean(points[part]).unsqueeze(-2)
-        solver = solver_for(free.process, points[part])
-        squares, sizes = solver.squares(residuals.mT), free.process.size(points[part, None])
-        return normal_log_density(solver.log_det.unsqueeze(-1), squares, sizes)
+        fillers = y.shape[-1] - free.process.size(points[part, None])
+        found = solver_for(free.process, points[part]).log_likelihood(y[part].mT, True)
+        return found + fillers * (LOG_2PI / 2)
 
     doubles = solver_kind(free.process, points).doubles(points) + 2 * y[0].numel()
     log_likelihood = in_chunks(work, len(points), doubles, y.device).flatten()

@@ -1,7 +1,8 @@
 """Picks how a fit is made. No other part of fitting asks what kind of rival it has.
 
 A mean is either a linear trend, which has a closed form, or has constants that are fitted by least
-squares. Those alternate with the covariance of the residuals, in a way that depends on its form.
+squares. Those alternate with the covariance of the residuals, in a way that depends on its form. A
+response has neither, and its log density is climbed whole.
 """
 
 import bisect
@@ -15,14 +16,20 @@ from torchdisc.inference.constants import Constants, effects_of
 from torchdisc.inference.coordinates import Coordinates
 from torchdisc.inference.fit_setup.bounds import has_floor
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
+from torchdisc.inference.fit_setup.identifiability import determined
 from torchdisc.inference.fit_setup.request import FitRequest
 from torchdisc.inference.maximum.alternation import Alternation, KernelAlternation, NoiseAlternation
+from torchdisc.inference.maximum.by_density import DensitySearch
 from torchdisc.inference.maximum.climbing import Effort, full_effort
 
 
 def free_at(request: FitRequest, points: Tensor) -> FreeParameters:
     """Return what the request frees at designs (D, n, d), or at any sites from one such set."""
-    free, process = FreeParameters.with_trend(request, points), request.process
+    if (process := request.process).response:
+        if request.reml:
+            raise ValueError(f"REML needs normal observations, unlike those of {process.label}")
+        return FreeParameters(process, request.overrides, False, {}, [], frozenset())
+    free = FreeParameters.with_trend(request, points)
     means = Coordinates(process, [name for name in free.overrides if name in process.coefficients])
     bounded = [name for name in means.names if free.is_bounded(name)]
     for name in means.names if free.reml else ():
@@ -39,6 +46,18 @@ def free_at(request: FitRequest, points: Tensor) -> FreeParameters:
         return free
     effects = effects_of(means, points, request.bounds, means.columns(bounded))
     return replace(free, linear=[], constants=Constants(means, effects, request.bounds))
+
+
+def is_climbed_whole(free: FreeParameters) -> bool:
+    """Say whether the likelihood has no closed form or sum of squares, as a response's has not."""
+    return free.process.response is not None
+
+
+def determined_by(free: FreeParameters, points: Tensor) -> Tensor:
+    """Count the fitted values that each of designs (D, n, d) determines, as (D,)."""
+    if free.width and is_climbed_whole(free):
+        return DensitySearch(free, points, points[..., :1].mT).determined()
+    return determined(free, points)
 
 
 def alternation_kind(free: FreeParameters) -> type[Alternation]:

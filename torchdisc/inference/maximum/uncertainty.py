@@ -10,10 +10,11 @@ from torchdisc.gaussian.solvers import solver_kind
 from torchdisc.inference.constants import Constants
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.fit_setup.slopes import directions, jacobian, length
+from torchdisc.inference.maximum.by_density import DensitySearch
 from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.maximum.least_squares import Weights, weights_at
 from torchdisc.inference.maximum.linear_mean import errors_with_trend
-from torchdisc.inference.maximum.method import alternation_kind
+from torchdisc.inference.maximum.method import alternation_kind, is_climbed_whole
 from torchdisc.inference.maximum.tuples import take
 
 
@@ -23,8 +24,11 @@ def standard_errors(free: FreeParameters, points: Tensor, y: Tensor, fits: Fits)
     They are +inf where they would mean nothing: on a bound, along a flat direction, or after a
     failed fit. The others then take those values as known. Without gradients they are +inf too.
     """
-    find_errors = _errors_with_constants if free.constants else errors_with_trend
-    errors = find_errors(free, points, y, fits)
+    if is_climbed_whole(free):
+        errors = DensitySearch(free, points, y).errors(fits)
+    else:
+        find_errors = _errors_with_constants if free.constants else errors_with_trend
+        errors = find_errors(free, points, y, fits)
     return errors.masked_fill(fits.on_bound | fits.failed.unsqueeze(-1), torch.inf)
 
 

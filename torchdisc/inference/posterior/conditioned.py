@@ -92,6 +92,9 @@ class ConditionedRival:
     @property
     def log_likelihood(self) -> Tensor:
         """The log-likelihoods, (B, K, F); −inf where singular."""
+        if not self.solver.is_normal:
+            found = self.solver.log_likelihood(self._y.unsqueeze(1), keeps_impossible=True)
+            return self._integrand.within_the_prior(found).expand(-1, self._count, -1)
         log_det, squares = self.gaussian.log_det.unsqueeze(-1), self.gaussian.squares
         return self._integrand.log_likelihood(log_det, squares.log(), self._design.size)
 

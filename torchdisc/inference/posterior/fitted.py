@@ -21,9 +21,11 @@ from torchdisc.inference.domain import adjusted_constants
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.fit_setup.slopes import extrapolated, length
 from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.inference.maximum.by_density import DensitySearch
 from torchdisc.inference.maximum.fits import Fits
 from torchdisc.inference.maximum.fitting import warn_of_doubts
 from torchdisc.inference.maximum.least_squares import LeastSquares, weights_at
+from torchdisc.inference.maximum.method import is_climbed_whole
 from torchdisc.inference.maximum.scanning import distances_to_jumps
 from torchdisc.inference.maximum.uncertainty import linearised
 from torchdisc.inference.posterior.conditioned import ConditionedRival, Forecast
@@ -37,6 +39,7 @@ from torchdisc.models.hyperparameters.unknowns import Unknowns
 from torchdisc.models.process import GaussianProcess
 
 _UNLIKELY = 1.645  # Standard errors, beyond which lies 5% of the probability.
+_STEP = 1e-4  # In standard errors.
 _PLACES = 200  # At which a jump is put, within the stretch that fits as well.
 
 
@@ -91,6 +94,22 @@ class RivalFit(RivalPosterior):
             points=rows_of(self.points, rows),
             y=self.y[rows],
         )
+
+    def variance_of_fit(self, points: Tensor) -> Tensor | float:
+        if not (self.free.width and is_climbed_whole(self.free)):
+            return 0.0
+        centre = torch.cat(list(self.estimates.values()), dim=-1).unsqueeze(1)
+        up, down = (
+            self.free.process.with_values(self.free.coordinates.split(centre + step))
+            for step in (_STEP * self._root.mT, -_STEP * self._root.mT)
+        )
+        slopes = (up.mean(points.unsqueeze(1)) - down.mean(points.unsqueeze(1))) / (2 * _STEP)
+        return slopes.square().nansum(1, keepdim=True)
+
+    @cached_property
+    def _root(self) -> Tensor:
+        y = self.y[None] if len(self.points) == 1 else self.y.unsqueeze(1)
+        return DensitySearch(self.free, self.points, y).root(self.fits)[0]
 
     def leverage(self) -> Tensor:
         """Return the share (B, n) of each leave-one-out precision that the fitted mean takes up."""
@@ -189,12 +208,12 @@ def _log_likelihood(free: FreeParameters, x: Tensor, points: Tensor, y: Tensor) 
 
     def work(part: slice) -> Tensor:
         process, sites = free.process.with_values(free.estimates(x[part])), rows_of(points, part)
-        residuals = y[part] - process.mean(sites)
-        return solver_for(process, sites).log_density(residuals.unsqueeze(-1))
+        return solver_for(process, sites).log_likelihood(y[part].unsqueeze(-1))
 
     doubles = solver_kind(free.process, points).doubles(points)
     values = in_chunks(work, len(y), doubles, y.device).flatten()
-    if len(singular := values.isinf().nonzero()):
+    # A response's likelihood can be 0 without any fault of the model's.
+    if not is_climbed_whole(free) and len(singular := values.isinf().nonzero()):
         row = singular[0]
         raise singular_error(_at_estimates(free, x[row]), rows_of(points, row)[0], "x")
     return values

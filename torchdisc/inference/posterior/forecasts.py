@@ -1,6 +1,5 @@
 """What the rivals expect of the next observation, with their parameters integrated out."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -10,10 +9,10 @@ from torch import Tensor
 
 from torchdisc._memory import MAX_COLUMNS, in_chunks, stretch
 from torchdisc._progress import step
-from torchdisc.gaussian.factor import small_root
-from torchdisc.inference.integral.evidence import has_unknowns
+from torchdisc.inference.posterior.components import Components
 from torchdisc.inference.posterior.mixtures import StudentMixture
 from torchdisc.inference.posterior.normal_forecast import NormalForecast
+from torchdisc.inference.posterior.response_forecast import ResponseForecast
 from torchdisc.inference.posterior.rival_forecasts import (
     RivalForecast,
     SiteMoments,
@@ -24,7 +23,7 @@ from torchdisc.inference.posterior.state import PosteriorState
 from torchdisc.inference.posterior.thinning import Subset, thinned
 from torchdisc.inference.verdict import posterior
 from torchdisc.models.equations.outputs import ROW
-from torchdisc.models.process import GaussianProcess, has_equations
+from torchdisc.models.process import GaussianProcess, has_equations, has_responses
 
 FEW_VALUES = 16
 """The fewest values of each rival that a prediction is made from, unless a series is very long."""
@@ -35,6 +34,8 @@ _T = TypeVar("_T")
 
 def forecast_form(rivals: Sequence[GaussianProcess]) -> type[RivalForecast]:
     """Return the form in which all these rivals forecast."""
+    if has_responses(rivals):
+        return ResponseForecast
     return NormalForecast if has_equations(rivals) else StudentForecast
 
 
@@ -52,7 +53,7 @@ class Forecaster:
         self.form = forecast_form(state.processes)
         data = replace(state, design=state.stack.design, y=state.stack.y) if state.stack else state
         self.rivals = [
-            self.form(data, rival, subset)
+            self.form.of(data, rival, subset)
             for rival, subset in zip(state.batches, subsets, strict=True)
         ]
         """The forecast of each of `state.batches`."""
@@ -110,6 +111,34 @@ class Forecaster:
             mixtures = StudentMixture.stacked(mixtures)
         return mixtures, self._by_rival(usable).all(0)
 
+    def expected(self, rule: Callable[[Any, Tensor], Tensor], sites: Sites, doubles: int) -> Tensor:
+        """Average over the situations a function of the `mixtures` and the probabilities, (B, P).
+
+        It is given those as (M, B · F). `doubles` is as for `by_sites`.
+        """
+        rows = max(len(self.share), len(sites.points))
+        probability = self.probability.expand(-1, rows, -1).flatten(1)
+
+        def work(some: Sites) -> Tensor:
+            mixtures, usable = self.mixtures(some)
+            return self.averaged(rule(mixtures, probability).unflatten(0, (rows, -1)), usable)
+
+        return self.by_sites(work, sites, doubles)
+
+    def within_rivals(
+        self, rule: Callable[[Components], Tensor], sites: Sites, doubles: int
+    ) -> Tensor:
+        """Average a function (B, F, P) of each rival's components over rivals and situations."""
+
+        def work(some: Sites) -> Tensor:
+            each, usable = zip(
+                *(rival.components(self._seen(some)) for rival in self.rivals), strict=True
+            )
+            scores = (self.probability.unsqueeze(-1) * self._by_rival(list(map(rule, each)))).sum(0)
+            return self.averaged(scores, self._by_rival(usable).all(0))
+
+        return self.by_sites(work, sites, doubles)
+
     def averaged(self, scores: Tensor, usable: Tensor) -> Tensor:
         """Average scores (B, F, P) over the situations, with −inf where not `usable`, (B, P)."""
         if scores.shape[1] == 1:
@@ -154,38 +183,16 @@ class Forecaster:
             points = pending.points.clone()
             points[..., ROW] += state.design.size + size
             pending = pending._replace(points=points)
-        expected = [rival.jointly_at(pending) for rival in self.rivals]
-        mean = torch.stack([moments.mean for moments in expected])
-        lower = small_root(torch.stack([moments.covariance for moments in expected]))
-
-        # Rules are far from quadratic in an outcome that moves the parameters, so there a few
-        # pending sites get several distances.
-        moves_parameters = self.form.reweighs and has_unknowns(state.processes)
-        radii, shares = _radii(max(1, 4 // size) if moves_parameters else 1, mean)
-        steps = (lower.unsqueeze(-1) * (math.sqrt(size) * radii)).flatten(-2)
-        outcomes = mean.unsqueeze(-1) + torch.cat([steps, -steps], dim=-1)
-        outcomes = outcomes.permute(1, 2, 0, 3).flatten(2)
-        shares = self.probability.transpose(0, 1) * (shares.repeat(2 * size) / (2 * size))
-
-        log_densities = [
-            rival.imagine(pending, outcomes, moments)
-            for rival, moments in zip(self.rivals, expected, strict=True)
-        ]
+        likely = [rival.likely_outcomes(pending) for rival in self.rivals]
+        rows = max(len(each.outcomes) for each in likely)
+        outcomes = torch.cat([each.outcomes.expand(rows, -1, -1) for each in likely], dim=-1)
+        pairs = zip(self.probability, likely, strict=True)
+        shares = [(probability * each.shares).expand(rows, -1) for probability, each in pairs]
+        log_densities = [rival.imagine(pending, outcomes) for rival in self.rivals]
         log_weight = state.log_weight.unsqueeze(-1) + torch.stack(log_densities)
         self.probability = posterior(state.prior, log_weight)
-        self.share = shares.flatten(1).expand(len(outcomes), -1)
+        self.share = torch.cat(shares, dim=-1)
         self.freedom += size
-
-
-def _radii(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Return distances from the centre and their shares, for a heavy tail and a variance of 1."""
-    if count == 1:
-        return like.new_ones(1), like.new_ones(1)
-    steps = (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) * (2.4 / count)
-    radii = steps.sinh()
-    shares = steps.cosh() * (1 + radii.square() / 2) ** -2.5
-    shares = shares / shares.sum()
-    return radii / (shares @ radii.square()).sqrt(), shares
 
 
 def subsets(state: PosteriorState, *counts: int) -> list[tuple[Subset, ...]]:

@@ -187,3 +187,13 @@ def _log_sums(z: Tensor, centres: Tensor, level: Tensor) -> Tensor:
 
     doubles = 3 * z.shape[1] * level.shape[-1]
     return in_chunks(work, len(z), doubles, z.device, limit=MAX_COLUMNS).unflatten(0, batch)
+
+
+def divergence_terms(ratio: Tensor) -> Tensor:
+    """Return r log r − (r − 1), whose mean under one distribution is another's divergence from it.
+
+    The second part has a mean of 0. It takes out the rounding error of a ratio near 1, which would
+    otherwise choose the site once a rival is all but certain.
+    """
+    ratio = ratio.clamp_min(1e-300)
+    return torch.addcmul(1 - ratio, ratio, ratio.log())

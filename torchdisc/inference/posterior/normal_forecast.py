@@ -10,16 +10,20 @@ from torchdisc.gaussian.factor import SINGULAR, diagonal, log_determinant, small
 from torchdisc.gaussian.solvers import Diagonal, normal_log_density
 from torchdisc.inference.domain import MOST_UNDEFINED
 from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.inference.posterior.components import Components
 from torchdisc.inference.posterior.mixtures import (
     NormalMixture,
     variance_per_scale,
 )
+from torchdisc.inference.posterior.normal_components import NormalComponents, OneNormal
 from torchdisc.inference.posterior.rival import RivalPosterior
 from torchdisc.inference.posterior.rival_forecasts import (
+    Imagined,
     JointMoments,
     RivalForecast,
     SiteMoments,
     StudentForecast,
+    matching,
     nan_unless,
 )
 from torchdisc.inference.posterior.sites import Evaluated, Sites
@@ -39,6 +43,8 @@ class _AtSites(NamedTuple):
     """Where the rival is defined, and has something left to learn, (B, P)."""
     is_defined: Tensor
     """Where it has a forecast at all, (B, P). Elsewhere the mixture is a stand-in."""
+    covariance: Tensor
+    """The components' own covariances, (B, K or 1, P, O, O)."""
 
 
 class _Imagined(NamedTuple):
@@ -62,6 +68,10 @@ class NormalForecast(RivalForecast):
     """
 
     reweighs = False
+    _expected: JointMoments
+    """The moments at the pending sites, once their `likely_outcomes` have been asked for."""
+    _within: Tensor
+    """The part of their covariance that remains under one value, (B, q, q)."""
 
     def __init__(self, state: PosteriorState, rival: RivalPosterior, subset: Subset) -> None:
         super().__init__(state, rival, subset)
@@ -120,12 +130,32 @@ class NormalForecast(RivalForecast):
         mean = location[..., 0]
         return mean.transpose(0, 1), covariance[..., 0, 0].expand_as(mean).transpose(0, 1)
 
-    def jointly_at(self, sites: Sites) -> JointMoments:
-        mixture, _, usable, _ = self._at(sites, sites.size)
-        parts = mixture.mean, mixture.covariance, mixture.gaps, usable
-        return JointMoments(*(part[:, 0] for part in parts))
+    def components(self, sites: Sites) -> tuple[Components, Tensor]:
+        at = self._at(sites, self._width)
+        if self._imagined:
+            overall = self._mean_and_covariance(at.mixture, sites)[1]
+            return OneNormal(overall, self._within_given_pending(at.mixture, sites)), at.usable
+        usable = at.usable[..., None, None, None]
+        own = at.covariance.transpose(1, 2)
+        own = torch.where(
+            usable & (diagonal(own) > 0).all(-1)[..., None, None],
+            own,
+            at.mixture.within.unsqueeze(2),
+        )
+        return NormalComponents(
+            at.mixture, own, self._rival.integrand.store(usable.device)
+        ), at.usable
 
-    def imagine(self, pending: Sites, outcomes: Tensor, expected: JointMoments) -> Tensor:
+    def jointly_at(self, sites: Sites) -> JointMoments:
+        return _joint_moments(self._at(sites, sites.size))
+
+    def likely_outcomes(self, pending: Sites) -> Imagined:
+        at = self._at(pending, pending.size)
+        self._expected, self._within = _joint_moments(at), at.mixture.within[:, 0]
+        return matching(self._expected, 1)
+
+    def imagine(self, pending: Sites, outcomes: Tensor) -> Tensor:
+        expected = self._expected
         lower = small_root(expected.covariance)
         whitened = whiten(lower, outcomes - expected.mean.unsqueeze(-1))
         self._imagined = _Imagined(pending, outcomes, expected, lower, whitened)
@@ -137,7 +167,7 @@ class NormalForecast(RivalForecast):
         """The forecast that takes the imagined outcomes in under each value, for a committee."""
         assert self._imagined
         forecast = StudentForecast(self._state, self._rival, self._subset)
-        forecast.imagine(self._imagined.sites, self._imagined.outcomes, self._imagined.expected)
+        forecast.imagine(self._imagined.sites, self._imagined.outcomes)
         return forecast
 
     def _mean_and_covariance(self, mixture: NormalMixture, sites: Sites) -> tuple[Tensor, Tensor]:
@@ -151,6 +181,15 @@ class NormalForecast(RivalForecast):
         loadings = whiten(imagined.lower.unsqueeze(1), cross)
         mean = mixture.mean.unsqueeze(-2) + imagined.whitened.mT.unsqueeze(1) @ loadings
         return mean.transpose(1, 2), mixture.covariance - loadings.mT @ loadings
+
+    def _within_given_pending(self, mixture: NormalMixture, sites: Sites) -> Tensor:
+        """Return the covariances (B, P, O, O) under one value, once the pending sites are seen."""
+        assert self._imagined
+        if not self._kriges:
+            return mixture.within
+        cross = self._cross_covariance(self._imagined.sites, sites)
+        loadings = whiten(small_root(self._within).unsqueeze(1), cross)
+        return mixture.within - loadings.mT @ loadings
 
     def _components(self, sites: Sites, width: int) -> tuple[Tensor, Tensor, Tensor]:
         """Return the normals under each value, for each group of `width` entries together.
@@ -209,7 +248,7 @@ class NormalForecast(RivalForecast):
         within = torch.where(usable[..., None, None], within, stand_in)
         location = torch.where(is_finite.unsqueeze(-1), location, 0.0).transpose(1, 2)
         mixture = NormalMixture(location, weight.mT, within)
-        return _AtSites(mixture, noise.expand_as(within), usable, is_defined)
+        return _AtSites(mixture, noise.expand_as(within), usable, is_defined, covariance)
 
     def _cross_covariance(self, pending: Sites, sites: Sites) -> Tensor:
         """Return the entries' covariance under one value, averaged over values, (B, P, q, O)."""
@@ -231,3 +270,9 @@ def _averaged(matrices: Tensor, weight: Tensor) -> Tensor:
     if matrices.shape[1] == 1:
         return matrices[:, 0]
     return (weight[..., None, None] * matrices.nan_to_num(0.0)).sum(1)
+
+
+def _joint_moments(at: _AtSites) -> JointMoments:
+    """Return the moments of one group of entries."""
+    parts = at.mixture.mean, at.mixture.covariance, at.mixture.gaps, at.usable
+    return JointMoments(*(part[:, 0] for part in parts))

@@ -193,8 +193,8 @@ class Posterior(Rebuilt):
             ([0.11, 0.89], 1)
         """
         x = self._as_sites(x, "x")
-        first = self._plain.processes[0]
-        x, y = observed(first, x, as_outputs(y, x, first, batched=True), self._plain.design.size)
+        first, y = self._plain.processes[0], as_outputs(y, x, self._plain.processes, batched=True)
+        x, y = observed(first, x, y, self._plain.design.size)
         later = Posterior.__new__(Posterior)
         later._batch = broadcast_batches(posterior=self._batch, x=x.shape[:-2], y=y.shape[:-1])
         rows = torch.arange(self._batch.numel(), device=x.device).view(self._batch)
@@ -382,7 +382,7 @@ def as_data(
     like = as_tensor(x, "x", device_of(x=x, y=y))  # Beside which a batched x may have no rows.
     may_be_empty = batched and like.ndim > 1
     x = as_sites(stated, x, "x", like.device, batched=batched, like=like if may_be_empty else None)
-    return x, as_outputs(y, x, stated[0], batched=batched)
+    return x, as_outputs(y, x, stated, batched=batched)
 
 
 def as_copies(models: Sequence[ModelLike]) -> list[Model]:

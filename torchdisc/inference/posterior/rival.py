@@ -117,6 +117,10 @@ class RivalPosterior:
         """Whether its forecasts have coefficients of the mean to estimate from the data."""
         return bool(self.integrand.unknowns.flat)
 
+    def variance_of_fit(self, points: Tensor) -> Tensor | float:
+        """Return what the error of a response's fit adds to a forecast at (B or 1, P, d)."""
+        return 0.0
+
     def at(self, index: Tensor | None = None) -> Evaluated | Tabulated:
         """Return the rival at the values at `index` (B, S), or at all."""
         if self.table:

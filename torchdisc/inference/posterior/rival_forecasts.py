@@ -1,5 +1,6 @@
 """What one rival's parameter values say about further observations."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
@@ -7,8 +8,11 @@ import torch
 from torch import Tensor
 
 from torchdisc._memory import stretch
+from torchdisc.gaussian.factor import small_root
 from torchdisc.inference.domain import has_domain
+from torchdisc.inference.integral.evidence import has_unknowns
 from torchdisc.inference.integral.integrand import Integrand
+from torchdisc.inference.posterior.components import Components, OneOutput
 from torchdisc.inference.posterior.mixtures import (
     LOG_ZERO,
     StudentMixture,
@@ -17,7 +21,8 @@ from torchdisc.inference.posterior.mixtures import (
 from torchdisc.inference.posterior.rival import RivalPosterior
 from torchdisc.inference.posterior.sites import Sites, joined
 from torchdisc.inference.posterior.state import PosteriorState
-from torchdisc.inference.posterior.thinning import Subset
+from torchdisc.inference.posterior.thinning import MOST_PIVOTS, Subset
+from torchdisc.models.distributions.families import Normal, Student
 
 
 class SiteMoments(NamedTuple):
@@ -46,6 +51,15 @@ class JointMoments(NamedTuple):
     """False where the moments mean nothing, as where the rival is undefined at a site, (B,)."""
 
 
+class Imagined(NamedTuple):
+    """F sets of outcomes at q pending entries, which stand for all that a rival expects there."""
+
+    outcomes: Tensor
+    """The values, (B, q, F)."""
+    shares: Tensor
+    """Their probabilities, (B or 1, F)."""
+
+
 class RivalForecast(ABC):
     """One rival at K weighted parameter values, given each of B data sets.
 
@@ -55,6 +69,8 @@ class RivalForecast(ABC):
 
     reweighs: ClassVar[bool]
     """Whether imagined outcomes reweigh the values. If not, the forecast is linear in them."""
+    most_reweighed: ClassVar[int] = MOST_PIVOTS
+    """The most values that are worth reweighing."""
 
     def __init__(self, state: PosteriorState, rival: RivalPosterior, subset: Subset) -> None:
         self._state = state
@@ -64,6 +80,11 @@ class RivalForecast(ABC):
         self._conditioned = rival.conditioned(subset.positions, state.design, state.y)
         self.has_uniform_noise = False
         """Whether the noise in a forecast is the same at every site."""
+
+    @classmethod
+    def of(cls, state: PosteriorState, rival: RivalPosterior, subset: Subset) -> "RivalForecast":
+        """Return the rival's forecast, among rivals that all take this form."""
+        return cls(state, rival, subset)
 
     @staticmethod
     @abstractmethod
@@ -95,14 +116,22 @@ class RivalForecast(ABC):
         """Return the means and the variances under each value, (K, B · F, P · O) each."""
 
     @abstractmethod
+    def components(self, sites: Sites) -> tuple[Components, Tensor]:
+        """Return the distribution under each value, and the usable sites (B, P)."""
+
+    @abstractmethod
     def jointly_at(self, sites: Sites) -> JointMoments:
         """Return the moments of all the entries together, before any outcome is imagined."""
 
     @abstractmethod
-    def imagine(self, pending: Sites, outcomes: Tensor, expected: JointMoments) -> Tensor:
+    def likely_outcomes(self, pending: Sites) -> Imagined:
+        """Return what the rival expects at these sites, before any outcome is imagined."""
+
+    @abstractmethod
+    def imagine(self, pending: Sites, outcomes: Tensor) -> Tensor:
         """Take in F outcomes (B, q, F) at the sites, and return their log densities (B, F).
 
-        `expected` is `jointly_at` those sites.
+        They are those of all the rivals, whose `likely_outcomes` have been asked for.
         """
 
     def prior_variance(self, sites: Sites) -> Tensor:
@@ -159,6 +188,26 @@ class StudentForecast(RivalForecast):
         mixture, _ = self.mixture(sites)
         return mixture.location, variance_per_scale(self._freedom) * mixture.scale.square()
 
+    def components(self, sites: Sites) -> tuple[OneOutput, Tensor]:
+        (location, scale, log_weight, freedom), usable = StudentForecast.mixture(self, sites)
+        situations = self._log_weight.shape[-1]
+        location, scale, log_weight = (
+            part.unflatten(1, (-1, situations)).movedim(0, 2)
+            for part in (location, scale, log_weight)
+        )
+        # A site at which an equation is undefined is not usable, and must not spoil a gradient.
+        arguments = location.nan_to_num(0.0, 0.0, 0.0), scale
+        if freedom == math.inf:
+            return OneOutput(Normal(location.shape, *arguments), log_weight.exp()), usable
+        student = Student(location.shape, scale.new_full((), freedom), *arguments)
+        return OneOutput(student, log_weight.exp()), usable
+
+    def likely_outcomes(self, pending: Sites) -> Imagined:
+        # Rules are far from quadratic in an outcome that moves the parameters, so there a few
+        # pending sites get several distances.
+        distances = max(1, 4 // pending.size) if has_unknowns(self._state.processes) else 1
+        return matching(self.jointly_at(pending), distances)
+
     def jointly_at(self, sites: Sites) -> JointMoments:
         conditioned = self._conditioned
         location, covariance = conditioned.jointly_at(sites)
@@ -171,7 +220,7 @@ class StudentForecast(RivalForecast):
         usable = mean[:, 0].isfinite().all(-1)
         return JointMoments(mean[:, 0], (weight * covariance).sum(1), gaps[:, :, 0], usable)
 
-    def imagine(self, pending: Sites, outcomes: Tensor, expected: JointMoments) -> Tensor:
+    def imagine(self, pending: Sites, outcomes: Tensor) -> Tensor:
         state, rival, index = self._state, self._rival, self._subset.positions
         y = joined(state.y.unsqueeze(-1).expand(-1, -1, outcomes.shape[-1]), outcomes)
         before = self._conditioned.log_likelihood.clamp_min(LOG_ZERO)
@@ -184,6 +233,26 @@ class StudentForecast(RivalForecast):
     def _where_defined(self, usable: Tensor, mean: Tensor) -> Tensor:
         """Leave out of (B, P) the sites at which an equation's mean (B, P) is no number."""
         return usable & mean.isfinite() if has_domain(self._process) else usable
+
+
+def matching(expected: JointMoments, distances: int) -> Imagined:
+    """Return outcomes with this mean and covariance, at so many distances along each of q axes."""
+    size = expected.mean.shape[-1]
+    radii, shares = _radii(distances, expected.mean)
+    steps = (small_root(expected.covariance).unsqueeze(-1) * (math.sqrt(size) * radii)).flatten(-2)
+    outcomes = expected.mean.unsqueeze(-1) + torch.cat([steps, -steps], dim=-1)
+    return Imagined(outcomes, shares.repeat(1, 2 * size) / (2 * size))
+
+
+def _radii(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return distances from the centre and their shares, for a heavy tail and a variance of 1."""
+    if count == 1:
+        return like.new_ones(1), like.new_ones(1)
+    steps = (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) * (2.4 / count)
+    radii = steps.sinh()
+    shares = steps.cosh() * (1 + radii.square() / 2) ** -2.5
+    shares = shares / shares.sum()
+    return radii / (shares @ radii.square()).sqrt(), shares
 
 
 def nan_unless(is_defined: Tensor, *moments: Tensor) -> tuple[Tensor, ...]:

@@ -26,7 +26,7 @@ from torchdisc.inference.posterior.sites import Sites, joined, rows_of
 from torchdisc.inference.posterior.stack import Stack
 from torchdisc.inference.posterior.value_sets import PlacedValues
 from torchdisc.inference.trend import trend_at, trend_columns
-from torchdisc.inference.verdict import FittedRivals, Fitting, posterior
+from torchdisc.inference.verdict import FittedRivals, Fitting, posterior, require_possible
 from torchdisc.models.covariance.foreign import requiring_gradients
 from torchdisc.models.equations.outputs import observed
 from torchdisc.models.hyperparameters.unknowns import Unknowns
@@ -291,7 +291,8 @@ class PosteriorState:
         ready = self.with_factors()
         if all(rival.intact_factors for rival in ready.rivals):
             return ready.extended(self.sites(x), y)
-        if not (has_unknowns(self.processes) and self.design.size and self._has_room(1)):
+        is_cheap = self._has_room(1) or all(r.integrand.has_separate_terms for r in self.rivals)
+        if not (has_unknowns(self.processes) and self.design.size and is_cheap):
             return None
         # Alone, each data set would keep its values, so a large batch does too.
         design, y = self.design.joined(self.sites(x)), joined(self.y, y)
@@ -366,9 +367,10 @@ def _known(
     values = PlacedValues.from_the_prior(Unknowns(), x.device)
     pairs, rivals = Pairs.within(x.unsqueeze(1)), []
     for integrand in integrands:
-        residuals = y - integrand.process.mean(x)
         solver = solver_for(integrand.process, pairs).require_regular(name)
-        columns = residuals.T[None, None] if len(x) == 1 else residuals[:, None, :, None]
-        log_likelihood = solver.log_density(columns).reshape(-1, 1)
+        columns = y.T[None, None] if len(x) == 1 else y[:, None, :, None]
+        log_likelihood = solver.log_likelihood(columns).reshape(-1, 1)
         rivals.append(RivalPosterior(integrand, values, log_likelihood, solver=solver))
+    if not solver.is_normal:
+        require_possible(torch.stack([rival.log_mass for rival in rivals]))
     return rivals

@@ -1,8 +1,7 @@
 """Turning what a caller says of an equation into a process."""
 
 import math
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +10,11 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 from torch.distributions import Distribution, Uniform
 
-from torchdisc._checks import CPU, as_number, as_tensor
+from torchdisc._checks import CPU, as_number, as_tensor, warn_the_caller
 from torchdisc._text import first_few, unknown
 from torchdisc.models.covariance.terms import Combination, Term
 from torchdisc.models.covariance.translate import declare_kernel
-from torchdisc.models.equations.formula import parse
+from torchdisc.models.equations.formula import Formula, parse
 from torchdisc.models.equations.functions import EquationMean, Formulas, Function, ModuleMean
 from torchdisc.models.equations.outputs import OutputNoise, OutputProcess
 from torchdisc.models.hyperparameters.parameters import (
@@ -100,7 +99,7 @@ def declare_equation(
 def has_same_equation(first: GaussianProcess, second: GaussianProcess) -> bool:
     one, other = first.mean_function, second.mean_function
     if not (isinstance(one, EquationMean) and isinstance(other, EquationMean)):
-        return False
+        return first.response is not None and first.response == second.response
     return one.equation.is_same(other.equation) and first.has_kernel == second.has_kernel
 
 
@@ -119,11 +118,27 @@ def _mean(
             del declarations.parameters[module.constant]
             return ModuleMean(module, width)
         raise ValueError("a constant mean is no equation; give it as a number, with a kernel")
+    taken = _taken(declarations)
+    names = declare_constants(parameters, priors, inputs, declarations)
+    if callable(mean):
+        function = Function(mean, inputs, names, outputs if width else ())
+        return EquationMean(function, names, width)
+    formulas = []
+    for output, text in zip(outputs or [""], _for_each(mean, outputs, "mean"), strict=True):
+        label = f"the formula for {output}" if output else "the formula"
+        text = text if isinstance(text, str) else repr(as_number(text, label))
+        formulas.append(parse(text, [*inputs, *names], label))
+    require_used(formulas, names, parameters, inputs, taken)
+    return EquationMean(Formulas(tuple(formulas), inputs), names, width)
+
+
+def declare_constants(
+    parameters: Any, priors: Any, inputs: Sequence[str], declarations: Declarations
+) -> tuple[str, ...]:
+    """Declare the constants that have a value or a prior, and return their names."""
     if not isinstance(parameters, Mapping | None):
         raise ValueError(f"parameters must map names to values, not {parameters!r}")
-    priors = priors if isinstance(priors, Mapping) else {}
-    declared = declarations.parameters.values()
-    taken = {word for parameter in declared for word in (parameter.name, *parameter.kinds)}
+    priors, taken = priors if isinstance(priors, Mapping) else {}, _taken(declarations)
     # One with a prior needs no value.
     stated = dict(parameters or {})
     stated |= {
@@ -135,20 +150,27 @@ def _mean(
         if name in {*inputs, *taken, *_RESERVED} or not name.isidentifier():
             raise ValueError(f"{name!r} cannot be the name of a parameter; call it something else")
         declarations.add(_constant(name, as_number(stated[name], name), priors.get(name)))
-    if callable(mean):
-        function = Function(mean, inputs, list(stated), outputs if width else ())
-        return EquationMean(function, tuple(stated), width)
-    formulas = []
-    for output, text in zip(outputs or [""], _for_each(mean, outputs, "mean"), strict=True):
-        label = f"the formula for {output}" if output else "the formula"
-        text = text if isinstance(text, str) else repr(as_number(text, label))
-        formulas.append(parse(text, [*inputs, *stated], label))
+    return tuple(stated)
+
+
+def require_used(
+    formulas: Sequence[Formula],
+    names: Sequence[str],
+    parameters: Any,
+    inputs: Sequence[str],
+    others: Collection[str],
+) -> None:
+    """Refuse a prior that no formula has a use for, and warn of such a value in `parameters`."""
     used = set().union(*(formula.names for formula in formulas))
-    if unused := [name for name in stated if name not in used]:
+    if unused := [name for name in names if name not in used]:
         if wrong := [name for name in unused if name not in (parameters or {})]:
-            raise unknown("entry of unknown:", wrong[0], [*sorted(used - {*inputs}), *taken])
-        warnings.warn(f"no formula uses the parameter {first_few(unused, 9)}", stacklevel=4)
-    return EquationMean(Formulas(tuple(formulas), inputs), tuple(stated), width)
+            raise unknown("entry of unknown:", wrong[0], [*sorted(used - {*inputs}), *others])
+        warn_the_caller(f"no formula uses the parameter {first_few(unused, 9)}")
+
+
+def _taken(declarations: Declarations) -> set[str]:
+    declared = declarations.parameters.values()
+    return {word for parameter in declared for word in (parameter.name, *parameter.kinds)}
 
 
 def _constant(name: str, value: float, prior: Any) -> Parameter:

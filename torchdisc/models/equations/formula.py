@@ -20,6 +20,15 @@ def _where(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:
     return torch.where(condition != 0, first, second)
 
 
+def _wright_omega(x: Tensor) -> Tensor:
+    """Return the w with w + log w = x, which is Lambert's W of exp(x) and cannot overflow."""
+    log_w = torch.where(x < 1, x - 0.5 * x.clamp_max(1).exp(), x.clamp_min(1).log()).detach()
+    for _ in range(5):  # Newton's method. Its last step also carries the gradient.
+        w = (log_w := log_w.detach()).exp()
+        log_w = log_w - (w + log_w - x) / (w + 1)
+    return log_w.exp()
+
+
 FUNCTIONS: dict[str, tuple[Callable[..., Tensor], int]] = {
     **{
         name: (getattr(torch, name), 1)
@@ -28,6 +37,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Tensor], int]] = {
             *("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh"),
         )
     },
+    "wrightomega": (_wright_omega, 1),
     "min": (torch.minimum, 2),
     "max": (torch.maximum, 2),
     "where": (_where, 3),
@@ -98,9 +108,14 @@ class Program:
 
 def parse(text: str, names: Collection[str], label: str) -> Formula:
     """Parse a formula in these names. `label` is what an error calls it."""
-    if len(text) > MAX_LENGTH:
-        raise ValueError(f"{label} has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
     return _Parser(text, names, label).whole()
+
+
+def parse_call(
+    text: str, names: Collection[str], label: str, heads: Mapping[str, Sequence[str]]
+) -> tuple[str, list[Formula]]:
+    """Parse one of `heads` with a formula for each of its arguments, such as "poisson(a*t)"."""
+    return _Parser(text, names, label).call_of(heads)
 
 
 def _applied(name: str, arguments: list[Any], like: Tensor) -> Tensor:
@@ -153,6 +168,8 @@ class _Parser:
     """A recursive descent parser, with the precedence that Python and R have."""
 
     def __init__(self, text: str, names: Collection[str], label: str) -> None:
+        if len(text) > MAX_LENGTH:
+            raise ValueError(f"{label} has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
         self._text, self._names, self._label = text, names, label
         found = list(_tokens(text, names))
         if point := _RAISED_POINT.search(text):
@@ -169,6 +186,29 @@ class _Parser:
         self._chain(0)
         self._expect("")
         return Formula(tuple(self._steps))
+
+    def call_of(self, heads: Mapping[str, Sequence[str]]) -> tuple[str, list[Formula]]:
+        head = self._waiting.pop()
+        if head.text not in heads or self._waiting[-1].text != "(":
+            cause = str(unknown("distribution", head.text, heads))
+            raise self._error(head, cause if head.text not in heads else "brackets must follow")
+        edges = self._arguments()
+        if len(edges) != len(heads[head.text]) + 1:
+            form = f"{head.text}({', '.join(heads[head.text])})"
+            raise self._error(head, f"write {form}, and not {len(edges) - 1} argument(s)")
+        if self._waiting[-1].text:
+            raise self._error(self._waiting[-1], "nothing can follow the distribution")
+        return head.text, [Formula(tuple(self._steps[a:b])) for a, b in pairwise(edges)]
+
+    def _arguments(self) -> list[int]:
+        """Parse a list in brackets, and return the steps at which its members begin and end."""
+        edges = [len(self._steps)]
+        while len(edges) == 1 or self._waiting[-1].text == ",":
+            self._waiting.pop()
+            self._chain(0)
+            edges.append(len(self._steps))
+        self._expect(")")
+        return edges
 
     def _chain(self, level: int) -> None:
         """Parse operands with this level's signs between them."""
@@ -227,12 +267,7 @@ class _Parser:
             name = "log" if function.text == "ln" else function.text
             message = str(unknown("function", name, FUNCTIONS)).replace(name, function.text, 1)
             raise self._error(function, message)
-        wanted, count = FUNCTIONS[function.text][1], 0
-        while not count or self._waiting[-1].text == ",":
-            self._waiting.pop()
-            self._chain(0)
-            count += 1
-        self._expect(")")
+        wanted, count = FUNCTIONS[function.text][1], len(self._arguments()) - 1
         if count != wanted:
             raise self._error(function, f"{function.text} takes {wanted} argument(s), not {count}")
         self._steps.append(_Call(function.text, count))

@@ -32,13 +32,23 @@ class Formulas:
 
     def __call__(self, sites: Tensor, parameters: Mapping[str, Tensor], owner: str) -> Tensor:
         """Return the outputs (..., n, O) at sites (..., n, d), under parameters (..., 1)."""
+        some_input, *outputs = self._sites_first(sites, parameters)
+        _, *outputs = torch.broadcast_tensors(some_input, *outputs)
+        return torch.stack(outputs, dim=1).movedim((0, 1), (-2, -1))
+
+    def each(self, sites: Tensor, parameters: Mapping[str, Tensor]) -> list[Tensor]:
+        """Return each formula's values, which broadcast to (..., n) and may be smaller."""
+        _, *outputs = self._sites_first(sites, parameters)
+        return [output.movedim(0, -1) if output.ndim else output for output in outputs]
+
+    def _sites_first(self, sites: Tensor, parameters: Mapping[str, Tensor]) -> list[Tensor]:
+        """Return some input and then the outputs, with the axis of the sites first."""
         named = {**dict(zip(self.inputs, sites.unbind(-1), strict=False)), **parameters}
         rank = max(value.ndim for value in (sites[..., 0], *named.values()))
         # A few sites meet many parameter values, which vectorise far better as the inner axis.
         values = {name: _sites_first(value, rank) for name, value in named.items()}
         some_input = sites[..., 0][(None,) * (rank - sites.ndim + 1)].movedim(-1, 0)
-        _, *outputs = torch.broadcast_tensors(some_input, *self._program(values, sites))
-        return torch.stack(outputs, dim=1).movedim((0, 1), (-2, -1))
+        return [some_input, *self._program(values, sites)]
 
     @cached_property
     def _program(self) -> Program:
@@ -67,14 +77,7 @@ class Function:
         self._function, self._inputs, self._outputs = OnEachDevice(function), inputs, outputs
         self._identity = None if isinstance(function, torch.nn.Module) else function
         self._is_torch: bool | None = None
-        signature = inspect.signature(getattr(function, "forward", function))
-        self._by_name = bool(inputs) and _accepts(signature, [], [*inputs, *parameters])
-        if not self._by_name and not _accepts(signature, [None], parameters):
-            named = f"({', '.join([*inputs, *parameters])}) or " if inputs else ""
-            raise ValueError(
-                f"the mean must take {named}({', '.join(['sites', *parameters])}), with these "
-                f"names, but it takes {signature}"
-            )
+        self._by_name = takes_names(function, inputs, parameters, "the mean")
 
     def __call__(self, sites: Tensor, parameters: Mapping[str, Tensor], owner: str) -> Tensor:
         """Return the outputs (..., n, O) at sites (..., n, d), under parameters (..., 1)."""
@@ -317,6 +320,21 @@ def _fails(call: Callable[[], object]) -> bool:
 
 def _sites_first(values: Tensor, rank: int) -> Tensor:
     return values[(None,) * (rank - values.ndim)].movedim(-1, 0).contiguous()
+
+
+def takes_names(
+    function: Callable[..., Any], inputs: Sequence[str], parameters: Sequence[str], what: str
+) -> bool:
+    """Say whether a function takes the inputs by name. If not, it must take the sites first."""
+    signature = inspect.signature(getattr(function, "forward", function))
+    by_name = bool(inputs) and _accepts(signature, [], [*inputs, *parameters])
+    if not by_name and not _accepts(signature, [None], parameters):
+        named = f"({', '.join([*inputs, *parameters])}) or " if inputs else ""
+        raise ValueError(
+            f"{what} must take {named}({', '.join(['sites', *parameters])}), with these names, "
+            f"but it takes {signature}"
+        )
+    return by_name
 
 
 def _accepts(signature: inspect.Signature, first: list[None], names: Sequence[str]) -> bool:

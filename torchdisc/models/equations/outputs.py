@@ -5,7 +5,7 @@ whatever the parameters, and so changes no likelihood.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -19,6 +19,7 @@ from torchdisc.models.hyperparameters.parameters import Values
 from torchdisc.models.noise import Noise
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
+from torchdisc.models.support import require_supported
 
 OUTPUT, ROW = -2, -1
 """The two further columns of an entry."""
@@ -135,11 +136,13 @@ def are_whole_rows(points: Tensor, width: int) -> bool:
 
 
 def as_outputs(
-    value: Array, x: Tensor, process: GaussianProcess, *, batched: bool = False
+    value: Array, x: Tensor, processes: Sequence[GaussianProcess], *, batched: bool = False
 ) -> Tensor:
     """Return `as_observations` or, for several outputs, (..., n, O) with NaN for missing ones."""
-    if not (names := process.outputs):
-        return as_observations(value, x, batched=batched)
+    if not (names := processes[0].outputs):
+        y = as_observations(value, x, batched=batched)
+        require_supported(processes, x, y)
+        return y
     labels = list(value) if isinstance(value, Mapping) else list(getattr(value, "columns", ()))
     if isinstance(value, Mapping) or set(labels) & set(names):
         if set(labels) != set(names):

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdisc._checks import MAX_SITES
 from torchdisc._memory import in_chunks
 from torchdisc.gaussian.factor import diagonal, small_root
-from torchdisc.gaussian.solvers import Diagonal, solver_for, solver_kind
+from torchdisc.gaussian.solvers import Diagonal, Responses, solver_for, solver_kind
 from torchdisc.inference.sobol import sobol
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
@@ -42,25 +42,64 @@ class FixedField(NamedTuple):
     places: Tensor
     """Which of the N each of the problem's sites is."""
 
-    @classmethod
-    def joined(cls, fields: Sequence["FixedField"]) -> "FixedField":
-        """Return the runs of several truths, one after another."""
-        members = ((*field[:3], field.numbers.keys) for field in fields)
-        values, deviation, mixing, keys = map(torch.cat, zip(*members, strict=True))
-        return cls(values, deviation, mixing, KeyedNumbers(keys), fields[0].places)
-
     def measured(self, index: Tensor, path: Tensor) -> Tensor:
         """Return a measurement at each run's site (R,), as (R,) or (R, O).
 
         It has new noise if the site is among the earlier ones, `path` (R, n).
         """
-        place, width = self.places[index].unsqueeze(-1), self.values.shape[-1]
-        repeats = (self.places[path] == place).sum(-1, keepdim=True)
-        counters = place * width + torch.arange(width, device=path.device) + (repeats << 32)
-        noise = torch.special.ndtri(self.numbers.uniform(Use.NOISE, counters)).unsqueeze(1)
+        place = self.places[index].unsqueeze(-1)
+        noise = _noise(self.numbers, place, self.places[path], self.values.shape[-1]).unsqueeze(1)
         values = self.values.take_along_dim(place[..., None], 1)
         deviation = self.deviation.take_along_dim(place[..., None], 1)
         return (values + deviation * (noise @ self.mixing.mT))[:, 0].squeeze(-1)
+
+
+class ResponseField(NamedTuple):
+    """The responses of R runs at distinct sites (N, d), each computed when it is measured."""
+
+    process: GaussianProcess
+    """The truth, with any parameters (R, ·) that the runs have drawn."""
+    sites: Tensor
+    numbers: KeyedNumbers
+    places: Tensor
+
+    def measured(self, index: Tensor, path: Tensor) -> Tensor:
+        place = self.places[index].unsqueeze(-1)
+        noise = _noise(self.numbers, place, self.places[path], 1)
+        return solver_for(self.process, self.sites[place]).realisations(noise[..., None])[:, 0, 0]
+
+
+class _Joined(NamedTuple):
+    """The runs of several truths, one after another."""
+
+    fields: Sequence["WholeField"]
+    numbers: KeyedNumbers
+
+    def measured(self, index: Tensor, path: Tensor) -> Tensor:
+        count = len(self.fields)
+        each = zip(self.fields, index.chunk(count), path.tensor_split(count), strict=True)
+        return torch.cat([field.measured(*where) for field, *where in each])
+
+
+WholeField = FixedField | ResponseField | _Joined
+"""What gives a measurement at any of a problem's sites, whichever have been asked for before."""
+
+
+def joined(fields: Sequence[WholeField]) -> WholeField:
+    """Return the fields of as many runs under each of several truths, one after another."""
+    numbers = KeyedNumbers(torch.cat([field.numbers.keys for field in fields]))
+    fixed = [field for field in fields if isinstance(field, FixedField)]
+    if len(fixed) < len(fields):
+        return _Joined(fields, numbers)
+    values, deviation, mixing = map(torch.cat, zip(*(field[:3] for field in fixed), strict=True))
+    return FixedField(values, deviation, mixing, numbers, fixed[0].places)
+
+
+def _noise(numbers: KeyedNumbers, place: Tensor, earlier: Tensor, width: int) -> Tensor:
+    """Return normals (R, O) for a place (R, 1), which are new if it is among the `earlier`."""
+    repeats = (earlier == place).sum(-1, keepdim=True)
+    counters = place * width + torch.arange(width, device=place.device) + (repeats << 32)
+    return torch.special.ndtri(numbers.uniform(Use.NOISE, counters))
 
 
 class FieldSource:
@@ -87,7 +126,7 @@ class FieldSource:
             self._mixing = small_root(correlation.to(sites.device))
         self._truth = truth._replace(process=process)
 
-    def drawn(self, numbers: KeyedNumbers) -> FixedField:
+    def drawn(self, numbers: KeyedNumbers) -> WholeField:
         """Return the fields of the runs that have these random numbers."""
         truth = self._truth
         parameters = numbers.normals(Use.PARAMETERS, truth.width)
@@ -113,6 +152,14 @@ class FieldSource:
         return process.mean(points)[:, 0], process.noise(points).sqrt()[:, 0]
 
 
+class ResponseSource(FieldSource):
+    """Draws the parameters of a truth whose observations are independent, and not normal."""
+
+    def drawn(self, numbers: KeyedNumbers) -> ResponseField:
+        process = self._truth.drawn(numbers.normals(Use.PARAMETERS, self._truth.width))
+        return ResponseField(process, self._sites, numbers, self._places)
+
+
 class KernelSource(FieldSource):
     """Draws the fields of a truth whose values at different sites are correlated."""
 
@@ -131,6 +178,7 @@ class KernelSource(FieldSource):
 
     def drawn(self, numbers: KeyedNumbers) -> FixedField:
         field = super().drawn(numbers)
+        assert isinstance(field, FixedField)
         return self._through_the_data(field) if self._truth.given else field
 
     @property
@@ -217,7 +265,8 @@ def field_source(truth: Truth, problem: DesignProblem) -> FieldSource:
     """Return what draws whole fields of this truth among the problem's sites."""
     process = truth.process.uncorrelated()[0]
     kind = solver_kind(process, process.entries(problem.candidates))
-    return (FieldSource if kind is Diagonal else KernelSource)(truth, problem)
+    sources: dict[type, type[FieldSource]] = {Diagonal: FieldSource, Responses: ResponseSource}
+    return sources.get(kind, KernelSource)(truth, problem)
 
 
 def _split_noise(process: GaussianProcess, points: Tensor) -> tuple[Tensor, Tensor]:

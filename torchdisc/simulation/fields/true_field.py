@@ -11,7 +11,7 @@ from torchdisc.gaussian.tracking import SequentialKriging
 from torchdisc.models.pairs import Pairs, distances
 from torchdisc.models.process import GaussianProcess
 from torchdisc.search.discrete.design_space import DesignProblem
-from torchdisc.simulation.fields.fixed_field import FixedField
+from torchdisc.simulation.fields.fixed_field import WholeField
 from torchdisc.simulation.truths import Truth
 
 
@@ -60,13 +60,13 @@ class TrueField:
     which each observation is drawn given the earlier ones.
     """
 
-    def __init__(self, shared: SharedFields, drawn: FixedField | Tensor, size: int) -> None:
+    def __init__(self, shared: SharedFields, drawn: WholeField | Tensor, size: int) -> None:
         truth, table = shared.truth, shared.table
         self._shared = shared
         self._drawn = drawn
         self._positions = shared.space(shared.sites)
         self._process: GaussianProcess | None = None
-        self.runs = drawn.shape[-1] if isinstance(drawn, Tensor) else len(drawn.values)
+        self.runs = drawn.shape[-1] if isinstance(drawn, Tensor) else len(drawn.numbers.keys)
         self.krigings: list[SequentialKriging] = []
         """The predictions that are tracked: the shared fields' first, and the truth's last."""
         if table:
@@ -97,7 +97,7 @@ class TrueField:
         shared, n = self._shared, path.shape[-1]
         if n < len(shared.given):
             return shared.given[n].expand(self.runs, *shared.given.shape[1:])
-        if isinstance(self._drawn, FixedField):
+        if not isinstance(self._drawn, Tensor):
             return self._drawn.measured(index, path)
         mean, deviation = (moment[shared.source or 0] for moment in self.krigings[-1].at(index))
         return torch.addcmul(mean, deviation, self._drawn[n])

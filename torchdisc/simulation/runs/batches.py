@@ -86,7 +86,9 @@ class Simulation:
             if strategy.random_start:
                 first.require_sites(start)
             # A baseline owes nothing to a criterion, unless a trend needs sites that determine it.
-            elif self._rule.reads_posterior or first.removed > 1 or strategy.budget is not None:
+            elif first.fewest_sites > 1 and (
+                self._rule.reads_posterior or first.removed > 1 or strategy.budget is not None
+            ):
                 problem = with_opening_sites(problem, first)
             first.require_sites(min(sizes))
             if min(sizes) < len(problem.existing):

@@ -29,6 +29,10 @@ class SiteChooser:
         self._checks = checks
         self._start = len(self._problem.existing) + strategy.random_start
         self._cost: Tensor | None = None
+        if not self._start and strategy.cost is not None:
+            if not isinstance(strategy.cost, Tensor):
+                raise ValueError("a cost that depends on the last site needs a start")
+            self._cost = strategy.cost[None]
         self._round_posterior = state.posterior
         self._round_scores = self._problem.prior[:0]
         self._unchecked_tops: list[Tensor] = []

@@ -99,4 +99,4 @@ def _opened(problem: DesignProblem, procedure: Procedure) -> DesignProblem:
 def _is_quick(problem: DesignProblem, procedure: Procedure) -> bool:
     """Return whether the runs are cheap enough for a large pilot: two known, plain rivals."""
     is_plain = not (procedure.integrates or procedure.fitting or problem.rivals[0].outputs)
-    return len(problem.rivals) == 2 and is_plain
+    return len(problem.rivals) == 2 and is_plain and procedure.is_normal

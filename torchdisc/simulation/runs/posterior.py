@@ -46,12 +46,19 @@ class Updater:
     """Whether an update waits for the device, so that further checks cost little."""
     screens = False
     """Whether its rivals have so many values that a costly rule scores only a shortlist."""
+    is_tabulated = True
+    """Whether its state rests on tables of the problem's sites, and so serves at no others."""
     fitting: Fitting | None = None
     """What the rivals estimate, if they are fitted."""
 
     def __init__(self, problem: DesignProblem) -> None:
         self.problem = problem
         self.sites = problem.all_sites
+
+    def added(self, sites: Tensor) -> Tensor:
+        """Append each run's own sites (R, q, d) to `sites`, and return their places, (R, q)."""
+        first, self.sites = len(self.sites), torch.cat([self.sites, sites.flatten(0, 1)])
+        return torch.arange(first, len(self.sites), device=sites.device).view(sites.shape[:2])
 
     def updated(self, before: PosteriorState | None, path: Tensor, y: Tensor) -> PosteriorState:
         """Return the posterior given y (R, n) or (R, n, O) at the sites `path` (R, n).

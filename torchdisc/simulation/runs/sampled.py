@@ -37,6 +37,7 @@ class SampleUpdater(Updater):
     """
 
     screens = True
+    is_tabulated = False
 
     def __init__(self, problem: DesignProblem, integrands: Sequence[Integrand]) -> None:
         super().__init__(problem)

@@ -20,8 +20,9 @@ from torchdisc.simulation.runs.posterior import RunPosterior, Weights, run_work
 class ShownPosterior(Posterior):
     """The posterior of runs with the leading shape `batch`.
 
-    Evidences, and predictions at the candidates, come from what the runs keep up to date. Anything
-    else, and anything once the runs have gone on, is computed from the data.
+    Evidences, and predictions at the candidates, come from what the runs keep up to date. So does
+    all else, if that is a sample of values. If not, or once the runs have gone on, it is computed
+    from the data.
     """
 
     def __init__(self, runs: RunPosterior, batch: torch.Size) -> None:
@@ -88,8 +89,10 @@ class ShownPosterior(Posterior):
 
     @property
     def _plain(self) -> PosteriorState:  # type: ignore[override]
-        return self._runs.afresh
+        runs = self._runs
+        is_sample = not (runs.updater.is_tabulated or runs.updater.fitting)
+        return runs.state if runs.is_current and is_sample else runs.afresh
 
     @property
     def _state(self) -> PosteriorState:  # type: ignore[override]
-        return self._runs.afresh
+        return self._plain

@@ -122,6 +122,19 @@ class RunSetup:
         going = torch.ones(runs, dtype=torch.bool, device=problem.prior.device)
         return RunState(field, RunPosterior.at_the_start(updater, runs), going, ~going)
 
+    def off_the_tables(self, posterior: RunPosterior) -> RunPosterior:
+        """Return the same posterior, kept up in a way that allows sites of each run's own."""
+        if not posterior.updater.is_tabulated:
+            return posterior
+        problem, posterior.is_current = self.problem, False
+        updater: Updater
+        if self._fitting and self.fitted:
+            updater = FitUpdater(problem, self._fitting, self.fitted, len(posterior.path), 0)
+        else:
+            integrands = self.integrands or integrands_for(problem.rivals, problem.all_sites)
+            updater = SampleUpdater(problem, integrands)
+        return RunPosterior(updater, posterior.path, posterior.y)
+
     def release_memory(self) -> None:
         """Keep no memory for a further batch, so that runs which outgrow theirs can free it."""
         if "_grids" in vars(self):

@@ -79,9 +79,10 @@ class FitUpdater(Updater):
         self.fitting = fitting
         self._fitted = fitted
         self._size = size
+        self.is_tabulated = bool(size)
         self._fits: list[Fits] = []
         self._growing = [
-            GrowingDecompositions(free, self.sites, runs, size) if can_grow(free) else None
+            GrowingDecompositions(free, self.sites, runs, size) if size and can_grow(free) else None
             for free in fitted.free
         ]
 

@@ -77,6 +77,8 @@ def build_models(study: Study, sites: SourcedRows, layout: Layout) -> list[Model
             errors=sites.values.shape[-1] - 1 if layout.errors else None,
             inputs=_inputs(spec, layout),
             parameters=spec.parameters,
+            response=spec.response,
+            detection_limit=spec.detection_limit,
         )
         for spec, name in zip(study.models, study.names, strict=True)
     ]
@@ -196,6 +198,8 @@ def _mean(spec: ModelSpec, sites: SourcedRows, layout: Layout) -> Any:
     """Return the mean plus the effect of each factor's first level, which is its baseline."""
     if not isinstance(mean := spec.mean, float):
         return mean
+    if spec.response is not None:
+        return mean or None
     for name, stated in (spec.coefficients or {}).items():
         labels = sites.forms[layout.column_of(name)]
         if isinstance(stated, dict) and isinstance(labels, list):

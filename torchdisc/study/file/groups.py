@@ -31,7 +31,9 @@ class GroupedTable:
         with path.open("rb") as file:
             self.sha256 = hashlib.file_digest(file, "sha256").hexdigest()
         values = torch.from_numpy(table.values.copy())
-        self._table = SourcedRows(values, table.names, str(path), table.forms, table.lines)
+        self._table = SourcedRows(
+            values, table.names, str(path), table.forms, table.lines, bounds=table._bounds
+        )
         self.sites = self._table.first_columns(len(columns) - outputs)
         """The sites of all the groups."""
         self._rows: dict[str, list[int]] = {name: [] for name in names.values() if name}

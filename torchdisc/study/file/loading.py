@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchdisc._checks import CPU, as_points
-from torchdisc.models.model import Model, as_rivals
+from torchdisc.models.model import Model, as_declared, as_rivals
 from torchdisc.search.optimize import DesignProblem, as_problem
 from torchdisc.search.records import CandidateFinder
 from torchdisc.search.spacing import Spacing
@@ -27,7 +27,7 @@ from torchdisc.study.file.measurements import (
     with_error_bars,
 )
 from torchdisc.study.file.reading import read_study
-from torchdisc.study.file.schema import CriterionSpec, Settings, Study
+from torchdisc.study.file.schema import Settings, Study, mixture_defaults
 from torchdisc.study.file.sites import (
     Layout,
     SourcedRows,
@@ -116,17 +116,19 @@ class LoadedStudy:
         if self.existing:
             existing = self.existing.values.to(self.device)
             noise_free = [
-                str(rival.name) for rival in as_rivals(models) if not rival.allows_replicates
+                str(rival.name)
+                for rival in as_rivals(models, fewest=1)
+                if not rival.allows_replicates
             ]
             self.existing.require_distinct(len(self.layout.coordinates), noise_free)
         spacing = Spacing(self.settings.min_distance, self.settings.repeat_sites)
         candidates = self.candidates.values.to(self.device)
         if self.given:
             fit = build_fit(self.study) if fit is None else fit
-            require_usable(self.given.sites, self.candidates, self.layout, models, fit)
+            require_usable(self.given, self.candidates, self.layout, models, fit)
             given = self.given.sites.values.to(self.device), self.given.y.to(self.device)
         prior = build_prior(self.study)
-        return as_problem(models, candidates, existing, prior, spacing, given=given)
+        return as_problem(models, candidates, existing, prior, spacing, given=given, fewest=1)
 
     @cached_property
     def start(self) -> Tensor:
@@ -167,10 +169,10 @@ def with_code(study: Study, folder: Path) -> tuple[Study, dict[str, str]]:
     for index, spec in enumerate(study.models):
         if spec.factory and isinstance(made := made_by(spec.factory), Model):
             models[index] = spec.model_copy(update={"name": spec.name or made.name})
-            if made.unknown and "criteria" not in settings.model_fields_set:
-                settings = settings.model_copy(
-                    update={"criteria": [CriterionSpec(name="evidence")]}
-                )
+            if made.unknown or as_declared(made).response:
+                defaults, stated = mixture_defaults(len(models)), settings.model_fields_set
+                update = {key: value for key, value in defaults.items() if key not in stated}
+                settings = settings.model_copy(update=update)
     return study.model_copy(update={"models": models, "study": settings}), code
 
 

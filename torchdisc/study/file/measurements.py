@@ -12,12 +12,15 @@ from torchdisc._text import first_few, reordering, split_names
 from torchdisc.inference.fit_setup.request import as_requests
 from torchdisc.models.covariates import regressors_of
 from torchdisc.models.model import Model, as_declared, as_stated_rivals
+from torchdisc.models.process import GaussianProcess
 from torchdisc.models.site_checks import require_one_order
+from torchdisc.models.support import OutsideTheSupport, require_supported
 from torchdisc.study.file.alignment import labels_in
 from torchdisc.study.file.building import outputs_of
 from torchdisc.study.file.schema import GivenSpec, Study
 from torchdisc.study.file.sites import Layout, SourcedRows, checked, explaining_text, read_rows
 from torchdisc.study.file.user_code import made_by
+from torchdisc.tables.forms import KEEP_CENSORED_ROWS
 
 
 class Measurements(NamedTuple):
@@ -101,13 +104,15 @@ def with_error_bars(sites: SourcedRows, name: str, error: float) -> SourcedRows:
 
 
 def require_usable(
-    data: SourcedRows,
+    measured: Measurements,
     others: SourcedRows | None,
     layout: Layout,
     models: Sequence[Model],
     fit: Mapping[str, Any],
 ) -> None:
-    """Refuse repeats without noise, and other sites with a level that the data do not have."""
+    """Refuse values that the models cannot give, and other sites with a level that no row has."""
+    data, rivals = measured.sites, as_stated_rivals(models, fewest=1)
+    _require_possible_values(measured, rivals)
     for column in _free_covariates(models, fit) if others else ():
         assert others
         unseen = sorted({*labels_in(others, column)} - {*labels_in(data, column)})
@@ -117,12 +122,39 @@ def require_usable(
                 f"in {others.source} but not in {data.source}, so its effect is unknown. "
                 "Correct the spelling, measure one such site first, or leave those sites out"
             )
-    rivals = as_stated_rivals(models, fewest=1)
     fitted = [request.process for request in as_requests(fit, rivals) or [] if request.frees_noise]
     noise_free = [
         str(rival.name) for rival in rivals if not rival.allows_replicates and rival not in fitted
     ]
     data.require_distinct(len(layout.coordinates), noise_free)
+
+
+def _require_possible_values(data: Measurements, rivals: Sequence[GaussianProcess]) -> None:
+    """Name the line of a value outside a response's support, or of a bound that is no limit."""
+    sites, lines = data.sites, data.sites.lines or ()
+    limit = rivals[0].response.limit if rivals[0].response else None
+    if limit is not None and data.is_log:
+        raise ValueError(
+            "a detection_limit is in the unit of the file, so the logarithm cannot be taken too; "
+            'write the model as a response such as "lognormal(log(A) - k*t, s)"'
+        )
+    for row, line in enumerate(lines if sites.bounds else ()):
+        if line in sites.bounds and (limit is None or data.y[row] > limit):
+            bound, where = data.y[row].exp() if data.is_log else data.y[row], sites.source
+            cell = f"{where}: line {line}, column {data.label.removeprefix('log ')!r}: '<{bound:g}'"
+            if limit is None:
+                raise ValueError(
+                    f"{cell} is not a finite number, but a value beyond a detection limit. "
+                    + KEEP_CENSORED_ROWS
+                )
+            raise ValueError(
+                f"{cell} may be above the models' detection_limit of {limit:g}; raise that to the "
+                "highest limit in the file"
+            )
+    try:
+        require_supported(rivals, sites.values, data.y)
+    except OutsideTheSupport as error:
+        raise ValueError(f"{sites.source}: on line {lines[error.row]}, {error.cause}") from None
 
 
 def _what_formulas_describe(study: Study, key: str, label: str) -> list[str]:
@@ -134,11 +166,12 @@ def _what_formulas_describe(study: Study, key: str, label: str) -> list[str]:
         if isinstance(formula, str)
     ]
     made = [made_by(model.factory) for model in study.models if model.factory]
-    if not formulas and not any(isinstance(m, Model) and as_declared(m).is_equation for m in made):
+    is_made = any(isinstance(model, Model) and as_declared(model).is_equation for model in made)
+    if not (is_made or any(model.is_equation for model in study.models)):
         return []
     remark = f"{key}: each equation, and its noise, is taken to describe log({label})"
     bare = [formula for formula in formulas if not formula.lstrip().startswith("log(")]
-    if formulas and not bare:
+    if not bare and (formulas or not is_made):
         return [remark]
     remedy = f'write "log({bare[0]})" as its mean' if bare else "have it return the logarithm"
     return [f"{remark}. If one describes {label} itself, with errors that multiply, {remedy}"]

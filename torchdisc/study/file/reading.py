@@ -23,12 +23,18 @@ def read_study(path: Path, needs_rivals: bool = True) -> Study:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}{_remedy(text, str(error))}") from None
     study = validated(data, str(path))
-    if needs_rivals and len(study.models) == 1:
+    if needs_rivals:
+        require_rivals(study, path)
+    return study
+
+
+def require_rivals(study: Study, path: Path | str) -> None:
+    if len(study.models) == 1:
         raise ValueError(
             f"{path} has one model, and a verdict needs at least two. Add a rival under "
-            "[[models]], or map the field under this one with `torchdisc predict`"
+            "[[models]], or map the field under this one with `torchdisc predict`. To learn about "
+            "its unknown parameters, `run` and `next` have the criterion parameter_information"
         )
-    return study
 
 
 def _remedy(text: str, message: str) -> str:

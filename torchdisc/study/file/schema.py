@@ -101,7 +101,7 @@ class KernelSpec(Section):
         if self.kernel is None and self.factory is None:
             if not self.is_equation:
                 raise ValueError(
-                    "the key kernel is required, unless there is a factory or a formula"
+                    "the key kernel is required, unless there is a factory, a formula or a response"
                 )
             if self.variance or self.dims:
                 raise ValueError("variance and dims belong to a kernel, and there is none")
@@ -157,6 +157,8 @@ class ModelSpec(KernelSpec):
     name: Name | None = None
     noise: Annotated[float, Field(ge=0)] | dict[str, float] | Points = 0.0
     mean: float | str | Annotated[dict[str, str], Field(min_length=1)] = 0.0
+    response: str | None = None
+    detection_limit: float | None = None
     inputs: list[Name] | None = None
     parameters: dict[str, float] | None = None
     prior: Positive | None = None
@@ -167,7 +169,7 @@ class ModelSpec(KernelSpec):
 
     @property
     def is_equation(self) -> bool:
-        return not isinstance(self.mean, float)
+        return not isinstance(self.mean, float) or self.response is not None
 
     @model_validator(mode="after")
     def _keys_suit_the_mean(self) -> Self:
@@ -347,8 +349,9 @@ class Settings(Section):
     paired: bool = False
     baseline: Name | None = None
     keep: bool = False
+    contrasts: Count | None = None
 
-    @field_validator("draws", "runs", "fit_draws", "fit_runs", mode="before")
+    @field_validator("draws", "runs", "fit_draws", "fit_runs", "contrasts", mode="before")
     @classmethod
     def _allow_exponents(cls, value: Any) -> Any:
         return int(value) if isinstance(value, float) and value.is_integer() else value
@@ -408,12 +411,13 @@ class Study(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _default_to_the_evidence(cls, data: Any) -> Any:
+    def _with_defaults_for_the_models(cls, data: Any) -> Any:
         if not isinstance(data, dict) or not isinstance(data.get("study", {}), dict):
             return data
         models = data["models"] if isinstance(data.get("models"), list) else []
-        if any(isinstance(model, dict) and model.get("unknown") for model in models):
-            return data | {"study": {"criteria": ["evidence"]} | data.get("study", {})}
+        keys = ("unknown", "response", "detection_limit")
+        if any(isinstance(m, dict) and m.get(k) not in (None, {}) for m in models for k in keys):
+            return data | {"study": mixture_defaults(len(models)) | data.get("study", {})}
         return data
 
     @field_validator("sweep", mode="before")
@@ -434,6 +438,13 @@ class Study(Section):
         for key, values in self.sweep.items():
             _require_distinct(f"the values of sweep.{key}", values, "remove one")
         return self
+
+
+def mixture_defaults(models: int) -> dict[str, Any]:
+    """Return the settings that differ where observations are not normal under a model."""
+    if models > 1:
+        return {"criteria": [CriterionSpec(name="evidence")]}
+    return {"criteria": [CriterionSpec(name="parameter_information")], "contrasts": 100_000}
 
 
 def _one_level_flatter(entry: tuple[str, Any]) -> list[tuple[str, Any]]:

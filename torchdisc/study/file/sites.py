@@ -35,6 +35,8 @@ class SourcedRows:
     lines: Sequence[int] | None = None
     dropped: Sequence[int] = ()
     sha256: str | None = None
+    bounds: frozenset[int] = frozenset()
+    """The lines on which the measured value is only an upper bound."""
 
     @property
     def notes(self) -> list[str]:
@@ -81,9 +83,8 @@ def read_rows(
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
     values = torch.from_numpy(table.values.copy())
-    return SourcedRows(
-        values, table.names, str(path), table.forms, table.lines, table.dropped, digest
-    )
+    members = table.forms, table.lines, table.dropped, digest, table._bounds
+    return SourcedRows(values, table.names, str(path), *members)
 
 
 @dataclass(frozen=True)

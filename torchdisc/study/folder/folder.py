@@ -22,8 +22,8 @@ from torchdisc.study.plan.identity import fingerprint
 from torchdisc.study.plan.payloads import Payload, of_one_size
 from torchdisc.study.plan.work import Kind, Plan, Unit
 
-FORMAT = 3
-_FORMATS = (1, 2, FORMAT)  # Format 2 lacks only keys that have defaults.
+FORMAT = 4
+_FORMATS = (1, 2, 3, FORMAT)  # Formats 2 and 3 lack only keys that have defaults.
 CHECKPOINT = "checkpoint"
 OUTPUTS = (
     *("results.csv", "designs.csv", "traces.csv", "paths.csv"),

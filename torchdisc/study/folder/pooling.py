@@ -15,13 +15,18 @@ from torchdisc.study.plan.payloads import SCALE, read_tallies
 from torchdisc.study.plan.work import Cell, Unit, random_block
 from torchdisc.tables.forms import written
 
-SCORE_COLUMNS = ["log_score", "log_score_stderr"]
-DIFFERENCE_COLUMNS = [
-    "difference",
-    "difference_stderr",
-    "log_score_difference",
-    "log_score_difference_stderr",
-]
+MEANS = {
+    "log_score": "log_scores",
+    "information_gain": "gains",
+    "upper_information_gain": "upper_gains",
+}
+"""The columns that are means over runs, each with the key of a unit's sums."""
+DIFFERENCES = {
+    "difference": "run_hits",
+    "log_score_difference": "run_log_scores",
+    "information_gain_difference": "run_gains",
+}
+"""Those that are taken run by run from the baseline's, each with the key of the runs' values."""
 
 
 class Pooled(NamedTuple):
@@ -61,33 +66,32 @@ def pooled(store: StudyFolder, cell: Cell, units: Sequence[Unit]) -> Pooled:
     return Pooled(tallies.sum(0), rates, stderr)
 
 
-def log_score(store: StudyFolder, units: Sequence[Unit], shares: list[float]) -> dict[str, float]:
-    """Return a row's log score, or nothing if a unit is in a format that did not store it."""
+def means(store: StudyFolder, units: Sequence[Unit], shares: list[float]) -> dict[str, float]:
+    """Return those of a row's `MEANS` that all its units have stored, with their errors."""
     results = [store.read(unit) or {} for unit in units]
-    if not all("log_scores" in result for result in results):
-        return {}
-    prior = _tensor(shares)
-    sums = [
-        [
-            sum(result["log_scores"][0][truth][k] for result in results) / SCALE ** (k + 1)
-            for k in (0, 1)
-        ]
-        for truth in range(len(prior))
-    ]
+    found: dict[str, float] = {}
     runs = sum(unit.stop - unit.start for unit in units)
-    return _finite(SCORE_COLUMNS, torch.stack(mean_of_sums(_tensor(sums), runs, prior)))
+    for name, key in MEANS.items():
+        if all(key in result for result in results):
+            sums = [
+                [sum(r[key][0][truth][k] for r in results) / SCALE ** (k + 1) for k in (0, 1)]
+                for truth in range(len(shares))
+            ]
+            found |= _finite(name, *mean_of_sums(_tensor(sums), runs, _tensor(shares)))
+    return found
 
 
 def differences(
     store: StudyFolder, units: Sequence[Unit], baseline: Sequence[Unit], shares: list[float]
 ) -> dict[str, float]:
-    """Return a row's gains over the baseline, in the runs that both have."""
-    if not units or not baseline:
-        return {}
-    (runs, values), (other_runs, other) = _by_run(store, units), _by_run(store, baseline)
-    gaps = values[..., torch.isin(runs, other_runs)] - other[..., torch.isin(other_runs, runs)]
-    found = torch.stack(paired_mean(gaps, _tensor(shares)), dim=-1)
-    return _finite(DIFFERENCE_COLUMNS, found.flatten())
+    """Return a row's `DIFFERENCES` with their errors, in the runs that the baseline has too."""
+    found: dict[str, float] = {}
+    for name, key in DIFFERENCES.items():
+        if units and baseline and key in (store.read(units[0]) or {}):
+            (runs, own), (other_runs, other) = (_by_run(store, u, key) for u in (units, baseline))
+            gaps = own[:, torch.isin(runs, other_runs)] - other[:, torch.isin(other_runs, runs)]
+            found |= _finite(name, *paired_mean(gaps, _tensor(shares)))
+    return found
 
 
 def traces(store: StudyFolder, units: Sequence[Unit]) -> Iterator[dict[str, Any]]:
@@ -124,24 +128,17 @@ def _runs(
                 yield {"truth": name, "run": run}, stored, index
 
 
-def _by_run(store: StudyFolder, units: Sequence[Unit]) -> tuple[Tensor, Tensor]:
-    """Return the runs' numbers (R,), and their hits and log scores (2, T, R)."""
-    results = [store.read(unit) or {} for unit in units]
-    hits, scores = (
-        torch.cat([_tensor(result[key][0]) for result in results], dim=-1)
-        for key in ("run_hits", "run_log_scores")
-    )
+def _by_run(store: StudyFolder, units: Sequence[Unit], key: str) -> tuple[Tensor, Tensor]:
+    """Return the runs' numbers (R,), and their values (T, R) under this key."""
+    values = torch.cat([_tensor((store.read(unit) or {})[key][0]) for unit in units], dim=-1)
     runs = torch.cat([torch.arange(unit.start, unit.stop, device=CPU) for unit in units])
-    return runs, torch.stack([hits, scores / SCALE])
+    return runs, values if key == "run_hits" else values / SCALE
 
 
-def _finite(names: Sequence[str], values: Tensor) -> dict[str, float]:
-    """Return the finite values by name. A single run has no standard error."""
-    return {
-        name: value
-        for name, value in zip(names, values.tolist(), strict=True)
-        if abs(value) < torch.inf
-    }
+def _finite(name: str, value: Tensor, error: Tensor) -> dict[str, float]:
+    """Return those of a column and its error that are finite. A single run has no error."""
+    pair = {name: value.item(), f"{name}_stderr": error.item()}
+    return {key: number for key, number in pair.items() if abs(number) < torch.inf}
 
 
 def _tensor(values: Any) -> Tensor:

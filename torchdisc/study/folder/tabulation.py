@@ -41,7 +41,7 @@ def tabulate(store: StudyFolder) -> Results:
             elif units:
                 row |= _rates(plan, _PREFIXES[kind], n, pooling.pooled(store, cell, units), shares)
             if units and cell.sequential:
-                scores = pooling.log_score(store, units, shares)
+                scores = pooling.means(store, units, shares)
                 if baseline := baselines.get(_siblings(cell)):
                     theirs = coverage(store, baseline, n, kind).units
                     scores |= pooling.differences(store, units, theirs, shares)
@@ -56,10 +56,11 @@ def tabulate(store: StudyFolder) -> Results:
     if any(row.get("unconfirmed_fits") for row in rows):
         columns.append("unconfirmed_fits")
     columns += _further_columns(plan)
-    for group in (pooling.SCORE_COLUMNS, pooling.DIFFERENCE_COLUMNS):
-        for prefix in _PREFIXES.values():
-            if any(prefix + group[0] in row for row in rows):
-                columns += [prefix + name for name in group]
+    for group in (pooling.MEANS, pooling.DIFFERENCES):
+        for name in (prefix + name for prefix in _PREFIXES.values() for name in group):
+            columns += [name, f"{name}_stderr"] * any(name in row for row in rows)
+    if len(plan.prior) == 1:  # There is no verdict to rate.
+        columns = [name for name in columns if "information_gain" in name or name == "unsettled"]
     types = {name: "Int64" if name in _COUNTS else "float64" for name in columns}
     return Results(
         pd.DataFrame(rows, columns=keys + columns).astype(types),
@@ -128,7 +129,7 @@ def _further_columns(plan: Plan) -> list[str]:
 
 def write_tables(folder: Path, results: Results) -> None:
     # Digits past these are rounding error, which varies with the number of threads.
-    tables = {"designs.csv": results.designs, "results.csv": _rounded(results.results, "value", 12)}
+    tables = {"designs.csv": results.designs, "results.csv": _rounded(results.results, "n", 12)}
     if results.traces is not None and results.paths is not None:
         first = next(name for name in results.paths.columns if name.partition("_")[0] == "observed")
         tables["traces.csv"] = _rounded(results.traces, "sites", 12)

@@ -60,9 +60,7 @@ def run_payloads(
         dim=2,
     )
     whole = _whole(scores)
-    found: Payload = {
-        "log_scores": [[[sum(row), sum(k * k for k in row)] for row in size] for size in whole]
-    }
+    found: Payload = {"log_scores": _sums(whole)}
     if settings.paired:
         found |= {"run_hits": hits.tolist(), "run_log_scores": whole}
     if settings.keep:
@@ -72,6 +70,18 @@ def run_payloads(
             for index, n in enumerate(sizes)
         ]
     return found
+
+
+def gain_payload(terms: Tensor, paired: bool) -> Payload:
+    """Return what is stored of the runs' lower and upper information gains, (2, sizes, T, R)."""
+    lower, upper = _whole(terms)
+    found = {"gains": _sums(lower), "upper_gains": _sums(upper)}
+    return found | ({"run_gains": lower} if paired else {})
+
+
+def _sums(whole: Any) -> Any:
+    """Return the sums of values and of squares over the runs, by size and truth."""
+    return [[[sum(row), sum(k * k for k in row)] for row in size] for size in whole]
 
 
 def _traces(
@@ -96,4 +106,4 @@ def _whole(logarithms: Tensor) -> Any:
     def nested(values: Any) -> Any:
         return list(map(nested, values)) if isinstance(values, list) else round(values * SCALE)
 
-    return nested(logarithms.clamp_min(_LOWEST).tolist())
+    return nested(logarithms.clamp(_LOWEST, -_LOWEST).tolist())

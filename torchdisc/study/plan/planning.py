@@ -3,14 +3,17 @@
 import itertools
 
 from torchdisc.criteria.base import Incremental, Static
+from torchdisc.criteria.registry import fewest_models
+from torchdisc.criteria.rules import Rule
 from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.static.kriging_variance import require_mappable
 from torchdisc.gaussian.marginals import moments
 from torchdisc.inference.integral.evidence import has_unknowns, integrands_for
 from torchdisc.inference.integral.integrand import grid_axes
 from torchdisc.inference.verdict import VerdictRule, require_estimable
-from torchdisc.models.process import has_equations
+from torchdisc.models.process import has_equations, has_responses
 from torchdisc.search.optimize import DesignProblem, check_size, require_telling
+from torchdisc.simulation.gain import Contrasts
 from torchdisc.simulation.runs.strategy import RunRule, Strategy
 from torchdisc.simulation.streams import BLOCK
 from torchdisc.study.devices import WORTH_A_GPU, search_seconds
@@ -22,10 +25,17 @@ from torchdisc.study.file.building import (
     swept,
 )
 from torchdisc.study.file.loading import LoadedStudy
+from torchdisc.study.file.reading import require_rivals
 from torchdisc.study.file.schema import Settings
 from torchdisc.study.plan import identity
 from torchdisc.study.plan.revisions import revision
-from torchdisc.study.plan.unit_sizes import EQUATION_RUNS, Placement, UnitSize, unit_sizes
+from torchdisc.study.plan.unit_sizes import (
+    EQUATION_RUNS,
+    RESPONSE_DRAW,
+    Placement,
+    UnitSize,
+    unit_sizes,
+)
 from torchdisc.study.plan.work import Cell, Kind, Plan, most_draws
 
 MAX_CELLS, MAX_UNITS = 100_000, 1_000_000
@@ -44,7 +54,14 @@ def make_plan(
     rows = len(loaded.variants) * settings.replicates * len(criteria) * len(settings.sizes)
     if rows > MAX_CELLS:
         raise ValueError(f"the study has {rows:,} rows; the limit is {MAX_CELLS:,}")
+    if not all(map(_suits_one_model, criteria.values())):
+        require_rivals(study, "the study")
     _check_sequential(settings, criteria)
+    if settings.contrasts and (study.given or settings.truth == "stated"):
+        raise ValueError(
+            "the information gain, which is reported with study.contrasts or a single model, needs "
+            'truths that are drawn from the priors; leave out any given data, and truth = "stated"'
+        )
 
     cells: list[Cell] = []
     verdict = settings.verdict or default_verdict
@@ -61,6 +78,8 @@ def make_plan(
         models = identity.models_digest(varied)
         problem = loaded.problem(loaded.models(varied))
         _check(loaded, problem, list(criteria.values()))
+        if settings.contrasts:
+            Contrasts(problem, settings.contrasts, 0)
         procedure = build_procedure(study, problem.rivals, verdict)
         require_estimable(problem.rivals, procedure, problem.all_sites)
         fitted = procedure.fitting.at(problem.all_sites) if procedure.fitting else None
@@ -79,6 +98,7 @@ def make_plan(
             sequential = is_sequential(rule)
             for sizes in [settings.sizes] if sequential else [[n] for n in settings.sizes]:
                 width = len(problem.rivals) * (sizes[0] + len(problem.existing))
+                width *= RESPONSE_DRAW if has_responses(problem.rivals) else 1
                 steps = unit_sizes(sequential, width, fitted, on_a_grid)
                 if has_equations(problem.rivals) and sequential:
                     steps["known"] = EQUATION_RUNS
@@ -183,11 +203,16 @@ def _check_unknowns(problem: DesignProblem, smallest: int) -> bool:
     return all(map(grid_axes, integrands))
 
 
+def _suits_one_model(rule: RowRule) -> bool:
+    """Say whether a row has a use for a single model, as a policy or a baseline of runs has."""
+    return isinstance(rule, Rule) or (is_sequential(rule) and fewest_models(rule, ()) == 1)
+
+
 def _check_sequential(settings: Settings, criteria: dict[str, RowRule]) -> None:
     """Refuse settings of sequential runs that no row would use, or that one cannot."""
     sequential = [title for title, rule in criteria.items() if is_sequential(rule)]
     hint = 'for "random" and "space_filling", write { name = "random", sequential = true }'
-    for key in ("q", "paired", "keep"):
+    for key in ("q", "paired", "keep", "contrasts"):
         if not sequential and getattr(settings, key) != getattr(Settings(), key):
             raise ValueError(f"study.{key} is for sequential criteria, and there is none; {hint}")
     if settings.baseline not in (None, *sequential):

@@ -34,6 +34,8 @@ GROWING_RUNS = UnitSize(64, 2048)
 UNKNOWN_DRAWS = {True: UnitSize(2 * BLOCK, 16 * BLOCK), False: UnitSize(512, 2 * BLOCK)}
 UNKNOWN_RUNS = {True: UnitSize(64, 1024), False: UnitSize(4, 512)}
 EQUATION_RUNS = UnitSize(50, 1024)
+RESPONSE_DRAW = 32
+"""How many normals a response's outcome costs as much as, roughly."""
 
 
 def unit_sizes(

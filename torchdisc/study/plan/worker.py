@@ -1,5 +1,6 @@
 """Computing one work unit."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -9,12 +10,14 @@ from torch import Tensor
 from torchdisc._checks import CPU, without_gradients
 from torchdisc._memory import asking_once
 from torchdisc.criteria.base import Incremental, Static
+from torchdisc.criteria.mutual_information import Subject, subject_of
 from torchdisc.criteria.ranking import best_or_central
 from torchdisc.criteria.scoring import score_designs
 from torchdisc.criteria.static.baselines import RANDOM_DESIGNS, Random
 from torchdisc.criteria.static.hit_rate import HitRate
 from torchdisc.gaussian.marginals import marginals
 from torchdisc.inference.verdict import Procedure
+from torchdisc.models.process import GaussianProcess, has_proper_priors, has_responses
 from torchdisc.search.optimize import (
     DesignProblem,
     beliefs,
@@ -22,6 +25,7 @@ from torchdisc.search.optimize import (
     mean_kriging_variance,
     on_the_domain,
 )
+from torchdisc.simulation.gain import Contrasts
 from torchdisc.simulation.runs.batches import Keep
 from torchdisc.simulation.runs.strategy import LOOKAHEAD, RunRule, Strategy
 from torchdisc.simulation.sequential import sequential_runs
@@ -30,7 +34,13 @@ from torchdisc.simulation.truths import Truth, truths_at
 from torchdisc.study.file.building import build_criterion, build_procedure, swept
 from torchdisc.study.file.loading import LoadedStudy
 from torchdisc.study.plan.identity import fingerprint
-from torchdisc.study.plan.payloads import Payload, of_one_size, run_payloads, tally_payload
+from torchdisc.study.plan.payloads import (
+    Payload,
+    gain_payload,
+    of_one_size,
+    run_payloads,
+    tally_payload,
+)
 from torchdisc.study.plan.work import Cell, Kind, Plan, Task, Unit, random_block
 
 
@@ -145,12 +155,13 @@ class Worker:
         settings = self._loaded.settings
         candidates = problem.candidates
         start = self._loaded.start.to(candidates.device)
-        if not len(start) + len(problem.existing) + settings.random_start:
+        rule = self._criteria[cell.criterion]
+        assert isinstance(rule, RunRule)
+        has_start = len(start) + len(problem.existing) + settings.random_start
+        if not (has_start or _chooses_the_first_site(rule, problem.rivals)):
             ties = torch.zeros_like(candidates[:, 0])
             start = candidates[best_or_central(ties, problem.space(candidates)), None]
         sizes = [size + len(problem.existing) for size in cell.sizes]
-        rule = self._criteria[cell.criterion]
-        assert isinstance(rule, RunRule)
         q = self._specs[cell.criterion].q or settings.q
         strategy = Strategy(rule, q, paired=settings.paired, random_start=settings.random_start)
         begun = _begun(problem, start)
@@ -163,12 +174,18 @@ class Worker:
         ):
             if self._loaded.code:
                 torch.manual_seed((cell.draw_seed + runs.start) % 2**63)
-            keep: Keep = "paths" if settings.keep else "records"
+            keep: Keep = "paths" if settings.keep or settings.contrasts else "records"
             totals, records = sequential_runs(
                 begun, sizes, strategy, procedure, truths, runs, cell.draw_seed, keep
             )
         tallies = torch.stack([sums.tallies for sums in totals], dim=1)
-        return tally_payload(tallies) | run_payloads(truths, records, sizes, settings)
+        found = tally_payload(tallies) | run_payloads(truths, records, sizes, settings)
+        if not settings.contrasts:
+            return found
+        draws = Contrasts(begun, settings.contrasts, cell.draw_seed)
+        pairs = zip(truths, records, strict=True)
+        terms = [draws.at_sizes(truth, runs, record, sizes) for truth, record in pairs]
+        return found | gain_payload(torch.stack(terms, dim=2), settings.paired)
 
     def _random_design(self, cell: Cell, problem: DesignProblem, number: int) -> Tensor:
         """Return a random design after the existing sites. The cell's search shows number 0."""
@@ -179,6 +196,16 @@ class Worker:
     def _procedure(self, problem: DesignProblem, kind: Kind) -> Procedure:
         study = self._loaded.study
         return build_procedure(study, problem.rivals, self._plan.verdict, kind == "fitted")
+
+
+def _chooses_the_first_site(rule: RunRule, rivals: Sequence[GaussianProcess]) -> bool:
+    """Say whether runs without a start begin from no data.
+
+    Those that a released format can hold begin at the central candidate, so that their rows stand.
+    """
+    is_about_parameters = Subject.PARAMETERS in (subject_of(rule) or Subject.RIVAL)
+    is_newer = is_about_parameters or has_responses(rivals) or len(rivals) == 1
+    return is_newer and has_proper_priors(rivals)
 
 
 def _begun(problem: DesignProblem, start: Tensor) -> DesignProblem:

@@ -1,0 +1,1 @@
+"""The distributions of independent observations that need not be normal."""
