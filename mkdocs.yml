@@ -45,12 +45,14 @@ nav:
       - guides/botorch.md
       - guides/criterion.md
       - guides/policy.md
+      - guides/sources.md
   - Methods:
       - choosing.md
       - unknown.md
       - maps.md
       - long-series.md
       - equations.md
+      - responses.md
       - bench.md
       - fitting.md
       - field-data.md
@@ -72,6 +74,7 @@ nav:
       - reference/data.md
       - reference/criteria.md
       - reference/measures.md
+      - reference/problems.md
       - reference/plots.md
       - reference/running.md
   - development.md

@@ -18,7 +18,7 @@ from torchdisc.criteria.registry import NAMED
 from torchdisc.study.file import schema
 
 GUIDES = sorted((ROOT / "docs" / "guides").glob("*.md"))
-TOPICS = ["index", "choosing", "unknown", "maps", "equations"]
+TOPICS = ["index", "choosing", "unknown", "maps", "equations", "responses"]
 TUTORIALS = [ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in TOPICS), *GUIDES]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 DECIMAL = re.compile(r"-?\d+\.\d+")
@@ -27,6 +27,7 @@ PUBLIC = {name: item for name, item in exported() if not inspect.ismodule(item)}
 RESULTS = {"Comparison", "Design", "Estimates", "HitRates", "Marginals", "Measure", "Predictions"}
 RESULTS |= {"Moments", "RatedDesign", "Results", "SequentialRates", "Table"}
 RESULTS |= {"Calibration", "Comparisons", "Difference", "Significance", "TradeOff"}
+RESULTS |= {"InformationGain", "Problem"}
 CALLS = {name: item for name, item in PUBLIC.items() if item.__name__ not in RESULTS}
 CALLS |= {
     f"{owner.__name__}.{name}": item

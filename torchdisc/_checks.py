@@ -152,7 +152,7 @@ def warn_of_odd_values(y: Tensor, expects_ties: bool = False) -> None:
             warn_the_caller(
                 f"{cause}. The models take them for continuous and Gaussian, so a verdict is wrong "
                 "more often than its probability says, and intervals may not hold. Confirm the "
-                "result with a model that is made for such data"
+                "result with a model that is made for such data, such as Model(response=...)"
             )
         if (code := no_data_code(values[~np.isnan(values)])) is not None:
             rows = first_few(np.flatnonzero(values == code).tolist(), 10)

@@ -81,6 +81,9 @@ def sources(count: int = 1, seed: int = 0) -> Problem:
 def discounting() -> Problem:
     """Learn how a person discounts a delay, by asking: R now, or 100 in D days?
 
+    Any R between 0 and 100 and any D may be asked, with `Runs.measure`. The candidates are 2,000
+    delays with R = 50, where the answer depends most on the discount rate.
+
     Returns:
         A `Problem`. An answer of 1 means that the person waits.
 
@@ -90,8 +93,8 @@ def discounting() -> Problem:
     """
     waits = "bernoulli(0.01 + 0.49*(1 + erf((100/(1 + k*D) - R)/(0.001 + alpha))))"
     unknown = {"k": LogNormal(-4.25, 1.5), "alpha": HalfNormal(2.0)}
-    candidates = grid([(1, 99), (0, 4)], 50)
-    candidates[:, 1] = 10 ** candidates[:, 1]
+    delays = 10 ** grid([(0, 4)], 2000)
+    candidates = torch.cat([torch.full_like(delays, 50), delays], dim=-1)
     settings = {"criterion": "parameter_information", "replicates": True}
     model = Model(response=waits, inputs=["R", "D"], unknown=unknown)
     return Problem([model], candidates, 20, _FOSTER, settings, 500_000)

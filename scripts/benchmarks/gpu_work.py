@@ -41,6 +41,18 @@ _UNITS = {
 }
 
 
+def _problem_runs(problem: td.problems.Problem, device: torch.device, count: int) -> None:
+    options = {"runs": count, "truth": problem.models[0], **problem.settings}
+    td.simulate_sequential(problem.models, problem.candidates.to(device), [problem.size], **options)
+
+
+_PROBLEMS = {
+    "one source": td.problems.sources,
+    "two sources": partial(td.problems.sources, 2),
+    "discounting": td.problems.discounting,
+    "forgetting": td.problems.forgetting,
+    "prey": td.problems.prey,
+}
 _WHOLE_RUNS = {
     "four unknowns": (partial(runs, UNKNOWN, 50), sizes.UNKNOWN_RUNS[True].gpu, False),
     "four unknowns, Triton": (partial(runs, UNKNOWN, 50), sizes.UNKNOWN_RUNS[True].gpu, True),
@@ -50,6 +62,10 @@ _WHOLE_RUNS = {
         sizes.EQUATION_RUNS.gpu,
         False,
     ),
+    **{
+        name: (partial(_problem_runs, problem()), sizes.EQUATION_RUNS.gpu, False)
+        for name, problem in _PROBLEMS.items()
+    },
 }
 _BATCHES = 32, 64
 

@@ -95,7 +95,7 @@ def test_the_counts_of_runs_among_the_rate_laws():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["sources", "forgetting", "prey"])
+@pytest.mark.parametrize("name", ["sources", "forgetting", "discounting"])
 def test_runs_of_responses_keep_within_the_counts_of_the_rate_laws(name):
     problem = getattr(td.problems, name)()
     models, sites = problem.models, problem.candidates[::10]

@@ -12,7 +12,7 @@ from torchdisc.cli import app
 from torchdisc.study.file import schema
 
 LAWS = ("a*exp(-b*t)", "a/(1 + b*t)")
-MODULES = ["", ".criteria", ".measures", ".plots", ".botorch", ".study.tables"]
+MODULES = ["", ".criteria", ".measures", ".plots", ".problems", ".botorch", ".study.tables"]
 ALL_FOUR = ["lengthscale", "variance", "noise", "mean"]
 METHODS = {
     td.Campaign: ("ask", "tell", "add_pending", "cancel", "scores"),

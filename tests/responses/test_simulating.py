@@ -8,8 +8,19 @@ import torch
 from scipy import special, stats
 
 import torchdisc as td
-from tests.responses.support import FORGETTING, LAGS, RECALLED, column, recall, response
+from tests.responses.support import (
+    FORGETTING,
+    LAGS,
+    RECALLED,
+    column,
+    log_evidence,
+    prior_grid,
+    recall,
+    response,
+)
 from tests.support import array, close
+from torchdisc.inference.integral.evidence import integrands_for
+from torchdisc.models.model import as_process
 
 KNOWN = [response("binomial(6, exp(-t))"), response("beta_binomial(6, 1/(1 + t)^2, 0.1)")]
 CANDIDATES = column([0, 0.3, 0.7, 1.5, 3, 6])
@@ -131,3 +142,27 @@ def test_what_is_any_needs_a_start():
     models = [td.Model(td.matern(nu), unknown={"mean": "any"}) for nu in (0.5, 2.5)]
     with pytest.raises(ValueError, match="start is missing"):
         td.simulate_sequential(models, CANDIDATES, [3], runs=2)
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [("a*exp(-b*t)", (False, False)), ("a*b*t", (True, False)), ("t^a + t^b", (True, True))],
+)
+def test_a_ridge_is_told_from_twin_peaks(formula, expected):
+    model = response(f"poisson({formula})", unknown=dict.fromkeys("ab", (0.2, 2)))
+    (integrand,) = integrands_for([as_process(model)], td.grid([(0.5, 4)], 30))
+    assert (integrand.sampling.is_ambiguous, integrand.sampling.has_twin_peaks) == expected
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [lambda a, b, t: 9 * a * b * t, lambda a, b, t: t**a + t**b])
+def test_runs_keep_the_whole_of_a_ridge_and_of_twin_peaks(rate):
+    unknown, sites = dict.fromkeys("ab", (0.2, 2)), td.grid([(0.5, 30)], 30)
+    model = response(lambda t, a, b: torch.distributions.Poisson(rate(a, b, t)), unknown=unknown)
+    runs = td.Runs([model], sites, runs=10, seed=0, replicates=True)
+    for _ in range(8):
+        runs.observe(runs.choose())
+    a, b = prior_grid(*[stats.uniform(0.2, 1.8)] * 2, count=500)
+    data = zip(array(runs.x[0, ..., 0]), array(runs.y[0]), strict=True)
+    exact = [log_evidence(stats.poisson(rate(a, b, t)), y) for t, y in data]
+    close(runs.posterior.log_evidence.flatten(), exact, 0, 0.2)

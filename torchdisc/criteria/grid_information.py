@@ -28,6 +28,9 @@ class GridRule(NamedTuple):
     """How many sites the rough estimate passes on; 0 to score all in full."""
     outcomes: int = _GRID_OUTCOMES
     """The cells over which the information about the parameters is summed."""
+    stretches: int = 0
+    """Into how many parts the sites are cut, each of which adds its best to the shortlist. The
+    rough estimate may favour the wrong one of several peaks."""
 
     def __call__(self, mixtures: StudentMixture, probability: Tensor) -> Tensor:
         return information(mixtures, probability.unsqueeze(-1))

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchdisc.criteria.base import Incremental, is_rule, total
 from torchdisc.criteria.grid_information import GridRule, information
-from torchdisc.criteria.ranking import leading
+from torchdisc.criteria.ranking import best_of_each_stretch, leading
 from torchdisc.criteria.summed_information import SummedRule
 from torchdisc.inference.posterior.forecasts import Forecaster, forecast_form, subsets
 from torchdisc.inference.posterior.mixtures import Mixture, StudentMixture, divergence_terms
@@ -103,7 +103,10 @@ def information_scores(
     rough = rough_scores(coarse)
     if screen.cost is not None:
         rough = rough / screen.cost
-    shortlist = leading(torch.where(screen.usable, rough, -torch.inf), rule.shortlist)
+    rough = torch.where(screen.usable, rough, -torch.inf)
+    shortlist = leading(rough, rule.shortlist)
+    if rule.stretches:
+        shortlist = torch.cat([shortlist, best_of_each_stretch(rough, rule.stretches)], dim=-1)
     closer = scores(forecaster, _taken(sites, shortlist, forecaster.width))
     return torch.full_like(rough, -torch.inf).scatter(-1, shortlist, closer)
 
@@ -128,8 +131,10 @@ def _rule_for(
     form = forecast_form(state.processes)
     if form is ResponseForecast:
         counts = is_discrete(state.processes)
+        if screens and counts:
+            return SummedRule((32, count), 8, 64, counts, stretches=8)
         if screens:
-            return SummedRule((32, count), 16, 64 if counts else 24, counts)
+            return SummedRule((32, count // 2), 8, 16, counts, stretches=4)
         outcomes = 256 if counts else 96
         values = _DENSITIES // (max(sites.size, 1) * 64 * len(state.rivals))
         return SummedRule((min(count, max(128, values)),), 0, outcomes, counts)
@@ -161,6 +166,7 @@ class _Sobol(NamedTuple):
     components: int
     """The most components that a mixture keeps. With 1, it is collapsed."""
     store: SobolStore
+    stretches: int = 0
 
     def __call__(self, mixtures: Sequence[Mixture], probability: Tensor) -> Tensor:
         """Return the mean divergence of the later probabilities from the present ones (M, B)."""

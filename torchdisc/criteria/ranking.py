@@ -6,6 +6,7 @@ would depend on the batch, the memory budget and the number of threads.
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdisc.models.pairs import distances
 
@@ -55,3 +56,11 @@ def best_or_central(scores: Tensor, candidates: Tensor) -> Tensor:
     levels = level(scores)
     offset = distances(candidates.mean(0, keepdim=True), candidates)[0]
     return best(torch.where(levels == levels.max(), -offset, -torch.inf))[1]
+
+
+def best_of_each_stretch(scores: Tensor, count: int) -> Tensor:
+    """Return the place of the best of scores (B, N) in each of up to `count` even stretches."""
+    length = -(-scores.shape[-1] // count)
+    stretches = pad(scores, (0, -scores.shape[-1] % length), value=-torch.inf)
+    firsts = torch.arange(0, scores.shape[-1], length, device=scores.device)
+    return firsts + best(stretches.unflatten(-1, (-1, length)))[1]

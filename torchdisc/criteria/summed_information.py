@@ -20,6 +20,7 @@ class SummedRule(NamedTuple):
     outcomes: int
     """The most cells."""
     is_discrete: bool
+    stretches: int = 0
 
     def __call__(self, mixtures: Sequence[OneOutput], probability: Tensor) -> Tensor:
         """Return the information (B · F, P), given the rivals' probabilities (M, B · F)."""

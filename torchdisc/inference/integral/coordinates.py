@@ -37,7 +37,9 @@ class SamplingCoordinates:
     """The coordinates of a process with p unknown numbers, probed at sites (N, d)."""
 
     def __init__(self, process: GaussianProcess, sites: Tensor) -> None:
-        self._process, self._axes = process, process.unknowns.axes if process.unknowns else ()
+        axes = process.unknowns.axes if process.unknowns else ()
+        self._process = process
+        self._axes = tuple(axis._replace(prior=axis.prior.to(sites.device)) for axis in axes)
         self._sites = process.some_of(sites.detach(), _SITES).clone()
 
     @cached_property
@@ -91,9 +93,17 @@ class SamplingCoordinates:
     def is_nonlinear(self) -> bool:
         return self._mean.is_nonlinear()
 
-    @cached_property
+    @property
     def is_ambiguous(self) -> bool:
-        return self._mean.is_ambiguous()
+        return self._ambiguity[0]
+
+    @property
+    def has_twin_peaks(self) -> bool:
+        return self.is_nonlinear and self._ambiguity[1]
+
+    @cached_property
+    def _ambiguity(self) -> list[bool]:
+        return self._mean.ambiguity()
 
     def at_the_sites(self, z: Tensor, sites: Tensor, seed: list[int]) -> Tensor:
         """Move the mean's constants in points (B, S, p) to coordinates of the sites (B, n, ·).

@@ -87,9 +87,16 @@ def is_rugged(coordinates: SamplingCoordinates, precision: Precision) -> bool:
 
 
 def effort_for(
-    precision: Precision, coordinates: SamplingCoordinates, n: int, cost: float
+    precision: Precision,
+    coordinates: SamplingCoordinates,
+    n: int,
+    cost: float,
+    knows_the_way: bool = False,
 ) -> Effort:
-    """Plan the work for n observations, if one likelihood costs so many microseconds."""
+    """Plan the work for n observations, if one likelihood costs so many microseconds.
+
+    A simulation that `knows_the_way` to a rugged posterior tries that before any search.
+    """
     width, cycles = len(coordinates.cycles), sum(coordinates.cycles)
     if not precision.is_for_real_data:
         scan, particles = _doubled(512, 32 * cycles, 2**15), _doubled(64, 8 * width, 256)
@@ -98,7 +105,8 @@ def effort_for(
         ]
         round_ = _doubled(256, 8 * cycles, 2**10) if cycles <= 128 and width <= 10 else 0
         if is_rugged(coordinates, precision):
-            round_, searches = 0, [each._replace(populations=8, held_out=2) for each in searches]
+            searches = [each._replace(populations=8, held_out=2) for each in searches]
+            round_ = round_ if knows_the_way else 0
         return Effort(precision.tolerance or IN_SIMULATIONS, round_, 2**13, searches)
 
     tolerance = precision.tolerance or (0.01 if n <= 200 else 0.03)

@@ -57,9 +57,13 @@ def evidence(
 
     For real data it resolves the posterior for quantiles, and samples longer.
     """
-    return grouped_evidence(
-        probed_groups(integrand, points, precision), points, y, nodes, precision
-    )
+    groups = probed_groups(integrand, points, precision)
+    if integrand.is_normal or len(points) > 1 or not precision.shares_designs:
+        return grouped_evidence(groups, points, y, nodes, precision)
+    # At a few sites, many realisations of counts are the same.
+    distinct, which = y.unique(dim=1, return_inverse=True)
+    found = grouped_evidence(groups, points, distinct, nodes, precision)
+    return Evidence(*(member[which] for member in found))
 
 
 def probed_groups(integrand: Integrand, points: Tensor, precision: Precision) -> list[Group]:

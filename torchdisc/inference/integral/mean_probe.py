@@ -14,7 +14,7 @@ from torchdisc.models.process import GaussianProcess
 _LINES, _ROUNDING = 64, 1e-12
 _SWINGS = 64  # Steps of a quarter of a cycle, to each side.
 _TARGETS, _STARTS, _ITERATIONS = 32, 8, 20
-_STEP, _SITES = 1e-7, 24
+_STEP, _SITES, _FURTHER_SITES = 1e-7, 24, 256
 _SAME, _APART = 1e-7, 0.01  # As shares of the mean's size, and of a prior's range.
 
 
@@ -67,11 +67,12 @@ class MeanProbe:
         return bool(travelled.sum() > 3 * reach.sum())
 
     @without_gradients
-    def is_ambiguous(self) -> bool:
-        """Say whether values far apart can give the same mean, as on a ridge or by a symmetry.
+    def ambiguity(self) -> list[bool]:
+        """Say whether values far apart can give the same mean, and whether isolated ones can.
 
-        Some values from the priors give targets. Levenberg–Marquardt steps from other values look
-        for a second way to reach each.
+        The first is so on a ridge or a plateau too, and the second as by a symmetry. Some values
+        from the priors give targets. Levenberg–Marquardt steps from other values look for a second
+        way to reach each.
         """
         process, axes = self._process, self.axes
         sites = process.some_of(self._sites, max(_SITES, 4 * len(axes)))
@@ -104,7 +105,16 @@ class MeanProbe:
             damping = damping * torch.where(is_better, 0.1, 10.0)
         is_same = size(residuals)[..., 0, 0] <= _SAME * target.norm(dim=-1)
         is_apart = (u - origin)[..., axes].abs().amax(-1) > _APART
-        return bool((is_same & is_apart & target.isfinite().all(-1)).any())
+        is_twin = is_same & is_apart & target.isfinite().all(-1)
+        # On a ridge, some direction changes the mean by next to nothing.
+        least = (_SAME / _APART * target.norm(dim=-1)).square()[..., None, None]
+        normal = slopes.mT @ slopes
+        is_isolated = torch.linalg.cholesky_ex(normal - least * identity(normal))[1] == 0
+        # A symmetry holds at further sites too, unlike a chance agreement at a few.
+        further = process.some_of(self._sites, _FURTHER_SITES)
+        there, here = (process.at(each).features(further) for each in (u, origin))
+        holds = (there - here).norm(dim=-1) <= 100 * _SAME * here.norm(dim=-1)
+        return torch.stack([is_twin.any(), (is_twin & is_isolated & holds).any()]).tolist()
 
     def _has_no_effect(self, index: int) -> bool:
         """Say whether this axis moves the mean nowhere that was tried, as on a plateau."""

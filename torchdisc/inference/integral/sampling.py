@@ -60,7 +60,12 @@ def integrate_by_sampling(
 
     The rivals must be ones that `are_sampled_alike`. Each takes its count of the data sets in turn.
     """
-    return _Sampler(integrands, points, y, nodes, precision).run(counts, earlier)
+    # An earlier sample shows where a ridge or a plateau lies, but may have lost a twin peak.
+    # Runs of equations search anew all the same, and so keep their released paths.
+    knows_the_way = earlier is not None and not any(
+        rival.is_normal or rival.sampling.has_twin_peaks for rival in integrands
+    )
+    return _Sampler(integrands, points, y, nodes, precision, knows_the_way).run(counts, earlier)
 
 
 class _Sampler:
@@ -73,13 +78,15 @@ class _Sampler:
         y: Tensor,
         nodes: int,
         precision: Precision,
+        knows_the_way: bool,
     ) -> None:
         self._target, first = Target(integrands, points, y), integrands[0]
         self._coordinates = self._target.coordinates
         self._nodes, self._precision, self._label = nodes, precision, first.process.label
         count, self._width, self._y = y.shape[:2].numel(), len(first.unknowns.axes), y
         self._integrands, self._points = integrands, points
-        self._effort = effort_for(precision, self._coordinates, y.shape[-1], self._target.cost)
+        n, cost = y.shape[-1], self._target.cost
+        self._effort = effort_for(precision, self._coordinates, n, cost, knows_the_way)
         self._found = Evidence(
             y.new_full((count,), -torch.inf),
             y.new_full((count,), torch.inf),

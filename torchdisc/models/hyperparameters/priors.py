@@ -64,6 +64,10 @@ class Prior(ABC):
         """Return a range of twice the width, within these coordinates; other priors stay."""
         return self
 
+    def to(self, device: torch.device) -> "Prior":
+        """Return it with any tables on this device, which spares each use an upload."""
+        return self
+
 
 @dataclass(frozen=True)
 class UniformPrior(Prior):
@@ -121,6 +125,12 @@ class TabulatedPrior(Prior):
         below, above = table[index - 1], table[index]
         within = ((probability - below) / (above - below)).nan_to_num(0.5).clamp(0, 1)
         return (index - 1 + within) / (_TABLE - 1)
+
+    def to(self, device: torch.device) -> Prior:
+        if self.log_densities.device == device:
+            return self
+        densities, probabilities = self.log_densities.to(device), self.probabilities.to(device)
+        return replace(self, log_densities=densities, probabilities=probabilities)
 
     def moved(self, shift: float, scale: float) -> "TabulatedPrior":
         """Return the prior of the coordinate `shift + scale * x`."""
