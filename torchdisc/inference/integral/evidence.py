@@ -57,13 +57,9 @@ def evidence(
 
     For real data it resolves the posterior for quantiles, and samples longer.
     """
-    groups = probed_groups(integrand, points, precision)
-    if integrand.is_normal or len(points) > 1 or not precision.shares_designs:
-        return grouped_evidence(groups, points, y, nodes, precision)
-    # At a few sites, many realisations of counts are the same.
-    distinct, which = y.unique(dim=1, return_inverse=True)
-    found = grouped_evidence(groups, points, distinct, nodes, precision)
-    return Evidence(*(member[which] for member in found))
+    return grouped_evidence(
+        probed_groups(integrand, points, precision), points, y, nodes, precision
+    )
 
 
 def probed_groups(integrand: Integrand, points: Tensor, precision: Precision) -> list[Group]:
@@ -91,6 +87,11 @@ def grouped_evidence(
     groups: Sequence[Group], points: Tensor, y: Tensor, nodes: int, precision: Precision
 ) -> Evidence:
     """Return the `evidence` at designs that have been probed."""
+    if len(points) == 1 and precision.shares_designs and not groups[0][0].is_normal:
+        # At a few sites, many realisations of counts are the same.
+        distinct, which = y.unique(dim=1, return_inverse=True)
+        found = _evidence(groups[0][0], points, distinct, nodes, precision)
+        return Evidence(*(member[which] for member in found))
     if len(groups) == 1:
         return _evidence(groups[0][0], points, y, nodes, precision)
     each = [_evidence(probed, points[rows], y[rows], nodes, precision) for probed, rows in groups]
