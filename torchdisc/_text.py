@@ -30,7 +30,8 @@ def unknown(what: str, name: object, valid: Iterable[str]) -> ValueError:
     names = list(valid)
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
     hint = f"; did you mean {nearest[0]!r}?" if nearest else ""
-    return ValueError(f"unknown {what} {name!r}{hint} (choose from {', '.join(names)})")
+    choice = f"choose from {', '.join(names)}" if names else "there are none"
+    return ValueError(f"unknown {what} {name!r}{hint} ({choice})")
 
 
 def duration(seconds: float) -> str:

@@ -96,6 +96,28 @@ def test_data_that_every_rival_rules_out_are_refused_and_one_rival_may_be():
             call([never, response("binomial(4, 0*t)")], X, [1, 2, 3])
 
 
+@pytest.mark.parametrize("kind", ["known", "unknown", "fitted"])
+def test_no_verdict_is_given_on_values_that_every_rival_rules_out(kind):
+    constant = {"unknown": {"a": (0.5, 2)}} if kind == "unknown" else {"parameters": {"a": 1.0}}
+    models = [response(f"poisson(a*t^{power})", **constant) for power in (1, 2)]
+    fit = {"fit": {"a": (0.5, 2)}} if kind == "fitted" else {}
+    x, drawn = column([0, 1, 2, 3]), {"truth": response("poisson(5 + t)"), "seed": 0, **fit}
+    for call in (
+        lambda: td.Posterior(models, x, [3, 1, 2, 3], **fit),
+        lambda: td.Posterior(models, x[1:], [1, 2, 3], **fit).update(x[:1], [3]),
+        lambda: td.simulate(models, x, draws=20, **drawn),
+        lambda: td.simulate_sequential(models, x, [4], runs=4, **drawn),
+    ):
+        with pytest.raises(ValueError, match="probability of 0"):
+            call()
+
+
+def test_a_budget_that_buys_no_first_site_is_refused():
+    model = response("poisson(a*t)", unknown={"a": (0.5, 2)})
+    with pytest.raises(ValueError, match="buys no site"):
+        td.simulate_sequential([model], X, [2], runs=2, cost=[2, 3, 4], budget=1)
+
+
 def test_a_function_that_mixes_rows_is_refused():
     with pytest.raises(ValueError, match="row"):
         td.log_likelihood(response(lambda t: D.Normal(t - t.mean(), 1.0)), X, [1, 2, 3])

@@ -369,7 +369,7 @@ def _examined(
     adjusted = list(map(adjusted_constants, rivals, counts or [0] * len(rivals)))
     found = examine([as_process(model) for model in models], x, y, adjusted)
     log_likelihood, checks = found.log_likelihood, found.checks
-    require_possible(log_likelihood)
+    require_possible(rivals, log_likelihood)
     probability = posterior(prior, log_likelihood)
     together = (len(CHECKS) * checks.amin(-1)).clamp_max(1)
     return Comparison(

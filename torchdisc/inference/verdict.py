@@ -11,6 +11,7 @@ from torch import Tensor
 from torchdisc._checks import as_number
 from torchdisc._progress import step
 from torchdisc._text import unknown
+from torchdisc.gaussian.solvers.responses import IMPOSSIBLE
 from torchdisc.inference.fit_setup.free_parameters import FreeParameters
 from torchdisc.inference.fit_setup.request import FitLike, FitRequest, as_requests
 from torchdisc.inference.integral.effort import USUAL, Precision, as_precision
@@ -45,12 +46,13 @@ def posterior(prior: Tensor, log_weight: Tensor) -> Tensor:
     return (log_weight.movedim(0, -1) + prior.log()).softmax(-1).movedim(-1, 0)
 
 
-def require_possible(log_likelihood: Tensor) -> None:
-    """Refuse data that every rival (M, ...) rules out, which would leave no probabilities."""
-    if (log_likelihood == -torch.inf).all(0).any():
+def require_possible(rivals: Sequence[GaussianProcess], log_weight: Tensor) -> None:
+    """Refuse data that every response rules out, going by their log weights (M, ...)."""
+    if has_responses(rivals) and (log_weight < IMPOSSIBLE / 2).all(0).any():
         raise ValueError(
-            "every model gives some of the values a probability of 0, such as a count above 0 at a "
-            "rate of 0; check the values, and the models' constants"
+            "every model gives some of the values a probability of 0 or next to none, such as a "
+            "count above 0 at a rate of 0; check the values, or the truth that drew them, and the "
+            "models' constants"
         )
 
 

@@ -16,7 +16,7 @@ from torchdisc.inference.integral.evidence import (
     probed_groups,
 )
 from torchdisc.inference.maximum.climbing import simulation_effort
-from torchdisc.inference.verdict import Fitting, Procedure, alike, verdicts
+from torchdisc.inference.verdict import Fitting, Procedure, alike, require_possible, verdicts
 from torchdisc.models.process import GaussianProcess
 from torchdisc.simulation.rates import Count, flags_of, tally
 from torchdisc.simulation.streams import BLOCK, Purpose, Stream, as_columns, block_for
@@ -49,6 +49,7 @@ def analysed_tallies(
     def of_truth(truth: Truth, points: Tensor, weigh: _Weigh) -> Tensor:
         def count(stack: Tensor) -> Tensor:
             log_weight, flags = weigh(truth.realisations(points, as_columns(stack)))
+            require_possible(rivals, log_weight)
             chosen = verdicts(log_weight + prior.log()[:, None], procedure.threshold)
             each = tally({Count.VERDICTS: chosen, **flags}).unflatten(1, (len(points), -1))
             return each.sum(2).transpose(0, 1)

@@ -80,7 +80,7 @@ class PosteriorState:
         x, y = observed(rivals[0], x.detach(), y.detach())
         if fitting and y.shape[-1]:
             fitted, fits = fit_to_data(fitting, x, y)
-            return cls._without_flat_terms(fits, prior, x, y, fitted)
+            return cls._without_flat_terms(fits, prior, x, y, fitted)._checked()
         if has_unknowns(rivals):
             integrands = integrands_for(rivals, x[0])
         else:
@@ -91,7 +91,7 @@ class PosteriorState:
         design = sites_in_basis(integrands[0], to_basis, x)
         if not has_unknowns(rivals):
             known = _known(integrands, x, y, name)
-            return cls(known, prior, design, y, to_basis, log_volume)
+            return cls(known, prior, design, y, to_basis, log_volume)._checked()
         placed = [
             RivalPosterior.of(integrand, found.trimmed(), design.basis)
             for integrand, found in zip(integrands, evidences, strict=False)
@@ -99,7 +99,11 @@ class PosteriorState:
         for integrand in integrands[len(placed) :]:
             step(f"integrating over the unknowns of {integrand.process.label}")
             placed.append(RivalPosterior.placed(integrand, design, y, None, precision))
-        return cls(placed, prior, design, y, to_basis, log_volume, precision=precision)
+        return cls(placed, prior, design, y, to_basis, log_volume, precision=precision)._checked()
+
+    def _checked(self) -> "PosteriorState":
+        require_possible(self.processes, self.log_weight)
+        return self
 
     @classmethod
     def from_fits(
@@ -278,9 +282,9 @@ class PosteriorState:
             placed = torch.stack([rival.values.first_error.expand(len(y)) for rival in self.rivals])
             is_coarse = ~(later.error <= _GROWTH * placed + _NEGLIGIBLE_ERROR).all(0)
             if not len(rows := is_coarse.nonzero().squeeze(-1)):
-                return later
+                return later._checked()
             if len(rows) < len(y) and has_unknowns(self.processes):
-                return later._placed_anew(rows).with_factors()
+                return later._placed_anew(rows)._checked().with_factors()
         whole = self.from_data(self.processes, self.prior, all_x, all_y, precision=self.precision)
         return whole.with_factors()
 
@@ -371,6 +375,4 @@ def _known(
         columns = y.T[None, None] if len(x) == 1 else y[:, None, :, None]
         log_likelihood = solver.log_likelihood(columns).reshape(-1, 1)
         rivals.append(RivalPosterior(integrand, values, log_likelihood, solver=solver))
-    if not solver.is_normal:
-        require_possible(torch.stack([rival.log_mass for rival in rivals]))
     return rivals

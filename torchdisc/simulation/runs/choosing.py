@@ -32,6 +32,8 @@ class SiteChooser:
         if not self._start and strategy.cost is not None:
             if not isinstance(strategy.cost, Tensor):
                 raise ValueError("a cost that depends on the last site needs a start")
+            if strategy.budget is not None and strategy.cost.min() > strategy.budget:
+                raise ValueError(f"a budget of {strategy.budget:g} buys no site; raise it")
             self._cost = strategy.cost[None]
         self._round_posterior = state.posterior
         self._round_scores = self._problem.prior[:0]

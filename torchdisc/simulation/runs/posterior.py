@@ -14,7 +14,7 @@ from torchdisc.inference.posterior.forecasts import values_in_a_run
 from torchdisc.inference.posterior.predictions import Predictions, predictions
 from torchdisc.inference.posterior.sites import Sites, rows_of
 from torchdisc.inference.posterior.state import PosteriorState
-from torchdisc.inference.verdict import Fitting
+from torchdisc.inference.verdict import Fitting, require_possible
 from torchdisc.models.equations.outputs import by_output
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.simulation.rates import Count
@@ -172,6 +172,7 @@ class RunPosterior(PosteriorView):
     def weights(self) -> Weights:
         """Return what a verdict rests on, with zeros for the runs that have been dropped."""
         found = self.updater.weights(self)
+        require_possible(self.updater.problem.rivals, found.log_weight)
         flags = {count: self.of_all(flag, 1) for count, flag in (found.flags or {}).items()}
         return found._replace(log_weight=self.of_all(found.log_weight, 1), flags=flags)
 
