@@ -80,6 +80,10 @@ def _as_array(value: Array, name: str) -> np.ndarray:
         if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and array.ndim):
             return np.array(array, dtype=np.float64, order="C")
         cause = f"not {type(value).__name__ if array.dtype.kind == 'O' else array.dtype.name}"
+        if array.dtype.kind == "U":
+            cause = "not text"
+            if any(cell.startswith("<") for cell in array.flat):
+                cause += ". For a value such as <0.5, pass the detection_limit itself"
     except (TypeError, ValueError, RuntimeError) as error:
         cause = str(error)
         if "convert string" in cause:

@@ -235,7 +235,9 @@ def test_the_formulas_in_that_advice_work(call, tmp_path):
     close([m["log_likelihood"] for m in found["models"]], stats.norm.logpdf([0, 0, 1]).sum())
 
 
-@pytest.mark.parametrize("cell", ["<0.4", "< 0.4", "≤1", ">100", "<LOD", "ND", "n.d.", "BDL"])
+@pytest.mark.parametrize(
+    "cell", ["<0.4", "< 0.4", "≤1", ">100", "<LOD", "ND", "n.d.", "BDL", "BLQ"]
+)
 def test_a_value_beyond_a_detection_limit_is_not_called_missing(cell, call, tmp_path):
     write(tmp_path, f"x,y\n1,2\n2,{cell}\n3,7\n", "lab.csv")
     said = call("compare", HALVES, "lab.csv", *XY, "--drop-missing", status=1)[1]

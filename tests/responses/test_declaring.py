@@ -84,7 +84,7 @@ def test_a_value_outside_the_support_is_named_by_its_row(stated, value, support)
 
 def test_stated_constants_out_of_range_are_named_with_their_site():
     models = [response("binomial(5, t/2)", name="over"), response("binomial(5, 0.5 + 0*t)")]
-    with pytest.raises(ValueError, match=r"'over' .* out of range, at the site \[3.0\]"):
+    with pytest.raises(ValueError, match=r"'over' .* out of range .* at the site \[3.0\]"):
         td.compare(models, X, [1, 2, 3])
 
 
@@ -144,3 +144,26 @@ def test_models_and_posteriors_survive_copying(again):
     posterior = td.Posterior(FORGETTING.models, column(LAGS), RECALLED)
     close(again(posterior).log_evidence, posterior.log_evidence)
     assert again(models[0]).noise is None
+
+
+@pytest.mark.parametrize(
+    "y", [torch.tensor([0.1, 2.0]), np.float32([0.1, 2.0]), [0, 2.0], [-999, 2.0]], ids=str
+)
+def test_every_way_to_write_a_censored_value_gives_one_comparison(y):
+    formulas = "lognormal(1 - t, 1)", "normal(exp(1 - t), 0.5)"
+    models, x = [response(formula, detection_limit=0.1) for formula in formulas], column([4, 0])
+    found, expected = td.compare(models, x, y), td.compare(models, x, [0.1, 2.0])
+    for name in ("log_likelihood", "loo_error", "loo_residuals"):
+        close(getattr(found, name), getattr(expected, name))
+
+
+def test_common_slips_are_named():
+    trials = response("binomial(t, p)", unknown={"p": (0.1, 0.9)})
+    for call, message in [
+        (lambda: td.Campaign([trials], X, criterion="parameter_informaton"), "did you mean"),
+        (lambda: td.Campaign(trials, X), r"such as \[model\]"),
+        (lambda: td.compare([trials, trials], [[4.5]], [1]), "fractional number of trials"),
+        (lambda: td.compare([VALUES, VALUES], X, [3, 2, "<0.5"]), "pass the detection_limit"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

@@ -181,3 +181,14 @@ def test_botorch_scores_several_counts_together():
     found = acquisition(models, [[1.0]], [2.0], "predictive_kl")
     sites = torch.tensor([[[3.0], [5.0]]], dtype=torch.float64)
     close(found(sites), found(sites.transpose(0, 1)).sum(0, keepdim=True))
+
+
+@pytest.mark.parametrize("priced", [False, True])
+def test_a_run_finds_a_nearly_best_site_among_many(priced):
+    model = response("poisson(20*exp(-k*t))", unknown={"k": (0.5, 2)})
+    sites = td.grid([(0, 12)], 600)
+    cost = 1 + (sites[:, 0] - 2).abs() if priced else None
+    exact = td.score_next([model], sites[:0], sites, "parameter_information", y=[])
+    exact = exact / cost if priced else exact
+    path = td.simulate_sequential([model], sites, [1], runs=1, cost=cost, keep=True).paths
+    assert exact[sites[:, 0] == path.item()] > 0.98 * exact.max()

@@ -175,7 +175,7 @@ def test_a_copy_of_runs_at_free_sites_goes_on_alike(models, again):
         ([[1.0, 2.0]], "sites"),
         (np.ones((3, 1, 1)), r"\(q, d\) or \(1, 2, q, d\)"),
         ([[np.nan]], "NaN"),
-        ([[-1.0]], r"NaN or infinite at the site \[-1.0\]"),
+        ([[-1.0]], r"NaN or infinite, .* at the site \[-1.0\]"),
     ],
 )
 def test_a_refused_site_changes_nothing(sites, message):
@@ -214,3 +214,13 @@ def test_a_run_that_has_stopped_gains_no_more():
     )
     assert len(found.lengths.unique()) > 2
     close(found.information_gain.lower, found.log_score + math.log(3))
+
+
+def test_a_support_that_moves_with_a_constant_gives_the_gain_but_not_its_slope():
+    model = response(lambda t, k: D.Uniform(0 * t, 1 + k * t), unknown={"k": (0.2, 3)})
+    runs = td.Runs([model], column([1, 2]), runs=20, seed=0)
+    runs.measure(torch.ones(1, 1, dtype=torch.float64, requires_grad=True))
+    gain = runs.information_gain(20).lower
+    assert gain.isfinite()
+    with pytest.raises(ValueError, match="support depends"):
+        gain.backward()

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchdisc.criteria.base import Incremental, is_rule, total
 from torchdisc.criteria.grid_information import GridRule, information
-from torchdisc.criteria.ranking import best_of_each_stretch, leading
+from torchdisc.criteria.ranking import shortlisted
 from torchdisc.criteria.summed_information import SummedRule
 from torchdisc.inference.posterior.forecasts import Forecaster, forecast_form, subsets
 from torchdisc.inference.posterior.mixtures import Mixture, StudentMixture, divergence_terms
@@ -28,6 +28,7 @@ from torchdisc.inference.sobol import SobolStore
 from torchdisc.models.support import is_discrete
 
 _DENSITIES = 2**27  # How many densities the Sobol rule may evaluate for one data set.
+_MANY_SITES, _NARROWING = 512, 8  # Of so many, a first look keeps one in eight.
 
 _NOTHING_TO_LEARN = (
     "parameter_information needs a parameter with a range or a distribution in unknown. One that "
@@ -46,6 +47,11 @@ class Screen(NamedTuple):
     def rows(self, rows: slice | Tensor) -> "Screen":
         """Return the screen of some of the data sets."""
         return Screen(self.usable[rows], None if self.cost is None else rows_of(self.cost, rows))
+
+    def at(self, index: Tensor) -> "Screen":
+        """Return the screen of some sites, (B, S)."""
+        cost = None if self.cost is None else self.cost.expand_as(self.usable).gather(-1, index)
+        return Screen(self.usable.gather(-1, index), cost)
 
 
 class Subject(Flag):
@@ -85,7 +91,7 @@ def information_scores(
             parts.append(forecaster.within_rivals(summed, sites, doubles))
         return total(parts)
 
-    def rough_scores(forecaster: Forecaster) -> Tensor:
+    def rough_scores(forecaster: Forecaster, sites: Sites) -> Tensor:
         if subject is Subject.RIVAL:
             return rule.rough(forecaster, sites)
         found = forecaster.within_rivals(methodcaller("rough_information"), sites, 0)
@@ -95,20 +101,25 @@ def information_scores(
         most = torch.special.entr(state.probability).sum(0).unsqueeze(-1).clamp_min(1e-300)
         return found - most * (-rule.rough(forecaster, sites).clamp_min(0) / most).expm1()
 
-    chosen = subsets(state, *rule.value_counts)
-    forecaster = Forecaster(state, chosen[-1], pending)
+    def screened(stages: Sequence[Forecaster], sites: Sites, screen: Screen) -> Tensor:
+        rough = rough_scores(stages[0], sites)
+        if screen.cost is not None:
+            rough = rough / screen.cost
+        rough = torch.where(screen.usable, rough, -torch.inf)
+        if len(stages) > 1:
+            half = rough.shape[-1] // (2 * _NARROWING)
+            index = shortlisted(rough, half, half).sort().values
+            closer = screened(stages[1:], _taken(sites, index, finest.width), screen.at(index))
+        else:
+            index = shortlisted(rough, rule.shortlist, rule.stretches)
+            closer = scores(finest, _taken(sites, index, finest.width))
+        return torch.full_like(rough, -torch.inf).scatter(-1, index, closer)
+
+    *fewer, most = subsets(state, *rule.value_counts)
+    finest = Forecaster(state, most, pending)
     if not screen or not rule.shortlist:
-        return scores(forecaster, sites)
-    coarse = Forecaster(state, chosen[0], pending) if len(chosen) > 1 else forecaster
-    rough = rough_scores(coarse)
-    if screen.cost is not None:
-        rough = rough / screen.cost
-    rough = torch.where(screen.usable, rough, -torch.inf)
-    shortlist = leading(rough, rule.shortlist)
-    if rule.stretches:
-        shortlist = torch.cat([shortlist, best_of_each_stretch(rough, rule.stretches)], dim=-1)
-    closer = scores(forecaster, _taken(sites, shortlist, forecaster.width))
-    return torch.full_like(rough, -torch.inf).scatter(-1, shortlist, closer)
+        return scores(finest, sites)
+    return screened([Forecaster(state, some, pending) for some in fewer] or [finest], sites, screen)
 
 
 def _taken(sites: Sites, index: Tensor, width: int) -> Sites:
@@ -131,10 +142,11 @@ def _rule_for(
     form = forecast_form(state.processes)
     if form is ResponseForecast:
         counts = is_discrete(state.processes)
+        rough = (8, 32) if sites.size >= _MANY_SITES else (32,)
         if screens and counts:
-            return SummedRule((32, count), 8, 64, counts, stretches=8)
+            return SummedRule((*rough, count), 8, 64, counts, stretches=8)
         if screens:
-            return SummedRule((32, count // 2), 8, 16, counts, stretches=4)
+            return SummedRule((*rough, count // 2), 8, 16, counts, stretches=4)
         outcomes = 256 if counts else 96
         values = _DENSITIES // (max(sites.size, 1) * 64 * len(state.rivals))
         return SummedRule((min(count, max(128, values)),), 0, outcomes, counts)

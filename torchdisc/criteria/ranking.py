@@ -58,9 +58,16 @@ def best_or_central(scores: Tensor, candidates: Tensor) -> Tensor:
     return best(torch.where(levels == levels.max(), -offset, -torch.inf))[1]
 
 
-def best_of_each_stretch(scores: Tensor, count: int) -> Tensor:
-    """Return the place of the best of scores (B, N) in each of up to `count` even stretches."""
-    length = -(-scores.shape[-1] // count)
-    stretches = pad(scores, (0, -scores.shape[-1] % length), value=-torch.inf)
-    firsts = torch.arange(0, scores.shape[-1], length, device=scores.device)
-    return firsts + best(stretches.unflatten(-1, (-1, length)))[1]
+def shortlisted(scores: Tensor, count: int, stretches: int) -> Tensor:
+    """Return the `leading` of scores (B, N), then the best other in up to so many even stretches.
+
+    The stretches keep a second peak in view, where rough scores may have put the first too high.
+    """
+    index = leading(scores, count)
+    if not stretches:
+        return index
+    size = scores.shape[-1]
+    length = -(-size // stretches)
+    others = pad(scores.scatter(-1, index, -torch.inf), (0, -size % length), value=-torch.inf)
+    firsts = torch.arange(0, size, length, device=scores.device)
+    return torch.cat([index, firsts + best(others.unflatten(-1, (-1, length)))[1]], dim=-1)

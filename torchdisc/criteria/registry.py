@@ -69,9 +69,11 @@ def fewest_models(criterion: object, models: object) -> int:
     Without a criterion, a single model must have parameters to learn about.
     """
     if criterion is None:
-        single = models[0] if isinstance(models, Sequence) and len(models) == 1 else None
+        single = models[0] if isinstance(models, Sequence) and len(models) == 1 else models
         return 1 if getattr(single, "unknown", None) else 2
-    found = NAMED.get(criterion) if isinstance(criterion, str) else criterion
+    # A misspelt name is refused here, so that the models are not blamed for it.
+    is_name = isinstance(criterion, str) and criterion != "lookahead"
+    found = as_criterion(str(criterion)) if is_name else criterion
     if subject := subject_of(found):
         return 1 if Subject.PARAMETERS in subject else 2
     is_yours = isinstance(found, Incremental) and found.name not in NAMED

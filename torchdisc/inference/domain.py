@@ -46,13 +46,13 @@ def measurable(
         rows = _mostly_undefined(rival, candidates, most)
         if len(rows) == len(candidates):
             raise ValueError(
-                f"the mean of {rival.label} is NaN or infinite at every candidate, under its "
+                f"the mean of {rival.label} {rival.undefined_phrase} at every candidate, under its "
                 "stated constants or too many of its likely ones; check it, and the candidates"
             )
         if len(rows):
             warnings.warn(
-                f"{rival.label} is NaN or infinite at {site_names(rival, candidates[rows])}, so "
-                f"{'that candidate' if len(rows) == 1 else 'those candidates'} cannot be chosen",
+                f"{rival.label} {rival.undefined_phrase} at {site_names(rival, candidates[rows])}, "
+                f"so {'that candidate' if len(rows) == 1 else 'those candidates'} cannot be chosen",
                 stacklevel=1,
             )
         is_kept[rows] = False
@@ -180,7 +180,9 @@ def warn_of_cut(
     process: GaussianProcess, share: float, belief: str = "prior", where: str = "some site"
 ) -> None:
     """Say that a simulation leaves out this share of a prior, or refuse if it is nearly all."""
-    told = f"{process.label} is NaN or infinite at {where} under {share:.1%} of its {belief}"
+    told = (
+        f"{process.label} {process.undefined_phrase} at {where} under {share:.1%} of its {belief}"
+    )
     if share > 0.99:
         raise ValueError(
             f"{told}, so no truth can be drawn from it; narrow the priors or the sites"

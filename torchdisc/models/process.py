@@ -141,11 +141,14 @@ class GaussianProcess:
         is_stated = self.is_equation and not self.unknowns and not self.has_batch
         if is_stated and self.is_checked and not mean.isfinite().all():
             site = points[~mean.isfinite()][0, : len(self.input_names) or None].tolist()
-            cause = ", or its distribution has an argument out of range," * bool(self.response)
-            raise ValueError(
-                f"the mean of {self.label} is NaN or infinite{cause} at the site {site}"
-            )
+            raise ValueError(f"the mean of {self.label} {self.undefined_phrase} at the site {site}")
         return mean
+
+    @property
+    def undefined_phrase(self) -> str:
+        """What a message says of the model where it has no value."""
+        cause = ", or has an argument out of range such as a fractional number of trials,"
+        return "is NaN or infinite" + cause * bool(self.response)
 
     def is_allowed(self) -> Tensor | None:
         """Say which of a batch of values (..., 1) are left in a prior that has been cut."""

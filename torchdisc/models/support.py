@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +21,13 @@ def is_discrete(processes: Sequence[GaussianProcess]) -> bool:
 def expect_ties(processes: Sequence[GaussianProcess]) -> bool:
     """Say whether the rivals are made for values that are discrete, or heaped at a limit."""
     return bool(processes[0].response and processes[0].response.has_atoms)
+
+
+def at_any_limit(processes: Sequence[GaussianProcess], y: Tensor) -> Tensor:
+    """Return y with a detection limit in the place of its float32 value, which may lie above it."""
+    if not (response := processes[0].response) or response.limit is None or response.is_discrete:
+        return y
+    return y.masked_fill(y == float(np.float32(response.limit)), response.limit)
 
 
 def require_supported(processes: Sequence[GaussianProcess], x: Tensor, y: Tensor) -> None:

@@ -19,9 +19,11 @@ from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.inference.integral.integrand import Integrand
 from torchdisc.inference.integral.likelihoods import Likelihoods
 from torchdisc.inference.posterior.conditioned import ConditionedRival
+from torchdisc.inference.posterior.predictions import NoDerivative
 from torchdisc.inference.posterior.sites import Evaluated
 from torchdisc.inference.posterior.state import sites_in_basis, trend_basis
 from torchdisc.models.equations.outputs import observed
+from torchdisc.models.process import GaussianProcess
 from torchdisc.search.discrete.design_space import DesignProblem
 from torchdisc.simulation.keyed import KeyedNumbers, Use
 from torchdisc.simulation.runs.outcomes import Records
@@ -136,11 +138,25 @@ def _bounds_by_run(
     found = in_chunks(of_runs, len(x), each * min(contrasts, _USUAL_CHUNK), x.device, dim=-1)
     bounds, own = found[:2], found[2]
     response = truth.process.response
+    if is_followed and _support_moves(truth.process, x.detach(), u):
+        reason = "a response's support depends on its unknown constants, so the bounds have jumps"
+        return bounds + NoDerivative.apply(reason, x, y)
     if not (is_followed and response and response.has_atoms and len(x) > 1):
         return bounds
     # Such outcomes do not move with the sites, but their probabilities do.
     others = (bounds.sum(-1, keepdim=True) - bounds) / (len(x) - 1)
     return bounds + (bounds - others).detach() * (own - own.detach())
+
+
+def _support_moves(process: GaussianProcess, x: Tensor, u: Tensor) -> bool:
+    """Say whether the ends of a continuous response at x (R, n, d) depend on its unknowns."""
+    if not (process.response and process.unknowns) or process.response.is_discrete:
+        return False
+    shares = torch.linspace(0.2, 0.4, u.shape[-1], dtype=u.dtype, device=u.device)
+    places = map(process.unknowns.quantile, (shares, 2 * shares))
+    one, other = (process.at(place).outcomes(x) for place in places)
+    pairs = zip(one.line, other.line, strict=True)
+    return any(a is not None and b is not None and bool((a != b).any()) for a, b in pairs)
 
 
 def _from_the_prior(integrand: Integrand, numbers: KeyedNumbers, rival: int, some: slice) -> Tensor:

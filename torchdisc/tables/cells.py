@@ -18,7 +18,7 @@ _NUMBER = re.compile(
 _DAMAGED_NUMBER = re.compile(r"[-+−<>~=']?[.,]?\d|[OoIl][.,]\d|[-+]?inf(inity)?$", re.IGNORECASE)
 _CENSORED = re.compile(
     r"(?:[<>]=?|[≤≥])\s*(?:[-+−]?[.,]?\d.*|[a-z.]{2,6})|n\.?d\.?|b\.?[dq]\.?l\.?|b?l?lo[dq]"
-    r"|non-? ?detect|not detected",
+    r"|blq|non-? ?detect|not detected",
     re.IGNORECASE,
 )
 _UPPER_BOUND = re.compile(r"(?:<=?|≤)\s*(.+)")

@@ -53,7 +53,9 @@ class Responses(Diagonal):
     def left_out(self, y: Tensor, uniform: Tensor) -> LeftOut:
         outcomes = self._outcomes
         scores, log_density = outcomes.normal_scores(y, uniform), outcomes.log_density(y)
-        return LeftOut(y - outcomes.mean, scores, _with_infinity(log_density))
+        least = -torch.inf if outcomes.limit is None else outcomes.limit
+        misses = y.clamp_min(least) - outcomes.mean.clamp_min(least)
+        return LeftOut(misses, scores, _with_infinity(log_density))
 
     def normal_scores(self, y: Tensor, uniform: Tensor, symmetrically: bool) -> Tensor:
         return self._outcomes.normal_scores(y, uniform)

@@ -201,8 +201,8 @@ def _without_weight(integrand: Integrand, design: Tensor) -> ValueError:
     if integrand.undefined_share(design[None]) == 1:
         site = design[undefined_share(integrand.process, design.unsqueeze(1)).argmax()]
         return ValueError(
-            f"the mean of {integrand.process.label} is NaN or infinite at one of the sites, "
-            "for every value of its parameters that was tried, most often at "
+            f"the mean of {integrand.process.label} {integrand.process.undefined_phrase} at one of "
+            "the sites, for every value of its parameters that was tried, most often at "
             f"{site_names(integrand.process, site[None])}. If that measurement is right, it "
             "rules the model out; otherwise check the model, and its priors"
         )

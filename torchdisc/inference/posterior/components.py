@@ -73,11 +73,14 @@ class OneOutput:
     def rough_information(self) -> Tensor:
         outcomes = self.outcomes
         if outcomes.is_discrete:
-            centre, variance = outcomes.mean, outcomes.variance + ROUNDING
+            # These gaps stabilise the variance: for Poisson counts they are those of square roots.
+            sd = (outcomes.variance + ROUNDING).sqrt()
+            gaps = 2 * (outcomes.mean - self.mixed(outcomes.mean)) / (sd + self.mixed(sd))
+            found = (self._spread(gaps) + self._spread(sd.log()) / 2).log1p() / 2
         else:
             centre, variance = self._places[0], self._places[1].square()
-        overall = self.mixed((centre - self.mixed(centre)).square()) + self.mixed(variance)
-        found = (overall.log() - self.mixed(variance.log())) / 2
+            overall = self._spread(centre) + self.mixed(variance)
+            found = (overall.log() - self.mixed(variance.log())) / 2
         if self.outcomes.limit is not None:  # Nothing is learnt where all is censored.
             censored = self.mixed(self.outcomes.log_censored.exp())
             found = found * (1 - censored**4)
@@ -158,6 +161,10 @@ class OneOutput:
     def _places(self) -> tuple[Tensor, Tensor]:
         """The components' centres and deviations on the line."""
         return self._line.moments(self.outcomes.mean, self.outcomes.variance)
+
+    def _spread(self, values: Tensor) -> Tensor:
+        """Return the variance over the values, in the shapes of `mixed`."""
+        return self.mixed((values - self.mixed(values)).square())
 
     def _shape(self, grid: Grid) -> torch.Size:
         return torch.broadcast_shapes(

@@ -208,10 +208,10 @@ def refusing_gradients(value: Tensor, state: PosteriorState, reason: str | None)
     data = state.design.points, state.y
     if reason is None or not any(tensor.requires_grad for tensor in data):
         return value
-    return value + _NoDerivative.apply(reason, *data)
+    return value + NoDerivative.apply(reason, *data)
 
 
-class _NoDerivative(torch.autograd.Function):
+class NoDerivative(torch.autograd.Function):
     """Zero, as a function of any tensors."""
 
     @staticmethod

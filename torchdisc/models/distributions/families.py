@@ -221,9 +221,9 @@ def _log(value: Tensor, log_zero: float) -> Tensor:
 def _excess_of_rising(start: Tensor, count: Tensor) -> Tensor:
     """Return log Γ(start + count) − log Γ(start) − count log start, even for a huge start."""
     small, large = start.clamp_max(_LARGE), start.clamp_min(_LARGE)
-    direct = (small + count).lgamma() - small.lgamma() - count * small.log()
+    direct = torch.addcmul((small + count).lgamma() - small.lgamma(), count, -small.log())
     if start.is_cpu and not (start >= _LARGE).any():  # On a GPU, asking would mean a wait.
         return direct
-    end = large + count
-    series = (end - 0.5) * (count / large).log1p() - count + (1 / end - 1 / large) / 12
+    end, ratio = large + count, count / large
+    series = torch.addcmul(-count, end - 0.5, ratio.log1p()).addcdiv(ratio, end, value=-1 / 12)
     return torch.where(start < _LARGE, direct, series)

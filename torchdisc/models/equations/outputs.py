@@ -19,7 +19,7 @@ from torchdisc.models.hyperparameters.parameters import Values
 from torchdisc.models.noise import Noise
 from torchdisc.models.pairs import Pairs
 from torchdisc.models.process import GaussianProcess
-from torchdisc.models.support import require_supported
+from torchdisc.models.support import at_any_limit, require_supported
 
 OUTPUT, ROW = -2, -1
 """The two further columns of an entry."""
@@ -140,7 +140,7 @@ def as_outputs(
 ) -> Tensor:
     """Return `as_observations` or, for several outputs, (..., n, O) with NaN for missing ones."""
     if not (names := processes[0].outputs):
-        y = as_observations(value, x, batched=batched)
+        y = at_any_limit(processes, as_observations(value, x, batched=batched))
         require_supported(processes, x, y)
         return y
     labels = list(value) if isinstance(value, Mapping) else list(getattr(value, "columns", ()))

@@ -48,6 +48,8 @@ def measured_next(
     found = in_chunks(work, len(points), kind.doubles(points), device)[..., 0]
     if not (is_finite := found.isfinite()).all():
         site = points[:, first:][~is_finite][0, : sites.shape[-1]].tolist()
-        raise ValueError(f"in some run, {stated.label} is NaN or infinite at the site {site}")
+        raise ValueError(
+            f"in some run, {stated.label} {stated.undefined_phrase} at the site {site}"
+        )
     has_atoms = stated.response and stated.response.has_atoms
     return by_output(stated, found.detach() if has_atoms else found)
