@@ -180,7 +180,12 @@ def _gain(sources: np.ndarray, x: np.ndarray, y: np.ndarray) -> float:
 
 
 def particle_loop(device: torch.device) -> Iterator[str]:
-    problem, count = td.problems.sources(), 100
+    for count in (100, 1000):
+        yield f"{count} runs: {_beside_particles(device, count)}"
+
+
+def _beside_particles(device: torch.device, count: int) -> str:
+    problem = td.problems.sources()
     pool, random = problem.candidates.numpy(), np.random.default_rng(0)
 
     def ours() -> td.SequentialRates:
@@ -198,8 +203,8 @@ def particle_loop(device: torch.device) -> Iterator[str]:
         [_gain(source[None], x, y) for source, x, y in runs]
         for runs in (zip(*data, strict=True), slow.result)
     ]
-    check = "gains {:.1f} and {:.1f}".format(*np.mean(gains, -1))
-    yield verdict(fast.times(1 / count), slow.times(1 / count), 2, check)
+    check = "gains {:.2f} and {:.2f}".format(*np.mean(gains, -1))
+    return verdict(fast.times(1 / count), slow.times(1 / count), 2, check)
 
 
 def brute_force(device: torch.device) -> Iterator[str]:

@@ -19,8 +19,10 @@ from tests.responses.support import (
     response,
 )
 from tests.support import array, close
+from torchdisc.inference.integral import sampling
 from torchdisc.inference.integral.evidence import integrands_for
 from torchdisc.models.model import as_process
+from torchdisc.simulation.runs import sampled
 
 KNOWN = [response("binomial(6, exp(-t))"), response("beta_binomial(6, 1/(1 + t)^2, 0.1)")]
 CANDIDATES = column([0, 0.3, 0.7, 1.5, 3, 6])
@@ -165,4 +167,19 @@ def test_runs_keep_the_whole_of_a_ridge_and_of_twin_peaks(rate):
     a, b = prior_grid(*[stats.uniform(0.2, 1.8)] * 2, count=500)
     data = zip(array(runs.x[0, ..., 0]), array(runs.y[0]), strict=True)
     exact = [log_evidence(stats.poisson(rate(a, b, t)), y) for t, y in data]
+    close(runs.posterior.log_evidence.flatten(), exact, 0, 0.2)
+
+
+def test_a_run_keeps_a_twin_peak_that_its_new_search_has_lost(monkeypatch):
+    model = response("normal(t^a + t^b, 0.05)", unknown=dict.fromkeys("ab", (0.2, 2)))
+    runs = td.Runs([model], column([0.3, 3, 0.1, 2, 4]), runs=6, seed=0)
+    runs.observe([0, 1])
+    assert runs.posterior.log_evidence.isfinite().all()  # Reading it draws the first sample.
+    explored = sampling._Sampler._explored
+    monkeypatch.setattr(sampling._Sampler, "_explored", lambda *a: explored(*a).sort(-1).values)
+    monkeypatch.setattr(sampled, "_RESAMPLING_ERROR", 0.0)
+    runs.observe([2])
+    a, b = prior_grid(*[stats.uniform(0.2, 1.8)] * 2, count=700)
+    data = zip(array(runs.x[0, ..., 0]), array(runs.y[0]), strict=True)
+    exact = [log_evidence(stats.norm(t**a + t**b, 0.05), y) for t, y in data]
     close(runs.posterior.log_evidence.flatten(), exact, 0, 0.2)

@@ -104,7 +104,7 @@ class _Sampler:
             rows, _ = rows.where(found.error[rows.numbers] > search.wanted_above)
             if not rows.size:
                 break
-            self._search_in_chunks(rows, attempt)
+            self._search_in_chunks(rows, attempt, earlier)
         if self._precision.is_for_real_data and self._nodes and self._coordinates.is_nonlinear:
             points, y = self._points[everyone.numbers // self._y.shape[1]], self._y.flatten(0, 1)
             for rival, part in everyone.by_rival():
@@ -120,7 +120,7 @@ class _Sampler:
             return found._replace(nodes=nodes, share=found.share.gather(1, order))
         return found
 
-    def _search_in_chunks(self, rows: Rows, attempt: int) -> None:
+    def _search_in_chunks(self, rows: Rows, attempt: int, earlier: Earlier | None) -> None:
         search, numbers = self._effort.searches[attempt], rows.numbers
         before = [member[numbers] for member in self._found]
         fitted = HISTORY * search.populations * search.particles * 2**search.splits
@@ -128,7 +128,7 @@ class _Sampler:
         for rival, part in rows.by_rival():
 
             def work(some: slice, rival: int = rival, part: slice = part) -> None:
-                self._search(rows.under(rival, numbers[part][some]), rival, attempt)
+                self._search(rows.under(rival, numbers[part][some]), rival, attempt, earlier)
 
             in_chunks(work, part.stop - part.start, doubles, numbers.device)
         # An estimate far below an earlier one has missed a peak, whatever its error says.
@@ -224,12 +224,18 @@ class _Sampler:
             )
             self._draw(rows, mixture, key + 1, size)
 
-    def _search(self, rows: Rows, rival: int, attempt: int) -> None:
+    def _search(self, rows: Rows, rival: int, attempt: int, earlier: Earlier | None) -> None:
         """Temper independent populations, fit one mixture to them all, and draw from that."""
         search, key = self._effort.searches[attempt], 100 * (attempt + 1)
         z, unseen = self._explored(rows, rival, search, key), None
         held_out, z = z.tensor_split([search.held_out * HISTORY * search.particles], dim=1)
         search = search._replace(populations=search.populations - search.held_out)
+        if earlier and search.held_out and not self._integrands[rival].linear_axes:
+            # The earlier sample is one more population, as the others may all lose the same peak.
+            weight = earlier.log_weight[rows.numbers].softmax(-1).nan_to_num(1.0)
+            index = evenly_picked(weight, HISTORY * search.particles).unsqueeze(-1)
+            u = earlier.u[rows.numbers].take_along_dim(index, 1)
+            z = torch.cat([z, self._coordinates.from_prior(u)], dim=1)
         count = z.shape[1] // (HISTORY * search.particles)
         size = min(z.shape[1], self._effort.most_draws // 4)
         for turn in range(1, _MOST_FITS + 1):
