@@ -133,9 +133,9 @@ class _Sampler:
             in_chunks(work, part.stop - part.start, doubles, numbers.device)
         # An estimate far below an earlier one has missed a peak, whatever its error says.
         is_worse = self._found.log[numbers] < before[0] - 4 * before[1].clamp_min(0.25)
-        for whole, earlier in zip(self._found, before, strict=True):
+        for whole, former in zip(self._found, before, strict=True):
             marks = is_worse.view(-1, *[1] * (whole.ndim - 1))
-            whole[numbers] = torch.where(marks, earlier, whole[numbers])
+            whole[numbers] = torch.where(marks, former, whole[numbers])
 
     def _first_draws(self, everyone: Rows, earlier: Earlier | None) -> Draws:
         """Draw from the reference, or from a fit to an earlier sample that still has some worth."""
