@@ -336,6 +336,8 @@ def test_every_public_object_pickles():
     ]
     for name in td.criteria.registry.NAMED:
         if name != "ds":
-            cases.append((td.Campaign(EXAMPLE, X[:3], criterion=name), lambda kept: kept.scores()))
+            slope = td.Model(response="normal(a*s, 1)", inputs=["s", "t"], unknown={"a": (1, 2)})
+            rivals = [slope] if name == "parameter_information" else EXAMPLE
+            cases.append((td.Campaign(rivals, X[:3], criterion=name), lambda kept: kept.scores()))
     for item, read in cases:
         close(read(pickle.loads(pickle.dumps(item))), read(item))

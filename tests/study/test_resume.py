@@ -119,7 +119,7 @@ def test_another_study_or_a_changed_file_is_refused_with_the_difference(tmp_path
     ("name", "content", "cause"),
     [
         ("results.csv", "mine", "not this study's"),
-        ("checkpoint/plan.json", '{"format": 4}', "format 4"),
+        ("checkpoint/plan.json", '{"format": 99}', "format 99"),
         ("checkpoint/plan.json", '{"format": 1', "damaged"),
         ("checkpoint/model.pt", "weights", "holds no study"),
     ],
