@@ -48,21 +48,80 @@ class Contrasts:
     def by_run(
         self, truth: Truth, runs: Tensor, parameters: Tensor, x: Tensor, y: Tensor
     ) -> Tensor:
-        """Return the `_bounds_by_run` (2, R) of the runs that have these numbers (R,)."""
-        numbers = KeyedNumbers.of(self._seed, truth.position(len(self._prior)), runs)
-        return _bounds_by_run(
-            self._integrands, self._prior, truth, parameters, x, y, numbers, self._count
-        )
+        """Return both bounds' terms (2, R), for runs that saw y (R, n) or (R, n, O) at x (R, n, d).
 
-    def at_sizes(self, truth: Truth, runs: range, records: Records, sizes: Sequence[int]) -> Tensor:
-        """Return the same, (2, sizes, R), for each run up to each size or to where it stopped."""
-        found = self._prior.new_empty(2, len(sizes), len(runs))
-        for index, size in enumerate(sizes):
-            lengths = records.lengths.clamp_max(size)
-            for n in lengths.unique().tolist():
-                rows = (lengths == n).nonzero()[:, 0]
-                data = records.parameters[rows], records.points[rows, :n], records.y[rows, :n]
-                found[:, index, rows] = self.by_run(truth, runs.start + rows, *data)
+        The truth is one of the rivals, with parameters that follow from the normals (R, width).
+        Each run has its own contrasts, which follow from its number among `runs` (R,).
+        """
+        if not x.shape[1]:
+            return x.new_zeros(2, len(x))
+        true = truth.rival
+        assert true is not None
+        integrands, prior, contrasts = self._integrands, self._prior, self._count
+        numbers = KeyedNumbers.of(self._seed, truth.position(len(prior)), runs)
+        x, y = observed(integrands[0].process, x, y)
+        u = truth.places(parameters) if truth.width else parameters
+        is_followed = torch.is_grad_enabled() and (x.requires_grad or y.requires_grad)
+        weigh = partial(_differentiable, integrands[0]) if is_followed else _quick
+        each = max(solver_kind(rival.process, x).doubles(x) for rival in integrands)
+        is_large = 8 * each * contrasts * len(x) > _KEPT_CHUNKS * budget(x.device)
+
+        def of_rival(
+            rival: int, at: Callable[[Tensor], Tensor], own: Tensor, part: slice
+        ) -> Tensor:
+            """Return its log evidences (2, R) with one more value, and from the contrasts alone."""
+
+            def drawn(some: slice) -> Tensor:
+                places = _from_the_prior(integrands[rival], numbers.rows(part), rival, some)
+                return at(places).logsumexp(-1)
+
+            # The truth stands in the place of that value under its own rival.
+            extra = own if rival == true else drawn(slice(contrasts, contrasts + 1))
+            if not integrands[rival].unknowns.axes:
+                return torch.stack([extra, extra])
+            if is_followed and is_large:
+                drawn = partial(checkpoint, drawn, use_reentrant=False, preserve_rng_state=False)
+            chunks = each_chunk(drawn, contrasts, each * len(own), x.device, contrasts)
+            total = reduce(torch.logaddexp, chunks)
+            with_extra = total.logaddexp(extra) - math.log(contrasts + 1)
+            return torch.stack([with_extra, total - math.log(contrasts)])
+
+        def of_runs(part: slice) -> Tensor:
+            step(f"contrasting runs {part.start + 1:,} to {part.stop:,} of {len(x):,}")
+            likelihoods = [weigh(integrand, x[part], y[part]) for integrand in integrands]
+            own = likelihoods[true](u[part, None])[:, 0]
+            by_rival = [of_rival(rival, at, own, part) for rival, at in enumerate(likelihoods)]
+            evidences = torch.stack(by_rival, dim=-1) + prior.log()
+            # The likelihoods are those under a prior that may have been cut, and then rescaled.
+            own = own + math.log(integrands[true].unknowns.defined_share)
+            return torch.cat([own - evidences.logsumexp(-1), own[None]])
+
+        found = in_chunks(of_runs, len(x), each * min(contrasts, _USUAL_CHUNK), x.device, dim=-1)
+        bounds, own = found[:2], found[2]
+        response = truth.process.response
+        if is_followed and _support_moves(truth.process, x.detach(), u):
+            reason = (
+                "a response's support depends on its unknown constants, so the bounds have jumps"
+            )
+            return bounds + NoDerivative.apply(reason, x, y)
+        if not (is_followed and response and response.has_atoms and len(x) > 1):
+            return bounds
+        # Such outcomes do not move with the sites, but their probabilities do.
+        others = (bounds.sum(-1, keepdim=True) - bounds) / (len(x) - 1)
+        return bounds + (bounds - others).detach() * (own - own.detach())
+
+    def at_sizes(
+        self, truths: Sequence[Truth], runs: range, records: Sequence[Records], sizes: Sequence[int]
+    ) -> Tensor:
+        """Return the same, (2, sizes, T, R), for each run up to each size or where it stopped."""
+        found = self._prior.new_empty(2, len(sizes), len(truths), len(runs))
+        for place, (truth, kept) in enumerate(zip(truths, records, strict=True)):
+            for index, size in enumerate(sizes):
+                lengths = kept.lengths.clamp_max(size)
+                for n in lengths.unique().tolist():
+                    rows = (lengths == n).nonzero()[:, 0]
+                    data = kept.parameters[rows], kept.points[rows, :n], kept.y[rows, :n]
+                    found[:, index, place, rows] = self.by_run(truth, runs.start + rows, *data)
         return found
 
 
@@ -79,73 +138,6 @@ def mean_gain(terms: Tensor, prior: Tensor) -> InformationGain:
     """Average both bounds' terms (2, ..., T, R) over the runs, and over any several truths."""
     bounds, errors = paired_mean(terms, prior if terms.shape[-2] > 1 else prior.new_ones(1))
     return InformationGain(*bounds, *errors.detach())
-
-
-def _bounds_by_run(
-    integrands: Sequence[Integrand],
-    prior: Tensor,
-    truth: Truth,
-    parameters: Tensor,
-    x: Tensor,
-    y: Tensor,
-    numbers: KeyedNumbers,
-    contrasts: int,
-) -> Tensor:
-    """Return both bounds' terms (2, R), for runs that saw y (R, n) or (R, n, O) at x (R, n, d).
-
-    The truth is one of the rivals, with parameters that follow from the normals (R, width). Each
-    run has its own contrasts, which follow from `numbers`.
-    """
-    if not x.shape[1]:
-        return x.new_zeros(2, len(x))
-    true = truth.rival
-    assert true is not None
-    x, y = observed(integrands[0].process, x, y)
-    u = truth.places(parameters) if truth.width else parameters
-    is_followed = torch.is_grad_enabled() and (x.requires_grad or y.requires_grad)
-    weigh = partial(_differentiable, integrands[0]) if is_followed else _quick
-    each = max(solver_kind(rival.process, x).doubles(x) for rival in integrands)
-    is_large = 8 * each * contrasts * len(x) > _KEPT_CHUNKS * budget(x.device)
-
-    def of_runs(part: slice) -> Tensor:
-        step(f"contrasting runs {part.start + 1:,} to {part.stop:,} of {len(x):,}")
-        at = [weigh(integrand, x[part], y[part]) for integrand in integrands]
-        own = at[true](u[part, None])[:, 0]
-        lower: list[Tensor] = []
-        upper: list[Tensor] = []
-        for rival, integrand in enumerate(integrands):
-
-            def drawn(some: slice, rival: int = rival, integrand: Integrand = integrand) -> Tensor:
-                places = _from_the_prior(integrand, numbers.rows(part), rival, some)
-                return at[rival](places).logsumexp(-1)
-
-            # Each rival has one more value, in whose place the truth stands under its own.
-            extra = own if rival == true else drawn(slice(contrasts, contrasts + 1))
-            if not integrand.unknowns.axes:
-                lower, upper = [*lower, extra], [*upper, extra]
-                continue
-            if is_followed and is_large:
-                drawn = partial(checkpoint, drawn, use_reentrant=False, preserve_rng_state=False)
-            chunks = each_chunk(drawn, contrasts, each * len(own), x.device, contrasts)
-            total = reduce(torch.logaddexp, chunks)
-            lower.append(total.logaddexp(extra) - math.log(contrasts + 1))
-            upper.append(total - math.log(contrasts))
-        evidences = torch.stack([torch.stack(lower, -1), torch.stack(upper, -1)]) + prior.log()
-        # The likelihoods are those under a prior that may have been cut, and then rescaled.
-        own = own + math.log(integrands[true].unknowns.defined_share)
-        return torch.cat([own - evidences.logsumexp(-1), own[None]])
-
-    found = in_chunks(of_runs, len(x), each * min(contrasts, _USUAL_CHUNK), x.device, dim=-1)
-    bounds, own = found[:2], found[2]
-    response = truth.process.response
-    if is_followed and _support_moves(truth.process, x.detach(), u):
-        reason = "a response's support depends on its unknown constants, so the bounds have jumps"
-        return bounds + NoDerivative.apply(reason, x, y)
-    if not (is_followed and response and response.has_atoms and len(x) > 1):
-        return bounds
-    # Such outcomes do not move with the sites, but their probabilities do.
-    others = (bounds.sum(-1, keepdim=True) - bounds) / (len(x) - 1)
-    return bounds + (bounds - others).detach() * (own - own.detach())
 
 
 def _support_moves(process: GaussianProcess, x: Tensor, u: Tensor) -> bool:

@@ -163,9 +163,8 @@ def simulate_sequential(
     rates = _summary(totals, records, truths, shares, runs, sizes)
     warn_about(rates, procedure)
     if draws:
-        pairs = zip(truths, records, strict=True)
-        terms = [draws.at_sizes(source, range(runs), record, sizes) for source, record in pairs]
-        rates = replace(rates, information_gain=mean_gain(torch.stack(terms, dim=2), shares))
+        terms = draws.at_sizes(truths, range(runs), records, sizes)
+        rates = replace(rates, information_gain=mean_gain(terms, shares))
     if cost is not None:
         rates = replace(rates, mean_cost=torch.stack([sums.spent for sums in totals], -1) / runs)
     if not keep:

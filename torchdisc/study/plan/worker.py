@@ -183,9 +183,7 @@ class Worker:
         if not settings.contrasts:
             return found
         draws = Contrasts(begun, settings.contrasts, cell.draw_seed)
-        pairs = zip(truths, records, strict=True)
-        terms = [draws.at_sizes(truth, runs, record, sizes) for truth, record in pairs]
-        return found | gain_payload(torch.stack(terms, dim=2), settings.paired)
+        return found | gain_payload(draws.at_sizes(truths, runs, records, sizes), settings.paired)
 
     def _random_design(self, cell: Cell, problem: DesignProblem, number: int) -> Tensor:
         """Return a random design after the existing sites. The cell's search shows number 0."""
